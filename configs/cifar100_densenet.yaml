@@ -1,0 +1,11 @@
+# train.py: DenseNet-BC-100 on CIFAR-100, on the paper's schedule.
+train: cifar100:train
+val: cifar100:test
+arch: densenet
+depth: 100
+epochs: 100
+batch_size: 128
+lr: 0.1
+momentum: 0.9
+weight_decay: 1e-4
+milestones: [50, 75, 90]  # percent of the run

@@ -1,0 +1,1 @@
+"""Image sources, the benchmark catalogue and the LightningDataModules. Not a public interface."""

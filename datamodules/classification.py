@@ -1,0 +1,100 @@
+"""The DataModule for training: uint8 batches, augmented and normalised on the device."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from lightning import LightningDataModule, Trainer
+from torch import Tensor
+from torch.utils.data import DataLoader
+
+from datamodules.augment import crop_and_flip
+from datamodules.image_set import ImageSet
+from datamodules.loaders import batch_loader, unwrap
+from protomask.transform import Transform
+
+#: This process's image numbers, the size of the batch over all processes, and its random draws.
+_Request = tuple[np.ndarray, int, dict[str, np.ndarray]]
+
+
+class ClassificationData(LightningDataModule):
+    """Gives `(images, labels, total)`, where `total` counts the batch over all processes.
+
+    Order and augmentation depend on the seed and the epoch alone, and processes share out each
+    batch. So a resumed run, or one on more devices, sees the very same batches.
+    """
+
+    def __init__(
+        self,
+        train: ImageSet,
+        validation: ImageSet | None,
+        transform: Transform,
+        batch_size: int = 128,
+        flip: bool = True,
+        seed: int = 0,
+        workers: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.train, self.validation, self.transform = train, validation, transform
+        self.batch_size, self.flip, self.seed, self.workers = batch_size, flip, seed, workers
+        self.padding = transform.size // 8
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        return self._loader(self.train, training=True)
+
+    def val_dataloader(self) -> DataLoader[Any] | list[DataLoader[Any]]:
+        return [] if self.validation is None else self._loader(self.validation, training=False)
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        return unwrap(batch)
+
+    def on_after_batch_transfer(
+        self, batch: Any, dataloader_idx: int
+    ) -> tuple[Tensor, Tensor, int]:
+        images = batch["images"]
+        if "offsets" in batch:
+            images = crop_and_flip(images, batch["offsets"], batch["flips"], self.padding)
+        return self.transform.normalize(images), batch["labels"], batch["total"]
+
+    def _loader(self, images: ImageSet, training: bool) -> DataLoader[Any]:
+        assert self.trainer is not None
+        requests = _Requests(self, self.trainer, len(images), training)
+        on_gpu = self.trainer.strategy.root_device.type == "cuda"
+        make_batch = partial(_make_batch, images, self.transform)
+        return batch_loader(make_batch, requests, images, self.workers, on_gpu)
+
+
+class _Requests:
+    def __init__(
+        self, data: ClassificationData, trainer: Trainer, count: int, training: bool
+    ) -> None:
+        self.data, self.trainer, self.count, self.training = data, trainer, count, training
+        lone = training and count > 1 and count % data.batch_size == 1  # BatchNorm needs two
+        self.starts = range(0, count - lone, data.batch_size)
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def __iter__(self) -> Iterator[_Request]:
+        data, trainer, count = self.data, self.trainer, self.count
+        order, draws = np.arange(count), {}
+        if self.training:
+            # Not `set_epoch`: on a resume, Lightning starts the workers before it calls that.
+            random = np.random.default_rng([data.seed, trainer.current_epoch])
+            order = random.permutation(count)
+            draws["offsets"] = random.integers(2 * data.padding + 1, size=(count, 2))
+            draws["flips"] = (random.random(count) < 0.5) & data.flip
+        for start in self.starts:
+            stop = min(start + data.batch_size, count)
+            mine = order[start + trainer.global_rank : stop : trainer.world_size]
+            yield mine, stop - start, {name: values[mine] for name, values in draws.items()}
+
+
+def _make_batch(images: ImageSet, transform: Transform, request: _Request) -> dict[str, Any]:
+    indices, total, draws = request
+    assert images.labels is not None
+    arrays = {"labels": images.labels[indices], **draws}
+    tensors = {name: torch.from_numpy(values) for name, values in arrays.items()}
+    return {"images": images.load(indices, transform), "total": total, **tensors}

@@ -1,0 +1,64 @@
+"""A download that resumes, and that gets its name only once its checksum is right."""
+
+import hashlib
+import http.client
+import socket
+import urllib.error
+import urllib.request
+from pathlib import Path
+
+from tqdm.auto import tqdm
+
+from protomask.errors import InputError, reason
+
+_ATTEMPTS = 3
+_TIMEOUT_SECONDS = 30
+
+
+def download(url: str, path: Path, md5: str) -> None:
+    """Fetch `url` to `path`. What arrived before a break is kept for the next try."""
+    partial = path.with_name(path.name + ".partial")
+    for attempt in range(1, _ATTEMPTS + 1):
+        resumed = partial.exists()
+        try:
+            _fetch(url, partial)
+        except urllib.error.URLError as error:
+            raise InputError(f"The download failed: {reason(error)}.") from None
+        except (http.client.HTTPException, ConnectionError, TimeoutError, socket.herror) as error:
+            problem = f"The download broke off ({reason(error)}); the next run resumes it."
+            continue
+        with partial.open("rb") as file:
+            found = hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False))
+        if found.hexdigest() == md5:
+            partial.replace(path)
+            return
+        partial.unlink()
+        problem = f"The download has the checksum {found.hexdigest()}, not {md5}."
+        if not resumed or attempt == _ATTEMPTS:
+            break
+    raise InputError(problem)
+
+
+def _fetch(url: str, partial: Path) -> None:
+    have = partial.stat().st_size if partial.exists() else 0
+    request = urllib.request.Request(url, headers={"Range": f"bytes={have}-"} if have else {})
+    try:
+        response = urllib.request.urlopen(request, timeout=_TIMEOUT_SECONDS)
+    except urllib.error.HTTPError as error:
+        if have and error.code == http.HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
+            return  # all of it is here already
+        raise
+    with response:
+        if response.headers.get_content_type() == "text/html":
+            raise InputError("The server sent an HTML page, not the file.")
+        have = have if response.status == http.HTTPStatus.PARTIAL_CONTENT else 0
+        total = None if response.length is None else have + response.length
+        with (
+            partial.open("ab" if have else "wb") as file,
+            tqdm(desc=partial.stem, total=total, initial=have, unit="B", unit_scale=True) as bar,
+        ):
+            while block := response.read1(2**16):
+                have += file.write(block)
+                bar.update(len(block))
+    if total is not None and have < total:
+        raise ConnectionError(f"{have:,} of {total:,} bytes arrived")

@@ -1,0 +1,109 @@
+"""The LightningModule that trains a backbone on the paper's schedule."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from lightning import LightningModule
+from torch import Tensor, nn
+from torchmetrics import MeanMetric
+
+from lightning_modules.sync_batchnorm import share_batch_statistics
+from protomask.backbones import Description
+from protomask.backbones.densenet import DenseNet
+from protomask.checkpoints import describe
+from protomask.fast.dense_training import training_forward
+
+
+class ClassifierModule(LightningModule):
+    """SGD with momentum; the rate falls tenfold at each milestone, given in percent of the run."""
+
+    def __init__(
+        self,
+        model: nn.Module,
+        description: Description,
+        epochs: int = 100,
+        lr: float = 0.1,
+        momentum: float = 0.9,
+        weight_decay: float = 1e-4,
+        milestones: Sequence[float] = (50, 75, 90),
+        seed: int = 0,
+        compile_model: bool = False,
+    ) -> None:
+        super().__init__()
+        self.model = model.to(memory_format=torch.channels_last).train()  # type: ignore[call-overload]
+        self.description, self.epochs, self.milestones = description, epochs, milestones
+        self.lr, self.momentum, self.weight_decay = lr, momentum, weight_decay
+        self.seed, self.compile_model = seed, compile_model
+        self.means = nn.ModuleDict(
+            {
+                f"{stage}/{name}": MeanMetric(nan_strategy="disable")  # the NaN check would sync
+                for stage in ("train", "val")
+                for name in ("loss", "accuracy")
+            }
+        )
+
+    def learning_rate(self, epoch: int) -> float:
+        return self.lr * 0.1 ** sum(100 * epoch >= at * self.epochs for at in self.milestones)
+
+    def forward(self, images: Tensor) -> Tensor:
+        if (
+            self.training
+            and isinstance(self.model, DenseNet)
+            and images.is_cpu
+            and self.trainer.world_size == 1
+            and not self.compile_model
+        ):
+            return training_forward(self.model, images)
+        return self.model(images)
+
+    def setup(self, stage: str) -> None:
+        if self.trainer.world_size > 1:
+            self.model = share_batch_statistics(self.model, self.trainer.strategy.root_device)
+        if self.compile_model:
+            self.model.compile()  # in place, so the checkpoint's keys stay plain
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        return torch.optim.SGD(
+            self.parameters(), self.lr, self.momentum, weight_decay=self.weight_decay
+        )
+
+    def on_train_epoch_start(self) -> None:
+        """Rate and dropout follow from the epoch alone, so a resume has no state to get wrong."""
+        rate = self.learning_rate(self.current_epoch)
+        for group in self.trainer.optimizers[0].param_groups:
+            group["lr"] = rate
+        self.log("lr", rate, prog_bar=True, sync_dist=True)
+        entropy = np.random.SeedSequence([self.seed, self.current_epoch, self.global_rank])
+        torch.manual_seed(int(entropy.generate_state(1)[0]))
+
+    def training_step(self, batch: tuple[Tensor, Tensor, int], batch_idx: int) -> Tensor:
+        # DDP averages over processes; this makes that the mean over images, however they divide.
+        loss = self._step("train", batch).sum() * self.trainer.world_size / batch[2]
+        self.log("train/batch_loss", loss)
+        return loss
+
+    def validation_step(self, batch: tuple[Tensor, Tensor, int], batch_idx: int) -> None:
+        self._step("val", batch)
+
+    def _step(self, stage: str, batch: tuple[Tensor, Tensor, int]) -> Tensor:
+        images, labels, total = batch
+        logits = self(images).float()
+        losses = F.cross_entropy(logits, labels, reduction="none")
+        for name, values in (("loss", losses.detach()), ("accuracy", logits.argmax(1) == labels)):
+            mean: Any = self.means[f"{stage}/{name}"]
+            mean.update(values.float())
+            self.log(
+                f"{stage}/{name}",
+                mean,
+                prog_bar=True,
+                on_step=False,
+                on_epoch=True,
+                batch_size=total,
+            )
+        return losses
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(describe(self.description))

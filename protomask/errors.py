@@ -1,0 +1,40 @@
+"""The one error and the one warning that protomask raises on purpose."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+
+
+class InputError(ValueError):
+    """A file, setting or argument cannot be used; the message names the cause."""
+
+
+class ProtomaskWarning(UserWarning):
+    """The run goes on, but its result may not mean what you expect."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, ProtomaskWarning, stacklevel=3)
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
+    """The error for a misspelt name, with the nearest valid one."""
+    valid = list(choices)
+    if nearest := difflib.get_close_matches(str(name).lower(), valid, n=1, cutoff=0.5):
+        hint = f"Did you mean '{nearest[0]}'?"
+    else:
+        hint = f"Choose from: {some(valid, 30)}." if valid else "There are none."
+    return InputError(f"Unknown {kind} '{name}'. {hint}")
+
+
+def some(names: Iterable[object], most: int = 5) -> str:
+    """A list for a message, cut short where it is long."""
+    items = [str(name) for name in names]
+    rest = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + rest
+
+
+def reason(error: BaseException) -> str:
+    """The first line of another library's error, to quote in one of ours."""
+    lines = str(error).strip().splitlines()
+    return lines[0][:200].rstrip(".") if lines else type(error).__name__

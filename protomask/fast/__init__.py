@@ -1,0 +1,1 @@
+"""Faster ways to compute what the plain models compute. Each is tested against them."""

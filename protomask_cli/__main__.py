@@ -1,0 +1,3 @@
+from protomask_cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,118 @@
+"""The entry point: finds the command, and turns a user's mistake into one message."""
+
+import importlib
+import importlib.machinery
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from protomask.errors import InputError, ProtomaskWarning, unknown
+
+COMMANDS = {
+    "train": "train or fine-tune a classifier",
+    "evaluate": "compare OOD detectors on a checkpoint",
+    "predict": "give a verdict on each image",
+    "study": "run the paper's ablations, sweeps, tuning and figures",
+    "calibrate": "turn a checkpoint and data into a guard file",
+    "export": "write a guard as one ONNX graph",
+    "data": "list or fetch the data sets; list or clear the feature cache",
+    "demo": "train and evaluate a small model, offline",
+}
+_EXTRAS = {
+    "timm": "timm",
+    "jpeglib": "jpeg9",
+    "onnx": "onnx",
+    "onnxscript": "onnx",
+    "onnxruntime": "onnx",
+    "mlxtend": "demo",
+}
+# Lightning's and PyTorch's advice about choices that are deliberate here.
+_NOISE = (
+    "The .* does not have many workers",
+    "The number of training batches",
+    "Checkpoint directory .* exists and is not empty",
+    "`isinstance.treespec, LeafSpec.`",
+    "Total length of `list` across ranks is zero",
+    "You defined a `validation_step` but have no",
+    "Grad strides do not match bucket view",
+    "torch.distributed.nn.functional.all_reduce is deprecated",
+)
+
+
+def main(arguments: Sequence[str] | None = None, command: str | None = None) -> int:
+    """Run `protomask COMMAND ...`, or the given command, and return the exit status."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    program = f"{command}.py"
+    try:
+        if command is None:
+            if not arguments or arguments[0] in ("-h", "--help", "--version"):
+                print(version("protomask") if arguments == ["--version"] else _usage())
+                return 0
+            command = arguments.pop(0)
+            program = f"protomask {command}"
+        if command not in COMMANDS:
+            raise unknown("command", command, COMMANDS)
+        _run(command, program, arguments)
+    except InputError as error:
+        return _fail(str(error))
+    except ModuleNotFoundError as error:
+        if error.name not in _EXTRAS:
+            raise
+        extra = _EXTRAS[error.name]
+        return _fail(f"This needs {error.name}. In the checkout, run: pip install '.[{extra}]'")
+    except BrokenPipeError:  # as in `predict | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
+    except KeyboardInterrupt:
+        return 130
+    return 0
+
+
+def _run(command: str, program: str, arguments: list[str]) -> None:
+    from protomask_cli.parsing import parse
+
+    _prefer_our_packages()
+    module = importlib.import_module(f"protomask_cli.{command}")
+    options = parse(module.Options, program, module.__doc__ or "", arguments)
+
+    from protomask.hardware import keep_freed_memory
+
+    keep_freed_memory()
+    for name in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.distributed"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        warnings.simplefilter("default", ProtomaskWarning)
+        for pattern in _NOISE:
+            warnings.filterwarnings("ignore", pattern)
+        module.run(options)
+
+
+def _prefer_our_packages() -> None:
+    """A user's own `datamodules`, earlier on the path, must not stand in for ours."""
+    home = Path(__file__).resolve().parents[1]
+    for name in ("datamodules", "lightning_modules"):
+        found = importlib.machinery.PathFinder.find_spec(name)
+        if found and found.origin and Path(found.origin).resolve().parent != home / name:
+            sys.path.insert(0, str(home))
+            return
+
+
+def _usage() -> str:
+    rows = "".join(f"\n  {name:<11}{summary}" for name, summary in COMMANDS.items())
+    return f"usage: protomask COMMAND [--help] ...\n\ncommands:{rows}"
+
+
+def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _fail(message: str) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    return 2

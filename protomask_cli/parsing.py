@@ -1,0 +1,200 @@
+"""A command's options dataclass is its flags and its YAML. Later values win, flags last."""
+
+import argparse
+import dataclasses
+import re
+from collections.abc import Callable, Sequence
+from types import UnionType
+from typing import Any, Literal, NoReturn, TypeVar, get_args, get_origin
+
+from jsonargparse import ArgumentParser
+
+from protomask.errors import InputError, unknown
+from protomask_cli.recipes import parse_yaml, read_recipe, to_yaml
+
+Options = TypeVar("Options")
+
+
+def option(
+    default: Any,
+    help: str,
+    metavar: str | None = None,
+    *,
+    least: float | None = None,
+    positional: bool = False,
+    check: Callable[[Any], None] | None = None,
+) -> Any:
+    """A field of an options dataclass."""
+    notes = dict(help=help, metavar=metavar, least=least, positional=positional, check=check)
+    if isinstance(default, list | dict):
+        return dataclasses.field(default_factory=default.copy, metadata=notes)
+    return dataclasses.field(default=default, metadata=notes)
+
+
+def parse(kind: type[Options], program: str, summary: str, arguments: Sequence[str]) -> Options:
+    fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
+    parser = _parser(fields, dataclasses.asdict(kind()), program, summary)  # type: ignore[call-overload]
+    if {"-h", "--help"} & set(arguments):
+        parser.print_help()
+        raise SystemExit(0)
+
+    flags = _read_flags(fields, arguments)
+    print_config = flags.pop("print_config", False)
+    values: dict[str, Any] = {}
+    for name in flags.pop("config", []):
+        for key, value in read_recipe(name).items():
+            head, *rest = _key(str(key)).split(".")
+            if head not in fields:
+                raise unknown(f"setting in {name}:", key, fields)
+            _merge(values, {head: _nest(rest, value)})
+    _merge(values, flags)
+
+    options = kind(**{name: _checked(parser, fields[name], v) for name, v in values.items()})
+    if print_config:
+        print(to_yaml(dataclasses.asdict(options)), end="")  # type: ignore[call-overload]
+        raise SystemExit(0)
+    return options
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        raise InputError(message)
+
+
+def _parser(
+    fields: dict[str, dataclasses.Field[Any]], defaults: dict[str, Any], program: str, summary: str
+) -> ArgumentParser:
+    """jsonargparse writes the help and checks each value against its field's type."""
+    usage = f"{program} [--config FILE] [options]"
+    parser = _Parser(prog=program, usage=usage, description=summary)
+    parser.add_argument("--config", metavar="FILE", help="YAML of any settings below; repeatable")
+    parser.add_argument("--print-config", action="store_true", help="print the settings and stop")
+    for name, field in fields.items():
+        notes = field.metadata
+        if notes["positional"]:
+            parser.usage = f"{parser.usage} {notes['metavar']}"
+        parser.add_argument(
+            _flag(name),
+            type=field.type,
+            default=defaults[name],
+            metavar="" if field.type is bool else notes["metavar"],
+            help=notes["help"].replace("%", "%%"),
+        )
+    for action in parser._actions:  # `--name+` appends in jsonargparse; here lists take many words
+        action.option_strings = [flag for flag in action.option_strings if not flag.endswith("+")]
+        if action.dest in ("config", "print_config"):
+            action.default = argparse.SUPPRESS
+    return parser
+
+
+def _read_flags(
+    fields: dict[str, dataclasses.Field[Any]], arguments: Sequence[str]
+) -> dict[str, Any]:
+    """`--name value`, `--name=value`, `--list a b`, `--switch`, `--no-switch`, `--map.key value`."""
+    values: dict[str, Any] = {}
+    words, loose = list(arguments), []
+    while words:
+        word = words.pop(0)
+        if word == "--":
+            loose, words = loose + words, []
+            break
+        if not _is_flag(word):
+            loose.append(word)
+            continue
+        flag, equals, attached = word.partition("=")
+        name, *keys = _key(flag.lstrip("-")).split(".")
+        switch = name.removeprefix("no_")
+        if name == "print_config":
+            values[name] = True
+        elif switch in fields and fields[switch].type is bool and not keys:
+            if not equals and words and words[0].lower() in ("true", "false"):
+                attached = words.pop(0)
+            value = parse_yaml(attached, flag) if attached else True
+            values[switch] = value if name == switch else not value
+        elif name == "config" or (name in fields and (not keys or _holds(fields[name], dict))):
+            many = name != "config" and _holds(fields[name], list)
+            given = [attached] if equals else []
+            while words and not _is_flag(words[0]) and (many or not given):
+                given.append(words.pop(0))
+            if not given:
+                raise InputError(f"{flag} needs a value.")
+            if many or name == "config":
+                if len(given) == 1 and re.fullmatch(r"\[.*\]", given[0]):
+                    given = parse_yaml(given[0], flag)
+                values[name] = values.get(name, []) + given
+            else:
+                value = parse_yaml(given[0], flag) if _holds(fields[name], dict) else given[0]
+                _merge(values, {name: _nest(keys, value)})
+        else:
+            raise unknown("flag", flag, map(_flag, ["config", "print_config", *fields]))
+    for name, field in fields.items():
+        if field.metadata["positional"] and loose:
+            values[name] = loose[:] if _holds(field, list) else loose[0]
+            del loose[: len(loose) if _holds(field, list) else 1]
+    if loose:
+        raise InputError(f"Unexpected argument '{loose[0]}'. See --help.")
+    return values
+
+
+def _checked(parser: ArgumentParser, field: dataclasses.Field[Any], value: Any) -> Any:
+    flag, notes = _flag(field.name), field.metadata
+    if _holds(field, list) and value is not None:
+        if isinstance(value, dict):  # `ood: {name: source}` in YAML
+            value = [f"{name}={source}" for name, source in value.items()]
+        items = value if isinstance(value, list) else [value]
+        value = [_scalar(get_args(field.type)[0], item, flag) for item in items]
+    else:
+        value = _scalar(field.type, value, flag)
+    try:
+        if value is None and type(None) not in get_args(field.type):
+            raise InputError("empty")
+        checked = parser.parse_object({field.name: value})[field.name]
+    except InputError:
+        wanted = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
+        kind = next((k for k in (field.type, *get_args(field.type)) if k in wanted), None)
+        raise InputError(f"{flag} takes {wanted.get(kind, 'a mapping')}, not {value!r}.") from None  # type: ignore[arg-type]
+    checked = value if isinstance(value, str | dict) and _holds(field, type(value)) else checked
+    if notes["least"] is not None and checked is not None and not checked >= notes["least"]:
+        raise InputError(f"{flag} must be at least {notes['least']}, not {checked}.")
+    if notes["check"]:
+        notes["check"](checked)
+    return checked
+
+
+def _scalar(kind: Any, value: Any, flag: str) -> Any:
+    if get_origin(kind) is Literal:
+        if (choice := str(value).strip().lower()) not in get_args(kind):
+            raise unknown(f"value of {flag}", value, get_args(kind))
+        return choice
+    return str(value) if str in (kind, *get_args(kind)) and type(value) is int else value
+
+
+def _holds(field: dataclasses.Field[Any], container: type) -> bool:
+    kinds = get_args(field.type) if isinstance(field.type, UnionType) else [field.type]
+    return any((get_origin(kind) or kind) is container for kind in kinds)
+
+
+def _merge(into: dict[str, Any], new: dict[str, Any]) -> None:
+    for key, value in new.items():
+        if isinstance(value, dict) and isinstance(into.get(key), dict):
+            _merge(into[key], value)
+        else:
+            into[key] = value
+
+
+def _nest(keys: list[str], value: Any) -> Any:
+    for key in reversed(keys):
+        value = {key: value}
+    return value
+
+
+def _is_flag(word: str) -> bool:
+    return re.match(r"--|-[A-Za-z]", word) is not None
+
+
+def _key(name: str) -> str:
+    return name.strip().lower().replace("-", "_").replace(" ", "_")
+
+
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
