@@ -100,7 +100,7 @@ CATALOGUE = {
         _TEN_THOUSAND,
         "http://data.csail.mit.edu/places/places365/test_256.tar",
         "f532f6ad7b582262a2ec8009075e186b",
-        lambda path, split: read_folder(path).sample(10_000, seed=0),
+        lambda path, split: replace(read_folder(path).sample(10_000, seed=0), sampled=False),
         into="places365",
     ),
     "imagenet": Entry(
@@ -131,6 +131,11 @@ def parse(source: str) -> tuple[str, str] | None:
     if split and split not in splits:
         raise unknown(f"split of {name}", split, splits)
     return name, split or next(iter(splits))
+
+
+def training_split(source: str) -> str:
+    """Where training images are asked for, a bare `cifar10` means `cifar10:train`."""
+    return f"{source}:train" if parse(source) and ":" not in source else source
 
 
 def locate(name: str, split: str, root: Path) -> Path | None:

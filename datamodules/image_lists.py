@@ -40,14 +40,10 @@ def read_list(path: Path, data_root: Path) -> ImageSet:
             raise InputError(f"Line {number} of {path}: no file '{name[:200]}' under {where}.")
         names.append(found)
 
-    unlabelled = [number for number, _, label in entries if label < 0]
-    if 0 < len(unlabelled) < len(entries):
-        raise InputError(
-            f"Line {unlabelled[0]} of {path} has no class label, but other lines have one. "
-            "Label every line or none (-1 counts as none)."
-        )
-    labels = None if unlabelled else np.array([label for *_, label in entries], dtype=np.int64)
-    return ImageSet(str(path), np.array(names, dtype=object), labels, folder=base)
+    labels = np.array([label for *_, label in entries], dtype=np.int64)
+    return ImageSet(
+        str(path), np.array(names, dtype=object), labels if labels.max() >= 0 else None, folder=base
+    )
 
 
 def _parse(line: str) -> tuple[str, int]:

@@ -30,6 +30,7 @@ class ImageSet:
     #: The number of images in the published set that this one stands for.
     published_size: int | None = None
     skipped: tuple[str, ...] = ()
+    sampled: bool = False
 
     def __post_init__(self) -> None:
         if len(self) == 0:
@@ -80,7 +81,7 @@ class ImageSet:
             positions=chosen if self.positions is None else self.positions[chosen],
         )
 
-    def shuffled_positions(self, seed: int) -> np.ndarray:
+    def _shuffled(self, seed: int) -> np.ndarray:
         """A seeded order that depends on the names alone, not on how they were listed."""
         keys = [
             hashlib.sha256(f"{seed}/{self.name(i)!a}".encode()).digest() for i in range(len(self))
@@ -91,7 +92,7 @@ class ImageSet:
         """At most `count` images, in the source's order."""
         if count is None or count >= len(self):
             return self
-        return self.subset(np.sort(self.shuffled_positions(seed)[:count]))
+        return replace(self.subset(np.sort(self._shuffled(seed)[:count])), sampled=True)
 
     def without_unreadable(self) -> "ImageSet":
         if self.folder is None:

@@ -40,6 +40,9 @@ def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
     if images.labels is None:
         return images
     labels, named = images.labels, images.classes
+    if labels.min() < 0:
+        name = images.name(int(labels.argmin()))
+        raise InputError(f"In {images.origin}, {name} has no class label, but other images do.")
     if named is not None:
         exact = {name: label for label, name in enumerate(classes)}
         folded = {fold(name): label for label, name in enumerate(classes)}

@@ -71,9 +71,16 @@ class Transform:
         return torch.from_numpy(np.array(image)).permute(2, 0, 1)
 
     def normalize(self, images: Tensor) -> Tensor:
-        """A uint8 batch, N x 3 x H x W, as the model's float32 input."""
-        mean, std = _constants(self, images.device)
+        """A uint8 batch, N x 3 x H x W, as the model's input. A float batch is that already."""
+        if images.is_floating_point():
+            return images
+        mean, std = self.constants(images.device)
         return (images.float() / 255 - mean) / std
+
+    def constants(self, device: torch.device) -> Tensor:
+        """The mean and the std, each 3 x 1 x 1."""
+        make = _constants.__wrapped__ if torch.compiler.is_exporting() else _constants
+        return make(self, device)
 
     def __str__(self) -> str:
         shape = f"resize to {self.size} x {self.size}"

@@ -46,6 +46,10 @@ def parse(kind: type[Options], program: str, summary: str, arguments: Sequence[s
             head, *rest = _key(str(key)).split(".")
             if head not in fields:
                 raise unknown(f"setting in {name}:", key, fields)
+            if head == "plugin" and value:
+                raise InputError(
+                    f"A settings file may not name code to run, as {name} does. Use --plugin."
+                )
             _merge(values, {head: _nest(rest, value)})
     _merge(values, flags)
 

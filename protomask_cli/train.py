@@ -58,7 +58,7 @@ def run(options: Options) -> Path:
         options = replace(options, epochs=epochs)
     assert options.train is not None
     named = catalogue.parse(options.train)
-    source = f"{named[0]}:train" if named and ":" not in options.train else options.train
+    source = catalogue.training_split(options.train)
     train = sources(options).open(source, options.limit, options.seed)
     own_classes = class_names(train)
     classes = named_classes(options) or own_classes

@@ -1,0 +1,47 @@
+"""Which sets make up each published benchmark."""
+
+from dataclasses import dataclass, field
+
+from protomask.errors import unknown
+
+
+@dataclass(frozen=True)
+class Benchmark:
+    """Sources, and by name the OOD sets in the main average and those averaged apart."""
+
+    train: str
+    id: str
+    ood: dict[str, str]
+    near_ood: dict[str, str] = field(default_factory=dict)
+
+
+def _paper(dataset: str, ood: str) -> Benchmark:
+    return Benchmark(f"{dataset}:train", dataset, {name: name for name in ood.split()})
+
+
+def _openood(dataset: str, far: str, near: str) -> Benchmark:
+    folder = f"benchmark_imglist/{dataset}"
+    far_sets, near_sets = ({n: f"{folder}/test_{n}.txt" for n in s.split()} for s in (far, near))
+    return Benchmark(
+        f"{folder}/train_{dataset}.txt", f"{folder}/test_{dataset}.txt", far_sets, near_sets
+    )
+
+
+_CIFAR_OOD = "svhn lsun_crop lsun_resize isun textures places365"
+BENCHMARKS = {
+    "cifar10": _paper("cifar10", _CIFAR_OOD),
+    "cifar100": _paper("cifar100", _CIFAR_OOD),
+    "imagenet": _paper("imagenet", "inaturalist sun places textures"),
+    "openood_cifar10": _openood("cifar10", "mnist svhn texture places365", "cifar100 tin"),
+    "openood_cifar100": _openood("cifar100", "mnist svhn texture places365", "cifar10 tin"),
+    "openood_imagenet200": _openood(
+        "imagenet200", "inaturalist textures openimage_o", "ssb_hard ninco"
+    ),
+    "openood_imagenet": _openood("imagenet", "inaturalist textures openimage_o", "ssb_hard ninco"),
+}
+
+
+def benchmark(name: str) -> Benchmark:
+    if (key := name.strip().lower().replace("-", "_")) not in BENCHMARKS:
+        raise unknown("benchmark", name, BENCHMARKS)
+    return BENCHMARKS[key]

@@ -1,0 +1,100 @@
+"""Features on disk, filed under the content of all that they were computed from.
+
+A folder stands for a model (weights, transform, precision); each file in it holds one chunk of
+images and is named by their hash. Files appear atomically and never change, so a killed run
+loses one chunk at most, and runs that share the cache need no lock.
+"""
+
+import hashlib
+import json
+import os
+import re
+import shutil
+import zlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from protomask.errors import warn
+from protomask.files import write
+
+FORMAT_VERSION = 1
+
+
+def cache_root(given: str | None = None) -> Path:
+    home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "protomask"
+    return Path(given or os.environ.get("PROTOMASK_CACHE") or home).expanduser()
+
+
+class FeatureCache:
+    def __init__(self, root: Path, identity: Mapping[str, Any]) -> None:
+        text = json.dumps([FORMAT_VERSION, identity], sort_keys=True)
+        self.folder = root / f"features-{hashlib.sha256(text.encode()).hexdigest()[:32]}"
+        self.writable = True
+
+    def load(self, key: str) -> dict[str, Tensor] | None:
+        """The chunk, memory-mapped; None if it is absent or damaged."""
+        try:
+            tensors = safetensors.torch.load_file(self.folder / f"{key}.safetensors")
+            return tensors if tensors.pop("checksum").item() == _checksum(tensors) else None
+        except (OSError, safetensors.SafetensorError, KeyError, RuntimeError, TypeError):
+            return None
+
+    def save(self, key: str, tensors: Mapping[str, Tensor]) -> None:
+        stored = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
+        stored["checksum"] = torch.tensor(_checksum(stored))
+        self._write(f"{key}.safetensors", safetensors.torch.save(stored))
+
+    def load_notes(self) -> dict[str, Any]:
+        return _notes(self.folder)
+
+    def save_notes(self, notes: Mapping[str, Any]) -> None:
+        self._write("model.json", json.dumps(notes, indent=1))
+
+    def _write(self, name: str, content: str | bytes) -> None:
+        try:
+            if self.writable:
+                write(self.folder / name, content)
+        except OSError as error:
+            self.writable = False
+            warn(f"Going on without saving features to {self.folder.parent}: {error.strerror}.")
+
+
+@dataclass(frozen=True)
+class Entry:
+    folder: Path
+    model: str
+    chunks: int
+    size: int
+
+    def remove(self) -> None:
+        shutil.rmtree(self.folder)
+
+
+def entries(root: Path) -> Iterator[Entry]:
+    """The cache's own folders. Anything else under `root` is left alone."""
+    for folder in sorted(root.glob("features-*")):
+        if re.fullmatch(r"features-[0-9a-f]{32}", folder.name) and folder.is_dir():
+            files = list(folder.glob("*.safetensors"))
+            size = sum(file.stat().st_size for file in files)
+            yield Entry(folder, str(_notes(folder).get("model", "unknown")), len(files), size)
+
+
+def _notes(folder: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads((folder / "model.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return {}
+
+
+def _checksum(tensors: Mapping[str, Tensor]) -> int:
+    value = 0
+    for name, tensor in sorted(tensors.items()):
+        value = zlib.crc32(f"{name}{tensor.dtype}{tuple(tensor.shape)}".encode(), value)
+        value = zlib.crc32(tensor.numpy().data, value)
+    return value

@@ -1,0 +1,10 @@
+"""ODIN (Liang et al., 2018): max softmax(f(x') / T), x' a step of eps toward the predicted class."""
+
+from protomask.detectors.logit import LogitDetector
+from protomask.detectors.registry import register
+
+
+@register("odin")
+class ODIN(LogitDetector):
+    def __init__(self, temperature: float = 1000, eps: float = 0.004) -> None:
+        super().__init__("odin", temperature, eps)

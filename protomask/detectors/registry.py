@@ -1,0 +1,103 @@
+"""The one list of detectors, which feeds the command line, guards, the docs and the tests."""
+
+import inspect
+import numbers
+import re
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
+
+from protomask.detectors.base import Detector
+from protomask.errors import InputError, unknown
+
+Kind = TypeVar("Kind", bound=type[Detector])
+DETECTORS: dict[str, type[Detector]] = {}
+
+
+def register(name: str) -> Callable[[Kind], Kind]:
+    """A class decorator that makes a `Detector` available under `name`."""
+
+    def add(kind: Kind) -> Kind:
+        if not re.fullmatch(r"[a-z][a-z0-9_]*", name) or name in ("all", "paper"):
+            raise InputError(f"'{name}' cannot name a detector; use lower case, digits and _.")
+        if not (isinstance(kind, type) and issubclass(kind, Detector)):
+            raise InputError(f"'{name}' must be a subclass of protomask.Detector.")
+        # The same class may come again, as when a notebook's cell is run twice.
+        if name in DETECTORS and DETECTORS[name].__module__ != kind.__module__:
+            raise InputError(f"There is a detector named '{name}' already.")
+        DETECTORS[name] = kind
+        return kind
+
+    return add
+
+
+def canonical(name: object) -> str:
+    """The registered name, for any spelling such as `DICE+ReAct`."""
+    key = re.sub(r"[-+ ]", "_", str(name).strip().lower().replace("++", "_pp"))
+    if key not in DETECTORS:
+        raise unknown("detector", name, DETECTORS)
+    return key
+
+
+def create(name: str, settings: Mapping[str, Any] | None = None) -> Detector:
+    """An unfitted detector. Settings may be text, as they come from a command line."""
+    kind = DETECTORS[name := canonical(name)]
+    hints, valid = get_type_hints(kind.__init__), _parameters(kind)
+    given = {}
+    for key, value in (settings or {}).items():
+        if (key := key if key in valid else str(key).strip().lower()) not in valid:
+            raise unknown(f"setting of {name}", key, valid)
+        given[key] = value
+    if missing := [key for key, p in valid.items() if p.default is p.empty and key not in given]:
+        raise InputError(f"The detector {name} needs the setting {missing[0]}.")
+    try:
+        given = {key: _typed(key, value, hints.get(key)) for key, value in given.items()}
+        detector = kind(**given)
+    except InputError as error:
+        raise InputError(f"In {name}, {str(error).rstrip('.')}.") from None
+    detector.__dict__["_created"] = (name, given)
+    return detector
+
+
+def name_of(detector: Detector) -> str:
+    return detector.__dict__["_created"][0]
+
+
+def settings_of(detector: Detector) -> dict[str, Any]:
+    """The settings in force, with the defaults that fitting chose."""
+    settings = dict(detector.__dict__["_created"][1])
+    for key in _parameters(type(detector)):
+        if isinstance(value := getattr(detector, key, None), bool | int | float | str):
+            settings[key] = value
+    return settings
+
+
+def _parameters(kind: type[Detector]) -> dict[str, inspect.Parameter]:
+    parameters = list(inspect.signature(kind.__init__).parameters.values())[1:]
+    return {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
+
+
+def _typed(key: str, value: Any, hint: Any) -> Any:
+    kinds, text = (hint, *get_args(hint)), str(value).strip().lower()
+    if get_origin(hint) is Literal:
+        if text not in map(str, get_args(hint)):
+            raise unknown(key, value, map(str, get_args(hint)))
+        return next(choice for choice in get_args(hint) if str(choice) == text)
+    if type(None) in kinds and text in ("none", "null", "auto"):
+        return None
+    if bool in kinds:
+        if text not in ("true", "false"):
+            raise InputError(f"{key} is true or false, not {value!r}")
+        return text == "true"
+    if float in kinds or int in kinds:
+        try:
+            number = float(
+                value if isinstance(value, numbers.Real) else text.replace(".inf", "inf")
+            )
+        except (ValueError, OverflowError):
+            number = float("nan")
+        if number != number or isinstance(value, bool) or not (float in kinds or number % 1 == 0):
+            raise InputError(
+                f"{key} is a {'' if float in kinds else 'whole '}number, not {value!r}"
+            )
+        return number if float in kinds else int(number)
+    return value

@@ -1,0 +1,20 @@
+"""Relative Mahalanobis (Ren et al., 2021): the class distance less that under one Gaussian."""
+
+import torch
+from torch import Tensor
+
+from protomask.detectors.mahalanobis import Mahalanobis, whitening
+from protomask.detectors.registry import register
+from protomask.features import Features
+from protomask.statistics import Statistics
+
+
+@register("rmds")
+class RMDS(Mahalanobis):
+    def fit(self, statistics: Statistics) -> None:
+        super().fit(statistics)
+        self.keep(torch.float64, background=whitening(statistics.covariance, statistics.mean))
+
+    def forward(self, features: Features) -> Tensor:
+        white = (features.pooled.double() - self.mean) @ self.background
+        return super().forward(features) + white.square().sum(dim=1)

@@ -1,0 +1,43 @@
+"""Cache-sized micro-batches, each on a single core.
+
+Splitting every small convolution across cores makes them wait for each other and pass
+activations between their caches. One micro-batch a core needs neither.
+"""
+
+import os
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+Result = TypeVar("Result")
+
+
+def map_micro_batches(
+    function: Callable[[Tensor], Result], images: Tensor, size: int
+) -> list[Result]:
+    """`function` of each `size` images, in order. Grad and autocast modes do not carry over."""
+    parts, threads = images.split(size), torch.get_num_threads()
+    if threads == 1 or len(parts) == 1:
+        return [function(part) for part in parts]
+    return list(_pool(threads, os.getpid()).map(function, parts))
+
+
+@cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """One pool a process, since threads do not survive a fork."""
+    started = threading.Barrier(threads)
+
+    def use_one_core(_: int) -> None:
+        torch.get_num_threads()  # PyTorch's first call in a thread resets that thread's count
+        torch.set_num_threads(1)
+        started.wait()
+
+    pool = ThreadPoolExecutor(threads)
+    list(pool.map(use_one_core, range(threads)))
+    torch.set_num_threads(threads)  # the calls above also changed the default for new threads
+    return pool

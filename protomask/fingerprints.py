@@ -1,0 +1,44 @@
+"""Hashes that tell whether two models, or two images, are the same."""
+
+import hashlib
+from functools import lru_cache
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+
+def weights_fingerprint(model: nn.Module) -> str:
+    """SHA-256 of the values in order. Names, device and memory layout play no part."""
+    digest = hashlib.sha256()
+    for name, tensor in model.state_dict().items():
+        if isinstance(tensor, Tensor) and not name.endswith("num_batches_tracked"):
+            digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
+            digest.update(tensor.cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)
+    return digest.hexdigest()
+
+
+def image_fingerprints(images: Tensor) -> Tensor:
+    """One int64 an image, computed where the batch is. It spots overlap; it is not secure."""
+    values = images.flatten(1) if images.dtype == torch.uint8 else images.flatten(1).float()
+    values = values if values.dtype == torch.uint8 else values.contiguous().view(torch.int32)
+    weights = _weights(values.shape[1], values.device)
+    return torch.cat([(part * weights).sum(dim=1) for part in values.split(64)])
+
+
+def shared_count(these: Tensor, those: Tensor) -> int:
+    """How many of `these` fingerprints are among `those`."""
+    return int(np.isin(these.cpu().numpy(), those.cpu().numpy()).sum())
+
+
+def scramble(numbers: np.ndarray) -> np.ndarray:
+    """SplitMix64's mixing step: a fixed permutation of the integers that looks random."""
+    mixed = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    mixed = (mixed ^ (mixed >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    mixed = (mixed ^ (mixed >> 27)) * np.uint64(0x94D049BB133111EB)
+    return (mixed ^ (mixed >> 31)).view(np.int64)
+
+
+@lru_cache(maxsize=8)
+def _weights(count: int, device: torch.device) -> Tensor:
+    return torch.from_numpy(scramble(np.arange(count)) | 1).to(device)

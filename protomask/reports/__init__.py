@@ -1,0 +1,1 @@
+"""Results as numbers, tables, plots, TensorBoard events and a web page."""

@@ -1,0 +1,65 @@
+"""TensorBoard events of an evaluation."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+from torch.utils.tensorboard import SummaryWriter
+from torch.utils.tensorboard.summary import hparams
+
+from protomask.files import safe_name
+from protomask.reports.plots import counts, shared_bins
+from protomask.reports.results import AVERAGES, Results
+
+_SCALARS = ("fpr95", "auroc", "fpr95_ood_positive", "aupr_in", "aupr_out")
+
+
+def add_histograms(writer: SummaryWriter, results: Results, step: int, prefix: str = "") -> None:
+    """On our own bins: TensorBoard's are logarithmic, and too coarse for most scores."""
+    for detector, by_set in results.scores.items():
+        edges = shared_bins(by_set.values())
+        for name, values in by_set.items():
+            shown = values.clip(edges[0], edges[-1])
+            writer.add_histogram_raw(
+                f"{prefix}{safe_name(detector)}/{safe_name(name)}",
+                *(edges[0], edges[-1], len(shown), shown.sum(), shown @ shown),
+                bucket_limits=edges[1:].tolist(),
+                bucket_counts=counts(values, edges).tolist(),
+                global_step=step,
+            )
+
+
+def add_pictures(
+    writer: SummaryWriter, kind: str, pictures: Mapping[str, Image.Image], step: int
+) -> None:
+    for name, image in pictures.items():
+        writer.add_image(f"{kind}/{safe_name(name)}", np.asarray(image), step, dataformats="HWC")
+
+
+def write_events(
+    folder: Path,
+    results: Results,
+    pictures: Mapping[str, Mapping[str, Image.Image]],
+    model: str,
+    settings: Mapping[str, Mapping[str, Any]],
+) -> None:
+    """Histograms and pictures in the top run; scalars and hparams in one run a detector."""
+    with SummaryWriter(str(folder)) as writer:
+        add_histograms(writer, results, 0)
+        for kind, by_name in pictures.items():
+            add_pictures(writer, kind, by_name, 0)
+        if results.accuracy is not None:
+            writer.add_scalar("id_accuracy", 100 * results.accuracy, 0)
+    for detector in results.scores:
+        rows = [row for row in results.rows if row["detector"] == detector]
+        scalars = {f"{k}/{safe_name(row['ood_set'])}": row[k] for row in rows for k in _SCALARS}
+        headline = [f"{key}/{name}" for name in AVERAGES for key in _SCALARS[:2]]
+        chosen = " ".join(f"{key}={value}" for key, value in settings[detector].items())
+        with SummaryWriter(str(folder / safe_name(detector))) as writer:
+            described = {"model": model, "detector": detector, "settings": chosen}
+            for summary in hparams(described, {k: scalars[k] for k in headline if k in scalars}):
+                writer._get_file_writer().add_summary(summary)  # add_hparams would nest a run
+            for tag, value in scalars.items():
+                writer.add_scalar(tag, value, 0)

@@ -1,0 +1,102 @@
+"""The paper's figures. Each takes arrays or results, and gives a picture."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
+
+from protomask.metrics import ood_metrics
+from protomask.reports.plots import colour, counts, picture, plain, shared_bins
+from protomask.reports.results import Results
+
+_ID, _OOD, _OURS = "tab:red", "tab:green", "tab:blue"
+
+
+def weights_and_activations(
+    weights: np.ndarray, known: np.ndarray, novel: np.ndarray, class_name: str, ood_name: str
+) -> Image.Image:
+    """One class's head weights in falling order, over the mean activations in that order."""
+    figure, panels = _panels(2, 1, (7, 2.4), sharex=True, sharey=True)
+    order = np.argsort(-weights)
+    titles = (f"ID images of '{class_name}'", f"{ood_name} images taken for '{class_name}'")
+    for axes, rows, title, shade in zip(panels, (known, novel), titles, (_ID, _OOD), strict=True):
+        axes.stairs(rows.mean(axis=0)[order], fill=True, color=shade, alpha=0.75)
+        axes.set(
+            title=plain(f"{title} ({len(rows):,})"), ylabel="mean activation", xlim=(0, len(order))
+        )
+        twin = axes.twinx()
+        twin.plot(weights[order], color=_OURS)
+        twin.set_ylabel("head weight", color=_OURS)
+    panels[-1].set_xlabel("feature, by falling weight")
+    return picture(figure)
+
+
+def tsne(
+    known: np.ndarray, labels: np.ndarray, novel: np.ndarray, ood_name: str, seed: int
+) -> Image.Image:
+    from sklearn.manifold import TSNE
+
+    rows = np.concatenate([known, novel])
+    points = TSNE(perplexity=min(30, (len(rows) - 1) / 3), random_state=seed).fit_transform(rows)
+    figure, (axes,) = _panels(1, 1, (6.4, 5.6))
+    shades = [colour(label) for label in np.unique(labels, return_inverse=True)[1]]
+    axes.scatter(
+        *points[: len(known)].T, c=shades, s=7, linewidths=0, label="ID, coloured by class"
+    )
+    axes.scatter(
+        *points[len(known) :].T, c="black", s=9, marker="x", linewidths=0.5, label=plain(ood_name)
+    )
+    axes.set(title="t-SNE of the features", xticks=[], yticks=[])
+    figure.legend(loc="outside lower center", ncols=2, frameon=False, markerscale=2)
+    return picture(figure)
+
+
+def cosine_distributions(known: np.ndarray, novel: Mapping[str, np.ndarray]) -> Image.Image:
+    columns = min(len(novel), 3)
+    figure, panels = _panels(-(-len(novel) // columns), columns, (3.8, 2.9))
+    edges = shared_bins([known, *novel.values()])
+    for axes, (name, values) in zip(panels, novel.items(), strict=False):
+        for scores, label, shade in ((known, "ID", _ID), (values, "OOD", _OOD)):
+            shares = 100 * counts(scores, edges) / len(scores)
+            axes.stairs(shares, edges, fill=True, color=shade, alpha=0.5, label=label)
+        title = f"{plain(name)}: FPR95 {100 * ood_metrics(known, values).fpr95:.1f} %"
+        axes.set(title=title, xlabel="cosine to the predicted prototype", ylabel="% of the set")
+    for unused in panels[len(novel) :]:
+        unused.remove()
+    panels[0].legend(frameon=False)
+    return picture(figure)
+
+
+def sweep(curves: Mapping[str, Sequence[Sequence[float]]], setting: str) -> Image.Image:
+    """Each curve is a list of (setting, FPR95, AUROC)."""
+    figure, panels = _panels(1, 2, (4.4, 3.3))
+    for column, (axes, metric) in enumerate(zip(panels, ("FPR95", "AUROC"), strict=True), start=1):
+        for (name, points), shade in zip(curves.items(), (_ID, _OURS), strict=False):
+            values = np.array(sorted(map(tuple, points)))
+            axes.plot(values[:, 0], values[:, column], "o-", color=shade, markersize=4, label=name)
+        axes.set(xlabel=setting, ylabel=f"average {metric}, %")
+    panels[0].legend(frameon=False)
+    return picture(figure)
+
+
+def comparison(results: Results) -> Image.Image:
+    rows = sorted((r for r in results.rows if r["ood_set"] == "average"), key=lambda r: -r["fpr95"])
+    figure, (axes,) = _panels(1, 1, (6.4, 1.1 + 0.3 * len(rows)))
+    shades = [_ID if row["detector"] == "himplos" else "0.65" for row in rows]
+    names = [plain(results.title(row["detector"])) for row in rows]
+    bars = axes.barh(names, [row["fpr95"] for row in rows], color=shades)
+    axes.bar_label(bars, fmt="%.1f", padding=3)
+    axes.margins(x=0.1)
+    axes.set_xlabel(
+        f"FPR95 in %, mean of {len(results.groups['average'])} OOD sets (lower is better)"
+    )
+    return picture(figure)
+
+
+def _panels(
+    rows: int, columns: int, size: tuple[float, float], **sharing: Any
+) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(size[0] * columns, size[1] * rows), dpi=120, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False, **sharing).ravel()

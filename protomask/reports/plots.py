@@ -1,0 +1,107 @@
+"""Score histograms and ROC curves, drawn once for both TensorBoard and the report."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from protomask.metrics import roc_curve, threshold95
+from protomask.reports.results import Results
+
+_BINS = 60
+_TAB20: Any = colormaps["tab20"]
+#: Ten strong colours, then their pale forms.
+COLOURS = _TAB20.colors[::2] + _TAB20.colors[1::2]
+
+
+def colour(number: int) -> Any:
+    return COLOURS[number % len(COLOURS)]
+
+
+def plain(text: str) -> str:
+    """Matplotlib reads $...$ as a formula, and hides a label that starts with _."""
+    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def picture(figure: Figure) -> Image.Image:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+
+
+def shared_bins(sets: Iterable[np.ndarray]) -> np.ndarray:
+    """Edges that hold 99 % of each set; a few extreme scores would flatten all the rest."""
+    finite = [kept for values in sets if len(kept := values[np.isfinite(values)])] or [np.zeros(1)]
+    ends = np.array([np.percentile(values, [0.5, 99.5]) for values in finite])
+    low, high = ends.min(), ends.max()
+    margin = max(0.02 * (high - low), 1e-9 * abs(high)) or 0.5
+    return np.linspace(low - margin, high + margin, _BINS + 1)
+
+
+def counts(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    """Scores beyond the edges go into the outer bins."""
+    return np.histogram(values.clip(edges[0], edges[-1]), edges)[0]
+
+
+def overlays(results: Results) -> dict[str, Image.Image]:
+    """For each detector: the ID histogram over those of the OOD sets, and the threshold."""
+    figure, axes = _axes()
+    axes.set(xlabel="score (higher is in-distribution)", ylabel="% of the set")
+    shapes = {
+        "id": axes.stairs([0], [0, 1], fill=True, color="0.3", alpha=0.35, label="ID", zorder=3)
+    }
+    for number, name in enumerate(results.sets):
+        label = plain(results.title(name))
+        shapes[name] = axes.stairs([0], [0, 1], color=colour(number), linewidth=1.4, label=label)
+    line = axes.axvline(0, color="black", linestyle="--", linewidth=1, label="keeps 95 % of ID")
+    _legend(figure)
+    pictures = {}
+    for detector, by_set in results.scores.items():  # one figure, redrawn: making one costs most
+        edges, threshold = shared_bins(by_set.values()), threshold95(by_set["id"])
+        shares = {name: 100 * counts(v, edges) / len(v) for name, v in by_set.items()}
+        for name, shape in shapes.items():
+            shape.set_data(shares[name], edges)
+        line.set_xdata([threshold] * 2)
+        axes.set(xlim=edges[[0, -1]], ylim=(0, 1.05 * max(map(max, shares.values()))))
+        axes.set_title(f"{plain(results.title(detector))}, threshold {threshold:.5g}", y=1)
+        pictures[detector] = picture(figure)
+    return pictures
+
+
+def roc_curves(results: Results) -> dict[str, Image.Image]:
+    """For each OOD set: every detector's curve."""
+    figure, axes = _axes()
+    axes.set(xlabel="% of OOD accepted", ylabel="% of ID accepted", xlim=(-1, 100), ylim=(0, 101))
+    axes.axhline(95, color="black", linestyle="--", linewidth=0.8)
+    lines = {
+        name: axes.plot([], color=colour(n), linewidth=1.2, label=plain(results.title(name)))[0]
+        for n, name in enumerate(results.scores)
+    }
+    _legend(figure)
+    pictures = {}
+    for name in results.sets:
+        for detector, by_set in results.scores.items():
+            lines[detector].set_data(
+                *(100 * axis for axis in roc_curve(by_set["id"], by_set[name]))
+            )
+        axes.set_title(plain(results.title(name)), y=1)
+        pictures[name] = picture(figure)
+    return pictures
+
+
+def _axes() -> tuple[Figure, Any]:
+    figure = Figure(figsize=(6.6, 3.6), dpi=100)
+    axes = figure.add_axes((0.095, 0.14, 0.66, 0.77))
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.locator_params(nbins=5)
+    return figure, axes
+
+
+def _legend(figure: Figure) -> None:
+    figure.legend(
+        loc="center left", bbox_to_anchor=(0.76, 0.52), frameon=False, fontsize=8, labelspacing=0.3
+    )

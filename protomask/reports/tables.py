@@ -1,0 +1,140 @@
+"""The paper's table, for the terminal, Markdown and LaTeX: best in bold, second underlined."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import rich.box
+import rich.table
+from rich.console import Console
+from rich.text import Text
+
+from protomask.files import write
+from protomask.reports.results import Row
+
+
+@dataclass(frozen=True)
+class Cell:
+    text: str
+    #: 0 for the best in its column, 1 for the second best.
+    place: int | None
+    interval: str
+
+
+@dataclass(frozen=True)
+class Table:
+    columns: list[str]
+    #: A title and, for each column, FPR95 and AUROC.
+    rows: list[tuple[str, list[tuple[Cell, Cell]]]]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, rows: Sequence[Row], title: Callable[[str], str]) -> "Table":
+        sets = {row["ood_set"]: row.get("note") for row in rows}
+        cells: dict[str, list[tuple[Cell, Cell]]] = {row["detector"]: [] for row in rows}
+        for name in sets:
+            column = [row for row in rows if row["ood_set"] == name]
+            pairs = zip(_cells(column, "fpr95"), _cells(column, "auroc"), strict=True)
+            for row, pair in zip(column, pairs, strict=True):
+                cells[row["detector"]].append(pair)
+        return cls(
+            [title(name) + "*" * bool(note) for name, note in sets.items()],
+            [(title(detector), pairs) for detector, pairs in cells.items()],
+            [f"* {title(name)}: {note}." for name, note in sets.items() if note],
+        )
+
+    def save(self, folder: Path) -> None:
+        write(folder / "results.md", self.markdown())
+        write(folder / "results.tex", self.latex())
+
+    def print(self, heading: str = "FPR95 (lower is better) / AUROC (higher), in %") -> None:
+        """In as many parts as the terminal's width asks for; whole when piped."""
+        console = Console(highlight=False)
+        if not console.is_terminal:
+            console.width = 10_000
+        cell = 3 + max(len(a.text + b.text) for _, pairs in self.rows for a, b in pairs)
+        room = console.width - max(len(title) for title, _ in self.rows) - 2
+        step = max(room // (max(cell, *map(len, self.columns)) + 2), 1)
+        console.print(Text(f"\n{heading}"))
+        styles = {0: "bold", 1: "underline", None: ""}
+        for start in range(0, len(self.columns), step):
+            table = rich.table.Table(
+                "", box=rich.box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0)
+            )
+            for name in self.columns[start : start + step]:
+                table.add_column(Text(name), justify="right")
+            for title, pairs in self.rows:
+                table.add_row(
+                    Text(title),
+                    *(
+                        Text.assemble((a.text, styles[a.place]), " / ", (b.text, styles[b.place]))
+                        for a, b in pairs[start : start + step]
+                    ),
+                )
+            console.print(table, "")
+        for note in self.notes:
+            console.print(Text(note))
+
+    def markdown(self) -> str:
+        marks = {0: "**{}**", 1: "<ins>{}</ins>", None: "{}"}
+        lines = [
+            ["FPR95 / AUROC", *map(_markdown, self.columns)],
+            ["---"] + ["---:"] * len(self.columns),
+        ]
+        for title, pairs in self.rows:
+            cells = (" / ".join(marks[c.place].format(c.text) for c in pair) for pair in pairs)
+            lines.append([_markdown(title), *cells])
+        table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
+        return table + "".join(f"\n{_markdown(note)}\n" for note in self.notes)
+
+    def latex(self) -> str:
+        marks = {0: r"\textbf{{{}}}", 1: r"\underline{{{}}}", None: "{}"}
+        count = len(self.columns)
+        sets = [rf"\multicolumn{{2}}{{c}}{{{_latex(name)}}}" for name in self.columns]
+        head = [["", *sets], ["Method", *[r"FPR95$\downarrow$", r"AUROC$\uparrow$"] * count]]
+        body = [
+            # The braces keep a leading [ or * from becoming an argument of the line break before.
+            [
+                f"{{{_latex(title)}}}",
+                *(marks[c.place].format(_latex(c.text)) for p in pairs for c in p),
+            ]
+            for title, pairs in self.rows
+        ]
+        notes = [[rf"\multicolumn{{{2 * count + 1}}}{{l}}{{{_latex(n)}}}"] for n in self.notes]
+        rules = (r"\toprule", r"\midrule", r"\bottomrule")
+        lines = [r"% Needs \usepackage{booktabs}.", rf"\begin{{tabular}}{{l{'rr' * count}}}"]
+        for rule, part in zip(rules, (head, body, notes), strict=True):
+            lines += [rule, *(" & ".join(line) + r" \\" for line in part)]
+        return "\n".join([*lines, r"\end{tabular}", ""])
+
+
+def _cells(column: Sequence[Row], key: str) -> list[Cell]:
+    podium = sorted({round(row[key], 2) for row in column}, reverse=key == "auroc")[:2]
+    cells = []
+    for row in column:
+        value, low, spread = round(row[key], 2), row.get(f"{key}_low"), row.get(f"{key}_std")
+        cells.append(
+            Cell(
+                f"{value:.2f}" + ("" if spread is None else f" ± {spread:.2f}"),
+                podium.index(value) if value in podium and len(column) > 1 else None,
+                "" if low is None else f"{low:.1f} to {row[f'{key}_high']:.1f}",
+            )
+        )
+    return cells
+
+
+def _markdown(text: str) -> str:
+    escaped = re.sub(r"[\\`*\[\]|$~]|(?<![^\W_])_|_(?![^\W_])", r"\\\g<0>", " ".join(text.split()))
+    return escaped.replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+
+
+_LATEX = str.maketrans(
+    {char: "\\" + char for char in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$"}
+)
+
+
+def _latex(text: str) -> str:
+    return " ".join(text.split()).translate(_LATEX)
