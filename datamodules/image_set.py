@@ -52,7 +52,7 @@ class ImageSet:
     def load(self, indices: Sequence[int] | np.ndarray, transform: Transform) -> Tensor:
         """Those images resized, as uint8 N x 3 x size x size."""
         size = transform.size
-        if self.items.shape[1:] == (size, size, 3) and transform.shorter_side in (None, size):
+        if self.items.shape[3:] == (3,) and transform.keeps(*self.items.shape[1:3]):
             return torch.from_numpy(self.items[np.asarray(indices, int)]).permute(0, 3, 1, 2)
         batch = torch.empty(len(indices), size, size, 3, dtype=torch.uint8).permute(0, 3, 1, 2)
         for row, index in enumerate(indices):

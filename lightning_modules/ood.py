@@ -15,7 +15,6 @@ from torchmetrics.utilities import dim_zero_cat
 from protomask.cache import FeatureCache
 from protomask.features import EXTRAS, Features
 from protomask.fingerprints import image_fingerprints
-from protomask.metrics import as_scores
 from protomask.panel import Panel
 from protomask.statistics import Statistics
 
@@ -86,11 +85,7 @@ class OODModule(LightningModule):
         rows: Any
         for name, rows in zip(self.sets, self.rows, strict=True):
             scores, *rest = rows.take()
-            by_detector = {
-                label: as_scores(scores[:, column].clone(), f"The set '{name}', under {label},")
-                for column, label in enumerate(self.panel.detectors)
-            }
-            self.scored[name] = Scored(by_detector, *rest)
+            self.scored[name] = Scored(self.panel.by_detector(scores, name), *rest)
 
     def _input(self, batch: dict[str, Any]) -> Tensor:
         assert self.panel.transform is not None

@@ -72,6 +72,10 @@ class Entry:
     chunks: int
     size: int
 
+    @property
+    def name(self) -> str:
+        return self.folder.name.removeprefix("features-")[:12]
+
     def remove(self) -> None:
         shutil.rmtree(self.folder)
 

@@ -4,12 +4,13 @@ import codecs
 import hashlib
 import os
 import re
+import tempfile
 import unicodedata
 import uuid
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from protomask.errors import InputError
 
@@ -77,6 +78,32 @@ def safe_name(name: str) -> str:
         return name
     digest = hashlib.sha256(name.encode(errors="replace")).hexdigest()[:8]
     return re.sub(r"[^\w=,-]+", "_", name)[:60].strip("_=-") + f"_{digest}"
+
+
+def csv_cells(values: Iterable[Any], number: str = "{}") -> list[Any]:
+    """Text that a spreadsheet would run as a formula gets its "this is text" quote."""
+    formulas = ("=", "+", "-", "@", "\t", "\r")
+    quoted = (f"'{v}" if isinstance(v, str) and v.startswith(formulas) else v for v in values)
+    return [number.format(value) if isinstance(value, float) else value for value in quoted]
+
+
+def output_file(name: str | Path, inputs: Iterable[str | None]) -> Path:
+    """A place to write one file, checked before the long run that leads to it."""
+    path = Path(name).expanduser()
+    if path.is_dir():
+        raise InputError(f"{path} is a folder; --out names the file to write.")
+    if any(given and Path(given).expanduser().resolve() == path.resolve() for given in inputs):
+        raise InputError(f"{path} is an input of this command. Choose another --out.")
+    check_writable(path.parent)
+    return path
+
+
+def check_writable(folder: Path) -> None:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+    except OSError as error:
+        raise InputError(f"Cannot write in the folder {folder}: {error.strerror}.") from None
 
 
 @contextmanager

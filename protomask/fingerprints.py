@@ -1,20 +1,33 @@
 """Hashes that tell whether two models, or two images, are the same."""
 
 import hashlib
+from collections.abc import Iterable
 from functools import lru_cache
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+#: Published splits share a few images by accident, so only a larger share counts as overlap.
+ACCIDENTAL_OVERLAP = 0.01
+
 
 def weights_fingerprint(model: nn.Module) -> str:
-    """SHA-256 of the values in order. Names, device and memory layout play no part."""
+    """Names, device and memory layout play no part."""
+    return tensors_fingerprint(
+        tensor
+        for name, tensor in model.state_dict().items()
+        if isinstance(tensor, Tensor) and not name.endswith("num_batches_tracked")
+    )
+
+
+def tensors_fingerprint(tensors: Iterable[Tensor]) -> str:
+    """SHA-256 of the types, shapes and values, in order."""
     digest = hashlib.sha256()
-    for name, tensor in model.state_dict().items():
-        if isinstance(tensor, Tensor) and not name.endswith("num_batches_tracked"):
-            digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
-            digest.update(tensor.cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)
+    for tensor in tensors:
+        digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
+        if tensor.numel():
+            digest.update(tensor.cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
     return digest.hexdigest()
 
 

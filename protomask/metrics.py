@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torchmetrics.functional.classification import binary_average_precision, binary_roc
 
-from protomask.errors import InputError, reason
+from protomask.scores import as_scores
 
 
 @dataclass(frozen=True)
@@ -54,22 +54,6 @@ def threshold95(id_scores: np.ndarray) -> float:
 def most_of(count: int) -> int:
     """95 % of `count`, rounded up, without floating-point error."""
     return -(-19 * count // 20)
-
-
-def as_scores(scores: Any, owner: str) -> np.ndarray:
-    if isinstance(scores, Tensor):
-        scores = scores.detach().cpu().double().numpy()
-    try:
-        values = np.asarray(scores, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{owner} must have numbers as scores: {reason(error)}.") from None
-    if values.size == 0:
-        raise InputError(f"{owner} is empty.")
-    if values.size != max(values.shape, default=1):
-        raise InputError(f"{owner} must have one score an image, not the shape {values.shape}.")
-    if len(bad := np.flatnonzero(np.isnan(values))):
-        raise InputError(f"{owner} has {len(bad)} NaN among its scores, first at index {bad[0]}.")
-    return values.ravel()
 
 
 def _ranked(known: np.ndarray, novel: np.ndarray) -> tuple[Tensor, Tensor]:

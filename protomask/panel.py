@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -9,6 +10,7 @@ from protomask.detectors.base import Detector, UnsuitedModelError
 from protomask.detectors.logit import needs_gradient
 from protomask.errors import InputError, unknown, warn
 from protomask.features import EXTRAS, Extractor, Features
+from protomask.scores import as_scores
 from protomask.statistics import KINDS, Statistics
 from protomask.transform import Transform
 
@@ -85,6 +87,13 @@ class Panel(nn.Module):
                 raise InputError(f"The detector {label} must return one score an image.")
             columns.append(scores.double())
         return torch.stack(columns, dim=1)
+
+    def by_detector(self, scores: Tensor, set_name: str) -> dict[str, np.ndarray]:
+        """A whole set's scores as one checked array a detector."""
+        return {
+            label: as_scores(column, f"The set '{set_name}', under {label},")
+            for label, column in zip(self.detectors, scores.T.contiguous(), strict=True)
+        }
 
     def _refuse(self, label: str, why: str) -> None:
         if label not in self.optional or len(self.detectors) == 1:

@@ -53,6 +53,10 @@ class Transform:
         if self.interpolation not in _FILTERS:
             raise unknown("interpolation", self.interpolation, _FILTERS)
 
+    def keeps(self, height: int, width: int) -> bool:
+        """Whether `resize` leaves an image of that shape as it is."""
+        return height == width == self.size and self.shorter_side in (None, self.size)
+
     def resize(self, image: Image.Image) -> Tensor:
         """One RGB picture as a uint8 tensor, 3 x size x size."""
         resample, size = _FILTERS[self.interpolation], self.size

@@ -33,7 +33,7 @@ def run(options: Options) -> None:
     from protomask.files import check_file
     from protomask.reports.results import over_checkpoints, to_csv
     from protomask.reports.tables import Table
-    from protomask_cli.outputs import default_folder, replacing
+    from protomask_cli.outputs import OUTPUTS, default_folder, replacing
 
     for ckpt in options.ckpt:
         check_file(Path(ckpt).expanduser(), "checkpoint")
@@ -47,7 +47,7 @@ def run(options: Options) -> None:
     ]
     if runs := [results for results in outcomes if results]:
         table = Table.of(rows := over_checkpoints(runs), runs[0].title)
-        with replacing(folder) as staging:
+        with replacing(folder, [*OUTPUTS, "settings.yaml"]) as staging:
             write(staging / "results.csv", to_csv(rows))
             table.save(staging)
         table.print(f"FPR95 / AUROC in %: mean and standard deviation over {len(runs)} checkpoints")

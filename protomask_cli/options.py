@@ -8,13 +8,17 @@ from protomask_cli.trainers import check_trainer_settings
 
 
 @dataclass
-class DataOptions:
-    data_root: str = option("data", "where catalogue sets lie or are downloaded to", "DIR")
-    download: bool = option(True, "fetch a missing set; --no-download forbids it")
+class DecodingOptions:
     jpeg_decoder: Literal["pillow", "libjpeg9"] = option(
         "pillow", "libjpeg9 gives the pixels behind the published CIFAR figures"
     )
     skip_unreadable: bool = option(False, "leave out, and count, images that cannot be decoded")
+
+
+@dataclass
+class DataOptions(DecodingOptions):
+    data_root: str = option("data", "where catalogue sets lie or are downloaded to", "DIR")
+    download: bool = option(True, "fetch a missing set; --no-download forbids it")
     workers: int | None = option(
         None, "decoding processes; by default up to 8 with a GPU", "N", least=0
     )

@@ -16,7 +16,7 @@ from PIL import Image
 from datamodules.image_set import ImageSet
 from lightning_modules.ood import OODModule
 from protomask.detectors.registry import settings_of
-from protomask.files import safe_name, set_aside, write
+from protomask.files import check_writable, safe_name, set_aside, write
 from protomask.reports import plots
 from protomask.reports.events import write_events
 from protomask.reports.page import write_page
@@ -27,8 +27,8 @@ from protomask_cli.recipes import to_yaml
 from protomask_cli.scoring import Scorer
 from protomask_cli.sets import Sets
 
-#: Files that a run may not write itself, but that would be mistaken for its own if they stayed.
-_LATER = ("differences.csv", "samples", "report.html", "tensorboard", "scores", "run.json")
+#: Files that a run may write late or not at all. Earlier ones would be taken for its own.
+OUTPUTS = ("differences.csv", "samples", "report.html", "tensorboard", "scores", "run.json")
 
 
 def default_folder(ckpt: str | None, options: BenchmarkOptions) -> Path:
@@ -36,13 +36,12 @@ def default_folder(ckpt: str | None, options: BenchmarkOptions) -> Path:
     path = Path(ckpt or options.arch or "model").absolute()
     name = path.parent.name if path.stem in ("weights", "last") else path.name.partition(".")[0]
     folder = Path(options.out or Path("runs", safe_name(name))).expanduser()
-    folder.mkdir(parents=True, exist_ok=True)
-    tempfile.TemporaryFile(dir=folder).close()
+    check_writable(folder)
     return folder
 
 
 @contextmanager
-def replacing(folder: Path, also: Sequence[str] = _LATER) -> Iterator[Path]:
+def replacing(folder: Path, also: Sequence[str] = ()) -> Iterator[Path]:
     """A place to write in. Its files move to `folder` once all are whole; earlier ones move aside."""
     folder.mkdir(parents=True, exist_ok=True)
     staging = Path(tempfile.mkdtemp(".partial", ".", folder))
@@ -76,7 +75,7 @@ def save_numbers(
 def save_evaluation(
     folder: Path, results: Results, reference: str, scorer: Scorer, module: OODModule, sets: Sets
 ) -> None:
-    with replacing(folder) as staging:
+    with replacing(folder, OUTPUTS) as staging:
         record = save_numbers(staging, results, scorer, module, sets)
         resolved = asdict(scorer.options) | {"settings": record["detectors"], "plugin": []}
         resolved |= {"transform": record["transform"], "detectors": list(record["detectors"])}

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from datamodules import catalogue
@@ -11,15 +11,12 @@ from datamodules.image_set import ImageSet
 from lightning_modules.ood import OODModule
 from protomask.errors import InputError, unknown, warn
 from protomask.files import fold
-from protomask.fingerprints import shared_count
+from protomask.fingerprints import ACCIDENTAL_OVERLAP, shared_count
 from protomask.reports.results import AVERAGES, Results
 from protomask_cli.detector_specs import TITLES
 from protomask_cli.models import sources
 from protomask_cli.options import BenchmarkOptions, ScoringOptions
 from protomask_cli.scoring import Scorer
-
-#: Published splits share a few images by accident, so only a larger share counts as overlap.
-ACCIDENTAL_OVERLAP = 0.01
 
 
 @dataclass(frozen=True)
@@ -50,12 +47,20 @@ def open_train(options: ScoringOptions, scorer: Scorer) -> ImageSet:
     return scorer.aligned(sources(options).open(source, options.train_limit, options.seed))
 
 
-def open_sets(options: BenchmarkOptions, scorer: Scorer, needs_train: bool) -> Sets:
-    """Every set is tried, and all that fail are reported together."""
+def open_sets(
+    options: BenchmarkOptions, scorer: Scorer, needs_train: bool, required: bool = True
+) -> Sets:
+    """Every set is tried, and all that fail are reported together.
+
+    Test sets that are not `required` are taken where they are at hand, and never downloaded.
+    """
     published = chosen_benchmark(options, scorer)
     groups = _ood_sources(options, published)
-    wanted = {"id": id_source("id", options, scorer)}
+    if required and not groups:
+        raise InputError("There is no OOD set to evaluate on. Give --ood NAME=SRC.")
+    wanted = {"id": id_source("id", options, scorer)} if required or options.id or published else {}
     wanted |= {name: source for group in groups.values() for name, source in group.items()}
+    opener = sources(options) if required else replace(sources(options), download=False)
     train, tests, problems = None, {}, []
     try:
         train = open_train(options, scorer) if needs_train else None
@@ -63,10 +68,13 @@ def open_sets(options: BenchmarkOptions, scorer: Scorer, needs_train: bool) -> S
         problems.append(str(error))
     for name, source in wanted.items():
         try:
-            images = sources(options).open(source, options.limit, options.seed)
+            images = opener.open(source, options.limit, options.seed)
             tests[name] = scorer.aligned(images) if name == "id" else images
         except InputError as error:
-            problems.append(f"{error}" + f" To leave the set out: --skip {name}" * (name != "id"))
+            if required:
+                problems.append(
+                    f"{error}" + f" To leave the set out: --skip {name}" * (name != "id")
+                )
     if problems:
         raise InputError("\n".join(problems))
 
@@ -141,8 +149,6 @@ def _ood_sources(
     for name in skipped - set(names):
         raise unknown("OOD set to skip", name, names)
     kept = [{n: source for n, source in group if fold(n) not in skipped} for group in (far, near)]
-    if not any(kept):
-        raise InputError("There is no OOD set to evaluate on. Give --ood NAME=SRC.")
     return {average: group for average, group in zip(AVERAGES, kept, strict=True) if group}
 
 

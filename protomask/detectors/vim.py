@@ -5,8 +5,8 @@ from torch import Tensor
 
 from protomask.detectors.base import Detector, positive
 from protomask.detectors.registry import register
-from protomask.features import Features
 from protomask.errors import InputError
+from protomask.features import Features
 from protomask.statistics import Statistics
 
 

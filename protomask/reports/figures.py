@@ -82,16 +82,15 @@ def sweep(curves: Mapping[str, Sequence[Sequence[float]]], setting: str) -> Imag
 
 
 def comparison(results: Results) -> Image.Image:
-    rows = sorted((r for r in results.rows if r["ood_set"] == "average"), key=lambda r: -r["fpr95"])
+    average, sets = next(iter(results.groups.items()))
+    rows = sorted((r for r in results.rows if r["ood_set"] == average), key=lambda r: -r["fpr95"])
     figure, (axes,) = _panels(1, 1, (6.4, 1.1 + 0.3 * len(rows)))
     shades = [_ID if row["detector"] == "himplos" else "0.65" for row in rows]
     names = [plain(results.title(row["detector"])) for row in rows]
     bars = axes.barh(names, [row["fpr95"] for row in rows], color=shades)
     axes.bar_label(bars, fmt="%.1f", padding=3)
     axes.margins(x=0.1)
-    axes.set_xlabel(
-        f"FPR95 in %, mean of {len(results.groups['average'])} OOD sets (lower is better)"
-    )
+    axes.set_xlabel(f"FPR95 in %, mean of {len(sets)} OOD sets (lower is better)")
     return picture(figure)
 
 

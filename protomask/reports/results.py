@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from functools import cached_property
 from pathlib import Path
@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from protomask.bootstrap import interval, replicates
-from protomask.files import safe_name, write
+from protomask.files import csv_cells, safe_name, write
 from protomask.metrics import ood_metrics
 
 FORMAT_VERSION = 1
@@ -112,13 +112,6 @@ def to_csv(rows: Sequence[Row]) -> str:
     writer.writerow(rows[0])
     writer.writerows(csv_cells(row.values(), "{:.4f}") for row in rows)
     return buffer.getvalue()
-
-
-def csv_cells(values: Iterable[Any], number: str = "{}") -> list[Any]:
-    """Text that a spreadsheet would run as a formula gets its "this is text" quote."""
-    formulas = ("=", "+", "-", "@", "\t", "\r")
-    quoted = (f"'{v}" if isinstance(v, str) and v.startswith(formulas) else v for v in values)
-    return [number.format(value) if isinstance(value, float) else value for value in quoted]
 
 
 def _bounds(drawn: np.ndarray | None) -> Row:
