@@ -40,6 +40,15 @@ class ClassificationData(LightningDataModule):
         self.train, self.validation, self.transform = train, validation, transform
         self.batch_size, self.flip, self.seed, self.workers = batch_size, flip, seed, workers
         self.padding = transform.size // 8
+        self.finished_epochs = 0
+
+    def state_dict(self) -> dict[str, Any]:
+        """Checkpoints are written at the end of an epoch."""
+        assert self.trainer is not None
+        return {"finished_epochs": self.trainer.current_epoch + 1}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.finished_epochs = state_dict["finished_epochs"]
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader(self.train, training=True)
@@ -79,10 +88,11 @@ class _Requests:
 
     def __iter__(self) -> Iterator[_Request]:
         data, trainer, count = self.data, self.trainer, self.count
-        order, draws = np.arange(count), {}
+        order, draws = np.arange(count), dict[str, np.ndarray]()
         if self.training:
-            # Not `set_epoch`: on a resume, Lightning starts the workers before it calls that.
-            random = np.random.default_rng([data.seed, trainer.current_epoch])
+            # On a resume, Lightning starts the workers before it has advanced its own epoch.
+            epoch = max(trainer.current_epoch, data.finished_epochs)
+            random = np.random.default_rng([data.seed, epoch])
             order = random.permutation(count)
             draws["offsets"] = random.integers(2 * data.padding + 1, size=(count, 2))
             draws["flips"] = (random.random(count) < 0.5) & data.flip

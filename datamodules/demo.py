@@ -45,4 +45,4 @@ def _crops(count: int, random: np.random.Generator) -> np.ndarray:
         photograph, side = photographs[number % len(photographs)], int(random.integers(48, 256))
         left, top = (int(random.integers(length - side)) for length in photograph.size)
         crops.append(photograph.resize((32, 32), box=(left, top, left + side, top + side)))
-    return np.stack(crops)
+    return np.array(crops)

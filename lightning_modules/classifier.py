@@ -14,6 +14,7 @@ from lightning_modules.sync_batchnorm import share_batch_statistics
 from protomask.backbones import Description
 from protomask.backbones.densenet import DenseNet
 from protomask.checkpoints import describe
+from protomask.errors import InputError
 from protomask.fast.dense_training import training_forward
 
 
@@ -79,6 +80,13 @@ class ClassifierModule(LightningModule):
         entropy = np.random.SeedSequence([self.seed, self.current_epoch, self.global_rank])
         torch.manual_seed(int(entropy.generate_state(1)[0]))
 
+    def on_train_epoch_end(self) -> None:
+        """This comes before the epoch's checkpoint, so the last good one stays."""
+        if not torch.stack([weight.isfinite().all() for weight in self.parameters()]).all():
+            raise InputError(
+                f"The weights are not finite after epoch {self.current_epoch + 1}. Lower --lr."
+            )
+
     def training_step(self, batch: tuple[Tensor, Tensor, int], batch_idx: int) -> Tensor:
         # DDP averages over processes; this makes that the mean over images, however they divide.
         loss = self._step("train", batch).sum() * self.trainer.world_size / batch[2]
@@ -107,3 +115,4 @@ class ClassifierModule(LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(describe(self.description))
+        checkpoint.pop("callbacks", None)  # only absolute paths, which go stale if the run moves

@@ -80,6 +80,11 @@ def safe_name(name: str) -> str:
     return re.sub(r"[^\w=,-]+", "_", name)[:60].strip("_=-") + f"_{digest}"
 
 
+def safe_label(label: str) -> str:
+    """The same for a detector's label: `himplos:p=50` becomes `himplos_p=50`."""
+    return safe_name(label.replace(":", "_"))
+
+
 def csv_cells(values: Iterable[Any], number: str = "{}") -> list[Any]:
     """Text that a spreadsheet would run as a formula gets its "this is text" quote."""
     formulas = ("=", "+", "-", "@", "\t", "\r")

@@ -23,7 +23,8 @@ def read_image(path: Path, jpeg_decoder: str = "pillow") -> Image.Image:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Pillow's own size warning, and notes on bad EXIF
-            with Image.open(path, formats=_FORMATS) as image:
+            # Given a name, Pillow maps the file, and then scrambles a rotated TIFF.
+            with path.open("rb") as file, Image.open(file, formats=_FORMATS) as image:
                 if image.width * image.height > limits.IMAGE_PIXELS:
                     raise ValueError(too_large)
                 image.load()

@@ -12,7 +12,7 @@ def published_settings(description: Description, weights: str | None = None) -> 
     arch, dataset = description.arch, description.dataset
     if dataset in ("cifar10", "cifar100") and arch in ("densenet", "resnet18"):
         return _cifar(description, ten=dataset == "cifar10")
-    if dataset != "imagenet":
+    if dataset != "imagenet" and not weights:
         return {}
     settings: Settings = {
         "himplos": {"p": 30},

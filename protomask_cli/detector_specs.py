@@ -46,8 +46,6 @@ def expand(specs: Sequence[str]) -> tuple[list[str], set[str]]:
         else:
             labels.append(label := _parse(spec)[0])
             named.add(label)
-    if not labels:
-        raise InputError("--detectors is empty.")
     return list(dict.fromkeys(labels)), set(labels) - named
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from protomask.errors import unknown
+from protomask.errors import InputError, unknown
 from protomask.files import write
 from protomask_cli.options import BenchmarkOptions
 from protomask_cli.parsing import option
@@ -35,6 +35,8 @@ def run(options: Options) -> None:
     from protomask.reports.tables import Table
     from protomask_cli.outputs import OUTPUTS, default_folder, replacing
 
+    if not options.detectors:
+        raise InputError("--detectors is empty.")
     for ckpt in options.ckpt:
         check_file(Path(ckpt).expanduser(), "checkpoint")
     if len(options.ckpt) < 2:

@@ -77,7 +77,10 @@ def save_evaluation(
 ) -> None:
     with replacing(folder, OUTPUTS) as staging:
         record = save_numbers(staging, results, scorer, module, sets)
-        resolved = asdict(scorer.options) | {"settings": record["detectors"], "plugin": []}
+        resolved: dict[str, Any] = asdict(scorer.options) | {
+            "settings": record["detectors"],
+            "plugin": [],
+        }
         resolved |= {"transform": record["transform"], "detectors": list(record["detectors"])}
         write(staging / "settings.yaml", settings := to_yaml(resolved))
         if differences := results.differences(reference):

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import re
+from collections import Counter
 from collections.abc import Callable, Sequence
 from types import UnionType
 from typing import Any, Literal, NoReturn, TypeVar, get_args, get_origin
@@ -42,7 +43,11 @@ def parse(kind: type[Options], program: str, summary: str, arguments: Sequence[s
     print_config = flags.pop("print_config", False)
     values: dict[str, Any] = {}
     for name in flags.pop("config", []):
-        for key, value in read_recipe(name).items():
+        recipe = read_recipe(name)
+        keys = [_key(str(key)) for key in recipe]
+        if len(set(keys)) < len(keys):
+            raise InputError(f"{name} sets '{Counter(keys).most_common(1)[0][0]}' twice.")
+        for key, value in recipe.items():
             head, *rest = _key(str(key)).split(".")
             if head not in fields:
                 raise unknown(f"setting in {name}:", key, fields)
@@ -96,7 +101,7 @@ def _read_flags(
 ) -> dict[str, Any]:
     """`--name value`, `--name=value`, `--list a b`, `--switch`, `--no-switch`, `--map.key value`."""
     values: dict[str, Any] = {}
-    words, loose = list(arguments), []
+    words, loose = list(arguments), list[str]()
     while words:
         word = words.pop(0)
         if word == "--":
@@ -154,15 +159,23 @@ def _checked(parser: ArgumentParser, field: dataclasses.Field[Any], value: Any) 
             raise InputError("empty")
         checked = parser.parse_object({field.name: value})[field.name]
     except InputError:
-        wanted = {int: "a whole number", float: "a number", bool: "true or false", str: "text"}
-        kind = next((k for k in (field.type, *get_args(field.type)) if k in wanted), None)
-        raise InputError(f"{flag} takes {wanted.get(kind, 'a mapping')}, not {value!r}.") from None  # type: ignore[arg-type]
+        raise InputError(f"{flag} takes {_wanted(field)}, not {value!r}.") from None
     checked = value if isinstance(value, str | dict) and _holds(field, type(value)) else checked
     if notes["least"] is not None and checked is not None and not checked >= notes["least"]:
         raise InputError(f"{flag} must be at least {notes['least']}, not {checked}.")
     if notes["check"]:
         notes["check"](checked)
     return checked
+
+
+def _wanted(field: dataclasses.Field[Any]) -> str:
+    kinds = (field.type, *get_args(field.type))
+    if _holds(field, dict):
+        return "a mapping"
+    if _holds(field, list):
+        return "numbers" if float in kinds else "text"
+    names = {int: "a whole number", float: "a number", bool: "true or false"}
+    return next((name for kind, name in names.items() if kind in kinds), "text")
 
 
 def _scalar(kind: Any, value: Any, flag: str) -> Any:

@@ -53,7 +53,9 @@ def parse_yaml(text: str, source: str) -> Any:
 
 
 def to_yaml(settings: Any) -> str:
-    return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None)
+    return yaml.dump(
+        settings, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None
+    )
 
 
 _TOO_DEEP = f"it nests deeper than the limit of {limits.SETTINGS_DEPTH} levels"
@@ -87,9 +89,18 @@ _Loader.yaml_implicit_resolvers = {
     first: [(tag, form) for tag, form in resolvers if not tag.endswith(("int", "float", "stamp"))]
     for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
 }
-for _tag, _form in (
-    ("int", r"[-+]?[0-9][0-9_]{0,30}$"),
-    ("float", r"[-+]?(([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?|\.inf)$"),
-):
-    _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(_form), "-+.0123456789")
+_WHOLE = re.compile(r"[-+]?[0-9][0-9_]{0,30}$")
+_NUMBER = re.compile(r"[-+]?(([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?|\.inf)$")
+_Loader.add_implicit_resolver("tag:yaml.org,2002:int", _WHOLE, "-+0123456789")
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", _NUMBER, "-+.0123456789")
 _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(str(node.value)))
+
+
+class _Dumper(yaml.SafeDumper):
+    """Quotes any text that `_Loader`, or another YAML reader, would take for something else."""
+
+    def ignore_aliases(self, data: Any) -> bool:
+        return True
+
+
+_Dumper.add_implicit_resolver("tag:yaml.org,2002:float", _NUMBER, "-+.0123456789")

@@ -22,6 +22,7 @@ class Options(BenchmarkOptions):
         [], "ablation, compatibility, sweep, figures, tune or all", "STUDY ...", positional=True
     )
     ckpt: str | None = option(None, "the checkpoint", "FILE")
+    detectors: list[str] = option([], "more rows for each table, such as your own", "NAME ...")
     odin: bool = option(True, "compatibility: --no-odin leaves out ODIN's slow rows")
     percentiles: list[float] = option(
         list(range(0, 100, 10)), "sweep and tune: values of p", "X ..."

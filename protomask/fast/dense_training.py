@@ -30,7 +30,9 @@ def _block(block: nn.ModuleDict, maps: Tensor, final_norm: nn.BatchNorm2d) -> Te
 
     def activate(new: Tensor, norm: Any) -> Tensor:
         batch = norm.weight.new_zeros(2, new.shape[1])
-        stack.append(F.batch_norm(new.contiguous(), *batch, None, None, True, 1.0, norm.eps))
+        stack.append(
+            F.batch_norm(new.contiguous(), batch[0], batch[1], None, None, True, 1.0, norm.eps)
+        )
         moments.append(batch)
         mean, variance = torch.cat(moments, dim=1)
         norm.running_mean.lerp_(mean, norm.momentum)

@@ -9,7 +9,7 @@ from PIL import Image
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from protomask.files import safe_name
+from protomask.files import safe_label, safe_name
 from protomask.reports.plots import counts, shared_bins
 from protomask.reports.results import AVERAGES, Results
 
@@ -23,7 +23,7 @@ def add_histograms(writer: SummaryWriter, results: Results, step: int, prefix: s
         for name, values in by_set.items():
             shown = values.clip(edges[0], edges[-1])
             writer.add_histogram_raw(
-                f"{prefix}{safe_name(detector)}/{safe_name(name)}",
+                f"{prefix}{safe_label(detector)}/{safe_name(name)}",
                 *(edges[0], edges[-1], len(shown), shown.sum(), shown @ shown),
                 bucket_limits=edges[1:].tolist(),
                 bucket_counts=counts(values, edges).tolist(),
@@ -35,7 +35,7 @@ def add_pictures(
     writer: SummaryWriter, kind: str, pictures: Mapping[str, Image.Image], step: int
 ) -> None:
     for name, image in pictures.items():
-        writer.add_image(f"{kind}/{safe_name(name)}", np.asarray(image), step, dataformats="HWC")
+        writer.add_image(f"{kind}/{safe_label(name)}", np.asarray(image), step, dataformats="HWC")
 
 
 def write_events(
@@ -57,7 +57,7 @@ def write_events(
         scalars = {f"{k}/{safe_name(row['ood_set'])}": row[k] for row in rows for k in _SCALARS}
         headline = [f"{key}/{name}" for name in AVERAGES for key in _SCALARS[:2]]
         chosen = " ".join(f"{key}={value}" for key, value in settings[detector].items())
-        with SummaryWriter(str(folder / safe_name(detector))) as writer:
+        with SummaryWriter(str(folder / safe_label(detector))) as writer:
             described = {"model": model, "detector": detector, "settings": chosen}
             for summary in hparams(described, {k: scalars[k] for k in headline if k in scalars}):
                 writer._get_file_writer().add_summary(summary)  # add_hparams would nest a run

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from protomask.bootstrap import interval, replicates
-from protomask.files import csv_cells, safe_name, write
+from protomask.files import csv_cells, safe_label, safe_name, write
 from protomask.metrics import ood_metrics
 
 FORMAT_VERSION = 1
@@ -78,7 +78,7 @@ class Results:
         for detector, by_set in self.scores.items():
             for name, values in by_set.items():
                 np.save(buffer := io.BytesIO(), values)
-                path = folder / "scores" / safe_name(detector) / f"{safe_name(name)}.npy"
+                path = folder / "scores" / safe_label(detector) / f"{safe_name(name)}.npy"
                 write(path, buffer.getvalue())
         write(folder / "results.csv", to_csv(self.rows))
 

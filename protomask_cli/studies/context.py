@@ -12,6 +12,7 @@ from lightning_modules.ood import OODModule
 from protomask.files import write
 from protomask.reports.results import Results
 from protomask.reports.tables import Table
+from protomask_cli.detector_specs import expand
 from protomask_cli.outputs import replacing, save_numbers
 from protomask_cli.scoring import Scorer
 from protomask_cli.sets import Sets, results_of
@@ -32,8 +33,9 @@ class Context:
     ) -> tuple[OODModule, Results] | None:
         """Score the titled detectors, then save and print their table. None on other processes."""
         scorer, sets = self.scorer, replace(self.sets, titles=self.sets.titles | dict(titles))
-        detectors = scorer.detectors(list(titles))
-        module = scorer.score(detectors, sets.train, sets.tests, keep_features=keep_features)
+        more, optional = expand(self.options.detectors)
+        detectors = scorer.detectors([*titles, *more])
+        module = scorer.score(detectors, sets.train, sets.tests, optional, keep_features)
         if not scorer.trainer.is_global_zero:
             return None
         results = results_of(module, sets, self.options)
