@@ -1,0 +1,31 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test test-slow lint
+
+demo: .venv/.installed
+	$(BIN)/protomask demo
+
+test: .venv/.installed-dev
+	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
+
+# Chromium, installs from a wheel and a git URL, and the public checkpoints where ../shared is.
+test-slow: .venv/.installed-dev
+	$(BIN)/pytest -m slow -rs
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/.installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -e .
+	touch $@
+
+.venv/.installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -e '.[dev]'
+	touch .venv/.installed $@
