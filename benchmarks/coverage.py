@@ -1,0 +1,30 @@
+"""The share of ID that calibrated thresholds accept, over random splits of real scores."""
+
+import numpy as np
+from jsonargparse import auto_cli
+
+from protomask.conformal import threshold_rank
+
+
+def main(id_scores: str, splits: int = 5000, tpr: float = 0.95) -> None:
+    """`id_scores` is a `scores/DETECTOR/id.npy` of an evaluation."""
+    scores, random = np.load(id_scores), np.random.default_rng(0)
+    print(
+        "| Calibration images | Promise | Mean accepted | 5th percentile | Splits at the target |"
+    )
+    print("| ---: | --- | ---: | ---: | ---: |")
+    for count in (100, 500, 2000):
+        for confidence in (None, 0.95):
+            rank, accepted = threshold_rank(count, tpr, confidence), np.empty(splits)
+            for split in range(splits):
+                held_out, rest = np.split(random.permutation(scores), [count])
+                accepted[split] = (rest >= np.sort(held_out)[rank - 1]).mean()
+            promise = f"confidence {confidence}" if confidence else "in expectation"
+            cells = (accepted.mean(), np.percentile(accepted, 5), (accepted >= tpr).mean())
+            print(
+                f"| {count:,} | {promise} | " + " | ".join(f"{100 * c:.2f} %" for c in cells) + " |"
+            )
+
+
+if __name__ == "__main__":
+    auto_cli(main)
