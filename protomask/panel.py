@@ -38,9 +38,9 @@ class Panel(nn.Module):
             for need in set(detector.needs) - KINDS - set(EXTRAS):
                 raise unknown(f"need of {label}", need, sorted(KINDS.union(EXTRAS)))
             detector.head = extractor.head
-            for extra in set(detector.needs) & set(EXTRAS) - extractor.extras:
-                self._refuse(label, _LACKS[extra])
-                break
+            lacking = set(EXTRAS) - extractor.extras - set(detector._can_do_without)
+            if lacking := lacking.intersection(detector.needs):
+                self._refuse(label, _LACKS[max(lacking)])
 
     @property
     def needs(self) -> frozenset[str]:

@@ -1,4 +1,4 @@
-"""Train a small DenseNet on the digits 0 to 5, then evaluate and guard it. Nothing is downloaded."""
+"""Train a small DenseNet on the digits 0 to 5, then evaluate and guard it, all offline."""
 
 import shlex
 from dataclasses import dataclass

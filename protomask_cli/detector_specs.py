@@ -16,7 +16,7 @@ _TITLES = (
     "MSP ODIN Mahalanobis Energy BATS DICE ReAct DICE+ReAct LINe HIMPLoS GEN ASH SCALE KNN "
     "Mahalanobis++ RMDS ViM fDBD Catalyst Fusion"
 )
-TITLES = {canonical(title): title for title in _TITLES.split()[:-1]} | {"max_logit": "MaxLogit"}
+TITLES = {canonical(title): title for title in _TITLES.split()} | {"max_logit": "MaxLogit"}
 
 
 def load_plugins(names: Iterable[str]) -> None:

@@ -42,7 +42,7 @@ def default_folder(ckpt: str | None, options: BenchmarkOptions) -> Path:
 
 @contextmanager
 def replacing(folder: Path, also: Sequence[str] = ()) -> Iterator[Path]:
-    """A place to write in. Its files move to `folder` once all are whole; earlier ones move aside."""
+    """A place to write in. Once whole, its files move to `folder`, and earlier ones aside."""
     folder.mkdir(parents=True, exist_ok=True)
     staging = Path(tempfile.mkdtemp(".partial", ".", folder))
     try:

@@ -99,7 +99,7 @@ def _parser(
 def _read_flags(
     fields: dict[str, dataclasses.Field[Any]], arguments: Sequence[str]
 ) -> dict[str, Any]:
-    """`--name value`, `--name=value`, `--list a b`, `--switch`, `--no-switch`, `--map.key value`."""
+    """`--name value`, `--name=value`, `--list a b`, `--[no-]switch` and `--map.key value`."""
     values: dict[str, Any] = {}
     words, loose = list(arguments), list[str]()
     while words:

@@ -102,6 +102,5 @@ def _print_row(row: list[Any], first: bool, guard: "Guard", options: Options) ->
             print(f"verdict  {'class':<{width}}  {'score':>9}  p-value  image")
         path, _, name, score, p_value, is_ood = row
         shown = "".join(char if char.isprintable() else "?" for char in path)
-        print(
-            f"{'OOD' if is_ood else 'ID':<7}  {name:<{width}}  {score:>9.4g}  {p_value:>7.4f}  {shown}"
-        )
+        verdict = "OOD" if is_ood else "ID"
+        print(f"{verdict:<7}  {name:<{width}}  {score:>9.4g}  {p_value:>7.4f}  {shown}")

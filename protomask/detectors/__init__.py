@@ -30,6 +30,7 @@ LATER = (
     "vim",
     "fdbd",
     "catalyst",
+    "fusion",
 )
 
 for _name in PAPER + LATER:

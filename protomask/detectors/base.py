@@ -24,6 +24,7 @@ class Detector(nn.Module):
 
     #: The statistics that `fit` reads and the extras that `forward` reads. Fewer cost less.
     needs: Collection[str] = KINDS
+    _can_do_without: Collection[str] = ()
     head: Head
 
     def fit(self, statistics: Statistics) -> None:

@@ -1,4 +1,4 @@
-"""ODIN (Liang et al., 2018): max softmax(f(x') / T), x' a step of eps toward the predicted class."""
+"""ODIN (Liang et al., 2018): max softmax(f(x') / T), x' a step toward the predicted class."""
 
 from protomask.detectors.logit import LogitDetector
 from protomask.detectors.registry import register

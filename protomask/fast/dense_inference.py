@@ -57,7 +57,7 @@ class DensePass:
         maps = self.activations[stage](stack)
         if stage == len(self.transitions):
             return maps
-        # Averaging and a 1 x 1 convolution commute, and averaging first leaves a quarter of the work.
+        # Averaging commutes with a 1 x 1 convolution, and leaves it a quarter of the work.
         pooled = F.avg_pool2d(maps.permute(0, 3, 1, 2), 2)
         return self.transitions[stage](pooled.permute(0, 2, 3, 1))
 
