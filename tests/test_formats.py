@@ -1,0 +1,55 @@
+"""Files that earlier releases wrote must open whole. Never regenerate a fixture: add a version."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import protomask
+from tests.helpers import CLASSES, FIXTURES, colour_images, read_csv, stripes
+
+RESULTS = FIXTURES / "v1_results"
+
+
+def write_fixture_inputs():
+    for name, count, seed in (("train", 30, 0), ("id", 21, 1)):
+        images, labels = colour_images(count, seed)
+        np.savez(f"{name}.npz", images=images, labels=labels, classes=CLASSES)
+    np.savez("stripes.npz", images=stripes(5, 2))
+
+
+def test_version_1_results_repeat_from_a_version_1_checkpoint(cli):
+    write_fixture_inputs()
+    shutil.copy(FIXTURES / "v1.ckpt", "v1.ckpt")
+    cli("evaluate", "--config", RESULTS / "settings.yaml", "--out", "out")
+    for old, new in zip(
+        read_csv(RESULTS / "results.csv"), read_csv("out/results.csv"), strict=True
+    ):
+        assert list(new.items())[: len(old)] == list(old.items())
+    for path in RESULTS.rglob("*.npy"):
+        np.testing.assert_allclose(np.load("out" / path.relative_to(RESULTS)), np.load(path), 1e-4)
+    old, new = (json.loads(Path(folder, "run.json").read_text()) for folder in (RESULTS, "out"))
+    assert old.keys() <= new.keys()
+    assert (old["weights_fingerprint"], old["sets"]) == (new["weights_fingerprint"], new["sets"])
+
+
+def test_a_version_1_checkpoint_resumes(cli):
+    write_fixture_inputs()
+    Path("run").mkdir()
+    shutil.copy(FIXTURES / "v1.ckpt", "run/last.ckpt")
+    flags = ["--train", "train.npz", "--arch", "densenet", "--depth", 10, "--epochs", 3]
+    printed = cli("train", *flags, "--out", "run", "--resume").out
+    assert "Epoch 2" in printed and "Epoch 1" not in printed
+
+
+def test_a_version_1_guard():
+    guard = protomask.load(FIXTURES / "v1.guard")
+    known = np.load(RESULTS / "scores/himplos/id.npy")
+    assert (guard.detector, guard.classes, guard.tpr) == ("himplos", CLASSES, 0.95)
+    assert guard.threshold == pytest.approx(known.min())
+    expected = np.load(RESULTS / "scores/himplos/stripes.npy")
+    verdict = guard(stripes(5, 2).transpose(0, 3, 1, 2))
+    np.testing.assert_allclose(verdict.score, expected, rtol=1e-4)
+    assert verdict.is_ood.tolist() == (expected < known.min()).tolist()
