@@ -2,7 +2,7 @@
 
 import hashlib
 import http.client
-import socket
+import ssl
 import urllib.error
 import urllib.request
 from pathlib import Path
@@ -24,7 +24,7 @@ def download(url: str, path: Path, md5: str) -> None:
             _fetch(url, partial)
         except urllib.error.URLError as error:
             raise InputError(f"The download failed: {reason(error)}.") from None
-        except (http.client.HTTPException, ConnectionError, TimeoutError, socket.herror) as error:
+        except (http.client.HTTPException, ConnectionError, TimeoutError, ssl.SSLError) as error:
             problem = f"The download broke off ({reason(error)}); the next run resumes it."
             continue
         with partial.open("rb") as file:

@@ -11,6 +11,7 @@ from PIL import Image
 from torch import Tensor
 
 from protomask.errors import InputError
+from protomask.fingerprints import image_fingerprints
 from protomask.images import read_image, to_rgb
 from protomask.transform import Transform
 
@@ -71,6 +72,11 @@ class ImageSet:
                 with open(f"{self.folder / name}", "rb") as file:
                     digest.update(hashlib.file_digest(file, "sha256").digest())
         return digest.hexdigest()
+
+    def fingerprints(self, transform: Transform) -> Tensor:
+        """Of the resized pixels, so that the same picture matches in any file format."""
+        chunks = (range(len(self))[start : start + 256] for start in range(0, len(self), 256))
+        return torch.cat([image_fingerprints(self.load(chunk, transform)) for chunk in chunks])
 
     def subset(self, indices: Iterable[int]) -> "ImageSet":
         chosen = np.fromiter(indices, dtype=np.int64)

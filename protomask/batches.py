@@ -112,7 +112,7 @@ def fit_panel(
     for images, labels in chain([first], stream):
         seen.append(image_fingerprints(images))
         if not panel.needs_training_images:
-            break
+            continue
         features = extractor(model_input(images, transform), panel.needs)
         statistics._update(features, _class_numbers(labels, images, count), start)
         start += len(images)

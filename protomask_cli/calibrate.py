@@ -35,6 +35,8 @@ def run(options: Options) -> None:
     from protomask_cli.sets import id_source, open_train
 
     conformal.check_request(options.tpr, options.confidence)
+    if options.precision != "float32":
+        raise InputError("A guard runs in float32, so its threshold must be set in float32.")
     default = Path(options.ckpt or "model").with_suffix(".guard")
     out = output_file(options.out or default, inputs=[options.ckpt])
     scorer = Scorer(options.ckpt, options)
@@ -52,7 +54,11 @@ def run(options: Options) -> None:
     scorer.say_settings(module)
     description, scored = scorer.description, module.scored["id"]
     shape, embedded = (3, *[description.transform.size] * 2), description if options.embed else None
-    guard = Guard(module.panel, module.fitted_on, shape, description.classes, embedded)
+    # A detector that reads no training image still must not be calibrated on them.
+    fitted_on = (
+        module.fitted_on if len(module.fitted_on) else train.fingerprints(description.transform)
+    )
+    guard = Guard(module.panel, fitted_on, shape, description.classes, embedded)
     scores = torch.from_numpy(scored.scores[labels[0]])
     guard._calibrate(scores, scored.fingerprints, options.tpr, options.confidence)
     guard.save(out)

@@ -1,7 +1,10 @@
 """The entry point: finds the command, and turns a user's mistake into one message."""
 
+import atexit
+import gc
 import importlib
 import importlib.machinery
+import io
 import logging
 import os
 import sys
@@ -45,6 +48,13 @@ _NOISE = (
 
 def main(arguments: Sequence[str] | None = None, command: str | None = None) -> int:
     """Run `protomask COMMAND ...`, or the given command, and return the exit status."""
+    if arguments is None:
+        # Scanning PyTorch's and Lightning's objects for cycles, as they are imported and again
+        # at exit, would take a third of a short run.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
+        if isinstance(sys.stdout, io.TextIOWrapper):  # a file name need not be valid text
+            sys.stdout.reconfigure(errors="backslashreplace")
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     program = f"{command}.py"
     try:

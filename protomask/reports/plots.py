@@ -1,5 +1,6 @@
 """Score histograms and ROC curves, drawn once for both TensorBoard and the report."""
 
+import textwrap
 from collections.abc import Iterable
 from typing import Any
 
@@ -34,10 +35,12 @@ def picture(figure: Figure) -> Image.Image:
 
 
 def shared_bins(sets: Iterable[np.ndarray]) -> np.ndarray:
-    """Edges that hold 99 % of each set; a few extreme scores would flatten all the rest."""
+    """Edges that hold the bulk of each set; a long tail would flatten all the rest."""
     finite = [kept for values in sets if len(kept := values[np.isfinite(values)])] or [np.zeros(1)]
-    ends = np.array([np.percentile(values, [0.5, 99.5]) for values in finite])
-    low, high = ends.min(), ends.max()
+    least, fourth, lower, upper, most = np.array(
+        [np.percentile(values, [0.5, 4, 25, 75, 99.5]) for values in finite]
+    ).T
+    low, high = np.minimum(fourth, np.maximum(least, lower - 3 * (upper - lower))).min(), most.max()
     margin = max(0.02 * (high - low), 1e-9 * abs(high)) or 0.5
     return np.linspace(low - margin, high + margin, _BINS + 1)
 
@@ -55,7 +58,7 @@ def overlays(results: Results) -> dict[str, Image.Image]:
         "id": axes.stairs([0], [0, 1], fill=True, color="0.3", alpha=0.35, label="ID", zorder=3)
     }
     for number, name in enumerate(results.sets):
-        label = plain(results.title(name))
+        label = _entry(results.title(name))
         shapes[name] = axes.stairs([0], [0, 1], color=colour(number), linewidth=1.4, label=label)
     line = axes.axvline(0, color="black", linestyle="--", linewidth=1, label="keeps 95 % of ID")
     _legend(figure)
@@ -78,7 +81,7 @@ def roc_curves(results: Results) -> dict[str, Image.Image]:
     axes.set(xlabel="% of OOD accepted", ylabel="% of ID accepted", xlim=(-1, 100), ylim=(0, 101))
     axes.axhline(95, color="black", linestyle="--", linewidth=0.8)
     lines = {
-        name: axes.plot([], color=colour(n), linewidth=1.2, label=plain(results.title(name)))[0]
+        name: axes.plot([], color=colour(n), linewidth=1.2, label=_entry(results.title(name)))[0]
         for n, name in enumerate(results.scores)
     }
     _legend(figure)
@@ -99,6 +102,10 @@ def _axes() -> tuple[Figure, Any]:
     axes.spines[["top", "right"]].set_visible(False)
     axes.locator_params(nbins=5)
     return figure, axes
+
+
+def _entry(title: str) -> str:
+    return plain(textwrap.fill(title, 17, max_lines=3))
 
 
 def _legend(figure: Figure) -> None:

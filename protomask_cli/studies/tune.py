@@ -3,17 +3,15 @@
 from typing import Any
 
 import numpy as np
-import torch
 
 from datamodules.image_set import ImageSet
 from datamodules.noise import Noise
 from protomask.detectors.registry import settings_of
 from protomask.errors import InputError, warn
 from protomask.files import write
-from protomask.fingerprints import ACCIDENTAL_OVERLAP, image_fingerprints, shared_count
+from protomask.fingerprints import ACCIDENTAL_OVERLAP, shared_count
 from protomask.metrics import ood_metrics
 from protomask.reports.results import to_csv
-from protomask.transform import Transform
 from protomask_cli.models import sources
 from protomask_cli.outputs import replacing
 from protomask_cli.recipes import to_yaml
@@ -76,18 +74,13 @@ def _validation_sets(context: Context) -> dict[str, ImageSet]:
             continue
         whole = sources(options).open(source)
         validation[role] = whole.sample(options.limit, options.seed)
-        seen = _fingerprints(whole, transform)
+        seen = whole.fingerprints(transform)
         for name, images in context.sets.tests.items():
             if name not in tests:
-                tests[name] = _fingerprints(images, transform)
+                tests[name] = images.fingerprints(transform)
             if shared_count(seen, tests[name]) > ACCIDENTAL_OVERLAP * min(len(seen), len(images)):
                 raise InputError(
                     f"--val-{role} {source} holds images of the test set '{name}'. "
                     "Settings tuned on them would flatter the result; use other images."
                 )
     return validation
-
-
-def _fingerprints(images: ImageSet, transform: Transform) -> torch.Tensor:
-    chunks = (range(len(images))[start : start + 256] for start in range(0, len(images), 256))
-    return torch.cat([image_fingerprints(images.load(chunk, transform)) for chunk in chunks])
