@@ -50,6 +50,7 @@ class OODModule(LightningModule):
         self.classes, self.keep_features = classes, keep_features
         self.rows = nn.ModuleList(_Rows(4) for _ in sets)
         self.fitted_rows = _Rows(1)
+        self.statistics = panel.new_statistics(classes)
         self.scored: dict[str, Scored] = {}
         self.fitted_on = torch.empty(0, dtype=torch.int64)
         #: How many images this process has put through the backbone.

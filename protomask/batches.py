@@ -117,6 +117,7 @@ def fit_panel(
         statistics._update(features, _class_numbers(labels, images, count), start)
         start += len(images)
     panel.fit(statistics)
+    statistics._check_accuracy()
     return panel, torch.cat(seen).cpu(), probe.shape[1:]
 
 

@@ -1,11 +1,11 @@
-"""Checking a set's scores before anything is concluded from them."""
+"""Checks on a set's scores and accuracy, before anything is concluded from them."""
 
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from protomask.errors import InputError, reason
+from protomask.errors import InputError, reason, warn
 
 
 def as_scores(scores: Any, owner: str) -> np.ndarray:
@@ -22,3 +22,13 @@ def as_scores(scores: Any, owner: str) -> np.ndarray:
     if len(bad := np.flatnonzero(np.isnan(values))):
         raise InputError(f"{owner} has {len(bad)} NaN among its scores, first at index {bad[0]}.")
     return values.ravel()
+
+
+def warn_if_near_chance(accuracy: float | None, num_classes: int, images: str) -> None:
+    chance = 1 / num_classes
+    if accuracy is not None and accuracy < min(2.5 * chance, chance + 0.15):
+        warn(
+            f"The accuracy on the {images} images is {accuracy:.1%}, near chance. "
+            "The likely causes are another class order (--classes) "
+            "or normalisation (the transform's mean and std)."
+        )

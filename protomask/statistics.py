@@ -10,6 +10,7 @@ from torch import Tensor
 
 from protomask.errors import InputError, some
 from protomask.features import EXTRAS, Features, Head
+from protomask.scores import warn_if_near_chance
 from protomask.sketches import Histogram, Sample
 
 #: What a detector may list in `needs`, besides the extras of `Features`.
@@ -32,6 +33,7 @@ class Statistics:
         self._head, self._needs, self._classes = head, frozenset(needs), classes
         # The last row collects images that came without a label.
         shapes = {"counts": (count + 1,), "sums": (count + 1, width), "squares": (width,)}
+        shapes["correct"] = (1,)
         if "covariance" in needs:
             shapes["products"] = (width, width)
         self._totals = {
@@ -52,6 +54,7 @@ class Statistics:
         totals["counts"].index_add_(0, labels, rows.new_ones(len(rows)))
         totals["sums"].index_add_(0, labels, rows)
         totals["squares"] += rows.square().sum(dim=0)
+        totals["correct"] += (features.logits.argmax(dim=1) == labels).sum()
         self._minimum = torch.minimum(self._minimum, pooled.min().float())
         if "products" in totals:  # symmetric, so only the blocks on and above the diagonal
             for at in range(0, rows.shape[1], _BLOCK):
@@ -136,6 +139,11 @@ class Statistics:
         self._require("percentiles", self._histogram is not None)
         assert self._histogram is not None
         return self._histogram.percentile(percent) or self._histogram.percentile(percent, True)
+
+    def _check_accuracy(self) -> None:
+        if labelled := int(self._totals["counts"][:-1].sum()):
+            accuracy = float(self._totals["correct"]) / labelled
+            warn_if_near_chance(accuracy, len(self._head.weight), "training")
 
     def _second_moment(self) -> Tensor:
         self._require("covariance", "products" in self._totals)

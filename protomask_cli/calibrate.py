@@ -20,7 +20,7 @@ class Options(ScoringOptions):
     confidence: float | None = option(
         None, "keep that promise with this probability, not only in expectation", "X"
     )
-    embed: bool = option(True, "store the weights; --no-embed stores their fingerprint")
+    embed: bool = option(True, "store only the weights' fingerprint")
     out: str | None = option(None, "the guard file; by default beside the checkpoint", "FILE")
 
 
@@ -52,6 +52,7 @@ def run(options: Options) -> None:
     if not scorer.trainer.is_global_zero:
         return
     scorer.say_settings(module)
+    module.statistics._check_accuracy()
     description, scored = scorer.description, module.scored["id"]
     shape, embedded = (3, *[description.transform.size] * 2), description if options.embed else None
     # A detector that reads no training image still must not be calibrated on them.

@@ -12,7 +12,12 @@ from protomask_cli.parsing import option
 
 @dataclass
 class Options:
-    action: list[str] = option([], "also without this flag", "[ACTION [NAME ...]]", positional=True)
+    action: list[str] = option(
+        [],
+        "list (the default), fetch, cache or clear-cache",
+        "[ACTION [NAME ...]]",
+        positional=True,
+    )
     data_root: str = option("data", "where catalogue sets lie or are downloaded to", "DIR")
     cache_dir: str | None = option(None, "by default $PROTOMASK_CACHE or ~/.cache/protomask", "DIR")
 

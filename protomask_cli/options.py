@@ -18,7 +18,7 @@ class DecodingOptions:
 @dataclass
 class DataOptions(DecodingOptions):
     data_root: str = option("data", "where catalogue sets lie or are downloaded to", "DIR")
-    download: bool = option(True, "fetch a missing set; --no-download forbids it")
+    download: bool = option(True, "never fetch a missing set")
     workers: int | None = option(
         None, "decoding processes; by default up to 8 with a GPU", "N", least=0
     )
@@ -58,9 +58,9 @@ class ScoringOptions(PluginOptions, DataOptions, ModelOptions):
     settings: dict[str, Any] = option({}, "by detector, as in --settings.himplos.p 50", "MAP")
     limit: int | None = option(None, "use a seeded sample of each set but --train", "N", least=1)
     train_limit: int | None = option(None, "fit on a seeded sample of --train", "N", least=1)
-    cache: bool = option(True, "keep features on disk; --no-cache does not")
+    cache: bool = option(True, "keep no features on disk")
     cache_dir: str | None = option(None, "by default $PROTOMASK_CACHE or ~/.cache/protomask", "DIR")
-    tuned: bool = option(True, "the fast inference path; --no-tuned runs the model as it is")
+    tuned: bool = option(True, "run the model as it is, without the fast path")
     precision: Literal["float32", "bfloat16", "float16"] = option("float32", "of the backbone")
     batch_size: int | None = option(
         None, "by default 1024 for small images, else 256", "N", least=1

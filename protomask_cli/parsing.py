@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import inspect
 import re
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -25,7 +26,7 @@ def option(
     positional: bool = False,
     check: Callable[[Any], None] | None = None,
 ) -> Any:
-    """A field of an options dataclass."""
+    """A field of an options dataclass. For a switch that is on, `help` describes --no-NAME."""
     notes = dict(help=help, metavar=metavar, least=least, positional=positional, check=check)
     if isinstance(default, list | dict):
         return dataclasses.field(default_factory=default.copy, metadata=notes)
@@ -34,9 +35,8 @@ def option(
 
 def parse(kind: type[Options], program: str, summary: str, arguments: Sequence[str]) -> Options:
     fields = {field.name: field for field in dataclasses.fields(kind)}  # type: ignore[arg-type]
-    parser = _parser(fields, dataclasses.asdict(kind()), program, summary)  # type: ignore[call-overload]
     if {"-h", "--help"} & set(arguments):
-        parser.print_help()
+        print(_help(kind, program, summary), end="")
         raise SystemExit(0)
 
     flags = _read_flags(fields, arguments)
@@ -58,7 +58,7 @@ def parse(kind: type[Options], program: str, summary: str, arguments: Sequence[s
             _merge(values, {head: _nest(rest, value)})
     _merge(values, flags)
 
-    options = kind(**{name: _checked(parser, fields[name], v) for name, v in values.items()})
+    options = kind(**{name: _checked(fields[name], v) for name, v in values.items()})
     if print_config:
         print(to_yaml(dataclasses.asdict(options)), end="")  # type: ignore[call-overload]
         raise SystemExit(0)
@@ -70,30 +70,31 @@ class _Parser(ArgumentParser):
         raise InputError(message)
 
 
-def _parser(
-    fields: dict[str, dataclasses.Field[Any]], defaults: dict[str, Any], program: str, summary: str
-) -> ArgumentParser:
-    """jsonargparse writes the help and checks each value against its field's type."""
-    usage = f"{program} [--config FILE] [options]"
-    parser = _Parser(prog=program, usage=usage, description=summary)
-    parser.add_argument("--config", metavar="FILE", help="YAML of any settings below; repeatable")
-    parser.add_argument("--print-config", action="store_true", help="print the settings and stop")
-    for name, field in fields.items():
-        notes = field.metadata
+def _help(kind: Any, program: str, summary: str) -> str:
+    """The command's own options come first, then those that it shares."""
+    parser = argparse.ArgumentParser(
+        program, description=summary, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    fields, defaults = kind.__dataclass_fields__, kind()
+    parser.usage = "%(prog)s [options]"
+    for name in (name for base in kind.__mro__ for name in inspect.get_annotations(base)):
+        notes, default, flag = fields[name].metadata, getattr(defaults, name), _flag(name)
+        text = notes["help"].replace("%", "%%")
         if notes["positional"]:
-            parser.usage = f"{parser.usage} {notes['metavar']}"
-        parser.add_argument(
-            _flag(name),
-            type=field.type,
-            default=defaults[name],
-            metavar="" if field.type is bool else notes["metavar"],
-            help=notes["help"].replace("%", "%%"),
-        )
-    for action in parser._actions:  # `--name+` appends in jsonargparse; here lists take many words
-        action.option_strings = [flag for flag in action.option_strings if not flag.endswith("+")]
-        if action.dest in ("config", "print_config"):
-            action.default = argparse.SUPPRESS
-    return parser
+            parser.usage += f" {notes['metavar']}"
+            parser.add_argument(name, metavar=notes["metavar"], help=text)
+        elif fields[name].type is bool:
+            parser.add_argument(
+                _flag(f"no_{name}") if default else flag, action="store_true", help=text
+            )
+        else:
+            shown = " ".join(map(str, default)) if isinstance(default, list) else default
+            text += f" (default: {shown})" if shown not in (None, "", {}) else ""
+            metavar = notes["metavar"] or "|".join(get_args(fields[name].type))
+            parser.add_argument(flag, metavar=metavar, help=text)
+    parser.add_argument("--config", metavar="FILE", help="YAML of any settings above; repeatable")
+    parser.add_argument("--print-config", action="store_true", help="print the settings and stop")
+    return parser.format_help()
 
 
 def _read_flags(
@@ -145,7 +146,7 @@ def _read_flags(
     return values
 
 
-def _checked(parser: ArgumentParser, field: dataclasses.Field[Any], value: Any) -> Any:
+def _checked(field: dataclasses.Field[Any], value: Any) -> Any:
     flag, notes = _flag(field.name), field.metadata
     if _holds(field, list) and value is not None:
         if isinstance(value, dict):  # `ood: {name: source}` in YAML
@@ -154,6 +155,8 @@ def _checked(parser: ArgumentParser, field: dataclasses.Field[Any], value: Any) 
         value = [_scalar(get_args(field.type)[0], item, flag) for item in items]
     else:
         value = _scalar(field.type, value, flag)
+    parser = _Parser()
+    parser.add_argument(flag, type=field.type)
     try:
         if value is None and type(None) not in get_args(field.type):
             raise InputError("empty")

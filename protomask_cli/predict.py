@@ -26,7 +26,9 @@ _COLUMNS = ("path", "label", "class", "score", "p_value", "is_ood")
 
 @dataclass
 class Options(DecodingOptions, GuardOptions):
-    images: list[str] = option([], "also without this flag", "IMAGE_OR_FOLDER ...", positional=True)
+    images: list[str] = option(
+        [], "pictures, and folders to search", "IMAGE_OR_FOLDER ...", positional=True
+    )
     json: bool = option(False, "print JSON lines")
     csv: bool = option(False, "print CSV")
     batch_size: int = option(64, "images a pass", "N", least=1)

@@ -92,7 +92,7 @@ class Scorer:
         if panel.needs_training_images:
             self.trainer.validate(module, data, verbose=False)
         else:
-            panel.fit(panel.new_statistics())
+            panel.fit(module.statistics)
         if sets:
             self.trainer.test(module, data, verbose=False)
         return module

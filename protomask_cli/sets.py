@@ -13,6 +13,7 @@ from protomask.errors import InputError, unknown, warn
 from protomask.files import fold
 from protomask.fingerprints import ACCIDENTAL_OVERLAP, shared_count
 from protomask.reports.results import AVERAGES, Results
+from protomask.scores import warn_if_near_chance
 from protomask_cli.detector_specs import TITLES
 from protomask_cli.models import sources
 from protomask_cli.options import BenchmarkOptions, ScoringOptions
@@ -113,13 +114,7 @@ def results_of(module: OODModule, sets: Sets, options: BenchmarkOptions) -> Resu
     """The outcome of a run over `sets`, with a warning for each reason to distrust it."""
     known, labels = module.scored["id"], sets.tests["id"].labels
     accuracy = None if labels is None else known.accuracy(labels)
-    if accuracy is not None:
-        chance = 1 / len(module.panel.extractor.head.weight)
-        if accuracy < min(2.5 * chance, chance + 0.15):
-            warn(
-                f"ID accuracy is {accuracy:.1%}, near chance. The likely causes are another class "
-                "order (--classes) or normalisation (--transform.mean, --transform.std)."
-            )
+    warn_if_near_chance(accuracy, len(module.panel.extractor.head.weight), "ID")
     for name, scored in module.scored.items():
         if name != "id" and (count := shared_count(scored.fingerprints, known.fingerprints)):
             warn(f"The OOD set '{name}' overlaps the ID set: {count:,} of its images are in both.")

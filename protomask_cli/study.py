@@ -23,7 +23,7 @@ class Options(BenchmarkOptions):
     )
     ckpt: str | None = option(None, "the checkpoint", "FILE")
     detectors: list[str] = option([], "more rows for each table, such as your own", "NAME ...")
-    odin: bool = option(True, "compatibility: --no-odin leaves out ODIN's slow rows")
+    odin: bool = option(True, "compatibility: leave out ODIN's slow rows")
     percentiles: list[float] = option(
         list(range(0, 100, 10)), "sweep and tune: values of p", "X ..."
     )

@@ -37,7 +37,7 @@ class Options(DataOptions, ModelOptions):
     milestones: list[float] = option(
         [50, 75, 90], "% of the run at which lr falls tenfold", "X ..."
     )
-    flip: bool = option(True, "mirror at random; --no-flip for digits and text")
+    flip: bool = option(True, "never mirror images, as for digits and text")
     limit: int | None = option(None, "use a seeded sample of each set", "N", least=2)
     compile: bool = option(False, "run the model through torch.compile")
 

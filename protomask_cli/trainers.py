@@ -42,13 +42,14 @@ def device_type(settings: dict[str, Any]) -> str:
 def make_trainer(settings: dict[str, Any], **defaults: Any) -> "Trainer":
     """The user's settings over the command's. The DataModules share out the data themselves."""
     from lightning import Trainer
-    from lightning.pytorch.callbacks import TQDMProgressBar
     from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+    from lightning_modules.progress import ProgressBar
 
     arguments = {"enable_model_summary": False, **defaults, **settings}
     arguments["accelerator"] = device_type(settings)
     if arguments.get("enable_progress_bar", True):
-        arguments["callbacks"] = [*arguments.get("callbacks", []), TQDMProgressBar()]
+        arguments["callbacks"] = [*arguments.get("callbacks", []), ProgressBar()]
     try:
         return Trainer(use_distributed_sampler=False, **arguments)
     except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:

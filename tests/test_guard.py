@@ -129,6 +129,13 @@ def test_the_model_is_left_as_it_was(name):
     assert not any(module._forward_hooks for module in model.modules())
 
 
+def test_labels_that_the_model_gets_wrong_are_warned_about():
+    model = small_cnn()
+    train = [(images, (model(images).argmax(dim=1) + 1) % 3) for images, _ in TRAIN]
+    with pytest.warns(protomask.ProtomaskWarning, match=r"0\.0%, near chance.*class order"):
+        protomask.fit(model, train, "react")
+
+
 def test_changed_weights_are_refused():
     guard = calibrated(model := small_cnn())
     model.load_state_dict(small_cnn().state_dict())
