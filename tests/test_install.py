@@ -1,0 +1,50 @@
+"""The product as a user installs it, away from the checkout."""
+
+import json
+import os
+import subprocess
+import sys
+import sysconfig
+import venv
+from pathlib import Path
+
+import pytest
+
+from tests.helpers import ROOT, read_csv
+
+pytestmark = pytest.mark.slow
+
+
+def run(*command, **options):
+    done = subprocess.run([*map(str, command)], capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_demo_and_predict_beside_a_users_own_datamodules(source, tmp_path):
+    if source == "git" and not (ROOT / ".git").exists():
+        pytest.skip("This is not a git checkout.")
+    # A new environment that borrows this one's dependencies, but not its link to the checkout.
+    venv.create(environment := tmp_path / "environment")
+    (packages,) = environment.glob("lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    offline = ["--no-deps", "--no-build-isolation", "--no-index"]
+    target = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        run(sys.executable, "-m", "pip", "wheel", *offline, ROOT)
+        (target,) = tmp_path.glob("*.whl")
+    run(environment / "bin/python", "-m", "pip", "install", *offline, "--ignore-installed", target)
+    assert (packages / "protomask").is_dir() and not (packages / "evaluate.py").exists()
+
+    Path("project/datamodules").mkdir(parents=True)
+    Path("project/datamodules/__init__.py").write_text("raise RuntimeError('the wrong package')")
+    there = {"cwd": "project", "env": os.environ | {"PYTHONPATH": "."}}
+    protomask = environment / "bin/protomask"
+    assert "tensorboard --logdir" in run(protomask, "demo", "--epochs", 2, **there)
+    assert float(read_csv("project/runs/demo/evaluation/results.csv")[0]["id_accuracy"]) > 70
+    lines = run(protomask, "predict", "--json", "runs/demo/data/examples", **there).splitlines()
+    assert len(lines) == 6 and 0 < json.loads(lines[0])["p_value"] <= 1
+    assert "depth: 100" in run(
+        protomask, "train", "--config", "cifar10_densenet", "--print-config", **there
+    )
