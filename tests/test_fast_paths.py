@@ -95,9 +95,10 @@ def test_the_extras_come_from_the_stem_the_transitions_and_the_last_map():
     torch.testing.assert_close(features.peaks, model.features(IMAGES).amax(dim=(2, 3)))
 
 
-def test_the_fast_training_pass_equals_the_plain_one():
+@pytest.mark.parametrize("side", [32, 19])
+def test_the_fast_training_pass_equals_the_plain_one(side):
     plain = lively(build("densenet", 4, 16)).double().train()
-    fast, images = copy.deepcopy(plain), IMAGES[:4].double()
+    fast, images = copy.deepcopy(plain), IMAGES[:4, :, :side].double()
     plain(images).square().sum().backward()
     training_forward(fast, images).square().sum().backward()
     torch.testing.assert_close(fast.state_dict(), plain.state_dict())

@@ -20,7 +20,7 @@ def training_forward(model: DenseNet, images: Tensor) -> Tensor:
     parts: Any = model.features
     maps = parts.stem(images)
     for block, transition in ((parts.block1, parts.transition1), (parts.block2, parts.transition2)):
-        maps = transition.pool(_mix(_block(block, maps, transition.norm), transition.conv))
+        maps = _Halve.apply(_mix(_block(block, maps, transition.norm), transition.conv))
     return model.fc(_block(parts.block3, maps, parts.norm).mean(dim=(2, 3)))
 
 
@@ -38,9 +38,7 @@ def _block(block: nn.ModuleDict, maps: Tensor, final_norm: nn.BatchNorm2d) -> Te
         norm.running_mean.lerp_(mean, norm.momentum)
         norm.running_var.lerp_(variance, norm.momentum)
         norm.num_batches_tracked += 1
-        zero, one = torch.zeros_like(mean), torch.full_like(mean, 1 - norm.eps)
-        joined = torch.cat(stack, dim=1)
-        return F.batch_norm(joined, zero, one, norm.weight, norm.bias, eps=norm.eps).relu_()
+        return _AffineReLU.apply(torch.cat(stack, dim=1), norm.weight, norm.bias)
 
     layer: Any
     for layer in block.values():
@@ -67,3 +65,39 @@ class _Pointwise(torch.autograd.Function):
         (maps, weight), (gradient,) = ctx.saved_tensors, gradients
         to_maps = torch.bmm(weight.T.expand(len(maps), -1, -1), gradient.mT)
         return to_maps, torch.bmm(maps, gradient).sum(dim=0).T
+
+
+class _AffineReLU(torch.autograd.Function):
+    """relu(scale * x + shift) by channel. BatchNorm's kernels are the quick way to that and to the
+    parameters' gradients, but take five times as long as a product for the input's."""
+
+    @staticmethod
+    def forward(ctx: Any, maps: Tensor, scale: Tensor, shift: Tensor) -> Tensor:
+        zero, one = torch.zeros_like(scale), torch.ones_like(scale)
+        active = torch.native_batch_norm(maps, scale, shift, zero, one, False, 0, 0)[0].relu_()
+        ctx.save_for_backward(maps, active, scale, zero, one)
+        return active
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        maps, active, scale, zero, one = ctx.saved_tensors
+        gradient = torch.ops.aten.threshold_backward(gradients[0], active, 0)
+        _, to_scale, to_shift = torch.ops.aten.native_batch_norm_backward(
+            gradient, maps, scale, zero, one, None, None, False, 0, [False, True, True]
+        )
+        return gradient.mul_(scale.to(maps.dtype)[:, None, None]), to_scale, to_shift
+
+
+class _Halve(torch.autograd.Function):
+    """2 x 2 average pooling. PyTorch's own gradient for it is not vectorised."""
+
+    @staticmethod
+    def forward(ctx: Any, maps: Tensor) -> Tensor:
+        ctx.odd = (0, maps.shape[3] % 2, 0, maps.shape[2] % 2)
+        return F.avg_pool2d(maps, 2)
+
+    @staticmethod
+    def backward(ctx: Any, *gradients: Tensor) -> Tensor:
+        quarter = (gradients[0] / 4).contiguous(memory_format=torch.channels_last)
+        spread = F.interpolate(quarter, scale_factor=2)
+        return F.pad(spread, ctx.odd) if any(ctx.odd) else spread
