@@ -9,6 +9,7 @@ from timing import race, timed
 from protomask.checkpoints import load_classifier
 from protomask.fast.tuned import TunedExtractor
 from protomask.features import EXTRAS, Extractor
+from protomask.hardware import has_bfloat16
 from protomask.layout import find_layout
 
 
@@ -22,8 +23,9 @@ def main(ckpt: str, rounds: int = 7) -> None:
         "plain eager, batch 16": lambda: [model(part) for part in images.split(16)],
         "tuned, float32": lambda: exact(images),
         "tuned, float32, with all that is cached": lambda: exact(images, EXTRAS),
-        "tuned, bfloat16": lambda: reduced(images),
     }
+    if has_bfloat16("cpu"):
+        rivals["tuned, bfloat16"] = lambda: reduced(images)
     race({name: timed(work) for name, work in rivals.items()}, rounds, len(images))
     plain = Extractor(model, layout)(images).pooled
     error = (exact(images).pooled - plain).abs().max() / plain.abs().max()

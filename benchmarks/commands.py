@@ -27,14 +27,8 @@ def main(flags: list[str]) -> None:
         print(f"evaluate {arguments:<22}{statistics.median(times):8.2f} s")
     if flags:
         with tempfile.TemporaryDirectory() as scratch:
-            command = [
-                "evaluate",
-                *flags,
-                "--cache-dir",
-                f"{scratch}/cache",
-                "--out",
-                f"{scratch}/out",
-            ]
+            folders = ["--cache-dir", f"{scratch}/cache", "--out", f"{scratch}/out"]
+            command = ["evaluate", *flags, *folders]
             print(f"{'first evaluation':<31}{(first := run(*command)):8.2f} s")
             for name, more in (
                 ("the same again", []),

@@ -29,6 +29,7 @@ from protomask_cli import main as command_line
 from protomask_cli import outputs  # noqa: F401  the command would import it while being timed
 
 OOD = ("svhn", "isun", "textures", "places365")
+SOURCES = {"train": "cifar100:train", "id": "cifar100"} | {name: name for name in OOD}
 SHARED = "msp energy max_logit gen mahalanobis rmds knn vim fdbd dice react ash scale"
 
 
@@ -75,30 +76,20 @@ def run_theirs(ckpt: str, folder: Path, batch_size: int, shortcut: bool) -> None
 def run_ours(ckpt: str, folder: Path) -> None:
     flags = ["--ckpt", ckpt, "--train", folder / "train.npz", "--id", folder / "id.npz", "--ood"]
     flags += [folder / f"{name}.npz" for name in OOD]
-    flags += [
-        "--detectors",
-        *SHARED.split(),
-        "--cache-dir",
-        folder / "cache",
-        "--out",
-        folder / "out",
-    ]
+    flags += ["--detectors", *SHARED.split()]
+    flags += ["--cache-dir", folder / "cache", "--out", folder / "out"]
     with contextlib.redirect_stdout(io.StringIO()):
         assert command_line.main(["evaluate", *map(str, flags)]) == 0
 
 
 def main(
-    ckpt: str, data_root: str = "data", share: float = 0.04, best_batch_size: int = 16
+    ckpt: str, data_root: str = "data", share: float = 0.02, best_batch_size: int = 16
 ) -> None:
     """`share` of each set is used, and at least two training images a class."""
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as scratch:
         folder, total = Path(scratch), 0
-        for name, source in {
-            "train": "cifar100:train",
-            "id": "cifar100",
-            **{n: n for n in OOD},
-        }.items():
+        for name, source in SOURCES.items():
             images = Sources(Path(data_root), download=False).open(source)
             if name == "train":
                 each = max(round(share * len(images) / 100), 2)

@@ -19,7 +19,7 @@ from datamodules.classification import ClassificationData
 from datamodules.sources import Sources
 from lightning_modules.classifier import ClassifierModule
 from protomask.backbones import Description, build
-from protomask.hardware import keep_freed_memory
+from protomask.hardware import has_bfloat16, keep_freed_memory, pick_device
 from protomask.transform import CIFAR
 
 
@@ -56,22 +56,22 @@ def epoch(ours: bool, arch: str, data_root: str, count: int) -> float:
         )
 
         def collate(rows: list[int]) -> tuple[torch.Tensor, torch.Tensor]:
-            return torch.stack([steps(images.picture(r)) for r in rows]), torch.tensor(
-                images.labels[rows]
-            )
+            pixels = torch.stack([steps(images.picture(row)) for row in rows])
+            return pixels, torch.tensor(images.labels[rows])
 
         module = Plain(model)
         data = torch.utils.data.DataLoader(range(count), 128, shuffle=True, collate_fn=collate)
-    quiet = dict(
+    trainer = lightning.Trainer(
+        max_epochs=1,
+        devices=1,
+        precision="bf16-mixed" if ours and has_bfloat16(pick_device().type) else "32-true",
+        callbacks=[watch := Stopwatch()],
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
         enable_model_summary=False,
     )
-    precision, watch = "bf16-mixed" if ours else "32-true", Stopwatch()
-    lightning.Trainer(max_epochs=1, devices=1, precision=precision, callbacks=[watch], **quiet).fit(
-        module, data
-    )
+    trainer.fit(module, data)
     return watch.seconds
 
 

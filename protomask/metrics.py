@@ -66,6 +66,5 @@ def _accepted(ranks: Tensor, is_id: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """The ROC curve as whole counts, since its float32 shares blur "at least 95 %"."""
     fpr, tpr, _ = binary_roc(ranks, is_id, validate_args=False)
     known = int(is_id.sum())
-    return (fpr.double() * (len(ranks) - known)).round().numpy(), (
-        tpr.double() * known
-    ).round().numpy()
+    novel = len(ranks) - known
+    return (fpr.double() * novel).round().numpy(), (tpr.double() * known).round().numpy()

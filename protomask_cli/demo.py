@@ -1,6 +1,9 @@
 """Train a small DenseNet on the digits 0 to 5, then evaluate and guard it, all offline."""
 
+import os
 import shlex
+import shutil
+import sys
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,19 +25,10 @@ def run(options: Options) -> None:
     guard, one_device = out / "digits.guard", ["--trainer.devices", 1]
     model = ["--ckpt", out / "training/weights.ckpt", "--cache-dir", out / "cache", *one_device]
     model += ["--train", data / "train.npz"]
+    network = ["--arch", "densenet", "--depth", 16, "--out", out / "training"]
+    schedule = ["--epochs", options.epochs, "--batch-size", 32, "--no-flip"]
     steps = {
-        train: [
-            *("--train", data / "train.npz", "--arch", "densenet", "--depth", 16, "--no-flip"),
-            *(
-                "--epochs",
-                options.epochs,
-                "--batch-size",
-                32,
-                "--out",
-                out / "training",
-                *one_device,
-            ),
-        ],
+        train: ["--train", data / "train.npz", *network, *schedule, *one_device],
         evaluate: [
             *(*model, "--id", data / "test.npz", "--ood", data / "photographs.npz"),
             *("--near-ood", data / "other_digits.npz", "--out", out / "evaluation"),
@@ -43,25 +37,18 @@ def run(options: Options) -> None:
         predict: ["--guard", guard, data / "examples"],
     }
     for command, words in steps.items():
-        program, arguments = (
-            f"protomask {command.__name__.rpartition('.')[2]}",
-            list(map(str, words)),
-        )
+        program = f"protomask {command.__name__.rpartition('.')[2]}"
+        arguments = list(map(str, words))
         print(f"\n$ {program} {shlex.join(arguments)}", flush=True)
         command.run(parse(command.Options, program, "", arguments))
     print(f"\nThe report is {out / 'evaluation/report.html'}.")
-    print(
-        f"To see the curves and histograms, run: {_tensorboard()} --logdir {shlex.quote(str(out))}"
-    )
+    tensorboard = f"{_tensorboard()} --logdir {shlex.quote(str(out))}"
+    print(f"To see the curves and histograms, run: {tensorboard}")
     print("and open http://localhost:6006")
 
 
 def _tensorboard() -> str:
     """`make demo` does not activate its environment, so the bare name may not be found."""
-    import os
-    import shutil
-    import sys
-
     beside = Path(sys.executable).with_name("tensorboard")
     if shutil.which("tensorboard") == str(beside) or not beside.exists():
         return "tensorboard"

@@ -1,6 +1,7 @@
 """Opening the guard that a command's options name."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 from protomask_cli.options import PluginOptions
@@ -23,8 +24,6 @@ def guard_path(options: GuardOptions) -> str:
 
 
 def open_guard(options: GuardOptions) -> "Guard":
-    from pathlib import Path
-
     from protomask.checkpoints import load_classifier
     from protomask.guard_file import load
     from protomask_cli.detector_specs import load_plugins

@@ -13,10 +13,11 @@ from lightning_modules.ood import OODModule
 from protomask.cache import FeatureCache, cache_root
 from protomask.detectors.base import Detector
 from protomask.detectors.registry import settings_of
-from protomask.errors import InputError
+from protomask.errors import InputError, warn
 from protomask.fast.tuned import TunedExtractor
 from protomask.features import Extractor
 from protomask.fingerprints import weights_fingerprint
+from protomask.hardware import has_bfloat16
 from protomask.layout import Layout, find_layout
 from protomask.panel import Panel
 from protomask.presets import published_settings
@@ -32,13 +33,15 @@ class Scorer:
             raise InputError("--precision needs the tuned path; --no-tuned is always float32.")
         if str(options.trainer.get("precision", 32)) not in ("32", "32-true"):
             raise InputError("Use --precision, which leaves the detectors' arithmetic exact.")
-        if partial := {"limit_test_batches", "limit_val_batches", "fast_dev_run"} & {
-            *options.trainer
-        }:
-            raise InputError(f"Use --limit or --train-limit in place of trainer.{partial.pop()}.")
+        for name in ("limit_test_batches", "limit_val_batches", "fast_dev_run"):
+            if name in options.trainer:
+                raise InputError(f"Use --limit or --train-limit in place of trainer.{name}.")
         detector_specs.load_plugins(options.plugin)
         self.options = options
         self.trainer = make_trainer(options.trainer, logger=False, enable_checkpointing=False)
+        device = self.trainer.strategy.root_device.type
+        if options.precision == "bfloat16" and not has_bfloat16(device):
+            warn(f"This {device} device only emulates bfloat16, which is slower than float32.")
         classifier = open_classifier(ckpt, options)
         self.model, self.description = classifier.model, classifier.description
         self.fingerprint = weights_fingerprint(self.model)

@@ -233,3 +233,10 @@ def test_several_checkpoints_give_a_mean_and_a_spread(world, cli):
     assert values[0] != values[1]
     found = float(row["auroc"]), float(row["auroc_std"])
     assert found == pytest.approx((np.mean(values), np.std(values, ddof=1)), abs=1e-3)
+
+
+@pytest.mark.parametrize("in_hardware", [True, False])
+def test_emulated_bfloat16_is_warned_of(world, cli, monkeypatch, in_hardware):
+    monkeypatch.setattr("protomask_cli.scoring.has_bfloat16", lambda device: in_hardware)
+    printed = cli("evaluate", *world.sets, "--detectors", "msp", "--precision", "bfloat16")
+    assert ("slower than float32" in printed.err) != in_hardware

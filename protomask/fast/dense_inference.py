@@ -71,15 +71,11 @@ def _norm_relu(norm: Any, dtype: torch.dtype) -> _Step:
 def _conv(conv: nn.Conv2d, dtype: torch.dtype, relu: bool = False) -> _Step:
     weight = conv.weight.to(dtype)
     bias = None if conv.bias is None else conv.bias.to(dtype)
-    geometry = (
-        [conv.kernel_size[0] // 2] * 2,
-        [1, 1],
-        [1, 1],
-        1,
-    )  # padding, stride, dilation, groups
+    padding = [conv.kernel_size[0] // 2] * 2
+    geometry = (padding, [1, 1], [1, 1], 1)  # then stride, dilation and groups
 
     def portable(maps: Tensor) -> Tensor:
-        result = F.conv2d(maps.permute(0, 3, 1, 2), weight, bias, padding=geometry[0])
+        result = F.conv2d(maps.permute(0, 3, 1, 2), weight, bias, padding=padding)
         return (result.relu_() if relu else result).permute(0, 2, 3, 1)
 
     def packed(maps: Tensor) -> Tensor:

@@ -38,14 +38,10 @@ class TunedExtractor(Extractor):
     def gradient(self, images: Tensor, loss: Callable[[Features], Tensor]) -> Tensor:
         with exact_float32(images.device):
             model, _ = self._copy_for(images)
-            parts = images.split(64)  # a backward pass holds every activation
-            return torch.cat(
-                [
-                    g
-                    for part in parts
-                    for g in _map(lambda x: self._gradient(model, x, loss), part, 4)
-                ]
-            )
+            gradients = []
+            for part in images.split(64):  # a backward pass holds every activation
+                gradients += _map(lambda x: self._gradient(model, x, loss), part, 4)
+            return torch.cat(gradients)
 
     @torch.no_grad()
     def _pass(
