@@ -1,5 +1,6 @@
 """What a calibrated guard costs over the bare model."""
 
+import warnings
 from pathlib import Path
 
 import torch
@@ -12,6 +13,7 @@ from protomask.checkpoints import load_classifier
 
 @torch.no_grad()
 def main(ckpt: str, rounds: int = 61) -> None:
+    warnings.simplefilter("ignore", protomask.ProtomaskWarning)  # it is fitted on noise
     model = load_classifier(Path(ckpt)).model
     labels = torch.arange(max(model.fc.out_features, 200)) % model.fc.out_features
     train = list(zip(torch.randn(len(labels), 3, 32, 32).split(16), labels.split(16), strict=True))
