@@ -54,7 +54,7 @@ def tsne(
 
 
 def cosine_distributions(known: np.ndarray, novel: Mapping[str, np.ndarray]) -> Image.Image:
-    columns = min(len(novel), 3)
+    columns = 2 if len(novel) == 4 else min(len(novel), 3)
     figure, panels = _panels(-(-len(novel) // columns), columns, (3.8, 2.9))
     edges = shared_bins([known, *novel.values()])
     for axes, (name, values) in zip(panels, novel.items(), strict=False):
