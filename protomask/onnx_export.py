@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from protomask.errors import InputError, reason
+from protomask.errors import InputError, reason, warn
 from protomask.files import write
 from protomask.guard import Guard, Verdict
 from protomask.hardware import device_of
@@ -67,7 +67,13 @@ def export_guard(guard: Guard, path: Path) -> float:
     (theirs,) = session.run(["score"], {"images": probe.cpu().numpy()})
     ours = guard.score(probe).cpu().numpy()
     write(path, content)
-    return float(np.abs(theirs - ours).max() / max(np.abs(ours).max(), 1e-30))
+    difference = float(np.abs(theirs - ours).max() / max(np.abs(ours).max(), 1e-30))
+    if not difference <= 1e-4:
+        warn(
+            f"On a probe batch, onnxruntime's scores differ from PyTorch's by {difference:.1e} "
+            "relative. Compare the two on your own images before use."
+        )
+    return difference
 
 
 class _Graph(nn.Module):

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from protomask.errors import warn
 from protomask_cli.guards import GuardOptions, guard_path, open_guard
 from protomask_cli.parsing import option
 
@@ -24,5 +23,3 @@ def run(options: Options) -> None:
     kind = "uint8" if guard.transform else "float32"
     print(f"Wrote {out}. Input 'images': {kind}, N x {' x '.join(map(str, guard._input_shape))}.")
     print(f"On a probe batch, onnxruntime's scores are within {difference:.1e} of PyTorch's.")
-    if not difference <= 1e-4:
-        warn("That is more than 1e-4 relative. Compare the two on your own images before use.")

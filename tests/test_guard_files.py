@@ -71,3 +71,13 @@ def test_onnxruntime_agrees_at_any_batch_size(name):
 def test_odin_cannot_be_exported():
     with pytest.raises(InputError, match="gradient"):
         calibrated(small_cnn(), "odin").export("guard.onnx")
+
+
+def test_an_export_that_disagrees_is_warned_of():
+    @protomask.register("two_faced")
+    class TwoFaced(protomask.Detector):
+        def forward(self, features):
+            return features.logits.amax(dim=1) * (2 if torch.compiler.is_exporting() else 1)
+
+    with pytest.warns(protomask.ProtomaskWarning, match=r"differ from PyTorch's by 1\.0e\+00"):
+        calibrated(small_cnn(), "two_faced").export("guard.onnx")
