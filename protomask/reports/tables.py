@@ -103,7 +103,8 @@ class Table:
         ]
         notes = [[rf"\multicolumn{{{2 * count + 1}}}{{l}}{{{_latex(n)}}}"] for n in self.notes]
         rules = (r"\toprule", r"\midrule", r"\bottomrule")
-        lines = [r"% Needs \usepackage{booktabs}.", rf"\begin{{tabular}}{{l{'rr' * count}}}"]
+        advice = r"% Needs \usepackage{booktabs}. If too wide, use \resizebox{\textwidth}{!}{...}."
+        lines = [advice, rf"\begin{{tabular}}{{l{'rr' * count}}}"]
         for rule, part in zip(rules, (head, body, notes), strict=True):
             lines += [rule, *(" & ".join(line) + r" \\" for line in part)]
         return "\n".join([*lines, r"\end{tabular}", ""])
