@@ -76,7 +76,7 @@ class ClassifierModule(LightningModule):
         rate = self.learning_rate(self.current_epoch)
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = rate
-        self.log("lr", rate, prog_bar=True, sync_dist=True)
+        self.log("lr", rate, sync_dist=True)
         entropy = np.random.SeedSequence([self.seed, self.current_epoch, self.global_rank])
         torch.manual_seed(int(entropy.generate_state(1)[0]))
 

@@ -1,4 +1,4 @@
-"""Lightning's progress bar, saying which set an evaluation is at."""
+"""Lightning's progress bar, saying the rate of a training and the set of an evaluation."""
 
 from typing import Any
 
@@ -9,6 +9,13 @@ from lightning_modules.ood import OODModule
 
 
 class ProgressBar(TQDMProgressBar):
+    def get_metrics(self, trainer: Trainer, module: LightningModule) -> dict[str, Any]:
+        """A logged rate would reach the bar only when its epoch is over."""
+        metrics: dict[str, Any] = super().get_metrics(trainer, module)
+        if trainer.optimizers:
+            metrics["lr"] = f"{trainer.optimizers[0].param_groups[0]['lr']:.3g}"
+        return metrics
+
     def on_validation_batch_start(
         self, trainer: Trainer, module: LightningModule, *rest: Any
     ) -> None:  # type: ignore[override]

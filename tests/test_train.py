@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +50,12 @@ def test_the_learning_rate_at_every_epoch(epochs, lengths):
     )
     trainer.fit(Watched(model, Description("resnet18", 3, CIFAR), epochs), data)
     assert rates == pytest.approx(np.repeat([0.1, 0.01, 0.001, 0.0001], lengths))
+
+
+def test_the_progress_bar_shows_the_rate_in_force(world, cli):
+    printed = cli("train", "--train", world.train, *TINY, "--epochs", 2, "--batch-size", 45).out
+    halfway = re.findall(r"Epoch (\d): +50%[^\r]*lr=([\d.]+)", printed)
+    assert dict(halfway) == {"0": "0.1", "1": "0.01"}
 
 
 def test_augmentation_is_a_padded_crop_and_then_a_flip():
