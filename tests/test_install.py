@@ -43,8 +43,11 @@ def test_demo_and_predict_beside_a_users_own_datamodules(source, tmp_path):
     protomask = environment / "bin/protomask"
     assert "tensorboard --logdir" in run(protomask, "demo", "--epochs", 2, **there)
     assert float(read_csv("project/runs/demo/evaluation/results.csv")[0]["id_accuracy"]) > 70
-    lines = run(protomask, "predict", "--json", "runs/demo/data/examples", **there).splitlines()
-    assert len(lines) == 6 and 0 < json.loads(lines[0])["p_value"] <= 1
+    predict = [protomask, "predict", "--json", "runs/demo/data/examples"]
+    lines = run(*predict, "--guard", "runs/demo/digits.guard", **there).splitlines()
+    assert len(lines) == 6 and json.loads(lines[0])["class"].isdigit()
+    shipped = run(*predict, **there).splitlines()
+    assert len(shipped) == 6 and not json.loads(shipped[0])["class"].isdigit()
     assert "depth: 100" in run(
         protomask, "train", "--config", "cifar10_densenet", "--print-config", **there
     )
