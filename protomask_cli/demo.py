@@ -32,8 +32,9 @@ def run(options: Options) -> None:
         evaluate: [
             *(*model, "--id", data / "test.npz", "--ood", data / "photographs.npz"),
             *("--near-ood", data / "other_digits.npz", "--out", out / "evaluation"),
+            *("--detectors", "paper", "fusion"),
         ],
-        calibrate: [*model, "--id", data / "held_out.npz", "--out", guard],
+        calibrate: [*model, "--id", data / "held_out.npz", "--detector", "fusion", "--out", guard],
         predict: ["--guard", guard, data / "examples"],
     }
     for command, words in steps.items():
