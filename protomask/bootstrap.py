@@ -36,7 +36,7 @@ def replicates(
         for detector, (order, by_set) in places.items():
             # below[i]: how many drawn ID images are among the i lowest.
             below = torch.zeros(known + 1, width)
-            np.cumsum(drawn["id"].index_select(0, order).numpy(), axis=0, out=below.numpy()[1:])
+            torch.cumsum(drawn["id"].index_select(0, order), dim=0, out=below[1:])
             spare = known - most_of(known)
             threshold = torch.from_numpy(_first_above(below.numpy(), spare))
             for name, (lower, upper) in by_set.items():
