@@ -48,6 +48,7 @@ def test_demo_and_predict_beside_a_users_own_datamodules(source, tmp_path):
     assert len(lines) == 6 and json.loads(lines[0])["class"].isdigit()
     shipped = run(*predict, **there).splitlines()
     assert len(shipped) == 6 and not json.loads(shipped[0])["class"].isdigit()
+    assert 0 < json.loads(shipped[0])["p_value"] <= 1
     assert "depth: 100" in run(
         protomask, "train", "--config", "cifar10_densenet", "--print-config", **there
     )
