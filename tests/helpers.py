@@ -44,6 +44,13 @@ def write_folder(folder, images, labels=None, classes=CLASSES):
     return folder
 
 
+def write_fixture_inputs():
+    for name, count, seed in (("train", 30, 0), ("id", 21, 1)):
+        images, labels = colour_images(count, seed)
+        np.savez(f"{name}.npz", images=images, labels=labels, classes=CLASSES)
+    np.savez("stripes.npz", images=stripes(5, 2))
+
+
 def read_csv(path):
     with open(path, newline="", encoding="utf-8") as file:
         return list(csv.DictReader(file))

@@ -8,16 +8,9 @@ import numpy as np
 import pytest
 
 import protomask
-from tests.helpers import CLASSES, FIXTURES, colour_images, read_csv, stripes
+from tests.helpers import CLASSES, FIXTURES, read_csv, stripes, write_fixture_inputs
 
 RESULTS = FIXTURES / "v1_results"
-
-
-def write_fixture_inputs():
-    for name, count, seed in (("train", 30, 0), ("id", 21, 1)):
-        images, labels = colour_images(count, seed)
-        np.savez(f"{name}.npz", images=images, labels=labels, classes=CLASSES)
-    np.savez("stripes.npz", images=stripes(5, 2))
 
 
 def test_version_1_results_repeat_from_a_version_1_checkpoint(cli):
