@@ -6,11 +6,11 @@ import torch
 from jsonargparse import auto_cli
 from timing import race, timed
 
-from protomask.checkpoints import load_classifier
-from protomask.fast.tuned import TunedExtractor
-from protomask.features import EXTRAS, Extractor
-from protomask.hardware import has_bfloat16
-from protomask.layout import find_layout
+from protomask.models.checkpoints import load_classifier
+from protomask.models.fast.tuned import TunedExtractor
+from protomask.models.features import EXTRAS, Extractor
+from protomask.models.hardware import has_bfloat16
+from protomask.models.layout import find_layout
 
 
 @torch.inference_mode()

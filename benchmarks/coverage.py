@@ -3,7 +3,7 @@
 import numpy as np
 from jsonargparse import auto_cli
 
-from protomask.conformal import threshold_rank
+from protomask.guard.conformal import threshold_rank
 
 
 def main(id_scores: str, splits: int = 5000, tpr: float = 0.95) -> None:

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from protomask.reports.results import AVERAGES, Results
+from protomask.evaluation.results import AVERAGES, Results
 
 
 def odd_half(folder: Path) -> Results:

@@ -16,10 +16,10 @@ from timing import seconds
 
 from lightning_modules.ood import OODModule
 from protomask.detectors import PAPER, registry
-from protomask.features import Extractor
-from protomask.hardware import keep_freed_memory
-from protomask.layout import Layout
-from protomask.panel import Panel
+from protomask.detectors.panel import Panel
+from protomask.models.features import Extractor
+from protomask.models.hardware import keep_freed_memory
+from protomask.models.layout import Layout
 
 WIDTH, CLASSES, CHUNK = 2048, 1000, 256
 

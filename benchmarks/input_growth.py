@@ -13,10 +13,10 @@ import numpy as np
 from PIL import Image
 from timing import seconds
 
-from datamodules.archives import unpack
-from datamodules.sources import Sources
-from protomask.images import read_image
-from protomask.transform import CIFAR
+from protomask.data.archives import unpack
+from protomask.data.images import read_image
+from protomask.data.sources import Sources
+from protomask.data.transform import CIFAR
 from protomask_cli.recipes import read_recipe
 
 

@@ -22,11 +22,11 @@ from timing import seconds
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from datamodules.sources import Sources
-from protomask.checkpoints import load_classifier
-from protomask.transform import CIFAR
+from protomask.data.sources import Sources
+from protomask.data.transform import CIFAR
+from protomask.evaluation import outputs
+from protomask.models.checkpoints import load_classifier
 from protomask_cli import main as command_line
-from protomask_cli import outputs  # noqa: F401  the command would import it while being timed
 
 OOD = ("svhn", "isun", "textures", "places365")
 SOURCES = {"train": "cifar100:train", "id": "cifar100"} | {name: name for name in OOD}

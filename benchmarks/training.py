@@ -16,11 +16,11 @@ from timing import race
 from torchvision import transforms
 
 from datamodules.classification import ClassificationData
-from datamodules.sources import Sources
 from lightning_modules.classifier import ClassifierModule
-from protomask.backbones import Description, build
-from protomask.hardware import has_bfloat16, keep_freed_memory, pick_device
-from protomask.transform import CIFAR
+from protomask.data.sources import Sources
+from protomask.data.transform import CIFAR
+from protomask.models.backbones import Description, build
+from protomask.models.hardware import has_bfloat16, keep_freed_memory, pick_device
 
 
 class Plain(lightning.LightningModule):

@@ -10,10 +10,10 @@ from lightning import LightningDataModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from datamodules.augment import crop_and_flip
-from datamodules.image_set import ImageSet
-from datamodules.loaders import batch_loader, unwrap
-from protomask.transform import Transform
+from protomask.data.augment import crop_and_flip
+from protomask.data.image_set import ImageSet
+from protomask.data.loaders import batch_loader, unwrap
+from protomask.data.transform import Transform
 
 #: This process's image numbers, the size of the batch over all processes, and its random draws.
 _Request = tuple[np.ndarray, int, dict[str, np.ndarray]]

@@ -8,10 +8,10 @@ import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
-from datamodules.image_set import ImageSet
-from datamodules.loaders import batch_loader, unwrap
-from protomask.cache import FeatureCache
-from protomask.transform import Transform
+from protomask.data.image_set import ImageSet
+from protomask.data.loaders import batch_loader, unwrap
+from protomask.data.transform import Transform
+from protomask.evaluation.cache import FeatureCache
 
 
 class OODData(LightningDataModule):

@@ -9,15 +9,15 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.seed import isolate_rng
 
-from protomask.batches import batches, fit_panel, model_input
+from protomask.data.streams import batches, fit_panel, model_input
+from protomask.data.transform import Transform
 from protomask.detectors import registry
+from protomask.detectors.panel import Panel
 from protomask.errors import InputError, warn
+from protomask.evaluation.results import AVERAGES, Results
 from protomask.files import safe_name
-from protomask.hardware import device_of
-from protomask.panel import Panel
+from protomask.models.hardware import device_of
 from protomask.reports import events, plots
-from protomask.reports.results import AVERAGES, Results
-from protomask.transform import Transform
 
 
 class OODCallback(Callback):

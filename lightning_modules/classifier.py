@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
 from lightning_modules.sync_batchnorm import share_batch_statistics
-from protomask.backbones import Description
-from protomask.backbones.densenet import DenseNet
-from protomask.checkpoints import describe
 from protomask.errors import InputError
-from protomask.fast.dense_training import training_forward
+from protomask.models.backbones import Description
+from protomask.models.backbones.densenet import DenseNet
+from protomask.models.checkpoints import describe
+from protomask.models.fast.dense_training import training_forward
 
 
 class ClassifierModule(LightningModule):

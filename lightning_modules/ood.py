@@ -12,11 +12,11 @@ from torchmetrics import Metric
 from torchmetrics.functional.classification import multiclass_accuracy
 from torchmetrics.utilities import dim_zero_cat
 
-from protomask.cache import FeatureCache
-from protomask.features import EXTRAS, Features
-from protomask.fingerprints import image_fingerprints
-from protomask.panel import Panel
-from protomask.statistics import Statistics
+from protomask.data.fingerprints import image_fingerprints
+from protomask.detectors.panel import Panel
+from protomask.detectors.statistics import Statistics
+from protomask.evaluation.cache import FeatureCache
+from protomask.models.features import EXTRAS, Features
 
 
 @dataclass(frozen=True)

@@ -8,15 +8,15 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from protomask.data.transform import Transform
     from protomask.detectors.base import Detector
     from protomask.detectors.registry import register
+    from protomask.detectors.statistics import Statistics
     from protomask.errors import InputError, ProtomaskWarning
-    from protomask.features import Features
-    from protomask.guard import Guard, Verdict, fit
-    from protomask.guard_file import load
-    from protomask.metrics import OODMetrics, ood_metrics
-    from protomask.statistics import Statistics
-    from protomask.transform import Transform
+    from protomask.evaluation.metrics import OODMetrics, ood_metrics
+    from protomask.guard.file import load
+    from protomask.guard.guard import Guard, Verdict, fit
+    from protomask.models.features import Features
 
 __all__ = [
     "Detector",
@@ -36,17 +36,17 @@ __all__ = [
 
 _HOMES = {
     "Detector": "detectors.base",
-    "Features": "features",
-    "Guard": "guard",
+    "Features": "models.features",
+    "Guard": "guard.guard",
     "InputError": "errors",
-    "OODMetrics": "metrics",
+    "OODMetrics": "evaluation.metrics",
     "ProtomaskWarning": "errors",
-    "Statistics": "statistics",
-    "Transform": "transform",
-    "Verdict": "guard",
-    "fit": "guard",
-    "load": "guard_file",
-    "ood_metrics": "metrics",
+    "Statistics": "detectors.statistics",
+    "Transform": "data.transform",
+    "Verdict": "guard.guard",
+    "fit": "guard.guard",
+    "load": "guard.file",
+    "ood_metrics": "evaluation.metrics",
     "register": "detectors.registry",
 }
 

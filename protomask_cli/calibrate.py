@@ -27,12 +27,12 @@ class Options(ScoringOptions):
 def run(options: Options) -> None:
     import torch
 
-    from protomask import conformal
-    from protomask.guard import Guard
-    from protomask_cli.detector_specs import expand
+    from protomask.data.sets import id_source, open_train
+    from protomask.detectors.specs import expand
+    from protomask.evaluation.evaluator import Scorer
+    from protomask.guard import conformal
+    from protomask.guard.guard import Guard
     from protomask_cli.models import sources
-    from protomask_cli.scoring import Scorer
-    from protomask_cli.sets import id_source, open_train
 
     conformal.check_request(options.tpr, options.confidence)
     if options.precision != "float32":

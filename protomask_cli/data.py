@@ -31,7 +31,7 @@ def run(options: Options) -> None:
 
 
 def _list(options: Options, names: list[str]) -> None:
-    from datamodules.catalogue import CATALOGUE, locate
+    from protomask.data.catalogue import CATALOGUE, locate
 
     root = Path(options.data_root).expanduser()
     for name, entry in CATALOGUE.items():
@@ -40,7 +40,7 @@ def _list(options: Options, names: list[str]) -> None:
 
 
 def _fetch(options: Options, names: list[str]) -> None:
-    from datamodules import catalogue
+    from protomask.data import catalogue
 
     if not names:
         raise InputError("Name the sets to fetch, as in: protomask data fetch cifar10 svhn")
@@ -52,7 +52,7 @@ def _fetch(options: Options, names: list[str]) -> None:
 
 
 def _cache(options: Options, names: list[str]) -> None:
-    from protomask.cache import cache_root, entries
+    from protomask.evaluation.cache import cache_root, entries
 
     found = list(entries(root := cache_root(options.cache_dir)))
     for entry in found:
@@ -61,7 +61,7 @@ def _cache(options: Options, names: list[str]) -> None:
 
 
 def _clear(options: Options, names: list[str]) -> None:
-    from protomask.cache import cache_root, entries
+    from protomask.evaluation.cache import cache_root, entries
 
     found = {entry.name: entry for entry in entries(cache_root(options.cache_dir))}
     for name in set(names) - found.keys():

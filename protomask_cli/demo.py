@@ -17,7 +17,7 @@ class Options:
 
 
 def run(options: Options) -> None:
-    from datamodules.demo import write_demo_data
+    from protomask.data.demo import write_demo_data
     from protomask_cli import calibrate, evaluate, predict, train
 
     out = Path(options.out).expanduser()

@@ -13,7 +13,7 @@ from protomask_cli.options import BenchmarkOptions
 from protomask_cli.parsing import option
 
 if TYPE_CHECKING:
-    from protomask.reports.results import Results
+    from protomask.evaluation.results import Results
 
 
 @dataclass
@@ -30,10 +30,10 @@ class Options(BenchmarkOptions):
 
 
 def run(options: Options) -> None:
+    from protomask.evaluation.outputs import OUTPUTS, default_folder, replacing
+    from protomask.evaluation.results import over_checkpoints, to_csv
     from protomask.files import check_file
-    from protomask.reports.results import over_checkpoints, to_csv
     from protomask.reports.tables import Table
-    from protomask_cli.outputs import OUTPUTS, default_folder, replacing
 
     if not options.detectors:
         raise InputError("--detectors is empty.")
@@ -57,11 +57,11 @@ def run(options: Options) -> None:
 
 def _evaluate(options: Options) -> "Results | None":
     """The results, in the one process that writes them."""
-    from protomask.statistics import KINDS
-    from protomask_cli.detector_specs import expand
-    from protomask_cli.outputs import default_folder, save_evaluation
-    from protomask_cli.scoring import Scorer
-    from protomask_cli.sets import open_sets, results_of
+    from protomask.data.sets import open_sets, results_of
+    from protomask.detectors.specs import expand
+    from protomask.detectors.statistics import KINDS
+    from protomask.evaluation.evaluator import Scorer
+    from protomask.evaluation.outputs import default_folder, save_evaluation
 
     ckpt = options.ckpt[0] if options.ckpt else None
     scorer = Scorer(ckpt, options)

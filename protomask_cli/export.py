@@ -14,7 +14,7 @@ class Options(GuardOptions):
 
 def run(options: Options) -> None:
     from protomask.files import output_file
-    from protomask.onnx_export import export_guard
+    from protomask.guard.onnx_export import export_guard
 
     source = guard_path(options)
     out = output_file(options.out or f"{Path(source).stem}.onnx", inputs=[source, options.ckpt])

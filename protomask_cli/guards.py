@@ -9,7 +9,7 @@ from protomask_cli.parsing import option
 from protomask_cli.recipes import shipped
 
 if TYPE_CHECKING:
-    from protomask.guard import Guard
+    from protomask.guard.guard import Guard
 
 
 @dataclass
@@ -24,9 +24,9 @@ def guard_path(options: GuardOptions) -> str:
 
 
 def open_guard(options: GuardOptions) -> "Guard":
-    from protomask.checkpoints import load_classifier
-    from protomask.guard_file import load
-    from protomask_cli.detector_specs import load_plugins
+    from protomask.detectors.specs import load_plugins
+    from protomask.guard.file import load
+    from protomask.models.checkpoints import load_classifier
 
     load_plugins(options.plugin)
     classifier = options.ckpt and load_classifier(Path(options.ckpt).expanduser(), options.arch)

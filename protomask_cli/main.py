@@ -90,7 +90,7 @@ def _run(command: str, program: str, arguments: list[str]) -> None:
     module = importlib.import_module(f"protomask_cli.{command}")
     options = parse(module.Options, program, module.__doc__ or "", arguments)
 
-    from protomask.hardware import keep_freed_memory
+    from protomask.models.hardware import keep_freed_memory
 
     keep_freed_memory()
     for name in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.distributed"):

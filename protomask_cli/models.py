@@ -4,11 +4,11 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from datamodules.labels import read_class_names
-from datamodules.sources import Sources
-from protomask.checkpoints import Classifier, load_classifier
+from protomask.data.labels import read_class_names
+from protomask.data.sources import Sources
+from protomask.data.transform import Transform
 from protomask.errors import unknown
-from protomask.transform import Transform
+from protomask.models.checkpoints import Classifier, load_classifier
 from protomask_cli.options import DataOptions, ModelOptions
 
 

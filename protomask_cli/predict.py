@@ -18,8 +18,8 @@ from protomask_cli.parsing import option
 if TYPE_CHECKING:
     from torch import Tensor
 
-    from protomask.guard import Guard
-    from protomask.transform import Transform
+    from protomask.data.transform import Transform
+    from protomask.guard.guard import Guard
 
 _COLUMNS = ("path", "label", "class", "score", "p_value", "is_ood")
 
@@ -40,8 +40,8 @@ class Options(DecodingOptions, GuardOptions):
 def run(options: Options) -> None:
     import torch
 
-    from protomask.fast.tuned import TunedExtractor
-    from protomask.hardware import pick_device
+    from protomask.models.fast.tuned import TunedExtractor
+    from protomask.models.hardware import pick_device
 
     if not options.images:
         raise InputError("Give at least one image or folder.")
@@ -73,8 +73,8 @@ def run(options: Options) -> None:
 def _decoded(
     paths: list[Path], transform: "Transform", options: Options
 ) -> Iterator[tuple[str, "Tensor"]]:
-    from datamodules.folders import walk
-    from protomask.images import read_image
+    from protomask.data.folders import walk
+    from protomask.data.images import read_image
 
     skipped = 0
     for path in paths:

@@ -35,11 +35,11 @@ class Options(BenchmarkOptions):
 
 
 def run(options: Options) -> None:
-    from protomask_cli.outputs import default_folder
-    from protomask_cli.scoring import Scorer
-    from protomask_cli.sets import open_sets
-    from protomask_cli.studies import STUDIES
-    from protomask_cli.studies.context import Context
+    from protomask.data.sets import open_sets
+    from protomask.evaluation.evaluator import Scorer
+    from protomask.evaluation.outputs import default_folder
+    from protomask.evaluation.studies import STUDIES
+    from protomask.evaluation.studies.context import Context
 
     if not options.studies:
         raise InputError(f"Name a study: {', '.join(STUDIES)} or all.")

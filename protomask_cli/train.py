@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from lightning import Trainer
     from torch import nn
 
-    from protomask.backbones import Description
+    from protomask.models.backbones import Description
 
 _OUTPUTS = ("last.ckpt", "weights.ckpt", "recipe.yaml", "curves")
 _RECIPE = ("epochs", "batch_size", "lr", "momentum", "weight_decay", "milestones", "flip", "seed")
@@ -43,11 +43,11 @@ class Options(DataOptions, ModelOptions):
 
 
 def run(options: Options) -> Path:
-    from datamodules import catalogue
     from datamodules.classification import ClassificationData
-    from datamodules.labels import align, class_names
     from lightning_modules.classifier import ClassifierModule
-    from protomask.checkpoints import save_classifier
+    from protomask.data import catalogue
+    from protomask.data.labels import align, class_names
+    from protomask.models.checkpoints import save_classifier
     from protomask_cli.models import named_classes, sources
 
     if options.train is None:
@@ -107,7 +107,7 @@ def _model(
 ) -> tuple["nn.Module", "Description"]:
     import torch
 
-    from protomask import backbones
+    from protomask.models import backbones
     from protomask_cli.models import changed_transform, open_classifier
 
     start = None
@@ -135,7 +135,7 @@ def _trainer(options: Options, out: Path) -> "Trainer":
     from lightning.pytorch.loggers import TensorBoardLogger
 
     from lightning_modules.checkpoint_io import SafeCheckpointIO
-    from protomask.hardware import has_bfloat16
+    from protomask.models.hardware import has_bfloat16
 
     device = device_type(options.trainer)
     reduced = "16-mixed" if device == "cuda" else "32-true"
@@ -153,8 +153,8 @@ def _trainer(options: Options, out: Path) -> "Trainer":
 
 
 def _check_resume(options: Options, description: "Description", out: Path) -> None:
-    from protomask.checkpoints import stored_description
-    from protomask.weight_files import read_weight_file
+    from protomask.models.checkpoints import stored_description
+    from protomask.models.weight_files import read_weight_file
 
     path = out / "last.ckpt"
     content = read_weight_file(path)

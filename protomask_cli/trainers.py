@@ -33,7 +33,7 @@ def check_trainer_settings(settings: dict[str, Any]) -> None:
 
 
 def device_type(settings: dict[str, Any]) -> str:
-    from protomask.hardware import pick_device
+    from protomask.models.hardware import pick_device
 
     accelerator = str(settings.get("accelerator", "auto")).lower()
     return pick_device().type if accelerator == "auto" else accelerator.replace("gpu", "cuda")

@@ -13,8 +13,8 @@ from PIL import Image
 from torch import nn
 
 from protomask.detectors import registry
-from protomask.features import Features, Head
-from protomask.statistics import KINDS, Statistics
+from protomask.detectors.statistics import KINDS, Statistics
+from protomask.models.features import Features, Head
 
 ROOT = Path(__file__).resolve().parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"

@@ -9,7 +9,7 @@ import onnxruntime
 import protomask
 from protomask.detectors.registry import DETECTORS
 from tests.helpers import ROOT, read_csv, small_cnn
-from tests.test_guard import IMAGES, calibrated
+from tests.protomask.guard.test_guard import IMAGES, calibrated
 
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from protomask.detectors.statistics import KINDS, Statistics
 from protomask.errors import InputError
-from protomask.features import Features, Head
-from protomask.statistics import KINDS, Statistics
+from protomask.models.features import Features, Head
 
 
 class UnsuitedModelError(InputError):

@@ -6,8 +6,8 @@ from torch import Tensor
 from protomask.detectors.base import positive
 from protomask.detectors.react import ReAct
 from protomask.detectors.registry import register
-from protomask.features import Features
-from protomask.statistics import Statistics
+from protomask.detectors.statistics import Statistics
+from protomask.models.features import Features
 
 CAP_PERCENTILE = 99
 

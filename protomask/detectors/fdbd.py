@@ -5,8 +5,8 @@ from torch import Tensor
 
 from protomask.detectors.base import Detector
 from protomask.detectors.registry import register
-from protomask.features import Features
-from protomask.statistics import Statistics
+from protomask.detectors.statistics import Statistics
+from protomask.models.features import Features
 
 
 @register("fdbd")

@@ -21,8 +21,8 @@ from torch import Tensor
 from protomask.detectors.base import Detector
 from protomask.detectors.logit import CLIP_PERCENTILE
 from protomask.detectors.registry import register
-from protomask.features import Features
-from protomask.statistics import Statistics
+from protomask.detectors.statistics import Statistics
+from protomask.models.features import Features
 
 _HELD_OUT_EVERY = 5
 _RIDGE = 1e-3

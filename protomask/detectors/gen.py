@@ -5,7 +5,7 @@ from torch import Tensor
 
 from protomask.detectors.base import Detector, positive
 from protomask.detectors.registry import register
-from protomask.features import Features
+from protomask.models.features import Features
 
 
 @register("gen")

@@ -14,8 +14,8 @@ from torch import Tensor
 from protomask.detectors.base import percent
 from protomask.detectors.logit import ClippingDetector
 from protomask.detectors.registry import register
-from protomask.features import Features
-from protomask.statistics import Statistics
+from protomask.detectors.statistics import Statistics
+from protomask.models.features import Features
 
 _ELEMENTS_AT_ONCE = 2**26
 

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from protomask.detectors.base import Detector
 from protomask.detectors.registry import register
-from protomask.features import Features
+from protomask.models.features import Features
 
 
 @register("max_logit")

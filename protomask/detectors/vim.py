@@ -5,9 +5,9 @@ from torch import Tensor
 
 from protomask.detectors.base import Detector, positive
 from protomask.detectors.registry import register
+from protomask.detectors.statistics import Statistics
 from protomask.errors import InputError
-from protomask.features import Features
-from protomask.statistics import Statistics
+from protomask.models.features import Features
 
 
 @register("vim")

@@ -9,9 +9,9 @@ from PIL import Image
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
+from protomask.evaluation.results import AVERAGES, Results
 from protomask.files import safe_label, safe_name
 from protomask.reports.plots import counts, shared_bins
-from protomask.reports.results import AVERAGES, Results
 
 _SCALARS = ("fpr95", "auroc", "fpr95_ood_positive", "aupr_in", "aupr_out")
 

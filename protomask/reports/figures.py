@@ -7,9 +7,9 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from protomask.metrics import ood_metrics
+from protomask.evaluation.metrics import ood_metrics
+from protomask.evaluation.results import Results
 from protomask.reports.plots import colour, counts, picture, plain, shared_bins
-from protomask.reports.results import Results
 
 _ID, _OOD, _OURS = "tab:red", "tab:green", "tab:blue"
 

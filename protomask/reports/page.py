@@ -10,9 +10,9 @@ import jinja2
 import numpy as np
 from PIL import Image, ImageOps
 
+from protomask.evaluation.metrics import threshold95
+from protomask.evaluation.results import AVERAGES, Results
 from protomask.files import write
-from protomask.metrics import threshold95
-from protomask.reports.results import AVERAGES, Results
 from protomask.reports.tables import Table
 
 _THUMBNAILS = 12

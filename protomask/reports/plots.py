@@ -10,8 +10,8 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from protomask.metrics import roc_curve, threshold95
-from protomask.reports.results import Results
+from protomask.evaluation.metrics import roc_curve, threshold95
+from protomask.evaluation.results import Results
 
 _BINS = 60
 _TAB20: Any = colormaps["tab20"]

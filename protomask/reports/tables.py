@@ -10,8 +10,8 @@ import rich.table
 from rich.console import Console
 from rich.text import Text
 
+from protomask.evaluation.results import Row
 from protomask.files import write
-from protomask.reports.results import Row
 
 
 @dataclass(frozen=True)

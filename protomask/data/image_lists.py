@@ -1,0 +1,77 @@
+"""Image lists: one `relative/path [label]` a line, as OpenOOD writes them (-1 for OOD)."""
+
+import os
+import re
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from protomask import limits
+from protomask.data.image_set import ImageSet
+from protomask.errors import InputError, some
+from protomask.files import fold, read_lines
+
+_LABELLED = re.compile(r"(.*[^\s,;])[\s,;]([\s,;]{0,99})([-+\u2212]?[0-9]{1,9})")
+
+
+def read_list(path: Path, data_root: Path) -> ImageSet:
+    """Paths start at the list's folder, at the data root, or in OpenOOD's image folders."""
+    entries = [
+        (number, *_parse(line))
+        for number, line in read_lines(path, "image list", limits.LIST_BYTES)
+        if not line.startswith("#")
+    ]
+    if not entries:
+        raise InputError(f"The image list {path} names no images.")
+    bases = [path.parent, data_root] + [
+        root / images
+        for root in (*path.absolute().parents[:3], data_root)
+        for images in ("images_classic", "images_largescale")
+        if (root / images).is_dir()
+    ]
+    listing = cache(_folded_listing)
+    base = next((base for base in bases if _find(base, entries[0][1], listing)), None)
+    names = []
+    for number, name, _ in entries:
+        if base is None or (found := _find(base, name, listing)) is None:
+            where = base or some(dict.fromkeys(bases))
+            raise InputError(f"Line {number} of {path}: no file '{name[:200]}' under {where}.")
+        names.append(found)
+
+    labels = np.array([label for *_, label in entries], dtype=np.int64)
+    return ImageSet(
+        str(path), np.array(names, dtype=object), labels if labels.max() >= 0 else None, folder=base
+    )
+
+
+def _parse(line: str) -> tuple[str, int]:
+    label = -1
+    if match := _LABELLED.fullmatch(line):
+        line, label = match[1], int(match[3].replace("\u2212", "-"))
+    return line.strip('"').replace("\\", "/").removeprefix("./"), label
+
+
+def _find(base: Path, name: str, listing: Callable[[str], dict[str, list[str]]]) -> str | None:
+    """The file's name as it is on disk, where the list differs in case or accent encoding."""
+    if os.path.isfile(os.path.join(base, name)):
+        return name
+    found = "/" if name.startswith("/") else ""
+    for part in filter(None, name.split("/")):
+        matches = (
+            [part]
+            if part in (".", "..")
+            else listing(os.path.join(base, found)).get(fold(part), [])
+        )
+        if part not in matches and len(matches) != 1:
+            return None
+        found = os.path.join(found, part if part in matches else matches[0])
+    return found if os.path.isfile(os.path.join(base, found)) else None
+
+
+def _folded_listing(folder: str) -> dict[str, list[str]]:
+    names: dict[str, list[str]] = {}
+    for name in os.listdir(folder) if os.path.isdir(folder) else []:
+        names.setdefault(fold(name), []).append(name)
+    return names

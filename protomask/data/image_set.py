@@ -1,0 +1,113 @@
+"""A sequence of images, held in an array or as files, with labels where there are any."""
+
+import hashlib
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import torch
+from PIL import Image
+from torch import Tensor
+
+from protomask.data.fingerprints import image_fingerprints
+from protomask.data.images import read_image, to_rgb
+from protomask.data.transform import Transform
+from protomask.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class ImageSet:
+    """`items` is uint8 N x H x W x 3, or N file names relative to `folder`."""
+
+    origin: str
+    items: np.ndarray
+    labels: np.ndarray | None = None
+    classes: tuple[str, ...] | None = None
+    folder: Path | None = None
+    jpeg_decoder: str = "pillow"
+    #: Where each item stood in the source, once some have been left out.
+    positions: np.ndarray | None = None
+    #: The number of images in the published set that this one stands for.
+    published_size: int | None = None
+    skipped: tuple[str, ...] = ()
+    sampled: bool = False
+
+    def __post_init__(self) -> None:
+        if len(self) == 0:
+            raise InputError(f"{self.origin} holds no readable images.")
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def name(self, index: int) -> str:
+        if self.folder is not None:
+            return str(self.items[index])
+        return f"#{index if self.positions is None else self.positions[index]}"
+
+    def picture(self, index: int) -> Image.Image:
+        if self.folder is None:
+            return to_rgb(Image.fromarray(self.items[index]))
+        return read_image(self.folder / self.items[index], self.jpeg_decoder)
+
+    def load(self, indices: Sequence[int] | np.ndarray, transform: Transform) -> Tensor:
+        """Those images resized, as uint8 N x 3 x size x size."""
+        size = transform.size
+        if self.items.shape[3:] == (3,) and transform.keeps(*self.items.shape[1:3]):
+            return torch.from_numpy(self.items[np.asarray(indices, int)]).permute(0, 3, 1, 2)
+        batch = torch.empty(len(indices), size, size, 3, dtype=torch.uint8).permute(0, 3, 1, 2)
+        for row, index in enumerate(indices):
+            batch[row] = transform.resize(self.picture(index))
+        return batch
+
+    def digest(self, indices: range) -> str:
+        """A hash of those images' content. Names and dates play no part."""
+        items = self.items[indices.start : indices.stop]
+        if self.folder is None:
+            digest = hashlib.sha256(str(items.shape).encode())
+            digest.update(np.ascontiguousarray(items).data)
+        else:
+            digest = hashlib.sha256(self.jpeg_decoder.encode())
+            for name in items:
+                with open(f"{self.folder / name}", "rb") as file:
+                    digest.update(hashlib.file_digest(file, "sha256").digest())
+        return digest.hexdigest()
+
+    def fingerprints(self, transform: Transform) -> Tensor:
+        """Of the resized pixels, so that the same picture matches in any file format."""
+        chunks = (range(len(self))[start : start + 256] for start in range(0, len(self), 256))
+        return torch.cat([image_fingerprints(self.load(chunk, transform)) for chunk in chunks])
+
+    def subset(self, indices: Iterable[int]) -> "ImageSet":
+        chosen = np.fromiter(indices, dtype=np.int64)
+        return replace(
+            self,
+            items=self.items[chosen],
+            labels=None if self.labels is None else self.labels[chosen],
+            positions=chosen if self.positions is None else self.positions[chosen],
+        )
+
+    def _shuffled(self, seed: int) -> np.ndarray:
+        """A seeded order that depends on the names alone, not on how they were listed."""
+        keys = [
+            hashlib.sha256(f"{seed}/{self.name(i)!a}".encode()).digest() for i in range(len(self))
+        ]
+        return np.array(sorted(range(len(self)), key=keys.__getitem__))
+
+    def sample(self, count: int | None, seed: int) -> "ImageSet":
+        """At most `count` images, in the source's order."""
+        if count is None or count >= len(self):
+            return self
+        return replace(self.subset(np.sort(self._shuffled(seed)[:count])), sampled=True)
+
+    def without_unreadable(self) -> "ImageSet":
+        if self.folder is None:
+            return self
+        good, bad = [], []
+        for index in range(len(self)):
+            try:
+                self.picture(index)
+                good.append(index)
+            except InputError:
+                bad.append(self.name(index))
+        return replace(self.subset(good), skipped=tuple(bad)) if bad else self

@@ -1,0 +1,85 @@
+"""Making a source's labels mean what the model's outputs mean."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from protomask import limits
+from protomask.data.image_set import ImageSet
+from protomask.errors import InputError, some
+from protomask.files import fold, read_lines
+
+
+def read_class_names(path: Path) -> tuple[str, ...]:
+    """One name a line, in the order of the model's outputs."""
+    return tuple(line for _, line in read_lines(path, "class-name file", limits.LIST_BYTES))
+
+
+def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, ...]:
+    """The names that a training set gives to the classes, or their numbers."""
+    if images.labels is None:
+        raise InputError(
+            f"{images.origin} has no class labels. Use one folder a class (with no image beside "
+            "them), an .npz with 'labels', or an image list with a label on each line."
+        )
+    numbers = tuple(map(str, range(num_classes or int(images.labels.max()) + 1)))
+    if images.classes is None:
+        return numbers
+    if num_classes in (None, len(images.classes)):
+        return images.classes
+    if all(name.isdecimal() for name in images.classes):
+        return numbers
+    raise _other_data(images, len(images.classes), len(numbers))
+
+
+def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
+    """Relabel by name, so that a missing folder or another sort order shifts nothing."""
+    if images.labels is None:
+        return images
+    labels, named = images.labels, images.classes
+    if labels.min() < 0:
+        name = images.name(int(labels.argmin()))
+        raise InputError(f"In {images.origin}, {name} has no class label, but other images do.")
+    if named is not None:
+        exact = {name: label for label, name in enumerate(classes)}
+        folded = {fold(name): label for label, name in enumerate(classes)}
+        uses = Counter(map(fold, classes))
+        mapping = [
+            exact.get(name, folded.get(fold(name)) if uses[fold(name)] == 1 else None)
+            for name in named
+        ]
+        if tuple(named) == tuple(classes):
+            pass
+        elif None not in mapping:
+            labels = np.array(mapping)[labels]
+        elif all(name.isdecimal() and len(name) < 10 for name in named):
+            if all(name.isdecimal() for name in classes) and classes[0] != "0":
+                raise _strangers(images, mapping, classes)
+            labels = np.array([int(name) for name in named])[labels]
+        elif len(named) > len(classes):
+            raise _other_data(images, len(named), len(classes))
+        elif len(named) < len(classes) or list(classes) != list(map(str, range(len(classes)))):
+            raise _strangers(images, mapping, classes)
+    if labels.max() >= len(classes):
+        raise _other_data(images, int(labels.max()) + 1, len(classes))
+    return replace(images, labels=labels, classes=tuple(classes))
+
+
+def _other_data(images: ImageSet, found: int, expected: int) -> InputError:
+    return InputError(
+        f"The model has {expected} classes, but {images.origin} has {found}. "
+        "Is this the data that the model was trained on, with every class present?"
+    )
+
+
+def _strangers(images: ImageSet, mapping: list[int | None], classes: Sequence[str]) -> InputError:
+    names = [
+        name for name, label in zip(images.classes or (), mapping, strict=True) if label is None
+    ]
+    return InputError(
+        f"{images.origin} has classes that the model does not: {some(names)}. "
+        f"The model's {len(classes)} are {some(classes)}; --classes FILE renames them."
+    )

@@ -1,0 +1,52 @@
+"""The one way in which both DataModules build a DataLoader."""
+
+import os
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from torch.utils.data import DataLoader, Dataset
+
+from protomask.data.image_set import ImageSet
+from protomask.errors import InputError
+
+
+def batch_loader(
+    make_batch: Callable[[Any], Any],
+    requests: Iterable[Any],
+    images: ImageSet,
+    workers: int | None,
+    on_gpu: bool,
+) -> DataLoader[Any]:
+    """A loader of `make_batch(request)`. By default, workers decode files only beside a GPU."""
+    if workers is None:
+        workers = min(8, os.cpu_count() or 1) if on_gpu and images.folder is not None else 0
+    return DataLoader(
+        _Batches(make_batch),
+        batch_size=None,
+        sampler=requests,
+        num_workers=workers,
+        pin_memory=on_gpu,
+        collate_fn=_unchanged,
+    )
+
+
+def unwrap(batch: Any) -> Any:
+    """Raise a worker's error here, where the DataLoader does not paste a traceback into it."""
+    if isinstance(batch, Exception):
+        raise batch
+    return batch
+
+
+class _Batches(Dataset[Any]):
+    def __init__(self, make_batch: Callable[[Any], Any]) -> None:
+        self.make_batch = make_batch
+
+    def __getitem__(self, request: Any) -> Any:
+        try:
+            return self.make_batch(request)
+        except (InputError, OSError) as error:
+            return error
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch

@@ -1,0 +1,55 @@
+"""From what a user writes as SRC to the images that it means."""
+
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from protomask.data import catalogue
+from protomask.data.arrays import read_npz, read_svhn
+from protomask.data.folders import read_folder
+from protomask.data.image_lists import read_list
+from protomask.data.image_set import ImageSet
+from protomask.data.images import SUFFIXES
+from protomask.errors import InputError, some, unknown, warn
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Opens a catalogue name, a folder, an `.npz` or an image list.
+
+    A catalogue name wins over a folder of the same name; write `./svhn` for the folder.
+    """
+
+    data_root: Path = Path("data")
+    download: bool = True
+    jpeg_decoder: str = "pillow"
+    skip_unreadable: bool = False
+
+    def open(self, source: str, limit: int | None = None, seed: int = 0) -> ImageSet:
+        images = replace(self._read(source), jpeg_decoder=self.jpeg_decoder).sample(limit, seed)
+        if self.skip_unreadable:
+            images = images.without_unreadable()
+        if images.skipped:
+            count = len(images.skipped)
+            warn(f"Skipped {count} unreadable of {source}'s images: {some(images.skipped)}.")
+        images.picture(0)  # a set that cannot be decoded at all fails now, not after the others
+        return images
+
+    def _read(self, source: str) -> ImageSet:
+        if named := catalogue.parse(source):
+            return catalogue.read(*named, self.data_root, self.download)
+        given = Path(source).expanduser()
+        path = next((p for p in (given, self.data_root / given) if source and p.exists()), None)
+        if path is None:
+            if len(given.parts) == 1 and not given.suffix:
+                raise unknown("folder or catalogue name", source, catalogue.CATALOGUE)
+            raise InputError(f"'{source}' does not exist, here or under {self.data_root}.")
+        if path.is_dir():
+            return read_folder(path)
+        suffix = path.suffix.lower()
+        if suffix == ".npz":
+            return read_npz(path)
+        if suffix == ".mat":
+            return read_svhn(path)
+        if suffix in SUFFIXES | {".npy", ".zip", ".tar", ".gz", ".tgz"}:
+            raise InputError(f"{path} is not a set. Give a folder, an .npz or an image list.")
+        return read_list(path, self.data_root)

@@ -1,0 +1,102 @@
+"""Any number of detectors, fitted and scored from the same backbone pass."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from protomask.data.transform import Transform
+from protomask.detectors.base import Detector, UnsuitedModelError
+from protomask.detectors.logit import needs_gradient
+from protomask.detectors.scores import as_scores
+from protomask.detectors.statistics import KINDS, Statistics
+from protomask.errors import InputError, unknown, warn
+from protomask.models.features import EXTRAS, Extractor, Features
+
+_LACKS = {
+    "peaks": "It needs a last feature map whose spatial mean enters the head; this model has none.",
+    "moments": "It needs feature maps, and this model has none.",
+}
+
+
+class Panel(nn.Module):
+    """`optional` detectors are left out, with a warning, if they do not suit the model."""
+
+    def __init__(
+        self,
+        extractor: Extractor,
+        detectors: Mapping[str, Detector],
+        transform: Transform | None = None,
+        optional: Collection[str] = (),
+    ) -> None:
+        super().__init__()
+        self.extractor, self.transform, self.optional = extractor, transform, optional
+        self.detectors = dict(detectors)  # a label may hold a dot, which ModuleDict refuses
+        self.members = nn.ModuleList(detectors.values())
+        for label, detector in detectors.items():
+            for need in set(detector.needs) - KINDS - set(EXTRAS):
+                raise unknown(f"need of {label}", need, sorted(KINDS.union(EXTRAS)))
+            detector.head = extractor.head
+            lacking = set(EXTRAS) - extractor.extras - set(detector._can_do_without)
+            if lacking := lacking.intersection(detector.needs):
+                self._refuse(label, _LACKS[max(lacking)])
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return frozenset().union(*(detector.needs for detector in self.detectors.values()))
+
+    @property
+    def needs_training_images(self) -> bool:
+        return bool(self.needs & KINDS)
+
+    @property
+    def needs_pixels(self) -> bool:
+        return any(map(needs_gradient, self.detectors.values()))
+
+    def new_statistics(self, classes: Sequence[str] | None = None) -> Statistics:
+        return Statistics(self.extractor.head, self.needs, classes)
+
+    def fit(self, statistics: Statistics) -> None:
+        if self.needs_training_images and statistics.count == 0:
+            raise InputError("The training set is empty, so there is nothing to fit on.")
+        if self.needs_training_images and not statistics.mean.isfinite().all():
+            raise InputError("The training set's features are NaN or infinite. Check its images.")
+        # ODIN differentiates through fitted state, which inference mode would forbid.
+        with torch.inference_mode(False), torch.no_grad():
+            for label, detector in list(self.detectors.items()):
+                try:
+                    detector.fit(statistics)
+                except UnsuitedModelError as error:
+                    self._refuse(label, str(error))
+                except InputError as error:
+                    raise InputError(f"Cannot fit {label}. {error}") from None
+
+    def forward(self, features: Features, images: Tensor | None = None) -> Tensor:
+        """Scores in float64, a column a detector. Only ODIN reads `images`, the model's input."""
+        columns = []
+        for label, detector in self.detectors.items():
+            seen = features
+            if needs_gradient(detector):
+                assert images is not None
+                std = self.transform.constants(images.device)[1] if self.transform else 1.0
+                seen = self.extractor(detector.perturb(images, self.extractor, std))
+            with torch.autocast(features.pooled.device.type, enabled=False):
+                scores = detector(seen)
+            if not isinstance(scores, Tensor) or scores.shape != features.pooled.shape[:1]:
+                raise InputError(f"The detector {label} must return one score an image.")
+            columns.append(scores.double())
+        return torch.stack(columns, dim=1)
+
+    def by_detector(self, scores: Tensor, set_name: str) -> dict[str, np.ndarray]:
+        """A whole set's scores as one checked array a detector."""
+        return {
+            label: as_scores(column, f"The set '{set_name}', under {label},")
+            for label, column in zip(self.detectors, scores.T.contiguous(), strict=True)
+        }
+
+    def _refuse(self, label: str, why: str) -> None:
+        if label not in self.optional or len(self.detectors) == 1:
+            raise UnsuitedModelError(f"{label} does not suit this model. {why}")
+        warn(f"Left out {label}. {why}")
+        del self.detectors[label]

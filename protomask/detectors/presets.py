@@ -1,0 +1,48 @@
+"""The detector settings that belong to the paper's models. Others follow their own scale."""
+
+from typing import Any
+
+from protomask.models.backbones import Description
+
+Settings = dict[str, dict[str, Any]]
+
+
+def published_settings(description: Description, weights: str | None = None) -> Settings:
+    """docs/detectors.md says which of these the paper fixes, and which are guesses."""
+    arch, dataset = description.arch, description.dataset
+    if dataset in ("cifar10", "cifar100") and arch in ("densenet", "resnet18"):
+        return _cifar(description, ten=dataset == "cifar10")
+    if dataset != "imagenet" and not weights:
+        return {}
+    settings: Settings = {
+        "himplos": {"p": 30},
+        "dice": {"p": 70},
+        "dice_react": {"p": 10},
+        "line": {},
+        "react": {},
+        "bats": {"width": 1.05},
+        "ash": {"p": 90},
+    }
+    clips = {
+        "torchvision:resnet50": {"himplos": 0.8, "react": 1.0, "dice_react": 1.0, "line": 0.8},
+        "torchvision:mobilenet_v2": {"himplos": 0.2},
+    }
+    if (weights or "").upper() == "IMAGENET1K_V1":  # V2 weights have another activation scale
+        for name, clip in clips.get(arch, {}).items():
+            settings[name]["clip"] = clip
+    return settings
+
+
+def _cifar(description: Description, ten: bool) -> Settings:
+    line = {"pa": 90 if ten else 10, "pw": 90}
+    shared: Settings = {"dice_react": {"clip": 1.0}, "line": {**line, "clip": 1.0}}
+    if description.arch == "resnet18":
+        return shared | {"himplos": {"clip": 1.0}, "react": {"clip": 1.0}, "bats": {"width": 3.25}}
+    if description.depth != 100:
+        return {"line": line, "scale": {"p": 95}}
+    return shared | {
+        "himplos": {"clip": 1.6},
+        "react": {"clip": 1.5 if ten else 2.5},
+        "scale": {"p": 95},
+        "catalyst": {"cap": 10, "clip": 1.2 if ten else 1.1},
+    }

@@ -1,0 +1,1 @@
+"""The fit and score steps, and all that compares detectors through them."""

@@ -1,0 +1,49 @@
+"""The study that draws the paper's pictures of features, and its comparison of methods."""
+
+import numpy as np
+import torch.nn.functional as F
+
+from protomask.detectors.specs import expand
+from protomask.evaluation.studies.context import Context
+from protomask.reports import figures as draw
+
+_TSNE_POINTS = 1500
+
+
+def figures(context: Context) -> None:
+    titles = {label: context.sets.titles[label] for label in expand(["paper"])[0]}
+    if (outcome := context.compare(titles, keep_features=True)) is None:
+        return
+    module, results = outcome
+    context.save_picture("comparison", draw.comparison(results))
+
+    prototypes = module.statistics.class_means.float().cpu()
+    cosines = {
+        name: F.cosine_similarity(scored.pooled, prototypes[scored.predicted]).numpy()
+        for name, scored in module.scored.items()
+    }
+    novel_cosines = {results.title(name): cosines[name] for name in results.sets}
+    context.save_picture("cosine", draw.cosine_distributions(cosines["id"], novel_cosines))
+
+    known, novel = module.scored["id"], module.scored[results.sets[0]]
+    ood_name, labels = results.title(results.sets[0]), context.sets.tests["id"].labels
+    labels = known.predicted.numpy() if labels is None else labels
+    # The class shown is the one that most of the first OOD set is taken for.
+    taken = novel.predicted.numpy()
+    if len(candidates := taken[np.isin(taken, labels)]):
+        label = int(np.bincount(candidates).argmax())
+        picture = draw.weights_and_activations(
+            module.panel.extractor.head.weight[label].cpu().numpy(),
+            known.pooled.numpy()[labels == label],
+            novel.pooled.numpy()[taken == label],
+            module.classes[label] if module.classes else str(label),
+            ood_name,
+        )
+        context.save_picture("weights", picture)
+
+    random = np.random.default_rng(context.options.seed)
+    first_classes = np.flatnonzero(np.isin(labels, np.unique(labels)[:20]))  # one colour each
+    shown = random.permutation(first_classes)[:_TSNE_POINTS]
+    others = random.permutation(len(taken))[: _TSNE_POINTS // 3]
+    points = known.pooled.numpy()[shown], labels[shown], novel.pooled.numpy()[others]
+    context.save_picture("tsne", draw.tsne(*points, ood_name, context.options.seed))

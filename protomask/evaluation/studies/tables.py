@@ -1,0 +1,58 @@
+"""The studies that compare variants of the method on the test sets."""
+
+from protomask.detectors.registry import settings_of
+from protomask.evaluation.studies.context import Context
+from protomask.reports import figures
+
+_CLIP_MULTIPLES = (0.125, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5)
+
+
+def ablation(context: Context) -> None:
+    """As in the paper, the row for ReAct alone is the baseline, with the baseline's own clip."""
+    context.compare(
+        {
+            "energy": "none (Energy)",
+            "react": "ReAct",
+            "himplos:smoothing=false": "ReAct + masking",
+            "himplos:p=0": "ReAct + smoothing",
+            "himplos:clip=inf": "masking + smoothing",
+            "himplos": "all three (HIMPLoS)",
+        }
+    )
+
+
+def compatibility(context: Context) -> None:
+    titles = {}
+    for score in ["MSP", "Energy"] + ["ODIN"] * context.options.odin:
+        titles[score.lower()] = score
+        titles[f"react:score={score.lower()}"] = f"{score} + ReAct"
+        titles[f"himplos:score={score.lower()}"] = f"{score} + HIMPLoS"
+    context.compare(titles | {"line": "LINe", "line:smoothing=true": "LINe + smoothing"})
+
+
+def sweep(context: Context) -> None:
+    scorer, options = context.scorer, context.options
+    if not (clips := options.clips):
+        fitted = scorer.score(scorer.detectors(["himplos"]), context.sets.train, {})
+        clip = settings_of(fitted.panel.detectors["himplos"])["clip"]
+        clips = [float(f"{multiple * clip:.3g}") for multiple in _CLIP_MULTIPLES]
+    sweeps = {
+        "clip": (clips, {"HIMPLoS": "himplos:clip", "LINe": "line:clip"}),
+        "masking percentile": (options.percentiles, {"HIMPLoS": "himplos:p", "LINe": "line:pa"}),
+    }
+    titles = {
+        f"{setting}={value:g}": f"{method}, {setting.partition(':')[2]} = {value:g}"
+        for values, methods in sweeps.values()
+        for method, setting in methods.items()
+        for value in values
+    }
+    if (outcome := context.compare(titles)) is None:
+        return
+    average = next(iter(outcome[1].groups))
+    rows = {row["detector"]: row for row in outcome[1].rows if row["ood_set"] == average}
+    for name, (values, methods) in sweeps.items():
+        curves = {
+            method: [(v, *map(rows[f"{setting}={v:g}"].get, ("fpr95", "auroc"))) for v in values]
+            for method, setting in methods.items()
+        }
+        context.save_picture(name.replace(" ", "_"), figures.sweep(curves, name))  # type: ignore[arg-type]

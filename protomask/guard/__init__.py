@@ -1,0 +1,1 @@
+"""A classifier with a fitted detector and a calibrated threshold."""

@@ -1,0 +1,1 @@
+"""From a file or a user's module to features, in one pass."""

@@ -1,0 +1,134 @@
+"""One backbone pass, and all that any detector takes from it."""
+
+import threading
+from collections.abc import Callable, Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from protomask.models.hardware import exact_float32
+from protomask.models.layout import Layout, Tap, evaluating
+
+EXTRAS = ("peaks", "moments")
+
+
+class Features(NamedTuple):
+    """A batch as detectors see it, in float32, one row an image."""
+
+    #: The input of the final linear layer, h.
+    pooled: Tensor
+    logits: Tensor
+    #: Each channel's spatial maximum in the last feature map; only for `needs = {"peaks"}`.
+    peaks: Tensor | None = None
+    #: Channel means, then deviations, at each resolution; only for `needs = {"moments"}`.
+    moments: Tensor | None = None
+
+
+class Head(nn.Module):
+    """A copy of the final linear layer. A missing bias is zero."""
+
+    weight: Tensor
+    bias: Tensor
+
+    def __init__(self, weight: Tensor, bias: Tensor | None = None) -> None:
+        super().__init__()
+        bias = weight.new_zeros(len(weight)) if bias is None else bias
+        with torch.inference_mode(False):
+            self.register_buffer("weight", weight.detach().float().clone(), persistent=False)
+            self.register_buffer("bias", bias.detach().float().clone(), persistent=False)
+
+    def forward(self, pooled: Tensor) -> Tensor:
+        return F.linear(pooled, self.weight, self.bias)
+
+
+def channel_moments(maps: Tensor) -> Tensor:
+    """N x 2 x C: each channel's spatial mean and standard deviation."""
+    maps = maps.float()
+    mean = maps.mean(dim=(2, 3), keepdim=True)
+    deviation = (maps - mean).square().mean(dim=(2, 3)).sqrt()  # torch.std is slow on CPUs
+    return torch.stack([mean[:, :, 0, 0], deviation], dim=1)
+
+
+class Extractor(nn.Module):
+    """The plain path: the model as it is, read through hooks that last for one call."""
+
+    def __init__(self, model: nn.Module, layout: Layout) -> None:
+        super().__init__()
+        self.model, self.layout = model, layout
+        layer: Any = model.get_submodule(layout.head)
+        self.head = Head(layer.weight, layer.bias)
+
+    @property
+    def extras(self) -> frozenset[str]:
+        """Which of the optional features this model has."""
+        present = (self.layout.last_map, self.layout.stages)
+        return frozenset(name for name, taps in zip(EXTRAS, present, strict=True) if taps)
+
+    def forward(self, images: Tensor, extras: Collection[str] = ()) -> Features:
+        with evaluating(self.model), exact_float32(images.device):
+            return self._read(self.model, images, extras)
+
+    def gradient(self, images: Tensor, loss: Callable[[Features], Tensor]) -> Tensor:
+        """The gradient of `loss` at the images, also under `no_grad` and `inference_mode`."""
+        with evaluating(self.model), exact_float32(images.device):
+            return self._gradient(self.model, images, loss)
+
+    def _gradient(
+        self, model: nn.Module, images: Tensor, loss: Callable[[Features], Tensor]
+    ) -> Tensor:
+        with torch.inference_mode(False), torch.enable_grad():
+            images = images.clone().requires_grad_()
+            return torch.autograd.grad(loss(self._read(model, images, ())), images)[0]
+
+    def _read(self, model: nn.Module, images: Tensor, extras: Collection[str]) -> Features:
+        stages = self.layout.stages if "moments" in extras else ()
+        last_map = self.layout.last_map if "peaks" in extras else None
+        with _tapped(model, self.layout.head, stages, last_map) as found:
+            layer: Any = model.get_submodule(self.layout.head)
+            model(images.to(layer.weight.dtype))
+        pooled = found["pooled"].flatten(1).float()
+        # The last map is reduced only now, after any in-place activation has reached it.
+        peaks = found["last_map"].amax(dim=(2, 3)).float() if last_map else None
+        return self._features(pooled, peaks, [found[tap] for tap in stages])
+
+    def _features(self, pooled: Tensor, peaks: Tensor | None, stages: list[Tensor]) -> Features:
+        with torch.autocast(pooled.device.type, enabled=False):
+            logits = self.head(pooled)
+        return Features(pooled, logits, peaks, torch.cat(stages, 2).flatten(1) if stages else None)
+
+
+@contextmanager
+def _tapped(
+    model: nn.Module, head: str, stages: tuple[Tap, ...], last_map: Tap | None
+) -> Iterator[dict[Any, Tensor]]:
+    found: dict[Any, Tensor] = {}
+    calls: dict[str, int] = {}
+    thread = threading.get_ident()
+
+    # Another thread's pass may meet these hooks, even as they are removed: hence `*rest`.
+    def note(name: str, module: nn.Module, args: Any, *rest: Any) -> None:
+        if threading.get_ident() != thread:
+            return
+        kwargs, output = rest
+        calls[name] = call = calls.get(name, -1) + 1
+        if name == head:
+            found["pooled"] = (*args, *kwargs.values())[0]
+        if (name, call) in stages:
+            found[name, call] = channel_moments(output)
+        if (name, call) == last_map:
+            found["last_map"] = output
+
+    with ExitStack() as hooks:
+        for name in {head, *(tap[0] for tap in (*stages, last_map) if tap)}:
+            module = model.get_submodule(name)
+            with _REGISTERING:
+                handle = module.register_forward_hook(partial(note, name), with_kwargs=True)
+            hooks.enter_context(handle)
+        yield found
+
+
+_REGISTERING = threading.Lock()  # hook ids come from an unguarded counter

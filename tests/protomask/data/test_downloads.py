@@ -1,0 +1,167 @@
+"""Every download here goes to a loopback server that the test starts."""
+
+import hashlib
+import io
+import socket
+import tarfile
+import threading
+import time
+from dataclasses import replace
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+from protomask import InputError, limits
+from protomask.data.archives import unpack
+from protomask.data.catalogue import CATALOGUE
+from protomask.data.sources import Sources
+from tests.helpers import colour_images, start
+
+
+def archive_of(files, mode="w:gz"):
+    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode=mode) as archive:
+        for name, content in files.items():
+            member = tarfile.TarInfo(name)
+            if isinstance(content, str):
+                member.type, member.linkname, content = tarfile.SYMTYPE, content, b""
+            member.size = len(content)
+            archive.addfile(member, io.BytesIO(content))
+    return buffer.getvalue()
+
+
+def png(image):
+    Image.fromarray(image).save(buffer := io.BytesIO(), "PNG")
+    return buffer.getvalue()
+
+
+FILES = {
+    f"iSUN/iSUN_patches/{n}.png": png(image) for n, image in enumerate(colour_images(30, 0)[0])
+}
+ARCHIVE = archive_of(FILES)
+MD5 = hashlib.md5(ARCHIVE).hexdigest()
+ROOT = Path("data")
+
+
+class Handler(BaseHTTPRequestHandler):
+    def do_GET(self):
+        """Each request takes the next behaviour from the server's script."""
+        action = self.server.script.pop(0) if self.server.script else "serve"
+        offset = int(self.headers.get("Range", "bytes=0-")[6:-1])
+        self.server.offsets.append(offset)
+        offset *= action != "no ranges"
+        body = {"page": b"<html>Sign in</html>", "other": ARCHIVE[::-1]}.get(
+            action, ARCHIVE[offset:]
+        )
+        self.send_response({"redirect": 302, "absent": 404}.get(action, 206 if offset else 200))
+        self.send_header("Location", "/moved")
+        self.send_header("Content-Type", "text/html" if action == "page" else "application/gzip")
+        self.send_header("Content-Length", str(len(body)))
+        self.end_headers()
+        self.wfile.write(body[:20_000] if action in ("drop", "stall") else body)
+        if action == "stall":
+            self.server.release.wait(120)
+
+    def log_message(self, *arguments):
+        pass
+
+
+@pytest.fixture
+def server(monkeypatch):
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        server.script, server.offsets, server.release = [], [], threading.Event()
+        server.url = f"http://127.0.0.1:{server.server_port}/iSUN.tar.gz"
+        monkeypatch.setitem(CATALOGUE, "isun", replace(CATALOGUE["isun"], url=server.url, md5=MD5))
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        yield server
+        server.release.set()
+        server.shutdown()
+
+
+@pytest.mark.parametrize(
+    ("script", "offsets"),
+    [
+        ([], [0]),
+        (["redirect"], [0, 0]),
+        (["drop", "drop"], [0, 20_000, 40_000]),
+        (["drop", "no ranges"], [0, 20_000]),
+    ],
+)
+def test_a_set_is_downloaded_once(server, script, offsets):
+    server.script = script
+    assert len(Sources(ROOT).open("isun")) == len(Sources(ROOT).open("isun")) == 30
+    assert server.offsets == offsets
+
+
+@pytest.mark.parametrize(
+    ("script", "cause"),
+    [
+        (["other"], "checksum"),
+        (["page"], "HTML page"),
+        (["absent"], "404"),
+        (["drop"] * 3, "broke off"),
+    ],
+)
+def test_a_failed_download_says_where_the_file_belongs(server, script, cause, cli, refusal):
+    server.script = script
+    message = refusal("data", "fetch", "isun")
+    assert cause in message and server.url in message and "data/iSUN.tar.gz" in message
+    assert not (ROOT / "iSUN.tar.gz").exists()
+    assert "30 images" in cli("data", "fetch", "isun").out
+    assert "isun         found" in cli("data").out
+
+
+def test_no_network(monkeypatch):
+    with socket.socket() as unused:
+        unused.bind(("127.0.0.1", 0))
+        url = f"http://127.0.0.1:{unused.getsockname()[1]}/iSUN.tar.gz"
+        monkeypatch.setitem(CATALOGUE, "isun", replace(CATALOGUE["isun"], url=url))
+        with pytest.raises(InputError, match=f"download failed.*Get {url} and save it as data"):
+            Sources(ROOT).open("isun")
+
+
+def test_a_killed_download_carries_on(server):
+    server.script, partial = ["stall"], ROOT / "iSUN.tar.gz.partial"
+    ROOT.mkdir()
+    code = "import sys, pathlib, protomask.data.download as d\n"
+    code += "d.download(sys.argv[1], pathlib.Path(sys.argv[2]), '')"
+    with start("-c", code, server.url, ROOT / "iSUN.tar.gz") as process:
+        while process.poll() is None and not (partial.exists() and partial.stat().st_size):
+            time.sleep(0.01)
+        process.kill()
+    assert len(Sources(ROOT).open("isun")) == 30
+    assert server.offsets[1] > 0
+
+
+def test_an_archive_placed_by_hand(server):
+    ROOT.mkdir()
+    for content, cause in (
+        (b"<html>Not found</html>", "HTML page"),
+        (ARCHIVE[:-4000], "Cannot unpack"),
+        (archive_of(FILES, "w")[: 512 * 14], "Cannot unpack"),
+        (archive_of({"other/a.png": b""}), "does not hold iSUN/iSUN_patches"),
+    ):
+        (ROOT / "iSUN.tar.gz").write_bytes(content)
+        with pytest.raises(InputError, match=cause):
+            Sources(ROOT).open("isun")
+        assert not (ROOT / "iSUN").exists() and (ROOT / "iSUN.tar.gz").read_bytes() == content
+    (ROOT / "iSUN.tar.gz").write_bytes(archive_of(FILES, "w"))  # re-packed: another checksum
+    assert len(Sources(ROOT).open("isun")) == 30 and server.offsets == []
+
+
+@pytest.mark.parametrize(
+    ("files", "cause"),
+    [
+        ({"../../out": b"x"}, "outside"),
+        ({"a\\..\\..\\out": b"x"}, "outside"),
+        ({"link": "..", "link/out": b"x"}, "a link"),
+        ({"large": bytes(5000)}, "past the limit"),
+    ],
+)
+def test_an_unsafe_archive_leaves_nothing(files, cause, monkeypatch):
+    monkeypatch.setattr(limits, "ARCHIVE_BYTES", 4000)
+    Path("a.tar.gz").write_bytes(archive_of({"fine": b"x"} | files))
+    with pytest.raises(InputError, match=cause):
+        unpack(Path("a.tar.gz"), ROOT)
+    assert set(Path().rglob("*")) == {Path("a.tar.gz"), ROOT}

@@ -1,0 +1,83 @@
+import json
+
+import numpy as np
+import onnxruntime
+import pytest
+import safetensors.torch
+import torch
+
+import protomask
+from protomask import InputError
+from protomask.detectors import LATER, PAPER
+from tests.helpers import small_cnn
+from tests.protomask.guard.test_guard import IMAGES, TRAIN, calibrated
+
+
+@pytest.mark.filterwarnings("ignore:Without a transform")
+@pytest.mark.parametrize("name", PAPER + LATER)
+def test_saving_and_loading_changes_nothing(name):
+    guard = calibrated(small_cnn(), name, classes=["a", "b", "ç"])
+    guard.save("saved.guard")
+    loaded = protomask.load("saved.guard", small_cnn())
+    torch.testing.assert_close(loaded(IMAGES), guard(IMAGES), rtol=0, atol=0)
+    for attribute in ("detector", "settings", "threshold", "tpr", "classes", "transform"):
+        assert getattr(loaded, attribute) == getattr(guard, attribute)
+
+
+def test_an_uncalibrated_guard_still_knows_its_fitting_images():
+    protomask.fit(small_cnn(), TRAIN, clip=float("inf")).save("saved.guard")
+    with pytest.warns(protomask.ProtomaskWarning, match="also used for fitting"):
+        protomask.load("saved.guard", small_cnn()).calibrate(TRAIN)
+
+
+def test_files_that_cannot_be_used_say_why(tmp_path):
+    calibrated(small_cnn()).save(path := tmp_path / "saved.guard")
+    content = path.read_bytes()
+    with pytest.raises(InputError, match="other weights"):
+        protomask.load(path, small_cnn(seed=1))
+    with pytest.raises(InputError, match="only a fingerprint"):
+        protomask.load(path)
+    newer = {"protomask": json.dumps({"format_version": 99})}
+    for damaged, message in (
+        (content[:-9], "cut off"),
+        (content[:-1] + bytes([content[-1] ^ 1]), "checksum"),
+        (content.replace(b"himplos", b"someone"), "not registered"),
+        (safetensors.torch.save({"a": torch.ones(1)}), "no guard"),
+        (safetensors.torch.save({}, newer), "upgrade"),
+    ):
+        path.write_bytes(damaged)
+        with pytest.raises(InputError, match=message):
+            protomask.load(path, small_cnn())
+
+
+@pytest.mark.parametrize("name", [name for name in PAPER + LATER if name != "odin"])
+def test_onnxruntime_agrees_at_any_batch_size(name):
+    guard = calibrated(small_cnn(), name)
+    guard.export("guard.onnx")
+    session = onnxruntime.InferenceSession("guard.onnx")
+    for images in (IMAGES[:1], IMAGES):
+        label, score, p_value, is_ood = session.run(None, {"images": images.numpy()})
+        verdict = guard(images)
+        scale = guard.score(IMAGES).abs().max().item()  # for the scores that lie near 0
+        np.testing.assert_allclose(score, verdict.score, rtol=1e-4, atol=1e-5 * scale)
+        np.testing.assert_allclose(p_value, verdict.p_value, atol=1.01 / 60)
+        assert (label.tolist(), is_ood.tolist()) == (
+            verdict.label.tolist(),
+            verdict.is_ood.tolist(),
+        )
+
+
+@pytest.mark.filterwarnings("ignore:Without a transform")
+def test_odin_cannot_be_exported():
+    with pytest.raises(InputError, match="gradient"):
+        calibrated(small_cnn(), "odin").export("guard.onnx")
+
+
+def test_an_export_that_disagrees_is_warned_of():
+    @protomask.register("two_faced")
+    class TwoFaced(protomask.Detector):
+        def forward(self, features):
+            return features.logits.amax(dim=1) * (2 if torch.compiler.is_exporting() else 1)
+
+    with pytest.warns(protomask.ProtomaskWarning, match=r"differ from PyTorch's by 1\.0e\+00"):
+        calibrated(small_cnn(), "two_faced").export("guard.onnx")

@@ -1,0 +1,89 @@
+import shutil
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from protomask.evaluation.results import Results
+from protomask.reports import plots
+from protomask.reports.tables import Table
+from tests.helpers import read_csv, stripes, write_folder
+
+ODD_NAMES = ["<b>x</b>", "=1+1", "../x", r"$\a_%&$"]
+
+
+@pytest.fixture
+def odd_run(world, cli):
+    write_folder(Path("set"), stripes(3, 0))
+    shutil.copy(next(world.train.glob("red/*")), "set/<b>y.png")
+    sets = [f"{name}=set" for name in ODD_NAMES]
+    cli("evaluate", *world.model, "--ood", *sets, "--detectors", "msp", "himplos", "--out", "a/out")
+    return Path("a/out")
+
+
+def test_odd_names_stay_text(odd_run):
+    tags = []
+    parser = HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append(tag)
+    parser.feed(page := (odd_run / "report.html").read_text())
+    assert "b" not in tags and "&lt;b&gt;x&lt;/b&gt;" in page and "&lt;b&gt;y.png" in page
+    assert [row["ood_set"] for row in read_csv(odd_run / "results.csv")][:2] == [
+        "<b>x</b>",
+        "'=1+1",
+    ]
+    latex = (odd_run / "results.tex").read_text()
+    assert r"\textless{}b\textgreater{}x" in latex and r"\$\textbackslash{}a\_\%\&\$" in latex
+    assert "<b>" not in (odd_run / "results.md").read_text()
+    assert len(list((odd_run / "scores/msp").iterdir())) == 5
+    assert list(Path("a").iterdir()) == [odd_run]
+
+
+def test_best_is_bold_and_second_underlined():
+    figures = {"a": (10, 80), "b": (20, 95), "c": (30, 90)}
+    rows = [
+        {"detector": k, "ood_set": "x", "fpr95": f, "auroc": a} for k, (f, a) in figures.items()
+    ]
+    table = Table.of(rows, str)
+    assert table.markdown().splitlines()[2:] == [
+        "| a | **10.00** / 80.00 |",
+        "| b | <ins>20.00</ins> / **95.00** |",
+        "| c | 30.00 / <ins>90.00</ins> |",
+    ]
+    assert r"{b} & \underline{20.00} & \textbf{95.00} \\" in table.latex()
+
+
+@pytest.mark.parametrize(
+    "values", [[1.0, 1.0], [0.0, 0.0], [1e28, 3e28], [-np.inf, 2.0], [np.inf] * 2]
+)
+def test_any_scores_can_be_drawn(values):
+    values = np.array(values)
+    assert plots.counts(values, plots.shared_bins([values])).sum() == 2
+    results = Results({"d": {"id": values, "x": values}}, {"average": ["x"]})
+    assert plots.overlays(results)["d"].size == plots.roc_curves(results)["x"].size
+
+
+@pytest.mark.slow
+def test_the_page_in_a_browser(odd_run):
+    from playwright.sync_api import sync_playwright
+
+    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
+        pytest.skip("Chromium is not on the PATH")
+    address = Path(shutil.copy(odd_run / "report.html", "alone.html")).resolve().as_uri()
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=chromium, args=["--host-resolver-rules=MAP * ~NOTFOUND"]
+        )
+        page, requests = browser.new_page(viewport={"width": 420, "height": 800}), []
+        page.on("request", lambda request: requests.append(request.url))
+        page.goto(address)
+        assert [url for url in requests if not url.startswith("data:")] == [address]
+        widths = page.evaluate("[...document.images].map(image => image.naturalWidth)")
+        assert len(widths) > 2 + 4 and all(widths)
+        assert page.locator("#results th[colspan]").all_inner_texts() == [*ODD_NAMES, "Average"]
+        row, cell = read_csv(odd_run / "results.csv")[0], page.locator("#results tbody td").nth(1)
+        figure, low, _, high = cell.inner_text().split()
+        expected = [float(row[key]) for key in ("auroc", "auroc_low", "auroc_high")]
+        assert [float(figure), float(low), float(high)] == pytest.approx(expected, abs=0.051)
+        assert page.locator("#settings").text_content() == (odd_run / "settings.yaml").read_text()
+        assert page.evaluate("document.documentElement.scrollWidth") <= 420

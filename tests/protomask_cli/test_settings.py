@@ -1,0 +1,120 @@
+from pathlib import Path
+
+import pytest
+import yaml
+
+from protomask import InputError
+from protomask_cli import evaluate, train
+from protomask_cli.main import COMMANDS
+from protomask_cli.parsing import parse
+from tests.helpers import ROOT, finish
+from tests.protomask.data.test_sources import SAVED
+
+RECIPE = (
+    "weight_decay: 1e-4\nepochs: 010\nflip: false\nmilestones: [30, 60]\ntrainer:\n  devices: 1\n"
+)
+
+
+def options(*arguments, kind=train.Options):
+    return parse(kind, "test", "", [str(argument) for argument in arguments])
+
+
+@pytest.mark.parametrize("saved", SAVED)
+def test_a_recipe_reads_the_same_however_saved(saved):
+    Path("recipe.yaml").write_bytes(SAVED[saved](RECIPE))
+    expected = train.Options(
+        weight_decay=0.0001, epochs=10, flip=False, milestones=[30, 60], trainer={"devices": 1}
+    )
+    assert options("--config", "recipe.yaml") == expected
+
+
+def test_flags_win_over_files_and_mappings_merge():
+    Path("recipe.yaml").write_text(RECIPE)
+    found = options("--epochs=3", "--trainer.num_nodes", 2, "--config", "recipe.yaml", "--flip")
+    assert (found.epochs, found.flip, found.trainer) == (3, True, {"devices": 1, "num_nodes": 2})
+    assert options("--data_root", 2024, "--out", "null", "--ckpt", "1e3").data_root == "2024"
+    assert (options("--out", "null").out, options("--ckpt", "1e3").ckpt) == ("null", "1e3")
+
+
+def test_printed_settings_read_back(cli):
+    Path("a.yaml").write_text("ood: {a: x, b: y}\nckpt: m.pt\nsettings.himplos.p: 5\nout: '1e3'")
+    Path("b.yaml").write_text(cli("evaluate", "--config", "a.yaml", "--print-config").out)
+    first, second = (
+        options("--config", name, kind=evaluate.Options) for name in ("a.yaml", "b.yaml")
+    )
+    assert (
+        first == second and first.ood == ["a=x", "b=y"] and first.settings == {"himplos": {"p": 5}}
+    )
+
+
+@pytest.mark.parametrize(
+    "recipe", sorted((ROOT / "configs").glob("cifar*.yaml")), ids=lambda p: p.stem
+)
+def test_the_recipes_are_the_papers(recipe):
+    found = options("--config", recipe.stem)
+    schedule = (found.epochs, found.batch_size, found.lr, found.momentum, found.weight_decay)
+    assert schedule == (100, 128, 0.1, 0.9, 1e-4) and found.milestones == [50, 75, 90]
+    assert recipe.stem == f"{found.train.removesuffix(':train')}_{found.arch}"
+
+
+LAUGHS = "a0: &a0 [x, x]\n" + "".join(
+    f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 9}]\n" for n in range(12)
+)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("epocs: 3", "Did you mean 'epochs'"),
+        ("trainer: {max_epoch: 3}", "Did you mean 'max_epochs'"),
+        ("epochs: many", "--epochs takes a whole number"),
+        ("epochs:", "--epochs takes a whole number"),
+        ("epochs: 0", "at least 1"),
+        ("lr: 0,1", "--lr takes a number"),
+        ("milestones: [a]", "--milestones takes numbers"),
+        ("jpeg_decoder: libjpeg", "Did you mean 'libjpeg9'"),
+        ("lr: 1\nlr: 2", "line 2: a name is repeated"),
+        ("lr: 1\nLR: 2", "twice"),
+        ("lr: [1\n", "line 2"),
+        ("- a list", "name: value"),
+        ("lr: !!python/object/apply:os.getcwd []", "could not determine a constructor"),
+        ("a: " + "[" * 5000, "nests deeper"),
+        ("a: &a [*a]", "nests deeper"),
+        (LAUGHS, "limit of 50,000 values"),
+        ("#" * 300_000, "larger than the limit"),
+    ],
+    ids=lambda value: value[:20],
+)
+def test_a_bad_recipe_names_the_cause(text, message):
+    Path("recipe.yaml").write_text(text)
+    with pytest.raises(InputError, match=message):
+        options("--config", "recipe.yaml")
+
+
+def test_a_settings_file_cannot_name_code(refusal):
+    Path("a.yaml").write_text(yaml.dump({"plugin": ["mine.py"]}))
+    assert "may not name code" in refusal("evaluate", "--config", "a.yaml")
+
+
+def test_mistakes_exit_with_one_message(refusal):
+    assert "Did you mean 'evaluate'" in refusal("evalute")
+    assert "Did you mean '--ckpt'" in refusal("evaluate", "--ckp", "x")
+    assert "--ckpt needs a value" in refusal("evaluate", "--ckpt")
+    assert "Unexpected argument 'x'" in refusal("train", "x")
+    assert "--ckpt" in refusal("evaluate")
+
+
+def test_help_and_mistakes_do_not_import_pytorch():
+    code = f"""
+import sys
+from protomask_cli.main import main
+for command in {list(COMMANDS)}:
+    assert main([command, "--nonsense"]) == 2
+    try:
+        main([command, "--help"])
+    except SystemExit as stop:
+        assert stop.code == 0
+assert main(["train", "--trainer.nonsense", "1"]) == 2
+assert "torch" not in sys.modules
+"""
+    assert finish("-c", code).count("usage: protomask") == len(COMMANDS)

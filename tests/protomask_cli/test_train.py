@@ -1,0 +1,144 @@
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+import torch.nn.functional as F
+from lightning import Trainer
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+
+from datamodules.classification import ClassificationData
+from lightning_modules.classifier import ClassifierModule
+from protomask.data.augment import crop_and_flip
+from protomask.data.image_set import ImageSet
+from protomask.data.transform import CIFAR
+from protomask.models.backbones import Description
+from protomask.models.checkpoints import load_classifier
+from tests.helpers import CLASSES, ROOT, colour_images, finish, killed_at, write_folder
+
+TINY = ["--arch", "densenet", "--depth", 10, "--trainer.accelerator", "cpu"]
+
+
+def curve(folder, tag):
+    return [event.value for event in EventAccumulator(str(folder)).Reload().Scalars(tag)]
+
+
+def weights(folder):
+    return torch.load(Path(folder, "weights.ckpt"), weights_only=True)["state_dict"]
+
+
+@pytest.mark.parametrize(
+    ("epochs", "lengths"), [(100, [50, 25, 15, 10]), (20, [10, 5, 3, 2]), (1, [1, 0, 0, 0])]
+)
+def test_the_learning_rate_at_every_epoch(epochs, lengths):
+    rates = []
+
+    class Watched(ClassifierModule):
+        def on_before_optimizer_step(self, optimizer):
+            rates.append(optimizer.param_groups[0]["lr"])
+
+    model = nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(3, 3))
+    data = ClassificationData(ImageSet("test", *colour_images(3, 0)), None, CIFAR)
+    trainer = Trainer(
+        max_epochs=epochs,
+        accelerator="cpu",
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+    )
+    trainer.fit(Watched(model, Description("resnet18", 3, CIFAR), epochs), data)
+    assert rates == pytest.approx(np.repeat([0.1, 0.01, 0.001, 0.0001], lengths))
+
+
+def test_the_progress_bar_shows_the_rate_in_force(world, cli):
+    printed = cli("train", "--train", world.train, *TINY, "--epochs", 2, "--batch-size", 45).out
+    halfway = re.findall(r"Epoch (\d): +50%[^\r]*lr=([\d.]+)", printed)
+    assert dict(halfway) == {"0": "0.1", "1": "0.01"}
+
+
+def test_augmentation_is_a_padded_crop_and_then_a_flip():
+    images = torch.from_numpy(colour_images(4, 0)[0]).permute(0, 3, 1, 2)
+    offsets, flips = (
+        torch.tensor([[0, 8], [4, 4], [8, 1], [3, 0]]),
+        torch.tensor([0, 1, 1, 0]).bool(),
+    )
+    for image, found, (top, left), flip in zip(
+        images, crop_and_flip(images, offsets, flips, 4), offsets, flips, strict=True
+    ):
+        crop = F.pad(image, [4] * 4)[:, top : top + 32, left : left + 32]
+        assert torch.equal(found, crop.flip(2) if flip else crop)
+
+
+def test_the_loss_falls_and_checkpoints_describe_themselves(world):
+    losses = curve(world.folder / "curves", "train/loss")
+    assert len(losses) == 4 and losses[-1] < losses[0] / 2
+    for name in ("last.ckpt", "weights.ckpt"):
+        assert (
+            torch.load(world.folder / name, weights_only=True)["protomask"]["format_version"] == 1
+        )
+        description = load_classifier(world.folder / name).description
+        assert description == Description("densenet", 3, CIFAR, 10, CLASSES)
+
+
+def test_a_killed_run_resumes_to_the_same_weights(world, cli, refusal):
+    flags = ["--train", world.train, *TINY, "--epochs", 6, "--batch-size", 8, "--workers", 1]
+    threads = {"OMP_NUM_THREADS": str(torch.get_num_threads())}
+    cli("train", *flags, "--out", "straight")
+    # The fifth checkpoint has been written, but not yet renamed. The first fsync is the recipe's.
+    killed_at(6, "os:fsync", "train", *flags, "--out", "killed", env=threads)
+    assert torch.load("killed/last.ckpt", weights_only=True)["epoch"] == 3
+    assert "differs in: depth" in refusal(
+        "train", *flags, "--out", "killed", "--resume", "--depth", 16
+    )
+    assert "Resuming" in cli("train", *flags, "--out", "killed", "--resume").out
+    torch.testing.assert_close(weights("killed"), weights("straight"), rtol=0, atol=0)
+    rates = curve("straight/curves", "lr")
+    assert rates == pytest.approx([0.1, 0.1, 0.1, 0.01, 0.01, 0.001])
+    assert curve("killed/curves", "lr")[-2:] == rates[4:]
+
+
+def test_two_processes_train_as_one(cli):
+    np.savez("set.npz", **dict(zip(("images", "labels"), colour_images(21, 0), strict=True)))
+    flags = ["--train", "set.npz", "--val", "set.npz", *TINY, "--epochs", 2, "--batch-size", 5]
+    flags += ["--trainer.precision", 32, "--lr", 0.01]
+    cli("train", *flags, "--out", "one")
+    finish(ROOT / "train.py", *flags, "--out", "two", "--trainer.devices", 2)
+    torch.testing.assert_close(weights("two"), weights("one"), rtol=1e-3, atol=1e-4)
+    for tag in ("train/loss", "val/loss", "val/accuracy"):
+        assert curve("two/curves", tag) == pytest.approx(curve("one/curves", tag), rel=1e-4)
+
+
+def test_fine_tuning_keeps_the_backbone_and_renews_the_head(world, cli):
+    images, labels = colour_images(8, 0)
+    write_folder(Path("pets"), images, labels % 2, ["cat", "dog"])
+    flags = ["--train", "pets", "--ckpt", world.ckpt, "--lr", 0, "--trainer.max_epochs", 1]
+    cli("train", *flags, "--out", "run")
+    before, after = weights(world.folder), weights("run")
+    assert torch.equal(after["features.stem.weight"], before["features.stem.weight"])
+    assert load_classifier(Path("run/weights.ckpt")).description.classes == ("cat", "dog")
+    first = Path("run/last.ckpt").read_bytes()
+    assert "Moved the earlier run" in cli("train", *flags, "--out", "run").out
+    assert Path("run/earlier/1/last.ckpt").read_bytes() == first
+
+
+def test_a_library_model_trains_on_class_folders(world, cli):
+    flags = ["--arch", "timm:test_resnet", "--transform.size", 32, "--epochs", 1, "--limit", 20]
+    cli("train", "--train", world.train, *flags, "--out", "run")
+    description = load_classifier(Path("run/weights.ckpt")).description
+    assert (description.arch, description.transform.size) == ("timm:test_resnet", 32)
+
+
+def test_training_mistakes(world, refusal):
+    assert "no class labels" in refusal("train", "--train", world.folder / "noise")
+    assert "6n + 4" in refusal("train", "--train", world.train, *TINY, "--depth", 11)
+    assert "Did you mean 'densenet'" in refusal(
+        "train", "--train", world.train, "--arch", "densnet"
+    )
+    assert "Lightning refuses" in refusal(
+        "train", "--train", world.train, *TINY, "--trainer.precision", 3
+    )
+    assert "not finite" in refusal(
+        "train", "--train", world.train, *TINY, "--lr", 1e30, "--batch-size", 9
+    )
