@@ -10,7 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from protomask.evaluation.results import AVERAGES, Results
+from protomask.data.sets import AVERAGES
+from protomask.evaluation.results import Results
 
 
 def odd_half(folder: Path) -> Results:

@@ -8,15 +8,16 @@ import multiprocessing
 import resource
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
-from typing import Any
 
 import torch
 from lightning import Trainer
 from timing import seconds
 
 from lightning_modules.ood import OODModule
+from protomask.data.loaders import Chunk
 from protomask.detectors import PAPER, registry
 from protomask.detectors.panel import Panel
+from protomask.evaluation.steps import Steps
 from protomask.models.features import Extractor
 from protomask.models.hardware import keep_freed_memory
 from protomask.models.layout import Layout
@@ -24,13 +25,13 @@ from protomask.models.layout import Layout
 WIDTH, CLASSES, CHUNK = 2048, 1000, 256
 
 
-def batches(count: int, centres: torch.Tensor) -> Iterator[dict[str, Any]]:
+def batches(count: int, centres: torch.Tensor) -> Iterator[Chunk]:
     noise = torch.randn(16 * CHUNK, WIDTH)  # drawn once: drawing is slower than fitting
     for start in range(0, count, CHUNK):
         rows = torch.arange(start, min(start + CHUNK, count))
         pooled = centres[rows % CLASSES].add_(noise[torch.randint(len(noise), rows.shape)]).relu_()
         cached = {"pooled": pooled, "fingerprints": rows}
-        yield {"start": start, "count": len(rows), "labels": rows % CLASSES, "cached": cached}
+        yield Chunk(start, len(rows), rows % CLASSES, cached=cached)
 
 
 def measure(fitted: int, scored: int) -> str:
@@ -38,7 +39,7 @@ def measure(fitted: int, scored: int) -> str:
     torch.manual_seed(0)
     model = torch.nn.Sequential(torch.nn.Linear(WIDTH, CLASSES)).requires_grad_(False)
     detectors = {name: registry.create(name) for name in PAPER if name != "odin"}
-    module = OODModule(Panel(Extractor(model, Layout("0", None, ())), detectors), ["id"])
+    module = OODModule(Steps(Panel(Extractor(model, Layout("0", None, ())), detectors)), ["id"])
     trainer = Trainer(devices=1, logger=False, enable_progress_bar=False)
     centres = 40 * model[0].weight
     fit = seconds(lambda: trainer.validate(module, batches(fitted, centres), verbose=False))

@@ -24,7 +24,6 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from protomask.data.sources import Sources
 from protomask.data.transform import CIFAR
-from protomask.evaluation import outputs
 from protomask.models.checkpoints import load_classifier
 from protomask_cli import main as command_line
 

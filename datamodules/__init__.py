@@ -1,1 +1,1 @@
-"""Image sources, the benchmark catalogue and the LightningDataModules. Not a public interface."""
+"""The two LightningDataModules, over `protomask.data`. Not a public interface."""

@@ -1,7 +1,9 @@
-"""The one path of evaluation: `Trainer.validate` fits the detectors, `Trainer.test` scores."""
+"""The two steps under Lightning: `Trainer.validate` fits the detectors, `Trainer.test` scores.
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+This adds only devices and processes to them.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,29 +11,11 @@ import torch
 from lightning import LightningModule
 from torch import Tensor, nn
 from torchmetrics import Metric
-from torchmetrics.functional.classification import multiclass_accuracy
 from torchmetrics.utilities import dim_zero_cat
 
-from protomask.data.fingerprints import image_fingerprints
-from protomask.detectors.panel import Panel
+from protomask.data.loaders import Chunk
 from protomask.detectors.statistics import Statistics
-from protomask.evaluation.cache import FeatureCache
-from protomask.models.features import EXTRAS, Features
-
-
-@dataclass(frozen=True)
-class Scored:
-    """One set's outcome, in the source's order."""
-
-    scores: dict[str, np.ndarray]
-    predicted: Tensor
-    fingerprints: Tensor
-    #: The pooled features, if they were asked for.
-    pooled: Tensor
-
-    def accuracy(self, labels: np.ndarray) -> float:
-        count = max(int(labels.max()), int(self.predicted.max()), 1) + 1
-        return float(multiclass_accuracy(self.predicted, torch.tensor(labels), count, "micro"))
+from protomask.evaluation.steps import Scored, Steps
 
 
 class OODModule(LightningModule):
@@ -39,82 +23,44 @@ class OODModule(LightningModule):
 
     def __init__(
         self,
-        panel: Panel,
-        sets: Sequence[str],
-        cache: FeatureCache | None = None,
-        classes: Sequence[str] | None = None,
-        keep_features: bool = False,
+        steps: Steps,
+        sets: Sequence[str] = (),
+        new_statistics: Callable[[], Statistics] | None = None,
     ) -> None:
         super().__init__()
-        self.panel, self.sets, self.cache = panel, sets, cache
-        self.classes, self.keep_features = classes, keep_features
-        self.rows = nn.ModuleList(_Rows(4) for _ in sets)
+        self.steps, self.sets = steps, sets
+        self.new_statistics = new_statistics or steps.panel.new_statistics
+        self.rows = nn.ModuleList(_Rows(len(Scored._fields)) for _ in sets)
         self.fitted_rows = _Rows(1)
-        self.statistics = panel.new_statistics(classes)
         self.scored: dict[str, Scored] = {}
-        self.fitted_on = torch.empty(0, dtype=torch.int64)
-        #: How many images this process has put through the backbone.
-        self.extracted = 0
         self.eval()
 
     def on_validation_epoch_start(self) -> None:
-        self.statistics = self.panel.new_statistics(self.classes)
+        self.statistics = self.new_statistics()
 
-    def validation_step(self, batch: dict[str, Any], batch_idx: int) -> None:
-        features, fingerprints = self._features(batch)
-        if batch["count"]:
-            self.statistics._update(features, batch.get("labels"), batch["start"])
-        self.fitted_rows.update(batch["start"], fingerprints)
+    def validation_step(self, chunk: Chunk, batch_idx: int) -> None:
+        self.fitted_rows.update(chunk.start, self.steps.fit(chunk, self.statistics))
 
     def on_validation_epoch_end(self) -> None:
         if self.trainer.world_size > 1:
             self.statistics = self._merged(self.statistics)
         (self.fitted_on,) = self.fitted_rows.take()
-        self.panel.fit(self.statistics)
+        self.steps.panel.fit(self.statistics)
 
-    def test_step(self, batch: dict[str, Any], batch_idx: int, dataloader_idx: int = 0) -> None:
-        features, fingerprints = self._features(batch)
-        if batch["count"]:
-            scores = self.panel(features, self._input(batch) if self.panel.needs_pixels else None)
-        else:
-            scores = features.logits.new_empty(0, len(self.panel.detectors)).double()
-        pooled = features.pooled if self.keep_features else features.pooled[:, :1].clone()
+    def test_step(self, chunk: Chunk, batch_idx: int, dataloader_idx: int = 0) -> None:
         rows: Any = self.rows[dataloader_idx]
-        rows.update(batch["start"], scores, features.logits.argmax(dim=1), fingerprints, pooled)
+        rows.update(chunk.start, *self.steps.score(chunk))
 
     def on_test_epoch_end(self) -> None:
         rows: Any
         for name, rows in zip(self.sets, self.rows, strict=True):
-            scores, *rest = rows.take()
-            self.scored[name] = Scored(self.panel.by_detector(scores, name), *rest)
-
-    def _input(self, batch: dict[str, Any]) -> Tensor:
-        assert self.panel.transform is not None
-        return self.panel.transform.normalize(batch["images"])
-
-    def _features(self, batch: dict[str, Any]) -> tuple[Features, Tensor]:
-        extractor = self.panel.extractor
-        if batch["count"] == 0:
-            pooled = extractor.head.weight[:0]
-            return Features(pooled, extractor.head(pooled)), pooled[:, 0].long()
-        if (stored := batch.get("cached")) is None:
-            # Extras that no detector wants today are cheap, and spare a second pass tomorrow.
-            wanted = extractor.extras if self.cache else self.panel.needs
-            found = extractor(self._input(batch), wanted)._asdict()
-            stored = {name: found[name] for name in ("pooled", *EXTRAS) if found[name] is not None}
-            stored["fingerprints"] = image_fingerprints(batch["images"])
-            self.extracted += batch["count"]
-            if self.cache:
-                self.cache.save(batch["key"], stored)
-        extras = (stored.get(name) for name in EXTRAS)
-        pooled = stored["pooled"]
-        return Features(pooled, extractor.head(pooled), *extras), stored["fingerprints"].clone()
+            self.scored[name] = Scored(*rows.take())
 
     def _merged(self, mine: Statistics) -> Statistics:
         """All processes' statistics, one at a time and in the same order on each."""
-        merged = self.panel.new_statistics(self.classes)
+        merged = self.new_statistics()
         for rank in range(self.trainer.world_size):
-            merged._merge(self.trainer.strategy.broadcast(mine, src=rank))
+            merged.merge(self.trainer.strategy.broadcast(mine, src=rank))
         return merged
 
 

@@ -13,9 +13,11 @@ if TYPE_CHECKING:
     from protomask.detectors.registry import register
     from protomask.detectors.statistics import Statistics
     from protomask.errors import InputError, ProtomaskWarning
+    from protomask.evaluation.evaluate import evaluate
     from protomask.evaluation.metrics import OODMetrics, ood_metrics
-    from protomask.guard.file import load
-    from protomask.guard.guard import Guard, Verdict, fit
+    from protomask.evaluation.results import Results
+    from protomask.guard.core import Verdict
+    from protomask.guard.guard import Guard, fit, load
     from protomask.models.features import Features
 
 __all__ = [
@@ -25,9 +27,11 @@ __all__ = [
     "InputError",
     "OODMetrics",
     "ProtomaskWarning",
+    "Results",
     "Statistics",
     "Transform",
     "Verdict",
+    "evaluate",
     "fit",
     "load",
     "ood_metrics",
@@ -43,9 +47,11 @@ _HOMES = {
     "ProtomaskWarning": "errors",
     "Statistics": "detectors.statistics",
     "Transform": "data.transform",
-    "Verdict": "guard.guard",
+    "Verdict": "guard.core",
+    "Results": "evaluation.results",
+    "evaluate": "evaluation.evaluate",
     "fit": "guard.guard",
-    "load": "guard.file",
+    "load": "guard.guard",
     "ood_metrics": "evaluation.metrics",
     "register": "detectors.registry",
 }

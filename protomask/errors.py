@@ -1,6 +1,7 @@
 """The one error and the one warning that protomask raises on purpose."""
 
 import difflib
+import numbers
 import warnings
 from collections.abc import Iterable
 
@@ -38,3 +39,9 @@ def reason(error: BaseException) -> str:
     """The first line of another library's error, to quote in one of ours."""
     lines = str(error).strip().splitlines()
     return lines[0][:200].rstrip(".") if lines else type(error).__name__
+
+
+def check_counts(least: int, **values: int | None) -> None:
+    for name, value in values.items():
+        if value is not None and not (isinstance(value, numbers.Integral) and value >= least):
+            raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")

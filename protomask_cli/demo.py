@@ -1,37 +1,46 @@
-"""Train a small DenseNet on the digits 0 to 5, then evaluate and guard it, all offline."""
+"""`protomask demo`."""
 
 import os
 import shlex
 import shutil
 import sys
-from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
-from protomask_cli.parsing import option, parse
+from jsonargparse.typing import PositiveInt
 
-
-@dataclass
-class Options:
-    out: str = option("runs/demo", "where everything goes", "DIR")
-    epochs: int = option(8, "length of the training", "N", least=1)
+from protomask_cli.parsing import parse
 
 
-def run(options: Options) -> None:
+def run(*, out: str = "runs/demo", epochs: PositiveInt = 8) -> None:
+    """Train a small DenseNet on the digits 0 to 5, then evaluate and guard it, all offline.
+
+    Args:
+        out: where everything goes
+        epochs: length of the training
+    """
     from protomask.data.demo import write_demo_data
     from protomask_cli import calibrate, evaluate, predict, train
 
-    out = Path(options.out).expanduser()
-    write_demo_data(data := out / "data")
-    guard, one_device = out / "digits.guard", ["--trainer.devices", 1]
-    model = ["--ckpt", out / "training/weights.ckpt", "--cache-dir", out / "cache", *one_device]
+    folder = Path(out).expanduser()
+    data = folder / "data"
+    write_demo_data(data)
+    guard, one_device = folder / "digits.guard", ["--trainer.devices", 1]
+    model = [
+        "--ckpt",
+        folder / "training/weights.ckpt",
+        "--cache-dir",
+        folder / "cache",
+        *one_device,
+    ]
     model += ["--train", data / "train.npz"]
-    network = ["--arch", "densenet", "--depth", 16, "--out", out / "training"]
-    schedule = ["--epochs", options.epochs, "--batch-size", 32, "--no-flip"]
-    steps = {
+    network = ["--arch", "densenet", "--depth", 16, "--out", folder / "training"]
+    schedule = ["--epochs", epochs, "--batch-size", 32, "--no-flip"]
+    steps: dict[Any, list[Any]] = {
         train: ["--train", data / "train.npz", *network, *schedule, *one_device],
         evaluate: [
             *(*model, "--id", data / "test.npz", "--ood", data / "photographs.npz"),
-            *("--near-ood", data / "other_digits.npz", "--out", out / "evaluation"),
+            *("--near-ood", data / "other_digits.npz", "--out", folder / "evaluation"),
             *("--detectors", "paper", "fusion"),
         ],
         calibrate: [*model, "--id", data / "held_out.npz", "--detector", "fusion", "--out", guard],
@@ -41,9 +50,9 @@ def run(options: Options) -> None:
         program = f"protomask {command.__name__.rpartition('.')[2]}"
         arguments = list(map(str, words))
         print(f"\n$ {program} {shlex.join(arguments)}", flush=True)
-        command.run(parse(command.Options, program, "", arguments))
-    print(f"\nThe report is {out / 'evaluation/report.html'}.")
-    tensorboard = f"{_tensorboard()} --logdir {shlex.quote(str(out))}"
+        command.run(**parse(command.run, program, arguments))
+    print(f"\nThe report is {folder / 'evaluation/report.html'}.")
+    tensorboard = f"{_tensorboard()} --logdir {shlex.quote(str(folder))}"
     print(f"To see the curves and histograms, run: {tensorboard}")
     print("and open http://localhost:6006")
 

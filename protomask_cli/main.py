@@ -4,6 +4,7 @@ import atexit
 import gc
 import importlib
 import importlib.machinery
+import importlib.util
 import io
 import logging
 import os
@@ -86,12 +87,12 @@ def main(arguments: Sequence[str] | None = None, command: str | None = None) -> 
 def _run(command: str, program: str, arguments: list[str]) -> None:
     from protomask_cli.parsing import parse
 
-    _prefer_our_packages()
     module = importlib.import_module(f"protomask_cli.{command}")
-    options = parse(module.Options, program, module.__doc__ or "", arguments)
+    values = parse(module.run, program, arguments)
 
     from protomask.models.hardware import keep_freed_memory
 
+    _import_our_packages()
     keep_freed_memory()
     for name in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.distributed"):
         logging.getLogger(name).setLevel(logging.WARNING)
@@ -100,17 +101,17 @@ def _run(command: str, program: str, arguments: list[str]) -> None:
         warnings.simplefilter("default", ProtomaskWarning)
         for pattern in _NOISE:
             warnings.filterwarnings("ignore", pattern)
-        module.run(options)
+        module.run(**values)
 
 
-def _prefer_our_packages() -> None:
-    """A user's own `datamodules`, earlier on the path, must not stand in for ours."""
-    home = Path(__file__).resolve().parents[1]
-    for name in ("datamodules", "lightning_modules"):
-        found = importlib.machinery.PathFinder.find_spec(name)
-        if found and found.origin and Path(found.origin).resolve().parent != home / name:
-            sys.path.insert(0, str(home))
-            return
+def _import_our_packages() -> None:
+    """By their place, so that a user's own `datamodules` on the path does not stand in for ours."""
+    home = str(Path(__file__).resolve().parents[1])
+    for name in {"datamodules", "lightning_modules"} - sys.modules.keys():
+        spec = importlib.machinery.PathFinder.find_spec(name, [home])
+        assert spec is not None and spec.loader is not None
+        sys.modules[name] = importlib.util.module_from_spec(spec)
+        spec.loader.exec_module(sys.modules[name])
 
 
 def _usage() -> str:

@@ -1,78 +1,148 @@
-"""The options that several commands share."""
+"""The groups of flags that several commands share."""
 
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
 
-from protomask_cli.parsing import option
+from jsonargparse.typing import NonNegativeInt, PositiveInt
+
 from protomask_cli.trainers import check_trainer_settings
+
+if TYPE_CHECKING:
+    from protomask.data.sets import Selection
+    from protomask.data.sources import Sources
 
 
 @dataclass
 class DecodingOptions:
-    jpeg_decoder: Literal["pillow", "libjpeg9"] = option(
-        "pillow", "libjpeg9 gives the pixels behind the published CIFAR figures"
-    )
-    skip_unreadable: bool = option(False, "leave out, and count, images that cannot be decoded")
+    """How pictures are read.
+
+    Args:
+        jpeg_decoder: libjpeg9 gives the pixels behind the published CIFAR figures
+        skip_unreadable: leave out, and count, images that cannot be decoded
+    """
+
+    jpeg_decoder: Literal["pillow", "libjpeg9"] = "pillow"
+    skip_unreadable: bool = False
 
 
 @dataclass
 class DataOptions(DecodingOptions):
-    data_root: str = option("data", "where catalogue sets lie or are downloaded to", "DIR")
-    download: bool = option(True, "never fetch a missing set")
-    workers: int | None = option(
-        None, "decoding processes; by default up to 8 with a GPU", "N", least=0
-    )
-    seed: int = option(0, "seed of all that is random", "N", least=0)
-    trainer: dict[str, Any] = option(
-        {},
-        "Lightning Trainer arguments, as in --trainer.devices 2",
-        "MAP",
-        check=check_trainer_settings,
-    )
+    """Where sets are found.
+
+    Args:
+        data_root: where catalogue sets lie or are downloaded to
+        download: never fetch a missing set
+        seed: seed of all that is random
+    """
+
+    data_root: str = "data"
+    download: bool = True
+    seed: NonNegativeInt = 0
+
+    def sources(self) -> "Sources":
+        from protomask.data.sources import Sources
+
+        root = Path(self.data_root).expanduser()
+        return Sources(root, self.download, self.jpeg_decoder, self.skip_unreadable)
+
+
+@dataclass
+class SetOptions(DataOptions):
+    """The in-distribution sets.
+
+    Args:
+        benchmark: cifar10, cifar100, imagenet or openood_*; by default the checkpoint's
+        train: labelled training images, to fit detectors on
+        id: in-distribution images that training never saw
+        limit: use a seeded sample of each set but --train
+        train_limit: fit on a seeded sample of --train
+    """
+
+    benchmark: str | None = None
+    train: str | None = None
+    id: str | None = None
+    limit: PositiveInt | None = None
+    train_limit: PositiveInt | None = None
+
+    def selection(self, dataset: str | None) -> "Selection":
+        from protomask.data.benchmarks import benchmark
+        from protomask.data.sets import Selection
+
+        published = benchmark(self.benchmark, dataset)
+        return Selection(self.sources(), published, self.limit, self.train_limit, self.seed)
+
+
+@dataclass
+class ComparisonOptions:
+    """The OOD sets, and the results.
+
+    Args:
+        ood: OOD sets as [NAME=]SRC, in place of the benchmark's
+        near_ood: sets that are averaged apart, such as the other CIFAR
+        skip: OOD sets of the benchmark to leave out
+        bootstrap: resamples behind each interval; 0 for none
+        out: where results go; by default runs/CHECKPOINT
+    """
+
+    ood: list[str] = field(default_factory=list)
+    near_ood: list[str] = field(default_factory=list)
+    skip: list[str] = field(default_factory=list)
+    bootstrap: NonNegativeInt = 1000
+    out: str | None = None
 
 
 @dataclass
 class ModelOptions:
-    arch: str | None = option(
-        None, "densenet, resnet18 (both for 32 x 32), torchvision:NAME or timm:NAME", "NAME"
-    )
-    weights: str | None = option(None, "published weights of --arch, such as IMAGENET1K_V1", "NAME")
-    classes: str | None = option(None, "class names, one a line, in the model's order", "FILE")
-    transform: dict[str, Any] = option(
-        {}, "size, shorter_side, interpolation, mean or std, as in --transform.size 64", "MAP"
-    )
+    """What a checkpoint does not say about its model.
+
+    Args:
+        arch: densenet, resnet18 (both for 32 x 32), torchvision:NAME or timm:NAME
+        weights: published weights of --arch, such as IMAGENET1K_V1
+        classes: a file of class names, one a line, in the model's order
+        transform: size, shorter_side, interpolation, mean or std, as in --transform.size 64
+    """
+
+    arch: str | None = None
+    weights: str | None = None
+    classes: str | None = None
+    transform: dict[str, Any] = field(default_factory=dict)
 
 
 @dataclass
-class PluginOptions:
-    plugin: list[str] = option([], "Python files or modules that register detectors", "FILE ...")
+class MachineOptions:
+    """Devices and processes.
+
+    Args:
+        trainer: Lightning Trainer arguments, as in --trainer.devices 2
+        workers: decoding processes; by default up to 8 with a GPU
+    """
+
+    trainer: dict[str, Any] = field(default_factory=dict)
+    workers: NonNegativeInt | None = None
+
+    def __post_init__(self) -> None:
+        check_trainer_settings(self.trainer)
 
 
 @dataclass
-class ScoringOptions(PluginOptions, DataOptions, ModelOptions):
-    benchmark: str | None = option(
-        None, "cifar10, cifar100, imagenet or openood_*; by default the checkpoint's", "NAME"
-    )
-    train: str | None = option(None, "labelled training images, to fit detectors on", "SRC")
-    id: str | None = option(None, "in-distribution images that training never saw", "SRC")
-    settings: dict[str, Any] = option({}, "by detector, as in --settings.himplos.p 50", "MAP")
-    limit: int | None = option(None, "use a seeded sample of each set but --train", "N", least=1)
-    train_limit: int | None = option(None, "fit on a seeded sample of --train", "N", least=1)
-    cache: bool = option(True, "keep no features on disk")
-    cache_dir: str | None = option(None, "by default $PROTOMASK_CACHE or ~/.cache/protomask", "DIR")
-    tuned: bool = option(True, "run the model as it is, without the fast path")
-    precision: Literal["float32", "bfloat16", "float16"] = option("float32", "of the backbone")
-    batch_size: int | None = option(
-        None, "by default 1024 for small images, else 256", "N", least=1
-    )
+class EngineOptions(MachineOptions):
+    """How features are extracted, and the detectors' settings.
 
+    Args:
+        settings: by detector, as in --settings.himplos.p 50
+        plugin: Python files or modules that register detectors
+        cache: keep no features on disk
+        cache_dir: by default $PROTOMASK_CACHE or ~/.cache/protomask
+        tuned: run the model as it is, without the fast path
+        precision: of the backbone
+        batch_size: by default 1024 for small images, else 256
+    """
 
-@dataclass
-class BenchmarkOptions(ScoringOptions):
-    ood: list[str] = option([], "OOD sets, in place of the benchmark's", "[NAME=]SRC ...")
-    near_ood: list[str] = option(
-        [], "sets that are averaged apart, such as the other CIFAR", "[NAME=]SRC ..."
-    )
-    skip: list[str] = option([], "OOD sets of the benchmark to leave out", "NAME ...")
-    bootstrap: int = option(1000, "resamples behind each 95 % interval; 0 for none", "N", least=0)
-    out: str | None = option(None, "where results go; by default runs/CHECKPOINT", "DIR")
+    settings: dict[str, Any] = field(default_factory=dict)
+    plugin: list[str] = field(default_factory=list)
+    cache: bool = True
+    cache_dir: str | None = None
+    tuned: bool = True
+    precision: Literal["float32", "bfloat16", "float16"] = "float32"
+    batch_size: PositiveInt | None = None

@@ -1,14 +1,16 @@
 """Settings files: YAML however it was saved, within limits, and the files that we ship."""
 
 import re
+from collections.abc import Collection, Iterable
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from protomask import limits
+from protomask.data.text import read_text
 from protomask.errors import InputError, reason, unknown
-from protomask.files import read_text
+from protomask.reports.settings import NUMBER
 
 
 def shipped(folder: str) -> Path:
@@ -35,6 +37,42 @@ def read_recipe(name: str) -> dict[str, Any]:
     return settings
 
 
+def read_recipes(names: Iterable[str], valid: Collection[str]) -> dict[str, Any]:
+    """The settings of several files, where the later ones win."""
+    settings: dict[str, Any] = {}
+    for name in names:
+        recipe = read_recipe(name)
+        keys = [key_of(str(key)) for key in recipe]
+        for key, value in zip(keys, recipe.values(), strict=True):
+            head, *rest = key.split(".")
+            if head not in valid:
+                raise unknown(f"setting in {name}:", key, valid)
+            if keys.count(key) > 1:
+                raise InputError(f"{name} sets '{key}' twice.")
+            if head == "plugin" and value:
+                raise InputError(
+                    f"A settings file may not name code to run, as {name} does. Use --plugin."
+                )
+            merge(settings, {head: nested(rest, value)})
+    return settings
+
+
+def key_of(name: str) -> str:
+    return re.sub("[- ]", "_", name.strip().lower())
+
+
+def nested(keys: list[str], value: Any) -> Any:
+    return {keys[0]: nested(keys[1:], value)} if keys else value
+
+
+def merge(into: dict[str, Any], new: dict[str, Any]) -> None:
+    for key, value in new.items():
+        if isinstance(value, dict) and isinstance(into.get(key), dict):
+            merge(into[key], value)
+        else:
+            into[key] = value
+
+
 def parse_yaml(text: str, source: str) -> Any:
     try:
         depth = 0
@@ -50,12 +88,6 @@ def parse_yaml(text: str, source: str) -> Any:
         raise InputError(f"Cannot read {source}{line}: {error.problem}.") from None
     except (yaml.YAMLError, ValueError, KeyError, AttributeError, IndexError) as error:
         raise InputError(f"Cannot read {source}: {reason(error)}.") from None
-
-
-def to_yaml(settings: Any) -> str:
-    return yaml.dump(
-        settings, Dumper=_Dumper, sort_keys=False, allow_unicode=True, default_flow_style=None
-    )
 
 
 _TOO_DEEP = f"it nests deeper than the limit of {limits.SETTINGS_DEPTH} levels"
@@ -90,17 +122,6 @@ _Loader.yaml_implicit_resolvers = {
     for first, resolvers in yaml.SafeLoader.yaml_implicit_resolvers.items()
 }
 _WHOLE = re.compile(r"[-+]?[0-9][0-9_]{0,30}$")
-_NUMBER = re.compile(r"[-+]?(([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?|\.inf)$")
 _Loader.add_implicit_resolver("tag:yaml.org,2002:int", _WHOLE, "-+0123456789")
-_Loader.add_implicit_resolver("tag:yaml.org,2002:float", _NUMBER, "-+.0123456789")
+_Loader.add_implicit_resolver("tag:yaml.org,2002:float", NUMBER, "-+.0123456789")
 _Loader.add_constructor("tag:yaml.org,2002:int", lambda _, node: int(str(node.value)))
-
-
-class _Dumper(yaml.SafeDumper):
-    """Quotes any text that `_Loader`, or another YAML reader, would take for something else."""
-
-    def ignore_aliases(self, data: Any) -> bool:
-        return True
-
-
-_Dumper.add_implicit_resolver("tag:yaml.org,2002:float", _NUMBER, "-+.0123456789")

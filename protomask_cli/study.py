@@ -1,57 +1,75 @@
-"""The paper's studies of its method, from features that are extracted once.
-
-ablation: ReAct, masking and smoothing, alone and together. compatibility: MSP, Energy, ODIN and
-LINe with the method. sweep: clip and masking percentile, beside LINe. figures: the paper's
-pictures. tune: choose settings on validation data, never on the test sets.
-"""
+"""`protomask study`."""
 
 import tempfile
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Literal
 
 from protomask.errors import InputError
-from protomask_cli.options import BenchmarkOptions
-from protomask_cli.parsing import option
-
-Name = Literal["ablation", "compatibility", "sweep", "figures", "tune", "all"]
+from protomask_cli.options import ComparisonOptions, EngineOptions, ModelOptions, SetOptions
 
 
-@dataclass
-class Options(BenchmarkOptions):
-    studies: list[Name] = option(
-        [], "ablation, compatibility, sweep, figures, tune or all", "STUDY ...", positional=True
-    )
-    ckpt: str | None = option(None, "the checkpoint", "FILE")
-    detectors: list[str] = option([], "more rows for each table, such as your own", "NAME ...")
-    odin: bool = option(True, "compatibility: leave out ODIN's slow rows")
-    percentiles: list[float] = option(
-        list(range(0, 100, 10)), "sweep and tune: values of p", "X ..."
-    )
-    clips: list[float] = option(
-        [], "sweep: by default multiples of the method's clip; tune: by default it stays", "X ..."
-    )
-    val_id: str | None = option(None, "tune: ID images; by default 2,000 of --train", "SRC")
-    val_ood: str | None = option(None, "tune: OOD images; by default Gaussian noise", "SRC")
+def run(
+    studies: Sequence[Literal["ablation", "compatibility", "sweep", "figures", "tune", "all"]] = (),
+    *,
+    ckpt: str | None = None,
+    detectors: Sequence[str] = (),
+    odin: bool = True,
+    percentiles: Sequence[float] = tuple(range(0, 100, 10)),
+    clips: Sequence[float] = (),
+    val_id: str | None = None,
+    val_ood: str | None = None,
+    comparison: ComparisonOptions,
+    data: SetOptions,
+    model: ModelOptions,
+    engine: EngineOptions,
+) -> None:
+    """The paper's studies of its method, from features that are extracted once.
 
+    `ablation` has ReAct, masking and smoothing, alone and together; `compatibility` MSP, Energy,
+    ODIN and LINe with the method; `sweep` the clip and masking percentile; `figures` the paper's
+    pictures. `tune` chooses settings on validation data, never on the test sets.
 
-def run(options: Options) -> None:
-    from protomask.data.sets import open_sets
-    from protomask.evaluation.evaluator import Scorer
-    from protomask.evaluation.outputs import default_folder
-    from protomask.evaluation.studies import STUDIES
+    Args:
+        studies: those to run
+        ckpt: the checkpoint
+        detectors: more rows for each table, such as your own
+        odin: in compatibility, leave out ODIN's slow rows
+        percentiles: values of p, for sweep and tune
+        clips: for sweep, by default multiples of the method's clip; in tune, by default it stays
+        val_id: ID images for tune; by default 2,000 of --train
+        val_ood: OOD images for tune; by default Gaussian noise
+    """
+    from protomask.evaluation.studies import figures, tables, tune
     from protomask.evaluation.studies.context import Context
+    from protomask_cli.engine import open_engine, results_folder
 
-    if not options.studies:
-        raise InputError(f"Name a study: {', '.join(STUDIES)} or all.")
-    if not options.percentiles:
+    def tuning(context: Context) -> None:
+        validation = tune.validation_sets(context, data.sources(), val_id, val_ood, data.limit)
+        tune.tune(context, validation, percentiles, clips)
+
+    known = {
+        "tune": tuning,
+        "ablation": tables.ablation,
+        "compatibility": lambda context: tables.compatibility(context, odin),
+        "sweep": lambda context: tables.sweep(context, percentiles, clips),
+        "figures": figures.figures,
+    }
+    if not studies:
+        raise InputError(f"Name a study: {', '.join(known)} or all.")
+    if not percentiles:
         raise InputError("--percentiles is empty.")
-    chosen = [name for name in STUDIES if name in options.studies or "all" in options.studies]
+    chosen = [name for name in known if name in studies or "all" in studies]
     with tempfile.TemporaryDirectory() as scratch:
-        if not options.cache:  # the studies still share one extraction
-            options = replace(options, cache=True, cache_dir=scratch)
-        scorer = Scorer(options.ckpt, options)
-        sets = open_sets(options, scorer, needs_train=True, required=chosen != ["tune"])
-        folder = default_folder(options.ckpt, options)
+        if not engine.cache:  # the studies still share one extraction
+            engine = replace(engine, cache=True, cache_dir=scratch)
+        opened = open_engine(ckpt, model, engine)
+        selection = data.selection(opened.description.dataset)
+        groups = selection.groups(comparison.ood, comparison.near_ood, comparison.skip)
+        sets = selection.open_all(data.train, data.id, groups, needs_tests=chosen != ["tune"])
+        sets = opened.evaluator.aligned_sets(sets)
+        folder = results_folder(comparison.out, ckpt or model.arch)
+        shared = opened.choose, detectors, comparison.bootstrap, data.seed
         for name in chosen:
-            STUDIES[name](Context(options, scorer, sets, folder / name))
-            scorer.say(f"Wrote {folder / name}")
+            known[name](Context(opened.evaluator, sets, folder / name, *shared))
+            opened.evaluator.say(f"Wrote {folder / name}")

@@ -116,7 +116,7 @@ def fitted(name, head, features, labels, **settings):
     detector = registry.create(name, settings)
     detector.head = head
     statistics = Statistics(head, KINDS | {"peaks", "moments"})
-    statistics._update(features, labels, 0)
+    statistics.update(features, labels, 0)
     detector.fit(statistics)
     return detector
 

@@ -19,8 +19,8 @@ def python_in(page):
 
 
 def test_the_readme_example():
-    (code,) = python_in("README.md")
-    exec(code, names := {})
+    exec("".join(python_in("README.md")), names := {})
+    assert names["results"]["knn", "average"].auroc > 0.9
     verdict, guard = names["verdict"], names["guard"]
     assert guard(names["new_images"]).is_ood.tolist() == verdict.is_ood.tolist()
     assert verdict.is_ood.float().mean() < 0.15
@@ -54,12 +54,11 @@ def test_a_detector_of_ones_own_works_everywhere(world, cli, refusal):
 
 
 def test_every_detector_and_public_name_is_documented():
-    detectors, guards = (
-        (ROOT / f"docs/{n}.md").read_text("utf-8") for n in ("detectors", "guards")
-    )
+    detectors = (ROOT / "docs/detectors.md").read_text("utf-8")
+    manual = "".join(page.read_text("utf-8") for page in PAGES)
     assert [name for name in DETECTORS if f"| `{name}` |" not in detectors] == []
     for name in protomask.__all__:
-        assert getattr(protomask, name).__name__ == name and f"`{name}" in guards + detectors
+        assert getattr(protomask, name).__name__ == name and f"`{name}" in manual
 
 
 def test_links_lead_somewhere():

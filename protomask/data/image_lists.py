@@ -10,8 +10,8 @@ import numpy as np
 
 from protomask import limits
 from protomask.data.image_set import ImageSet
+from protomask.data.text import fold, read_lines
 from protomask.errors import InputError, some
-from protomask.files import fold, read_lines
 
 _LABELLED = re.compile(r"(.*[^\s,;])[\s,;]([\s,;]{0,99})([-+\u2212]?[0-9]{1,9})")
 

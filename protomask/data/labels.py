@@ -1,21 +1,30 @@
 """Making a source's labels mean what the model's outputs mean."""
 
+import os
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from protomask import limits
 from protomask.data.image_set import ImageSet
+from protomask.data.text import fold, read_lines
 from protomask.errors import InputError, some
-from protomask.files import fold, read_lines
 
 
 def read_class_names(path: Path) -> tuple[str, ...]:
     """One name a line, in the order of the model's outputs."""
     return tuple(line for _, line in read_lines(path, "class-name file", limits.LIST_BYTES))
+
+
+def class_list(classes: Any) -> tuple[str, ...] | None:
+    """The names that a user gives in Python: as they are, or as a file of them."""
+    if isinstance(classes, os.PathLike):
+        return read_class_names(Path(classes))
+    return None if classes is None else tuple(map(str, classes))
 
 
 def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, ...]:

@@ -1,13 +1,69 @@
-"""The one way in which both DataModules build a DataLoader."""
+"""Chunks of a set, and the one way in which a DataLoader is built."""
 
 import os
 from collections.abc import Callable, Iterable
-from typing import Any
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
 
+import torch
+from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
 from protomask.data.image_set import ImageSet
+from protomask.data.transform import Transform
 from protomask.errors import InputError
+
+
+class Chunk(NamedTuple):
+    """Consecutive images of a set: as pixels, as cached features, or as both."""
+
+    start: int
+    size: int
+    labels: Tensor | None = None
+    images: Tensor | None = None
+    #: A hash of the images, under which their features are cached.
+    key: str | None = None
+    cached: dict[str, Tensor] | None = None
+
+
+@dataclass(frozen=True)
+class Chunking:
+    """How sets become chunks. With `pixels`, even a cached chunk has its images."""
+
+    transform: Transform | None
+    batch_size: int | None = None
+    workers: int | None = None
+    look_up: Callable[[str], dict[str, Tensor] | None] | None = None
+    pixels: bool = False
+
+    @property
+    def size(self) -> int:
+        return self.batch_size or (1024 if self.transform and self.transform.size <= 64 else 256)
+
+    def loader(
+        self, images: ImageSet, on_gpu: bool, rank: int = 0, processes: int = 1
+    ) -> DataLoader[Any]:
+        """Chunks are the same for any number of processes, and so are the results.
+
+        A process that runs out gets empty ones, where a DistributedSampler would repeat images.
+        """
+        rounds = range(0, len(images), self.size * processes)
+        starts = [start + rank * self.size for start in rounds]
+        parts = [range(len(images))[start : start + self.size] for start in starts]
+        return batch_loader(partial(self._chunk, images), parts, images, self.workers, on_gpu)
+
+    def _chunk(self, images: ImageSet, part: range) -> Chunk:
+        assert self.transform is not None
+        labels = key = cached = pixels = None
+        if images.labels is not None:
+            labels = torch.from_numpy(images.labels[part.start : part.stop])
+        if self.look_up and part:
+            key = images.digest(part)
+            cached = self.look_up(key)
+        if part and (self.pixels or cached is None):
+            pixels = images.load(part, self.transform)
+        return Chunk(part.start, len(part), labels, pixels, key, cached)
 
 
 def batch_loader(
@@ -27,6 +83,7 @@ def batch_loader(
         num_workers=workers,
         pin_memory=on_gpu,
         collate_fn=_unchanged,
+        generator=torch.Generator(),  # or each pass would draw from the caller's
     )
 
 

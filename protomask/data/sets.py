@@ -1,103 +1,155 @@
-"""The image sets of a run: chosen from the benchmark and the flags, and all opened up front."""
+"""The image sets of a run: chosen from a benchmark and the user's, and all opened up front."""
 
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
-from lightning_modules.ood import OODModule
 from protomask.data import catalogue
-from protomask.data.benchmarks import BENCHMARKS, Benchmark, benchmark
-from protomask.data.fingerprints import ACCIDENTAL_OVERLAP, shared_count
+from protomask.data.benchmarks import Benchmark
 from protomask.data.image_set import ImageSet
-from protomask.detectors.scores import warn_if_near_chance
-from protomask.detectors.specs import TITLES
-from protomask.errors import InputError, unknown, warn
-from protomask.evaluation.evaluator import Scorer
-from protomask.evaluation.results import AVERAGES, Results
-from protomask.files import fold
-from protomask_cli.models import sources
-from protomask_cli.options import BenchmarkOptions, ScoringOptions
+from protomask.data.sources import Sources
+from protomask.data.streams import Stream
+from protomask.data.text import fold
+from protomask.errors import InputError, unknown
+
+AVERAGES = ("average", "average_near")
+AnySet = ImageSet | Stream
 
 
 @dataclass(frozen=True)
 class Sets:
-    train: ImageSet | None
+    train: AnySet | None
     #: `id`, then the OOD sets.
-    tests: dict[str, ImageSet]
+    tests: dict[str, AnySet]
+    #: The OOD sets under each of `AVERAGES`.
     groups: dict[str, list[str]]
-    titles: dict[str, str]
+    #: By set or average, how it falls short of the published one.
     notes: dict[str, str]
 
 
-def chosen_benchmark(options: ScoringOptions, scorer: Scorer) -> Benchmark | None:
-    if options.benchmark:
-        return benchmark(options.benchmark)
-    return BENCHMARKS.get(scorer.description.dataset or "")
+@dataclass(frozen=True)
+class Selection:
+    """Opens the sets that a user gave, and takes the others from the `published` benchmark."""
 
+    sources: Sources = field(default_factory=Sources)
+    published: Benchmark | None = None
+    limit: int | None = None
+    train_limit: int | None = None
+    seed: int = 0
 
-def id_source(flag: str, options: ScoringOptions, scorer: Scorer) -> str:
-    """`train` or `id`: the flag, else the benchmark's."""
-    if source := getattr(options, flag) or getattr(chosen_benchmark(options, scorer), flag, None):
-        return source
-    raise InputError(f"No benchmark belongs to this checkpoint. Give --{flag} SRC.")
+    def train(self, given: Any) -> AnySet:
+        source = self._or_published(given, "train")
+        source = catalogue.training_split(source) if isinstance(source, str) else source
+        return self._open(source, self.train_limit)
 
+    def known(self, given: Any) -> AnySet:
+        return self._open(self._or_published(given, "id"), self.limit)
 
-def open_train(options: ScoringOptions, scorer: Scorer) -> ImageSet:
-    source = catalogue.training_split(id_source("train", options, scorer))
-    return scorer.aligned(sources(options).open(source, options.train_limit, options.seed))
+    def groups(
+        self, ood: Any, near_ood: Any, skip: Collection[str] = ()
+    ) -> dict[str, dict[str, Any]]:
+        """By average, the sources of the OOD sets by name."""
+        far, near = self._named(ood), self._named(near_ood)
+        if self.published and not far:
+            far = list(self.published.ood.items())
+            near = near or list(self.published.near_ood.items())
+        names = [fold(name) for name, _ in far + near]
+        for name in names:
+            if name in ("id", *AVERAGES) or names.count(name) > 1:
+                raise InputError(f"The name '{name}' is taken. Give that OOD set another.")
+        skipped = {fold(n) if fold(n) in names else fold(n).replace("-", "_") for n in skip}
+        for name in skipped - set(names):
+            raise unknown("OOD set to skip", name, names)
+        kept = [{n: source for n, source in part if fold(n) not in skipped} for part in (far, near)]
+        return {average: group for average, group in zip(AVERAGES, kept, strict=True) if group}
 
+    def open_all(
+        self,
+        train: Any,
+        known: Any,
+        groups: Mapping[str, Mapping[str, Any]],
+        needs_train: bool = True,
+        needs_tests: bool = True,
+    ) -> Sets:
+        """Every set is tried, and all that fail are reported together.
 
-def open_sets(
-    options: BenchmarkOptions, scorer: Scorer, needs_train: bool, required: bool = True
-) -> Sets:
-    """Every set is tried, and all that fail are reported together.
-
-    Test sets that are not `required` are taken where they are at hand, and never downloaded.
-    """
-    published = chosen_benchmark(options, scorer)
-    groups = _ood_sources(options, published)
-    if required and not groups:
-        raise InputError("There is no OOD set to evaluate on. Give --ood NAME=SRC.")
-    wanted = {"id": id_source("id", options, scorer)} if required or options.id or published else {}
-    wanted |= {name: source for group in groups.values() for name, source in group.items()}
-    opener = sources(options) if required else replace(sources(options), download=False)
-    train, tests, problems = None, {}, []
-    try:
-        train = open_train(options, scorer) if needs_train else None
-    except InputError as error:
-        problems.append(str(error))
-    for name, source in wanted.items():
+        Test sets that are not needed are taken where they are at hand, and never downloaded.
+        """
+        if needs_tests and not groups:
+            raise InputError("There is no OOD set to evaluate on. Give --ood NAME=SRC, or ood=.")
+        wanted = {"id": known} | {n: s for group in groups.values() for n, s in group.items()}
+        offline = replace(self, sources=replace(self.sources, download=False))
+        opener = self if needs_tests else offline
+        fitting, tests, problems = None, {}, []
         try:
-            images = opener.open(source, options.limit, options.seed)
-            tests[name] = scorer.aligned(images) if name == "id" else images
+            fitting = self.train(train) if needs_train else None
         except InputError as error:
-            if required:
-                problems.append(
-                    f"{error}" + f" To leave the set out: --skip {name}" * (name != "id")
-                )
-    if problems:
-        raise InputError("\n".join(problems))
+            problems.append(str(error))
+        for name, source in wanted.items():
+            try:
+                tests[name] = opener.known(source)
+            except InputError as error:
+                advice = f" To leave the set out: --skip {name}" * (name != "id")
+                problems += [f"{error}{advice}"] * needs_tests
+        if problems:
+            raise InputError("\n".join(problems))
+        notes = {name: shortfall(images) for name, images in tests.items()} | self._partial(groups)
+        return Sets(fitting, tests, {key: list(group) for key, group in groups.items()}, notes)
 
-    notes = {name: note for name, images in tests.items() if (note := shortfall(images))}
-    if published:
-        for average, full in zip(AVERAGES, (published.ood, published.near_ood), strict=True):
-            present = groups.get(average, {})
-            if present and full and present.keys() != full.keys():
-                count = len(present.keys() & full.keys())
+    def _open(self, source: Any, limit: int | None) -> AnySet:
+        if isinstance(source, str | os.PathLike):
+            return self.sources.open(source, limit, self.seed)
+        return Stream.of(source).sample(limit, self.seed)
+
+    def _or_published(self, given: Any, role: str) -> Any:
+        if given is not None and not (isinstance(given, str) and not given):
+            return given
+        if self.published is None:
+            raise InputError(f"No benchmark belongs to this model. Give --{role} SRC, or {role}=.")
+        return getattr(self.published, role)
+
+    def _partial(self, groups: Mapping[str, Collection[str]]) -> dict[str, str]:
+        """A note for each average that is not over the benchmark's sets."""
+        whole = (self.published.ood, self.published.near_ood) if self.published else ()
+        notes = {}
+        for average, full in zip(AVERAGES, whole, strict=False):
+            present = set(groups.get(average, ()))
+            if present and full and present != full.keys():
+                count = len(present & full.keys())
                 others = f" and {len(present) - count} other" * (count < len(present))
                 notes[average] = f"over {count} of the benchmark's {len(full)} sets{others}"
-    titles = {name: entry.title for name, entry in catalogue.CATALOGUE.items()} | TITLES
-    titles |= {"id": "ID", "average": "Average", "average_near": "Near average"}
-    for name, images in [*([("train", train)] if train else []), *tests.items()]:
-        scorer.say(
-            f"Set {name}: {shortfall(images) or f'{len(images):,} images'} ({images.origin})"
-        )
-    return Sets(train, tests, {key: list(group) for key, group in groups.items()}, titles, notes)
+        return notes
+
+    def _named(self, given: Any) -> list[tuple[str, Any]]:
+        """From a mapping, a list of `[NAME=]SRC`, or one set."""
+        if isinstance(given, Mapping):
+            return [(str(name), source) for name, source in given.items()]
+        entries = given if isinstance(given, list | tuple) else [given]
+        if all(isinstance(entry, str | os.PathLike) for entry in entries):
+            return [self._split(entry) for entry in entries]
+        if given is not None:
+            raise InputError("Give each OOD set a name, as in ood={'street': loader}.")
+        return []
+
+    def _split(self, entry: str | os.PathLike[str]) -> tuple[str, Any]:
+        """A name and a path may both hold `=`: the split is the first that leaves a real source."""
+        if not isinstance(entry, str):
+            return Path(entry).absolute().stem, entry
+        splits = [(entry[:at], entry[at + 1 :]) for at in range(1, len(entry)) if entry[at] == "="]
+        if self.sources.exists(entry) or not splits:
+            listed = catalogue.parse(entry)
+            return listed[0] if listed else Path(os.path.abspath(entry)).stem, entry
+        real = (pair for pair in splits if self.sources.exists(pair[1].strip()))
+        name, source = next(real, splits[0])
+        return name.strip(), source.strip()
 
 
-def shortfall(images: ImageSet) -> str:
+def shortfall(images: AnySet) -> str:
     """How the set differs from the whole, published one; empty if it does not."""
+    if isinstance(images, Stream):
+        return "a sample" * images.sampled
     parts = []
     if images.published_size not in (None, len(images)):
         parts.append(
@@ -108,59 +160,3 @@ def shortfall(images: ImageSet) -> str:
     if images.skipped:
         parts.append(f"{len(images.skipped):,} unreadable skipped")
     return "; ".join(parts)
-
-
-def results_of(module: OODModule, sets: Sets, options: BenchmarkOptions) -> Results:
-    """The outcome of a run over `sets`, with a warning for each reason to distrust it."""
-    known, labels = module.scored["id"], sets.tests["id"].labels
-    accuracy = None if labels is None else known.accuracy(labels)
-    warn_if_near_chance(accuracy, len(module.panel.extractor.head.weight), "ID")
-    for name, scored in module.scored.items():
-        if name != "id" and (count := shared_count(scored.fingerprints, known.fingerprints)):
-            warn(f"The OOD set '{name}' overlaps the ID set: {count:,} of its images are in both.")
-    count = shared_count(known.fingerprints, module.fitted_on)
-    if count > ACCIDENTAL_OVERLAP * len(known.fingerprints):
-        warn(f"The ID set overlaps the training set in {count:,} images, which flatters detectors.")
-    scores = {
-        label: {name: scored.scores[label] for name, scored in module.scored.items()}
-        for label in module.panel.detectors
-    }
-    return Results(
-        scores, sets.groups, accuracy, sets.titles, sets.notes, options.bootstrap, options.seed
-    )
-
-
-def _ood_sources(
-    options: BenchmarkOptions, published: Benchmark | None
-) -> dict[str, Mapping[str, str]]:
-    far, near = _named(options.ood, options), _named(options.near_ood, options)
-    if published and not far:
-        far, near = list(published.ood.items()), near or list(published.near_ood.items())
-    names = [fold(name) for name, _ in far + near]
-    for name in names:
-        if name in ("id", *AVERAGES) or names.count(name) > 1:
-            raise InputError(f"The name '{name}' is taken. Give that OOD set another, as NAME=SRC.")
-    skipped = {fold(n) if fold(n) in names else fold(n).replace("-", "_") for n in options.skip}
-    for name in skipped - set(names):
-        raise unknown("OOD set to skip", name, names)
-    kept = [{n: source for n, source in group if fold(n) not in skipped} for group in (far, near)]
-    return {average: group for average, group in zip(AVERAGES, kept, strict=True) if group}
-
-
-def _named(entries: Sequence[str], options: BenchmarkOptions) -> list[tuple[str, str]]:
-    """Both a name and a path may hold `=`, so the split is the first that leaves a real source."""
-
-    def exists(source: str) -> bool:
-        places = (os.path.expanduser(source), os.path.join(options.data_root, source))
-        return bool(source) and (any(map(os.path.exists, places)) or bool(catalogue.parse(source)))
-
-    pairs = []
-    for entry in entries:
-        splits = [(entry[:at], entry[at + 1 :]) for at in range(1, len(entry)) if entry[at] == "="]
-        if exists(entry) or not splits:
-            listed = catalogue.parse(entry)
-            pairs.append((listed[0] if listed else Path(os.path.abspath(entry)).stem, entry))
-        else:
-            name, source = next((pair for pair in splits if exists(pair[1].strip())), splits[0])
-            pairs.append((name.strip(), source.strip()))
-    return pairs

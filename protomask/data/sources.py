@@ -1,5 +1,6 @@
 """From what a user writes as SRC to the images that it means."""
 
+import os
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -16,7 +17,7 @@ from protomask.errors import InputError, some, unknown, warn
 class Sources:
     """Opens a catalogue name, a folder, an `.npz` or an image list.
 
-    A catalogue name wins over a folder of the same name; write `./svhn` for the folder.
+    A catalogue name wins over a folder of the same name; write `./svhn`, or give a `Path`.
     """
 
     data_root: Path = Path("data")
@@ -24,7 +25,16 @@ class Sources:
     jpeg_decoder: str = "pillow"
     skip_unreadable: bool = False
 
-    def open(self, source: str, limit: int | None = None, seed: int = 0) -> ImageSet:
+    def __post_init__(self) -> None:
+        if self.jpeg_decoder not in ("pillow", "libjpeg9"):
+            raise unknown("JPEG decoder", self.jpeg_decoder, ("pillow", "libjpeg9"))
+
+    def exists(self, source: str) -> bool:
+        return bool(self._path(source) or catalogue.parse(source))
+
+    def open(
+        self, source: str | os.PathLike[str], limit: int | None = None, seed: int = 0
+    ) -> ImageSet:
         images = replace(self._read(source), jpeg_decoder=self.jpeg_decoder).sample(limit, seed)
         if self.skip_unreadable:
             images = images.without_unreadable()
@@ -34,11 +44,16 @@ class Sources:
         images.picture(0)  # a set that cannot be decoded at all fails now, not after the others
         return images
 
-    def _read(self, source: str) -> ImageSet:
-        if named := catalogue.parse(source):
+    def _path(self, source: str | os.PathLike[str]) -> Path | None:
+        given = os.path.expanduser(source)
+        places = (given, os.path.join(self.data_root, given)) if given else ()
+        return next((Path(place) for place in places if os.path.exists(place)), None)
+
+    def _read(self, source: str | os.PathLike[str]) -> ImageSet:
+        named = catalogue.parse(source) if isinstance(source, str) else None
+        if named:
             return catalogue.read(*named, self.data_root, self.download)
-        given = Path(source).expanduser()
-        path = next((p for p in (given, self.data_root / given) if source and p.exists()), None)
+        given, path = Path(source), self._path(source)
         if path is None:
             if len(given.parts) == 1 and not given.suffix:
                 raise unknown("folder or catalogue name", source, catalogue.CATALOGUE)

@@ -1,7 +1,8 @@
-"""Whatever a user's loader yields, as model input and labels; and a Panel fitted from that."""
+"""Sets as Python holds them: loaders, Datasets and tensors."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -9,19 +10,27 @@ from typing import Any
 import numpy as np
 import torch
 from PIL import Image
-from torch import Tensor, nn
+from torch import Tensor
+from torch.utils.data import Dataset, IterableDataset, Subset, TensorDataset
 
-from protomask.data.fingerprints import image_fingerprints
+from protomask.data.fingerprints import tensors_fingerprint
 from protomask.data.images import read_image, to_rgb
+from protomask.data.loaders import Chunk, Chunking
 from protomask.data.transform import Transform
-from protomask.detectors.base import Detector
-from protomask.detectors.panel import Panel
-from protomask.errors import InputError, some, warn
-from protomask.models.features import Extractor
-from protomask.models.hardware import device_of
-from protomask.models.layout import find_layout, unwrapped
+from protomask.errors import InputError, some
 
+_IMAGE_KEYS = ("images", "image", "img", "pixel_values", "data", "x")
+_LABEL_KEYS = ("labels", "label", "target", "y")
 _PICTURE = (str, os.PathLike, Image.Image)
+
+
+def required(transform: Transform | None) -> Transform:
+    if transform is None:
+        raise InputError(
+            "Without a transform, images must be float tensors as the model takes them. "
+            "Pass transform=protomask.Transform(...) for files, PIL images or uint8."
+        )
+    return transform
 
 
 def as_batch(images: Any, transform: Transform | None) -> Tensor:
@@ -41,11 +50,7 @@ def as_batch(images: Any, transform: Transform | None) -> Tensor:
         raise InputError(
             f"Images must be a float or uint8 tensor, files or PIL images, not {kind}."
         )
-    if transform is None:
-        raise InputError(
-            "Without a transform, images must be float tensors as the model takes them. "
-            "Pass transform=protomask.Transform(...) to fit() for files, PIL images or uint8."
-        )
+    transform = required(transform)
     if isinstance(images, Tensor):
         images = images.expand(-1, 3, -1, -1)
         if transform.keeps(*images.shape[2:]):
@@ -56,80 +61,111 @@ def as_batch(images: Any, transform: Transform | None) -> Tensor:
     return torch.stack(resized) if resized else torch.empty(0, 3, transform.size, transform.size)
 
 
-def batches(
-    loader: Iterable[Any], transform: Transform | None, device: torch.device
-) -> Iterator[tuple[Tensor, Any]]:
-    """Images on `device`, and labels as they came. A tensor stands for a loader of its rows."""
-    if isinstance(loader, Tensor):
-        loader = loader.split(256)
-    for batch in loader:
-        labels = None
-        if isinstance(batch, Mapping):
-            labels = next(
-                (batch[k] for k in ("labels", "label", "target", "y") if k in batch), None
+@dataclass
+class Stream:
+    """A set that is read in order. A loader keeps its batches; other sources are batched here."""
+
+    origin: str
+    source: Any
+    #: Labels are checked against this. None leaves them unread.
+    num_classes: int | None = None
+    sampled: bool = False
+    _begun: Iterator[tuple[Tensor, Any]] | None = None
+
+    @classmethod
+    def of(cls, source: Any) -> "Stream":
+        origin = f"a {type(source).__name__}"
+        if isinstance(source, np.ndarray) and source.dtype.kind in "uf":
+            source = torch.tensor(source.copy())
+        if isinstance(source, Tensor):
+            source = TensorDataset(source)
+        if isinstance(source, Mapping) or not isinstance(source, Iterable | Dataset | Sized):
+            raise InputError(f"A set is a path, a Dataset, a loader or a tensor, not {origin}.")
+        return cls(origin, source)
+
+    def sample(self, count: int | None, seed: int) -> "Stream":
+        if count is None:
+            return self
+        if not isinstance(self.source, Dataset) or isinstance(self.source, IterableDataset):
+            raise InputError(f"A limit cannot take a sample of {self.origin}. Give its Dataset.")
+        order = np.random.default_rng(seed).permutation(len(self.source))  # type: ignore[arg-type]
+        chosen = Subset(self.source, sorted(order[:count].tolist()))
+        return replace(self, source=chosen, sampled=count < len(order))
+
+    def first(self, chunking: Chunking) -> Tensor:
+        """The first batch. It is held for `chunks`, since a source may be readable only once."""
+        batches = self._begun or self._batches(chunking)
+        batch = next(batches, None)
+        if batch is None:
+            raise InputError(f"The set of images, {self.origin}, is empty.")
+        self._begun = chain([batch], batches)
+        return batch[0]
+
+    def chunks(self, chunking: Chunking) -> Iterator[Chunk]:
+        batches, self._begun, start = self._begun or self._batches(chunking), None, 0
+        for images, labels in batches:
+            key = cached = None
+            if chunking.look_up:
+                key = tensors_fingerprint([images])
+                cached = chunking.look_up(key)
+            yield Chunk(start, len(images), self._numbers(labels, len(images)), images, key, cached)
+            start += len(images)
+
+    def _batches(self, chunking: Chunking) -> Iterator[tuple[Tensor, Any]]:
+        source, transform = self.source, chunking.transform
+        if type(source) is TensorDataset:
+            source = zip(*(tensor.split(chunking.size) for tensor in source.tensors), strict=True)
+        elif isinstance(source, Dataset) or hasattr(source, "column_names"):  # or Hugging Face's
+            source = _gathered(source, transform, chunking.size)
+        for batch in source:
+            images, labels = _parts(batch)
+            images = as_batch(images, transform)
+            if len(images):
+                yield images, labels
+
+    def _numbers(self, labels: Any, size: int) -> Tensor | None:
+        if labels is None or self.num_classes is None:
+            return None
+        try:
+            numbers = torch.as_tensor(labels).reshape(size)
+        except (RuntimeError, TypeError, ValueError):
+            raise InputError(
+                "Labels must be one class number an image, not names or one-hot."
+            ) from None
+        wrong = numbers[(numbers < 0) | (numbers >= self.num_classes) | (numbers != numbers.long())]
+        if len(wrong):
+            raise InputError(
+                f"The model has {self.num_classes} classes, but an image has the label {wrong[0]}."
             )
-            keys = [
-                k for k in ("images", "image", "img", "pixel_values", "data", "x") if k in batch
-            ]
-            if not keys:
-                raise InputError(f"A batch has no entry 'images' or the like, only: {some(batch)}.")
-            batch = batch[keys[0]]
-        elif isinstance(batch, tuple | list) and not all(isinstance(i, _PICTURE) for i in batch):
-            batch, labels = batch[0], batch[1] if len(batch) > 1 else None
-        if len(images := as_batch(batch, transform)):
-            yield images.to(device, non_blocking=device.type == "cuda"), labels
+        return numbers.long()
 
 
-def model_input(images: Tensor, transform: Transform | None) -> Tensor:
-    return transform.normalize(images) if transform else images
+def _parts(batch: Any) -> tuple[Any, Any]:
+    """The images and the labels, or None."""
+    if isinstance(batch, Mapping):
+        images = [batch[key] for key in _IMAGE_KEYS if key in batch]
+        if not images:
+            raise InputError(f"A batch has no entry 'images' or the like, only: {some(batch)}.")
+        return images[0], next((batch[key] for key in _LABEL_KEYS if key in batch), None)
+    if isinstance(batch, tuple | list) and not all(isinstance(i, _PICTURE) for i in batch):
+        return batch[0], batch[1] if len(batch) > 1 else None
+    return batch, None
 
 
-@torch.no_grad()
-def fit_panel(
-    model: nn.Module,
-    loader: Iterable[Any],
-    detectors: Mapping[str, Detector],
-    head: str | None = None,
-    transform: Transform | None = None,
-    classes: Sequence[str] | None = None,
-) -> tuple[Panel, Tensor, torch.Size]:
-    """The fitted detectors, the fingerprints of the images that they saw, and one's shape."""
-    model = unwrapped(model)
-    stream = batches(loader, transform, device_of(model))
-    if (first := next(stream, None)) is None:
-        raise InputError("The training loader is empty.")
-    floats = (p.dtype for p in model.parameters() if p.is_floating_point())
-    probe = model_input(first[0][:4], transform).to(next(floats, torch.float32))
-    extractor = Extractor(model, find_layout(model, probe, head))
-    count = len(extractor.head.weight)
-    if classes is not None and len(classes) != count:
-        raise InputError(f"The model has {count} classes, but {len(classes)} are named.")
-    panel = Panel(extractor, detectors, transform)
-    if panel.needs_pixels and transform is None:
-        warn("Without a transform, ODIN's eps is in the model's input units, not in pixels.")
-
-    statistics, seen, start = panel.new_statistics(classes), [], 0
-    for images, labels in chain([first], stream):
-        seen.append(image_fingerprints(images))
-        if not panel.needs_training_images:
-            continue
-        features = extractor(model_input(images, transform), panel.needs)
-        statistics._update(features, _class_numbers(labels, images, count), start)
-        start += len(images)
-    panel.fit(statistics)
-    statistics._check_accuracy()
-    return panel, torch.cat(seen).cpu(), probe.shape[1:]
-
-
-def _class_numbers(labels: Any, images: Tensor, count: int) -> Tensor | None:
-    if labels is None:
-        return None
-    try:
-        numbers = torch.as_tensor(labels).reshape(len(images))
-    except (RuntimeError, TypeError, ValueError):
-        raise InputError(
-            "Labels must be one class number an image, not names or one-hot."
-        ) from None
-    if len(wrong := numbers[(numbers < 0) | (numbers >= count) | (numbers != numbers.long())]):
-        raise InputError(f"The model has {count} classes, but an image has the label {wrong[0]}.")
-    return numbers.long().to(images.device, non_blocking=images.is_cuda)
+def _gathered(dataset: Any, transform: Transform | None, size: int) -> Iterator[tuple[Tensor, Any]]:
+    """A Dataset's items, joined into batches while their shapes agree."""
+    counted = isinstance(dataset, Sized) and not isinstance(dataset, IterableDataset)
+    images: list[Tensor] = []
+    labels: list[Any] = []
+    for item in map(dataset.__getitem__, range(len(dataset))) if counted else dataset:
+        image, label = _parts(item)
+        image = as_batch(image, transform)
+        if image.ndim < 3 and np.ndim(label) == 0:  # a vector, or a grey map
+            image = image[None]
+        if images and (len(labels) >= size or image.shape[1:] != images[0].shape[1:]):
+            yield torch.cat(images), None if labels[0] is None else labels
+            images, labels = [], []
+        images.append(image)
+        labels += [label] * len(image) if np.ndim(label) == 0 else list(label)
+    if images:
+        yield torch.cat(images), None if labels[0] is None else labels

@@ -24,7 +24,8 @@ class Detector(nn.Module):
 
     #: The statistics that `fit` reads and the extras that `forward` reads. Fewer cost less.
     needs: Collection[str] = KINDS
-    _can_do_without: Collection[str] = ()
+    #: The extras among those that it goes without, on a model that lacks them.
+    can_do_without: Collection[str] = ()
     head: Head
 
     def fit(self, statistics: Statistics) -> None:

@@ -32,7 +32,7 @@ _CHUNK = 4096
 @register("fusion")
 class Fusion(Detector):
     needs = frozenset({"means", "percentiles", "sample", "peaks", "moments"})
-    _can_do_without = frozenset({"peaks", "moments"})
+    can_do_without = frozenset({"peaks", "moments"})
 
     def fit(self, statistics: Statistics) -> None:
         clip = torch.tensor(statistics.percentile(CLIP_PERCENTILE))

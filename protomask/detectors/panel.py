@@ -13,6 +13,7 @@ from protomask.detectors.scores import as_scores
 from protomask.detectors.statistics import KINDS, Statistics
 from protomask.errors import InputError, unknown, warn
 from protomask.models.features import EXTRAS, Extractor, Features
+from protomask.models.hardware import no_autocast
 
 _LACKS = {
     "peaks": "It needs a last feature map whose spatial mean enters the head; this model has none.",
@@ -38,7 +39,7 @@ class Panel(nn.Module):
             for need in set(detector.needs) - KINDS - set(EXTRAS):
                 raise unknown(f"need of {label}", need, sorted(KINDS.union(EXTRAS)))
             detector.head = extractor.head
-            lacking = set(EXTRAS) - extractor.extras - set(detector._can_do_without)
+            lacking = set(EXTRAS) - extractor.extras - set(detector.can_do_without)
             if lacking := lacking.intersection(detector.needs):
                 self._refuse(label, _LACKS[max(lacking)])
 
@@ -58,6 +59,8 @@ class Panel(nn.Module):
         return Statistics(self.extractor.head, self.needs, classes)
 
     def fit(self, statistics: Statistics) -> None:
+        if self.needs_pixels and self.transform is None:
+            warn("Without a transform, ODIN's eps is in the model's input units, not in pixels.")
         if self.needs_training_images and statistics.count == 0:
             raise InputError("The training set is empty, so there is nothing to fit on.")
         if self.needs_training_images and not statistics.mean.isfinite().all():
@@ -72,16 +75,22 @@ class Panel(nn.Module):
                 except InputError as error:
                     raise InputError(f"Cannot fit {label}. {error}") from None
 
+    def extract(self, images: Tensor, more: Collection[str] = ()) -> Features:
+        """The one backbone pass, with the extras that the detectors need and any `more`."""
+        return self.extractor(self._input(images), self.extractor.extras & {*self.needs, *more})
+
     def forward(self, features: Features, images: Tensor | None = None) -> Tensor:
-        """Scores in float64, a column a detector. Only ODIN reads `images`, the model's input."""
+        """Scores in float64, a column a detector. Only ODIN reads `images`."""
+        if not torch.compiler.is_exporting() and len(features.pooled) == 0:
+            return features.pooled.new_empty(0, len(self.detectors)).double()
         columns = []
         for label, detector in self.detectors.items():
             seen = features
             if needs_gradient(detector):
                 assert images is not None
                 std = self.transform.constants(images.device)[1] if self.transform else 1.0
-                seen = self.extractor(detector.perturb(images, self.extractor, std))
-            with torch.autocast(features.pooled.device.type, enabled=False):
+                seen = self.extractor(detector.perturb(self._input(images), self.extractor, std))
+            with no_autocast(features.pooled.device):
                 scores = detector(seen)
             if not isinstance(scores, Tensor) or scores.shape != features.pooled.shape[:1]:
                 raise InputError(f"The detector {label} must return one score an image.")
@@ -94,6 +103,9 @@ class Panel(nn.Module):
             label: as_scores(column, f"The set '{set_name}', under {label},")
             for label, column in zip(self.detectors, scores.T.contiguous(), strict=True)
         }
+
+    def _input(self, images: Tensor) -> Tensor:
+        return self.transform.normalize(images) if self.transform else images
 
     def _refuse(self, label: str, why: str) -> None:
         if label not in self.optional or len(self.detectors) == 1:

@@ -1,5 +1,7 @@
 """Two summaries of a stream that have a fixed size, and merge exactly."""
 
+from typing import Self
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -54,7 +56,7 @@ class Sample:
         if self._held > 1.25 * self.size:
             self.rows()
 
-    def merge(self, other: "Sample", device: torch.device) -> None:
+    def merge(self, other: Self, device: torch.device) -> None:
         for positions, rows in other._parts:
             self.update(positions, {name: column.to(device) for name, column in rows.items()})
 

@@ -1,16 +1,14 @@
-"""From `--detectors himplos:p=50 energy`, `--settings` and `--plugin` to detectors."""
+"""From `himplos:p=50`, `paper` and layers of settings to detectors."""
 
-import importlib
-import importlib.util
-import sys
 from collections.abc import Iterable, Mapping, Sequence
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from protomask.detectors import LATER, PAPER
 from protomask.detectors.base import Detector
 from protomask.detectors.registry import DETECTORS, canonical, create
-from protomask.errors import InputError
+from protomask.detectors.statistics import KINDS
+from protomask.errors import InputError, unknown
 
 _TITLES = (
     "MSP ODIN Mahalanobis Energy BATS DICE ReAct DICE+ReAct LINe HIMPLoS GEN ASH SCALE KNN "
@@ -19,56 +17,82 @@ _TITLES = (
 TITLES = {canonical(title): title for title in _TITLES.split()} | {"max_logit": "MaxLogit"}
 
 
-def load_plugins(names: Iterable[str]) -> None:
-    for name in names:
-        path = Path(name).expanduser()
-        if path.suffix == ".py" and path.is_file():
-            spec = importlib.util.spec_from_file_location(f"protomask_plugin_{path.stem}", path)
-            assert spec is not None and spec.loader is not None
-            sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(module)
-        elif name.replace(".", "").isidentifier() and importlib.util.find_spec(name.split(".")[0]):
-            importlib.import_module(name)
-        else:
-            raise InputError(f"The plugin '{name}' is neither a Python file nor a module.")
+@dataclass(frozen=True)
+class Lineup:
+    """The detectors of one run, by label."""
+
+    detectors: dict[str, Detector]
+    #: Those that came only with `paper` or `all`, and are left out if they do not suit the model.
+    optional: frozenset[str]
+    #: The one that the others are set against.
+    reference: str
+
+    @property
+    def needs_training_images(self) -> bool:
+        return any(KINDS & set(detector.needs) for detector in self.detectors.values())
+
+    def alone(self) -> "Lineup":
+        if len(self.detectors) > 1:
+            raise InputError(f"A guard has one detector, not {len(self.detectors)}.")
+        return self
 
 
-def expand(specs: Sequence[str]) -> tuple[list[str], set[str]]:
+def choose(
+    specs: str | Sequence[str] | Mapping[str, Mapping[str, Any]],
+    given: Mapping[str, Any] | None = None,
+    published: Mapping[str, Mapping[str, Any]] | None = None,
+    reference: str | None = None,
+) -> Lineup:
+    """Settings in a label win over the `given` ones, and those over the `published` ones."""
+    labels, optional = expand([specs] if isinstance(specs, str) else specs)
+    if not labels:
+        raise InputError("The list of detectors is empty.")
+    usual = "himplos" if "himplos" in labels else labels[0]
+    reference = _parse(reference).label if reference else usual
+    if reference not in labels:
+        raise unknown("reference among this run's detectors,", reference, labels)
+    chosen = _by_label(given or {}) | _by_label(specs if isinstance(specs, Mapping) else {})
+    detectors = {}
+    for label, name, inline in map(_parse, labels):
+        defaults = dict((published or {}).get(name, {})) | chosen.get(name, {})
+        detectors[label] = create(name, defaults | chosen.get(label, {}) | inline)
+    return Lineup(detectors, frozenset(optional - {reference}), reference)
+
+
+def expand(specs: Iterable[str]) -> tuple[list[str], set[str]]:
     """The labels asked for, and which of them came only with `paper` or `all`.
 
     Those groups leave out ODIN, which costs several passes.
     """
     groups = {"paper": PAPER, "all": (*PAPER, *LATER, *DETECTORS)}
     labels, named = [], set()
-    for spec in specs:
-        if (group := groups.get(spec.strip().lower())) is not None:
-            labels += [name for name in group if name != "odin"]
+    for spec in map(str, specs):
+        if spec.strip().lower() in groups:
+            labels += [name for name in groups[spec.strip().lower()] if name != "odin"]
         else:
-            labels.append(label := _parse(spec)[0])
-            named.add(label)
+            labels.append(_parse(spec).label)
+            named.add(labels[-1])
     return list(dict.fromkeys(labels)), set(labels) - named
 
 
-def build(
-    labels: Sequence[str], published: Mapping[str, Mapping[str, Any]], given: Mapping[str, Any]
-) -> dict[str, Detector]:
-    """Settings in a label win over the user's, and those over the published ones."""
-    chosen = {}
-    for key, values in given.items():
-        if not isinstance(values, dict):
+def _by_label(settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    found = {}
+    for key, values in settings.items():
+        if not isinstance(values, Mapping):
             raise InputError(f"The settings of {key} are a mapping, as in --settings.{key}.p 50.")
         label, name, _ = _parse(str(key))
         create(name, values)  # a mistake is reported even where the detector is not run
-        chosen[label] = {str(setting).strip().lower(): value for setting, value in values.items()}
-    detectors = {}
-    for label in labels:
-        _, name, inline = _parse(label)
-        settings = {**published.get(name, {}), **chosen.get(name, {}), **chosen.get(label, {})}
-        detectors[label] = create(name, settings | inline)
-    return detectors
+        found[label] = {str(setting).strip(): value for setting, value in values.items()}
+    return found
 
 
-def _parse(spec: str) -> tuple[str, str, dict[str, str]]:
+class _Spec(NamedTuple):
+    label: str
+    name: str
+    settings: dict[str, str]
+
+
+def _parse(spec: str) -> _Spec:
     name, _, rest = spec.partition(":")
     name, inline = canonical(name), {}
     for pair in filter(None, "".join(rest.split()).split(",")):
@@ -77,4 +101,4 @@ def _parse(spec: str) -> tuple[str, str, dict[str, str]]:
             raise InputError(f"Write '{spec}' as NAME:SETTING=VALUE,... as in himplos:p=50,clip=1.")
         inline[key.lower()] = value
     pairs = ",".join(f"{key}={value}" for key, value in inline.items())
-    return f"{name}:{pairs}" if pairs else name, name, inline
+    return _Spec(f"{name}:{pairs}" if pairs else name, name, inline)

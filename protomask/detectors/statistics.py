@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 import torch
@@ -45,7 +46,7 @@ class Statistics:
         self._sample = Sample(sample_size) if "sample" in needs else None
         self._unit = Statistics(head, {"covariance"}, classes) if "unit" in needs else None
 
-    def _update(self, features: Features, labels: Tensor | None, start: int) -> None:
+    def update(self, features: Features, labels: Tensor | None, start: int) -> None:
         """Add a batch whose first image stands at `start` in the set. Nothing waits on a GPU."""
         pooled, totals = features.pooled, self._totals
         if labels is None:
@@ -67,9 +68,9 @@ class Statistics:
             columns = {name: column for name, column in extras.items() if column is not None}
             self._sample.update(start + np.arange(len(pooled)), {"pooled": pooled, **columns})
         if self._unit:
-            self._unit._update(features._replace(pooled=F.normalize(rows)), labels, start)
+            self._unit.update(features._replace(pooled=F.normalize(rows)), labels, start)
 
-    def _merge(self, other: "Statistics") -> None:
+    def merge(self, other: Self) -> None:
         device = self._minimum.device
         for name, total in self._totals.items():
             total += other._totals[name].to(device)
@@ -79,7 +80,7 @@ class Statistics:
         if self._sample and other._sample:
             self._sample.merge(other._sample, device)
         if self._unit and other._unit:
-            self._unit._merge(other._unit)
+            self._unit.merge(other._unit)
 
     @property
     def count(self) -> int:
@@ -140,7 +141,7 @@ class Statistics:
         assert self._histogram is not None
         return self._histogram.percentile(percent) or self._histogram.percentile(percent, True)
 
-    def _check_accuracy(self) -> None:
+    def check_accuracy(self) -> None:
         if labelled := int(self._totals["counts"][:-1].sum()):
             accuracy = float(self._totals["correct"]) / labelled
             warn_if_near_chance(accuracy, len(self._head.weight), "training")

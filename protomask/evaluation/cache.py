@@ -26,7 +26,7 @@ from protomask.files import write
 FORMAT_VERSION = 1
 
 
-def cache_root(given: str | None = None) -> Path:
+def cache_root(given: str | os.PathLike[str] | None = None) -> Path:
     home = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "protomask"
     return Path(given or os.environ.get("PROTOMASK_CACHE") or home).expanduser()
 

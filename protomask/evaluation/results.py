@@ -3,27 +3,30 @@
 import csv
 import io
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, astuple, dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from protomask.detectors.specs import expand
+from protomask.errors import InputError, unknown
 from protomask.evaluation.bootstrap import interval, replicates
-from protomask.evaluation.metrics import ood_metrics
+from protomask.evaluation.metrics import OODMetrics, ood_metrics, roc_curve, threshold95
 from protomask.files import csv_cells, safe_label, safe_name, write
+from protomask.reports.outcome import Row
+from protomask.reports.tables import Table
 
 FORMAT_VERSION = 1
-AVERAGES = ("average", "average_near")
-Row = dict[str, Any]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False, eq=False)
 class Results:
+    """`results[detector, set]` gives `OODMetrics`. It prints as the table."""
+
     #: `scores[detector][set]`, where the ID set is `id`.
     scores: Mapping[str, Mapping[str, np.ndarray]]
-    #: The OOD sets under each of `AVERAGES`.
+    #: The OOD sets under `average` and `average_near`.
     groups: Mapping[str, Sequence[str]]
     accuracy: float | None = None
     titles: Mapping[str, str] = field(default_factory=dict)
@@ -39,25 +42,52 @@ class Results:
     def title(self, name: str) -> str:
         return self.titles.get(name, name)
 
+    def __getitem__(self, key: tuple[str, str]) -> OODMetrics:
+        if not (isinstance(key, tuple) and len(key) == 2):
+            raise InputError("Give a detector and a set, as in results['himplos', 'average'].")
+        detector, name = key
+        label = detector if detector in self.scores else expand([detector])[0][0]
+        if label not in self.scores:
+            raise unknown("detector of this run,", detector, self.scores)
+        if (label, name) not in self._metrics:
+            raise unknown("OOD set", name, [*self.sets, *self.groups])
+        return self._metrics[label, name]
+
+    def __repr__(self) -> str:
+        return self.text()
+
+    def _repr_html_(self) -> str:
+        return self.table.html()
+
+    @property
+    def table(self) -> Table:
+        return Table.of(self.rows, self.title)
+
+    def text(self, styled: bool = False) -> str:
+        accuracy = "" if self.accuracy is None else f"\nID accuracy: {100 * self.accuracy:.2f} %"
+        return self.table.text(styled=styled) + accuracy
+
+    def threshold(self, detector: str) -> float:
+        """The highest score that accepts 95 % of this run's ID images."""
+        return threshold95(self.scores[detector]["id"])
+
+    def roc(self, detector: str, name: str) -> tuple[np.ndarray, np.ndarray]:
+        return roc_curve(self.scores[detector]["id"], self.scores[detector][name])
+
     @cached_property
     def rows(self) -> list[Row]:
         """What results.csv holds, in percent."""
         rows = []
-        for detector, by_set in self.scores.items():
-            for average, names in self.groups.items():
-                found = {name: asdict(ood_metrics(by_set["id"], by_set[name])) for name in names}
-                keys = found[names[0]]
-                found[average] = {key: np.mean([found[n][key] for n in names]) for key in keys}
-                for name, metrics in found.items():
-                    percents = {key: 100 * float(value) for key, value in metrics.items()}
-                    rows.append(
-                        {"detector": detector, "ood_set": name, "fpr95": percents.pop("fpr95")}
-                        | percents
-                        | {"id_accuracy": self.accuracy and 100 * self.accuracy}
-                        | _bounds(self._replicates.get((detector, name)))
-                        | {"images": sum(len(by_set[n]) for n in self.groups.get(name, [name]))}
-                        | {"note": self.notes.get(name, "")}
-                    )
+        for (detector, name), metrics in self._metrics.items():
+            percents = {key: 100 * value for key, value in asdict(metrics).items()}
+            sizes = [len(self.scores[detector][n]) for n in self.groups.get(name, [name])]
+            rows.append(
+                {"detector": detector, "ood_set": name, "fpr95": percents.pop("fpr95")}
+                | percents
+                | {"id_accuracy": self.accuracy and 100 * self.accuracy}
+                | _bounds(self._replicates.get((detector, name)))
+                | {"images": sum(sizes), "note": self.notes.get(name, "")}
+            )
         return rows
 
     def differences(self, reference: str) -> list[Row]:
@@ -81,6 +111,18 @@ class Results:
                 path = folder / "scores" / safe_label(detector) / f"{safe_name(name)}.npy"
                 write(path, buffer.getvalue())
         write(folder / "results.csv", to_csv(self.rows))
+        self.table.save(folder)
+
+    @cached_property
+    def _metrics(self) -> dict[tuple[str, str], OODMetrics]:
+        found = {}
+        for detector, by_set in self.scores.items():
+            for average, names in self.groups.items():
+                for name in names:
+                    found[detector, name] = ood_metrics(by_set["id"], by_set[name])
+                columns = np.array([astuple(found[detector, name]) for name in names])
+                found[detector, average] = OODMetrics(*columns.mean(axis=0).tolist())
+        return found
 
     @cached_property
     def _replicates(self) -> dict[tuple[str, str], np.ndarray]:

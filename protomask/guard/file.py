@@ -1,7 +1,6 @@
 """The guard file: safetensors, with a JSON header. docs/formats.md describes it."""
 
 import json
-import os
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -16,8 +15,7 @@ from protomask.detectors import registry
 from protomask.detectors.panel import Panel
 from protomask.errors import InputError, reason
 from protomask.files import check_file, write
-from protomask.guard import conformal
-from protomask.guard.guard import Guard
+from protomask.guard.core import Core
 from protomask.models.backbones import Description
 from protomask.models.checkpoints import build_loaded
 from protomask.models.features import Extractor
@@ -27,11 +25,12 @@ from protomask.models.layout import Layout, unwrapped
 FORMAT_VERSION = 1
 
 
-def save_guard(guard: Guard, path: Path) -> None:
+def write_guard(guard: Core, path: Path) -> None:
     """The weights go in when the guard knows how to rebuild the model from them."""
-    tensors = {"calibration": guard._calibration, "fitted_on": guard._fitted_on}
-    tensors |= {f"detector.{key}": value for key, value in guard._detector.state_dict().items()}
-    if guard._description:
+    guard.ready()
+    tensors = {"calibration": guard.calibration, "fitted_on": guard.fitted_on}
+    tensors |= {f"detector.{key}": value for key, value in guard.detector.state_dict().items()}
+    if guard.description:
         tensors |= {f"model.{key}": value for key, value in guard.model.state_dict().items()}
     tensors = {
         key: value.cpu().clone(memory_format=torch.contiguous_format)
@@ -39,28 +38,24 @@ def save_guard(guard: Guard, path: Path) -> None:
     }
     header = {
         "format_version": FORMAT_VERSION,
-        "detector": guard.detector,
-        "settings": guard.settings,
+        "detector": registry.name_of(guard.detector),
+        "settings": registry.settings_of(guard.detector),
         "tpr": guard.tpr,
         "confidence": guard.confidence,
         "threshold": guard.threshold,
         "classes": guard.classes,
-        "transform": guard.transform and asdict(guard.transform),
-        "input_shape": guard._input_shape,
-        "layout": asdict(guard._panel.extractor.layout),
-        "model": guard._description and guard._description.to_dict(),
-        "weights_fingerprint": guard._fingerprint,
+        "transform": guard.panel.transform and asdict(guard.panel.transform),
+        "input_shape": guard.input_shape,
+        "layout": asdict(guard.panel.extractor.layout),
+        "model": guard.description and guard.description.to_dict(),
+        "weights_fingerprint": guard.fingerprint,
         "checksum": tensors_fingerprint(tensors[key] for key in sorted(tensors)),
     }
     write(path, safetensors.torch.save(tensors, {"protomask": json.dumps(header)}))
 
 
-def load(path: str | os.PathLike[str], model: nn.Module | None = None) -> Guard:
-    """Open a guard file. `model` is needed unless the file holds the weights.
-
-    A model whose weights are not those that the guard was fitted to is refused.
-    """
-    check_file(path := Path(path).expanduser(), "guard file")
+def read_guard(path: Path, model: nn.Module | None = None) -> Core:
+    check_file(path, "guard file")
     try:
         with safetensors.safe_open(path, "pt") as file:
             if "protomask" not in (metadata := file.metadata() or {}):
@@ -75,7 +70,7 @@ def load(path: str | os.PathLike[str], model: nn.Module | None = None) -> Guard:
         raise InputError(f"{path} is cut off, damaged or no guard file: {reason(error)}.") from None
 
 
-def _restore(header: dict[str, Any], tensors: dict[str, Tensor], model: nn.Module | None) -> Guard:
+def _restore(header: dict[str, Any], tensors: dict[str, Tensor], model: nn.Module | None) -> Core:
     if (version := header["format_version"]) > FORMAT_VERSION:
         raise InputError(f"Its format is version {version}; upgrade protomask to read it.")
     if header["checksum"] != tensors_fingerprint(tensors.values()):
@@ -110,11 +105,7 @@ def _restore(header: dict[str, Any], tensors: dict[str, Tensor], model: nn.Modul
         else:
             owner, _, buffer = key.rpartition(".")
             detector.get_submodule(owner).register_buffer(buffer, tensor.to(device))
-    guard = Guard(
-        panel, tensors["fitted_on"], header["input_shape"], header["classes"], description
-    )
+    guard = Core(panel, tensors["fitted_on"], header["input_shape"], header["classes"], description)
     if header["tpr"] is not None:
-        guard._calibration = scores = tensors["calibration"].to(device)
-        guard.tpr, guard.confidence = header["tpr"], header["confidence"]
-        guard._rank = conformal.threshold_rank(len(scores), header["tpr"], header["confidence"])
+        guard.set_threshold(tensors["calibration"], header["tpr"], header["confidence"])
     return guard

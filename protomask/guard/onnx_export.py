@@ -11,14 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from protomask.detectors.registry import name_of
 from protomask.errors import InputError, reason, warn
 from protomask.files import write
-from protomask.guard.guard import Guard, Verdict
+from protomask.guard.core import Core, Verdict
 from protomask.models.hardware import device_of
 from protomask.models.layout import evaluating
 
 
-def export_guard(guard: Guard, path: Path) -> float:
+def export_guard(guard: Core, path: Path) -> float:
     """Write the graph, and return how far onnxruntime's scores are from PyTorch's, relatively.
 
     The input is uint8, already resized, if the guard has a transform; else the model's own.
@@ -26,10 +27,12 @@ def export_guard(guard: Guard, path: Path) -> float:
     import onnxruntime
     import onnxscript  # noqa: F401  PyTorch's exporter needs it; a missing one should fail here
 
-    guard._require_calibration()
-    if guard._panel.needs_pixels:
-        raise InputError(f"{guard.detector} needs a gradient, which an ONNX graph cannot take.")
-    probe = guard._prepared(_probe(guard))
+    guard.require_calibration()
+    if guard.panel.needs_pixels:
+        raise InputError(
+            f"{name_of(guard.detector)} needs a gradient, which an ONNX graph cannot take."
+        )
+    probe = guard.prepared(_probe(guard))
     graph = _Graph(guard)
     logger = logging.getLogger("torch.onnx")
     level = logger.level
@@ -53,10 +56,10 @@ def export_guard(guard: Guard, path: Path) -> float:
         logger.setLevel(level)
     assert program is not None
     notes = {
-        "detector": guard.detector,
+        "detector": name_of(guard.detector),
         "threshold": guard.threshold,
         "classes": guard.classes,
-        "transform": guard.transform and asdict(guard.transform),
+        "transform": guard.panel.transform and asdict(guard.panel.transform),
     }
     program.model.metadata_props["protomask"] = json.dumps({"format_version": 1, **notes})
     for node in program.model.graph.all_nodes():  # stack traces, with this machine's paths
@@ -65,7 +68,7 @@ def export_guard(guard: Guard, path: Path) -> float:
 
     session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
     (theirs,) = session.run(["score"], {"images": probe.cpu().numpy()})
-    ours = guard.score(probe).cpu().numpy()
+    ours = guard(probe).score.cpu().numpy()
     write(path, content)
     difference = float(np.abs(theirs - ours).max() / max(np.abs(ours).max(), 1e-30))
     if not difference <= 1e-4:
@@ -77,19 +80,19 @@ def export_guard(guard: Guard, path: Path) -> float:
 
 
 class _Graph(nn.Module):
-    def __init__(self, guard: Guard) -> None:
+    def __init__(self, guard: Core) -> None:
         super().__init__()
         self.guard = guard
 
     def forward(self, images: Tensor) -> tuple[Any, ...]:
-        return tuple(self.guard._verdict(images))
+        return tuple(self.guard(images))
 
 
-def _probe(guard: Guard) -> Tensor:
+def _probe(guard: Core) -> Tensor:
     random = torch.Generator().manual_seed(0)
-    if guard.transform is None:
-        images = torch.randn(3, *guard._input_shape, generator=random)
+    if guard.panel.transform is None:
+        images = torch.randn(3, *guard.input_shape, generator=random)
     else:
-        shape = (3, 3, guard.transform.size, guard.transform.size)
+        shape = (3, 3, guard.panel.transform.size, guard.panel.transform.size)
         images = torch.randint(96, 160, shape, generator=random, dtype=torch.uint8)
     return images.to(device_of(guard.model))

@@ -10,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from protomask.models.hardware import exact_float32
+from protomask.models.hardware import exact_float32, no_autocast
 from protomask.models.layout import Layout, Tap, evaluating
 
 EXTRAS = ("peaks", "moments")
@@ -42,7 +42,8 @@ class Head(nn.Module):
             self.register_buffer("bias", bias.detach().float().clone(), persistent=False)
 
     def forward(self, pooled: Tensor) -> Tensor:
-        return F.linear(pooled, self.weight, self.bias)
+        with no_autocast(pooled.device):
+            return F.linear(pooled, self.weight, self.bias)
 
 
 def channel_moments(maps: Tensor) -> Tensor:
@@ -96,9 +97,8 @@ class Extractor(nn.Module):
         return self._features(pooled, peaks, [found[tap] for tap in stages])
 
     def _features(self, pooled: Tensor, peaks: Tensor | None, stages: list[Tensor]) -> Features:
-        with torch.autocast(pooled.device.type, enabled=False):
-            logits = self.head(pooled)
-        return Features(pooled, logits, peaks, torch.cat(stages, 2).flatten(1) if stages else None)
+        moments = torch.cat(stages, 2).flatten(1) if stages else None
+        return Features(pooled, self.head(pooled), peaks, moments)
 
 
 @contextmanager

@@ -12,6 +12,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from protomask.errors import InputError, reason, some, unknown
+from protomask.models.hardware import device_of
 
 #: A module's name, and which of its calls within one pass is meant.
 Tap = tuple[str, int]
@@ -62,6 +63,8 @@ def find_layout(model: nn.Module, images: Tensor, head: str | None = None) -> La
         raise InputError("The model has no nn.Linear, so there is no head to take features from.")
     if head is not None and head not in linears:
         raise unknown("nn.Linear", head, linears)
+    floats = (weight.dtype for weight in model.parameters() if weight.is_floating_point())
+    images = images.to(device_of(model), next(floats, torch.float32))
     output, inputs, outputs = _watch(model, images)
 
     logits = _logits_in(output)

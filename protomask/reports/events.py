@@ -9,14 +9,14 @@ from PIL import Image
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
-from protomask.evaluation.results import AVERAGES, Results
 from protomask.files import safe_label, safe_name
+from protomask.reports.outcome import Outcome
 from protomask.reports.plots import counts, shared_bins
 
 _SCALARS = ("fpr95", "auroc", "fpr95_ood_positive", "aupr_in", "aupr_out")
 
 
-def add_histograms(writer: SummaryWriter, results: Results, step: int, prefix: str = "") -> None:
+def add_histograms(writer: SummaryWriter, results: Outcome, step: int, prefix: str = "") -> None:
     """On our own bins: TensorBoard's are logarithmic, and too coarse for most scores."""
     for detector, by_set in results.scores.items():
         edges = shared_bins(by_set.values())
@@ -40,7 +40,7 @@ def add_pictures(
 
 def write_events(
     folder: Path,
-    results: Results,
+    results: Outcome,
     pictures: Mapping[str, Mapping[str, Image.Image]],
     model: str,
     settings: Mapping[str, Mapping[str, Any]],
@@ -55,7 +55,7 @@ def write_events(
     for detector in results.scores:
         rows = [row for row in results.rows if row["detector"] == detector]
         scalars = {f"{k}/{safe_name(row['ood_set'])}": row[k] for row in rows for k in _SCALARS}
-        headline = [f"{key}/{name}" for name in AVERAGES for key in _SCALARS[:2]]
+        headline = [f"{key}/{name}" for name in results.groups for key in _SCALARS[:2]]
         chosen = " ".join(f"{key}={value}" for key, value in settings[detector].items())
         with SummaryWriter(str(folder / safe_label(detector))) as writer:
             described = {"model": model, "detector": detector, "settings": chosen}

@@ -7,8 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from protomask.evaluation.metrics import ood_metrics
-from protomask.evaluation.results import Results
+from protomask.reports.outcome import Outcome
 from protomask.reports.plots import colour, counts, picture, plain, shared_bins
 
 _ID, _OOD, _OURS = "tab:red", "tab:green", "tab:blue"
@@ -54,6 +53,7 @@ def tsne(
 
 
 def cosine_distributions(known: np.ndarray, novel: Mapping[str, np.ndarray]) -> Image.Image:
+    """`novel` is by the title of each panel."""
     columns = 2 if len(novel) == 4 else min(len(novel), 3)
     figure, panels = _panels(-(-len(novel) // columns), columns, (3.8, 2.9))
     edges = shared_bins([known, *novel.values()])
@@ -61,8 +61,9 @@ def cosine_distributions(known: np.ndarray, novel: Mapping[str, np.ndarray]) -> 
         for scores, label, shade in ((known, "ID", _ID), (values, "OOD", _OOD)):
             shares = 100 * counts(scores, edges) / len(scores)
             axes.stairs(shares, edges, fill=True, color=shade, alpha=0.5, label=label)
-        title = f"{plain(name)}: FPR95 {100 * ood_metrics(known, values).fpr95:.1f} %"
-        axes.set(title=title, xlabel="cosine to the predicted prototype", ylabel="% of the set")
+        axes.set(
+            title=plain(name), xlabel="cosine to the predicted prototype", ylabel="% of the set"
+        )
     for unused in panels[len(novel) :]:
         unused.remove()
     panels[0].legend(frameon=False)
@@ -81,7 +82,7 @@ def sweep(curves: Mapping[str, Sequence[Sequence[float]]], setting: str) -> Imag
     return picture(figure)
 
 
-def comparison(results: Results) -> Image.Image:
+def comparison(results: Outcome) -> Image.Image:
     average, sets = next(iter(results.groups.items()))
     rows = sorted((r for r in results.rows if r["ood_set"] == average), key=lambda r: -r["fpr95"])
     figure, (axes,) = _panels(1, 1, (6.4, 1.1 + 0.3 * len(rows)))

@@ -10,8 +10,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from protomask.evaluation.metrics import roc_curve, threshold95
-from protomask.evaluation.results import Results
+from protomask.reports.outcome import Outcome
 
 _BINS = 60
 _TAB20: Any = colormaps["tab20"]
@@ -50,7 +49,7 @@ def counts(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.histogram(values.clip(edges[0], edges[-1]), edges)[0]
 
 
-def overlays(results: Results) -> dict[str, Image.Image]:
+def overlays(results: Outcome) -> dict[str, Image.Image]:
     """For each detector: the ID histogram over those of the OOD sets, and the threshold."""
     figure, axes = _axes()
     axes.set(xlabel="score (higher is in-distribution)", ylabel="% of the set")
@@ -64,7 +63,7 @@ def overlays(results: Results) -> dict[str, Image.Image]:
     _legend(figure)
     pictures = {}
     for detector, by_set in results.scores.items():  # one figure, redrawn: making one costs most
-        edges, threshold = shared_bins(by_set.values()), threshold95(by_set["id"])
+        edges, threshold = shared_bins(by_set.values()), results.threshold(detector)
         shares = {name: 100 * counts(v, edges) / len(v) for name, v in by_set.items()}
         for name, shape in shapes.items():
             shape.set_data(shares[name], edges)
@@ -75,7 +74,7 @@ def overlays(results: Results) -> dict[str, Image.Image]:
     return pictures
 
 
-def roc_curves(results: Results) -> dict[str, Image.Image]:
+def roc_curves(results: Outcome) -> dict[str, Image.Image]:
     """For each OOD set: every detector's curve."""
     figure, axes = _axes()
     axes.set(xlabel="% of OOD accepted", ylabel="% of ID accepted", xlim=(-1, 100), ylim=(0, 101))
@@ -87,10 +86,8 @@ def roc_curves(results: Results) -> dict[str, Image.Image]:
     _legend(figure)
     pictures = {}
     for name in results.sets:
-        for detector, by_set in results.scores.items():
-            lines[detector].set_data(
-                *(100 * axis for axis in roc_curve(by_set["id"], by_set[name]))
-            )
+        for detector, line in lines.items():
+            line.set_data(*(100 * axis for axis in results.roc(detector, name)))
         axes.set_title(plain(results.title(name)), y=1)
         pictures[name] = picture(figure)
     return pictures

@@ -1,4 +1,4 @@
-"""The paper's table, for the terminal, Markdown and LaTeX: best in bold, second underlined."""
+"""The paper's table, as text, HTML, Markdown and LaTeX: best in bold, second underlined."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -10,8 +10,11 @@ import rich.table
 from rich.console import Console
 from rich.text import Text
 
-from protomask.evaluation.results import Row
 from protomask.files import write
+from protomask.reports.outcome import Row
+from protomask.reports.templates import render
+
+_HEADING = "FPR95 (lower is better) / AUROC (higher), in %"
 
 
 @dataclass(frozen=True)
@@ -48,15 +51,16 @@ class Table:
         write(folder / "results.md", self.markdown())
         write(folder / "results.tex", self.latex())
 
-    def print(self, heading: str = "FPR95 (lower is better) / AUROC (higher), in %") -> None:
-        """In as many parts as the terminal's width asks for; whole when piped."""
-        console = Console(highlight=False)
-        if not console.is_terminal:
-            console.width = 10_000
+    def text(self, heading: str = _HEADING, styled: bool = False) -> str:
+        """`styled` for a terminal, in as many parts as its width asks for; else plain and whole."""
+        console = Console(highlight=False, force_jupyter=False)
+        if not (styled and console.is_terminal):
+            console = Console(width=10_000, color_system=None, force_jupyter=False)
+        console.begin_capture()
         cell = 3 + max(len(a.text + b.text) for _, pairs in self.rows for a, b in pairs)
         room = console.width - max(len(title) for title, _ in self.rows) - 2
         step = max(room // (max(cell, *map(len, self.columns)) + 2), 1)
-        console.print(Text(f"\n{heading}"))
+        console.print(Text(heading))
         styles = {0: "bold", 1: "underline", None: ""}
         for start in range(0, len(self.columns), step):
             table = rich.table.Table(
@@ -75,6 +79,10 @@ class Table:
             console.print(table, "")
         for note in self.notes:
             console.print(Text(note))
+        return console.end_capture().rstrip()
+
+    def html(self) -> str:
+        return render("table.html", table=self)
 
     def markdown(self) -> str:
         marks = {0: "**{}**", 1: "<ins>{}</ins>", None: "{}"}

@@ -31,7 +31,7 @@ def test_a_batch_goes_from_pixels_to_statistics_on_another_device():
     maps, stages = dense(CIFAR.normalize(crop_and_flip(images, *draws, 4)), moments=True)
     assert maps.shape[2:] == (8, 8) and len(stages) == 3 and image_fingerprints(images).is_meta
     statistics = Statistics(random_head().to("meta"), sample_size=100)
-    statistics._update(ELSEWHERE, LABELS.to("meta"), 0)
+    statistics.update(ELSEWHERE, LABELS.to("meta"), 0)
     assert statistics.sample.pooled.shape == (100, 40)
 
 

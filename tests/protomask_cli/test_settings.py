@@ -1,12 +1,16 @@
+import inspect
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 import yaml
+from lightning import Trainer
 
 from protomask import InputError
 from protomask_cli import evaluate, train
 from protomask_cli.main import COMMANDS
 from protomask_cli.parsing import parse
+from protomask_cli.trainers import KNOWN_SETTINGS
 from tests.helpers import ROOT, finish
 from tests.protomask.data.test_sources import SAVED
 
@@ -15,17 +19,17 @@ RECIPE = (
 )
 
 
-def options(*arguments, kind=train.Options):
-    return parse(kind, "test", "", [str(argument) for argument in arguments])
+def options(*arguments, command=train):
+    return SimpleNamespace(**parse(command.run, "test", list(map(str, arguments)))["recorded"])
 
 
 @pytest.mark.parametrize("saved", SAVED)
 def test_a_recipe_reads_the_same_however_saved(saved):
     Path("recipe.yaml").write_bytes(SAVED[saved](RECIPE))
-    expected = train.Options(
+    changed = dict(
         weight_decay=0.0001, epochs=10, flip=False, milestones=[30, 60], trainer={"devices": 1}
     )
-    assert options("--config", "recipe.yaml") == expected
+    assert vars(options("--config", "recipe.yaml")) == vars(options()) | changed
 
 
 def test_flags_win_over_files_and_mappings_merge():
@@ -39,9 +43,7 @@ def test_flags_win_over_files_and_mappings_merge():
 def test_printed_settings_read_back(cli):
     Path("a.yaml").write_text("ood: {a: x, b: y}\nckpt: m.pt\nsettings.himplos.p: 5\nout: '1e3'")
     Path("b.yaml").write_text(cli("evaluate", "--config", "a.yaml", "--print-config").out)
-    first, second = (
-        options("--config", name, kind=evaluate.Options) for name in ("a.yaml", "b.yaml")
-    )
+    first, second = (options("--config", name, command=evaluate) for name in ("a.yaml", "b.yaml"))
     assert (
         first == second and first.ood == ["a=x", "b=y"] and first.settings == {"himplos": {"p": 5}}
     )
@@ -104,6 +106,11 @@ def test_mistakes_exit_with_one_message(refusal):
     assert "--ckpt" in refusal("evaluate")
 
 
+def test_the_trainers_settings_are_lightnings(refusal):
+    assert set(KNOWN_SETTINGS) <= set(inspect.signature(Trainer).parameters)
+    assert "'xyzzy'" in refusal("evaluate", "--trainer.xyzzy", 1)
+
+
 def test_help_and_mistakes_do_not_import_pytorch():
     code = f"""
 import sys
@@ -114,7 +121,7 @@ for command in {list(COMMANDS)}:
         main([command, "--help"])
     except SystemExit as stop:
         assert stop.code == 0
-assert main(["train", "--trainer.nonsense", "1"]) == 2
+assert main(["train", "--trainer.devics", "1"]) == 2
 assert "torch" not in sys.modules
 """
     assert finish("-c", code).count("usage: protomask") == len(COMMANDS)

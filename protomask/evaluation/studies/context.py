@@ -1,50 +1,49 @@
 """What every study works with."""
 
 import io
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from PIL import Image
 
-from lightning_modules.ood import OODModule
-from protomask.data.sets import Sets, results_of
-from protomask.detectors.specs import expand
-from protomask.evaluation.evaluator import Scorer
-from protomask.evaluation.outputs import replacing, save_numbers
+from protomask.data.sets import Sets
+from protomask.detectors.specs import Lineup
+from protomask.evaluation.comparison import results_of, warn_of_doubts
+from protomask.evaluation.evaluator import Evaluator, Run
+from protomask.evaluation.outputs import save_numbers
 from protomask.evaluation.results import Results
-from protomask.files import write
-from protomask.reports.tables import Table
-
-if TYPE_CHECKING:
-    from protomask_cli.study import Options
+from protomask.files import replacing, write
 
 
 @dataclass(frozen=True)
 class Context:
-    options: "Options"
-    scorer: Scorer
+    evaluator: Evaluator
     sets: Sets
     folder: Path
+    #: From labels to detectors, with the user's and the published settings.
+    choose: Callable[[Sequence[str]], Lineup]
+    #: More rows for each table.
+    more: Sequence[str] = ()
+    bootstrap: int = 0
+    seed: int = 0
 
     def compare(
         self, titles: Mapping[str, str], keep_features: bool = False
-    ) -> tuple[OODModule, Results] | None:
-        """Score the titled detectors, then save and print their table. None on other processes."""
-        scorer, sets = self.scorer, replace(self.sets, titles=self.sets.titles | dict(titles))
-        more, optional = expand(self.options.detectors)
-        detectors = scorer.detectors([*titles, *more])
-        module = scorer.score(detectors, sets.train, sets.tests, optional, keep_features)
-        if not scorer.trainer.is_global_zero:
+    ) -> tuple[Run, Results] | None:
+        """Score the titled detectors, then save and show their table. None on other processes."""
+        evaluator, sets = self.evaluator, self.sets
+        lineup = self.choose([*titles, *self.more])
+        run = evaluator.run(lineup, sets.train, sets.tests, keep_features)
+        if not evaluator.loop.leads:
             return None
-        results = results_of(module, sets, self.options)
-        with replacing(
-            self.folder, ["samples", *(p.name for p in self.folder.glob("*.png"))]
-        ) as staging:
-            save_numbers(staging, results, scorer, module, sets)
-        Table.of(results.rows, results.title).print(f"{self.folder.name}: FPR95 / AUROC, in %")
-        return module, results
+        results = results_of(run, sets, self.bootstrap, self.seed, titles)
+        warn_of_doubts(run, results)
+        stale = ["samples", *(picture.name for picture in self.folder.glob("*.png"))]
+        with replacing(self.folder, stale, evaluator.say) as staging:
+            save_numbers(staging, results, evaluator, run, sets)
+        evaluator.say(results.table.text(f"\n{self.folder.name}: FPR95 / AUROC, in %", styled=True))
+        return run, results
 
     def save_picture(self, name: str, picture: Image.Image) -> None:
         picture.save(buffer := io.BytesIO(), "PNG")

@@ -3,7 +3,8 @@
 import numpy as np
 import torch.nn.functional as F
 
-from protomask.detectors.specs import expand
+from protomask.detectors.specs import TITLES, expand
+from protomask.evaluation.metrics import ood_metrics
 from protomask.evaluation.studies.context import Context
 from protomask.reports import figures as draw
 
@@ -11,39 +12,43 @@ _TSNE_POINTS = 1500
 
 
 def figures(context: Context) -> None:
-    titles = {label: context.sets.titles[label] for label in expand(["paper"])[0]}
+    titles = {label: TITLES[label] for label in expand(["paper"])[0]}
     if (outcome := context.compare(titles, keep_features=True)) is None:
         return
-    module, results = outcome
+    run, results = outcome
     context.save_picture("comparison", draw.comparison(results))
 
-    prototypes = module.statistics.class_means.float().cpu()
+    prototypes = run.statistics.class_means.float().cpu()
     cosines = {
         name: F.cosine_similarity(scored.pooled, prototypes[scored.predicted]).numpy()
-        for name, scored in module.scored.items()
+        for name, scored in run.scored.items()
     }
-    novel_cosines = {results.title(name): cosines[name] for name in results.sets}
+    novel_cosines = {}
+    for name in results.sets:
+        fpr95 = ood_metrics(cosines["id"], cosines[name]).fpr95
+        novel_cosines[f"{results.title(name)}: FPR95 {100 * fpr95:.1f} %"] = cosines[name]
     context.save_picture("cosine", draw.cosine_distributions(cosines["id"], novel_cosines))
 
-    known, novel = module.scored["id"], module.scored[results.sets[0]]
-    ood_name, labels = results.title(results.sets[0]), context.sets.tests["id"].labels
-    labels = known.predicted.numpy() if labels is None else labels
+    known, novel = run.scored["id"], run.scored[results.sets[0]]
+    ood_name = results.title(results.sets[0])
+    labels = (known.predicted if results.accuracy is None else known.labels).numpy()
     # The class shown is the one that most of the first OOD set is taken for.
+    classes = context.evaluator.classes
     taken = novel.predicted.numpy()
     if len(candidates := taken[np.isin(taken, labels)]):
         label = int(np.bincount(candidates).argmax())
         picture = draw.weights_and_activations(
-            module.panel.extractor.head.weight[label].cpu().numpy(),
+            run.panel.extractor.head.weight[label].cpu().numpy(),
             known.pooled.numpy()[labels == label],
             novel.pooled.numpy()[taken == label],
-            module.classes[label] if module.classes else str(label),
+            classes[label] if classes else str(label),
             ood_name,
         )
         context.save_picture("weights", picture)
 
-    random = np.random.default_rng(context.options.seed)
+    random = np.random.default_rng(context.seed)
     first_classes = np.flatnonzero(np.isin(labels, np.unique(labels)[:20]))  # one colour each
     shown = random.permutation(first_classes)[:_TSNE_POINTS]
     others = random.permutation(len(taken))[: _TSNE_POINTS // 3]
     points = known.pooled.numpy()[shown], labels[shown], novel.pooled.numpy()[others]
-    context.save_picture("tsne", draw.tsne(*points, ood_name, context.options.seed))
+    context.save_picture("tsne", draw.tsne(*points, ood_name, context.seed))

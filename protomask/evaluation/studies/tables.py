@@ -1,5 +1,7 @@
 """The studies that compare variants of the method on the test sets."""
 
+from collections.abc import Sequence
+
 from protomask.detectors.registry import settings_of
 from protomask.evaluation.studies.context import Context
 from protomask.reports import figures
@@ -21,24 +23,23 @@ def ablation(context: Context) -> None:
     )
 
 
-def compatibility(context: Context) -> None:
+def compatibility(context: Context, odin: bool) -> None:
     titles = {}
-    for score in ["MSP", "Energy"] + ["ODIN"] * context.options.odin:
+    for score in ["MSP", "Energy"] + ["ODIN"] * odin:
         titles[score.lower()] = score
         titles[f"react:score={score.lower()}"] = f"{score} + ReAct"
         titles[f"himplos:score={score.lower()}"] = f"{score} + HIMPLoS"
     context.compare(titles | {"line": "LINe", "line:smoothing=true": "LINe + smoothing"})
 
 
-def sweep(context: Context) -> None:
-    scorer, options = context.scorer, context.options
-    if not (clips := options.clips):
-        fitted = scorer.score(scorer.detectors(["himplos"]), context.sets.train, {})
+def sweep(context: Context, percentiles: Sequence[float], clips: Sequence[float]) -> None:
+    if not clips:
+        fitted = context.evaluator.run(context.choose(["himplos"]), context.sets.train, {})
         clip = settings_of(fitted.panel.detectors["himplos"])["clip"]
         clips = [float(f"{multiple * clip:.3g}") for multiple in _CLIP_MULTIPLES]
     sweeps = {
         "clip": (clips, {"HIMPLoS": "himplos:clip", "LINe": "line:clip"}),
-        "masking percentile": (options.percentiles, {"HIMPLoS": "himplos:p", "LINe": "line:pa"}),
+        "masking percentile": (percentiles, {"HIMPLoS": "himplos:p", "LINe": "line:pa"}),
     }
     titles = {
         f"{setting}={value:g}": f"{method}, {setting.partition(':')[2]} = {value:g}"

@@ -14,7 +14,7 @@ FEATURES, LABELS = random_features(HEAD, 90, seed=0)
 
 def one_pass(head=HEAD, features=FEATURES, labels=LABELS, **options):
     statistics = Statistics(head, **options)
-    statistics._update(features, labels, 0)
+    statistics.update(features, labels, 0)
     return statistics
 
 
@@ -25,9 +25,9 @@ def test_merged_statistics_equal_those_of_one_pass(cuts, random):
     random.shuffle(chunks)
     merged, *others = processes = [Statistics(HEAD, sample_size=20) for _ in range(3)]
     for chunk in chunks:
-        random.choice(processes)._update(rows_of(FEATURES, chunk), LABELS[chunk], chunk.start)
+        random.choice(processes).update(rows_of(FEATURES, chunk), LABELS[chunk], chunk.start)
     for other in others:
-        merged._merge(other)
+        merged.merge(other)
     whole = one_pass(sample_size=20)
     for name in ("mean", "std", "class_means", "covariance", "within_class_covariance"):
         torch.testing.assert_close(getattr(merged, name), getattr(whole, name), rtol=0, atol=1e-12)

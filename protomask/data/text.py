@@ -1,0 +1,52 @@
+"""Reading text however it was saved."""
+
+import codecs
+import re
+import unicodedata
+from collections.abc import Iterator
+from pathlib import Path
+
+from protomask.errors import InputError
+from protomask.files import check_file
+
+# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_text(path: Path, kind: str, limit: int) -> str:
+    """UTF-8, -16 or -32 text with plain line ends. A legacy code page is refused, not guessed."""
+    check_file(path, kind)
+    if path.stat().st_size > limit:
+        raise InputError(f"The {kind} {path} is larger than the limit of {limit:,} bytes.")
+    data = path.read_bytes()
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and data[:2].count(0) == 1:
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(
+            f"Line {line} of the {kind} {path} is not {encoding.upper()} text. Save it as UTF-8."
+        ) from None
+    text = text.replace("\ufeff", "").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(f"The {kind} {path} is not a text file.")
+    return re.sub("\r*\n|\r", "\n", text)
+
+
+def read_lines(path: Path, kind: str, limit: int) -> Iterator[tuple[int, str]]:
+    """Each line that is not blank, trimmed, with its number."""
+    for number, line in enumerate(read_text(path, kind, limit).split("\n"), start=1):
+        if trimmed := line.replace("\u200b", "").strip():
+            yield number, trimmed
+
+
+def fold(name: str) -> str:
+    """A name without the differences that people do not mean: case, spacing, accent encoding."""
+    return " ".join(unicodedata.normalize("NFC", name).casefold().split())

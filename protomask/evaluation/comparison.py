@@ -1,0 +1,41 @@
+"""From a run's scores to results, with a warning for each reason to distrust them."""
+
+from collections.abc import Mapping
+
+from torchmetrics.functional.classification import multiclass_accuracy
+
+from protomask.data.catalogue import CATALOGUE
+from protomask.data.fingerprints import ACCIDENTAL_OVERLAP, shared_count
+from protomask.data.sets import Sets
+from protomask.detectors.scores import warn_if_near_chance
+from protomask.detectors.specs import TITLES
+from protomask.errors import warn
+from protomask.evaluation.evaluator import Run
+from protomask.evaluation.results import Results
+
+_TITLES = {name: entry.title for name, entry in CATALOGUE.items()} | TITLES
+_TITLES |= {"id": "ID", "average": "Average", "average_near": "Near average"}
+
+
+def results_of(
+    run: Run, sets: Sets, bootstrap: int = 0, seed: int = 0, titles: Mapping[str, str] | None = None
+) -> Results:
+    by_set = {name: run.panel.by_detector(rows.scores, name) for name, rows in run.scored.items()}
+    scores = {label: {n: by_set[n][label] for n in by_set} for label in run.panel.detectors}
+    known, count, accuracy = run.scored["id"], len(run.panel.extractor.head.weight), None
+    if (known.labels >= 0).all():
+        accuracy = float(multiclass_accuracy(known.predicted, known.labels, count, "micro"))
+    titles = _TITLES | dict(titles or {})
+    return Results(scores, sets.groups, accuracy, titles, sets.notes, bootstrap, seed)
+
+
+def warn_of_doubts(run: Run, results: Results) -> None:
+    known = run.scored["id"].fingerprints
+    warn_if_near_chance(results.accuracy, len(run.panel.extractor.head.weight), "ID")
+    for name in results.sets:
+        count = shared_count(run.scored[name].fingerprints, known)
+        if count:
+            warn(f"The OOD set '{name}' overlaps the ID set: {count:,} of its images are in both.")
+    count = shared_count(known, run.fitted_on)
+    if count > ACCIDENTAL_OVERLAP * len(known):
+        warn(f"The ID set overlaps the training set in {count:,} images, which flatters detectors.")

@@ -1,0 +1,75 @@
+"""The fit step and the score step. Every loop runs these two."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from protomask.data.fingerprints import image_fingerprints
+from protomask.data.loaders import Chunk
+from protomask.detectors.panel import Panel
+from protomask.detectors.statistics import Statistics
+from protomask.evaluation.cache import FeatureCache
+from protomask.models.features import EXTRAS, Features
+
+
+class Scored(NamedTuple):
+    """One row an image."""
+
+    #: A column a detector.
+    scores: Tensor
+    predicted: Tensor
+    #: -1 for an image without one.
+    labels: Tensor
+    fingerprints: Tensor
+    #: The first column only, unless the features were asked for.
+    pooled: Tensor
+
+
+class Steps(nn.Module):
+    def __init__(
+        self, panel: Panel, cache: FeatureCache | None = None, keep_features: bool = False
+    ) -> None:
+        super().__init__()
+        self.panel, self.cache, self.keep_features = panel, cache, keep_features
+        #: How many images this process has put through the backbone.
+        self.extracted = 0
+
+    @torch.no_grad()
+    def fit(self, chunk: Chunk, statistics: Statistics) -> Tensor:
+        """Add training images to the statistics, and give their fingerprints."""
+        if chunk.images is not None and not self.panel.needs_training_images:
+            return image_fingerprints(chunk.images)
+        features, fingerprints = self._features(chunk)
+        if chunk.size:
+            statistics.update(features, chunk.labels, chunk.start)
+        return fingerprints
+
+    @torch.no_grad()
+    def score(self, chunk: Chunk) -> Scored:
+        features, fingerprints = self._features(chunk)
+        predicted = features.logits.argmax(dim=1)
+        labels = torch.full_like(predicted, -1) if chunk.labels is None else chunk.labels
+        pooled = features.pooled if self.keep_features else features.pooled[:, :1].clone()
+        return Scored(self.panel(features, chunk.images), predicted, labels, fingerprints, pooled)
+
+    def _features(self, chunk: Chunk) -> tuple[Features, Tensor]:
+        head = self.panel.extractor.head
+        if chunk.size == 0:
+            stored = {"pooled": head.weight[:0], "fingerprints": head.bias[:0].long()}
+        else:
+            stored = chunk.cached or self._extract(chunk)
+        extras = (stored.get(name) for name in EXTRAS)
+        features = Features(stored["pooled"], head(stored["pooled"]), *extras)
+        return features, stored["fingerprints"].clone()
+
+    def _extract(self, chunk: Chunk) -> dict[str, Tensor]:
+        assert chunk.images is not None
+        # Extras that no detector wants today are cheap, and spare a second pass tomorrow.
+        found = self.panel.extract(chunk.images, EXTRAS if self.cache else ())._asdict()
+        stored = {name: found[name] for name in ("pooled", *EXTRAS) if found[name] is not None}
+        stored["fingerprints"] = image_fingerprints(chunk.images)
+        self.extracted += chunk.size
+        if self.cache and chunk.key:
+            self.cache.save(chunk.key, stored)
+        return stored

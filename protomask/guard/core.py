@@ -1,0 +1,136 @@
+"""All that a guard consists of, and its way from a batch to verdicts."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from protomask.data.fingerprints import ACCIDENTAL_OVERLAP, shared_count, weights_fingerprint
+from protomask.data.streams import as_batch
+from protomask.detectors.base import Detector
+from protomask.detectors.panel import Panel
+from protomask.errors import InputError, warn
+from protomask.evaluation.steps import Scored
+from protomask.guard import conformal
+from protomask.models.backbones import Description
+from protomask.models.hardware import device_of
+
+
+class Verdict(NamedTuple):
+    """One entry an image, on the model's device."""
+
+    #: The model's own predicted class.
+    label: Tensor
+    #: Higher for in-distribution input.
+    score: Tensor
+    #: For in-distribution input, at most x with probability at most x.
+    p_value: Tensor
+    is_ood: Tensor
+
+
+class Core(nn.Module):
+    """With a `description`, the model can be rebuilt, and its weights are saved too."""
+
+    #: The held-out scores, sorted.
+    calibration: Tensor
+
+    def __init__(
+        self,
+        panel: Panel,
+        fitted_on: Tensor,
+        input_shape: Sequence[int],
+        classes: Sequence[str] | None = None,
+        description: Description | None = None,
+    ) -> None:
+        super().__init__()
+        self.panel, self.fitted_on, self.description = panel, fitted_on, description
+        self.input_shape = tuple(map(int, input_shape))
+        self.classes = None if classes is None else tuple(map(str, classes))
+        self.tpr: float | None = None
+        self.confidence: float | None = None
+        self.rank = 0
+        self.register_buffer("calibration", panel.extractor.head.bias.new_empty(0).double())
+        self.fingerprint = weights_fingerprint(self.model)
+        self._watched = [
+            tensor
+            for tensor in self.model.state_dict(keep_vars=True).values()
+            if isinstance(tensor, Tensor) and not tensor.is_inference()
+        ]
+        self._writes = self._count_writes()
+
+    @property
+    def model(self) -> nn.Module:
+        return self.panel.extractor.model
+
+    @property
+    def detector(self) -> Detector:
+        return next(iter(self.panel.detectors.values()))
+
+    @property
+    def threshold(self) -> float | None:
+        return float(self.calibration[self.rank - 1]) if self.rank else None
+
+    def calibrate(self, held_out: Scored, tpr: float, confidence: float | None) -> None:
+        total = len(held_out.scores)
+        conformal.threshold_rank(total, tpr, confidence)
+        self.panel.by_detector(held_out.scores, "calibration")  # refuses NaN
+        count = shared_count(held_out.fingerprints, self.fitted_on)
+        if count > ACCIDENTAL_OVERLAP * total:
+            warn(
+                f"{count:,} of the {total:,} calibration images were also used for fitting. "
+                "The threshold will reject more new images than promised; use held-out ones."
+            )
+        self.set_threshold(held_out.scores[:, 0].sort().values, tpr, confidence)
+
+    def set_threshold(self, ascending: Tensor, tpr: float, confidence: float | None) -> None:
+        self.rank = conformal.threshold_rank(len(ascending), tpr, confidence)
+        self.calibration = ascending.to(self.calibration.device)
+        self.tpr, self.confidence = float(tpr), confidence and float(confidence)
+
+    def prepared(self, images: Any) -> Tensor:
+        """Any images as a batch on the model's device."""
+        device = self.ready()
+        batch = as_batch(images, self.panel.transform)
+        if batch.ndim == 4 and batch.shape[1] != self.input_shape[0]:
+            raise InputError(
+                f"The model takes N x {self.input_shape[0]} x H x W, not {tuple(batch.shape)}."
+            )
+        return batch.to(device, non_blocking=device.type == "cuda")
+
+    @torch.no_grad()
+    def classify(self, images: Tensor) -> tuple[Tensor, Tensor]:
+        """Labels and scores."""
+        if not torch.compiler.is_exporting() and len(images) == 0:
+            return self.calibration[:0].long(), self.calibration[:0]
+        features = self.panel.extract(images)
+        return features.logits.argmax(dim=1), self.panel(features, images)[:, 0]
+
+    def forward(self, images: Tensor) -> Verdict:
+        label, score = self.classify(images)
+        # Counting, not searching: ONNX has no search, and a NaN score then counts as OOD.
+        at_most = (self.calibration <= score[:, None]).sum(dim=1)
+        p_value = (1 + at_most).double() / (len(self.calibration) + 1)
+        return Verdict(label, score, p_value, at_most < self.rank)
+
+    def require_calibration(self) -> None:
+        if not self.rank:
+            raise InputError("This guard has no threshold yet. Call calibrate(held_out_loader).")
+
+    def ready(self) -> torch.device:
+        """Refuse changed weights, follow a model that was moved on its own, and give its device.
+
+        PyTorch counts in-place writes, so the weights are hashed again only after one.
+        """
+        writes = self._count_writes()
+        if writes != self._writes:
+            if weights_fingerprint(self.model) != self.fingerprint:
+                raise InputError("The model's weights have changed since the fit. Fit again.")
+            self._writes = writes
+        device = device_of(self.model)
+        if self.calibration.device != device:
+            self.to(device)
+        return device
+
+    def _count_writes(self) -> int:
+        return sum(tensor._version for tensor in self._watched)

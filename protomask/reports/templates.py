@@ -1,0 +1,24 @@
+"""HTML from the templates beside this file. Users' text is escaped, and pictures are embedded."""
+
+import base64
+import io
+from typing import Any
+
+import jinja2
+from PIL import Image
+
+
+def render(name: str, **values: Any) -> str:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("protomask.reports", ""),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    environment.filters["embed"] = _embed
+    return environment.get_template(name).render(**values)
+
+
+def _embed(image: Image.Image) -> str:
+    image.save(buffer := io.BytesIO(), "PNG", compress_level=3)
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
