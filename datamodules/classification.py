@@ -1,7 +1,8 @@
 """The DataModule for training: uint8 batches, augmented and normalised on the device."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from protomask.data.augment import crop_and_flip
 from protomask.data.image_set import ImageSet
 from protomask.data.loaders import batch_loader, unwrap
 from protomask.data.transform import Transform
+from protomask.errors import InputError
 
 #: This process's image numbers, the size of the batch over all processes, and its random draws.
 _Request = tuple[np.ndarray, int, dict[str, np.ndarray]]
@@ -23,7 +25,8 @@ class ClassificationData(LightningDataModule):
     """Gives `(images, labels, total)`, where `total` counts the batch over all processes.
 
     Order and augmentation depend on the seed and the epoch alone, and processes share out each
-    batch. So a resumed run, or one on more devices, sees the very same batches.
+    batch. So a resumed run, or one on more devices, sees the very same batches. `start` is the
+    epoch and the batch that a resumed run begins with.
     """
 
     def __init__(
@@ -35,20 +38,19 @@ class ClassificationData(LightningDataModule):
         flip: bool = True,
         seed: int = 0,
         workers: int | None = None,
+        start: tuple[int, int] = (0, 0),
+        prepare: Callable[[], None] | None = None,
     ) -> None:
         super().__init__()
         self.train, self.validation, self.transform = train, validation, transform
         self.batch_size, self.flip, self.seed, self.workers = batch_size, flip, seed, workers
         self.padding = transform.size // 8
-        self.finished_epochs = 0
+        self.start, self.prepare, self.prepare_data_per_node = start, prepare, False
 
-    def state_dict(self) -> dict[str, Any]:
-        """Checkpoints are written at the end of an epoch."""
-        assert self.trainer is not None
-        return {"finished_epochs": self.trainer.current_epoch + 1}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.finished_epochs = state_dict["finished_epochs"]
+    def prepare_data(self) -> None:
+        """Lightning calls this in one process, once all have started and read their inputs."""
+        if self.prepare:
+            self.prepare()
 
     def train_dataloader(self) -> DataLoader[Any]:
         return self._loader(self.train, training=True)
@@ -81,23 +83,31 @@ class _Requests:
     ) -> None:
         self.data, self.trainer, self.count, self.training = data, trainer, count, training
         lone = training and count > 1 and count % data.batch_size == 1  # BatchNorm needs two
-        self.starts = range(0, count - lone, data.batch_size)
+        end, processes = count - lone, trainer.world_size
+        if min(end, data.batch_size) < processes:
+            raise InputError(
+                f"Each of the {processes} devices needs an image of every batch, "
+                f"but a batch has only {min(end, data.batch_size)}. Use fewer devices."
+            )
+        # A last batch too small to give each process an image joins the one before it.
+        starts = range(0, end - processes + 1, data.batch_size)
+        self.bounds = list(pairwise([*starts, end]))
 
     def __len__(self) -> int:
-        return len(self.starts)
+        return len(self.bounds)
 
     def __iter__(self) -> Iterator[_Request]:
         data, trainer, count = self.data, self.trainer, self.count
-        order, draws = np.arange(count), dict[str, np.ndarray]()
+        order, draws, first = np.arange(count), dict[str, np.ndarray](), 0
         if self.training:
             # On a resume, Lightning starts the workers before it has advanced its own epoch.
-            epoch = max(trainer.current_epoch, data.finished_epochs)
+            epoch = max(trainer.current_epoch, data.start[0])
+            first = data.start[1] if epoch == data.start[0] else 0
             random = np.random.default_rng([data.seed, epoch])
             order = random.permutation(count)
             draws["offsets"] = random.integers(2 * data.padding + 1, size=(count, 2))
             draws["flips"] = (random.random(count) < 0.5) & data.flip
-        for start in self.starts:
-            stop = min(start + data.batch_size, count)
+        for start, stop in self.bounds[first:]:
             mine = order[start + trainer.global_rank : stop : trainer.world_size]
             yield mine, stop - start, {name: values[mine] for name, values in draws.items()}
 

@@ -10,6 +10,7 @@ from lightning import LightningModule
 from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
+from lightning_modules.resuming import set_loop_counters
 from lightning_modules.sync_batchnorm import share_batch_statistics
 from protomask.errors import InputError
 from protomask.models.backbones import Description
@@ -71,17 +72,16 @@ class ClassifierModule(LightningModule):
             self.parameters(), self.lr, self.momentum, weight_decay=self.weight_decay
         )
 
-    def on_train_epoch_start(self) -> None:
-        """Rate and dropout follow from the epoch alone, so a resume has no state to get wrong."""
-        rate = self.learning_rate(self.current_epoch)
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        """Rate and dropout follow from the place in the run, so a resume has no state to miss."""
         for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = rate
-        self.log("lr", rate, sync_dist=True)
-        entropy = np.random.SeedSequence([self.seed, self.current_epoch, self.global_rank])
-        torch.manual_seed(int(entropy.generate_state(1)[0]))
+            group["lr"] = self.learning_rate(self.current_epoch)
+        place = [self.seed, self.current_epoch, batch_idx, self.global_rank]
+        torch.manual_seed(int(np.random.SeedSequence(place).generate_state(1)[0]))
 
     def on_train_epoch_end(self) -> None:
         """This comes before the epoch's checkpoint, so the last good one stays."""
+        self.log("lr", self.learning_rate(self.current_epoch), sync_dist=True)
         if not torch.stack([weight.isfinite().all() for weight in self.parameters()]).all():
             raise InputError(
                 f"The weights are not finite after epoch {self.current_epoch + 1}. Lower --lr."
@@ -116,3 +116,6 @@ class ClassifierModule(LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(describe(self.description))
         checkpoint.pop("callbacks", None)  # only absolute paths, which go stale if the run moves
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        set_loop_counters(checkpoint)

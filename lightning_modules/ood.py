@@ -43,7 +43,7 @@ class OODModule(LightningModule):
 
     def on_validation_epoch_end(self) -> None:
         if self.trainer.world_size > 1:
-            self.statistics = self._merged(self.statistics)
+            self.statistics = self._merged(self.statistics.on_cpu())
         (self.fitted_on,) = self.fitted_rows.take()
         self.steps.panel.fit(self.statistics)
 
@@ -76,15 +76,15 @@ class _Rows(Metric):
             self.add_state(name, [], dist_reduce_fx="cat")
 
     def update(self, start: int, *columns: Tensor) -> None:
-        positions = torch.arange(start, start + len(columns[0]), device=self.device)
+        positions = torch.arange(start, start + len(columns[0]), device=columns[0].device)
         for name, column in zip(self.names, (positions, *columns), strict=True):
             getattr(self, name).append(column)
 
     def compute(self) -> list[np.ndarray]:
         """Arrays, since torchmetrics would squeeze the tensors of a set with one image."""
         positions, *columns = (dim_zero_cat(getattr(self, name)) for name in self.names)
-        order = positions.argsort()
-        return [column[order].cpu().numpy() for column in columns]
+        order = positions.cpu().argsort()
+        return [column.cpu()[order].numpy() for column in columns]
 
     def take(self) -> list[Tensor]:
         columns = [torch.from_numpy(column) for column in self.compute()]

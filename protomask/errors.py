@@ -3,7 +3,9 @@
 import difflib
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 
 class InputError(ValueError):
@@ -14,7 +16,27 @@ class ProtomaskWarning(UserWarning):
     """The run goes on, but its result may not mean what you expect."""
 
 
+_RECORD: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+
+
+@contextmanager
+def recorded_warnings() -> Iterator[None]:
+    """Keeps our warnings for `warnings_so_far`. They are shown as usual too."""
+    token = _RECORD.set([])
+    try:
+        yield
+    finally:
+        _RECORD.reset(token)
+
+
+def warnings_so_far() -> list[str]:
+    return list(dict.fromkeys(_RECORD.get() or ()))
+
+
 def warn(message: str) -> None:
+    record = _RECORD.get()
+    if record is not None:
+        record.append(message)
     warnings.warn(message, ProtomaskWarning, stacklevel=3)
 
 

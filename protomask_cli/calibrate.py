@@ -33,6 +33,7 @@ def run(
         out: the guard file; by default beside the checkpoint
     """
     from protomask.data.image_set import ImageSet
+    from protomask.evaluation.inversion import spread_sample, warn_if_inverted
     from protomask.guard import conformal
     from protomask.guard.core import Core
     from protomask.guard.file import write_guard
@@ -46,7 +47,7 @@ def run(
     evaluator, lineup = opened.evaluator, opened.choose(detector).alone()
     selection = data.selection(opened.description.dataset)
     train, held_out = evaluator.aligned(selection.train(data.train)), selection.known(data.id)
-    assert isinstance(held_out, ImageSet)
+    assert isinstance(train, ImageSet) and isinstance(held_out, ImageSet)
     conformal.threshold_rank(len(held_out), tpr, confidence)  # before the long run
 
     outcome = evaluator.run(lineup, train, {"id": held_out})
@@ -54,6 +55,8 @@ def run(
         return
     evaluator.say_outcome(outcome)
     outcome.statistics.check_accuracy()
+    outcome.panel.to(evaluator.loop.device)  # Lightning has moved it back to the CPU
+    warn_if_inverted(outcome.panel, spread_sample(train, opened.description.transform))
     embedded = replace(opened.description, classes=evaluator.classes) if embed else None
     shape = evaluator.backbone.input_shape
     guard = Core(outcome.panel, outcome.fitted_on, shape, evaluator.classes, embedded)

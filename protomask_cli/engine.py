@@ -22,6 +22,7 @@ from protomask.evaluation.evaluator import Evaluator
 from protomask.evaluation.steps import Scored, Steps
 from protomask.files import check_writable, safe_name
 from protomask.models.backbones import Description
+from protomask.models.hardware import devices_text
 from protomask_cli.models import open_classifier
 from protomask_cli.options import EngineOptions, ModelOptions
 from protomask_cli.plugins import load_plugins
@@ -80,6 +81,7 @@ def open_engine(ckpt: str | None, model: ModelOptions, options: EngineOptions) -
     evaluator = Evaluator(backbone, loop, description.classes, *loading, say)
     evaluator.say(f"Recognised {classifier.kind}: {description}")
     evaluator.say(f"Transform: {description.transform}")
+    evaluator.say(f"Device: {devices_text(loop.device, loop.processes)}")
     published = published_settings(description, model.weights)
     choice = partial(choose, given=options.settings, published=published)
     return Engine(evaluator, description, choice)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+from protomask.errors import recorded_warnings
 from protomask_cli.options import ComparisonOptions, EngineOptions, ModelOptions, SetOptions
 from protomask_cli.parsing import Settings
 
@@ -36,29 +37,30 @@ def run(
         check_file(Path(name).expanduser(), "checkpoint")
     runs = []
     for number, name in enumerate(ckpt or [""], start=1):
-        opened = open_engine(name, model, engine)
-        evaluator, lineup = opened.evaluator, opened.choose(detectors, reference=reference)
-        selection = data.selection(opened.description.dataset)
-        groups = selection.groups(comparison.ood, comparison.near_ood, comparison.skip)
-        sets = selection.open_all(data.train, data.id, groups, lineup.needs_training_images)
-        sets = evaluator.aligned_sets(sets)
-        top = results_folder(comparison.out, ckpt[0] if ckpt else model.arch)
-        folder, settings = top, dict(recorded, plugin=[])
-        if len(ckpt) > 1:
-            folder = top / f"checkpoint{number}"
-            settings |= {"ckpt": [name], "out": str(folder)}
+        with recorded_warnings():
+            opened = open_engine(name, model, engine)
+            evaluator, lineup = opened.evaluator, opened.choose(detectors, reference=reference)
+            selection = data.selection(opened.description.dataset)
+            groups = selection.groups(comparison.ood, comparison.near_ood, comparison.skip)
+            sets = selection.open_all(data.train, data.id, groups, lineup.needs_training_images)
+            sets = evaluator.aligned_sets(sets)
+            top = results_folder(comparison.out, ckpt[0] if ckpt else model.arch)
+            folder, settings = top, dict(recorded, plugin=[])
+            if len(ckpt) > 1:
+                folder = top / f"checkpoint{number}"
+                settings |= {"ckpt": [name], "out": str(folder)}
 
-        outcome = evaluator.run(lineup, sets.train, sets.tests)
-        if not evaluator.loop.leads:
-            continue
-        evaluator.say_outcome(outcome)
-        results = results_of(outcome, sets, comparison.bootstrap, data.seed)
-        warn_of_doubts(outcome, results)
-        save_evaluation(folder, results, lineup.reference, evaluator, outcome, sets, settings)
-        print(f"\n{results.text(styled=True)}")
-        print(f"Wrote {folder / 'results.csv'} and {folder / 'report.html'}")
-        print(f"Histograms: tensorboard --logdir {folder / 'tensorboard'}")
-        runs.append(results)
+            outcome = evaluator.run(lineup, sets.train, sets.tests)
+            if not evaluator.loop.leads:
+                continue
+            evaluator.say_outcome(outcome)
+            results = results_of(outcome, sets, comparison.bootstrap, data.seed)
+            warn_of_doubts(outcome, results)
+            save_evaluation(folder, results, lineup.reference, evaluator, outcome, sets, settings)
+            print(f"\n{results.text(styled=True)}")
+            print(f"Wrote {folder / 'results.csv'} and {folder / 'report.html'}")
+            print(f"Histograms: tensorboard --logdir {folder / 'tensorboard'}")
+            runs.append(results)
     if len(runs) > 1:
         heading = f"\nFPR95 / AUROC in %: mean and standard deviation over {len(runs)} checkpoints"
         print(save_spread(top, runs, print).text(heading, styled=True))

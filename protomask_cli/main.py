@@ -15,7 +15,8 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from protomask.errors import InputError, ProtomaskWarning, unknown
+from protomask.errors import InputError, ProtomaskWarning, recorded_warnings, unknown
+from protomask_cli.cluster import make_relaunchable
 
 COMMANDS = {
     "train": "train or fine-tune a classifier",
@@ -42,6 +43,7 @@ _NOISE = (
     "`isinstance.treespec, LeafSpec.`",
     "Total length of `list` across ranks is zero",
     "You defined a `validation_step` but have no",
+    "You're resuming from a checkpoint that ended before",
     "Grad strides do not match bucket view",
     "torch.distributed.nn.functional.all_reduce is deprecated",
 )
@@ -54,6 +56,8 @@ def main(arguments: Sequence[str] | None = None, command: str | None = None) -> 
         # at exit, would take a third of a short run.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+        if command is None:
+            make_relaunchable()
         if isinstance(sys.stdout, io.TextIOWrapper):  # a file name need not be valid text
             sys.stdout.reconfigure(errors="backslashreplace")
     arguments = list(sys.argv[1:] if arguments is None else arguments)
@@ -96,7 +100,7 @@ def _run(command: str, program: str, arguments: list[str]) -> None:
     keep_freed_memory()
     for name in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.distributed"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), recorded_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", ProtomaskWarning)
         for pattern in _NOISE:

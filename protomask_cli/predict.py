@@ -40,7 +40,7 @@ def run(
     import torch
 
     from protomask.models.fast.tuned import TunedExtractor
-    from protomask.models.hardware import pick_device
+    from protomask.models.hardware import devices_text, pick_device
     from protomask.reports.verdicts import VerdictLines
 
     if not images:
@@ -56,6 +56,7 @@ def run(
         raise InputError("This guard cannot read files: protomask.fit was given no transform.")
     guard.panel.extractor = TunedExtractor(guard.model, guard.panel.extractor.layout)
     guard.to(pick_device(device))
+    print(f"Device: {devices_text(guard.ready())}", file=sys.stderr)
 
     lines = VerdictLines("json" if json else "csv" if csv else "table", guard.classes)
     decoded = _decoded(paths, guard.panel.transform, decoding)

@@ -1,6 +1,7 @@
 """`protomask train`."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 from jsonargparse.typing import NonNegativeFloat, PositiveInt
@@ -53,11 +54,13 @@ def run(
     """
     from datamodules.classification import ClassificationData
     from lightning_modules.classifier import ClassifierModule
+    from lightning_modules.resuming import LastCheckpoint, Place
     from protomask.data import catalogue
     from protomask.data.labels import align, class_names
     from protomask.models.checkpoints import save_classifier
+    from protomask.models.hardware import devices_text
+    from protomask_cli import training_runs as runs
     from protomask_cli.models import model_to_train, named_classes
-    from protomask_cli.training_runs import begin_run, training_trainer
 
     if train is None:
         raise InputError("Give a recipe with --config (cifar10_densenet, ...), or --train SRC.")
@@ -72,23 +75,32 @@ def run(
         validation = data.sources().open(val, limit, data.seed)
         class_names(validation)
         validation = align(validation, classes)
+    folder = Path(out).expanduser() if out else None
+    if ckpt and folder and runs.carries_on(folder, resume):  # which may have moved `ckpt` aside
+        ckpt = str(folder / "last.ckpt")
     network, description = model_to_train(ckpt, model, depth, classes, dataset, data.seed)
 
     name = f"{dataset or Path(train).resolve().stem}_{description.arch}{description.depth or ''}"
-    folder = Path(out or f"checkpoints/{name.replace(':', '_')}").expanduser()
-    trainer = training_trainer(machine.trainer, epochs, folder)
+    folder = folder or Path("checkpoints", name.replace(":", "_"))
+    last, resumed = LastCheckpoint(folder / "last.ckpt"), runs.carries_on(folder, resume)
+    trainer = runs.training_trainer(machine.trainer, epochs, last)
     recipe = recorded | {"epochs": epochs, "resume": False}
-    last = begin_run(folder, recipe, description, resume, trainer.is_global_zero)
+    start = runs.resume_place(folder, recipe, description) if resumed else Place()
     if trainer.is_global_zero:
-        print(f"{'Resuming' if last else 'Training'} {description} on {len(images):,} images")
+        devices = devices_text(trainer.strategy.root_device, trainer.world_size)
+        print(f"{'Resuming' if resumed else 'Training'} {description} on {len(images):,} images")
         print(f"Transform: {description.transform}")
-        print(f"Device: {trainer.strategy.root_device}, precision {trainer.precision}")
+        print(f"Device: {devices}, precision {trainer.precision}", flush=True)
 
     schedule = epochs, lr, momentum, weight_decay, milestones
     module = ClassifierModule(network, description, *schedule, data.seed, compile)
-    loading = batch_size, flip, data.seed, machine.workers
-    batches = ClassificationData(images, validation, description.transform, *loading)
-    trainer.fit(module, batches, ckpt_path=last)
+    loading = batch_size, flip, data.seed, machine.workers, start
+    begin = partial(runs.begin_run, folder, recipe, resumed)
+    batches = ClassificationData(images, validation, description.transform, *loading, begin)
+    trainer.fit(module, batches, ckpt_path=last.path if resumed else None)
     if trainer.is_global_zero:
-        save_classifier(folder / "weights.ckpt", module.model, description)
-        print(f"Saved {folder / 'weights.ckpt'}. Curves: tensorboard --logdir {folder / 'curves'}")
+        if last.finished or not last.signalled:
+            save_classifier(folder / "weights.ckpt", module.model, description)
+            curves = f"tensorboard --logdir {folder / 'curves'}"
+            print(f"Saved {folder / 'weights.ckpt'}. Curves: {curves}")
+        runs.end_run(trainer, last)

@@ -1,9 +1,12 @@
 """Lightning Trainers from a user's `trainer` settings."""
 
 import difflib
+import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from protomask.errors import InputError, reason, unknown
+from protomask_cli import cluster
 from protomask_cli.recipes import key_of
 
 if TYPE_CHECKING:
@@ -44,16 +47,28 @@ def device_type(settings: dict[str, Any]) -> str:
 
 def make_trainer(settings: dict[str, Any], **defaults: Any) -> "Trainer":
     """The user's settings over the command's. The DataModules share out the data themselves."""
+    import torch
     from lightning import Trainer
     from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-    from lightning_modules.progress import ProgressBar
+    from lightning_modules.progress import progress_display
 
-    arguments = {"enable_model_summary": False, **defaults, **settings}
-    arguments["accelerator"] = device_type(settings)
-    if arguments.get("enable_progress_bar", True):
-        arguments["callbacks"] = [*arguments.get("callbacks", []), ProgressBar()]
+    # Under SLURM, Lightning restores any hpc_ckpt_N.ckpt in this folder, whichever job wrote it.
+    root = Path(settings.get("default_root_dir") or defaults.get("default_root_dir") or os.devnull)
+    if cluster.slurm_tasks() and root.is_dir() and any(root.glob("*hpc_ckpt_*")):
+        raise InputError(f"Lightning would restore an earlier job's hpc_ckpt from {root}. Move it.")
     try:
-        return Trainer(use_distributed_sampler=False, **arguments)
+        slurm = cluster.slurm_arguments()
+        arguments = {"enable_model_summary": False, **defaults, **slurm, **settings}
+        arguments |= {"accelerator": device_type(settings), "default_root_dir": root}
+        arguments["plugins"] = defaults.get("plugins", []) + slurm.get("plugins", [])
+        if arguments.get("enable_progress_bar", True):
+            arguments["callbacks"] = [*arguments.get("callbacks", []), progress_display()]
+        trainer = Trainer(use_distributed_sampler=False, **arguments)
     except (MisconfigurationException, ValueError, TypeError, RuntimeError) as error:
         raise InputError(f"Lightning refuses the Trainer settings: {reason(error)}.") from None
+    if slurm and cluster.slurm_tasks() > 1:
+        cluster.check_processes(trainer.num_devices * trainer.num_nodes, cluster.slurm_tasks())
+    if trainer.world_size > 1 and not torch.distributed.is_nccl_available():  # as on Windows
+        trainer.strategy._process_group_backend = "gloo"  # type: ignore[attr-defined]
+    return trainer

@@ -7,7 +7,9 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from protomask.data import download
 from protomask.detectors.registry import DETECTORS
+from protomask.models import hardware
 from protomask_cli.main import main
 from tests.helpers import ROOT, colour_images, stripes, write_folder
 
@@ -20,8 +22,22 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+# Lightning would relaunch pytest for a second GPU. Only test_devices.py uses the first.
+os.environ["CUDA_VISIBLE_DEVICES"] = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
 if "PYTEST_XDIST_WORKER" in os.environ:
     torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True, scope="session")
+def commands_on_the_cpu():
+    """Their tests compare results to the bit, and run the same on any machine."""
+    pick = hardware.pick_device
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            hardware, "pick_device", lambda name="auto": pick(name.replace("auto", "cpu"))
+        )
+        patch.setattr(download, "PAUSE_SECONDS", 0)
+        yield
 
 
 @pytest.fixture(autouse=True)

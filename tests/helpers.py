@@ -128,6 +128,7 @@ def rows_of(features, index):
 def start(*arguments, **options):
     """A command in a process of its own."""
     environment = os.environ | {"PYTHONPATH": str(ROOT), "OMP_NUM_THREADS": "1"}
+    environment["CUDA_VISIBLE_DEVICES"] = ""
     return subprocess.Popen(
         [sys.executable, *map(str, arguments)],
         env=environment | options.pop("env", {}),

@@ -1,5 +1,6 @@
 """The published sets: where each lies under the data root, and where it comes from."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -121,6 +122,24 @@ CATALOGUE = {
 }
 
 
+#: The archives' sizes in MB, where they are known.
+_MEGABYTES = {"cifar10": 170, "cifar100": 169, "svhn": 64, "isun": 4, "textures": 625}
+_MEGABYTES |= {"lsun_crop": 17, "lsun_resize": 5, "places365": 4400}
+
+
+def download_size(source: str, root: Path) -> str | None:
+    """How much opening this source would fetch; None if nothing."""
+    name, split = parse(source) or (None, "")
+    if name is None or CATALOGUE[name].md5 is None or locate(name, split, root):
+        return None
+    if _archive(CATALOGUE[name], root).exists():
+        return None
+    size = _MEGABYTES.get(name)
+    if size is None:
+        return "size unknown"
+    return f"about {size} MB" if size < 1000 else f"about {size / 1000:g} GB"
+
+
 def parse(source: str) -> tuple[str, str] | None:
     """The catalogue name and split in `cifar100:train`, or None if it is no catalogue name."""
     name, _, split = source.strip().lower().replace("-", "_").partition(":")
@@ -158,25 +177,30 @@ def read(name: str, split: str, root: Path, allow_download: bool) -> ImageSet:
     return replace(images, origin=f"{name}:{split}", published_size=entry.sizes[split])
 
 
+def _archive(entry: Entry, root: Path) -> Path:
+    """Where it was placed by hand, or else where it would be downloaded to."""
+    places = [folder / entry.url.rpartition("/")[2] for folder in (root / entry.into, root)]
+    return next((place for place in places if place.exists()), places[0])
+
+
 def _obtain(name: str, split: str, root: Path, allow_download: bool) -> Path:
     entry = CATALOGUE[name]
     place = root / entry.places[0].format(split=split)
     missing = f"{entry.title} is not at {place}."
     if entry.md5 is None:
         raise InputError(f"{missing} Get it from {entry.url} and put it there, one folder a class.")
-    file_name = entry.url.rpartition("/")[2]
-    wanted = root / entry.into / file_name
-    archive = next((path for path in (wanted, root / file_name) if path.exists()), wanted)
+    archive, folder = _archive(entry, root), root / entry.into
     try:
         if not (archive.exists() or allow_download):
             raise InputError("Downloads are off.")
-        wanted.parent.mkdir(parents=True, exist_ok=True)
+        folder.mkdir(parents=True, exist_ok=True)
         with FileLock(root / f".{name}.lock"):
             if not locate(name, split, root):  # another run may have finished meanwhile
                 if not archive.exists():
+                    print(f"Downloading {entry.title} from {entry.url}", file=sys.stderr)
                     download(entry.url, archive, entry.md5)
                 if archive != place:
-                    unpack(archive, wanted.parent)
+                    unpack(archive, folder)
         if found := locate(name, split, root):
             return found
         raise InputError(f"{archive} does not hold {entry.places[0]}.")

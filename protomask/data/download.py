@@ -3,16 +3,22 @@
 import hashlib
 import http.client
 import ssl
+import time
 import urllib.error
 import urllib.request
 from pathlib import Path
+from typing import Any
 
 from tqdm.auto import tqdm
 
 from protomask.errors import InputError, reason
 
-_ATTEMPTS = 3
+_ATTEMPTS = 5
+#: Before the second try; it doubles for each further one.
+PAUSE_SECONDS = 1.0
+_BREAKS = (http.client.HTTPException, ConnectionError, TimeoutError, ssl.SSLError)
 _TIMEOUT_SECONDS = 30
+_BAR: dict[str, Any] = {"unit": "B", "unit_scale": True, "disable": None}  # only on a terminal
 
 
 def download(url: str, path: Path, md5: str) -> None:
@@ -22,10 +28,13 @@ def download(url: str, path: Path, md5: str) -> None:
         resumed = partial.exists()
         try:
             _fetch(url, partial)
-        except urllib.error.URLError as error:
-            raise InputError(f"The download failed: {reason(error)}.") from None
-        except (http.client.HTTPException, ConnectionError, TimeoutError, ssl.SSLError) as error:
+        except (urllib.error.URLError, *_BREAKS) as error:
             problem = f"The download broke off ({reason(error)}); the next run resumes it."
+            if isinstance(error, urllib.error.URLError):
+                problem = f"The download failed: {reason(error)}."
+                if not _may_pass(error):
+                    break
+                time.sleep(PAUSE_SECONDS * 2 ** (attempt - 1) * (attempt < _ATTEMPTS))
             continue
         with partial.open("rb") as file:
             found = hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False))
@@ -37,6 +46,13 @@ def download(url: str, path: Path, md5: str) -> None:
         if not resumed or attempt == _ATTEMPTS:
             break
     raise InputError(problem)
+
+
+def _may_pass(error: urllib.error.URLError) -> bool:
+    """A busy server or a lost connection, as against a wrong address or no network at all."""
+    if isinstance(error, urllib.error.HTTPError):
+        return error.code in (408, 425, 429) or error.code >= 500
+    return isinstance(error.reason, TimeoutError | ConnectionResetError)
 
 
 def _fetch(url: str, partial: Path) -> None:
@@ -55,7 +71,7 @@ def _fetch(url: str, partial: Path) -> None:
         total = None if response.length is None else have + response.length
         with (
             partial.open("ab" if have else "wb") as file,
-            tqdm(desc=partial.stem, total=total, initial=have, unit="B", unit_scale=True) as bar,
+            tqdm(None, partial.stem, total, initial=have, **_BAR) as bar,
         ):
             while block := response.read1(2**16):
                 have += file.write(block)

@@ -82,6 +82,9 @@ class Selection:
         wanted = {"id": known} | {n: s for group in groups.values() for n, s in group.items()}
         offline = replace(self, sources=replace(self.sources, download=False))
         opener = self if needs_tests else offline
+        if needs_tests:
+            usual = {"id": self.published.id} if self.published and known is None else {}
+            self.sources.announce_downloads(wanted | usual)
         fitting, tests, problems = None, {}, []
         try:
             fitting = self.train(train) if needs_train else None

@@ -1,6 +1,8 @@
 """From what a user writes as SRC to the images that it means."""
 
 import os
+import sys
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -31,6 +33,19 @@ class Sources:
 
     def exists(self, source: str) -> bool:
         return bool(self._path(source) or catalogue.parse(source))
+
+    def announce_downloads(self, wanted: Mapping[str, object]) -> None:
+        """Name all that will be fetched, before the first byte of it."""
+        named = {name: source for name, source in wanted.items() if isinstance(source, str)}
+        sizes = {name: catalogue.download_size(named[name], self.data_root) for name in named}
+        missing = [f"{named[n] if n == 'id' else n} ({size})" for n, size in sizes.items() if size]
+        if missing and self.download:
+            print(
+                f"To be downloaded to {self.data_root}: {', '.join(missing)}. "
+                "--skip NAME leaves an OOD set out.",
+                file=sys.stderr,
+                flush=True,
+            )
 
     def open(
         self, source: str | os.PathLike[str], limit: int | None = None, seed: int = 0

@@ -1,6 +1,8 @@
 """Any number of detectors, fitted and scored from the same backbone pass."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Self
 
 import numpy as np
 import torch
@@ -13,7 +15,7 @@ from protomask.detectors.scores import as_scores
 from protomask.detectors.statistics import KINDS, Statistics
 from protomask.errors import InputError, unknown, warn
 from protomask.models.features import EXTRAS, Extractor, Features
-from protomask.models.hardware import no_autocast
+from protomask.models.hardware import device_of, exact_float32, float64_device, no_autocast
 
 _LACKS = {
     "peaks": "It needs a last feature map whose spatial mean enters the head; this model has none.",
@@ -55,6 +57,21 @@ class Panel(nn.Module):
     def needs_pixels(self) -> bool:
         return any(map(needs_gradient, self.detectors.values()))
 
+    def follow_model(self) -> torch.device:
+        """Put the detectors beside the model, or on the CPU if its device lacks float64."""
+        device = float64_device(device_of(self.extractor.model))
+        if self.extractor.head.weight.device != device:
+            with torch.inference_mode(False):
+                self.extractor.head.to(device)
+                self.members.to(device)
+        return device
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`to`, `cuda` and `half` act on the model. The detectors keep their precision."""
+        self.extractor.model._apply(fn, recurse)
+        self.follow_model()
+        return self
+
     def new_statistics(self, classes: Sequence[str] | None = None) -> Statistics:
         return Statistics(self.extractor.head, self.needs, classes)
 
@@ -66,7 +83,7 @@ class Panel(nn.Module):
         if self.needs_training_images and not statistics.mean.isfinite().all():
             raise InputError("The training set's features are NaN or infinite. Check its images.")
         # ODIN differentiates through fitted state, which inference mode would forbid.
-        with torch.inference_mode(False), torch.no_grad():
+        with torch.inference_mode(False), torch.no_grad(), self._exact():
             for label, detector in list(self.detectors.items()):
                 try:
                     detector.fit(statistics)
@@ -90,7 +107,7 @@ class Panel(nn.Module):
                 assert images is not None
                 std = self.transform.constants(images.device)[1] if self.transform else 1.0
                 seen = self.extractor(detector.perturb(self._input(images), self.extractor, std))
-            with no_autocast(features.pooled.device):
+            with self._exact():
                 scores = detector(seen)
             if not isinstance(scores, Tensor) or scores.shape != features.pooled.shape[:1]:
                 raise InputError(f"The detector {label} must return one score an image.")
@@ -103,6 +120,12 @@ class Panel(nn.Module):
             label: as_scores(column, f"The set '{set_name}', under {label},")
             for label, column in zip(self.detectors, scores.T.contiguous(), strict=True)
         }
+
+    @contextmanager
+    def _exact(self) -> Iterator[None]:
+        device = self.extractor.head.weight.device
+        with no_autocast(device), exact_float32(device):
+            yield
 
     def _input(self, images: Tensor) -> Tensor:
         return self.transform.normalize(images) if self.transform else images

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from protomask.data.fingerprints import scramble
+from protomask.models.hardware import moved
 
 _DROPPED_BITS = 12  # of float32's 32, which leaves bins 0.05 % wide at any scale
 _HALF = 2 ** (31 - _DROPPED_BITS)
@@ -60,6 +61,9 @@ class Sample:
         for positions, rows in other._parts:
             self.update(positions, {name: column.to(device) for name, column in rows.items()})
 
+    def tensors(self) -> list[Tensor]:
+        return [column for _, rows in self._parts for column in rows.values()]
+
     def rows(self) -> dict[str, Tensor]:
         """In the order of their positions."""
         positions = np.concatenate([part for part, _ in self._parts])
@@ -76,6 +80,4 @@ class Sample:
 
 def _take(rows: dict[str, Tensor], indices: np.ndarray) -> dict[str, Tensor]:
     index = torch.from_numpy(indices)
-    return {
-        name: column[index.to(column.device, non_blocking=True)] for name, column in rows.items()
-    }
+    return {name: column[moved(index, column.device)] for name, column in rows.items()}

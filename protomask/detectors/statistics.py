@@ -1,5 +1,6 @@
 """What detectors know of the training set: streamed, of bounded size, and mergeable."""
 
+import copy
 from collections.abc import Collection, Sequence
 from functools import cached_property
 from typing import Self
@@ -69,6 +70,17 @@ class Statistics:
             self._sample.update(start + np.arange(len(pooled)), {"pooled": pooled, **columns})
         if self._unit:
             self._unit.update(features._replace(pooled=F.normalize(rows)), labels, start)
+
+    def on_cpu(self) -> Self:
+        """A copy to send to other processes, where a GPU's tensors would each open a context."""
+        memo = {id(tensor): tensor.cpu() for tensor in self._tensors()}
+        return copy.deepcopy(self, memo)
+
+    def _tensors(self) -> list[Tensor]:
+        own = [*self._totals.values(), self._minimum, *self._head.buffers()]
+        counts = [self._histogram.counts] if self._histogram else []
+        rows = self._sample.tensors() if self._sample else []
+        return own + counts + rows + (self._unit._tensors() if self._unit else [])  # noqa: SLF001
 
     def merge(self, other: Self) -> None:
         device = self._minimum.device

@@ -9,7 +9,7 @@ from protomask.data.fingerprints import ACCIDENTAL_OVERLAP, shared_count
 from protomask.data.sets import Sets
 from protomask.detectors.scores import warn_if_near_chance
 from protomask.detectors.specs import TITLES
-from protomask.errors import warn
+from protomask.errors import some, warn
 from protomask.evaluation.evaluator import Run
 from protomask.evaluation.results import Results
 
@@ -36,6 +36,11 @@ def warn_of_doubts(run: Run, results: Results) -> None:
         count = shared_count(run.scored[name].fingerprints, known)
         if count:
             warn(f"The OOD set '{name}' overlaps the ID set: {count:,} of its images are in both.")
+    for label in results.scores:
+        aurocs = {name: results[label, name].auroc for name in results.sets}
+        below = [f"{name} (AUROC {100 * x:.1f})" for name, x in aurocs.items() if x < 0.5]
+        if below:
+            warn(f"{label} is below chance on {some(below)}: it ranks those images above ID ones.")
     count = shared_count(known, run.fitted_on)
     if count > ACCIDENTAL_OVERLAP * len(known):
         warn(f"The ID set overlaps the training set in {count:,} images, which flatters detectors.")

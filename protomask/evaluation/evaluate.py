@@ -13,7 +13,7 @@ from protomask.data.sets import Selection
 from protomask.data.sources import Sources
 from protomask.data.transform import Transform
 from protomask.detectors.specs import choose
-from protomask.errors import check_counts
+from protomask.errors import check_counts, recorded_warnings
 from protomask.evaluation.backbone import example_input, prepare_backbone
 from protomask.evaluation.cache import cache_root
 from protomask.evaluation.comparison import results_of, warn_of_doubts
@@ -27,6 +27,7 @@ from protomask.models.hardware import device_of
 from protomask.models.layout import unwrapped
 
 
+@recorded_warnings()
 def evaluate(
     model: nn.Module,
     train: Any = None,

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_list, class_names
-from protomask.data.loaders import Chunking
+from protomask.data.loaders import Chunk, Chunking
 from protomask.data.sets import AnySet, Sets, shortfall
 from protomask.data.streams import Stream
 from protomask.data.transform import Transform
@@ -123,8 +123,10 @@ def plain_evaluator(
     transform: Transform | None,
     head: str | None = None,
     classes: Sequence[str] | None = None,
+    watch_fit: Callable[[Chunk], None] | None = None,
 ) -> Evaluator:
     """For the user's model as it is, where it is, with nothing cached."""
     model, example = unwrapped(model), example_input(transform, train, PLAIN_BATCH_SIZE)
     backbone = prepare_backbone(model, transform, example, head=head, tuned=False)
-    return Evaluator(backbone, PlainLoop(device_of(model)), class_list(classes), PLAIN_BATCH_SIZE)
+    loop = PlainLoop(device_of(model), watch_fit=watch_fit)
+    return Evaluator(backbone, loop, class_list(classes), PLAIN_BATCH_SIZE)

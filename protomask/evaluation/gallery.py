@@ -24,7 +24,8 @@ class Gallery:
             return
         badness = scores[self.detector] * (1 if name == "id" else -1)
         worst = badness.argsort(stable=True)[:THUMBNAILS]
-        columns = [badness[worst], worst + chunk.start, self._small(chunk.images[worst])]
+        small = self._small(chunk.images[worst]).to(worst.device)
+        columns = [badness[worst], worst + chunk.start, small]
         if name in self._kept:
             columns = [torch.cat(pair) for pair in zip(self._kept[name], columns, strict=True)]
         worst = columns[0].argsort(stable=True)[:THUMBNAILS]

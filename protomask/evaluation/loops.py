@@ -13,6 +13,7 @@ from protomask.data.sets import AnySet
 from protomask.data.streams import Stream, required
 from protomask.detectors.statistics import Statistics
 from protomask.evaluation.steps import Scored, Steps
+from protomask.models.hardware import moved
 
 
 class Loop(Protocol):
@@ -41,14 +42,18 @@ class PlainLoop:
     progress: bool = False
     #: Sees each scored chunk, with the name of its set and the scores by detector.
     watch: Callable[[str, Chunk, Mapping[str, Tensor]], None] | None = None
+    watch_fit: Callable[[Chunk], None] | None = None
     processes = 1
     leads = True
 
     def fit(
         self, steps: Steps, images: AnySet, chunking: Chunking, new: Callable[[], Statistics]
     ) -> tuple[Statistics, Tensor]:
-        statistics = new()
-        seen = [steps.fit(chunk, statistics) for chunk in self._chunks("Fitting", images, chunking)]
+        statistics, seen = new(), []
+        for chunk in self._chunks("Fitting", images, chunking):
+            seen.append(steps.fit(chunk, statistics))
+            if self.watch_fit:
+                self.watch_fit(chunk)
         steps.panel.fit(statistics)
         return statistics, torch.cat(seen).cpu() if seen else torch.empty(0).long()
 
@@ -76,12 +81,7 @@ class PlainLoop:
             chunks = chunking.loader(images, on_gpu)
         if self.progress:  # a bar shows only on a terminal or in a notebook
             chunks = tqdm(chunks, title, leave=False, disable=None, delay=2)
-        for chunk in chunks:
-            yield Chunk(*(self._moved(part) for part in unwrap(chunk)))
-
-    def _moved(self, part: Any) -> Any:
-        if isinstance(part, dict):
-            return {name: self._moved(tensor) for name, tensor in part.items()}
-        if isinstance(part, Tensor):
-            return part.to(self.device, non_blocking=self.device.type == "cuda")
-        return part
+        for chunk in map(unwrap, chunks):
+            if chunk.images is not None:
+                chunk = chunk._replace(images=moved(chunk.images, self.device))
+            yield chunk

@@ -14,6 +14,7 @@ from protomask.data.fingerprints import weights_fingerprint
 from protomask.data.image_set import ImageSet
 from protomask.data.sets import AnySet, Sets
 from protomask.detectors.registry import settings_of
+from protomask.errors import warnings_so_far
 from protomask.evaluation.evaluator import Evaluator, Run
 from protomask.evaluation.gallery import Gallery
 from protomask.evaluation.results import FORMAT_VERSION, Results, over_checkpoints, to_csv
@@ -106,5 +107,6 @@ def _record(evaluator: Evaluator, run: Run, sets: Sets) -> dict[str, Any]:
         "train": sets.train and about(sets.train, run.fitted_on),
         "sets": {n: about(images, run.scored[n].fingerprints) for n, images in sets.tests.items()},
         "device": f"{loop.processes} x {loop.device.type}",
+        "warnings": warnings_so_far(),
         "versions": {package: version(package) for package in packages},
     }

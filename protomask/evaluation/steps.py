@@ -11,6 +11,7 @@ from protomask.detectors.panel import Panel
 from protomask.detectors.statistics import Statistics
 from protomask.evaluation.cache import FeatureCache
 from protomask.models.features import EXTRAS, Features
+from protomask.models.hardware import moved
 
 
 class Scored(NamedTuple):
@@ -39,19 +40,24 @@ class Steps(nn.Module):
     def fit(self, chunk: Chunk, statistics: Statistics) -> Tensor:
         """Add training images to the statistics, and give their fingerprints."""
         if chunk.images is not None and not self.panel.needs_training_images:
-            return image_fingerprints(chunk.images)
+            return image_fingerprints(chunk.images).to(self.panel.extractor.head.weight.device)
         features, fingerprints = self._features(chunk)
         if chunk.size:
-            statistics.update(features, chunk.labels, chunk.start)
+            statistics.update(features, self._labels(chunk), chunk.start)
         return fingerprints
 
     @torch.no_grad()
     def score(self, chunk: Chunk) -> Scored:
         features, fingerprints = self._features(chunk)
         predicted = features.logits.argmax(dim=1)
-        labels = torch.full_like(predicted, -1) if chunk.labels is None else chunk.labels
+        labels = self._labels(chunk)
+        labels = torch.full_like(predicted, -1) if labels is None else labels
         pooled = features.pooled if self.keep_features else features.pooled[:, :1].clone()
         return Scored(self.panel(features, chunk.images), predicted, labels, fingerprints, pooled)
+
+    def _labels(self, chunk: Chunk) -> Tensor | None:
+        device = self.panel.extractor.head.weight.device
+        return None if chunk.labels is None else moved(chunk.labels, device)
 
     def _features(self, chunk: Chunk) -> tuple[Features, Tensor]:
         head = self.panel.extractor.head
@@ -59,6 +65,7 @@ class Steps(nn.Module):
             stored = {"pooled": head.weight[:0], "fingerprints": head.bias[:0].long()}
         else:
             stored = chunk.cached or self._extract(chunk)
+        stored = {name: moved(tensor, head.weight.device) for name, tensor in stored.items()}
         extras = (stored.get(name) for name in EXTRAS)
         features = Features(stored["pooled"], head(stored["pooled"]), *extras)
         return features, stored["fingerprints"].clone()

@@ -1,7 +1,7 @@
 """All that a guard consists of, and its way from a batch to verdicts."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
@@ -14,11 +14,11 @@ from protomask.errors import InputError, warn
 from protomask.evaluation.steps import Scored
 from protomask.guard import conformal
 from protomask.models.backbones import Description
-from protomask.models.hardware import device_of
+from protomask.models.hardware import device_of, moved
 
 
 class Verdict(NamedTuple):
-    """One entry an image, on the model's device."""
+    """One entry an image, on the model's device; on the CPU if that lacks float64."""
 
     #: The model's own predicted class.
     label: Tensor
@@ -52,6 +52,9 @@ class Core(nn.Module):
         self.rank = 0
         self.register_buffer("calibration", panel.extractor.head.bias.new_empty(0).double())
         self.fingerprint = weights_fingerprint(self.model)
+        self._watch()
+
+    def _watch(self) -> None:
         self._watched = [
             tensor
             for tensor in self.model.state_dict(keep_vars=True).values()
@@ -96,7 +99,7 @@ class Core(nn.Module):
             raise InputError(
                 f"The model takes N x {self.input_shape[0]} x H x W, not {tuple(batch.shape)}."
             )
-        return batch.to(device, non_blocking=device.type == "cuda")
+        return moved(batch, device)
 
     @torch.no_grad()
     def classify(self, images: Tensor) -> tuple[Tensor, Tensor]:
@@ -127,10 +130,24 @@ class Core(nn.Module):
             if weights_fingerprint(self.model) != self.fingerprint:
                 raise InputError("The model's weights have changed since the fit. Fit again.")
             self._writes = writes
-        device = device_of(self.model)
+        self._follow_model()
+        return device_of(self.model)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`to`, `cuda` and `half` act on the model. Cast weights are still the fitted ones."""
+        self.ready()
+        types = [tensor.dtype for tensor in self._watched]
+        self.panel._apply(fn, recurse)
+        self._watch()
+        if types != [tensor.dtype for tensor in self._watched]:
+            self.fingerprint = weights_fingerprint(self.model)
+        self._follow_model()
+        return self
+
+    def _follow_model(self) -> None:
+        device = self.panel.follow_model()
         if self.calibration.device != device:
-            self.to(device)
-        return device
+            self.calibration = self.calibration.to(device)
 
     def _count_writes(self) -> int:
         return sum(tensor._version for tensor in self._watched)

@@ -19,7 +19,6 @@ from protomask.guard.core import Core
 from protomask.models.backbones import Description
 from protomask.models.checkpoints import build_loaded
 from protomask.models.features import Extractor
-from protomask.models.hardware import device_of
 from protomask.models.layout import Layout, unwrapped
 
 FORMAT_VERSION = 1
@@ -98,7 +97,7 @@ def _restore(header: dict[str, Any], tensors: dict[str, Tensor], model: nn.Modul
     detector = registry.create(name, header["settings"])
     transform = header["transform"] and Transform(**header["transform"])
     panel = Panel(Extractor(model, layout), {name: detector}, transform)
-    device, declared = device_of(model), detector.state_dict(keep_vars=True)
+    device, declared = panel.follow_model(), detector.state_dict(keep_vars=True)
     for key, tensor in part("detector.").items():
         if isinstance(declared.get(key), nn.Parameter):
             declared[key].data = tensor.to(device)

@@ -13,6 +13,7 @@ from protomask.data.transform import Transform
 from protomask.detectors import registry
 from protomask.detectors.specs import choose
 from protomask.evaluation.evaluator import PLAIN_BATCH_SIZE, plain_evaluator
+from protomask.evaluation.inversion import Keeper, warn_if_inverted
 from protomask.evaluation.loops import PlainLoop
 from protomask.evaluation.steps import Steps
 from protomask.guard import conformal
@@ -114,9 +115,11 @@ def fit(
     """
     lineup = choose({detector: settings}).alone()
     train = Selection().train(loader)
-    evaluator = plain_evaluator(model, train, transform, head, classes)
+    keeper = Keeper()
+    evaluator = plain_evaluator(model, train, transform, head, classes, keeper.watch)
     run = evaluator.run(lineup, evaluator.aligned(train), {})
     run.statistics.check_accuracy()
+    warn_if_inverted(run.panel, keeper.images())
     return Guard(Core(run.panel, run.fitted_on, evaluator.backbone.input_shape, evaluator.classes))
 
 

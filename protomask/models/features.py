@@ -1,7 +1,7 @@
 """One backbone pass, and all that any detector takes from it."""
 
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,10 +10,13 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from protomask.models.hardware import exact_float32, no_autocast
+from protomask.models.hardware import exact_float32, float64_device, no_autocast
 from protomask.models.layout import Layout, Tap, evaluating
 
 EXTRAS = ("peaks", "moments")
+#: Input values in one pass. A backward pass holds every activation: 33 MiB for each 32 x 32 image
+#: in a DenseNet-100.
+_FORWARD_VALUES, _BACKWARD_VALUES = 32 * 3 * 32 * 32, 16 * 3 * 32 * 32
 
 
 class Features(NamedTuple):
@@ -42,8 +45,24 @@ class Head(nn.Module):
             self.register_buffer("bias", bias.detach().float().clone(), persistent=False)
 
     def forward(self, pooled: Tensor) -> Tensor:
-        with no_autocast(pooled.device):
+        with no_autocast(pooled.device), exact_float32(pooled.device):
             return F.linear(pooled, self.weight, self.bias)
+
+
+def joined(parts: Sequence[Features]) -> Features:
+    columns: Any = zip(*parts, strict=True)
+    whole: Any = (None if column[0] is None else torch.cat(column) for column in columns)
+    return parts[0] if len(parts) == 1 else Features(*whole)
+
+
+def split_by_size(images: Tensor, values: int, least: int = 4) -> Sequence[Tensor]:
+    return images.split(max(values // images.shape[1:].numel(), least))
+
+
+def gradient_parts(images: Tensor) -> Sequence[Tensor]:
+    if images.is_cpu:
+        return split_by_size(images, _BACKWARD_VALUES)
+    return split_by_size(images, 4 * _BACKWARD_VALUES, 16)
 
 
 def channel_moments(maps: Tensor) -> Tensor:
@@ -61,7 +80,7 @@ class Extractor(nn.Module):
         super().__init__()
         self.model, self.layout = model, layout
         layer: Any = model.get_submodule(layout.head)
-        self.head = Head(layer.weight, layer.bias)
+        self.head = Head(layer.weight, layer.bias).to(float64_device(layer.weight.device))
 
     @property
     def extras(self) -> frozenset[str]:
@@ -71,12 +90,16 @@ class Extractor(nn.Module):
 
     def forward(self, images: Tensor, extras: Collection[str] = ()) -> Features:
         with evaluating(self.model), exact_float32(images.device):
-            return self._read(self.model, images, extras)
+            if torch.compiler.is_exporting():
+                return self._read(self.model, images, extras)
+            parts = split_by_size(images, _FORWARD_VALUES) if images.is_cpu else [images]
+            return joined([self._read(self.model, part, extras) for part in parts])
 
     def gradient(self, images: Tensor, loss: Callable[[Features], Tensor]) -> Tensor:
         """The gradient of `loss` at the images, also under `no_grad` and `inference_mode`."""
         with evaluating(self.model), exact_float32(images.device):
-            return self._gradient(self.model, images, loss)
+            parts = gradient_parts(images)
+            return torch.cat([self._gradient(self.model, part, loss) for part in parts])
 
     def _gradient(
         self, model: nn.Module, images: Tensor, loss: Callable[[Features], Tensor]
@@ -97,7 +120,9 @@ class Extractor(nn.Module):
         return self._features(pooled, peaks, [found[tap] for tap in stages])
 
     def _features(self, pooled: Tensor, peaks: Tensor | None, stages: list[Tensor]) -> Features:
-        moments = torch.cat(stages, 2).flatten(1) if stages else None
+        device = self.head.weight.device
+        pooled, peaks = pooled.to(device), peaks if peaks is None else peaks.to(device)
+        moments = torch.cat(stages, 2).flatten(1).to(device) if stages else None
         return Features(pooled, self.head(pooled), peaks, moments)
 
 

@@ -12,6 +12,8 @@ from torch.utils.tensorboard.summary import hparams
 from protomask.files import safe_label, safe_name
 from protomask.reports.outcome import Outcome
 from protomask.reports.plots import counts, shared_bins
+from protomask.reports.table_pictures import table_pictures
+from protomask.reports.tables import Table
 
 _SCALARS = ("fpr95", "auroc", "fpr95_ood_positive", "aupr_in", "aupr_out")
 
@@ -45,8 +47,15 @@ def write_events(
     model: str,
     settings: Mapping[str, Mapping[str, Any]],
 ) -> None:
-    """Histograms and pictures in the top run; scalars and hparams in one run a detector."""
+    """Histograms and pictures in the top run; scalars and hparams in one run a detector.
+
+    TensorBoard opens its first two groups by name, so numbered ones hold what is wanted first.
+    """
     with SummaryWriter(str(folder)) as writer:
+        table = Table.of(results.rows, results.title)
+        add_pictures(writer, "1 Score histograms", pictures["overlay"], 0)
+        add_pictures(writer, "2 Results", table_pictures(table), 0)
+        writer.add_text("results", table.markdown(), 0)
         add_histograms(writer, results, 0)
         for kind, by_name in pictures.items():
             add_pictures(writer, kind, by_name, 0)

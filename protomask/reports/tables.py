@@ -1,5 +1,6 @@
 """The paper's table, as text, HTML, Markdown and LaTeX: best in bold, second underlined."""
 
+import math
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -41,11 +42,21 @@ class Table:
             pairs = zip(_cells(column, "fpr95"), _cells(column, "auroc"), strict=True)
             for row, pair in zip(column, pairs, strict=True):
                 cells[row["detector"]].append(pair)
+        inverted = dict.fromkeys(title(row["detector"]) for row in rows if row["auroc"] < 50)
+        flag = f"Below chance on some set (AUROC under 50): {', '.join(inverted)}."
         return cls(
             [title(name) + "*" * bool(note) for name, note in sets.items()],
             [(title(detector), pairs) for detector, pairs in cells.items()],
-            [f"* {title(name)}: {note}." for name, note in sets.items() if note],
+            [f"* {title(name)}: {note}." for name, note in sets.items() if note]
+            + [flag] * bool(inverted),
         )
+
+    def parts(self, most: int) -> list["Table"]:
+        """Tables of nearly equal width, with at most that many sets each."""
+        count = len(self.columns)
+        step = math.ceil(count / math.ceil(count / most))
+        cuts = [slice(start, start + step) for start in range(0, count, step)]
+        return [Table(self.columns[c], [(t, pairs[c]) for t, pairs in self.rows], []) for c in cuts]
 
     def save(self, folder: Path) -> None:
         write(folder / "results.md", self.markdown())
@@ -62,18 +73,18 @@ class Table:
         step = max(room // (max(cell, *map(len, self.columns)) + 2), 1)
         console.print(Text(heading))
         styles = {0: "bold", 1: "underline", None: ""}
-        for start in range(0, len(self.columns), step):
+        for part in self.parts(step):
             table = rich.table.Table(
                 "", box=rich.box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0)
             )
-            for name in self.columns[start : start + step]:
+            for name in part.columns:
                 table.add_column(Text(name), justify="right")
-            for title, pairs in self.rows:
+            for title, pairs in part.rows:
                 table.add_row(
                     Text(title),
                     *(
                         Text.assemble((a.text, styles[a.place]), " / ", (b.text, styles[b.place]))
-                        for a, b in pairs[start : start + step]
+                        for a, b in pairs
                     ),
                 )
             console.print(table, "")

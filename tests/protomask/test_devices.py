@@ -1,41 +1,235 @@
-"""With no GPU at hand: tensors on the `meta` device have no values, so code that runs on them
-neither waits for a value on the host nor mixes in a tensor made on the CPU."""
+"""Everything on a second device: a simulated GPU and MPS, and a real one where there is one."""
 
+import pickle
+import threading
+from contextlib import nullcontext
+
+import lightning
+import numpy as np
 import pytest
 import torch
+from lightning.pytorch.accelerators import CPUAccelerator
+from lightning.pytorch.strategies import SingleDeviceStrategy
 
-from protomask import Features, Statistics
+import protomask
+from lightning_modules import OODCallback
 from protomask.data.augment import crop_and_flip
-from protomask.data.fingerprints import image_fingerprints
+from protomask.data.image_set import ImageSet
 from protomask.data.transform import CIFAR
+from protomask.detectors import LATER, PAPER
+from protomask.detectors.specs import choose
+from protomask.evaluation.backbone import example_input, prepare_backbone
+from protomask.evaluation.evaluator import Evaluator
 from protomask.models.backbones import build
-from protomask.models.fast.dense_inference import DensePass
-from protomask.models.fast.folding import folded_copy
+from protomask.models.features import Extractor
 from protomask.models.hardware import exact_float32
-from tests.helpers import fitted, random_head
-from tests.protomask.detectors.test_detectors import FROM_FEATURES, LABELS, TRAIN
+from protomask.models.layout import find_layout
+from protomask_cli.engine import TrainerLoop
+from tests.helpers import colour_images, lively, random_features, random_head, small_cnn
+from tests.simulated_device import Simulation, simulated
 
-ELSEWHERE = Features(*(column.to("meta") for column in TRAIN))
-
-
-@pytest.mark.parametrize("name", FROM_FEATURES)
-def test_detectors_score_on_another_device(name):
-    scores = fitted(name, random_head(), TRAIN, LABELS).to("meta")(ELSEWHERE)
-    assert scores.is_meta and scores.shape == (300,)
+pytestmark = pytest.mark.filterwarnings("ignore::protomask.ProtomaskWarning")
+TRANSFORM = protomask.Transform(8, CIFAR.mean, CIFAR.std)
 
 
-def test_a_batch_goes_from_pixels_to_statistics_on_another_device():
-    images = torch.empty(4, 3, 32, 32, dtype=torch.uint8, device="meta")
-    draws = torch.empty(4, 2, device="meta").long(), torch.empty(4, device="meta").bool()
-    dense = DensePass(folded_copy(build("densenet", 5, 10), ()).to("meta"), torch.float16)
-    maps, stages = dense(CIFAR.normalize(crop_and_flip(images, *draws, 4)), moments=True)
-    assert maps.shape[2:] == (8, 8) and len(stages) == 3 and image_fingerprints(images).is_meta
-    statistics = Statistics(random_head().to("meta"), sample_size=100)
-    statistics.update(ELSEWHERE, LABELS.to("meta"), 0)
-    assert statistics.sample.pooled.shape == (100, 40)
+def batches(count, seed, size=30):
+    images, labels = map(torch.from_numpy, colour_images(count, seed))
+    images = images.permute(0, 3, 1, 2)[..., :8, :8]
+    return list(zip(images.split(size), labels.split(size), strict=True))
 
 
-def test_tf32_is_off_only_while_features_are_extracted():
+TRAIN, HELD_OUT, IMAGES = batches(90, 0), batches(30, 1), batches(7, 2)[0][0].flip(1)
+
+
+def real(name):
+    if not getattr(torch, name).is_available():
+        pytest.skip(f"There is no {name} device.")
+    return nullcontext(Simulation(name == "cuda", torch.device(name, 0), syncs=None))
+
+
+@pytest.fixture(params=["simulated gpu", "simulated mps", "cuda", "mps"])
+def elsewhere(request):
+    """A context, within which its `device` can be used."""
+    kind = request.param
+    return simulated(float64=kind.endswith("gpu")) if "simulated" in kind else real(kind)
+
+
+def close(found, expected):
+    np.testing.assert_allclose(found, expected, rtol=2e-3, atol=2e-3)
+
+
+def test_the_simulation_refuses_what_a_device_refuses():
+    with simulated(float64=False) as simulation:
+        there = torch.arange(3.0).to(simulation.device)
+        with pytest.raises(RuntimeError, match="same device"):
+            there + torch.ones(3)
+        with pytest.raises(RuntimeError, match="same device"):
+            torch.ones(3)[there.long()]
+        for refused in (there.numpy, there.double, lambda: np.asarray(there)):
+            with pytest.raises(TypeError):
+                refused()
+        doubled = 2 * there
+        assert simulation.syncs == []
+        assert (doubled.sum().item(), doubled.tolist()) == (6, [0, 2, 4])
+        assert len(doubled[doubled > 1]) == 2 and len(simulation.syncs) == 3
+
+
+@pytest.mark.parametrize("name", PAPER + LATER)
+def test_a_guard_gives_the_cpus_verdicts_and_never_waits(name, elsewhere):
+    def guard_on(device):
+        model = small_cnn().to(device)
+        return protomask.fit(model, TRAIN, name, transform=TRANSFORM).calibrate(HELD_OUT)
+
+    expected = guard_on("cpu")(IMAGES)
+    with elsewhere as there:
+        guard = guard_on(there.device)
+        guard.save("a.guard")
+        for each in (guard, protomask.load("a.guard", small_cnn()).to(there.device)):
+            each(IMAGES)
+            waits = len(there.syncs or ())
+            verdict = each(IMAGES)
+            assert not there.float64 or len(there.syncs or ()) == waits, there.syncs[waits:]
+            assert verdict.score.device.type == (there.device.type if there.float64 else "cpu")
+            close(verdict.score.cpu(), expected.score)
+            assert verdict.label.tolist() == expected.label.tolist()
+        guard.model.cpu()
+        close(guard.score(IMAGES), expected.score)
+
+
+def test_more_batches_make_the_host_wait_no_more_often():
+    def waits(size):
+        with simulated() as there:
+            sets = batches(60, 0, size), batches(60, 1, size), {"odd": batches(60, 2, size)}
+            model = small_cnn().to(there.device)
+            protomask.evaluate(model, *sets, detectors=["all", "odin"], transform=TRANSFORM)
+            protomask.fit(model, sets[0], transform=TRANSFORM).calibrate(sets[1])
+            return len(there.syncs)
+
+    assert waits(12) == waits(60)
+
+
+@pytest.mark.parametrize("make", [small_cnn, lambda: lively(build("densenet", 3, 10))])
+def test_evaluate_with_its_cache_and_its_report(make, elsewhere):
+    def scores(device, **options):
+        torch.manual_seed(0)
+        sets = TRAIN, HELD_OUT, {"odd": IMAGES}
+        options |= dict(detectors=["himplos", "fusion", "odin"], transform=TRANSFORM, bootstrap=0)
+        results = protomask.evaluate(make().to(device), *sets, **options)
+        return [by_set["odd"] for by_set in results.scores.values()]
+
+    expected = scores("cpu")
+    with elsewhere as there:
+        close(scores(there.device, cache_dir="cache", out="out"), expected)
+        close(scores(there.device, cache_dir="cache"), expected)
+
+
+class AnyDevice(CPUAccelerator):
+    def setup_device(self, device):
+        pass
+
+
+def trainer_on(device, **options):
+    quiet = dict(logger=False, enable_checkpointing=False, enable_progress_bar=False)
+    strategy = SingleDeviceStrategy(device, AnyDevice())
+    return lightning.Trainer(strategy=strategy, enable_model_summary=False, **quiet, **options)
+
+
+def test_the_commands_lightning_module(elsewhere):
+    def scores(device):
+        backbone = prepare_backbone(small_cnn(), TRANSFORM, example_input(TRANSFORM), device=device)
+        evaluator = Evaluator(backbone, TrainerLoop(trainer_on(device)))
+        train, known = (ImageSet("set", *colour_images(30, seed)) for seed in (0, 1))
+        run = evaluator.run(choose(["himplos", "vim", "odin"]), train, {"id": known})
+        return run.scored["id"].scores
+
+    expected = scores(torch.device("cpu"))
+    with elsewhere as there:
+        close(scores(there.device), expected)
+
+
+def test_the_callback(elsewhere):
+    class Module(lightning.LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.net = small_cnn().train()
+
+        def training_step(self, batch):
+            draws = batch[1].new_ones(len(batch[1]), 2), batch[1] > 0
+            images = TRANSFORM.normalize(crop_and_flip(batch[0], *draws, 1))
+            return torch.nn.functional.cross_entropy(self.net(images), batch[1])
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters(), 0.01)
+
+    def auroc(device):
+        callback = OODCallback(TRAIN, HELD_OUT, {"odd": IMAGES}, model="net", transform=TRANSFORM)
+        trainer = trainer_on(device, max_epochs=1, callbacks=[callback])
+        trainer.fit(Module(), torch.utils.data.DataLoader(TRAIN, None))
+        return trainer.callback_metrics["ood/himplos/odd/auroc"].item()
+
+    expected = auroc(torch.device("cpu"))
+    with elsewhere as there:
+        assert auroc(there.device) == pytest.approx(expected, abs=0.02)
+
+
+def test_statistics_travel_between_processes_as_cpu_tensors():
+    features, labels = random_features(random_head(), 20, 0)
+    with simulated() as there:
+        mine, merged = (protomask.Statistics(random_head().to(there.device)) for _ in range(2))
+        mine.update(
+            protomask.Features(*(x.to(there.device) for x in features)), labels.to("meta"), 0
+        )
+        merged.merge(pickle.loads(pickle.dumps(mine.on_cpu())))
+        close(merged.unit.mean.cpu(), torch.nn.functional.normalize(features.pooled).mean(dim=0))
+        close(merged.sample.pooled.cpu(), features.pooled)
+
+
+@pytest.fixture
+def set_flag():
+    before = []
+
+    def change(flag, value):
+        before.append((flag, flag.fp32_precision))
+        flag.fp32_precision = value
+
+    yield change
+    for flag, value in before:
+        flag.fp32_precision = value
+
+
+def test_float32_is_exact_in_overlapping_calls_and_the_users_flags_come_back(set_flag):
+    flags = torch.backends.cudnn.conv, torch.backends.cuda.matmul
+    for flag in flags:
+        set_flag(flag, "tf32")
+    set_flag(torch.backends.cudnn.rnn, "ieee")
+    entered, first_left, seen = threading.Event(), threading.Event(), []
+
+    def second_call():
+        with exact_float32(torch.device("cuda")):
+            entered.set()
+            first_left.wait()
+            seen.extend(flag.fp32_precision for flag in flags)
+
+    other = threading.Thread(target=second_call)
     with exact_float32(torch.device("cuda")):
-        assert torch.backends.cudnn.enabled and not torch.backends.cudnn.allow_tf32
-    assert torch.backends.cudnn.allow_tf32
+        other.start()
+        entered.wait()
+    first_left.set()
+    other.join()
+    assert seen == ["ieee"] * 2 and [flag.fp32_precision for flag in flags] == ["tf32"] * 2
+
+
+def test_a_users_reduced_precision_on_the_cpu_changes_no_score(set_flag):
+    guard = protomask.fit(small_cnn(), TRAIN, "knn", transform=TRANSFORM)
+    expected = guard.score(TRAIN[0][0])
+    for flag in (torch.backends.mkldnn.conv, torch.backends.mkldnn.matmul):
+        set_flag(flag, "bf16")
+    assert torch.equal(guard.score(TRAIN[0][0]), expected)
+
+
+def test_gradients_are_taken_in_small_parts():
+    model, sizes = small_cnn(), []
+    extractor = Extractor(model, find_layout(model, torch.ones(2, 3, 32, 32)))
+    model.register_forward_pre_hook(lambda _, inputs: sizes.append(len(inputs[0])))
+    extractor.gradient(torch.randn(100, 3, 32, 32), lambda features: features.logits.sum())
+    assert max(sizes) == 16 and sum(sizes) == 100

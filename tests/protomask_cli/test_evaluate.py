@@ -32,7 +32,14 @@ def loader(source):
 
 def test_a_whole_evaluation(world, cli):
     printed = cli("evaluate", *world.sets, "--out", "out").out
-    for text in ("Recognised a protomask checkpoint", "Transform: ", "Settings of himplos", "LINe"):
+    for text in (
+        "Recognised a protomask checkpoint",
+        "Transform: ",
+        "Device: 1 x cpu",
+        "Scoring noise\n",
+        "Settings of himplos",
+        "LINe",
+    ):
         assert text in printed
     rows = read_csv("out/results.csv")
     assert list(rows[0])[:4] == ["detector", "ood_set", "fpr95", "auroc"]
@@ -113,6 +120,8 @@ def test_doubtful_runs_are_warned_about(world, cli):
     warnings = cli("evaluate", *flags, "--id", world.train, "--classes", "classes.txt").err
     assert "near chance" in warnings and "class order" in warnings and "normalisation" in warnings
     assert "overlaps the training set in 90" in warnings
+    top = Path("out/report.html").read_text().partition("<h2>")[0]
+    assert "near chance" in top and "overlaps the training set" in top
 
 
 def test_every_missing_set_is_reported_before_the_run(world, cli, refusal):

@@ -28,7 +28,9 @@ def guard(world, tmp_path_factory):
 def test_a_new_process_gives_the_same_verdicts(world, guard):
     folders = [world.train / "red", world.folder / "noise"]
     output = finish(ROOT / "predict.py", "--guard", guard, "--json", *folders, "--batch-size", 7)
-    rows = [json.loads(line) for line in output.splitlines()]
+    device, *lines = output.splitlines()
+    assert device.startswith("Device: 1 x cpu")
+    rows = list(map(json.loads, lines))
     files = [str(path) for folder in folders for path in sorted(folder.iterdir())]
     verdict = protomask.load(guard)(files)
     assert [row["path"] for row in rows] == files

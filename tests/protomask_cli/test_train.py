@@ -1,4 +1,5 @@
 import re
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -52,8 +53,13 @@ def test_the_learning_rate_at_every_epoch(epochs, lengths):
     assert rates == pytest.approx(np.repeat([0.1, 0.01, 0.001, 0.0001], lengths))
 
 
-def test_the_progress_bar_shows_the_rate_in_force(world, cli):
-    printed = cli("train", "--train", world.train, *TINY, "--epochs", 2, "--batch-size", 45).out
+def test_progress_is_plain_lines_in_a_file_and_a_bar_on_a_terminal(world, cli, monkeypatch):
+    flags = ["train", "--train", world.train, *TINY, "--epochs", 2, "--batch-size", 45]
+    printed = cli(*flags).out
+    lines = re.findall(r"Epoch (\d) .*train/loss=.*lr=(.*)", printed)
+    assert lines == [("0", "0.1"), ("1", "0.01")] and "\r" not in printed
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    printed = cli(*flags).out
     halfway = re.findall(r"Epoch (\d): +50%[^\r]*lr=([\d.]+)", printed)
     assert dict(halfway) == {"0": "0.1", "1": "0.01"}
 

@@ -8,6 +8,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from protomask.models.features import channel_moments
+from protomask.models.hardware import float64_device
 
 _BUFFER_BYTES = 7 * 2**19  # what stays in a core's share of the cache, as measured
 _Step = Callable[[Tensor], Tensor]
@@ -63,8 +64,12 @@ class DensePass:
 
 
 def _norm_relu(norm: Any, dtype: torch.dtype) -> _Step:
-    scale = norm.weight.double() * (norm.running_var.double() + norm.eps).rsqrt()
-    shift, scale = (norm.bias - norm.running_mean * scale).to(dtype), scale.to(dtype)
+    stored = norm.weight, norm.bias, norm.running_mean, norm.running_var
+    weight, bias, mean, variance = (
+        part.to(float64_device(part.device)).double() for part in stored
+    )
+    scale = weight * (variance + norm.eps).rsqrt()
+    shift, scale = (part.to(dtype).to(norm.weight.device) for part in (bias - mean * scale, scale))
     return lambda maps: torch.addcmul(shift, maps, scale).relu_()
 
 

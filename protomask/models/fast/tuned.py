@@ -11,8 +11,8 @@ from protomask.models.backbones.densenet import DenseNet
 from protomask.models.fast.dense_inference import DensePass
 from protomask.models.fast.folding import folded_copy
 from protomask.models.fast.threads import map_micro_batches
-from protomask.models.features import Extractor, Features
-from protomask.models.hardware import exact_float32
+from protomask.models.features import Extractor, Features, gradient_parts, joined
+from protomask.models.hardware import exact_float32, no_autocast
 from protomask.models.layout import Layout
 
 _MICRO_BATCH_PIXELS = 16 * 32 * 32
@@ -32,14 +32,13 @@ class TunedExtractor(Extractor):
         with exact_float32(images.device):
             model, dense = self._copy_for(images)
             parts = _map(lambda part: self._pass(model, dense, part, extras, self.dtype), images)
-        columns: Any = zip(*parts, strict=True)
-        return Features(*(None if column[0] is None else torch.cat(column) for column in columns))  # type: ignore[arg-type]
+        return joined(parts)
 
     def gradient(self, images: Tensor, loss: Callable[[Features], Tensor]) -> Tensor:
         with exact_float32(images.device):
             model, _ = self._copy_for(images)
             gradients = []
-            for part in images.split(64):  # a backward pass holds every activation
+            for part in gradient_parts(images):
                 gradients += _map(lambda x: self._gradient(model, x, loss), part, 4)
             return torch.cat(gradients)
 
@@ -53,7 +52,8 @@ class TunedExtractor(Extractor):
         dtype: torch.dtype,
     ) -> Features:
         if dense is None:
-            with torch.autocast(images.device.type, dtype, enabled=dtype != torch.float32):
+            exact, device = dtype == torch.float32, images.device
+            with no_autocast(device) if exact else torch.autocast(device.type, dtype):
                 return self._read(model, images, extras)
         maps, stages = dense(images, "moments" in extras)
         peaks = maps.amax(dim=(2, 3)).float() if "peaks" in extras else None

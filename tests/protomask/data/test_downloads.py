@@ -54,7 +54,9 @@ class Handler(BaseHTTPRequestHandler):
         body = {"page": b"<html>Sign in</html>", "other": ARCHIVE[::-1]}.get(
             action, ARCHIVE[offset:]
         )
-        self.send_response({"redirect": 302, "absent": 404}.get(action, 206 if offset else 200))
+        self.send_response(
+            {"redirect": 302, "absent": 404, "busy": 503}.get(action, 206 if offset else 200)
+        )
         self.send_header("Location", "/moved")
         self.send_header("Content-Type", "text/html" if action == "page" else "application/gzip")
         self.send_header("Content-Length", str(len(body)))
@@ -86,6 +88,7 @@ def server(monkeypatch):
         (["redirect"], [0, 0]),
         (["drop", "drop"], [0, 20_000, 40_000]),
         (["drop", "no ranges"], [0, 20_000]),
+        (["busy", "drop", "busy"], [0, 0, 20_000, 20_000]),
     ],
 )
 def test_a_set_is_downloaded_once(server, script, offsets):
@@ -100,7 +103,8 @@ def test_a_set_is_downloaded_once(server, script, offsets):
         (["other"], "checksum"),
         (["page"], "HTML page"),
         (["absent"], "404"),
-        (["drop"] * 3, "broke off"),
+        (["drop", "busy", "busy", "drop", "drop"], "broke off"),
+        (["busy"] * 5, "503"),
     ],
 )
 def test_a_failed_download_says_where_the_file_belongs(server, script, cause, cli, refusal):
@@ -110,6 +114,13 @@ def test_a_failed_download_says_where_the_file_belongs(server, script, cause, cl
     assert not (ROOT / "iSUN.tar.gz").exists()
     assert "30 images" in cli("data", "fetch", "isun").out
     assert "isun         found" in cli("data").out
+
+
+def test_downloads_are_named_with_their_sizes_before_the_first(server, world, cli, monkeypatch):
+    monkeypatch.setitem(CATALOGUE, "places365", replace(CATALOGUE["places365"], url=server.url))
+    flags = [*world.model, "--download", "--ood", "isun", "places365", "--detectors", "msp"]
+    first = cli("evaluate", *flags).err.splitlines()[0]
+    assert "isun (about 4 MB), places365 (about 4.4 GB)" in first and "--skip" in first
 
 
 def test_no_network(monkeypatch):
