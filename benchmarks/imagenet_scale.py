@@ -20,6 +20,7 @@ from protomask.detectors.panel import Panel
 from protomask.evaluation.steps import Steps
 from protomask.models.features import Extractor
 from protomask.models.hardware import keep_freed_memory
+from protomask.models.heads import HeadForm
 from protomask.models.layout import Layout
 
 WIDTH, CLASSES, CHUNK = 2048, 1000, 256
@@ -39,7 +40,7 @@ def measure(fitted: int, scored: int) -> str:
     torch.manual_seed(0)
     model = torch.nn.Sequential(torch.nn.Linear(WIDTH, CLASSES)).requires_grad_(False)
     detectors = {name: registry.create(name) for name in PAPER if name != "odin"}
-    module = OODModule(Steps(Panel(Extractor(model, Layout("0", None, ())), detectors)), ["id"])
+    module = OODModule(Steps(Panel(Extractor(model, Layout(HeadForm(("0",)))), detectors)), ["id"])
     trainer = Trainer(devices=1, logger=False, enable_progress_bar=False)
     centres = 40 * model[0].weight
     fit = seconds(lambda: trainer.validate(module, batches(fitted, centres), verbose=False))

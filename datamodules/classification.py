@@ -44,7 +44,7 @@ class ClassificationData(LightningDataModule):
         super().__init__()
         self.train, self.validation, self.transform = train, validation, transform
         self.batch_size, self.flip, self.seed, self.workers = batch_size, flip, seed, workers
-        self.padding = transform.size // 8
+        self.padding = min(transform.shape[1:]) // 8
         self.start, self.prepare, self.prepare_data_per_node = start, prepare, False
 
     def prepare_data(self) -> None:

@@ -7,8 +7,8 @@ from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.seed import isolate_rng
 
+from protomask.data.pipelines import as_transform
 from protomask.data.sets import Selection
-from protomask.data.transform import Transform
 from protomask.detectors.specs import choose
 from protomask.errors import InputError, check_counts, warn
 from protomask.evaluation.comparison import results_of
@@ -36,7 +36,7 @@ class OODCallback(Callback):
         every_n_epochs: int = 1,
         model: str = "",
         head: str | None = None,
-        transform: Transform | None = None,
+        transform: Any = None,
     ) -> None:
         if not isinstance(ood_loaders, Mapping) or not ood_loaders:
             raise InputError("ood_loaders maps names other than 'id' and 'average' to loaders.")
@@ -47,7 +47,8 @@ class OODCallback(Callback):
             train_loader, id_loader, selection.groups(ood_loaders, None)
         )
         self._detectors, self._every = detectors, every_n_epochs
-        self._model, self._head, self._transform = model, head, transform
+        self._model, self._head = model, head
+        self._transform = as_transform(transform, self._sets.tests["id"].native_size)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if (trainer.current_epoch + 1) % self._every:

@@ -17,6 +17,7 @@ from protomask.models.backbones import Description
 from protomask.models.backbones.densenet import DenseNet
 from protomask.models.checkpoints import describe
 from protomask.models.fast.dense_training import training_forward
+from protomask.models.passes import logits_in
 
 
 class ClassifierModule(LightningModule):
@@ -53,13 +54,13 @@ class ClassifierModule(LightningModule):
     def forward(self, images: Tensor) -> Tensor:
         if (
             self.training
-            and isinstance(self.model, DenseNet)
+            and type(self.model) is DenseNet
             and images.is_cpu
             and self.trainer.world_size == 1
             and not self.compile_model
         ):
             return training_forward(self.model, images)
-        return self.model(images)
+        return logits_in(self.model(images))
 
     def setup(self, stage: str) -> None:
         if self.trainer.world_size > 1:

@@ -1,11 +1,13 @@
 """`protomask calibrate`."""
 
+import shlex
 from dataclasses import replace
 from pathlib import Path
 
 from protomask.errors import InputError
 from protomask.files import output_file
 from protomask_cli.options import EngineOptions, ModelOptions, SetOptions
+from protomask_cli.parsing import Settings
 
 
 def run(
@@ -19,6 +21,7 @@ def run(
     data: SetOptions,
     model: ModelOptions,
     engine: EngineOptions,
+    recorded: Settings,
 ) -> None:
     """Turn a checkpoint and its data into one guard file: weights, detector and threshold.
 
@@ -37,16 +40,20 @@ def run(
     from protomask.guard import conformal
     from protomask.guard.core import Core
     from protomask.guard.file import write_guard
-    from protomask_cli.engine import open_engine
+    from protomask_cli.engine import Engine, note_unused
 
     conformal.check_request(tpr, confidence)
     if engine.precision != "float32":
         raise InputError("A guard runs in float32, so its threshold must be set in float32.")
-    path = output_file(out or Path(ckpt or "model").with_suffix(".guard"), inputs=[ckpt])
-    opened = open_engine(ckpt, model, engine)
-    evaluator, lineup = opened.evaluator, opened.choose(detector).alone()
+    beside = Path(ckpt.partition("@")[0]).name if ckpt and ckpt.startswith("hf:") else ckpt
+    path = output_file(out or Path(beside or "model").with_suffix(".guard"), inputs=[ckpt])
+    opened = Engine(ckpt, model, engine)
+    lineup = opened.choose(detector).alone()
+    note_unused(recorded, lineup)
     selection = data.selection(opened.description.dataset)
-    train, held_out = evaluator.aligned(selection.train(data.train)), selection.known(data.id)
+    train, held_out = selection.train(data.train), selection.known(data.id)
+    evaluator = opened.start(train)
+    train = evaluator.aligned(train)
     assert isinstance(train, ImageSet) and isinstance(held_out, ImageSet)
     conformal.threshold_rank(len(held_out), tpr, confidence)  # before the long run
 
@@ -64,4 +71,8 @@ def run(
     write_guard(guard, path)
     print(f"Threshold {guard.threshold:.6g}, from {len(held_out):,} images of {held_out.origin}.")
     print(f"It accepts {conformal.promise(tpr, confidence)}.")
-    print(f"Wrote {path}. Try: protomask predict --guard {path} IMAGE")
+    flags = ["--guard", str(path)] + ["--ckpt", ckpt or ""] * (not embed)
+    flags += ["--arch", model.arch or ""] * bool(
+        opened.classifier.own or (model.arch and not embed)
+    )
+    print(f"Wrote {path}. Try: protomask predict {shlex.join(flags)} IMAGE")

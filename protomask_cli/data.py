@@ -4,10 +4,15 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from protomask.errors import InputError, unknown
+from protomask_cli.parsing import Settings
 
 
 def run(
-    action: Sequence[str] = (), *, data_root: str = "data", cache_dir: str | None = None
+    action: Sequence[str] = (),
+    *,
+    data_root: str = "data",
+    cache_dir: str | None = None,
+    recorded: Settings,
 ) -> None:
     """List the catalogue, fetch sets, or list and clear the feature cache.
 
@@ -24,6 +29,11 @@ def run(
     chosen, *names = action or ["list"]
     if chosen not in actions:
         raise unknown("action", chosen, actions)
+    if names and chosen in ("list", "cache"):
+        raise InputError(f"`data {chosen}` takes no names.")
+    recorded.unused(
+        f"`data {chosen}` does not look there", "data_root" if "cache" in chosen else "cache_dir"
+    )
     root = cache_root(cache_dir) if "cache" in chosen else Path(data_root).expanduser()
     actions[chosen](root, names)
 

@@ -1,21 +1,25 @@
 """The library's engine for a checkpoint, with Lightning's Trainer as its loop."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
+import torch
 from lightning import Trainer
 from torch import Tensor
 
 from datamodules.ood import OODData
 from lightning_modules.ood import OODModule
 from protomask.data.image_set import ImageSet
+from protomask.data.labels import align, class_names, folder_names
 from protomask.data.loaders import Chunking
+from protomask.data.sets import AnySet
 from protomask.detectors.presets import published_settings
-from protomask.detectors.specs import Lineup, choose
+from protomask.detectors.registry import name_of
+from protomask.detectors.specs import Lineup, choose, expand
 from protomask.detectors.statistics import Statistics
-from protomask.errors import InputError
+from protomask.errors import InputError, some, warn
 from protomask.evaluation.backbone import example_input, prepare_backbone
 from protomask.evaluation.cache import cache_root
 from protomask.evaluation.evaluator import Evaluator
@@ -23,10 +27,17 @@ from protomask.evaluation.steps import Scored, Steps
 from protomask.files import check_writable, safe_name
 from protomask.models.backbones import Description
 from protomask.models.hardware import devices_text
+from protomask.models.look_alikes import rivals_of, settled
 from protomask_cli.models import open_classifier
 from protomask_cli.options import EngineOptions, ModelOptions
+from protomask_cli.parsing import Settings
 from protomask_cli.plugins import load_plugins
-from protomask_cli.trainers import make_trainer
+from protomask_cli.trainers import KNOWN_SETTINGS, make_trainer
+
+#: Those of the Trainer's arguments that have an effect when it only tests.
+_TEST_SETTINGS = {"accelerator", "strategy", "devices", "num_nodes", "precision", "logger"}
+_TEST_SETTINGS |= {"enable_progress_bar", "deterministic", "benchmark", "inference_mode"}
+_TEST_SETTINGS |= {"profiler", "default_root_dir", "barebones", "enable_checkpointing"}
 
 
 class TrainerLoop:
@@ -49,47 +60,79 @@ class TrainerLoop:
         return module.scored
 
 
-@dataclass(frozen=True)
 class Engine:
-    evaluator: Evaluator
-    description: Description
-    #: `specs.choose`, with the user's settings and those published for this model.
-    choose: Callable[..., Lineup]
+    """A checkpoint and a Trainer. `start` makes its evaluator, once labelled images are open."""
+
+    def __init__(self, ckpt: str | None, model: ModelOptions, options: EngineOptions) -> None:
+        if str(options.trainer.get("precision", 32)) not in ("32", "32-true"):
+            raise InputError("Use --precision, which leaves the detectors' arithmetic exact.")
+        for name in {"limit_test_batches", "limit_val_batches", "fast_dev_run"} & {
+            *options.trainer
+        }:
+            raise InputError(f"Use --limit or --train-limit in place of trainer.{name}.")
+        for name in sorted((options.trainer.keys() & KNOWN_SETTINGS) - _TEST_SETTINGS):
+            warn(f"trainer.{name} is not used: it concerns training.")
+        load_plugins(options.plugin)
+        trainer = make_trainer(options.trainer, logger=False, enable_checkpointing=False)
+        self.loop, self.options, self.head = TrainerLoop(trainer), options, model.head
+        self.classifier = open_classifier(ckpt, model)
+        self.published = published_settings(self.description, model.weights)
+
+    @property
+    def description(self) -> Description:
+        return self.classifier.description
+
+    def choose(self, specs: Any, reference: str | None = None) -> Lineup:
+        """With the user's settings, and those published for this model."""
+        return choose(specs, self.options.settings, self.published, reference)
+
+    def start(self, labelled: AnySet | None) -> Evaluator:
+        options, rivals = self.options, rivals_of(self.classifier)
+        if rivals:
+            self.classifier = settled(rivals, *self._sample(labelled))
+        description = self.description
+        backbone = prepare_backbone(
+            self.classifier.model,
+            description.transform,
+            example_input(description.transform),
+            head=self.head,
+            description=description,
+            device=self.loop.device,
+            tuned=options.tuned,
+            precision=options.precision,
+            cache_root=cache_root(options.cache_dir) if options.cache else None,
+        )
+        loading, say = (options.batch_size, options.workers), partial(print, flush=True)
+        evaluator = Evaluator(backbone, self.loop, description.classes, *loading, say)
+        assumed = " (the usual one; --transform.KEY changes it)" * self.classifier.bare
+        evaluator.say(f"Recognised {self.classifier.kind}: {description}")
+        evaluator.say(f"Transform: {description.transform}{assumed}")
+        evaluator.say(f"Device: {devices_text(self.loop.device, self.loop.processes)}")
+        return evaluator
+
+    def _sample(self, images: AnySet | None) -> tuple[Tensor | None, Tensor | None]:
+        if not isinstance(images, ImageSet) or images.labels is None:
+            return None, None
+        description = self.description
+        classes = description.classes or class_names(images, description.num_classes)
+        sample = align(images, folder_names(images, classes)).spread(
+            256 if description.transform.shape[1] <= 64 else 64
+        )
+        return sample.load(range(len(sample)), description.transform), torch.tensor(sample.labels)
 
 
-def open_engine(ckpt: str | None, model: ModelOptions, options: EngineOptions) -> Engine:
-    if str(options.trainer.get("precision", 32)) not in ("32", "32-true"):
-        raise InputError("Use --precision, which leaves the detectors' arithmetic exact.")
-    for name in {"limit_test_batches", "limit_val_batches", "fast_dev_run"} & set(options.trainer):
-        raise InputError(f"Use --limit or --train-limit in place of trainer.{name}.")
-    load_plugins(options.plugin)
-    loop = TrainerLoop(make_trainer(options.trainer, logger=False, enable_checkpointing=False))
-    classifier = open_classifier(ckpt, model)
-    description = classifier.description
-    backbone = prepare_backbone(
-        classifier.model,
-        description.transform,
-        example_input(description.transform),
-        description=description,
-        device=loop.device,
-        tuned=options.tuned,
-        precision=options.precision,
-        cache_root=cache_root(options.cache_dir) if options.cache else None,
-    )
-    say = partial(print, flush=True)
-    loading = options.batch_size, options.workers
-    evaluator = Evaluator(backbone, loop, description.classes, *loading, say)
-    evaluator.say(f"Recognised {classifier.kind}: {description}")
-    evaluator.say(f"Transform: {description.transform}")
-    evaluator.say(f"Device: {devices_text(loop.device, loop.processes)}")
-    published = published_settings(description, model.weights)
-    choice = partial(choose, given=options.settings, published=published)
-    return Engine(evaluator, description, choice)
+def note_unused(settings: Settings, lineup: Lineup) -> None:
+    if not settings["cache"]:
+        settings.unused("--no-cache keeps no features", "cache_dir")
+    running = {*lineup.detectors, *map(name_of, lineup.detectors.values())}
+    idle = [name for name in expand(settings["settings"])[0] if name not in running]
+    if idle and "settings" in settings.typed:
+        warn(f"The settings of {some(idle)} are not used: no such detector runs.")
 
 
 def results_folder(out: str | None, model: str | None) -> Path:
     """By default named after the `model`. It is made now, so that a bad one fails early."""
-    path = Path(model or "model").absolute()
+    path = Path((model or "model").partition("@")[0]).absolute()
     name = path.parent.name if path.stem in ("weights", "last") else path.name.partition(".")[0]
     folder = Path(out or Path("runs", safe_name(name))).expanduser()
     check_writable(folder)

@@ -1,7 +1,6 @@
 """`protomask evaluate`."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
 from protomask.errors import recorded_warnings
 from protomask_cli.options import ComparisonOptions, EngineOptions, ModelOptions, SetOptions
@@ -24,28 +23,35 @@ def run(
     A set (SRC) is a catalogue name (svhn, cifar100:train), an image folder, an .npz or a list.
 
     Args:
-        ckpt: the checkpoint; several give a mean and a spread
+        ckpt: a file, a timm or transformers folder, or hf:OWNER/NAME; several give a spread
         detectors: names, NAME:SETTING=VALUE,..., `paper` or `all`; odin runs only when named
         reference: the detector that others are set against; by default himplos, else the first
     """
     from protomask.evaluation.comparison import results_of, warn_of_doubts
     from protomask.evaluation.outputs import save_evaluation, save_spread
-    from protomask.files import check_file
-    from protomask_cli.engine import open_engine, results_folder
+    from protomask.models.checkpoints import locate
+    from protomask_cli.engine import Engine, note_unused, results_folder
 
     for name in ckpt:
-        check_file(Path(name).expanduser(), "checkpoint")
+        locate(name)
     runs = []
     for number, name in enumerate(ckpt or [""], start=1):
         with recorded_warnings():
-            opened = open_engine(name, model, engine)
-            evaluator, lineup = opened.evaluator, opened.choose(detectors, reference=reference)
+            opened = Engine(name, model, engine)
+            lineup = opened.choose(detectors, reference)
+            note_unused(recorded, lineup)
+            if not lineup.needs_training_images:
+                recorded.unused("these detectors fit on nothing", "train_limit")
             selection = data.selection(opened.description.dataset)
             groups = selection.groups(comparison.ood, comparison.near_ood, comparison.skip)
             sets = selection.open_all(data.train, data.id, groups, lineup.needs_training_images)
+            evaluator = opened.start(sets.train or sets.tests["id"])
             sets = evaluator.aligned_sets(sets)
             top = results_folder(comparison.out, ckpt[0] if ckpt else model.arch)
-            folder, settings = top, dict(recorded, plugin=[])
+            folder, settings = top, dict(recorded)
+            if name.startswith("hf:"):  # the revision that ran
+                name = str(opened.description.source)
+                settings["ckpt"] = [name]
             if len(ckpt) > 1:
                 folder = top / f"checkpoint{number}"
                 settings |= {"ckpt": [name], "out": str(folder)}

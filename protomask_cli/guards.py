@@ -1,9 +1,12 @@
 """Opening the guard that a command's options name."""
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from protomask.errors import warn
+from protomask.models.own_code import load_builder, names_code
 from protomask_cli.plugins import load_plugins
 from protomask_cli.recipes import shipped
 
@@ -18,13 +21,15 @@ class GuardOptions:
     Args:
         guard: the guard file; by default the shipped CIFAR-10 one
         ckpt: the weights, for a guard that holds only their hash
-        arch: their architecture, if the file does not say
+        arch: the architecture, if no file says it; FILE.py:NAME for your own
+        entry: which weights of a --ckpt with several
         plugin: Python files or modules that register detectors
     """
 
     guard: str | None = None
     ckpt: str | None = None
     arch: str | None = None
+    entry: str | None = None
     plugin: list[str] = field(default_factory=list)
 
     @property
@@ -32,13 +37,31 @@ class GuardOptions:
         return Path(self.guard or shipped("checkpoints") / "cifar10_densenet40.guard").expanduser()
 
     def open(self) -> "Core":
-        from protomask.guard.file import read_guard
-        from protomask.models.checkpoints import load_classifier
-
         load_plugins(self.plugin)
-        model = (
-            load_classifier(Path(self.ckpt).expanduser(), self.arch).model if self.ckpt else None
-        )
-        guard = read_guard(self.path, model)
+        guard = self._with_weights() if self.ckpt else self._alone()
         guard.require_calibration()
         return guard
+
+    def _alone(self) -> "Core":
+        from protomask.guard.file import read_guard
+
+        own = load_builder(self.arch) if self.arch and names_code(self.arch) else None
+        if self.entry or (self.arch and not own):
+            warn("--arch and --entry are not used: they describe a --ckpt, and none is given.")
+        return read_guard(self.path, own=own)
+
+    def _with_weights(self) -> "Core":
+        """Where the weights fit several networks, the guard's probe tells which is its own."""
+        from protomask.guard.file import OtherNetworkError, read_guard, read_header
+        from protomask.models.checkpoints import load_classifier
+        from protomask.models.look_alikes import rivals_of, settled
+
+        header = read_header(self.path)
+        found = load_classifier(self.ckpt, self.arch, None, self.entry, header["input_shape"][1:])
+        rivals = rivals_of(found)
+        if rivals and header["format_version"] == 1:
+            return read_guard(self.path, settled(rivals, None, None).model)
+        for rival in list(rivals.values())[1:]:
+            with suppress(OtherNetworkError):
+                return read_guard(self.path, rival.model)
+        return read_guard(self.path, found.model)

@@ -30,6 +30,8 @@ COMMANDS = {
 }
 _EXTRAS = {
     "timm": "timm",
+    "transformers": "transformers",
+    "huggingface_hub": "transformers",
     "jpeglib": "jpeg9",
     "onnx": "onnx",
     "onnxscript": "onnx",

@@ -9,21 +9,34 @@ from torch import nn
 
 from protomask.data.labels import read_class_names
 from protomask.data.transform import Transform
-from protomask.errors import unknown
+from protomask.errors import InputError, reason, unknown, warn
 from protomask.models import backbones
-from protomask.models.backbones import Description
-from protomask.models.checkpoints import Classifier, load_classifier
+from protomask.models.backbones import OWN, Description
+from protomask.models.checkpoints import Classifier, load_classifier, usual_transform
+from protomask.models.own_code import load_builder, names_code
+from protomask.models.passes import probe_images, run_model
 from protomask_cli.options import ModelOptions
 
 
 def open_classifier(ckpt: str | None, options: ModelOptions) -> Classifier:
-    path = Path(ckpt).expanduser() if ckpt else None
-    found = load_classifier(path, options.arch, options.weights)
+    changes = {str(key).strip().lower(): value for key, value in options.transform.items()}
+    found = load_classifier(ckpt, options.arch, options.weights, options.entry, changes.get("size"))
     description = replace(
         found.description,
-        transform=changed_transform(found.description.transform, options.transform),
+        transform=changed_transform(found.description.transform, changes),
         classes=named_classes(options.classes) or found.description.classes,
     )
+    if (
+        found.bare
+        and found.description.arch in (OWN, "wideresnet")
+        and not {"mean", "std"} <= {*changes}
+    ):
+        warn(
+            f"{ckpt} does not say how its images were prepared. Assumed: {description.transform}. "
+            "--transform.size, --transform.mean and --transform.std set that."
+        )
+    if description.transform.shape != found.description.transform.shape:
+        _check_size(found.model, description.transform, found.description.transform)
     return replace(found, description=description)
 
 
@@ -36,24 +49,62 @@ def model_to_train(
     seed: int,
 ) -> tuple[nn.Module, Description]:
     """With fresh weights, or those of `ckpt` under a new head if the classes are others."""
-    start = None
+    torch.manual_seed(seed)
     if ckpt or options.weights:
         start = open_classifier(ckpt, replace(options, classes=None))
-        arch, depth = start.description.arch, start.description.depth
-        transform = start.description.transform
+        return with_classes(start, classes, dataset, seed)
+    own = load_builder(options.arch) if options.arch and names_code(options.arch) else None
+    arch = OWN if own else backbones.full_name(options.arch or "resnet18")
+    depth = depth if arch in ("densenet", "wideresnet") else None
+    model = backbones.build(arch, len(classes), depth, own=own)
+    if own:
+        usual = _fitting_transform(model, options.transform.get("size"), len(classes))
     else:
-        arch = backbones.full_name(options.arch or "resnet18")
-        depth = depth if arch == "densenet" else None
-        transform = changed_transform(backbones.default_transform(arch), options.transform)
-    description = Description(arch, len(classes), transform, depth, classes, dataset)
+        usual = backbones.default_transform(arch)
+    transform = changed_transform(usual, options.transform)
+    _check_size(model, transform, usual)
+    source = options.arch if own else None
+    return model, Description(arch, len(classes), transform, depth, classes, dataset, {}, source)
+
+
+def with_classes(
+    start: Classifier, classes: tuple[str, ...], dataset: str | None, seed: int
+) -> tuple[nn.Module, Description]:
+    config = {key: value for key, value in start.description.config.items() if key != "outputs"}
+    changes: Any = dict(num_classes=len(classes), classes=classes, dataset=dataset, config=config)
+    description = replace(start.description, **changes)
     torch.manual_seed(seed)
-    model = backbones.build(arch, len(classes), depth)
-    if start is not None:
-        fresh, kept = model.state_dict(), start.model.state_dict()
-        if start.description.classes != classes:
-            kept = {key: v for key, v in kept.items() if key not in backbones.head_keys(arch)}
-        model.load_state_dict(fresh | kept)
+    model = backbones.build(description.arch, len(classes), description.depth, config, start.own)
+    fresh, kept = model.state_dict(), start.model.state_dict()
+    if start.description.classes != classes or start.description.outputs != len(classes):
+        head = backbones.head_keys(description.arch, config, start.own)
+        kept = {key: value for key, value in kept.items() if key not in head and key in fresh}
+    model.load_state_dict(fresh | kept)
+    if start.own:
+        _fitting_transform(model, description.transform.size, len(classes))
     return model, description
+
+
+def _fitting_transform(model: nn.Module, size: Any, count: int) -> Transform:
+    usual, outputs = usual_transform(model, size)
+    if outputs != count:
+        raise InputError(
+            f"--arch builds a model of {outputs} outputs, but the data has {count} classes. "
+            "Give its class or function a num_classes argument."
+        )
+    return usual
+
+
+def _check_size(model: nn.Module, transform: Transform, usual: Transform) -> None:
+    try:
+        with torch.random.fork_rng(devices=[]):
+            run_model(model, probe_images(transform.shape))
+    except InputError as error:
+        given, own = ("{} x {} x {}".format(*each.shape) for each in (transform, usual))
+        cause = reason(error.__cause__ or error)
+        raise InputError(
+            f"The model takes images of {own}, and fails on {given}: {cause}."
+        ) from None
 
 
 def named_classes(file: str | None) -> tuple[str, ...] | None:
@@ -65,6 +116,9 @@ def changed_transform(transform: Transform, changes: dict[str, Any]) -> Transfor
     changes = {str(key).strip().lower(): value for key, value in changes.items()}
     for key in changes.keys() - values.keys():
         raise unknown("transform setting", key, values)
-    if transform.shorter_side and type(changes.get("size")) is int:  # keep the crop's share
-        values["shorter_side"] = transform.shorter_side * changes["size"] // transform.size
+    size, side = changes.get("size"), transform.shorter_side
+    if side and type(size) is type(side) is type(transform.size) is int:  # keep the crop's share
+        values["shorter_side"] = side * size // transform.size  # type: ignore[operator]
+    elif side and size:
+        values["shorter_side"] = size
     return Transform(**values | changes)

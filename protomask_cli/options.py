@@ -97,13 +97,18 @@ class ModelOptions:
     """What a checkpoint does not say about its model.
 
     Args:
-        arch: densenet, resnet18 (both for 32 x 32), torchvision:NAME or timm:NAME
+        arch: your class or function as FILE.py:NAME or module:NAME; torchvision:NAME; timm:NAME;
+            or densenet, resnet18 or wideresnet, for 32 x 32
+        head: the module that takes the features, where it cannot be found
+        entry: which weights of a file with several, such as state_dict_ema
         weights: published weights of --arch, such as IMAGENET1K_V1
         classes: a file of class names, one a line, in the model's order
-        transform: size, shorter_side, interpolation, mean or std, as in --transform.size 64
+        transform: size, shorter_side, interpolation, crop_mode, mean or std
     """
 
     arch: str | None = None
+    head: str | None = None
+    entry: str | None = None
     weights: str | None = None
     classes: str | None = None
     transform: dict[str, Any] = field(default_factory=dict)

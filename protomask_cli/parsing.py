@@ -4,8 +4,8 @@ import argparse
 import dataclasses
 import inspect
 import re
-from collections.abc import Callable, Sequence
-from typing import Any, Literal, NewType, NoReturn, get_args, get_origin, get_type_hints
+from collections.abc import Callable, Collection, Sequence
+from typing import Any, Literal, NoReturn, get_args, get_origin, get_type_hints
 
 from jsonargparse import ArgumentParser, DefaultHelpFormatter
 from jsonargparse.typing import (
@@ -15,12 +15,11 @@ from jsonargparse.typing import (
     restricted_number_type,
 )
 
-from protomask.errors import InputError, unknown
+from protomask.errors import InputError, unknown, warn
+from protomask.models.own_code import names_code
 from protomask.reports.settings import to_yaml
 from protomask_cli.spellings import flag_of, kinds_in, respelt
 
-#: A parameter of this type is handed every setting by name, to be written down with the run.
-Settings = NewType("Settings", dict[str, Any])
 AtLeastTwo = restricted_number_type("AtLeastTwo", int, (">=", 2))
 _WANTED = {
     PositiveInt: "a whole number of at least 1",
@@ -33,6 +32,24 @@ _WANTED = {
     float: "a number",
     bool: "true or false",
 }
+
+
+class Settings(dict[str, Any]):
+    """A parameter of this type is handed every setting by name, to be written down with the run.
+
+    Code to run is left out, since a settings file may not name any.
+    """
+
+    def __init__(self, values: dict[str, Any], typed: Collection[str]) -> None:
+        code = {"arch": None} if names_code(values.get("arch")) else {}
+        super().__init__(values | code | ({"plugin": []} if "plugin" in values else {}))
+        #: Those that were given as flags.
+        self.typed = typed
+
+    def unused(self, why: str, *names: str) -> None:
+        """No flag is passed over silently."""
+        for name in (name for name in names if name in self.typed):
+            warn(f"{flag_of(f'no_{name}' if self[name] is False else name)} is not used: {why}.")
 
 
 def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -> dict[str, Any]:
@@ -57,7 +74,7 @@ def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -
     parser.add_argument("--config", action="config", help="YAML of any settings above; repeatable")
     if {"-h", "--help"} & set(arguments):
         parser.parse_args(["--help"])
-    words, verbatim = respelt(arguments, flags, loose)
+    words, verbatim, typed = respelt(arguments, flags, loose)
     parsed = parser.parse_args([word for word in words if word != "--print-config"])
     values = {name: _plain(parsed[name]) for name in flags} | verbatim
     for name, value in values.items():
@@ -69,7 +86,9 @@ def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -
     if "--print-config" in words:
         print(to_yaml(values), end="")
         raise SystemExit(0)
-    return called | {name: values for name, hint in hints.items() if hint == Settings}
+    return called | {
+        name: Settings(values, typed) for name, hint in hints.items() if hint == Settings
+    }
 
 
 def _plain(value: Any) -> Any:

@@ -10,6 +10,7 @@ import yaml
 from protomask import limits
 from protomask.data.text import read_text
 from protomask.errors import InputError, reason, unknown
+from protomask.models.own_code import names_code
 from protomask.reports.settings import NUMBER
 
 
@@ -49,9 +50,9 @@ def read_recipes(names: Iterable[str], valid: Collection[str]) -> dict[str, Any]
                 raise unknown(f"setting in {name}:", key, valid)
             if keys.count(key) > 1:
                 raise InputError(f"{name} sets '{key}' twice.")
-            if head == "plugin" and value:
+            if (head == "plugin" and value) or (head == "arch" and names_code(value)):
                 raise InputError(
-                    f"A settings file may not name code to run, as {name} does. Use --plugin."
+                    f"A settings file may not name code to run, as {name} does. Use --{head}."
                 )
             merge(settings, {head: nested(rest, value)})
     return settings

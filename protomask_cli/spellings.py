@@ -15,8 +15,8 @@ from protomask_cli.recipes import key_of, merge, nested, parse_yaml, read_recipe
 
 def respelt(
     arguments: Sequence[str], flags: Mapping[str, Any], loose: str | None
-) -> tuple[list[str], dict[str, Any]]:
-    """jsonargparse's arguments, and the texts and mappings that are kept from it.
+) -> tuple[list[str], dict[str, Any], set[str]]:
+    """jsonargparse's arguments; the texts and mappings that are kept from it; the flags given.
 
     It would read the text `null` as no value, and import a `class_path` in a mapping.
     """
@@ -41,7 +41,7 @@ def respelt(
     settings = {name: _tidied(value, kinds_in(flags[name])) for name, value in settings.items()}
     verbatim = {k: v for k, v in settings.items() if _is_verbatim(v, kinds_in(flags[k]))}
     typed = {name: value for name, value in settings.items() if name not in verbatim}
-    return [f"--config={json.dumps(typed, default=str)}", *printing], verbatim
+    return [f"--config={json.dumps(typed, default=str)}", *printing], verbatim, set(given)
 
 
 def kinds_in(hint: Any) -> list[Any]:

@@ -7,6 +7,10 @@ from typing import Literal
 
 from protomask.errors import InputError
 from protomask_cli.options import ComparisonOptions, EngineOptions, ModelOptions, SetOptions
+from protomask_cli.parsing import Settings
+
+_STUDY_FLAGS = {"odin": ["compatibility"], "val_id": ["tune"], "val_ood": ["tune"]}
+_STUDY_FLAGS |= {"percentiles": ["sweep", "tune"], "clips": ["sweep", "tune"]}
 
 
 def run(
@@ -23,6 +27,7 @@ def run(
     data: SetOptions,
     model: ModelOptions,
     engine: EngineOptions,
+    recorded: Settings,
 ) -> None:
     """The paper's studies of its method, from features that are extracted once.
 
@@ -42,7 +47,7 @@ def run(
     """
     from protomask.evaluation.studies import figures, tables, tune
     from protomask.evaluation.studies.context import Context
-    from protomask_cli.engine import open_engine, results_folder
+    from protomask_cli.engine import Engine, results_folder
 
     def tuning(context: Context) -> None:
         validation = tune.validation_sets(context, data.sources(), val_id, val_ood, data.limit)
@@ -60,16 +65,21 @@ def run(
     if not percentiles:
         raise InputError("--percentiles is empty.")
     chosen = [name for name in known if name in studies or "all" in studies]
+    for flag, users in _STUDY_FLAGS.items():
+        if not set(users) & set(chosen):
+            recorded.unused(f"it concerns {' and '.join(users)}", flag)
     with tempfile.TemporaryDirectory() as scratch:
         if not engine.cache:  # the studies still share one extraction
+            recorded.unused("--no-cache keeps no features", "cache_dir")
             engine = replace(engine, cache=True, cache_dir=scratch)
-        opened = open_engine(ckpt, model, engine)
+        opened = Engine(ckpt, model, engine)
         selection = data.selection(opened.description.dataset)
         groups = selection.groups(comparison.ood, comparison.near_ood, comparison.skip)
         sets = selection.open_all(data.train, data.id, groups, needs_tests=chosen != ["tune"])
-        sets = opened.evaluator.aligned_sets(sets)
+        evaluator = opened.start(sets.train)
+        sets = evaluator.aligned_sets(sets)
         folder = results_folder(comparison.out, ckpt or model.arch)
         shared = opened.choose, detectors, comparison.bootstrap, data.seed
         for name in chosen:
-            known[name](Context(opened.evaluator, sets, folder / name, *shared))
-            opened.evaluator.say(f"Wrote {folder / name}")
+            known[name](Context(evaluator, sets, folder / name, *shared))
+            evaluator.say(f"Wrote {folder / name}")

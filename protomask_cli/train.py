@@ -38,7 +38,7 @@ def run(
     Args:
         train: training images, such as cifar10:train or class folders
         val: images for the validation curve; they choose nothing
-        depth: a DenseNet's depth
+        depth: of a DenseNet; a WideResNet's is 28 unless given
         ckpt: weights to fine-tune; other classes get a new head
         out: the run's folder; by default checkpoints/DATA_ARCH
         resume: carry on from last.ckpt in --out, if it is there
@@ -75,6 +75,11 @@ def run(
         validation = data.sources().open(val, limit, data.seed)
         class_names(validation)
         validation = align(validation, classes)
+    if ckpt or model.weights or str(model.arch).lower() not in ("densenet", "wideresnet"):
+        recorded.unused("only a new --arch densenet or wideresnet has a depth to choose", "depth")
+    elif str(model.arch).lower() == "wideresnet" and depth == 100 and "depth" not in recorded.typed:
+        depth = recorded["depth"] = 28
+    recorded.unused("training takes the model's own output", "head")
     folder = Path(out).expanduser() if out else None
     if ckpt and folder and runs.carries_on(folder, resume):  # which may have moved `ckpt` aside
         ckpt = str(folder / "last.ckpt")

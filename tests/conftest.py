@@ -41,7 +41,7 @@ def commands_on_the_cpu():
 
 
 @pytest.fixture(autouse=True)
-def isolated(tmp_path, monkeypatch):
+def isolated(tmp_path, monkeypatch, request):
     """No test leaves its folder, reaches past loopback, or leaves a detector registered."""
     look_up = socket.getaddrinfo
 
@@ -50,8 +50,9 @@ def isolated(tmp_path, monkeypatch):
             pytest.fail(f"The test tried to reach {host}.")
         return look_up(host, *arguments, **options)
 
-    monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
-    monkeypatch.setenv("no_proxy", "*")
+    if not request.node.get_closest_marker("hub"):
+        monkeypatch.setattr(socket, "getaddrinfo", loopback_only)
+        monkeypatch.setenv("no_proxy", "*")
     monkeypatch.setenv("PROTOMASK_CACHE", str(tmp_path / "cache"))
     monkeypatch.chdir(tmp_path)
     before = dict(DETECTORS)

@@ -14,7 +14,8 @@ from torch import nn
 
 from protomask.detectors import registry
 from protomask.detectors.statistics import KINDS, Statistics
-from protomask.models.features import Features, Head
+from protomask.models.features import Features
+from protomask.models.heads import Head
 
 ROOT = Path(__file__).resolve().parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"

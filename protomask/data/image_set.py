@@ -50,12 +50,17 @@ class ImageSet:
             return to_rgb(Image.fromarray(self.items[index]))
         return read_image(self.folder / self.items[index], self.jpeg_decoder)
 
+    def native_size(self) -> tuple[int, int]:
+        width, height = self.picture(0).size
+        return height, width
+
     def load(self, indices: Sequence[int] | np.ndarray, transform: Transform) -> Tensor:
-        """Those images resized, as uint8 N x 3 x size x size."""
-        size = transform.size
-        if self.items.shape[3:] == (3,) and transform.keeps(*self.items.shape[1:3]):
+        """Those images resized, as uint8 N x C x H x W."""
+        channels, height, width = transform.shape
+        if self.items.shape[3:] == (channels,) and transform.keeps(*self.items.shape[1:3]):
             return torch.from_numpy(self.items[np.asarray(indices, int)]).permute(0, 3, 1, 2)
-        batch = torch.empty(len(indices), size, size, 3, dtype=torch.uint8).permute(0, 3, 1, 2)
+        batch = torch.empty(len(indices), height, width, channels, dtype=torch.uint8)
+        batch = batch.permute(0, 3, 1, 2)
         for row, index in enumerate(indices):
             batch[row] = transform.resize(self.picture(index))
         return batch
@@ -86,6 +91,10 @@ class ImageSet:
             labels=None if self.labels is None else self.labels[chosen],
             positions=chosen if self.positions is None else self.positions[chosen],
         )
+
+    def spread(self, count: int) -> "ImageSet":
+        """At most `count` images, from all over the set."""
+        return self.subset(np.unique(np.linspace(0, len(self) - 1, count).astype(int)))
 
     def _shuffled(self, seed: int) -> np.ndarray:
         """A seeded order that depends on the names alone, not on how they were listed."""

@@ -1,6 +1,8 @@
 """Making a source's labels mean what the model's outputs mean."""
 
+import importlib.util
 import os
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
@@ -42,6 +44,23 @@ def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, 
     if all(name.isdecimal() for name in images.classes):
         return numbers
     raise _other_data(images, len(images.classes), len(numbers))
+
+
+def folder_names(images: ImageSet, classes: Sequence[str]) -> Sequence[str]:
+    """What this set calls the classes. ImageNet's folders are WordNet ids, in order."""
+
+    def are_ids(names: Sequence[str] | None) -> bool:
+        return all(re.fullmatch(r"n\d{8}", name) for name in names or [""])
+
+    if not are_ids(images.classes) or are_ids(classes):
+        return classes
+    if len(images.classes or ()) == len(classes):
+        return images.classes or ()
+    if len(classes) == 1000 and importlib.util.find_spec("timm"):
+        from timm.data import ImageNetInfo
+
+        return ImageNetInfo().label_names()
+    return classes
 
 
 def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:

@@ -39,7 +39,9 @@ class Chunking:
 
     @property
     def size(self) -> int:
-        return self.batch_size or (1024 if self.transform and self.transform.size <= 64 else 256)
+        return self.batch_size or (
+            1024 if self.transform and max(self.transform.shape) <= 64 else 256
+        )
 
     def loader(
         self, images: ImageSet, on_gpu: bool, rank: int = 0, processes: int = 1

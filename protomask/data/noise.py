@@ -18,6 +18,6 @@ class Noise(ImageSet):
         return cls("Gaussian noise", np.stack([np.full(count, seed), np.arange(count)], axis=1))
 
     def load(self, indices: Sequence[int] | np.ndarray, transform: Transform) -> Tensor:
-        shape = (3, transform.size, transform.size)
+        shape = transform.shape
         streams = (np.random.default_rng(self.items[index]) for index in indices)
         return torch.from_numpy(np.stack([s.standard_normal(shape, np.float32) for s in streams]))

@@ -52,13 +52,14 @@ def as_batch(images: Any, transform: Transform | None) -> Tensor:
         )
     transform = required(transform)
     if isinstance(images, Tensor):
+        channels = transform.shape[0]
+        if transform.keeps(*images.shape[2:]) and images.shape[1] <= channels:
+            return images.expand(-1, channels, -1, -1)
         images = images.expand(-1, 3, -1, -1)
-        if transform.keeps(*images.shape[2:]):
-            return images
         images = [Image.fromarray(image) for image in images.permute(0, 2, 3, 1).cpu().numpy()]
     pictures = (to_rgb(i) if isinstance(i, Image.Image) else read_image(Path(i)) for i in images)
     resized = [transform.resize(picture) for picture in pictures]
-    return torch.stack(resized) if resized else torch.empty(0, 3, transform.size, transform.size)
+    return torch.stack(resized) if resized else torch.empty(0, *transform.shape)
 
 
 @dataclass
@@ -91,6 +92,21 @@ class Stream:
         order = np.random.default_rng(seed).permutation(len(self.source))  # type: ignore[arg-type]
         chosen = Subset(self.source, sorted(order[:count].tolist()))
         return replace(self, source=chosen, sampled=count < len(order))
+
+    def native_size(self) -> tuple[int, int]:
+        """The first image's height and width, before any transform."""
+        if isinstance(self.source, Iterator):
+            item = next(self.source, None)
+            self.source = chain([] if item is None else [item], self.source)
+        else:
+            item = next(iter(self.source), None)
+        if item is None:
+            raise InputError(f"The set of images, {self.origin}, is empty.")
+        images = _parts(item)[0]
+        image = images[0] if isinstance(images, list | tuple) else images
+        image = read_image(Path(image)) if isinstance(image, str | os.PathLike) else image
+        height, width = image.size[::-1] if isinstance(image, Image.Image) else image.shape[-2:]
+        return height, width
 
     def first(self, chunking: Chunking) -> Tensor:
         """The first batch. It is held for `chunks`, since a source may be readable only once."""

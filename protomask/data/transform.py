@@ -1,8 +1,10 @@
 """The preprocessing that belongs to a set of weights, and travels with them."""
 
 import math
-from dataclasses import dataclass
+import numbers
+from dataclasses import asdict, dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,82 +17,152 @@ from protomask.errors import InputError, unknown
 _FILTERS = {member.name.lower(): member for member in Image.Resampling}
 
 
+CROP_MODES = ("center", "center_floor", "squash", "border")
+Side = int | tuple[int, int]
+
+
 @dataclass(frozen=True)
 class Transform:
-    """Resize to `size` x `size`, then normalise.
+    """Resize to `size`, a side or (height, width), then normalise.
 
-    With `shorter_side`, the image keeps its aspect: that side is resized and the centre is
-    cropped. Without it, the image is stretched. `mean` and `std` are in [0, 1] pixel units.
+    Without `shorter_side`, the image is stretched. With it, the image keeps its aspect: that side
+    is resized and the centre is cropped. `mean` and `std` are in [0, 1] pixel units; with one value
+    each, images are turned grey.
+
+    `crop_mode` gives other libraries' pixels. `center_floor` rounds the crop's corner down, as
+    transformers does. As in timm, `squash` stretches to `shorter_side` before the crop, and
+    `border` resizes the longer side to it and pads with the mean.
     """
 
-    size: int
+    size: Side
     mean: tuple[float, ...]
     std: tuple[float, ...]
-    shorter_side: int | None = None
+    shorter_side: Side | None = None
     interpolation: str = "bilinear"
+    crop_mode: str = "center"
 
     def __post_init__(self) -> None:
         for name in ("mean", "std"):
-            values = getattr(self, name)
-            if not (
-                isinstance(values, list | tuple)
-                and len(values) == 3
-                and all(isinstance(v, int | float) and math.isfinite(v) for v in values)
-            ):
-                raise InputError(f"The transform's {name} must be three numbers, not {values!r}.")
-            object.__setattr__(self, name, tuple(float(value) for value in values))
+            object.__setattr__(self, name, _by_channel(name, getattr(self, name)))
+        if len(self.mean) != len(self.std):
+            raise InputError(
+                "The transform's mean and std must have as many numbers: three, or one."
+            )
         if min(self.std) <= 0:
             raise InputError(f"The transform's std must be positive, not {self.std}.")
-        side = self.size if self.shorter_side is None else self.shorter_side
-        if not (
-            type(self.size) is type(side) is int and 0 < self.size <= side <= limits.INPUT_SIDE
-        ):
+        size, box = (
+            _pair(self.size),
+            _pair(self.size if self.shorter_side is None else self.shorter_side),
+        )
+        if not (size and box and min(size) <= min(box)):
             raise InputError(
                 f"A transform needs whole numbers 0 < size <= shorter_side <= {limits.INPUT_SIDE}, "
                 f"not size {self.size!r} and shorter_side {self.shorter_side!r}."
             )
-        object.__setattr__(self, "interpolation", str(self.interpolation).strip().lower())
-        if self.interpolation not in _FILTERS:
-            raise unknown("interpolation", self.interpolation, _FILTERS)
+        object.__setattr__(self, "size", size[0] if size[0] == size[1] else size)
+        if self.shorter_side is not None:
+            object.__setattr__(self, "shorter_side", box[0] if box[0] == box[1] else box)
+        for name, choices in (("interpolation", _FILTERS), ("crop_mode", CROP_MODES)):
+            object.__setattr__(self, name, str(getattr(self, name)).strip().lower())
+            if getattr(self, name) not in choices:
+                raise unknown(name, getattr(self, name), choices)
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        """Of one image as the model takes it: channels, height and width."""
+        height, width = _both(self.size)
+        return len(self.mean), height, width
 
     def keeps(self, height: int, width: int) -> bool:
         """Whether `resize` leaves an image of that shape as it is."""
-        return height == width == self.size and self.shorter_side in (None, self.size)
+        return (height, width) == self.shape[1:] == self._resized(height, width)
 
     def resize(self, image: Image.Image) -> Tensor:
-        """One RGB picture as a uint8 tensor, 3 x size x size."""
-        resample, size = _FILTERS[self.interpolation], self.size
-        if self.shorter_side is None:
-            image = image.resize((size, size), resample)
+        """One RGB picture as a uint8 tensor of this `shape`."""
+        channels, crop_height, crop_width = self.shape
+        image = image.convert("L") if channels == 1 else image
+        resample = _FILTERS[self.interpolation]
+        height, width = self._resized(image.height, image.width)
+        top, left = self._corner(height - crop_height), self._corner(width - crop_width)
+        if max(height, width) > 32 * max(crop_height, crop_width) and min(top, left) >= 0:
+            # A thin strip would be enlarged to gigabytes before the crop.
+            x, y = image.width / width, image.height / height
+            right, bottom = (left + crop_width) * x, (top + crop_height) * y
+            box = (left * x, top * y, min(right, image.width), min(bottom, image.height))
+            image = image.resize((crop_width, crop_height), resample, box)
         else:
-            width, height = (self.shorter_side * side // min(image.size) for side in image.size)
-            left, top = round((width - size) / 2), round((height - size) / 2)
-            crop = (left, top, left + size, top + size)
-            if max(width, height) <= 32 * self.shorter_side:
-                image = image.resize((width, height), resample).crop(crop)
-            else:  # A thin strip would be enlarged to gigabytes before the crop.
-                x, y = image.width / width, image.height / height
-                box = (left * x, top * y, min(crop[2] * x, image.width), crop[3] * y)
-                image = image.resize((size, size), resample, (*box[:3], min(box[3], image.height)))
-        return torch.from_numpy(np.array(image)).permute(2, 0, 1)
+            resized = image.resize((width, height), resample)
+            image = Image.new(image.mode, (crop_width, crop_height), self.fill)
+            image.paste(resized, (-left, -top))
+        return torch.from_numpy(np.array(image)).view(crop_height, crop_width, -1).permute(2, 0, 1)
+
+    @property
+    def fill(self) -> tuple[int, ...]:
+        """The colour of what a resized picture does not cover."""
+        return tuple(round(255 * mean) * (self.crop_mode == "border") for mean in self.mean)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values. The usual `crop_mode` is left out, as the first file formats had none."""
+        return {key: value for key, value in asdict(self).items() if value != "center"}
+
+    def _resized(self, height: int, width: int) -> tuple[int, int]:
+        """The picture's height and width before the crop."""
+        if self.shorter_side is None or self.crop_mode == "squash":
+            return _both(self.shorter_side or self.size)
+        if isinstance(self.shorter_side, int) and self.crop_mode != "border":
+            shorter = min(height, width)
+            return self.shorter_side * height // shorter, self.shorter_side * width // shorter
+        rows, columns = _both(self.shorter_side)
+        ratio = (max if self.crop_mode == "border" else min)(height / rows, width / columns)
+        return max(round(height / ratio), 1), max(round(width / ratio), 1)
+
+    def _corner(self, spare: int) -> int:
+        if spare < 0:
+            return -(-spare // 2)
+        return spare // 2 if self.crop_mode == "center_floor" else round(spare / 2)
 
     def normalize(self, images: Tensor) -> Tensor:
-        """A uint8 batch, N x 3 x H x W, as the model's input. A float batch is that already."""
+        """A uint8 batch, N x C x H x W, as the model's input. A float batch is that already."""
         if images.is_floating_point():
             return images
         mean, std = self.constants(images.device)
         return (images.float() / 255 - mean) / std
 
     def constants(self, device: torch.device) -> Tensor:
-        """The mean and the std, each 3 x 1 x 1."""
+        """The mean and the std, each channels x 1 x 1."""
         make = _constants.__wrapped__ if torch.compiler.is_exporting() else _constants
         return make(self, device)
 
     def __str__(self) -> str:
-        shape = f"resize to {self.size} x {self.size}"
+        size = "{1} x {2}".format(*self.shape)
+        shape = f"resize to {size}" + ", grey" * (len(self.mean) == 1)
         if self.shorter_side:
-            shape = f"shorter side {self.shorter_side}, centre crop {self.size}"
+            first = {"squash": "stretch to", "border": "pad to"}.get(self.crop_mode, "shorter side")
+            shape = f"{first} {self.shorter_side}, centre crop {self.size}"
         return f"{shape} ({self.interpolation}), mean {self.mean}, std {self.std}"
+
+
+def _by_channel(name: str, given: Any) -> tuple[float, ...]:
+    values = given.tolist() if isinstance(given, Tensor | np.ndarray) else given
+    values = [values] if isinstance(values, int | float) else values
+    if not (
+        isinstance(values, list | tuple)
+        and len(values) in (1, 3)
+        and all(isinstance(value, numbers.Real) and math.isfinite(value) for value in values)
+    ):
+        raise InputError(f"The transform's {name} must be three numbers, or one, not {given!r}.")
+    return tuple(map(float, values))
+
+
+def _both(side: Side) -> tuple[int, int]:
+    return (side, side) if isinstance(side, int) else side
+
+
+def _pair(side: Any) -> tuple[int, int] | None:
+    """None for what is no valid size."""
+    pair = tuple(side) if isinstance(side, list | tuple) else (side, side)
+    valid = len(pair) == 2 and all(type(n) is int and 0 < n <= limits.INPUT_SIDE for n in pair)
+    return (pair[0], pair[1]) if valid else None
 
 
 @lru_cache(maxsize=32)
@@ -102,6 +174,8 @@ def _constants(transform: Transform, device: torch.device) -> Tensor:
 
 CIFAR = Transform(32, (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010))
 IMAGENET = Transform(224, (0.485, 0.456, 0.406), (0.229, 0.224, 0.225), shorter_side=256)
+#: What Zagoruyko's training, and most that followed it, use for both CIFARs.
+WIDE_RESNET = Transform(32, (0.4914, 0.4824, 0.4467), (0.2471, 0.2435, 0.2616))
 OPENOOD = {
     10: Transform(32, CIFAR.mean, (0.2470, 0.2435, 0.2616), shorter_side=32),
     100: Transform(32, (0.5071, 0.4867, 0.4408), (0.2675, 0.2565, 0.2761), shorter_side=32),

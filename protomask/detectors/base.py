@@ -8,7 +8,8 @@ from torch import Tensor, nn
 
 from protomask.detectors.statistics import KINDS, Statistics
 from protomask.errors import InputError
-from protomask.models.features import Features, Head
+from protomask.models.features import Features
+from protomask.models.heads import Head
 
 
 class UnsuitedModelError(InputError):
@@ -26,6 +27,9 @@ class Detector(nn.Module):
     needs: Collection[str] = KINDS
     #: The extras among those that it goes without, on a model that lacks them.
     can_do_without: Collection[str] = ()
+    #: Whether it uses `head` or its weights, which a model with another kind of head lacks.
+    reads_head: bool = True
+    reads_level: bool = False
     head: Head
 
     def fit(self, statistics: Statistics) -> None:

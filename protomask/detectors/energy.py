@@ -6,5 +6,7 @@ from protomask.detectors.registry import register
 
 @register("energy")
 class Energy(LogitDetector):
+    reads_head = False
+
     def __init__(self) -> None:
         super().__init__("energy")

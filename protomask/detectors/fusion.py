@@ -31,6 +31,7 @@ _CHUNK = 4096
 
 @register("fusion")
 class Fusion(Detector):
+    reads_level = True
     needs = frozenset({"means", "percentiles", "sample", "peaks", "moments"})
     can_do_without = frozenset({"peaks", "moments"})
 

@@ -10,6 +10,7 @@ from protomask.models.features import Features
 
 @register("gen")
 class GEN(Detector):
+    reads_head = False
     needs = frozenset[str]()
 
     def __init__(self, m: int = 100, gamma: float = 0.1) -> None:

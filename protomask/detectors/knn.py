@@ -11,6 +11,7 @@ from protomask.models.features import Features
 
 @register("knn")
 class KNN(Detector):
+    reads_head = False
     needs = frozenset({"sample"})
 
     def __init__(self, k: int = 50) -> None:

@@ -64,3 +64,8 @@ class ClippingDetector(LogitDetector):
 
 def needs_gradient(detector: Detector) -> bool:
     return isinstance(detector, LogitDetector) and detector.score == "odin"
+
+
+def reads_level(detector: Detector) -> bool:
+    """Whether the score rises with the logits themselves, not only with their differences."""
+    return getattr(detector, "score", None) == "energy" or detector.reads_level

@@ -22,6 +22,7 @@ def whitening(covariance: Tensor, mean: Tensor) -> Tensor:
 
 @register("mahalanobis")
 class Mahalanobis(Detector):
+    reads_head = False
     needs = frozenset({"covariance"})
 
     def fit(self, statistics: Statistics) -> None:

@@ -9,6 +9,8 @@ from protomask.models.features import Features
 
 @register("max_logit")
 class MaxLogit(Detector):
+    reads_head = False
+    reads_level = True
     needs = frozenset[str]()
 
     def forward(self, features: Features) -> Tensor:

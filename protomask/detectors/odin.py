@@ -6,5 +6,7 @@ from protomask.detectors.registry import register
 
 @register("odin")
 class ODIN(LogitDetector):
+    reads_head = False
+
     def __init__(self, temperature: float = 1000, eps: float = 0.004) -> None:
         super().__init__("odin", temperature, eps)

@@ -10,14 +10,16 @@ from torch import Tensor, nn
 
 from protomask.data.transform import Transform
 from protomask.detectors.base import Detector, UnsuitedModelError
-from protomask.detectors.logit import needs_gradient
+from protomask.detectors.logit import needs_gradient, reads_level
 from protomask.detectors.scores import as_scores
 from protomask.detectors.statistics import KINDS, Statistics
-from protomask.errors import InputError, unknown, warn
+from protomask.errors import InputError, some, unknown, warn
 from protomask.models.features import EXTRAS, Extractor, Features
 from protomask.models.hardware import device_of, exact_float32, float64_device, no_autocast
 
 _LACKS = {
+    "head": "It needs a head that is one linear map, and this model's is not. These do without: "
+    "msp, energy, max_logit, gen, odin, knn, mahalanobis, mahalanobis_pp and rmds.",
     "peaks": "It needs a last feature map whose spatial mean enters the head; this model has none.",
     "moments": "It needs feature maps, and this model has none.",
 }
@@ -41,8 +43,11 @@ class Panel(nn.Module):
             for need in set(detector.needs) - KINDS - set(EXTRAS):
                 raise unknown(f"need of {label}", need, sorted(KINDS.union(EXTRAS)))
             detector.head = extractor.head
-            lacking = set(EXTRAS) - extractor.extras - set(detector.can_do_without)
-            if lacking := lacking.intersection(detector.needs):
+            lacking = (set(EXTRAS) - extractor.extras).intersection(detector.needs)
+            lacking = lacking - set(detector.can_do_without)
+            if detector.reads_head and not extractor.head.linear:
+                self._refuse(label, _LACKS["head"])
+            elif lacking:
                 self._refuse(label, _LACKS[max(lacking)])
 
     @property
@@ -76,8 +81,7 @@ class Panel(nn.Module):
         return Statistics(self.extractor.head, self.needs, classes)
 
     def fit(self, statistics: Statistics) -> None:
-        if self.needs_pixels and self.transform is None:
-            warn("Without a transform, ODIN's eps is in the model's input units, not in pixels.")
+        self._warn_of_gaps()
         if self.needs_training_images and statistics.count == 0:
             raise InputError("The training set is empty, so there is nothing to fit on.")
         if self.needs_training_images and not statistics.mean.isfinite().all():
@@ -120,6 +124,20 @@ class Panel(nn.Module):
             label: as_scores(column, f"The set '{set_name}', under {label},")
             for label, column in zip(self.detectors, scores.T.contiguous(), strict=True)
         }
+
+    def _warn_of_gaps(self) -> None:
+        if self.needs_pixels and self.transform is None:
+            warn("Without a transform, ODIN's eps is in the model's input units, not in pixels.")
+        layout = self.extractor.layout
+        for label, detector in self.detectors.items():
+            if "peaks" in detector.needs and len(layout.stages) > 1 and not layout.last_map:
+                warn(f"{label} goes without its peak terms. {_LACKS['peaks']}")
+        one_sided = [label for label, detector in self.detectors.items() if reads_level(detector)]
+        if one_sided and self.extractor.head.one_logit:
+            warn(
+                f"The model has one logit z, read as 0 and z. Under {some(one_sided)}, a sure "
+                "image of class 0 looks like an outlier. msp and the distances treat both alike."
+            )
 
     @contextmanager
     def _exact(self) -> Iterator[None]:

@@ -13,7 +13,8 @@ from torch import Tensor
 from protomask.detectors.scores import warn_if_near_chance
 from protomask.detectors.sketches import Histogram, Sample
 from protomask.errors import InputError, some
-from protomask.models.features import EXTRAS, Features, Head
+from protomask.models.features import EXTRAS, Features
+from protomask.models.heads import Head
 
 #: What a detector may list in `needs`, besides the extras of `Features`.
 KINDS = frozenset({"means", "percentiles", "covariance", "unit", "sample"})
@@ -67,6 +68,7 @@ class Statistics:
         if self._sample:
             extras = {name: getattr(features, name) for name in EXTRAS if name in self._needs}
             columns = {name: column for name, column in extras.items() if column is not None}
+            columns |= {} if self._head.linear else {"logits": features.logits}
             self._sample.update(start + np.arange(len(pooled)), {"pooled": pooled, **columns})
         if self._unit:
             self._unit.update(features._replace(pooled=F.normalize(rows)), labels, start)
@@ -145,7 +147,7 @@ class Statistics:
         self._require("sample", self._sample is not None)
         assert self._sample is not None
         rows = self._sample.rows()
-        return Features(logits=self._head(rows["pooled"]), **rows)
+        return Features(**{"logits": self._head(rows["pooled"])} | rows)
 
     def percentile(self, percent: float) -> float:
         """Of all activations together. Where that is 0, of the positive ones."""

@@ -12,6 +12,7 @@ from protomask.models.features import Features
 
 @register("vim")
 class ViM(Detector):
+    reads_level = True
     needs = frozenset({"covariance", "sample"})
 
     def __init__(self, d: int | None = None) -> None:

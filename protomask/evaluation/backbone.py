@@ -1,6 +1,5 @@
 """A model made ready to give features: its layout found, its fast path and its cache chosen."""
 
-from dataclasses import asdict
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,11 +15,12 @@ from protomask.data.streams import Stream, required
 from protomask.data.transform import Transform
 from protomask.errors import InputError, unknown, warn
 from protomask.evaluation.cache import FeatureCache
-from protomask.models.backbones import Description
+from protomask.models.backbones import OWN, Description
 from protomask.models.fast.tuned import TunedExtractor
 from protomask.models.features import Extractor
 from protomask.models.hardware import device_of, has_bfloat16
-from protomask.models.layout import Layout, find_layout, unwrapped
+from protomask.models.layout import Layout, find_layout
+from protomask.models.passes import probe_images, unwrapped
 
 PRECISIONS = ("float32", "bfloat16", "float16")
 
@@ -41,8 +41,7 @@ def example_input(
     if isinstance(images, Stream):
         batch = images.first(Chunking(transform, batch_size))[:4]
         return transform.normalize(batch) if transform else batch
-    size = required(transform).size
-    return torch.randn(2, 3, size, size, generator=torch.Generator().manual_seed(0))
+    return probe_images(required(transform).shape, 4)
 
 
 def prepare_backbone(
@@ -67,15 +66,15 @@ def prepare_backbone(
     else:
         identity: dict[str, Any] = {
             "weights": weights_fingerprint(model),
-            "modules": [description and description.arch, str(model), head],
-            "transform": transform and asdict(transform),
+            "modules": [description and (description.arch, description.config), str(model), head],
+            "transform": transform and transform.to_dict(),
             "path": [precision, tuned, device.type],
             "decoder": PIL.__version__,
         }
         notes: dict[str, Any] = {
             "model": f"{title}, {precision}, weights {identity['weights'][:8]}"
         }
-        if description:
+        if description and description.arch != OWN:
             cache = FeatureCache(cache_root, identity)
             layout = _kept_layout(cache) or find_layout(model, example, head)
         else:
@@ -83,7 +82,7 @@ def prepare_backbone(
             notes["answer"] = _answer(Extractor(model, layout), example.shape[1:])
             cache = _cache_that_answers(cache_root, identity, notes["answer"])
         if _kept_layout(cache) is None:
-            cache.save_notes(notes | {"layout": asdict(layout)})
+            cache.save_notes(notes | {"layout": layout.to_dict()})
     dtype = getattr(torch, precision)
     extractor = TunedExtractor(model, layout, dtype) if tuned else Extractor(model, layout)
     return Backbone(extractor, transform, cache, tuple(example.shape[1:]), title)
@@ -107,8 +106,8 @@ def _kept_layout(cache: FeatureCache) -> Layout | None:
 
 @torch.no_grad()
 def _answer(extractor: Extractor, shape: torch.Size) -> Any:
-    noise = torch.randn(2, *shape, generator=torch.Generator().manual_seed(0))
-    return extractor(noise.to(device_of(extractor.model))).pooled.flatten().tolist()
+    features = extractor(probe_images(shape).to(device_of(extractor.model)))
+    return torch.cat([features.pooled, features.logits], dim=1).flatten().tolist()
 
 
 def _cache_that_answers(root: Path, identity: dict[str, Any], answer: list[float]) -> FeatureCache:

@@ -23,7 +23,7 @@ from torch import Tensor
 from protomask.errors import warn
 from protomask.files import write
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def cache_root(given: str | os.PathLike[str] | None = None) -> Path:

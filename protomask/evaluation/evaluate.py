@@ -9,9 +9,9 @@ from torch import nn
 
 from protomask.data import benchmarks
 from protomask.data.labels import class_list
+from protomask.data.pipelines import as_transform
 from protomask.data.sets import Selection
 from protomask.data.sources import Sources
-from protomask.data.transform import Transform
 from protomask.detectors.specs import choose
 from protomask.errors import check_counts, recorded_warnings
 from protomask.evaluation.backbone import example_input, prepare_backbone
@@ -24,7 +24,7 @@ from protomask.evaluation.outputs import save_evaluation
 from protomask.evaluation.results import Results
 from protomask.files import check_writable
 from protomask.models.hardware import device_of
-from protomask.models.layout import unwrapped
+from protomask.models.passes import unwrapped
 
 
 @recorded_warnings()
@@ -36,7 +36,7 @@ def evaluate(
     *,
     near_ood: Any = None,
     detectors: str | Sequence[str] | Mapping[str, Mapping[str, Any]] = "paper",
-    transform: Transform | None = None,
+    transform: Any = None,
     classes: Sequence[str] | None = None,
     head: str | None = None,
     settings: Mapping[str, Mapping[str, Any]] | None = None,
@@ -74,6 +74,7 @@ def evaluate(
     if out is not None:
         check_writable(Path(out).expanduser())
 
+    transform = as_transform(transform, sets.tests["id"].native_size)
     backbone = prepare_backbone(
         model,
         transform,

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from protomask.data.image_set import ImageSet
-from protomask.data.labels import align, class_list, class_names
+from protomask.data.labels import align, class_list, class_names, folder_names
 from protomask.data.loaders import Chunk, Chunking
 from protomask.data.sets import AnySet, Sets, shortfall
 from protomask.data.streams import Stream
@@ -22,7 +22,7 @@ from protomask.evaluation.backbone import Backbone, example_input, prepare_backb
 from protomask.evaluation.loops import Loop, PlainLoop
 from protomask.evaluation.steps import Scored, Steps
 from protomask.models.hardware import device_of
-from protomask.models.layout import unwrapped
+from protomask.models.passes import unwrapped
 
 #: A plain model holds the activations of a whole batch at once.
 PLAIN_BATCH_SIZE = 32
@@ -50,6 +50,7 @@ class Evaluator:
     listener: Callable[[str], None] | None = None
 
     def __post_init__(self) -> None:
+        self._folder_names: Sequence[str] = ()
         if self.classes is not None and len(self.classes) != self.num_classes:
             raise InputError(
                 f"The model has {self.num_classes} classes, but {len(self.classes)} are named."
@@ -71,7 +72,8 @@ class Evaluator:
         if images.labels is None:
             return images
         self.classes = self.classes or class_names(images, self.num_classes)
-        return align(images, self.classes)
+        self._folder_names = folder_names(images, self._folder_names or self.classes)
+        return align(images, self._folder_names)
 
     def aligned_sets(self, sets: Sets) -> Sets:
         for name, images in [("train", sets.train), *sets.tests.items()]:

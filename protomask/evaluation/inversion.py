@@ -40,7 +40,8 @@ class Keeper:
 
 
 def spread_sample(images: ImageSet, transform: Transform) -> Tensor:
-    return images.load(np.unique(np.linspace(0, len(images) - 1, IMAGES).astype(int)), transform)
+    sample = images.spread(IMAGES)
+    return sample.load(range(len(sample)), transform)
 
 
 @torch.no_grad()
@@ -73,10 +74,12 @@ def _trial(
 
 
 def _advice(panel: Panel, features: dict[str, Features]) -> str:
-    rivals = Panel(panel.extractor, choose(_RIVALS).detectors, panel.transform)
+    names = _RIVALS if panel.extractor.head.linear else _RIVALS[1:]
+    rivals = Panel(panel.extractor, choose(names).detectors, panel.transform)
     statistics = rivals.new_statistics()
     statistics.update(features["id"], None, 0)
-    rivals.fit(statistics)
+    for detector in rivals.detectors.values():
+        detector.fit(statistics)
     trials = _trial(rivals, features, {})
     best = max(trials, key=lambda label: min(trials[label].values()))
     if min(trials[best].values()) <= 0.5:

@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -102,7 +101,7 @@ def _record(evaluator: Evaluator, run: Run, sets: Sets) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "model": backbone.title,
         "weights_fingerprint": weights_fingerprint(backbone.extractor.model),
-        "transform": backbone.transform and asdict(backbone.transform),
+        "transform": backbone.transform and backbone.transform.to_dict(),
         "detectors": {label: settings_of(d) for label, d in run.panel.detectors.items()},
         "train": sets.train and about(sets.train, run.fitted_on),
         "sets": {n: about(images, run.scored[n].fingerprints) for n, images in sets.tests.items()},

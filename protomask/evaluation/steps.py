@@ -67,14 +67,17 @@ class Steps(nn.Module):
             stored = chunk.cached or self._extract(chunk)
         stored = {name: moved(tensor, head.weight.device) for name, tensor in stored.items()}
         extras = (stored.get(name) for name in EXTRAS)
-        features = Features(stored["pooled"], head(stored["pooled"]), *extras)
+        logits = stored["logits"] if "logits" in stored else head(stored["pooled"])
+        features = Features(stored["pooled"], logits, *extras)
         return features, stored["fingerprints"].clone()
 
     def _extract(self, chunk: Chunk) -> dict[str, Tensor]:
         assert chunk.images is not None
         # Extras that no detector wants today are cheap, and spare a second pass tomorrow.
         found = self.panel.extract(chunk.images, EXTRAS if self.cache else ())._asdict()
-        stored = {name: found[name] for name in ("pooled", *EXTRAS) if found[name] is not None}
+        if self.panel.extractor.head.linear:  # then the logits follow from the features
+            del found["logits"]
+        stored = {name: column for name, column in found.items() if column is not None}
         stored["fingerprints"] = image_fingerprints(chunk.images)
         self.extracted += chunk.size
         if self.cache and chunk.key:

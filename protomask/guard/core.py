@@ -6,15 +6,17 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from protomask.data.fingerprints import ACCIDENTAL_OVERLAP, shared_count, weights_fingerprint
+from protomask.data.fingerprints import ACCIDENTAL_OVERLAP, shared_count
 from protomask.data.streams import as_batch
 from protomask.detectors.base import Detector
 from protomask.detectors.panel import Panel
-from protomask.errors import InputError, warn
+from protomask.errors import InputError, reason, warn
 from protomask.evaluation.steps import Scored
 from protomask.guard import conformal
+from protomask.guard.identity import Identity
 from protomask.models.backbones import Description
 from protomask.models.hardware import device_of, moved
+from protomask.models.passes import MODEL_ERRORS
 
 
 class Verdict(NamedTuple):
@@ -51,16 +53,7 @@ class Core(nn.Module):
         self.confidence: float | None = None
         self.rank = 0
         self.register_buffer("calibration", panel.extractor.head.bias.new_empty(0).double())
-        self.fingerprint = weights_fingerprint(self.model)
-        self._watch()
-
-    def _watch(self) -> None:
-        self._watched = [
-            tensor
-            for tensor in self.model.state_dict(keep_vars=True).values()
-            if isinstance(tensor, Tensor) and not tensor.is_inference()
-        ]
-        self._writes = self._count_writes()
+        self.identity = Identity(panel.extractor, self.input_shape)
 
     @property
     def model(self) -> nn.Module:
@@ -106,7 +99,15 @@ class Core(nn.Module):
         """Labels and scores."""
         if not torch.compiler.is_exporting() and len(images) == 0:
             return self.calibration[:0].long(), self.calibration[:0]
-        features = self.panel.extract(images)
+        try:
+            features = self.panel.extract(images)
+        except MODEL_ERRORS as error:
+            if torch.compiler.is_exporting() or images.shape[1:] == self.input_shape:
+                raise
+            given, fitted = (" x ".join(map(str, s)) for s in (images.shape[1:], self.input_shape))
+            raise InputError(
+                f"The model fails on images of {given}; it was fitted on {fitted}: {reason(error)}."
+            ) from error
         return features.logits.argmax(dim=1), self.panel(features, images)[:, 0]
 
     def forward(self, images: Tensor) -> Verdict:
@@ -121,26 +122,19 @@ class Core(nn.Module):
             raise InputError("This guard has no threshold yet. Call calibrate(held_out_loader).")
 
     def ready(self) -> torch.device:
-        """Refuse changed weights, follow a model that was moved on its own, and give its device.
-
-        PyTorch counts in-place writes, so the weights are hashed again only after one.
-        """
-        writes = self._count_writes()
-        if writes != self._writes:
-            if weights_fingerprint(self.model) != self.fingerprint:
-                raise InputError("The model's weights have changed since the fit. Fit again.")
-            self._writes = writes
+        """Refuse changed weights, follow a model that was moved alone, and give its device."""
+        self.identity.check()
         self._follow_model()
         return device_of(self.model)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`to`, `cuda` and `half` act on the model. Cast weights are still the fitted ones."""
-        self.ready()
-        types = [tensor.dtype for tensor in self._watched]
+        self.identity.check()
+        types = [tensor.dtype for tensor in self.identity.tensors]
         self.panel._apply(fn, recurse)
-        self._watch()
-        if types != [tensor.dtype for tensor in self._watched]:
-            self.fingerprint = weights_fingerprint(self.model)
+        self.identity.watch()
+        if types != [tensor.dtype for tensor in self.identity.tensors]:
+            self.identity.renew()
         self._follow_model()
         return self
 
@@ -148,6 +142,3 @@ class Core(nn.Module):
         device = self.panel.follow_model()
         if self.calibration.device != device:
             self.calibration = self.calibration.to(device)
-
-    def _count_writes(self) -> int:
-        return sum(tensor._version for tensor in self._watched)

@@ -1,7 +1,8 @@
 """The guard file: safetensors, with a JSON header. docs/formats.md describes it."""
 
 import json
-from dataclasses import asdict
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -9,19 +10,23 @@ import safetensors.torch
 import torch
 from torch import Tensor, nn
 
-from protomask.data.fingerprints import tensors_fingerprint, weights_fingerprint
+from protomask.data.fingerprints import tensors_fingerprint
 from protomask.data.transform import Transform
 from protomask.detectors import registry
 from protomask.detectors.panel import Panel
 from protomask.errors import InputError, reason
 from protomask.files import check_file, write
 from protomask.guard.core import Core
+from protomask.guard.identity import agree
 from protomask.models.backbones import Description
-from protomask.models.checkpoints import build_loaded
+from protomask.models.checkpoints import buildable
 from protomask.models.features import Extractor
-from protomask.models.layout import Layout, unwrapped
+from protomask.models.layout import Layout
+from protomask.models.own_code import Builder
+from protomask.models.passes import unwrapped
+from protomask.models.state_dicts import build_loaded, load_exactly
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def write_guard(guard: Core, path: Path) -> None:
@@ -29,6 +34,7 @@ def write_guard(guard: Core, path: Path) -> None:
     guard.ready()
     tensors = {"calibration": guard.calibration, "fitted_on": guard.fitted_on}
     tensors |= {f"detector.{key}": value for key, value in guard.detector.state_dict().items()}
+    tensors |= {f"probe.{number}": part for number, part in enumerate(guard.identity.answer)}
     if guard.description:
         tensors |= {f"model.{key}": value for key, value in guard.model.state_dict().items()}
     tensors = {
@@ -43,35 +49,57 @@ def write_guard(guard: Core, path: Path) -> None:
         "confidence": guard.confidence,
         "threshold": guard.threshold,
         "classes": guard.classes,
-        "transform": guard.panel.transform and asdict(guard.panel.transform),
+        "transform": guard.panel.transform and guard.panel.transform.to_dict(),
         "input_shape": guard.input_shape,
-        "layout": asdict(guard.panel.extractor.layout),
+        "layout": guard.panel.extractor.layout.to_dict(),
         "model": guard.description and guard.description.to_dict(),
-        "weights_fingerprint": guard.fingerprint,
+        "weights_fingerprint": guard.identity.fingerprint,
         "checksum": tensors_fingerprint(tensors[key] for key in sorted(tensors)),
     }
     write(path, safetensors.torch.save(tensors, {"protomask": json.dumps(header)}))
 
 
-def read_guard(path: Path, model: nn.Module | None = None) -> Core:
+class OtherNetworkError(InputError):
+    """The model has the guard's weights, but does something else with them."""
+
+
+def read_guard(path: Path, model: nn.Module | None = None, own: Builder | None = None) -> Core:
+    """`own` is the user's code, for a guard that holds the weights of their architecture."""
+    with _opened(path) as (header, file):
+        tensors = {key: file.get_tensor(key).clone() for key in sorted(file.keys())}
+        return _restore(header, tensors, model, own)
+
+
+def read_header(path: Path) -> dict[str, Any]:
+    with _opened(path) as (header, _):
+        return header | {"input_shape": list(header["input_shape"])}
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
     check_file(path, "guard file")
     try:
         with safetensors.safe_open(path, "pt") as file:
-            if "protomask" not in (metadata := file.metadata() or {}):
+            metadata = file.metadata() or {}
+            if "protomask" not in metadata:
                 raise InputError("It holds tensors, but no guard. `protomask calibrate` makes one.")
-            tensors = {key: file.get_tensor(key).clone() for key in sorted(file.keys())}
-        return _restore(json.loads(metadata["protomask"]), tensors, model)
+            header = json.loads(metadata["protomask"])
+            version = header["format_version"]
+            if version > FORMAT_VERSION:
+                raise InputError(f"Its format is version {version}; upgrade protomask to read it.")
+            yield header, file
     except InputError as error:
-        raise InputError(f"Cannot use the guard file {path}. {error}") from None
+        kind = OtherNetworkError if isinstance(error, OtherNetworkError) else InputError
+        raise kind(f"Cannot use the guard file {path}. {error}") from None
     except ImportError:
         raise
     except Exception as error:  # a damaged header can hold any value in any place
         raise InputError(f"{path} is cut off, damaged or no guard file: {reason(error)}.") from None
 
 
-def _restore(header: dict[str, Any], tensors: dict[str, Tensor], model: nn.Module | None) -> Core:
-    if (version := header["format_version"]) > FORMAT_VERSION:
-        raise InputError(f"Its format is version {version}; upgrade protomask to read it.")
+def _restore(
+    header: dict[str, Any], tensors: dict[str, Tensor], model: nn.Module | None, own: Builder | None
+) -> Core:
     if header["checksum"] != tensors_fingerprint(tensors.values()):
         raise InputError("It is damaged: its tensors do not match their checksum.")
     if (name := header["detector"]) not in registry.DETECTORS:
@@ -81,18 +109,14 @@ def _restore(header: dict[str, Any], tensors: dict[str, Tensor], model: nn.Modul
         return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
 
     description = header["model"] and Description.from_dict(header["model"])
-    if model is None:
-        if not description:
-            raise InputError(
-                "It holds only a fingerprint of the weights. Give the model too: "
-                "protomask.load(path, model), or --ckpt on the command line."
-            )
-        model = build_loaded(description, part("model."), "It")
-    elif weights_fingerprint(model := unwrapped(model)) != header["weights_fingerprint"]:
-        raise InputError("It was fitted to other weights than this model has.")
-    layout = Layout.from_dict(header["layout"])
-    if layout.head not in dict(model.named_modules()):
-        raise InputError(f"It was fitted to a model whose head is '{layout.head}'; this has none.")
+    given = model is not None
+    model = unwrapped(model) if model is not None else _rebuilt(description, part("model."), own)
+    layout, names = Layout.from_dict(header["layout"]), dict(model.named_modules())
+    if not set(layout.head.modules) <= names.keys():
+        raise InputError(
+            f"It was fitted to other weights, whose head is '{layout.head.modules[0]}'. "
+            "This model has no such layer."
+        )
 
     detector = registry.create(name, header["settings"])
     transform = header["transform"] and Transform(**header["transform"])
@@ -105,6 +129,29 @@ def _restore(header: dict[str, Any], tensors: dict[str, Tensor], model: nn.Modul
             owner, _, buffer = key.rpartition(".")
             detector.get_submodule(owner).register_buffer(buffer, tensor.to(device))
     guard = Core(panel, tensors["fitted_on"], header["input_shape"], header["classes"], description)
+    answer = list(part("probe.").values())
+    if given and not guard.identity.has_weights(header["weights_fingerprint"], answer):
+        raise InputError("It was fitted to other weights than this model has.")
+    stored_types = {tensor.dtype for tensor in (*part("model.").values(), *guard.identity.tensors)}
+    tolerance = 5e-2 if stored_types & {torch.float16, torch.bfloat16} else 1e-3
+    if answer and not (guard.identity.answer and agree(guard.identity.answer, answer, tolerance)):
+        raise OtherNetworkError(
+            "This model has its weights, but answers a probe otherwise than the one that it was "
+            "fitted to, so it is another network. Give that one: --arch FILE.py:NAME."
+        )
     if header["tpr"] is not None:
         guard.set_threshold(tensors["calibration"], header["tpr"], header["confidence"])
     return guard
+
+
+def _rebuilt(
+    description: Description | None, state: dict[str, Tensor], own: Builder | None
+) -> nn.Module:
+    if not description:
+        raise InputError(
+            "It holds only a fingerprint of the weights. Give the model too: "
+            "protomask.load(path, model), or --ckpt on the command line."
+        )
+    if own:
+        return load_exactly(unwrapped(own(description.outputs)), state, "It", "that --arch")
+    return build_loaded(buildable(description, "It"), state, "It")

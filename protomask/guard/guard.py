@@ -8,6 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from protomask.data.loaders import Chunking
+from protomask.data.pipelines import as_transform
 from protomask.data.sets import Selection
 from protomask.data.transform import Transform
 from protomask.detectors import registry
@@ -103,7 +104,7 @@ def fit(
     detector: str = "himplos",
     *,
     head: str | None = None,
-    transform: Transform | None = None,
+    transform: Any = None,
     classes: Sequence[str] | None = None,
     **settings: Any,
 ) -> Guard:
@@ -115,7 +116,7 @@ def fit(
     """
     lineup = choose({detector: settings}).alone()
     train = Selection().train(loader)
-    keeper = Keeper()
+    transform, keeper = as_transform(transform, train.native_size), Keeper()
     evaluator = plain_evaluator(model, train, transform, head, classes, keeper.watch)
     run = evaluator.run(lineup, evaluator.aligned(train), {})
     run.statistics.check_accuracy()

@@ -1,9 +1,14 @@
 """A guard as one ONNX graph with a free batch size."""
 
+import copy
+import io
 import json
 import logging
+import os
+import traceback
 import warnings
-from dataclasses import asdict
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +21,7 @@ from protomask.errors import InputError, reason, warn
 from protomask.files import write
 from protomask.guard.core import Core, Verdict
 from protomask.models.hardware import device_of
-from protomask.models.layout import evaluating
+from protomask.models.passes import evaluating
 
 
 def export_guard(guard: Core, path: Path) -> float:
@@ -32,14 +37,12 @@ def export_guard(guard: Core, path: Path) -> float:
         raise InputError(
             f"{name_of(guard.detector)} needs a gradient, which an ONNX graph cannot take."
         )
+    if any(tensor.element_size() == 2 for tensor in guard.model.parameters()):
+        guard = copy.deepcopy(guard).float()  # onnxruntime lacks most half-precision operators
     probe = guard.prepared(_probe(guard))
     graph = _Graph(guard)
-    logger = logging.getLogger("torch.onnx")
-    level = logger.level
     try:
-        logger.setLevel(logging.ERROR)
-        with evaluating(graph), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with evaluating(graph), _silence():
             program = torch.onnx.export(
                 graph,
                 (probe[:2],),
@@ -50,16 +53,13 @@ def export_guard(guard: Core, path: Path) -> float:
                 verbose=False,
             )
     except torch.onnx.errors.OnnxExporterError as error:
-        cause = reason(error.__cause__ or error)
-        raise InputError(f"PyTorch cannot export this model and detector: {cause}.") from error
-    finally:
-        logger.setLevel(level)
+        raise InputError(_why_not(error.__cause__ or error)) from None
     assert program is not None
     notes = {
         "detector": name_of(guard.detector),
         "threshold": guard.threshold,
         "classes": guard.classes,
-        "transform": guard.panel.transform and asdict(guard.panel.transform),
+        "transform": guard.panel.transform and guard.panel.transform.to_dict(),
     }
     program.model.metadata_props["protomask"] = json.dumps({"format_version": 1, **notes})
     for node in program.model.graph.all_nodes():  # stack traces, with this machine's paths
@@ -79,6 +79,38 @@ def export_guard(guard: Core, path: Path) -> float:
     return difference
 
 
+@contextmanager
+def _silence() -> Iterator[None]:
+    """A failing export prints and logs pages of its graph."""
+    level, sink = logging.root.manager.disable, io.StringIO()
+    logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(), redirect_stdout(sink), redirect_stderr(sink):
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(level)
+
+
+def _why_not(error: BaseException) -> str:
+    """It points at the last line that was neither PyTorch's nor ours."""
+    homes = tuple(
+        str(Path(file).parents[up]) + os.sep for file, up in ((torch.__file__, 0), (__file__, 1))
+    )
+    frames = [
+        f for f in traceback.extract_tb(error.__traceback__) if not f.filename.startswith(homes)
+    ]
+    frames = [frame for frame in frames if frame.name not in ("inner", "__exit__")]
+    place = (
+        f" at {frames[-1].filename}, line {frames[-1].lineno}: `{frames[-1].line}`"
+        if frames
+        else ""
+    )
+    if "data-dependent" in str(error):
+        return f"The model branches on its input{place}. A graph cannot; use torch.where there."
+    return f"PyTorch cannot export this model and detector{place}: {reason(error)}."
+
+
 class _Graph(nn.Module):
     def __init__(self, guard: Core) -> None:
         super().__init__()
@@ -93,6 +125,6 @@ def _probe(guard: Core) -> Tensor:
     if guard.panel.transform is None:
         images = torch.randn(3, *guard.input_shape, generator=random)
     else:
-        shape = (3, 3, guard.panel.transform.size, guard.panel.transform.size)
+        shape = (3, *guard.panel.transform.shape)
         images = torch.randint(96, 160, shape, generator=random, dtype=torch.uint8)
     return images.to(device_of(guard.model))

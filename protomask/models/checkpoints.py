@@ -1,34 +1,32 @@
 """From a weights file to a model that is ready to run, with a description of it."""
 
-import re
+import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-from protomask.data import transform
-from protomask.errors import InputError, reason, some
-from protomask.models import backbones
-from protomask.models.backbones import Description
-from protomask.models.weight_files import read_weight_file, state_dict_in, write_weight_file
-
-FORMAT_VERSION = 1
-
-# Other projects' names for the layers of the architectures that are recognised unaided.
-_DICE_NAMES = (
-    (r"^conv1\.", "features.stem."),
-    (r"^bn1\.", "features.norm."),
-    (r"^block(\d)\.layer\.(\d+)", lambda m: f"features.block{m[1]}.denselayer{int(m[2]) + 1}"),
-    (r"^trans(\d)\.bn1", r"features.transition\1.norm"),
-    (r"^trans(\d)\.conv1", r"features.transition\1.conv"),
-    (r"\.bn(\d)\.", r".norm\1."),
+from protomask.data.transform import CIFAR, IMAGENET, Transform
+from protomask.errors import InputError, reason, warn
+from protomask.files import check_file
+from protomask.models import backbones, hub
+from protomask.models.backbones import OWN, TRANSFORMERS, Description
+from protomask.models.own_code import Builder, load_builder, names_code
+from protomask.models.passes import logits_in, probe_images, run_model, unwrapped
+from protomask.models.recognition import UNKNOWN, as_named, described, recognise
+from protomask.models.state_dicts import (
+    MisfitError,
+    State,
+    build_loaded,
+    count_outputs,
+    load_exactly,
 )
-_RESNET_NAMES = ((r"\.shortcut\.", ".downsample."), (r"^linear\.", "fc."))
-# torchvision's DenseNet files predate its present layer names.
-_OLD_DENSENET_NAMES = ((r"(denselayer\d+\.(?:norm|conv))\.([12])\.", r"\1\2."),)
+from protomask.models.weight_files import read_weight_file, weights_in, write_weight_file
+
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True)
@@ -37,11 +35,19 @@ class Classifier:
     description: Description
     #: What the file was recognised as.
     kind: str
+    #: Whether the file left the transform, and any look-alike network, to be assumed.
+    bare: bool = False
+    #: The user's own code, which built the model.
+    own: Builder | None = None
 
 
 def describe(description: Description) -> dict[str, Any]:
-    """The entry that makes a checkpoint describe itself: plain values only."""
-    return {"protomask": {"format_version": FORMAT_VERSION, **description.to_dict()}}
+    """The entry that makes a checkpoint describe itself, in the lowest version that can hold it."""
+    values, transform = description.to_dict(), description.transform
+    square_colour = transform.shape == (3, transform.size, transform.size)
+    simple = square_colour and transform.crop_mode == "center" and description.arch != "wideresnet"
+    first = simple and not values.keys() & {"config", "source"}
+    return {"protomask": {"format_version": 1 if first else FORMAT_VERSION, **values}}
 
 
 def save_classifier(path: Path, model: nn.Module, description: Description) -> None:
@@ -62,133 +68,141 @@ def stored_description(content: Mapping[str, Any], path: Path) -> Description | 
 
 
 def load_classifier(
-    path: Path | None, arch: str | None = None, weights: str | None = None
+    ckpt: str | os.PathLike[str] | None,
+    arch: str | None = None,
+    weights: str | None = None,
+    entry: str | None = None,
+    size: Any = None,
 ) -> Classifier:
-    """Load a file, or `arch`'s published `weights`. Beside a file, those name its transform."""
-    if path is None:
-        if not (arch and weights):
+    """From a file, a model folder or `hf:OWNER/NAME`; or else `arch`'s published `weights`.
+
+    Beside a file, `weights` names its transform. An `arch` of the form FILE.py:NAME is run, and
+    its model is tried at `size`.
+    """
+    if not ckpt:
+        if not (arch and weights) or names_code(arch):
             raise InputError("Give a checkpoint with --ckpt, or published --weights for an --arch.")
         names = [name for name in backbones.candidates(arch) if ":" in name] or [arch]
         state = backbones.published_weights(names[0], weights)
         return _as_named(state, names[:1], weights, f"the published weights {weights}")
+    path, source = locate(ckpt)
+    if path.is_dir():
+        if arch or weights or entry:
+            warn(f"{ckpt} says what it is, so --arch, --weights and --entry are not used.")
+        return _from_folder(path, hub.read_weights(path), source)
 
     content = read_weight_file(path)
-    state = state_dict_in(content, path)
+    state, place = weights_in(content, path, entry)
     stored = stored_description(content, path)
-    if stored and (arch is None or stored.arch in backbones.candidates(arch)):
-        return Classifier(build_loaded(stored, state, str(path)), stored, "a protomask checkpoint")
-    if arch is None:
-        return _recognise(state, path)
-    names = backbones.candidates(arch)
-    if ":" not in names[0] and not weights:
-        try:
-            if (found := _recognise(state, path)).description.arch in names:
-                return found
-        except InputError:
-            if len(names) == 1:
-                raise
-    return _as_named(state, [n for n in names if ":" in n] or names, weights, str(path))
+    if arch and names_code(arch):
+        found = _own(state, arch, stored, str(path), size)
+    elif stored and (arch is None or stored.arch in backbones.candidates(arch)):
+        if weights:
+            warn(f"{path} has its own transform, so --weights {weights} is not used.")
+        model = build_loaded(buildable(stored, str(path)), state, str(path))
+        found = Classifier(model, stored, "a protomask checkpoint")
+    elif not weights and _belongs_to_folder(path, arch):
+        found = _from_folder(path.parent, state, None)
+    else:
+        found = _bare(state, arch, weights, str(path))
+    return replace(found, kind=found.kind + place)
 
 
-def build_loaded(description: Description, state: Mapping[str, Tensor], source: str) -> nn.Module:
-    """The described model with exactly these weights. A partial match is an error."""
-    with torch.random.fork_rng(devices=[]):
-        model = backbones.build(description.arch, description.num_classes, description.depth)
-    wanted = model.state_dict()
-    state = _below(state, next(iter(wanted)))
-    optional = ("num_batches_tracked", "AuxLogits.", "aux1.", "aux2.")
-    problems = {
-        "missing": [key for key in wanted if key not in state],
-        "unexpected": [key for key in state if key not in wanted],
-        "of another shape": [k for k in wanted if k in state and state[k].shape != wanted[k].shape],
-        "not finite": [key for key in wanted if key in state and not state[key].isfinite().all()],
-    }
-    found = [
-        f"{kind}: {some(needed, 3)}"
-        for kind, keys in problems.items()
-        if (needed := [key for key in keys if not any(part in key for part in optional)])
-    ]
-    if found:
-        raise InputError(f"{source} does not fit {description}. Weights {'; '.join(found)}.")
-    model.load_state_dict({key: state.get(key, wanted[key]) for key in wanted})
-    return model.eval()
+def locate(ckpt: str | os.PathLike[str]) -> tuple[Path, str | None]:
+    """The file or folder, and for a name on the hub, that name with its revision."""
+    if isinstance(ckpt, str) and ckpt.startswith(hub.PREFIX):
+        return hub.fetch(ckpt)
+    path = Path(ckpt).expanduser()
+    if not (path / "config.json").is_file():
+        if path.is_dir():
+            raise InputError(f"{path} is a folder without config.json. Name the checkpoint file.")
+        check_file(path, "checkpoint")
+    return path, None
 
 
-def _recognise(state: Mapping[str, Tensor], path: Path) -> Classifier:
-    def has(suffix: str) -> bool:
-        return any(key.endswith(suffix) for key in state)
-
-    arch, depth, kind = "densenet", None, "a DenseNet state dict"
-    if has(anchor := "block1.layer.0.bn1.weight"):
-        state, kind = _renamed(_below(state, anchor), _DICE_NAMES), "DICE's DenseNet"
-    elif has(anchor := "layer1.0.conv1.weight") and not (
-        has("layer1.0.conv3.weight") or has("layer1.2.conv1.weight")
-    ):
-        openood = has("shortcut.0.weight") and has("fc.weight")
-        state = _renamed(_below(state, anchor), _RESNET_NAMES)
-        arch, kind = (
-            "resnet18",
-            "OpenOOD's ResNet-18" if openood else "a torchvision-style ResNet-18",
-        )
-        if state.get("conv1.weight", torch.empty(0)).shape[2:] == (7, 7):
-            return _as_named(state, ["torchvision:resnet18"], None, str(path))
-    elif not has("features.stem.weight"):
+def buildable(description: Description, source: str) -> Description:
+    if description.arch == OWN:
         raise InputError(
-            f"{path} does not say what it is, and is no CIFAR DenseNet or ResNet-18. "
-            "Name its architecture, as in --arch torchvision:resnet50 or --arch timm:convnext_tiny."
+            f"{source} holds a model of your own code, which a file cannot run. "
+            f"Add: --arch {description.source}"
         )
-    if arch == "densenet":
-        depth = 4 + 6 * len({m[0] for key in state if (m := re.search(r"block1\.\w+", key))})
-    count = _num_classes(state, arch)
-    preprocessing = transform.CIFAR
-    if kind.startswith("OpenOOD"):
-        preprocessing = transform.OPENOOD.get(count, preprocessing)
-    dataset = {10: "cifar10", 100: "cifar100"}.get(count)
-    description = Description(arch, count, preprocessing, depth, dataset=dataset)
-    return Classifier(build_loaded(description, state, str(path)), description, kind)
+    return description
 
 
-def _as_named(
-    state: Mapping[str, Tensor], names: list[str], weights: str | None, source: str
-) -> Classifier:
+def _belongs_to_folder(path: Path, arch: str | None) -> bool:
+    if path.name not in hub.WEIGHT_FILES or not hub.is_model_folder(path.parent):
+        return False
+    names = [] if arch is None else [name.partition(".")[0] for name in backbones.candidates(arch)]
+    return arch is None or hub.describe_folder(path.parent).arch in names
+
+
+def _from_folder(folder: Path, state: State, source: str | None) -> Classifier:
+    description = hub.describe_folder(folder, source)
+    kind = "a transformers model" if description.arch == TRANSFORMERS else "a timm model"
+    return Classifier(build_loaded(description, state, source or str(folder)), description, kind)
+
+
+def _own(state: State, arch: str, stored: Description | None, source: str, size: Any) -> Classifier:
+    own = load_builder(arch)
+    keys = backbones.head_keys(OWN, None, own)
+    outputs = count_outputs(state, keys, arch) if keys else None
+    with torch.random.fork_rng(devices=[]):
+        model = load_exactly(unwrapped(own(outputs)), state, source, arch, outputs)
+    if stored:
+        description = replace(stored, arch=OWN, depth=None, source=arch)
+        return Classifier(model, description, "a protomask checkpoint", own=own)
+    usual, outputs = usual_transform(model, size)
+    dataset = {10: "cifar10", 100: "cifar100", 1000: "imagenet"}.get(outputs)
+    description = replace(described(OWN, outputs, usual, {}, dataset), source=arch)
+    return Classifier(model, description, "a state dict", True, own)
+
+
+def usual_transform(model: nn.Module, size: Any = None) -> tuple[Transform, int]:
+    """A guess from the model's stem, at a size that it runs on; and its number of outputs."""
+    stem = next((module for module in model.modules() if isinstance(module, nn.Conv2d)), None)
+    small = stem is None or stem.stride[0] == 1
+    usuals = [CIFAR, IMAGENET] if small else [IMAGENET, CIFAR]
+    usuals += [replace(CIFAR, size=side) for side in (28, 64, 96, 128, 256, 299, 384)]
+    if size is not None:
+        usuals = [replace(usuals[0], size=size, shorter_side=None)]
+    greys = [replace(usual, mean=(0.5,), std=(0.5,)) for usual in usuals]
+    errors = []
+    for usual in usuals + greys if stem is None else greys if stem.in_channels == 1 else usuals:
+        try:
+            return usual, logits_in(run_model(model, probe_images(usual.shape))).numel() // 2
+        except InputError as error:
+            errors.append(error)
+    raise InputError(f"{errors[0]} Give its input size with --transform.size.")
+
+
+def _bare(state: State, arch: str | None, weights: str | None, source: str) -> Classifier:
+    names = backbones.candidates(arch) if arch else []
+    libraries = [name for name in names if ":" in name]
+    if weights and not arch:
+        warn("--weights names published weights of an --arch. Without one, it is not used.")
+    if names and (weights or names == libraries):
+        return _as_named(state, libraries or names, weights, source)
+    try:
+        description, respelt, kind = recognise(state, source)
+        if not arch or description.arch in names:
+            return Classifier(build_loaded(description, respelt, source), description, kind, True)
+        raise InputError(f"{source} holds {description}, not {arch}.")
+    except InputError as error:
+        if libraries:
+            return _as_named(state, libraries, weights, source)
+        if isinstance(error, MisfitError) and error.share > 0.1 and not arch:
+            raise InputError(f"{source} {UNKNOWN}") from None
+        raise
+
+
+def _as_named(state: State, names: list[str], weights: str | None, source: str) -> Classifier:
     """The first of the architectures that the weights fit."""
-    state, errors = _renamed(state, _OLD_DENSENET_NAMES), []
+    errors = []
     for name in names:
         try:
-            count, usual = _num_classes(state, name), backbones.default_transform(name, weights)
-            dataset = "imagenet" if count == 1000 else None
-            description = Description(name, count, usual, dataset=dataset)
-            return Classifier(build_loaded(description, state, source), description, "a state dict")
+            description, respelt = as_named(state, name, weights)
+            model = build_loaded(description, respelt, source)
+            return Classifier(model, description, "a state dict", bare=not weights)
         except InputError as error:
             errors.append(error)
     raise errors[0]
-
-
-def _num_classes(state: Mapping[str, Tensor], arch: str) -> int:
-    """The rows of the last layer. It is found by name, since safetensors sorts its keys."""
-    names = backbones.head_keys(arch)
-    for key, value in state.items():
-        if value.ndim and any(f".{key}".endswith(f".{name}") for name in names):
-            return len(value)
-    raise InputError(f"The weights lack the last layer of {arch}, {names[0]}.")
-
-
-def _below(state: Mapping[str, Tensor], anchor: str) -> dict[str, Tensor]:
-    """The weights under whichever wrapper's prefix stands before the key `anchor`."""
-    keys = [key for key in state if f".{key}".endswith(f".{anchor}")]
-    prefixes = [key.removesuffix(anchor) for key in keys]
-    # `conv1.weight` also ends the keys of inner blocks, whose prefixes extend the true one.
-    outer = [p for p in prefixes if not any(p != q and p.startswith(q) for q in prefixes)]
-    if len(outer) > 1:
-        raise InputError(f"The file holds several models ({some(outer)}). Save one of them alone.")
-    prefix = outer[0] if outer else ""
-    return {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
-
-
-def _renamed(state: Mapping[str, Tensor], rules: Any) -> dict[str, Tensor]:
-    renamed = {}
-    for key, value in state.items():
-        for pattern, replacement in rules:
-            key = re.sub(pattern, replacement, key)
-        renamed[key] = value
-    return renamed

@@ -7,11 +7,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import torch
-import torch.nn.functional as F
 from torch import Tensor, nn
 
-from protomask.models.hardware import exact_float32, float64_device, no_autocast
-from protomask.models.layout import Layout, Tap, evaluating
+from protomask.models.hardware import device_of, exact_float32
+from protomask.models.heads import Head
+from protomask.models.layout import ACTIVATIONS, Layout
+from protomask.models.passes import MODEL_ERRORS, Tap, evaluating
 
 EXTRAS = ("peaks", "moments")
 #: Input values in one pass. A backward pass holds every activation: 33 MiB for each 32 x 32 image
@@ -29,24 +30,6 @@ class Features(NamedTuple):
     peaks: Tensor | None = None
     #: Channel means, then deviations, at each resolution; only for `needs = {"moments"}`.
     moments: Tensor | None = None
-
-
-class Head(nn.Module):
-    """A copy of the final linear layer. A missing bias is zero."""
-
-    weight: Tensor
-    bias: Tensor
-
-    def __init__(self, weight: Tensor, bias: Tensor | None = None) -> None:
-        super().__init__()
-        bias = weight.new_zeros(len(weight)) if bias is None else bias
-        with torch.inference_mode(False):
-            self.register_buffer("weight", weight.detach().float().clone(), persistent=False)
-            self.register_buffer("bias", bias.detach().float().clone(), persistent=False)
-
-    def forward(self, pooled: Tensor) -> Tensor:
-        with no_autocast(pooled.device), exact_float32(pooled.device):
-            return F.linear(pooled, self.weight, self.bias)
 
 
 def joined(parts: Sequence[Features]) -> Features:
@@ -79,8 +62,9 @@ class Extractor(nn.Module):
     def __init__(self, model: nn.Module, layout: Layout) -> None:
         super().__init__()
         self.model, self.layout = model, layout
-        layer: Any = model.get_submodule(layout.head)
-        self.head = Head(layer.weight, layer.bias).to(float64_device(layer.weight.device))
+        self._parts = list(model.modules())
+        with evaluating(model):
+            self.head = Head.of(model, layout.head, device_of(model))
 
     @property
     def extras(self) -> frozenset[str]:
@@ -89,7 +73,7 @@ class Extractor(nn.Module):
         return frozenset(name for name, taps in zip(EXTRAS, present, strict=True) if taps)
 
     def forward(self, images: Tensor, extras: Collection[str] = ()) -> Features:
-        with evaluating(self.model), exact_float32(images.device):
+        with evaluating(self.model, self._parts), exact_float32(images.device):
             if torch.compiler.is_exporting():
                 return self._read(self.model, images, extras)
             parts = split_by_size(images, _FORWARD_VALUES) if images.is_cpu else [images]
@@ -97,7 +81,7 @@ class Extractor(nn.Module):
 
     def gradient(self, images: Tensor, loss: Callable[[Features], Tensor]) -> Tensor:
         """The gradient of `loss` at the images, also under `no_grad` and `inference_mode`."""
-        with evaluating(self.model), exact_float32(images.device):
+        with evaluating(self.model, self._parts), exact_float32(images.device):
             parts = gradient_parts(images)
             return torch.cat([self._gradient(self.model, part, loss) for part in parts])
 
@@ -109,30 +93,43 @@ class Extractor(nn.Module):
             return torch.autograd.grad(loss(self._read(model, images, ())), images)[0]
 
     def _read(self, model: nn.Module, images: Tensor, extras: Collection[str]) -> Features:
-        stages = self.layout.stages if "moments" in extras else ()
-        last_map = self.layout.last_map if "peaks" in extras else None
-        with _tapped(model, self.layout.head, stages, last_map) as found:
-            layer: Any = model.get_submodule(self.layout.head)
-            model(images.to(layer.weight.dtype))
-        pooled = found["pooled"].flatten(1).float()
-        # The last map is reduced only now, after any in-place activation has reached it.
-        peaks = found["last_map"].amax(dim=(2, 3)).float() if last_map else None
-        return self._features(pooled, peaks, [found[tap] for tap in stages])
+        layout, form, count = self.layout, self.layout.head, images.shape[0]
+        stages = layout.stages if "moments" in extras else ()
+        last_map = layout.last_map if "peaks" in extras else None
+        floats = (weight.dtype for weight in model.parameters() if weight.is_floating_point())
+        try:
+            with _tapped(model, layout, stages, last_map) as found:
+                output = model(images.to(next(floats, torch.float32)))
+        except MODEL_ERRORS:
+            if torch.compiler.is_exporting() or count != 1:
+                raise
+            # A model that calls squeeze() loses the batch of a single image.
+            twice: Any = self._read(model, torch.cat([images, images]), extras)
+            return Features(*(column if column is None else column[:1] for column in twice))
+        pooled = form.pooled(model, [found[name] for name in form.modules], count)
+        peaks = None
+        if last_map:  # reduced only now, after any in-place activation has reached it
+            peaks = ACTIVATIONS[layout.last_step](found[None]).amax(dim=(2, 3)).float()
+        logits = None if self.head.linear else form.own_logits(output, count)
+        return self._features(pooled, peaks, [found[tap] for tap in stages], logits)
 
-    def _features(self, pooled: Tensor, peaks: Tensor | None, stages: list[Tensor]) -> Features:
-        device = self.head.weight.device
-        pooled, peaks = pooled.to(device), peaks if peaks is None else peaks.to(device)
-        moments = torch.cat(stages, 2).flatten(1).to(device) if stages else None
-        return Features(pooled, self.head(pooled), peaks, moments)
+    def _features(
+        self, pooled: Tensor, peaks: Tensor | None, stages: list[Tensor], logits: Any = None
+    ) -> Features:
+        moments = torch.cat(stages, 2).flatten(1) if stages else None
+        device, columns = self.head.weight.device, (pooled, logits, peaks, moments)
+        moved: Any = [column if column is None else column.to(device) for column in columns]
+        return Features(moved[0], self.head(moved[0]) if logits is None else moved[1], *moved[2:])
 
 
 @contextmanager
 def _tapped(
-    model: nn.Module, head: str, stages: tuple[Tap, ...], last_map: Tap | None
+    model: nn.Module, layout: Layout, stages: tuple[Tap, ...], last_map: Tap | None
 ) -> Iterator[dict[Any, Tensor]]:
+    """Gives the head's features by module name, the moments by tap, and the last map by None."""
     found: dict[Any, Tensor] = {}
     calls: dict[str, int] = {}
-    thread = threading.get_ident()
+    thread, form = threading.get_ident(), layout.head
 
     # Another thread's pass may meet these hooks, even as they are removed: hence `*rest`.
     def note(name: str, module: nn.Module, args: Any, *rest: Any) -> None:
@@ -140,15 +137,15 @@ def _tapped(
             return
         kwargs, output = rest
         calls[name] = call = calls.get(name, -1) + 1
-        if name == head:
-            found["pooled"] = (*args, *kwargs.values())[0]
+        if name in form.modules:
+            found[name] = output if form.after else (*args, *kwargs.values())[0]
         if (name, call) in stages:
             found[name, call] = channel_moments(output)
         if (name, call) == last_map:
-            found["last_map"] = output
+            found[None] = (*args, *kwargs.values())[0] if layout.last_step == "input" else output
 
     with ExitStack() as hooks:
-        for name in {head, *(tap[0] for tap in (*stages, last_map) if tap)}:
+        for name in {*form.modules, *(tap[0] for tap in (*stages, last_map) if tap)}:
             module = model.get_submodule(name)
             with _REGISTERING:
                 handle = module.register_forward_hook(partial(note, name), with_kwargs=True)

@@ -58,18 +58,21 @@ def overlays(results: Outcome) -> dict[str, Image.Image]:
     }
     for number, name in enumerate(results.sets):
         label = _entry(results.title(name))
-        shapes[name] = axes.stairs([0], [0, 1], color=colour(number), linewidth=1.4, label=label)
-    line = axes.axvline(0, color="black", linestyle="--", linewidth=1, label="keeps 95 % of ID")
+        shapes[name] = axes.stairs([0], [0, 1], color=colour(number), linewidth=1.2, label=label)
+    line = axes.axvline(
+        0, color="black", linestyle="--", linewidth=1.5, label="keeps 95 % ID", zorder=4
+    )
     _legend(figure)
-    pictures = {}
+    smallest = min(map(len, next(iter(results.scores.values())).values()))
+    pictures, step = {}, 1 if smallest >= 2000 else 2  # wider bins for fewer images
     for detector, by_set in results.scores.items():  # one figure, redrawn: making one costs most
-        edges, threshold = shared_bins(by_set.values()), results.threshold(detector)
+        edges, threshold = shared_bins(by_set.values())[::step], results.threshold(detector)
         shares = {name: 100 * counts(v, edges) / len(v) for name, v in by_set.items()}
         for name, shape in shapes.items():
             shape.set_data(shares[name], edges)
         line.set_xdata([threshold] * 2)
         axes.set(xlim=edges[[0, -1]], ylim=(0, 1.05 * max(map(max, shares.values()))))
-        axes.set_title(f"{plain(results.title(detector))}, threshold {threshold:.5g}", y=1)
+        axes.set_title(f"{plain(results.title(detector))}, threshold {threshold:.5g}", y=1, size=11)
         pictures[detector] = picture(figure)
     return pictures
 
@@ -94,18 +97,27 @@ def roc_curves(results: Outcome) -> dict[str, Image.Image]:
 
 
 def _axes() -> tuple[Figure, Any]:
-    figure = Figure(figsize=(6.6, 3.6), dpi=100)
-    axes = figure.add_axes((0.095, 0.14, 0.66, 0.77))
+    """Small, with large type: TensorBoard shows it some 400 pixels wide."""
+    figure = Figure(figsize=(4.6, 2.5), dpi=150)
+    axes = figure.add_axes((0.125, 0.18, 0.58, 0.71))
+    axes.tick_params(labelsize=9)
     axes.spines[["top", "right"]].set_visible(False)
     axes.locator_params(nbins=5)
     return figure, axes
 
 
 def _entry(title: str) -> str:
-    return plain(textwrap.fill(title, 17, max_lines=3))
+    return plain(textwrap.fill(title, 14, max_lines=3))
 
 
 def _legend(figure: Figure) -> None:
+    size = min(9, 135 / len(figure.axes[0].get_legend_handles_labels()[1]))
     figure.legend(
-        loc="center left", bbox_to_anchor=(0.76, 0.52), frameon=False, fontsize=8, labelspacing=0.3
+        loc="center left",
+        bbox_to_anchor=(0.7, 0.52),
+        frameon=False,
+        fontsize=size,
+        labelspacing=0.2,
+        handlelength=1.2,
+        handletextpad=0.4,
     )

@@ -1,9 +1,8 @@
-"""Architectures by name: the paper's two for CIFAR, and any of torchvision's or timm's."""
+"""Architectures by name: three for CIFAR, and any of torchvision, timm or transformers."""
 
 import importlib.util
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from functools import cache
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import torch
@@ -11,12 +10,18 @@ import torchvision
 from torch import nn
 
 from protomask import limits
-from protomask.data.transform import CIFAR, IMAGENET, Transform
+from protomask.data.transform import CIFAR, IMAGENET, WIDE_RESNET, Transform
 from protomask.errors import InputError, reason, unknown
+from protomask.models.backbones import hugging_face
 from protomask.models.backbones.densenet import DenseNet
 from protomask.models.backbones.resnet import cifar_resnet18
+from protomask.models.backbones.wide_resnet import WideResNet
+from protomask.models.own_code import Builder
+from protomask.models.passes import unwrapped
 
-_OURS = ("densenet", "resnet18")
+_OURS = ("densenet", "resnet18", "wideresnet")
+#: The `arch` of a model that the user's own code builds, and of one of transformers'.
+OWN, TRANSFORMERS = "own", "transformers"
 # Their constructors add a second head and a slow initialisation unless told otherwise.
 _INCEPTION = {"aux_logits": False, "init_weights": False, "transform_input": True}
 
@@ -31,6 +36,10 @@ class Description:
     depth: int | None = None
     classes: tuple[str, ...] | None = None
     dataset: str | None = None
+    #: Plain values for the constructor, where `arch` leaves a choice. Never anything to run.
+    config: dict[str, Any] = field(default_factory=dict)
+    #: The hub's name and revision, or how --arch was given: for people to read.
+    source: str | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         if not 2 <= self.num_classes <= limits.CLASSES:
@@ -43,23 +52,34 @@ class Description:
             )
 
     def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        values = asdict(self) | {"transform": self.transform.to_dict()}
+        return {key: v for key, v in values.items() if v or key not in ("config", "source")}
+
+    @property
+    def outputs(self) -> int:
+        """A model with one logit has two classes."""
+        return int(self.config.get("outputs", self.num_classes))
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Description":
+        arch = str(stored["arch"])
         return cls(
-            arch=full_name(str(stored["arch"])),
+            arch=arch if arch in (OWN, TRANSFORMERS) else full_name(arch),
             num_classes=int(stored["num_classes"]),
             transform=Transform(**stored["transform"]),
             depth=stored["depth"] and int(stored["depth"]),
             classes=stored["classes"] and tuple(map(str, stored["classes"])),
             dataset=stored["dataset"] and str(stored["dataset"]),
+            config=dict(stored.get("config", {})),
+            source=stored.get("source") and str(stored["source"]),
         )
 
     def __str__(self) -> str:
         name = {"densenet": f"DenseNet-BC-{self.depth}", "resnet18": "ResNet-18 (CIFAR stem)"}
+        name["wideresnet"] = f"WideResNet-{self.depth}-{self.config.get('width', 10)}"
+        name[TRANSFORMERS] = f"transformers' {self.config.get('model_type')}"
         data = f" ({self.dataset})" if self.dataset else ""
-        return f"{name.get(self.arch, self.arch)}, {self.num_classes} classes{data}"
+        return f"{self.source or name.get(self.arch, self.arch)}, {self.num_classes} classes{data}"
 
 
 def candidates(arch: str) -> list[str]:
@@ -85,30 +105,85 @@ def full_name(arch: str) -> str:
     return arch if arch in _OURS else candidates(arch)[0]
 
 
-def build(arch: str, num_classes: int, depth: int | None = None) -> nn.Module:
+def build(
+    arch: str,
+    num_classes: int,
+    depth: int | None = None,
+    config: Mapping[str, Any] | None = None,
+    own: Builder | None = None,
+) -> nn.Module:
     """A model with fresh weights. `arch` is a full name."""
     library, _, name = arch.rpartition(":")
-    if library == "timm":
-        import timm
+    config = {key: value for key, value in (config or {}).items() if key != "outputs"}
+    if arch == OWN:
+        assert own is not None
+        return unwrapped(own(num_classes))
+    if arch == TRANSFORMERS:
+        return hugging_face.build(config, num_classes)[0]
+    try:
+        if library == "timm":
+            return _build_timm(name, num_classes, config)
+        if library == "torchvision":
+            options = _INCEPTION if name in ("googlenet", "inception_v3") else {}
+            options = options | {
+                k: config[k] for k in ("transform_input", "image_size") if k in config
+            }
+            return torchvision.models.get_model(name, num_classes=num_classes, **options)
+        if name == "wideresnet":
+            return WideResNet(num_classes, depth or 28, **config)
+        if name == "resnet18":
+            return cifar_resnet18(num_classes, **config)
+    except (TypeError, AssertionError, KeyError) as error:
+        raise InputError(f"Cannot build {arch} with {config}: {reason(error)}.") from None
+    return DenseNet(num_classes, depth or 100)
 
-        return timm.create_model(name, num_classes=num_classes)
-    if library == "torchvision":
-        options = _INCEPTION if name in ("googlenet", "inception_v3") else {}
-        return torchvision.models.get_model(name, num_classes=num_classes, **options)
-    return (
-        DenseNet(num_classes, depth or 100) if name == "densenet" else cifar_resnet18(num_classes)
+
+def _build_timm(name: str, num_classes: int, config: dict[str, Any]) -> nn.Module:
+    import timm
+
+    overlay = {key: config.pop(key) for key in ("input_size", "fixed_input_size") if key in config}
+    unsafe = ("pretrained", "checkpoint", "cache_dir", "features_only", "num_classes")
+    arguments = {key: value for key, value in config.items() if not key.startswith(unsafe)}
+    return timm.create_model(
+        name, num_classes=num_classes, pretrained_cfg_overlay=overlay, **arguments
     )
 
 
-@cache
-def head_keys(arch: str) -> tuple[str, ...]:
-    """The state-dict keys whose size is the number of classes."""
+def head_keys(
+    arch: str, config: Mapping[str, Any] | None = None, own: Builder | None = None
+) -> tuple[str, ...]:
+    """The state-dict keys whose first size is the number of classes."""
     if arch in _OURS:
         return ("fc.weight", "fc.bias")
-    unusual = 12_347
+    unusual = 1237
     with torch.random.fork_rng(devices=[]):
-        state = build(arch, unusual).state_dict()
+        try:
+            with torch.device("cpu" if own else "meta"):  # which spares the initialisation
+                state = build(arch, unusual, None, config, own).state_dict()
+        except (RuntimeError, NotImplementedError):
+            state = build(arch, unusual, None, config, own).state_dict()
     return tuple(key for key, value in state.items() if value.shape[:1] == (unusual,))
+
+
+def timm_transform(config: Mapping[str, Any]) -> Transform:
+    """From a `pretrained_cfg`, as timm's `create_transform` reads it."""
+    channels, *size = config.get("input_size", (3, 224, 224))
+    box = [max(side, int(side / (config.get("crop_pct") or 0.875))) for side in size]
+    mean, std = config.get("mean", IMAGENET.mean), config.get("std", IMAGENET.std)
+    if channels == 1:
+        mean, std = [sum(mean) / len(mean)], [sum(std) / len(std)]
+    geometry = config.get("interpolation", "bicubic"), config.get("crop_mode") or "center"
+    return Transform((size[0], size[1]), mean, std, (box[0], box[1]), *geometry)
+
+
+def published_config(arch: str, weights: str | None) -> dict[str, Any]:
+    """What the constructor needs for those weights, as for a ViT at another size."""
+    library, _, name = arch.rpartition(":")
+    if weights and library == "torchvision" and name.startswith("vit_"):
+        return {"image_size": default_transform(arch, weights).size}
+    if weights and library == "timm":
+        return {"input_size": list(default_transform(arch, weights).shape)}
+    return {}
 
 
 def default_transform(arch: str, weights: str | None = None) -> Transform:
@@ -122,14 +197,10 @@ def default_transform(arch: str, weights: str | None = None) -> Transform:
         import timm
 
         config = timm.get_pretrained_cfg(_timm_name(name, weights))
-        if config is None:
-            return IMAGENET
-        size = config.input_size[-1]
-        side = max(size, int(size / config.crop_pct))
-        return Transform(size, config.mean, config.std, side, config.interpolation)
+        return IMAGENET if config is None else timm_transform(config.to_dict())
     if weights:
         raise InputError(f"No published weights go by name for '{arch}'. Give a file with --ckpt.")
-    return CIFAR
+    return WIDE_RESNET if arch == "wideresnet" else CIFAR
 
 
 def published_weights(arch: str, weights: str) -> dict[str, Any]:
@@ -148,6 +219,12 @@ def published_weights(arch: str, weights: str) -> dict[str, Any]:
             f"Cannot fetch the weights {weights} of {arch}: {reason(error)}. "
             "Download them elsewhere and give the file with --ckpt."
         ) from None
+
+
+def weights_at_size(name: str, size: int) -> str | None:
+    """torchvision's published weights of that architecture for images of that size."""
+    published = torchvision.models.get_model_weights(name)
+    return next((each.name for each in published if each.transforms().crop_size[0] == size), None)
 
 
 def _torchvision_weights(name: str, weights: str | None) -> Any:

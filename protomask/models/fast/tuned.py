@@ -6,14 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from protomask.errors import warn
 from protomask.models.backbones.densenet import DenseNet
 from protomask.models.fast.dense_inference import DensePass
 from protomask.models.fast.folding import folded_copy
 from protomask.models.fast.threads import map_micro_batches
 from protomask.models.features import Extractor, Features, gradient_parts, joined
 from protomask.models.hardware import exact_float32, no_autocast
+from protomask.models.heads import HeadForm
 from protomask.models.layout import Layout
+from protomask.models.passes import evaluating, same
 
 _MICRO_BATCH_PIXELS = 16 * 32 * 32
 
@@ -29,13 +30,13 @@ class TunedExtractor(Extractor):
         self._copies: dict[torch.device, tuple[nn.Module, DensePass | None]] = {}
 
     def forward(self, images: Tensor, extras: Collection[str] = ()) -> Features:
-        with exact_float32(images.device):
+        with evaluating(self.model, self._parts), exact_float32(images.device):
             model, dense = self._copy_for(images)
             parts = _map(lambda part: self._pass(model, dense, part, extras, self.dtype), images)
         return joined(parts)
 
     def gradient(self, images: Tensor, loss: Callable[[Features], Tensor]) -> Tensor:
-        with exact_float32(images.device):
+        with evaluating(self.model, self._parts), exact_float32(images.device):
             model, _ = self._copy_for(images)
             gradients = []
             for part in gradient_parts(images):
@@ -62,24 +63,24 @@ class TunedExtractor(Extractor):
     def _copy_for(self, images: Tensor) -> tuple[nn.Module, DensePass | None]:
         if images.device not in self._copies:
             with torch.inference_mode(False), torch.no_grad():
-                model = folded_copy(self.model, {name for name, _ in self.layout.stages})
-                if isinstance(model, DenseNet):
-                    self._copies[images.device] = model, DensePass(model, self.dtype)
-                else:
-                    self._copies[images.device] = self._checked(model, images[:2]), None
+                self._copies[images.device] = self._tuned(images[:2])
         return self._copies[images.device]
 
-    def _checked(self, folded: nn.Module, images: Tensor) -> nn.Module:
+    def _tuned(self, images: Tensor) -> tuple[nn.Module, DensePass | None]:
         """Other people's architectures must show that the copy gives their own features."""
-        plain = super().forward(images).pooled
+        spared = {name for name, _ in self.layout.stages} | set(self.layout.head.modules)
+        if type(self.model) is DenseNet and self.layout.head == HeadForm(("fc",)):
+            folded = folded_copy(self.model, spared)
+            return folded, DensePass(folded, self.dtype)
+        plain = super().forward(images, self.extras)
         try:
-            tuned = self._pass(folded, None, _channels_last(images), (), torch.float32).pooled
-            if not (tuned - plain).abs().max() > 1e-4 * plain.abs().max():
-                return folded
-        except RuntimeError:  # `view` on a channels-last tensor, for one
+            folded = folded_copy(self.model, spared)
+            tuned = self._pass(folded, None, _channels_last(images), self.extras, torch.float32)
+            if all(a is None or same(a, b) for a, b in zip(tuned, plain, strict=True)):
+                return folded, None
+        except Exception:  # a model that cannot be copied, or calls `view` on channels-last maps
             pass
-        warn("This model does not give the same features when tuned; it runs as it is.")
-        return _Contiguous(self.model)
+        return _Contiguous(self.model), None
 
 
 class _Contiguous(nn.Module):
@@ -87,7 +88,7 @@ class _Contiguous(nn.Module):
 
     def __init__(self, model: nn.Module) -> None:
         super().__init__()
-        self.model = model.eval()
+        self.model = model
 
     def get_submodule(self, target: str) -> nn.Module:
         return self.model.get_submodule(target)

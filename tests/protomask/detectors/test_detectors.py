@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 import protomask
 from protomask.detectors import LATER, PAPER
 from protomask.detectors.registry import DETECTORS, create, settings_of
-from protomask.models.features import Features, Head
+from protomask.models.features import Features
+from protomask.models.heads import Head
 from tests.helpers import fitted, float_batches, random_features, random_head, rows_of, small_cnn
 from tests.protomask.detectors.reference import Reference, unit
 

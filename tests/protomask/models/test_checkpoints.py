@@ -1,15 +1,21 @@
 import argparse
+import collections
+import itertools
 import os
+import pickle
 import re
+import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 import safetensors.torch
 import timm
 import torch
+import torch.nn.functional as F
 import torchvision
 
-from protomask import InputError
+from protomask import InputError, ProtomaskWarning
 from protomask.data import transform
 from protomask.models import backbones
 from protomask.models.checkpoints import load_classifier
@@ -68,7 +74,7 @@ def test_dices_names_are_recognised():
         return key.replace("norm.", "bn1.").replace("norm", "bn").replace("conv.", "conv1.")
 
     found = reloaded({"epoch": 100, "state_dict": {theirs(k): v for k, v in STATE.items()}})
-    assert (found.kind, found.description.depth) == ("DICE's DenseNet", 16)
+    assert (found.kind, found.description.depth) == ("DICE's DenseNet (epoch 100)", 16)
     assert torch.equal(found.model(IMAGES), DENSENET(IMAGES))
 
 
@@ -149,6 +155,96 @@ def test_code_in_a_checkpoint_is_not_run():
         def __reduce__(self):
             return os.mkdir, ("made",)
 
+    found = reloaded({"state_dict": STATE, "extra": MakesAFolder()})
+    assert torch.equal(found.model(IMAGES), DENSENET(IMAGES))
     with pytest.raises(InputError, match="mkdir"):
-        reloaded({"state_dict": STATE, "extra": MakesAFolder()})
+        reloaded({"model": MakesAFolder()})
     assert not Path("made").exists()
+
+
+def gives_the_densenet(found):
+    return torch.equal(found.model(IMAGES), DENSENET(IMAGES))
+
+
+@pytest.mark.parametrize("zipped", [True, False])
+@pytest.mark.parametrize("protocol", [2, 4, 5])
+def test_objects_beside_the_weights_are_left_unbuilt(protocol, zipped):
+    others = {"lr": np.float64(0.1), "root": Path("a"), "seen": {1}, "loss": torch.nn.MSELoss()}
+    others |= {"counts": collections.defaultdict(list, a=[1]), "rows": np.eye(2)}
+    content = {"hyper_parameters": others, "state_dict": STATE}
+    options = {"pickle_protocol": protocol, "_use_new_zipfile_serialization": zipped}
+    assert gives_the_densenet(reloaded(content, **options))
+
+
+def test_a_plain_pickle_loads_and_torchscript_is_named():
+    PATH.write_bytes(pickle.dumps(STATE))
+    assert gives_the_densenet(load_classifier(PATH))
+    with zipfile.ZipFile(PATH, "w") as archive:
+        archive.writestr("model/constants.pkl", b"")
+    with pytest.raises(InputError, match="TorchScript"):
+        load_classifier(PATH)
+
+
+@pytest.mark.filterwarnings("error")
+def test_operation_counters_and_a_head_after_dropout_load():
+    state = {key.replace("fc.", "fc.1."): value for key, value in STATE.items()}
+    counters = {key: torch.zeros(1) for key in ("total_ops", "features.total_params")}
+    assert gives_the_densenet(reloaded(state | counters))
+
+
+def test_one_of_several_sets_of_weights_is_named_and_can_be_chosen():
+    raw = STATE | {"fc.bias": STATE["fc.bias"] + 1}
+    with pytest.warns(ProtomaskWarning, match="state_dict is used.*--entry state_dict_ema"):
+        found = reloaded({"epoch": 7, "state_dict": raw, "state_dict_ema": STATE})
+    assert "epoch 7" in found.kind and not gives_the_densenet(found)
+    assert gives_the_densenet(load_classifier(PATH, entry="state_dict_ema"))
+    both = prefixed("student.", raw) | prefixed("teacher.")
+    assert gives_the_densenet(reloaded(both, None, None, "teacher"))
+
+
+def test_no_tensor_is_dropped_unannounced():
+    state = prefixed("backbone.", torchvision.models.resnet18().state_dict())
+    with pytest.raises(InputError, match=r"further layer, classifier\.weight.*FILE\.py:NAME"):
+        reloaded(state | {"classifier.weight": torch.ones(3, 1000)})
+    with pytest.warns(ProtomaskWarning, match="not used: temperature"):
+        reloaded(prefixed("net.") | {"temperature": torch.ones(1)})
+
+
+def test_a_wide_resnet_is_recognised_and_follows_its_definition():
+    state = lively(backbones.build("wideresnet", 10, 16, {"width": 2})).state_dict()
+    found = reloaded(prefixed("module.", state))
+    assert str(found.description).startswith("WideResNet-16-2, 10 classes")
+
+    def activated(maps, name):
+        parts = [state[f"{name}.{k}"] for k in ("running_mean", "running_var", "weight", "bias")]
+        return F.batch_norm(maps, *parts).relu()
+
+    maps = F.conv2d(IMAGES, state["conv1.weight"], padding=1)
+    for group, block in itertools.product((1, 2, 3), (0, 1)):
+        name, stride = f"block{group}.layer.{block}", 2 if group > 1 and not block else 1
+        first = activated(maps, f"{name}.bn1")
+        second = activated(
+            F.conv2d(first, state[f"{name}.conv1.weight"], None, stride, 1), f"{name}.bn2"
+        )
+        kept = (
+            maps if block else F.conv2d(first, state[f"{name}.convShortcut.weight"], None, stride)
+        )
+        maps = kept + F.conv2d(second, state[f"{name}.conv2.weight"], padding=1)
+    expected = F.linear(
+        activated(maps, "bn1").mean(dim=(2, 3)), state["fc.weight"], state["fc.bias"]
+    )
+    torch.testing.assert_close(found.model(IMAGES), expected)
+    with pytest.raises(InputError, match=r"does not know.*--arch FILE\.py:NAME"):
+        reloaded({key.replace("convShortcut", "skip"): value for key, value in state.items()})
+
+
+def test_a_vit_at_another_size_takes_that_size(monkeypatch):
+    def tiny(name, num_classes, image_size=224):
+        return torchvision.models.VisionTransformer(
+            image_size, 16, 1, 1, 8, 8, num_classes=num_classes
+        )
+
+    monkeypatch.setattr(torchvision.models, "get_model", tiny)
+    found = reloaded(tiny("", 5, 384).state_dict(), "torchvision:vit_b_16")
+    assert found.description.transform.size == 384
+    assert found.description.transform.interpolation == "bicubic"

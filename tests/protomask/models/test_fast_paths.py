@@ -6,7 +6,6 @@ import torch
 import torchvision
 from torch import nn
 
-from protomask import ProtomaskWarning
 from protomask.models.backbones import build
 from protomask.models.fast.dense_training import training_forward
 from protomask.models.fast.tuned import TunedExtractor
@@ -81,8 +80,7 @@ def test_a_model_that_cannot_be_tuned_runs_as_it_is():
             return self.fc(self.conv(images).view(-1, 8))
 
     plain, tuned = extractors(Viewing())
-    with pytest.warns(ProtomaskWarning, match="runs as it is"):
-        torch.testing.assert_close(tuned(IMAGES), plain(IMAGES))
+    torch.testing.assert_close(tuned(IMAGES), plain(IMAGES))
 
 
 @torch.no_grad()

@@ -1,0 +1,86 @@
+"""One small member of every torchvision and timm family, with random weights.
+
+A family works if our logits equal the model's own and `himplos` fits and scores.
+Usage: python benchmarks/families.py [FAMILY ...]
+"""
+
+import re
+import sys
+import warnings
+from collections import defaultdict
+from collections.abc import Iterator
+
+import timm
+import torch
+import torchvision
+from torch import nn
+
+import protomask
+from protomask.models import backbones
+from protomask.models.fast.tuned import TunedExtractor
+from protomask.models.layout import find_layout
+from protomask.models.passes import logits_in
+
+CLASSES = 5
+_SMALL = re.compile(
+    r"test|zepto|atto|femto|pico|nano|tiny|micro|xx?s|mini|small|_[st]\d?(_|$)|[bx_]0"
+)
+
+
+def families() -> Iterator[tuple[str, list[str]]]:
+    by_module = defaultdict(list)
+    for name in torchvision.models.list_models(torchvision.models):
+        module = torchvision.models.get_model_builder(name).__module__.rpartition(".")[2]
+        by_module[f"torchvision:{module}"].append(f"torchvision:{name}")
+    yield from by_module.items()
+    for module in timm.list_modules():
+        yield f"timm:{module}", [f"timm:{name}" for name in timm.list_models(module=module)]
+
+
+def smallest(names: list[str]) -> str:
+    """By its parameters, among the few whose names promise a small model."""
+
+    def size(name: str) -> float:
+        try:
+            with torch.device("meta"):
+                return sum(weight.numel() for weight in backbones.build(name, CLASSES).parameters())
+        except Exception:
+            return float("inf")
+
+    return min(sorted(names, key=lambda name: not _SMALL.search(name))[:4], key=size)
+
+
+@torch.no_grad()
+def outcome(name: str) -> str:
+    torch.manual_seed(0)
+    model = backbones.build(name, CLASSES)
+    images = torch.randn(CLASSES, *backbones.default_transform(name).shape)
+    for module in model.modules():  # a head of zeros, or unfitted BatchNorm, would prove nothing
+        if isinstance(module, nn.Linear | nn.Conv2d) and len(module.weight) == CLASSES:
+            module.reset_parameters()
+        if isinstance(module, nn.modules.batchnorm._BatchNorm):  # noqa: SLF001
+            module.momentum = 1.0
+    model.train()(images)
+    own = logits_in(model.eval()(images))
+    try:
+        ours = TunedExtractor(model, find_layout(model, images[:2]))(images).logits
+        if not (ours - own).abs().max() <= 1e-3 * own.abs().max():
+            return "WRONG LOGITS"
+        scores = protomask.fit(model, [(images, torch.arange(CLASSES))]).score(images[:1])
+    except protomask.InputError as error:
+        return f"refused: {error}"
+    return "works" if scores.isfinite().all() else "NOT FINITE"
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    outcomes = []
+    for family, names in families():
+        if names and (family in sys.argv or len(sys.argv) == 1):
+            member = smallest(names)
+            try:
+                outcomes.append(outcome(member))
+            except Exception as error:
+                outcomes.append(f"CRASHED: {error!r:.150}")
+            print(f"{family:<38}{member.partition(':')[2]:<42}{outcomes[-1]}", flush=True)
+    print(f"{outcomes.count('works')} of {len(outcomes)} families work.")

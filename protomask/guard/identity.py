@@ -1,0 +1,112 @@
+"""Telling whether a model is still, or again, the one that a guard was fitted to."""
+
+import weakref
+from collections.abc import Sequence
+from functools import cache
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.optim.optimizer import register_optimizer_step_post_hook
+
+from protomask.data.fingerprints import weights_fingerprint
+from protomask.errors import InputError
+from protomask.models.features import Extractor
+from protomask.models.hardware import device_of, no_autocast
+from protomask.models.passes import MODEL_ERRORS, logits_in, probe_images, run_model
+
+_WATCHING: "weakref.WeakSet[Identity]" = weakref.WeakSet()
+
+
+class Identity:
+    """A hash of the weights, and the model's answer to a fixed probe.
+
+    Two networks can share their weights, so the hash is not enough. And a layer that merges
+    weights in `train()`, as LoRA's does, changes the hash but not the model.
+    """
+
+    def __init__(self, extractor: Extractor, input_shape: Sequence[int]) -> None:
+        self.extractor, self.input_shape = extractor, input_shape
+        self.renew()
+
+    def renew(self) -> None:
+        self.answer = self._steady_answer()
+        self.fingerprint = weights_fingerprint(self.extractor.model)
+        self.watch()
+
+    def watch(self) -> None:
+        """PyTorch counts in-place writes, so the weights are hashed again only after one."""
+        tensors = self.extractor.model.state_dict(keep_vars=True).values()
+        self.tensors = [t for t in tensors if isinstance(t, Tensor) and not t.is_inference()]
+        self.writes = self._count_writes()
+        _watch_optimisers()
+        _WATCHING.add(self)
+
+    def check(self) -> None:
+        if self._count_writes() != self.writes:
+            if not self.has_weights(self.fingerprint, self.answer):
+                raise InputError("The model's weights have changed since the fit. Fit again.")
+            self.writes = self._count_writes()
+
+    def has_weights(self, fingerprint: str, answer: list[Tensor]) -> bool:
+        model = self.extractor.model
+        if weights_fingerprint(model) == fingerprint:
+            return True
+        return bool(answer) and _works_in_train(model) and agree(self._answer(), answer, 1e-5)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state)
+        _watch_optimisers()
+        _WATCHING.add(self)
+
+    def _count_writes(self) -> int:
+        return sum([tensor._version for tensor in self.tensors])
+
+    @torch.no_grad()
+    def _answer(self) -> list[Tensor]:
+        """The features, and the model's own output."""
+        model = self.extractor.model
+        probe = probe_images(self.input_shape).to(device_of(model))
+        with no_autocast(probe.device):
+            parts = [self.extractor(probe).pooled, logits_in(run_model(model, probe))]
+        return [part.float().cpu().nan_to_num() for part in parts if isinstance(part, Tensor)]
+
+    def _steady_answer(self) -> list[Tensor]:
+        """Empty for a model that draws random numbers at test time, or cannot take the probe."""
+        state = torch.get_rng_state()
+        try:
+            answer = self._answer()
+        except (InputError, *MODEL_ERRORS):
+            return []
+        on_cpu = device_of(self.extractor.model).type == "cpu"
+        may_vary = not (on_cpu and torch.equal(state, torch.get_rng_state()))
+        return [] if may_vary and not agree(answer, self._answer(), 1e-4) else answer
+
+
+def agree(ours: Sequence[Tensor], theirs: Sequence[Tensor], tolerance: float) -> bool:
+    return all(
+        a.shape == b.shape and (a - b).abs().max() <= tolerance * b.abs().max()
+        for a, b in zip(ours, theirs, strict=False)
+    )
+
+
+def _works_in_train(model: nn.Module) -> bool:
+    """Whether a module with weights of its own overrides `train`."""
+    return any(
+        type(module).train is not nn.Module.train and bool(list(module.parameters(recurse=False)))
+        for module in model.modules()
+    )
+
+
+@cache
+def _watch_optimisers() -> None:
+    """A fused optimiser writes its weights without counting."""
+
+    def stepped(optimizer: torch.optim.Optimizer, *rest: Any) -> None:
+        groups = [group for group in optimizer.param_groups if group.get("fused")]
+        written = {id(weight) for group in groups for weight in group["params"]}
+        for identity in list(_WATCHING) if written else ():
+            if not written.isdisjoint(map(id, identity.tensors)):
+                identity.writes = -1
+
+    register_optimizer_step_post_hook(stepped)

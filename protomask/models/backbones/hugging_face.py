@@ -1,0 +1,79 @@
+"""Classifiers of the transformers library, built from plain settings and tensors alone."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from protomask.errors import InputError, reason, some, warn
+
+#: Settings that would have transformers fetch or run something that a repository names.
+_UNSAFE = ("auto_map", "_implementation", "quantization_config", "use_pretrained", "kernel_config")
+_LABELS = ("id2label", "label2id", "num_labels", "_name_or_path", "dtype", "torch_dtype")
+
+
+def plain_config(stored: Mapping[str, Any]) -> dict[str, Any]:
+    if str(stored.get("model_type")).startswith("timm_"):
+        raise InputError("This folder wraps a timm model for transformers. Give timm's own folder.")
+    return {
+        key: plain_config(value) if isinstance(value, Mapping) else value
+        for key, value in stored.items()
+        if key not in _LABELS and not any(part in key for part in _UNSAFE)
+    }
+
+
+def build(
+    config: Mapping[str, Any], outputs: int, state: Mapping[str, Tensor] | None = None
+) -> tuple[nn.Module, list[str]]:
+    """The model, and the weights that `state` lacks. transformers renames those of older files."""
+    import transformers
+
+    kinds = transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING
+    values = plain_config(config)
+    try:
+        settings = transformers.AutoConfig.for_model(values.pop("model_type"), **values)
+        settings.num_labels, choices = outputs, kinds[type(settings)]
+    except (KeyError, ValueError, TypeError) as error:
+        raise InputError(
+            f"transformers has no image classifier of the type '{config.get('model_type')}' "
+            f"({reason(error)}), and a repository's own code is never run. Use --arch FILE.py:NAME."
+        ) from None
+    choices = choices if isinstance(choices, tuple) else (choices,)
+    named = [kind for kind in choices if kind.__name__ in (config.get("architectures") or ())]
+    kind = (named or choices)[0]
+    with quiet():
+        if state is None:
+            return kind(settings), []
+        model, report = kind.from_pretrained(
+            None,
+            config=settings,
+            state_dict=dict(state),
+            dtype=torch.float32,
+            output_loading_info=True,
+            ignore_mismatched_sizes=True,
+        )
+    unused = [key for key in report["unexpected_keys"] if "pooler" not in key]
+    if unused:
+        warn(f"{kind.__name__} does not use these weights: {some(sorted(unused))}.")
+    misfits = [key if isinstance(key, str) else key[0] for key in report["mismatched_keys"]]
+    return model, sorted([*report["missing_keys"], *misfits])
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    from transformers.utils import logging
+
+    level, bars = logging.get_verbosity(), logging.is_progress_bar_enabled()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        logging.set_verbosity_error()
+        logging.disable_progress_bar()
+        try:
+            yield
+        finally:
+            logging.set_verbosity(level)
+            if bars:
+                logging.enable_progress_bar()

@@ -1,0 +1,124 @@
+"""The tensors of a pickle that PyTorch's safe loader refuses: one of protocol 4, or with objects.
+
+Nothing that the file names is imported, built or run. Each object becomes an `Inert` stand-in.
+"""
+
+import io
+import pickle
+import zipfile
+from collections import OrderedDict
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import torch
+from torch import Tensor
+
+_LEGACY_MAGIC = 0x1950A86A20F9469CFC6C
+_TYPES = {
+    "FloatStorage": torch.float32,
+    "DoubleStorage": torch.float64,
+    "HalfStorage": torch.float16,
+    "BFloat16Storage": torch.bfloat16,
+    "LongStorage": torch.int64,
+    "IntStorage": torch.int32,
+    "ShortStorage": torch.int16,
+    "CharStorage": torch.int8,
+    "ByteStorage": torch.uint8,
+    "BoolStorage": torch.bool,
+}
+
+
+class Inert(dict[Any, Any]):
+    """Keeps the items of what was a mapping, and nothing else."""
+
+    name = "object"
+    __hash__ = object.__hash__  # type: ignore[assignment]
+
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        super().__init__()
+
+    def __call__(self, *arguments: Any) -> "Inert":
+        return type(self)()
+
+    def __setstate__(self, state: Any) -> None: ...
+
+    def append(self, item: Any) -> None: ...
+
+    add = extend = append
+
+
+def read_inert(path: Path) -> Any:
+    with path.open("rb") as file:
+        if file.read(2) != b"PK":
+            file.seek(0)
+            return _read_stream(file, path.stat().st_size)
+    with zipfile.ZipFile(path) as archive:
+        main = next(name for name in archive.namelist() if name.endswith("/data.pkl"))
+        reader = _Reader(
+            io.BytesIO(archive.read(main)), sum(i.file_size for i in archive.infolist())
+        )
+        content = reader.load()
+        for key, values in reader.storages.items():
+            _fill(values, archive.read(f"{main.removesuffix('.pkl')}/{key}"))
+        return content
+
+
+def _read_stream(file: BinaryIO, room: int) -> Any:
+    """A plain pickle, or PyTorch's format from before 1.6: five pickles, then the storages."""
+    first = _Reader(file, room).load()
+    if not (isinstance(first, int) and first == _LEGACY_MAGIC):
+        return first
+    _Reader(file, room).load(), _Reader(file, room).load()
+    reader = _Reader(file, room)
+    content = reader.load()
+    for key in _Reader(file, room).load():
+        file.read(8)
+        _fill(reader.storages[key], file.read(reader.storages[key].nbytes))
+    return content
+
+
+def _fill(values: Tensor, data: bytes) -> None:
+    if len(data) != values.nbytes:
+        raise EOFError("a tensor is cut off")
+    if data:
+        values.copy_(torch.frombuffer(bytearray(data), dtype=values.dtype))
+
+
+# The Python unpickler, because the C one sizes a table from a number in the file.
+class _Reader(pickle._Unpickler):
+    def __init__(self, file: BinaryIO, room: int) -> None:
+        super().__init__(file, encoding="latin-1")
+        self.room = room
+        self.storages: dict[str, Tensor] = {}
+
+    def persistent_load(self, pid: Any) -> Tensor:
+        _, dtype, key, _, count, *_ = pid
+        if key not in self.storages:
+            self.room -= count * dtype.itemsize
+            if count < 0 or self.room < 0:
+                raise EOFError("its tensors are larger than the file")
+            self.storages[key] = torch.zeros(count, dtype=dtype)
+        return self.storages[key]
+
+    def find_class(self, module: str, name: str) -> Any:
+        """Functions are made anew each time, since a pickle can set their attributes."""
+        if module in ("torch", "torch.cuda") and name in _TYPES:
+            return _TYPES[name]
+        known = {
+            "collections.OrderedDict": OrderedDict,
+            "_codecs.encode": lambda text, _: text.encode("latin-1"),
+            "torch._utils._rebuild_tensor": lambda *parts: _view(*parts),
+            "torch._utils._rebuild_tensor_v2": lambda *parts: _view(*parts[:4]),
+            "torch._utils._rebuild_parameter": lambda tensor, *_: tensor,
+            "torch._utils._rebuild_parameter_with_state": lambda tensor, *_: tensor,
+            "torch.storage._load_from_bytes": lambda data: _read_stream(
+                io.BytesIO(data), len(data)
+            ),
+        }
+        return known.get(f"{module}.{name}") or type(
+            "Inert", (Inert,), {"name": f"{module}.{name}"}
+        )
+
+
+def _view(storage: Tensor, offset: int, size: Any, stride: Any) -> Tensor:
+    return Tensor.as_strided(storage, size, stride, offset)  # which checks the bounds

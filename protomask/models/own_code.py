@@ -1,0 +1,93 @@
+"""The user's own Python, named on the command line: `FILE.py:NAME` or `module:NAME`."""
+
+import importlib
+import importlib.machinery
+import importlib.util
+import inspect
+import re
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from protomask.errors import InputError, reason, unknown
+
+Builder = Callable[[int | None], Any]
+_COUNT_NAMES = re.compile(r"(n|nb|num)?_?(classes|class|labels|outputs)|out_(features|dim)")
+#: Packages of ours whose names a project of the user's often has too.
+_SHARED_NAMES = ("datamodules", "lightning_modules")
+
+
+def names_code(arch: object) -> bool:
+    library, colon, _ = str(arch).strip().rpartition(":")
+    return bool(colon) and library.lower() not in ("torchvision", "timm")
+
+
+def load_builder(arch: str) -> Builder:
+    """From a number of classes, or None for its default, to a new model."""
+    place, _, name = arch.strip().rpartition(":")
+    path = Path(place).expanduser()
+    folder = path.parent if path.suffix == ".py" else Path()
+    if path.suffix == ".py" and not path.is_file():
+        raise InputError(f"--arch names the file {path}, which does not exist.")
+    with _users_imports(folder, arch):
+        if path.suffix == ".py":
+            spec = importlib.util.spec_from_file_location(f"protomask_arch_{path.stem}", path)
+            assert spec is not None and spec.loader is not None
+            sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+        else:
+            module = importlib.import_module(place)
+    offered = [key for key, value in vars(module).items() if callable(value) and key[0] != "_"]
+    if not callable(getattr(module, name, None)):
+        raise unknown(f"class or function in {place}:", name, offered)
+    factory = getattr(module, name)
+    parameters = inspect.signature(factory).parameters.values()
+    count_name = next((p.name for p in parameters if _COUNT_NAMES.fullmatch(p.name)), None)
+    needed = [p.name for p in parameters if p.default is p.empty and "VAR" not in p.kind.name]
+    if set(needed) - {count_name}:
+        raise InputError(
+            f"{arch} needs the arguments {', '.join(needed)}. Name a function that takes none, or "
+            f"only the number of classes, as in: def build(): return {name}(...)"
+        )
+
+    def build(count: int | None) -> Any:
+        count = count or (2 if needed else None)
+        with _users_imports(folder, arch):
+            return factory(**{count_name: count} if count_name and count else {})
+
+    return build
+
+
+@contextmanager
+def _users_imports(folder: Path, arch: str) -> Iterator[None]:
+    """The code may import its neighbours. Its errors are the user's to mend, so one message."""
+
+    class Neighbours:
+        @staticmethod
+        def find_spec(name: str, path: Any = None, target: Any = None) -> Any:
+            places = [str(folder.resolve()), str(Path.cwd())]
+            spec = None if path else importlib.machinery.PathFinder.find_spec(name, places)
+            # A bare folder, such as data/, must not hide an installed package.
+            if spec and not spec.loader and importlib.machinery.PathFinder.find_spec(name):
+                return None
+            return spec
+
+    def shared() -> list[str]:
+        return [name for name in sys.modules if name.partition(".")[0] in theirs]
+
+    theirs = [name for name in _SHARED_NAMES if Neighbours.find_spec(name)]
+    ours = {name: sys.modules.pop(name) for name in shared()}
+    sys.meta_path.insert(sys.meta_path.index(importlib.machinery.PathFinder), Neighbours)
+    try:
+        yield
+    except Exception as error:
+        raise InputError(
+            f"--arch {arch} fails: {type(error).__name__}: {reason(error)}."
+        ) from error
+    finally:
+        sys.meta_path.remove(Neighbours)
+        for name in shared():
+            del sys.modules[name]
+        sys.modules.update(ours)

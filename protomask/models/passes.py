@@ -1,0 +1,129 @@
+"""Running a user's model without changing it, and watching what it does."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from torch import Tensor, nn
+
+from protomask.data.fingerprints import scramble
+from protomask.errors import InputError, reason
+from protomask.models.hardware import device_of, exact_float32, no_autocast
+
+#: A module's name, and which of its calls within one pass is meant.
+Tap = tuple[str, int]
+#: What a model raises on input that it was not made for.
+MODEL_ERRORS = (RuntimeError, AssertionError, TypeError, ValueError, IndexError)
+
+
+class Watched(NamedTuple):
+    """One pass: the model's output, and each module's first input and its output, in order."""
+
+    output: Any
+    inputs: dict[Tap, Tensor]
+    outputs: dict[Tap, Tensor]
+
+
+def unwrapped(model: nn.Module) -> nn.Module:
+    """The model inside torch.compile's and the data-parallel wrappers, where hooks work."""
+    if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
+        raise InputError(f"The model must be a plain torch.nn.Module, not {type(model).__name__}.")
+    if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        return unwrapped(model.module)
+    inner = model._modules.get("_orig_mod")
+    return model if inner is None else unwrapped(inner)
+
+
+@contextmanager
+def evaluating(model: nn.Module, modules: Sequence[nn.Module] | None = None) -> Iterator[None]:
+    """Evaluation mode for a while. `modules` saves listing the model's again.
+
+    Each gets its mode back through `train()`, in which a layer such as LoRA's does work.
+    """
+    if not any(module.training for module in modules or model.modules()):
+        yield
+        return
+    modes = [(module, module.training) for module in model.modules()]
+    try:
+        model.eval()
+        yield
+    finally:
+        for module, mode in modes:  # parents come first, and set their children
+            if module.training != mode:
+                module.train(mode)
+                module.training = mode
+
+
+def probe_images(shape: Sequence[int], count: int = 2) -> Tensor:
+    """Patterns at the scale of normalised pictures. Guard files rely on their never changing."""
+
+    def values(*sides: int, start: int) -> Tensor:
+        numbers = scramble(start + np.arange(count * int(np.prod(sides)))) / 2**63
+        return torch.from_numpy(numbers).float().view(count, *sides)
+
+    fine = values(*shape, start=0)
+    if len(shape) != 3:
+        return fine
+    return fine / 2 + 1.5 * F.interpolate(values(shape[0], 4, 4, start=2**40), shape[1:])
+
+
+def as_input(images: Tensor, model: nn.Module) -> Tensor:
+    floats = (weight.dtype for weight in model.parameters() if weight.is_floating_point())
+    return images.to(device_of(model), next(floats, torch.float32))
+
+
+def logits_in(output: Any) -> Any:
+    if isinstance(output, Mapping):
+        return output.get("logits", next(iter(output.values()), None))
+    return getattr(output, "logits", output[0] if isinstance(output, tuple | list) else output)
+
+
+def run_model(model: nn.Module, images: Tensor) -> Any:
+    """The model's own output, in evaluation mode; its failure is an `InputError`."""
+    images, device = as_input(images, model), device_of(model)
+    try:
+        with evaluating(model), torch.no_grad(), exact_float32(device), no_autocast(device):
+            return model(images)
+    except NotImplementedError:
+        raise InputError(
+            "The model has no forward(). Pass the network inside it, as in module.model."
+        ) from None
+    except MODEL_ERRORS as error:
+        raise InputError(
+            f"The model fails on a batch of shape {tuple(images.shape)}: {reason(error)}."
+        ) from error
+
+
+def watch(model: nn.Module, images: Tensor) -> Watched:
+    inputs: dict[Tap, Tensor] = {}
+    outputs: dict[Tap, Tensor] = {}
+    calls: Counter[str] = Counter()
+
+    def note(name: str, module: nn.Module, args: Any, kwargs: Any, output: Any) -> None:
+        first = next(iter((*args, *kwargs.values())), None)
+        if isinstance(first, Tensor):
+            inputs[name, calls[name]] = first
+        if isinstance(output, Tensor):  # an in-place step may follow a head
+            outputs[name, calls[name]] = output.clone() if output.ndim < 3 else output
+        calls[name] += 1
+
+    with ExitStack() as hooks:
+        for name, module in model.named_modules():
+            if not isinstance(module, torch.jit.ScriptModule):
+                handle = module.register_forward_hook(partial(note, name), with_kwargs=True)
+                hooks.enter_context(handle)
+        return Watched(run_model(model, images), inputs, outputs)
+
+
+def same(ours: Tensor, theirs: Any) -> bool:
+    """Within rounding, at the precision of `theirs`."""
+    if not isinstance(theirs, Tensor) or ours.numel() != theirs.numel():
+        return False
+    tolerance = 1e-4 if theirs.element_size() > 2 else 3e-2
+    theirs = theirs.float().cpu().reshape(ours.shape)
+    return bool((ours.float().cpu() - theirs).abs().max() <= tolerance * theirs.abs().max())

@@ -1,0 +1,136 @@
+"""Fitting a state dict to a model. No tensor that could be part of it is dropped unannounced."""
+
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from protomask.errors import InputError, some, warn
+from protomask.models import backbones
+from protomask.models.backbones import TRANSFORMERS, Description, hugging_face
+from protomask.models.own_code import Builder
+
+State = Mapping[str, Tensor]
+OWN_ARCH = "Name its class or function with --arch FILE.py:NAME."
+#: Parts of a model that do nothing at test time.
+_OPTIONAL = ("num_batches_tracked", "AuxLogits.", "aux1.", "aux2.")
+_NO_MODEL = re.compile(r"(^|[._])(loss|criterion|metrics?|acc|accuracy|n_averaged)($|[._])")
+
+
+class MisfitError(InputError):
+    """`share` of the weights do not fit."""
+
+    def __init__(self, message: str, share: float) -> None:
+        super().__init__(message)
+        self.share = share
+
+
+def build_loaded(
+    description: Description, state: State, source: str, own: Builder | None = None
+) -> nn.Module:
+    """The described model with exactly these weights. A partial match is an error."""
+    with torch.random.fork_rng(devices=[]):
+        if description.arch == TRANSFORMERS:
+            state = {key.removeprefix("model."): value for key, value in state.items()}
+            model, missing = hugging_face.build(description.config, description.outputs, state)
+            if missing:
+                raise InputError(f"{source} lacks, for a classifier, the weights {some(missing)}.")
+            return model.eval()
+        parts = description.depth, description.config, own
+        model = backbones.build(description.arch, description.outputs, *parts)
+    return load_exactly(model, state, source, str(description), description.outputs)
+
+
+def load_exactly(
+    model: nn.Module, state: State, source: str, title: str, outputs: int | None = None
+) -> nn.Module:
+    wanted = {k: v for k, v in model.state_dict().items() if isinstance(v, Tensor)}
+    inside, outside = split_at(state, next(iter(wanted), ""))
+    inside = _head_renamed(inside, wanted)
+    shared = [key for key in wanted if key in inside]
+    problems = {
+        "missing": [key for key in wanted if key not in inside],
+        "unexpected": [key for key in inside if key not in wanted],
+        "of another shape": [key for key in shared if inside[key].shape != wanted[key].shape],
+    }
+    problems = {kind: _needed(keys) for kind, keys in problems.items()}
+    if not any(problems.values()):
+        floats = [key for key in shared if key.endswith(("weight", "bias", "mean", "var"))]
+        problems["not finite"] = [key for key in floats if not inside[key].isfinite().all()]
+    found = [f"{kind}: {some(keys, 3)}" for kind, keys in problems.items() if keys]
+    if found:
+        share = sum(map(len, problems.values())) / len(wanted)
+        raise MisfitError(f"{source} does not fit {title}. Weights {'; '.join(found)}.", share)
+    account_for(outside, source, outputs)
+    model.load_state_dict({key: inside.get(key, wanted[key]) for key in wanted}, strict=False)
+    return model.eval()
+
+
+def split_at(state: State, anchor: str) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    """The weights under whichever wrapper's prefix stands before the key `anchor`, and the rest."""
+    prefixes = [key.removesuffix(anchor) for key in state if f".{key}".endswith(f".{anchor}")]
+    # `conv1.weight` also ends the keys of inner blocks, whose prefixes extend the true one.
+    outer = [p for p in prefixes if not any(p != q and p.startswith(q) for q in prefixes)]
+    if len(outer) > 1:
+        names = [prefix.rstrip(".") for prefix in outer]
+        raise InputError(f"The file holds several models ({some(names)}). Choose one with --entry.")
+    prefix = outer[0] if outer else ""
+    inside = {key.removeprefix(prefix): v for key, v in state.items() if key.startswith(prefix)}
+    return inside, {key: value for key, value in state.items() if not key.startswith(prefix)}
+
+
+def account_for(unused: State, source: str, outputs: int | None) -> None:
+    """A matrix that fits onto the model's output is its true head; other tensors are named."""
+    names = [key for key in _needed(list(unused)) if not _NO_MODEL.search(key)]
+    stacked = [key for key in names if unused[key].shape[1:] == (outputs,) and "weight" in key]
+    if stacked:
+        raise InputError(
+            f"{source} has a further layer, {stacked[0]}, on top of the {outputs} outputs of the "
+            f"network that was recognised. {OWN_ARCH}"
+        )
+    if names:
+        warn(
+            f"{source} has tensors beside the network, which are not used: {some(names)}. "
+            f"If they are part of the model, the scores are not its own. {OWN_ARCH}"
+        )
+
+
+def renamed(state: State, rules: Sequence[tuple[str, Any]]) -> dict[str, Tensor]:
+    result = {}
+    for key, value in state.items():
+        for pattern, replacement in rules:
+            key = re.sub(pattern, replacement, key)
+        result[key] = value
+    return result
+
+
+def count_outputs(state: State, names: Sequence[str], title: str) -> int:
+    """The rows of the last layer. It is found by name, since safetensors sorts its keys."""
+    for fuzzy in (False, True):
+        for key, value in state.items():
+            endings = [_unnumbered(name) if fuzzy else name for name in names]
+            ours = f".{_unnumbered(key) if fuzzy else key}"
+            if value.ndim and any(ours.endswith(f".{ending}") for ending in endings):
+                return len(value)
+    raise MisfitError(f"The weights lack the last layer of {title}, {names[0]}.", 1)
+
+
+def _head_renamed(state: dict[str, Tensor], wanted: State) -> dict[str, Tensor]:
+    """`fc.1.weight` for `fc.weight`, and back: a Linear in a Sequential, after a Dropout."""
+    last = next(reversed(wanted), "").rpartition(".")[0]
+    keys = [key for key in (f"{last}.weight", f"{last}.bias") if key in wanted]
+    stems = {_unnumbered(key): key for key in keys if key not in state}
+    found = [key for key in state if key not in wanted and _unnumbered(key) in stems]
+    if len(found) != len(stems):
+        return state
+    return {stems[_unnumbered(key)] if key in found else key: v for key, v in state.items()}
+
+
+def _unnumbered(key: str) -> str:
+    return re.sub(r"\.\d+\.(weight|bias)$", r".\1", key)
+
+
+def _needed(keys: Sequence[str]) -> list[str]:
+    return [key for key in keys if not any(part in key for part in _OPTIONAL)]

@@ -1,0 +1,137 @@
+"""Model folders against their own library's pipeline: tiny ones, and real ones from the hub."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+import timm
+import torch
+from PIL import Image
+
+import protomask
+from protomask.models.checkpoints import load_classifier
+from tests.helpers import CLASSES, colour_images, finish, float_batches, lively
+
+PICTURE = Image.fromarray(colour_images(1, 0)[0][0][:9, :9]).resize((347, 290), Image.BICUBIC)
+
+
+def our_logits(found):
+    transform = found.description.transform
+    output = found.model(transform.normalize(transform.resize(PICTURE))[None])
+    return getattr(output, "logits", output)
+
+
+def timms_logits(name):
+    model = timm.create_model(name, pretrained=True).eval()
+    steps = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
+    return model(steps(PICTURE)[None])
+
+
+def timm_folder():
+    model = lively(timm.create_model("test_resnet", num_classes=3))
+    model.pretrained_cfg |= {
+        "input_size": (3, 48, 48),
+        "mean": (0.1, 0.2, 0.3),
+        "crop_mode": "squash",
+    }
+    options = {"model_config": {"label_names": list(CLASSES)}, "safe_serialization": True}
+    timm.models.save_for_hf(model, "folder", **options)
+    return Path("folder")
+
+
+def transformers_folder(**extra):
+    import transformers
+
+    sizes = dict(hidden_size=16, num_hidden_layers=1, num_attention_heads=2, intermediate_size=8)
+    config = transformers.ViTConfig(**sizes, image_size=32, id2label=dict(enumerate(CLASSES)))
+    model = transformers.ViTForImageClassification(config).eval()
+    processor = transformers.ViTImageProcessor(size={"height": 32, "width": 32})
+    model.save_pretrained("folder")
+    processor.save_pretrained("folder")
+    settings = Path("folder/config.json")
+    settings.write_text(json.dumps(json.loads(settings.read_text()) | extra))
+    return model, processor
+
+
+@pytest.mark.filterwarnings("error::protomask.ProtomaskWarning")
+@pytest.mark.parametrize("given", ["", "model.safetensors"])
+def test_a_timm_folder_has_its_own_preprocessing_and_names(given):
+    found = load_classifier(timm_folder() / given)
+    assert found.description.classes == CLASSES
+    torch.testing.assert_close(our_logits(found), timms_logits("local-dir:folder"))
+
+
+def test_a_transformers_folder_from_evaluation_to_a_guard_on_its_own(world, cli):
+    code = {"auto_map": {"AutoConfig": "evil.Config"}, "attn_implementation": "someone/kernel"}
+    model, processor = transformers_folder(**code)
+    Path("folder/evil.py").write_text("open('ran', 'w')")
+    expected = model(**processor(PICTURE, return_tensors="pt")).logits.detach()
+    torch.testing.assert_close(our_logits(load_classifier("folder")), expected, rtol=0, atol=2e-3)
+    cli(
+        "calibrate",
+        "--ckpt",
+        "folder",
+        *world.model[2:],
+        "--detector",
+        "energy",
+        "--out",
+        "a.guard",
+    )
+    Path("folder").rename("gone")
+    guard = protomask.load("a.guard")
+    assert guard.classes == CLASSES and not Path("ran").exists()
+    np.testing.assert_allclose(guard.score(PICTURE), expected.logsumexp(dim=1), atol=2e-3)
+    in_python = protomask.fit(model, world.train, "energy", transform=processor)
+    np.testing.assert_allclose(in_python.score(PICTURE), guard.score(PICTURE), rtol=1e-5)
+    assert (
+        protomask.fit(model, float_batches(6, 0, side=32)).score(torch.ones(3, 32, 32)).isfinite()
+    )
+
+
+def test_a_model_type_that_needs_its_repositorys_code_is_refused():
+    transformers_folder(model_type="mine")
+    with pytest.raises(protomask.InputError, match="never run"):
+        load_classifier("folder")
+
+
+def test_a_hub_name_works_offline_from_the_cache_and_its_revision_is_recorded(world):
+    repository, commit = Path("hub/models--someone--tiny"), "ab" * 20
+    (repository / "snapshots").mkdir(parents=True)
+    timm_folder().rename(repository / "snapshots" / commit)
+    (repository / "refs").mkdir()
+    (repository / "refs/main").write_text(commit)
+    code = """
+import sys
+from protomask_cli.main import main
+assert main(["evaluate", "--ckpt", "hf:someone/absent"]) == 2
+sys.exit(main(["evaluate", "--ckpt", "hf:someone/tiny", "--out", "out", *sys.argv[1:]]))
+"""
+    offline = {"HF_HUB_CACHE": "hub", "HF_HUB_OFFLINE": "1"}
+    output = finish("-c", code, *world.sets[2:], "--detectors", "msp", env=offline)
+    assert "Cannot fetch hf:someone/absent" in output
+    for name in ("run.json", "settings.yaml"):
+        assert f"hf:someone/tiny@{commit}" in Path("out", name).read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.hub
+@pytest.mark.parametrize(
+    "name", ["timm/resnet18.a1_in1k", "microsoft/resnet-50", "google/vit-base-patch16-224"]
+)
+@torch.no_grad()
+def test_real_weights_agree_with_their_librarys_pipeline(name):
+    import transformers
+
+    found = load_classifier(f"hf:{name}")
+    ours = our_logits(found).softmax(dim=1)[0]
+    assert found.description.classes[0].startswith("tench")
+    if name.startswith("timm/"):
+        torch.testing.assert_close(ours, timms_logits(f"hf-hub:{name}").softmax(dim=1)[0])
+        return
+    pipeline = transformers.pipeline("image-classification", name, device="cpu")
+    (best,) = pipeline(PICTURE, top_k=1)
+    assert found.description.classes[ours.argmax()] == best["label"]
+    assert ours.max().item() == pytest.approx(best["score"], rel=0.03)
+    pixels = pipeline.image_processor(PICTURE, return_tensors="pt")["pixel_values"]
+    torch.testing.assert_close(found.model(pixels).logits, pipeline.model(pixels).logits)

@@ -1,0 +1,161 @@
+"""The user's own architecture, networks that share their keys, and flags that have no effect."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+import protomask
+from protomask.data.transform import CIFAR
+from protomask.models import backbones
+from protomask.models.checkpoints import load_classifier
+from protomask.models.look_alikes import rivals_of, settled
+from tests.helpers import colour_images, lively, read_csv, stripes
+
+NETS = """
+from torch import nn
+from datamodules import WIDTH
+
+class Net(nn.Sequential):
+    def __init__(self, num_classes=10, softmax=False):
+        layers = nn.Conv2d(3, WIDTH, 3), nn.ReLU(), nn.AdaptiveAvgPool2d(1), nn.Flatten()
+        super().__init__(*layers, nn.Linear(WIDTH, num_classes), *[nn.Softmax(1)] * softmax)
+
+def with_softmax():
+    return Net(3, softmax=True)
+
+def needy(depth):
+    pass
+"""
+ARCH = ["--arch", "code/nets.py:Net"]
+
+
+@pytest.fixture
+def trained(world, cli):
+    """The user's file imports a neighbour that has the name of one of our packages."""
+    Path("code").mkdir()
+    Path("code/nets.py").write_text(NETS)
+    Path("code/datamodules.py").write_text("WIDTH = 8")
+    path = sys.path.copy()
+    cli("train", "--train", world.train, *ARCH, "--epochs", 3, "--batch-size", 10, "--out", "run")
+    assert sys.path == path
+    torch.save(torch.load("run/weights.ckpt")["state_dict"], "bare.pt")
+    return load_classifier("bare.pt", ARCH[1]).model
+
+
+def test_every_command_takes_the_users_architecture(trained, world, cli, refusal):
+    sets = [*world.sets[2:], "--detectors", "energy", "--out", "out"]
+    images = CIFAR.normalize(torch.from_numpy(stripes(23, 2)).permute(0, 3, 1, 2))
+    expected = trained(images).logsumexp(dim=1).detach()
+    for flags in (
+        ["run/weights.ckpt", *ARCH],
+        ["bare.pt", *ARCH],
+        ["bare.pt", "--arch", "code/nets.py:with_softmax", "--head", 4],
+    ):
+        warnings = cli("evaluate", *sets, "--ckpt", *flags).err
+        assert ("Assumed: resize to 32" in warnings) == ("bare.pt" in flags)
+        np.testing.assert_allclose(np.load("out/scores/energy/stripes.npy"), expected, rtol=1e-5)
+    cli("study", "ablation", *world.sets[2:], "--ckpt", "bare.pt", *ARCH)
+    cli("train", "--config", "run/recipe.yaml", *ARCH, "--resume", "--epochs", 4)
+    printed = cli("calibrate", *world.model[2:], "--ckpt", "bare.pt", *ARCH, "--out", "a.guard").out
+    predict = ["predict", world.folder / "noise", "--guard", "a.guard"]
+    assert " ".join(ARCH) in printed and " ".join(ARCH) in refusal(*predict)
+    assert len(cli(*predict, *ARCH).out.splitlines()) == 18
+    cli("export", "--guard", "a.guard", *ARCH)
+
+
+def test_code_is_never_taken_from_a_file(trained, world, refusal):
+    Path("code/nets.py").write_text("open('ran', 'w')")
+    Path("a.yaml").write_text("arch: code/nets.py:Net")
+    assert "may not name code" in refusal("evaluate", "--config", "a.yaml")
+    assert " ".join(ARCH) in refusal("evaluate", "--ckpt", "run/weights.ckpt", *world.sets[2:])
+    assert not Path("ran").exists()
+
+
+def test_mistakes_in_the_flag_are_named(trained, refusal):
+    for arch, message in (
+        ("code/nets.py:Nett", "Did you mean 'Net'"),
+        ("absent.py:Net", "does not exist"),
+        ("absent.module:Net", "ModuleNotFoundError"),
+        ("code/nets.py:needy", "needs the arguments depth"),
+        ("torchvision.models:resnet18", "does not fit"),
+    ):
+        assert message in refusal("evaluate", "--ckpt", "bare.pt", "--arch", arch)
+
+
+def test_labelled_images_tell_networks_with_the_same_keys_apart():
+    torch.manual_seed(0)
+    model = lively(backbones.build("resnet18", 3, config={"max_pool": True}))
+    images, labels = map(torch.from_numpy, colour_images(30, 0))
+    images, head, model.fc = images.permute(0, 3, 1, 2), model.fc, torch.nn.Identity()
+    with torch.no_grad():  # a head that fits these very features
+        features = model(CIFAR.normalize(images))
+        head.weight.copy_((features.pinverse() @ (9 * torch.eye(3)[labels])).T)
+        head.bias.zero_()
+    model.fc = head
+    torch.save(model.state_dict(), "model.pt")
+    rivals = rivals_of(load_classifier("model.pt"))
+    found = settled(rivals, images, labels)
+    assert "max-pool" in found.kind and found.description.config == {"max_pool": True}
+    with pytest.warns(protomask.ProtomaskWarning, match="Assumed no max-pool"):
+        settled(rivals, None, None)
+
+
+def test_a_guards_probe_picks_its_network_or_refuses(world, cli, refusal):
+    import torchvision
+
+    noise = world.folder / "noise"
+    for name, model in (
+        ("known", backbones.build("resnet18", 3, config={"max_pool": True})),
+        ("changed", torchvision.models.resnet18(num_classes=3)),
+    ):
+        model.maxpool = torch.nn.Identity() if name == "changed" else model.maxpool
+        guard = protomask.fit(lively(model), noise, "energy", transform=CIFAR)
+        guard.calibrate(world.folder / "stripes.npz").save(f"{name}.guard")
+        torch.save(model.state_dict(), f"{name}.pt")
+        flags = ["predict", noise, "--csv", "--guard", f"{name}.guard", "--ckpt", f"{name}.pt"]
+        if name == "changed":
+            assert "another network" in refusal(*flags)
+        else:
+            Path("a.csv").write_text(cli(*flags).out)
+            scores = [float(row["score"]) for row in read_csv("a.csv")]
+            np.testing.assert_allclose(scores, guard.score(sorted(noise.iterdir())), rtol=1e-4)
+
+
+def test_a_vit_given_another_size_names_both(world, refusal):
+    flags = ["--train", world.train, "--arch", "timm:test_vit", "--transform.size", 32]
+    assert "3 x 160 x 160, and fails on 3 x 32 x 32" in refusal("train", *flags)
+
+
+def test_no_flag_is_ignored_silently(world, cli):
+    train = ["train", "--train", world.train, "--epochs", 1, "--limit", 4, "--depth", 10]
+    assert "--depth is not used" in cli(*train).err
+    flags = ["--detectors", "msp", "--no-cache", "--cache-dir", "a", "--settings.knn.k", 3]
+    flags += ["--train-limit", 9, "--trainer.max_epochs", 2, "--weights", "x"]
+    warnings = cli("evaluate", *world.sets, *flags).err
+    for name in ("--cache-dir", "knn", "--train-limit", "trainer.max_epochs", "--weights"):
+        assert name in warnings
+    assert "--clips is not used" in cli("study", "ablation", *world.sets, "--clips", 1).err
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "accuracy"), [("resnet20_cifar10", 90), ("resnet56_cifar100", 68)]
+)
+def test_published_resnets_through_their_own_file(name, accuracy, shared, cli):
+    arch = f"{shared.expected.with_name('networks.py')}:{name}"
+    flags = ["--data-root", shared.root, "--ood", "svhn", "--limit", 1000, "--train-limit", 2000]
+    cli(
+        "evaluate",
+        "--ckpt",
+        shared.root / f"{name}.pth.tar",
+        "--arch",
+        arch,
+        *flags,
+        "--out",
+        "out",
+    )
+    himplos = read_csv("out/results.csv")[-1]
+    assert float(himplos["id_accuracy"]) > accuracy and float(himplos["auroc"]) > 75
