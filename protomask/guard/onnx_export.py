@@ -1,14 +1,9 @@
 """A guard as one ONNX graph with a free batch size."""
 
 import copy
-import io
 import json
-import logging
 import os
 import traceback
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +16,7 @@ from protomask.errors import InputError, reason, warn
 from protomask.files import write
 from protomask.guard.core import Core, Verdict
 from protomask.models.hardware import device_of
-from protomask.models.passes import evaluating
+from protomask.models.passes import evaluating, quietly
 
 
 def export_guard(guard: Core, path: Path) -> float:
@@ -42,7 +37,7 @@ def export_guard(guard: Core, path: Path) -> float:
     probe = guard.prepared(_probe(guard))
     graph = _Graph(guard)
     try:
-        with evaluating(graph), _silence():
+        with evaluating(graph), quietly():
             program = torch.onnx.export(
                 graph,
                 (probe[:2],),
@@ -77,19 +72,6 @@ def export_guard(guard: Core, path: Path) -> float:
             "relative. Compare the two on your own images before use."
         )
     return difference
-
-
-@contextmanager
-def _silence() -> Iterator[None]:
-    """A failing export prints and logs pages of its graph."""
-    level, sink = logging.root.manager.disable, io.StringIO()
-    logging.disable(logging.CRITICAL)
-    try:
-        with warnings.catch_warnings(), redirect_stdout(sink), redirect_stderr(sink):
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        logging.disable(level)
 
 
 def _why_not(error: BaseException) -> str:

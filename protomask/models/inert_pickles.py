@@ -91,7 +91,9 @@ class _Reader(pickle._Unpickler):
         self.room = room
         self.storages: dict[str, Tensor] = {}
 
-    def persistent_load(self, pid: Any) -> Tensor:
+    def persistent_load(self, pid: Any) -> Any:
+        if pid[0] == "module":  # the old format names a module's class here, with its source
+            return pid[1]
         _, dtype, key, _, count, *_ = pid
         if key not in self.storages:
             self.room -= count * dtype.itemsize

@@ -1,8 +1,11 @@
 """Running a user's model without changing it, and watching what it does."""
 
+import io
+import logging
+import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -57,6 +60,19 @@ def evaluating(model: nn.Module, modules: Sequence[nn.Module] | None = None) -> 
             if module.training != mode:
                 module.train(mode)
                 module.training = mode
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """A failing trace prints and logs pages of its graph."""
+    level, sink = logging.root.manager.disable, io.StringIO()
+    logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings(), redirect_stdout(sink), redirect_stderr(sink):
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(level)
 
 
 def probe_images(shape: Sequence[int], count: int = 2) -> Tensor:

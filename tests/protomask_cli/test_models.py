@@ -125,8 +125,8 @@ def test_a_guards_probe_picks_its_network_or_refuses(world, cli, refusal):
 
 
 def test_a_vit_given_another_size_names_both(world, refusal):
-    flags = ["--train", world.train, "--arch", "timm:test_vit", "--transform.size", 32]
-    assert "3 x 160 x 160, and fails on 3 x 32 x 32" in refusal("train", *flags)
+    flags = ["--train", world.train, "--arch", "timm:vit_tiny_patch16_224", "--transform.size", 32]
+    assert "3 x 224 x 224, and fails on 3 x 32 x 32" in refusal("train", *flags)
 
 
 def test_no_flag_is_ignored_silently(world, cli):
