@@ -21,7 +21,10 @@ from protomask.models.passes import logits_in
 
 
 class ClassifierModule(LightningModule):
-    """SGD with momentum; the rate falls tenfold at each milestone, given in percent of the run."""
+    """SGD with momentum; the rate falls tenfold at each milestone, given in percent of the run.
+
+    With `class_sizes`, it fine-tunes: classes count alike, and BatchNorm keeps its statistics.
+    """
 
     def __init__(
         self,
@@ -34,12 +37,18 @@ class ClassifierModule(LightningModule):
         milestones: Sequence[float] = (50, 75, 90),
         seed: int = 0,
         compile_model: bool = False,
+        class_sizes: Any = None,
     ) -> None:
         super().__init__()
         self.model = model.to(memory_format=torch.channels_last).train()  # type: ignore[call-overload]
         self.description, self.epochs, self.milestones = description, epochs, milestones
         self.lr, self.momentum, self.weight_decay = lr, momentum, weight_decay
         self.seed, self.compile_model = seed, compile_model
+        sizes = None if class_sizes is None else torch.tensor(class_sizes).float().clamp(min=1)
+        self.class_weights: Tensor | None
+        self.register_buffer(
+            "class_weights", None if sizes is None else sizes.mean() / sizes, False
+        )
         self.means = nn.ModuleDict(
             {
                 f"{stage}/{name}": MeanMetric(nan_strategy="disable")  # the NaN check would sync
@@ -62,8 +71,13 @@ class ClassifierModule(LightningModule):
             return training_forward(self.model, images)
         return logits_in(self.model(images))
 
+    def on_train_start(self) -> None:
+        for module in self.model.modules() if self.class_weights is not None else ():
+            if hasattr(module, "running_mean"):
+                module.eval()
+
     def setup(self, stage: str) -> None:
-        if self.trainer.world_size > 1:
+        if self.trainer.world_size > 1 and self.class_weights is None:
             self.model = share_batch_statistics(self.model, self.trainer.strategy.root_device)
         if self.compile_model:
             self.model.compile()  # in place, so the checkpoint's keys stay plain
@@ -100,7 +114,7 @@ class ClassifierModule(LightningModule):
     def _step(self, stage: str, batch: tuple[Tensor, Tensor, int]) -> Tensor:
         images, labels, total = batch
         logits = self(images).float()
-        losses = F.cross_entropy(logits, labels, reduction="none")
+        losses = F.cross_entropy(logits, labels, self.class_weights, reduction="none")
         for name, values in (("loss", losses.detach()), ("accuracy", logits.argmax(1) == labels)):
             mean: Any = self.means[f"{stage}/{name}"]
             mean.update(values.float())

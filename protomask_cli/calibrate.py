@@ -29,18 +29,20 @@ def run(
 
     Args:
         ckpt: the checkpoint
-        detector: a name, or NAME:SETTING=VALUE,...
+        detector: a name or NAME:SETTING=VALUE,...; a fine-tuned checkpoint names its own
         tpr: the share of in-distribution images to accept
         confidence: keep that promise with this probability, not only in expectation
         embed: store only the weights' fingerprint
         out: the guard file; by default beside the checkpoint
     """
     from protomask.data.image_set import ImageSet
-    from protomask.evaluation.inversion import spread_sample, warn_if_inverted
+    from protomask.evaluation.inversion import spread_sample
     from protomask.guard import conformal
     from protomask.guard.core import Core
+    from protomask.guard.doubts import labelled
     from protomask.guard.file import write_guard
     from protomask_cli.engine import Engine, note_unused
+    from protomask_cli.recorded_sets import recorded_sets
 
     conformal.check_request(tpr, confidence)
     if engine.precision != "float32":
@@ -48,28 +50,30 @@ def run(
     beside = Path(ckpt.partition("@")[0]).name if ckpt and ckpt.startswith("hf:") else ckpt
     path = output_file(out or Path(beside or "model").with_suffix(".guard"), inputs=[ckpt])
     opened = Engine(ckpt, model, engine)
-    lineup = opened.choose(detector).alone()
+    own = None if "detector" in recorded.given else opened.classifier.detector
+    lineup = opened.choose(own or detector).alone()
     note_unused(recorded, lineup)
     selection = data.selection(opened.description.dataset)
-    train, held_out = selection.train(data.train), selection.known(data.id)
-    evaluator = opened.start(train)
-    train = evaluator.aligned(train)
+    given = recorded_sets(opened.classifier.division, selection.sources, data.train, data.id, "val")
+    train, held_out = selection.train(given.train), selection.known(given.id, given.train, "val")
     assert isinstance(train, ImageSet) and isinstance(held_out, ImageSet)
     conformal.threshold_rank(len(held_out), tpr, confidence)  # before the long run
+    evaluator = opened.start(train)
+    sample = spread_sample(train, opened.description.transform)
+    fitting = evaluator.aligned(train)
 
-    outcome = evaluator.run(lineup, train, {"id": held_out})
+    tests = {"id": labelled(held_out, evaluator.classes)}
+    outcome = evaluator.run(lineup, fitting, tests, keep_features=True)
     if not evaluator.loop.leads:
         return
     evaluator.say_outcome(outcome)
-    outcome.statistics.check_accuracy()
     outcome.panel.to(evaluator.loop.device)  # Lightning has moved it back to the CPU
-    warn_if_inverted(outcome.panel, spread_sample(train, opened.description.transform))
     embedded = replace(opened.description, classes=evaluator.classes) if embed else None
-    shape = evaluator.backbone.input_shape
-    guard = Core(outcome.panel, outcome.fitted_on, shape, evaluator.classes, embedded)
+    guard = Core.fitted(outcome, evaluator, sample, embedded)
     guard.calibrate(outcome.scored["id"], tpr, confidence)
     write_guard(guard, path)
-    print(f"Threshold {guard.threshold:.6g}, from {len(held_out):,} images of {held_out.origin}.")
+    source = f"{len(held_out):,} images of {held_out.origin}"
+    print(f"Threshold {guard.threshold:.6g} on {lineup.reference}, from {source}.")
     print(f"It accepts {conformal.promise(tpr, confidence)}.")
     flags = ["--guard", str(path)] + ["--ckpt", ckpt or ""] * (not embed)
     flags += ["--arch", model.arch or ""] * bool(

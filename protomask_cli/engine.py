@@ -14,7 +14,7 @@ from lightning_modules.ood import OODModule
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_names, folder_names
 from protomask.data.loaders import Chunking
-from protomask.data.sets import AnySet
+from protomask.data.sets import AnySet, Sets
 from protomask.detectors.presets import published_settings
 from protomask.detectors.registry import name_of
 from protomask.detectors.specs import Lineup, choose, expand
@@ -29,9 +29,10 @@ from protomask.models.backbones import Description
 from protomask.models.hardware import devices_text
 from protomask.models.look_alikes import rivals_of, settled
 from protomask_cli.models import open_classifier
-from protomask_cli.options import EngineOptions, ModelOptions
+from protomask_cli.options import ComparisonOptions, EngineOptions, ModelOptions, SetOptions
 from protomask_cli.parsing import Settings
 from protomask_cli.plugins import load_plugins
+from protomask_cli.recorded_sets import made_sets, recorded_sets
 from protomask_cli.trainers import KNOWN_SETTINGS, make_trainer
 
 #: Those of the Trainer's arguments that have an effect when it only tests.
@@ -85,6 +86,29 @@ class Engine:
     def choose(self, specs: Any, reference: str | None = None) -> Lineup:
         """With the user's settings, and those published for this model."""
         return choose(specs, self.options.settings, self.published, reference)
+
+    def open_sets(
+        self,
+        data: SetOptions,
+        comparison: ComparisonOptions,
+        train: bool = True,
+        tests: bool = True,
+    ) -> Sets:
+        """Those of the flags; else the checkpoint's own; else its benchmark's."""
+        selection = data.selection(self.description.dataset)
+        given = recorded_sets(
+            self.classifier.division, selection.sources, data.train, data.id, "test"
+        )
+        groups = selection.groups(comparison.ood, comparison.near_ood, comparison.skip)
+        if given.unknown:
+            groups["average_near"] = {"unknown": given.unknown} | groups.get("average_near", {})
+        if not groups and isinstance(given.id, ImageSet):
+            warn(
+                "There is no OOD set, so outliers are made from the ID images. They are far easier "
+                "than real ones: give --ood, or train with --unknown."
+            )
+            groups = {"average": made_sets(given.id, self.description.transform)}
+        return selection.open_all(given.train, given.id, groups, train, tests)
 
     def start(self, labelled: AnySet | None) -> Evaluator:
         options, rivals = self.options, rivals_of(self.classifier)

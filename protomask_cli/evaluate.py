@@ -20,7 +20,7 @@ def run(
 ) -> None:
     """Compare OOD detectors on a checkpoint: a table, score files, TensorBoard and a report.
 
-    A set (SRC) is a catalogue name (svhn, cifar100:train), an image folder, an .npz or a list.
+    A set (SRC) is a catalogue name (cifar100:train), a folder, an archive, a table or an .npz.
 
     Args:
         ckpt: a file, a timm or transformers folder, or hf:OWNER/NAME; several give a spread
@@ -38,13 +38,12 @@ def run(
     for number, name in enumerate(ckpt or [""], start=1):
         with recorded_warnings():
             opened = Engine(name, model, engine)
-            lineup = opened.choose(detectors, reference)
+            own = None if "detectors" in recorded.given else opened.classifier.detector
+            lineup = opened.choose([*detectors, own] if own else detectors, reference or own)
             note_unused(recorded, lineup)
             if not lineup.needs_training_images:
                 recorded.unused("these detectors fit on nothing", "train_limit")
-            selection = data.selection(opened.description.dataset)
-            groups = selection.groups(comparison.ood, comparison.near_ood, comparison.skip)
-            sets = selection.open_all(data.train, data.id, groups, lineup.needs_training_images)
+            sets = opened.open_sets(data, comparison, lineup.needs_training_images)
             evaluator = opened.start(sets.train or sets.tests["id"])
             sets = evaluator.aligned_sets(sets)
             top = results_folder(comparison.out, ckpt[0] if ckpt else model.arch)

@@ -32,6 +32,8 @@ _EXTRAS = {
     "timm": "timm",
     "transformers": "transformers",
     "huggingface_hub": "transformers",
+    "pi_heif": "heic",
+    "pyarrow": "parquet",
     "jpeglib": "jpeg9",
     "onnx": "onnx",
     "onnxscript": "onnx",

@@ -13,14 +13,17 @@ from protomask.errors import InputError, reason, unknown, warn
 from protomask.models import backbones
 from protomask.models.backbones import OWN, Description
 from protomask.models.checkpoints import Classifier, load_classifier, usual_transform
+from protomask.models.layout import find_layout
 from protomask.models.own_code import load_builder, names_code
 from protomask.models.passes import probe_images, run_model
 from protomask_cli.options import ModelOptions
 
 
-def open_classifier(ckpt: str | None, options: ModelOptions) -> Classifier:
+def open_classifier(ckpt: str | None, options: ModelOptions, needs_head: bool = True) -> Classifier:
     changes = {str(key).strip().lower(): value for key, value in options.transform.items()}
-    found = load_classifier(ckpt, options.arch, options.weights, options.entry, changes.get("size"))
+    found = load_classifier(
+        ckpt, options.arch, options.weights, options.entry, changes.get("size"), needs_head
+    )
     description = replace(
         found.description,
         transform=changed_transform(found.description.transform, changes),
@@ -51,7 +54,7 @@ def model_to_train(
     """With fresh weights, or those of `ckpt` under a new head if the classes are others."""
     torch.manual_seed(seed)
     if ckpt or options.weights:
-        start = open_classifier(ckpt, replace(options, classes=None))
+        start = open_classifier(ckpt, replace(options, classes=None), needs_head=False)
         return with_classes(start, classes, dataset, seed)
     own = load_builder(options.arch) if options.arch and names_code(options.arch) else None
     arch = OWN if own else backbones.full_name(options.arch or "resnet18")
@@ -71,6 +74,10 @@ def with_classes(
     start: Classifier, classes: tuple[str, ...], dataset: str | None, seed: int
 ) -> tuple[nn.Module, Description]:
     config = {key: value for key, value in start.description.config.items() if key != "outputs"}
+    if start.own and not backbones.head_keys(OWN, config, start.own):
+        example = probe_images(start.description.transform.shape)
+        head = find_layout(start.model, example).head.modules[0]
+        config |= {"head": head} if isinstance(start.model.get_submodule(head), nn.Linear) else {}
     changes: Any = dict(num_classes=len(classes), classes=classes, dataset=dataset, config=config)
     description = replace(start.description, **changes)
     torch.manual_seed(seed)

@@ -21,7 +21,9 @@ from protomask.reports.settings import to_yaml
 from protomask_cli.spellings import flag_of, kinds_in, respelt
 
 AtLeastTwo = restricted_number_type("AtLeastTwo", int, (">=", 2))
+Share = restricted_number_type("Share", float, [(">=", 0), ("<", 1)])
 _WANTED = {
+    Share: "a share from 0 to below 1",
     PositiveInt: "a whole number of at least 1",
     AtLeastTwo: "a whole number of at least 2",
     NonNegativeInt: "a whole number of at least 0",
@@ -40,11 +42,13 @@ class Settings(dict[str, Any]):
     Code to run is left out, since a settings file may not name any.
     """
 
-    def __init__(self, values: dict[str, Any], typed: Collection[str]) -> None:
+    def __init__(
+        self, values: dict[str, Any], typed: Collection[str], given: Collection[str]
+    ) -> None:
         code = {"arch": None} if names_code(values.get("arch")) else {}
         super().__init__(values | code | ({"plugin": []} if "plugin" in values else {}))
-        #: Those that were given as flags.
-        self.typed = typed
+        #: Those that were given as flags, and those given as flags or in files.
+        self.typed, self.given = typed, given
 
     def unused(self, why: str, *names: str) -> None:
         """No flag is passed over silently."""
@@ -74,7 +78,7 @@ def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -
     parser.add_argument("--config", action="config", help="YAML of any settings above; repeatable")
     if {"-h", "--help"} & set(arguments):
         parser.parse_args(["--help"])
-    words, verbatim, typed = respelt(arguments, flags, loose)
+    words, verbatim, typed, given = respelt(arguments, flags, loose)
     parsed = parser.parse_args([word for word in words if word != "--print-config"])
     values = {name: _plain(parsed[name]) for name in flags} | verbatim
     for name, value in values.items():
@@ -87,7 +91,7 @@ def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -
         print(to_yaml(values), end="")
         raise SystemExit(0)
     return called | {
-        name: Settings(values, typed) for name, hint in hints.items() if hint == Settings
+        name: Settings(values, typed, given) for name, hint in hints.items() if hint == Settings
     }
 
 

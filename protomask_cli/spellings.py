@@ -7,19 +7,22 @@ and it lets a later file win over an earlier flag.
 import json
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, get_args, get_origin
+from typing import Any, Literal, NamedTuple, get_args, get_origin
 
 from protomask.errors import InputError, unknown
 from protomask_cli.recipes import key_of, merge, nested, parse_yaml, read_recipes
 
 
-def respelt(
-    arguments: Sequence[str], flags: Mapping[str, Any], loose: str | None
-) -> tuple[list[str], dict[str, Any], set[str]]:
-    """jsonargparse's arguments; the texts and mappings that are kept from it; the flags given.
+class Respelt(NamedTuple):
+    arguments: list[str]
+    #: Texts and mappings. jsonargparse would read `null` as no value, and import a `class_path`.
+    verbatim: dict[str, Any]
+    #: The settings that were given as flags; and those given as flags or in files.
+    typed: set[str]
+    given: set[str]
 
-    It would read the text `null` as no value, and import a `class_path` in a mapping.
-    """
+
+def respelt(arguments: Sequence[str], flags: Mapping[str, Any], loose: str | None) -> Respelt:
     words, bare, files, given = list(arguments), list[str](), list[str](), dict[str, Any]()
     printing = []
     while words:
@@ -41,7 +44,8 @@ def respelt(
     settings = {name: _tidied(value, kinds_in(flags[name])) for name, value in settings.items()}
     verbatim = {k: v for k, v in settings.items() if _is_verbatim(v, kinds_in(flags[k]))}
     typed = {name: value for name, value in settings.items() if name not in verbatim}
-    return [f"--config={json.dumps(typed, default=str)}", *printing], verbatim, set(given)
+    config = f"--config={json.dumps(typed, default=str)}"
+    return Respelt([config, *printing], verbatim, set(given), set(settings))
 
 
 def kinds_in(hint: Any) -> list[Any]:

@@ -2,21 +2,26 @@
 
 import os
 import signal
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from lightning import Trainer
 from lightning.pytorch.loggers import TensorBoardLogger
+from torch import nn
 
+from datamodules.classification import ClassificationData
 from lightning_modules.checkpoint_io import SafeCheckpointIO
+from lightning_modules.classifier import ClassifierModule
 from lightning_modules.resuming import LastCheckpoint, Place, place_after
+from protomask.data.image_set import ImageSet
 from protomask.errors import InputError, some, warn
-from protomask.files import set_aside, write
+from protomask.files import check_writable, set_aside, write
 from protomask.models.backbones import Description
 from protomask.models.checkpoints import stored_description
-from protomask.models.hardware import has_bfloat16
+from protomask.models.hardware import devices_text, has_bfloat16
 from protomask.models.weight_files import read_weight_file
 from protomask.reports.settings import to_yaml
 from protomask_cli import cluster
@@ -24,10 +29,102 @@ from protomask_cli.recipes import read_recipe
 from protomask_cli.trainers import device_type, make_trainer
 
 _OUTPUTS = ("last.ckpt", "weights.ckpt", "recipe.yaml", "curves")
-_SCHEDULE = ("epochs", "batch_size", "lr", "momentum", "weight_decay", "milestones", "flip", "seed")
 
 
-def training_trainer(settings: dict[str, Any], epochs: int, last: LastCheckpoint) -> Trainer:
+class Schedule(NamedTuple):
+    epochs: int
+    lr: float
+    momentum: float
+    weight_decay: float
+    milestones: Sequence[float]
+    batch_size: int
+    flip: bool
+    seed: int
+
+
+class TrainingRun:
+    """`recipe` is written down with the run, and `settings` are the Trainer's."""
+
+    def __init__(
+        self,
+        folder: Path,
+        recipe: Mapping[str, Any],
+        description: Description,
+        settings: dict[str, Any],
+        epochs: int,
+        resume: bool,
+    ) -> None:
+        self.folder, self.recipe, self.description = folder, recipe, description
+        self.last, self.resumed = LastCheckpoint(folder / "last.ckpt"), carries_on(folder, resume)
+        self.trainer = _trainer(settings, epochs, self.last)
+        self.device = self.trainer.strategy.root_device
+        self.start = _resume_place(folder, recipe, description) if self.resumed else Place()
+        check_writable(folder)
+
+    @property
+    def has_result(self) -> bool:
+        """Whether this process is to write the weights."""
+        return self.trainer.is_global_zero and (self.last.finished or not self.last.signalled)
+
+    def say(self, line: str | None) -> None:
+        if line and self.trainer.is_global_zero:
+            print(line, flush=True)
+
+    def announce(self, count: int) -> None:
+        self.say(
+            f"{'Resuming' if self.resumed else 'Training'} {self.description} on {count:,} images"
+        )
+        self.say(f"Transform: {self.description.transform}")
+        self.say(f"Device: {devices_text(self.device, self.trainer.world_size)}")
+
+    def begin(self) -> None:
+        """Move an earlier run aside, and write the recipe."""
+        if not self.trainer.is_global_zero:
+            return
+        recipe, earlier = self.recipe, None if self.resumed else set_aside(self.folder, _OUTPUTS)
+        if earlier:
+            print(f"Moved the earlier run to {earlier}. (--resume would have carried it on.)")
+            start = Path(recipe["ckpt"] or "").expanduser()
+            if not start.exists() and (earlier / start.name).exists():
+                recipe = {**recipe, "ckpt": str(earlier / start.name)}
+        write(self.folder / "recipe.yaml", to_yaml(recipe))
+
+    def fit(
+        self,
+        model: nn.Module,
+        schedule: Schedule,
+        workers: int | None,
+        compile_model: bool,
+        gently: bool,
+        validation: ImageSet | None,
+        images: ImageSet,
+    ) -> bool:
+        """`gently` is for pretrained features: classes count alike, and BatchNorm stays."""
+        self.say(f"Precision: {self.trainer.precision}")
+        sizes = np.bincount(np.asarray(images.labels)) if gently else None
+        module = ClassifierModule(
+            model, self.description, *schedule[:5], schedule.seed, compile_model, sizes
+        )
+        loading = schedule.batch_size, schedule.flip, schedule.seed, workers, self.start, self.begin
+        batches = ClassificationData(images, validation, self.description.transform, *loading)
+        self.trainer.fit(module, batches, ckpt_path=self.last.path if self.resumed else None)
+        return self.last.finished or not self.last.signalled
+
+    def end(self) -> None:
+        if self.last.finished or not self.trainer.is_global_zero:
+            return
+        print(
+            f"Stopped early, after step {self.trainer.global_step:,}. --resume carries the run on."
+        )
+        if (
+            self.last.signalled == signal.SIGTERM
+        ):  # a script must not go on as if the run were whole
+            raise SystemExit(128 + signal.SIGTERM)
+        if self.last.signalled:
+            cluster.requeue()
+
+
+def _trainer(settings: dict[str, Any], epochs: int, last: LastCheckpoint) -> Trainer:
     device, out = device_type(settings), last.path.parent
     reduced = "16-mixed" if device == "cuda" else "32-true"
     return make_trainer(
@@ -51,26 +148,7 @@ def carries_on(out: Path, resume: bool) -> bool:
     return resume or read_weight_file(path).get("job") in (None, os.environ.get("SLURM_JOB_ID"))
 
 
-def begin_run(out: Path, recipe: Mapping[str, Any], resumed: bool) -> None:
-    earlier = None if resumed else set_aside(out, _OUTPUTS)
-    if earlier:
-        print(f"Moved the earlier run to {earlier}. (--resume would have carried it on.)")
-        start = Path(recipe["ckpt"] or "").expanduser()
-        if not start.exists() and (earlier / start.name).exists():
-            recipe = {**recipe, "ckpt": str(earlier / start.name)}
-    write(out / "recipe.yaml", to_yaml(recipe))
-
-
-def end_run(trainer: Trainer, last: LastCheckpoint) -> None:
-    if not last.finished:
-        print(f"Stopped early, after step {trainer.global_step:,}. --resume carries the run on.")
-        if last.signalled == signal.SIGTERM:  # a script must not go on as if the run were whole
-            raise SystemExit(128 + signal.SIGTERM)
-        if last.signalled:
-            cluster.requeue()
-
-
-def resume_place(out: Path, recipe: Mapping[str, Any], description: Description) -> Place:
+def _resume_place(out: Path, recipe: Mapping[str, Any], description: Description) -> Place:
     """Where the checkpoint stopped, once it is known to belong to this run."""
     path = out / "last.ckpt"
     content = read_weight_file(path)
@@ -84,7 +162,7 @@ def resume_place(out: Path, recipe: Mapping[str, Any], description: Description)
             f"Resume with --config {out / 'recipe.yaml'}, or choose another --out."
         )
     before = read_recipe(str(out / "recipe.yaml")) if (out / "recipe.yaml").exists() else {}
-    changed = [key for key in _SCHEDULE if before.get(key, recipe[key]) != recipe[key]]
+    changed = [key for key in Schedule._fields if before.get(key, recipe[key]) != recipe[key]]
     if changed:
         warn(f"The run resumes with other settings than it began with: {some(changed)}.")
     return place_after(content)

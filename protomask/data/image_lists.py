@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 
@@ -25,7 +25,16 @@ def read_list(path: Path, data_root: Path) -> ImageSet:
     ]
     if not entries:
         raise InputError(f"The image list {path} names no images.")
-    bases = [path.parent, data_root] + [
+    base, names = find_files([entry[:2] for entry in entries], path, data_root)
+    labels = np.array([label for *_, label in entries], dtype=np.int64)
+    return ImageSet(str(path), names, labels if labels.max() >= 0 else None, folder=base)
+
+
+def find_files(
+    entries: Sequence[tuple[int, str]], path: Path, data_root: Path, more: Sequence[Path] = ()
+) -> tuple[Path, np.ndarray]:
+    """The folder in which the names of these numbered lines start, and each as it is on disk."""
+    bases = [path.parent, data_root, *more] + [
         root / images
         for root in (*path.absolute().parents[:3], data_root)
         for images in ("images_classic", "images_largescale")
@@ -34,23 +43,25 @@ def read_list(path: Path, data_root: Path) -> ImageSet:
     listing = cache(_folded_listing)
     base = next((base for base in bases if _find(base, entries[0][1], listing)), None)
     names = []
-    for number, name, _ in entries:
-        if base is None or (found := _find(base, name, listing)) is None:
+    for number, name in entries:
+        found = None if base is None else _find(base, name, listing)
+        if found is None:
             where = base or some(dict.fromkeys(bases))
             raise InputError(f"Line {number} of {path}: no file '{name[:200]}' under {where}.")
         names.append(found)
+    assert base is not None
+    return base, np.array(names, dtype=object)
 
-    labels = np.array([label for *_, label in entries], dtype=np.int64)
-    return ImageSet(
-        str(path), np.array(names, dtype=object), labels if labels.max() >= 0 else None, folder=base
-    )
+
+def plain_path(name: str) -> str:
+    return name.strip('"').replace("\\", "/").removeprefix("./")
 
 
 def _parse(line: str) -> tuple[str, int]:
     label = -1
     if match := _LABELLED.fullmatch(line):
         line, label = match[1], int(match[3].replace("\u2212", "-"))
-    return line.strip('"').replace("\\", "/").removeprefix("./"), label
+    return plain_path(line), label
 
 
 def _find(base: Path, name: str, listing: Callable[[str], dict[str, list[str]]]) -> str | None:

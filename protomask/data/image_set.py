@@ -32,6 +32,8 @@ class ImageSet:
     published_size: int | None = None
     skipped: tuple[str, ...] = ()
     sampled: bool = False
+    #: The split that this is, of a source that has several.
+    part: str | None = None
 
     def __post_init__(self) -> None:
         if len(self) == 0:
@@ -91,6 +93,14 @@ class ImageSet:
             labels=None if self.labels is None else self.labels[chosen],
             positions=chosen if self.positions is None else self.positions[chosen],
         )
+
+    def checksums(self) -> list[str]:
+        """A short hash of each image's file, or of its pixels."""
+        if self.folder is None:
+            contents = (item.tobytes() for item in self.items)
+        else:
+            contents = ((self.folder / name).read_bytes() for name in self.items)
+        return [hashlib.sha256(content).hexdigest()[:16] for content in contents]
 
     def spread(self, count: int) -> "ImageSet":
         """At most `count` images, from all over the set."""

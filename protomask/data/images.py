@@ -2,17 +2,31 @@
 
 import warnings
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
-from PIL import Image, ImageOps, UnidentifiedImageError
+from PIL import ExifTags, Image, UnidentifiedImageError
 
 from protomask import limits
 from protomask.errors import InputError, reason
 
 SUFFIXES = frozenset(
     f".{suffix}"
-    for suffix in "jpg jpeg jpe jfif png webp bmp tif tiff gif ppm pgm pbm avif".split()  # noqa: SIM905
+    for suffix in "jpg jpeg jpe jfif png webp bmp tif tiff gif ppm pgm pbm avif heic heif".split()  # noqa: SIM905
 )
+#: Picture files that are not read, and so are counted aloud.
+_OTHERS = "jxl jp2 j2k psd svg eps tga ico pcx exr hdr dcm dng raw cr2 cr3 nef arw raf orf rw2"
+OTHER_PICTURES = frozenset(f".{suffix}" for suffix in _OTHERS.split())
+_HEIF_BRANDS = (b"heic", b"heix", b"hevc", b"heim", b"heis", b"mif1", b"msf1")
+_UPRIGHT = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
 # Pillow knows more formats, but some of them (EPS) hand the file to another program.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
 
@@ -24,7 +38,7 @@ def read_image(path: Path, jpeg_decoder: str = "pillow") -> Image.Image:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Pillow's own size warning, and notes on bad EXIF
             # Given a name, Pillow maps the file, and then scrambles a rotated TIFF.
-            with path.open("rb") as file, Image.open(file, formats=_FORMATS) as image:
+            with path.open("rb") as file, Image.open(file, formats=_formats(file)) as image:
                 if image.width * image.height > limits.IMAGE_PIXELS:
                     raise ValueError(too_large)
                 image.load()
@@ -44,7 +58,7 @@ def read_image(path: Path, jpeg_decoder: str = "pillow") -> Image.Image:
 
 def to_rgb(image: Image.Image) -> Image.Image:
     """Apply the EXIF rotation, scale deep grey to 8 bits, and put transparency on white."""
-    image = ImageOps.exif_transpose(image)
+    image = _upright(image)
     if image.mode[0] in "IF":
         values, full = np.asarray(image), 1 if image.mode == "F" else 65535
         if not (values.min() >= 0 and values.max() <= full):
@@ -54,6 +68,29 @@ def to_rgb(image: Image.Image) -> Image.Image:
         white = Image.new("RGBA", image.size, "white")
         image = Image.alpha_composite(white, image.convert("RGBA"))
     return image if image.mode == "RGB" else image.convert("RGB")
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    """Pillow's own function also rewrites the other tags, and fails on any that is malformed."""
+    image.load()  # in which Pillow turns a TIFF by itself
+    try:
+        turn = _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
+    except Exception:  # tags too broken to hold an orientation
+        turn = None
+    return image if turn is None else image.transpose(turn)
+
+
+def _formats(file: BinaryIO) -> tuple[str, ...]:
+    start = file.read(32)
+    if start[4:8] != b"ftyp" or start[8:12] not in _HEIF_BRANDS or b"avif" in start:
+        return _FORMATS
+    if "HEIF" not in Image.OPEN:
+        try:
+            import pi_heif
+        except ImportError:
+            raise ModuleNotFoundError("HEIC needs the `heic` extra", name="pi_heif") from None
+        pi_heif.register_heif_opener()
+    return ("HEIF",)
 
 
 def _libjpeg9(path: Path) -> bytes:

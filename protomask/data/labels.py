@@ -1,10 +1,11 @@
 """Making a source's labels mean what the model's outputs mean."""
 
 import importlib.util
+import numbers
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ import numpy as np
 from protomask import limits
 from protomask.data.image_set import ImageSet
 from protomask.data.text import fold, read_lines
-from protomask.errors import InputError, some
+from protomask.errors import InputError, some, warn
 
 
 def read_class_names(path: Path) -> tuple[str, ...]:
@@ -23,10 +24,17 @@ def read_class_names(path: Path) -> tuple[str, ...]:
 
 
 def class_list(classes: Any) -> tuple[str, ...] | None:
-    """The names that a user gives in Python: as they are, or as a file of them."""
-    if isinstance(classes, os.PathLike):
+    """The names that a user gives in Python: in order, with their numbers, or as a file."""
+    if isinstance(classes, str | os.PathLike):
         return read_class_names(Path(classes))
-    return None if classes is None else tuple(map(str, classes))
+    if not isinstance(classes, Mapping):
+        return None if classes is None else tuple(map(str, classes))
+    numbered_values = all(isinstance(value, numbers.Integral) for value in classes.values())
+    pairs = [(v, k) if numbered_values else (k, v) for k, v in classes.items()]
+    by_number = {str(number): str(name) for number, name in pairs}
+    if by_number.keys() != set(_numbers(len(classes))):
+        raise InputError(f"classes must number its names from 0 to {len(classes) - 1}, each once.")
+    return tuple(by_number[number] for number in _numbers(len(classes)))
 
 
 def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, ...]:
@@ -34,16 +42,31 @@ def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, 
     if images.labels is None:
         raise InputError(
             f"{images.origin} has no class labels. Use one folder a class (with no image beside "
-            "them), an .npz with 'labels', or an image list with a label on each line."
+            "them), a table with a column 'label', an .npz with 'labels', or a labelled image list."
         )
-    numbers = tuple(map(str, range(num_classes or int(images.labels.max()) + 1)))
     if images.classes is None:
-        return numbers
+        present = np.unique(images.labels).tolist()
+        count = num_classes or present[-1]
+        if count > 1 and present == list(range(1, count + 1)):
+            warn(f"The labels of {images.origin} run from 1 to {count}: read as 0 to {count - 1}.")
+            return _numbers(count, first=1)
+        return _numbers(num_classes or present[-1] + 1)
     if num_classes in (None, len(images.classes)):
         return images.classes
+    assert num_classes is not None
     if all(name.isdecimal() for name in images.classes):
-        return numbers
-    raise _other_data(images, len(images.classes), len(numbers))
+        return _numbers(num_classes)
+    raise _other_data(images, len(images.classes), num_classes)
+
+
+def text_order(images: ImageSet, classes: Sequence[str]) -> tuple[str, ...] | None:
+    """Numbered folders as torchvision's ImageFolder sorts them (0, 1, 10, 2), if that differs."""
+    by_name = images.classes is not None and all(map(str.isdecimal, classes))
+    return tuple(sorted(classes)) if by_name and sorted(classes) != list(classes) else None
+
+
+def _numbers(count: int, first: int = 0) -> tuple[str, ...]:
+    return tuple(map(str, range(first, first + count)))
 
 
 def folder_names(images: ImageSet, classes: Sequence[str]) -> Sequence[str]:
@@ -91,6 +114,11 @@ def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
             raise _other_data(images, len(named), len(classes))
         elif len(named) < len(classes) or list(classes) != list(map(str, range(len(classes)))):
             raise _strangers(images, mapping, classes)
+    elif labels.min() == 1 and labels.max() == len(classes) and classes[0] != "1":
+        warn(f"The labels of {images.origin} run from 1 to {len(classes)}: read as from 0.")
+        labels = labels - 1
+    elif labels.min() > 0 and tuple(classes) == _numbers(len(classes), first=1):
+        labels = labels - 1
     if labels.max() >= len(classes):
         raise _other_data(images, int(labels.max()) + 1, len(classes))
     return replace(images, labels=labels, classes=tuple(classes))

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,8 @@ class Sets:
     groups: dict[str, list[str]]
     #: By set or average, how it falls short of the published one.
     notes: dict[str, str]
+    #: A training set that no detector fits on, but that still names the classes.
+    naming: AnySet | None = None
 
 
 @dataclass(frozen=True)
@@ -42,10 +45,18 @@ class Selection:
     def train(self, given: Any) -> AnySet:
         source = self._or_published(given, "train")
         source = catalogue.training_split(source) if isinstance(source, str) else source
-        return self._open(source, self.train_limit)
+        return self._open(source, self.train_limit, "train")
 
-    def known(self, given: Any) -> AnySet:
-        return self._open(self._or_published(given, "id"), self.limit)
+    def known(self, given: Any, train: Any = None, role: str = "test") -> AnySet:
+        """By default the benchmark's, or else the `role`'s split of a `train` that has splits."""
+        if given is None and isinstance(train, str | os.PathLike) and self.sources.path(train):
+            images = self.sources.open(train, self.limit, self.seed, role)
+            if images.part:
+                return images
+        return self._open(self._or_published(given, "id"), self.limit, role)
+
+    def novel(self, source: Any) -> AnySet:
+        return self._open(source, self.limit)
 
     def groups(
         self, ood: Any, near_ood: Any, skip: Collection[str] = ()
@@ -92,18 +103,26 @@ class Selection:
             problems.append(str(error))
         for name, source in wanted.items():
             try:
-                tests[name] = opener.known(source)
+                is_id = name == "id"
+                tests[name] = opener.known(source, train) if is_id else opener.novel(source)
             except InputError as error:
                 advice = f" To leave the set out: --skip {name}" * (name != "id")
                 problems += [f"{error}{advice}"] * needs_tests
         if problems:
             raise InputError("\n".join(problems))
         notes = {name: shortfall(images) for name, images in tests.items()} | self._partial(groups)
-        return Sets(fitting, tests, {key: list(group) for key, group in groups.items()}, notes)
+        naming = None
+        if not needs_train and isinstance(train, str | os.PathLike | ImageSet):
+            with suppress(InputError):
+                naming = offline.train(train)
+        names = {key: list(group) for key, group in groups.items()}
+        return Sets(fitting, tests, names, notes, naming)
 
-    def _open(self, source: Any, limit: int | None) -> AnySet:
+    def _open(self, source: Any, limit: int | None, role: str | None = None) -> AnySet:
+        if isinstance(source, ImageSet):
+            return source.sample(limit, self.seed)
         if isinstance(source, str | os.PathLike):
-            return self.sources.open(source, limit, self.seed)
+            return self.sources.open(source, limit, self.seed, role)
         return Stream.of(source).sample(limit, self.seed)
 
     def _or_published(self, given: Any, role: str) -> Any:

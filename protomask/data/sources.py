@@ -6,18 +6,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from protomask.data import catalogue
+from protomask.data import archives, catalogue
 from protomask.data.arrays import read_npz, read_svhn
-from protomask.data.folders import read_folder
+from protomask.data.folders import read_folder, walk
 from protomask.data.image_lists import read_list
 from protomask.data.image_set import ImageSet
 from protomask.data.images import SUFFIXES
+from protomask.data.parquet import read_parquet, shards_in
+from protomask.data.tables import read_table
 from protomask.errors import InputError, some, unknown, warn
 
 
 @dataclass(frozen=True)
 class Sources:
-    """Opens a catalogue name, a folder, an `.npz` or an image list.
+    """Opens a catalogue name, a folder, an archive, a table, an `.npz` or an image list.
 
     A catalogue name wins over a folder of the same name; write `./svhn`, or give a `Path`.
     """
@@ -32,7 +34,7 @@ class Sources:
             raise unknown("JPEG decoder", self.jpeg_decoder, ("pillow", "libjpeg9"))
 
     def exists(self, source: str) -> bool:
-        return bool(self._path(source) or catalogue.parse(source))
+        return bool(self.path(source) or catalogue.parse(source))
 
     def announce_downloads(self, wanted: Mapping[str, object]) -> None:
         """Name all that will be fetched, before the first byte of it."""
@@ -48,9 +50,15 @@ class Sources:
             )
 
     def open(
-        self, source: str | os.PathLike[str], limit: int | None = None, seed: int = 0
+        self,
+        source: str | os.PathLike[str],
+        limit: int | None = None,
+        seed: int = 0,
+        role: str | None = None,
     ) -> ImageSet:
-        images = replace(self._read(source), jpeg_decoder=self.jpeg_decoder).sample(limit, seed)
+        """Of a source that has splits, the `role` train, val or test takes its own."""
+        images = replace(self._read(source, role), jpeg_decoder=self.jpeg_decoder)
+        images = images.sample(limit, seed)
         if self.skip_unreadable:
             images = images.without_unreadable()
         if images.skipped:
@@ -59,27 +67,40 @@ class Sources:
         images.picture(0)  # a set that cannot be decoded at all fails now, not after the others
         return images
 
-    def _path(self, source: str | os.PathLike[str]) -> Path | None:
+    def path(self, source: str | os.PathLike[str]) -> Path | None:
         given = os.path.expanduser(source)
         places = (given, os.path.join(self.data_root, given)) if given else ()
         return next((Path(place) for place in places if os.path.exists(place)), None)
 
-    def _read(self, source: str | os.PathLike[str]) -> ImageSet:
+    def _read(self, source: str | os.PathLike[str], role: str | None) -> ImageSet:
         named = catalogue.parse(source) if isinstance(source, str) else None
         if named:
             return catalogue.read(*named, self.data_root, self.download)
-        given, path = Path(source), self._path(source)
+        given, path = Path(source), self.path(source)
         if path is None:
             if len(given.parts) == 1 and not given.suffix:
                 raise unknown("folder or catalogue name", source, catalogue.CATALOGUE)
             raise InputError(f"'{source}' does not exist, here or under {self.data_root}.")
+        origin, suffix = str(path), path.suffix.lower()
+        if path.name.lower().endswith(archives.SUFFIXES) and path.is_file():
+            path = archives.unpacked(path.resolve(), path.stat().st_size, path.stat().st_mtime_ns)
         if path.is_dir():
-            return read_folder(path)
-        suffix = path.suffix.lower()
+            shards, part = shards_in(path, role)
+            if not shards or any(walk(path)):
+                return read_folder(path, origin, role)
+            images = read_parquet(
+                shards, f"{origin}:{part}" if part else origin, self.data_root, role
+            )
+            return replace(images, part=part or images.part)
+        if suffix in (".parquet", ".pq"):
+            return read_parquet([path], origin, self.data_root, role)
         if suffix == ".npz":
             return read_npz(path)
         if suffix == ".mat":
             return read_svhn(path)
-        if suffix in SUFFIXES | {".npy", ".zip", ".tar", ".gz", ".tgz"}:
-            raise InputError(f"{path} is not a set. Give a folder, an .npz or an image list.")
-        return read_list(path, self.data_root)
+        if suffix in SUFFIXES | {".npy", ".gz", ".7z", ".rar", ".xlsx", ".xls", ".ods"}:
+            raise InputError(
+                f"{path} is not a set. Give a folder, a zip or tar archive, a CSV or parquet "
+                "table, an .npz or an image list."
+            )
+        return read_table(path, self.data_root, role) or read_list(path, self.data_root)

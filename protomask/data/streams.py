@@ -17,7 +17,7 @@ from protomask.data.fingerprints import tensors_fingerprint
 from protomask.data.images import read_image, to_rgb
 from protomask.data.loaders import Chunk, Chunking
 from protomask.data.transform import Transform
-from protomask.errors import InputError, some
+from protomask.errors import InputError, some, warn
 
 _IMAGE_KEYS = ("images", "image", "img", "pixel_values", "data", "x")
 _LABEL_KEYS = ("labels", "label", "target", "y")
@@ -62,6 +62,24 @@ def as_batch(images: Any, transform: Transform | None) -> Tensor:
     return torch.stack(resized) if resized else torch.empty(0, *transform.shape)
 
 
+class RenumberedError(InputError):
+    """Labels turned out to start at 1 after some had been used, so the run must start again."""
+
+
+def warn_if_raw(images: Tensor, transform: Transform | None) -> None:
+    """Floats are taken as normalised. Pictures in [0, 1] or [0, 255] would all be outliers."""
+    if transform is None or images.ndim != 4 or images.shape[1] != len(transform.mean):
+        return
+    black = min(-mean / std for mean, std in zip(transform.mean, transform.std, strict=True))
+    if images.is_floating_point() and images.numel() and black < -0.2 and images.min() >= 0:
+        levels = transform.pixels(images)  # of a bright picture that is normalised, whole numbers
+        if (levels - levels.round()).abs().max() > 0.01 or levels.max() > 256:
+            warn(
+                "These float images have no negative value, so they are not normalised as the "
+                "transform would do it. Normalise them, or pass uint8 images or files."
+            )
+
+
 @dataclass
 class Stream:
     """A set that is read in order. A loader keeps its batches; other sources are batched here."""
@@ -71,6 +89,9 @@ class Stream:
     #: Labels are checked against this. None leaves them unread.
     num_classes: int | None = None
     sampled: bool = False
+    #: 1 once its labels have been found to start there.
+    first_label: int = 0
+    _lowest: float = float("inf")
     _begun: Iterator[tuple[Tensor, Any]] | None = None
 
     @classmethod
@@ -124,7 +145,8 @@ class Stream:
             if chunking.look_up:
                 key = tensors_fingerprint([images])
                 cached = chunking.look_up(key)
-            yield Chunk(start, len(images), self._numbers(labels, len(images)), images, key, cached)
+            numbers = self._numbers(labels, len(images), start)
+            yield Chunk(start, len(images), numbers, images, key, cached)
             start += len(images)
 
     def _batches(self, chunking: Chunking) -> Iterator[tuple[Tensor, Any]]:
@@ -136,10 +158,12 @@ class Stream:
         for batch in source:
             images, labels = _parts(batch)
             images = as_batch(images, transform)
+            if images.is_cpu:
+                warn_if_raw(images, transform)
             if len(images):
                 yield images, labels
 
-    def _numbers(self, labels: Any, size: int) -> Tensor | None:
+    def _numbers(self, labels: Any, size: int, start: int) -> Tensor | None:
         if labels is None or self.num_classes is None:
             return None
         try:
@@ -148,10 +172,23 @@ class Stream:
             raise InputError(
                 "Labels must be one class number an image, not names or one-hot."
             ) from None
+        self._lowest = min(self._lowest, numbers.min().item())
+        if not self.first_label and self._lowest > 0 and numbers.max() == self.num_classes:
+            warn(
+                f"The labels run from 1 to {self.num_classes}: read as 0 to {self.num_classes - 1}."
+            )
+            self.first_label = 1
+            if start:
+                raise RenumberedError(
+                    f"The labels of {self.origin} start at 1, and it cannot be read again. "
+                    "Subtract 1 from them."
+                )
+        numbers = numbers - self.first_label
         wrong = numbers[(numbers < 0) | (numbers >= self.num_classes) | (numbers != numbers.long())]
         if len(wrong):
             raise InputError(
-                f"The model has {self.num_classes} classes, but an image has the label {wrong[0]}."
+                f"The model has {self.num_classes} classes, but an image has the label "
+                f"{wrong[0] + self.first_label}."
             )
         return numbers.long()
 

@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Iterator
 from pathlib import Path
 
-from protomask.errors import InputError
+from protomask.errors import InputError, warn
 from protomask.files import check_file
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
@@ -18,8 +18,8 @@ _MARKS = (
 )
 
 
-def read_text(path: Path, kind: str, limit: int) -> str:
-    """UTF-8, -16 or -32 text with plain line ends. A legacy code page is refused, not guessed."""
+def read_text(path: Path, kind: str, limit: int, fallback: str | None = None) -> str:
+    """UTF-8, -16 or -32 text with plain line ends. Any other is refused, or read as `fallback`."""
     check_file(path, kind)
     if path.stat().st_size > limit:
         raise InputError(f"The {kind} {path} is larger than the limit of {limit:,} bytes.")
@@ -30,6 +30,9 @@ def read_text(path: Path, kind: str, limit: int) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
+        if fallback and encoding == "utf-8" and b"\0" not in data:
+            warn(f"The {kind} {path} is not UTF-8. It is read as {fallback}; check its accents.")
+            return re.sub("\r*\n|\r", "\n", data.decode(fallback, errors="replace"))
         line = data.count(b"\n", 0, error.start) + 1
         raise InputError(
             f"Line {line} of the {kind} {path} is not {encoding.upper()} text. Save it as UTF-8."

@@ -128,6 +128,11 @@ class Transform:
         mean, std = self.constants(images.device)
         return (images.float() / 255 - mean) / std
 
+    def pixels(self, images: Tensor) -> Tensor:
+        """A normalised batch back on the scale of 0 to 255."""
+        mean, std = self.constants(images.device)
+        return 255 * (images.float() * std + mean)
+
     def constants(self, device: torch.device) -> Tensor:
         """The mean and the std, each channels x 1 x 1."""
         make = _constants.__wrapped__ if torch.compiler.is_exporting() else _constants

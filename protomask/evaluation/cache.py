@@ -5,6 +5,7 @@ images and is named by their hash. Files appear atomically and never change, so 
 loses one chunk at most, and runs that share the cache need no lock.
 """
 
+import contextlib
 import hashlib
 import json
 import os
@@ -49,6 +50,12 @@ class FeatureCache:
         stored = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
         stored["checksum"] = torch.tensor(_checksum(stored))
         self._write(f"{key}.safetensors", safetensors.torch.save(stored))
+
+    def take_over(self, other: "FeatureCache") -> None:
+        """Share the chunks of a model that is known to give the same features."""
+        for file in other.folder.glob("*.safetensors"):
+            with contextlib.suppress(OSError):  # it is there already, or links are not supported
+                os.link(file, self.folder / file.name)
 
     def load_notes(self) -> dict[str, Any]:
         return _notes(self.folder)

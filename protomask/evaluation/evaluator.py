@@ -1,23 +1,24 @@
 """The engine: one model, ready to fit and score any detectors on any sets."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from protomask.data.image_set import ImageSet
-from protomask.data.labels import align, class_list, class_names, folder_names
+from protomask.data.labels import align, class_list, class_names, folder_names, text_order
 from protomask.data.loaders import Chunk, Chunking
 from protomask.data.sets import AnySet, Sets, shortfall
-from protomask.data.streams import Stream
+from protomask.data.streams import RenumberedError, Stream, required
 from protomask.data.transform import Transform
 from protomask.detectors.panel import Panel
 from protomask.detectors.registry import settings_of
 from protomask.detectors.specs import Lineup
 from protomask.detectors.statistics import Statistics
-from protomask.errors import InputError
+from protomask.errors import InputError, some, warn
 from protomask.evaluation.backbone import Backbone, example_input, prepare_backbone
 from protomask.evaluation.loops import Loop, PlainLoop
 from protomask.evaluation.steps import Scored, Steps
@@ -71,7 +72,7 @@ class Evaluator:
             return images
         if images.labels is None:
             return images
-        self.classes = self.classes or class_names(images, self.num_classes)
+        self.classes = self.classes or self._in_models_order(images)
         self._folder_names = folder_names(images, self._folder_names or self.classes)
         return align(images, self._folder_names)
 
@@ -80,6 +81,8 @@ class Evaluator:
             if isinstance(images, ImageSet):
                 size = shortfall(images) or f"{len(images):,} images"
                 self.say(f"Set {name}: {size} ({images.origin})")
+        if sets.naming:
+            self.aligned(sets.naming)
         train = sets.train and self.aligned(sets.train)
         known = {"id": self.aligned(sets.tests["id"])} if "id" in sets.tests else {}
         return replace(sets, train=train, tests=sets.tests | known)
@@ -92,6 +95,41 @@ class Evaluator:
         keep_features: bool = False,
     ) -> Run:
         """Fit on `train`, then score `tests`."""
+        try:
+            return self._run(lineup, train, tests, keep_features)
+        except RenumberedError:
+            streams = [s for s in (train, *tests.values()) if isinstance(s, Stream)]
+            if any(isinstance(stream.source, Iterator) for stream in streams):
+                raise
+            return self.run(lineup, train, tests, keep_features)
+
+    def _in_models_order(self, images: ImageSet) -> tuple[str, ...]:
+        """Folders 0 to 11 may have been learnt in the order 0, 1, 10, 11, 2: predictions tell."""
+        classes = class_names(images, self.num_classes)
+        as_text = text_order(images, classes)
+        if as_text is None:
+            return classes
+        sample, (extractor, transform) = images.spread(96), self.backbone[:2]
+        pixels = required(transform).normalize(sample.load(range(len(sample)), required(transform)))
+        with torch.no_grad():
+            logits = extractor(pixels.to(device_of(extractor.model))).logits
+        predicted = logits.argmax(dim=1).cpu().numpy()
+        numeric, textual = (
+            np.mean(predicted == align(sample, c).labels) for c in (classes, as_text)
+        )
+        if textual >= numeric:
+            order = as_text if textual > numeric else classes
+            warn(
+                f"The folders of {images.origin} are read in the order {some(order, 4)}. The model "
+                f"is right on {textual:.0%} of a sample with them sorted as text, and on "
+                f"{numeric:.0%} as numbers. --classes sets the order."
+            )
+            return order
+        return classes
+
+    def _run(
+        self, lineup: Lineup, train: AnySet | None, tests: Mapping[str, AnySet], keep_features: bool
+    ) -> Run:
         extractor, transform, cache = self.backbone[:3]
         panel = Panel(extractor, lineup.detectors, transform, lineup.optional)
         steps = Steps(panel, cache, keep_features)

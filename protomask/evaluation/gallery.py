@@ -42,8 +42,7 @@ class Gallery:
         if images.dtype == torch.uint8:
             pixels = pixels / 255
         elif self.transform:
-            mean, std = self.transform.constants(images.device)
-            pixels = pixels * std + mean
+            pixels = self.transform.pixels(pixels) / 255
         else:  # the normalisation is unknown, so each is stretched to the full range
             pixels = pixels - pixels.amin(dim=(1, 2, 3), keepdim=True)
             pixels = pixels / pixels.amax(dim=(1, 2, 3), keepdim=True).clamp(min=1e-12)

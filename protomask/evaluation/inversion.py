@@ -45,11 +45,11 @@ def spread_sample(images: ImageSet, transform: Transform) -> Tensor:
 
 
 @torch.no_grad()
-def warn_if_inverted(panel: Panel, images: Tensor) -> None:
-    """`images` are a few of the training set."""
-    if images.ndim != 4 or len(images) < IMAGES // 2:
-        return
+def warn_if_inverted(panel: Panel, images: Tensor) -> Features:
+    """`images` are a few of the training set. Gives their features."""
     images = images.to(device_of(panel.extractor.model))
+    if images.ndim != 4 or len(images) < IMAGES // 2:
+        return panel.extract(images)
     sets = {"id": images, **made_outliers(images)}
     features = {name: panel.extract(batch) for name, batch in sets.items()}
     for label, aurocs in _trial(panel, features, sets).items():
@@ -58,6 +58,7 @@ def warn_if_inverted(panel: Panel, images: Tensor) -> None:
                 f"{label} is inverted on this model: it ranks outliers above the training images "
                 f"({_text(aurocs)}), so its guard would accept them. {_advice(panel, features)}"
             )
+    return features["id"]
 
 
 def _trial(

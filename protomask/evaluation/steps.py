@@ -40,7 +40,7 @@ class Steps(nn.Module):
     def fit(self, chunk: Chunk, statistics: Statistics) -> Tensor:
         """Add training images to the statistics, and give their fingerprints."""
         if chunk.images is not None and not self.panel.needs_training_images:
-            return image_fingerprints(chunk.images).to(self.panel.extractor.head.weight.device)
+            return self._fingerprints(chunk.images).to(self.panel.extractor.head.weight.device)
         features, fingerprints = self._features(chunk)
         if chunk.size:
             statistics.update(features, self._labels(chunk), chunk.start)
@@ -54,6 +54,13 @@ class Steps(nn.Module):
         labels = torch.full_like(predicted, -1) if labels is None else labels
         pooled = features.pooled if self.keep_features else features.pooled[:, :1].clone()
         return Scored(self.panel(features, chunk.images), predicted, labels, fingerprints, pooled)
+
+    def _fingerprints(self, images: Tensor) -> Tensor:
+        """Of the pixels where they are known, so that a file and its normalised floats match."""
+        transform = self.panel.transform
+        if transform and images.is_floating_point() and images.shape[1:] == transform.shape:
+            images = transform.pixels(images).round().clamp(0, 255).byte()
+        return image_fingerprints(images)
 
     def _labels(self, chunk: Chunk) -> Tensor | None:
         device = self.panel.extractor.head.weight.device
@@ -78,7 +85,7 @@ class Steps(nn.Module):
         if self.panel.extractor.head.linear:  # then the logits follow from the features
             del found["logits"]
         stored = {name: column for name, column in found.items() if column is not None}
-        stored["fingerprints"] = image_fingerprints(chunk.images)
+        stored["fingerprints"] = self._fingerprints(chunk.images)
         self.extracted += chunk.size
         if self.cache and chunk.key:
             self.cache.save(chunk.key, stored)

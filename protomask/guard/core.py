@@ -6,13 +6,15 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from protomask.data.fingerprints import ACCIDENTAL_OVERLAP, shared_count
-from protomask.data.streams import as_batch
+from protomask.data.streams import as_batch, warn_if_raw
 from protomask.detectors.base import Detector
 from protomask.detectors.panel import Panel
-from protomask.errors import InputError, reason, warn
+from protomask.errors import InputError, reason
+from protomask.evaluation.evaluator import Evaluator, Run
+from protomask.evaluation.inversion import warn_if_inverted
 from protomask.evaluation.steps import Scored
 from protomask.guard import conformal
+from protomask.guard.doubts import profile_of, warn_of_doubts
 from protomask.guard.identity import Identity
 from protomask.models.backbones import Description
 from protomask.models.hardware import device_of, moved
@@ -44,6 +46,7 @@ class Core(nn.Module):
         input_shape: Sequence[int],
         classes: Sequence[str] | None = None,
         description: Description | None = None,
+        profile: Tensor | None = None,
     ) -> None:
         super().__init__()
         self.panel, self.fitted_on, self.description = panel, fitted_on, description
@@ -51,9 +54,19 @@ class Core(nn.Module):
         self.classes = None if classes is None else tuple(map(str, classes))
         self.tpr: float | None = None
         self.confidence: float | None = None
-        self.rank = 0
+        self.rank, self.profile, self._looked = 0, profile, False
         self.register_buffer("calibration", panel.extractor.head.bias.new_empty(0).double())
         self.identity = Identity(panel.extractor, self.input_shape)
+
+    @classmethod
+    def fitted(
+        cls, run: Run, evaluator: Evaluator, sample: Tensor, description: Description | None = None
+    ) -> "Core":
+        """From a run over the training set, and a `sample` of its images to try the detector on."""
+        run.statistics.check_accuracy()
+        profile = profile_of(run.statistics, warn_if_inverted(run.panel, sample).pooled)
+        shape = evaluator.backbone.input_shape
+        return cls(run.panel, run.fitted_on, shape, evaluator.classes, description, profile)
 
     @property
     def model(self) -> nn.Module:
@@ -71,12 +84,9 @@ class Core(nn.Module):
         total = len(held_out.scores)
         conformal.threshold_rank(total, tpr, confidence)
         self.panel.by_detector(held_out.scores, "calibration")  # refuses NaN
-        count = shared_count(held_out.fingerprints, self.fitted_on)
-        if count > ACCIDENTAL_OVERLAP * total:
-            warn(
-                f"{count:,} of the {total:,} calibration images were also used for fitting. "
-                "The threshold will reject more new images than promised; use held-out ones."
-            )
+        warn_of_doubts(
+            held_out, self.fitted_on, self.profile, len(self.panel.extractor.head.weight)
+        )
         self.set_threshold(held_out.scores[:, 0].sort().values, tpr, confidence)
 
     def set_threshold(self, ascending: Tensor, tpr: float, confidence: float | None) -> None:
@@ -92,6 +102,9 @@ class Core(nn.Module):
             raise InputError(
                 f"The model takes N x {self.input_shape[0]} x H x W, not {tuple(batch.shape)}."
             )
+        if batch.is_cpu or not self._looked:  # on a GPU, looking makes the host wait
+            self._looked = self._looked or batch.is_floating_point()
+            warn_if_raw(batch, self.panel.transform)
         return moved(batch, device)
 
     @torch.no_grad()

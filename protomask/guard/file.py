@@ -18,7 +18,7 @@ from protomask.errors import InputError, reason
 from protomask.files import check_file, write
 from protomask.guard.core import Core
 from protomask.guard.identity import agree
-from protomask.models.backbones import Description
+from protomask.models.backbones import OWN, Description, build
 from protomask.models.checkpoints import buildable
 from protomask.models.features import Extractor
 from protomask.models.layout import Layout
@@ -34,6 +34,7 @@ def write_guard(guard: Core, path: Path) -> None:
     guard.ready()
     tensors = {"calibration": guard.calibration, "fitted_on": guard.fitted_on}
     tensors |= {f"detector.{key}": value for key, value in guard.detector.state_dict().items()}
+    tensors |= {} if guard.profile is None else {"profile": guard.profile}
     tensors |= {f"probe.{number}": part for number, part in enumerate(guard.identity.answer)}
     if guard.description:
         tensors |= {f"model.{key}": value for key, value in guard.model.state_dict().items()}
@@ -128,7 +129,14 @@ def _restore(
         else:
             owner, _, buffer = key.rpartition(".")
             detector.get_submodule(owner).register_buffer(buffer, tensor.to(device))
-    guard = Core(panel, tensors["fitted_on"], header["input_shape"], header["classes"], description)
+    guard = Core(
+        panel,
+        tensors["fitted_on"],
+        header["input_shape"],
+        header["classes"],
+        description,
+        tensors.get("profile"),
+    )
     answer = list(part("probe.").values())
     if given and not guard.identity.has_weights(header["weights_fingerprint"], answer):
         raise InputError("It was fitted to other weights than this model has.")
@@ -153,5 +161,6 @@ def _rebuilt(
             "protomask.load(path, model), or --ckpt on the command line."
         )
     if own:
-        return load_exactly(unwrapped(own(description.outputs)), state, "It", "that --arch")
+        model = build(OWN, description.outputs, None, description.config, own)
+        return load_exactly(model, state, "It", "that --arch")
     return build_loaded(buildable(description, "It"), state, "It")

@@ -14,11 +14,12 @@ from protomask.data.transform import Transform
 from protomask.detectors import registry
 from protomask.detectors.specs import choose
 from protomask.evaluation.evaluator import PLAIN_BATCH_SIZE, plain_evaluator
-from protomask.evaluation.inversion import Keeper, warn_if_inverted
+from protomask.evaluation.inversion import Keeper
 from protomask.evaluation.loops import PlainLoop
 from protomask.evaluation.steps import Steps
 from protomask.guard import conformal
 from protomask.guard.core import Core, Verdict
+from protomask.guard.doubts import labelled
 from protomask.guard.file import read_guard, write_guard
 from protomask.guard.onnx_export import export_guard
 
@@ -71,9 +72,12 @@ class Guard(nn.Module):
         `confidence`, for that share of calibration sets.
         """
         conformal.check_request(tpr, confidence)
-        loop, sets = PlainLoop(self._core.ready()), {"id": Selection().known(loader)}
-        chunking = Chunking(self.transform, PLAIN_BATCH_SIZE)
-        held_out = loop.score(Steps(self._core.panel), sets, chunking)["id"]
+        loop, images = PlainLoop(self._core.ready()), Selection().known(loader, role="val")
+        steps, chunking = (
+            Steps(self._core.panel, None, True),
+            Chunking(self.transform, PLAIN_BATCH_SIZE),
+        )
+        held_out = loop.score(steps, {"id": labelled(images, self.classes)}, chunking)["id"]
         self._core.calibrate(held_out, tpr, confidence)
         return self
 
@@ -119,9 +123,7 @@ def fit(
     transform, keeper = as_transform(transform, train.native_size), Keeper()
     evaluator = plain_evaluator(model, train, transform, head, classes, keeper.watch)
     run = evaluator.run(lineup, evaluator.aligned(train), {})
-    run.statistics.check_accuracy()
-    warn_if_inverted(run.panel, keeper.images())
-    return Guard(Core(run.panel, run.fitted_on, evaluator.backbone.input_shape, evaluator.classes))
+    return Guard(Core.fitted(run, evaluator, keeper.images()))
 
 
 def load(path: str | os.PathLike[str], model: nn.Module | None = None) -> Guard:

@@ -9,13 +9,14 @@ from typing import Any
 import torch
 from torch import nn
 
+from protomask.data.holding_out import Division
 from protomask.data.transform import CIFAR, IMAGENET, Transform
 from protomask.errors import InputError, reason, warn
 from protomask.files import check_file
 from protomask.models import backbones, hub
 from protomask.models.backbones import OWN, TRANSFORMERS, Description
 from protomask.models.own_code import Builder, load_builder, names_code
-from protomask.models.passes import logits_in, probe_images, run_model, unwrapped
+from protomask.models.passes import logits_in, probe_images, run_model
 from protomask.models.recognition import UNKNOWN, as_named, described, recognise
 from protomask.models.state_dicts import (
     MisfitError,
@@ -39,21 +40,32 @@ class Classifier:
     bare: bool = False
     #: The user's own code, which built the model.
     own: Builder | None = None
+    #: How its training divided the images, and the detector that suits it.
+    division: Division | None = None
+    detector: str | None = None
 
 
-def describe(description: Description) -> dict[str, Any]:
+def describe(description: Description, **more: Any) -> dict[str, Any]:
     """The entry that makes a checkpoint describe itself, in the lowest version that can hold it."""
-    values, transform = description.to_dict(), description.transform
+    values = description.to_dict() | {key: value for key, value in more.items() if value}
+    transform = description.transform
     square_colour = transform.shape == (3, transform.size, transform.size)
     simple = square_colour and transform.crop_mode == "center" and description.arch != "wideresnet"
-    first = simple and not values.keys() & {"config", "source"}
+    first = simple and not values.keys() & {"config", "source", *more}
     return {"protomask": {"format_version": 1 if first else FORMAT_VERSION, **values}}
 
 
-def save_classifier(path: Path, model: nn.Module, description: Description) -> None:
+def save_classifier(
+    path: Path,
+    model: nn.Module,
+    description: Description,
+    division: Division | None = None,
+    detector: str | None = None,
+) -> None:
     """Weights and description, without the optimiser's state."""
     state = {key: value.cpu().contiguous() for key, value in model.state_dict().items()}
-    write_weight_file(path, {"state_dict": state, **describe(description)})
+    about = describe(description, division=division and division.to_dict(), detector=detector)
+    write_weight_file(path, {"state_dict": state, **about})
 
 
 def stored_description(content: Mapping[str, Any], path: Path) -> Description | None:
@@ -73,6 +85,7 @@ def load_classifier(
     weights: str | None = None,
     entry: str | None = None,
     size: Any = None,
+    needs_head: bool = True,
 ) -> Classifier:
     """From a file, a model folder or `hf:OWNER/NAME`; or else `arch`'s published `weights`.
 
@@ -89,7 +102,7 @@ def load_classifier(
     if path.is_dir():
         if arch or weights or entry:
             warn(f"{ckpt} says what it is, so --arch, --weights and --entry are not used.")
-        return _from_folder(path, hub.read_weights(path), source)
+        return _from_folder(path, hub.read_weights(path), source, needs_head)
 
     content = read_weight_file(path)
     state, place = weights_in(content, path, entry)
@@ -102,10 +115,17 @@ def load_classifier(
         model = build_loaded(buildable(stored, str(path)), state, str(path))
         found = Classifier(model, stored, "a protomask checkpoint")
     elif not weights and _belongs_to_folder(path, arch):
-        found = _from_folder(path.parent, state, None)
+        found = _from_folder(path.parent, state, None, needs_head)
     else:
         found = _bare(state, arch, weights, str(path))
-    return replace(found, kind=found.kind + place)
+    notes = content["protomask"] if stored else {}
+    try:
+        division = Division.from_dict(notes["division"]) if "division" in notes else None
+    except (TypeError, AttributeError) as error:
+        raise InputError(f"Cannot read the record of images in {path}: {reason(error)}.") from None
+    return replace(
+        found, kind=found.kind + place, division=division, detector=notes.get("detector")
+    )
 
 
 def locate(ckpt: str | os.PathLike[str]) -> tuple[Path, str | None]:
@@ -136,20 +156,24 @@ def _belongs_to_folder(path: Path, arch: str | None) -> bool:
     return arch is None or hub.describe_folder(path.parent).arch in names
 
 
-def _from_folder(folder: Path, state: State, source: str | None) -> Classifier:
+def _from_folder(folder: Path, state: State, source: str | None, needs_head: bool) -> Classifier:
     description = hub.describe_folder(folder, source)
     kind = "a transformers model" if description.arch == TRANSFORMERS else "a timm model"
-    return Classifier(build_loaded(description, state, source or str(folder)), description, kind)
+    model = build_loaded(description, state, source or str(folder), needs_head=needs_head)
+    return Classifier(model, description, kind)
 
 
 def _own(state: State, arch: str, stored: Description | None, source: str, size: Any) -> Classifier:
     own = load_builder(arch)
-    keys = backbones.head_keys(OWN, None, own)
+    config = stored.config if stored and stored.arch == OWN else {}
+    keys = backbones.head_keys(OWN, config, own)
     outputs = count_outputs(state, keys, arch) if keys else None
     with torch.random.fork_rng(devices=[]):
-        model = load_exactly(unwrapped(own(outputs)), state, source, arch, outputs)
+        model = load_exactly(
+            backbones.build(OWN, outputs or 0, None, config, own), state, source, arch, outputs
+        )
     if stored:
-        description = replace(stored, arch=OWN, depth=None, source=arch)
+        description = replace(stored, arch=OWN, depth=None, config=config, source=arch)
         return Classifier(model, description, "a protomask checkpoint", own=own)
     usual, outputs = usual_transform(model, size)
     dataset = {10: "cifar10", 100: "cifar100", 1000: "imagenet"}.get(outputs)

@@ -10,10 +10,10 @@ from torch import Tensor, nn
 from protomask.errors import InputError, some, warn
 from protomask.models import backbones
 from protomask.models.backbones import TRANSFORMERS, Description, hugging_face
-from protomask.models.own_code import Builder
 
 State = Mapping[str, Tensor]
 OWN_ARCH = "Name its class or function with --arch FILE.py:NAME."
+_HEADLESS = "has no classifier head. Give it one: protomask train --config finetune --ckpt ..."
 #: Parts of a model that do nothing at test time.
 _OPTIONAL = ("num_batches_tracked", "AuxLogits.", "aux1.", "aux2.")
 _NO_MODEL = re.compile(r"(^|[._])(loss|criterion|metrics?|acc|accuracy|n_averaged)($|[._])")
@@ -28,17 +28,22 @@ class MisfitError(InputError):
 
 
 def build_loaded(
-    description: Description, state: State, source: str, own: Builder | None = None
+    description: Description, state: State, source: str, needs_head: bool = True
 ) -> nn.Module:
     """The described model with exactly these weights. A partial match is an error."""
     with torch.random.fork_rng(devices=[]):
         if description.arch == TRANSFORMERS:
             state = {key.removeprefix("model."): value for key, value in state.items()}
             model, missing = hugging_face.build(description.config, description.outputs, state)
-            if missing:
-                raise InputError(f"{source} lacks, for a classifier, the weights {some(missing)}.")
+            head = [key for key in missing if key.startswith("classifier.")]
+            if missing != head:
+                raise InputError(f"{source} lacks the weights {some(missing)}.")
+            if head and needs_head:
+                raise InputError(f"{source} {_HEADLESS}")
             return model.eval()
-        parts = description.depth, description.config, own
+        if needs_head and not description.outputs:
+            raise InputError(f"{source} {_HEADLESS}")
+        parts = description.depth, description.config
         model = backbones.build(description.arch, description.outputs, *parts)
     return load_exactly(model, state, source, str(description), description.outputs)
 

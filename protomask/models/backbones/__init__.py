@@ -117,7 +117,11 @@ def build(
     config = {key: value for key, value in (config or {}).items() if key != "outputs"}
     if arch == OWN:
         assert own is not None
-        return unwrapped(own(num_classes))
+        model: Any = unwrapped(own(None if "head" in config else num_classes))
+        if "head" in config:  # the code has no say in the number of classes
+            width = model.get_submodule(config["head"]).in_features
+            model.set_submodule(config["head"], nn.Linear(width, num_classes))
+        return model
     if arch == TRANSFORMERS:
         return hugging_face.build(config, num_classes)[0]
     try:

@@ -11,6 +11,7 @@ from torchvision import transforms
 from protomask import InputError, Transform
 from protomask.data.images import read_image
 from protomask.data.transform import CIFAR, IMAGENET
+from tests.helpers import FIXTURES
 
 GREY = (np.arange(24 * 40).reshape(24, 40) % 251).astype(np.uint8)
 PICTURE = Image.fromarray(GREY)
@@ -113,3 +114,21 @@ def test_a_thin_strip_is_cropped_before_it_is_enlarged():
 def test_a_senseless_transform_is_refused(change):
     with pytest.raises(InputError, match=next(iter(change))):
         Transform(**{"size": 32, "mean": (0, 0, 0), "std": (1, 1, 1)} | change)
+
+
+def test_a_malformed_tag_does_not_hide_the_orientation(tmp_path):
+    orientation = struct.pack("<HHIHH", 0x0112, 3, 1, 6, 0)
+    resolution_as_text = struct.pack("<HHI4s", 0x011A, 2, 3, b"72")
+    exif = b"Exif\0\0II*\0\x08\0\0\0\2\0" + orientation + resolution_as_text + bytes(4)
+    PICTURE.save(tmp_path / "a.jpg", exif=exif)
+    with Image.open(tmp_path / "a.jpg") as stored:
+        expected = np.rot90(np.asarray(stored), -1)
+    assert np.array_equal(np.asarray(read_image(tmp_path / "a.jpg"))[..., 0], expected)
+
+
+def test_heic():
+    """The fixture is 64 x 48: red on the left, and blue on the right."""
+    picture = read_image(FIXTURES / "halves.heic")
+    assert picture.size == (64, 48)
+    halves = [picture.getpixel((x, 9)) for x in (9, 55)]
+    np.testing.assert_allclose(halves, [(255, 0, 0), (0, 0, 255)], atol=8)

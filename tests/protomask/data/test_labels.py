@@ -1,0 +1,104 @@
+"""Labels and pixels mean what the model's training meant by them, or the user is told."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+import protomask
+from protomask import ProtomaskWarning
+from protomask.data.transform import CIFAR
+from protomask.models.checkpoints import load_classifier
+from tests.helpers import colour_images, read_csv, small_cnn, stripes, write_folder
+
+
+def tensors(count, seed):
+    images, labels = map(torch.from_numpy, colour_images(count, seed))
+    return images.permute(0, 3, 1, 2), labels
+
+
+@pytest.mark.parametrize("classes", [{"c": 2, "a": 0, "b": 1}, {2: "c", 0: "a", "1": "b"}])
+def test_classes_are_ordered_by_their_numbers(classes):
+    guard = protomask.fit(small_cnn(), [tensors(9, 0)], transform=CIFAR, classes=classes)
+    assert guard.classes == ("a", "b", "c")
+
+
+@pytest.mark.parametrize("as_text", [True, False])
+def test_numbered_folders_take_the_order_that_predictions_bear_out(as_text, recwarn):
+    names = [str(number) for number in range(12)]
+    levels = 20 * np.arange(12)
+    images = np.broadcast_to(levels[:, None, None, None], (12, 8, 8, 3)).astype(np.uint8)
+    folder = write_folder(Path("set"), images, range(12), sorted(names) if as_text else names)
+    model = nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(3, 12))
+    centres = torch.tensor(levels / 255).float()  # the nearest level wins
+    model[2].load_state_dict({"weight": centres[:, None].expand(12, 3), "bias": -1.5 * centres**2})
+    plain = protomask.Transform(8, (0, 0, 0), (1, 1, 1))
+    ood = {"odd": torch.rand(3, 3, 8, 8)}
+    assert (
+        protomask.evaluate(model, folder, folder, ood, detectors="msp", transform=plain).accuracy
+        == 1
+    )
+    assert any("order 0, 1, 10, 11" in str(w.message) for w in recwarn) == as_text
+
+
+def test_labels_from_one_are_read_from_zero_aloud(cli):
+    images, labels = tensors(12, 0)
+    images, labels = images[labels.argsort()], labels.sort().values
+    expected = protomask.fit(small_cnn(), [(images, labels)], transform=CIFAR).score(images)
+    np.savez("set.npz", images=images, labels=labels + 1)
+    for source in ("set.npz", list(zip(images.split(4), (labels + 1).split(4), strict=True))):
+        with pytest.warns(ProtomaskWarning, match="from 1 to 3: read as 0 to 2"):
+            guard = protomask.fit(small_cnn(), source, transform=CIFAR)
+        torch.testing.assert_close(guard.score(images), expected, rtol=1e-5, atol=0)
+    flags = ["--arch", "densenet", "--depth", 10, "--epochs", 1, "--out", "run"]
+    assert "read as 0 to 2" in cli("train", "--train", "set.npz", *flags).err
+    assert load_classifier("run/weights.ckpt").description.num_classes == 3
+
+
+def test_the_labels_are_the_same_whichever_detectors_run(world, cli):
+    torch.save(torch.load(world.ckpt)["state_dict"], "bare.pt")
+    images, labels = colour_images(12, 5)
+    write_folder(Path("some"), images[labels > 0], labels[labels > 0])
+    flags = [
+        "--ckpt",
+        "bare.pt",
+        "--train",
+        world.train,
+        "--id",
+        "some",
+        "--ood",
+        world.folder / "noise",
+    ]
+    for detector in ("energy", "himplos"):
+        cli("evaluate", *flags, "--detectors", detector, "--out", "out")
+        assert float(read_csv("out/results.csv")[0]["id_accuracy"]) > 85
+
+
+def test_floats_that_are_not_normalised_are_told(recwarn):
+    images, labels = tensors(30, 0)
+    guard = protomask.fit(small_cnn(), [(images, labels)], transform=CIFAR)
+    recwarn.clear()
+    guard.score(CIFAR.normalize(images))
+    guard.score(CIFAR.normalize(torch.full((1, 3, 32, 32), 160, dtype=torch.uint8)))
+    assert not recwarn
+    for raw in (images / 255, images.float()):
+        with pytest.warns(ProtomaskWarning, match="not normalised"):
+            guard.score(raw)
+
+
+def test_the_fitted_files_are_recognised_as_floats():
+    folder = write_folder(Path("set"), *colour_images(21, 0))
+    guard = protomask.fit(small_cnn(), folder, transform=CIFAR)
+    with pytest.warns(ProtomaskWarning, match="21 of the 21 calibration images were also used"):
+        guard.calibrate(CIFAR.normalize(tensors(21, 0)[0]))
+
+
+def test_calibrating_on_the_wrong_images_is_told(world, cli):
+    flags = ["calibrate", *world.model, "--out", "a.guard"]
+    assert cli(*flags).err == ""
+    write_folder(Path("others"), *colour_images(21, 7), ["cat", "dog", "eel"])
+    assert "classes that the model does not: cat" in cli(*flags, "--id", "others").err
+    np.savez("stripes.npz", images=stripes(90, 0))
+    assert "unlike the training images" in cli(*flags, "--id", "stripes.npz").err
