@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from protomask.evaluation.results import Results
     from protomask.guard.core import Verdict
     from protomask.guard.guard import Guard, fit, load
+    from protomask.guard.monitor import Monitor
     from protomask.models.features import Features
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "Features",
     "Guard",
     "InputError",
+    "Monitor",
     "OODMetrics",
     "ProtomaskWarning",
     "Results",
@@ -43,6 +45,7 @@ _HOMES = {
     "Features": "models.features",
     "Guard": "guard.guard",
     "InputError": "errors",
+    "Monitor": "guard.monitor",
     "OODMetrics": "evaluation.metrics",
     "ProtomaskWarning": "errors",
     "Statistics": "detectors.statistics",

@@ -53,9 +53,9 @@ def output_file(name: str | Path, inputs: Iterable[str | None]) -> Path:
     """A place to write one file, checked before the long run that leads to it."""
     path = Path(name).expanduser()
     if path.is_dir():
-        raise InputError(f"{path} is a folder; --out names the file to write.")
+        raise InputError(f"{path} is a folder; name the file to write.")
     if any(given and Path(given).expanduser().resolve() == path.resolve() for given in inputs):
-        raise InputError(f"{path} is an input of this command. Choose another --out.")
+        raise InputError(f"{path} is an input of this command. Write to another file.")
     check_writable(path.parent)
     return path
 

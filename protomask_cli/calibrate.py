@@ -1,6 +1,7 @@
 """`protomask calibrate`."""
 
 import shlex
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -16,6 +17,8 @@ def run(
     detector: str = "himplos",
     tpr: float = 0.95,
     confidence: float | None = None,
+    per_class: bool = False,
+    ood: Sequence[str] = (),
     embed: bool = True,
     out: str | None = None,
     data: SetOptions,
@@ -32,6 +35,8 @@ def run(
         detector: a name or NAME:SETTING=VALUE,...; a fine-tuned checkpoint names its own
         tpr: the share of in-distribution images to accept
         confidence: keep that promise with this probability, not only in expectation
+        per_class: keep it within each predicted class
+        ood: OOD sets as [NAME=]SRC, to count what the threshold rejects; they never move it
         embed: store only the weights' fingerprint
         out: the guard file; by default beside the checkpoint
     """
@@ -41,6 +46,7 @@ def run(
     from protomask.guard.core import Core
     from protomask.guard.doubts import labelled
     from protomask.guard.file import write_guard
+    from protomask.guard.summaries import acceptance_table, catch_line
     from protomask_cli.engine import Engine, note_unused
     from protomask_cli.recorded_sets import recorded_sets
 
@@ -58,11 +64,12 @@ def run(
     train, held_out = selection.train(given.train), selection.known(given.id, given.train, "val")
     assert isinstance(train, ImageSet) and isinstance(held_out, ImageSet)
     conformal.threshold_rank(len(held_out), tpr, confidence)  # before the long run
+    novel = ({"unknown": given.unknown} if given.unknown else {}) | selection.novel_sets(ood)
     evaluator = opened.start(train)
     sample = spread_sample(train, opened.description.transform)
     fitting = evaluator.aligned(train)
 
-    tests = {"id": labelled(held_out, evaluator.classes)}
+    tests = {"id": labelled(held_out, evaluator.classes)} | novel
     outcome = evaluator.run(lineup, fitting, tests, keep_features=True)
     if not evaluator.loop.leads:
         return
@@ -70,11 +77,14 @@ def run(
     outcome.panel.to(evaluator.loop.device)  # Lightning has moved it back to the CPU
     embedded = replace(opened.description, classes=evaluator.classes) if embed else None
     guard = Core.fitted(outcome, evaluator, sample, embedded)
-    guard.calibrate(outcome.scored["id"], tpr, confidence)
+    guard.calibrate(outcome.scored, tpr, confidence, per_class)
     write_guard(guard, path)
     source = f"{len(held_out):,} images of {held_out.origin}"
-    print(f"Threshold {guard.threshold:.6g} on {lineup.reference}, from {source}.")
-    print(f"It accepts {conformal.promise(tpr, confidence)}.")
+    print(f"Threshold {guard.calibrated().common:.6g} on {lineup.reference}, from {source}.")
+    print(f"It accepts {conformal.promise(tpr, confidence)}{', by class' * per_class}.")
+    print(f"\n{acceptance_table(guard.calibrated(), guard.names)}\n")
+    for name, caught in guard.catches.items():
+        print(catch_line(name, caught))
     flags = ["--guard", str(path)] + ["--ckpt", ckpt or ""] * (not embed)
     flags += ["--arch", model.arch or ""] * bool(
         opened.classifier.own or (model.arch and not embed)

@@ -41,9 +41,17 @@ def run(*, out: str = "runs/demo", epochs: PositiveInt = 8) -> None:
         evaluate: [
             *(*model, "--id", data / "test.npz", "--ood", data / "photographs.npz"),
             *("--near-ood", data / "other_digits.npz", "--out", folder / "evaluation"),
-            *("--detectors", "paper", "fusion"),
+            *("--detectors", "paper", "consensus"),
         ],
-        calibrate: [*model, "--id", data / "held_out.npz", "--detector", "fusion", "--out", guard],
+        calibrate: [
+            *model,
+            "--id",
+            data / "held_out.npz",
+            "--detector",
+            "consensus",
+            "--out",
+            guard,
+        ],
         predict: ["--guard", guard, data / "examples"],
     }
     for command, words in steps.items():

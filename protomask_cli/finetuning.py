@@ -18,7 +18,7 @@ from protomask.models.backbones import Description
 
 BACKBONE = "hf:facebook/dinov2-small"
 #: The detector that a checkpoint with pretrained features names as its own.
-DETECTOR = "knn"
+DETECTOR = "consensus"
 _CHOOSING_SHARE = 0.2
 
 

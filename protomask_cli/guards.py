@@ -39,7 +39,7 @@ class GuardOptions:
     def open(self) -> "Core":
         load_plugins(self.plugin)
         guard = self._with_weights() if self.ckpt else self._alone()
-        guard.require_calibration()
+        guard.calibrated()
         return guard
 
     def _alone(self) -> "Core":

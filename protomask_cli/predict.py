@@ -1,7 +1,7 @@
 """`protomask predict`."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 from jsonargparse.typing import PositiveInt
 
 from protomask.errors import InputError, warn
+from protomask.files import output_file
 from protomask_cli.guards import GuardOptions
 from protomask_cli.options import DecodingOptions
 
@@ -23,6 +24,7 @@ def run(
     *,
     json: bool = False,
     csv: bool = False,
+    report: str | None = None,
     batch_size: PositiveInt = 64,
     device: str = "auto",
     source: GuardOptions,
@@ -34,6 +36,7 @@ def run(
         images: pictures, and folders to search
         json: print JSON lines
         csv: print CSV
+        report: an HTML file to write, with thumbnails; it lists unreadable files and goes on
         batch_size: images a pass
         device: cpu, cuda, cuda:1, ...; auto takes the GPU if there is one
     """
@@ -41,6 +44,7 @@ def run(
 
     from protomask.models.fast.tuned import TunedExtractor
     from protomask.models.hardware import devices_text, pick_device
+    from protomask.reports.verdict_page import VerdictPage
     from protomask.reports.verdicts import VerdictLines
 
     if not images:
@@ -51,6 +55,8 @@ def run(
     for path in paths:
         if not path.exists():
             raise InputError(f"{path} does not exist.")
+    inputs = [str(source.path), source.ckpt, *images]
+    page, page_path = (VerdictPage(), output_file(report, inputs)) if report else (None, None)
     guard = source.open()
     if guard.panel.transform is None:
         raise InputError("This guard cannot read files: protomask.fit was given no transform.")
@@ -59,19 +65,29 @@ def run(
     print(f"Device: {devices_text(guard.ready())}", file=sys.stderr)
 
     lines = VerdictLines("json" if json else "csv" if csv else "table", guard.classes)
-    decoded = _decoded(paths, guard.panel.transform, decoding)
+    decoded = _decoded(paths, guard.panel.transform, decoding, page and page.add_unreadable)
     while batch := list(islice(decoded, batch_size)):
         names, pixels = zip(*batch, strict=True)
         verdict = guard(guard.prepared(torch.stack(pixels)))
-        for row in zip(names, *(column.tolist() for column in verdict), strict=True):
-            print(lines.of(*row))
+        columns = [column.tolist() for column in verdict]
+        for name, seen, label, score, p_value, is_ood in zip(names, pixels, *columns, strict=True):
+            print(lines.of(name, label, score, p_value, is_ood))
+            if page:
+                page.add(name, guard.names[label], score, p_value, is_ood, seen.numpy())
         sys.stdout.flush()
+    if page and page_path:
+        limits = guard.calibrated()
+        page.save(page_path, f"Verdicts of {source.path.name}", limits.common, limits.per_class)
+        print(f"Wrote {page_path}", file=sys.stderr)
     if not lines.count:
         raise InputError(f"There is no readable image in {', '.join(images[:5])}.")
 
 
 def _decoded(
-    paths: list[Path], transform: "Transform", options: DecodingOptions
+    paths: list[Path],
+    transform: "Transform",
+    options: DecodingOptions,
+    note: Callable[[str], None] | None,
 ) -> Iterator[tuple[str, "Tensor"]]:
     from protomask.data.folders import walk
     from protomask.data.images import read_image
@@ -82,7 +98,9 @@ def _decoded(
             try:
                 yield str(file), transform.resize(read_image(file, options.jpeg_decoder))
             except InputError as error:
-                if not options.skip_unreadable:
+                if note:
+                    note(str(error))
+                elif not options.skip_unreadable:
                     raise InputError(f"{error} --skip-unreadable passes over it.") from None
                 print(error, file=sys.stderr)
                 skipped += 1

@@ -34,7 +34,7 @@ def recorded_sets(
     division.warn_of_additions(sources.open(train or home, role="train"))
     part = (division.test if role == "test" else None) or division.held_out
     held_out = known or _reopened(part, sources, "held-out", home, train)
-    apart = _reopened(division.unknown if role == "test" else None, sources, "unknown", home, train)
+    apart = _reopened(division.unknown, sources, "unknown", home, train)
     return Given(fitting, held_out, apart and replace(apart, labels=None, classes=None))
 
 

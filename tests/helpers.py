@@ -2,12 +2,15 @@
 
 import csv
 import os
+import shutil
 import signal
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from PIL import Image
 from torch import nn
@@ -122,8 +125,18 @@ def fitted(name, head, features, labels, **settings):
     return detector
 
 
-def rows_of(features, index):
-    return Features(*(column[index] for column in features))
+@contextmanager
+def browser_page(width):
+    """A page in a Chromium that can reach nothing but this machine's loopback."""
+    from playwright.sync_api import sync_playwright
+
+    chromium = shutil.which("chromium") or shutil.which("google-chrome")
+    if not chromium:
+        pytest.skip("Chromium is not on the PATH")
+    rules = "--host-resolver-rules=MAP * ~NOTFOUND , EXCLUDE 127.0.0.1"
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=[rules])
+        yield browser.new_page(viewport={"width": width, "height": 800})
 
 
 def start(*arguments, **options):

@@ -58,6 +58,11 @@ class Selection:
     def novel(self, source: Any) -> AnySet:
         return self._open(source, self.limit)
 
+    def novel_sets(self, given: Any) -> dict[str, AnySet]:
+        """Only those that are `given`, whatever the benchmark has."""
+        named = replace(self, published=None).groups(given, None).get("average", {})
+        return {name: self.novel(source) for name, source in named.items()}
+
     def groups(
         self, ood: Any, near_ood: Any, skip: Collection[str] = ()
     ) -> dict[str, dict[str, Any]]:

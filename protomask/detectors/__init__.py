@@ -31,6 +31,7 @@ LATER = (
     "fdbd",
     "catalyst",
     "fusion",
+    "consensus",
 )
 
 for _name in PAPER + LATER:

@@ -22,7 +22,7 @@ from protomask.detectors.base import Detector
 from protomask.detectors.logit import CLIP_PERCENTILE
 from protomask.detectors.registry import register
 from protomask.detectors.statistics import Statistics
-from protomask.models.features import Features
+from protomask.models.features import Features, rows_of
 
 _HELD_OUT_EVERY = 5
 _RIDGE = 1e-3
@@ -43,7 +43,7 @@ class Fusion(Detector):
         order = torch.randperm(len(sample.pooled), generator=torch.Generator().manual_seed(0))
         held_out, rest = order.tensor_split([max(len(order) // _HELD_OUT_EVERY, 1)])
         self._fit_gaussian(sample, rest if len(rest) else held_out)
-        terms = torch.cat([self._terms(_rows(sample, part)) for part in held_out.split(_CHUNK)])
+        terms = torch.cat([self._terms(rows_of(sample, part)) for part in held_out.split(_CHUNK)])
         low, centre = terms.quantile(terms.new_tensor([0.05, 0.5]), dim=0)
         self.keep(centre=centre, spread=torch.where(centre > low, centre - low, 1))
 
@@ -63,10 +63,10 @@ class Fusion(Detector):
         return torch.stack(terms, dim=1)
 
     def _fit_gaussian(self, sample: Features, rows: Tensor) -> None:
-        width, classes = _directions(_rows(sample, rows[:1])).shape[1], len(self.head.weight)
+        width, classes = _directions(rows_of(sample, rows[:1])).shape[1], len(self.head.weight)
         sums = self.head.weight.new_zeros(classes, width, dtype=torch.float64)
         products, counts = sums.new_zeros(width, width), sums.new_zeros(classes, 1)
-        for part in (_rows(sample, chunk) for chunk in rows.split(_CHUNK)):
+        for part in (rows_of(sample, chunk) for chunk in rows.split(_CHUNK)):
             directions, predicted = _directions(part).double(), part.logits.argmax(dim=1)
             sums.index_add_(0, predicted, directions)
             counts.index_add_(0, predicted, counts.new_ones(len(predicted), 1))
@@ -83,7 +83,3 @@ class Fusion(Detector):
 def _directions(features: Features) -> Tensor:
     parts = (features.pooled, features.moments)
     return torch.cat([F.normalize(part) for part in parts if part is not None], dim=1)
-
-
-def _rows(features: Features, index: Tensor) -> Features:
-    return Features(*(None if column is None else column[index] for column in features))  # type: ignore[arg-type]

@@ -19,7 +19,7 @@ from protomask.models.hardware import device_of, exact_float32, float64_device, 
 
 _LACKS = {
     "head": "It needs a head that is one linear map, and this model's is not. These do without: "
-    "msp, energy, max_logit, gen, odin, knn, mahalanobis, mahalanobis_pp and rmds.",
+    "consensus, msp, energy, max_logit, gen, odin, knn, mahalanobis, mahalanobis_pp and rmds.",
     "peaks": "It needs a last feature map whose spatial mean enters the head; this model has none.",
     "moments": "It needs feature maps, and this model has none.",
 }
@@ -130,7 +130,12 @@ class Panel(nn.Module):
             warn("Without a transform, ODIN's eps is in the model's input units, not in pixels.")
         layout = self.extractor.layout
         for label, detector in self.detectors.items():
-            if "peaks" in detector.needs and len(layout.stages) > 1 and not layout.last_map:
+            if (
+                "peaks" in detector.needs
+                and detector.reads_head
+                and len(layout.stages) > 1
+                and not layout.last_map
+            ):
                 warn(f"{label} goes without its peak terms. {_LACKS['peaks']}")
         one_sided = [label for label, detector in self.detectors.items() if reads_level(detector)]
         if one_sided and self.extractor.head.one_logit:

@@ -69,7 +69,9 @@ class Statistics:
             extras = {name: getattr(features, name) for name in EXTRAS if name in self._needs}
             columns = {name: column for name, column in extras.items() if column is not None}
             columns |= {} if self._head.linear else {"logits": features.logits}
-            self._sample.update(start + np.arange(len(pooled)), {"pooled": pooled, **columns})
+            self._sample.update(
+                start + np.arange(len(pooled)), {"pooled": pooled, "labels": labels, **columns}
+            )
         if self._unit:
             self._unit.update(features._replace(pooled=F.normalize(rows)), labels, start)
 
@@ -147,7 +149,14 @@ class Statistics:
         self._require("sample", self._sample is not None)
         assert self._sample is not None
         rows = self._sample.rows()
+        del rows["labels"]
         return Features(**{"logits": self._head(rows["pooled"])} | rows)
+
+    @property
+    def sample_labels(self) -> Tensor:
+        self._require("sample", self._sample is not None)
+        assert self._sample is not None
+        return self._sample.rows()["labels"]
 
     def percentile(self, percent: float) -> float:
         """Of all activations together. Where that is 0, of the positive ones."""

@@ -84,8 +84,8 @@ def _advice(panel: Panel, features: dict[str, Features]) -> str:
     trials = _trial(rivals, features, {})
     best = max(trials, key=lambda label: min(trials[label].values()))
     if min(trials[best].values()) <= 0.5:
-        return "No detector of logits does well; try a distance, such as mahalanobis_pp or knn."
-    return f"{best} does better ({_text(trials[best])}): use it instead."
+        return "No detector of logits does well; try consensus."
+    return f"{best} does better ({_text(trials[best])}): use it, or consensus."
 
 
 def _text(aurocs: dict[str, float]) -> str:

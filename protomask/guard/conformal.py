@@ -22,20 +22,38 @@ def check_request(tpr: float, confidence: float | None) -> None:
 def threshold_rank(count: int, tpr: float, confidence: float | None = None) -> int:
     """The largest k that accepts `tpr` of ID: in expectation, or with that `confidence`."""
     check_request(tpr, confidence)
-    share = Fraction(str(float(tpr)))  # exactly 19/20 for 0.95
     if confidence is None:
-        rank, needed = math.floor((1 - share) * (count + 1)), math.ceil(share / (1 - share))
+        rank = math.floor((1 - _exactly(tpr)) * (count + 1))
     else:
         from scipy.stats import binom
 
         rank = int((binom.cdf(np.arange(count), count, 1 - tpr) <= 1 - confidence).sum())
-        needed = max(math.ceil(math.log1p(-confidence) / math.log(tpr)), count + 1)
     if rank < 1:
+        needed = max(images_needed(tpr, confidence), count + 1)
         raise InputError(
             f"To accept {promise(tpr, confidence)}, calibration needs at least {needed:,} "
             f"held-out images, and has {count:,}."
         )
     return rank
+
+
+def images_needed(tpr: float, confidence: float | None) -> int:
+    if confidence is None:
+        return math.ceil(_exactly(tpr) / (1 - _exactly(tpr)))
+    return math.ceil(math.log1p(-confidence) / math.log(tpr))
+
+
+def share_interval(count: int, total: int) -> tuple[float, float]:
+    """The exact (Clopper-Pearson) 95 % interval."""
+    from scipy.special import betaincinv
+
+    low = betaincinv(count, total - count + 1, 0.025) if count else 0
+    high = betaincinv(count + 1, total - count, 0.975) if count < total else 1
+    return float(low), float(high)
+
+
+def _exactly(share: float) -> Fraction:
+    return Fraction(str(float(share)))  # 19/20 for 0.95
 
 
 def promise(tpr: float, confidence: float | None) -> str:

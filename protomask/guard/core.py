@@ -1,6 +1,6 @@
 """All that a guard consists of, and its way from a batch to verdicts."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -9,13 +9,14 @@ from torch import Tensor, nn
 from protomask.data.streams import as_batch, warn_if_raw
 from protomask.detectors.base import Detector
 from protomask.detectors.panel import Panel
-from protomask.errors import InputError, reason
+from protomask.errors import InputError, reason, some, warn
 from protomask.evaluation.evaluator import Evaluator, Run
 from protomask.evaluation.inversion import warn_if_inverted
 from protomask.evaluation.steps import Scored
 from protomask.guard import conformal
 from protomask.guard.doubts import profile_of, warn_of_doubts
 from protomask.guard.identity import Identity
+from protomask.guard.thresholds import Thresholds
 from protomask.models.backbones import Description
 from protomask.models.hardware import device_of, moved
 from protomask.models.passes import MODEL_ERRORS
@@ -36,9 +37,6 @@ class Verdict(NamedTuple):
 class Core(nn.Module):
     """With a `description`, the model can be rebuilt, and its weights are saved too."""
 
-    #: The held-out scores, sorted.
-    calibration: Tensor
-
     def __init__(
         self,
         panel: Panel,
@@ -52,10 +50,10 @@ class Core(nn.Module):
         self.panel, self.fitted_on, self.description = panel, fitted_on, description
         self.input_shape = tuple(map(int, input_shape))
         self.classes = None if classes is None else tuple(map(str, classes))
-        self.tpr: float | None = None
-        self.confidence: float | None = None
-        self.rank, self.profile, self._looked = 0, profile, False
-        self.register_buffer("calibration", panel.extractor.head.bias.new_empty(0).double())
+        self.profile, self._looked = profile, False
+        self.thresholds: Thresholds | None = None
+        #: By OOD set that calibration tried: its images, the share rejected, and its interval.
+        self.catches: dict[str, dict[str, float]] = {}
         self.identity = Identity(panel.extractor, self.input_shape)
 
     @classmethod
@@ -77,22 +75,32 @@ class Core(nn.Module):
         return next(iter(self.panel.detectors.values()))
 
     @property
-    def threshold(self) -> float | None:
-        return float(self.calibration[self.rank - 1]) if self.rank else None
+    def names(self) -> tuple[str, ...]:
+        return self.classes or tuple(map(str, range(len(self.panel.extractor.head.weight))))
 
-    def calibrate(self, held_out: Scored, tpr: float, confidence: float | None) -> None:
-        total = len(held_out.scores)
-        conformal.threshold_rank(total, tpr, confidence)
-        self.panel.by_detector(held_out.scores, "calibration")  # refuses NaN
-        warn_of_doubts(
-            held_out, self.fitted_on, self.profile, len(self.panel.extractor.head.weight)
-        )
-        self.set_threshold(held_out.scores[:, 0].sort().values, tpr, confidence)
-
-    def set_threshold(self, ascending: Tensor, tpr: float, confidence: float | None) -> None:
-        self.rank = conformal.threshold_rank(len(ascending), tpr, confidence)
-        self.calibration = ascending.to(self.calibration.device)
-        self.tpr, self.confidence = float(tpr), confidence and float(confidence)
+    def calibrate(
+        self, scored: Mapping[str, Scored], tpr: float, confidence: float | None, per_class: bool
+    ) -> None:
+        """On the set `id`. The others are OOD: they are only counted, and move no threshold."""
+        held_out, count = scored["id"], len(self.names)
+        conformal.threshold_rank(len(held_out.scores), tpr, confidence)
+        for name, rows in scored.items():  # which refuses NaN
+            self.panel.by_detector(rows.scores, "calibration" if name == "id" else name)
+        warn_of_doubts(held_out, self.fitted_on, self.profile, count)
+        request = count, tpr, confidence, per_class
+        thresholds = Thresholds(held_out.scores[:, 0], held_out.predicted, *request)
+        few = thresholds.too_few(self.names) if per_class else []
+        if few:
+            warn(
+                f"A class needs {conformal.images_needed(tpr, confidence)} calibration images "
+                "predicted as it for a threshold of its own. These take the common one, and have "
+                f"no promise of their own: {some(few, 20)}."
+            )
+        self.catches = {
+            name: _caught(thresholds, rows) for name, rows in scored.items() if name != "id"
+        }
+        self.thresholds = thresholds
+        self._follow_model()
 
     def prepared(self, images: Any) -> Tensor:
         """Any images as a batch on the model's device."""
@@ -111,7 +119,8 @@ class Core(nn.Module):
     def classify(self, images: Tensor) -> tuple[Tensor, Tensor]:
         """Labels and scores."""
         if not torch.compiler.is_exporting() and len(images) == 0:
-            return self.calibration[:0].long(), self.calibration[:0]
+            nothing = self.panel.extractor.head.bias[:0]
+            return nothing.long(), nothing.double()
         try:
             features = self.panel.extract(images)
         except MODEL_ERRORS as error:
@@ -124,15 +133,14 @@ class Core(nn.Module):
         return features.logits.argmax(dim=1), self.panel(features, images)[:, 0]
 
     def forward(self, images: Tensor) -> Verdict:
+        thresholds = self.calibrated()
         label, score = self.classify(images)
-        # Counting, not searching: ONNX has no search, and a NaN score then counts as OOD.
-        at_most = (self.calibration <= score[:, None]).sum(dim=1)
-        p_value = (1 + at_most).double() / (len(self.calibration) + 1)
-        return Verdict(label, score, p_value, at_most < self.rank)
+        return Verdict(label, score, *thresholds(label, score))
 
-    def require_calibration(self) -> None:
-        if not self.rank:
+    def calibrated(self) -> Thresholds:
+        if self.thresholds is None:
             raise InputError("This guard has no threshold yet. Call calibrate(held_out_loader).")
+        return self.thresholds
 
     def ready(self) -> torch.device:
         """Refuse changed weights, follow a model that was moved alone, and give its device."""
@@ -153,5 +161,12 @@ class Core(nn.Module):
 
     def _follow_model(self) -> None:
         device = self.panel.follow_model()
-        if self.calibration.device != device:
-            self.calibration = self.calibration.to(device)
+        if self.thresholds is not None and self.thresholds.scores.device != device:
+            self.thresholds.to(device)
+
+
+def _caught(thresholds: Thresholds, rows: Scored) -> dict[str, float]:
+    _, is_ood = thresholds(rows.predicted, rows.scores[:, 0])
+    count, total = int(is_ood.sum()), len(is_ood)
+    low, high = conformal.share_interval(count, total)
+    return {"images": total, "rejected": count / total, "low": low, "high": high}

@@ -18,6 +18,7 @@ from protomask.errors import InputError, reason
 from protomask.files import check_file, write
 from protomask.guard.core import Core
 from protomask.guard.identity import agree
+from protomask.guard.thresholds import Thresholds
 from protomask.models.backbones import OWN, Description, build
 from protomask.models.checkpoints import buildable
 from protomask.models.features import Extractor
@@ -32,7 +33,9 @@ FORMAT_VERSION = 2
 def write_guard(guard: Core, path: Path) -> None:
     """The weights go in when the guard knows how to rebuild the model from them."""
     guard.ready()
-    tensors = {"calibration": guard.calibration, "fitted_on": guard.fitted_on}
+    limits, tensors = guard.thresholds, {"fitted_on": guard.fitted_on}
+    tensors["calibration"] = limits.scores if limits else torch.empty(0, dtype=torch.float64)
+    tensors |= {"calibration_labels": limits.labels} if limits else {}
     tensors |= {f"detector.{key}": value for key, value in guard.detector.state_dict().items()}
     tensors |= {} if guard.profile is None else {"profile": guard.profile}
     tensors |= {f"probe.{number}": part for number, part in enumerate(guard.identity.answer)}
@@ -46,9 +49,11 @@ def write_guard(guard: Core, path: Path) -> None:
         "format_version": FORMAT_VERSION,
         "detector": registry.name_of(guard.detector),
         "settings": registry.settings_of(guard.detector),
-        "tpr": guard.tpr,
-        "confidence": guard.confidence,
-        "threshold": guard.threshold,
+        "tpr": limits and limits.tpr,
+        "confidence": limits and limits.confidence,
+        "threshold": limits and limits.common,
+        "per_class": bool(limits and limits.per_class),
+        "catches": guard.catches,
         "classes": guard.classes,
         "transform": guard.panel.transform and guard.panel.transform.to_dict(),
         "input_shape": guard.input_shape,
@@ -148,7 +153,10 @@ def _restore(
             "fitted to, so it is another network. Give that one: --arch FILE.py:NAME."
         )
     if header["tpr"] is not None:
-        guard.set_threshold(tensors["calibration"], header["tpr"], header["confidence"])
+        held_out = tensors["calibration"], tensors.get("calibration_labels"), len(guard.names)
+        request = header["tpr"], header["confidence"], header.get("per_class", False)
+        guard.thresholds = Thresholds(*held_out, *request).to(device)
+        guard.catches = dict(header.get("catches", {}))
     return guard
 
 

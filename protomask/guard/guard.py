@@ -1,5 +1,6 @@
 """A classifier with a fitted detector and a calibrated threshold."""
 
+import copy
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -21,6 +22,7 @@ from protomask.guard import conformal
 from protomask.guard.core import Core, Verdict
 from protomask.guard.doubts import labelled
 from protomask.guard.file import read_guard, write_guard
+from protomask.guard.monitor import Monitor, read_state
 from protomask.guard.onnx_export import export_guard
 
 
@@ -54,48 +56,78 @@ class Guard(nn.Module):
 
     @property
     def tpr(self) -> float | None:
-        return self._core.tpr
+        return self._core.thresholds and self._core.thresholds.tpr
 
     @property
     def confidence(self) -> float | None:
-        return self._core.confidence
+        return self._core.thresholds and self._core.thresholds.confidence
 
     @property
     def threshold(self) -> float | None:
         """An image is OOD if its score is below this. None before `calibrate`."""
-        return self._core.threshold
+        return self._core.thresholds and self._core.thresholds.common
 
-    def calibrate(self, loader: Any, tpr: float = 0.95, confidence: float | None = None) -> "Guard":
+    @property
+    def thresholds(self) -> tuple[float, ...] | None:
+        """By predicted class, the threshold in force. Without `per_class`, all are `threshold`."""
+        return self._core.thresholds and tuple(self._core.thresholds.by_class())
+
+    @property
+    def catches(self) -> dict[str, dict[str, float]]:
+        """By OOD set given to `calibrate`: `images`, the share `rejected`, and `low` to `high`."""
+        return copy.deepcopy(self._core.catches)
+
+    def calibrate(
+        self,
+        loader: Any,
+        tpr: float = 0.95,
+        confidence: float | None = None,
+        *,
+        per_class: bool = False,
+        ood: Any = None,
+    ) -> "Guard":
         """Set the threshold from a set of ID images that neither training nor `fit` has seen.
 
         It accepts at least `tpr` of new ID images: on average over calibration sets, or, with
-        `confidence`, for that share of calibration sets.
+        `confidence`, for that share of calibration sets. With `per_class`, that holds within each
+        predicted class. `ood` maps names to sets, which only fill `catches`.
         """
         conformal.check_request(tpr, confidence)
-        loop, images = PlainLoop(self._core.ready()), Selection().known(loader, role="val")
+        selection, loop = Selection(), PlainLoop(self._core.ready())
+        sets = {"id": labelled(selection.known(loader, role="val"), self.classes)}
+        sets |= selection.novel_sets(ood)
         steps, chunking = (
             Steps(self._core.panel, None, True),
             Chunking(self.transform, PLAIN_BATCH_SIZE),
         )
-        held_out = loop.score(steps, {"id": labelled(images, self.classes)}, chunking)["id"]
-        self._core.calibrate(held_out, tpr, confidence)
+        self._named().calibrate(loop.score(steps, sets, chunking), tpr, confidence, per_class)
         return self
+
+    def monitor(self, false_alarm: float = 0.01, state: Any = None) -> Monitor:
+        """Watches the verdicts for drift. `state` is a file that an earlier one has saved."""
+        monitor = Monitor(self._core.calibrated().scores.cpu().numpy(), false_alarm)
+        if state is not None:
+            monitor.load_state_dict(read_state(Path(state).expanduser()))
+        return monitor
 
     def score(self, images: Any) -> Tensor:
         """The scores alone, which need no calibration."""
         return self._core.classify(self._core.prepared(images))[1]
 
     def forward(self, images: Any) -> Verdict:
-        self._core.require_calibration()
+        self._core.calibrated()
         return self._core(self._core.prepared(images))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """One safetensors file. It holds a fingerprint of your model's weights, not the weights."""
         write_guard(self._named(), Path(path))
 
-    def export(self, path: str | os.PathLike[str]) -> None:
-        """One ONNX graph from a batch of images to `label`, `score`, `p_value` and `is_ood`."""
-        export_guard(self._named(), Path(path))
+    def export(self, path: str | os.PathLike[str], resize: bool = False) -> None:
+        """One ONNX graph from a batch of `images` to `label`, `score`, `p_value` and `is_ood`.
+
+        With `resize`, it takes one decoded picture of any size: `image`, uint8, H x W x 3.
+        """
+        export_guard(self._named(), Path(path), resize)
 
     def _named(self) -> Core:
         self._core.classes = self.classes  # which the user may have set since
@@ -112,11 +144,11 @@ def fit(
     classes: Sequence[str] | None = None,
     **settings: Any,
 ) -> Guard:
-    """Fit a detector to any classifier that ends in `nn.Linear`, in one pass.
+    """Fit a detector to any classifier, in one pass.
 
     `loader` is the labelled training set, without augmentation: a source of the command line, a
-    `Path`, a `Dataset` or a loader. `head` names the last linear layer where it cannot be found.
-    `settings` are the detector's, as in `p=50`.
+    `Path`, a `Dataset` or a loader. `head` names the module that takes the features, where it
+    cannot be found. `settings` are the detector's, as in `p=50`.
     """
     lineup = choose({detector: settings}).alone()
     train = Selection().train(loader)

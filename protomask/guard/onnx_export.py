@@ -11,23 +11,28 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from protomask.data.transform import Transform
 from protomask.detectors.registry import name_of
 from protomask.errors import InputError, reason, warn
 from protomask.files import write
 from protomask.guard.core import Core, Verdict
+from protomask.guard.graph_resize import resized
 from protomask.models.hardware import device_of
-from protomask.models.passes import evaluating, quietly
+from protomask.models.passes import evaluating, probe_images, quietly
 
 
-def export_guard(guard: Core, path: Path) -> float:
+def export_guard(guard: Core, path: Path, resize: bool = False) -> float:
     """Write the graph, and return how far onnxruntime's scores are from PyTorch's, relatively.
 
     The input is uint8, already resized, if the guard has a transform; else the model's own.
+    With `resize`, it is one picture of any size.
     """
     import onnxruntime
     import onnxscript  # noqa: F401  PyTorch's exporter needs it; a missing one should fail here
 
-    guard.require_calibration()
+    thresholds, transform = guard.calibrated(), guard.panel.transform
+    if resize and transform is None:
+        raise InputError("The graph can resize only for a guard that was fitted with transform=.")
     if guard.panel.needs_pixels:
         raise InputError(
             f"{name_of(guard.detector)} needs a gradient, which an ONNX graph cannot take."
@@ -35,15 +40,20 @@ def export_guard(guard: Core, path: Path) -> float:
     if any(tensor.element_size() == 2 for tensor in guard.model.parameters()):
         guard = copy.deepcopy(guard).float()  # onnxruntime lacks most half-precision operators
     probe = guard.prepared(_probe(guard))
-    graph = _Graph(guard)
+    graph, name, free = _Graph(guard, transform if resize else None), "images", {0: "batch"}
+    given, example = probe, probe[:2]
+    if resize:
+        name, free = "image", {0: "height", 1: "width"}
+        given = example = _picture().to(probe.device)
+        probe = guard.prepared(given.permute(2, 0, 1))
     try:
         with evaluating(graph), quietly():
             program = torch.onnx.export(
                 graph,
-                (probe[:2],),
-                input_names=["images"],
+                (example,),
+                input_names=[name],
                 output_names=Verdict._fields,
-                dynamic_shapes=({0: "batch"},),
+                dynamic_shapes=(free,),
                 dynamo=True,
                 verbose=False,
             )
@@ -52,7 +62,8 @@ def export_guard(guard: Core, path: Path) -> float:
     assert program is not None
     notes = {
         "detector": name_of(guard.detector),
-        "threshold": guard.threshold,
+        "threshold": thresholds.common,
+        **({"thresholds": thresholds.by_class()} if thresholds.per_class else {}),
         "classes": guard.classes,
         "transform": guard.panel.transform and guard.panel.transform.to_dict(),
     }
@@ -62,11 +73,11 @@ def export_guard(guard: Core, path: Path) -> float:
     content = program.model_proto.SerializeToString()
 
     session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
-    (theirs,) = session.run(["score"], {"images": probe.cpu().numpy()})
+    (theirs,) = session.run(["score"], {name: given.cpu().numpy()})
     ours = guard(probe).score.cpu().numpy()
     write(path, content)
     difference = float(np.abs(theirs - ours).max() / max(np.abs(ours).max(), 1e-30))
-    if not difference <= 1e-4:
+    if not difference <= (1e-2 if resize else 1e-4):  # a few pixels round the other way
         warn(
             f"On a probe batch, onnxruntime's scores differ from PyTorch's by {difference:.1e} "
             "relative. Compare the two on your own images before use."
@@ -94,12 +105,17 @@ def _why_not(error: BaseException) -> str:
 
 
 class _Graph(nn.Module):
-    def __init__(self, guard: Core) -> None:
+    def __init__(self, guard: Core, resize: Transform | None) -> None:
         super().__init__()
-        self.guard = guard
+        self.guard, self.resize = guard, resize
 
     def forward(self, images: Tensor) -> tuple[Any, ...]:
-        return tuple(self.guard(images))
+        return tuple(self.guard(resized(images, self.resize) if self.resize else images))
+
+
+def _picture() -> Tensor:
+    smooth = probe_images((3, 307, 419), 1)[0].permute(1, 2, 0)
+    return (128 + 50 * smooth).to(torch.uint8).contiguous()
 
 
 def _probe(guard: Core) -> Tensor:

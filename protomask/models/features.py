@@ -32,6 +32,11 @@ class Features(NamedTuple):
     moments: Tensor | None = None
 
 
+def rows_of(features: Features, index: Any) -> Features:
+    columns: Any = (None if column is None else column[index] for column in features)
+    return Features(*columns)
+
+
 def joined(parts: Sequence[Features]) -> Features:
     columns: Any = zip(*parts, strict=True)
     whole: Any = (None if column[0] is None else torch.cat(column) for column in columns)
@@ -104,8 +109,7 @@ class Extractor(nn.Module):
             if torch.compiler.is_exporting() or count != 1:
                 raise
             # A model that calls squeeze() loses the batch of a single image.
-            twice: Any = self._read(model, torch.cat([images, images]), extras)
-            return Features(*(column if column is None else column[:1] for column in twice))
+            return rows_of(self._read(model, torch.cat([images, images]), extras), slice(1))
         pooled = form.pooled(model, [found[name] for name in form.modules], count)
         peaks = None
         if last_map:  # reduced only now, after any in-place activation has reached it

@@ -96,6 +96,16 @@ def roc_curves(results: Outcome) -> dict[str, Image.Image]:
     return pictures
 
 
+def verdict_histogram(scores: np.ndarray, threshold: float) -> Image.Image:
+    figure, axes = _axes()
+    edges = shared_bins([scores, np.array([threshold])])[:: 1 if len(scores) >= 2000 else 2]
+    axes.stairs(counts(scores, edges), edges, fill=True, color="0.6", label="pictures")
+    axes.axvline(threshold, color="tab:red", linestyle="--", label="threshold")
+    axes.set(xlabel="score (higher is in-distribution)", ylabel="pictures")
+    _legend(figure)
+    return picture(figure)
+
+
 def _axes() -> tuple[Figure, Any]:
     """Small, with large type: TensorBoard shows it some 400 pixels wide."""
     figure = Figure(figsize=(4.6, 2.5), dpi=150)

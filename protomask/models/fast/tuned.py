@@ -13,7 +13,7 @@ from protomask.models.fast.dense_inference import DensePass
 from protomask.models.fast.folding import folded_copy
 from protomask.models.fast.fusing import fused
 from protomask.models.fast.threads import map_micro_batches
-from protomask.models.features import Extractor, Features, gradient_parts, joined
+from protomask.models.features import Extractor, Features, gradient_parts, joined, rows_of
 from protomask.models.hardware import exact_float32, no_autocast
 from protomask.models.heads import HeadForm
 from protomask.models.layout import Layout
@@ -107,8 +107,7 @@ class TunedExtractor(Extractor):
             return part.contiguous(memory_format=torch.channels_last)
 
         def replayed(part: Tensor) -> Features:
-            columns: Any = [x if x is None else x[: len(part)] for x in graph(full(part))]
-            return Features(*columns)
+            return rows_of(Features(*graph(full(part))), slice(len(part)))
 
         # Recording fails on a branch, and some builds of PyTorch lack the operators.
         with torch.inference_mode(False), torch.no_grad(), suppress(Exception), quietly():

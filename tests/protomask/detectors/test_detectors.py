@@ -5,13 +5,16 @@ import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.linalg import orth
+from scipy.special import logsumexp
+from sklearn.covariance import LedoitWolf
 
 import protomask
 from protomask.detectors import LATER, PAPER
 from protomask.detectors.registry import DETECTORS, create, settings_of
-from protomask.models.features import Features
+from protomask.models.features import Features, rows_of
 from protomask.models.heads import Head
-from tests.helpers import fitted, float_batches, random_features, random_head, rows_of, small_cnn
+from tests.helpers import fitted, float_batches, random_features, random_head, small_cnn
 from tests.protomask.detectors.reference import Reference, unit
 
 HEAD = random_head()
@@ -49,7 +52,11 @@ CASES = [
 
 
 def test_every_detector_has_a_reference():
-    assert {name for name, _ in CASES} | {"odin", "fusion"} == set(DETECTORS) == {*PAPER, *LATER}
+    assert (
+        {name for name, _ in CASES} | {"odin", "fusion", "consensus"}
+        == set(DETECTORS)
+        == {*PAPER, *LATER}
+    )
 
 
 @pytest.mark.parametrize(("name", "settings"), CASES)
@@ -84,6 +91,69 @@ def test_fusion_equals_its_formula():
     z = ((terms(TEST) - median) / (median - low)).T
     expected = z[0] + np.minimum(0, z[1]) / 2 + z[2] / 4 + z[3] / 4
     np.testing.assert_allclose(fitted("fusion", HEAD, TRAIN, LABELS)(TEST), expected, atol=2e-3)
+
+
+def test_consensus_equals_its_formula():
+    reference = Reference(HEAD, TRAIN, LABELS)
+    order = torch.randperm(300, generator=torch.Generator().manual_seed(0))
+    held_out, rest, labels = (
+        rows_of(TRAIN, order[:60]),
+        rows_of(TRAIN, order[60:]),
+        LABELS[order[60:]],
+    )
+
+    def means(rows, labels):
+        return np.stack([rows[labels == label].mean(axis=0) for label in range(5)])
+
+    def log_distance(features, parts, standardise):
+        rows, new = (
+            np.hstack([unit(getattr(f, p).numpy()) for p in parts]) for f in (rest, features)
+        )
+        centres = means(rows, labels)
+        variance = (rows - centres[labels]).var(axis=0)
+        scale = np.sqrt(variance + 0.01 * variance.mean()) if standardise else 1
+        gaussian = LedoitWolf(assume_centered=True).fit((rows - centres[labels]) / scale)
+        return np.log(gaussian.mahalanobis((new - centres[features.logits.argmax(dim=1)]) / scale))
+
+    def terms(features, prototypes):
+        logits, pooled = features.logits.numpy(), features.pooled.numpy()
+        cosine = (unit(pooled) * unit(prototypes)[logits.argmax(axis=1)]).sum(axis=1)
+        return np.stack(
+            [
+                logsumexp(cosine[:, None] * (logits - logits.mean(axis=1, keepdims=True)), axis=1),
+                reference.scores("fdbd", features),
+                -np.log(-reference.scores("gen", features, m=100)),
+                cosine,
+                -log_distance(features, ["pooled"], False),
+                -log_distance(features, ["pooled", "moments"], True),
+                features.peaks.mean(dim=1).numpy() / pooled.mean(axis=1),
+            ],
+            axis=1,
+        )
+
+    scales = terms(held_out, means(rest.pooled.numpy(), labels))
+    found = terms(TEST, means(TRAIN.pooled.numpy(), LABELS))
+    z = ((found - scales.mean(axis=0)) / scales.std(axis=0, ddof=1)).T
+    span = orth((HEAD.weight[1:] - HEAD.weight[0]).numpy().T)
+    r = (TRAIN.pooled.numpy() @ span).var(axis=0).sum() / TRAIN.pooled.numpy().var(axis=0).sum()
+    expected = z[0] + r * (z[1] + z[2]) / 2 + (1 - r) * (z[3] + z[4])
+    expected += np.minimum(0, z[5] + 1) + np.minimum(0, z[6])
+    np.testing.assert_allclose(fitted("consensus", HEAD, TRAIN, LABELS)(TEST), expected, atol=2e-3)
+
+
+def test_consensus_ignores_a_constant_on_all_logits_and_works_from_three_images_a_class():
+    head = Head(HEAD.weight, HEAD.bias - 12)
+    train, test = (f._replace(logits=f.logits - 12) for f in (TRAIN, TEST))
+    expected = fitted("consensus", HEAD, TRAIN, LABELS)(TEST)
+    torch.testing.assert_close(
+        fitted("consensus", head, train, LABELS)(test), expected, rtol=0, atol=1e-3
+    )
+    few = fitted("consensus", HEAD, rows_of(TRAIN, slice(15)), LABELS[:15])
+    odd = TEST.pooled.flip(1)
+    assert (
+        protomask.ood_metrics(few(TEST), few(TEST._replace(pooled=odd, logits=HEAD(odd)))).auroc
+        > 0.8
+    )
 
 
 def test_fusion_adapts_to_the_models_scale():

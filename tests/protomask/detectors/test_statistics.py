@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 
 from protomask import InputError, Statistics
 from protomask.detectors.sketches import Histogram
-from tests.helpers import random_features, random_head, rows_of
+from protomask.models.features import rows_of
+from tests.helpers import random_features, random_head
 
 HEAD = random_head(width=12)
 FEATURES, LABELS = random_features(HEAD, 90, seed=0)

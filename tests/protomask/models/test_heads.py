@@ -96,7 +96,9 @@ def test_labels_softmax_and_energy_are_the_models(name):
     assert guard(IMAGES[0]).score.item() == pytest.approx(verdict.score[0].item(), rel=1e-5)
     for _ in range(2):
         sets = TRAIN, HELD_OUT, {"odd": IMAGES}
-        results = protomask.evaluate(model, *sets, detectors=["energy", "knn"], cache_dir="cache")
+        results = protomask.evaluate(
+            model, *sets, detectors=["energy", "consensus"], cache_dir="cache"
+        )
         np.testing.assert_allclose(results.scores["energy"]["odd"], logits.logsumexp(1), rtol=1e-4)
 
 

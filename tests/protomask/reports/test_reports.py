@@ -8,7 +8,7 @@ import pytest
 from protomask.evaluation.results import Results
 from protomask.reports import plots
 from protomask.reports.tables import Table
-from tests.helpers import read_csv, stripes, write_folder
+from tests.helpers import browser_page, read_csv, stripes, write_folder
 
 ODD_NAMES = ["<b>x</b>", "=1+1", "../x", r"$\a_%&$"]
 
@@ -65,16 +65,9 @@ def test_any_scores_can_be_drawn(values):
 
 @pytest.mark.slow
 def test_the_page_in_a_browser(odd_run):
-    from playwright.sync_api import sync_playwright
-
-    if not (chromium := shutil.which("chromium") or shutil.which("google-chrome")):
-        pytest.skip("Chromium is not on the PATH")
     address = Path(shutil.copy(odd_run / "report.html", "alone.html")).resolve().as_uri()
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(
-            executable_path=chromium, args=["--host-resolver-rules=MAP * ~NOTFOUND"]
-        )
-        page, requests = browser.new_page(viewport={"width": 420, "height": 800}), []
+    with browser_page(420) as page:
+        requests = []
         page.on("request", lambda request: requests.append(request.url))
         page.goto(address)
         assert [url for url in requests if not url.startswith("data:")] == [address]
@@ -87,3 +80,25 @@ def test_the_page_in_a_browser(odd_run):
         assert [float(figure), float(low), float(high)] == pytest.approx(expected, abs=0.051)
         assert page.locator("#settings").text_content() == (odd_run / "settings.yaml").read_text()
         assert page.evaluate("document.documentElement.scrollWidth") <= 420
+
+
+@pytest.mark.slow
+def test_tensorboard_opens_on_the_histograms_and_the_report_fits_a_laptop(world, cli):
+    from tensorboard.program import TensorBoard
+
+    sets = [f"set{number}={world.folder / 'noise'}" for number in range(6)]
+    cli("evaluate", *world.model, "--ood", *sets, "--detectors", "paper", "knn", "--out", "out")
+    board = TensorBoard()
+    board.configure(logdir="out/tensorboard", host="127.0.0.1", port=0, load_fast="false")
+    address = board.launch()
+    with browser_page(1280) as page:
+        page.goto(Path("out/report.html").resolve().as_uri())
+        assert page.evaluate("document.querySelector('#results').offsetWidth") <= 1248
+        for _ in range(60):  # until it has read the events
+            page.goto(address)
+            page.wait_for_timeout(2000)
+            if page.locator("image-card img").count():
+                break
+        groups = page.locator(".group-title").all_inner_texts()
+        assert groups[1:3] == ["1 Score histograms", "2 Results"]
+        assert page.locator("card-view").count() >= 10 + 4

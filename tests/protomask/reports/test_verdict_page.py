@@ -1,0 +1,46 @@
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from protomask.reports.verdict_page import VerdictPage
+from tests.helpers import browser_page
+
+
+def large_page():
+    page, scores = VerdictPage(), np.random.default_rng(0).permutation(100_000)
+    for score in scores.tolist():
+        pixels = np.zeros((3, 8, 8), np.uint8)
+        page.add(f"<i>{score}.png", "<b>x", score, score / 1e5, score < 5000, pixels)
+    page.save(Path("large.html"), "large", 5000, per_class=False)
+    return Path("large.html")
+
+
+def test_predict_writes_the_suspects_first_and_names_unreadable_files(world, cli):
+    cli("calibrate", *world.model, "--out", "a.guard")
+    shutil.copytree(world.train / "red", "set")
+    shutil.copy(world.folder / "noise/000.png", "set/<b>noise.png")
+    Path("set/<i>broken.png").write_bytes(b"broken")
+    cli("predict", "set", "--guard", "a.guard", "--report", "page.html")
+    page = Path("page.html").read_text()
+    p_values = [float(p) for p in re.findall(r"p = ([\d.]+)", page)]
+    assert len(p_values) == 31 and p_values == sorted(p_values)
+    assert re.search(r"<small>(.*?)<", page)[1] == "set/&lt;b&gt;noise.png"
+    assert "set/&lt;i&gt;broken.png" in page and "<i>" not in page
+
+
+def test_a_page_of_many_pictures_holds_the_most_suspect():
+    names = re.findall(r"&lt;i&gt;(\d+)", large_page().read_text())
+    assert list(map(int, names[:1000])) == list(range(1000)) and 1400 < len(names) <= 1500
+
+
+@pytest.mark.slow
+def test_it_in_a_browser():
+    address = large_page().resolve().as_uri()
+    with browser_page(420) as page:
+        page.goto(address)
+        assert page.evaluate("[...document.images].every(image => image.naturalWidth)")
+        assert page.locator("figure").first.inner_text().split()[-2:] == ["<b>x", "<i>0.png"]
+        assert page.evaluate("document.documentElement.scrollWidth") <= 420
