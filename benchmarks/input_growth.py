@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pyarrow.parquet
 from PIL import Image
 from timing import seconds
 
@@ -58,6 +59,27 @@ def archive(folder: Path, scale: int) -> Callable[[], object]:
     return partial(unpack, path, folder / "out")
 
 
+def zipped(folder: Path, scale: int) -> Callable[[], object]:
+    """2,000 files."""
+    files(folder, scale)
+    return partial(Sources().open, shutil.make_archive(str(folder / "a"), "zip", folder, "images"))
+
+
+def table(folder: Path, scale: int) -> Callable[[], object]:
+    """20,000 rows of CSV."""
+    Image.new("L", (1, 1)).save(folder / "a.png")
+    (path := folder / "a.csv").write_text("path,label\n" + "a.png,cat\n" * 20_000 * scale)
+    return partial(Sources().open, str(path))
+
+
+def parquet(folder: Path, scale: int) -> Callable[[], object]:
+    """2,000 images as bytes."""
+    Image.effect_noise((32, 32), 40).save(folder / "a.png")
+    rows = [{"bytes": (folder / "a.png").read_bytes(), "path": None}] * 2000 * scale
+    pyarrow.parquet.write_table(pyarrow.table({"image": rows}), path := folder / "a.parquet")
+    return partial(Sources().open, str(path))
+
+
 def settings(folder: Path, scale: int) -> Callable[[], object]:
     """500 lines."""
     (path := folder / "a.yaml").write_text("".join(f"key{n}: 1e-4\n" for n in range(500 * scale)))
@@ -80,7 +102,7 @@ def measure(work: Callable[[], object]) -> tuple[float, float]:
 
 
 if __name__ == "__main__":
-    for make in (image, array, files, image_list, archive, settings):
+    for make in (image, array, files, image_list, archive, zipped, table, parquet, settings):
         cells = []
         for scale in (1, 10):
             with tempfile.TemporaryDirectory() as scratch:

@@ -43,7 +43,7 @@ class LastCheckpoint(Checkpoint):
                 signal.signal(getattr(signal, name), self._note)
 
     def on_train_batch_end(self, trainer: Trainer, *rest: Any) -> None:
-        done = trainer.fit_loop.epoch_loop.batch_progress.current.processed
+        done = trainer.fit_loop.epoch_loop.batch_progress.current.ready
         if done % trainer.accumulate_grad_batches == 0:
             asked = trainer.strategy.reduce_boolean_decision(self.signalled is not None, all=False)
             trainer.should_stop |= asked

@@ -84,8 +84,8 @@ def with_classes(
     model = backbones.build(description.arch, len(classes), description.depth, config, start.own)
     fresh, kept = model.state_dict(), start.model.state_dict()
     if start.description.classes != classes or start.description.outputs != len(classes):
-        head = backbones.head_keys(description.arch, config, start.own)
-        kept = {key: value for key, value in kept.items() if key not in head and key in fresh}
+        renewed = backbones.head_keys(description.arch, config, start.own)
+        kept = {key: value for key, value in kept.items() if key not in renewed and key in fresh}
     model.load_state_dict(fresh | kept)
     if start.own:
         _fitting_transform(model, description.transform.size, len(classes))

@@ -65,7 +65,9 @@ def run(
     print(f"Device: {devices_text(guard.ready())}", file=sys.stderr)
 
     lines = VerdictLines("json" if json else "csv" if csv else "table", guard.classes)
-    decoded = _decoded(paths, guard.panel.transform, decoding, page and page.add_unreadable)
+    decoded = _decoded(
+        paths, guard.panel.transform, decoding, page.add_unreadable if page else None
+    )
     while batch := list(islice(decoded, batch_size)):
         names, pixels = zip(*batch, strict=True)
         verdict = guard(guard.prepared(torch.stack(pixels)))

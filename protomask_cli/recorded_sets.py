@@ -49,4 +49,4 @@ def made_sets(images: ImageSet, transform: Transform) -> dict[str, ImageSet]:
 def _reopened(
     part: Part | None, sources: Sources, title: str, home: str, moved_to: str | None
 ) -> ImageSet | None:
-    return part and part.reopen(sources, title, moved_to if part.source == home else None)
+    return part.reopen(sources, title, moved_to if part.source == home else None) if part else None

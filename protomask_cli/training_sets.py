@@ -58,8 +58,8 @@ def open_training_sets(
     test = test if test and held_out and test.part != held_out.part else None
     division = Division(
         Part.of(images, train, "train", sources),
-        held_out and Part.of(held_out, *place, sources),
-        test and Part.of(test, train, "test", sources),
-        apart and Part.of(apart, train, "train", sources),
+        Part.of(held_out, *place, sources) if held_out else None,
+        Part.of(test, train, "test", sources) if test else None,
+        Part.of(apart, train, "train", sources) if apart else None,
     )
     return TrainingSets(images, held_out, classes, division)

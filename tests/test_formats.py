@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 import protomask
-from tests.helpers import CLASSES, FIXTURES, read_csv, stripes, write_fixture_inputs
+from protomask.models.checkpoints import load_classifier
+from tests.helpers import CLASSES, FIXTURES, colour_images, read_csv, stripes, write_fixture_inputs
 
 RESULTS = FIXTURES / "v1_results"
 
@@ -46,3 +47,17 @@ def test_a_version_1_guard():
     verdict = guard(stripes(5, 2).transpose(0, 3, 1, 2))
     np.testing.assert_allclose(verdict.score, expected, rtol=1e-4)
     assert verdict.is_ood.tolist() == (expected < known.min()).tolist()
+
+
+def test_version_2_of_the_checkpoint_and_the_guard_and_a_monitors_state():
+    """They were fine-tuned and calibrated by class; v2_scores.json is what the guard then said."""
+    found, guard = load_classifier(FIXTURES / "v2.ckpt"), protomask.load(FIXTURES / "v2.guard")
+    assert (found.detector, found.description.transform.crop_mode) == ("consensus", "squash")
+    assert len(found.division.held_out.checksums) == 30 and found.division.train.source == "set.npz"
+    assert guard.catches["stripes"]["images"] == 5 and len(set(guard.thresholds)) == 3
+    recorded = json.loads((FIXTURES / "v2_scores.json").read_text())
+    for each in (guard, protomask.load(FIXTURES / "v2.guard", found.model)):
+        verdict = each(colour_images(6, 9)[0].transpose(0, 3, 1, 2))
+        np.testing.assert_allclose(verdict.score, recorded["score"], atol=1e-2)
+        assert verdict.p_value.tolist() == recorded["p_value"]
+    assert guard.monitor(state=FIXTURES / "v1_monitor.json").count == 6

@@ -143,7 +143,7 @@ def _copies(images: ImageSet) -> np.ndarray:
         images.picture(at).resize((_SIDE, _SIDE), Image.Resampling.BOX) for at in range(len(images))
     )
     distinct, groups = np.unique(
-        [np.ravel(picture) for picture in small], axis=0, return_inverse=True
+        np.stack([np.asarray(picture).ravel() for picture in small]), axis=0, return_inverse=True
     )
     if len(distinct) > _ALL_PAIRS:
         return groups

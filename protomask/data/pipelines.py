@@ -34,7 +34,8 @@ def as_transform(given: Any, native_size: Callable[[], Side]) -> Transform | Non
     for name, step in zip(names, steps, strict=True):
         values |= _read_step(name, step, values)
     resizes = values["size"] is not None
-    transform = Transform(**values | {"size": values["size"] or native_size()})
+    values["size"] = values["size"] or native_size()
+    transform = Transform(**values)
     whole = (
         resizes
         and {"CenterCrop", "ImageClassification"}.isdisjoint(names)
@@ -46,7 +47,8 @@ def as_transform(given: Any, native_size: Callable[[], Side]) -> Transform | Non
 
 
 def from_processor(processor: Any) -> Transform:
-    size, crop = dict(processor.size), None
+    size: Any = dict(processor.size)
+    crop: Any = None
     if getattr(processor, "do_center_crop", False):
         crop = processor.crop_size["height"], processor.crop_size["width"]
     side = size.get("shortest_edge") or (size.get("height"), size.get("width"))

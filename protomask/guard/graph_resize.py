@@ -7,9 +7,12 @@ whole grey levels in between. So does this, for the pixels that the crop keeps.
 import math
 from collections.abc import Callable
 
+import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 
+from protomask.data.fingerprints import scramble
 from protomask.data.transform import Transform
 
 
@@ -33,6 +36,15 @@ _FILTERS: dict[str, Callable[[Tensor], Tensor]] = {
 }
 
 
+def _resamples_down_first() -> bool:
+    """Newer Pillows start with the columns of a picture that loses far more rows than columns."""
+    picture = Image.fromarray(scramble(np.arange(40 * 9)).astype(np.uint8).reshape(40, 9))
+    return picture.resize((8, 8)).tobytes() == picture.resize((9, 8)).resize((8, 8)).tobytes()
+
+
+_DOWN_FIRST = _resamples_down_first()
+
+
 def resized(image: Tensor, transform: Transform) -> Tensor:
     """From uint8 H x W x 3 to a uint8 batch of one."""
     channels, *crop = transform.shape
@@ -46,7 +58,12 @@ def resized(image: Tensor, transform: Transform) -> Tensor:
     rows, columns = (
         _weights(centres[at], sides[at], targets[at], crop[at], transform) for at in (0, 1)
     )
-    pixels = _rounded(rows @ _rounded(pixels @ columns.T))
+    both = rows @ _rounded(pixels @ columns.T)
+    if _DOWN_FIRST:
+        lost = sides - targets
+        is_tall = (lost[0] > 0) & (lost[0] > 2 * lost[1])
+        both = torch.where(is_tall, _rounded(rows @ pixels) @ columns.T, both)
+    pixels = _rounded(both)
     covered = (rows.sum(dim=1)[:, None] > 0.5) & (columns.sum(dim=1) > 0.5)
     fill = pixels.new_tensor(transform.fill).view(-1, 1, 1)
     return torch.where(covered, pixels, fill).to(torch.uint8)[None]
@@ -58,8 +75,8 @@ def _resized_sides(sides: Tensor, transform: Transform) -> Tensor:
     if side is None or mode == "squash":
         return box
     if isinstance(side, int) and mode != "border":
-        return (side * sides / sides.amin()).floor()
-    ratio = (sides / box).amax() if mode == "border" else (sides / box).amin()
+        return (side * sides / sides.min()).floor()
+    ratio = (sides / box).max() if mode == "border" else (sides / box).min()
     return (sides / ratio).round().clamp(min=1)
 
 

@@ -56,21 +56,21 @@ class Guard(nn.Module):
 
     @property
     def tpr(self) -> float | None:
-        return self._core.thresholds and self._core.thresholds.tpr
+        return self._core.thresholds.tpr if self._core.thresholds else None
 
     @property
     def confidence(self) -> float | None:
-        return self._core.thresholds and self._core.thresholds.confidence
+        return self._core.thresholds.confidence if self._core.thresholds else None
 
     @property
     def threshold(self) -> float | None:
         """An image is OOD if its score is below this. None before `calibrate`."""
-        return self._core.thresholds and self._core.thresholds.common
+        return self._core.thresholds.common if self._core.thresholds else None
 
     @property
     def thresholds(self) -> tuple[float, ...] | None:
         """By predicted class, the threshold in force. Without `per_class`, all are `threshold`."""
-        return self._core.thresholds and tuple(self._core.thresholds.by_class())
+        return tuple(self._core.thresholds.by_class()) if self._core.thresholds else None
 
     @property
     def catches(self) -> dict[str, dict[str, float]]:

@@ -40,7 +40,8 @@ class HeadForm:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "HeadForm":
-        return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()})
+        values: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
+        return cls(**values)
 
     def pooled(self, model: nn.Module, taken: Sequence[Tensor], count: Any) -> Tensor:
         """One feature vector an image, from what the `modules` took."""

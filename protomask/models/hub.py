@@ -3,9 +3,12 @@
 Only settings and weights are fetched and read. A repository's code is never run.
 """
 
+import io
 import json
 import re
+import sys
 from collections.abc import Mapping
+from contextlib import nullcontext, redirect_stderr
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +37,10 @@ def fetch(name: str) -> tuple[Path, str]:
     def snapshot(offline: bool) -> Path:
         for weights in (["model*.safetensors*"], ["pytorch_model*.bin*"]):
             options: Any = {"allow_patterns": _SETTINGS + weights, "local_files_only": offline}
-            folder = Path(snapshot_download(repository, revision=revision or None, **options))
+            with (
+                nullcontext() if sys.stderr.isatty() else redirect_stderr(io.StringIO())
+            ):  # its bars
+                folder = Path(snapshot_download(repository, revision=revision or None, **options))
             if any(folder.glob(weights[0])):
                 break
         return folder

@@ -18,7 +18,7 @@ _CLEAR = 2.5
 
 def rivals_of(classifier: Classifier) -> dict[str, Classifier]:
     """By trait, each network that a bare file's weights fit. Empty if there is only one."""
-    state, found = classifier.model.state_dict(), {}
+    state, found = classifier.model.state_dict(), dict[str, Classifier]()
     for trait, description in (
         look_alikes(classifier.description).items() if classifier.bare else ()
     ):

@@ -124,7 +124,7 @@ def count_outputs(state: State, names: Sequence[str], title: str) -> int:
 
 def _head_renamed(state: dict[str, Tensor], wanted: State) -> dict[str, Tensor]:
     """`fc.1.weight` for `fc.weight`, and back: a Linear in a Sequential, after a Dropout."""
-    last = next(reversed(wanted), "").rpartition(".")[0]
+    last = next(reversed(list(wanted)), "").rpartition(".")[0]
     keys = [key for key in (f"{last}.weight", f"{last}.bias") if key in wanted]
     stems = {_unnumbered(key): key for key in keys if key not in state}
     found = [key for key in state if key not in wanted and _unnumbered(key) in stems]

@@ -145,7 +145,9 @@ def build(
 def _build_timm(name: str, num_classes: int, config: dict[str, Any]) -> nn.Module:
     import timm
 
-    overlay = {key: config.pop(key) for key in ("input_size", "fixed_input_size") if key in config}
+    overlay: dict[str, Any] = {
+        key: config.pop(key) for key in ("input_size", "fixed_input_size") if key in config
+    }
     unsafe = ("pretrained", "checkpoint", "cache_dir", "features_only", "num_classes")
     arguments = {key: value for key, value in config.items() if not key.startswith(unsafe)}
     return timm.create_model(

@@ -31,7 +31,7 @@ def build(
     """The model, and the weights that `state` lacks. transformers renames those of older files."""
     import transformers
 
-    kinds = transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING
+    kinds: Any = transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING
     values = plain_config(config)
     try:
         settings = transformers.AutoConfig.for_model(values.pop("model_type"), **values)

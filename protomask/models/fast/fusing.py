@@ -14,7 +14,7 @@ from torch import Tensor, fx
 from torch.fx.experimental.proxy_tensor import make_fx
 
 #: From an operator's name and arguments to oneDNN's name, scalars and algorithm.
-_ACTIVATIONS: dict[str, Callable[..., tuple[str, list[float], str]]] = {
+_ACTIVATIONS: dict[str, Any] = {
     "relu": lambda: ("relu", [], ""),
     "relu6": lambda: ("hardtanh", [0.0, 6.0], ""),
     "hardtanh": lambda min_val=-1.0, max_val=1.0: ("hardtanh", [min_val, max_val], ""),

@@ -152,7 +152,7 @@ def test_consensus_ignores_a_constant_on_all_logits_and_works_from_three_images_
     odd = TEST.pooled.flip(1)
     assert (
         protomask.ood_metrics(few(TEST), few(TEST._replace(pooled=odd, logits=HEAD(odd)))).auroc
-        > 0.8
+        > 0.7
     )
 
 

@@ -7,6 +7,7 @@ from torch import nn
 import protomask
 from protomask import ProtomaskWarning
 from protomask.data.outliers import made_outliers
+from protomask.models.checkpoints import load_classifier
 
 
 class Edges(nn.Module):
@@ -63,3 +64,12 @@ def test_shuffled_patches_hold_each_images_own_pixels(shape):
     shuffled = made_outliers(images)["shuffled patches"]
     assert torch.equal(shuffled.flatten(2).sort().values, images.flatten(2).sort().values)
     assert (shuffled != images).float().mean() > 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.hub
+def test_a_real_resnet_whose_logits_lie_far_below_zero(shared):
+    found = load_classifier("hf:timm/resnet50.a1_in1k")
+    files = sorted((shared.root / "imagenet/train").rglob("*.webp"))[::91]
+    with pytest.warns(ProtomaskWarning, match=r"himplos is inverted.* does better"):
+        protomask.fit(found.model, [files], smoothing=False, transform=found.description.transform)
