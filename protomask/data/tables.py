@@ -4,6 +4,7 @@ import csv
 import io
 import os
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from itertools import islice
@@ -24,7 +25,7 @@ from protomask.errors import InputError, reason
 PATH_COLUMNS = "path filepath imagepath imgpath file filename imagename image img picture photo"
 _LABEL_COLUMNS = "label labels class classname labelname classid target category species y"
 _SPLIT_COLUMNS = "split set subset partition"
-_NUMBER = re.compile(r"[-+\u2212]?[0-9]{1,9}([.,]0+)?")
+_NO_VALUE = re.compile(r"nan|n/a|null|-?inf(inity)?|#n/a|#[A-Z/0]+[!?]", re.IGNORECASE)
 _LOOK_AHEAD = 50
 
 
@@ -56,6 +57,9 @@ def read_table(path: Path, data_root: Path, role: str | None) -> ImageSet | None
     try:
         delimiter = max(",;\t|", key=lambda candidate: _promise(text, candidate))
         if not _promise(text, delimiter)[0]:
+            start = re.split(r"[,;\t|\n]", text.strip()[:999])
+            if is_table and find_column(start, PATH_COLUMNS) is not None:
+                raise csv.Error("no cell near its top names a picture, with its suffix")
             return None
         rows = [(line, cells) for line, cells in _rows(text, delimiter) if any(cells)]
     except csv.Error as error:
@@ -100,17 +104,31 @@ def labels_of(
 ) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
     """Numbers, or names in their commonest spelling. An empty cell is -1."""
     cells = ["" if column is None or row[column] is None else str(row[column]) for row in rows]
-    if all(_NUMBER.fullmatch(cell) for cell in cells if cell):
-        whole = (re.split("[.,]", cell.replace("\u2212", "-"))[0] or "-1" for cell in cells)
-        labels = np.array(list(map(int, whole)), dtype=np.int64)
-        if labels.max(initial=-1) >= limits.CLASSES:
-            raise InputError(f"The label {labels.max():,} is past the limit of {limits.CLASSES:,}.")
+    cells = ["" if _NO_VALUE.fullmatch(cell) else cell for cell in cells]
+    numbers = {cell: _whole_number(cell) for cell in set(cells) - {""}}
+    words = [cell for cell in cells if cell and numbers[cell] is None]
+    if not words:
+        labels = np.array([numbers.get(cell, -1) for cell in cells], dtype=np.int64)
         return (labels if labels.max(initial=-1) >= 0 else None), None
-    spellings = {fold(cell): cell for cell, _ in reversed(Counter(cells).most_common())}
+    if len(words) == 1 and len(cells) > 3:
+        raise InputError(f"The labels are class numbers, except for '{words[0][:50]}'.")
+    keys = {cell: fold(unicodedata.normalize("NFKC", cell)).rstrip(".") for cell in numbers}
+    spellings = {
+        keys[cell]: cell for cell, _ in reversed(Counter(filter(None, cells)).most_common())
+    }
     present = np.array(list(map(bool, cells)))
     labels = np.full(len(cells), -1)
-    labels[present], classes = numbered([spellings[fold(cell)] for cell in cells if cell])
+    labels[present], classes = numbered([spellings[keys[cell]] for cell in cells if cell])
     return labels, classes
+
+
+def _whole_number(cell: str) -> int | None:
+    """As a spreadsheet may have written it: 3, 3.0, 3,00 or 3E+00."""
+    try:
+        number = float(cell.replace("\u2212", "-").replace(",", "."))
+    except ValueError:
+        return None
+    return int(number) if number.is_integer() and abs(number) < limits.CLASSES else None
 
 
 def _rows(text: str, delimiter: str) -> Any:

@@ -30,7 +30,10 @@ def read_text(path: Path, kind: str, limit: int, fallback: str | None = None) ->
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        if fallback and encoding == "utf-8" and b"\0" not in data:
+        is_legacy = (
+            encoding == "utf-8" and b"\0" not in data and data.decode(errors="ignore").isascii()
+        )
+        if fallback and is_legacy:
             warn(f"The {kind} {path} is not UTF-8. It is read as {fallback}; check its accents.")
             return re.sub("\r*\n|\r", "\n", data.decode(fallback, errors="replace"))
         line = data.count(b"\n", 0, error.start) + 1

@@ -13,6 +13,7 @@ import pytest
 
 from protomask import InputError, ProtomaskWarning, limits
 from protomask.data.sources import Sources
+from protomask.data.tables import labels_of
 from tests.helpers import colour_images, write_folder
 from tests.protomask.data.test_sources import SAVED, pixels
 
@@ -49,6 +50,16 @@ def assert_the_pets(images, order=slice(None)):
 def test_a_table_reads_the_same_however_saved(form):
     Path("a.csv").write_bytes(SAVED[form](TABLE) if form in SAVED else SPELT[form].encode())
     assert_the_pets(Sources().open("a.csv"))
+
+
+def test_labels_as_a_spreadsheet_leaves_them():
+    def read(*cells):
+        return labels_of([[cell] for cell in cells], 0)
+
+    assert read("1E+00", "\uff12", "0,0", "n/a", "#DIV/0!")[0].tolist() == [1, 2, 0, -1, -1]
+    assert read("cat", "cat", "Cat.", "\uff43at", "dog")[1] == ("cat", "dog")
+    with pytest.raises(InputError, match="except for 'about 2'"):
+        read("0", "1", "1", "about 2")
 
 
 def test_numbers_and_a_code_page():

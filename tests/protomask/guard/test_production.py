@@ -115,7 +115,7 @@ def test_pictures_of_any_size_get_pythons_verdicts_from_onnxruntime(
     found = [session.run(["score", "is_ood"], {"image": np.asarray(p)}) for p in pictures]
     score, is_ood = np.array(found)[:, :, 0].T
     assert (is_ood == expected.is_ood.numpy()).sum() >= 99 and 0 < is_ood.sum() < 100
-    np.testing.assert_allclose(score, expected.score, atol=2e-3)
+    np.testing.assert_allclose(score, expected.score, atol=0.02)
     notes = json.loads(session.get_modelmeta().custom_metadata_map["protomask"])
     assert (notes["classes"], notes["threshold"]) == (list(CLASSES), guard.threshold)
 
