@@ -9,7 +9,7 @@ demo: .venv/.installed
 test: .venv/.installed-dev
 	$(BIN)/pytest -n auto --maxprocesses 8 --dist worksteal
 
-# Chromium, installs from a wheel and a git URL, and the public checkpoints where ../shared is.
+# Chromium, installs from a wheel and a git URL, the hub's models, and the public checkpoints where ../shared is.
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -m slow -rs
 

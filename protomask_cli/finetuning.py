@@ -44,7 +44,9 @@ class FineTuner:
             cache_root=cache_root(),
         )
         loop = PlainLoop(self.device, progress=True)
-        return Evaluator(backbone, loop, self.description.classes, workers=self.workers)
+        return Evaluator(
+            backbone, loop, self.description.classes, workers=self.workers, all_extras=True
+        )
 
     def fit_head(self, images: ImageSet, seed: int) -> None:
         train_head(self.model, self.evaluator, images, seed)

@@ -5,10 +5,11 @@ from pathlib import Path
 
 import numpy as np
 import onnxruntime
+from PIL import Image
 
 import protomask
 from protomask.detectors.registry import DETECTORS
-from tests.helpers import ROOT, read_csv, small_cnn
+from tests.helpers import ROOT, finish, read_csv, small_cnn
 from tests.protomask.guard.test_guard import IMAGES, calibrated
 
 PAGES = [ROOT / "README.md", ROOT / "checkpoints/README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,7 +21,7 @@ def python_in(page):
 
 def test_the_readme_example():
     exec("".join(python_in("README.md")), names := {})
-    assert names["results"]["knn", "average"].auroc > 0.9
+    assert names["results"]["consensus", "average"].auroc > 0.9
     verdict, guard = names["verdict"], names["guard"]
     assert guard(names["new_images"]).is_ood.tolist() == verdict.is_ood.tolist()
     assert verdict.is_ood.float().mean() < 0.15
@@ -65,3 +66,12 @@ def test_links_lead_somewhere():
     for page in PAGES:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
             assert (page.parent / target).exists(), (page, target)
+
+
+def test_the_onnx_example_needs_no_pytorch(world, cli):
+    cli("calibrate", *world.model, "--out", "pets.guard")
+    cli("export", "--guard", "pets.guard", "--resize")
+    Image.open(next((world.train / "red").iterdir())).resize((50, 70), 0).save("photo.jpg")
+    (code,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/guards.md").read_text("utf-8"), re.S)
+    output = finish("-c", f"import sys\nsys.modules['torch'] = None\n{code}")
+    assert output.split()[0] == "red"

@@ -36,7 +36,12 @@ def image_fingerprints(images: Tensor) -> Tensor:
     values = images.flatten(1) if images.dtype == torch.uint8 else images.flatten(1).float()
     values = values if values.dtype == torch.uint8 else values.contiguous().view(torch.int32)
     weights = _weights(values.shape[1], values.device)
-    return torch.cat([(part * weights).sum(dim=1) for part in values.split(64)])
+    return torch.cat(
+        [
+            (part * weights).sum(dim=1)
+            for part in values.split(max(2**17 // values.shape[1], 1) if values.is_cpu else 64)
+        ]
+    )
 
 
 def shared_count(these: Tensor, those: Tensor) -> int:

@@ -1,7 +1,10 @@
 """A sequence of images, held in an array or as files, with labels where there are any."""
 
 import hashlib
+import os
+import warnings
 from collections.abc import Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -63,8 +66,16 @@ class ImageSet:
             return torch.from_numpy(self.items[np.asarray(indices, int)]).permute(0, 3, 1, 2)
         batch = torch.empty(len(indices), height, width, channels, dtype=torch.uint8)
         batch = batch.permute(0, 3, 1, 2)
-        for row, index in enumerate(indices):
-            batch[row] = transform.resize(self.picture(index))
+        pixels = batch.numpy()
+
+        def fill(row: int) -> None:
+            pixels[row] = transform.resize(self.picture(indices[row])).numpy()
+
+        # Pillow releases the interpreter while it decodes, which pays only for larger pictures.
+        threaded = self.jpeg_decoder == "pillow" and height > 64
+        # Each thread changes the warning filters for a while; the outer block restores them.
+        with warnings.catch_warnings(), ThreadPoolExecutor(torch.get_num_threads()) as pool:
+            list((pool.map if threaded else map)(fill, range(len(indices))))
         return batch
 
     def digest(self, indices: range) -> str:
@@ -76,8 +87,8 @@ class ImageSet:
         else:
             digest = hashlib.sha256(self.jpeg_decoder.encode())
             for name in items:
-                with open(f"{self.folder / name}", "rb") as file:
-                    digest.update(hashlib.file_digest(file, "sha256").digest())
+                with open(os.path.join(self.folder, name), "rb", buffering=0) as file:
+                    digest.update(hashlib.sha256(file.read()).digest())
         return digest.hexdigest()
 
     def fingerprints(self, transform: Transform) -> Tensor:

@@ -126,7 +126,7 @@ class Transform:
         if images.is_floating_point():
             return images
         mean, std = self.constants(images.device)
-        return (images.float() / 255 - mean) / std
+        return images.float().div_(255).sub_(mean).div_(std)
 
     def pixels(self, images: Tensor) -> Tensor:
         """A normalised batch back on the scale of 0 to 255."""

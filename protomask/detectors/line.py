@@ -14,6 +14,7 @@ from torch import Tensor
 from protomask.detectors.base import percent
 from protomask.detectors.logit import ClippingDetector
 from protomask.detectors.registry import register
+from protomask.detectors.selection import counts_up_to_percentile
 from protomask.detectors.statistics import Statistics
 from protomask.models.features import Features
 
@@ -33,13 +34,10 @@ class LINe(ClippingDetector):
         weight, prototypes = self.head.weight.double().cpu().numpy(), statistics.class_means
         shapley = prototypes.cpu().numpy() * weight
         mask = shapley > np.percentile(shapley, self.pa, axis=1, keepdims=True)
-        ascending = np.sort(weight, axis=0)
-        below = np.vstack([np.full(weight.shape[1], np.finfo(np.float32).min), ascending])
-        cutoffs, columns = np.empty_like(weight), np.arange(weight.shape[1])
-        for label, importance in enumerate(np.abs(shapley)):
-            contribution = importance * ascending
-            dropped = (contribution <= np.percentile(contribution, self.pw)).sum(axis=0)
-            cutoffs[label] = below[dropped, columns]
+        ascending = np.sort(np.ascontiguousarray(weight.T), axis=1)
+        below = np.hstack([np.full((len(ascending), 1), np.finfo(np.float32).min), ascending])
+        dropped = counts_up_to_percentile(ascending, np.abs(shapley), self.pw)
+        cutoffs = below[np.arange(len(below)), dropped]
         self.keep(mask=torch.from_numpy(mask).float(), cutoffs=torch.from_numpy(cutoffs))
         if self.smoothing:
             self.keep(prototypes=prototypes)

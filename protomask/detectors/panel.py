@@ -98,7 +98,7 @@ class Panel(nn.Module):
 
     def extract(self, images: Tensor, more: Collection[str] = ()) -> Features:
         """The one backbone pass, with the extras that the detectors need and any `more`."""
-        return self.extractor(self._input(images), self.extractor.extras & {*self.needs, *more})
+        return self.extractor(images, self.extractor.extras & {*self.needs, *more}, self._input)
 
     def forward(self, features: Features, images: Tensor | None = None) -> Tensor:
         """Scores in float64, a column a detector. Only ODIN reads `images`."""

@@ -1,7 +1,7 @@
 """Features on disk, filed under the content of all that they were computed from.
 
 A folder stands for a model (weights, transform, precision); each file in it holds one chunk of
-images and is named by their hash. Files appear atomically and never change, so a killed run
+images and is named by their hash. Files appear atomically, so a killed run
 loses one chunk at most, and runs that share the cache need no lock.
 """
 
@@ -12,7 +12,7 @@ import os
 import re
 import shutil
 import zlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -38,11 +38,12 @@ class FeatureCache:
         self.folder = root / f"features-{hashlib.sha256(text.encode()).hexdigest()[:32]}"
         self.writable = True
 
-    def load(self, key: str) -> dict[str, Tensor] | None:
-        """The chunk, memory-mapped; None if it is absent or damaged."""
+    def load(self, key: str, needed: Collection[str] = ()) -> dict[str, Tensor] | None:
+        """The chunk, memory-mapped; None if it is absent or damaged, or lacks `needed` columns."""
         try:
             tensors = safetensors.torch.load_file(self.folder / f"{key}.safetensors")
-            return tensors if tensors.pop("checksum").item() == _checksum(tensors) else None
+            is_whole = tensors.pop("checksum").item() == _checksum(tensors)
+            return tensors if is_whole and tensors.keys() >= set(needed) else None
         except (OSError, safetensors.SafetensorError, KeyError, RuntimeError, TypeError):
             return None
 

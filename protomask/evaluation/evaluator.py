@@ -22,6 +22,7 @@ from protomask.errors import InputError, some, warn
 from protomask.evaluation.backbone import Backbone, example_input, prepare_backbone
 from protomask.evaluation.loops import Loop, PlainLoop
 from protomask.evaluation.steps import Scored, Steps
+from protomask.models.features import EXTRAS
 from protomask.models.hardware import device_of
 from protomask.models.passes import unwrapped
 
@@ -49,6 +50,8 @@ class Evaluator:
     workers: int | None = None
     #: Takes the lines that tell how the run goes.
     listener: Callable[[str], None] | None = None
+    #: Whether to cache what any later detector could need.
+    all_extras: bool = False
 
     def __post_init__(self) -> None:
         self._folder_names: Sequence[str] = ()
@@ -132,8 +135,12 @@ class Evaluator:
     ) -> Run:
         extractor, transform, cache = self.backbone[:3]
         panel = Panel(extractor, lineup.detectors, transform, lineup.optional)
-        steps = Steps(panel, cache, keep_features)
-        chunking = Chunking(transform, self.batch_size, self.workers, cache.load if cache else None)
+        needed = extractor.extras & panel.needs
+        # On small images the extras are cheap, and spare a second pass for another detector.
+        ahead = cache and (needed or self.all_extras or max(self.backbone.input_shape) <= 64)
+        steps = Steps(panel, cache, keep_features, EXTRAS if ahead else ())
+        look_up = partial(cache.load, needed=needed) if cache else None
+        chunking = Chunking(transform, self.batch_size, self.workers, look_up)
         new_statistics = partial(panel.new_statistics, self.classes)
         if train is None:
             statistics, fitted_on = new_statistics(), torch.empty(0, dtype=torch.int64)

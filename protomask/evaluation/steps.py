@@ -1,5 +1,6 @@
 """The fit step and the score step. Every loop runs these two."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 import torch
@@ -29,10 +30,16 @@ class Scored(NamedTuple):
 
 class Steps(nn.Module):
     def __init__(
-        self, panel: Panel, cache: FeatureCache | None = None, keep_features: bool = False
+        self,
+        panel: Panel,
+        cache: FeatureCache | None = None,
+        keep_features: bool = False,
+        extras: Collection[str] = (),
     ) -> None:
         super().__init__()
         self.panel, self.cache, self.keep_features = panel, cache, keep_features
+        #: Those to cache even if no detector needs them today.
+        self.extras = extras
         #: How many images this process has put through the backbone.
         self.extracted = 0
 
@@ -80,8 +87,7 @@ class Steps(nn.Module):
 
     def _extract(self, chunk: Chunk) -> dict[str, Tensor]:
         assert chunk.images is not None
-        # Extras that no detector wants today are cheap, and spare a second pass tomorrow.
-        found = self.panel.extract(chunk.images, EXTRAS if self.cache else ())._asdict()
+        found = self.panel.extract(chunk.images, self.extras)._asdict()
         if self.panel.extractor.head.linear:  # then the logits follow from the features
             del found["logits"]
         stored = {name: column for name, column in found.items() if column is not None}

@@ -32,6 +32,13 @@ class Features(NamedTuple):
     moments: Tensor | None = None
 
 
+Prepare = Callable[[Tensor], Tensor]
+
+
+def unchanged(images: Tensor) -> Tensor:
+    return images
+
+
 def rows_of(features: Features, index: Any) -> Features:
     columns: Any = (None if column is None else column[index] for column in features)
     return Features(*columns)
@@ -44,7 +51,11 @@ def joined(parts: Sequence[Features]) -> Features:
 
 
 def split_by_size(images: Tensor, values: int, least: int = 4) -> Sequence[Tensor]:
-    return images.split(max(values // images.shape[1:].numel(), least))
+    return (
+        images.split(max(values // images.shape[1:].numel(), least))
+        if len(images) > least
+        else [images]
+    )
 
 
 def gradient_parts(images: Tensor) -> Sequence[Tensor]:
@@ -77,12 +88,15 @@ class Extractor(nn.Module):
         present = (self.layout.last_map, self.layout.stages)
         return frozenset(name for name, taps in zip(EXTRAS, present, strict=True) if taps)
 
-    def forward(self, images: Tensor, extras: Collection[str] = ()) -> Features:
+    def forward(
+        self, images: Tensor, extras: Collection[str] = (), prepare: Prepare = unchanged
+    ) -> Features:
+        """`prepare` makes the model's input from each part of `images`, while that is in cache."""
         with evaluating(self.model, self._parts), exact_float32(images.device):
             if torch.compiler.is_exporting():
-                return self._read(self.model, images, extras)
+                return self._read(self.model, prepare(images), extras)
             parts = split_by_size(images, _FORWARD_VALUES) if images.is_cpu else [images]
-            return joined([self._read(self.model, part, extras) for part in parts])
+            return joined([self._read(self.model, prepare(part), extras) for part in parts])
 
     def gradient(self, images: Tensor, loss: Callable[[Features], Tensor]) -> Tensor:
         """The gradient of `loss` at the images, also under `no_grad` and `inference_mode`."""

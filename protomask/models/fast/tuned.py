@@ -13,7 +13,15 @@ from protomask.models.fast.dense_inference import DensePass
 from protomask.models.fast.folding import folded_copy
 from protomask.models.fast.fusing import fused
 from protomask.models.fast.threads import map_micro_batches
-from protomask.models.features import Extractor, Features, gradient_parts, joined, rows_of
+from protomask.models.features import (
+    Extractor,
+    Features,
+    Prepare,
+    gradient_parts,
+    joined,
+    rows_of,
+    unchanged,
+)
 from protomask.models.hardware import exact_float32, no_autocast
 from protomask.models.heads import HeadForm
 from protomask.models.layout import Layout
@@ -37,11 +45,14 @@ class TunedExtractor(Extractor):
         self._copies: dict[torch.device, nn.Module | None] = {}
         self._passes: dict[Any, Any] = {}
 
-    def forward(self, images: Tensor, extras: Collection[str] = ()) -> Features:
+    def forward(
+        self, images: Tensor, extras: Collection[str] = (), prepare: Prepare = unchanged
+    ) -> Features:
         self._pixels += images[:, 0].numel()
         with evaluating(self.model, self._parts), exact_float32(images.device):
-            one_pass = torch.no_grad()(self._fastest(images, frozenset(extras)))
-            return joined(_map(one_pass, images, _micro_batch(images)))
+            size = _micro_batch(images)
+            one_pass = torch.no_grad()(self._fastest(prepare(images[:size]), frozenset(extras)))
+            return joined(_map(lambda part: one_pass(prepare(part)), images, size))
 
     def gradient(self, images: Tensor, loss: Callable[[Features], Tensor]) -> Tensor:
         with evaluating(self.model, self._parts), exact_float32(images.device):

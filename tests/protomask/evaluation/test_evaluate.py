@@ -189,3 +189,16 @@ print(protomask.evaluate(small_cnn(), *sets[:2], {"odd": sets[2]}, out="out"))
 assert not {"lightning", "pytorch_lightning", "datamodules"} & set(sys.modules)
 """
     assert "HIMPLoS" in finish("-c", code)
+
+
+def test_features_cached_without_extras_are_extracted_again_for_a_detector_that_needs_them():
+    sets = [float_batches(count, count, side=72) for count in (12, 9, 6)]
+
+    def scores(detector, **options):
+        results = protomask.evaluate(
+            small_cnn(), *sets[:2], {"odd": sets[2]}, detectors=detector, **options
+        )
+        return results.scores[detector]["odd"]
+
+    scores("knn", cache_dir="cache")
+    np.testing.assert_allclose(scores("fusion", cache_dir="cache"), scores("fusion"), atol=1e-3)

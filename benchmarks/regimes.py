@@ -1,0 +1,54 @@
+"""The table of docs/detectors.md: every detector's mean far FPR95 / near AUROC, by regime.
+
+Usage: python benchmarks/regimes.py SCENARIOS_FOLDER DIR
+The folder holds scenarios.py, which defines the ten scenarios on the images in DIR.
+"""
+
+import sys
+from collections import defaultdict
+from pathlib import Path
+
+import numpy as np
+
+import protomask
+
+Figures = dict[str, dict[str, tuple[str, float, float]]]
+
+
+def measure(folder: str, root: Path) -> Figures:
+    """By detector and scenario: the regime, far FPR95 and near AUROC."""
+    sys.path.append(folder)
+    from scenarios import scenarios
+
+    figures: Figures = defaultdict(dict)
+    for case in scenarios(root):
+        sets = case.train, case.id, case.far
+        options = {"near_ood": case.near, "detectors": "all", "transform": case.transform}
+        results = protomask.evaluate(case.model, *sets, **options)
+        for name in results.scores:
+            far, near = results[name, "average"].fpr95, results[name, "average_near"].auroc
+            figures[name][case.name] = case.regime, 100 * far, 100 * near
+    return figures
+
+
+def show(figures: Figures) -> None:
+    """A detector that refuses one of a regime's models has no figure there."""
+    regimes = {case: row[0] for case, row in figures["msp"].items()}
+    best = {
+        case: min(rows[case][1] for rows in figures.values() if case in rows) for case in regimes
+    }
+    groups = [
+        [case for case in regimes if regimes[case] == r] for r in dict.fromkeys(regimes.values())
+    ]
+    for name, rows in figures.items():
+        cells = []
+        for cases in (*groups, list(regimes)):
+            whole = rows.keys() >= set(cases)
+            means = np.mean([rows[case][1:] for case in cases], axis=0) if whole else None
+            cells.append("-" if means is None else "{:.1f} / {:.1f}".format(*means))
+        behind = max(rows[case][1] - best[case] for case in rows)
+        print(f"| `{name}` | {' | '.join(cells)} | {behind:.1f} |")
+
+
+if __name__ == "__main__":
+    show(measure(sys.argv[1], Path(sys.argv[2])))
