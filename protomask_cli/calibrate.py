@@ -53,8 +53,7 @@ def run(
     conformal.check_request(tpr, confidence)
     if engine.precision != "float32":
         raise InputError("A guard runs in float32, so its threshold must be set in float32.")
-    beside = Path(ckpt.partition("@")[0]).name if ckpt and ckpt.startswith("hf:") else ckpt
-    path = output_file(out or Path(beside or "model").with_suffix(".guard"), inputs=[ckpt])
+    path = output_file(out or _guard_beside(ckpt or "model"), inputs=[ckpt])
     opened = Engine(ckpt, model, engine)
     own = None if "detector" in recorded.given else opened.classifier.detector
     lineup = opened.choose(own or detector).alone()
@@ -90,3 +89,10 @@ def run(
         opened.classifier.own or (model.arch and not embed)
     )
     print(f"Wrote {path}. Try: protomask predict {shlex.join(flags)} IMAGE")
+
+
+def _guard_beside(ckpt: str) -> Path:
+    if ckpt.startswith("hf:"):
+        return Path(f"{Path(ckpt.partition('@')[0]).name}.guard")
+    path = Path(ckpt).expanduser()
+    return Path(f"{path.resolve()}.guard") if path.is_dir() else path.with_suffix(".guard")

@@ -93,7 +93,7 @@ def run(
     recipe = recorded | {"epochs": epochs, "depth": depth, "resume": False}
     folder = folder or Path("checkpoints", name)
     run = TrainingRun(folder, recipe, description, machine.trainer, epochs, resume)
-    run.announce(len(sets.train))
+    run.announce(len(sets.train), steps=unfreeze or not frozen)
 
     schedule = Schedule(epochs, lr, momentum, weight_decay, milestones, batch_size, flip, data.seed)
     steps = partial(run.fit, network, schedule, machine.workers, compile, frozen, sets.held_out)

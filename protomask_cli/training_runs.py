@@ -70,12 +70,12 @@ class TrainingRun:
         if line and self.trainer.is_global_zero:
             print(line, flush=True)
 
-    def announce(self, count: int) -> None:
+    def announce(self, count: int, steps: bool) -> None:
         self.say(
             f"{'Resuming' if self.resumed else 'Training'} {self.description} on {count:,} images"
         )
         self.say(f"Transform: {self.description.transform}")
-        self.say(f"Device: {devices_text(self.device, self.trainer.world_size)}")
+        self.say(f"Device: {devices_text(self.device, self.trainer.world_size if steps else 1)}")
 
     def begin(self) -> None:
         """Move an earlier run aside, and write the recipe."""

@@ -57,9 +57,9 @@ def open_training_sets(
         return TrainingSets(images, held_out, classes, None)
     test = test if test and held_out and test.part != held_out.part else None
     division = Division(
-        Part.of(images, train, "train", sources),
-        Part.of(held_out, *place, sources) if held_out else None,
-        Part.of(test, train, "test", sources) if test else None,
-        Part.of(apart, train, "train", sources) if apart else None,
+        Part.of(images, train, "train", sources, every),
+        Part.of(held_out, *place, sources, every) if held_out else None,
+        Part.of(test, train, "test", sources, every) if test else None,
+        Part.of(apart, train, "train", sources, every) if apart else None,
     )
     return TrainingSets(images, held_out, classes, division)

@@ -13,6 +13,7 @@ from scipy.sparse.csgraph import connected_components
 
 from protomask.data import catalogue
 from protomask.data.image_set import ImageSet
+from protomask.data.labels import align
 from protomask.data.sources import Sources
 from protomask.data.text import fold
 from protomask.errors import InputError, some, unknown, warn
@@ -32,13 +33,17 @@ class Part:
     #: Which split of the source they are in, if it has splits.
     role: str
     checksums: dict[str, str]
+    #: What training called all of the source's classes, the unknown ones too.
+    classes: tuple[str, ...] | None = None
 
     @classmethod
-    def of(cls, images: ImageSet, source: str, role: str, sources: Sources) -> "Part":
+    def of(
+        cls, images: ImageSet, source: str, role: str, sources: Sources, classes: tuple[str, ...]
+    ) -> "Part":
         path = None if catalogue.parse(source) else sources.path(source)
         names = map(images.name, range(len(images)))
         place = os.path.abspath(path) if path else source
-        return cls(place, role, dict(zip(names, images.checksums(), strict=True)))
+        return cls(place, role, dict(zip(names, images.checksums(), strict=True)), classes)
 
     def reopen(self, sources: Sources, title: str, source: str | None = None) -> ImageSet:
         """Those that are still as they were, in the source or in a copy of it elsewhere."""
@@ -67,7 +72,9 @@ class Part:
                 f"{len(lost):,} of the {title} images have changed or gone since training, and are "
                 f"left out: {some(lost)}."
             )
-        return replace(_compact(images.subset(same)), origin=f"{whole.origin}, {title} part")
+        images = _compact(images.subset(same))
+        images = _compact(align(images, self.classes)) if self.classes else images
+        return replace(images, origin=f"{whole.origin}, {title} part")
 
     def lies_in(self, images: ImageSet) -> bool:
         found = _named(images, self.checksums)

@@ -25,7 +25,7 @@ def read_class_names(path: Path) -> tuple[str, ...]:
 
 def class_list(classes: Any) -> tuple[str, ...] | None:
     """The names that a user gives in Python: in order, with their numbers, or as a file."""
-    if isinstance(classes, str | os.PathLike):
+    if isinstance(classes, os.PathLike) or (isinstance(classes, str) and os.path.isfile(classes)):
         return read_class_names(Path(classes))
     if not isinstance(classes, Mapping):
         return None if classes is None else tuple(map(str, classes))
@@ -117,8 +117,11 @@ def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
     elif labels.min() == 1 and labels.max() == len(classes) and classes[0] != "1":
         warn(f"The labels of {images.origin} run from 1 to {len(classes)}: read as from 0.")
         labels = labels - 1
-    elif labels.min() > 0 and tuple(classes) == _numbers(len(classes), first=1):
-        labels = labels - 1
+    elif set(classes) != set(_numbers(len(classes))) and {*map(str, np.unique(labels))} <= {
+        *classes
+    }:
+        number_of = {name: label for label, name in enumerate(classes)}  # as in classes 1, 2 and 4
+        labels = np.array([number_of[str(label)] for label in labels])
     if labels.max() >= len(classes):
         raise _other_data(images, int(labels.max()) + 1, len(classes))
     return replace(images, labels=labels, classes=tuple(classes))

@@ -83,6 +83,16 @@ def test_a_root_of_splits_is_used_as_what_it_is(world, cli):
     assert (run["train"]["images"], run["sets"]["id"]["images"]) == (30, 12)
 
 
+def test_an_unknown_class_among_numbered_ones_shifts_no_label(world, cli):
+    images, labels = colour_images(60, 4)
+    np.savez("set.npz", images=images, labels=labels)
+    flags = ["--train", "set.npz", "--ckpt", world.ckpt, "--unknown", 1, "--out", "run"]
+    cli("train", "--config", "finetune", *flags)
+    cli("evaluate", *RUN, "--detectors", "knn", "--out", "out")
+    assert load_classifier(RUN[1]).description.classes == ("0", "2")
+    assert float(read_csv("out/results.csv")[0]["id_accuracy"]) == 100
+
+
 def test_the_users_own_backbone_gets_a_new_head(finetune, cli):
     Path("nets.py").write_text(
         "from tests.helpers import small_cnn\ndef build():\n    return small_cnn(classes=7)"

@@ -111,6 +111,8 @@ class TunedExtractor(Extractor):
         return self._copies[images.device]
 
     def _recorded(self, images: Tensor, extras: Collection[str]) -> Pass | None:
+        if any(part._forward_hooks or part._forward_pre_hooks for part in self._parts):
+            return None  # a replay would not call them
         size = _micro_batch(images)
 
         def full(part: Tensor) -> Tensor:
