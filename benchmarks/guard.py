@@ -18,7 +18,10 @@ def main(ckpt: str, rounds: int = 61) -> None:
     labels = torch.arange(max(model.fc.out_features, 200)) % model.fc.out_features
     train = list(zip(torch.randn(len(labels), 3, 32, 32).split(16), labels.split(16), strict=True))
     held_out = torch.randn(40, 3, 32, 32).split(8)
-    guards = {n: protomask.fit(model, train, n).calibrate(held_out) for n in ("himplos", "fusion")}
+    guards = {
+        n: protomask.fit(model, train, n).calibrate(held_out)
+        for n in ("himplos", "fusion", "consensus")
+    }
     for size in (1, 16):
         images = torch.randn(size, 3, 32, 32)
         rivals = {"bare model": model} | guards

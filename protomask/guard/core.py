@@ -51,6 +51,7 @@ class Core(nn.Module):
         self.input_shape = tuple(map(int, input_shape))
         self.classes = None if classes is None else tuple(map(str, classes))
         self.profile, self._looked = profile, False
+        self._device: torch.device | None = None
         self.thresholds: Thresholds | None = None
         #: By OOD set that calibration tried: its images, the share rejected, and its interval.
         self.catches: dict[str, dict[str, float]] = {}
@@ -145,8 +146,10 @@ class Core(nn.Module):
     def ready(self) -> torch.device:
         """Refuse changed weights, follow a model that was moved alone, and give its device."""
         self.identity.check()
-        self._follow_model()
-        return device_of(self.model)
+        device = device_of(self.model)
+        if device != self._device:
+            self._follow_model()
+        return device
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`to`, `cuda` and `half` act on the model. Cast weights are still the fitted ones."""
@@ -160,7 +163,7 @@ class Core(nn.Module):
         return self
 
     def _follow_model(self) -> None:
-        device = self.panel.follow_model()
+        self._device, device = device_of(self.model), self.panel.follow_model()
         if self.thresholds is not None and self.thresholds.scores.device != device:
             self.thresholds.to(device)
 

@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Sequence
 from functools import cache
+from operator import attrgetter
 from typing import Any
 
 import torch
@@ -60,7 +61,7 @@ class Identity:
         _WATCHING.add(self)
 
     def _count_writes(self) -> int:
-        return sum([tensor._version for tensor in self.tensors])
+        return sum(map(attrgetter("_version"), self.tensors))
 
     @torch.no_grad()
     def _answer(self) -> list[Tensor]:

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ def evaluating(model: nn.Module, modules: Sequence[nn.Module] | None = None) -> 
 
     Each gets its mode back through `train()`, in which a layer such as LoRA's does work.
     """
-    if not any(module.training for module in modules or model.modules()):
+    if not any(map(attrgetter("training"), modules or model.modules())):
         yield
         return
     modes = [(module, module.training) for module in model.modules()]
