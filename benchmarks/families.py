@@ -20,6 +20,7 @@ from protomask.models import backbones
 from protomask.models.fast.tuned import TunedExtractor
 from protomask.models.layout import find_layout
 from protomask.models.passes import logits_in
+from protomask.models.published import default_transform
 
 CLASSES = 5
 _SMALL = re.compile(
@@ -54,7 +55,7 @@ def smallest(names: list[str]) -> str:
 def outcome(name: str) -> str:
     torch.manual_seed(0)
     model = backbones.build(name, CLASSES)
-    images = torch.randn(CLASSES, *backbones.default_transform(name).shape)
+    images = torch.randn(CLASSES, *default_transform(name).shape)
     for module in model.modules():  # a head of zeros, or unfitted BatchNorm, would prove nothing
         if isinstance(module, nn.Linear | nn.Conv2d) and len(module.weight) == CLASSES:
             module.reset_parameters()

@@ -20,6 +20,7 @@ from protomask.data.image_set import ImageSet
 from protomask.data.sources import Sources
 from protomask.models import backbones
 from protomask.models.hardware import keep_freed_memory
+from protomask.models.published import default_transform
 
 sys.modules["openvino_telemetry"] = None  # it then reports nothing
 import openvino  # noqa: E402
@@ -29,7 +30,7 @@ ARCHS += ["torchvision:mobilenet_v2", "timm:efficientnet_b0"]
 
 
 def compare(arch: str, images: ImageSet, rounds: int) -> str:
-    model, transform = backbones.build(arch, 10).eval(), backbones.default_transform(arch)
+    model, transform = backbones.build(arch, 10).eval(), default_transform(arch)
     size = 8 if transform.size <= 64 else 1
     example = torch.randn(size, *transform.shape)
     options = {"PERFORMANCE_HINT": "THROUGHPUT", "INFERENCE_PRECISION_HINT": "f32"}

@@ -16,6 +16,7 @@ from protomask.models.checkpoints import Classifier, load_classifier, usual_tran
 from protomask.models.layout import find_layout
 from protomask.models.own_code import load_builder, names_code
 from protomask.models.passes import probe_images, run_model
+from protomask.models.published import default_transform
 from protomask_cli.options import ModelOptions
 
 
@@ -63,7 +64,7 @@ def model_to_train(
     if own:
         usual = _fitting_transform(model, options.transform.get("size"), len(classes))
     else:
-        usual = backbones.default_transform(arch)
+        usual = default_transform(arch)
     transform = changed_transform(usual, options.transform)
     _check_size(model, transform, usual)
     source = options.arch if own else None

@@ -35,6 +35,7 @@ class Part:
     checksums: dict[str, str]
     #: What training called all of the source's classes, the unknown ones too.
     classes: tuple[str, ...] | None = None
+    sampled: bool = False
 
     @classmethod
     def of(
@@ -43,7 +44,8 @@ class Part:
         path = None if catalogue.parse(source) else sources.path(source)
         names = map(images.name, range(len(images)))
         place = os.path.abspath(path) if path else source
-        return cls(place, role, dict(zip(names, images.checksums(), strict=True)), classes)
+        checksums = dict(zip(names, images.checksums(), strict=True))
+        return cls(place, role, checksums, classes, images.sampled)
 
     def reopen(self, sources: Sources, title: str, source: str | None = None) -> ImageSet:
         """Those that are still as they were, in the source or in a copy of it elsewhere."""
@@ -53,15 +55,10 @@ class Part:
             )
         whole = sources.open(source or self.source, role=self.role)
         images = _named(whole, self.checksums)
-        same = (
-            []
-            if images is None
-            else [
-                at
-                for at, found in enumerate(images.checksums())
-                if found == self.checksums[images.name(at)]
-            ]
-        )
+        checksums = enumerate(images.checksums() if images else [])
+        same = [
+            at for at, found in checksums if images and found == self.checksums[images.name(at)]
+        ]
         if images is None or not same:
             raise InputError(
                 f"All {title} images in {whole.origin} have changed or gone. Train again."
@@ -103,7 +100,7 @@ class Division:
     def warn_of_additions(self, whole: ImageSet) -> None:
         parts = [part for part in vars(self).values() if part]
         new = set(map(whole.name, range(len(whole)))).difference(*(p.checksums for p in parts))
-        if new:
+        if new and not self.train.sampled:
             warn(f"{len(new):,} images in {whole.origin} are new since training, and are not used.")
 
 

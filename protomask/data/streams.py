@@ -1,7 +1,7 @@
 """Sets as Python holds them: loaders, Datasets and tensors."""
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
@@ -13,71 +13,19 @@ from PIL import Image
 from torch import Tensor
 from torch.utils.data import Dataset, IterableDataset, Subset, TensorDataset
 
+from protomask.data.batches import PICTURE, as_batch, warn_if_raw
 from protomask.data.fingerprints import tensors_fingerprint
-from protomask.data.images import read_image, to_rgb
+from protomask.data.images import read_image
 from protomask.data.loaders import Chunk, Chunking
 from protomask.data.transform import Transform
 from protomask.errors import InputError, some, warn
 
 _IMAGE_KEYS = ("images", "image", "img", "pixel_values", "data", "x")
 _LABEL_KEYS = ("labels", "label", "target", "y")
-_PICTURE = (str, os.PathLike, Image.Image)
-
-
-def required(transform: Transform | None) -> Transform:
-    if transform is None:
-        raise InputError(
-            "Without a transform, images must be float tensors as the model takes them. "
-            "Pass transform=protomask.Transform(...) for files, PIL images or uint8."
-        )
-    return transform
-
-
-def as_batch(images: Any, transform: Transform | None) -> Tensor:
-    """Floats are the model's input. Files, pictures and uint8 become uint8 of the right size."""
-    if isinstance(images, _PICTURE):
-        images = [images]
-    if isinstance(images, np.ndarray) and images.dtype.kind in "uf":
-        images = torch.tensor(images.copy())
-    if isinstance(images, Tensor) and images.is_floating_point():
-        return images[None] if images.ndim == 3 else images
-    if isinstance(images, Tensor) and images.dtype == torch.uint8:
-        images = images[None] if images.ndim == 3 else images
-        if images.ndim != 4 or images.shape[1] not in (1, 3):
-            raise InputError(f"uint8 images must be N x 3 x H x W, not {tuple(images.shape)}.")
-    elif not (isinstance(images, Sequence) and all(isinstance(i, _PICTURE) for i in images)):
-        kind = getattr(images, "dtype", type(images).__name__)
-        raise InputError(
-            f"Images must be a float or uint8 tensor, files or PIL images, not {kind}."
-        )
-    transform = required(transform)
-    if isinstance(images, Tensor):
-        channels = transform.shape[0]
-        if transform.keeps(*images.shape[2:]) and images.shape[1] <= channels:
-            return images.expand(-1, channels, -1, -1)
-        images = images.expand(-1, 3, -1, -1)
-        images = [Image.fromarray(image) for image in images.permute(0, 2, 3, 1).cpu().numpy()]
-    pictures = (to_rgb(i) if isinstance(i, Image.Image) else read_image(Path(i)) for i in images)
-    resized = [transform.resize(picture) for picture in pictures]
-    return torch.stack(resized) if resized else torch.empty(0, *transform.shape)
 
 
 class RenumberedError(InputError):
     """Labels turned out to start at 1 after some had been used, so the run must start again."""
-
-
-def warn_if_raw(images: Tensor, transform: Transform | None) -> None:
-    """Floats are taken as normalised. Pictures in [0, 1] or [0, 255] would all be outliers."""
-    if transform is None or images.ndim != 4 or images.shape[1] != len(transform.mean):
-        return
-    black = min(-mean / std for mean, std in zip(transform.mean, transform.std, strict=True))
-    if images.is_floating_point() and images.numel() and black < -0.2 and images.min() >= 0:
-        levels = transform.pixels(images)  # of a bright picture that is normalised, whole numbers
-        if (levels - levels.round()).abs().max() > 0.01 or levels.max() > 256:
-            warn(
-                "These float images have no negative value, so they are not normalised as the "
-                "transform would do it. Normalise them, or pass uint8 images or files."
-            )
 
 
 @dataclass
@@ -200,7 +148,7 @@ def _parts(batch: Any) -> tuple[Any, Any]:
         if not images:
             raise InputError(f"A batch has no entry 'images' or the like, only: {some(batch)}.")
         return images[0], next((batch[key] for key in _LABEL_KEYS if key in batch), None)
-    if isinstance(batch, tuple | list) and not all(isinstance(i, _PICTURE) for i in batch):
+    if isinstance(batch, tuple | list) and not all(isinstance(i, PICTURE) for i in batch):
         return batch[0], batch[1] if len(batch) > 1 else None
     return batch, None
 

@@ -8,10 +8,11 @@ import PIL
 import torch
 from torch import Tensor, nn
 
+from protomask.data.batches import required
 from protomask.data.fingerprints import weights_fingerprint
 from protomask.data.loaders import Chunking
 from protomask.data.sets import AnySet
-from protomask.data.streams import Stream, required
+from protomask.data.streams import Stream
 from protomask.data.transform import Transform
 from protomask.errors import InputError, unknown, warn
 from protomask.evaluation.cache import FeatureCache

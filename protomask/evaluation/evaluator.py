@@ -8,11 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from protomask.data.batches import required
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_list, class_names, folder_names, text_order
 from protomask.data.loaders import Chunk, Chunking
 from protomask.data.sets import AnySet, Sets, shortfall
-from protomask.data.streams import RenumberedError, Stream, required
+from protomask.data.streams import RenumberedError, Stream
 from protomask.data.transform import Transform
 from protomask.detectors.panel import Panel
 from protomask.detectors.registry import settings_of

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from protomask.data.batches import required
 from protomask.data.loaders import Chunk, Chunking, unwrap
 from protomask.data.sets import AnySet
-from protomask.data.streams import Stream, required
+from protomask.data.streams import Stream
 from protomask.detectors.statistics import Statistics
 from protomask.evaluation.steps import Scored, Steps
 from protomask.models.hardware import moved

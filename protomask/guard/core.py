@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Self
 import torch
 from torch import Tensor, nn
 
-from protomask.data.streams import as_batch, warn_if_raw
+from protomask.data.batches import as_batch, warn_if_raw
 from protomask.detectors.base import Detector
 from protomask.detectors.panel import Panel
 from protomask.errors import InputError, reason, some, warn

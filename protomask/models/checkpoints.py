@@ -17,6 +17,7 @@ from protomask.models import backbones, hub
 from protomask.models.backbones import OWN, TRANSFORMERS, Description
 from protomask.models.own_code import Builder, load_builder, names_code
 from protomask.models.passes import logits_in, probe_images, run_model
+from protomask.models.published import published_weights
 from protomask.models.recognition import UNKNOWN, as_named, described, recognise
 from protomask.models.state_dicts import (
     MisfitError,
@@ -96,7 +97,7 @@ def load_classifier(
         if not (arch and weights) or names_code(arch):
             raise InputError("Give a checkpoint with --ckpt, or published --weights for an --arch.")
         names = [name for name in backbones.candidates(arch) if ":" in name] or [arch]
-        state = backbones.published_weights(names[0], weights)
+        state = published_weights(names[0], weights)
         return _as_named(state, names[:1], weights, f"the published weights {weights}")
     path, source = locate(ckpt)
     if path.is_dir():

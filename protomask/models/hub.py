@@ -21,6 +21,7 @@ from protomask.data.transform import Transform
 from protomask.errors import InputError, reason
 from protomask.models import backbones
 from protomask.models.backbones import TRANSFORMERS, Description, hugging_face
+from protomask.models.published import timm_transform
 from protomask.models.weight_files import read_weight_file, weights_in
 
 PREFIX = "hf:"
@@ -115,7 +116,7 @@ def _timm(config: Mapping[str, Any]) -> _Parts:
     if subset and not names:
         names = list(map(ImageNetInfo(subset).index_to_description, range(count)))
     arch = backbones.full_name(f"timm:{config['architecture']}")
-    return arch, count, backbones.timm_transform(published), _in_order(names), options
+    return arch, count, timm_transform(published), _in_order(names), options
 
 
 def _transformers(config: Mapping[str, Any], folder: Path) -> _Parts:

@@ -9,7 +9,8 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from protomask.errors import InputError
-from protomask.models.heads import HeadForm, find_head
+from protomask.models.head_search import find_head
+from protomask.models.heads import HeadForm
 from protomask.models.passes import Tap, Watched, evaluating, same, watch
 
 #: What may stand, as a function, between the last module's map and the pooling.

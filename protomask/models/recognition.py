@@ -8,6 +8,7 @@ from protomask.data import transform
 from protomask.errors import InputError
 from protomask.models import backbones
 from protomask.models.backbones import Description
+from protomask.models.published import default_transform, published_config, weights_at_size
 from protomask.models.state_dicts import OWN_ARCH, State, count_outputs, renamed, split_at
 
 # Other projects' names for the layers of the architectures that are recognised unaided.
@@ -58,7 +59,7 @@ def recognise(state: State, source: str) -> tuple[Description, State, str]:
     layers = {m[0] for key in state if (m := re.search(r"block1\.(layer\.\d+|denselayer\d+)", key))}
     depth = None if arch == "resnet18" else 4 + 6 * len(layers)
     count = count_outputs(state, backbones.head_keys(arch), arch)
-    preprocessing = backbones.default_transform(arch)
+    preprocessing = default_transform(arch)
     if kind.startswith("OpenOOD"):
         preprocessing = transform.OPENOOD.get(count, preprocessing)
     found = described(arch, count, preprocessing, config, _DATASETS.get(count))
@@ -72,10 +73,10 @@ def as_named(state: State, arch: str, weights: str | None) -> tuple[Description,
     size = None
     if places and arch.startswith("torchvision:vit_") and not weights:
         size = round((places[0].shape[1] - 1) ** 0.5) * int(name.rpartition("_")[2])
-        weights = backbones.weights_at_size(name, size)
+        weights = weights_at_size(name, size)
     config, usual = (
-        backbones.published_config(arch, weights),
-        backbones.default_transform(arch, weights),
+        published_config(arch, weights),
+        default_transform(arch, weights),
     )
     if size and not weights:
         config, usual = {"image_size": size}, replace(usual, size=size, shorter_side=size * 8 // 7)

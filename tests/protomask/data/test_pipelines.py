@@ -9,7 +9,7 @@ from torchvision.transforms import v2
 
 import protomask
 from protomask.data.pipelines import as_transform
-from protomask.models.backbones import timm_transform
+from protomask.models.published import timm_transform
 from tests.helpers import colour_images, small_cnn, write_folder
 
 SHAPES = [(32, 32), (333, 500), (501, 257), (20, 47)]
