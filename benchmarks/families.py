@@ -22,10 +22,14 @@ from protomask.models.layout import find_layout
 from protomask.models.passes import logits_in
 from protomask.models.published import default_transform
 
-CLASSES = 5
-_SMALL = re.compile(
-    r"test|zepto|atto|femto|pico|nano|tiny|micro|xx?s|mini|small|_[st]\d?(_|$)|[bx_]0"
-)
+CLASSES = 3
+#: Words in a model's name, from those that promise the smallest to those that promise the largest.
+_TIERS = [
+    "test|zepto|atto|femto|pico|nano|micro|xxs",
+    r"tiny|mini|xs|_ti?\d?(_|$)|[bfm]0",
+    "small|_s",
+]
+_LARGE = "large|huge|giant|enormous|so400m|_[x]?l(_|$)|7b"
 
 
 def families() -> Iterator[tuple[str, list[str]]]:
@@ -39,16 +43,20 @@ def families() -> Iterator[tuple[str, list[str]]]:
 
 
 def smallest(names: list[str]) -> str:
-    """By its parameters, among the few whose names promise a small model."""
+    """By parameters times pixels, among the few whose names promise a small model."""
 
     def size(name: str) -> float:
         try:
             with torch.device("meta"):
-                return sum(weight.numel() for weight in backbones.build(name, CLASSES).parameters())
+                weights = backbones.build(name, CLASSES).parameters()
+            return sum(map(torch.numel, weights)) * default_transform(name).shape[1] ** 2
         except Exception:
             return float("inf")
 
-    return min(sorted(names, key=lambda name: not _SMALL.search(name))[:4], key=size)
+    def promise(name: str) -> list[bool]:
+        return [bool(re.search(_LARGE, name)), *(not re.search(tier, name) for tier in _TIERS)]
+
+    return min(sorted(names, key=promise)[:3], key=size)
 
 
 @torch.no_grad()
