@@ -23,6 +23,7 @@ from protomask.models.passes import logits_in
 from protomask.models.published import default_transform
 
 CLASSES = 3
+_MOST_PARAMETERS = 150e6
 #: Words in a model's name, from those that promise the smallest to those that promise the largest.
 _TIERS = [
     "test|zepto|atto|femto|pico|nano|micro|xxs",
@@ -63,7 +64,13 @@ def smallest(names: list[str]) -> str:
 def outcome(name: str) -> str:
     torch.manual_seed(0)
     model = backbones.build(name, CLASSES)
-    images = torch.randn(CLASSES, *default_transform(name).shape)
+    if sum(map(torch.numel, model.parameters())) > _MOST_PARAMETERS:
+        return "not run: it has no small member"
+    images = torch.randn(CLASSES, 3, 128, 128)
+    try:
+        model.eval()(images[:1])
+    except Exception:  # it takes only its own size
+        images = torch.randn(CLASSES, *default_transform(name).shape)
     for module in model.modules():  # a head of zeros, or unfitted BatchNorm, would prove nothing
         if isinstance(module, nn.Linear | nn.Conv2d) and len(module.weight) == CLASSES:
             module.reset_parameters()
