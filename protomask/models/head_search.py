@@ -11,7 +11,7 @@ from torch.utils._pytree import tree_leaves
 
 from protomask.errors import InputError, some, unknown, warn
 from protomask.models.heads import HeadForm, vectors_of, weights_of
-from protomask.models.passes import Tap, Watched, logits_in, same
+from protomask.models.passes import Watched, logits_in, same
 
 #: How many of a pass's last calls are searched for a cosine head's features.
 _LAST_CALLS = 12
@@ -83,15 +83,15 @@ def _forms(
 
 def _cosines(model: nn.Module, seen: Watched, own: Tensor, named: str | None) -> Iterator[HeadForm]:
     count, classes = own.shape
-    places: list[tuple[Tap, Tensor, bool]] = [
-        (tap, tensor, after)
-        for after, tensors in ((False, seen.inputs), (True, seen.outputs))
-        for tap, tensor in list(tensors.items())[: -_LAST_CALLS - 1 : -1]
-        if named is None or (tap[0] == named and not after)
-    ]
+    places = []
+    for after, tensors in ((False, seen.inputs), (True, seen.outputs)):
+        last_calls = {name: tensor for (name, _), tensor in list(tensors.items())[-_LAST_CALLS:]}
+        for module, tensor in reversed(last_calls.items()):
+            is_vectors = tensor.ndim > 1 and tensor.numel() == count * tensor.shape[1]
+            if is_vectors and (named is None or (module == named and not after)):
+                places.append((module, tensor.shape[1], after))
     for name, weight in reversed(list(model.named_parameters())):
-        for (module, _), tensor, after in places:
-            width = tensor.numel() // count
+        for module, width, after in places:
             form = HeadForm((module,), "cosine", weight=name, after=after)
             if weight.shape == (classes, width):
                 yield form

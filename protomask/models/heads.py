@@ -41,7 +41,7 @@ class HeadForm:
     def pooled(self, model: nn.Module, taken: Sequence[Tensor], count: Any) -> Tensor:
         """One feature vector an image, from what the `modules` took."""
         parts = [
-            vectors_of(model.get_submodule(name), tensor, count)
+            vectors_of(None if self.after else model.get_submodule(name), tensor, count)
             for name, tensor in zip(self.modules, taken, strict=True)
         ]
         pooled = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
@@ -101,7 +101,7 @@ def weights_of(model: nn.Module, form: HeadForm) -> tuple[Tensor, Tensor]:
     return share * weight[rows], share * bias[rows]
 
 
-def vectors_of(module: nn.Module, taken: Tensor, count: Any) -> Tensor:
+def vectors_of(module: nn.Module | None, taken: Tensor, count: Any) -> Tensor:
     """A layer that acts on each place of a map or each token sees, on average, their mean."""
     taken = taken.float()
     if isinstance(module, nn.Linear):

@@ -61,7 +61,7 @@ def find_layout(model: nn.Module, images: Tensor, head: str | None = None) -> La
         form = find_head(model, seen, len(images), head)
     source = seen.outputs if form.after else seen.inputs
     taken = [tensor for (name, _), tensor in source.items() if name == form.modules[0]][-1]
-    pooled = HeadForm(form.modules[:1]).pooled(model, [taken], len(images))
+    pooled = HeadForm(form.modules[:1], after=form.after).pooled(model, [taken], len(images))
     last_map, step = (
         _last_map(seen, pooled.to(taken.dtype)) if len(form.modules) == 1 else (None, "none")
     )

@@ -64,6 +64,11 @@ LINEAR = {
         flat=nn.Flatten(),
         centres=nn.Parameter(torch.randn(12, 3)),
     ),
+    "cosine after an embedding": lambda: Net(
+        lambda m, x: 9 * F.normalize(m.embed(pool(x))) @ F.normalize(m.centres).T,
+        embed=nn.Linear(12, 7),
+        centres=nn.Parameter(torch.randn(3, 7)),
+    ),
     "chosen outputs": lambda: Net(lambda m, x: m.fc(pool(x))[:, [4, 1, 2]], fc=nn.Linear(12, 6)),
     "temperature": lambda: Net(lambda m, x: m.fc(pool(x)) / 3, fc=nn.Linear(12, 3)),
     "squeeze": lambda: Net(
