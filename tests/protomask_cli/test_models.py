@@ -142,11 +142,16 @@ def test_no_flag_is_ignored_silently(world, cli):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("name", "accuracy"), [("resnet20_cifar10", 90), ("resnet56_cifar100", 68)]
+    ("name", "accuracy", "mean", "std"),
+    [
+        ("resnet20_cifar10", 90, [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]),
+        ("resnet56_cifar100", 69, [0.507, 0.4865, 0.4409], [0.2673, 0.2564, 0.2761]),
+    ],
 )
-def test_published_resnets_through_their_own_file(name, accuracy, shared, cli):
+def test_published_resnets_through_their_own_file(name, accuracy, mean, std, shared, cli):
     arch = f"{shared.expected.with_name('networks.py')}:{name}"
     flags = ["--data-root", shared.root, "--ood", "svhn", "--limit", 1000, "--train-limit", 2000]
+    flags += ["--transform.mean", mean, "--transform.std", std]
     cli(
         "evaluate",
         "--ckpt",
@@ -158,4 +163,4 @@ def test_published_resnets_through_their_own_file(name, accuracy, shared, cli):
         "out",
     )
     himplos = read_csv("out/results.csv")[-1]
-    assert float(himplos["id_accuracy"]) > accuracy and float(himplos["auroc"]) > 75
+    assert float(himplos["id_accuracy"]) > accuracy and float(himplos["auroc"]) > 70

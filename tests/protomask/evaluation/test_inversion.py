@@ -70,6 +70,7 @@ def test_shuffled_patches_hold_each_images_own_pixels(shape):
 @pytest.mark.hub
 def test_a_real_resnet_whose_logits_lie_far_below_zero(shared):
     found = load_classifier("hf:timm/resnet50.a1_in1k")
-    files = sorted((shared.root / "imagenet/train").rglob("*.webp"))[::91]
+    folders = sorted((shared.root / "imagenet/train").iterdir())
+    train = [([min(folder.iterdir())], [label]) for label, folder in enumerate(folders)]
     with pytest.warns(ProtomaskWarning, match=r"himplos is inverted.* does better"):
-        protomask.fit(found.model, [files], smoothing=False, transform=found.description.transform)
+        protomask.fit(found.model, train, transform=found.description.transform)
