@@ -1,6 +1,7 @@
 """The user's own architecture, networks that share their keys, and flags that have no effect."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -101,6 +102,31 @@ def test_labelled_images_tell_networks_with_the_same_keys_apart():
     assert "max-pool" in found.kind and found.description.config == {"max_pool": True}
     with pytest.warns(protomask.ProtomaskWarning, match="Assumed no max-pool"):
         settled(rivals, None, None)
+
+
+@pytest.mark.parametrize("transform_input", [True, False])
+def test_labelled_images_tell_whether_a_googlenet_transforms_its_input(transform_input):
+    import torchvision
+
+    torch.manual_seed(0)
+    options = {"aux_logits": False, "init_weights": False, "transform_input": transform_input}
+    model = lively(torchvision.models.googlenet(num_classes=3, **options))
+    images, labels = torch.randint(256, (30, 3, 32, 32), dtype=torch.uint8), torch.arange(30) % 3
+    torch.save(model.state_dict(), "model.pt")
+    load = partial(load_classifier, "model.pt", arch="torchvision:googlenet")
+    pixels = load().description.transform.normalize(images)
+    head, model.fc = model.fc, torch.nn.Identity()
+    with torch.no_grad():  # a head that fits these very features
+        for layer in model.modules():
+            if isinstance(layer, torch.nn.BatchNorm2d):
+                layer.momentum = 1.0
+        model.train()(pixels)
+        head.weight.copy_((model.eval()(pixels).pinverse() @ (9 * torch.eye(3)[labels])).T)
+        head.bias.zero_()
+    model.fc = head
+    torch.save(model.state_dict(), "model.pt")
+    found = settled(rivals_of(load()), images, labels)
+    assert found.model.transform_input is transform_input
 
 
 def test_a_guards_probe_picks_its_network_or_refuses(world, cli, refusal):
