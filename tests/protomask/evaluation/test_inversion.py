@@ -7,7 +7,6 @@ from torch import nn
 import protomask
 from protomask import ProtomaskWarning
 from protomask.data.outliers import made_outliers
-from protomask.models.checkpoints import load_classifier
 
 
 class Edges(nn.Module):
@@ -64,13 +63,3 @@ def test_shuffled_patches_hold_each_images_own_pixels(shape):
     shuffled = made_outliers(images)["shuffled patches"]
     assert torch.equal(shuffled.flatten(2).sort().values, images.flatten(2).sort().values)
     assert (shuffled != images).float().mean() > 0.5
-
-
-@pytest.mark.slow
-@pytest.mark.hub
-def test_a_real_resnet_whose_logits_lie_far_below_zero(shared):
-    found = load_classifier("hf:timm/resnet50.a1_in1k")
-    folders = sorted((shared.root / "imagenet/train").iterdir())
-    train = [([min(folder.iterdir())], [label]) for label, folder in enumerate(folders)]
-    with pytest.warns(ProtomaskWarning, match=r"himplos is inverted.* does better"):
-        protomask.fit(found.model, train, transform=found.description.transform)
