@@ -56,7 +56,7 @@ class LastCheckpoint(Checkpoint):
             batches.is_last_batch
             or batches.current.completed % trainer.accumulate_grad_batches == 0
         ):
-            trainer.save_checkpoint(self.path)
+            trainer.save_checkpoint(self.path, weights_only=False)
 
     def on_save_checkpoint(self, trainer: Trainer, _: Any, checkpoint: dict[str, Any]) -> None:
         checkpoint["job"] = os.environ.get("SLURM_JOB_ID")
