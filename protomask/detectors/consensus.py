@@ -27,7 +27,7 @@ from protomask.detectors.gen import GEN
 from protomask.detectors.registry import register
 from protomask.detectors.shrinkage import ShrunkGaussian, class_means
 from protomask.detectors.statistics import Statistics
-from protomask.models.features import Features, rows_of
+from protomask.models.features import Features, joined_directions, rows_of
 from protomask.models.heads import Head
 
 _FOLDS = 5
@@ -85,7 +85,7 @@ class Consensus(Detector):
         evidence = (cosine[:, None] * centred).logsumexp(dim=1)
         gen = -(-self.gen(features)).clamp(min=1e-30).log().float()
         closeness = self.closeness(F.normalize(pooled), predicted)
-        typicality = self.typicality(_directions(features), predicted)
+        typicality = self.typicality(joined_directions(features), predicted)
         peak = torch.zeros_like(cosine)
         if features.peaks is not None:
             peak = features.peaks.mean(dim=1) / pooled.abs().mean(dim=1).clamp(min=1e-12)
@@ -103,12 +103,7 @@ class Consensus(Detector):
         count = len(self.head.weight)
         self.keep(prototypes=class_means(blocks(lambda part: part.pooled), count))
         self.closeness.fit(blocks(lambda part: F.normalize(part.pooled)), count)
-        self.typicality.fit(blocks(_directions), count)
-
-
-def _directions(features: Features) -> Tensor:
-    parts = (features.pooled, features.moments)
-    return torch.cat([F.normalize(part) for part in parts if part is not None], dim=1)
+        self.typicality.fit(blocks(joined_directions), count)
 
 
 def _share_in_span(pooled: Tensor, weight: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from protomask.detectors.base import Detector
 from protomask.detectors.logit import CLIP_PERCENTILE
 from protomask.detectors.registry import register
 from protomask.detectors.statistics import Statistics
-from protomask.models.features import Features, rows_of
+from protomask.models.features import Features, joined_directions, rows_of
 
 _HELD_OUT_EVERY = 5
 _RIDGE = 1e-3
@@ -55,7 +55,7 @@ class Fusion(Detector):
         predicted = features.logits.argmax(dim=1)
         similarity = F.cosine_similarity(features.pooled, self.prototypes[predicted])
         evidence = similarity[:, None] * self.head(features.pooled.minimum(self.clip))
-        white = (_directions(features) - self.class_means[predicted]) @ self.whiten
+        white = (joined_directions(features) - self.class_means[predicted]) @ self.whiten
         terms = [evidence.logsumexp(dim=1), -white.square().sum(dim=1).clamp(min=1e-12).log()]
         if features.peaks is not None:
             peak = features.peaks.mean(dim=1)
@@ -63,11 +63,14 @@ class Fusion(Detector):
         return torch.stack(terms, dim=1)
 
     def _fit_gaussian(self, sample: Features, rows: Tensor) -> None:
-        width, classes = _directions(rows_of(sample, rows[:1])).shape[1], len(self.head.weight)
+        width, classes = (
+            joined_directions(rows_of(sample, rows[:1])).shape[1],
+            len(self.head.weight),
+        )
         sums = self.head.weight.new_zeros(classes, width, dtype=torch.float64)
         products, counts = sums.new_zeros(width, width), sums.new_zeros(classes, 1)
         for part in (rows_of(sample, chunk) for chunk in rows.split(_CHUNK)):
-            directions, predicted = _directions(part).double(), part.logits.argmax(dim=1)
+            directions, predicted = joined_directions(part).double(), part.logits.argmax(dim=1)
             sums.index_add_(0, predicted, directions)
             counts.index_add_(0, predicted, counts.new_ones(len(predicted), 1))
             products.addmm_(directions.T, directions)
@@ -78,8 +81,3 @@ class Fusion(Detector):
         values, vectors = torch.linalg.eigh(scale[:, None] * covariance * scale)
         whiten = scale[:, None] * vectors * (values.clamp(min=0) + _RIDGE).rsqrt()
         self.keep(class_means=means, whiten=whiten)
-
-
-def _directions(features: Features) -> Tensor:
-    parts = (features.pooled, features.moments)
-    return torch.cat([F.normalize(part) for part in parts if part is not None], dim=1)

@@ -172,3 +172,9 @@ def _tapped(
 
 
 _REGISTERING = threading.Lock()  # hook ids come from an unguarded counter
+
+
+def joined_directions(features: Features) -> Tensor:
+    """The pooled features and any moments, each at length 1, side by side."""
+    parts = (features.pooled, features.moments)
+    return torch.cat([nn.functional.normalize(part) for part in parts if part is not None], dim=1)
