@@ -18,6 +18,8 @@ from protomask.data.images import read_image, to_rgb
 from protomask.data.transform import Transform
 from protomask.errors import InputError
 
+_THREADED_PIXELS = 128 * 128
+
 
 @dataclass(frozen=True, eq=False)
 class ImageSet:
@@ -65,18 +67,20 @@ class ImageSet:
         if self.items.shape[3:] == (channels,) and transform.keeps(*self.items.shape[1:3]):
             return torch.from_numpy(self.items[np.asarray(indices, int)]).permute(0, 3, 1, 2)
         batch = torch.empty(len(indices), height, width, channels, dtype=torch.uint8)
-        batch = batch.permute(0, 3, 1, 2)
         pixels = batch.numpy()
 
-        def fill(row: int) -> None:
-            pixels[row] = transform.resize(self.picture(indices[row])).numpy()
+        def fill(row: int) -> int:
+            picture = self.picture(indices[row])
+            pixels[row] = np.atleast_3d(transform.resize_picture(picture))
+            return picture.width * picture.height
 
-        # Pillow releases the interpreter while it decodes, which pays only for larger pictures.
-        threaded = self.jpeg_decoder == "pillow" and height > 64
+        # Pillow releases the interpreter while it works, which pays only for larger pictures.
+        is_large = len(indices) and max(fill(0), height * width) > _THREADED_PIXELS
+        threaded = is_large and self.jpeg_decoder == "pillow"
         # Each thread changes the warning filters for a while; the outer block restores them.
         with warnings.catch_warnings(), ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            list((pool.map if threaded else map)(fill, range(len(indices))))
-        return batch
+            list((pool.map if threaded else map)(fill, range(1, len(indices))))
+        return batch.permute(0, 3, 1, 2)
 
     def digest(self, indices: range) -> str:
         """A hash of those images' content. Names and dates play no part."""

@@ -29,6 +29,8 @@ _UPRIGHT = {
 }
 # Pillow knows more formats, but some of them (EPS) hand the file to another program.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
+#: Most files are then one read, and each read hands the interpreter to another thread.
+_BUFFER = 2**19
 
 
 def read_image(path: Path, jpeg_decoder: str = "pillow") -> Image.Image:
@@ -38,7 +40,10 @@ def read_image(path: Path, jpeg_decoder: str = "pillow") -> Image.Image:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # Pillow's own size warning, and notes on bad EXIF
             # Given a name, Pillow maps the file, and then scrambles a rotated TIFF.
-            with path.open("rb") as file, Image.open(file, formats=_formats(file)) as image:
+            with (
+                path.open("rb", _BUFFER) as file,
+                Image.open(file, formats=_formats(file)) as image,
+            ):
                 if image.width * image.height > limits.IMAGE_PIXELS:
                     raise ValueError(too_large)
                 image.load()

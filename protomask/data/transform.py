@@ -79,6 +79,11 @@ class Transform:
 
     def resize(self, image: Image.Image) -> Tensor:
         """One RGB picture as a uint8 tensor of this `shape`."""
+        pixels = np.atleast_3d(np.array(self.resize_picture(image)))
+        return torch.from_numpy(pixels).permute(2, 0, 1)
+
+    def resize_picture(self, image: Image.Image) -> Image.Image:
+        """The same pixels, still as a picture."""
         channels, crop_height, crop_width = self.shape
         image = image.convert("L") if channels == 1 else image
         resample = _FILTERS[self.interpolation]
@@ -89,12 +94,14 @@ class Transform:
             x, y = image.width / width, image.height / height
             right, bottom = (left + crop_width) * x, (top + crop_height) * y
             box = (left * x, top * y, min(right, image.width), min(bottom, image.height))
-            image = image.resize((crop_width, crop_height), resample, box)
-        else:
-            resized = image.resize((width, height), resample)
-            image = Image.new(image.mode, (crop_width, crop_height), self.fill)
-            image.paste(resized, (-left, -top))
-        return torch.from_numpy(np.array(image)).view(crop_height, crop_width, -1).permute(2, 0, 1)
+            return image.resize((crop_width, crop_height), resample, box)
+        if image.size != (width, height):
+            image = image.resize((width, height), resample)
+        if image.size == (crop_width, crop_height):
+            return image
+        canvas = Image.new(image.mode, (crop_width, crop_height), self.fill)
+        canvas.paste(image, (-left, -top))
+        return canvas
 
     @property
     def fill(self) -> tuple[int, ...]:
@@ -125,7 +132,11 @@ class Transform:
         """A uint8 batch, N x C x H x W, as the model's input. A float batch is that already."""
         if images.is_floating_point():
             return images
-        mean, std = self.constants(images.device)
+        mean, std = constants = self.constants(images.device)
+        if images.is_cpu and images.stride(-1) > 1 and not torch.compiler.is_exporting():
+            # Channels come last. With a whole row of constants, the loop is not three steps long.
+            row = constants.permute(0, 2, 3, 1).repeat(1, 1, images.shape[-1], 1)
+            mean, std = row.permute(0, 3, 1, 2)
         return images.float().div_(255).sub_(mean).div_(std)
 
     def pixels(self, images: Tensor) -> Tensor:

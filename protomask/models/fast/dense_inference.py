@@ -1,11 +1,12 @@
 """A DenseNet's inference pass with no concatenation, and with its transitions reordered."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
 import torch.nn.functional as F
-from torch import Tensor, nn
+from torch import Tensor
 
 from protomask.models.features import channel_moments
 from protomask.models.hardware import float64_device
@@ -15,27 +16,20 @@ _Step = Callable[[Tensor], Tensor]
 
 
 class DensePass:
-    """Built from a folded DenseNet. Maps are held as N x H x W x C throughout."""
+    """Built from a DenseNet in evaluation mode. Maps are held as N x H x W x C throughout."""
 
     def __init__(self, model: Any, dtype: torch.dtype) -> None:
         parts, self.dtype = model.features, dtype
-        self.stem = _conv(parts.stem, dtype)
+        self.stem = _conv(parts.stem.weight, parts.stem.bias, dtype)
         self.blocks = [
-            [
-                (
-                    _norm_relu(layer.norm1, dtype),
-                    _conv(layer.conv1, dtype, relu=True),
-                    _conv(layer.conv2, dtype),
-                )
-                for layer in block.values()
-            ]
+            [_layer(layer, dtype) for layer in block.values()]
             for block in (parts.block1, parts.block2, parts.block3)
         ]
         transitions = (parts.transition1, parts.transition2)
         norms = [transition.norm for transition in transitions] + [parts.norm]
         self.widths = [norm.num_features for norm in norms]
         self.activations = [_norm_relu(norm, dtype) for norm in norms]
-        self.transitions = [_conv(transition.conv, dtype) for transition in transitions]
+        self.transitions = [_conv(t.conv.weight, t.conv.bias, dtype) for t in transitions]
 
     def __call__(self, images: Tensor, moments: bool) -> tuple[Tensor, list[Tensor]]:
         """The last feature map as N x C x H x W, and each stage's moments if asked for."""
@@ -51,8 +45,8 @@ class DensePass:
     def _stage(self, stage: int, maps: Tensor) -> Tensor:
         stack, filled = maps.new_empty(*maps.shape[:3], self.widths[stage]), maps.shape[3]
         stack[..., :filled] = maps
-        for activate, bottleneck, grow in self.blocks[stage]:
-            new = grow(bottleneck(activate(stack[..., :filled])))
+        for layer in self.blocks[stage]:
+            new = layer(stack[..., :filled])
             stack[..., filled : filled + new.shape[3]] = new
             filled += new.shape[3]
         maps = self.activations[stage](stack)
@@ -63,20 +57,57 @@ class DensePass:
         return self.transitions[stage](pooled.permute(0, 2, 3, 1))
 
 
-def _norm_relu(norm: Any, dtype: torch.dtype) -> _Step:
-    stored = norm.weight, norm.bias, norm.running_mean, norm.running_var
-    weight, bias, mean, variance = (
-        part.to(float64_device(part.device)).double() for part in stored
+def _layer(layer: Any, dtype: torch.dtype) -> _Step:
+    """BatchNorm, ReLU, 1 x 1 convolution, BatchNorm, ReLU, 3 x 3 convolution."""
+    device = layer.conv1.weight.device
+    scale, bias = _affine(layer.norm2)
+    weight = _double(layer.conv1.weight).flatten(1) * scale[:, None]
+    if dtype == torch.float32:
+        activate, scale, shift = _clamp(layer.norm1)
+        weight, bias = weight * scale, bias + weight @ shift
+    else:  # too few digits to add a shift that the convolution takes away again
+        activate = _norm_relu(layer.norm1, dtype)
+    weight, bias = (part.float().to(device) for part in (weight[:, :, None, None], bias))
+    bottleneck = _conv(weight, bias, dtype, relu=True)
+    grow = _conv(layer.conv2.weight, layer.conv2.bias, dtype)
+    return lambda maps: grow(bottleneck(activate(maps)))
+
+
+def _clamp(norm: Any) -> tuple[_Step, Tensor, Tensor]:
+    """relu(s x + t) is s clamp(x) + t, with the bound at -t / s: one pass over the maps, not two.
+
+    Gives the clamp, and the s and t that the next layer must take in.
+    """
+    scale, shift = _affine(norm)
+    dead = scale.abs() < 1e-20
+    bound = -shift / scale
+    low, high = (
+        bound.where(~dead & (scale > 0), -torch.inf),
+        bound.where(~dead & (scale < 0), torch.inf),
     )
-    scale = weight * (variance + norm.eps).rsqrt()
-    shift, scale = (part.to(dtype).to(norm.weight.device) for part in (bias - mean * scale, scale))
+    low, high = (part.float().to(norm.weight.device) for part in (low, high))
+    return partial(torch.clamp, min=low, max=high), scale * ~dead, shift.where(~dead, shift.relu())
+
+
+def _norm_relu(norm: Any, dtype: torch.dtype) -> _Step:
+    scale, shift = (part.to(dtype).to(norm.weight.device) for part in _affine(norm))
     return lambda maps: torch.addcmul(shift, maps, scale).relu_()
 
 
-def _conv(conv: nn.Conv2d, dtype: torch.dtype, relu: bool = False) -> _Step:
-    weight = conv.weight.to(dtype)
-    bias = None if conv.bias is None else conv.bias.to(dtype)
-    padding = [conv.kernel_size[0] // 2] * 2
+def _affine(norm: Any) -> tuple[Tensor, Tensor]:
+    """A BatchNorm as a scale and a shift, in float64."""
+    scale = _double(norm.weight) * (_double(norm.running_var) + norm.eps).rsqrt()
+    return scale, _double(norm.bias) - _double(norm.running_mean) * scale
+
+
+def _double(tensor: Tensor) -> Tensor:
+    return tensor.to(float64_device(tensor.device)).double()
+
+
+def _conv(weight: Tensor, bias: Tensor | None, dtype: torch.dtype, relu: bool = False) -> _Step:
+    weight = weight.detach().to(dtype, memory_format=torch.channels_last)
+    bias = None if bias is None else bias.detach().to(dtype)
+    padding = [weight.shape[2] // 2] * 2
     geometry = (padding, [1, 1], [1, 1], 1)  # then stride, dilation and groups
 
     def portable(maps: Tensor) -> Tensor:
@@ -92,9 +123,9 @@ def _conv(conv: nn.Conv2d, dtype: torch.dtype, relu: bool = False) -> _Step:
     if not weight.is_cpu:
         return portable
     try:  # These are torch.compile's private operators, which some builds lack.
-        shape = [4, conv.in_channels, 16, 16]
+        shape = [4, weight.shape[1], 16, 16]
         blocked = torch.ops.mkldnn._reorder_convolution_weight(weight, *geometry, shape)
-        packed(weight.new_zeros(1, 4, 4, conv.in_channels))
+        packed(weight.new_zeros(1, 4, 4, weight.shape[1]))
     except (AttributeError, RuntimeError):
         return portable
     return packed

@@ -1,17 +1,17 @@
-"""Any model's pass on a CPU, recorded once and replayed with oneDNN's fused kernels.
+"""Rewriting a recorded pass with oneDNN's fused kernels.
 
 A convolution or a linear layer gets its weights packed, and takes in the BatchNorm, the residual
 sum and the activation that follow it. These are the operators that torch.compile would call,
-without its minutes of compiling. The recording holds for one shape of input.
+without its minutes of compiling.
 """
 
-import operator
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, fx
-from torch.fx.experimental.proxy_tensor import make_fx
+
+from protomask.models.fast.recording import arguments_of, form_of, name_of
 
 #: From an operator's name and arguments to oneDNN's name, scalars and algorithm.
 _ACTIVATIONS: dict[str, Any] = {
@@ -24,56 +24,67 @@ _ACTIVATIONS: dict[str, Any] = {
     "gelu": lambda approximate="none": ("gelu", [], approximate),
 }
 _NO_ACTIVATION: tuple[str, list[float], str] = ("none", [], "")
+_POOLS = ("mean", "adaptive_avg_pool2d")
 
 
-def fused(function: Callable[[Tensor], Any], example: Tensor) -> Callable[[Tensor], Any]:
-    """`function`, for input like `example`. It raises if that branches on a tensor's values."""
-    recorded = make_fx(function, pre_dispatch=True)(example)
-    for node in list(recorded.graph.nodes):
-        if _name(node) == "dropout" and not node.args[2]:
+def fuse(graph: fx.Graph) -> None:
+    for node in list(graph.nodes):
+        if name_of(node) == "dropout" and not node.args[2]:
             node.replace_all_uses_with(node.args[0])
-            recorded.graph.erase_node(node)
-    for node in list(recorded.graph.nodes):
-        if _name(node) in ("conv2d", "linear"):
-            _fuse(recorded, node)
-    recorded.recompile()
-    return recorded
+            graph.erase_node(node)
+    for node in list(graph.nodes):
+        if name_of(node) in ("conv2d", "linear"):
+            _fuse(graph, node)
+    for node in graph.nodes:
+        if node.target is torch.ops.aten.mul.Tensor and _may_overwrite(node):
+            node.target = torch.ops.aten.mul_.Tensor
+    for node in list(graph.nodes):
+        if node.op == "get_attr" and not node.users:
+            graph.erase_node(node)
 
 
-def _fuse(recorded: fx.GraphModule, node: fx.Node) -> None:
-    given = _arguments(recorded, node)
+def _may_overwrite(product: fx.Node) -> bool:
+    """Whether it is a squeeze-and-excitation gate, after which nothing reads the kernel's maps."""
+    maps: Any = product.args[0]
+    others = [user for user in maps.users if user is not product]
+    pooled = all(name_of(user) in _POOLS and user < product for user in others)
+    return maps.meta.get("fused", False) and pooled and _alike(maps, product)
+
+
+def _fuse(graph: fx.Graph, node: fx.Node) -> None:
+    given = arguments_of(node)
     weight, bias, source = given["weight"], given["bias"], given["input"]
     if not (isinstance(weight, Tensor) and isinstance(bias, Tensor | None)):
         return  # they are computed in the pass
-    if not isinstance(source, fx.Node) or weight.dtype != torch.float32 or len(_shape(source)) < 2:
+    if not isinstance(source, fx.Node) or weight.dtype != torch.float32 or form_of(source).ndim < 2:
         return
     is_conv, chain, residual, activation = weight.ndim == 4, [node], None, _NO_ACTIVATION
     user = _only_user(node)
-    if is_conv and user and _name(user) == "batch_norm":
-        norm = _arguments(recorded, user)
+    if is_conv and user and name_of(user) == "batch_norm":
+        norm = arguments_of(user)
         if not norm["training"] and sum(isinstance(v, fx.Node) for v in norm.values()) == 1:
             weight, bias = _folded(weight, bias, norm)
             chain.append(user)
     user = _only_user(chain[-1])
-    if user and _name(user) == "add":
+    if user and name_of(user) == "add":
         residual = _other_term(user, chain[-1])
         chain += [user] * (residual is not None)
     user = _only_user(chain[-1])
     allowed = _ACTIVATIONS if residual is None else ["relu"] * is_conv
-    if user and _name(user) in allowed:
-        activation = _ACTIVATIONS[_name(user)](*user.args[1:], **user.kwargs)
+    if user and name_of(user) in allowed:
+        activation = _ACTIVATIONS[name_of(user)](*user.args[1:], **user.kwargs)
         chain.append(user)
 
     if is_conv:
-        kernel = _convolution(weight, bias, given, _shape(source), activation)
+        kernel = _convolution(weight, bias, given, form_of(source).shape, activation)
     else:
-        kernel = _linear(weight, bias, _shape(source), activation)
-    with recorded.graph.inserting_before(chain[-1]):
-        replacement = recorded.graph.call_function(kernel, (source, residual))
-    replacement.meta = chain[-1].meta
+        kernel = _linear(weight, bias, form_of(source).shape, activation)
+    with graph.inserting_before(chain[-1]):
+        replacement = graph.call_function(kernel, (source, residual))
+    replacement.meta = chain[-1].meta | {"fused": True}
     chain[-1].replace_all_uses_with(replacement)
     for old in reversed(chain):
-        recorded.graph.erase_node(old)
+        graph.erase_node(old)
 
 
 def _convolution(
@@ -122,32 +133,13 @@ def _other_term(addition: fx.Node, term: fx.Node) -> fx.Node | None:
     if addition.kwargs or len(others) != 1 or not isinstance(others[0], fx.Node):
         return None
     overwrites = str(addition.target).startswith("aten.add_") and addition.args[0] is not term
-    ours, theirs = term.meta["val"], others[0].meta["val"]
-    alike = all(getattr(ours, key) == getattr(theirs, key) for key in ("shape", "dtype"))
-    return others[0] if alike and ours.stride() == theirs.stride() and not overwrites else None
+    return others[0] if _alike(term, others[0]) and not overwrites else None
 
 
-def _arguments(recorded: fx.GraphModule, node: fx.Node) -> dict[str, Any]:
-    """By name, with the defaults filled in and the model's tensors in place of their nodes."""
-    schema = node.target._schema.arguments  # type: ignore[union-attr]
-    values = {argument.name: argument.default_value for argument in schema}
-    values |= dict(zip(values, node.args, strict=False)) | node.kwargs
-    for name, value in values.items():
-        if isinstance(value, fx.Node) and value.op == "get_attr":
-            values[name] = operator.attrgetter(str(value.target))(recorded).detach()
-    return values
+def _alike(one: fx.Node, other: fx.Node) -> bool:
+    ours, theirs = form_of(one), form_of(other)
+    return (ours.shape, ours.dtype, ours.stride()) == (theirs.shape, theirs.dtype, theirs.stride())
 
 
 def _only_user(node: fx.Node) -> fx.Node | None:
     return next(iter(node.users)) if len(node.users) == 1 else None
-
-
-def _shape(node: fx.Node) -> torch.Size:
-    return node.meta["val"].shape
-
-
-def _name(node: fx.Node) -> str:
-    """`relu` for both aten.relu.default and aten.relu_.default."""
-    parts = str(node.target).split(".")
-    is_aten = node.op == "call_function" and parts[0] == "aten" and parts[2] != "padding"
-    return parts[1].removesuffix("_") if is_aten else ""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from protomask.models.backbones.densenet import DenseNet
 from protomask.models.fast.dense_inference import DensePass
 from protomask.models.fast.folding import folded_copy
-from protomask.models.fast.fusing import fused
+from protomask.models.fast.replay import replayed
 from protomask.models.fast.threads import map_micro_batches
 from protomask.models.features import (
     Extractor,
@@ -25,12 +25,18 @@ from protomask.models.features import (
 from protomask.models.hardware import exact_float32, no_autocast
 from protomask.models.heads import HeadForm
 from protomask.models.layout import Layout
-from protomask.models.passes import evaluating, probe_images, quietly, same
+from protomask.models.passes import evaluating, probe_images, same
 
-_MICRO_BATCH_PIXELS = 16 * 32 * 32
+_MICRO_BATCH_PIXELS, _REPLAY_PIXELS = 16 * 32 * 32, 8 * 224 * 224
 #: A pass is recorded once this many pixels have come, which is about what recording costs.
 _WORTH_RECORDING = 16 * 224 * 224
 Pass = Callable[[Tensor], Features]
+
+
+class _Sized(NamedTuple):
+    one_pass: Pass
+    #: The images that one core takes at a time.
+    size: int
 
 
 class TunedExtractor(Extractor):
@@ -43,15 +49,16 @@ class TunedExtractor(Extractor):
         super().__init__(model, layout)
         self.dtype, self._pixels = dtype, 0
         self._copies: dict[torch.device, nn.Module | None] = {}
-        self._passes: dict[Any, Any] = {}
+        self._dense_passes: dict[torch.device, DensePass] = {}
+        self._replays: dict[Any, _Sized | None] = {}
 
     def forward(
         self, images: Tensor, extras: Collection[str] = (), prepare: Prepare = unchanged
     ) -> Features:
         self._pixels += images[:, 0].numel()
         with evaluating(self.model, self._parts), exact_float32(images.device):
-            size = _micro_batch(images)
-            one_pass = torch.no_grad()(self._fastest(prepare(images[:size]), frozenset(extras)))
+            one_pass, size = self._fastest(images, frozenset(extras), prepare)
+            one_pass = torch.no_grad()(one_pass)
             return joined(_map(lambda part: one_pass(prepare(part)), images, size))
 
     def gradient(self, images: Tensor, loss: Callable[[Features], Tensor]) -> Tensor:
@@ -68,20 +75,23 @@ class TunedExtractor(Extractor):
                 [x for part in gradient_parts(images) for x in _map(one_pass, part, size)]
             )
 
-    def _fastest(self, images: Tensor, extras: frozenset[str]) -> Pass:
+    def _fastest(self, images: Tensor, extras: frozenset[str], prepare: Prepare) -> _Sized:
+        device, size = images.device, _micro_batch(images)
         if type(self.model) is DenseNet and self.layout.head == HeadForm(("fc",)):
-            if images.device not in self._passes:
+            if device not in self._dense_passes:
                 with torch.inference_mode(False), torch.no_grad():
-                    self._passes[images.device] = DensePass(folded_copy(self.model, ()), self.dtype)
-            return partial(self._dense, self._passes[images.device], extras)
+                    self._dense_passes[device] = DensePass(self.model, self.dtype)
+            return _Sized(partial(self._dense, self._dense_passes[device], extras), size)
         exact_on_cpu = images.is_cpu and self.dtype == torch.float32
         if exact_on_cpu and images.ndim == 4 and self._pixels >= _WORTH_RECORDING:
-            key = images.shape[1:], extras
-            if key not in self._passes:
-                self._passes[key] = self._recorded(images, extras)
-            if self._passes[key]:
-                return self._passes[key]
-        return partial(self._eager, self._copy(images), self.dtype, extras)
+            key, wanted = (images.shape[1:], extras), _replay_batch(images)
+            replay = self._replays.get(key)
+            if key not in self._replays or (replay and 2 * replay.size <= wanted):
+                replay = self._replays[key] = self._replay(prepare(images[:3]), extras, wanted)
+            if replay:
+                return replay
+        copy = self._copy(prepare(images[:2]))
+        return _Sized(partial(self._eager, copy, self.dtype, extras), size)
 
     def _eager(
         self, copy: nn.Module | None, dtype: torch.dtype, extras: Collection[str], images: Tensor
@@ -105,34 +115,38 @@ class TunedExtractor(Extractor):
             # Some models cannot be copied, and some call `view` on channels-last maps.
             with torch.inference_mode(False), torch.no_grad(), suppress(Exception):
                 copy = folded_copy(self.model, spared)
-                one_pass = partial(self._eager, copy, torch.float32, self.extras)
-                if self._agrees(one_pass, images[:2], self.extras):
+                found = self._eager(copy, torch.float32, self.extras, images[:2])
+                if _agree(found, self._eager(None, torch.float32, self.extras, images[:2])):
                     self._copies[images.device] = copy
         return self._copies[images.device]
 
-    def _recorded(self, images: Tensor, extras: Collection[str]) -> Pass | None:
+    def _replay(self, images: Tensor, extras: Collection[str], size: int) -> _Sized | None:
+        """It is recorded on a probe, and then has to give the plain features of `images`."""
         if any(part._forward_hooks or part._forward_pre_hooks for part in self._parts):
             return None  # a replay would not call them
-        size = _micro_batch(images)
 
         def full(part: Tensor) -> Tensor:
             part = part if len(part) == size else part[torch.arange(size) % len(part)]
             return part.contiguous(memory_format=torch.channels_last)
 
-        def replayed(part: Tensor) -> Features:
-            return rows_of(Features(*graph(full(part))), slice(len(part)))
+        def one_pass(part: Tensor) -> Features:
+            return rows_of(Features(*replay(full(part))), slice(len(part)))
 
         # Recording fails on a branch, and some builds of PyTorch lack the operators.
-        with torch.inference_mode(False), torch.no_grad(), suppress(Exception), quietly():
+        with torch.inference_mode(False), torch.no_grad(), suppress(Exception):
+            plain = self._eager(None, torch.float32, extras, images)
             example = full(probe_images(images.shape[1:]))
-            graph = fused(lambda part: tuple(self._read(self.model, part, extras)), example)
-            if self._agrees(replayed, images[:size], extras):
-                return replayed
+            with no_autocast(images.device):
+                replay = replayed(lambda part: tuple(self._read(self.model, part, extras)), example)
+                found = one_pass(full(images))
+            if _agree(found, rows_of(plain, torch.arange(size) % len(images))):
+                return _Sized(one_pass, size)
         return None
 
-    def _agrees(self, one_pass: Pass, images: Tensor, extras: Collection[str]) -> bool:
-        pairs = zip(one_pass(images), self._eager(None, torch.float32, extras, images), strict=True)
-        return all(ours is None or same(ours, plain) for ours, plain in pairs)
+
+def _agree(found: Features, plain: Features) -> bool:
+    pairs = zip(found, plain, strict=True)
+    return all(ours is None or same(ours, theirs) for ours, theirs in pairs)
 
 
 def _laid_out(images: Tensor, copy: nn.Module | None) -> Tensor:
@@ -142,6 +156,12 @@ def _laid_out(images: Tensor, copy: nn.Module | None) -> Tensor:
 
 def _micro_batch(images: Tensor) -> int:
     return max(_MICRO_BATCH_PIXELS // images.shape[2:].numel(), 2) if images.ndim == 4 else 256
+
+
+def _replay_batch(images: Tensor) -> int:
+    """A replay takes more, as it splits its early layers itself; but every core gets some."""
+    size = max(min(_REPLAY_PIXELS // images.shape[2:].numel(), 16), _micro_batch(images))
+    return max(min(size, -(-len(images) // torch.get_num_threads())), 1)
 
 
 def _map(function: Callable[[Tensor], Any], images: Tensor, size: int) -> list[Any]:
