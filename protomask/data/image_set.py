@@ -71,7 +71,7 @@ class ImageSet:
 
         def fill(row: int) -> int:
             picture = self.picture(indices[row])
-            pixels[row] = np.atleast_3d(transform.resize_picture(picture))
+            pixels[row] = np.atleast_3d(np.asarray(transform.resize_picture(picture)))
             return picture.width * picture.height
 
         # Pillow releases the interpreter while it works, which pays only for larger pictures.

@@ -86,7 +86,8 @@ def _clamp(norm: Any) -> tuple[_Step, Tensor, Tensor]:
         bound.where(~dead & (scale < 0), torch.inf),
     )
     low, high = (part.float().to(norm.weight.device) for part in (low, high))
-    return partial(torch.clamp, min=low, max=high), scale * ~dead, shift.where(~dead, shift.relu())
+    clamp = partial(torch.clamp, min=low, max=high if (scale < 0).any() else None)
+    return clamp, scale * ~dead, shift.where(~dead, shift.relu())
 
 
 def _norm_relu(norm: Any, dtype: torch.dtype) -> _Step:
@@ -109,6 +110,7 @@ def _conv(weight: Tensor, bias: Tensor | None, dtype: torch.dtype, relu: bool = 
     bias = None if bias is None else bias.detach().to(dtype)
     padding = [weight.shape[2] // 2] * 2
     geometry = (padding, [1, 1], [1, 1], 1)  # then stride, dilation and groups
+    activation: Any = "relu" if relu else "none", [], ""
 
     def portable(maps: Tensor) -> Tensor:
         result = F.conv2d(maps.permute(0, 3, 1, 2), weight, bias, padding=padding)
@@ -116,16 +118,26 @@ def _conv(weight: Tensor, bias: Tensor | None, dtype: torch.dtype, relu: bool = 
 
     def packed(maps: Tensor) -> Tensor:
         """oneDNN with the weights laid out beforehand and the ReLU inside the kernel."""
-        return torch.ops.mkldnn._convolution_pointwise(
-            maps.permute(0, 3, 1, 2), blocked, bias, *geometry, "relu" if relu else "none", [], ""
+        return torch.ops.mkldnn._convolution_pointwise.default(
+            maps.permute(0, 3, 1, 2), blocked, bias, *geometry, *activation
         ).permute(0, 2, 3, 1)
+
+    def pointwise(maps: Tensor) -> Tensor:
+        return torch.ops.mkldnn._linear_pointwise.default(maps, blocked, bias, *activation)
 
     if not weight.is_cpu:
         return portable
     try:  # These are torch.compile's private operators, which some builds lack.
-        shape = [4, weight.shape[1], 16, 16]
-        blocked = torch.ops.mkldnn._reorder_convolution_weight(weight, *geometry, shape)
-        packed(weight.new_zeros(1, 4, 4, weight.shape[1]))
+        if weight.shape[2] == 1 and dtype == torch.float32:
+            blocked, step = (
+                torch.ops.mkldnn._reorder_linear_weight(weight.flatten(1), 1024),
+                pointwise,
+            )
+        else:
+            shape = [4, weight.shape[1], 16, 16]
+            blocked = torch.ops.mkldnn._reorder_convolution_weight(weight, *geometry, shape)
+            step = packed
+        step(weight.new_zeros(1, 4, 4, weight.shape[1]))
     except (AttributeError, RuntimeError):
         return portable
-    return packed
+    return step

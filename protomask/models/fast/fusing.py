@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
+from protomask.models.fast import winograd
 from protomask.models.fast.recording import arguments_of, form_of, name_of
 
 #: From an operator's name and arguments to oneDNN's name, scalars and algorithm.
@@ -28,6 +29,7 @@ _POOLS = ("mean", "adaptive_avg_pool2d")
 
 
 def fuse(graph: fx.Graph) -> None:
+    """In place. The result is for the shapes that were recorded."""
     for node in list(graph.nodes):
         if name_of(node) == "dropout" and not node.args[2]:
             node.replace_all_uses_with(node.args[0])
@@ -36,19 +38,26 @@ def fuse(graph: fx.Graph) -> None:
         if name_of(node) in ("conv2d", "linear"):
             _fuse(graph, node)
     for node in graph.nodes:
-        if node.target is torch.ops.aten.mul.Tensor and _may_overwrite(node):
-            node.target = torch.ops.aten.mul_.Tensor
+        source, residual = node.args if _is_kernel(node) else (None, None)
+        is_sum = residual not in (None, source) and node.meta["fused"] == "conv2d"
+        if is_sum and _may_overwrite(residual, node):
+            node.update_kwarg("overwrite", True)
+        if node.target is torch.ops.aten.mul.Tensor and _may_overwrite(node.args[0], node):
+            node.target = torch.ops.aten.mul_.Tensor  # a squeeze-and-excitation gate
     for node in list(graph.nodes):
         if node.op == "get_attr" and not node.users:
             graph.erase_node(node)
 
 
-def _may_overwrite(product: fx.Node) -> bool:
-    """Whether it is a squeeze-and-excitation gate, after which nothing reads the kernel's maps."""
-    maps: Any = product.args[0]
-    others = [user for user in maps.users if user is not product]
-    pooled = all(name_of(user) in _POOLS and user < product for user in others)
-    return maps.meta.get("fused", False) and pooled and _alike(maps, product)
+def _may_overwrite(maps: Any, writer: fx.Node) -> bool:
+    """Whether these are a kernel's own maps, which have no view and are not read after `writer`."""
+    others = [user for user in maps.users if user is not writer]
+    done = all(user < writer and (_is_kernel(user) or name_of(user) in _POOLS) for user in others)
+    return _is_kernel(maps) and done and _alike(maps, writer)
+
+
+def _is_kernel(node: fx.Node) -> bool:
+    return "fused" in node.meta
 
 
 def _fuse(graph: fx.Graph, node: fx.Node) -> None:
@@ -81,7 +90,7 @@ def _fuse(graph: fx.Graph, node: fx.Node) -> None:
         kernel = _linear(weight, bias, form_of(source).shape, activation)
     with graph.inserting_before(chain[-1]):
         replacement = graph.call_function(kernel, (source, residual))
-    replacement.meta = chain[-1].meta | {"fused": True}
+    replacement.meta = chain[-1].meta | {"fused": name_of(node)}
     chain[-1].replace_all_uses_with(replacement)
     for old in reversed(chain):
         graph.erase_node(old)
@@ -92,17 +101,20 @@ def _convolution(
 ) -> Callable[..., Tensor]:
     sides = [(2 * list(given[key]))[:2] for key in ("padding", "stride", "dilation")]
     geometry, operators = (*sides, given["groups"]), torch.ops.mkldnn
+    if activation[0] in ("none", "relu") and winograd.suits(weight, geometry, shape):
+        return winograd.convolution(weight, bias, shape, activation[0] == "relu")
     packed = operators._reorder_convolution_weight(weight, *geometry, list(shape))
 
-    def convolution(maps: Tensor, residual: Tensor | None) -> Tensor:
+    def convolution(maps: Tensor, residual: Tensor | None, overwrite: bool = False) -> Tensor:
         if residual is None:
             return operators._convolution_pointwise.default(
                 maps, packed, bias, *geometry, *activation
             )
         after = "relu" if activation[0] == "relu" else None
-        return operators._convolution_pointwise.binary(
-            maps, residual, packed, bias, *geometry, "add", None, after, [], None
-        )
+        rest = packed, bias, *geometry, "add", None, after, [], None
+        if overwrite:
+            return operators._convolution_pointwise_.binary(residual, maps, *rest)
+        return operators._convolution_pointwise.binary(maps, residual, *rest)
 
     return convolution
 
@@ -124,7 +136,7 @@ def _folded(weight: Tensor, bias: Tensor | None, norm: dict[str, Any]) -> tuple[
     scale = scale if norm["weight"] is None else scale * norm["weight"]
     shift = scale * ((0 if bias is None else bias) - norm["running_mean"].double())
     shift = shift if norm["bias"] is None else shift + norm["bias"]
-    return (weight * scale[:, None, None, None]).float(), shift.float()
+    return weight * scale.float()[:, None, None, None], shift.float()
 
 
 def _other_term(addition: fx.Node, term: fx.Node) -> fx.Node | None:

@@ -31,9 +31,9 @@ def record(function: Callable[[Tensor], Any], example: Tensor) -> fx.Graph:
     return recorder.graph
 
 
-def runnable(graph: fx.Graph) -> Callable[..., Any]:
+def runnable(graph: fx.Graph) -> fx.GraphModule:
     constants = {str(n.target): n.meta["constant"] for n in graph.nodes if n.op == "get_attr"}
-    return fx.GraphModule(constants, graph).forward
+    return fx.GraphModule(constants, graph)
 
 
 def name_of(node: fx.Node) -> str:

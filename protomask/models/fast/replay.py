@@ -14,9 +14,10 @@ from torch import Tensor, fx
 from protomask.models.fast.attention import replace_attention
 from protomask.models.fast.class_token import drop_unread_tokens
 from protomask.models.fast.fusing import fuse
+from protomask.models.fast.onednn_graph import onednn_graph
 from protomask.models.fast.recording import form_of, name_of, record, runnable
 
-#: A map of more bytes an image belongs to the early layers.
+#: A convolution that gives more bytes an image belongs to the early layers.
 _LARGE_MAP = 2**20
 
 
@@ -27,7 +28,7 @@ def replayed(function: Callable[[Tensor], Any], example: Tensor) -> Callable[[Te
     single = record(function, example[:1]) if cut else None
     if single is None or [n.target for n in single.nodes] != [n.target for n in whole.nodes]:
         return _compiled(whole)
-    early, late = _compiled(_start(single, cut)), _compiled(_end(whole, cut))
+    early, late = _early(_start(single, cut), example[:1]), _compiled(_end(whole, cut))
 
     def in_stages(images: Tensor) -> Any:
         parts = [early(image) for image in images.split(1)]
@@ -36,11 +37,17 @@ def replayed(function: Callable[[Tensor], Any], example: Tensor) -> Callable[[Te
     return in_stages
 
 
+def _early(graph: fx.Graph, example: Tensor) -> Callable[..., Any]:
+    is_convolutional = not any(name_of(node) in ("linear", "matmul") for node in graph.nodes)
+    compiled = onednn_graph(runnable(graph), example) if is_convolutional else None
+    return _compiled(graph) if compiled is None else compiled
+
+
 def _compiled(graph: fx.Graph) -> Callable[..., Any]:
     drop_unread_tokens(graph)
     replace_attention(graph)
     fuse(graph)
-    return runnable(graph)
+    return runnable(graph).forward
 
 
 def _cut(graph: fx.Graph, count: int) -> int:
@@ -49,13 +56,13 @@ def _cut(graph: fx.Graph, count: int) -> int:
     large = [
         at
         for at, node in enumerate(nodes)
-        if node.op == "call_function" and form_of(node).nbytes > count * _LARGE_MAP
+        if name_of(node) == "conv2d" and form_of(node).nbytes > count * _LARGE_MAP
     ]
     sizes = {}
     for at in range(large[-1] + 1, len(nodes)) if large else ():
         if _starts_layer(nodes, at):
             handed = _handed(nodes, at)
-            if all(form_of(node).shape[:1] == (count,) for node in handed):
+            if all(_can_be_joined(form_of(node), count) for node in handed):
                 sizes[at] = sum(form_of(node).nbytes for node in handed)
             if len(sizes) == 6:
                 break
@@ -68,6 +75,12 @@ def _starts_layer(nodes: Sequence[fx.Node], at: int) -> bool:
     return is_first and any(name_of(user) in ("conv2d", "linear") for user in nodes[at].users)
 
 
+def _can_be_joined(form: Tensor, count: int) -> bool:
+    """Whether torch.cat of single images gives this shape and layout."""
+    is_dense = form.is_contiguous() or form.is_contiguous(memory_format=torch.channels_last)
+    return form.shape[:1] == (count,) and is_dense
+
+
 def _handed(nodes: Sequence[fx.Node], cut: int) -> list[fx.Node]:
     later = set(nodes[cut:])
     return [node for node in nodes[:cut] if not later.isdisjoint(node.users)]
@@ -78,7 +91,7 @@ def _start(graph: fx.Graph, cut: int) -> fx.Graph:
     copies: dict[fx.Node, fx.Node] = {}
     for node in nodes[:cut]:
         copies[node] = start.node_copy(node, copies.__getitem__)
-    start.output([copies[node] for node in _handed(nodes, cut)])
+    start.output(tuple(copies[node] for node in _handed(nodes, cut)))
     return start
 
 

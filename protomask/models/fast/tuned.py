@@ -1,5 +1,6 @@
 """The tuned inference path, for a model whose weights no longer change."""
 
+from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
@@ -12,7 +13,7 @@ from protomask.models.backbones.densenet import DenseNet
 from protomask.models.fast.dense_inference import DensePass
 from protomask.models.fast.folding import folded_copy
 from protomask.models.fast.replay import replayed
-from protomask.models.fast.threads import map_micro_batches
+from protomask.models.fast.threads import map_micro_batches, on_one_core_each
 from protomask.models.features import (
     Extractor,
     Features,
@@ -25,12 +26,17 @@ from protomask.models.features import (
 from protomask.models.hardware import exact_float32, no_autocast
 from protomask.models.heads import HeadForm
 from protomask.models.layout import Layout
-from protomask.models.passes import evaluating, probe_images, same
+from protomask.models.passes import evaluating, probe_images, quietly, same
 
 _MICRO_BATCH_PIXELS, _REPLAY_PIXELS = 16 * 32 * 32, 8 * 224 * 224
-#: A pass is recorded once this many pixels have come, which is about what recording costs.
-_WORTH_RECORDING = 16 * 224 * 224
+#: A pass is recorded once this many images, or pixels, of one shape have come. Fewer take less
+#: time than the recording does.
+_RECORD_AT_IMAGES, _RECORD_AT_PIXELS = 256, 16 * 224 * 224
+#: Each holds a copy of the weights, and a loader may bring any number of shapes.
+_MOST_REPLAYS = 4
 Pass = Callable[[Tensor], Features]
+#: An image's shape, and the extras.
+_Key = tuple[torch.Size, frozenset[str]]
 
 
 class _Sized(NamedTuple):
@@ -47,15 +53,15 @@ class TunedExtractor(Extractor):
         self, model: nn.Module, layout: Layout, dtype: torch.dtype = torch.float32
     ) -> None:
         super().__init__(model, layout)
-        self.dtype, self._pixels = dtype, 0
+        self.dtype, self._seen = dtype, Counter[torch.Size]()
         self._copies: dict[torch.device, nn.Module | None] = {}
         self._dense_passes: dict[torch.device, DensePass] = {}
-        self._replays: dict[Any, _Sized | None] = {}
+        self._replays: dict[_Key, _Sized | None] = {}
 
     def forward(
         self, images: Tensor, extras: Collection[str] = (), prepare: Prepare = unchanged
     ) -> Features:
-        self._pixels += images[:, 0].numel()
+        self._seen[images.shape[1:]] += len(images)
         with evaluating(self.model, self._parts), exact_float32(images.device):
             one_pass, size = self._fastest(images, frozenset(extras), prepare)
             one_pass = torch.no_grad()(one_pass)
@@ -82,16 +88,22 @@ class TunedExtractor(Extractor):
                 with torch.inference_mode(False), torch.no_grad():
                     self._dense_passes[device] = DensePass(self.model, self.dtype)
             return _Sized(partial(self._dense, self._dense_passes[device], extras), size)
-        exact_on_cpu = images.is_cpu and self.dtype == torch.float32
-        if exact_on_cpu and images.ndim == 4 and self._pixels >= _WORTH_RECORDING:
+        if images.is_cpu and images.ndim == 4 and self.dtype == torch.float32:
             key, wanted = (images.shape[1:], extras), _replay_batch(images)
-            replay = self._replays.get(key)
-            if key not in self._replays or (replay and 2 * replay.size <= wanted):
-                replay = self._replays[key] = self._replay(prepare(images[:3]), extras, wanted)
-            if replay:
+            if self._should_record(key, wanted):
+                self._replays[key] = self._replay(prepare(images[:3]), extras, wanted)
+            if replay := self._replays.get(key):
                 return replay
-        copy = self._copy(prepare(images[:2]))
+        copy = self._copies[device] if device in self._copies else self._copy(prepare(images[:2]))
         return _Sized(partial(self._eager, copy, self.dtype, extras), size)
+
+    def _should_record(self, key: _Key, size: int) -> bool:
+        if key in self._replays:  # again, if that was for much smaller batches
+            replay = self._replays[key]
+            return replay is not None and 2 * replay.size <= size
+        count, pixels = self._seen[key[0]], key[0][1:].numel()
+        is_worth_it = count >= _RECORD_AT_IMAGES or count * pixels >= _RECORD_AT_PIXELS
+        return is_worth_it and len(self._replays) < _MOST_REPLAYS
 
     def _eager(
         self, copy: nn.Module | None, dtype: torch.dtype, extras: Collection[str], images: Tensor
@@ -132,13 +144,18 @@ class TunedExtractor(Extractor):
         def one_pass(part: Tensor) -> Features:
             return rows_of(Features(*replay(full(part))), slice(len(part)))
 
-        # Recording fails on a branch, and some builds of PyTorch lack the operators.
-        with torch.inference_mode(False), torch.no_grad(), suppress(Exception):
-            plain = self._eager(None, torch.float32, extras, images)
+        @torch.inference_mode(False)
+        @torch.no_grad()
+        def make_replay() -> Callable[[Tensor], Any]:
             example = full(probe_images(images.shape[1:]))
             with no_autocast(images.device):
-                replay = replayed(lambda part: tuple(self._read(self.model, part, extras)), example)
-                found = one_pass(full(images))
+                return replayed(lambda part: tuple(self._read(self.model, part, extras)), example)
+
+        # Recording fails on a branch, and some builds of PyTorch lack the operators.
+        with torch.inference_mode(False), torch.no_grad(), suppress(Exception), quietly():
+            plain = self._eager(None, torch.float32, extras, images)
+            (replay,) = on_one_core_each(make_replay)
+            (found,) = on_one_core_each(torch.no_grad()(partial(one_pass, full(images))))
             if _agree(found, rows_of(plain, torch.arange(size) % len(images))):
                 return _Sized(one_pass, size)
         return None

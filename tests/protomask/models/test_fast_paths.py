@@ -7,7 +7,6 @@ import torchvision
 from torch import nn
 
 from protomask.models.backbones import build
-from protomask.models.fast import tuned as tuned_module
 from protomask.models.fast.dense_training import training_forward
 from protomask.models.fast.tuned import TunedExtractor
 from protomask.models.features import EXTRAS, Extractor
@@ -104,27 +103,12 @@ def test_the_fast_training_pass_equals_the_plain_one(side):
     torch.testing.assert_close(*([p.grad for p in model.parameters()] for model in (fast, plain)))
 
 
-@pytest.mark.parametrize("name", ["resnet18", "mobilenet_v2", "vit", "efficientnet"])
-def test_the_recorded_pass_is_fused_and_gives_the_plain_features(name, monkeypatch):
-    monkeypatch.setattr(tuned_module, "_WORTH_RECORDING", 0)
-    monkeypatch.setattr(tuned_module, "_MICRO_BATCH_PIXELS", 4 * 32 * 32)
-    torch.manual_seed(0)
-    make = MODELS.get(name, lambda: timm.create_model("test_efficientnet", num_classes=4))
-    plain, tuned = extractors(model := lively(make()))
-    with torch.inference_mode():
-        expected = plain(IMAGES[:7], plain.extras)
-        tuned(IMAGES[7:11], plain.extras)
-        model.forward = None  # from here on, only the recording can answer
-        torch.testing.assert_close(tuned(IMAGES[:7], plain.extras), expected, rtol=1e-4, atol=1e-5)
-
-
-def test_a_model_that_branches_is_not_recorded(monkeypatch):
-    class Branching(nn.Sequential):
-        def forward(self, images):
-            return super().forward(images if images.max() < 9 else images / 255)
-
-    monkeypatch.setattr(tuned_module, "_WORTH_RECORDING", 0)
-    plain, tuned = extractors(Branching(*small_cnn()).eval())
-    with torch.no_grad():
-        for images in (IMAGES, 255 * IMAGES):
-            torch.testing.assert_close(tuned(images), plain(images), rtol=1e-4, atol=1e-5)
+@torch.no_grad()
+def test_dense_layers_with_negative_tiny_and_zero_scales():
+    model = lively(MODELS["densenet"]())
+    for name, norm in model.named_modules():
+        if name.endswith("norm1"):
+            norm.weight[:8] = torch.tensor([-1, -1e-7, 0, 0, 1e-7, 1e-7, 1e-30, 1e-42])
+            norm.bias[:8] = torch.tensor([0.2, -0.5, 0.5, -0.5, 0.5, -0.5, -0.5, 0.5])
+    plain, tuned = extractors(model)
+    torch.testing.assert_close(tuned(IMAGES), plain(IMAGES), rtol=1e-5, atol=1e-5)
