@@ -5,6 +5,7 @@ layers have large weights and short kernels, which pay only over several images.
 recorded at both sizes, and the start of one recording is joined to the end of the other.
 """
 
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +17,7 @@ from protomask.models.fast.class_token import drop_unread_tokens
 from protomask.models.fast.fusing import fuse
 from protomask.models.fast.onednn_graph import onednn_graph
 from protomask.models.fast.recording import form_of, name_of, record, runnable
+from protomask.models.passes import same
 
 #: A convolution that gives more bytes an image belongs to the early layers.
 _LARGE_MAP = 2**20
@@ -38,9 +40,22 @@ def replayed(function: Callable[[Tensor], Any], example: Tensor) -> Callable[[Te
 
 
 def _early(graph: fx.Graph, example: Tensor) -> Callable[..., Any]:
-    is_convolutional = not any(name_of(node) in ("linear", "matmul") for node in graph.nodes)
-    compiled = onednn_graph(runnable(graph), example) if is_convolutional else None
-    return _compiled(graph) if compiled is None else compiled
+    """A oneDNN graph takes half the plain time. But for some mixes of layouts it has only slow
+    reference kernels, and it can misread a step that is in place, so it is tried first."""
+    plain = runnable(graph)
+    compiled = onednn_graph(plain, example)
+    if compiled is not None:
+        expected, plain_time = _timed(plain, example)
+        for _ in range(2):
+            found, taken = _timed(compiled, example)
+            if taken < plain_time and all(map(same, found, expected)):
+                return compiled
+    return _compiled(graph)
+
+
+def _timed(function: Callable[[Tensor], Any], example: Tensor) -> tuple[Any, float]:
+    start = time.perf_counter()
+    return function(example), time.perf_counter() - start
 
 
 def _compiled(graph: fx.Graph) -> Callable[..., Any]:

@@ -1,6 +1,7 @@
 """The recorded pass against the model itself. No fallback may hide a fault here."""
 
 import copy
+from types import SimpleNamespace
 
 import pytest
 import timm
@@ -82,16 +83,18 @@ def test_the_recording_alone_gives_the_plain_features(name, large_map, at_once, 
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("has_graphs", [True, False])
-def test_early_layers_take_one_image_and_late_ones_all(has_graphs, monkeypatch):
+@pytest.mark.parametrize("graphs", ["fast", "slow", "absent"])
+def test_early_layers_take_one_image_and_late_ones_all(graphs, monkeypatch):
     monkeypatch.setattr(replay, "_LARGE_MAP", 2**14)
-    if not has_graphs:
+    clock = iter([0, 2, 0, 1] if graphs == "fast" else [0, 2, 0, 9, 0, 9])
+    monkeypatch.setattr(replay, "time", SimpleNamespace(perf_counter=clock.__next__))
+    if graphs == "absent":
         monkeypatch.delattr(torch.jit, "trace")
     model = lively(MODELS["mobilenet_v2"]()).features
     fast = replay.replayed(model, PROBE)
     called = operators_of(fast, OTHERS)
     sizes = {shapes[0][0] for name, shapes in called if name == "mkldnn::_convolution_pointwise"}
-    assert sizes == ({4} if has_graphs else {1, 4})
+    assert sizes == ({4} if graphs == "fast" else {1, 4})
     assert not any("batch_norm" in name for name, _ in called)
     many = torch.cat([OTHERS, PROBE] * 10)  # two threads share the kernels
     close(torch.cat(map_micro_batches(torch.no_grad()(fast), many, 4)), model(many))
