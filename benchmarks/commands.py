@@ -1,41 +1,57 @@
-"""Whole commands, start-up included: help, a misspelt flag, and an evaluation run again.
+"""Whole commands: help, a misspelt flag, and an evaluation run again.
 
 Usage: python benchmarks/commands.py [flags of evaluate.py]
 """
 
-import statistics
 import subprocess
 import sys
 import tempfile
 
+import numpy as np
 from timing import seconds
 
+#: Prints the seconds that the command takes once its libraries are imported.
+AFTER_IMPORTS = """
+import contextlib, sys, time
+import protomask_cli.engine, protomask.evaluation.comparison, protomask.evaluation.outputs
+from protomask_cli.main import main
+with contextlib.suppress(ImportError):
+    import timm
+start = time.perf_counter()
+assert main(sys.argv[1:]) == 0
+print(time.perf_counter() - start)
+"""
 
-def run(*arguments: str, status: int = 0) -> float:
-    def work() -> None:
-        done = subprocess.run(
-            [sys.executable, "-m", "protomask_cli", *arguments], capture_output=True
-        )
-        assert done.returncode == status, done.stderr.decode()
 
-    return seconds(work)
+def quick(*arguments: str) -> float:
+    command = [sys.executable, "-m", "protomask_cli", "evaluate", *arguments]
+    return seconds(lambda: subprocess.run(command, capture_output=True))
+
+
+def evaluation(*flags: str) -> np.ndarray:
+    """Its seconds in all, and imports aside."""
+    command, printed = [sys.executable, "-c", AFTER_IMPORTS, "evaluate", *flags], []
+    whole = seconds(lambda: printed.append(subprocess.check_output(command)))
+    return np.array([whole, float(printed[0].splitlines()[-1])])
 
 
 def main(flags: list[str]) -> None:
-    for arguments, status in (("--help", 0), ("--ckp x", 2), ("--trainer.devics 2", 2)):
-        times = [run("evaluate", *arguments.split(), status=status) for _ in range(5)]
-        print(f"evaluate {arguments:<22}{statistics.median(times):8.2f} s")
-    if flags:
-        with tempfile.TemporaryDirectory() as scratch:
-            folders = ["--cache-dir", f"{scratch}/cache", "--out", f"{scratch}/out"]
-            command = ["evaluate", *flags, *folders]
-            print(f"{'first evaluation':<31}{(first := run(*command)):8.2f} s")
-            for name, more in (
-                ("the same again", []),
-                ("other settings", ["--settings.himplos.p", "30"]),
-            ):
-                again = statistics.median(run(*command, *more) for _ in range(3))
-                print(f"{name:<31}{again:8.2f} s {first / again:6.1f} x")
+    for arguments in ("--help", "--ckp x", "--trainer.devics 2"):
+        taken = np.median([quick(*arguments.split()) for _ in range(5)])
+        print(f"evaluate {arguments:<22}{taken:8.2f} s")
+    if not flags:
+        return
+    with tempfile.TemporaryDirectory() as scratch:
+        flags += ["--cache-dir", f"{scratch}/cache", "--out", f"{scratch}/out"]
+        times = {"first evaluation": evaluation(*flags)}
+        times["the same again"] = np.median([evaluation(*flags) for _ in range(3)], axis=0)
+        others = [evaluation(*flags, "--settings.himplos.p", p) for p in ("20", "30", "40")]
+        times["other settings"] = np.median(others, axis=0)
+    for name, (whole, inner) in times.items():
+        gain, inner_gain = times["first evaluation"] / (whole, inner)
+        print(
+            f"{name:<31}{whole:8.2f} s {gain:5.1f} x   imports aside {inner:7.2f} s {inner_gain:5.1f} x"
+        )
 
 
 if __name__ == "__main__":

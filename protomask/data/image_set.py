@@ -15,6 +15,7 @@ from torch import Tensor
 
 from protomask.data.fingerprints import image_fingerprints
 from protomask.data.images import read_image, to_rgb
+from protomask.data.stamps import stamp_of
 from protomask.data.transform import Transform
 from protomask.errors import InputError
 
@@ -94,6 +95,14 @@ class ImageSet:
                 with open(os.path.join(self.folder, name), "rb", buffering=0) as file:
                     digest.update(hashlib.sha256(file.read()).digest())
         return digest.hexdigest()
+
+    def stamp(self, indices: range) -> str | None:
+        """Of those images' files: while it stays the same, so does their `digest`."""
+        if self.folder is None:
+            return None
+        folder, names = os.path.abspath(self.folder), self.items[indices.start : indices.stop]
+        stamp = stamp_of([os.path.join(folder, name) for name in names])
+        return stamp and f"{self.jpeg_decoder}-{stamp}"
 
     def fingerprints(self, transform: Transform) -> Tensor:
         """Of the resized pixels, so that the same picture matches in any file format."""

@@ -1,10 +1,10 @@
 """Chunks of a set, and the one way in which a DataLoader is built."""
 
 import os
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -27,6 +27,17 @@ class Chunk(NamedTuple):
     cached: dict[str, Tensor] | None = None
 
 
+class Shelf(Protocol):
+    """Where chunks' features are kept, under a hash of the images."""
+
+    def load(self, key: str, needed: Collection[str] = ()) -> dict[str, Tensor] | None: ...
+
+    def key_of(self, stamp: str) -> str | None:
+        """The key that files with this stamp had."""
+
+    def note_key(self, stamp: str, key: str) -> None: ...
+
+
 @dataclass(frozen=True)
 class Chunking:
     """How sets become chunks. With `pixels`, even a cached chunk has its images."""
@@ -34,7 +45,9 @@ class Chunking:
     transform: Transform | None
     batch_size: int | None = None
     workers: int | None = None
-    look_up: Callable[[str], dict[str, Tensor] | None] | None = None
+    cache: Shelf | None = None
+    #: The extras without which a cached chunk is of no use.
+    needed: Collection[str] = ()
     pixels: bool = False
 
     @property
@@ -60,12 +73,25 @@ class Chunking:
         labels = key = cached = pixels = None
         if images.labels is not None:
             labels = torch.from_numpy(images.labels[part.start : part.stop])
-        if self.look_up and part:
-            key = images.digest(part)
-            cached = self.look_up(key)
+        if self.cache and part:
+            key, cached = self._look_up(self.cache, images, part)
         if part and (self.pixels or cached is None):
             pixels = images.load(part, self.transform)
         return Chunk(part.start, len(part), labels, pixels, key, cached)
+
+    def _look_up(
+        self, cache: Shelf, images: ImageSet, part: range
+    ) -> tuple[str, dict[str, Tensor] | None]:
+        """Files are read to be hashed only if they have been touched since an earlier run."""
+        stamp = images.stamp(part)
+        known = cache.key_of(stamp) if stamp else None
+        cached = cache.load(known, self.needed) if known else None
+        if known and cached:
+            return known, cached
+        key = images.digest(part)
+        if stamp and key != known and stamp == images.stamp(part):
+            cache.note_key(stamp, key)
+        return key, cache.load(key, self.needed)
 
 
 def batch_loader(

@@ -90,9 +90,9 @@ class Stream:
         batches, self._begun, start = self._begun or self._batches(chunking), None, 0
         for images, labels in batches:
             key = cached = None
-            if chunking.look_up:
+            if chunking.cache:
                 key = tensors_fingerprint([images])
-                cached = chunking.look_up(key)
+                cached = chunking.cache.load(key, chunking.needed)
             numbers = self._numbers(labels, len(images), start)
             yield Chunk(start, len(images), numbers, images, key, cached)
             start += len(images)

@@ -34,11 +34,9 @@ class LINe(ClippingDetector):
         weight, prototypes = self.head.weight.double().cpu().numpy(), statistics.class_means
         shapley = prototypes.cpu().numpy() * weight
         mask = shapley > np.percentile(shapley, self.pa, axis=1, keepdims=True)
-        ascending = np.sort(np.ascontiguousarray(weight.T), axis=1)
-        below = np.hstack([np.full((len(ascending), 1), np.finfo(np.float32).min), ascending])
-        dropped = counts_up_to_percentile(ascending, np.abs(shapley), self.pw)
-        cutoffs = below[np.arange(len(below)), dropped]
-        self.keep(mask=torch.from_numpy(mask).float(), cutoffs=torch.from_numpy(cutoffs))
+        sizes, pw = torch.from_numpy(np.abs(shapley)), torch.tensor(self.pw, dtype=torch.float64)
+        cutoffs = statistics.remembered(_cutoffs, torch.from_numpy(weight), sizes, pw)
+        self.keep(mask=torch.from_numpy(mask).float(), cutoffs=cutoffs)
         if self.smoothing:
             self.keep(prototypes=prototypes)
 
@@ -69,3 +67,11 @@ class LINe(ClippingDetector):
                 kept[rows] @ torch.gt(weight, self.cutoffs[label], out=pruned).mul_(weight).T
             )
         return logits
+
+
+def _cutoffs(weight: Tensor, sizes: Tensor, pw: Tensor) -> Tensor:
+    """By class and column, the largest weight that is dropped. `sizes` is |s|."""
+    ascending = np.sort(np.ascontiguousarray(weight.numpy().T), axis=1)
+    below = np.hstack([np.full((len(ascending), 1), np.finfo(np.float32).min), ascending])
+    dropped = counts_up_to_percentile(ascending, sizes.numpy(), float(pw))
+    return torch.from_numpy(below[np.arange(len(below)), dropped]).float()

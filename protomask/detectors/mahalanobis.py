@@ -27,7 +27,7 @@ class Mahalanobis(Detector):
 
     def fit(self, statistics: Statistics) -> None:
         mean = statistics.mean
-        whiten = whitening(statistics.within_class_covariance, mean)
+        whiten = statistics.remembered(whitening, statistics.within_class_covariance, mean)
         centres = (statistics.class_means - mean) @ whiten
         self.keep(torch.float64, mean=mean, whiten=whiten, centres=centres)
         self.keep(torch.float64, centre_squares=centres.square().sum(dim=1))

@@ -12,7 +12,7 @@ from protomask.data.transform import Transform
 from protomask.detectors.base import Detector, UnsuitedModelError
 from protomask.detectors.logit import needs_gradient, reads_level
 from protomask.detectors.scores import as_scores
-from protomask.detectors.statistics import KINDS, Statistics
+from protomask.detectors.statistics import KINDS, Memory, Statistics
 from protomask.errors import InputError, some, unknown, warn
 from protomask.models.features import EXTRAS, Extractor, Features
 from protomask.models.hardware import device_of, exact_float32, float64_device, no_autocast
@@ -77,8 +77,10 @@ class Panel(nn.Module):
         self.follow_model()
         return self
 
-    def new_statistics(self, classes: Sequence[str] | None = None) -> Statistics:
-        return Statistics(self.extractor.head, self.needs, classes)
+    def new_statistics(
+        self, classes: Sequence[str] | None = None, memory: Memory | None = None
+    ) -> Statistics:
+        return Statistics(self.extractor.head, self.needs, classes, memory=memory)
 
     def fit(self, statistics: Statistics) -> None:
         self._warn_of_gaps()

@@ -13,7 +13,8 @@ from protomask.models.features import Features
 class RMDS(Mahalanobis):
     def fit(self, statistics: Statistics) -> None:
         super().fit(statistics)
-        self.keep(torch.float64, background=whitening(statistics.covariance, statistics.mean))
+        background = statistics.remembered(whitening, statistics.covariance, statistics.mean)
+        self.keep(torch.float64, background=background)
 
     def forward(self, features: Features) -> Tensor:
         white = (features.pooled.double() - self.mean) @ self.background

@@ -1,7 +1,7 @@
 """What detectors know of the training set: streamed, of bounded size, and mergeable."""
 
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -20,6 +20,8 @@ from protomask.models.heads import Head
 KINDS = frozenset({"means", "percentiles", "covariance", "unit", "sample"})
 SAMPLE_SIZE = 50_000
 _BLOCK = 512
+#: Takes a pure function and its tensors, and gives its result, perhaps from an earlier run.
+Memory = Callable[..., Tensor]
 
 
 class Statistics:
@@ -31,9 +33,11 @@ class Statistics:
         needs: Collection[str] = KINDS,
         classes: Sequence[str] | None = None,
         sample_size: int = SAMPLE_SIZE,
+        memory: Memory | None = None,
     ) -> None:
         (count, width), device = head.weight.shape, head.weight.device
         self._head, self._needs, self._classes = head, frozenset(needs), classes
+        self._memory = memory
         # The last row collects images that came without a label.
         shapes = {"counts": (count + 1,), "sums": (count + 1, width), "squares": (width,)}
         shapes["correct"] = (1,)
@@ -46,7 +50,9 @@ class Statistics:
         self._minimum = torch.full((), torch.inf, device=device)
         self._histogram = Histogram(device) if "percentiles" in needs else None
         self._sample = Sample(sample_size) if "sample" in needs else None
-        self._unit = Statistics(head, {"covariance"}, classes) if "unit" in needs else None
+        self._unit = None
+        if "unit" in needs:
+            self._unit = Statistics(head, {"covariance"}, classes, memory=memory)
 
     def update(self, features: Features, labels: Tensor | None, start: int) -> None:
         """Add a batch whose first image stands at `start` in the set. Nothing waits on a GPU."""
@@ -163,6 +169,10 @@ class Statistics:
         self._require("percentiles", self._histogram is not None)
         assert self._histogram is not None
         return self._histogram.percentile(percent) or self._histogram.percentile(percent, True)
+
+    def remembered(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+        """`function(*arguments)`, for a costly step of a fit. A run with a cache does it once."""
+        return self._memory(function, *arguments) if self._memory else function(*arguments)
 
     def check_accuracy(self) -> None:
         if labelled := int(self._totals["counts"][:-1].sum()):

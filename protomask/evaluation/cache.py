@@ -2,7 +2,8 @@
 
 A folder stands for a model (weights, transform, precision); each file in it holds one chunk of
 images and is named by their hash. Files appear atomically, so a killed run
-loses one chunk at most, and runs that share the cache need no lock.
+loses one chunk at most, and runs that share the cache need no lock. Beside the chunks, `stamps/`
+leads from untouched image files to their hash, and `fits/` holds the costly steps of fitting.
 """
 
 import contextlib
@@ -12,8 +13,9 @@ import os
 import re
 import shutil
 import zlib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +23,12 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
+from protomask.data.fingerprints import tensors_fingerprint
 from protomask.errors import warn
 from protomask.files import write
 
 FORMAT_VERSION = 2
+_WORTH_REMEMBERING = 10**6
 
 
 def cache_root(given: str | os.PathLike[str] | None = None) -> Path:
@@ -51,6 +55,28 @@ class FeatureCache:
         stored = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
         stored["checksum"] = torch.tensor(_checksum(stored))
         self._write(f"{key}.safetensors", safetensors.torch.save(stored))
+
+    def key_of(self, stamp: str) -> str | None:
+        try:
+            key = (self.folder / "stamps" / stamp).read_text(encoding="ascii")
+        except (OSError, ValueError):
+            return None
+        return key if re.fullmatch("[0-9a-f]{64}", key) else None
+
+    def note_key(self, stamp: str, key: str) -> None:
+        with contextlib.suppress(OSError):  # this may be a loader's worker; `save` will warn
+            write(self.folder / "stamps" / stamp, key)
+
+    def remembered(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
+        """`function(*arguments)`, filed under the arguments' content if they are large."""
+        if sum(argument.numel() for argument in arguments) < _WORTH_REMEMBERING:
+            return function(*arguments)
+        name = f"{function.__name__}-{version('protomask')}-{tensors_fingerprint(arguments)}"
+        if stored := self.load(f"fits/{name}", ["result"]):
+            return stored["result"].to(arguments[0].device, copy=True)
+        result = function(*arguments).contiguous()  # as it will be when it is read
+        self.save(f"fits/{name}", {"result": result})
+        return result
 
     def take_over(self, other: "FeatureCache") -> None:
         """Share the chunks of a model that is known to give the same features."""
@@ -93,7 +119,7 @@ def entries(root: Path) -> Iterator[Entry]:
     for folder in sorted(root.glob("features-*")):
         if re.fullmatch(r"features-[0-9a-f]{32}", folder.name) and folder.is_dir():
             files = list(folder.glob("*.safetensors"))
-            size = sum(file.stat().st_size for file in files)
+            size = sum(file.stat().st_size for file in (*files, *folder.glob("*/*")))
             yield Entry(folder, str(_notes(folder).get("model", "unknown")), len(files), size)
 
 

@@ -140,9 +140,9 @@ class Evaluator:
         # On small images the extras are cheap, and spare a second pass for another detector.
         ahead = cache and (needed or self.all_extras or max(self.backbone.input_shape) <= 64)
         steps = Steps(panel, cache, keep_features, EXTRAS if ahead else ())
-        look_up = partial(cache.load, needed=needed) if cache else None
-        chunking = Chunking(transform, self.batch_size, self.workers, look_up)
-        new_statistics = partial(panel.new_statistics, self.classes)
+        chunking = Chunking(transform, self.batch_size, self.workers, cache, needed)
+        memory = cache.remembered if cache else None
+        new_statistics = partial(panel.new_statistics, self.classes, memory)
         if train is None:
             statistics, fitted_on = new_statistics(), torch.empty(0, dtype=torch.int64)
             panel.fit(statistics)

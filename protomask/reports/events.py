@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from PIL import Image
+from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
@@ -14,6 +14,7 @@ from protomask.reports.outcome import Outcome
 from protomask.reports.plots import counts, shared_bins
 from protomask.reports.table_pictures import table_pictures
 from protomask.reports.tables import Table
+from protomask.reports.templates import png
 
 _SCALARS = ("fpr95", "auroc", "fpr95_ood_positive", "aupr_in", "aupr_out")
 
@@ -37,7 +38,12 @@ def add_pictures(
     writer: SummaryWriter, kind: str, pictures: Mapping[str, Image.Image], step: int
 ) -> None:
     for name, image in pictures.items():
-        writer.add_image(f"{kind}/{safe_label(name)}", np.asarray(image), step, dataformats="HWC")
+        # add_image would take each picture through floats, and compress it far more slowly.
+        encoded = Summary.Image(
+            height=image.height, width=image.width, colorspace=3, encoded_image_string=png(image)
+        )
+        value = Summary.Value(tag=f"{kind}/{safe_label(name)}", image=encoded)
+        writer._get_file_writer().add_summary(Summary(value=[value]), step)
 
 
 def write_events(

@@ -19,6 +19,11 @@ def render(name: str, **values: Any) -> str:
     return environment.get_template(name).render(**values)
 
 
+def png(image: Image.Image) -> bytes:
+    buffer = io.BytesIO()
+    image.save(buffer, "PNG", compress_level=3)
+    return buffer.getvalue()
+
+
 def _embed(image: Image.Image) -> str:
-    image.save(buffer := io.BytesIO(), "PNG", compress_level=3)
-    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return "data:image/png;base64," + base64.b64encode(png(image)).decode()

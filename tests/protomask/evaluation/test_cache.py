@@ -1,3 +1,4 @@
+import os
 import re
 import shutil
 from pathlib import Path
@@ -7,6 +8,10 @@ import pytest
 import torch
 from PIL import Image
 
+from protomask.data import stamps
+from protomask.data.image_set import ImageSet
+from protomask.detectors import line
+from protomask.evaluation import cache
 from protomask.models.backbones.densenet import DenseNet
 from protomask.models.fast.tuned import TunedExtractor
 from tests.helpers import ROOT, finish, killed_at, read_csv, start, stripes
@@ -51,6 +56,62 @@ def test_nothing_stale_is_used(extracted):
     assert extracted() == ALL
 
 
+@pytest.fixture
+def hashed(monkeypatch):
+    """Counts the files that are hashed. All count as old enough for a stamp."""
+    counts, digest = [], ImageSet.digest
+
+    def counting(images, part):
+        counts.append(len(part) * (images.folder is not None))
+        return digest(images, part)
+
+    monkeypatch.setattr(ImageSet, "digest", counting)
+    monkeypatch.setattr(stamps, "_SETTLED_NANOSECONDS", 0)
+    return counts
+
+
+@pytest.mark.skipif(os.name != "posix", reason="files have no change time")
+def test_untouched_files_are_not_hashed_again_but_a_disguised_change_is_seen(extracted, hashed):
+    Image.fromarray(stripes(1, 0)[0]).save(changed := Path("noise/009.bmp"))
+    assert extracted() == ALL + 1 and sum(hashed) >= 18
+    hashed.clear()
+    assert extracted() == 0 and sum(hashed) == 0
+
+    before = changed.stat()
+    with changed.open("r+b") as file:  # the same name, inode, size and date
+        file.seek(-3, os.SEEK_END)
+        file.write(b"\1\2\3")
+    os.utime(changed, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert extracted() == 18 and sum(hashed) == 18
+
+    changed.touch()
+    assert extracted() == 0 and sum(hashed) == 36
+    for content in (b"", b"\xff", b"0" * 64, b"../model"):
+        for stamp in Path("cache").glob("*/stamps/*"):
+            stamp.write_bytes(content)
+        assert extracted() == 0
+
+
+def test_a_file_that_was_just_written_has_no_stamp(monkeypatch):
+    (path := Path("new.png")).write_text("a second write might get the same time")
+    monkeypatch.setattr(stamps.time, "time_ns", lambda: path.stat().st_ctime_ns + 10**9)
+    assert stamps.stamp_of([str(path)]) is None
+
+
+def test_the_costly_steps_of_a_fit_are_done_once(extracted, monkeypatch):
+    def scores(*flags):
+        extracted("--detectors", "line", "mahalanobis", *flags)
+        return [np.load(f"out/scores/{name}/id.npy") for name in ("line", "mahalanobis")]
+
+    changes = [(), ("--settings.line.pw", 40), ("--train-limit", 60)]
+    expected = [scores(*flags) for flags in changes]
+    monkeypatch.setattr(cache, "_WORTH_REMEMBERING", 0)
+    np.testing.assert_allclose([scores(*flags) for flags in changes], expected, rtol=1e-9)
+    monkeypatch.delattr(torch.linalg, "eigh")
+    monkeypatch.delattr(line, "counts_up_to_percentile")
+    np.testing.assert_allclose([scores(*flags) for flags in changes], expected, rtol=1e-9)
+
+
 def test_a_damaged_or_unwritable_cache_only_costs_time(extracted):
     extracted()
     first = read_csv("out/results.csv")
@@ -65,7 +126,7 @@ def test_a_damaged_or_unwritable_cache_only_costs_time(extracted):
 
 def test_a_killed_extraction_carries_on(world, extracted):
     flags = ["--ood", "noise", "--detectors", "himplos", "--batch-size", 10]
-    killed_at(6, "os:fsync", "evaluate", *world.model, *flags)  # the notes, then four chunks
+    killed_at(5, "safetensors.torch:save", "evaluate", *world.model, *flags)
     assert extracted("--batch-size", 10) == ALL - 40
     resumed = np.load("out/scores/himplos/id.npy")
     extracted("--batch-size", 10, "--no-cache")
@@ -81,7 +142,7 @@ def test_two_runs_at_once_share_one_cache(world):
         output, _ = other.communicate()
     assert other.returncode == 0, output
     assert read_csv("a/results.csv") == read_csv("b/results.csv")
-    assert len(list(Path("cache").glob("*/*"))) == 90 + 45 + 23 + 17 + 1
+    assert len(list(Path("cache").glob("*/*.*"))) == 90 + 45 + 23 + 17 + 1
 
 
 def test_the_cache_is_listed_and_cleared(extracted, cli):
