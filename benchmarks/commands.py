@@ -49,9 +49,8 @@ def main(flags: list[str]) -> None:
         times["other settings"] = np.median(others, axis=0)
     for name, (whole, inner) in times.items():
         gain, inner_gain = times["first evaluation"] / (whole, inner)
-        print(
-            f"{name:<31}{whole:8.2f} s {gain:5.1f} x   imports aside {inner:7.2f} s {inner_gain:5.1f} x"
-        )
+        aside = f"imports aside {inner:7.2f} s {inner_gain:5.1f} x"
+        print(f"{name:<31}{whole:8.2f} s {gain:5.1f} x   {aside}")
 
 
 if __name__ == "__main__":

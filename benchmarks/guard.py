@@ -24,7 +24,9 @@ def main(ckpt: str, rounds: int = 61) -> None:
     }
     for size in (1, 16):
         images = torch.randn(size, 3, 32, 32)
-        rivals = {"bare model": model} | guards
+        laid_out = images.contiguous(memory_format=torch.channels_last)
+        rivals = {"bare model": model, "bare, channels last": lambda _, x=laid_out: model(x)}
+        rivals |= guards
         print(f"Batch {size}")
         race({n: timed(lambda f=f, x=images: f(x)) for n, f in rivals.items()}, rounds, size)
 

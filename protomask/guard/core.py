@@ -18,6 +18,7 @@ from protomask.guard.doubts import profile_of, warn_of_doubts
 from protomask.guard.identity import Identity
 from protomask.guard.thresholds import Thresholds
 from protomask.models.backbones import Description
+from protomask.models.fast.channels_last import gains_by_channels_last
 from protomask.models.hardware import device_of, moved
 from protomask.models.passes import MODEL_ERRORS
 
@@ -56,6 +57,9 @@ class Core(nn.Module):
         #: By OOD set that calibration tried: its images, the share rejected, and its interval.
         self.catches: dict[str, dict[str, float]] = {}
         self.identity = Identity(panel.extractor, self.input_shape)
+        answer = self.identity.answer
+        if answer and gains_by_channels_last(panel.extractor, self.input_shape, answer[0]):
+            panel.extractor.channels_last = self.input_shape
 
     @classmethod
     def fitted(

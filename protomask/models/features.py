@@ -79,6 +79,8 @@ class Extractor(nn.Module):
         super().__init__()
         self.model, self.layout = model, layout
         self._parts = list(model.modules())
+        #: On a CPU, images of this shape are handed to the model in that memory layout.
+        self.channels_last: tuple[int, ...] | None = None
         with evaluating(model):
             self.head = Head.of(model, layout.head, device_of(model))
 
@@ -95,6 +97,8 @@ class Extractor(nn.Module):
         with evaluating(self.model, self._parts), exact_float32(images.device):
             if torch.compiler.is_exporting():
                 return self._read(self.model, prepare(images), extras)
+            if images.is_cpu and images.shape[1:] == self.channels_last:
+                images = images.contiguous(memory_format=torch.channels_last)
             parts = split_by_size(images, _FORWARD_VALUES) if images.is_cpu else [images]
             return joined([self._read(self.model, prepare(part), extras) for part in parts])
 

@@ -14,6 +14,7 @@ import protomask
 from protomask import InputError
 from protomask.data.transform import CIFAR
 from protomask.detectors import LATER, PAPER
+from protomask.models.backbones import build
 from tests.helpers import colour_images, float_batches, lively, small_cnn
 
 TRAIN, HELD_OUT = float_batches(96, 0), float_batches(59, 1)
@@ -166,3 +167,22 @@ def test_threads_do_not_see_each_others_features():
 def test_catalyst_refuses_a_model_without_feature_maps():
     with pytest.raises(InputError, match="last feature map"):
         protomask.fit(MODELS["timm vit"](), float_batches(6, 0, side=32), "catalyst")
+
+
+class Viewing(nn.Module):
+    def forward(self, maps):
+        return maps.view(len(maps), -1).view_as(maps)
+
+
+@pytest.mark.parametrize("views", [False, True])
+def test_images_go_channels_last_through_a_deep_model_that_can_take_it(views):
+    torch.manual_seed(0)
+    model, layouts = lively(build("densenet", 3, 22)), []
+    if views:
+        model.features.add_module("view", Viewing())
+    guard = calibrated(model, "energy")
+    model.register_forward_pre_hook(lambda _, given: layouts.append(given[0].is_contiguous()))
+    images = IMAGES[:6].contiguous()
+    scores = guard(images).score
+    assert layouts == [views]
+    torch.testing.assert_close(scores, model(images).logsumexp(1).double(), rtol=1e-5, atol=1e-6)
