@@ -1,52 +1,34 @@
-"""Attention as one oneDNN kernel. PyTorch's own multiplies with MKL, which is slow on AMD."""
+"""Attention spelt out as the steps that a oneDNN graph joins into one kernel.
 
-from collections.abc import Callable
-from functools import cache
+PyTorch's own kernel multiplies with MKL, which runs at half speed on AMD's cores.
+"""
 
 import torch
-from torch import Tensor, fx, nn
+from torch import Tensor, fx
 
-from protomask.models.fast.onednn_graph import onednn_graph
 from protomask.models.fast.recording import arguments_of, form_of, name_of
 
-#: This kernel may hold a head's scores whole, which PyTorch's own never does.
+#: The steps may hold a head's scores whole, which PyTorch's kernel never does.
 _MOST_TOKENS = 640
 
 
-def replace_attention(graph: fx.Graph) -> None:
-    kernel_for = cache(_kernel)  # the blocks of a transformer share one
-    for node in graph.nodes:
-        if name_of(node) == "scaled_dot_product_attention" and _is_plain(node):
-            shape, scale = form_of(node).shape, arguments_of(node)["scale"]
-            strides = tuple(form_of(source).stride() for source in node.all_input_nodes)
-            kernel = kernel_for(shape, strides, shape[-1] ** -0.5 if scale is None else scale)
-            if kernel:
-                node.target, node.args, node.kwargs = kernel, node.args[:3], {}
+def plain_attention(graph: fx.Graph) -> list[fx.Node]:
+    """Those with no mask, as in a ViT."""
+    nodes = (node for node in graph.nodes if name_of(node) == "scaled_dot_product_attention")
+    return list(filter(_is_plain, nodes))
 
 
-class _Attention(nn.Module):
-    """Written as oneDNN's pattern has it."""
-
-    def __init__(self, scale: float) -> None:
-        super().__init__()
-        self.divisor = 1 / scale
-
-    def forward(self, queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
-        scores = queries @ keys.transpose(-1, -2) / self.divisor
-        return scores.softmax(-1) @ values
+def spell_out_attention(graph: fx.Graph) -> None:
+    for node in plain_attention(graph):
+        scale = arguments_of(node)["scale"]
+        divisor = form_of(node).shape[-1] ** 0.5 if scale is None else 1 / scale
+        node.target, node.args, node.kwargs = _attention, (*node.args[:3], divisor), {}
 
 
-def _kernel(
-    shape: torch.Size, strides: tuple[tuple[int, ...], ...], scale: float
-) -> Callable[..., Tensor] | None:
-    example = (torch.empty_strided(shape, stride).zero_() for stride in strides)
-    compiled = onednn_graph(_Attention(scale), *example)
-
-    def attention(queries: Tensor, keys: Tensor, values: Tensor) -> Tensor:
-        assert compiled is not None
-        return compiled(queries, keys, values).transpose(1, 2).contiguous().transpose(1, 2)
-
-    return None if compiled is None else attention
+def _attention(queries: Tensor, keys: Tensor, values: Tensor, divisor: float) -> Tensor:
+    scores = queries @ keys.transpose(-1, -2) / divisor
+    mixed = scores.softmax(-1) @ values
+    return mixed.permute(0, 2, 1, 3).contiguous().transpose(1, 2)  # PyTorch's layout
 
 
 def _is_plain(node: fx.Node) -> bool:
@@ -54,6 +36,5 @@ def _is_plain(node: fx.Node) -> bool:
     if given["attn_mask"] is not None or given["dropout_p"] or given["is_causal"]:
         return False
     shapes = [form_of(source).shape for source in node.all_input_nodes]
-    is_usual = form.ndim == 4 and form.transpose(1, 2).is_contiguous()
-    is_exact = form.dtype == torch.float32
-    return shapes == 3 * [form.shape] and is_usual and is_exact and form.shape[2] <= _MOST_TOKENS
+    is_usual = form.ndim == 4 and form.dtype == torch.float32
+    return is_usual and shapes == 3 * [form.shape] and form.shape[2] <= _MOST_TOKENS

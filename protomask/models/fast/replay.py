@@ -5,62 +5,45 @@ layers have large weights and short kernels, which pay only over several images.
 recorded at both sizes, and the start of one recording is joined to the end of the other.
 """
 
-import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import torch
 from torch import Tensor, fx
 
-from protomask.models.fast.attention import replace_attention
+from protomask.models.fast.attention import plain_attention
 from protomask.models.fast.class_token import drop_unread_tokens
 from protomask.models.fast.fusing import fuse
-from protomask.models.fast.onednn_graph import onednn_graph
+from protomask.models.fast.onednn_graph import Piece, onednn_graph
 from protomask.models.fast.recording import form_of, name_of, record, runnable
-from protomask.models.passes import same
 
 #: A convolution that gives more bytes an image belongs to the early layers.
 _LARGE_MAP = 2**20
 
 
-def replayed(function: Callable[[Tensor], Any], example: Tensor) -> Callable[[Tensor], Any]:
+def replayed(function: Piece, example: Tensor) -> Piece:
     """`function`, for input like `example`. It raises if that branches on a tensor's values."""
     whole = record(function, example)
     cut = _cut(whole, len(example))
     single = record(function, example[:1]) if cut else None
     if single is None or [n.target for n in single.nodes] != [n.target for n in whole.nodes]:
-        return _compiled(whole)
-    early, late = _early(_start(single, cut), example[:1]), _compiled(_end(whole, cut))
+        drop_unread_tokens(whole)
+        return _as_graph(whole, example) if plain_attention(whole) else _fused(whole)
+    early, late = _as_graph(_start(single, cut), example[:1]), _fused(_end(whole, cut))
 
-    def in_stages(images: Tensor) -> Any:
+    def in_stages(images: Tensor) -> tuple[Tensor, ...]:
         parts = [early(image) for image in images.split(1)]
         return late(*map(torch.cat, zip(*parts, strict=True)))
 
     return in_stages
 
 
-def _early(graph: fx.Graph, example: Tensor) -> Callable[..., Any]:
-    """A oneDNN graph takes half the plain time. But for some mixes of layouts it has only slow
-    reference kernels, and it can misread a step that is in place, so it is tried first."""
-    plain = runnable(graph)
-    compiled = onednn_graph(plain, example)
-    if compiled is not None:
-        expected, plain_time = _timed(plain, example)
-        for _ in range(2):
-            found, taken = _timed(compiled, example)
-            if taken < plain_time and all(map(same, found, expected)):
-                return compiled
-    return _compiled(graph)
+def _as_graph(graph: fx.Graph, example: Tensor) -> Piece:
+    """Only for large maps and for attention. Elsewhere it gains less than its making costs."""
+    compiled = onednn_graph(graph, example)
+    return _fused(graph) if compiled is None else compiled
 
 
-def _timed(function: Callable[[Tensor], Any], example: Tensor) -> tuple[Any, float]:
-    start = time.perf_counter()
-    return function(example), time.perf_counter() - start
-
-
-def _compiled(graph: fx.Graph) -> Callable[..., Any]:
-    drop_unread_tokens(graph)
-    replace_attention(graph)
+def _fused(graph: fx.Graph) -> Callable[..., tuple[Tensor, ...]]:
     fuse(graph)
     return runnable(graph).forward
 

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
@@ -31,7 +32,7 @@ from protomask.models.passes import evaluating, probe_images, quietly, same
 _MICRO_BATCH_PIXELS, _REPLAY_PIXELS = 16 * 32 * 32, 8 * 224 * 224
 #: A pass is recorded once this many images, or pixels, of one shape have come. Fewer take less
 #: time than the recording does.
-_RECORD_AT_IMAGES, _RECORD_AT_PIXELS = 256, 16 * 224 * 224
+_RECORD_AT_IMAGES, _RECORD_AT_PIXELS = 256, 64 * 224 * 224
 #: Each holds a copy of the weights, and a loader may bring any number of shapes.
 _MOST_REPLAYS = 4
 Pass = Callable[[Tensor], Features]
@@ -54,6 +55,10 @@ class TunedExtractor(Extractor):
     ) -> None:
         super().__init__(model, layout)
         self.dtype, self._seen = dtype, Counter[torch.Size]()
+        layers = [part for part in self._parts if isinstance(part, nn.Conv2d | nn.Linear)]
+        self._is_convolutional = 2 * sum(isinstance(part, nn.Conv2d) for part in layers) > len(
+            layers
+        )
         self._copies: dict[torch.device, nn.Module | None] = {}
         self._dense_passes: dict[torch.device, DensePass] = {}
         self._replays: dict[_Key, _Sized | None] = {}
@@ -89,13 +94,21 @@ class TunedExtractor(Extractor):
                     self._dense_passes[device] = DensePass(self.model, self.dtype)
             return _Sized(partial(self._dense, self._dense_passes[device], extras), size)
         if images.is_cpu and images.ndim == 4 and self.dtype == torch.float32:
-            key, wanted = (images.shape[1:], extras), _replay_batch(images)
+            key, wanted = (images.shape[1:], extras), self._replay_batch(images)
             if self._should_record(key, wanted):
                 self._replays[key] = self._replay(prepare(images[:3]), extras, wanted)
             if replay := self._replays.get(key):
                 return replay
         copy = self._copies[device] if device in self._copies else self._copy(prepare(images[:2]))
         return _Sized(partial(self._eager, copy, self.dtype, extras), size)
+
+    def _replay_batch(self, images: Tensor) -> int:
+        """A convolutional network takes more, as its replay splits the early layers itself."""
+        size = _micro_batch(images)
+        if self._is_convolutional:
+            size = max(min(_REPLAY_PIXELS // images.shape[2:].numel(), 16), size)
+        for_each_core = -(-len(images) // torch.get_num_threads())
+        return max(min(size, for_each_core), 1)
 
     def _should_record(self, key: _Key, size: int) -> bool:
         if key in self._replays:  # again, if that was for much smaller batches
@@ -132,24 +145,30 @@ class TunedExtractor(Extractor):
                     self._copies[images.device] = copy
         return self._copies[images.device]
 
-    def _replay(self, images: Tensor, extras: Collection[str], size: int) -> _Sized | None:
+    def _replay(self, images: Tensor, extras: frozenset[str], size: int) -> _Sized | None:
         """It is recorded on a probe, and then has to give the plain features of `images`."""
         if any(part._forward_hooks or part._forward_pre_hooks for part in self._parts):
             return None  # a replay would not call them
+
+        columns = ["pooled", "logits", *(extras & self.extras)]
+
+        def read(part: Tensor) -> tuple[Tensor, ...]:
+            return attrgetter(*columns)(self._read(self.model, part, extras))
 
         def full(part: Tensor) -> Tensor:
             part = part if len(part) == size else part[torch.arange(size) % len(part)]
             return part.contiguous(memory_format=torch.channels_last)
 
         def one_pass(part: Tensor) -> Features:
-            return rows_of(Features(*replay(full(part))), slice(len(part)))
+            found = dict(zip(columns, replay(full(part)), strict=True))
+            return rows_of(Features(**found), slice(len(part)))
 
         @torch.inference_mode(False)
         @torch.no_grad()
         def make_replay() -> Callable[[Tensor], Any]:
             example = full(probe_images(images.shape[1:]))
             with no_autocast(images.device):
-                return replayed(lambda part: tuple(self._read(self.model, part, extras)), example)
+                return replayed(read, example)
 
         # Recording fails on a branch, and some builds of PyTorch lack the operators.
         with torch.inference_mode(False), torch.no_grad(), suppress(Exception), quietly():
@@ -173,12 +192,6 @@ def _laid_out(images: Tensor, copy: nn.Module | None) -> Tensor:
 
 def _micro_batch(images: Tensor) -> int:
     return max(_MICRO_BATCH_PIXELS // images.shape[2:].numel(), 2) if images.ndim == 4 else 256
-
-
-def _replay_batch(images: Tensor) -> int:
-    """A replay takes more, as it splits its early layers itself; but every core gets some."""
-    size = max(min(_REPLAY_PIXELS // images.shape[2:].numel(), 16), _micro_batch(images))
-    return max(min(size, -(-len(images) // torch.get_num_threads())), 1)
 
 
 def _map(function: Callable[[Tensor], Any], images: Tensor, size: int) -> list[Any]:

@@ -11,7 +11,7 @@ import torchvision
 from torch import nn
 
 from protomask.models.backbones import build
-from protomask.models.fast import replay, tuned, winograd
+from protomask.models.fast import onednn_graph, replay, tuned, winograd
 from protomask.models.fast.recording import UnrecordableError
 from protomask.models.fast.threads import map_micro_batches
 from protomask.models.features import Extractor
@@ -24,6 +24,7 @@ pytestmark = [
 ]
 IMAGES = torch.randn(19, 3, 32, 32, generator=torch.Generator().manual_seed(0))
 PROBE, OTHERS = IMAGES[:8].contiguous(memory_format=torch.channels_last).split(4)
+MANY = torch.cat([OTHERS, PROBE] * 10)
 MODELS = {
     "resnet18": lambda: build("resnet18", 4),
     "mobilenet_v2": lambda: torchvision.models.mobilenet_v2(num_classes=4),
@@ -83,30 +84,44 @@ def test_the_recording_alone_gives_the_plain_features(name, large_map, at_once, 
     torch.testing.assert_close(model.state_dict(), before, rtol=0, atol=0)
 
 
+def replay_of(model):
+    fast = replay.replayed(lambda images: (model(images),), PROBE)
+    return torch.no_grad()(lambda images: fast(images)[0])
+
+
+def make_graphs(state, monkeypatch):
+    """oneDNN graphs are fast, slow or absent, whatever this machine's clock would say."""
+    clock = iter([0, 2, 0, 1] if state == "fast" else [0, 2, 0, 9, 0, 9])
+    monkeypatch.setattr(onednn_graph, "time", SimpleNamespace(perf_counter=clock.__next__))
+    if state == "absent":
+        monkeypatch.delattr(torch.jit, "trace")
+
+
 @pytest.mark.parametrize("graphs", ["fast", "slow", "absent"])
 def test_early_layers_take_one_image_and_late_ones_all(graphs, monkeypatch):
     monkeypatch.setattr(replay, "_LARGE_MAP", 2**14)
-    clock = iter([0, 2, 0, 1] if graphs == "fast" else [0, 2, 0, 9, 0, 9])
-    monkeypatch.setattr(replay, "time", SimpleNamespace(perf_counter=clock.__next__))
-    if graphs == "absent":
-        monkeypatch.delattr(torch.jit, "trace")
-    model = lively(MODELS["mobilenet_v2"]()).features
-    fast = replay.replayed(model, PROBE)
+    make_graphs(graphs, monkeypatch)
+    fast = replay_of(model := lively(MODELS["mobilenet_v2"]()).features)
     called = operators_of(fast, OTHERS)
     sizes = {shapes[0][0] for name, shapes in called if name == "mkldnn::_convolution_pointwise"}
     assert sizes == ({4} if graphs == "fast" else {1, 4})
     assert not any("batch_norm" in name for name, _ in called)
-    many = torch.cat([OTHERS, PROBE] * 10)  # two threads share the kernels
-    close(torch.cat(map_micro_batches(torch.no_grad()(fast), many, 4)), model(many))
+    close(torch.cat(map_micro_batches(fast, MANY, 4)), model(MANY))  # threads share the kernels
 
 
-def test_the_last_block_of_a_transformer_serves_the_class_token_alone():
-    model = lively(timm.create_model("test_vit", num_classes=4, img_size=32, depth=2))
-    fast = replay.replayed(model, PROBE)
+def test_a_transformer_is_one_graph(monkeypatch):
+    make_graphs("fast", monkeypatch)
+    fast = replay_of(model := MODELS["vit"]().eval())
+    assert not any("scaled_dot_product" in name for name, _ in operators_of(fast, OTHERS))
+    close(torch.cat(map_micro_batches(fast, MANY, 4)), model(MANY))
+
+
+def test_the_last_block_of_a_transformer_serves_the_class_token_alone(monkeypatch):
+    make_graphs("absent", monkeypatch)
+    fast = replay_of(model := timm.create_model("test_vit", img_size=32, depth=2).eval())
     called = operators_of(fast, OTHERS)
     tokens = [shapes[0][1] for name, shapes in called if name == "mkldnn::_linear_pointwise"]
     assert tokens[:-1] == [5, 5, 5, 5, 5, 1, 1, 1]
-    assert not any("scaled_dot_product" in name for name, _ in called)
     close(fast(OTHERS), model(OTHERS))
 
 
@@ -142,7 +157,7 @@ class Reusing(nn.Module):
 
 def test_maps_that_are_still_needed_are_not_overwritten():
     model, images = Reusing(), OTHERS.clone()
-    close(replay.replayed(model, PROBE)(images), model(OTHERS))
+    close(replay_of(model)(images), model(OTHERS))
     assert torch.equal(images, OTHERS)
 
 
@@ -163,7 +178,7 @@ SHARED = torch.zeros(4, 3, 32, 32)
 )
 def test_a_pass_that_another_image_could_change_is_not_recorded(function):
     with pytest.raises(UnrecordableError):
-        replay.replayed(function, PROBE)
+        replay_of(function)
 
 
 def test_a_model_that_branches_runs_as_it_is(at_once):
