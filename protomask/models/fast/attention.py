@@ -12,17 +12,13 @@ from protomask.models.fast.recording import arguments_of, form_of, name_of
 _MOST_TOKENS = 640
 
 
-def plain_attention(graph: fx.Graph) -> list[fx.Node]:
-    """Those with no mask, as in a ViT."""
-    nodes = (node for node in graph.nodes if name_of(node) == "scaled_dot_product_attention")
-    return list(filter(_is_plain, nodes))
-
-
 def spell_out_attention(graph: fx.Graph) -> None:
-    for node in plain_attention(graph):
-        scale = arguments_of(node)["scale"]
-        divisor = form_of(node).shape[-1] ** 0.5 if scale is None else 1 / scale
-        node.target, node.args, node.kwargs = _attention, (*node.args[:3], divisor), {}
+    """That with no mask, as in a ViT."""
+    for node in graph.nodes:
+        if name_of(node) == "scaled_dot_product_attention" and _is_plain(node):
+            scale = arguments_of(node)["scale"]
+            divisor = form_of(node).shape[-1] ** 0.5 if scale is None else 1 / scale
+            node.target, node.args, node.kwargs = _attention, (*node.args[:3], divisor), {}
 
 
 def _attention(queries: Tensor, keys: Tensor, values: Tensor, divisor: float) -> Tensor:

@@ -25,7 +25,6 @@ _ACTIVATIONS: dict[str, Any] = {
     "gelu": lambda approximate="none": ("gelu", [], approximate),
 }
 _NO_ACTIVATION: tuple[str, list[float], str] = ("none", [], "")
-_POOLS = ("mean", "adaptive_avg_pool2d")
 
 
 def fuse(graph: fx.Graph) -> None:
@@ -37,27 +36,27 @@ def fuse(graph: fx.Graph) -> None:
     for node in list(graph.nodes):
         if name_of(node) in ("conv2d", "linear"):
             _fuse(graph, node)
-    for node in graph.nodes:
-        source, residual = node.args if _is_kernel(node) else (None, None)
-        is_sum = residual not in (None, source) and node.meta["fused"] == "conv2d"
-        if is_sum and _may_overwrite(residual, node):
-            node.update_kwarg("overwrite", True)
-        if node.target is torch.ops.aten.mul.Tensor and _may_overwrite(node.args[0], node):
-            node.target = torch.ops.aten.mul_.Tensor  # a squeeze-and-excitation gate
     for node in list(graph.nodes):
         if node.op == "get_attr" and not node.users:
             graph.erase_node(node)
 
 
-def _may_overwrite(maps: Any, writer: fx.Node) -> bool:
-    """Whether these are a kernel's own maps, which have no view and are not read after `writer`."""
-    others = [user for user in maps.users if user is not writer]
-    done = all(user < writer and (_is_kernel(user) or name_of(user) in _POOLS) for user in others)
-    return _is_kernel(maps) and done and _alike(maps, writer)
+def winograd_share(graph: fx.Graph) -> float:
+    """Of the convolutions, those that `fuse` would give to Winograd's method."""
+    suited = [_suits_winograd(node) for node in graph.nodes if name_of(node) == "conv2d"]
+    return sum(suited) / max(len(suited), 1)
 
 
-def _is_kernel(node: fx.Node) -> bool:
-    return "fused" in node.meta
+def _suits_winograd(node: fx.Node) -> bool:
+    given = arguments_of(node)
+    if not isinstance(given["weight"], Tensor):
+        return False
+    return winograd.suits(given["weight"], _geometry(given), form_of(node.all_input_nodes[0]).shape)
+
+
+def _geometry(given: dict[str, Any]) -> tuple[Any, ...]:
+    sides = [(2 * list(given[key]))[:2] for key in ("padding", "stride", "dilation")]
+    return (*sides, given["groups"])
 
 
 def _fuse(graph: fx.Graph, node: fx.Node) -> None:
@@ -90,7 +89,7 @@ def _fuse(graph: fx.Graph, node: fx.Node) -> None:
         kernel = _linear(weight, bias, form_of(source).shape, activation)
     with graph.inserting_before(chain[-1]):
         replacement = graph.call_function(kernel, (source, residual))
-    replacement.meta = chain[-1].meta | {"fused": name_of(node)}
+    replacement.meta = chain[-1].meta
     chain[-1].replace_all_uses_with(replacement)
     for old in reversed(chain):
         graph.erase_node(old)
@@ -99,22 +98,20 @@ def _fuse(graph: fx.Graph, node: fx.Node) -> None:
 def _convolution(
     weight: Tensor, bias: Any, given: dict[str, Any], shape: torch.Size, activation: Any
 ) -> Callable[..., Tensor]:
-    sides = [(2 * list(given[key]))[:2] for key in ("padding", "stride", "dilation")]
-    geometry, operators = (*sides, given["groups"]), torch.ops.mkldnn
+    geometry, operators = _geometry(given), torch.ops.mkldnn
     if activation[0] in ("none", "relu") and winograd.suits(weight, geometry, shape):
         return winograd.convolution(weight, bias, shape, activation[0] == "relu")
     packed = operators._reorder_convolution_weight(weight, *geometry, list(shape))
 
-    def convolution(maps: Tensor, residual: Tensor | None, overwrite: bool = False) -> Tensor:
+    def convolution(maps: Tensor, residual: Tensor | None) -> Tensor:
         if residual is None:
             return operators._convolution_pointwise.default(
                 maps, packed, bias, *geometry, *activation
             )
         after = "relu" if activation[0] == "relu" else None
-        rest = packed, bias, *geometry, "add", None, after, [], None
-        if overwrite:
-            return operators._convolution_pointwise_.binary(residual, maps, *rest)
-        return operators._convolution_pointwise.binary(maps, residual, *rest)
+        return operators._convolution_pointwise.binary(
+            maps, residual, packed, bias, *geometry, "add", None, after, [], None
+        )
 
     return convolution
 

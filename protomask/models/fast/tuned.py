@@ -29,7 +29,7 @@ from protomask.models.heads import HeadForm
 from protomask.models.layout import Layout
 from protomask.models.passes import evaluating, probe_images, quietly, same
 
-_MICRO_BATCH_PIXELS, _REPLAY_PIXELS = 16 * 32 * 32, 8 * 224 * 224
+_MICRO_BATCH_PIXELS = 16 * 32 * 32
 #: A pass is recorded once this many images, or pixels, of one shape have come. Fewer take less
 #: time than the recording does.
 _RECORD_AT_IMAGES, _RECORD_AT_PIXELS = 256, 64 * 224 * 224
@@ -55,10 +55,6 @@ class TunedExtractor(Extractor):
     ) -> None:
         super().__init__(model, layout)
         self.dtype, self._seen = dtype, Counter[torch.Size]()
-        layers = [part for part in self._parts if isinstance(part, nn.Conv2d | nn.Linear)]
-        self._is_convolutional = 2 * sum(isinstance(part, nn.Conv2d) for part in layers) > len(
-            layers
-        )
         self._copies: dict[torch.device, nn.Module | None] = {}
         self._dense_passes: dict[torch.device, DensePass] = {}
         self._replays: dict[_Key, _Sized | None] = {}
@@ -94,21 +90,14 @@ class TunedExtractor(Extractor):
                     self._dense_passes[device] = DensePass(self.model, self.dtype)
             return _Sized(partial(self._dense, self._dense_passes[device], extras), size)
         if images.is_cpu and images.ndim == 4 and self.dtype == torch.float32:
-            key, wanted = (images.shape[1:], extras), self._replay_batch(images)
+            for_each_core = -(-len(images) // torch.get_num_threads())
+            key, wanted = (images.shape[1:], extras), max(min(size, for_each_core), 1)
             if self._should_record(key, wanted):
-                self._replays[key] = self._replay(prepare(images[:3]), extras, wanted)
+                self._replays[key] = self._replay(prepare(images[:2]), extras, wanted)
             if replay := self._replays.get(key):
                 return replay
         copy = self._copies[device] if device in self._copies else self._copy(prepare(images[:2]))
         return _Sized(partial(self._eager, copy, self.dtype, extras), size)
-
-    def _replay_batch(self, images: Tensor) -> int:
-        """A convolutional network takes more, as its replay splits the early layers itself."""
-        size = _micro_batch(images)
-        if self._is_convolutional:
-            size = max(min(_REPLAY_PIXELS // images.shape[2:].numel(), 16), size)
-        for_each_core = -(-len(images) // torch.get_num_threads())
-        return max(min(size, for_each_core), 1)
 
     def _should_record(self, key: _Key, size: int) -> bool:
         if key in self._replays:  # again, if that was for much smaller batches

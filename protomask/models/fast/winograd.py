@@ -49,7 +49,7 @@ def convolution(
     biases = None if bias is None else torch.outer(transforms.ones, bias).flatten()
     margins = 0, 0, 1, 4 * columns + 1 - width, 1, 4 * rows + 1 - height
 
-    def winograd(maps: Tensor, residual: Tensor | None, overwrite: bool = False) -> Tensor:
+    def winograd(maps: Tensor, residual: Tensor | None) -> Tensor:
         windows = F.pad(maps.permute(0, 2, 3, 1), margins).unfold(1, 6, 4).unfold(2, 6, 4)
         windows = windows.permute(0, 1, 2, 4, 5, 3).reshape(tiles, 36, inputs)
         spread = torch.bmm(transforms.tile.expand(tiles, -1, -1), windows)

@@ -1,7 +1,7 @@
 """The recorded pass against the model itself. No fallback may hide a fault here."""
 
 import copy
-from types import SimpleNamespace
+import itertools
 
 import pytest
 import timm
@@ -11,7 +11,7 @@ import torchvision
 from torch import nn
 
 from protomask.models.backbones import build
-from protomask.models.fast import onednn_graph, replay, tuned, winograd
+from protomask.models.fast import replay, tuned, winograd
 from protomask.models.fast.recording import UnrecordableError
 from protomask.models.fast.threads import map_micro_batches
 from protomask.models.features import Extractor
@@ -70,10 +70,18 @@ def close(found, expected):
     torch.testing.assert_close(found, expected, rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("large_map", [2**20, 2**13], ids=["whole", "in stages"])
+def make_graphs(state, monkeypatch):
+    """oneDNN graphs are fast, slow or absent, whatever this machine's clock would say."""
+    times = itertools.cycle([1, 2] if state == "fast" else [2, 1])
+    monkeypatch.setattr(replay, "_seconds", lambda *_: next(times))
+    if state == "absent":
+        monkeypatch.delattr(torch.jit, "trace")
+
+
+@pytest.mark.parametrize("graphs", ["fast", "absent"])
 @pytest.mark.parametrize("name", MODELS)
-def test_the_recording_alone_gives_the_plain_features(name, large_map, at_once, monkeypatch):
-    monkeypatch.setattr(replay, "_LARGE_MAP", large_map)
+def test_the_recording_alone_gives_the_plain_features(name, graphs, at_once, monkeypatch):
+    make_graphs(graphs, monkeypatch)
     plain, fast = extractors(model := lively(MODELS[name]()))
     before, expected = copy.deepcopy(model.state_dict()), plain(IMAGES[:11], plain.extras)
     with torch.inference_mode():
@@ -89,31 +97,28 @@ def replay_of(model):
     return torch.no_grad()(lambda images: fast(images)[0])
 
 
-def make_graphs(state, monkeypatch):
-    """oneDNN graphs are fast, slow or absent, whatever this machine's clock would say."""
-    clock = iter([0, 2, 0, 1] if state == "fast" else [0, 2, 0, 9, 0, 9])
-    monkeypatch.setattr(onednn_graph, "time", SimpleNamespace(perf_counter=clock.__next__))
-    if state == "absent":
-        monkeypatch.delattr(torch.jit, "trace")
-
-
 @pytest.mark.parametrize("graphs", ["fast", "slow", "absent"])
-def test_early_layers_take_one_image_and_late_ones_all(graphs, monkeypatch):
-    monkeypatch.setattr(replay, "_LARGE_MAP", 2**14)
+@pytest.mark.parametrize("name", ["efficientnet", "vit"])
+def test_a_graph_is_used_if_it_is_fast_and_else_fused_operators(name, graphs, monkeypatch):
     make_graphs(graphs, monkeypatch)
-    fast = replay_of(model := lively(MODELS["mobilenet_v2"]()).features)
-    called = operators_of(fast, OTHERS)
-    sizes = {shapes[0][0] for name, shapes in called if name == "mkldnn::_convolution_pointwise"}
-    assert sizes == ({4} if graphs == "fast" else {1, 4})
-    assert not any("batch_norm" in name for name, _ in called)
+    fast = replay_of(model := lively(MODELS[name]()))
+    called = {name for name, _ in operators_of(fast, OTHERS)}
+    assert ("mkldnn::_linear_pointwise" in called) == (graphs != "fast")
+    assert "aten::batch_norm" not in called
     close(torch.cat(map_micro_batches(fast, MANY, 4)), model(MANY))  # threads share the kernels
 
 
-def test_a_transformer_is_one_graph(monkeypatch):
+def test_a_network_of_wide_layers_takes_winograds_method():
+    model, images = lively(MODELS["resnet18"]()), MANY[:16]
+    fast = replay.replayed(lambda part: (model(part),), images.flip(0))
+    assert [name for name, _ in operators_of(fast, images)].count("aten::bmm") == 2 * 6
+    close(fast(images)[0], model(images))
+
+
+def test_a_graph_that_gives_other_values_is_not_used(monkeypatch):
     make_graphs("fast", monkeypatch)
-    fast = replay_of(model := MODELS["vit"]().eval())
-    assert not any("scaled_dot_product" in name for name, _ in operators_of(fast, OTHERS))
-    close(torch.cat(map_micro_batches(fast, MANY, 4)), model(MANY))
+    monkeypatch.setattr(replay, "onednn_graph", lambda module, _: lambda x: module(1.01 * x))
+    close(replay_of(model := lively(small_cnn()))(OTHERS), model(OTHERS))
 
 
 def test_the_last_block_of_a_transformer_serves_the_class_token_alone(monkeypatch):
@@ -139,26 +144,6 @@ def test_winograd_against_a_direct_sum_in_float64(shape, has_bias):
     ):
         found = winograd.convolution(weight, bias, maps.shape, relu)(maps, added)
         assert (found - expected).abs().max() < 5e-6 * expected.abs().max()
-
-
-class Reusing(nn.Module):
-    """Its maps are read again after a sum or a gate, directly or through a view."""
-
-    def __init__(self):
-        super().__init__()
-        self.first, self.second, self.third = (nn.Conv2d(3, 3, 1) for _ in range(3))
-
-    def forward(self, images):
-        first, third = self.first(images), self.third(images)
-        view = third[:, :1]
-        summed = self.second(images) + first
-        return summed * first.sigmoid() + third * images + view
-
-
-def test_maps_that_are_still_needed_are_not_overwritten():
-    model, images = Reusing(), OTHERS.clone()
-    close(replay_of(model)(images), model(OTHERS))
-    assert torch.equal(images, OTHERS)
 
 
 SHARED = torch.zeros(4, 3, 32, 32)
