@@ -13,9 +13,8 @@ _MOST_TOKENS = 640
 
 
 def spell_out_attention(graph: fx.Graph) -> None:
-    """That with no mask, as in a ViT."""
     for node in graph.nodes:
-        if name_of(node) == "scaled_dot_product_attention" and _is_plain(node):
+        if name_of(node) == "scaled_dot_product_attention" and is_plain_attention(node):
             scale = arguments_of(node)["scale"]
             divisor = form_of(node).shape[-1] ** 0.5 if scale is None else 1 / scale
             node.target, node.args, node.kwargs = _attention, (*node.args[:3], divisor), {}
@@ -27,7 +26,8 @@ def _attention(queries: Tensor, keys: Tensor, values: Tensor, divisor: float) ->
     return mixed.permute(0, 2, 1, 3).contiguous().transpose(1, 2)  # PyTorch's layout
 
 
-def _is_plain(node: fx.Node) -> bool:
+def is_plain_attention(node: fx.Node) -> bool:
+    """With no mask, as in a ViT."""
     given, form = arguments_of(node), form_of(node)
     if given["attn_mask"] is not None or given["dropout_p"] or given["is_causal"]:
         return False

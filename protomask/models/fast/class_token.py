@@ -1,11 +1,11 @@
 """A transformer whose head reads one token need not finish its last block for the others."""
 
 import torch
-from torch import fx
+from torch import Tensor, fx
 
 from protomask.models.fast.recording import arguments_of, form_of, name_of
 
-_BY_TOKEN = ("linear", "layer_norm", "add", "mul", "gelu", "relu", "silu", "dropout", "clone")
+_BY_TOKEN = ("linear", "layer_norm", "add", "mul", "gelu", "relu", "silu", "clone")
 
 
 def drop_unread_tokens(graph: fx.Graph) -> None:
@@ -28,11 +28,18 @@ def _narrow(graph: fx.Graph, selection: fx.Node) -> None:
         for source in node.all_input_nodes[: 2 if is_sum_or_product else 1]:
             if source not in narrowed and form_of(source).shape[-2:-1] == (tokens,):
                 with graph.inserting_before(node):
-                    one = graph.call_function(torch.ops.aten.narrow.default, (source, -2, index, 1))
-                one.meta["form"] = form_of(source).narrow(-2, index, 1)
+                    one = graph.call_function(
+                        torch.ops.aten.narrow_copy.default, (source, -2, index, 1)
+                    )
+                one.meta["form"] = _one_token(form_of(source))
                 node.replace_input_with(source, one)
-        node.meta["form"] = form_of(node)[:, :1].contiguous()
+        node.meta["form"] = _one_token(form_of(node))
     selection.update_arg(2, 0)
+    selection.meta["form"] = form_of(selection.all_input_nodes[0])[:, 0]
+
+
+def _one_token(form: Tensor) -> Tensor:
+    return form.new_empty(*form.shape[:-2], 1, form.shape[-1])
 
 
 def _acts_by_token(node: fx.Node, tokens: int) -> bool:

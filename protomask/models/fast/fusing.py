@@ -30,10 +30,6 @@ _NO_ACTIVATION: tuple[str, list[float], str] = ("none", [], "")
 def fuse(graph: fx.Graph) -> None:
     """In place. The result is for the shapes that were recorded."""
     for node in list(graph.nodes):
-        if name_of(node) == "dropout" and not node.args[2]:
-            node.replace_all_uses_with(node.args[0])
-            graph.erase_node(node)
-    for node in list(graph.nodes):
         if name_of(node) in ("conv2d", "linear"):
             _fuse(graph, node)
     for node in list(graph.nodes):

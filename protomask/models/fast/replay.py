@@ -10,13 +10,15 @@ from torch import Tensor
 from protomask.models.fast.attention import spell_out_attention
 from protomask.models.fast.class_token import drop_unread_tokens
 from protomask.models.fast.fusing import fuse, winograd_share
-from protomask.models.fast.onednn_graph import onednn_graph
+from protomask.models.fast.onednn_graph import onednn_graph, suits_a_graph
 from protomask.models.fast.recording import record, runnable
 from protomask.models.passes import same
 
 Replay = Callable[[Tensor], tuple[Tensor, ...]]
 #: A graph also leaves the interpreter to other threads, which a trial on one does not show.
 _LENIENCE = 1.25
+#: Above this share of wide convolutions, the operators win without a trial.
+_WINOGRAD_WINS = 0.25
 
 
 def replayed(function: Replay, example: Tensor) -> Replay:
@@ -27,16 +29,16 @@ def replayed(function: Replay, example: Tensor) -> Replay:
     """
     graph = record(function, example)
     drop_unread_tokens(graph)
+    is_candidate = suits_a_graph(graph) and winograd_share(graph) <= _WINOGRAD_WINS
     whole = copy.deepcopy(graph)
     fuse(graph)
     by_operator = runnable(graph).forward
-    if winograd_share(whole) > 0.25:  # which a graph cannot match
-        return by_operator
-    with suppress(Exception):
-        spell_out_attention(whole)
-        compiled = onednn_graph(runnable(whole), example)
-        if _passes_trial(compiled, by_operator, example):
-            return compiled
+    if is_candidate:
+        with suppress(Exception):
+            spell_out_attention(whole)
+            compiled = onednn_graph(runnable(whole), example)
+            if _passes_trial(compiled, by_operator, example):
+                return compiled
     return by_operator
 
 

@@ -146,10 +146,11 @@ class TunedExtractor(Extractor):
 
         def full(part: Tensor) -> Tensor:
             part = part if len(part) == size else part[torch.arange(size) % len(part)]
-            return part.contiguous(memory_format=torch.channels_last)
+            return part.float().contiguous(memory_format=torch.channels_last)
 
         def one_pass(part: Tensor) -> Features:
-            found = dict(zip(columns, replay(full(part)), strict=True))
+            with no_autocast(part.device):
+                found = dict(zip(columns, replay(full(part)), strict=True))
             return rows_of(Features(**found), slice(len(part)))
 
         @torch.inference_mode(False)

@@ -108,6 +108,13 @@ def test_a_graph_is_used_if_it_is_fast_and_else_fused_operators(name, graphs, mo
     close(torch.cat(map_micro_batches(fast, MANY, 4)), model(MANY))  # threads share the kernels
 
 
+def test_a_pass_with_unusual_strides_is_kept_from_the_graph_compiler(monkeypatch):
+    """Twins' windows and transposed tokens crash it."""
+    monkeypatch.setattr(replay, "onednn_graph", lambda *_: pytest.fail("it was compiled"))
+    model = timm.models.Twins(embed_dims=(8, 8), num_heads=(1, 1), depths=(2, 2), wss=(2, 2)).eval()
+    close(replay_of(model)(OTHERS), model(OTHERS))
+
+
 def test_a_network_of_wide_layers_takes_winograds_method():
     model, images = lively(MODELS["resnet18"]()), MANY[:16]
     fast = replay.replayed(lambda part: (model(part),), images.flip(0))
