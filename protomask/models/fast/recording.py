@@ -14,6 +14,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.weak import WeakIdKeyDictionary
 
+_DROPOUTS = torch.ops.aten.dropout.default, torch.ops.aten.dropout_.default
+
 
 class UnrecordableError(Exception):
     """Another input might take another course."""
@@ -85,7 +87,7 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
-        if op is torch.ops.aten.dropout.default and not args[2]:  # not training
+        if op in _DROPOUTS and not args[2]:  # not training
             return args[0]
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
         if tensors and not any(tensor in self.variables for tensor in tensors):

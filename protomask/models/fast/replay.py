@@ -28,7 +28,8 @@ def replayed(function: Replay, example: Tensor) -> Replay:
     reference kernels, and it can misread a step that is in place, so it has to pass a trial.
     """
     graph = record(function, example)
-    drop_unread_tokens(graph)
+    if drop_unread_tokens(graph):
+        graph = record(runnable(graph), example)
     is_candidate = suits_a_graph(graph) and winograd_share(graph) <= _WINOGRAD_WINS
     whole = copy.deepcopy(graph)
     fuse(graph)
