@@ -48,7 +48,7 @@ def image_list(folder: Path, scale: int) -> Callable[[], object]:
     """50,000 lines."""
     Image.new("L", (1, 1)).save(folder / "a.png")
     (path := folder / "list.txt").write_text("a.png 1\n" * 50_000 * scale)
-    return partial(Sources().open, str(path))
+    return partial(opened, str(path))
 
 
 def archive(folder: Path, scale: int) -> Callable[[], object]:
@@ -56,20 +56,20 @@ def archive(folder: Path, scale: int) -> Callable[[], object]:
     files(folder, scale)
     with tarfile.open(path := folder / "a.tar.gz", "w:gz") as packed:
         packed.add(folder / "images", "images")
-    return partial(unpack, path, folder / "out")
+    return partial(unpack_anew, path)
 
 
 def zipped(folder: Path, scale: int) -> Callable[[], object]:
     """2,000 files."""
     files(folder, scale)
-    return partial(Sources().open, shutil.make_archive(str(folder / "a"), "zip", folder, "images"))
+    return partial(opened, shutil.make_archive(str(folder / "a"), "zip", folder, "images"))
 
 
 def table(folder: Path, scale: int) -> Callable[[], object]:
     """20,000 rows of CSV."""
     Image.new("L", (1, 1)).save(folder / "a.png")
     (path := folder / "a.csv").write_text("path,label\n" + "a.png,cat\n" * 20_000 * scale)
-    return partial(Sources().open, str(path))
+    return partial(opened, str(path))
 
 
 def parquet(folder: Path, scale: int) -> Callable[[], object]:
@@ -77,13 +77,21 @@ def parquet(folder: Path, scale: int) -> Callable[[], object]:
     Image.effect_noise((32, 32), 40).save(folder / "a.png")
     rows = [{"bytes": (folder / "a.png").read_bytes(), "path": None}] * 2000 * scale
     pyarrow.parquet.write_table(pyarrow.table({"image": rows}), path := folder / "a.parquet")
-    return partial(Sources().open, str(path))
+    return partial(opened, str(path))
 
 
 def settings(folder: Path, scale: int) -> Callable[[], object]:
     """500 lines."""
     (path := folder / "a.yaml").write_text("".join(f"key{n}: 1e-4\n" for n in range(500 * scale)))
     return partial(read_recipe, str(path))
+
+
+def opened(source: str) -> None:
+    Sources().open(source)
+
+
+def unpack_anew(path: Path) -> None:
+    unpack(path, Path(tempfile.mkdtemp(dir=path.parent)) / "out")
 
 
 def load_all(source: str) -> None:
@@ -93,12 +101,15 @@ def load_all(source: str) -> None:
 
 
 def measure(work: Callable[[], object]) -> tuple[float, float]:
+    """The best time of three, and the memory that the first adds."""
+
     def peak() -> float:
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
 
     Path("/proc/self/clear_refs").write_text("5")  # resets the peak
     before = peak()
-    return seconds(work), peak() - before
+    first, added = seconds(work), peak() - before
+    return min(first, seconds(work), seconds(work)), added
 
 
 if __name__ == "__main__":

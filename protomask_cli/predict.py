@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from torch import Tensor
 
     from protomask.data.transform import Transform
+
+_FILES_AT_ONCE = 64
 
 
 def run(
@@ -91,20 +93,22 @@ def _decoded(
     options: DecodingOptions,
     note: Callable[[str], None] | None,
 ) -> Iterator[tuple[str, "Tensor"]]:
+    from protomask.data.decoding import read_resized
     from protomask.data.folders import walk
-    from protomask.data.images import read_image
 
     skipped = 0
-    for path in paths:
-        for file in map(path.joinpath, walk(path)) if path.is_dir() else [path]:
-            try:
-                yield str(file), transform.resize(read_image(file, options.jpeg_decoder))
-            except InputError as error:
-                if note:
-                    note(str(error))
-                elif not options.skip_unreadable:
-                    raise InputError(f"{error} --skip-unreadable passes over it.") from None
-                print(error, file=sys.stderr)
-                skipped += 1
+    files = chain.from_iterable(map(p.joinpath, walk(p)) if p.is_dir() else [p] for p in paths)
+    while some_files := list(islice(files, _FILES_AT_ONCE)):
+        decoded = read_resized(some_files, transform, options.jpeg_decoder)
+        for file, result in zip(some_files, decoded, strict=True):
+            if not isinstance(result, InputError):
+                yield str(file), result
+                continue
+            if note:
+                note(str(result))
+            elif not options.skip_unreadable:
+                raise InputError(f"{result} --skip-unreadable passes over it.")
+            print(result, file=sys.stderr)
+            skipped += 1
     if skipped:
         warn(f"Skipped {skipped:,} unreadable of the images.")

@@ -2,9 +2,7 @@
 
 import hashlib
 import os
-import warnings
 from collections.abc import Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,13 +11,12 @@ import torch
 from PIL import Image
 from torch import Tensor
 
+from protomask.data.decoding import decode_all
 from protomask.data.fingerprints import image_fingerprints
 from protomask.data.images import read_image, to_rgb
 from protomask.data.stamps import stamp_of
 from protomask.data.transform import Transform
 from protomask.errors import InputError
-
-_THREADED_PIXELS = 128 * 128
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,14 +70,9 @@ class ImageSet:
         def fill(row: int) -> int:
             picture = self.picture(indices[row])
             pixels[row] = np.atleast_3d(np.asarray(transform.resize_picture(picture)))
-            return picture.width * picture.height
+            return max(picture.width * picture.height, height * width)
 
-        # Pillow releases the interpreter while it works, which pays only for larger pictures.
-        is_large = len(indices) and max(fill(0), height * width) > _THREADED_PIXELS
-        threaded = is_large and self.jpeg_decoder == "pillow"
-        # Each thread changes the warning filters for a while; the outer block restores them.
-        with warnings.catch_warnings(), ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            list((pool.map if threaded else map)(fill, range(1, len(indices))))
+        decode_all(fill, len(indices), self.jpeg_decoder)
         return batch.permute(0, 3, 1, 2)
 
     def digest(self, indices: range) -> str:

@@ -171,7 +171,7 @@ class Statistics:
         return self._histogram.percentile(percent) or self._histogram.percentile(percent, True)
 
     def remembered(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-        """`function(*arguments)`, for a costly step of a fit. A run with a cache does it once."""
+        """`function(*arguments)`, for a costly step of a built-in fit, which a cache keeps."""
         return self._memory(function, *arguments) if self._memory else function(*arguments)
 
     def check_accuracy(self) -> None:

@@ -69,7 +69,8 @@ class FeatureCache:
 
     def remembered(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
         """`function(*arguments)`, filed under the arguments' content if they are large."""
-        if sum(argument.numel() for argument in arguments) < _WORTH_REMEMBERING:
+        is_ours = function.__module__.startswith("protomask.")  # a user's code has no version
+        if not is_ours or sum(argument.numel() for argument in arguments) < _WORTH_REMEMBERING:
             return function(*arguments)
         name = f"{function.__name__}-{version('protomask')}-{tensors_fingerprint(arguments)}"
         if stored := self.load(f"fits/{name}", ["result"]):

@@ -25,6 +25,10 @@ def guard(world, tmp_path_factory):
     return path
 
 
+def test_calibrate_names_its_devices(world, cli):
+    assert "Device: 1 x cpu" in cli("calibrate", *world.model, "--out", "a.guard").out
+
+
 def test_a_new_process_gives_the_same_verdicts(world, guard):
     folders = [world.train / "red", world.folder / "noise"]
     output = finish(ROOT / "predict.py", "--guard", guard, "--json", *folders, "--batch-size", 7)

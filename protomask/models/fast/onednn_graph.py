@@ -3,9 +3,9 @@
 Unlike single operators, that keeps its kernels and its own memory layouts from call to call.
 PyTorch offers it only through TorchScript, which is deprecated, so nothing may depend on it.
 
-Where a value's strides are not those that it planned for, it hands a tensor in a private layout to
-an operator that cannot read it, and the process dies; so it can on a single row. It therefore gets
-only passes of usual operators on dense batches, and always the very strides of its example.
+It can crash the process: it did on Twins' strided windows, where a tensor in oneDNN's own layout
+reached one of PyTorch's operators, and on a ViT with a batch of one. So it gets only passes of
+usual operators on dense batches, and always the very strides of its example.
 """
 
 import operator

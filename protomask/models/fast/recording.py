@@ -92,7 +92,7 @@ class _Recorder(TorchDispatchMode):
         tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
         if tensors and not any(tensor in self.variables for tensor in tensors):
             return op(*args, **kwargs)
-        if op._schema.is_mutable and tensors[0] not in self.variables:
+        if op._schema.is_mutable and kwargs.get("out", tensors[0]) not in self.variables:
             raise UnrecordableError(f"{op} writes to a tensor that all passes would share")
         by_numbers = op is torch.ops.aten.index.Tensor and all(
             index not in self.variables or index.dtype == torch.int64 for index in tensors[1:]

@@ -4,13 +4,12 @@ Splitting every small convolution across cores makes them wait for each other an
 activations between their caches. One micro-batch a core needs neither.
 """
 
-import operator
 import os
 import threading
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -28,11 +27,10 @@ def map_micro_batches(
     return list(_pool(threads, os.getpid()).map(function, parts))
 
 
-def on_one_core_each(*tasks: Callable[[], Any]) -> list[Any]:
-    """Their results. oneDNN plans a kernel for the cores of the thread that makes it."""
+def on_one_core(task: Callable[[], Result]) -> Result:
+    """oneDNN plans a kernel for the cores of the thread that makes it."""
     threads = torch.get_num_threads()
-    run = map if threads == 1 else _pool(threads, os.getpid()).map
-    return list(run(operator.call, tasks))
+    return task() if threads == 1 else _pool(threads, os.getpid()).submit(task).result()
 
 
 @cache

@@ -4,30 +4,28 @@ from collections import Counter
 from collections.abc import Callable, Collection
 from contextlib import suppress
 from functools import partial
-from operator import attrgetter
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
 from protomask.models.backbones.densenet import DenseNet
+from protomask.models.fast.checked_replay import Pass, agree, checked_replay
 from protomask.models.fast.dense_inference import DensePass
 from protomask.models.fast.folding import folded_copy
-from protomask.models.fast.replay import replayed
-from protomask.models.fast.threads import map_micro_batches, on_one_core_each
+from protomask.models.fast.threads import map_micro_batches
 from protomask.models.features import (
     Extractor,
     Features,
     Prepare,
     gradient_parts,
     joined,
-    rows_of,
     unchanged,
 )
 from protomask.models.hardware import exact_float32, no_autocast
 from protomask.models.heads import HeadForm
 from protomask.models.layout import Layout
-from protomask.models.passes import evaluating, probe_images, quietly, same
+from protomask.models.passes import evaluating, quietly
 
 _MICRO_BATCH_PIXELS = 16 * 32 * 32
 #: A pass is recorded once this many images, or pixels, of one shape have come. Fewer take less
@@ -35,7 +33,6 @@ _MICRO_BATCH_PIXELS = 16 * 32 * 32
 _RECORD_AT_IMAGES, _RECORD_AT_PIXELS = 256, 64 * 224 * 224
 #: Each holds a copy of the weights, and a loader may bring any number of shapes.
 _MOST_REPLAYS = 4
-Pass = Callable[[Tensor], Features]
 #: An image's shape, and the extras.
 _Key = tuple[torch.Size, frozenset[str]]
 
@@ -130,49 +127,20 @@ class TunedExtractor(Extractor):
             with torch.inference_mode(False), torch.no_grad(), suppress(Exception):
                 copy = folded_copy(self.model, spared)
                 found = self._eager(copy, torch.float32, self.extras, images[:2])
-                if _agree(found, self._eager(None, torch.float32, self.extras, images[:2])):
+                if agree(found, self._eager(None, torch.float32, self.extras, images[:2])):
                     self._copies[images.device] = copy
         return self._copies[images.device]
 
     def _replay(self, images: Tensor, extras: frozenset[str], size: int) -> _Sized | None:
-        """It is recorded on a probe, and then has to give the plain features of `images`."""
         if any(part._forward_hooks or part._forward_pre_hooks for part in self._parts):
             return None  # a replay would not call them
-
-        columns = ["pooled", "logits", *(extras & self.extras)]
-
-        def read(part: Tensor) -> tuple[Tensor, ...]:
-            return attrgetter(*columns)(self._read(self.model, part, extras))
-
-        def full(part: Tensor) -> Tensor:
-            part = part if len(part) == size else part[torch.arange(size) % len(part)]
-            return part.float().contiguous(memory_format=torch.channels_last)
-
-        def one_pass(part: Tensor) -> Features:
-            with no_autocast(part.device):
-                found = dict(zip(columns, replay(full(part)), strict=True))
-            return rows_of(Features(**found), slice(len(part)))
-
-        @torch.inference_mode(False)
-        @torch.no_grad()
-        def make_replay() -> Callable[[Tensor], Any]:
-            example = full(probe_images(images.shape[1:]))
-            with no_autocast(images.device):
-                return replayed(read, example)
-
         # Recording fails on a branch, and some builds of PyTorch lack the operators.
         with torch.inference_mode(False), torch.no_grad(), suppress(Exception), quietly():
             plain = self._eager(None, torch.float32, extras, images)
-            (replay,) = on_one_core_each(make_replay)
-            (found,) = on_one_core_each(torch.no_grad()(partial(one_pass, full(images))))
-            if _agree(found, rows_of(plain, torch.arange(size) % len(images))):
-                return _Sized(one_pass, size)
+            read = partial(self._read, self.model, extras=extras)
+            one_pass = checked_replay(read, size, images, plain)
+            return None if one_pass is None else _Sized(one_pass, size)
         return None
-
-
-def _agree(found: Features, plain: Features) -> bool:
-    pairs = zip(found, plain, strict=True)
-    return all(ours is None or same(ours, theirs) for ours, theirs in pairs)
 
 
 def _laid_out(images: Tensor, copy: nn.Module | None) -> Tensor:

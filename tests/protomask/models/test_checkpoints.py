@@ -123,7 +123,7 @@ def test_published_weights_are_asked_for_by_their_fixed_name(monkeypatch):
         (STATE | {"fc.weight": torch.ones(10, 3)}, "another shape: fc.weight"),
         (STATE | {"fc.bias": torch.full([10], torch.nan)}, "not finite: fc.bias"),
         (prefixed("student.") | prefixed("teacher."), "several models"),
-        ({"a.weight": torch.ones(2, 2)}, "--arch"),
+        ({"a.weight": torch.ones(2, 2)}, r"does not know.*--arch FILE\.py:NAME"),
         ({"epoch": 1}, "no model weights"),
         ([1, 2], "not a state dict"),
         (DENSENET, "could run code"),

@@ -11,7 +11,7 @@ import torchvision
 from torch import nn
 
 from protomask.models.backbones import build
-from protomask.models.fast import replay, tuned, winograd
+from protomask.models.fast import checked_replay, replay, tuned, winograd
 from protomask.models.fast.recording import UnrecordableError
 from protomask.models.fast.threads import map_micro_batches
 from protomask.models.features import Extractor
@@ -166,6 +166,7 @@ SHARED = torch.zeros(4, 3, 32, 32)
         lambda x: x * len(x[x > 9]),
         lambda x: x * len((x > 9).nonzero()),
         lambda x: SHARED.copy_(x) + 1,
+        lambda x: torch.neg(x, out=SHARED) + 1,
     ],
 )
 def test_a_pass_that_another_image_could_change_is_not_recorded(function):
@@ -184,7 +185,7 @@ def test_a_model_that_branches_runs_as_it_is(at_once):
 
 
 def test_a_replay_that_disagrees_with_the_model_is_not_used(at_once, monkeypatch):
-    monkeypatch.setattr(tuned, "replayed", lambda f, _: lambda images: f(1.01 * images))
+    monkeypatch.setattr(checked_replay, "replayed", lambda f, _: lambda images: f(1.01 * images))
     plain, fast = extractors(lively(small_cnn()))
     close(fast(IMAGES), plain(IMAGES))
     assert list(fast._replays.values()) == [None]
