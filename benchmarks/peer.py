@@ -6,6 +6,7 @@ allows, where the training features are extracted once by hand. Imports are not 
 """
 
 import contextlib
+import importlib
 import io
 import tempfile
 import warnings
@@ -30,6 +31,12 @@ from protomask_cli import main as command_line
 OOD = ("svhn", "isun", "textures", "places365")
 SOURCES = {"train": "cifar100:train", "id": "cifar100"} | {name: name for name in OOD}
 SHARED = "msp energy max_logit gen mahalanobis rmds knn vim fdbd dice react ash scale"
+#: What the command would import while it is timed.
+LATE_IMPORTS = (
+    "protomask_cli.engine",
+    "protomask.evaluation.comparison",
+    "protomask.evaluation.outputs",
+)
 
 
 class Sets(Benchmark):
@@ -86,6 +93,8 @@ def main(
 ) -> None:
     """`share` of each set is used, and at least two training images a class."""
     warnings.simplefilter("ignore")
+    for name in LATE_IMPORTS:
+        importlib.import_module(name)
     with tempfile.TemporaryDirectory() as scratch:
         folder, total = Path(scratch), 0
         for name, source in SOURCES.items():
