@@ -14,7 +14,7 @@ import pyarrow.parquet
 from PIL import Image
 from timing import seconds
 
-from protomask.data.archives import unpack
+from protomask.data.archives import unpack, unpacked
 from protomask.data.images import read_image
 from protomask.data.sources import Sources
 from protomask.data.transform import CIFAR
@@ -87,6 +87,7 @@ def settings(folder: Path, scale: int) -> Callable[[], object]:
 
 
 def opened(source: str) -> None:
+    unpacked.cache_clear()  # or a zip would be unpacked only the first time
     Sources().open(source)
 
 
