@@ -23,9 +23,14 @@ print(time.perf_counter() - start)
 """
 
 
-def quick(*arguments: str) -> float:
+def quick(*arguments: str, status: int) -> float:
     command = [sys.executable, "-m", "protomask_cli", "evaluate", *arguments]
-    return seconds(lambda: subprocess.run(command, capture_output=True))
+
+    def work() -> None:
+        done = subprocess.run(command, capture_output=True)
+        assert done.returncode == status, done.stderr.decode()
+
+    return seconds(work)
 
 
 def evaluation(*flags: str) -> np.ndarray:
@@ -36,8 +41,8 @@ def evaluation(*flags: str) -> np.ndarray:
 
 
 def main(flags: list[str]) -> None:
-    for arguments in ("--help", "--ckp x", "--trainer.devics 2"):
-        taken = np.median([quick(*arguments.split()) for _ in range(5)])
+    for arguments, status in (("--help", 0), ("--ckp x", 2), ("--trainer.devics 2", 2)):
+        taken = np.median([quick(*arguments.split(), status=status) for _ in range(5)])
         print(f"evaluate {arguments:<22}{taken:8.2f} s")
     if not flags:
         return
