@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 
-from torch import Tensor
+from torch import Tensor, fx
 
 from protomask.models.fast.attention import spell_out_attention
 from protomask.models.fast.class_token import drop_unread_tokens
@@ -30,17 +30,20 @@ def replayed(function: Replay, example: Tensor) -> Replay:
     graph = record(function, example)
     if drop_unread_tokens(graph):
         graph = record(runnable(graph), example)
-    is_candidate = suits_a_graph(graph) and winograd_share(graph) <= _WINOGRAD_WINS
-    whole = copy.deepcopy(graph)
-    fuse(graph)
-    by_operator = runnable(graph).forward
-    if is_candidate:
-        with suppress(Exception):
-            spell_out_attention(whole)
-            compiled = onednn_graph(runnable(whole), example)
-            if _passes_trial(compiled, by_operator, example):
-                return compiled
+    if not suits_a_graph(graph) or winograd_share(graph) > _WINOGRAD_WINS:
+        return _by_operator(graph)
+    by_operator = _by_operator(copy.deepcopy(graph))
+    with suppress(Exception):
+        spell_out_attention(graph)
+        compiled = onednn_graph(runnable(graph), example)
+        if _passes_trial(compiled, by_operator, example):
+            return compiled
     return by_operator
+
+
+def _by_operator(graph: fx.Graph) -> Replay:
+    fuse(graph)
+    return runnable(graph).forward
 
 
 def _passes_trial(compiled: Replay, rival: Replay, example: Tensor) -> bool:
