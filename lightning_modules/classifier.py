@@ -11,7 +11,7 @@ from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
-from lightning_modules.resuming import place_after, set_loop_counters
+from lightning_modules.resuming import Place, place_after, set_loop_counters
 from lightning_modules.sync_batchnorm import share_batch_statistics
 from protomask.errors import InputError
 from protomask.models.backbones import ModelSpec
@@ -25,6 +25,7 @@ class ClassifierModule(LightningModule):
     """SGD with momentum; the rate falls tenfold at each milestone, given in percent of the run.
 
     With `class_sizes`, it fine-tunes: classes count alike, and BatchNorm keeps its statistics.
+    A resumed run begins at `start`, or else where its checkpoint ends.
     """
 
     def __init__(
@@ -39,12 +40,13 @@ class ClassifierModule(LightningModule):
         seed: int = 0,
         compile_model: bool = False,
         class_sizes: Any = None,
+        start: Place | None = None,
     ) -> None:
         super().__init__()
         self.model = model.to(memory_format=torch.channels_last).train()  # type: ignore[call-overload]
         self.spec, self.epochs, self.milestones = spec, epochs, milestones
         self.lr, self.momentum, self.weight_decay = lr, momentum, weight_decay
-        self.seed, self.compile_model = seed, compile_model
+        self.seed, self.compile_model, self.start = seed, compile_model, start
         sizes = None if class_sizes is None else torch.tensor(class_sizes).float().clamp(min=1)
         self.class_weights: Tensor | None
         self.register_buffer(
@@ -150,8 +152,13 @@ class ClassifierModule(LightningModule):
             }
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        set_loop_counters(checkpoint)
-        for name, (total, count) in checkpoint.get("epoch_so_far", {}).items():
+        start = self.start or place_after(checkpoint)
+        set_loop_counters(checkpoint, start)
+        for state in checkpoint.get("optimizer_states", []):
+            for group in state["param_groups"]:  # the stored settings would override this run's
+                group.update(momentum=self.momentum, weight_decay=self.weight_decay)
+        so_far = checkpoint.get("epoch_so_far", {}) if start.batch > 0 else {}
+        for name, (total, count) in so_far.items():
             mean: Any = self.means[name]  # each process takes a share, since they are added up
             mean.mean_value.fill_(total / self.trainer.world_size)
             mean.weight.fill_(count / self.trainer.world_size)

@@ -83,10 +83,10 @@ class LastCheckpoint(Checkpoint):
         self.signalled = number
 
 
-def set_loop_counters(checkpoint: dict[str, Any]) -> None:
+def set_loop_counters(checkpoint: dict[str, Any], start: Place) -> None:
     """Point them at the next batch. Lightning counts an epoch that was cut short as done, and,
     under `max_steps`, one that has just ended twice."""
-    loop, (epoch, batch) = checkpoint["loops"]["fit_loop"], place_after(checkpoint)
+    loop, (epoch, batch) = checkpoint["loops"]["fit_loop"], start
     begun = epoch + (batch > 0)
     epochs = {"ready": begun, "started": begun, "processed": epoch, "completed": epoch}
     loop["epoch_progress"] = {"total": epochs, "current": dict(epochs)}

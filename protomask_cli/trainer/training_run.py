@@ -31,6 +31,8 @@ from protomask_cli.trainer import cluster
 from protomask_cli.trainer.building import device_type, make_trainer
 
 _OUTPUTS = ("last.ckpt", "weights.ckpt", "recipe.yaml", "curves")
+#: The settings that decide which images an epoch's batches hold.
+_BATCHING = {"batch_size", "limit", "seed"}
 
 
 class Schedule(NamedTuple):
@@ -65,8 +67,8 @@ class TrainingRun:
         self.split_rule = None
         if self.resumed:
             content = read_weight_file(self.last.path)
-            _check_resumable(folder, content, recipe, spec)
-            self.start = place_after(content)
+            _check_resumable(folder, content, spec)
+            self.start = _start(folder, place_after(content), recipe, epochs)
             if "split_rule" not in content:
                 self.split_rule, self.last.marks = hold_out_as_begun, {}
         output_folder(folder)
@@ -122,6 +124,7 @@ class TrainingRun:
             seed=schedule.seed,
             compile_model=compile_model,
             class_sizes=sizes,
+            start=self.start,
         )
         batches = ClassificationData(
             images,
@@ -174,9 +177,7 @@ def carries_on(out: Path, resume: bool) -> bool:
     return resume or read_weight_file(path).get("job") in (None, os.environ.get("SLURM_JOB_ID"))
 
 
-def _check_resumable(
-    out: Path, content: Mapping[str, Any], recipe: Mapping[str, Any], spec: ModelSpec
-) -> None:
+def _check_resumable(out: Path, content: Mapping[str, Any], spec: ModelSpec) -> None:
     """`content` is that of the run's last checkpoint."""
     path = out / "last.ckpt"
     stored = stored_spec(content, path)
@@ -188,7 +189,20 @@ def _check_resumable(
             f"{path} holds {stored}, and this run differs in: {some(changed)}. "
             f"Resume with --config {out / 'recipe.yaml'}, or choose another --out."
         )
+
+
+def _start(out: Path, stopped: Place, recipe: Mapping[str, Any], epochs: int) -> Place:
+    """Where the run carries on under `recipe`, which may differ from the one that it began with."""
+    if epochs < stopped.epoch:
+        raise InputError(
+            f"The run in {out} has done {stopped.epoch} epochs, which is over --epochs {epochs}."
+        )
     before = read_recipe(str(out / "recipe.yaml")) if (out / "recipe.yaml").exists() else {}
-    changed = [key for key in Schedule._fields if before.get(key, recipe[key]) != recipe[key]]
+    settings = [*Schedule._fields, "limit"]
+    changed = [key for key in settings if before.get(key, recipe[key]) != recipe[key]]
     if changed:
         warn(f"The run resumes with other settings than it began with: {some(changed)}.")
+    if stopped.batch > 0 and _BATCHING.intersection(changed):
+        warn("The batches are other ones now, so the unfinished epoch starts again.")
+        return Place(stopped.epoch, 0)
+    return stopped

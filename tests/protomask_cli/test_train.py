@@ -132,6 +132,35 @@ def test_two_processes_train_as_one(cli):
         assert curve("two/curves", tag) == pytest.approx(curve("one/curves", tag), rel=1e-4)
 
 
+def test_a_resumed_run_steps_with_the_settings_that_it_was_given(world, cli):
+    flags = ["train", "--train", world.train, *TINY, "--epochs", 2, "--out", "run"]
+    cli(*flags, "--trainer.max_steps", 1)
+    changes = ["--lr", 0.5, "--momentum", 0.25, "--weight-decay", 0.125]
+    assert "other settings" in cli(*flags, "--resume", *changes).err
+    optimiser = torch.load("run/last.ckpt", weights_only=True)["optimizer_states"][0]
+    used = optimiser["param_groups"][0]
+    assert (used["momentum"], used["weight_decay"]) == (0.25, 0.125)
+    assert used["lr"] == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize(("change", "steps"), [(["--batch-size", 45], 2), (["--limit", 20], 3)])
+def test_other_batches_start_the_stopped_epoch_again(world, cli, change, steps):
+    flags = ["train", "--train", world.train, *TINY, "--epochs", 1, "--batch-size", 8]
+    cli(*flags, "--out", "run", "--trainer.max_steps", 7)
+    resumed = cli(*flags, "--out", "run", "--resume", *change)
+    assert "the unfinished epoch starts again" in resumed.err
+    assert torch.load("run/last.ckpt", weights_only=True)["global_step"] == 7 + steps
+    images = int(re.search(r"on (\d+) images", resumed.out)[1])
+    right = curve("run/curves", "train/accuracy")[-1] * images
+    assert right == pytest.approx(round(right), abs=1e-4)  # none of the earlier 56 is counted
+
+
+def test_a_run_cannot_end_before_the_epoch_that_it_has_reached(world, cli, refusal):
+    flags = ["train", "--train", world.train, *TINY, "--out", "run"]
+    cli(*flags, "--epochs", 2)
+    assert "has done 2 epochs" in refusal(*flags, "--resume", "--epochs", 1)
+
+
 def test_fine_tuning_keeps_the_backbone_and_renews_the_head(world, cli):
     images, labels = colour_images(8, 0)
     write_folder(Path("pets"), images, labels % 2, ["cat", "dog"])
