@@ -22,7 +22,6 @@ plugins:
             show_bases: false
             filters: ["!^_"]
             docstring_options: {returns_multiple_items: false}
-not_in_nav: unfinished.md
 nav:
   - index.md
   - terms.md

@@ -17,7 +17,6 @@ OUTSIDE = {
     "CHANGELOG.md": "changelog.md",
     "CONTRIBUTING.md": "contributing.md",
     "checkpoints/README.md": "model_card.md",
-    "checkpoints/unfinished/README.md": "unfinished.md",
     **{f"examples/{page.name}": page.name for page in ROOT.glob("examples/*.md")},
 }
 

@@ -1,6 +1,7 @@
-"""The committed model and guard do what their card says."""
+"""The committed models and guards do what their card says."""
 
 import json
+import re
 
 import numpy as np
 import pytest
@@ -12,21 +13,34 @@ from protomask.data.sources import Sources
 from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import ROOT, stripes
 
-CKPT, GUARD = (ROOT / f"checkpoints/cifar10_densenet40.{kind}" for kind in ("ckpt", "guard"))
+DEFAULT = ROOT / "checkpoints/cifar10_densenet40"
+FULL = ROOT / "checkpoints/cifar10_densenet40_100epochs"
 
 
-def test_predict_needs_only_an_image(cli):
+@pytest.mark.parametrize(("model", "flags"), [(DEFAULT, []), (FULL, ["--guard", f"{FULL}.guard"])])
+def test_predict_answers_with_the_model_of_the_checkpoint(cli, model, flags):
     Image.fromarray(stripes(1, 0)[0]).save("photo.jpg")
-    row = json.loads(cli("predict", "--json", "photo.jpg").out)
-    guard = protomask.load(GUARD, load_classifier(CKPT).model)  # refuses any other weights
-    assert row["is_ood"] and row["class"] == guard.classes[guard(["photo.jpg"]).label]
+    row = json.loads(cli("predict", "--json", "photo.jpg", *flags).out)
+    network = load_classifier(model.with_suffix(".ckpt")).model
+    guard = protomask.load(model.with_suffix(".guard"), network)  # refuses any other weights
+    verdict = guard(["photo.jpg"])
+    assert row["is_ood"] and row["class"] == guard.classes[verdict.label]
+    assert row["score"] == pytest.approx(verdict.score.item(), abs=1e-3)
+
+
+def test_the_full_run_had_the_papers_whole_schedule():
+    log = FULL.with_suffix(".log").read_text()
+    epochs, rates = np.array(re.findall(r"\((\d+) of 100\).*lr=(.*)", log), dtype=float).T
+    assert list(epochs) == list(range(1, 101))
+    assert rates == pytest.approx(np.repeat([0.1, 0.01, 0.001, 0.0001], [50, 25, 15, 10]))
 
 
 @pytest.mark.slow
-def test_accuracy_and_acceptance_on_cifar10(shared):
-    guard = protomask.load(GUARD)
+@pytest.mark.parametrize(("model", "accuracy"), [(DEFAULT, 0.8778), (FULL, 0.9152)])
+def test_accuracy_and_acceptance_on_cifar10(shared, model, accuracy):
+    guard = protomask.load(model.with_suffix(".guard"))
     images = Sources(shared.root, download=False).open("cifar10")
     batches = images.load(guard.transform).split(20)
     label, _, _, is_ood = map(torch.cat, zip(*map(guard, batches), strict=True))
-    assert np.mean(label.numpy() == images.labels) >= 0.87
+    assert np.mean(label.numpy() == images.labels) == pytest.approx(accuracy, abs=3e-4)
     assert 0.04 < is_ood.float().mean() < 0.06
