@@ -101,9 +101,11 @@ class ClassifierModule(LightningModule):
         )
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        """Rate and dropout follow from the place in the run, so a resume has no state to miss."""
+        """SGD's settings and dropout follow from the recipe and the place, not a checkpoint."""
         for group in self.trainer.optimizers[0].param_groups:
             group["lr"] = self.learning_rate(self.current_epoch)
+            group["momentum"] = self.momentum
+            group["weight_decay"] = self.weight_decay
         place = [self.seed, self.current_epoch, batch_idx, self.global_rank]
         torch.manual_seed(int(np.random.SeedSequence(place).generate_state(1)[0]))
 
@@ -154,9 +156,6 @@ class ClassifierModule(LightningModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         start = self.start or place_after(checkpoint)
         set_loop_counters(checkpoint, start)
-        for state in checkpoint.get("optimizer_states", []):
-            for group in state["param_groups"]:  # the stored settings would override this run's
-                group.update(momentum=self.momentum, weight_decay=self.weight_decay)
         so_far = checkpoint.get("epoch_so_far", {}) if start.batch > 0 else {}
         for name, (total, count) in so_far.items():
             mean: Any = self.means[name]  # each process takes a share, since they are added up

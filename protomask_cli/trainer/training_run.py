@@ -68,7 +68,7 @@ class TrainingRun:
         if self.resumed:
             content = read_weight_file(self.last.path)
             _check_resumable(folder, content, spec)
-            self.start = _start(folder, place_after(content), recipe, epochs)
+            self.start = _start(folder, place_after(content), recipe)
             if "split_rule" not in content:
                 self.split_rule, self.last.marks = hold_out_as_begun, {}
         output_folder(folder)
@@ -191,8 +191,9 @@ def _check_resumable(out: Path, content: Mapping[str, Any], spec: ModelSpec) -> 
         )
 
 
-def _start(out: Path, stopped: Place, recipe: Mapping[str, Any], epochs: int) -> Place:
+def _start(out: Path, stopped: Place, recipe: Mapping[str, Any]) -> Place:
     """Where the run carries on under `recipe`, which may differ from the one that it began with."""
+    epochs = recipe["epochs"]
     if epochs < stopped.epoch:
         raise InputError(
             f"The run in {out} has done {stopped.epoch} epochs, which is over --epochs {epochs}."
