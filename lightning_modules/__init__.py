@@ -1,4 +1,4 @@
-"""The LightningModules behind the commands, and the callback, which alone is public."""
+"""LightningModules that train a classifier and test detectors, and a callback that does both."""
 
 import lazy_loader
 

@@ -1,26 +1,26 @@
 """A callback that follows OOD detection while any classifier trains."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.utilities.seed import isolate_rng
 
-from protomask.data.preprocessing.pipelines import as_transform
+from lightning_modules.measuring import fitted_scorer, log_results
 from protomask.data.sets import Selection
 from protomask.detectors.specs import choose
-from protomask.engine.classes import aligned
-from protomask.engine.engine import PLAIN_BATCH_SIZE
+from protomask.engine.backbone import PLAIN_BATCH_SIZE
 from protomask.errors import InputError, check_counts, warn
 from protomask.evaluation.comparison import results_of
-from protomask.files import safe_name
 from protomask.jobs.setup import Setup
-from protomask.reports import events, plots
 
 
 class OODCallback(Callback):
     """Refits detectors while any classifier trains, and logs how well they do.
+
+    It measures at each validation, so `ModelCheckpoint` and `EarlyStopping` can follow it; or,
+    where there is none, at the epoch's end.
 
     Scalars are `ood/DETECTOR/SET/auroc` and `.../fpr95`, as fractions, with the set `average`
     for their mean. A TensorBoard logger also gets histograms. Training is not disturbed: weights,
@@ -31,10 +31,11 @@ class OODCallback(Callback):
         id_loader: In-distribution images that training does not see.
         ood_loaders: Out-of-distribution sets, by name.
         detectors: Names, or settings by name.
-        every_n_epochs: How often to measure.
+        every_n_epochs: Measure only in such epochs. To monitor a figure, leave this at 1, and set
+            the Trainer's `check_val_every_n_epoch`.
         model: The attribute that holds the network, where the module's `forward` is not it.
         head: As in `protomask.fit`.
-        transform: As in `protomask.fit`.
+        transform: As in `protomask.fit`. A `ClassifierModule` has its own.
 
     Examples:
         >>> from lightning import Trainer
@@ -60,36 +61,35 @@ class OODCallback(Callback):
         choose(detectors)  # a wrong setting fails now, not after the first epoch
         selection = Selection(given_train=train_loader)
         self._sets = selection.open_all(id_loader, selection.groups(ood_loaders, None))
+        self._sets.tests["id"] = replace(self._sets.tests["id"], labels=None)  # none is needed
         self._detectors, self._every = detectors, every_n_epochs
-        self._model, self._head = model, head
-        self._transform = as_transform(transform, self._sets.tests["id"].native_size)
+        self._model, self._head, self._transform = model, head, transform
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        is_due = trainer.state.fn != "fit" or (trainer.current_epoch + 1) % self._every == 0
+        if is_due and not trainer.sanity_checking:
+            self._measure(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if (trainer.current_epoch + 1) % self._every:
-            return
-        network = pl_module.get_submodule(self._model)
+        """Without a validation loader, Lightning runs no validation hook."""
+        is_due = (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0
+        if is_due and not sum(trainer.num_val_batches):
+            self.on_validation_epoch_end(trainer, pl_module)
+
+    def _measure(self, trainer: Trainer, module: LightningModule) -> None:
+        network, sets = module.get_submodule(self._model), self._sets
         if not all(parameter.isfinite().all() for parameter in network.parameters()):
-            warn("The weights are not finite, so OOD detection is not measured this epoch.")
+            warn("The weights are not finite, so OOD detection is not measured this time.")
             return
         with isolate_rng():  # iterating over a DataLoader draws from the global generator
-            assert self._sets.train is not None
             setup = Setup(
                 network,
+                sets.train,
                 transform=self._transform,
                 head=self._head,
                 tuned=False,
                 batch_size=PLAIN_BATCH_SIZE,
             )
-            evaluator = setup.start(self._sets.train)
-            (train,) = aligned(evaluator, self._sets.train)
-            run = evaluator.run(choose(self._detectors), train, self._sets.tests)
-        results = results_of(run, self._sets)
-        for row in results.rows:
-            for key in ("auroc", "fpr95"):
-                tag = f"ood/{row['detector']}/{safe_name(row['ood_set'])}/{key}"
-                pl_module.log(tag, row[key] / 100, sync_dist=True)
-        for logger in trainer.loggers:
-            if isinstance(logger, TensorBoardLogger) and trainer.is_global_zero:
-                writer, step = logger.experiment, trainer.global_step
-                events.add_histograms(writer, results, step, prefix="ood/")
-                events.add_pictures(writer, "ood/overlay", plots.overlays(results), step)
+            scorer = fitted_scorer(setup, self._detectors, sets.tests["id"], trainer).run(sets)
+        results = results_of(scorer, sets)
+        log_results(module, results, {label: label for label in results.scores}, "ood/")

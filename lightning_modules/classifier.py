@@ -1,164 +1,327 @@
-"""The LightningModule that trains a backbone on the paper's schedule."""
+"""The LightningModule that trains a classifier, by default on the paper's recipe."""
 
-from collections.abc import Sequence
-from typing import Any
+import inspect
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
 
-import numpy as np
 import torch
 import torch.nn.functional as F
 from lightning import LightningModule
-from lightning.pytorch.strategies import DDPStrategy
 from torch import Tensor, nn
+from torchmetrics import MetricCollection
 
-from lightning_modules.epoch_mean import EpochMean
-from lightning_modules.resuming import Place, place_after, set_loop_counters
-from lightning_modules.sync_batchnorm import share_batch_statistics
-from protomask.errors import InputError
-from protomask.models.backbones import ModelSpec
+from lightning_modules.metrics import Accuracy, EpochMean
+from lightning_modules.schedule import SHAPES, Schedule
+from lightning_modules.stored_runs import migrate
+from protomask.data.labels import class_list
+from protomask.data.preprocessing.pipelines import as_transform
+from protomask.data.preprocessing.transform import Transform
+from protomask.data.streams import images_and_labels
+from protomask.errors import InputError, naming_keywords, unknown
+from protomask.files import PathName
+from protomask.models.backbones import OWN, ModelSpec
 from protomask.models.backbones.densenet import DenseNet
 from protomask.models.fast.dense_training import training_forward
-from protomask.models.loading.checkpoints import describe
-from protomask.models.passes import evaluating, input_dtype, logits_in, probe_images
+from protomask.models.loading.checkpoints import Classifier, describe, stored_spec
+from protomask.models.loading.overrides import model_to_train, no_size, open_classifier
+from protomask.models.loading.state_dicts import load_exactly
+from protomask.models.loading.weight_files import read_weight_file, weights_in
+from protomask.models.passes import logits_in, probe_images, run_model
+
+_STAGES = ("train", "val", "test")
+_FUNCTION = "a function"
 
 
 class ClassifierModule(LightningModule):
-    """SGD with momentum; the rate falls tenfold at each milestone, given in percent of the run.
+    """Trains any classifier on `(images, labels)` batches. The defaults are the paper's recipe.
 
-    With `class_sizes`, it fine-tunes: classes count alike, and BatchNorm keeps its statistics.
-    A resumed run begins at `start`, or else where its checkpoint ends.
+    It logs `loss` and `accuracy` under `train/`, `val/` and `test/`, and `lr`. `predict` gives
+    the logits. To change more than the arguments do, override `configure_loss`,
+    `configure_metrics` or `configure_optimizers`.
+
+    Args:
+        model: Any `nn.Module`, or a name that `--arch` takes: `resnet18`, `densenet` or
+            `wideresnet` for 32 x 32 images, `torchvision:NAME` or `timm:NAME`.
+        num_classes: Of a named model.
+        depth: Of a `densenet` (100) or a `wideresnet` (28).
+        transform: How your own loader prepares images, to be recorded in checkpoints: a
+            `protomask.Transform`, or a torchvision `Compose`. Our DataModules supply theirs.
+        classes: The class names, likewise.
+        loss: `cross_entropy`, or a function of the logits and the labels.
+        class_weights: Of the cross-entropy.
+        optimizer: `sgd`, or a function of the parameters, such as `partial(AdamW, lr=1e-3)`.
+        lr: SGD's initial learning rate.
+        momentum: SGD's.
+        weight_decay: SGD's.
+        scheduler: `multistep`, `cosine`, `constant`, or a function of the optimiser. It spans
+            the Trainer's `max_epochs`, or else its `max_steps`.
+        milestones: Percents of the run at which `multistep` lowers the rate tenfold.
+        freeze_batch_norm: Keep BatchNorm's statistics, as for fine-tuning on few images.
+        compile: Run the model through `torch.compile`.
+
+    Attributes:
+        model: The network itself.
+
+    Examples:
+        >>> from lightning import Trainer
+        >>> from datamodules import ImageDataModule
+        >>> module = ClassifierModule("densenet", num_classes=3, depth=10)
+        >>> trainer = Trainer(max_epochs=1, enable_progress_bar=False, enable_model_summary=False)
+        >>> trainer.fit(module, ImageDataModule("pets/train", "pets/held_out"))
+        >>> path = trainer.checkpoint_callback.best_model_path
+        >>> ClassifierModule.load_from_checkpoint(path).hparams.lr
+        0.1
     """
 
     def __init__(
         self,
-        model: nn.Module,
-        spec: ModelSpec,
-        epochs: int = 100,
+        model: str | nn.Module = "resnet18",
+        num_classes: int = 10,
+        *,
+        depth: int | None = None,
+        transform: Any = None,
+        classes: Sequence[str] | None = None,
+        loss: str | Callable[[Tensor, Tensor], Tensor] = "cross_entropy",
+        class_weights: Sequence[float] | None = None,
+        optimizer: str | Callable[..., torch.optim.Optimizer] = "sgd",
         lr: float = 0.1,
         momentum: float = 0.9,
         weight_decay: float = 1e-4,
+        scheduler: str | Callable[..., Any] | None = "multistep",
         milestones: Sequence[float] = (50, 75, 90),
-        seed: int = 0,
-        compile_model: bool = False,
-        class_sizes: Any = None,
-        start: Place | None = None,
+        freeze_batch_norm: bool = False,
+        compile: bool = False,
     ) -> None:
         super().__init__()
-        self.model = model.to(memory_format=torch.channels_last).train()  # type: ignore[call-overload]
-        self.spec, self.epochs, self.milestones = spec, epochs, milestones
-        self.lr, self.momentum, self.weight_decay = lr, momentum, weight_decay
-        self.seed, self.compile_model, self.start = seed, compile_model, start
-        sizes = None if class_sizes is None else torch.tensor(class_sizes).float().clamp(min=1)
-        self.class_weights: Tensor | None
-        self.register_buffer(
-            "class_weights", None if sizes is None else sizes.mean() / sizes, False
-        )
-        self.means: Any = nn.ModuleDict(
+        self._loss, self._optimizer, self._scheduler = loss, optimizer, scheduler or "constant"
+        named = {"model": model, "num_classes": num_classes, "depth": depth}
+        self.save_hyperparameters(
             {
-                f"{stage}/{name}": EpochMean()
-                for stage in ("train", "val")
-                for name in ("loss", "accuracy")
+                **(named if isinstance(model, str) else {}),
+                "loss": _name_of("loss", loss, ["cross_entropy"]),
+                "class_weights": None if class_weights is None else list(map(float, class_weights)),
+                "optimizer": _name_of("optimizer", optimizer, ["sgd"]),
+                "lr": float(lr),
+                "momentum": float(momentum),
+                "weight_decay": float(weight_decay),
+                "scheduler": _name_of("scheduler", self._scheduler, SHAPES),
+                "milestones": list(map(float, milestones)),
+                "freeze_batch_norm": freeze_batch_norm,
+                "compile": compile,
             }
         )
+        #: What a checkpoint says about the model and its input, where that is known.
+        self.spec: ModelSpec | None = None
+        if isinstance(model, str):
+            numbers = tuple(map(str, range(num_classes)))
+            model, spec = model_to_train(
+                None, numbers, None, arch=model, transform=transform, depth=depth
+            )
+            self.spec = replace(spec, classes=class_list(classes), assumed=transform is None)
+        self.model = model
+        if self.spec is None and (given := as_transform(transform, no_size)):
+            self._record(given, class_list(classes))
 
-    def learning_rate(self, epoch: int) -> float:
-        return self.lr * 0.1 ** sum(100 * epoch >= at * self.epochs for at in self.milestones)
+        weights = self.hparams["class_weights"]
+        self.register_buffer("class_weights", weights and torch.tensor(weights), persistent=False)
+        self.criterion, metrics = self.configure_loss(), self.configure_metrics()
+        self.losses: Any = nn.ModuleDict({f"{stage}/loss": EpochMean() for stage in _STAGES})
+        self.metrics: Any = nn.ModuleDict({f"{s}/": metrics.clone(f"{s}/") for s in _STAGES})
+        self._stopped_in: tuple[int | None, dict[str, Any]] = None, {}
+
+    def configure_loss(self) -> Callable[[Tensor, Tensor], Tensor]:
+        """A function from a batch's logits and labels to its mean loss."""
+        return self._loss if callable(self._loss) else self._cross_entropy
+
+    def configure_metrics(self) -> MetricCollection:
+        """Metrics of the logits and the labels. Each stage logs a copy."""
+        return MetricCollection({"accuracy": Accuracy()})
+
+    def configure_optimizers(self) -> Any:
+        """The `optimizer` and the `scheduler`."""
+        settings, epochs = self.hparams, self.trainer.max_epochs or -1
+        if callable(self._optimizer):
+            optimizer = self._optimizer(self.parameters())
+        else:
+            sgd = {name: settings[name] for name in ("lr", "momentum", "weight_decay")}
+            optimizer = torch.optim.SGD(self.parameters(), **sgd)
+        if callable(self._scheduler):
+            scheduler = {"scheduler": self._scheduler(optimizer), "monitor": "val/loss"}
+            return {"optimizer": optimizer, "lr_scheduler": scheduler}
+        length = next((n for n in (epochs, self.trainer.max_steps) if n > 0), math.inf)
+        schedule = Schedule(optimizer, self._scheduler, length, settings["milestones"])
+        return [optimizer], [{"scheduler": schedule, "interval": "epoch" if epochs > 0 else "step"}]
+
+    @classmethod
+    @naming_keywords(arch="model")
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: PathName,
+        map_location: Any = "cpu",
+        strict: bool = True,
+        weights_only: bool | None = None,
+        **arguments: Any,
+    ) -> Self:
+        """Open what a Trainer or `train.py` has saved, or any other file that `--ckpt` takes.
+
+        Nothing that the file names is imported or run. So give a network of your own again, as
+        `model=`; and, to train on, any function that was the loss, optimiser or scheduler.
+
+        Args:
+            checkpoint_path: The file.
+            map_location: The device to put the module on.
+            strict: Whether a Trainer's file must hold exactly the module's weights.
+            weights_only: It has no effect, since only tensors and plain values are ever read.
+            **arguments: The constructor's, in place of the saved ones.
+        """
+        path = Path(checkpoint_path).expanduser()
+        content, accepted = read_weight_file(path), inspect.signature(cls).parameters
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in accepted.values())
+        saved = content.get("hyper_parameters", {}) if "epoch_so_far" in content else {}
+        values = {name: value for name, value in saved.items() if takes_any or name in accepted}
+        values, found = values | arguments, None
+        if (takes_any or "model" in accepted) and not isinstance(values.get("model"), nn.Module):
+            changes: Any = {name: arguments.get(name) for name in ("transform", "classes")}
+            found = open_classifier(path, arguments.get("model"), **changes)
+            values["model"] = found.model
+        module = cls(**values)
+        module.hparams.update(saved | dict(module.hparams))
+        module.on_load_checkpoint(content)
+        if saved:
+            module.load_state_dict(content["state_dict"], strict)
+        elif found is None:
+            load_exactly(module.model, weights_in(content, path).state, str(path), "that model")
+        if found:
+            module.spec = found.spec
+        return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu")
+
+    def as_classifier(self) -> Classifier | nn.Module:
+        """The network, with its transform and classes where they are known."""
+        if self.spec is None or self.spec.assumed:
+            return self.model
+        return Classifier(self.model, self.spec, "a ClassifierModule")
 
     def forward(self, images: Tensor) -> Tensor:
+        model: Any = self.model
+        images = self.spec.transform.normalize(images) if self.spec else images
+        is_eager_on_cpu = images.is_cpu and not self.hparams["compile"]
         if (
-            self.training
-            and type(self.model) is DenseNet
-            and images.is_cpu
-            and self.trainer.world_size == 1
-            and not self.compile_model
+            type(model) is DenseNet
+            and model.features.get_submodule("norm").training
+            and is_eager_on_cpu
         ):
-            return training_forward(self.model, images)
-        return logits_in(self.model(images))
-
-    def on_train_start(self) -> None:
-        for module in self.model.modules():
-            if self.class_weights is not None and hasattr(module, "running_mean"):
-                module.eval()
+            return training_forward(model, images)
+        return logits_in(model(images))
 
     def setup(self, stage: str) -> None:
+        if stage != "fit":
+            return
+        if _FUNCTION in (self._loss, self._optimizer, self._scheduler):
+            raise InputError(
+                "This module was trained with a function as its loss, optimizer or scheduler, "
+                "which no checkpoint holds. Give it again to load_from_checkpoint."
+            )
+        data: Any = getattr(self.trainer, "datamodule", None)
+        if hasattr(data, "transform_for"):
+            self._record(data.transform_for(data.train_set), data.classes, data.sets.dataset)
+        if not self.model.training:  # as it comes from a file
+            self.model.train()
+        if self.spec and self.spec.arch != OWN:  # other code may call view()
+            self.model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         # Lightning converts only after loading a checkpoint, which would round float64 weights.
         self.trainer.precision_plugin.convert_module(self.model)
-        if isinstance(self.trainer.strategy, DDPStrategy) and self._has_unused_weights():
-            self.trainer.strategy._ddp_kwargs["find_unused_parameters"] = True
-        if self.trainer.world_size > 1 and self.class_weights is None:
-            self.model = share_batch_statistics(self.model, self.trainer.strategy.root_device)
-        if self.compile_model:
+        if self.hparams["compile"]:
             self.model.compile()  # in place, so the checkpoint's keys stay plain
 
-    def _has_unused_weights(self) -> bool:
-        """Such as DINOv2's mask token. DDP would wait for their gradients."""
-        weights = [weight for weight in self.model.parameters() if weight.requires_grad]
-        probe = probe_images(self.spec.transform.shape).to(weights[0])
-        with evaluating(self.model):
-            total = logits_in(self.model(probe)).sum()
-        return any(part is None for part in torch.autograd.grad(total, weights, allow_unused=True))
+    def on_train_start(self) -> None:
+        for layer in self.model.modules():
+            if self.hparams["freeze_batch_norm"] and hasattr(layer, "running_mean"):
+                layer.eval()
+        epoch, sums = self._stopped_in
+        if epoch == self.current_epoch and sums:
+            for name, mean in self._training_means().items():
+                mean.start_from(sums[name], self.trainer.world_size)
+            if self.trainer.is_last_batch:
+                self._log_means("train")
+        self._stopped_in = None, {}
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.SGD(
-            self.parameters(), self.lr, self.momentum, weight_decay=self.weight_decay
-        )
+    def on_train_epoch_start(self) -> None:
+        self.losses["train/loss"].reset()
+        self.metrics["train/"].reset()
 
-    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
-        """SGD's settings and dropout follow from the recipe and the place, not a checkpoint."""
-        for group in self.trainer.optimizers[0].param_groups:
-            group["lr"] = self.learning_rate(self.current_epoch)
-            group["momentum"] = self.momentum
-            group["weight_decay"] = self.weight_decay
-        place = [self.seed, self.current_epoch, batch_idx, self.global_rank]
-        torch.manual_seed(int(np.random.SeedSequence(place).generate_state(1)[0]))
-
-    def on_train_epoch_end(self) -> None:
-        """This comes before the epoch's checkpoint, so the last good one stays."""
-        if self.trainer.is_last_batch:
-            self.log("lr", self.learning_rate(self.current_epoch), sync_dist=True)
-        if not torch.stack([weight.isfinite().all() for weight in self.parameters()]).all():
-            raise InputError(
-                f"The weights are not finite after epoch {self.current_epoch + 1}. Lower --lr."
-            )
-
-    def training_step(self, batch: tuple[Tensor, Tensor, int], batch_idx: int) -> Tensor:
-        # DDP averages over processes; this makes that the mean over images, however they divide.
-        loss = self._step("train", batch).sum() * self.trainer.world_size / batch[2]
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        loss = self._step("train", batch)
         self.log("train/batch_loss", loss)
+        # An epoch that is stopped, to be resumed, has no figures yet.
+        if self.trainer.is_last_batch or self.global_step + 1 == self.trainer.max_steps:
+            self._log_means("train")
+            rate = self.trainer.optimizers[0].param_groups[0]["lr"]
+            self.log("lr", rate, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
         return loss
 
-    def validation_step(self, batch: tuple[Tensor, Tensor, int], batch_idx: int) -> None:
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
         self._step("val", batch)
+        self._log_means("val")
 
-    def _step(self, stage: str, batch: tuple[Tensor, Tensor, int]) -> Tensor:
-        images, labels, total = batch
-        logits = self(images.to(input_dtype(self.model))).float()
-        weights = None if self.class_weights is None else self.class_weights.float()
-        losses = F.cross_entropy(logits, labels, weights, reduction="none")
-        for name, values in (("loss", losses.detach()), ("accuracy", logits.argmax(1) == labels)):
-            mean = self.means[f"{stage}/{name}"]
-            mean.update(values.float())
-            if stage == "val" or self.trainer.is_last_batch:  # an epoch cut short has no figure
-                self.log(
-                    f"{stage}/{name}",
-                    mean,
-                    prog_bar=True,
-                    on_step=False,
-                    on_epoch=True,
-                    batch_size=total,
-                )
-        return losses
+    def test_step(self, batch: Any, batch_idx: int) -> None:
+        self._step("test", batch)
+        self._log_means("test")
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
+        return self(images_and_labels(batch)[0])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(describe(self.spec))
-        checkpoint.pop("callbacks", None)  # only absolute paths, which go stale if the run moves
-        if place_after(checkpoint).batch > 0:
-            checkpoint["epoch_so_far"] = {
-                name: self.means[name].sum_and_count() for name in ("train/loss", "train/accuracy")
-            }
+        checkpoint.update(describe(self.spec) if self.spec else {})
+        sums = {name: mean.sum_and_count() for name, mean in self._training_means().items()}
+        checkpoint["epoch_so_far"] = sums if sums["train/loss"][1] else {}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        start = self.start or place_after(checkpoint)
-        set_loop_counters(checkpoint, start)
-        so_far = checkpoint.get("epoch_so_far", {}) if start.batch > 0 else {}
-        for name, (total, count) in so_far.items():
-            self.means[name].start_from(total, count, self.trainer.world_size)
+        migrate(checkpoint)
+        self._stopped_in = checkpoint.get("epoch"), checkpoint.get("epoch_so_far", {})
+        if self.spec is None or self.spec.assumed:
+            self.spec = stored_spec(checkpoint, Path("the checkpoint")) or self.spec
+
+    def _step(self, stage: str, batch: Any) -> Tensor:
+        images, labels = images_and_labels(batch)
+        logits = self(images).float()
+        loss = self.criterion(logits, labels)
+        self.losses[f"{stage}/loss"].update(loss.detach().expand(len(labels)))
+        self.metrics[f"{stage}/"].update(logits.detach(), labels)
+        return loss
+
+    def _log_means(self, stage: str) -> None:
+        means = {
+            f"{stage}/loss": self.losses[f"{stage}/loss"],
+            **dict(self.metrics[f"{stage}/"].items()),
+        }
+        self.log_dict(means, prog_bar=True, on_step=False, on_epoch=True, batch_size=1)
+
+    def _training_means(self) -> dict[str, EpochMean]:
+        means = [("train/loss", self.losses["train/loss"]), *self.metrics["train/"].items()]
+        return {name: mean for name, mean in means if isinstance(mean, EpochMean)}
+
+    def _cross_entropy(self, logits: Tensor, labels: Tensor) -> Tensor:
+        weights: Any = self.class_weights
+        weights = None if weights is None else weights.float()
+        return F.cross_entropy(logits, labels, weights, reduction="none").mean()
+
+    def _record(
+        self, transform: Transform, classes: tuple[str, ...] | None, dataset: str | None = None
+    ) -> None:
+        if self.spec is None:
+            count = logits_in(run_model(self.model, probe_images(transform.shape))).shape[1]
+            self.spec = ModelSpec(OWN, count, transform)
+        known = {"transform": transform, "classes": classes, "dataset": dataset}
+        self.spec = replace(self.spec, assumed=False, **known)  # type: ignore[arg-type]
+
+
+def _name_of(kind: str, choice: Any, names: Sequence[str]) -> str:
+    """A checkpoint holds no function, but says that there was one."""
+    if callable(choice) or choice == _FUNCTION:
+        return _FUNCTION
+    if choice not in names:
+        raise unknown(kind, choice, names)
+    return choice

@@ -49,7 +49,7 @@ _KEYWORDS: ContextVar[Mapping[str, str] | None] = ContextVar("keywords", default
 
 
 @contextmanager
-def _set_for_now(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+def set_for_now(variable: ContextVar[Any], value: Any) -> Iterator[None]:
     token = variable.set(value)
     try:
         yield
@@ -59,12 +59,12 @@ def _set_for_now(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 def naming_flags() -> Any:
     """Within this block, `option` gives the command line's spelling."""
-    return _set_for_now(_ON_COMMAND_LINE, True)
+    return set_for_now(_ON_COMMAND_LINE, True)
 
 
 def naming_keywords(**keyword_by_flag: str) -> Any:
     """Decorates a function whose arguments have other names than its command's flags."""
-    return _set_for_now(_KEYWORDS, keyword_by_flag)
+    return set_for_now(_KEYWORDS, keyword_by_flag)
 
 
 def option(name: str, value: object = None) -> str:
@@ -88,7 +88,7 @@ def flag_of(name: str, value: object = None) -> str:
 @contextmanager
 def recorded_warnings() -> Iterator[None]:
     """Keeps our warnings for `warnings_so_far`. They are shown as usual too."""
-    with _set_for_now(_RECORD, {}):
+    with set_for_now(_RECORD, {}):
         yield
 
 

@@ -9,12 +9,15 @@ import re
 import shutil
 import tempfile
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, BinaryIO
 
+from filelock import FileLock, Timeout
+
 from protomask.errors import InputError
+from protomask.log import log
 
 PathName = str | os.PathLike[str]
 _SCRATCH = "protomask-unpacked-"
@@ -84,6 +87,27 @@ def output_folder(name: PathName) -> Path:
 
 
 @contextmanager
+def claimed(name: PathName | None) -> Iterator[Path | None]:
+    """An `output_folder` that no other job may use meanwhile. If it stays empty, it goes again."""
+    if name is None:
+        yield None
+        return
+    is_new, folder = not Path(name).expanduser().exists(), output_folder(name)
+    lock = FileLock(folder / ".lock", timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"Another run is writing to {folder}. Choose another folder.") from None
+    try:
+        yield folder
+    finally:
+        lock.release()
+        Path(lock.lock_file).unlink(missing_ok=True)
+        if is_new and not any(folder.iterdir()):
+            folder.rmdir()
+
+
+@contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:
     """Write beside `path` and rename on success, so a kill or a full disk spares the old file."""
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -120,7 +144,7 @@ def set_aside(folder: Path, names: Iterable[str]) -> Path | None:
 
 
 @contextmanager
-def replacing(folder: Path, also: Iterable[str], say: Callable[[str], None]) -> Iterator[Path]:
+def replacing(folder: Path, also: Iterable[str] = ()) -> Iterator[Path]:
     """A place to write in. Once whole, its files move to `folder`, and earlier ones aside."""
     folder.mkdir(parents=True, exist_ok=True)
     staging = Path(tempfile.mkdtemp(".partial", ".", folder))
@@ -128,7 +152,7 @@ def replacing(folder: Path, also: Iterable[str], say: Callable[[str], None]) -> 
         yield staging
         names = [path.name for path in staging.iterdir()]
         if earlier := set_aside(folder, {*names, *also}):
-            say(f"Moved the earlier results to {earlier}")
+            log(f"Moved the earlier results to {earlier}")
         for name in names:
             (staging / name).rename(folder / name)
     finally:

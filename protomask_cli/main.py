@@ -8,14 +8,17 @@ import importlib.util
 import io
 import logging
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from protomask import __version__
 from protomask.errors import InputError, ProtomaskWarning, naming_flags, recorded_warnings, unknown
+from protomask.log import printing
 from protomask_cli.trainer.cluster import make_relaunchable
 
 COMMANDS = {
@@ -43,15 +46,13 @@ _EXTRAS = {
 }
 # Lightning's and PyTorch's advice about choices that are deliberate here.
 _NOISE = (
-    "The .* does not have many workers",
     "The number of training batches",
     "Checkpoint directory .* exists and is not empty",
     "`isinstance.treespec, LeafSpec.`",
-    "Total length of `list` across ranks is zero",
+    "Total length of `(list|dict)` across ranks is zero",
     "You defined a `validation_step` but have no",
-    "You're resuming from a checkpoint that ended before",
     "Grad strides do not match bucket view",
-    "torch.distributed.nn.functional.all_reduce is deprecated",
+    "Found .* module.s. in eval mode",
 )
 
 
@@ -62,6 +63,7 @@ def main(arguments: Sequence[str] | None = None, command: str | None = None) -> 
         # at exit, would take a third of a short run.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
+        signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
         if command is None:
             make_relaunchable()
         if isinstance(sys.stdout, io.TextIOWrapper):  # a file name need not be valid text
@@ -90,6 +92,7 @@ def main(arguments: Sequence[str] | None = None, command: str | None = None) -> 
         return _fail(f"This needs {error.name}. In the checkout, run: pip install '.[{extra}]'")
     except BrokenPipeError:  # as in `predict | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141  # as the shell reports SIGPIPE
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
     except KeyboardInterrupt:
@@ -109,7 +112,12 @@ def _run(command: str, program: str, arguments: list[str]) -> None:
     keep_freed_memory()
     for name in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.distributed"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    with warnings.catch_warnings(), recorded_warnings(), naming_flags():
+    with (
+        warnings.catch_warnings(),
+        recorded_warnings(),
+        naming_flags(),
+        printing(partial(print, flush=True)),
+    ):
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", ProtomaskWarning)
         for pattern in _NOISE:

@@ -3,6 +3,7 @@
 import hashlib
 from collections.abc import Iterable
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,12 +13,15 @@ from torch import Tensor, nn
 ACCIDENTAL_OVERLAP = 0.01
 
 
-def weights_fingerprint(model: nn.Module) -> str:
-    """Names, device and memory layout play no part."""
+def weights_fingerprint(model: nn.Module, without: Iterable[str] = ()) -> str:
+    """Names, device and memory layout play no part, nor do the modules that it goes `without`."""
+    ignored = tuple(f"{module}." for module in without)
     return tensors_fingerprint(
         tensor
         for name, tensor in model.state_dict().items()
-        if isinstance(tensor, Tensor) and not name.endswith("num_batches_tracked")
+        if isinstance(tensor, Tensor)
+        and not name.endswith("num_batches_tracked")
+        and not name.startswith(ignored)
     )
 
 
@@ -29,6 +33,13 @@ def tensors_fingerprint(tensors: Iterable[Tensor]) -> str:
         if tensor.numel():
             digest.update(tensor.cpu().contiguous().view(-1).view(torch.uint8).numpy().data)
     return digest.hexdigest()
+
+
+def content_keys(contents: Iterable[Any], form: object) -> Tensor:
+    """An int64 of SHA-256 for each buffer. `form` says what their bytes mean."""
+    prefix = ascii(form).encode()
+    digests = [hashlib.sha256(prefix + bytes(content)).digest()[:8] for content in contents]
+    return torch.frombuffer(bytearray().join(digests), dtype=torch.int64)
 
 
 def image_fingerprints(images: Tensor) -> Tensor:

@@ -1,9 +1,10 @@
-"""A sequence of images, held in an array or as files, with labels where there are any."""
+"""The one kind of set: images in an array or as files, with labels where there are any."""
 
 import hashlib
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,9 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from protomask.data.fingerprints import image_fingerprints
+from protomask.data.batching import Batch
+from protomask.data.fingerprints import content_keys, image_fingerprints
+from protomask.data.preprocessing.batches import required
 from protomask.data.preprocessing.decoding import Picture, decoded, load_batch
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.stamps import stamp_of
@@ -19,7 +22,7 @@ from protomask.errors import InputError
 from protomask.files import is_scratch
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class ImageSet:
     """`items` is uint8 N x H x W x 3, or N file names relative to `folder`."""
 
@@ -41,6 +44,8 @@ class ImageSet:
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     #: For each picture, the name of the object that it shows, where that is known.
     objects: np.ndarray | None = None
+    #: Whether single images can be read at any time. A loader's come only in its batches.
+    can_reread = True
 
     def __post_init__(self) -> None:
         if len(self) == 0:
@@ -48,6 +53,9 @@ class ImageSet:
 
     def __len__(self) -> int:
         return len(self.items)
+
+    def __bool__(self) -> bool:
+        return True
 
     @property
     def names(self) -> list[str]:
@@ -85,31 +93,54 @@ class ImageSet:
             return torch.from_numpy(self.items[rows]).permute(0, 3, 1, 2)
         return load_batch([self.source(row) for row in rows.tolist()], transform, self.jpeg_decoder)
 
-    def digest(self, indices: range) -> str:
-        """A hash of those images' content. Names and dates play no part."""
-        items = self.items[indices.start : indices.stop]
-        if self.folder is None:
-            digest = hashlib.sha256(str(items.shape).encode())
-            digest.update(np.ascontiguousarray(items).data)
-        else:
-            digest = hashlib.sha256(self.jpeg_decoder.encode())
-            for name in items:
-                with open(os.path.join(self.folder, name), "rb", buffering=0) as file:
-                    digest.update(hashlib.sha256(file.read()).digest())
-        return digest.hexdigest()
+    def batches(
+        self, transform: Transform | None, size: int, rank: int = 0, processes: int = 1
+    ) -> Iterable[Batch]:
+        """The share of one process. The batches are the same for any number of processes.
 
-    def stamp(self, indices: range) -> str | None:
-        """Of those images' files: while it stays the same, so does their `digest`."""
+        One that runs out gets an empty batch, where a DistributedSampler would repeat images.
+        """
+
+        def load(start: int, rows: tuple[int, ...]) -> Tensor:
+            return self.load(required(transform), np.add(start, rows))
+
+        batches = []
+        for first in range(0, len(self), size * processes):
+            part = range(len(self))[first + rank * size :][:size]
+            labels = None if self.labels is None else torch.from_numpy(self.labels[part])
+            batches.append(Batch(part.start, len(part), labels, partial(load, part.start)))
+        return batches
+
+    def threads(self, workers: int | None, device: torch.device) -> int:
+        """How many batches are decoded at once, beside a model on that device."""
+        if self.folder is None:
+            return 0
+        return (1 if device.type == "cpu" else 4) if workers is None else workers
+
+    def example(self, transform: Transform | None, size: int) -> Tensor | None:
+        """A few images as the model takes them, where the transform alone does not show that."""
+        return None
+
+    def keys(self, batch: Batch) -> Tensor | None:
+        """A hash of each image's content. Names and dates play no part."""
+        contents = map(self._content, range(batch.start, batch.start + batch.size))
+        return content_keys(contents, self.items.shape[1:] or self.jpeg_decoder)
+
+    def stamp(self, batch: Batch) -> str | None:
+        """Of those images' files: while it stays the same, so do their `keys`."""
         if self.folder is None:
             return None
-        folder, names = os.path.abspath(self.folder), self.items[indices.start : indices.stop]
+        folder, names = os.path.abspath(self.folder), self.items[batch.start :][: batch.size]
         stamp = stamp_of([os.path.join(folder, name) for name in names])
         return stamp and f"{self.jpeg_decoder}-{stamp}"
 
+    def with_thumbnails(self, thumbnails: Tensor, labels: np.ndarray) -> "ImageSet":
+        """A set that can be read again: this one, or else one of what reading it has left."""
+        return self
+
     def fingerprints(self, transform: Transform) -> Tensor:
         """Of the resized pixels, so that the same picture matches in any file format."""
-        chunks = (range(len(self))[start : start + 256] for start in range(0, len(self), 256))
-        return torch.cat([image_fingerprints(self.load(transform, chunk)) for chunk in chunks])
+        return torch.cat([image_fingerprints(b.images()) for b in self.batches(transform, 256)])
 
     def subset(self, indices: Iterable[int]) -> "ImageSet":
         chosen = np.fromiter(indices, dtype=np.int64)
@@ -124,9 +155,11 @@ class ImageSet:
 
     def checksum(self, index: int) -> str:
         """A short hash of that image's file, or of its pixels."""
+        return hashlib.sha256(self._content(index)).hexdigest()[:16]
+
+    def _content(self, index: int) -> bytes:
         item = self.items[index]
-        content = item.tobytes() if self.folder is None else (self.folder / item).read_bytes()
-        return hashlib.sha256(content).hexdigest()[:16]
+        return item.tobytes() if self.folder is None else (self.folder / item).read_bytes()
 
     def spread(self, count: int) -> "ImageSet":
         """At most `count` images, from all over the set."""

@@ -14,9 +14,8 @@ from protomask.data.preprocessing.decoding import Picture, load_batch
 from protomask.data.preprocessing.images import SUFFIXES
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.readers.folders import walk
-from protomask.data.sets import AnySet
 from protomask.data.sources import Sources
-from protomask.data.streams import Stream
+from protomask.data.streams import as_set
 from protomask.errors import InputError, some
 
 _COUNTED = 10_000
@@ -65,8 +64,8 @@ def scan_stream(
     source: Any, transform: Transform | None, batch_size: int
 ) -> Iterator[tuple[list[str], Tensor]]:
     """Images in memory are named by their place: #0, #1 and so on."""
-    for start, batch, _ in Stream.of(source).batches(transform, batch_size):
-        yield [f"#{start + row}" for row in range(len(batch))], batch
+    for batch in as_set(source).batches(transform, batch_size):
+        yield [f"#{batch.start + row}" for row in range(batch.size)], batch.images()
 
 
 def named_pictures(
@@ -84,11 +83,11 @@ def named_pictures(
         yield str(path), path
 
 
-def open_pictures(source: Any, sources: Sources, role: str | None = None) -> AnySet:
+def open_pictures(source: Any, sources: Sources, role: str | None = None) -> ImageSet:
     """Any set. One picture, or a list of pictures and folders, is a set without labels."""
     paths = paths_in(source)
     if not paths:
-        return Stream.of(source)
+        return as_set(source)
     first = Path(paths[0]).expanduser()
     if len(paths) == 1 and not (first.suffix.lower() in SUFFIXES and first.is_file()):
         return sources.open(paths[0], role=role)

@@ -11,25 +11,26 @@ from protomask.data.catalogue.benchmarks import Benchmark
 from protomask.data.image_set import ImageSet
 from protomask.data.sources import Sources
 from protomask.data.splits.record import DataSplit
-from protomask.data.streams import Stream
+from protomask.data.streams import as_set
 from protomask.data.text import fold
 from protomask.errors import InputError, option, unknown, warn
 
 AVERAGES = ("average", "average_near")
-AnySet = ImageSet | Stream
+#: The mean over all OOD sets, where there are both far and near ones.
+OVERALL = "average_all"
 
 
 @dataclass(frozen=True)
 class Sets:
-    train: AnySet | None
+    train: ImageSet | None
     #: `id`, then the OOD sets.
-    tests: dict[str, AnySet]
+    tests: dict[str, ImageSet]
     #: The OOD sets under each of `AVERAGES`.
-    groups: dict[str, list[str]]
+    groups: dict[str, list[str]] = field(default_factory=dict)
     #: By set or average, how it falls short of the published one.
-    notes: dict[str, str]
+    notes: dict[str, str] = field(default_factory=dict)
     #: A training set that no detector fits on, but that still names the classes.
-    unused_train: AnySet | None = None
+    unused_train: ImageSet | None = None
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ class Selection:
     train_limit: int | None = None
     seed: int = 0
 
-    def train(self) -> AnySet:
+    def train(self) -> ImageSet:
         if self.split and self.split.train:
             source = self.split.training_images(self.sources)
         else:
@@ -54,7 +55,7 @@ class Selection:
             return self.open(catalogue.training_split(source), self.train_limit, "train")
         return self.open(source, self.train_limit, "train")
 
-    def known(self, given: Any, role: str = "test") -> AnySet:
+    def known(self, given: Any, role: str = "test") -> ImageSet:
         """In-distribution images that training never saw. The `role` is `test` or `val`."""
         given = given if is_given(given) else self.recorded_known(role)
         root = self.given_train
@@ -77,7 +78,7 @@ class Selection:
         images = self.split.unknown.reopen(self.sources, "unknown")
         return {"unknown": replace(images, labels=None, classes=None)}
 
-    def novel_sets(self, given: Any) -> dict[str, AnySet]:
+    def novel_sets(self, given: Any) -> dict[str, ImageSet]:
         """Only those that are `given`, whatever the benchmark has."""
         named = replace(self, benchmark=None).groups(given, None).get("average", {})
         return {name: self.open(source, self.limit) for name, source in named.items()}
@@ -92,7 +93,7 @@ class Selection:
             near = near or list(self.benchmark.near_ood.items())
         names = [fold(name) for name, _ in far + near]
         for name in names:
-            if name in ("id", *AVERAGES) or names.count(name) > 1:
+            if name in ("id", *AVERAGES, OVERALL) or names.count(name) > 1:
                 raise InputError(f"The name '{name}' is taken. Give that OOD set another.")
         wanted = map(fold, [skip] if isinstance(skip, str) else skip)
         skipped = {name if name in names else name.replace("-", "_") for name in wanted}
@@ -140,11 +141,10 @@ class Selection:
             unused_train=None if needs_train else _train_for_names(offline),
         )
 
-    def open(self, source: Any, limit: int | None, role: str | None = None) -> AnySet:
+    def open(self, source: Any, limit: int | None, role: str | None = None) -> ImageSet:
         if isinstance(source, str | os.PathLike):
             return self.sources.open(source, limit, self.seed, role)
-        images = source if isinstance(source, AnySet) else Stream.of(source)
-        return images.sample(limit, self.seed)
+        return as_set(source).sample(limit, self.seed)
 
     def _or_benchmarks(self, given: Any, role: str) -> Any:
         if is_given(given):
@@ -198,10 +198,8 @@ def is_given(source: Any) -> bool:
     return source != "" if isinstance(source, str) else source is not None
 
 
-def shortfall(images: AnySet) -> str:
+def shortfall(images: ImageSet) -> str:
     """How the set differs from the whole, published one; empty if it does not."""
-    if isinstance(images, Stream):
-        return "a sample" if images.sampled else ""
     parts = []
     if images.published_size not in (None, len(images)):
         parts.append(
@@ -216,7 +214,7 @@ def shortfall(images: AnySet) -> str:
 
 def _open_tests(
     selection: Selection, known: Any, novel: Mapping[str, Any]
-) -> tuple[dict[str, AnySet], list[str]]:
+) -> tuple[dict[str, ImageSet], list[str]]:
     tests, problems = {}, []
     try:
         tests["id"] = selection.known(known)
@@ -230,7 +228,7 @@ def _open_tests(
     return tests, problems
 
 
-def _train_for_names(selection: Selection) -> AnySet | None:
+def _train_for_names(selection: Selection) -> ImageSet | None:
     source = selection.given_train
     if not (isinstance(source, str | os.PathLike) and is_given(source)):
         return None

@@ -2,145 +2,158 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sized
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset, Subset, TensorDataset
+from torch.utils.data import (
+    DataLoader,
+    Dataset,
+    DistributedSampler,
+    IterableDataset,
+    Subset,
+    TensorDataset,
+)
 
+from protomask.data.batching import Batch
+from protomask.data.fingerprints import content_keys
+from protomask.data.image_set import ImageSet
+from protomask.data.labels import class_list
 from protomask.data.preprocessing.batches import are_pictures, as_batch, channels_first, warn_if_raw
 from protomask.data.preprocessing.decoding import decoded
 from protomask.data.preprocessing.transform import Transform
-from protomask.errors import InputError, some, warn
+from protomask.errors import InputError, some
 
 _IMAGE_KEYS = ("images", "image", "img", "pixel_values", "data", "x")
 _LABEL_KEYS = ("labels", "label", "target", "y")
 
 
-class RenumberedError(InputError):
-    """Labels turned out to start at 1 after some had been used, so the run must start again."""
+def as_set(source: Any) -> ImageSet:
+    """A loader, a Dataset, a tensor, an array or a list of images."""
+    if isinstance(source, ImageSet):
+        return source
+    origin = f"a {type(source).__name__}"
+    if distributed_sampler(source):  # which would give a padded share of the set
+        source = DataLoader(source.dataset, source.batch_size or 1, collate_fn=source.collate_fn)
+    if isinstance(source, np.ndarray) and source.dtype.kind in "uf":
+        source = torch.tensor(source.copy())
+    if isinstance(source, Tensor):
+        source = TensorDataset(source)
+    if isinstance(source, Mapping) or not isinstance(source, Iterable | Dataset | Sized):
+        raise InputError(f"A set is a path, a Dataset, a loader or a tensor, not {origin}.")
+    return _Stream(origin, np.empty(0), stream=source)
 
 
-@dataclass
-class Stream:
-    """A set that is read in order. A loader keeps its batches; other sources are batched here."""
+def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
+    sampler = getattr(getattr(loader, "batch_sampler", None) or loader, "sampler", None)
+    return sampler if isinstance(sampler, DistributedSampler) else None
 
-    origin: str
-    source: Any
-    #: Labels are checked against this. None leaves them unread.
-    num_classes: int | None = None
-    sampled: bool = False
-    #: 1 once its labels have been found to start there.
-    first_label: int = 0
-    #: Otherwise, labels that are not the model's are left unread.
-    needs_labels: bool = True
-    _lowest: float = float("inf")
+
+@dataclass(eq=False)
+class _Stream(ImageSet):
+    """A set that is read in order, and shows its labels only then. A loader keeps its batches."""
+
+    stream: Any = None
     _begun: Iterator[tuple[Tensor, Any]] | None = None
+    can_reread = False
 
-    @classmethod
-    def of(cls, source: Any) -> "Stream":
-        origin = f"a {type(source).__name__}"
-        if isinstance(source, np.ndarray) and source.dtype.kind in "uf":
-            source = torch.tensor(source.copy())
-        if isinstance(source, Tensor):
-            source = TensorDataset(source)
-        if isinstance(source, Mapping) or not isinstance(source, Iterable | Dataset | Sized):
-            raise InputError(f"A set is a path, a Dataset, a loader or a tensor, not {origin}.")
-        return cls(origin, source)
+    def __post_init__(self) -> None:
+        """Whether it is empty shows only when it is read."""
 
-    def sample(self, count: int | None, seed: int) -> "Stream":
-        if count is None:
-            return self
-        if not isinstance(self.source, Dataset) or isinstance(self.source, IterableDataset):
-            raise InputError(f"A limit cannot take a sample of {self.origin}. Give its Dataset.")
-        order = np.random.default_rng(seed).permutation(len(self.source))  # type: ignore[arg-type]
-        chosen = Subset(self.source, sorted(order[:count].tolist()))
-        return replace(self, source=chosen, sampled=count < len(order))
-
-    def known_length(self) -> int:
-        """In images; 0 for a source that does not say."""
-        items = self.source.dataset if isinstance(self.source, DataLoader) else self.source
+    def __len__(self) -> int:
+        """0 for a source that does not say."""
+        items = self.stream.dataset if isinstance(self.stream, DataLoader) else self.stream
         if isinstance(items, list | tuple) and not are_pictures(items):  # batches
             return 0
         return len(items) if isinstance(items, Sized) else 0
 
+    @property
+    def names(self) -> list[str]:
+        raise InputError(f"{self.origin} has no names or columns. Give groups= one name a picture.")
+
+    def sample(self, count: int | None, seed: int) -> ImageSet:
+        if count is None:
+            return self
+        if not isinstance(self.stream, Dataset) or isinstance(self.stream, IterableDataset):
+            raise InputError(f"A limit cannot take a sample of {self.origin}. Give its Dataset.")
+        chosen = sorted(np.random.default_rng(seed).permutation(len(self))[:count].tolist())
+        return replace(self, stream=Subset(self.stream, chosen), sampled=count < len(self))
+
     def native_size(self) -> tuple[int, int]:
-        """The first image's height and width, before any transform."""
-        item = next(iter(self.source), None)
-        if item is None:
-            raise InputError(f"The set of images, {self.origin}, is empty.")
-        if isinstance(self.source, Iterator):
-            self.source = chain([item], self.source)
-        images = _parts(item)[0]
+        item = self._first(iter(self.stream))
+        if isinstance(self.stream, Iterator):
+            self.stream = chain([item], self.stream)
+        images = images_and_labels(item)[0]
         image = images[0] if isinstance(images, list | tuple) else images
         if isinstance(image, Tensor | np.ndarray):
             height, width = channels_first(image).shape[-2:]
             return height, width
         return decoded(image).size[::-1]
 
-    def first(self, transform: Transform | None, size: int) -> Tensor:
-        """The first batch. It is held for `batches`, since a source may be readable only once."""
+    def example(self, transform: Transform | None, size: int) -> Tensor | None:
+        """Their batch is held for `batches`, since a source may be readable only once."""
         batches = self._begun or self._read(transform, size)
-        batch = next(batches, None)
-        if batch is None:
-            raise InputError(f"The set of images, {self.origin}, is empty.")
+        batch = self._first(batches)
         self._begun = chain([batch], batches)
-        return batch[0]
+        return transform.normalize(batch[0][:4]) if transform else batch[0][:4]
 
     def batches(
-        self, transform: Transform | None, size: int
-    ) -> Iterator[tuple[int, Tensor, Tensor | None]]:
-        """Each batch's place in the set, its images and its labels."""
+        self, transform: Transform | None, size: int, rank: int = 0, processes: int = 1
+    ) -> Iterator[Batch]:
+        """Each process might shuffle it in its own way, so the first one takes all."""
         batches = self._begun or self._read(transform, size)
         self._begun, start = None, 0
-        for images, labels in batches:
-            yield start, images, self._numbers(labels, len(images), start)
+        for images, labels in batches if rank == 0 else ():
+            numbers, load = _numbers(labels, len(images)), partial(_rows_of, images)
+            yield Batch(start, len(images), numbers, load, fleeting=images)
             start += len(images)
 
+    def keys(self, batch: Batch) -> Tensor | None:
+        """A loader has none: it may never give the same image twice."""
+        if isinstance(self.stream, DataLoader | Iterator):
+            return None
+        images = batch.images().detach().cpu().contiguous()
+        rows = images.flatten(1).view(torch.uint8).numpy()
+        return content_keys(rows, (images.dtype, images.shape[1:]))
+
+    def with_thumbnails(self, thumbnails: Tensor, labels: np.ndarray) -> ImageSet:
+        dataset = getattr(self.stream, "dataset", self.stream)
+        classes = class_list(getattr(dataset, "classes", None))
+        pixels = thumbnails.permute(0, 2, 3, 1).numpy()
+        return ImageSet(self.origin, pixels, labels if labels.max() >= 0 else None, classes)
+
+    def _first(self, items: Iterator[Any]) -> Any:
+        for item in items:
+            return item
+        raise InputError(f"The set of images, {self.origin}, is empty.")
+
     def _read(self, transform: Transform | None, size: int) -> Iterator[tuple[Tensor, Any]]:
-        for images, labels in _batches_of(self.source, transform, size):
+        for images, labels in _batches_of(self.stream, transform, size):
             if images.is_cpu:
                 warn_if_raw(images, transform)
             if len(images):
                 yield images, labels
 
-    def _numbers(self, labels: Any, size: int, start: int) -> Tensor | None:
-        if labels is None or self.num_classes is None:
-            return None
-        if not self.needs_labels:
-            given = np.asarray(labels.cpu() if isinstance(labels, Tensor) else labels)
-            fit = given.size == size and np.isin(given, range(self.num_classes)).all()
-            return torch.from_numpy(given.astype(np.int64).ravel()) if fit else None
-        try:
-            numbers = torch.as_tensor(labels).reshape(size)
-        except (RuntimeError, TypeError, ValueError):
-            raise InputError(
-                "Labels must be one class number an image, not names or one-hot."
-            ) from None
-        self._lowest = min(self._lowest, numbers.min().item())
-        if not self.first_label and self._lowest > 0 and numbers.max() == self.num_classes:
-            warn(
-                f"The labels run from 1 to {self.num_classes}: read as 0 to {self.num_classes - 1}."
-            )
-            self.first_label = 1
-            if start:
-                raise RenumberedError(
-                    f"The labels of {self.origin} start at 1, and it cannot be read again. "
-                    "Subtract 1 from them."
-                )
-        numbers = numbers - self.first_label
-        wrong = numbers[(numbers < 0) | (numbers >= self.num_classes) | (numbers != numbers.long())]
-        if len(wrong):
-            raise InputError(
-                f"The model has {self.num_classes} classes, but an image has the label "
-                f"{wrong[0] + self.first_label}."
-            )
-        return numbers.long()
+
+def _rows_of(images: Tensor, rows: tuple[int, ...]) -> Tensor:
+    return images if len(rows) == len(images) else images[list(rows)]
 
 
-def _parts(batch: Any) -> tuple[Any, Any]:
+def _numbers(labels: Any, size: int) -> Tensor | None:
+    """-1 for labels that are no class numbers, such as names."""
+    if labels is None:
+        return None
+    try:
+        numbers = torch.as_tensor(labels).reshape(size)
+    except (RuntimeError, TypeError, ValueError):
+        return torch.full((size,), -1)
+    return torch.where(numbers == numbers.long(), numbers.long(), -1)
+
+
+def images_and_labels(batch: Any) -> tuple[Any, Any]:
     """The images and the labels, or None."""
     if isinstance(batch, Mapping):
         images = [batch[key] for key in _IMAGE_KEYS if key in batch]
@@ -160,7 +173,9 @@ def _batches_of(
         source = zip(*(tensor.split(size) for tensor in source.tensors), strict=True)
     elif isinstance(source, Dataset) or is_hugging_face or are_pictures(source):
         return _gathered(source, transform, size)
-    return ((as_batch(images, transform), labels) for images, labels in map(_parts, source))
+    return (
+        (as_batch(images, transform), labels) for images, labels in map(images_and_labels, source)
+    )
 
 
 def _gathered(dataset: Any, transform: Transform | None, size: int) -> Iterator[tuple[Tensor, Any]]:
@@ -169,7 +184,7 @@ def _gathered(dataset: Any, transform: Transform | None, size: int) -> Iterator[
     images: list[Tensor] = []
     labels: list[Any] = []
     for item in map(dataset.__getitem__, range(len(dataset))) if counted else dataset:
-        image, label = _parts(item)
+        image, label = images_and_labels(item)
         image = as_batch(image, transform)
         if image.ndim < 3 and np.ndim(label) == 0:  # a vector, or a grey map
             image = image[None]

@@ -1,6 +1,6 @@
 """Any number of detectors, fitted and scored from the same backbone pass."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Self
 
@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from protomask import limits
 from protomask.data.preprocessing.transform import Transform
 from protomask.detectors.base import Detector, UnsuitedModelError
-from protomask.detectors.fitting.statistics import KINDS, Memory, Statistics
+from protomask.detectors.fitting.statistics import KINDS, Statistics
 from protomask.detectors.logit import needs_gradient, reads_level
 from protomask.detectors.scores import as_scores
 from protomask.errors import InputError, some, unknown, warn
@@ -86,11 +86,6 @@ class Panel(nn.Module):
         self.follow_model()
         return self
 
-    def new_statistics(
-        self, classes: Sequence[str] | None = None, memory: Memory | None = None
-    ) -> Statistics:
-        return Statistics(self.extractor.head, self.needs, classes, memory=memory)
-
     def fit(self, statistics: Statistics) -> None:
         self._warn_of_gaps()
         if self.needs_training_images and statistics.count == 0:
@@ -107,9 +102,9 @@ class Panel(nn.Module):
                 except InputError as error:
                     raise InputError(f"Cannot fit {label}. {error}") from None
 
-    def extract(self, images: Tensor, more: Collection[str] = ()) -> Features:
-        """The one backbone pass, with the extras that the detectors need and any `more`."""
-        return self.extractor(images, self.extractor.extras & {*self.needs, *more}, self._input)
+    def extract(self, images: Tensor) -> Features:
+        """The one backbone pass, with the extras that the detectors need."""
+        return self.extractor(images, self.extractor.extras & self.needs, self._input)
 
     def forward(self, features: Features, images: Tensor | None = None) -> Tensor:
         """Scores in float64, a column a detector. Only ODIN reads `images`."""

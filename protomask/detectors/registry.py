@@ -9,6 +9,7 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 from protomask.detectors.base import DETECTORS, Detector
 from protomask.errors import InputError, unknown
+from protomask.log import log
 
 
 def canonical(name: object) -> str:
@@ -88,3 +89,13 @@ def _typed(key: str, value: Any, hint: Any) -> Any:
             raise InputError(f"{key} is a {wanted}, not {value!r}")
         return number if float in kinds else int(number)
     return value
+
+
+def log_settings(detectors: Mapping[str, Detector]) -> None:
+    for label, detector in detectors.items():
+        words = [
+            f"{name}={value:.4g}" if isinstance(value, float) else f"{name}={value}"
+            for name, value in settings_of(detector).items()
+        ]
+        if words:
+            log(f"Settings of {label}: {' '.join(words)}")

@@ -22,6 +22,18 @@ def as_scores(scores: Any, owner: str) -> np.ndarray:
     return values.ravel()
 
 
+def first_label(labels: Tensor, num_classes: int) -> int:
+    """1 for labels that run from 1 to the number of classes, said aloud; else 0."""
+    if not (labels >= num_classes).any():
+        return 0
+    if labels.max() > num_classes or labels.min() == 0:
+        raise InputError(
+            f"The model has {num_classes} classes, but an image has the label {labels.max()}."
+        )
+    warn(f"The labels run from 1 to {num_classes}: read as 0 to {num_classes - 1}.")
+    return 1
+
+
 def warn_if_near_chance(accuracy: float | None, num_classes: int, images: str) -> None:
     chance = 1 / num_classes
     if accuracy is not None and accuracy < min(2.5 * chance, chance + 0.15):

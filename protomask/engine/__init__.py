@@ -1,1 +1,1 @@
-"""The fit and score steps, the loop that runs them over whole sets, and the feature cache."""
+"""From sets to features, through the one cache, and from features to detectors' scores."""

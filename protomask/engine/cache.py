@@ -1,36 +1,36 @@
-"""Features on disk, filed under the content of all that they were computed from.
+"""Features on disk, found by the backbone and by each image's content.
 
-A folder stands for a model (weights, transform, precision); each file in it holds one chunk of
-images and is named by their hash. Files appear atomically, so a killed run
-loses one chunk at most, and runs that share the cache need no lock. Beside the chunks, `stamps/`
-leads from untouched image files to their hash, `fits/` holds the costly steps of fitting, and
-`graphs/` the model as exported for the tuned path. `pictures/` holds what `learn` and `embed` keep.
+A folder stands for a backbone. Its shards have one row an image, under the hash of that image, so
+neither batches nor jobs nor other images matter. Files appear atomically: a killed run loses one
+batch at most, and runs that share the cache need no lock. The same checksummed files hold what
+else is costly: `stamps/` leads from untouched image files to their hashes, `fits/` has the slow
+steps of fitting, and `graphs/` the model as exported for the tuned path.
 """
 
 import contextlib
 import hashlib
 import json
 import os
-import re
-import shutil
 import zlib
-from collections.abc import Callable, Collection, Iterator, Mapping
-from dataclasses import dataclass
-from importlib.metadata import version
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 import torch
+import torch.nn.functional as F
 from torch import Tensor
 
+from protomask import __version__
 from protomask.data.fingerprints import tensors_fingerprint
-from protomask.data.image_set import ImageSet
 from protomask.errors import warn
 from protomask.files import PathName, write
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _WORTH_REMEMBERING = 10**6
+_DAMAGE = (OSError, safetensors.SafetensorError, KeyError, RuntimeError, TypeError)
+#: Tensors with one row an image.
+Columns = dict[str, Tensor]
 
 
 def cache_root(given: PathName | None = None) -> Path:
@@ -38,130 +38,119 @@ def cache_root(given: PathName | None = None) -> Path:
     return Path(given or os.environ.get("PROTOMASK_CACHE") or home).expanduser()
 
 
+def hash_of(identity: Any) -> str:
+    text = json.dumps([FORMAT_VERSION, identity], sort_keys=True)
+    return hashlib.sha256(text.encode()).hexdigest()[:32]
+
+
 class FeatureCache:
-    def __init__(self, root: Path, identity: Mapping[str, Any]) -> None:
-        text = json.dumps([FORMAT_VERSION, identity], sort_keys=True)
-        self.folder = root / f"features-{hashlib.sha256(text.encode()).hexdigest()[:32]}"
-        self.writable = True
-        self._keys_of: dict[Path, Tensor] = {}
+    """Rows have a `kind`. Those of the kind `a+b` also serve whoever asks for `a`."""
 
-    def load(self, key: str, needed: Collection[str] = ()) -> dict[str, Tensor] | None:
-        """The chunk, memory-mapped; None if it is absent or damaged, or lacks `needed` columns."""
-        try:
-            tensors = safetensors.torch.load_file(self.folder / f"{key}.safetensors")
-            is_whole = tensors.pop("checksum").item() == _checksum(tensors)
-            return tensors if is_whole and tensors.keys() >= set(needed) else None
-        except (OSError, safetensors.SafetensorError, KeyError, RuntimeError, TypeError):
-            return None
+    def __init__(self, root: Path, name: str) -> None:
+        self.folder, self._writable = root / f"features-{name}", True
+        #: By kind and key, the shard and the row.
+        self._indexes: dict[str, dict[int, tuple[str, int]]] = {}
+        self._checked: set[str] = set()
 
-    def save(self, key: str, tensors: Mapping[str, Tensor]) -> None:
-        stored = {name: tensor.cpu().contiguous() for name, tensor in tensors.items()}
+    def index(self, kind: str) -> dict[int, tuple[str, int]]:
+        if kind not in self._indexes:
+            self._indexes[kind] = {}
+            for file in sorted(self.folder.glob(f"{kind}*/*.safetensors")):
+                with contextlib.suppress(*_DAMAGE):  # its images are then extracted again
+                    keys = safetensors.torch.load_file(file)["keys"]
+                    self._add_to_index(kind, f"{file.parent.name}/{file.stem}", keys)
+        return self._indexes[kind]
+
+    def rows(
+        self, keys: Tensor, kind: str, compute: Callable[[tuple[int, ...]], Columns], new_kind: str
+    ) -> Columns:
+        """One for each key. `compute` is given the places of those that are missing."""
+        index, wanted = self.index(kind), dict[str, list[tuple[int, int]]]()
+        for place, key in enumerate(keys.tolist()):
+            name, row = index.get(key, ("", 0))
+            wanted.setdefault(name, []).append((place, row))
+        places, parts, missing = list[int](), list[Columns](), list[int]()
+        for name, pairs in wanted.items():
+            here, rows = map(list, zip(*pairs, strict=True))
+            if shard := name and self.load(name):
+                places += here
+                parts.append({title: column[rows] for title, column in shard.items()})
+            else:
+                missing += here
+        if missing := sorted(missing):
+            new = {title: column.cpu() for title, column in compute(tuple(missing)).items()}
+            parts.append(new)
+            name = f"{new_kind}/{tensors_fingerprint([keys[missing]])}"
+            self.save(name, new | {"keys": keys[missing]})
+            for each in filter(new_kind.startswith, self._indexes):
+                self._add_to_index(each, name, keys[missing])
+        order = torch.tensor(places + missing).argsort()
+        shared = set.intersection(*map(set, parts)) - {"keys"}
+        return {title: _joined([part[title] for part in parts])[order] for title in shared}
+
+    def load(self, name: str) -> Columns | None:
+        """The file, memory-mapped; None if it is absent. A damaged one is deleted."""
+        file = self.folder / f"{name}.safetensors"
+        with contextlib.suppress(*_DAMAGE):
+            tensors = safetensors.torch.load_file(file)
+            checksum = tensors.pop("checksum").item()
+            if name in self._checked or checksum == _checksum(tensors):
+                self._checked.add(name)
+                return tensors
+            file.unlink()
+        return None
+
+    def save(self, name: str, tensors: Mapping[str, Tensor]) -> None:
+        stored = {title: tensor.cpu().contiguous() for title, tensor in tensors.items()}
         stored["checksum"] = torch.tensor(_checksum(stored))
-        self._write(f"{key}.safetensors", safetensors.torch.save(stored))
-
-    def look_up(
-        self, images: ImageSet, part: range, needed: Collection[str]
-    ) -> tuple[str, dict[str, Tensor] | None]:
-        """The key of those images, and their chunk if there is one.
-
-        Files are read to be hashed only if they have been touched since an earlier run.
-        """
-        stamp = images.stamp(part)
-        known = self._key_of(stamp) if stamp else None
-        cached = self.load(known, needed) if known else None
-        if known and cached:
-            return known, cached
-        key = images.digest(part)
-        if stamp and key != known and stamp == images.stamp(part):
-            self._write(f"stamps/{stamp}", key)
-        return key, self.load(key, needed)
-
-    def _key_of(self, stamp: str) -> str | None:
-        try:
-            key = (self.folder / "stamps" / stamp).read_text(encoding="ascii")
-        except (OSError, ValueError):  # absent or damaged, so the files are hashed
-            return None
-        return key if re.fullmatch("[0-9a-f]{64}", key) else None
+        self._write(f"{name}.safetensors", safetensors.torch.save(stored))
 
     def remembered(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
         """`function(*arguments)`, filed under the arguments' content if they are large."""
         is_ours = function.__module__.startswith("protomask.")  # a user's code has no version
         if not is_ours or sum(argument.numel() for argument in arguments) < _WORTH_REMEMBERING:
             return function(*arguments)
-        name = f"{function.__name__}-{version('protomask')}-{tensors_fingerprint(arguments)}"
-        if stored := self.load(f"fits/{name}", ["result"]):
+        name = f"fits/{function.__name__}-{__version__}-{tensors_fingerprint(arguments)}"
+        if stored := self.load(name):
             return stored["result"].to(arguments[0].device, copy=True)
         result = function(*arguments).contiguous()  # as it will be when it is read
-        self.save(f"fits/{name}", {"result": result})
+        self.save(name, {"result": result})
         return result
 
     def load_graph(self, name: str) -> bytes | None:
-        stored = self.load(f"graphs/{name}", ["onnx"])
+        stored = self.load(f"graphs/{name}")
         return stored["onnx"].numpy().tobytes() if stored else None
 
     def save_graph(self, name: str, graph: bytes) -> None:
         self.save(f"graphs/{name}", {"onnx": torch.frombuffer(bytearray(graph), dtype=torch.uint8)})
 
-    def shards_with(self, keys: Tensor) -> Iterator[dict[str, Tensor]]:
-        """Those under `pictures/` that hold any of the `keys`."""
-        for file in sorted(self.folder.glob("pictures/*.safetensors")):
-            if file not in self._keys_of:
-                shard = self.load(f"pictures/{file.stem}", ["keys"])
-                self._keys_of[file] = shard["keys"].clone() if shard else keys[:0]
-            is_wanted = torch.isin(self._keys_of[file], keys).any()
-            if is_wanted and (shard := self.load(f"pictures/{file.stem}")):
-                yield {name: column.clone() for name, column in shard.items()}
+    def save_notes(self, name: str, notes: Mapping[str, Any]) -> None:
+        self._write(f"{name}.json", json.dumps(notes, indent=1))
 
-    def take_over(self, other: "FeatureCache") -> None:
-        """Share the chunks of a model that is known to give the same features."""
-        for file in other.folder.glob("*.safetensors"):
-            with contextlib.suppress(OSError):  # it is there already, or links are not supported
-                os.link(file, self.folder / file.name)
-
-    def load_notes(self) -> dict[str, Any]:
-        return _notes(self.folder)
-
-    def save_notes(self, notes: Mapping[str, Any]) -> None:
-        self._write("model.json", json.dumps(notes, indent=1))
+    def _add_to_index(self, kind: str, name: str, keys: Tensor) -> None:
+        self._indexes[kind].update((key, (name, row)) for row, key in enumerate(keys.tolist()))
 
     def _write(self, name: str, content: str | bytes) -> None:
         try:
-            if self.writable:
+            if self._writable:
                 write(self.folder / name, content)
         except OSError as error:
-            self.writable = False
+            self._writable = False
             warn(f"Going on without saving features to {self.folder.parent}: {error.strerror}.")
 
 
-@dataclass(frozen=True)
-class CacheEntry:
-    folder: Path
-    model: str
-    chunks: int
-    size: int
-
-    @property
-    def name(self) -> str:
-        return self.folder.name.removeprefix("features-")[:12]
-
-    def remove(self) -> None:
-        shutil.rmtree(self.folder)
-
-
-def entries(root: Path) -> Iterator[CacheEntry]:
-    """The cache's own folders. Anything else under `root` is left alone."""
-    for folder in sorted(root.glob("features-*")):
-        if re.fullmatch(r"features-[0-9a-f]{32}", folder.name) and folder.is_dir():
-            files = list(folder.glob("*.safetensors"))
-            size = sum(file.stat().st_size for file in (*files, *folder.glob("*/*")))
-            yield CacheEntry(folder, str(_notes(folder).get("model", "unknown")), len(files), size)
-
-
-def _notes(folder: Path) -> dict[str, Any]:
+def read_notes(path: Path) -> dict[str, Any]:
+    """Empty if they are absent or damaged."""
     try:
-        return dict(json.loads((folder / "model.json").read_bytes()))
+        return dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError):
         return {}
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    """Rows of bytes differ in length, and end in zeros."""
+    width = max(part.shape[-1] for part in parts)
+    return torch.cat([F.pad(p, (0, width - p.shape[-1])) if p.ndim == 2 else p for p in parts])
 
 
 def _checksum(tensors: Mapping[str, Tensor]) -> int:

@@ -9,41 +9,37 @@ import torch
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_names, folder_names, text_order
 from protomask.data.preprocessing.batches import required
-from protomask.data.sets import AnySet
-from protomask.data.streams import Stream
-from protomask.engine.evaluator import Evaluator
+from protomask.engine.backbone import Backbone
 from protomask.errors import option, some, warn
 from protomask.models.hardware import device_of
 
 
-def aligned(evaluator: Evaluator, *sets: AnySet | None) -> list[Any]:
+def aligned(backbone: Backbone, *sets: ImageSet | None) -> list[Any]:
     """The sets with labels that are the model's outputs.
 
-    An evaluator with no class names takes those of the first labelled set.
+    A backbone with no class names takes those of the first labelled set.
     """
     results = []
     names: Sequence[str] = ()
     for images in sets:
-        if isinstance(images, Stream):
-            images.num_classes = evaluator.num_classes
-        elif images is not None and images.labels is not None:
-            evaluator.classes = evaluator.classes or _in_models_order(evaluator, images)
-            names = folder_names(images, names or evaluator.classes)
+        if images and images.labels is not None:
+            backbone.classes = backbone.classes or _in_models_order(backbone, images)
+            names = folder_names(images, names or backbone.classes)
             images = align(images, names)
         results.append(images)
     return results
 
 
-def _in_models_order(evaluator: Evaluator, images: ImageSet) -> tuple[str, ...]:
+def _in_models_order(backbone: Backbone, images: ImageSet) -> tuple[str, ...]:
     """Folders 0 to 11 may have been learnt in the order 0, 1, 10, 11, 2: predictions tell."""
-    as_numbers = class_names(images, evaluator.num_classes)
+    as_numbers = class_names(images, backbone.num_classes)
     as_text = text_order(images, as_numbers)
     if as_text is None:
         return as_numbers
-    sample, transform = images.spread(96), required(evaluator.transform)
-    batch = transform.normalize(sample.load(transform)).to(device_of(evaluator.extractor.model))
+    sample, transform = images.spread(96), required(backbone.transform)
+    batch = transform.normalize(sample.load(transform)).to(device_of(backbone.model))
     with torch.no_grad():
-        predicted = evaluator.extractor(batch).logits.argmax(dim=1).cpu().numpy()
+        predicted = backbone.extractor(batch).logits.argmax(dim=1).cpu().numpy()
     right_as_numbers = np.mean(predicted == align(sample, as_numbers).labels)
     right_as_text = np.mean(predicted == align(sample, as_text).labels)
     order = as_text if right_as_text > right_as_numbers else as_numbers

@@ -1,15 +1,15 @@
-"""Which folder of the feature cache belongs to a model."""
+"""Which folder of the feature cache belongs to a model. A linear head plays no part in that."""
 
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-import PIL
 import torch
 from torch import Tensor, nn
 
 from protomask.data.fingerprints import weights_fingerprint
-from protomask.engine.cache import FeatureCache
+from protomask.engine.cache import FeatureCache, hash_of, read_notes
 from protomask.models.backbones import OWN, ModelSpec
 from protomask.models.extraction.features import Extractor
 from protomask.models.extraction.layout import Layout, find_layout
@@ -17,57 +17,45 @@ from protomask.models.hardware import device_of
 from protomask.models.passes import close, probe_images
 
 
+@torch.no_grad()
 def open_cache(
     root: Path,
     model: nn.Module,
     example: Tensor,
     head: str | None,
     spec: ModelSpec | None,
-    conditions: dict[str, Any],
+    conditions: list[Any],
 ) -> tuple[FeatureCache, Layout]:
     """`conditions` are all else that the features depend on, such as the transform.
 
-    The layout is kept in the cache, so a repeated run never calls a model that has a `spec`.
+    A model that we have built from a `spec` leaves a note, so a repeated run never calls it.
     """
-    weights = weights_fingerprint(model)
-    identity = conditions | {
-        "weights": weights,
-        "modules": [spec and (spec.arch, spec.config), str(model), head],
-        "decoder": PIL.__version__,
-    }
-    notes: dict[str, Any] = {
-        "model": f"{spec or type(model).__name__}, {conditions['precision']}, weights {weights[:8]}"
-    }
+    note = None
     if spec and spec.arch != OWN:
-        cache = FeatureCache(root, identity)
-        layout = _kept_layout(cache) or find_layout(model, example, head)
-    else:
-        layout = find_layout(model, example, head)
-        notes["answer"] = _answer(Extractor(model, layout), example.shape[1:])
-        cache = _cache_with_answer(root, identity, notes["answer"])
-    if _kept_layout(cache) is None:
-        cache.save_notes(notes | {"layout": layout.to_dict()})
-    return cache, layout
+        note = hash_of([conditions, weights_fingerprint(model), spec.arch, spec.config, head])
+        for path in root.glob(f"features-*/{note}.json"):
+            with suppress(KeyError, TypeError, ValueError, IndexError):  # a damaged one is redone
+                cache = FeatureCache(root, path.parent.name.removeprefix("features-"))
+                return cache, Layout.from_dict(read_notes(path))
 
+    layout = find_layout(model, example, head)
+    ignored = layout.head.modules if layout.head.kind == "linear" and not layout.head.after else ()
+    weights = weights_fingerprint(model, without=ignored)
+    layers = [layer for name, layer in model.named_modules() if name not in ignored]
+    identity = [conditions, weights, [type(each).__name__ + each.extra_repr() for each in layers]]
+    probe = probe_images(example.shape[1:]).to(device_of(model))
+    features = Extractor(model, layout)(probe)
+    answer = (features.pooled if ignored else torch.cat(features[:2], dim=1)).cpu()
 
-def _kept_layout(cache: FeatureCache) -> Layout | None:
-    try:
-        return Layout.from_dict(cache.load_notes()["layout"])
-    except (KeyError, TypeError, ValueError, IndexError):  # absent or damaged, so it is found anew
-        return None
-
-
-@torch.no_grad()
-def _answer(extractor: Extractor, shape: torch.Size) -> list[float]:
-    features = extractor(probe_images(shape).to(device_of(extractor.model)))
-    return torch.cat([features.pooled, features.logits], dim=1).flatten().tolist()
-
-
-def _cache_with_answer(root: Path, identity: dict[str, Any], answer: list[float]) -> FeatureCache:
-    """Equal weights and layers may hide another forward(), which only its output can show."""
+    # Equal weights and layers may hide another forward(), which only its output can show.
     for variant in count():
-        cache = FeatureCache(root, identity | {"variant": variant})
-        kept = cache.load_notes().get("answer")
-        if kept is None or close(torch.tensor(kept), torch.tensor(answer), 1e-5):
+        cache = FeatureCache(root, hash_of([identity, variant]))
+        kept = read_notes(cache.folder / "model.json").get("answer")
+        if kept is None:
+            title = f"{spec.name if spec else type(model).__name__}, weights {weights[:8]}"
+            cache.save_notes("model", {"model": title, "answer": answer.tolist()})
+        if kept is None or close(torch.tensor(kept), answer, 1e-5):
             break
-    return cache
+    if note:
+        cache.save_notes(note, layout.to_dict())
+    return cache, layout

@@ -4,33 +4,37 @@ from collections.abc import Mapping
 
 from protomask.data.catalogue import CATALOGUE
 from protomask.data.fingerprints import ACCIDENTAL_OVERLAP, shared_count
-from protomask.data.sets import Sets
+from protomask.data.sets import OVERALL, Sets
 from protomask.detectors.scores import warn_if_near_chance
 from protomask.detectors.specs import TITLES
-from protomask.engine.evaluator import Run
+from protomask.engine.scorer import Scorer
 from protomask.errors import some, warn
 from protomask.evaluation.results import Results
 
 _TITLES = {name: entry.title for name, entry in CATALOGUE.items()} | TITLES
-_TITLES |= {"id": "ID", "average": "Average", "average_near": "Near average"}
+_TITLES |= {"id": "ID", "average": "Average", "average_near": "Near average", OVERALL: "All sets"}
 
 
 def results_of(
-    run: Run, sets: Sets, bootstrap: int = 0, seed: int = 0, titles: Mapping[str, str] | None = None
+    scorer: Scorer,
+    sets: Sets,
+    bootstrap: int = 0,
+    seed: int = 0,
+    titles: Mapping[str, str] | None = None,
 ) -> Results:
-    by_set = {name: run.panel.by_detector(rows.scores, name) for name, rows in run.scored.items()}
-    scores = {label: {n: by_set[n][label] for n in by_set} for label in run.panel.detectors}
+    by_set = {
+        name: scorer.panel.by_detector(rows.scores, name) for name, rows in scorer.scored.items()
+    }
+    scores = {label: {n: by_set[n][label] for n in by_set} for label in scorer.panel.detectors}
     titles = _TITLES | dict(titles or {})
-    return Results(
-        scores, sets.groups, run.scored["id"].accuracy, titles, sets.notes, bootstrap, seed
-    )
+    return Results(scores, sets.groups, scorer.accuracy(), titles, sets.notes, bootstrap, seed)
 
 
-def warn_if_misleading(run: Run, results: Results) -> None:
-    known = run.scored["id"].fingerprints
-    warn_if_near_chance(results.accuracy, len(run.panel.extractor.head.weight), "ID")
+def warn_if_misleading(scorer: Scorer, results: Results) -> None:
+    known = scorer.scored["id"].fingerprints
+    warn_if_near_chance(results.accuracy, scorer.backbone.num_classes, "ID")
     for name in results.sets:
-        count = shared_count(run.scored[name].fingerprints, known)
+        count = shared_count(scorer.scored[name].fingerprints, known)
         if count:
             warn(
                 f"The OOD set '{name}' overlaps the ID set: {count:,} of its images are in both.",
@@ -44,6 +48,6 @@ def warn_if_misleading(run: Run, results: Results) -> None:
                 f"{label} is below chance on {some(below)}: it ranks those images above ID ones.",
                 about="table",
             )
-    count = shared_count(known, run.fitted_on)
+    count = shared_count(known, scorer.fitted_on)
     if count > ACCIDENTAL_OVERLAP * len(known):
         warn(f"The ID set overlaps the training set in {count:,} images, which flatters detectors.")

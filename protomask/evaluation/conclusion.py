@@ -3,27 +3,25 @@
 import json
 import shlex
 from collections.abc import Mapping
-from dataclasses import replace
+from itertools import count
+from pathlib import Path
 from typing import Any, NamedTuple
 
 from protomask.errors import flag_of, some
 from protomask.evaluation.results import Results
+from protomask.files import safe_label
 from protomask.reports.text import interval_text, percent
 
-#: The flags of `evaluate` that say which model and which images `calibrate` is to take.
-_SHARED_FLAGS = (
-    "arch",
-    "head",
-    "entry",
-    "weights",
-    "classes",
-    "benchmark",
-    "train",
-    "id",
-    "data_root",
-    "jpeg_decoder",
-)
-_DEFAULTS = {"data_root": "data", "jpeg_decoder": "pillow"}
+#: The flags of `evaluate` that `calibrate` shares, with their defaults.
+_SHARED_FLAGS = {
+    **dict.fromkeys(["arch", "head", "entry", "weights", "classes", "benchmark", "train", "id"]),
+    **dict.fromkeys(["limit", "train_limit", "cache_dir", "batch_size", "workers"]),
+    **dict.fromkeys(["download", "cache", "tuned"], True),
+    "data_root": "data",
+    "jpeg_decoder": "pillow",
+    "skip_unreadable": False,
+    "seed": 0,
+}
 
 
 class Conclusion(NamedTuple):
@@ -33,13 +31,14 @@ class Conclusion(NamedTuple):
 
 def conclude(results: Results) -> Conclusion:
     """The best has the lowest mean FPR95 over all OOD sets, near and far; AUROC breaks a tie."""
-    overall = results
-    if list(results.groups) != ["average"]:
-        overall = replace(results, groups={"average": results.sets})
-    means = {label: overall[label, "average"] for label in results.scores}
+    overall = list(results.averages)[-1]
+    means = {label: results[label, overall] for label in results.scores}
     best = min(means, key=lambda label: (round(means[label].fpr95, 9), -means[label].auroc))
-    count = len(results.sets)
-    where = results.title(results.sets[0]) if count == 1 else f"{count} OOD sets"
+    where = (
+        results.title(results.sets[0])
+        if len(results.sets) == 1
+        else f"{len(results.sets)} OOD sets"
+    )
     fpr95, auroc = percent(means[best].fpr95), percent(means[best].auroc)
     figures = f"FPR95 {fpr95} and AUROC {auroc} on {where}"
     if len(means) == 1:
@@ -48,36 +47,38 @@ def conclude(results: Results) -> Conclusion:
         best,
         [
             f"Best detector: {results.title(best)}, with {figures}.",
-            _equals(overall, best),
+            _equals(results, best, overall),
             _misses(results, best),
             "A detector that is picked on these sets looks better on them than it will on others.",
         ],
     )
 
 
-def guard_command(detector: str, flags: Mapping[str, Any]) -> str:
-    """`flags` are those of the evaluation."""
+def guard_command(detector: str, flags: Mapping[str, Any], folder: Path) -> str:
+    """`flags` are those of the evaluation. The guard goes to a new file in its `folder`."""
     words = ["protomask", "calibrate"]
     if flags["ckpt"]:
         words += ["--ckpt", flags["ckpt"][0]]
-    for name in _SHARED_FLAGS:
-        if flags.get(name) and flags[name] != _DEFAULTS.get(name):
-            words += [flag_of(name), str(flags[name])]
+    for name, default in _SHARED_FLAGS.items():
+        if flags[name] != default:
+            words += flag_of(name, flags[name]).split(" ", 1)
     for key, value in flags["transform"].items():
         words += [f"--transform.{key}", json.dumps(value).strip('"')]
     for key, value in flags["settings"].get(detector.partition(":")[0], {}).items():
         words += [f"--settings.{detector.partition(':')[0]}.{key}", str(value)]
     for plugin in flags["plugin"]:
         words += ["--plugin", plugin]
-    return shlex.join([*words, "--detector", detector])
+    paths = (folder / f"{safe_label(detector)}{f'_{n}' if n else ''}.guard" for n in count())
+    out = next(path for path in paths if not path.exists())
+    return shlex.join([*words, "--detector", detector, "--out", str(out)])
 
 
-def _equals(overall: Results, best: str) -> str:
-    if not overall.bootstrap:
+def _equals(results: Results, best: str, overall: str) -> str:
+    if not results.bootstrap:
         return "Without resamples, it was not tested against the others."
-    gaps = [row for row in overall.differences(best) if row["ood_set"] == "average"]
+    gaps = [row for row in results.differences(best) if row["ood_set"] == overall]
     gaps.sort(key=lambda row: row["fpr95"])
-    equals = [overall.title(row["detector"]) for row in gaps if row["fpr95_low"] <= 0]
+    equals = [results.title(row["detector"]) for row in gaps if row["fpr95_low"] <= 0]
     if not equals:
         return "A paired test of FPR95 puts it ahead of every other."
     return f"A paired test of FPR95 cannot tell it from: {some(equals, 25)}."

@@ -7,9 +7,10 @@ import torch.nn.functional as F
 from PIL import Image
 from torch import Tensor
 
+from protomask.data.batching import Batch
 from protomask.data.preprocessing.batches import as_pixels
 from protomask.data.preprocessing.transform import Transform
-from protomask.engine.chunks import Chunk
+from protomask.models.hardware import moved
 from protomask.reports.page import THUMBNAILS
 
 
@@ -20,16 +21,17 @@ class Gallery:
         self.transform = transform
         self._kept: dict[tuple[str, str], list[Tensor]] = {}
 
-    def watch(self, name: str, chunk: Chunk, scores: Mapping[str, Tensor]) -> None:
-        if chunk.images is None or chunk.images.ndim != 4:
+    def watch(self, name: str, batch: Batch, scores: Mapping[str, Tensor]) -> None:
+        if batch.fleeting is None or batch.fleeting.ndim != 4 or not scores:
             return
+        images = moved(batch.fleeting, next(iter(scores.values())).device)
         for detector, column in scores.items():
             badness = column if name == "id" else -column
             worst = badness.argsort(stable=True)[:THUMBNAILS]
             columns = [
                 badness[worst],
-                worst + chunk.start,
-                self._small(chunk.images[worst]).to(worst.device),
+                worst + batch.start,
+                self._small(images[worst]),
             ]
             if (detector, name) in self._kept:
                 columns = [

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from protomask.data.sets import OVERALL
 from protomask.detectors.specs import expand
 from protomask.errors import InputError, unknown
 from protomask.evaluation.bootstrap import interval, least_margin, replicates
@@ -24,7 +25,8 @@ FORMAT_VERSION = 1
 class Results:
     """What `evaluate` gives. It prints as the table.
 
-    `results[detector, set]` gives `OODMetrics`; the sets `average` and `average_near` too.
+    `results[detector, set]` gives `OODMetrics`; the sets `average` and `average_near` too, and
+    `average_all` where there are both.
 
     Attributes:
         scores: `scores[detector][set]` is a numpy array in the source's order. The ID set is `id`.
@@ -51,6 +53,11 @@ class Results:
         """The names of the OOD sets."""
         return [name for names in self.groups.values() for name in names]
 
+    @property
+    def averages(self) -> dict[str, Sequence[str]]:
+        """The `groups`, and last the one of all sets."""
+        return {**self.groups, OVERALL: self.sets} if len(self.groups) > 1 else {**self.groups}
+
     def title(self, name: str) -> str:
         return self.titles.get(name, name)
 
@@ -62,7 +69,7 @@ class Results:
         if label not in self.scores:
             raise unknown("detector of this run,", detector, self.scores)
         if (label, name) not in self._metrics:
-            raise unknown("OOD set", name, [*self.sets, *self.groups])
+            raise unknown("OOD set", name, [*self.sets, *self.averages])
         return self._metrics[label, name]
 
     def __repr__(self) -> str:
@@ -73,8 +80,12 @@ class Results:
 
     @property
     def table(self) -> Table:
-        repeats = [average for average, names in self.groups.items() if len(names) == 1]
-        return Table.of([row for row in self.rows if row["ood_set"] not in repeats], self.title)
+        return self.table_of(self.rows)
+
+    def table_of(self, rows: Sequence[Row]) -> Table:
+        """Without the averages that would only repeat one set."""
+        shown = [*self.sets, *(name for name, sets in self.groups.items() if len(sets) > 1)]
+        return Table.of([row for row in rows if row["ood_set"] in shown], self.title)
 
     def text(self, styled: bool = False) -> str:
         """The table and the accuracy. `styled` fits it to the terminal, with the best in bold."""
@@ -97,7 +108,7 @@ class Results:
         for (detector, name), metrics in self._metrics.items():
             percents = {key: 100 * value for key, value in asdict(metrics).items()}
             figures = np.array([metrics.fpr95, metrics.auroc])
-            sizes = [len(self.scores[detector][n]) for n in self.groups.get(name, [name])]
+            sizes = [len(self.scores[detector][n]) for n in self.averages.get(name, [name])]
             rows.append(
                 {"detector": detector, "ood_set": name, "fpr95": percents.pop("fpr95")}
                 | percents
@@ -137,8 +148,8 @@ class Results:
     def _metrics(self) -> dict[tuple[str, str], OODMetrics]:
         found = {}
         for detector, by_set in self.scores.items():
-            for average, names in self.groups.items():
-                for name in names:
+            for average, names in self.averages.items():
+                for name in names if average in self.groups else ():
                     found[detector, name] = ood_metrics(by_set["id"], by_set[name])
                 columns = np.array([astuple(found[detector, name]) for name in names])
                 found[detector, average] = OODMetrics(*columns.mean(axis=0).tolist())
@@ -148,7 +159,7 @@ class Results:
     def _replicates(self) -> dict[tuple[str, str], np.ndarray]:
         drawn = replicates(self.scores, self.bootstrap, self.seed)
         if drawn:
-            for detector, (average, names) in product(self.scores, self.groups.items()):
+            for detector, (average, names) in product(self.scores, self.averages.items()):
                 drawn[detector, average] = np.mean([drawn[detector, n] for n in names], axis=0)
         return drawn
 
@@ -158,7 +169,7 @@ class Results:
         if drawn is None:
             return dict.fromkeys(keys)
         by_set = next(iter(self.scores.values()))
-        novel = sum(len(by_set[each]) for each in self.groups.get(name, [name]))
+        novel = sum(len(by_set[each]) for each in self.averages.get(name, [name]))
         margins = np.array([least_margin(novel), least_margin(min(novel, len(by_set["id"])))])
         low, high = interval(drawn).T
         if lowest < 0:  # a difference is known more closely than either figure, unless none shows

@@ -7,12 +7,11 @@ import torch
 from torch import Tensor
 
 from protomask.data.fingerprints import ACCIDENTAL_OVERLAP, shared_count
+from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, folder_names
-from protomask.data.sets import AnySet
-from protomask.data.streams import Stream
 from protomask.detectors.fitting.statistics import Statistics
 from protomask.detectors.scores import warn_if_near_chance
-from protomask.engine.steps import Scored
+from protomask.engine.scorer import Scored
 from protomask.errors import InputError, warn
 
 #: The mean squared shift of a feature, in its standard deviations, that counts as another
@@ -22,21 +21,19 @@ _SHIFT = 0.12
 _SPREAD = 0.05
 
 
-def profile_of(statistics: Statistics, sample: Tensor) -> Tensor:
+def profile_of(sample: Tensor, statistics: Statistics | None = None) -> Tensor:
     """The training features' mean and deviation, and their count in a third row.
 
     Those of a `sample` stand in where the detector fitted on nothing.
     """
     mean, std, count = sample.mean(dim=0), sample.std(dim=0, correction=0), len(sample)
-    if statistics.count:
+    if statistics and statistics.count:
         mean, std, count = statistics.mean, statistics.std, statistics.count
     return torch.stack([mean, std, torch.full_like(mean, count)]).cpu().float()
 
 
-def labelled(images: AnySet, classes: Sequence[str] | None, count: int | None) -> AnySet:
+def labelled(images: ImageSet, classes: Sequence[str] | None) -> ImageSet:
     """The set with the model's labels. Calibration needs none, so other classes only warn."""
-    if isinstance(images, Stream):
-        return replace(images, num_classes=count, needs_labels=False)
     if images.labels is not None and classes is not None:
         try:
             return align(images, folder_names(images, classes))
@@ -57,7 +54,8 @@ def warn_if_unsuitable(
             f"{count:,} of the {total:,} calibration images were also used for fitting. "
             "The threshold will reject more new images than promised; use held-out ones."
         )
-    warn_if_near_chance(held_out.accuracy, classes, "calibration")
+    if held_out.labels.max() < classes:  # a loader's labels need not be the model's
+        warn_if_near_chance(held_out.accuracy, classes, "calibration")
     if profile is not None:
         mean, std, fitted = profile
         shift = ((held_out.pooled.mean(dim=0) - mean) / (std + 0.1 * std.mean())).square().mean()

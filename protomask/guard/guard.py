@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,9 @@ from protomask.data.scanning import named_pictures, paths_in
 from protomask.data.sets import Selection
 from protomask.data.text import read_json
 from protomask.detectors import registry
+from protomask.engine.backbone import Backbone
 from protomask.engine.cache import cache_root
-from protomask.engine.engine import Engine
+from protomask.engine.scorer import Loop
 from protomask.errors import InputError, check_counts, naming_keywords, some
 from protomask.files import PathName, output_file
 from protomask.guard.calibrating import calibrate
@@ -44,11 +46,16 @@ class Guard(nn.Module):
     """
 
     def __init__(
-        self, core: GuardedModel, engine: Engine, selection: Selection | None = None
+        self,
+        core: GuardedModel,
+        new_backbone: partial[Backbone],
+        selection: Selection | None = None,
+        loop: Loop | None = None,
     ) -> None:
         super().__init__()
         self._guarded, self.classes = core, core.classes
-        self._engine, self._selection = engine, selection or Selection()
+        self._new_backbone, self._loop = new_backbone, loop
+        self._selection = selection or Selection()
 
     @property
     def model(self) -> nn.Module:
@@ -130,7 +137,8 @@ class Guard(nn.Module):
         """
         calibrate(
             self._named(),
-            self._engine,
+            self._new_backbone,
+            self._loop,
             self._selection,
             loader,
             ood,
@@ -209,9 +217,9 @@ class Guard(nn.Module):
         sources = replace(
             self._selection.sources, jpeg_decoder=jpeg_decoder, skip_unreadable=skip_unreadable
         )
-        cache = self._engine.cache_dir if cache_dir is None else cache_root(cache_dir)
-        engine = replace(self._engine, tuned=tuned, batch_size=batch_size, cache_dir=cache)
-        return predict(self._named(), images, sources, report, engine)
+        check_counts(1, batch_size=batch_size)
+        cache = cache_root(cache_dir) if cache_dir else self._new_backbone.keywords.get("cache_dir")
+        return predict(self._named(), images, sources, report, batch_size, tuned, cache)
 
     def nearest(self, images: Any, k: int = 3) -> list[list[Neighbour]]:
         """Find the training pictures that are most like new ones. It needs a guard of `learn`.
@@ -283,7 +291,7 @@ class Guard(nn.Module):
         Examples:
             >>> protomask.load("shipped.guard").export("pets.onnx", resize=True)
         """
-        export_guard(self._named(), output_file(path), resize, self._engine.say)
+        export_guard(self._named(), output_file(path), resize)
 
     def __repr__(self) -> str:
         guarded = self._guarded

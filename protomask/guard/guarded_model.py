@@ -13,8 +13,7 @@ from protomask.data.preprocessing.batches import as_batch, warn_if_raw
 from protomask.data.splits.objects import one_of_each
 from protomask.detectors.base import Detector
 from protomask.detectors.panel import Panel
-from protomask.engine.evaluator import Evaluator, Run
-from protomask.engine.steps import Scored
+from protomask.engine.scorer import Scored, Scorer
 from protomask.errors import InputError, reason, some, warn
 from protomask.guard import conformal
 from protomask.guard.checks import profile_of, warn_if_unsuitable
@@ -93,18 +92,18 @@ class GuardedModel(nn.Module):
             panel.extractor.channels_last = self.input_shape
 
     @classmethod
-    def fitted(
-        cls, run: Run, evaluator: Evaluator, sample: Tensor, spec: ModelSpec | None = None
-    ) -> "GuardedModel":
-        """From a run over the training set, and a `sample` of its images to try the detector on."""
-        run.statistics.check_accuracy()
-        extractor = evaluator.extractor
-        plain = Extractor(extractor.model, extractor.layout, extractor.head)
-        panel = Panel(plain, run.panel.detectors, evaluator.transform)
-        profile = profile_of(run.statistics, warn_if_inverted(panel, sample).pooled)
-        guard = cls(panel, run.fitted_on, evaluator.input_shape, evaluator.classes, spec, profile)
+    def fitted(cls, scorer: Scorer, sample: Tensor) -> "GuardedModel":
+        """From a fit, and a `sample` of the training images to try the detector on."""
+        statistics, backbone = scorer.statistics, scorer.backbone
+        statistics.check_accuracy()
+        plain = Extractor(backbone.model, backbone.extractor.layout, backbone.extractor.head)
+        panel = Panel(plain, scorer.panel.detectors, backbone.transform)
+        profile = profile_of(warn_if_inverted(panel, sample).pooled, statistics)
+        guard = cls(
+            panel, scorer.fitted_on, backbone.input_shape, backbone.classes, backbone.spec, profile
+        )
         if "sample" in panel.needs:
-            rows = run.statistics.sample
+            rows = statistics.sample
             guard.training_rows = rows.pooled.cpu(), rows.logits.argmax(dim=1).cpu()
         return guard
 

@@ -6,15 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from protomask.data.batching import Batch
 from protomask.data.image_set import ImageSet
 from protomask.data.outliers import made_outliers
 from protomask.data.preprocessing.batches import required
 from protomask.data.preprocessing.transform import Transform
-from protomask.data.sets import AnySet
 from protomask.detectors.fitting.sketches import Sample
+from protomask.detectors.fitting.statistics import Statistics
 from protomask.detectors.panel import Panel
 from protomask.detectors.specs import choose
-from protomask.engine.chunks import Chunk
 from protomask.errors import warn
 from protomask.models.extraction.features import Features
 from protomask.models.hardware import device_of
@@ -29,21 +29,21 @@ _RIVALS = ("fdbd", "gen", "msp", "energy")
 class TrainingSample:
     """A few images from all over a set. Those of a stream are kept as it goes by."""
 
-    def __init__(self, source: AnySet, transform: Transform | None) -> None:
+    def __init__(self, source: ImageSet, transform: Transform | None) -> None:
         self._source, self._transform = source, transform
         self._kept = Sample(IMAGES)
         self._form: tuple[torch.Size, torch.dtype] | None = None
 
-    def watch(self, name: str, chunk: Chunk, scores: Mapping[str, Tensor]) -> None:
-        if chunk.images is None or isinstance(self._source, ImageSet):
+    def watch(self, name: str, batch: Batch, scores: Mapping[str, Tensor]) -> None:
+        if batch.fleeting is None:
             return
-        form = chunk.images.shape[1:], chunk.images.dtype
+        form = batch.fleeting.shape[1:], batch.fleeting.dtype
         self._form = self._form or form
         if form == self._form:
-            self._kept.update(chunk.start + np.arange(chunk.size), {"images": chunk.images})
+            self._kept.update(batch.start + np.arange(batch.size), {"images": batch.fleeting})
 
     def images(self) -> Tensor:
-        if isinstance(self._source, ImageSet):
+        if self._source.can_reread:
             return self._source.spread(IMAGES).load(required(self._transform))
         return self._kept.rows()["images"]
 
@@ -81,7 +81,7 @@ def _trial(
 def _advice(panel: Panel, features: dict[str, Features]) -> str:
     names = _RIVALS if panel.extractor.head.linear else _RIVALS[1:]
     rivals = Panel(panel.extractor, choose(names).detectors, panel.transform)
-    statistics = rivals.new_statistics()
+    statistics = Statistics(panel.extractor.head, rivals.needs)
     statistics.update(features["id"], None, 0)
     for detector in rivals.detectors.values():
         detector.fit(statistics)

@@ -5,12 +5,10 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from protomask.data.batching import Batch
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.batches import as_pixels, required
 from protomask.data.preprocessing.transform import Transform
-from protomask.data.sets import AnySet
-from protomask.data.streams import Stream
-from protomask.engine.chunks import Chunk
 from protomask.errors import some, warn
 
 _MOST_JUNK = 256
@@ -19,13 +17,13 @@ _MOST_JUNK = 256
 class JunkFinder:
     """Blank or noisy calibration pictures, which drag the threshold down to their own scores."""
 
-    def __init__(self, images: AnySet, transform: Transform | None) -> None:
+    def __init__(self, images: ImageSet, transform: Transform | None) -> None:
         self._images, self._transform = images, transform
-        self._in_stream: dict[int, Tensor] = {}
+        self._in_stream: list[Tensor] = []
 
-    def watch(self, name: str, chunk: Chunk, scores: Mapping[str, Tensor]) -> None:
-        if name == "id" and isinstance(self._images, Stream) and chunk.images is not None:
-            self._in_stream[chunk.start] = looks_like_junk(as_pixels(chunk.images, self._transform))
+    def watch(self, name: str, batch: Batch, scores: Mapping[str, Tensor]) -> None:
+        if name == "id" and batch.fleeting is not None:
+            self._in_stream.append(looks_like_junk(as_pixels(batch.fleeting, self._transform)))
 
     def warn(self, scores: Tensor, rank: int) -> None:
         """`rank` is the threshold's, among the `scores`."""
@@ -35,7 +33,7 @@ class JunkFinder:
         if len(found) < max(rank / 2, 2) or self._junk_among(order[-16:]).any():
             found = order[: _before_gap(ascending, rank)]
         if len(found):
-            name = self._images.name if isinstance(self._images, ImageSet) else "#{}".format
+            name = self._images.name
             warn(
                 f"{len(found):,} of the {len(scores):,} calibration images are blank, noise or far "
                 f"unlike the rest: {some(map(name, found.sort().values.tolist()), 25)}. They lower "
@@ -43,8 +41,8 @@ class JunkFinder:
             )
 
     def _junk_among(self, rows: Tensor) -> Tensor:
-        if isinstance(self._images, Stream):
-            return torch.cat(list(self._in_stream.values())).cpu()[rows]
+        if self._in_stream:
+            return torch.cat(self._in_stream).cpu()[rows]
         return looks_like_junk(self._images.load(required(self._transform), rows.tolist()))
 
 

@@ -12,13 +12,13 @@ from protomask.data.preprocessing.batches import as_pixels, preview, required
 from protomask.data.scanning import check_exist, paths_in, scan_paths, scan_stream
 from protomask.data.sources import Sources
 from protomask.detectors.panel import Panel
-from protomask.engine.cache import FeatureCache
-from protomask.engine.engine import PLAIN_BATCH_SIZE, Engine
-from protomask.engine.evaluator import say_path
+from protomask.engine.backbone import log_path
+from protomask.engine.cache import FeatureCache, hash_of
 from protomask.errors import InputError, option, some, warn
 from protomask.files import PathName, output_file
 from protomask.guard.guarded_model import GuardedModel
 from protomask.guard.summaries import rejections_text
+from protomask.log import log
 from protomask.models.fast.tuned import TunedExtractor
 from protomask.models.hardware import moved
 from protomask.reports.text import wrapped
@@ -31,7 +31,9 @@ def predict(
     images: Any,
     sources: Sources,
     report: PathName | None,
-    engine: Engine,
+    batch_size: int,
+    tuned: bool,
+    cache_dir: Path | None,
 ) -> Iterator[Prediction]:
     """The arguments are checked at once, and the pictures are read as rows are asked for."""
     guard.calibrated()
@@ -40,7 +42,7 @@ def predict(
     if paths and guard.panel.transform is None:
         raise InputError("This guard cannot read files: protomask.fit was given no transform.")
     page_path = output_file(report, inputs=[guard.path, *paths]) if report else None
-    return _rows(guard, images, sources, page_path, engine)
+    return _rows(guard, images, sources, page_path, batch_size, tuned, cache_dir)
 
 
 def _rows(
@@ -48,13 +50,15 @@ def _rows(
     images: Any,
     sources: Sources,
     page_path: Path | None,
-    engine: Engine,
+    batch_size: int,
+    tuned: bool,
+    cache_dir: Path | None,
 ) -> Iterator[Prediction]:
     transform, page = guard.panel.transform, VerdictPage()
-    batch_size, extractor = engine.batch_size or PLAIN_BATCH_SIZE, guard.panel.extractor
-    if engine.tuned:
-        identity = {"graphs of": guard.identity.fingerprint}
-        store = FeatureCache(engine.cache_dir, identity) if engine.cache_dir else None
+    extractor = guard.panel.extractor
+    if tuned:
+        identity = hash_of(guard.identity.fingerprint)
+        store = FeatureCache(cache_dir, identity) if cache_dir else None
         extractor = TunedExtractor(guard.model, extractor.layout, head=extractor.head, store=store)
     panel = Panel(extractor, guard.panel.detectors, transform)
 
@@ -86,8 +90,8 @@ def _rows(
     thresholds = guard.calibrated()
     finding = rejections_text(page.rejected, page.count, thresholds)
     if page.count:
-        say_path(extractor, engine.say)
-        engine.say(wrapped([finding]))
+        log_path(extractor)
+        log(wrapped([finding]))
     if page.unreadable_count:
         warn(f"Skipped {page.unreadable_count:,} unreadable of the images.")
     if page_path:

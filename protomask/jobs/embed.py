@@ -1,7 +1,6 @@
 """From pictures to a backbone's features."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
@@ -10,18 +9,18 @@ import numpy as np
 import torch
 from torch import nn
 
+from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.pipelines import as_transform
 from protomask.data.scanning import open_pictures, paths_in
-from protomask.data.sets import AnySet
 from protomask.data.sources import Sources
+from protomask.engine.backbone import Backbone, log_path
 from protomask.engine.cache import cache_root
 from protomask.engine.embedding import Embedded, embed_set
-from protomask.engine.engine import Engine
-from protomask.engine.evaluator import Evaluator, say_path
 from protomask.files import PathName, atomic, output_file
 from protomask.jobs.finetune import BACKBONE
+from protomask.log import log, printing
 from protomask.models import hardware
-from protomask.models.backbones import ModelSpec
+from protomask.models.backbones import TRANSFORMERS, ModelSpec
 from protomask.models.loading.checkpoints import Classifier
 from protomask.models.loading.overrides import open_classifier, with_classes
 from protomask.models.passes import unwrapped
@@ -50,13 +49,22 @@ class Embedder:
         download: bool = True,
         jpeg_decoder: str = "pillow",
         skip_unreadable: bool = False,
-        printer: Callable[[str], None] | None = None,
+        batch_size: int = 128,
+        workers: int | None = None,
     ) -> None:
         self.sources = Sources(
             Path(data_root).expanduser(), download, jpeg_decoder, skip_unreadable
         )
-        root = cache_root(cache_dir) if cache else None
-        self.engine = Engine(head, tuned, precision, root, printer=printer)
+        self.new_backbone = partial(
+            Backbone,
+            head=head,
+            tuned=tuned,
+            precision=precision,
+            cache_dir=cache_root(cache_dir) if cache else None,
+            batch_size=batch_size,
+            workers=workers,
+            all_extras=True,
+        )
         if not (model or weights) or model == BACKBONE:
             model = BACKBONE
             if isinstance(transform, dict | None):
@@ -64,11 +72,11 @@ class Embedder:
         self._model: Any = model
         self._transform = transform
         self._open = partial(open_classifier, arch=arch, weights=weights, entry=entry)
-        self._evaluator: Evaluator | None = None
+        self.backbone: Backbone | None = None
 
-    def __call__(self, images: AnySet) -> Embedded:
-        self._evaluator = self._evaluator or self._start(images)
-        return embed_set(self._evaluator, images)
+    def __call__(self, images: ImageSet) -> Embedded:
+        self.backbone = self.backbone or self._start(images)
+        return embed_set(self.backbone, images)
 
     @cached_property
     def checkpoint(self) -> Classifier:
@@ -77,26 +85,25 @@ class Embedder:
     def with_classes(self, classes: tuple[str, ...]) -> tuple[nn.Module, ModelSpec]:
         """The backbone under a new head."""
         with torch.random.fork_rng(devices=[]):
-            model, spec = with_classes(self.checkpoint, classes, None, seed=0)
+            torch.default_generator.manual_seed(0)
+            model, spec = with_classes(self.checkpoint, classes, None)
         return model.eval().to(hardware.pick_device()), spec
 
     def paths_taken(self) -> dict[str, str]:
-        return self._evaluator.extractor.paths_taken() if self._evaluator else {}
+        """The forms in which the model has run. They are logged too."""
+        assert self.backbone is not None
+        log_path(self.backbone.extractor)
+        return self.backbone.extractor.paths_taken()
 
-    def say_path(self) -> None:
-        if self._evaluator:
-            say_path(self._evaluator.extractor, self.engine.say)
-
-    def _start(self, images: AnySet) -> Evaluator:
-        spec = None
+    def _start(self, images: ImageSet) -> Backbone:
         if isinstance(self._model, nn.Module):
-            model = unwrapped(self._model)
             transform = as_transform(self._transform, images.native_size)
-        else:  # always under the same head, so that all sets share its cache
+            return self.new_backbone(unwrapped(self._model), transform, None, images)
+        model, spec = self.checkpoint.model, self.checkpoint.spec
+        if spec.outputs == 0 or spec.arch == TRANSFORMERS:  # it may have no head
             model, spec = self.with_classes(("first", "second"))
-            transform = spec.transform
-        example = replace(self.engine, batch_size=32).example(transform, images)
-        return self.engine.start(model, transform, example, spec)
+        model.to(hardware.pick_device())
+        return self.new_backbone(model, spec.transform, spec, images)
 
 
 def embed(
@@ -104,6 +111,7 @@ def embed(
     model: nn.Module | PathName | None = None,
     *,
     out: PathName | None = None,
+    printer: Callable[[str], None] | None = None,
     **options: Any,
 ) -> np.ndarray:
     """The features that enter a model's head. Each picture's are cached.
@@ -112,6 +120,7 @@ def embed(
         images: Any set, a picture, or a list of pictures and folders.
         model: A module or a checkpoint. By default DINOv2-small, which sees the whole picture.
         out: An `.npz` file to write, with `features`, `paths`, and any `labels` and `classes`.
+        printer: Takes the lines that tell how it goes, as `print` would.
         **options: `cache=False` keeps nothing on disk. Also `cache_dir`, `tuned`, `precision`,
             `transform`, `arch`, `head` and the other options of `evaluate` for models and sets.
 
@@ -124,8 +133,9 @@ def embed(
     """
     path = output_file(out, inputs=paths_in(images)) if out else None
     embedder = Embedder(model, **options)
-    found = embedder(open_pictures(images, embedder.sources))
-    embedder.say_path()
+    with printing(printer):
+        found = embedder(open_pictures(images, embedder.sources))
+        embedder.paths_taken()
     features, pictures = found.features.numpy(), found.images
     if path:
         arrays = {"paths": np.array([pictures.path(at) for at in range(len(pictures))])}
@@ -135,5 +145,5 @@ def embed(
             arrays["classes"] = np.array(pictures.classes)
         with atomic(path) as file:
             np.savez(file, allow_pickle=False, features=features, **arrays)
-        embedder.engine.say(f"Wrote {path}: {features.shape[0]:,} x {features.shape[1]:,}")
+        log(f"Wrote {path}: {features.shape[0]:,} x {features.shape[1]:,}")
     return features

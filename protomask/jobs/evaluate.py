@@ -1,5 +1,6 @@
 """Comparing detectors on a model."""
 
+import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -7,14 +8,15 @@ from typing import Any
 
 from torch import nn
 
-from protomask.data.streams import Stream
+from protomask.detectors.registry import log_settings
+from protomask.engine.scorer import Scorer
 from protomask.errors import check_counts, recorded_warnings
 from protomask.evaluation.comparison import results_of, warn_if_misleading
 from protomask.evaluation.gallery import Gallery
 from protomask.evaluation.outputs import Report, save_evaluation, save_spread
 from protomask.evaluation.results import Results
-from protomask.files import PathName, output_folder
-from protomask.jobs.setup import Default, Frontend, Setup
+from protomask.files import PathName, claimed
+from protomask.jobs.setup import Command, Default, Setup
 from protomask.models.loading.checkpoints import locate
 
 PAPER = Default("paper")
@@ -53,7 +55,7 @@ def evaluate(
     arch: str | None = None,
     entry: str | None = None,
     weights: str | None = None,
-    frontend: Frontend | None = None,
+    command: Command | None = None,
 ) -> Results:
     """Compare detectors on a classifier, with one pass of its backbone for each image.
 
@@ -91,11 +93,11 @@ def evaluate(
         tuned: Run a faster form of the model, once it has given the same answer.
         precision: Of the backbone: `float32`, `bfloat16` or `float16`.
         batch_size: Images at a time; by default 1024 small ones, or else 256.
-        workers: Processes that decode pictures.
+        workers: Threads that decode files, each a batch ahead.
         arch: The architecture of bare weights: `torchvision:NAME`, `timm:NAME` or `FILE.py:NAME`.
         entry: Which weights to take of a checkpoint that has several.
         weights: The name of published weights of `arch`. With `model=None`, they are fetched.
-        frontend: The command line's loop and printer. Programs leave it out.
+        command: What the command line adds, such as its Trainer. Programs leave it out.
 
     Returns:
         The scores and the metrics, which print as a table.
@@ -131,53 +133,53 @@ def evaluate(
         cache_dir=cache_dir,
         batch_size=batch_size,
         workers=workers,
-        frontend=frontend,
+        command=command,
         **plain_options,
     )
     own = setup.own_detector(detectors)
     lineup = setup.choose([detectors, own] if own else detectors, reference or own)
     setup.warn_of_idle_settings(lineup)
     sets = setup.open_sets(id, ood, near_ood, skip, lineup.needs_training_images)
-    evaluator, sets = setup.start_comparison(sets)
-    folder = None if out is None else output_folder(out)
-
-    gallery = Gallery(evaluator.transform)
-    has_streams = any(isinstance(images, Stream) for images in sets.tests.values())
-    watch = gallery.watch if folder and has_streams else None
-    run = evaluator.run(lineup, sets.train, sets.tests, watch=watch)
-    evaluator.say_settings(run.panel)
-    results = results_of(run, sets, bootstrap, seed)
-    warn_if_misleading(run, results)
-
-    if folder and evaluator.loop.is_main_process:
-        flags = dict(setup.frontend.flags or {"bootstrap": bootstrap, **plain_options})
-        if setup.spec and str(model).startswith("hf:"):  # the revision that ran
-            flags["ckpt"] = [setup.spec.source]
-        code_flags = None if setup.frontend.flags is None else setup.frontend.code_flags
-        title = _title(model, setup)
-        report = Report(title, lineup.reference, bool(reference), gallery, flags, code_flags)
-        save_evaluation(folder, results, evaluator, run, sets, report)
+    with claimed(out) as folder:
+        backbone, sets = setup.start_comparison(sets)
+        gallery = Gallery(backbone.transform)
+        watch = gallery.watch if folder else None
+        scorer = Scorer(backbone, lineup.detectors, lineup.optional, watch=watch)
+        scorer.run(sets, setup.command.loop)
+        log_settings(scorer.panel.detectors)
+        results = results_of(scorer, sets, bootstrap, seed)
+        warn_if_misleading(scorer, results)
+        if folder:
+            flags = dict(setup.command.flags or {"bootstrap": bootstrap, **plain_options})
+            if setup.spec and str(model).startswith("hf:"):  # the revision that ran
+                flags["ckpt"] = [setup.spec.source]
+            code_flags = command.code_flags if command else None
+            title = _title(model, setup)
+            report = Report(title, lineup.reference, bool(reference), gallery, flags, code_flags)
+            save_evaluation(folder, results, scorer, sets, report)
     return results
 
 
 def evaluate_several(
-    checkpoints: Sequence[str], out: Path, frontend: Frontend, **options: Any
+    checkpoints: Sequence[str], out: Path | None, command: Command, **options: Any
 ) -> None:
     """Each in a folder of its own, and then their mean and standard deviation."""
     for name in checkpoints:
         locate(name)  # a wrong name fails before the first long run
     runs = []
-    for number, name in enumerate(checkpoints, start=1):
-        folder = out / f"checkpoint{number}"
-        flags = {**(frontend.flags or {}), "ckpt": [name], "out": str(folder)}
-        runs.append(evaluate(name, out=folder, frontend=replace(frontend, flags=flags), **options))
-    if frontend.loop is None or frontend.loop.is_main_process:
-        save_spread(out, runs, frontend.printer or print)
+    with claimed(out) as top:
+        for number, name in enumerate(checkpoints, start=1):
+            folder = top and top / f"checkpoint{number}"
+            flags = {**(command.flags or {}), "ckpt": [name], "out": str(folder)}
+            own = replace(command, flags=flags)
+            runs.append(evaluate(name, out=folder, command=own, **options))
+        if top:
+            save_spread(top, runs)
 
 
 def _title(model: Any, setup: Setup) -> str:
     if setup.spec is None:
         return type(setup.model).__name__
-    if model is None or str(model).startswith("hf:"):
+    if not isinstance(model, str | os.PathLike) or str(model).startswith("hf:"):
         return setup.spec.name
     return f"{setup.spec.name} ({Path(*Path(model).parts[-2:])})"

@@ -8,11 +8,12 @@ from typing import Any
 
 from torch import nn
 
-from protomask.data.image_set import ImageSet
+from protomask.data.sets import Sets
 from protomask.data.splits.objects import SIMILAR, with_objects
 from protomask.detectors import registry
+from protomask.engine.backbone import PLAIN_BATCH_SIZE, require_float32
 from protomask.engine.classes import aligned
-from protomask.engine.engine import PLAIN_BATCH_SIZE
+from protomask.engine.scorer import Scorer
 from protomask.errors import InputError, naming_keywords
 from protomask.files import PathName
 from protomask.guard import conformal
@@ -85,32 +86,31 @@ def make_guard(
     conformal.check_request(tpr, confidence)
     setup = Setup(model, **options)
     held_out, novel = setup.selection.known(id, "val"), setup.selection.novel_sets(ood)
-    if isinstance(held_out, ImageSet):
-        held_out = with_objects(held_out, groups)
-        groups = None if groups == SIMILAR else groups  # which is costly, and now done
-        count = len(held_out if held_out.objects is None else set(held_out.objects))
-        conformal.threshold_rank(
-            count, tpr, confidence, "objects" if count < len(held_out) else "images"
-        )
+    held_out = with_objects(held_out, groups)
+    groups = None if groups == SIMILAR else groups  # which is costly, and now done
+    count = len(held_out if held_out.objects is None else set(held_out.objects))
+    unit = "objects" if count < len(held_out) else "images"
+    conformal.threshold_rank(count, tpr, confidence, unit)
     guard = _fit(setup, detector, {})
     return guard.calibrate(held_out, tpr, confidence, per_class=per_class, ood=novel, groups=groups)
 
 
 def _fit(setup: Setup, detector: str, settings: dict[str, Any]) -> Guard:
-    setup.engine.require_float32()
+    require_float32(setup.new_backbone.keywords["precision"])
     lineup = setup.choose({setup.own_detector(detector) or detector: settings})
     if len(lineup.detectors) > 1:
         raise InputError(f"A guard has one detector, not {len(lineup.detectors)}.")
     setup.warn_of_idle_settings(lineup)
     images = setup.selection.train()
-    evaluator = setup.start(images)
-    sample = TrainingSample(images, evaluator.transform)
-    run = evaluator.run(lineup, aligned(evaluator, images)[0], {}, watch=sample.watch)
-    evaluator.say_settings(run.panel)
+    backbone = setup.start(images)
+    sample = TrainingSample(images, backbone.transform)
+    scorer = Scorer(backbone, lineup.detectors, watch=sample.watch)
+    scorer.run(Sets(aligned(backbone, images)[0], {}), setup.command.loop)
+    registry.log_settings(lineup.detectors)
 
     selection = setup.selection
     if not isinstance(selection.given_train, str | os.PathLike):  # a guard keeps no loader alive
         selection = replace(selection, given_train=None)
-    guarded = GuardedModel.fitted(run, evaluator, sample.images(), setup.spec)
-    guarded.training_images = images if isinstance(images, ImageSet) else None
-    return Guard(guarded, setup.engine, selection)
+    guarded = GuardedModel.fitted(scorer, sample.images())
+    guarded.training_images = images if images.can_reread else None
+    return Guard(guarded, setup.new_backbone, selection, setup.command.loop)

@@ -1,6 +1,6 @@
 """From pictures to a calibrated guard."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,13 +9,13 @@ from torch import nn
 from protomask.data.image_set import ImageSet
 from protomask.data.readers.split_names import NoSplitError
 from protomask.data.scanning import open_pictures, paths_in
-from protomask.data.sets import AnySet, Selection, is_given
+from protomask.data.sets import Selection, is_given
 from protomask.data.splits.leaks import leak_in_features, leak_text, shared_objects
 from protomask.data.splits.likeness import siblings_by_pixels
 from protomask.data.splits.objects import with_objects
-from protomask.engine.embedding import Embedded
+from protomask.engine.backbone import require_float32
 from protomask.errors import InputError, check_counts, recorded_warnings, warn, warnings_so_far
-from protomask.files import PathName, output_folder, replacing, write
+from protomask.files import PathName, claimed, replacing, write
 from protomask.guard import conformal
 from protomask.guard.file import write_guard
 from protomask.guard.guard import Guard
@@ -30,6 +30,7 @@ from protomask.learning.split import (
     plan_lesson,
 )
 from protomask.learning.suspects import suspects_in
+from protomask.log import log, printing
 from protomask.reports.templates import render
 from protomask.reports.text import wrapped
 
@@ -49,6 +50,7 @@ def learn(
     out: PathName | None = None,
     keep_pictures: bool = True,
     seed: int = 0,
+    printer: Callable[[str], None] | None = None,
     **options: Any,
 ) -> Guard:
     """Learn what some pictures look like, so as to reject all others, look-alikes too.
@@ -67,7 +69,8 @@ def learn(
         out: A folder for `model.guard` and `report.html`.
         keep_pictures: Keep the training pictures' paths and previews in the guard, for `nearest`.
         seed: Of the split.
-        **options: Those of `embed`. `printer=print` shows the findings.
+        printer: `print` shows the findings.
+        **options: Those of `embed`.
 
     Returns:
         The calibrated guard.
@@ -84,43 +87,44 @@ def learn(
             "A guard with weights needs a checkpoint, not a module. "
             "Save its state_dict, and give arch=."
         )
-    folder = None if out is None else output_folder(out)
-    embedder = Embedder(model, **options)
-    embedder.engine.require_float32()
-    names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
-    lesson = _lesson(
-        embedder, images, other, names, groups, conformal.images_needed(tpr, None), seed
-    )
-    embedder.say_path()
+    with claimed(out) as folder, printing(printer):
+        embedder = Embedder(model, **options)
+        require_float32(options.get("precision", "float32"))
+        names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
+        lesson = _lesson(
+            embedder, images, other, names, groups, conformal.images_needed(tpr, None), seed
+        )
 
-    network, spec = embedder.with_classes(lesson.classes or ("known", "unused"))
-    guard = guard_of(lesson, network, spec, embedder.engine.head, seed)
-    scored = {"id": scored_by(guard, lesson.held_out, guard.has_classes)}
-    if lesson.unknown:
-        scored["unknown"] = scored_by(guard, lesson.unknown)
-    guard.calibrate(
-        scored, tpr, None, per_class and guard.has_classes, lesson.held_out.images.objects
-    )
-    guard.pictures = training_pictures(lesson) if keep_pictures else None
-    guard.backbone_path = embedder.paths_taken()
+        network, spec = embedder.with_classes(lesson.classes or ("known", "unused"))
+        guard = guard_of(lesson, network, spec, options.get("head"), seed)
+        scored = {"id": scored_by(guard, lesson.held_out, guard.has_classes)}
+        if lesson.unknown:
+            scored["unknown"] = scored_by(guard, lesson.unknown)
+        guard.calibrate(
+            scored, tpr, None, per_class and guard.has_classes, lesson.held_out.images.objects
+        )
+        guard.pictures = training_pictures(lesson) if keep_pictures else None
+        guard.backbone_path = embedder.paths_taken()
 
-    suspects, leak = suspects_in(lesson), _leak(lesson)
-    lines = findings(lesson, guard, scored["id"], suspects, leak)
-    if leak:
-        warn(f"Do not rely on the held-out figures. {leak}")
-    if folder:
-        notes = [message for message in warnings_so_far() if not (leak and leak in message)]
-        about = {
-            "title": f"What was learnt from {lesson.train.images.origin}",
-            "backbone": spec.name,
-            "notes": notes,
-        }
-        page = render("learnt.html", findings=lines, suspects=suspects, most=_MOST_SHOWN, **about)
-        with replacing(folder, (), embedder.engine.say) as staging:
-            write_guard(guard, staging / "model.guard", weights=True)
-            write(staging / "report.html", page)
-    embedder.engine.say(f"\n{wrapped(lines)}")
-    return Guard(guard, embedder.engine, Selection(embedder.sources))
+        suspects, leak = suspects_in(lesson), _leak(lesson)
+        lines = findings(lesson, guard, scored["id"], suspects, leak)
+        if leak:
+            warn(f"Do not rely on the held-out figures. {leak}")
+        if folder:
+            notes = [message for message in warnings_so_far() if not (leak and leak in message)]
+            about = {
+                "title": f"What was learnt from {lesson.train.images.origin}",
+                "backbone": spec.name,
+                "notes": notes,
+            }
+            page = render(
+                "learnt.html", findings=lines, suspects=suspects, most=_MOST_SHOWN, **about
+            )
+            with replacing(folder) as staging:
+                write_guard(guard, staging / "model.guard", weights=True)
+                write(staging / "report.html", page)
+        log(f"\n{wrapped(lines)}")
+        return Guard(guard, embedder.new_backbone, Selection(embedder.sources))
 
 
 def _lesson(
@@ -137,27 +141,23 @@ def _lesson(
     def prepared(images: ImageSet) -> ImageSet:
         return labelled_for_learning(with_objects(images, groups), unknown)
 
-    def embedded(images: AnySet) -> Embedded:
-        if isinstance(images, ImageSet):
-            return embedder(prepared(images))
-        found = embedder(images)
-        return replace(found, images=prepared(found.images))
-
     known = open_pictures(source, embedder.sources, "train")
     examples = open_pictures(other, embedder.sources) if is_given(other) else None
     validation = None
-    if isinstance(known, ImageSet) and known.part:
+    if known.part:
         try:
             validation = embedder.sources.open(paths_in(source)[0], role="val")
         except NoSplitError:
-            embedder.engine.say(
-                f"{known.origin} has no val or test beside it, so a part is held out."
-            )
+            log(f"{known.origin} has no val or test beside it, so a part is held out.")
         if validation and validation.labels is None and known.labels is not None:
             validation = None  # as Kaggle's test pictures, which may be of any class
-    if isinstance(known, ImageSet) and validation is None:
-        check_enough(len(known), "pictures", needed)
-    pictures = embedded(known)
+    if known.can_reread:
+        if validation is None:
+            check_enough(len(known), "pictures", needed)
+        pictures = embedder(prepared(known))
+    else:  # its labels show only as it is read
+        pictures = embedder(known)
+        pictures = replace(pictures, images=prepared(pictures.images))
     held_out = None
     if validation is not None:
         held_out = embedder(labelled_for_learning(with_objects(validation, groups), ()))

@@ -1,17 +1,17 @@
 """Opening a guard file, with the model that it needs."""
 
 import os
+from functools import partial
 from pathlib import Path
 
 from torch import nn
 
-from protomask.engine.engine import PLAIN_BATCH_SIZE, Engine
+from protomask.engine.backbone import PLAIN_BATCH_SIZE, Backbone
 from protomask.errors import option, warn
 from protomask.files import PathName
 from protomask.guard.file import OtherNetworkError, read_guard, read_header
 from protomask.guard.guard import Guard
 from protomask.guard.guarded_model import GuardedModel
-from protomask.jobs.setup import Frontend
 from protomask.models.loading.checkpoints import load_classifier
 from protomask.models.loading.variants import pick_variant, variants_of
 from protomask.own_code import load_builder, names_code
@@ -23,7 +23,6 @@ def load(
     *,
     arch: str | None = None,
     entry: str | None = None,
-    frontend: Frontend | None = None,
 ) -> Guard:
     """Open a guard file. A model other than the one that it was fitted to is refused.
 
@@ -32,7 +31,6 @@ def load(
         model: The module or its checkpoint. It is needed unless the file holds the weights.
         arch: The architecture, if no file says it; `FILE.py:NAME` for your own.
         entry: Which weights to take of a checkpoint that has several.
-        frontend: The command line's printer. Programs leave it out.
 
     Returns:
         The guard, on the module's device, or else on the CPU.
@@ -42,18 +40,16 @@ def load(
         ('blue', 'green', 'red')
     """
     path = Path(path).expanduser()
-    engine = Engine(
-        tuned=False, batch_size=PLAIN_BATCH_SIZE, printer=(frontend or Frontend()).printer
-    )
+    plain = partial(Backbone, tuned=False, batch_size=PLAIN_BATCH_SIZE)
     if isinstance(model, str | os.PathLike):
-        return Guard(_with_checkpoint(path, model, arch, entry), engine)
+        return Guard(_with_checkpoint(path, model, arch, entry), plain)
     own = load_builder(arch) if arch and names_code(arch) else None
     if entry or (arch and not own):
         warn(
             f"{option('arch')} and {option('entry')} are not used: "
             "they describe a checkpoint, and none is given."
         )
-    return Guard(read_guard(path, model, own), engine)
+    return Guard(read_guard(path, model, own), plain)
 
 
 def _with_checkpoint(

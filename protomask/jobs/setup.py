@@ -1,28 +1,31 @@
-"""What the jobs share: from a model and its options to detectors, sets and an evaluator."""
+"""What the jobs share: from a model and its options to detectors, sets and a backbone."""
 
 import os
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import torch
 
 from protomask.data.catalogue import benchmarks
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import class_list
 from protomask.data.outliers import made_sets
 from protomask.data.preprocessing.pipelines import as_transform
-from protomask.data.sets import AnySet, Selection, Sets, is_given, shortfall
+from protomask.data.sets import Selection, Sets, is_given, shortfall
 from protomask.data.sources import Sources
 from protomask.detectors.presets import published_settings
 from protomask.detectors.registry import name_of
 from protomask.detectors.specs import Lineup, choose, expand
+from protomask.engine.backbone import Backbone
 from protomask.engine.cache import cache_root
 from protomask.engine.classes import aligned
-from protomask.engine.engine import Engine
-from protomask.engine.evaluator import Evaluator
-from protomask.engine.loops import Loop
+from protomask.engine.scorer import Loop
 from protomask.errors import InputError, check_counts, option, some, warn
 from protomask.files import PathName
+from protomask.log import log
 from protomask.models import hardware
 from protomask.models.backbones import ModelSpec
 from protomask.models.loading.checkpoints import Classifier
@@ -36,13 +39,12 @@ class Default(str):
 
 
 @dataclass(frozen=True)
-class Frontend:
+class Command:
     """What a command adds to a job."""
 
-    #: By default, one process on the model's device.
+    #: By default, one process. A checkpoint then goes to the GPU if there is one.
     loop: Loop | None = None
-    #: Takes the lines that tell how the run goes.
-    printer: Callable[[str], None] | None = None
+    device: torch.device | None = None
     #: All of the command's settings, to be written down with the run.
     flags: Mapping[str, Any] | None = None
     #: Those that name code to run, which no settings file may hold.
@@ -79,26 +81,30 @@ class Setup:
         precision: str = "float32",
         batch_size: int | None = None,
         workers: int | None = None,
-        frontend: Frontend | None = None,
+        command: Command | None = None,
     ) -> None:
         check_counts(0, seed=seed)
         check_counts(1, limit=limit, train_limit=train_limit)
-        self.frontend, self.settings = frontend or Frontend(), settings or {}
-        self.engine = Engine(
+        self.command, self.settings = command or Command(), settings or {}
+        self.new_backbone = partial(
+            Backbone,
             head=head,
             tuned=tuned,
             precision=precision,
             cache_dir=None if cache_dir is None else cache_root(cache_dir),
             batch_size=batch_size,
             workers=workers,
-            loop=self.frontend.loop,
-            printer=self.frontend.printer,
         )
         sources = Sources(Path(data_root).expanduser(), download, jpeg_decoder, skip_unreadable)
 
         self.checkpoint: Classifier | None = None
         dataset = split = None
-        if isinstance(model, str | os.PathLike | None):  # None, for published weights
+        if hasattr(model, "as_classifier"):  # a ClassifierModule, which stays on its device
+            model = model.as_classifier()
+        self._device = self.command.device or hardware.pick_device()
+        if isinstance(model, Classifier):
+            self._device = hardware.device_of(model.model)
+        if isinstance(model, str | os.PathLike | Classifier | None):  # None, for published weights
             self.checkpoint = open_classifier(model, arch, weights, entry, transform, classes)
             self.model, spec = self.checkpoint.model, self.checkpoint.spec
             self.transform, self.classes, dataset = spec.transform, spec.classes, spec.dataset
@@ -130,7 +136,7 @@ class Setup:
     def warn_of_idle_settings(self, lineup: Lineup) -> None:
         running = {*lineup.detectors, *map(name_of, lineup.detectors.values())}
         idle = [name for name in expand(self.settings)[0] if name not in running]
-        if idle and "settings" not in self.frontend.from_files:
+        if idle and "settings" not in self.command.from_files:
             warn(f"The settings of {some(idle)} are not used: no such detector runs.")
 
     def open_sets(
@@ -144,7 +150,7 @@ class Setup:
     ) -> Sets:
         """Those that are given; else the checkpoint's own; else its benchmark's."""
         selection = self.selection
-        if selection.train_limit and not (needs_train or "train_limit" in self.frontend.from_files):
+        if selection.train_limit and not (needs_train or "train_limit" in self.command.from_files):
             warn(f"{option('train_limit')} is not used: these detectors fit on nothing.")
         recorded = None if is_given(known) else selection.recorded_known("test")
         groups = selection.groups(ood, near_ood, skip)
@@ -158,33 +164,25 @@ class Setup:
             groups = {"average": made_sets(recorded, self.transform)}
         return selection.open_all(recorded or known, groups, needs_train, needs_tests)
 
-    def start(self, images: AnySet, labelled: AnySet | None = None) -> Evaluator:
+    def start(self, images: ImageSet, labelled: ImageSet | None = None) -> Backbone:
         """`images` show the input's size, and `labelled` ones which network bare weights are of."""
+        transform = as_transform(self.transform, images.native_size)
         if self.checkpoint:
             self.checkpoint = pick_variant(self.checkpoint, labelled or images)
-            self.model = self.checkpoint.model
-            if self.engine.loop is None:  # Lightning moves it by itself
-                self.model.to(hardware.pick_device())
-        transform = as_transform(self.transform, images.native_size)
-        example = self.engine.example(transform, images)
-        evaluator = self.engine.start(self.model, transform, example, self.spec, self.classes)
-        if self.checkpoint:
+            self.model = self.checkpoint.model.to(self._device)
             hint = f" (the usual one; {option('transform.KEY')} changes it)"
-            evaluator.say(f"Recognised {self.checkpoint.kind}: {self.spec}")
-            evaluator.say(f"Transform: {transform}{hint if self.checkpoint.bare else ''}")
-        evaluator.say(
-            f"Device: {hardware.devices_text(evaluator.loop.device, evaluator.loop.processes)}"
-        )
-        return evaluator
+            log(f"Recognised {self.checkpoint.kind}: {self.spec}")
+            log(f"Transform: {transform}{hint if self.checkpoint.bare else ''}")
+        return self.new_backbone(self.model, transform, self.spec, images, self.classes)
 
-    def start_comparison(self, sets: Sets) -> tuple[Evaluator, Sets]:
+    def start_comparison(self, sets: Sets) -> tuple[Backbone, Sets]:
         """Gives the sets back with labels that are the model's outputs."""
         known = sets.tests.get("id")
-        evaluator = self.start(known or self.selection.train(), sets.train)
+        backbone = self.start(known or self.selection.train(), sets.train)
         for name, images in [("train", sets.train), *sets.tests.items()]:
-            if isinstance(images, ImageSet):
+            if images:
                 size = shortfall(images) or f"{len(images):,} images"
-                evaluator.say(f"Set {name}: {size} ({images.origin})")
-        _, train, known = aligned(evaluator, sets.unused_train, sets.train, known)
+                log(f"Set {name}: {size} ({images.origin})")
+        _, train, known = aligned(backbone, sets.unused_train, sets.train, known)
         tests = sets.tests | {"id": known} if known else sets.tests
-        return evaluator, replace(sets, train=train, tests=tests)
+        return backbone, replace(sets, train=train, tests=tests)

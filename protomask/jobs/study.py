@@ -7,8 +7,9 @@ from typing import Any
 from protomask.errors import InputError, option
 from protomask.evaluation.studies import figures, tables, tune
 from protomask.evaluation.studies.context import Context
-from protomask.files import PathName, output_folder
+from protomask.files import PathName, claimed
 from protomask.jobs.setup import Setup
+from protomask.log import log
 
 STUDIES = ("tune", "ablation", "compatibility", "sweep", "figures")
 
@@ -16,7 +17,7 @@ STUDIES = ("tune", "ablation", "compatibility", "sweep", "figures")
 def study(
     studies: Collection[str],
     model: Any,
-    out: PathName,
+    out: PathName | None,
     *,
     id: Any = None,
     ood: Any = None,
@@ -41,14 +42,16 @@ def study(
         raise InputError(f"Name a study: {', '.join(STUDIES)} or all.")
     if not percentiles:
         raise InputError(f"{option('percentiles')} is empty.")
-    with tempfile.TemporaryDirectory() as scratch:  # so that they always share one extraction
+    with tempfile.TemporaryDirectory() as scratch, claimed(out) as top:
+        # Without a cache of the user's, the studies still share one extraction.
         setup = Setup(model, cache_dir=cache_dir or scratch, **options)
         sets = setup.open_sets(id, ood, near_ood, skip, needs_tests=chosen != ["tune"])
-        evaluator, sets = setup.start_comparison(sets)
-        top, selection = output_folder(out), setup.selection
+        backbone, sets = setup.start_comparison(sets)
+        selection, loop = setup.selection, setup.command.loop
         for name in chosen:
+            folder = top and top / name
             context = Context(
-                evaluator, sets, top / name, setup.choose, detectors, bootstrap, selection.seed
+                backbone, sets, folder, loop, setup.choose, detectors, bootstrap, selection.seed
             )
             if name == "tune":
                 validation = tune.validation_sets(context, selection, val_id, val_ood)
@@ -61,4 +64,4 @@ def study(
                 tables.sweep(context, percentiles, clips)
             else:
                 figures.figures(context)
-            evaluator.say(f"Wrote {top / name}")
+            log(f"Wrote {folder}")

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import betaincinv
 
 from protomask.engine.embedding import Embedded
-from protomask.engine.steps import Scored
+from protomask.engine.scorer import Scored
 from protomask.errors import option
 from protomask.guard import conformal
 from protomask.guard.guarded_model import GuardedModel

@@ -7,7 +7,7 @@ from torch import nn
 from protomask.detectors import registry
 from protomask.detectors.panel import Panel
 from protomask.engine.embedding import Embedded
-from protomask.engine.steps import Scored
+from protomask.engine.scorer import Scored
 from protomask.guard.checks import profile_of
 from protomask.guard.guarded_model import GuardedModel
 from protomask.guard.neighbours import TrainingPictures
@@ -35,7 +35,7 @@ def guard_of(
     detector.process.fit(train.features, labels, lesson.examples and lesson.examples.features)
     panel = Panel(Extractor(model, layout), {"novelty": detector}, spec.transform)
     detector.to(panel.follow_model())
-    profile = profile_of(panel.new_statistics(), train.features)
+    profile = profile_of(train.features)
     guard = GuardedModel(
         panel, train.fingerprints, spec.transform.shape, lesson.classes, spec, profile
     )

@@ -27,7 +27,9 @@ def device_of(module: nn.Module) -> torch.device:
 
 
 def moved(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
-    """Only a copy to a CUDA GPU is safe without waiting for it."""
+    """Only a copy to a CUDA GPU is safe without waiting for it, and only from pinned memory."""
+    if device.type == "cuda" and tensor.is_cpu and 0 not in tensor.stride():
+        tensor = tensor.pin_memory()
     return tensor.to(device, non_blocking=device.type == "cuda")
 
 

@@ -42,10 +42,10 @@ def run(
         out: the guard file; by default beside the checkpoint
     """
     from protomask.jobs.fit import HIMPLOS, make_guard
-    from protomask_cli.trainer.frontend import job_options
+    from protomask_cli.trainer.evaluating import job_options
 
     path = output_file(out or _guard_beside(ckpt or "model"), inputs=[ckpt])
-    options = job_options(data, model, engine, recorded)
+    options, folder = job_options(data, model, engine, recorded, path.parent)
     guard = make_guard(
         ckpt,
         detector=detector if "detector" in recorded.given else HIMPLOS,
@@ -56,7 +56,7 @@ def run(
         ood=ood,
         **options,
     )
-    if not options["frontend"].loop.is_main_process:
+    if folder is None:  # another process writes
         return
     guard.save(path, weights=embed)
     flags = ["--guard", str(path)]

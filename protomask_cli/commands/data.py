@@ -1,6 +1,7 @@
 """`protomask data`."""
 
-from collections.abc import Sequence
+import shutil
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from protomask.errors import InputError, unknown
@@ -75,26 +76,36 @@ def _demo(root: Path, names: list[str]) -> None:
 
 
 def _cache(root: Path, names: list[str]) -> None:
-    from protomask.engine.cache import entries
+    from protomask.engine.cache import read_notes
     from protomask.reports.text import text_table
 
-    found = list(entries(root))
+    found = _entries(root)
     rows = [
-        [entry.name, f"{entry.size / 1e6:.1f} MB", f"{entry.chunks} chunks", entry.model]
-        for entry in found
+        [name, _size([folder]), read_notes(folder / "model.json").get("model", "unknown")]
+        for name, folder in found.items()
     ]
     if rows:
-        print(text_table(["", "", "", ""], rows, left=(0, 3)))
-    print(f"{sum(entry.size for entry in found) / 1e6:.1f} MB in {root}")
+        print(text_table(["", "", ""], rows, left=(0, 2)))
+    print(f"{_size(found.values())} in {root}")
 
 
 def _clear(root: Path, names: list[str]) -> None:
-    from protomask.engine.cache import entries
-
-    found = {entry.name: entry for entry in entries(root)}
+    found = _entries(root)
     for name in set(names) - found.keys():
         raise unknown("cache entry", name, found)
     chosen = [found[name] for name in set(names) or found]
-    for entry in chosen:
-        entry.remove()
-    print(f"Cleared {sum(entry.size for entry in chosen) / 1e6:.1f} MB.")
+    size = _size(chosen)
+    for folder in chosen:
+        shutil.rmtree(folder)
+    print(f"Cleared {size}.")
+
+
+def _entries(root: Path) -> dict[str, Path]:
+    """The cache's own folders, by a short name. Anything else under `root` is left alone."""
+    folders = sorted(root.glob("features-" + 32 * "[0-9a-f]"))
+    return {folder.name.removeprefix("features-")[:12]: folder for folder in folders}
+
+
+def _size(folders: Iterable[Path]) -> str:
+    files = [file for folder in folders for file in folder.rglob("*.*")]
+    return f"{sum(file.stat().st_size for file in files) / 1e6:.1f} MB"

@@ -27,10 +27,11 @@ def run(
         reference: the detector that others are set against; by default himplos, else the first
     """
     from protomask.jobs.evaluate import PAPER, evaluate, evaluate_several
-    from protomask_cli.trainer.frontend import job_options, results_folder
+    from protomask_cli.trainer.evaluating import job_options, results_folder
 
-    options = vars(comparison) | job_options(data, model, engine, recorded)
-    options["out"] = results_folder(comparison.out, ckpt[0] if ckpt else model.arch)
+    folder = results_folder(comparison.out, ckpt[0] if ckpt else model.arch)
+    options, out = job_options(data, model, engine, recorded, folder)
+    options |= vars(comparison) | {"out": out}
     options["detectors"] = detectors if "detectors" in recorded.given else PAPER
     if len(ckpt) > 1:
         evaluate_several(ckpt, reference=reference, **options)

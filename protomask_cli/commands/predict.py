@@ -8,6 +8,7 @@ from jsonargparse.typing import PositiveInt
 
 from protomask.errors import InputError
 from protomask.files import output_file
+from protomask.log import PRINTER
 from protomask_cli.parsing.options import DecodingOptions, GuardOptions
 
 
@@ -44,7 +45,8 @@ def run(
         raise InputError("Choose one of --json and --csv.")
     page = output_file(report, inputs=[source.ckpt]) if report else None
     chosen = hardware.pick_device(device)
-    guard = source.open(partial(print, file=sys.stderr)).to(chosen)
+    PRINTER.set(partial(print, file=sys.stderr))  # the output holds only verdicts
+    guard = source.open().to(chosen)
     rows = guard.predict(
         images,
         report=page,

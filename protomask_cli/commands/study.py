@@ -48,13 +48,14 @@ def run(
         val_ood: OOD images for tune; by default Gaussian noise
     """
     from protomask.jobs.study import study
-    from protomask_cli.trainer.frontend import job_options, results_folder
+    from protomask_cli.trainer.evaluating import job_options, results_folder
 
     for flag, users in _STUDY_FLAGS.items():
         if {"all", *users}.isdisjoint(studies):
             recorded.unused(f"it concerns {' and '.join(users)}", flag)
-    options = vars(comparison) | job_options(data, model, engine, recorded)
-    options["out"] = results_folder(comparison.out, ckpt or model.arch)
+    folder = results_folder(comparison.out, ckpt or model.arch)
+    options, out = job_options(data, model, engine, recorded, folder)
+    options |= vars(comparison) | {"out": out}
     study(
         studies,
         ckpt,

@@ -1,12 +1,16 @@
 """`protomask train`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from jsonargparse.typing import NonNegativeFloat, PositiveInt
 
 from protomask.errors import InputError, check_counts
+from protomask.files import claimed, set_aside
+from protomask.log import log
 from protomask_cli.parsing.options import DataOptions, MachineOptions, ModelOptions
 from protomask_cli.parsing.parser import AtLeastTwo, Settings, Share
 
@@ -64,18 +68,28 @@ def run(
         unknown: classes to keep out of training; evaluate takes them as near OOD
         tuned: extract frozen features with a faster form of the model
     """
+    import torch
+
+    from datamodules import ImageDataModule
+    from lightning_modules import ClassifierModule
     from protomask.data import catalogue
+    from protomask.data.image_set import ImageSet
     from protomask.data.labels import class_list
     from protomask.data.splits.training_sets import open_training_sets
+    from protomask.engine.backbone import Backbone
     from protomask.engine.cache import cache_root
-    from protomask.engine.engine import Engine
-    from protomask.jobs.finetune import BACKBONE, FineTuner
+    from protomask.jobs.finetune import BACKBONE, DETECTOR, finetune, guards_in, report_held_out
+    from protomask.models.hardware import devices_text
+    from protomask.models.loading.checkpoints import save_classifier
     from protomask.models.loading.overrides import model_to_train
-    from protomask_cli.trainer.training_run import Schedule, TrainingRun, carries_on
+    from protomask_cli.trainer.settings import trainer_arguments
+    from protomask_cli.trainer.training_run import TrainingRun, should_resume
 
     if train is None:
         raise InputError("Give a recipe with --config (cifar10_densenet, ...), or --train SRC.")
-    epochs = machine.trainer.get("max_epochs", epochs)
+    epochs = trainer_arguments({"max_epochs": machine.trainer.get("max_epochs", epochs)}, Path())[
+        "max_epochs"
+    ]
     check_counts(1, **{"trainer.max_epochs": epochs})
     frozen, pretrained = frozen or unfreeze, bool(ckpt or model.weights)
     takes_steps = unfreeze or not frozen
@@ -92,13 +106,15 @@ def run(
         open_training_sets, data.sources(), train, val, names, unknown, held_out, limit, data.seed
     )
     sets, folder = open_sets(groups), Path(out).expanduser() if out else None
-    if ckpt and folder and not frozen and carries_on(folder, resume):  # `ckpt` may be moved aside
+    if (
+        ckpt and folder and not frozen and should_resume(folder, resume)
+    ):  # `ckpt` may be moved aside
         ckpt = str(folder / "last.ckpt")
+    torch.manual_seed(data.seed)
     network, spec = model_to_train(
         ckpt,
         sets.classes,
         sets.dataset,
-        data.seed,
         arch=model.arch,
         weights=model.weights,
         entry=model.entry,
@@ -109,28 +125,49 @@ def run(
         data_name, _ = catalogue.parse(train) or (Path(train).resolve().stem, None)
         kind = "finetune" if frozen else f"{spec.arch}{spec.depth or ''}"
         folder = Path("checkpoints", f"{data_name}_{kind}".replace(":", "_"))
-    recipe = recorded | {"epochs": epochs, "depth": depth, "resume": False}
-    run = TrainingRun(folder, recipe, spec, machine.trainer, epochs, resume)
+    module = ClassifierModule(
+        network,
+        lr=lr,
+        momentum=momentum,
+        weight_decay=weight_decay,
+        milestones=milestones,
+        class_weights=sets.class_weights() if frozen else None,
+        freeze_batch_norm=frozen,
+        compile=compile,
+    )
+    module.spec = spec
+    run = TrainingRun(folder, recorded | {"epochs": epochs, "depth": depth}, module)
     if run.split_rule:
         sets = open_sets(groups, run.split_rule)
-    run.announce(len(sets.train), takes_steps)
+    device, is_main = run.trainer.strategy.root_device, run.trainer.is_global_zero
 
-    schedule = Schedule(epochs, lr, momentum, weight_decay, milestones, batch_size, flip, data.seed)
-    steps = partial(run.fit, network, schedule, machine.workers, compile, frozen, sets.held_out)
-    engine = Engine(tuned=tuned, cache_dir=cache_root(), workers=machine.workers, printer=run.say)
-    tuner = FineTuner(network, spec, engine, run.device, data.seed, run.split_rule)
-    if unfreeze:
-        tuner.unfreeze(sets.train, steps)
-    elif frozen:
-        tuner.fit_head(sets.train)
-        run.begin()
-    else:
-        steps(sets.train)
-    if run.has_result:
-        path = tuner.save(folder, sets, frozen)
-        curves = f" Curves: tensorboard --logdir {folder / 'curves'}" if takes_steps else ""
-        print(f"Saved {path}.{curves}")
-    run.end()
+    def fit(images: ImageSet) -> None:
+        batching: Any = {"batch_size": batch_size, "flip": flip, "workers": machine.workers}
+        run.fit(ImageDataModule(replace(sets, train=images), seed=data.seed, **batching))
+
+    def backbone() -> Backbone:
+        running: Any = {"tuned": tuned, "cache_dir": cache_root(), "workers": machine.workers}
+        return Backbone(network.to(device), spec.transform, spec, all_extras=True, **running)
+
+    with claimed(folder if is_main else None):
+        log(f"{'Resuming' if run.resumed else 'Training'} {spec} on {len(sets.train):,} images")
+        log(f"Transform: {spec.transform}")
+        log(f"Device: {devices_text(device, run.trainer.world_size if takes_steps else 1)}")
+        if frozen:
+            finetune(backbone, sets.train, data.seed, fit if unfreeze else None, run.split_rule)
+        else:
+            fit(sets.train)
+        if not takes_steps:
+            run.begin()
+        if is_main:
+            if earlier := set_aside(folder, guards_in(folder)):  # of a run that has been resumed
+                log(f"Moved the guards of the earlier weights to {earlier}.")
+            path = folder / "weights.ckpt"
+            save_classifier(path, network, spec, sets.split, DETECTOR if frozen else None)
+            report_held_out(backbone, sets, frozen)
+            curves = f" Curves: tensorboard --logdir {folder / 'curves'}" if takes_steps else ""
+            log(f"Saved {path}.{curves}")
+        run.end()
 
 
 def _note_unused(recorded: Settings, new: bool, steps: bool) -> None:

@@ -1,8 +1,6 @@
 """The groups of flags that several commands share."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -148,7 +146,7 @@ class BackboneOptions(ExtractionOptions, WeightOptions):
     def keywords(self) -> dict[str, Any]:
         """As `learn` and `embed` take them."""
         values = dict(vars(self))
-        return {"model": values.pop("ckpt"), "printer": partial(print, flush=True), **values}
+        return {"model": values.pop("ckpt"), **values}
 
 
 @dataclass
@@ -157,7 +155,7 @@ class MachineOptions:
 
     Args:
         trainer: Lightning Trainer arguments, as in --trainer.devices 2
-        workers: decoding processes; by default up to 8 with a GPU
+        workers: threads that decode files; by default 4 beside a GPU, else 1
     """
 
     trainer: dict[str, Any] = field(default_factory=dict)
@@ -206,12 +204,8 @@ class GuardOptions:
     def path(self) -> Path:
         return Path(self.guard or shipped("checkpoints") / "cifar10_densenet40.guard").expanduser()
 
-    def open(self, printer: Callable[[str], None] = print) -> "Guard":
+    def open(self) -> "Guard":
         from protomask.jobs.load import load
-        from protomask.jobs.setup import Frontend
 
         load_plugins(self.plugin)
-        frontend = Frontend(printer=printer)
-        return load(
-            self.path, self.ckpt or None, arch=self.arch, entry=self.entry, frontend=frontend
-        )
+        return load(self.path, self.ckpt or None, arch=self.arch, entry=self.entry)

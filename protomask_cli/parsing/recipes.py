@@ -67,11 +67,31 @@ def nested(keys: list[str], value: Any) -> Any:
 
 
 def merge(into: dict[str, Any], new: dict[str, Any]) -> None:
+    """As in LightningCLI, `KEY+` appends to a list, and a class's arguments may follow its name."""
     for key, value in new.items():
-        if isinstance(value, dict) and isinstance(into.get(key), dict):
+        name = str(key).removesuffix("+")
+        old = into.get(name)
+        if name != str(key):
+            into[name] = [*as_list(old), *as_list(value)]
+        elif (
+            isinstance(value, dict)
+            and name in ("logger", "callbacks")
+            and old
+            and "class_path" not in value
+        ):
+            *others, last = as_list(old)
+            last = last if isinstance(last, dict) else {"class_path": last}
+            merge(last, value)
+            into[name] = [*others, last] if others else last
+        elif isinstance(value, dict):
+            into[key] = old if isinstance(old, dict) and "class_path" not in value else {}
             merge(into[key], value)
         else:
             into[key] = value
+
+
+def as_list(value: Any) -> list[Any]:
+    return [*value] if isinstance(value, list) else [value] if value else []
 
 
 def parse_yaml(text: str, source: str) -> Any:

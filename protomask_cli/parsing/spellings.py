@@ -44,7 +44,9 @@ def respelt(arguments: Sequence[str], flags: Mapping[str, Any], loose: str | Non
     if bare and loose is None:
         raise InputError(f"Unexpected argument '{bare[0]}'. See --help.")
     settings = read_recipes(files, flags)
-    merge(settings, given | ({loose: bare} if loose and bare else {}))
+    for name, value in (given | ({loose: bare} if loose and bare else {})).items():
+        for change in value if dict in kinds_in(flags[name]) else [value]:
+            merge(settings, {name: change})
     settings = {name: _tidied(value, kinds_in(flags[name])) for name, value in settings.items()}
     verbatim = {k: v for k, v in settings.items() if _is_verbatim(v, kinds_in(flags[k]))}
     typed = {name: value for name, value in settings.items() if name not in verbatim}
@@ -71,7 +73,7 @@ def _read_flag(word: str, words: list[str], flags: Mapping[str, Any], into: dict
     elif dict in kinds:
         [text] = _values(word, words, many=False)
         _refuse_a_split_list(flag, text, words)
-        merge(into, {name: nested(keys, parse_yaml(text, flag))})
+        into.setdefault(name, []).append(nested(keys, parse_yaml(text, flag)))
     elif name not in flags or keys:
         raise unknown("flag", flag, map(flag_of, ["config", "print_config", *flags]))
     elif list in kinds:

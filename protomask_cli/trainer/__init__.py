@@ -1,1 +1,1 @@
-"""Lightning's Trainer as the commands use it: built from flags, on a cluster, as the loop."""
+"""Lightning's Trainer as the commands use it: built from flags, on a cluster, and resumable."""

@@ -2,178 +2,190 @@
 
 import os
 import signal
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from collections.abc import Mapping
+from functools import partial
+from hashlib import sha256
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-from lightning import Trainer
+import torch
 from lightning.pytorch.loggers import TensorBoardLogger
-from torch import nn
+from lightning.pytorch.plugins import TorchCheckpointIO
 
-from datamodules.classification import ClassificationData
-from lightning_modules.checkpoint_io import SafeCheckpointIO
-from lightning_modules.classifier import ClassifierModule
-from lightning_modules.resuming import LastCheckpoint, Place, place_after
+from datamodules import ImageDataModule
+from lightning_modules import ClassifierModule
+from lightning_modules.stored_runs import is_within_epoch, without_unfinished_epoch
 from protomask.data.image_set import ImageSet
 from protomask.data.splits.first_rule import hold_out_as_begun
 from protomask.errors import InputError, some, warn
-from protomask.files import output_folder, set_aside, write
+from protomask.files import set_aside, write
 from protomask.jobs.finetune import guards_in
-from protomask.models.backbones import ModelSpec
-from protomask.models.hardware import devices_text, has_bfloat16
+from protomask.log import log
+from protomask.models.hardware import has_bfloat16
 from protomask.models.loading.checkpoints import stored_spec
-from protomask.models.loading.weight_files import read_weight_file
-from protomask.models.passes import input_dtype
+from protomask.models.loading.weight_files import read_weight_file, write_weight_file
+from protomask.models.passes import evaluating, input_dtype, probe_images
 from protomask.reports.settings import to_yaml
 from protomask_cli.parsing.recipes import read_recipe
 from protomask_cli.trainer import cluster
 from protomask_cli.trainer.building import device_type, make_trainer
+from protomask_cli.trainer.settings import trainer_arguments
+from protomask_cli.trainer.stopping import LastCheckpoint, SignalledError, StopIfDiverged
 
 _OUTPUTS = ("last.ckpt", "weights.ckpt", "recipe.yaml", "curves")
-#: The settings that decide which images an epoch's batches hold.
-_BATCHING = {"batch_size", "limit", "seed"}
-
-
-class Schedule(NamedTuple):
-    epochs: int
-    lr: float
-    momentum: float
-    weight_decay: float
-    milestones: Sequence[float]
-    batch_size: int
-    flip: bool
-    seed: int
+#: The settings that a resumed run may change. The first decide what an epoch's batches hold.
+_BATCHING = ("batch_size", "limit", "seed")
+_SCHEDULE = ("epochs", "lr", "momentum", "weight_decay", "milestones", "flip")
+#: Those that decide which images are trained on.
+_SPLIT = ("train", "held_out", "unknown", "groups")
 
 
 class TrainingRun:
-    """`recipe` is written down with the run, and `settings` are the Trainer's."""
+    """`recipe` holds the command's settings, and is written down with the run."""
 
-    def __init__(
-        self,
-        folder: Path,
-        recipe: Mapping[str, Any],
-        spec: ModelSpec,
-        settings: dict[str, Any],
-        epochs: int,
-        resume: bool,
-    ) -> None:
-        self.folder, self.recipe, self.spec = folder, recipe, spec
-        self.last, self.resumed = LastCheckpoint(folder / "last.ckpt"), carries_on(folder, resume)
-        self.trainer = _trainer(settings, epochs, self.last)
-        self.device = self.trainer.strategy.root_device
-        self.start = Place()
-        #: Set for a resumed run that divided its pictures by an earlier rule.
+    def __init__(self, folder: Path, recipe: Mapping[str, Any], module: ClassifierModule) -> None:
+        self.folder, self.recipe, self.module = folder, recipe, module
+        self.resumed = should_resume(folder, recipe["resume"])
+        self._files, path = _SafeFiles(), folder / "last.ckpt"
+        self._stored = read_weight_file(path) if self.resumed else {}
+        #: Set for a resumed run that divided its images by an earlier rule.
         self.split_rule = None
-        if self.resumed:
-            content = read_weight_file(self.last.path)
-            _check_resumable(folder, content, spec)
-            self.start = _start(folder, place_after(content), recipe)
-            if "split_rule" not in content:
-                self.split_rule, self.last.marks = hold_out_as_begun, {}
-        output_folder(folder)
+        if self.resumed and "split_rule" not in self._stored:
+            self.split_rule = hold_out_as_begun
 
-    @property
-    def has_result(self) -> bool:
-        """Whether this process is to write the weights."""
-        return self.trainer.is_global_zero and (self.last.finished or not self.last.signalled)
-
-    def say(self, line: str) -> None:
-        if self.trainer.is_global_zero:
-            print(line, flush=True)
-
-    def announce(self, count: int, steps: bool) -> None:
-        self.say(f"{'Resuming' if self.resumed else 'Training'} {self.spec} on {count:,} images")
-        self.say(f"Transform: {self.spec.transform}")
-        self.say(f"Device: {devices_text(self.device, self.trainer.world_size if steps else 1)}")
+        given = trainer_arguments(recipe["trainer"], folder) | {"max_epochs": recipe["epochs"]}
+        device = device_type(given)
+        reduced = "16-mixed" if device == "cuda" else "32-true"
+        defaults = {
+            "precision": "bf16-mixed" if has_bfloat16(device) else reduced,
+            "benchmark": device == "cuda" and not given.get("deterministic"),
+            "sync_batchnorm": not module.hparams["freeze_batch_norm"],
+            "default_root_dir": folder / "curves",
+            "callbacks": [StopIfDiverged()],
+            "plugins": [self._files],
+            "num_sanity_val_steps": 0,
+        }
+        if given.get("barebones"):
+            given |= {"enable_checkpointing": False, "enable_progress_bar": False}
+        elif given.get("logger", True) is True:
+            given["logger"] = TensorBoardLogger(folder, "curves", "", default_hp_metric=False)
+        self._last = LastCheckpoint(path)
+        if given.get("enable_checkpointing") is not False:
+            self._last = LastCheckpoint(
+                path, given.pop("max_steps", -1), given.pop("max_time", None)
+            )
+            defaults["callbacks"].append(self._last)  # type: ignore[attr-defined]
+        self.trainer = make_trainer(given, defaults, partial(_has_unused_weights, module))
+        self._is_whole = True
 
     def begin(self) -> None:
         """Move an earlier run aside, and write the recipe."""
         if not self.trainer.is_global_zero:
             return
-        recipe, outputs = self.recipe, [*_OUTPUTS, *guards_in(self.folder)]
+        recipe, outputs = {**self.recipe, "resume": False}, [*_OUTPUTS, *guards_in(self.folder)]
         earlier = None if self.resumed else set_aside(self.folder, outputs)
         if earlier:
-            print(f"Moved the earlier run to {earlier}. (--resume would have carried it on.)")
+            log(f"Moved the earlier run to {earlier}. (--resume would have carried it on.)")
             start = Path(recipe["ckpt"] or "").expanduser()
             if not start.exists() and (earlier / start.name).exists():
-                recipe = {**recipe, "ckpt": str(earlier / start.name)}
+                recipe["ckpt"] = str(earlier / start.name)
         write(self.folder / "recipe.yaml", to_yaml(recipe))
 
-    def fit(
-        self,
-        model: nn.Module,
-        schedule: Schedule,
-        workers: int | None,
-        compile_model: bool,
-        gently: bool,
-        validation: ImageSet | None,
-        images: ImageSet,
-    ) -> bool:
-        """`gently` is for pretrained features: classes count alike, and BatchNorm stays."""
-        self.say(f"Precision: {self.trainer.precision}")
-        sizes = np.bincount(np.asarray(images.labels)) if gently else None
-        module = ClassifierModule(
-            model,
-            self.spec,
-            epochs=schedule.epochs,
-            lr=schedule.lr,
-            momentum=schedule.momentum,
-            weight_decay=schedule.weight_decay,
-            milestones=schedule.milestones,
-            seed=schedule.seed,
-            compile_model=compile_model,
-            class_sizes=sizes,
-            start=self.start,
+    def fit(self, data: ImageDataModule) -> None:
+        """A signal ends the command here, once the run has been saved."""
+        self._last.marks["images"] = _fingerprint(data.train_set)
+        if self.split_rule is None:
+            self._last.marks["split_rule"] = 2
+        if self.resumed:
+            self._check_resumable()
+        log(f"Precision: {self.trainer.precision}")
+        # Lightning calls this once all processes have read their inputs, and before it logs.
+        data.prepare_data_per_node = False
+        data.prepare_data = self.begin  # type: ignore[method-assign]
+        dtype = input_dtype(self.module)
+        try:
+            self.trainer.fit(self.module, data, ckpt_path=self._last.path if self.resumed else None)
+        except SignalledError:
+            if self._last.signal:
+                self._leave()
+        self._is_whole = (
+            self.trainer.current_epoch == self.recipe["epochs"] and not self._last.is_cut
         )
-        batches = ClassificationData(
-            images,
-            validation,
-            self.spec.transform,
-            batch_size=schedule.batch_size,
-            flip=schedule.flip,
-            seed=schedule.seed,
-            workers=workers,
-            start=self.start,
-            prepare=self.begin,
-        )
-        dtype = input_dtype(model)
-        self.trainer.fit(module, batches, ckpt_path=self.last.path if self.resumed else None)
-        if input_dtype(model) != dtype:  # a precision such as bf16-true has converted it
-            model.to(dtype)
-        return self.last.finished or not self.last.signalled
+        if input_dtype(self.module) != dtype:  # a precision such as bf16-true has converted it
+            self.module.to(dtype)
 
     def end(self) -> None:
-        if self.last.finished or not self.trainer.is_global_zero:
-            return
-        print(
-            f"Stopped early, after step {self.trainer.global_step:,}. --resume carries the run on."
-        )
-        # A script must not go on as if the run were whole.
-        if self.last.signalled == signal.SIGTERM:
+        if not self._is_whole:
+            step = self.trainer.global_step
+            log(f"Stopped early, after step {step:,}. --resume carries the run on.")
+
+    def _leave(self) -> None:
+        """A script must not go on as if the run were whole."""
+        self._is_whole = False
+        self.end()
+        if not self.trainer.is_global_zero:  # Lightning would kill the first, if this one failed
+            raise SystemExit(0)
+        if self._last.signal == signal.SIGTERM:
             raise SystemExit(128 + signal.SIGTERM)
-        if self.last.signalled:
-            cluster.requeue()
+        cluster.requeue()
+        raise SystemExit(0)
+
+    def _check_resumable(self) -> None:
+        stored, path, recipe = self._stored, self._last.path, self.recipe
+        spec, written = stored_spec(stored, path), self.folder / "recipe.yaml"
+        advice = f"Resume with --config {written}, or choose another --out."
+        if "optimizer_states" not in stored or spec is None:
+            raise InputError(f"{path} holds no training state to resume. Fine-tune it with --ckpt.")
+        if spec != self.module.spec:
+            others = [k for k, value in vars(spec).items() if value != vars(self.module.spec)[k]]
+            raise InputError(
+                f"{path} holds {spec}, and this run differs in: {some(others)}. {advice}"
+            )
+        done = stored["epoch"] + (not is_within_epoch(stored))
+        if recipe["epochs"] < done:
+            raise InputError(
+                f"The run in {self.folder} has done {done} epochs, which is over "
+                f"--epochs {recipe['epochs']}."
+            )
+
+        before = read_recipe(str(written)) if written.exists() else {}
+        changed = {key for key, value in recipe.items() if before.get(key, value) != value}
+        resampled = "limit" in changed or (recipe["limit"] and "seed" in changed)
+        if "images" in stored and not resampled:
+            differs = stored["images"] != self._last.marks["images"]
+        else:  # only the settings can tell
+            holds_out = recipe["held_out"] or recipe["unfreeze"]
+            differs = not changed.isdisjoint([*_SPLIT, *(("limit", "seed") if holds_out else ())])
+        if differs:
+            raise InputError(
+                f"The run in {self.folder} began with other training images, or another split of "
+                f"them. Files must keep their names and labels. {advice}"
+            )
+        if settings := [key for key in (*_SCHEDULE, *_BATCHING) if key in changed]:
+            warn(f"The run resumes with other settings than it began with: {some(settings)}.")
+        if is_within_epoch(stored) and changed.intersection(_BATCHING):
+            warn("The batches are other ones now, so the unfinished epoch starts again.")
+            self._files.repeats_epoch = True
 
 
-def _trainer(settings: dict[str, Any], epochs: int, last: LastCheckpoint) -> Trainer:
-    device, out = device_type(settings), last.path.parent
-    reduced = "16-mixed" if device == "cuda" else "32-true"
-    return make_trainer(
-        settings,
-        max_epochs=epochs,
-        precision="bf16-mixed" if has_bfloat16(device) else reduced,
-        benchmark=device == "cuda" and not settings.get("deterministic"),
-        logger=TensorBoardLogger(out, name="curves", version="", default_hp_metric=False),
-        default_root_dir=out / "curves",
-        callbacks=[last],
-        plugins=[SafeCheckpointIO()],
-        num_sanity_val_steps=0,
-    )
+class _SafeFiles(TorchCheckpointIO):
+    """Lightning's checkpoint files, written atomically and read without running code."""
+
+    repeats_epoch = False
+
+    def save_checkpoint(
+        self, checkpoint: dict[str, Any], path: Any, storage_options: Any = None
+    ) -> None:
+        write_weight_file(Path(path), checkpoint)
+
+    def load_checkpoint(
+        self, path: Any, map_location: Any = None, weights_only: Any = None
+    ) -> dict[str, Any]:
+        content = read_weight_file(Path(path))
+        return without_unfinished_epoch(content) if self.repeats_epoch else content
 
 
-def carries_on(out: Path, resume: bool) -> bool:
+def should_resume(out: Path, resume: bool) -> bool:
     """With --resume, or when SLURM has requeued the job that wrote the checkpoint."""
     path = out / "last.ckpt"
     if not path.exists() or not (resume or cluster.was_requeued()):
@@ -181,33 +193,16 @@ def carries_on(out: Path, resume: bool) -> bool:
     return resume or read_weight_file(path).get("job") in (None, os.environ.get("SLURM_JOB_ID"))
 
 
-def _check_resumable(out: Path, content: Mapping[str, Any], spec: ModelSpec) -> None:
-    """`content` is that of the run's last checkpoint."""
-    path = out / "last.ckpt"
-    stored = stored_spec(content, path)
-    if "optimizer_states" not in content or stored is None:
-        raise InputError(f"{path} holds no training state to resume. Fine-tune it with --ckpt.")
-    if stored != spec:
-        changed = [k for k, value in asdict(stored).items() if value != asdict(spec)[k]]
-        raise InputError(
-            f"{path} holds {stored}, and this run differs in: {some(changed)}. "
-            f"Resume with --config {out / 'recipe.yaml'}, or choose another --out."
-        )
+def _fingerprint(images: ImageSet) -> str:
+    """Of all names and labels, and of some of the content. The folder may move."""
+    sample = images.spread(64)
+    checksums = [sample.checksum(at) for at in range(len(sample))]
+    return sha256(ascii([images.names, images.labels.tolist(), checksums]).encode()).hexdigest()  # type: ignore[union-attr]
 
 
-def _start(out: Path, stopped: Place, recipe: Mapping[str, Any]) -> Place:
-    """Where the run carries on under `recipe`, which may differ from the one that it began with."""
-    epochs = recipe["epochs"]
-    if epochs < stopped.epoch:
-        raise InputError(
-            f"The run in {out} has done {stopped.epoch} epochs, which is over --epochs {epochs}."
-        )
-    before = read_recipe(str(out / "recipe.yaml")) if (out / "recipe.yaml").exists() else {}
-    settings = [*Schedule._fields, "limit"]
-    changed = [key for key in settings if before.get(key, recipe[key]) != recipe[key]]
-    if changed:
-        warn(f"The run resumes with other settings than it began with: {some(changed)}.")
-    if stopped.batch > 0 and _BATCHING.intersection(changed):
-        warn("The batches are other ones now, so the unfinished epoch starts again.")
-        return Place(stopped.epoch, 0)
-    return stopped
+def _has_unused_weights(module: Any) -> bool:
+    """Such as DINOv2's mask token. Several processes would wait for their gradients."""
+    weights = [weight for weight in module.parameters() if weight.requires_grad]
+    with evaluating(module):
+        total = module(probe_images(module.spec.transform.shape).to(weights[0])).sum()
+    return any(part is None for part in torch.autograd.grad(total, weights, allow_unused=True))

@@ -12,18 +12,17 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 import protomask
-from lightning_modules import OODCallback
+from datamodules import OODDataModule
+from lightning_modules import OODCallback, OODModule
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.augment import crop_and_flip
 from protomask.data.preprocessing.transform import CIFAR
 from protomask.detectors import LATER, PAPER
 from protomask.detectors.specs import choose
-from protomask.engine.engine import Engine
 from protomask.models.backbones import build
 from protomask.models.extraction.features import Extractor
 from protomask.models.extraction.layout import find_layout
 from protomask.models.hardware import exact_float32
-from protomask_cli.trainer.frontend import TrainerLoop
 from tests.helpers import colour_images, lively, random_features, random_head, small_cnn
 from tests.simulated_device import Simulation, simulated
 
@@ -133,13 +132,13 @@ def trainer_on(device, **options):
     return lightning.Trainer(strategy=strategy, enable_model_summary=False, **quiet, **options)
 
 
-def test_the_commands_lightning_module(elsewhere):
+def test_the_ood_module(elsewhere):
     def scores(device):
-        engine = Engine(loop=TrainerLoop(trainer_on(device)))
-        evaluator = engine.start(small_cnn(), TRANSFORM, engine.example(TRANSFORM))
         train, known = (ImageSet("set", *colour_images(30, seed)) for seed in (0, 1))
-        run = evaluator.run(choose(["himplos", "vim", "odin"]), train, {"id": known})
-        return run.scored["id"].scores
+        data = OODDataModule(train=train, id=known, ood={"odd": IMAGES}, transform=TRANSFORM)
+        module = OODModule(small_cnn(), detectors=["himplos", "vim", "odin"])
+        trainer_on(device).test(module, data, verbose=False)
+        return [by_set["id"] for by_set in module.results.scores.values()]
 
     expected = scores(torch.device("cpu"))
     with elsewhere as there:

@@ -247,6 +247,6 @@ def test_several_checkpoints_give_a_mean_and_a_spread(world, cli):
 
 @pytest.mark.parametrize("in_hardware", [True, False])
 def test_emulated_bfloat16_is_warned_of(world, cli, monkeypatch, in_hardware):
-    monkeypatch.setattr("protomask.engine.engine.has_bfloat16", lambda device: in_hardware)
+    monkeypatch.setattr("protomask.engine.backbone.has_bfloat16", lambda device: in_hardware)
     printed = cli("evaluate", *world.sets, "--detectors", "msp", "--precision", "bfloat16")
     assert ("slower than float32" in printed.err) != in_hardware

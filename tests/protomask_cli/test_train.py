@@ -9,7 +9,6 @@ import torch.nn.functional as F
 from lightning import Trainer
 from torch import nn
 
-from datamodules.classification import ClassificationData
 from lightning_modules.classifier import ClassifierModule
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.augment import crop_and_flip
@@ -18,29 +17,6 @@ from protomask.models.backbones import ModelSpec
 from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import CLASSES, ROOT, colour_images, finish, killed_at, write_folder
 from tests.protomask_cli.training_runs import TINY, curve, weights
-
-
-@pytest.mark.parametrize(
-    ("epochs", "lengths"), [(100, [50, 25, 15, 10]), (20, [10, 5, 3, 2]), (1, [1, 0, 0, 0])]
-)
-def test_the_learning_rate_at_every_epoch(epochs, lengths):
-    rates = []
-
-    class Watched(ClassifierModule):
-        def on_before_optimizer_step(self, optimizer):
-            rates.append(optimizer.param_groups[0]["lr"])
-
-    model = nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(3, 3))
-    data = ClassificationData(ImageSet("test", *colour_images(3, 0)), None, CIFAR)
-    trainer = Trainer(
-        max_epochs=epochs,
-        accelerator="cpu",
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-    )
-    trainer.fit(Watched(model, ModelSpec("resnet18", 3, CIFAR), epochs), data)
-    assert rates == pytest.approx(np.repeat([0.1, 0.01, 0.001, 0.0001], lengths))
 
 
 def test_progress_is_plain_lines_in_a_file_and_a_bar_on_a_terminal(world, cli, monkeypatch):
@@ -86,7 +62,7 @@ def test_the_loss_falls_and_checkpoints_describe_themselves(world):
     assert len(losses) == 4 and losses[-1] < losses[0] / 2
     for name in ("last.ckpt", "weights.ckpt"):
         assert (
-            torch.load(world.folder / name, weights_only=True)["protomask"]["format_version"] == 1
+            torch.load(world.folder / name, weights_only=True)["protomask"]["format_version"] == 4
         )
         spec = load_classifier(world.folder / name).spec
         assert spec == ModelSpec("densenet", 3, CIFAR, 10, CLASSES)

@@ -1,5 +1,6 @@
 """Decoding: any ordinary picture file becomes upright 8-bit RGB."""
 
+import threading
 from pathlib import Path
 from typing import BinaryIO
 
@@ -36,6 +37,7 @@ _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
 #: Most files are then one read, and each read hands the interpreter to another thread.
 _BUFFER = 2**19
 CAVEAT = "protomask caveat"
+_LIBJPEG = threading.Lock()  # jpeglib's version belongs to the process
 
 
 def read_image(
@@ -120,5 +122,5 @@ def _formats(file: BinaryIO) -> tuple[str, ...]:
 def _libjpeg9(path: Path) -> bytes:
     import jpeglib
 
-    with jpeglib.version("9d"):
+    with _LIBJPEG, jpeglib.version("9d"):
         return jpeglib.read_spatial(str(path)).spatial.tobytes()

@@ -30,10 +30,12 @@ _BLOCK = 128
 
 def thumbnails(images: ImageSet) -> Tensor:
     """uint8, N x 3 x SIDE x SIDE."""
-    small = [
-        images.picture(at).resize((SIDE, SIDE), Image.Resampling.BOX) for at in range(len(images))
-    ]
-    return torch.from_numpy(np.array(small)).permute(0, 3, 1, 2)
+    small = images.items
+    if small.shape[1:] != (SIDE, SIDE, 3):
+        small = np.empty((len(images), SIDE, SIDE, 3), np.uint8)
+        for at in range(len(images)):
+            small[at] = images.picture(at).resize((SIDE, SIDE), Image.Resampling.BOX)
+    return torch.from_numpy(small).permute(0, 3, 1, 2)
 
 
 def copy_groups(small: Tensor, labels: np.ndarray) -> np.ndarray:
@@ -96,12 +98,13 @@ def first_equal(values: np.ndarray) -> np.ndarray:
 
 def siblings_by_pixels(held_out: Tensor, train: Tensor) -> Tensor:
     """Which held-out thumbnails have a copy or a sibling among the training ones, mirrored too."""
-    known = _detail(train)
-    centre = known.mean(dim=0)
-    known = F.normalize(known - centre)
+    parts = train.split(1024)  # as floats, all of them would take many times the set's memory
+    centre = torch.stack([_detail(part).sum(dim=0) for part in parts]).sum(dim=0) / len(train)
     found = torch.isin(image_fingerprints(held_out), image_fingerprints(train))
     for view in (held_out, held_out.flip(3), held_out.flip(2)):
-        distances = 1 - F.normalize(_detail(view) - centre) @ known.T
+        rows, distances = F.normalize(_detail(view) - centre), torch.empty(len(view), len(train))
+        for part, block in zip(parts, distances.split(1024, dim=1), strict=True):
+            block.copy_(1 - rows @ F.normalize(_detail(part) - centre).T)
         nearest, places = distances.topk(min(_NEIGHBOUR, len(train) // 2 + 1), largest=False)
         # Under a fixed camera, two parts with a flaw in the same place are no siblings.
         change = (view.float() - train[places[:, -1]]).abs().flatten(1).median(dim=1).values

@@ -28,7 +28,7 @@ def with_objects(images: ImageSet, groups: Any = None) -> ImageSet:
     if groups is None:
         return images if images.objects is not None else replace(images, objects=_evident(images))
     names = _named_by(images, groups) if isinstance(groups, str) else list(map(str, groups))
-    if len(names) != len(images):
+    if len(images) not in (0, len(names)):  # a loader may not know its length
         raise InputError(
             f"{option('groups')} has {len(names):,} entries for {len(images):,} pictures."
         )

@@ -93,8 +93,7 @@ class DataSplit:
         return cls(**{name: Part(**part) for name, part in stored.items() if part})
 
     def to_dict(self) -> dict[str, Any]:
-        """Without objects, as version 2 of the checkpoint has it."""
-        return asdict(self, dict_factory=lambda pairs: {k: v for k, v in pairs if v != {}})
+        return asdict(self)
 
     def given(self, train: Any, sources: Sources) -> "DataSplit":
         """The parts that still apply when the user names a training set.

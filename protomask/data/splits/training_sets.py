@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from protomask.data import catalogue
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_names
@@ -26,22 +28,30 @@ class TrainingSets:
     split: DataSplit | None
     #: The catalogue's name for the data, if all of its classes are learnt.
     dataset: str | None
+    #: The test split of a source that has one apart from its validation split.
+    test: ImageSet | None = None
+
+    def class_weights(self) -> list[float]:
+        """Under which all classes count alike."""
+        sizes = np.bincount(np.asarray(self.train.labels), minlength=len(self.classes)).clip(min=1)
+        return (sizes.mean() / sizes).tolist()
 
 
 def open_training_sets(
     sources: Sources,
-    train: str,
-    val: str | None,
+    train: Any,
+    val: Any,
     names: tuple[str, ...] | None,
-    unknown: Sequence[str],
-    share: float,
-    limit: int | None,
-    seed: int,
+    unknown: Sequence[str] = (),
+    share: float = 0,
+    limit: int | None = None,
+    seed: int = 0,
     groups: Any = None,
     split_rule: SplitRule = hold_out,
 ) -> TrainingSets:
     """A `share` is held out only if neither `val` nor a split of `train` offers other images."""
-    train = catalogue.training_split(train)
+    listed = catalogue.parse(train) if isinstance(train, str) else None
+    train = catalogue.training_split(train) if listed else train
     whole = with_objects(sources.open(train, limit, seed, "train"), groups)
     all_classes = names if names and whole.labels is not None else class_names(whole)
     images, unknown_images = without_classes(align(whole, all_classes), unknown)
@@ -79,7 +89,6 @@ def open_training_sets(
             test=record(test, train, "test"),
             unknown=record(unknown_images, train, "train"),
         )
-    listed = catalogue.parse(train)
     return TrainingSets(
-        images, held_out, classes, split, listed[0] if listed and not unknown else None
+        images, held_out, classes, split, listed[0] if listed and not unknown else None, test
     )

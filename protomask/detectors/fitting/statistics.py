@@ -11,7 +11,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from protomask.detectors.fitting.sketches import Histogram, Sample
-from protomask.detectors.scores import warn_if_near_chance
+from protomask.detectors.scores import first_label, warn_if_near_chance
 from protomask.errors import InputError, some
 from protomask.models.extraction.features import EXTRAS, Features
 from protomask.models.extraction.heads import Head
@@ -60,10 +60,10 @@ class Statistics:
     ) -> None:
         (count, width), device = head.weight.shape, head.weight.device
         self._head, self._needs, self._classes = head, frozenset(needs), classes
-        self._memory = memory
-        # The last row collects images that came without a label.
-        shapes = {"counts": (count + 1,), "sums": (count + 1, width), "squares": (width,)}
-        shapes["correct"] = (1,)
+        self._memory, self._first_label = memory, 0
+        # Two more rows: for the last class of labels that count from 1, and for no label.
+        shapes = {"counts": (count + 2,), "sums": (count + 2, width), "squares": (width,)}
+        shapes["correct"] = (2,)  # if the labels count from 0, and if from 1
         if "covariance" in needs:
             shapes["products"] = (width, width)
         self._totals = {
@@ -81,12 +81,13 @@ class Statistics:
         """Add a batch whose first image stands at `start` in the set. Nothing waits on a GPU."""
         pooled, totals = features.pooled, self._totals
         if labels is None:
-            labels = torch.full((len(pooled),), len(self._head.weight), device=pooled.device)
+            labels = torch.full((len(pooled),), len(self._head.weight) + 1, device=pooled.device)
         rows = pooled.double()
         totals["counts"].index_add_(0, labels, rows.new_ones(len(rows)))
         totals["sums"].index_add_(0, labels, rows)
         totals["squares"] += rows.square().sum(dim=0)
-        totals["correct"] += (features.logits.argmax(dim=1) == labels).sum()
+        gaps = labels - features.logits.argmax(dim=1)
+        totals["correct"] += torch.stack([gaps == 0, gaps == 1]).sum(dim=1)
         self._minimum = torch.minimum(self._minimum, pooled.min().float())
         if "products" in totals:  # symmetric, so only the blocks on and above the diagonal
             for at in range(0, rows.shape[1], _BLOCK):
@@ -128,6 +129,15 @@ class Statistics:
         if self._unit and other._unit:
             self._unit.merge(other._unit)
 
+    def settle_labels(self) -> None:
+        """Once all images are in. Only then does it show that a loader counts from 1."""
+        present = self._totals["counts"][:-1].nonzero()
+        if first_label(present, len(self._head.weight)):
+            for each in filter(None, (self, self._unit)):
+                each._first_label, totals = 1, each._totals  # noqa: SLF001
+                for total in (totals["counts"][:-1], totals["sums"][:-1], totals["correct"]):
+                    total.copy_(total.roll(-1, dims=0))
+
     @property
     def count(self) -> int:
         return int(self._totals["counts"].sum())
@@ -150,10 +160,10 @@ class Statistics:
         sums, counts = self._sums(), self._totals["counts"]
         if counts[-1] > 0:
             raise InputError("This detector needs the training images' labels, and they have none.")
-        if empty := (counts[:-1] == 0).nonzero().flatten().tolist():
+        if empty := (counts[:-2] == 0).nonzero().flatten().tolist():
             names = [f"'{self._classes[label]}'" if self._classes else label for label in empty]
             raise InputError(f"No training image has the class {some(names)}.")
-        return sums[:-1] / counts[:-1, None]
+        return sums[:-2] / counts[:-2, None]
 
     @property
     def covariance(self) -> Tensor:
@@ -161,7 +171,7 @@ class Statistics:
 
     @property
     def within_class_covariance(self) -> Tensor:
-        means, shares = self.class_means, self._totals["counts"][:-1, None] / self.count
+        means, shares = self.class_means, self._totals["counts"][:-2, None] / self.count
         return self._second_moment() - (shares * means).T @ means
 
     @property
@@ -178,7 +188,8 @@ class Statistics:
 
     @property
     def sample_labels(self) -> Tensor:
-        return _listed("sample", self._sample).rows()["labels"]
+        labels = _listed("sample", self._sample).rows()["labels"] - self._first_label
+        return labels.clamp(max=len(self._head.weight))
 
     def percentile(self, percent: float) -> float:
         """Of all activations together. Where that is 0, of the positive ones."""
@@ -190,8 +201,8 @@ class Statistics:
         return self._memory(function, *arguments) if self._memory else function(*arguments)
 
     def check_accuracy(self) -> None:
-        if labelled := int(self._totals["counts"][:-1].sum()):
-            accuracy = float(self._totals["correct"]) / labelled
+        if labelled := int(self._totals["counts"][:-2].sum()):
+            accuracy = float(self._totals["correct"][0]) / labelled
             warn_if_near_chance(accuracy, len(self._head.weight), "training")
 
     def _second_moment(self) -> Tensor:

@@ -6,21 +6,26 @@ from pathlib import Path
 
 from PIL import Image
 
+from protomask.data.image_set import ImageSet
 from protomask.data.sets import Sets
 from protomask.detectors.specs import Lineup
-from protomask.engine.evaluator import Evaluator, Run
+from protomask.engine.backbone import Backbone
+from protomask.engine.scorer import Loop, Scorer
 from protomask.evaluation.comparison import results_of, warn_if_misleading
 from protomask.evaluation.outputs import save_numbers
 from protomask.evaluation.results import Results
 from protomask.files import replacing, write
+from protomask.log import log
 from protomask.reports.templates import png
 
 
 @dataclass(frozen=True)
 class Context:
-    evaluator: Evaluator
+    backbone: Backbone
     sets: Sets
-    folder: Path
+    #: None on a process that only helps to score.
+    folder: Path | None
+    loop: Loop | None
     #: From labels to detectors, with the user's and the published settings.
     choose: Callable[[Sequence[str]], Lineup]
     #: More rows for each table.
@@ -28,22 +33,28 @@ class Context:
     bootstrap: int = 0
     seed: int = 0
 
+    def run(
+        self, labels: Sequence[str], tests: Mapping[str, ImageSet], keep_features: bool = False
+    ) -> Scorer:
+        lineup = self.choose(labels)
+        scorer = Scorer(self.backbone, lineup.detectors, lineup.optional, keep_features)
+        return scorer.run(Sets(self.sets.train, dict(tests)), self.loop)
+
     def compare(
         self, titles: Mapping[str, str], keep_features: bool = False
-    ) -> tuple[Run, Results] | None:
+    ) -> tuple[Scorer, Results] | None:
         """Score the titled detectors, then save and show their table. None on other processes."""
-        evaluator, sets = self.evaluator, self.sets
-        lineup = self.choose([*titles, *self.more])
-        run = evaluator.run(lineup, sets.train, sets.tests, keep_features)
-        if not evaluator.loop.is_main_process:
+        scorer = self.run([*titles, *self.more], self.sets.tests, keep_features)
+        if self.folder is None:
             return None
-        results = results_of(run, sets, self.bootstrap, self.seed, titles)
-        warn_if_misleading(run, results)
+        results = results_of(scorer, self.sets, self.bootstrap, self.seed, titles)
+        warn_if_misleading(scorer, results)
         stale = ["samples", *(picture.name for picture in self.folder.glob("*.png"))]
-        with replacing(self.folder, stale, evaluator.say) as staging:
-            save_numbers(staging, results, evaluator, run, sets)
-        evaluator.say(results.table.text(f"\n{self.folder.name}: FPR95 / AUROC, in %", styled=True))
-        return run, results
+        with replacing(self.folder, stale) as staging:
+            save_numbers(staging, results, scorer, self.sets)
+        log(results.table.text(f"\n{self.folder.name}: FPR95 / AUROC, in %", styled=True))
+        return scorer, results
 
     def save_picture(self, name: str, picture: Image.Image) -> None:
+        assert self.folder is not None
         write(self.folder / f"{name}.png", png(picture))

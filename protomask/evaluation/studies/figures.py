@@ -15,13 +15,13 @@ def figures(context: Context) -> None:
     titles = {label: TITLES[label] for label in expand(["paper"])[0]}
     if (outcome := context.compare(titles, keep_features=True)) is None:
         return
-    run, results = outcome
+    scorer, results = outcome
     context.save_picture("comparison", draw.comparison(results))
 
-    prototypes = run.statistics.class_means.float().cpu()
+    prototypes = scorer.statistics.class_means.float().cpu()
     cosines = {
         name: F.cosine_similarity(scored.pooled, prototypes[scored.predicted]).numpy()
-        for name, scored in run.scored.items()
+        for name, scored in scorer.scored.items()
     }
     novel_cosines = {}
     for name in results.sets:
@@ -29,16 +29,16 @@ def figures(context: Context) -> None:
         novel_cosines[f"{results.title(name)}: FPR95 {100 * fpr95:.1f} %"] = cosines[name]
     context.save_picture("cosine", draw.cosine_distributions(cosines["id"], novel_cosines))
 
-    known, novel = run.scored["id"], run.scored[results.sets[0]]
+    known, novel = scorer.scored["id"], scorer.scored[results.sets[0]]
     ood_name = results.title(results.sets[0])
     labels = (known.predicted if results.accuracy is None else known.labels).numpy()
     # The class shown is the one that most of the first OOD set is taken for.
-    classes = context.evaluator.classes
+    classes = context.backbone.classes
     taken = novel.predicted.numpy()
     if len(candidates := taken[np.isin(taken, labels)]):
         label = int(np.bincount(candidates).argmax())
         picture = draw.weights_and_activations(
-            run.panel.extractor.head.weight[label].cpu().numpy(),
+            scorer.panel.extractor.head.weight[label].cpu().numpy(),
             known.pooled.numpy()[labels == label],
             novel.pooled.numpy()[taken == label],
             classes[label] if classes else str(label),

@@ -35,7 +35,7 @@ def compatibility(context: Context, odin: bool) -> None:
 
 def sweep(context: Context, percentiles: Sequence[float], clips: Sequence[float]) -> None:
     if not clips:
-        fitted = context.evaluator.run(context.choose(["himplos"]), context.sets.train, {})
+        fitted = context.run(["himplos"], {})
         clip = settings_of(fitted.panel.detectors["himplos"])["clip"]
         clips = [float(f"{multiple * clip:.3g}") for multiple in _CLIP_MULTIPLES]
     sweeps = {

@@ -15,6 +15,7 @@ from protomask.evaluation.metrics import ood_metrics
 from protomask.evaluation.results import to_csv
 from protomask.evaluation.studies.context import Context
 from protomask.files import replacing, write
+from protomask.log import log
 from protomask.reports.settings import to_yaml
 from protomask.reports.text import text_table
 
@@ -28,17 +29,16 @@ def tune(
     clips: Sequence[float],
 ) -> None:
     """The lowest FPR95 wins. Noise is so easy that many tie, and the widest margin decides."""
-    evaluator, say = context.evaluator, context.evaluator.say
     percentiles = [p for p in percentiles if p > 0] or percentiles
     endings = [f",clip={clip:g}" for clip in clips] or [""]
-    lineup = context.choose([f"himplos:p={p:g}{end}" for p in percentiles for end in endings])
-    run = evaluator.run(lineup, context.sets.train, validation)
-    if not evaluator.loop.is_main_process:
+    labels = [f"himplos:p={p:g}{end}" for p in percentiles for end in endings]
+    scorer = context.run(labels, validation)
+    if context.folder is None:
         return
 
-    scores = [run.panel.by_detector(rows.scores, name) for name, rows in run.scored.items()]
+    scores = [scorer.panel.by_detector(rows.scores, name) for name, rows in scorer.scored.items()]
     rows: list[dict[str, Any]] = []
-    for label, detector in lineup.detectors.items():
+    for label, detector in scorer.panel.detectors.items():
         known, novel = (by_label[label] for by_label in scores)
         metrics, settings = ood_metrics(known, novel), settings_of(detector)
         spread = np.sqrt((known.var() + novel.var()) / 2)
@@ -49,32 +49,32 @@ def tune(
         )
     best = min(rows, key=lambda row: (row["fpr95"], -row["margin"]))
     chosen = {"p": best["p"], "clip": best["clip"]}
-    with replacing(context.folder, (), say) as staging:
+    with replacing(context.folder) as staging:
         write(staging / "validation.csv", to_csv(rows))
         write(staging / "settings.yaml", to_yaml({"settings": {"himplos": chosen}}))
 
-    say(f"\ntune, on {validation['ood'].origin} against {validation['id'].origin}")
+    log(f"\ntune, on {validation['ood'].origin} against {validation['id'].origin}")
     lines = [
         [*(f"{value:.4g}" for value in row.values()), "<- chosen" if row is best else ""]
         for row in rows
     ]
-    say(text_table([*best, ""], lines, left=()))
+    log(text_table([*best, ""], lines, left=()))
     if (tied := sum(row["fpr95"] == best["fpr95"] for row in rows)) > 1:
-        say(f"{tied} settings tied at FPR95 {best['fpr95']:.2f}; the standardised margin decided.")
+        log(f"{tied} settings tied at FPR95 {best['fpr95']:.2f}; the standardised margin decided.")
     for name, value in chosen.items():
         if len(grid := {row[name] for row in rows}) > 1 and value in (min(grid), max(grid)):
             warn(
                 f"The best {name}, {value:g}, is at the edge of its grid; a better may lie beyond."
             )
-    say(f"To use them: protomask evaluate --config {context.folder / 'settings.yaml'} ...")
+    log(f"To use them: protomask evaluate --config {context.folder / 'settings.yaml'} ...")
 
 
 def validation_sets(
     context: Context, selection: Selection, known: str | None, novel: str | None
 ) -> dict[str, ImageSet]:
     """By default, training images against Gaussian noise. Test images are refused."""
-    train, transform, seed = context.sets.train, context.evaluator.transform, context.seed
-    assert isinstance(train, ImageSet) and transform is not None
+    train, transform, seed = context.sets.train, context.backbone.transform, context.seed
+    assert train and transform
     count = selection.limit or _IMAGES
     validation = {"id": train.sample(count, seed), "ood": Noise.of(count, seed)}
     tests = {}
@@ -85,7 +85,6 @@ def validation_sets(
         validation[role] = whole.sample(selection.limit, seed)
         seen = whole.fingerprints(transform)
         for name, images in context.sets.tests.items():
-            assert isinstance(images, ImageSet)
             if name not in tests:
                 tests[name] = images.fingerprints(transform)
             if shared_count(seen, tests[name]) > ACCIDENTAL_OVERLAP * min(len(seen), len(images)):

@@ -4,7 +4,6 @@ import copy
 import json
 import os
 import traceback
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -20,11 +19,12 @@ from protomask.errors import InputError, reason, warn
 from protomask.files import write
 from protomask.guard.guarded_model import GuardedModel, Verdict
 from protomask.guard.onnx.graph_resize import resized
+from protomask.log import log
 from protomask.models.passes import evaluating, probe_images
 from protomask.tracing import tracing
 
 
-def export_guard(guard: GuardedModel, path: Path, resize: bool, say: Callable[[str], None]) -> None:
+def export_guard(guard: GuardedModel, path: Path, resize: bool) -> None:
     """Write the graph, and say how far onnxruntime's scores are from PyTorch's, relatively.
 
     The input is uint8, already resized, if the guard has a transform; else the model's own.
@@ -100,10 +100,10 @@ def export_guard(guard: GuardedModel, path: Path, resize: bool, say: Callable[[s
         )
     shape = " x ".join(map(str, guard.input_shape))
     if resize:
-        say(f"Wrote {path}. Input 'image': uint8, H x W x 3.")
+        log(f"Wrote {path}. Input 'image': uint8, H x W x 3.")
     else:
-        say(f"Wrote {path}. Input 'images': {'uint8' if transform else 'float32'}, N x {shape}.")
-    say(f"On a probe batch, onnxruntime's scores are within {difference:.1e} of PyTorch's.")
+        log(f"Wrote {path}. Input 'images': {'uint8' if transform else 'float32'}, N x {shape}.")
+    log(f"On a probe batch, onnxruntime's scores are within {difference:.1e} of PyTorch's.")
 
 
 def _why_not(error: BaseException) -> str:

@@ -40,6 +40,8 @@ class ModelSpec:
     config: dict[str, Any] = field(default_factory=dict)
     #: The hub's name and revision, or how --arch was given: for people to read.
     source: str | None = field(default=None, compare=False)
+    #: Whether it was trained on a user's loader, so that the transform is only the usual one.
+    assumed: bool = False
 
     def __post_init__(self) -> None:
         if not 2 <= self.num_classes <= limits.CLASSES:
@@ -52,8 +54,7 @@ class ModelSpec:
             )
 
     def to_dict(self) -> dict[str, Any]:
-        values = asdict(self) | {"transform": self.transform.to_dict()}
-        return {key: v for key, v in values.items() if v or key not in ("config", "source")}
+        return asdict(self) | {"transform": self.transform.to_dict()}
 
     @property
     def outputs(self) -> int:
@@ -72,6 +73,7 @@ class ModelSpec:
             dataset=stored["dataset"] and str(stored["dataset"]),
             config=dict(stored.get("config", {})),
             source=stored.get("source") and str(stored["source"]),
+            assumed=bool(stored.get("assumed")),
         )
 
     @property

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import torch
 from torch import Tensor, nn
 
+from protomask.data.fingerprints import tensors_fingerprint
 from protomask.errors import reason
 from protomask.models.backbones.densenet import DenseNet
 from protomask.models.extraction.features import (
@@ -163,7 +164,8 @@ class TunedExtractor(Extractor):
     def _compile(self, probe: Tensor, extras: frozenset[str]) -> Pass:
         """A kept graph may be of another forward() on the same weights, so it is probed too."""
         example = probe_images(probe.shape[1:], _graph_batch(probe))
-        name = "-".join([*map(str, example.shape), *sorted(extras), torch.__version__])
+        head = tensors_fingerprint(self.head.buffers())[:16]  # the store is the backbone's
+        name = "-".join([*map(str, example.shape), *sorted(extras), torch.__version__, head])
         probe = torch.cat([probe, example[:1]])
         expected = self._eager(None, torch.float32, extras, probe)
 

@@ -33,7 +33,7 @@ from protomask.models.loading.state_dicts import (
 from protomask.models.loading.weight_files import read_weight_file, weights_in, write_weight_file
 from protomask.own_code import Builder, load_builder, names_code
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 @dataclass(frozen=True)
@@ -52,22 +52,8 @@ class Classifier:
 
 
 def describe(spec: ModelSpec, **more: Any) -> dict[str, Any]:
-    """The entry that makes a checkpoint describe itself, in the lowest version that can hold it."""
-    values = spec.to_dict() | {key: value for key, value in more.items() if value}
-    return {"protomask": {"format_version": _lowest_version(spec, values), **values}}
-
-
-def _lowest_version(spec: ModelSpec, values: dict[str, Any]) -> int:
-    transform, parts = spec.transform, values.get("division", {}).values()
-    if transform.bgr or transform.white_level or any(part and "objects" in part for part in parts):
-        return 3
-    fits_version_1 = (
-        transform.shape == (3, transform.size, transform.size)
-        and transform.crop_mode == "center"
-        and spec.arch != "wideresnet"
-        and values.keys().isdisjoint({"config", "source", "division", "detector"})
-    )
-    return 1 if fits_version_1 else 2
+    """The entry that makes a checkpoint describe itself."""
+    return {"protomask": {"format_version": FORMAT_VERSION, **spec.to_dict(), **more}}
 
 
 def save_classifier(
@@ -139,9 +125,12 @@ def load_classifier(
         found = _from_folder(path.parent, state, None, needs_head)
     else:
         found = _bare(state, arch, weights, str(path))
+        if stored:  # a user's module, which has turned out to be a library's network
+            data = {key: getattr(stored, key) for key in ("transform", "classes", "dataset")}
+            found = replace(found, spec=replace(found.spec, **data), bare=False)
     notes = content["protomask"] if stored else {}
     with explained(f"Cannot read the record of images in {path}", TypeError, AttributeError):
-        split = DataSplit.from_dict(notes["division"]) if "division" in notes else None
+        split = DataSplit.from_dict(notes["division"]) if notes.get("division") else None
     return replace(found, kind=found.kind + place, split=split, detector=notes.get("detector"))
 
 
@@ -163,7 +152,7 @@ def buildable(spec: ModelSpec, source: str) -> ModelSpec:
     if spec.arch == OWN:
         raise InputError(
             f"{source} holds a model of your own code, which a file cannot run. "
-            f"Add: {option('arch', spec.source)}"
+            f"Add: {option('arch', spec.source or 'FILE.py:NAME')}"
         )
     return spec
 

@@ -21,9 +21,11 @@ from protomask.models.loading.recognition import usual_transform
 from protomask.models.passes import probe_images, run_model
 from protomask.own_code import load_builder, names_code
 
+_DEPTHS = {"densenet": 100, "wideresnet": 28}
+
 
 def open_classifier(
-    ckpt: PathName | None,
+    ckpt: PathName | Classifier | None,
     arch: str | None = None,
     weights: str | None = None,
     entry: str | None = None,
@@ -33,13 +35,19 @@ def open_classifier(
 ) -> Classifier:
     """`transform` is a whole one, or a mapping of changes to the checkpoint's own."""
     changes = _changes(transform)
-    found = load_classifier(ckpt, arch, weights, entry, changes.get("size"), needs_head)
+    if isinstance(ckpt, Classifier):
+        found = ckpt
+    else:
+        found = load_classifier(ckpt, arch, weights, entry, changes.get("size"), needs_head)
     spec = replace(
         found.spec,
         transform=_changed(found.spec.transform, changes),
         classes=class_list(classes) or found.spec.classes,
     )
-    if found.bare and found.spec.arch in (OWN, "wideresnet") and not {"mean", "std"} <= {*changes}:
+    is_guess = found.bare and found.spec.arch in (OWN, "wideresnet")
+    if {"mean", "std"} <= {*changes}:
+        spec = replace(spec, assumed=False)
+    elif is_guess or spec.assumed:
         warn(
             f"{ckpt} does not say how its images were prepared. Assumed: {spec.transform}. "
             f"{option('transform.size')}, {option('transform.mean')} and "
@@ -54,7 +62,6 @@ def model_to_train(
     ckpt: PathName | None,
     classes: tuple[str, ...],
     dataset: str | None,
-    seed: int,
     *,
     arch: str | None = None,
     weights: str | None = None,
@@ -63,10 +70,9 @@ def model_to_train(
     depth: int | None = None,
 ) -> tuple[nn.Module, ModelSpec]:
     """With fresh weights, or those of `ckpt` under a new head if the classes are others."""
-    torch.manual_seed(seed)
     if ckpt or weights:
         start = open_classifier(ckpt, arch, weights, entry, transform, needs_head=False)
-        return with_classes(start, classes, dataset, seed)
+        return with_classes(start, classes, dataset)
     changes = _changes(transform)
     if arch and names_code(arch):
         name, depth, source = OWN, None, arch
@@ -74,7 +80,7 @@ def model_to_train(
         usual = _fitting_transform(model, changes.get("size"), len(classes))
     else:
         name, source = backbones.full_name(arch or "resnet18"), None
-        depth = depth if name in ("densenet", "wideresnet") else None
+        depth = (depth or _DEPTHS[name]) if name in _DEPTHS else None
         model, usual = backbones.build(name, len(classes), depth), default_transform(name)
     chosen = _changed(usual, changes)
     _check_size(model, chosen, usual)
@@ -82,7 +88,7 @@ def model_to_train(
 
 
 def with_classes(
-    start: Classifier, classes: tuple[str, ...], dataset: str | None, seed: int
+    start: Classifier, classes: tuple[str, ...], dataset: str | None
 ) -> tuple[nn.Module, ModelSpec]:
     config = {key: value for key, value in start.spec.config.items() if key != "outputs"}
     if start.own and not backbones.head_keys(OWN, config, start.own):
@@ -91,9 +97,13 @@ def with_classes(
         if isinstance(start.model.get_submodule(head), nn.Linear):
             config["head"] = head
     spec = replace(
-        start.spec, num_classes=len(classes), classes=classes, dataset=dataset, config=config
+        start.spec,
+        num_classes=len(classes),
+        classes=classes,
+        dataset=dataset,
+        config=config,
+        assumed=False,
     )
-    torch.manual_seed(seed)
     model = backbones.build(spec.arch, len(classes), spec.depth, config, start.own)
     fresh, kept = model.state_dict(), start.model.state_dict()
     if start.spec.classes != classes or start.spec.outputs != len(classes):
@@ -130,10 +140,10 @@ def _check_size(model: nn.Module, transform: Transform, usual: Transform) -> Non
 def _changes(transform: Any) -> dict[str, Any]:
     if transform is None or isinstance(transform, Mapping):
         return {str(key).strip().lower(): value for key, value in (transform or {}).items()}
-    return asdict(as_transform(transform, _no_size))  # type: ignore[arg-type]
+    return asdict(as_transform(transform, no_size))  # type: ignore[arg-type]
 
 
-def _no_size() -> NoReturn:
+def no_size() -> NoReturn:
     raise InputError("A transform for a checkpoint must resize, as with Resize or size=.")
 
 

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_names, folder_names
-from protomask.data.sets import AnySet
 from protomask.errors import warn
 from protomask.models.backbones import ModelSpec
 from protomask.models.loading.checkpoints import Classifier
@@ -32,13 +31,13 @@ def variants_of(classifier: Classifier) -> dict[str, Classifier]:
     return found
 
 
-def pick_variant(classifier: Classifier, images: AnySet | None = None) -> Classifier:
+def pick_variant(classifier: Classifier, images: ImageSet | None = None) -> Classifier:
     """The one with clearly the lowest loss on some `images`; or else the usual one, aloud."""
     variants = variants_of(classifier)
     if not variants:
         return classifier
     traits = list(variants)
-    if isinstance(images, ImageSet) and images.labels is not None and len(images) > 1:
+    if images and images.labels is not None and len(images) > 1:
         pixels, labels = _sample(images, classifier.spec)
         losses = torch.stack([_losses(variant, pixels, labels) for variant in variants.values()])
         best = int(losses.mean(dim=1).argmin())

@@ -39,7 +39,8 @@ def read_weight_file(path: Path) -> dict[str, Any]:
         if not start.startswith((b"PK", b"\x80")):
             raise InputError(f"{path} is neither a PyTorch nor a safetensors file.")
         if start.startswith(b"PK"):
-            _check_archive(path)
+            with zipfile.ZipFile(path) as archive:
+                _check_archive(archive, path)
         try:
             with no_warnings():
                 content = torch.load(path, map_location="cpu", weights_only=True)
@@ -116,9 +117,8 @@ def _models_in(content: Mapping[Any, Any], name: str) -> dict[str, dict[str, Ten
     return found
 
 
-def _check_archive(path: Path) -> None:
-    with zipfile.ZipFile(path) as archive:
-        members = archive.infolist()
+def _check_archive(archive: zipfile.ZipFile, path: Path) -> None:
+    members = archive.infolist()
     names = [member.filename.partition("/")[2] or member.filename for member in members]
     if sum(member.file_size for member in members) > limits.ARRAY_BYTES:
         raise InputError(f"{path} unpacks past the limit of {limits.ARRAY_BYTES:,} bytes.")
@@ -126,3 +126,6 @@ def _check_archive(path: Path) -> None:
         raise InputError(f"{path} is TorchScript, which is code. Save the model's state_dict().")
     if "data.pkl" not in names:
         raise InputError(f"{path} is a zip archive, but no PyTorch checkpoint: {some(names, 3)}.")
+    # torch.load reads no checksum, and torch.save can be told to write none.
+    if any(member.CRC for member in members) and (member := archive.testzip()):
+        raise InputError(f"The checkpoint {path} is damaged: {member} fails its checksum.")

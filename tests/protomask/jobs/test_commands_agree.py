@@ -14,7 +14,6 @@ from PIL import Image
 from sklearn.datasets import load_sample_images
 
 import protomask
-from protomask.jobs.finetune import finetune
 from protomask.jobs.study import study
 from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import read_csv, write_folder
@@ -57,15 +56,6 @@ def test_calibrate_and_predict(world, cli):
     assert [list(json.loads(line).values()) for line in printed.out.splitlines()] == [
         list(row) for row in rows
     ]
-
-
-def test_fine_tuning(world, cli):
-    flags = ["--train", world.train, "--ckpt", world.ckpt, "--out", "command"]
-    with same_warnings_as(cli("train", "--config", "finetune", *flags)):
-        ours = load_classifier(finetune(str(world.train), "python", world.ckpt))
-    theirs = load_classifier("command/weights.ckpt")
-    torch.testing.assert_close(ours.model.state_dict(), theirs.model.state_dict())
-    assert (ours.spec, ours.split, ours.detector) == (theirs.spec, theirs.split, theirs.detector)
 
 
 def test_a_study(world, cli):

@@ -1,8 +1,11 @@
+from functools import partial
+
 import torch
 
 from protomask.data.sources import Sources
-from protomask.engine.engine import Engine
-from protomask.jobs.finetune import FineTuner
+from protomask.engine.backbone import Backbone
+from protomask.log import printing
+from protomask.jobs.finetune import finetune
 from protomask.models.loading.checkpoints import load_classifier
 
 
@@ -14,10 +17,10 @@ def test_a_backbone_that_training_improves_is_kept(world):
 
     def train(images):
         blind.load_state_dict(trained.model.state_dict())
-        return True
 
     said = []
-    tuner = FineTuner(blind, trained.spec, Engine(printer=said.append), torch.device("cpu"))
-    tuner.unfreeze(Sources().open(str(world.train)), train)
+    with printing(said.append):
+        backbone = partial(Backbone, blind, trained.spec.transform, trained.spec)
+        finetune(backbone, Sources().open(str(world.train)), 0, train)
     assert said[-1].startswith("Kept the changed backbone: 100.0 %")
     torch.testing.assert_close(blind.state_dict(), trained.model.state_dict(), rtol=0, atol=0)

@@ -12,7 +12,6 @@ from PIL import Image
 
 import protomask
 from protomask.data.preprocessing.pipelines import from_processor
-from protomask.jobs.finetune import finetune
 from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import CLASSES, colour_images, finish, float_batches, lively
 

@@ -1,4 +1,4 @@
-"""The mean of a figure over an epoch's images."""
+"""Means over an epoch's images."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,19 +10,29 @@ from torchmetrics import MeanMetric
 class EpochMean(MeanMetric):
     """Its sums stay in float32 under any precision, and can be carried over a stop."""
 
+    update_called = True  # a carried sum is a result too
+
     def __init__(self) -> None:
-        super().__init__(nan_strategy="disable")  # the NaN check would sync
+        super().__init__(nan_strategy="disable")  # the NaN check would wait for the device
 
     def sum_and_count(self) -> list[float]:
         """Over all processes."""
         with self.sync_context():
             return [float(self.mean_value), float(self.weight)]
 
-    def start_from(self, total: float, count: float, processes: int) -> None:
+    def start_from(self, sum_and_count: list[float], processes: int) -> None:
         """Each process takes a share, since they are added up."""
+        total, count = sum_and_count
         self.mean_value.fill_(total / processes)
         self.weight.fill_(count / processes)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Any:
         """Follow the module's device, and not its dtype: bfloat16 cannot count past 256."""
         return super()._apply(lambda state: state.to(fn(state).device), exclude_state)
+
+
+class Accuracy(EpochMean):
+    """Unlike torchmetrics' own, it need not be told the number of classes."""
+
+    def update(self, logits: Tensor, labels: Tensor) -> None:  # type: ignore[override]
+        super().update((logits.argmax(dim=1) == labels).float())

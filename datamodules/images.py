@@ -1,0 +1,158 @@
+"""The DataModules for training a classifier."""
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from datamodules.base import BaseDataModule
+from datamodules.loader import Loader
+from protomask.data.image_set import ImageSet
+from protomask.data.labels import align, class_list, folder_names
+from protomask.data.sources import Sources
+from protomask.data.splits.training_sets import TrainingSets, open_training_sets
+from protomask.errors import InputError
+from protomask.files import PathName
+
+
+class ImageDataModule(BaseDataModule):
+    """Labelled images, with the paper's augmentation: a padded random crop, and a flip.
+
+    Batches are `(images, labels)`, normalised. A set is a folder, an archive, a table, an `.npz`
+    or a catalogue name. A root of `train/`, `val/` and `test/` supplies all three.
+
+    Args:
+        train: The images to train on.
+        val: Those to validate on.
+        test: Those to test and predict on; by default `val`.
+        transform: A `protomask.Transform` or a torchvision `Compose` without random steps. By
+            default the `ClassifierModule`'s; for any other module, CIFAR's for images of up to 64
+            pixels, and ImageNet's for larger ones.
+        classes: The class names in the model's order; by default those of `train`, sorted.
+        batch_size: Images a step, over all devices.
+        flip: Mirror images at random. Turn it off for digits and text.
+        seed: Of the order and the augmentation; by default that of `seed_everything`, or 0.
+        workers: Threads that decode files, each a batch ahead.
+        data_root: Where catalogue sets lie or are downloaded to.
+        download: Whether to fetch a missing catalogue set.
+
+    Examples:
+        >>> data = ImageDataModule("pets/train", "pets/held_out", batch_size=16)
+        >>> images, labels = next(iter(data.train_dataloader()))
+        >>> images.shape, data.classes
+        (torch.Size([16, 3, 32, 32]), ('blue', 'green', 'red'))
+    """
+
+    def __init__(
+        self,
+        train: PathName | TrainingSets,
+        val: PathName | None = None,
+        test: PathName | None = None,
+        *,
+        transform: Any = None,
+        classes: Sequence[str] | None = None,
+        batch_size: int = 128,
+        flip: bool = True,
+        seed: int | None = None,
+        workers: int | None = None,
+        data_root: PathName = "data",
+        download: bool = True,
+    ) -> None:
+        super().__init__(transform, batch_size, workers)
+        self._train, self._val, self._test, self._classes = train, val, test, class_list(classes)
+        self._sources = Sources(Path(data_root).expanduser(), download)
+        self.flip, self.seed = flip, seed
+
+    @cached_property
+    def sets(self) -> TrainingSets:
+        """They are opened, and downloaded, when they are first needed."""
+        if isinstance(self._train, TrainingSets):
+            return self._train
+        return open_training_sets(self._sources, self._train, self._val, self._classes)
+
+    @property
+    def classes(self) -> tuple[str, ...]:
+        """The class names, in the order of the labels."""
+        return self.sets.classes
+
+    @property
+    def train_set(self) -> ImageSet:
+        return self.sets.train
+
+    def prepare_data(self) -> None:
+        self.train_set.picture(0)
+
+    def train_dataloader(self) -> Loader:
+        seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if self.seed is None else self.seed
+        repeats_batches = getattr(self.trainer, "overfit_batches", 0)
+        return self._loader(self.train_set, None if repeats_batches else seed)
+
+    def val_dataloader(self) -> Any:
+        return self._unaugmented(self.sets.held_out) if self.sets.held_out else []
+
+    def test_dataloader(self) -> Any:
+        images = self.sets.test or self.sets.held_out
+        if self._test:
+            images = align(self._sources.open(self._test, role="test"), self.classes)
+        if images is None:
+            raise InputError("This DataModule has no images to test on. Give it test= or val=.")
+        return self._unaugmented(images)
+
+    def predict_dataloader(self) -> Any:
+        return self.test_dataloader()
+
+    def _unaugmented(self, images: ImageSet) -> Any:
+        if loader_of := self._of_module("loader_of"):
+            return loader_of("id", images)
+        spec = self._of_module("spec")
+        if spec and spec.classes:  # a trained model keeps its own order
+            images = align(images, folder_names(images, spec.classes))
+        return self._loader(images)
+
+    def _loader(self, images: ImageSet, seed: int | None = None) -> Loader:
+        transform = self.transform_for(self.train_set)
+        return Loader(
+            images, transform, self.batch_size, self.workers, self.trainer, seed, self.flip
+        )
+
+
+class CIFARDataModule(ImageDataModule):
+    """CIFAR as the paper trains on it. The test set also draws the validation curve.
+
+    So do not choose a checkpoint or a setting by that curve; the paper keeps the last epoch.
+
+    Args:
+        name: `cifar10` or `cifar100`.
+        data_root: Where it lies, or is downloaded to.
+        download: Whether to fetch it if it is missing.
+        transform: As in `ImageDataModule`, like the rest.
+
+    Examples:
+        >>> CIFARDataModule("cifar100", data_root="data", batch_size=64).batch_size
+        64
+    """
+
+    def __init__(
+        self,
+        name: str = "cifar10",
+        data_root: PathName = "data",
+        download: bool = True,
+        *,
+        transform: Any = None,
+        batch_size: int = 128,
+        flip: bool = True,
+        seed: int | None = None,
+    ) -> None:
+        if name not in ("cifar10", "cifar100"):
+            raise InputError(f"CIFAR is 'cifar10' or 'cifar100', not {name!r}.")
+        super().__init__(
+            name,
+            name,
+            transform=transform,
+            batch_size=batch_size,
+            flip=flip,
+            seed=seed,
+            data_root=data_root,
+            download=download,
+        )

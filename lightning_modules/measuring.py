@@ -1,0 +1,45 @@
+"""What `OODModule` and `OODCallback` share: fitting under a Trainer, and logging the figures."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from lightning import LightningModule, Trainer
+from lightning.pytorch.loggers import TensorBoardLogger
+
+from protomask.data.image_set import ImageSet
+from protomask.engine.classes import aligned
+from protomask.engine.scorer import Scorer
+from protomask.evaluation.results import Results
+from protomask.files import safe_name
+from protomask.jobs.setup import Setup
+from protomask.reports import events, plots
+
+
+@torch.inference_mode(False)  # ODIN differentiates through what is made here
+@torch.no_grad()
+def fitted_scorer(setup: Setup, detectors: Any, images: ImageSet, trainer: Trainer) -> Scorer:
+    """The Trainer's processes share the work. Without a training set, `images` show the input."""
+    lineup = setup.choose(detectors)
+    train = setup.selection.train() if lineup.needs_training_images else None
+    backbone = setup.start(train or images, train)
+    scorer = Scorer(backbone, lineup.detectors, lineup.optional)
+    scorer.rank, scorer.processes = trainer.global_rank, trainer.world_size
+    backbone.expect(train)
+    scorer.fit(*aligned(backbone, train))
+    return scorer
+
+
+def log_results(
+    module: LightningModule, results: Results, names: Mapping[str, str], prefix: str = ""
+) -> None:
+    """`DETECTOR/SET/auroc` and `.../fpr95`, as fractions, under the detectors' `names`."""
+    for row in results.rows:
+        for key in ("auroc", "fpr95"):
+            tag = f"{prefix}{names[row['detector']]}/{safe_name(row['ood_set'])}/{key}"
+            module.log(tag, row[key] / 100, sync_dist=True)
+    for logger in module.loggers:
+        if isinstance(logger, TensorBoardLogger) and module.trainer.is_global_zero:
+            writer, step = logger.experiment, module.global_step
+            events.add_histograms(writer, results, step, prefix)
+            events.add_pictures(writer, f"{prefix}overlay", plots.overlays(results), step)

@@ -1,0 +1,31 @@
+"""The training state in a checkpoint file, and its migration from format versions 1 to 3."""
+
+from typing import Any
+
+_BATCHES = "epoch_loop.batch_progress"
+
+
+def is_within_epoch(checkpoint: dict[str, Any]) -> bool:
+    return not checkpoint["loops"]["fit_loop"][_BATCHES]["is_last_batch"]
+
+
+def migrate(checkpoint: dict[str, Any]) -> None:
+    """Those versions have no scheduler and no loader's state, and call a stopped epoch done."""
+    version = checkpoint.get("protomask", {}).get("format_version", 4)
+    if version > 3 or checkpoint.get("lr_schedulers") != []:
+        return
+    loop, epoch = checkpoint["loops"]["fit_loop"], checkpoint["epoch"]
+    batch = loop[_BATCHES]["current"]["completed"]
+    loop["state_dict"]["combined_loader"] = [{"epoch": epoch, "batch": batch}]
+    checkpoint["lr_schedulers"] = [{"last_epoch": epoch + (not is_within_epoch(checkpoint))}]
+    if is_within_epoch(checkpoint):
+        for counts in loop["epoch_progress"].values():
+            counts["processed"] = epoch
+
+
+def without_unfinished_epoch(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """The weights stay, and the run takes that epoch's batches from the first."""
+    migrate(checkpoint)
+    loop = checkpoint["loops"]["fit_loop"]
+    del loop[_BATCHES], loop["state_dict"]["combined_loader"]
+    return checkpoint | {"epoch_so_far": {}}

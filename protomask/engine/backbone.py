@@ -1,0 +1,201 @@
+"""The one object that takes batches to features: from the cache, or through the model."""
+
+import functools
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+import PIL
+import torch
+from torch import Tensor, nn
+
+from protomask.data.batching import Batch, Prefetcher
+from protomask.data.fingerprints import image_fingerprints
+from protomask.data.image_set import ImageSet
+from protomask.data.preprocessing.batches import required
+from protomask.data.preprocessing.transform import Transform
+from protomask.engine.cache import Columns
+from protomask.engine.model_cache import open_cache
+from protomask.errors import InputError, check_counts, option, unknown, warn
+from protomask.log import log
+from protomask.models.backbones import ModelSpec
+from protomask.models.extraction.features import EXTRAS, Extractor, Features, unchanged
+from protomask.models.extraction.layout import find_layout
+from protomask.models.fast.tuned import TunedExtractor
+from protomask.models.hardware import device_of, has_bfloat16, moved, no_autocast
+from protomask.models.passes import probe_images
+
+PRECISIONS = ("float32", "bfloat16", "float16")
+#: For a user's own module. Run as it is, it holds the activations of a whole batch at once.
+PLAIN_BATCH_SIZE = 32
+#: The kinds of cached rows. Each holds all that the one before it does.
+FINGERPRINTS, FEATURES, WITH_EXTRAS = "rows", "rows+features", "rows+features+extras"
+
+
+class Backbone:
+    """A model on its device, with its fast path and its cache.
+
+    Without a `transform`, the `images` show what the model takes. `fitted` is the extractor of a
+    guard on this model, whose layout and head are kept. `all_extras` caches what any later
+    detector could need. The other arguments are those of `protomask.evaluate`.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        transform: Transform | None,
+        spec: ModelSpec | None = None,
+        images: ImageSet | None = None,
+        classes: tuple[str, ...] | None = None,
+        *,
+        head: str | None = None,
+        tuned: bool = True,
+        precision: str = "float32",
+        cache_dir: Path | None = None,
+        batch_size: int | None = None,
+        workers: int | None = None,
+        fitted: Extractor | None = None,
+        all_extras: bool = False,
+    ) -> None:
+        check_counts(1, batch_size=batch_size)
+        check_counts(0, workers=workers)
+        device = device_of(model)
+        _check_precision(precision, tuned, device)
+        is_small = transform is not None and max(transform.shape) <= 64
+        self.model, self.transform, self.spec, self.workers = model, transform, spec, workers
+        self.batch_size = batch_size or (1024 if is_small else 256)
+        #: How many images have met the model, and how many were asked for, since `log_work`.
+        self.extracted = self.served = 0
+
+        example = images.example(transform, self.batch_size) if images else None
+        if example is None:
+            example = probe_images(required(transform).shape, 4)
+        self.input_shape = tuple(example.shape[1:])
+        self.all_extras = all_extras or max(self.input_shape) <= 64  # where they cost little
+        if cache_dir is None:
+            self.cache = None
+            layout = fitted.layout if fitted else find_layout(model, example, head)
+        else:
+            conditions = [repr(transform), PIL.__version__, precision, tuned, device.type]
+            self.cache, layout = open_cache(cache_dir, model, example, head, spec, conditions)
+        self.extractor = fitted or Extractor(model, layout)
+        if tuned:
+            dtype = getattr(torch, precision)
+            self.extractor = TunedExtractor(model, layout, dtype, self.extractor.head, self.cache)
+        self.classes, self.num_classes = classes, len(self.extractor.head.weight)
+        if classes is not None and len(classes) != self.num_classes:
+            raise InputError(
+                f"The model has {self.num_classes} classes, but {len(classes)} are named."
+            )
+
+    def kind_for(self, needs: Collection[str]) -> str:
+        """Of the rows that serve detectors with these `needs`."""
+        return WITH_EXTRAS if self.extractor.extras.intersection(needs) else FEATURES
+
+    def expect(self, *sets: ImageSet | None) -> None:
+        """Tell the tuned path how many of their images the cache cannot hold."""
+        cached = len(self.cache.index(FEATURES)) if self.cache else 0
+        self.extractor.expect(max(sum(len(images) for images in sets if images) - cached, 0))
+
+    def batches(
+        self, images: ImageSet, kind: str | None, rank: int = 0, processes: int = 1
+    ) -> Prefetcher:
+        """Images without cached rows of that `kind` are decoded ahead; with no kind, all are."""
+        cached = self.cache.index(kind) if self.cache and kind else {}
+
+        def prepared(batch: Batch) -> Batch:
+            batch = batch._replace(load=functools.cache(batch.load), keys=self._keys(images, batch))
+            keys = [None] * batch.size if batch.keys is None else batch.keys.tolist()
+            if missing := tuple(row for row, key in enumerate(keys) if key not in cached):
+                batch.load(missing)
+            return batch
+
+        batches = images.batches(self.transform, self.batch_size, rank, processes)
+        return Prefetcher(prepared, batches, images.threads(self.workers, device_of(self.model)))
+
+    def features(self, batch: Batch, kind: str = FEATURES) -> tuple[Features, Tensor]:
+        """And the images' fingerprints, both on the detectors' device."""
+        head = self.extractor.head
+        new_kind = WITH_EXTRAS if self.all_extras and self.cache else kind
+        rows = self.rows(batch, kind, functools.partial(self._extract, new_kind), new_kind)
+        rows = {name: moved(column, head.weight.device) for name, column in rows.items()}
+        logits = head(rows["pooled"]) if head.linear else rows["logits"]
+        self.served += batch.size
+        return Features(rows["pooled"], logits, *map(rows.get, EXTRAS)), rows["fingerprints"]
+
+    def fingerprints(self, batch: Batch) -> Tensor:
+        """Without a pass."""
+        return self.rows(batch, FINGERPRINTS, self._fingerprints)["fingerprints"]
+
+    def rows(
+        self, batch: Batch, kind: str, compute: Callable[[Tensor], Columns], new_kind: str = ""
+    ) -> Columns:
+        """`compute(images)`, which is given only those images whose rows are not cached."""
+        if self.cache is None or batch.keys is None:
+            return compute(batch.images())
+        return self.cache.rows(
+            batch.keys, kind, lambda missing: compute(batch.load(missing)), new_kind or kind
+        )
+
+    def log_work(self) -> None:
+        if self.served:
+            cached = self.served - self.extracted
+            log(f"Features: {self.extracted:,} extracted, {cached:,} from the cache")
+        if self.extracted:
+            log_path(self.extractor)
+        self.extracted = self.served = 0
+
+    def _keys(self, images: ImageSet, batch: Batch) -> Tensor | None:
+        """Files are read to be hashed only if they have been touched since an earlier run."""
+        if self.cache is None or batch.size == 0:
+            return None
+        stamp = images.stamp(batch)
+        if stamp and (known := self.cache.load(f"stamps/{stamp}")):
+            return known["keys"]
+        keys = images.keys(batch)
+        if stamp and keys is not None and stamp == images.stamp(batch):
+            self.cache.save(f"stamps/{stamp}", {"keys": keys})
+        return keys
+
+    @torch.no_grad()
+    def _extract(self, kind: str, images: Tensor) -> Columns:
+        images = moved(images, device_of(self.model))
+        extras = self.extractor.extras if kind == WITH_EXTRAS else ()
+        prepare = self.transform.normalize if self.transform else unchanged
+        with no_autocast(images.device):
+            found = self.extractor(images, extras, prepare)._asdict()
+        if self.extractor.head.linear:  # then the logits follow from the features, under any head
+            del found["logits"]
+        self.extracted += len(images)
+        columns = {name: column for name, column in found.items() if column is not None}
+        return columns | self._fingerprints(images)
+
+    def _fingerprints(self, images: Tensor) -> Columns:
+        """Of the pixels where they are known, so that a file and its normalised floats match."""
+        transform = self.transform
+        if transform and images.is_floating_point() and images.shape[1:] == transform.shape:
+            images = transform.pixels(images).round().clamp(0, 255).byte()
+        return {"fingerprints": image_fingerprints(images)}
+
+
+def log_path(extractor: Extractor) -> None:
+    """The forms in which the model ran, if it ran at all."""
+    paths = [f"{name}, as {why}" if why else name for name, why in extractor.paths_taken().items()]
+    if paths:
+        log(f"Path: {'; then '.join(paths)}")
+
+
+def require_float32(precision: str) -> None:
+    if precision != "float32":
+        raise InputError("A guard runs in float32, so its threshold must be set in float32.")
+
+
+def _check_precision(precision: str, tuned: bool, device: torch.device) -> None:
+    if precision not in PRECISIONS:
+        raise unknown("precision", precision, PRECISIONS)
+    if precision != "float32" and not tuned:
+        raise InputError(
+            f"{option('precision')} needs the tuned path; "
+            f"{option('tuned', False)} is always float32."
+        )
+    if precision == "bfloat16" and not has_bfloat16(device.type):
+        warn(f"This {device.type} device only emulates bfloat16, which is slower than float32.")

@@ -1,0 +1,203 @@
+"""Fitting detectors on one set and scoring others, batch by batch, on one process or several."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from protomask.data.batching import Batch, Prefetcher
+from protomask.data.image_set import ImageSet
+from protomask.data.sets import Sets
+from protomask.detectors.base import Detector
+from protomask.detectors.fitting.statistics import Statistics
+from protomask.detectors.panel import Panel
+from protomask.detectors.scores import first_label
+from protomask.engine.backbone import FINGERPRINTS, Backbone
+from protomask.errors import InputError
+from protomask.log import log
+from protomask.models.hardware import device_of, moved
+
+#: Sees each batch, with the name of its set and any scores by detector.
+Watcher = Callable[[str, Batch, Mapping[str, Tensor]], None]
+#: Takes a scorer through a training set and test sets. The commands' is Lightning's Trainer.
+Loop = Callable[["Scorer", Sets], None]
+
+
+class Scored(NamedTuple):
+    """One row an image."""
+
+    #: A column a detector.
+    scores: Tensor
+    predicted: Tensor
+    #: -1 for an image without one.
+    labels: Tensor
+    fingerprints: Tensor
+    #: The first column only, unless the features were asked for.
+    pooled: Tensor
+
+    @property
+    def accuracy(self) -> float | None:
+        """None unless every image has a label."""
+        if (self.labels < 0).any():
+            return None
+        return float((self.predicted == self.labels).float().mean())
+
+
+class Scorer:
+    """Detectors on a backbone. Once they have run, every process holds all that they found.
+
+    `optional` detectors are left out if they do not suit the model.
+    """
+
+    statistics: Statistics
+    #: The training images' fingerprints.
+    fitted_on: Tensor
+
+    def __init__(
+        self,
+        backbone: Backbone,
+        detectors: Mapping[str, Detector],
+        optional: Collection[str] = (),
+        keep_features: bool = False,
+        watch: Watcher | None = None,
+    ) -> None:
+        self.panel = Panel(backbone.extractor, detectors, backbone.transform, optional)
+        self.backbone, self.keep_features, self.watch = backbone, keep_features, watch
+        self.is_fitted, self.rank, self.processes = False, 0, 1
+        #: By test set, on the CPU and in the source's order.
+        self.scored: dict[str, Scored] = {}
+        self._parts = defaultdict[str, list[tuple[Tensor, Scored]]](list)
+
+    def run(self, sets: Sets, loop: Loop | None = None) -> "Scorer":
+        self.backbone.expect(sets.train, *sets.tests.values())
+        (loop or Scorer.loop)(self, sets)
+        if self.processes == 1:
+            self.backbone.log_work()
+        return self
+
+    def loop(self, sets: Sets) -> None:
+        """The plain one. `OODModule` takes the same three steps under Lightning."""
+        self.fit(sets.train)
+        for name, images in sets.tests.items():
+            for batch in with_progress(self.batches(images), f"Scoring {name}"):
+                self.add(name, batch)
+        self.gather(sets.tests)
+
+    @torch.no_grad()
+    def fit(self, images: ImageSet | None) -> None:
+        """Detectors that are fitted already stay as they are."""
+        if self.is_fitted:
+            return
+        backbone, head = self.backbone, self.backbone.extractor.head
+        memory = backbone.cache.remembered if backbone.cache else None
+        new_statistics = partial(Statistics, head, self.panel.needs, backbone.classes)
+        statistics = new_statistics(memory=memory if self.processes == 1 else None)
+        seen = [torch.empty(0, dtype=torch.int64)]
+        if images:
+            log("Fitting")
+            seen += self._summarise(images, statistics)
+        self.fitted_on = torch.cat(list(self._from_each_process(_on_cpu(seen))))
+        if self.processes > 1:
+            mine, statistics = statistics.on_cpu(), new_statistics(memory=memory)
+            for part in self._from_each_process(mine):
+                statistics.merge(part)
+        statistics.settle_labels()
+        self.panel.fit(statistics)
+        self.statistics, self.is_fitted = statistics, True
+
+    def batches(self, images: ImageSet) -> Prefetcher:
+        """This process's share of a test set."""
+        kind = None if self.panel.needs_pixels else self.backbone.kind_for(self.panel.needs)
+        return self.backbone.batches(images, kind, self.rank, self.processes)
+
+    @torch.no_grad()
+    def score(self, batch: Batch) -> Scored:
+        kind = self.backbone.kind_for(self.panel.needs)
+        features, fingerprints = self.backbone.features(batch, kind)
+        device = device_of(self.backbone.model)
+        images = moved(batch.images(), device) if self.panel.needs_pixels else None
+        pooled = features.pooled if self.keep_features else features.pooled[:, :1].clone()
+        scores, predicted = self.panel(features, images), features.logits.argmax(dim=1)
+        return Scored(scores, predicted, batch.all_labels(), fingerprints, pooled)
+
+    def add(self, name: str, batch: Batch, places: Tensor | None = None) -> None:
+        """Score a batch of the set `name`. An image whose place is -1 only pads the set."""
+        if batch.size == 0:
+            return
+        rows = self.score(batch)
+        places = batch.start + torch.arange(batch.size) if places is None else places
+        self._parts[name].append((places, rows))
+        if self.watch:
+            self.watch(name, batch, dict(zip(self.panel.detectors, rows.scores.T, strict=True)))
+
+    def gather(self, names: Iterable[str]) -> None:
+        """Fill `scored`. An image that several processes have scored counts once."""
+        self.scored = {}
+        for name in names:
+            parts = [(places, *rows) for places, rows in self._parts.pop(name, [])]
+            mine = [_on_cpu(column) for column in zip(*parts, strict=True)]
+            shares = [share for share in self._from_each_process(mine) if share]
+            if not shares:
+                raise InputError(f"The set '{name}' is empty.")
+            places, *columns = map(torch.cat, zip(*shares, strict=True))
+            identities = torch.stack([places, Scored(*columns).fingerprints], dim=1)
+            order = np.unique(identities.numpy(), axis=0, return_index=True)[1]
+            order = order[places.numpy()[order] >= 0]
+            self.scored[name] = Scored(*(column[order] for column in columns))
+
+    def accuracy(self) -> float | None:
+        """On the set `id`, whose labels must be the model's."""
+        rows = self.scored["id"]
+        labels = rows.labels - first_label(rows.labels, self.backbone.num_classes)
+        return rows._replace(labels=labels).accuracy
+
+    def _summarise(self, images: ImageSet, statistics: Statistics) -> Iterator[Tensor]:
+        """Add this process's share to the statistics, and give its fingerprints."""
+        backbone, needs_features = self.backbone, self.panel.needs_training_images
+        kind = backbone.kind_for(self.panel.needs) if needs_features else FINGERPRINTS
+        batches = backbone.batches(images, kind, self.rank, self.processes)
+        for batch in with_progress(batches, "Fitting"):
+            if self.watch:
+                self.watch("train", batch, {})
+            if batch.size and needs_features:
+                features, fingerprints = backbone.features(batch, kind)
+                labels = batch.labels
+                if labels is not None:
+                    self._check_labels(labels)
+                    labels = moved(labels, features.pooled.device)
+                statistics.update(features, labels, batch.start)
+                yield fingerprints
+            elif batch.size:
+                yield backbone.fingerprints(batch)
+
+    def _check_labels(self, labels: Tensor) -> None:
+        """The number of classes itself passes for now, since a loader may count from 1."""
+        count = self.backbone.num_classes
+        if labels.min() < 0 or labels.max() > count:
+            raise InputError(
+                f"The model has {count} classes. Labels must be one class number an image, from 0 "
+                f"to {count - 1}, not names or one-hot."
+            )
+
+    def _from_each_process(self, mine: Any) -> Iterator[Any]:
+        """One at a time, and in the same order on each."""
+        for rank in range(self.processes):
+            box = [mine]
+            if self.processes > 1:
+                torch.distributed.broadcast_object_list(box, src=rank)
+            yield box[0]
+
+
+def _on_cpu(parts: Sequence[Tensor]) -> Tensor:
+    """Joined where the last one is, so that the host waits only once."""
+    return torch.cat([part.to(parts[-1].device) for part in parts]).cpu()
+
+
+def with_progress(batches: Prefetcher, title: str) -> Iterable[Batch]:
+    """The bar shows only on a terminal or in a notebook, and only for a long set."""
+    return tqdm(batches, title, leave=False, disable=None, delay=2)

@@ -1,0 +1,67 @@
+"""From plain `trainer` settings to the Trainer's arguments. They name only Lightning's classes."""
+
+import inspect
+from pathlib import Path
+from typing import Any
+
+from jsonargparse import ArgumentError, ArgumentParser
+from lightning import Trainer
+from lightning.pytorch import accelerators, callbacks, loggers, plugins, profilers, strategies
+from lightning.pytorch.plugins import environments
+
+from protomask.errors import InputError, explained, unknown
+
+#: By argument that takes objects, where their classes are.
+_HOMES = {
+    "logger": [loggers],
+    "callbacks": [callbacks],
+    "plugins": [plugins, environments],
+    "profiler": [profilers],
+    "strategy": [strategies],
+    "accelerator": [accelerators],
+}
+
+
+def trainer_arguments(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """A logger writes in the `folder`, unless it is told where."""
+    hints, arguments = inspect.signature(Trainer).parameters, {}
+    for name, value in settings.items():
+        if name in _HOMES:
+            value = _built(name, value, folder)
+        elif name in hints:
+            parser = ArgumentParser(exit_on_error=False)
+            parser.add_argument("--value", type=hints[name].annotation)
+            try:
+                value = parser.parse_object({"value": value}).value
+            except ArgumentError:
+                raise InputError(f"trainer.{name} cannot be {value!r}.") from None
+        arguments[name] = value
+    return arguments
+
+
+def _built(name: str, value: Any, folder: Path) -> Any:
+    """A class is its name or path, or has that as `class_path` beside its `init_args`."""
+    if isinstance(value, list):
+        return [_built(name, item, folder) for item in value]
+    is_own_word = name in ("profiler", "strategy", "accelerator") and str(value).islower()
+    if isinstance(value, str) and not is_own_word:
+        value = {"class_path": value}
+    if not isinstance(value, dict):
+        return value
+    arguments = dict(value)
+    path = str(arguments.pop("class_path", None))
+    package, _, title = path.rpartition(".")
+    kinds = {k: v for home in _HOMES[name] for k, v in vars(home).items() if inspect.isclass(v)}
+    if package.partition(".")[0] not in ("", "lightning", "pytorch_lightning"):
+        raise InputError(f"trainer.{name} may name only Lightning's own classes, not {path}.")
+    if title not in kinds:
+        raise unknown(f"class_path of trainer.{name}", title, kinds)
+    with explained(f"Cannot build {title} for trainer.{name}", Exception):
+        for group in ("init_args", "dict_kwargs"):
+            arguments |= arguments.pop(group, None) or {}
+        if "save_dir" in inspect.signature(kinds[title]).parameters:
+            arguments.setdefault("save_dir", str(folder))
+        try:
+            return kinds[title](**arguments)
+        except ModuleNotFoundError as error:  # of a logger's own package
+            raise InputError(f"{title} needs a package that is not installed. {error}") from None
