@@ -103,8 +103,6 @@ class ImageDataModule(BaseDataModule):
         return self.test_dataloader()
 
     def _unaugmented(self, images: ImageSet) -> Any:
-        if loader_of := self._of_module("loader_of"):
-            return loader_of("id", images)
         spec = self._of_module("spec")
         if spec and spec.classes:  # a trained model keeps its own order
             images = align(images, folder_names(images, spec.classes))

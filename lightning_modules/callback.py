@@ -1,6 +1,6 @@
 """A callback that follows OOD detection while any classifier trains."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -9,7 +9,7 @@ from lightning.pytorch.utilities.seed import isolate_rng
 
 from lightning_modules.measuring import fitted_scorer, log_results
 from protomask.data.sets import Selection
-from protomask.detectors.specs import choose
+from protomask.detectors.specs import Detectors, choose
 from protomask.engine.backbone import PLAIN_BATCH_SIZE
 from protomask.errors import InputError, check_counts, warn
 from protomask.evaluation.comparison import results_of
@@ -48,7 +48,7 @@ class OODCallback(Callback):
         train_loader: Any,
         id_loader: Any,
         ood_loaders: Mapping[str, Any],
-        detectors: Sequence[str] | Mapping[str, Mapping[str, Any]] = ("himplos",),
+        detectors: Detectors = ("himplos",),
         *,
         every_n_epochs: int = 1,
         model: str = "",

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from lightning import LightningModule
 from torch import Tensor, nn
-from torchmetrics import MetricCollection
+from torchmetrics import Metric, MetricCollection
 
 from lightning_modules.metrics import Accuracy, EpochMean
 from lightning_modules.schedule import SHAPES, Schedule
@@ -23,15 +23,13 @@ from protomask.data.streams import images_and_labels
 from protomask.errors import InputError, naming_keywords, unknown
 from protomask.files import PathName
 from protomask.models.backbones import OWN, ModelSpec
-from protomask.models.backbones.densenet import DenseNet
-from protomask.models.fast.dense_training import training_forward
 from protomask.models.loading.checkpoints import Classifier, describe, stored_spec
 from protomask.models.loading.overrides import model_to_train, no_size, open_classifier
 from protomask.models.loading.state_dicts import load_exactly
 from protomask.models.loading.weight_files import read_weight_file, weights_in
 from protomask.models.passes import logits_in, probe_images, run_model
 
-_STAGES = ("train", "val", "test")
+_STAGES = ("train/", "val/", "test/")
 _FUNCTION = "a function"
 
 
@@ -127,18 +125,20 @@ class ClassifierModule(LightningModule):
 
         weights = self.hparams["class_weights"]
         self.register_buffer("class_weights", weights and torch.tensor(weights), persistent=False)
-        self.criterion, metrics = self.configure_loss(), self.configure_metrics()
-        self.losses: Any = nn.ModuleDict({f"{stage}/loss": EpochMean() for stage in _STAGES})
-        self.metrics: Any = nn.ModuleDict({f"{s}/": metrics.clone(f"{s}/") for s in _STAGES})
+        self.criterion = self.configure_loss()
+        metrics = MetricCollection(
+            {"loss": EpochMean(), **self.configure_metrics()}, compute_groups=False
+        )
+        self.metrics: Any = nn.ModuleDict({stage: metrics.clone(stage) for stage in _STAGES})
         self._stopped_in: tuple[int | None, dict[str, Any]] = None, {}
 
     def configure_loss(self) -> Callable[[Tensor, Tensor], Tensor]:
         """A function from a batch's logits and labels to its mean loss."""
         return self._loss if callable(self._loss) else self._cross_entropy
 
-    def configure_metrics(self) -> MetricCollection:
-        """Metrics of the logits and the labels. Each stage logs a copy."""
-        return MetricCollection({"accuracy": Accuracy()})
+    def configure_metrics(self) -> dict[str, Metric]:
+        """By name, metrics of the logits (`preds`) and the labels (`target`), for each stage."""
+        return {"accuracy": Accuracy()}
 
     def configure_optimizers(self) -> Any:
         """The `optimizer` and the `scheduler`."""
@@ -205,16 +205,8 @@ class ClassifierModule(LightningModule):
         return Classifier(self.model, self.spec, "a ClassifierModule")
 
     def forward(self, images: Tensor) -> Tensor:
-        model: Any = self.model
         images = self.spec.transform.normalize(images) if self.spec else images
-        is_eager_on_cpu = images.is_cpu and not self.hparams["compile"]
-        if (
-            type(model) is DenseNet
-            and model.features.get_submodule("norm").training
-            and is_eager_on_cpu
-        ):
-            return training_forward(model, images)
-        return logits_in(model(images))
+        return logits_in(self.model(images))
 
     def setup(self, stage: str) -> None:
         if stage != "fit":
@@ -245,30 +237,29 @@ class ClassifierModule(LightningModule):
             for name, mean in self._training_means().items():
                 mean.start_from(sums[name], self.trainer.world_size)
             if self.trainer.is_last_batch:
-                self._log_means("train")
+                self._log_means("train/")
         self._stopped_in = None, {}
 
     def on_train_epoch_start(self) -> None:
-        self.losses["train/loss"].reset()
         self.metrics["train/"].reset()
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        loss = self._step("train", batch)
+        loss = self._step("train/", batch)
         self.log("train/batch_loss", loss)
         # An epoch that is stopped, to be resumed, has no figures yet.
         if self.trainer.is_last_batch or self.global_step + 1 == self.trainer.max_steps:
-            self._log_means("train")
+            self._log_means("train/")
             rate = self.trainer.optimizers[0].param_groups[0]["lr"]
             self.log("lr", rate, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
         return loss
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
-        self._step("val", batch)
-        self._log_means("val")
+        self._step("val/", batch)
+        self._log_means("val/")
 
     def test_step(self, batch: Any, batch_idx: int) -> None:
-        self._step("test", batch)
-        self._log_means("test")
+        self._step("test/", batch)
+        self._log_means("test/")
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         return self(images_and_labels(batch)[0])
@@ -288,19 +279,17 @@ class ClassifierModule(LightningModule):
         images, labels = images_and_labels(batch)
         logits = self(images).float()
         loss = self.criterion(logits, labels)
-        self.losses[f"{stage}/loss"].update(loss.detach().expand(len(labels)))
-        self.metrics[f"{stage}/"].update(logits.detach(), labels)
+        losses = loss.detach().expand(len(labels))
+        self.metrics[stage].update(preds=logits.detach(), target=labels, value=losses)
         return loss
 
     def _log_means(self, stage: str) -> None:
-        means = {
-            f"{stage}/loss": self.losses[f"{stage}/loss"],
-            **dict(self.metrics[f"{stage}/"].items()),
-        }
-        self.log_dict(means, prog_bar=True, on_step=False, on_epoch=True, batch_size=1)
+        self.log_dict(
+            self.metrics[stage], prog_bar=True, on_step=False, on_epoch=True, batch_size=1
+        )
 
     def _training_means(self) -> dict[str, EpochMean]:
-        means = [("train/loss", self.losses["train/loss"]), *self.metrics["train/"].items()]
+        means = self.metrics["train/"].items()
         return {name: mean for name, mean in means if isinstance(mean, EpochMean)}
 
     def _cross_entropy(self, logits: Tensor, labels: Tensor) -> Tensor:

@@ -34,5 +34,5 @@ class EpochMean(MeanMetric):
 class Accuracy(EpochMean):
     """Unlike torchmetrics' own, it need not be told the number of classes."""
 
-    def update(self, logits: Tensor, labels: Tensor) -> None:  # type: ignore[override]
-        super().update((logits.argmax(dim=1) == labels).float())
+    def update(self, preds: Tensor, target: Tensor) -> None:  # type: ignore[override]
+        super().update((preds.argmax(dim=1) == target).float())

@@ -1,7 +1,7 @@
 """The LightningModule that fits detectors to a classifier and measures them."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import torch
@@ -15,7 +15,7 @@ from protomask.data.fingerprints import weights_fingerprint
 from protomask.data.image_set import ImageSet
 from protomask.data.sets import Selection, Sets
 from protomask.data.streams import as_set, distributed_sampler
-from protomask.detectors.specs import choose
+from protomask.detectors.specs import Detectors, choose
 from protomask.engine.classes import aligned
 from protomask.engine.scorer import Scorer
 from protomask.errors import InputError
@@ -65,7 +65,7 @@ class OODModule(LightningModule):
         self,
         model: nn.Module | PathName,
         train: Any = None,
-        detectors: str | Sequence[str] | Mapping[str, Mapping[str, Any]] = "paper",
+        detectors: Detectors = "paper",
         *,
         head: str | None = None,
         transform: Any = None,
@@ -81,7 +81,7 @@ class OODModule(LightningModule):
         #: The detectors on the model. It is made anew when its weights or training set change.
         self.scorer: Scorer | None = None
         self._made_for: tuple[str, int] | None = None
-        self._is_ready, self._seen = False, Counter[int]()
+        self._is_ready, self._seen = False, Counter[str]()
 
     @property
     def data(self) -> Any:
@@ -90,15 +90,6 @@ class OODModule(LightningModule):
     @property
     def spec(self) -> Any:
         return getattr(self.model, "spec", None)
-
-    @property
-    def set_names(self) -> list[str]:
-        """Of the loaders that are being scored. Of a list, the first is `id`."""
-        loaders = self._loaders()
-        if isinstance(loaders, Mapping):
-            return ["id" if str(name).lower() == "id" else str(name) for name in loaders]
-        count = len(loaders) if isinstance(loaders, list | tuple) else 1
-        return ["id", *(f"ood{number}" for number in range(1, count))]
 
     def loader_of(self, name: str, images: ImageSet) -> Prefetcher:
         """For our DataModules: this process's share of a set, with no image repeated."""
@@ -119,22 +110,18 @@ class OODModule(LightningModule):
         self._ready(as_set([batch]))
         self.trainer.should_stop = True
 
-    def on_test_epoch_start(self) -> None:
-        self._seen.clear()
-        if "id" not in self.set_names:
-            raise InputError("Name the loader of in-distribution images 'id'.")
-
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         if self.trainer.sanity_checking:
             return
-        name, (scorer, parts) = self.set_names[dataloader_idx], self._parts_of(batch)
+        name, (scorer, parts) = list(self._loaders())[dataloader_idx], self._parts_of(batch)
         for part in parts:
-            scorer.add(name, part, None if part is batch else self._places(dataloader_idx, part))
+            scorer.add(name, part, None if part is batch else self._places(name, part))
 
     def on_test_epoch_end(self) -> None:
         if self.trainer.sanity_checking or self.scorer is None:
             return
-        self.scorer.gather(self.set_names)
+        self.scorer.gather(self._loaders())
+        self._seen.clear()
         self.measure()
 
     def measure(self) -> None:
@@ -142,7 +129,7 @@ class OODModule(LightningModule):
         assert self.scorer is not None
         sets = getattr(self.data, "sets", None)
         if not isinstance(sets, Sets):
-            novel = {name: None for name in self.set_names if name != "id"}
+            novel = {name: None for name in self._loaders() if name != "id"}
             sets = Sets(None, {}, {k: list(v) for k, v in Selection().groups(novel, None).items()})
         self.results = results_of(self.scorer, sets)
         warn_if_misleading(self.scorer, self.results)
@@ -152,8 +139,7 @@ class OODModule(LightningModule):
         if self.results.accuracy is not None:
             self.log("id/accuracy", self.results.accuracy, sync_dist=True)
 
-    on_validation_epoch_start, on_validation_epoch_end = on_test_epoch_start, on_test_epoch_end
-    validation_step = test_step
+    validation_step, on_validation_epoch_end = test_step, on_test_epoch_end
 
     def predict_step(
         self, batch: Any, batch_idx: int, dataloader_idx: int = 0
@@ -172,21 +158,21 @@ class OODModule(LightningModule):
         scorer = self._ready(images := as_set([batch]))
         return scorer, list(images.batches(scorer.backbone.transform, scorer.backbone.batch_size))
 
-    def _places(self, index: int, batch: Batch) -> Tensor:
+    def _places(self, name: str, batch: Batch) -> Tensor:
         """In the set, of the images from a user's loader; -1 for a DistributedSampler's padding."""
-        places = self._seen[index] + torch.arange(batch.size)
-        self._seen[index] += batch.size
-        loaders = self._loaders()
-        if isinstance(loaders, Mapping | list | tuple):
-            loaders = list(loaders.values() if isinstance(loaders, Mapping) else loaders)[index]
-        if sampler := distributed_sampler(loaders):
+        places = self._seen[name] + torch.arange(batch.size)
+        self._seen[name] += batch.size
+        if sampler := distributed_sampler(self._loaders()[name]):
             places = places * sampler.num_replicas + sampler.rank
             places[places >= len(sampler.dataset)] = -1  # type: ignore[arg-type]
         return places
 
-    def _loaders(self) -> Any:
+    def _loaders(self) -> Mapping[str, Any]:
         trainer = self.trainer
-        return trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
+        loaders = trainer.test_dataloaders if trainer.testing else trainer.val_dataloaders
+        if not isinstance(loaders, Mapping) or "id" not in loaders:
+            raise InputError("Give the loaders by name, as in {'id': test, 'svhn': other}.")
+        return loaders
 
     def _ready(self, images: ImageSet) -> Scorer:
         """With detectors that are fitted to the weights as they are. `images` show the input."""

@@ -5,9 +5,9 @@ from .errors import InputError as InputError, ProtomaskWarning as ProtomaskWarni
 from .evaluation.metrics import OODMetrics as OODMetrics, ood_metrics as ood_metrics
 from .evaluation.results import Results as Results
 from .guard.guard import Guard as Guard
-from .guard.guarded_model import Verdict as Verdict
 from .guard.monitor import Monitor as Monitor
 from .guard.novelty import Novelty as Novelty
+from .guard.verdict import Verdict as Verdict
 from .jobs.embed import embed as embed
 from .jobs.evaluate import evaluate as evaluate
 from .jobs.fit import fit as fit

@@ -1,13 +1,13 @@
 """The user's own Python: a network named as `FILE.py:NAME` or `module:NAME`, and plugins."""
 
 import importlib
-import importlib.machinery
 import importlib.util
 import inspect
 import re
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from importlib.machinery import PathFinder
 from pathlib import Path
 from typing import Any
 
@@ -77,23 +77,14 @@ def _run_file(path: Path) -> Any:
 @contextmanager
 def _users_imports(folder: Path, arch: str) -> Iterator[None]:
     """The code may import its neighbours. Its errors are the user's to mend, so one message."""
-
-    class Neighbours:
-        @staticmethod
-        def find_spec(name: str, path: Any = None, target: Any = None) -> Any:
-            places = [str(folder.resolve()), str(Path.cwd())]
-            spec = None if path else importlib.machinery.PathFinder.find_spec(name, places)
-            # A bare folder, such as data/, must not hide an installed package.
-            if spec and not spec.loader and importlib.machinery.PathFinder.find_spec(name):
-                return None
-            return spec
+    places = [str(folder.resolve()), str(Path.cwd())]
 
     def shared() -> list[str]:
         return [name for name in sys.modules if name.partition(".")[0] in theirs]
 
-    theirs = [name for name in _SHARED_NAMES if Neighbours.find_spec(name)]
+    theirs = [name for name in _SHARED_NAMES if PathFinder.find_spec(name, places)]
     ours = {name: sys.modules.pop(name) for name in shared()}
-    sys.meta_path.insert(sys.meta_path.index(importlib.machinery.PathFinder), Neighbours)
+    sys.path[:0] = places
     try:
         yield
     except Exception as error:
@@ -101,7 +92,8 @@ def _users_imports(folder: Path, arch: str) -> Iterator[None]:
             f"{option('arch', arch)} fails: {type(error).__name__}: {reason(error)}."
         ) from error
     finally:
-        sys.meta_path.remove(Neighbours)
+        for place in places:
+            sys.path.remove(place)
         for name in shared():
             del sys.modules[name]
         sys.modules.update(ours)

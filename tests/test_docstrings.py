@@ -6,11 +6,16 @@ import shutil
 
 import pytest
 
+import datamodules
 import lightning_modules
 import protomask
 from tests.helpers import colour_images, stripes, write_folder
 
-PUBLIC = [getattr(protomask, name) for name in protomask.__all__] + [lightning_modules.OODCallback]
+PUBLIC = [
+    getattr(home, name)
+    for home in (protomask, lightning_modules, datamodules)
+    for name in home.__all__
+]
 
 
 @pytest.fixture(scope="module")

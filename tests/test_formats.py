@@ -6,10 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 
 import protomask
 from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import CLASSES, FIXTURES, colour_images, read_csv, stripes, write_fixture_inputs
+from tests.protomask_cli.training_runs import TINY, curve, weights
 
 RESULTS = FIXTURES / "v1_results"
 
@@ -43,6 +45,30 @@ def test_a_version_1_checkpoint_resumes(cli):
     flags = ["--train", "train.npz", "--arch", "densenet", "--depth", 10, "--epochs", 3]
     printed = cli("train", *flags, "--out", "run", "--resume").out
     assert "Epoch 2" in printed and "Epoch 1" not in printed
+
+
+@pytest.mark.parametrize("name", ["v1_stopped.ckpt", "v4_stopped.ckpt"])
+def test_a_run_that_was_stopped_within_an_epoch_carries_on_there(name, cli):
+    """Each has had four of its six steps."""
+    write_fixture_inputs()
+    Path("run").mkdir()
+    shutil.copy(FIXTURES / name, "run/last.ckpt")
+    flags = ["train", "--train", "train.npz", *TINY, "--epochs", 2, "--batch-size", 10]
+    cli(*flags, "--trainer.precision", 32, "--out", "straight")
+    for stop in (5, -1):
+        cli(
+            *flags,
+            "--trainer.precision",
+            32,
+            "--out",
+            "run",
+            "--resume",
+            "--trainer.max_steps",
+            stop,
+        )
+    torch.testing.assert_close(weights("run"), weights("straight"), rtol=1e-3, atol=1e-4)
+    for tag in ("train/loss", "lr"):
+        assert curve("run/curves", tag) == pytest.approx(curve("straight/curves", tag)[1:], 1e-3)
 
 
 def test_a_version_1_guard():

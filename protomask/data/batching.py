@@ -21,8 +21,6 @@ class Batch(NamedTuple):
     load: Callable[[tuple[int, ...]], Tensor]
     #: A hash of each image's content. Without them, its features are not cached.
     keys: Tensor | None = None
-    #: The images of a set that cannot be read again, for whoever needs some of them later.
-    fleeting: Tensor | None = None
 
     def images(self) -> Tensor:
         return self.load(tuple(range(self.size)))

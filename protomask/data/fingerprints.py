@@ -44,20 +44,12 @@ def content_keys(contents: Iterable[Any], form: object) -> Tensor:
 
 def image_fingerprints(images: Tensor) -> Tensor:
     """One int64 an image, computed where the batch is. It spots overlap; it is not secure."""
-    if images.is_cpu and images.dtype == torch.uint8 and images.ndim == 4:
-        return _of_pixels(images)
-    values = images.flatten(1) if images.dtype == torch.uint8 else images.flatten(1).float()
-    values = values if values.dtype == torch.uint8 else values.contiguous().view(torch.int32)
+    values = images.flatten(1)
+    if values.dtype != torch.uint8:
+        values = values.float().contiguous().view(torch.int32)
     weights = _weights(values.shape[1], values.device)
     parts = values.split(max(2**17 // values.shape[1], 1) if values.is_cpu else 64)
     return torch.cat([(part * weights).sum(dim=1) for part in parts])
-
-
-def _of_pixels(images: Tensor) -> Tensor:
-    """The same sums, in the order in which decoded pixels lie, and with no copy in int64."""
-    weights = _weights(images.shape[1:].numel(), images.device).view(images.shape[1:])
-    rows, weights = images.permute(0, 2, 3, 1).flatten(1), weights.permute(1, 2, 0).flatten()
-    return torch.from_numpy(np.einsum("ij,j->i", rows.numpy(), weights.numpy()))
 
 
 def shared_count(these: Tensor, those: Tensor) -> int:

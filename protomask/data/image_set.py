@@ -21,6 +21,8 @@ from protomask.data.stamps import stamp_of
 from protomask.errors import InputError
 from protomask.files import is_scratch
 
+GLIMPSES = 16
+
 
 @dataclass(eq=False)
 class ImageSet:
@@ -133,6 +135,13 @@ class ImageSet:
         folder, names = os.path.abspath(self.folder), self.items[batch.start :][: batch.size]
         stamp = stamp_of([os.path.join(folder, name) for name in names])
         return stamp and f"{self.jpeg_decoder}-{stamp}"
+
+    def glimpse(self, transform: Transform | None) -> Tensor:
+        """A few images from all over the set. A loader has them once it has been read."""
+        return self.spread(GLIMPSES).load(required(transform))
+
+    def keep_previews(self) -> None:
+        """See to it that `picture` works once the set has been read."""
 
     def with_thumbnails(self, thumbnails: Tensor, labels: np.ndarray) -> "ImageSet":
         """A set that can be read again: this one, or else one of what reading it has left."""

@@ -1,6 +1,7 @@
 """Sets as Python holds them: loaders, Datasets and tensors."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sized
+import io
+from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -8,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image
 from torch import Tensor
 from torch.utils.data import (
     DataLoader,
@@ -20,10 +22,17 @@ from torch.utils.data import (
 
 from protomask.data.batching import Batch
 from protomask.data.fingerprints import content_keys
-from protomask.data.image_set import ImageSet
+from protomask.data.image_set import GLIMPSES, ImageSet
 from protomask.data.labels import class_list
-from protomask.data.preprocessing.batches import are_pictures, as_batch, channels_first, warn_if_raw
-from protomask.data.preprocessing.decoding import decoded
+from protomask.data.preprocessing.batches import (
+    are_pictures,
+    as_batch,
+    as_pixels,
+    channels_first,
+    preview,
+    warn_if_raw,
+)
+from protomask.data.preprocessing.decoding import Picture, decoded
 from protomask.data.preprocessing.transform import Transform
 from protomask.errors import InputError, some
 
@@ -59,6 +68,9 @@ class _Stream(ImageSet):
     stream: Any = None
     _begun: Iterator[tuple[Tensor, Any]] | None = None
     can_reread = False
+    #: Small JPEG files of its images, if they were asked for; and a few of them as they are.
+    _previews: list[bytes] | None = None
+    _glimpses: Sequence[Tensor] = ()
 
     def __post_init__(self) -> None:
         """Whether it is empty shows only when it is read."""
@@ -105,11 +117,30 @@ class _Stream(ImageSet):
     ) -> Iterator[Batch]:
         """Each process might shuffle it in its own way, so the first one takes all."""
         batches = self._begun or self._read(transform, size)
-        self._begun, start = None, 0
+        self._begun, start, step, glimpses = None, 0, 1, list[Tensor]()
         for images, labels in batches if rank == 0 else ():
-            numbers, load = _numbers(labels, len(images)), partial(_rows_of, images)
-            yield Batch(start, len(images), numbers, load, fleeting=images)
+            if self._previews is not None:
+                self._previews += map(preview, as_pixels(images, transform))
+            glimpses += images[-start % step :: step].clone()
+            while len(glimpses) >= 2 * GLIMPSES:
+                glimpses, step = [image.clone() for image in glimpses[::2]], 2 * step
+            self._glimpses = glimpses
+            yield Batch(
+                start, len(images), _numbers(labels, len(images)), partial(_rows_of, images)
+            )
             start += len(images)
+
+    def glimpse(self, transform: Transform | None) -> Tensor:
+        first = self._glimpses[0]
+        like_it = [x for x in self._glimpses if (x.shape, x.dtype) == (first.shape, first.dtype)]
+        return torch.stack(like_it)
+
+    def keep_previews(self) -> None:
+        self._previews = []
+
+    def source(self, index: int) -> Picture:
+        assert self._previews
+        return Image.open(io.BytesIO(self._previews[index]))
 
     def keys(self, batch: Batch) -> Tensor | None:
         """A loader has none: it may never give the same image twice."""

@@ -1,6 +1,5 @@
 """Reading text however it was saved."""
 
-import codecs
 import json
 import re
 import unicodedata
@@ -11,14 +10,6 @@ from typing import Any
 from protomask.errors import InputError, explained, warn
 from protomask.files import check_file
 
-# UTF-32's little-endian mark starts with UTF-16's, so it comes first.
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-
 
 def read_text(path: Path, kind: str, limit: int, fallback: str | None = None) -> str:
     """UTF-8, -16 or -32 text with plain line ends. Any other is refused, or read as `fallback`."""
@@ -26,9 +17,7 @@ def read_text(path: Path, kind: str, limit: int, fallback: str | None = None) ->
     if path.stat().st_size > limit:
         raise InputError(f"The {kind} {path} is larger than the limit of {limit:,} bytes.")
     data = path.read_bytes()
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and data[:2].count(0) == 1:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    encoding = json.detect_encoding(data).removesuffix("-sig")
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:

@@ -1,7 +1,6 @@
 """From `himplos:p=50`, `paper` and layers of settings to detectors."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from protomask.detectors import LATER, PAPER
@@ -15,10 +14,11 @@ _TITLES = (
     "Mahalanobis++ RMDS ViM fDBD Catalyst Fusion Consensus Novelty"
 )
 TITLES = {canonical(title): title for title in _TITLES.split()} | {"max_logit": "MaxLogit"}
+#: Names, `NAME:SETTING=VALUE`, `paper` or `all`; or settings by name.
+Detectors = str | Sequence[str] | Mapping[str, Mapping[str, Any]]
 
 
-@dataclass(frozen=True)
-class Lineup:
+class Lineup(NamedTuple):
     """The detectors of one run, by label."""
 
     detectors: dict[str, Detector]
@@ -33,7 +33,7 @@ class Lineup:
 
 
 def choose(
-    specs: str | Sequence[str] | Mapping[str, Mapping[str, Any]],
+    specs: Detectors,
     given: Mapping[str, Any] | None = None,
     published: Mapping[str, Mapping[str, Any]] | None = None,
     reference: str | None = None,

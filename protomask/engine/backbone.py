@@ -122,10 +122,6 @@ class Backbone:
         self.served += batch.size
         return Features(rows["pooled"], logits, *map(rows.get, EXTRAS)), rows["fingerprints"]
 
-    def fingerprints(self, batch: Batch) -> Tensor:
-        """Without a pass."""
-        return self.rows(batch, FINGERPRINTS, self._fingerprints)["fingerprints"]
-
     def rows(
         self, batch: Batch, kind: str, compute: Callable[[Tensor], Columns], new_kind: str = ""
     ) -> Columns:
@@ -167,9 +163,9 @@ class Backbone:
             del found["logits"]
         self.extracted += len(images)
         columns = {name: column for name, column in found.items() if column is not None}
-        return columns | self._fingerprints(images)
+        return columns | self.fingerprints(images)
 
-    def _fingerprints(self, images: Tensor) -> Columns:
+    def fingerprints(self, images: Tensor) -> Columns:
         """Of the pixels where they are known, so that a file and its normalised floats match."""
         transform = self.transform
         if transform and images.is_floating_point() and images.shape[1:] == transform.shape:

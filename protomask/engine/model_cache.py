@@ -1,6 +1,7 @@
 """Which folder of the feature cache belongs to a model. A linear head plays no part in that."""
 
 from contextlib import suppress
+from dataclasses import asdict
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -57,5 +58,5 @@ def open_cache(
         if kept is None or close(torch.tensor(kept), answer, 1e-5):
             break
     if note:
-        cache.save_notes(note, layout.to_dict())
+        cache.save_notes(note, asdict(layout))
     return cache, layout

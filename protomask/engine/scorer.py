@@ -22,8 +22,6 @@ from protomask.errors import InputError
 from protomask.log import log
 from protomask.models.hardware import device_of, moved
 
-#: Sees each batch, with the name of its set and any scores by detector.
-Watcher = Callable[[str, Batch, Mapping[str, Tensor]], None]
 #: Takes a scorer through a training set and test sets. The commands' is Lightning's Trainer.
 Loop = Callable[["Scorer", Sets], None]
 
@@ -64,10 +62,9 @@ class Scorer:
         detectors: Mapping[str, Detector],
         optional: Collection[str] = (),
         keep_features: bool = False,
-        watch: Watcher | None = None,
     ) -> None:
         self.panel = Panel(backbone.extractor, detectors, backbone.transform, optional)
-        self.backbone, self.keep_features, self.watch = backbone, keep_features, watch
+        self.backbone, self.keep_features = backbone, keep_features
         self.is_fitted, self.rank, self.processes = False, 0, 1
         #: By test set, on the CPU and in the source's order.
         self.scored: dict[str, Scored] = {}
@@ -129,11 +126,10 @@ class Scorer:
         """Score a batch of the set `name`. An image whose place is -1 only pads the set."""
         if batch.size == 0:
             return
-        rows = self.score(batch)
+        if name not in self._parts:
+            log(f"Scoring {name}")
         places = batch.start + torch.arange(batch.size) if places is None else places
-        self._parts[name].append((places, rows))
-        if self.watch:
-            self.watch(name, batch, dict(zip(self.panel.detectors, rows.scores.T, strict=True)))
+        self._parts[name].append((places, self.score(batch)))
 
     def gather(self, names: Iterable[str]) -> None:
         """Fill `scored`. An image that several processes have scored counts once."""
@@ -162,8 +158,6 @@ class Scorer:
         kind = backbone.kind_for(self.panel.needs) if needs_features else FINGERPRINTS
         batches = backbone.batches(images, kind, self.rank, self.processes)
         for batch in with_progress(batches, "Fitting"):
-            if self.watch:
-                self.watch("train", batch, {})
             if batch.size and needs_features:
                 features, fingerprints = backbone.features(batch, kind)
                 labels = batch.labels
@@ -173,7 +167,7 @@ class Scorer:
                 statistics.update(features, labels, batch.start)
                 yield fingerprints
             elif batch.size:
-                yield backbone.fingerprints(batch)
+                yield backbone.rows(batch, kind, backbone.fingerprints)["fingerprints"]
 
     def _check_labels(self, labels: Tensor) -> None:
         """The number of classes itself passes for now, since a loader may count from 1."""

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,7 +18,6 @@ from protomask.detectors.registry import settings_of
 from protomask.engine.scorer import Scorer
 from protomask.errors import warnings_so_far
 from protomask.evaluation.conclusion import conclude, guard_command
-from protomask.evaluation.gallery import Gallery
 from protomask.evaluation.results import FORMAT_VERSION, Results, over_checkpoints, to_csv
 from protomask.files import replacing, safe_name, write
 from protomask.log import log
@@ -39,7 +39,6 @@ class Report(NamedTuple):
     reference: str
     #: Whether the caller chose the reference. If not, the best detector's mistakes are shown.
     is_chosen: bool
-    gallery: Gallery
     #: They are written down with the run. Those of a command repeat it.
     settings: Mapping[str, Any]
     #: The flags that name code to run. None for a call from Python.
@@ -79,9 +78,7 @@ def save_evaluation(
     def lookup(name: str, index: int) -> tuple[Image.Image, str]:
         images, predicted = sets.tests[name], int(scorer.scored[name].predicted[index])
         taken_for = classes[predicted] if (classes := scorer.backbone.classes) else predicted
-        if images.can_reread:
-            return images.picture(index), f"{images.name(index)}, as {taken_for}"
-        return report.gallery.picture(shown, name, index), f"#{index}, as {taken_for}"
+        return images.picture(index), f"{images.name(index)}, as {taken_for}"
 
     pictures = {"overlay": plots.overlays(results), "roc": plots.roc_curves(results)}
     texts = {"title": report.title, "findings": findings, "command": command, "settings": settings}
@@ -120,7 +117,7 @@ def _record(scorer: Scorer, sets: Sets) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "model": str(backbone.spec or type(backbone.model).__name__),
         "weights_fingerprint": weights_fingerprint(backbone.model),
-        "transform": backbone.transform and backbone.transform.to_dict(),
+        "transform": backbone.transform and asdict(backbone.transform),
         "detectors": {label: settings_of(d) for label, d in scorer.panel.detectors.items()},
         "train": sets.train and about(sets.train, scorer.fitted_on),
         "sets": {

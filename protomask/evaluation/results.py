@@ -15,8 +15,7 @@ from protomask.errors import InputError, unknown
 from protomask.evaluation.bootstrap import interval, least_margin, replicates
 from protomask.evaluation.metrics import OODMetrics, most_of, ood_metrics, roc_curve
 from protomask.files import PathName, csv_text, safe_label, safe_name, write
-from protomask.reports.outcome import Row
-from protomask.reports.tables import Table
+from protomask.reports.tables import Row, Table
 
 FORMAT_VERSION = 1
 

@@ -1,43 +1,30 @@
 """The guard file: safetensors, with a JSON header. docs/formats.md describes it."""
 
 import json
-import zipfile
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import safetensors.torch
 import torch
-from torch import Tensor, nn
 
 from protomask.data.fingerprints import tensors_fingerprint
-from protomask.data.preprocessing.transform import Transform
-from protomask.detectors import registry
-from protomask.detectors.panel import Panel
-from protomask.errors import InputError, explained, option
-from protomask.files import check_file, write
-from protomask.guard.guarded_model import GuardedModel
-from protomask.guard.identity import agree, tolerance_of
-from protomask.guard.neighbours import TrainingPictures
-from protomask.guard.thresholds import Thresholds
-from protomask.models.backbones import OWN, ModelSpec, build
-from protomask.models.extraction.features import Extractor
-from protomask.models.extraction.layout import Layout
-from protomask.models.loading.checkpoints import buildable
-from protomask.models.loading.state_dicts import build_loaded, load_exactly
-from protomask.models.passes import unwrapped
-from protomask.own_code import Builder
+from protomask.errors import InputError
+from protomask.files import write
+
+if TYPE_CHECKING:
+    from protomask.guard.guard import Guard
 
 FORMAT_VERSION = 3
 
 
-def write_guard(guard: GuardedModel, path: Path, weights: bool) -> None:
+def write_guard(guard: "Guard", path: Path, weights: bool) -> None:
     guard.ready()
-    limits, spec = guard.thresholds, None
+    limits, spec = guard.calibration, None
     tensors = {"fitted_on": guard.fitted_on, "calibration": torch.empty(0, dtype=torch.float64)}
-    tensors |= {f"detector.{key}": value for key, value in guard.detector.state_dict().items()}
+    tensors |= {
+        f"detector.{key}": value for key, value in guard.fitted_detector.state_dict().items()
+    }
     tensors |= {f"probe.{number}": part for number, part in enumerate(guard.identity.answer)}
     if limits:
         tensors |= {"calibration": limits.scores, "calibration_labels": limits.labels}
@@ -59,8 +46,8 @@ def write_guard(guard: GuardedModel, path: Path, weights: bool) -> None:
     }
     header = {
         "format_version": FORMAT_VERSION,
-        "detector": registry.name_of(guard.detector),
-        "settings": registry.settings_of(guard.detector),
+        "detector": guard.detector,
+        "settings": guard.settings,
         "tpr": limits and limits.tpr,
         "confidence": limits and limits.confidence,
         "threshold": limits and limits.common,
@@ -71,142 +58,11 @@ def write_guard(guard: GuardedModel, path: Path, weights: bool) -> None:
         "catches": guard.catches,
         "classes": guard.classes,
         "has_classes": guard.has_classes,
-        "transform": guard.panel.transform and guard.panel.transform.to_dict(),
+        "transform": guard.transform and asdict(guard.transform),
         "input_shape": guard.input_shape,
-        "layout": guard.panel.extractor.layout.to_dict(),
-        "model": spec and spec.to_dict(),
+        "layout": asdict(guard.panel.extractor.layout),
+        "model": spec and asdict(spec),
         "weights_fingerprint": guard.identity.fingerprint,
         "checksum": tensors_fingerprint(tensors[key] for key in sorted(tensors)),
     }
     write(path, safetensors.torch.save(tensors, {"protomask": json.dumps(header)}))
-
-
-class OtherNetworkError(InputError):
-    """The model has the guard's weights, but does something else with them."""
-
-
-def read_guard(
-    path: Path,
-    model: nn.Module | None = None,
-    own: Builder | None = None,
-    spec: ModelSpec | None = None,
-) -> GuardedModel:
-    """`own` is the user's code, for a guard that holds the weights of their architecture.
-
-    `spec` describes the `model`, where that comes from a checkpoint.
-    """
-    with _opened(path) as (header, file):
-        tensors = {key: file.get_tensor(key).clone() for key in sorted(file.keys())}
-        guard = _restore(header, tensors, model, own)
-    guard.path, guard.holds_weights = path, guard.spec is not None
-    if spec and guard.spec is None:
-        guard.spec = replace(spec, transform=guard.panel.transform or spec.transform)
-    return guard
-
-
-def read_header(path: Path) -> dict[str, Any]:
-    with _opened(path) as (header, _):
-        return header | {"input_shape": list(header["input_shape"])}
-
-
-@contextmanager
-def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
-    check_file(path, "guard file")
-    if zipfile.is_zipfile(path):
-        raise InputError(
-            f"{path} is a checkpoint or an archive, not a guard. protomask.fit, or "
-            "`protomask calibrate --ckpt`, makes a guard from a checkpoint."
-        )
-    try:
-        with (  # a damaged header can hold any value in any place
-            explained("It is cut off, damaged or no guard file", Exception),
-            safetensors.safe_open(path, "pt") as file,
-        ):
-            metadata = file.metadata() or {}
-            if "protomask" not in metadata:
-                raise InputError("It holds tensors, but no guard. `protomask calibrate` makes one.")
-            header = json.loads(metadata["protomask"])
-            version = header["format_version"]
-            if version > FORMAT_VERSION:
-                raise InputError(f"Its format is version {version}; upgrade protomask to read it.")
-            yield header, file
-    except InputError as error:
-        kind = OtherNetworkError if isinstance(error, OtherNetworkError) else InputError
-        raise kind(f"Cannot use the guard file {path}. {error}") from None
-
-
-def _restore(
-    header: dict[str, Any], tensors: dict[str, Tensor], model: nn.Module | None, own: Builder | None
-) -> GuardedModel:
-    if header["checksum"] != tensors_fingerprint(tensors.values()):
-        raise InputError("It is damaged: its tensors do not match their checksum.")
-    if (name := header["detector"]) not in registry.DETECTORS:
-        raise InputError(f"Its detector '{name}' is not registered. Import it, or use --plugin.")
-
-    def part(prefix: str) -> dict[str, Tensor]:
-        return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
-
-    spec = header["model"] and ModelSpec.from_dict(header["model"])
-    given = model is not None
-    model = unwrapped(model) if model is not None else _rebuilt(spec, part("model."), own)
-    layout, names = Layout.from_dict(header["layout"]), dict(model.named_modules())
-    if not set(layout.head.modules) <= names.keys():
-        raise InputError(
-            f"It was fitted to other weights, whose head is '{layout.head.modules[0]}'. "
-            "This model has no such layer."
-        )
-
-    detector = registry.create(name, header["settings"])
-    transform = header["transform"] and Transform(**header["transform"])
-    panel = Panel(Extractor(model, layout), {name: detector}, transform)
-    device, declared = panel.follow_model(), detector.state_dict(keep_vars=True)
-    for key, tensor in part("detector.").items():
-        if isinstance(declared.get(key), nn.Parameter):
-            declared[key].data = tensor.to(device)
-        else:
-            owner, _, buffer = key.rpartition(".")
-            detector.get_submodule(owner).register_buffer(buffer, tensor.to(device))
-    guard = GuardedModel(
-        panel,
-        tensors["fitted_on"],
-        header["input_shape"],
-        header["classes"],
-        spec,
-        tensors.get("profile"),
-    )
-    guard.has_classes = header.get("has_classes", True)
-    if part("pictures."):
-        guard.pictures = TrainingPictures.from_tensors(part("pictures."))
-    answer = list(part("probe.").values())
-    if given and not guard.identity.has_weights(header["weights_fingerprint"], answer):
-        raise InputError("It was fitted to other weights than this model has.")
-    tolerance = tolerance_of([*part("model.").values(), *guard.identity.tensors])
-    if answer and not (guard.identity.answer and agree(guard.identity.answer, answer, tolerance)):
-        raise OtherNetworkError(
-            "This model has its weights, but answers a probe otherwise than the one that it was "
-            f"fitted to, so it is another network. Give that one: {option('arch', 'FILE.py:NAME')}."
-        )
-    if header["tpr"] is not None:
-        guard.thresholds = Thresholds(
-            tensors["calibration"],
-            tensors.get("calibration_labels"),
-            len(guard.names),
-            header["tpr"],
-            header["confidence"],
-            header.get("per_class", False),
-            header.get("rare_together", False),
-        ).to(device)
-        guard.catches, guard.unit = dict(header.get("catches", {})), header.get("unit", "images")
-    return guard
-
-
-def _rebuilt(spec: ModelSpec | None, state: dict[str, Tensor], own: Builder | None) -> nn.Module:
-    if not spec:
-        raise InputError(
-            "It holds only a fingerprint of the weights. "
-            f"Give the model too, with {option('ckpt')}."
-        )
-    if own:
-        model = build(OWN, spec.outputs, None, spec.config, own)
-        return load_exactly(model, state, "It", f"that {option('arch')}")
-    return build_loaded(buildable(spec, "It"), state, "It")

@@ -1,43 +1,56 @@
 """A classifier with a fitted detector and a calibrated threshold."""
 
-import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import torch
 from torch import Tensor, nn
 
 from protomask import limits
+from protomask.data.image_set import ImageSet
+from protomask.data.preprocessing.batches import as_batch, warn_if_raw
 from protomask.data.preprocessing.transform import Transform
-from protomask.data.scanning import named_pictures, paths_in
+from protomask.data.scanning import check_exist, named_pictures, paths_in
 from protomask.data.sets import Selection
 from protomask.data.text import read_json
 from protomask.detectors import registry
-from protomask.engine.backbone import Backbone
+from protomask.detectors.base import Detector
+from protomask.detectors.panel import Panel
+from protomask.engine.backbone import PLAIN_BATCH_SIZE, Backbone
 from protomask.engine.cache import cache_root
 from protomask.engine.scorer import Loop
-from protomask.errors import InputError, check_counts, naming_keywords, some
+from protomask.errors import InputError, check_counts, naming_keywords, reason, some
 from protomask.files import PathName, output_file
 from protomask.guard.calibrating import calibrate
 from protomask.guard.file import write_guard
-from protomask.guard.guarded_model import GuardedModel, Verdict
+from protomask.guard.identity import Identity
 from protomask.guard.monitor import Monitor
-from protomask.guard.neighbours import Neighbour
+from protomask.guard.neighbours import Neighbour, TrainingPictures
 from protomask.guard.onnx.export import export_guard
-from protomask.guard.predicting import predict
+from protomask.guard.predicting import predictions
 from protomask.guard.summaries import promise_text
+from protomask.guard.thresholds import Thresholds
+from protomask.guard.verdict import Verdict
+from protomask.models.backbones import ModelSpec
+from protomask.models.extraction.features import Features
+from protomask.models.fast.channels_last import gains_by_channels_last
+from protomask.models.hardware import device_of, moved
+from protomask.models.passes import MODEL_ERRORS
 from protomask.reports.verdicts import Prediction
+from protomask.tracing import is_exporting
 
 
 class Guard(nn.Module):
     """A classifier with a fitted detector and, once calibrated, a threshold.
 
-    It is made by `fit` or `load`, runs on the model's device, and never changes the model.
+    It is made by `fit`, `learn` or `load`, runs on the model's device, and never changes the model.
 
     Attributes:
         classes: The class names, if they are known. You may set them.
+        catches: By OOD set given to `calibrate`: `images`, the share `rejected`, `low` and `high`.
 
     Examples:
         >>> guard = protomask.load("shipped.guard")
@@ -47,60 +60,90 @@ class Guard(nn.Module):
 
     def __init__(
         self,
-        core: GuardedModel,
-        new_backbone: partial[Backbone],
-        selection: Selection | None = None,
-        loop: Loop | None = None,
+        panel: Panel,
+        fitted_on: Tensor,
+        input_shape: Sequence[int],
+        classes: Sequence[str] | None = None,
+        spec: ModelSpec | None = None,
+        profile: Tensor | None = None,
     ) -> None:
         super().__init__()
-        self._guarded, self.classes = core, core.classes
-        self._new_backbone, self._loop = new_backbone, loop
-        self._selection = selection or Selection()
+        self.panel, self.fitted_on, self.spec = panel, fitted_on, spec
+        self.input_shape = tuple(map(int, input_shape))
+        self.classes = None if classes is None else tuple(map(str, classes))
+        self.profile, self._looked = profile, False
+        self._device: torch.device | None = None
+        self.calibration: Thresholds | None = None
+        self.catches: dict[str, dict[str, float]] = {}
+        #: The file that it came from, and whether that held the weights.
+        self.path: Path | None = None
+        self.holds_weights = False
+        #: What its promise counts: `images`, or `objects` where those were known.
+        self.unit = "images"
+        #: The forms in which the model ran for calibration, and why no faster one did.
+        self.backbone_path: dict[str, str] = {}
+        #: False for a guard that has learnt one class, or no labels: its head means nothing.
+        self.has_classes = True
+        self.pictures: TrainingPictures | None = None
+        #: To look for siblings in: the training set, and until calibration its features and labels.
+        self.training_images: ImageSet | None = None
+        self.training_rows: tuple[Tensor, Tensor] | None = None
+        #: How calibration runs the model, and finds its sets.
+        self.new_backbone = partial(Backbone, tuned=False, batch_size=PLAIN_BATCH_SIZE)
+        self.selection = Selection()
+        self.loop: Loop | None = None
+        self.identity = Identity(panel.extractor, self.input_shape)
+        answer = self.identity.answer
+        if answer and gains_by_channels_last(panel.extractor, self.input_shape, answer[0]):
+            panel.extractor.channels_last = self.input_shape
 
     @property
     def model(self) -> nn.Module:
         """The classifier itself."""
-        return self._guarded.model
+        return self.panel.extractor.model
 
     @property
     def transform(self) -> Transform | None:
         """How a picture becomes the model's input. None for a guard that takes only floats."""
-        return self._guarded.panel.transform
+        return self.panel.transform
 
     @property
     def detector(self) -> str:
         """The detector's name."""
-        return registry.name_of(self._guarded.detector)
+        return registry.name_of(self.fitted_detector)
 
     @property
     def settings(self) -> dict[str, Any]:
         """The detector's settings, with the defaults that fitting chose."""
-        return registry.settings_of(self._guarded.detector)
+        return registry.settings_of(self.fitted_detector)
 
     @property
     def tpr(self) -> float | None:
         """The share of in-distribution images that it promises to accept."""
-        return self._guarded.thresholds.tpr if self._guarded.thresholds else None
+        return self.calibration.tpr if self.calibration else None
 
     @property
     def confidence(self) -> float | None:
         """The probability with which that promise holds. None if it holds in expectation."""
-        return self._guarded.thresholds.confidence if self._guarded.thresholds else None
+        return self.calibration.confidence if self.calibration else None
 
     @property
     def threshold(self) -> float | None:
         """An image is OOD if its score is below this. None before `calibrate`."""
-        return self._guarded.thresholds.common if self._guarded.thresholds else None
+        return self.calibration.common if self.calibration else None
 
     @property
     def thresholds(self) -> tuple[float, ...] | None:
         """By predicted class, the threshold in force. Without `per_class`, all are `threshold`."""
-        return tuple(self._guarded.thresholds.by_class()) if self._guarded.thresholds else None
+        return tuple(self.calibration.by_class()) if self.calibration else None
 
     @property
-    def catches(self) -> dict[str, dict[str, float]]:
-        """By OOD set given to `calibrate`: `images`, the share `rejected`, and `low` to `high`."""
-        return copy.deepcopy(self._guarded.catches)
+    def fitted_detector(self) -> Detector:
+        return next(iter(self.panel.detectors.values()))
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.classes or tuple(map(str, range(len(self.panel.extractor.head.weight))))
 
     @naming_keywords(id="loader")
     def calibrate(
@@ -135,18 +178,7 @@ class Guard(nn.Module):
             >>> guard.catches["far"]["images"]
             20
         """
-        calibrate(
-            self._named(),
-            self._new_backbone,
-            self._loop,
-            self._selection,
-            loader,
-            ood,
-            groups,
-            tpr,
-            confidence,
-            per_class,
-        )
+        calibrate(self, loader, ood, groups, tpr, confidence, per_class)
         return self
 
     def forward(self, images: Any) -> Verdict:
@@ -164,9 +196,10 @@ class Guard(nn.Module):
             >>> verdict.label.tolist()
             [2]
         """
-        self._guarded.calibrated()
-        return self._guarded(self._batch(images))
+        self.calibrated()
+        return self.verdict(self.prepared(images))
 
+    @torch.no_grad()
     def score(self, images: Any) -> Tensor:
         """The scores alone, which need no calibration.
 
@@ -180,7 +213,8 @@ class Guard(nn.Module):
             >>> protomask.fit("weights.ckpt", "pets/train").score(["other/000.png"]).shape
             torch.Size([1])
         """
-        return self._guarded.score(self._batch(images))
+        batch = self.prepared(images)
+        return self.panel(self.extract(batch), batch)[:, 0]
 
     def predict(
         self,
@@ -214,12 +248,18 @@ class Guard(nn.Module):
             >>> [row.path for row in guard.predict("other", report="other.html") if row.is_ood][:2]
             ['other/000.png', 'other/001.png']
         """
-        sources = replace(
-            self._selection.sources, jpeg_decoder=jpeg_decoder, skip_unreadable=skip_unreadable
-        )
         check_counts(1, batch_size=batch_size)
-        cache = cache_root(cache_dir) if cache_dir else self._new_backbone.keywords.get("cache_dir")
-        return predict(self._named(), images, sources, report, batch_size, tuned, cache)
+        self.calibrated()
+        sources = replace(
+            self.selection.sources, jpeg_decoder=jpeg_decoder, skip_unreadable=skip_unreadable
+        )
+        paths = paths_in(images)
+        check_exist(paths, sources)
+        if paths and self.transform is None:
+            raise InputError("This guard cannot read files: protomask.fit was given no transform.")
+        page = output_file(report, inputs=[self.path, *paths]) if report else None
+        cache = cache_root(cache_dir) if cache_dir else self.new_backbone.keywords.get("cache_dir")
+        return predictions(self, images, sources, page, batch_size, tuned, cache)
 
     def nearest(self, images: Any, k: int = 3) -> list[list[Neighbour]]:
         """Find the training pictures that are most like new ones. It needs a guard of `learn`.
@@ -237,10 +277,10 @@ class Guard(nn.Module):
             ['red', 'red']
         """
         check_counts(1, k=k)
-        if self._guarded.pictures is None:
+        if self.pictures is None:
             raise InputError("This guard keeps no training pictures. `learn` makes one that does.")
-        features = self._guarded.extract(self._batch(images)).pooled
-        return [[found for found, _ in row] for row in self._guarded.pictures.nearest(features, k)]
+        features = self.extract(self.prepared(images)).pooled
+        return [[found for found, _ in row] for row in self.pictures.nearest(features, k)]
 
     def monitor(self, false_alarm: float = 0.01, state: Any = None) -> Monitor:
         """Start watching this guard's verdicts for drift.
@@ -256,7 +296,7 @@ class Guard(nn.Module):
             >>> protomask.load("shipped.guard").monitor(false_alarm=0.05).count
             0
         """
-        monitor = Monitor(self._guarded.calibrated().scores.cpu().numpy(), false_alarm)
+        monitor = Monitor(self.calibrated().scores.cpu().numpy(), false_alarm)
         if state is not None:
             file = Path(state).expanduser()
             monitor.load_state_dict(read_json(file, "monitor's state", limits.SETTINGS_BYTES))
@@ -276,8 +316,8 @@ class Guard(nn.Module):
             >>> protomask.load("small.guard", "weights.ckpt").detector
             'consensus'
         """
-        weights = self._guarded.holds_weights if weights is None else weights
-        write_guard(self._named(), output_file(path), weights)
+        weights = self.holds_weights if weights is None else weights
+        write_guard(self, output_file(path), weights)
 
     def export(self, path: PathName, resize: bool = False) -> None:
         """Write one ONNX graph, from a batch of `images` to `label`, `score`, `p_value`, `is_ood`.
@@ -291,26 +331,84 @@ class Guard(nn.Module):
         Examples:
             >>> protomask.load("shipped.guard").export("pets.onnx", resize=True)
         """
-        export_guard(self._named(), output_file(path), resize)
+        export_guard(self, output_file(path), resize)
 
     def __repr__(self) -> str:
-        guarded = self._guarded
-        model = guarded.spec.name if guarded.spec else type(self.model).__name__
-        model += f", {len(guarded.names)} classes" if guarded.has_classes else ", without classes"
-        promise = promise_text(guarded) if guarded.thresholds else "It is not calibrated."
+        model = self.spec.name if self.spec else type(self.model).__name__
+        model += f", {len(self.names)} classes" if self.has_classes else ", without classes"
+        promise = promise_text(self) if self.calibration else "It is not calibrated."
         return (
             f"Guard of {model}\nDetector: {self.detector}\nTransform: {self.transform}\n{promise}"
         )
 
-    def _batch(self, images: Any) -> Tensor:
-        paths, sources = paths_in(images), self._selection.sources
-        if not any(Path(path).expanduser().is_dir() for path in paths):
-            return self._guarded.prepared(images)
-        pictures = [picture for path in paths for _, picture in named_pictures(path, sources)]
-        if not pictures:
-            raise InputError(f"There is no image in {some(paths)}.")
-        return self._guarded.prepared(pictures)
+    def prepared(self, images: Any) -> Tensor:
+        """Any images as a batch on the model's device."""
+        device, paths = self.ready(), paths_in(images)
+        if any(Path(path).expanduser().is_dir() for path in paths):
+            sources = self.selection.sources
+            images = [picture for path in paths for _, picture in named_pictures(path, sources)]
+            if not images:
+                raise InputError(f"There is no image in {some(paths)}.")
+        batch = as_batch(images, self.panel.transform)
+        if batch.ndim == 4 and batch.shape[1] != self.input_shape[0]:
+            raise InputError(
+                f"The model takes N x {self.input_shape[0]} x H x W, not {tuple(batch.shape)}."
+            )
+        if batch.is_cpu or not self._looked:  # on a GPU, looking makes the host wait
+            self._looked = self._looked or batch.is_floating_point()
+            warn_if_raw(batch, self.panel.transform)
+        return moved(batch, device)
 
-    def _named(self) -> GuardedModel:
-        self._guarded.classes = self.classes  # which the user may have set since
-        return self._guarded
+    @torch.no_grad()
+    def extract(self, images: Tensor) -> Features:
+        if not is_exporting() and len(images) == 0:
+            head = self.panel.extractor.head
+            return Features(head.weight[:0], head(head.weight[:0]))
+        try:
+            return self.panel.extract(images)
+        except MODEL_ERRORS as error:
+            if is_exporting() or images.shape[1:] == self.input_shape:
+                raise
+            given, fitted = (" x ".join(map(str, s)) for s in (images.shape[1:], self.input_shape))
+            raise InputError(
+                f"The model fails on images of {given}; it was fitted on {fitted}: {reason(error)}."
+            ) from error
+
+    @torch.no_grad()
+    def verdict(self, images: Tensor, features: Features | None = None) -> Verdict:
+        """`features` are those of the `images`, if a faster form of the model has given them."""
+        thresholds, features = self.calibrated(), features or self.extract(images)
+        label, score = features.logits.argmax(dim=1), self.panel(features, images)[:, 0]
+        p_value, is_ood = thresholds(label, score)
+        return Verdict(
+            label if self.has_classes else torch.full_like(label, -1), score, p_value, is_ood
+        )
+
+    def calibrated(self) -> Thresholds:
+        if self.calibration is None:
+            raise InputError("This guard has no threshold yet. Call calibrate(held_out_loader).")
+        return self.calibration
+
+    def ready(self) -> torch.device:
+        """Refuse changed weights, follow a model that was moved alone, and give its device."""
+        self.identity.check()
+        device = device_of(self.model)
+        if device != self._device:
+            self.follow_model()
+        return device
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`to`, `cuda` and `half` act on the model. Cast weights are still the fitted ones."""
+        self.identity.check()
+        types = [tensor.dtype for tensor in self.identity.tensors]
+        self.panel._apply(fn, recurse)
+        self.identity.watch()
+        if types != [tensor.dtype for tensor in self.identity.tensors]:
+            self.identity.renew()
+        self.follow_model()
+        return self
+
+    def follow_model(self) -> None:
+        self._device, device = device_of(self.model), self.panel.follow_model()
+        if self.calibration is not None and self.calibration.scores.device != device:
+            self.calibration.to(device)

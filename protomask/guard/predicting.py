@@ -3,20 +3,18 @@
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from protomask.data.preprocessing.batches import as_pixels, preview, required
-from protomask.data.scanning import check_exist, paths_in, scan_paths, scan_stream
+from protomask.data.scanning import paths_in, scan_paths, scan_stream
 from protomask.data.sources import Sources
 from protomask.detectors.panel import Panel
 from protomask.engine.backbone import log_path
 from protomask.engine.cache import FeatureCache, hash_of
 from protomask.errors import InputError, option, some, warn
-from protomask.files import PathName, output_file
-from protomask.guard.guarded_model import GuardedModel
 from protomask.guard.summaries import rejections_text
 from protomask.log import log
 from protomask.models.fast.tuned import TunedExtractor
@@ -25,28 +23,12 @@ from protomask.reports.text import wrapped
 from protomask.reports.verdict_page import Look, VerdictPage
 from protomask.reports.verdicts import Prediction
 
-
-def predict(
-    guard: GuardedModel,
-    images: Any,
-    sources: Sources,
-    report: PathName | None,
-    batch_size: int,
-    tuned: bool,
-    cache_dir: Path | None,
-) -> Iterator[Prediction]:
-    """The arguments are checked at once, and the pictures are read as rows are asked for."""
-    guard.calibrated()
-    paths = paths_in(images)
-    check_exist(paths, sources)
-    if paths and guard.panel.transform is None:
-        raise InputError("This guard cannot read files: protomask.fit was given no transform.")
-    page_path = output_file(report, inputs=[guard.path, *paths]) if report else None
-    return _rows(guard, images, sources, page_path, batch_size, tuned, cache_dir)
+if TYPE_CHECKING:
+    from protomask.guard.guard import Guard
 
 
-def _rows(
-    guard: GuardedModel,
+def predictions(
+    guard: "Guard",
     images: Any,
     sources: Sources,
     page_path: Path | None,
@@ -54,6 +36,7 @@ def _rows(
     tuned: bool,
     cache_dir: Path | None,
 ) -> Iterator[Prediction]:
+    """The pictures are read as rows are asked for."""
     transform, page = guard.panel.transform, VerdictPage()
     extractor = guard.panel.extractor
     if tuned:
@@ -79,7 +62,7 @@ def _rows(
         batch = moved(batch, guard.ready())
         with torch.no_grad():
             features = panel.extract(batch)
-        columns = [column.tolist() for column in guard(batch, features)]
+        columns = [column.tolist() for column in guard.verdict(batch, features)]
         for at, (label, score, p_value, is_ood) in enumerate(zip(*columns, strict=True)):
             name = None if class_names is None else class_names[label]
             row = Prediction(names[at], label, name, score, p_value, is_ood)
@@ -102,7 +85,7 @@ def _rows(
         raise InputError(f"There is no readable image in {some(paths)}.")
 
 
-def _look(guard: GuardedModel, image: Tensor, pooled: Tensor, is_ood: bool) -> Look:
+def _look(guard: "Guard", image: Tensor, pooled: Tensor, is_ood: bool) -> Look:
     """A picture's preview and, if it is rejected, its closest training pictures."""
     neighbours = guard.pictures.nearest(pooled, 3)[0] if is_ood and guard.pictures else []
     return Look(preview(as_pixels(image, guard.panel.transform)[0]), neighbours)

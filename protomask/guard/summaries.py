@@ -1,19 +1,22 @@
 """What a calibration came to, in words and a table."""
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import torch
 
 from protomask.errors import some
 from protomask.guard import conformal
-from protomask.guard.guarded_model import GuardedModel
 from protomask.guard.thresholds import Thresholds
 from protomask.reports.text import percent, text_table
+
+if TYPE_CHECKING:
+    from protomask.guard.guard import Guard
 
 _MOST_ROWS = 30
 
 
-def calibration_summary(guard: GuardedModel, origin: str, leak: str | None = None) -> str:
+def calibration_summary(guard: "Guard", origin: str, leak: str | None = None) -> str:
     """`origin` names the calibration images."""
     thresholds = guard.calibrated()
     lines = [
@@ -31,7 +34,7 @@ def calibration_summary(guard: GuardedModel, origin: str, leak: str | None = Non
     return "\n".join(lines)
 
 
-def promise_text(guard: GuardedModel) -> str:
+def promise_text(guard: "Guard") -> str:
     """Only what holds."""
     thresholds = guard.calibrated()
     promise = conformal.promise(thresholds.tpr, thresholds.confidence, guard.unit)

@@ -1,8 +1,6 @@
 """From pictures to a backbone's features."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,98 +10,48 @@ from torch import nn
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.pipelines import as_transform
 from protomask.data.scanning import open_pictures, paths_in
-from protomask.data.sources import Sources
 from protomask.engine.backbone import Backbone, log_path
 from protomask.engine.cache import cache_root
-from protomask.engine.embedding import Embedded, embed_set
+from protomask.engine.embedding import embed_set
 from protomask.files import PathName, atomic, output_file
 from protomask.jobs.finetune import BACKBONE
+from protomask.jobs.setup import Setup
 from protomask.log import log, printing
-from protomask.models import hardware
 from protomask.models.backbones import TRANSFORMERS, ModelSpec
+from protomask.models.hardware import pick_device
 from protomask.models.loading.checkpoints import Classifier
-from protomask.models.loading.overrides import open_classifier, with_classes
-from protomask.models.passes import unwrapped
-
-#: The default backbone sees the whole picture, since a flaw may lie at its edge.
-_UNCROPPED = {"shorter_side": None}
+from protomask.models.loading.overrides import with_classes
 
 
-class Embedder:
-    """A backbone, ready to embed any sets. `embed` has the arguments."""
+def setup_to_embed(
+    model: Any, cache: bool = True, cache_dir: PathName | None = None, **options: Any
+) -> Setup:
+    """`embed` has the arguments."""
+    if not (model or options.get("weights")) or model == BACKBONE:
+        model, transform = BACKBONE, options.get("transform")
+        if isinstance(transform, dict | None):  # uncropped, since a flaw may lie at an edge
+            options["transform"] = {"shorter_side": None, **(transform or {})}
+    options = {"batch_size": 128, "cache_dir": cache_root(cache_dir) if cache else None, **options}
+    return Setup(model, needs_head=False, **options)
 
-    def __init__(
-        self,
-        model: nn.Module | PathName | None = None,
-        *,
-        arch: str | None = None,
-        entry: str | None = None,
-        weights: str | None = None,
-        head: str | None = None,
-        transform: Any = None,
-        cache: bool = True,
-        cache_dir: PathName | None = None,
-        tuned: bool = True,
-        precision: str = "float32",
-        data_root: PathName = "data",
-        download: bool = True,
-        jpeg_decoder: str = "pillow",
-        skip_unreadable: bool = False,
-        batch_size: int = 128,
-        workers: int | None = None,
-    ) -> None:
-        self.sources = Sources(
-            Path(data_root).expanduser(), download, jpeg_decoder, skip_unreadable
-        )
-        self.new_backbone = partial(
-            Backbone,
-            head=head,
-            tuned=tuned,
-            precision=precision,
-            cache_dir=cache_root(cache_dir) if cache else None,
-            batch_size=batch_size,
-            workers=workers,
-            all_extras=True,
-        )
-        if not (model or weights) or model == BACKBONE:
-            model = BACKBONE
-            if isinstance(transform, dict | None):
-                transform = _UNCROPPED | (transform or {})
-        self._model: Any = model
-        self._transform = transform
-        self._open = partial(open_classifier, arch=arch, weights=weights, entry=entry)
-        self.backbone: Backbone | None = None
 
-    def __call__(self, images: ImageSet) -> Embedded:
-        self.backbone = self.backbone or self._start(images)
-        return embed_set(self.backbone, images)
+def with_new_head(checkpoint: Classifier, classes: tuple[str, ...]) -> tuple[nn.Module, ModelSpec]:
+    """Always the same one, and the caller's random state stays."""
+    with torch.random.fork_rng(devices=[]):
+        torch.default_generator.manual_seed(0)
+        model, spec = with_classes(checkpoint, classes, None)
+    return model.eval().to(pick_device()), spec
 
-    @cached_property
-    def checkpoint(self) -> Classifier:
-        return self._open(self._model, transform=self._transform, needs_head=False)
 
-    def with_classes(self, classes: tuple[str, ...]) -> tuple[nn.Module, ModelSpec]:
-        """The backbone under a new head."""
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(0)
-            model, spec = with_classes(self.checkpoint, classes, None)
-        return model.eval().to(hardware.pick_device()), spec
-
-    def paths_taken(self) -> dict[str, str]:
-        """The forms in which the model has run. They are logged too."""
-        assert self.backbone is not None
-        log_path(self.backbone.extractor)
-        return self.backbone.extractor.paths_taken()
-
-    def _start(self, images: ImageSet) -> Backbone:
-        if isinstance(self._model, nn.Module):
-            transform = as_transform(self._transform, images.native_size)
-            return self.new_backbone(unwrapped(self._model), transform, None, images)
-        model, spec = self.checkpoint.model, self.checkpoint.spec
-        if spec.outputs == 0 or spec.arch == TRANSFORMERS:  # it may have no head
-            model, spec = self.with_classes(("first", "second"))
-        model.to(hardware.pick_device())
-        return self.new_backbone(model, spec.transform, spec, images)
+def backbone_to_embed(setup: Setup, images: ImageSet) -> Backbone:
+    """A checkpoint may lack a head. What is cached serves any later detector."""
+    model, spec = setup.model, setup.spec
+    if setup.checkpoint and spec and (spec.outputs == 0 or spec.arch == TRANSFORMERS):
+        model, spec = with_new_head(setup.checkpoint, ("first", "second"))
+    elif spec:
+        model.to(pick_device())
+    transform = as_transform(setup.transform, images.native_size)
+    return setup.new_backbone(model, transform, spec, images, all_extras=True)
 
 
 def embed(
@@ -132,10 +80,11 @@ def embed(
         (90, 27)
     """
     path = output_file(out, inputs=paths_in(images)) if out else None
-    embedder = Embedder(model, **options)
+    setup = setup_to_embed(model, **options)
+    pictures = open_pictures(images, setup.selection.sources)
     with printing(printer):
-        found = embedder(open_pictures(images, embedder.sources))
-        embedder.paths_taken()
+        found = embed_set(backbone := backbone_to_embed(setup, pictures), pictures)
+        log_path(backbone.extractor)
     features, pictures = found.features.numpy(), found.images
     if path:
         arrays = {"paths": np.array([pictures.path(at) for at in range(len(pictures))])}

@@ -9,10 +9,10 @@ from typing import Any
 from torch import nn
 
 from protomask.detectors.registry import log_settings
+from protomask.detectors.specs import Detectors
 from protomask.engine.scorer import Scorer
 from protomask.errors import check_counts, recorded_warnings
 from protomask.evaluation.comparison import results_of, warn_if_misleading
-from protomask.evaluation.gallery import Gallery
 from protomask.evaluation.outputs import Report, save_evaluation, save_spread
 from protomask.evaluation.results import Results
 from protomask.files import PathName, claimed
@@ -30,7 +30,7 @@ def evaluate(
     ood: Any = None,
     *,
     near_ood: Any = None,
-    detectors: str | Sequence[str] | Mapping[str, Mapping[str, Any]] = PAPER,
+    detectors: Detectors = PAPER,
     transform: Any = None,
     classes: Sequence[str] | None = None,
     head: str | None = None,
@@ -142,9 +142,9 @@ def evaluate(
     sets = setup.open_sets(id, ood, near_ood, skip, lineup.needs_training_images)
     with claimed(out) as folder:
         backbone, sets = setup.start_comparison(sets)
-        gallery = Gallery(backbone.transform)
-        watch = gallery.watch if folder else None
-        scorer = Scorer(backbone, lineup.detectors, lineup.optional, watch=watch)
+        for images in sets.tests.values() if folder else ():
+            images.keep_previews()
+        scorer = Scorer(backbone, lineup.detectors, lineup.optional)
         scorer.run(sets, setup.command.loop)
         log_settings(scorer.panel.detectors)
         results = results_of(scorer, sets, bootstrap, seed)
@@ -155,7 +155,7 @@ def evaluate(
                 flags["ckpt"] = [setup.spec.source]
             code_flags = command.code_flags if command else None
             title = _title(model, setup)
-            report = Report(title, lineup.reference, bool(reference), gallery, flags, code_flags)
+            report = Report(title, lineup.reference, bool(reference), flags, code_flags)
             save_evaluation(folder, results, scorer, sets, report)
     return results
 

@@ -11,16 +11,18 @@ from torch import nn
 from protomask.data.sets import Sets
 from protomask.data.splits.objects import SIMILAR, with_objects
 from protomask.detectors import registry
+from protomask.detectors.panel import Panel
 from protomask.engine.backbone import PLAIN_BATCH_SIZE, require_float32
 from protomask.engine.classes import aligned
 from protomask.engine.scorer import Scorer
 from protomask.errors import InputError, naming_keywords
 from protomask.files import PathName
 from protomask.guard import conformal
+from protomask.guard.checks import profile_of
 from protomask.guard.guard import Guard
-from protomask.guard.guarded_model import GuardedModel
-from protomask.guard.inversion import TrainingSample
+from protomask.guard.inversion import warn_if_inverted
 from protomask.jobs.setup import Default, Setup
+from protomask.models.extraction.features import Extractor
 from protomask.models.hardware import device_of
 
 HIMPLOS = Default("himplos")
@@ -103,14 +105,25 @@ def _fit(setup: Setup, detector: str, settings: dict[str, Any]) -> Guard:
     setup.warn_of_idle_settings(lineup)
     images = setup.selection.train()
     backbone = setup.start(images)
-    sample = TrainingSample(images, backbone.transform)
-    scorer = Scorer(backbone, lineup.detectors, watch=sample.watch)
+    scorer = Scorer(backbone, lineup.detectors)
     scorer.run(Sets(aligned(backbone, images)[0], {}), setup.command.loop)
     registry.log_settings(lineup.detectors)
 
-    selection = setup.selection
-    if not isinstance(selection.given_train, str | os.PathLike):  # a guard keeps no loader alive
-        selection = replace(selection, given_train=None)
-    guarded = GuardedModel.fitted(scorer, sample.images())
-    guarded.training_images = images if images.can_reread else None
-    return Guard(guarded, setup.new_backbone, selection, setup.command.loop)
+    statistics = scorer.statistics
+    statistics.check_accuracy()
+    plain = Extractor(backbone.model, backbone.extractor.layout, backbone.extractor.head)
+    panel = Panel(plain, lineup.detectors, backbone.transform)
+    sample = warn_if_inverted(panel, images.glimpse(backbone.transform))
+    profile = profile_of(sample.pooled, statistics)
+    guard = Guard(
+        panel, scorer.fitted_on, backbone.input_shape, backbone.classes, backbone.spec, profile
+    )
+    guard.new_backbone, guard.loop = setup.new_backbone, setup.command.loop
+    guard.selection = setup.selection
+    if not isinstance(setup.selection.given_train, str | os.PathLike):  # it keeps no loader alive
+        guard.selection = replace(setup.selection, given_train=None)
+    guard.training_images = images if images.can_reread else None
+    if "sample" in panel.needs:
+        rows = statistics.sample
+        guard.training_rows = rows.pooled.cpu(), rows.logits.argmax(dim=1).cpu()
+    return guard

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from torch import nn
@@ -10,16 +11,18 @@ from protomask.data.image_set import ImageSet
 from protomask.data.readers.split_names import NoSplitError
 from protomask.data.scanning import open_pictures, paths_in
 from protomask.data.sets import Selection, is_given
+from protomask.data.sources import Sources
 from protomask.data.splits.leaks import leak_in_features, leak_text, shared_objects
 from protomask.data.splits.likeness import siblings_by_pixels
 from protomask.data.splits.objects import with_objects
-from protomask.engine.backbone import require_float32
+from protomask.engine.backbone import Backbone, log_path, require_float32
+from protomask.engine.embedding import embed_set
 from protomask.errors import InputError, check_counts, recorded_warnings, warn, warnings_so_far
 from protomask.files import PathName, claimed, replacing, write
 from protomask.guard import conformal
-from protomask.guard.file import write_guard
+from protomask.guard.calibrating import set_threshold
 from protomask.guard.guard import Guard
-from protomask.jobs.embed import Embedder
+from protomask.jobs.embed import backbone_to_embed, setup_to_embed, with_new_head
 from protomask.learning.findings import findings
 from protomask.learning.fitting import guard_of, scored_by, training_pictures
 from protomask.learning.split import (
@@ -88,23 +91,41 @@ def learn(
             "Save its state_dict, and give arch=."
         )
     with claimed(out) as folder, printing(printer):
-        embedder = Embedder(model, **options)
+        setup = setup_to_embed(model, **options)
+        assert setup.checkpoint is not None
+        sources = setup.selection.sources
+        known = open_pictures(images, sources, "train")
+        backbone = backbone_to_embed(setup, known)
         require_float32(options.get("precision", "float32"))
         names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
         lesson = _lesson(
-            embedder, images, other, names, groups, conformal.images_needed(tpr, None), seed
+            backbone,
+            sources,
+            images,
+            known,
+            other,
+            names,
+            groups,
+            conformal.images_needed(tpr, None),
+            seed,
         )
+        log_path(backbone.extractor)
 
-        network, spec = embedder.with_classes(lesson.classes or ("known", "unused"))
+        network, spec = with_new_head(setup.checkpoint, lesson.classes or ("known", "unused"))
         guard = guard_of(lesson, network, spec, options.get("head"), seed)
         scored = {"id": scored_by(guard, lesson.held_out, guard.has_classes)}
         if lesson.unknown:
             scored["unknown"] = scored_by(guard, lesson.unknown)
-        guard.calibrate(
-            scored, tpr, None, per_class and guard.has_classes, lesson.held_out.images.objects
+        set_threshold(
+            guard,
+            scored,
+            tpr,
+            None,
+            per_class and guard.has_classes,
+            lesson.held_out.images.objects,
         )
         guard.pictures = training_pictures(lesson) if keep_pictures else None
-        guard.backbone_path = embedder.paths_taken()
+        guard.backbone_path = backbone.extractor.paths_taken()
 
         suspects, leak = suspects_in(lesson), _leak(lesson)
         lines = findings(lesson, guard, scored["id"], suspects, leak)
@@ -121,15 +142,18 @@ def learn(
                 "learnt.html", findings=lines, suspects=suspects, most=_MOST_SHOWN, **about
             )
             with replacing(folder) as staging:
-                write_guard(guard, staging / "model.guard", weights=True)
+                guard.save(staging / "model.guard")
                 write(staging / "report.html", page)
         log(f"\n{wrapped(lines)}")
-        return Guard(guard, embedder.new_backbone, Selection(embedder.sources))
+    guard.new_backbone, guard.selection = setup.new_backbone, Selection(sources)
+    return guard
 
 
 def _lesson(
-    embedder: Embedder,
+    backbone: Backbone,
+    sources: Sources,
     source: Any,
+    known: ImageSet,
     other: Any,
     unknown: list[str],
     groups: Any,
@@ -141,12 +165,12 @@ def _lesson(
     def prepared(images: ImageSet) -> ImageSet:
         return labelled_for_learning(with_objects(images, groups), unknown)
 
-    known = open_pictures(source, embedder.sources, "train")
-    examples = open_pictures(other, embedder.sources) if is_given(other) else None
+    embedder = partial(embed_set, backbone)
+    examples = open_pictures(other, sources) if is_given(other) else None
     validation = None
     if known.part:
         try:
-            validation = embedder.sources.open(paths_in(source)[0], role="val")
+            validation = sources.open(paths_in(source)[0], role="val")
         except NoSplitError:
             log(f"{known.origin} has no val or test beside it, so a part is held out.")
         if validation and validation.labels is None and known.labels is not None:

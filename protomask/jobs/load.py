@@ -1,17 +1,14 @@
 """Opening a guard file, with the model that it needs."""
 
 import os
-from functools import partial
 from pathlib import Path
 
 from torch import nn
 
-from protomask.engine.backbone import PLAIN_BATCH_SIZE, Backbone
 from protomask.errors import option, warn
 from protomask.files import PathName
-from protomask.guard.file import OtherNetworkError, read_guard, read_header
 from protomask.guard.guard import Guard
-from protomask.guard.guarded_model import GuardedModel
+from protomask.guard.reading import OtherNetworkError, read_guard, read_header
 from protomask.models.loading.checkpoints import load_classifier
 from protomask.models.loading.variants import pick_variant, variants_of
 from protomask.own_code import load_builder, names_code
@@ -40,21 +37,20 @@ def load(
         ('blue', 'green', 'red')
     """
     path = Path(path).expanduser()
-    plain = partial(Backbone, tuned=False, batch_size=PLAIN_BATCH_SIZE)
     if isinstance(model, str | os.PathLike):
-        return Guard(_with_checkpoint(path, model, arch, entry), plain)
+        return _with_checkpoint(path, model, arch, entry)
     own = load_builder(arch) if arch and names_code(arch) else None
     if entry or (arch and not own):
         warn(
             f"{option('arch')} and {option('entry')} are not used: "
             "they describe a checkpoint, and none is given."
         )
-    return Guard(read_guard(path, model, own), plain)
+    return read_guard(path, model, own)
 
 
 def _with_checkpoint(
     path: Path, checkpoint: PathName, arch: str | None, entry: str | None
-) -> GuardedModel:
+) -> Guard:
     """Where the weights fit several networks, the guard's probe tells which is its own."""
     header = read_header(path)
     usual = load_classifier(checkpoint, arch, None, entry, header["input_shape"][1:])

@@ -82,6 +82,7 @@ class Setup:
         batch_size: int | None = None,
         workers: int | None = None,
         command: Command | None = None,
+        needs_head: bool = True,
     ) -> None:
         check_counts(0, seed=seed)
         check_counts(1, limit=limit, train_limit=train_limit)
@@ -105,7 +106,9 @@ class Setup:
         if isinstance(model, Classifier):
             self._device = hardware.device_of(model.model)
         if isinstance(model, str | os.PathLike | Classifier | None):  # None, for published weights
-            self.checkpoint = open_classifier(model, arch, weights, entry, transform, classes)
+            self.checkpoint = open_classifier(
+                model, arch, weights, entry, transform, classes, needs_head
+            )
             self.model, spec = self.checkpoint.model, self.checkpoint.spec
             self.transform, self.classes, dataset = spec.transform, spec.classes, spec.dataset
             self.published, split = published_settings(spec, weights), self.checkpoint.split

@@ -10,7 +10,7 @@ from protomask.engine.embedding import Embedded
 from protomask.engine.scorer import Scored
 from protomask.errors import option
 from protomask.guard import conformal
-from protomask.guard.guarded_model import GuardedModel
+from protomask.guard.guard import Guard
 from protomask.guard.summaries import promise_text
 from protomask.learning.split import Lesson, labels_in
 from protomask.learning.trials import classes_caught, examples_caught
@@ -19,7 +19,7 @@ from protomask.reports.text import percent
 
 def findings(
     lesson: Lesson,
-    guard: GuardedModel,
+    guard: Guard,
     held_out: Scored,
     suspects: Mapping[str, Sized],
     leak: str | None,
@@ -43,7 +43,7 @@ def findings(
     ]
 
 
-def _accepted(guard: GuardedModel, held_out: Scored, is_promised: bool) -> str:
+def _accepted(guard: Guard, held_out: Scored, is_promised: bool) -> str:
     thresholds = guard.calibrated()
     device, count, rank = thresholds.scores.device, len(thresholds.scores), thresholds.rank
     _, is_ood = thresholds(held_out.predicted.to(device), held_out.scores[:, 0].to(device))
@@ -57,7 +57,7 @@ def _accepted(guard: GuardedModel, held_out: Scored, is_promised: bool) -> str:
     return f"{line} From {count:,} {guard.unit}, expect {low:.1f} to {high:.1f} % of new ones."
 
 
-def _caught(lesson: Lesson, guard: GuardedModel) -> list[str]:
+def _caught(lesson: Lesson, guard: Guard) -> list[str]:
     tpr, lines = guard.calibrated().tpr, []
     if lesson.unknown:
         share = _share(guard.catches["unknown"]["rejected"], lesson.unknown)

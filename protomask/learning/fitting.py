@@ -9,7 +9,7 @@ from protomask.detectors.panel import Panel
 from protomask.engine.embedding import Embedded
 from protomask.engine.scorer import Scored
 from protomask.guard.checks import profile_of
-from protomask.guard.guarded_model import GuardedModel
+from protomask.guard.guard import Guard
 from protomask.guard.neighbours import TrainingPictures
 from protomask.learning.split import Lesson, labels_in
 from protomask.models.backbones import ModelSpec
@@ -22,7 +22,7 @@ from protomask.models.passes import probe_images
 @torch.no_grad()
 def guard_of(
     lesson: Lesson, model: nn.Module, spec: ModelSpec, head: str | None, seed: int
-) -> GuardedModel:
+) -> Guard:
     """Its threshold is still to be set. The `model` gets the new head."""
     train, labels = lesson.train, labels_in(lesson.train)
     layout = find_layout(model, probe_images(spec.transform.shape), head)
@@ -36,15 +36,13 @@ def guard_of(
     panel = Panel(Extractor(model, layout), {"novelty": detector}, spec.transform)
     detector.to(panel.follow_model())
     profile = profile_of(train.features)
-    guard = GuardedModel(
-        panel, train.fingerprints, spec.transform.shape, lesson.classes, spec, profile
-    )
+    guard = Guard(panel, train.fingerprints, spec.transform.shape, lesson.classes, spec, profile)
     guard.has_classes, guard.holds_weights = lesson.classes is not None, True
     return guard
 
 
 @torch.no_grad()
-def scored_by(guard: GuardedModel, pictures: Embedded, has_labels: bool = False) -> Scored:
+def scored_by(guard: Guard, pictures: Embedded, has_labels: bool = False) -> Scored:
     head = guard.panel.extractor.head
     pooled = pictures.features.to(head.weight.device)
     features = Features(pooled, head(pooled))

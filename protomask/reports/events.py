@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
@@ -10,15 +10,17 @@ from torch.utils.tensorboard import SummaryWriter
 from torch.utils.tensorboard.summary import hparams
 
 from protomask.files import safe_label, safe_name
-from protomask.reports.outcome import Outcome
 from protomask.reports.plots import counts, shared_bins
 from protomask.reports.table_pictures import table_pictures
 from protomask.reports.templates import png
 
+if TYPE_CHECKING:
+    from protomask.evaluation.results import Results
+
 _SCALARS = ("fpr95", "auroc", "fpr95_ood_positive", "aupr_in", "aupr_out")
 
 
-def add_histograms(writer: SummaryWriter, results: Outcome, step: int, prefix: str = "") -> None:
+def add_histograms(writer: SummaryWriter, results: "Results", step: int, prefix: str = "") -> None:
     """On our own bins: TensorBoard's are logarithmic, and too coarse for most scores."""
     for detector, by_set in results.scores.items():
         edges = shared_bins(by_set.values())
@@ -51,7 +53,7 @@ def add_pictures(
 
 def write_events(
     folder: Path,
-    results: Outcome,
+    results: "Results",
     pictures: Mapping[str, Mapping[str, Image.Image]],
     model: str,
     settings: Mapping[str, Mapping[str, Any]],

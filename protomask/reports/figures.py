@@ -1,14 +1,16 @@
 """The paper's figures. Each takes arrays or results, and gives a picture."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from protomask.reports.outcome import Outcome
 from protomask.reports.plots import colour, counts, picture, plain, shared_bins
+
+if TYPE_CHECKING:
+    from protomask.evaluation.results import Results
 
 _ID, _OOD, _OURS = "tab:red", "tab:green", "tab:blue"
 
@@ -82,7 +84,7 @@ def sweep(curves: Mapping[str, Sequence[Sequence[float]]], setting: str) -> Imag
     return picture(figure)
 
 
-def comparison(results: Outcome) -> Image.Image:
+def comparison(results: "Results") -> Image.Image:
     average, sets = next(iter(results.groups.items()))
     rows = sorted((r for r in results.rows if r["ood_set"] == average), key=lambda r: -r["fpr95"])
     figure, (axes,) = _panels(1, 1, (6.4, 1.1 + 0.3 * len(rows)))

@@ -2,15 +2,17 @@
 
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from PIL import Image, ImageOps
 
 from protomask.errors import warnings_so_far
 from protomask.files import write
-from protomask.reports.outcome import Outcome
 from protomask.reports.templates import render
+
+if TYPE_CHECKING:
+    from protomask.evaluation.results import Results
 
 THUMBNAILS = 12
 #: From a set's name and a position in it, to the picture and what to call it.
@@ -19,7 +21,7 @@ Lookup = Callable[[str, int], tuple[Image.Image, str]]
 
 def write_page(
     path: Path,
-    results: Outcome,
+    results: "Results",
     reference: str,
     pictures: Mapping[str, Mapping[str, Image.Image]],
     lookup: Lookup,

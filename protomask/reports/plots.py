@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -11,7 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
-from protomask.reports.outcome import Outcome
+if TYPE_CHECKING:
+    from protomask.evaluation.results import Results
+
 
 _BINS = 60
 _TAB20: Any = colormaps["tab20"]
@@ -50,7 +52,7 @@ def counts(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.histogram(values.clip(edges[0], edges[-1]), edges)[0]
 
 
-def overlays(results: Outcome) -> dict[str, Image.Image]:
+def overlays(results: "Results") -> dict[str, Image.Image]:
     """For each detector: the ID histogram over those of the OOD sets, and the threshold."""
     figure, axes = _axes()
     axes.set(xlabel="score (higher is in-distribution)", ylabel="% of the set")
@@ -78,7 +80,7 @@ def overlays(results: Outcome) -> dict[str, Image.Image]:
     return pictures
 
 
-def roc_curves(results: Outcome) -> dict[str, Image.Image]:
+def roc_curves(results: "Results") -> dict[str, Image.Image]:
     """For each OOD set: every detector's curve."""
     figure, axes = _axes()
     axes.set(xlabel="% of OOD accepted", ylabel="% of ID accepted", xlim=(-1, 100), ylim=(0, 101))

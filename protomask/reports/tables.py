@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import rich.box
 import rich.table
@@ -12,10 +13,11 @@ from rich.console import Console
 from rich.text import Text
 
 from protomask.files import write
-from protomask.reports.outcome import Row
 from protomask.reports.templates import render
 from protomask.reports.text import interval_text, plain_console
 
+#: One line of results.csv.
+Row = dict[str, Any]
 _HEADING = "FPR95 (lower is better) / AUROC (higher), in %"
 
 

@@ -1,11 +1,14 @@
 """`protomask data`."""
 
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from protomask.errors import InputError, unknown
+from protomask.reports.text import text_table
 from protomask_cli.parsing.parser import Settings
+
+_ACTIONS = ("list", "fetch", "demo", "cache", "clear-cache")
 
 
 def run(
@@ -24,88 +27,50 @@ def run(
         data_root: where catalogue sets lie or are downloaded to
         cache_dir: by default $PROTOMASK_CACHE or ~/.cache/protomask
     """
-    from protomask.engine.cache import cache_root
+    from protomask.data import catalogue, demo
 
-    actions = {
-        "list": _list,
-        "fetch": _fetch,
-        "demo": _demo,
-        "cache": _cache,
-        "clear-cache": _clear,
-    }
     chosen, *names = action or ["list"]
-    if chosen not in actions:
-        raise unknown("action", chosen, actions)
+    if chosen not in _ACTIONS:
+        raise unknown("action", chosen, _ACTIONS)
     if names and chosen in ("list", "demo", "cache"):
         raise InputError(f"`data {chosen}` takes no names.")
     recorded.unused(
         f"`data {chosen}` does not look there", "data_root" if "cache" in chosen else "cache_dir"
     )
-    root = cache_root(cache_dir) if "cache" in chosen else Path(data_root).expanduser()
-    actions[chosen](root, names)
+    root = Path(data_root).expanduser()
+    if chosen == "list":
+        rows = []
+        for name, entry in catalogue.CATALOGUE.items():
+            found = catalogue.locate(name, next(iter(entry.sizes)), root)
+            rows.append([name, "found" if found else "missing", str(found or entry.url)])
+        print(text_table(["", "", ""], rows, left=(0, 1, 2)))
+    elif chosen == "fetch":
+        if not names:
+            raise InputError("Name the sets to fetch, as in: protomask data fetch cifar10 svhn")
+        for name in names:
+            if (named := catalogue.parse(name)) is None:
+                raise unknown("set", name, catalogue.CATALOGUE)
+            images = catalogue.read(*named, root, allow_download=True)
+            print(f"{images.origin}: {len(images):,} images")
+    elif chosen == "demo":
+        demo.write_demo_data(root)
+        print(f"Wrote the demo's digits and photographs to {root}.")
+    else:
+        _cache(cache_dir, names, clear=chosen == "clear-cache")
 
 
-def _list(root: Path, names: list[str]) -> None:
-    from protomask.data.catalogue import CATALOGUE, locate
-    from protomask.reports.text import text_table
+def _cache(cache_dir: str | None, names: list[str], clear: bool) -> None:
+    """Only the cache's own folders. Anything else beside them is left alone."""
+    from protomask.engine.cache import cache_root, read_notes
 
-    rows = []
-    for name, entry in CATALOGUE.items():
-        found = locate(name, next(iter(entry.sizes)), root)
-        rows.append([name, "found" if found else "missing", str(found or entry.url)])
-    print(text_table(["", "", ""], rows, left=(0, 1, 2)))
-
-
-def _fetch(root: Path, names: list[str]) -> None:
-    from protomask.data import catalogue
-
-    if not names:
-        raise InputError("Name the sets to fetch, as in: protomask data fetch cifar10 svhn")
-    for name in names:
-        if (named := catalogue.parse(name)) is None:
-            raise unknown("set", name, catalogue.CATALOGUE)
-        images = catalogue.read(*named, root, allow_download=True)
-        print(f"{images.origin}: {len(images):,} images")
-
-
-def _demo(root: Path, names: list[str]) -> None:
-    from protomask.data.demo import write_demo_data
-
-    write_demo_data(root)
-    print(f"Wrote the demo's digits and photographs to {root}.")
-
-
-def _cache(root: Path, names: list[str]) -> None:
-    from protomask.engine.cache import read_notes
-    from protomask.reports.text import text_table
-
-    found = _entries(root)
-    rows = [
-        [name, _size([folder]), read_notes(folder / "model.json").get("model", "unknown")]
-        for name, folder in found.items()
-    ]
-    if rows:
-        print(text_table(["", "", ""], rows, left=(0, 2)))
-    print(f"{_size(found.values())} in {root}")
-
-
-def _clear(root: Path, names: list[str]) -> None:
-    found = _entries(root)
+    root, total = cache_root(cache_dir), 0.0
+    found = {f.name[9:21]: f for f in sorted(root.glob("features-" + 32 * "[0-9a-f]"))}
     for name in set(names) - found.keys():
         raise unknown("cache entry", name, found)
-    chosen = [found[name] for name in set(names) or found]
-    size = _size(chosen)
-    for folder in chosen:
-        shutil.rmtree(folder)
-    print(f"Cleared {size}.")
-
-
-def _entries(root: Path) -> dict[str, Path]:
-    """The cache's own folders, by a short name. Anything else under `root` is left alone."""
-    folders = sorted(root.glob("features-" + 32 * "[0-9a-f]"))
-    return {folder.name.removeprefix("features-")[:12]: folder for folder in folders}
-
-
-def _size(folders: Iterable[Path]) -> str:
-    files = [file for folder in folders for file in folder.rglob("*.*")]
-    return f"{sum(file.stat().st_size for file in files) / 1e6:.1f} MB"
+    for name in dict.fromkeys(names or found):
+        size = sum(file.stat().st_size for file in found[name].rglob("*.*")) / 1e6
+        total += size
+        print(f"{name} {size:9.1f} MB  {read_notes(found[name] / 'model.json').get('model', '')}")
+        if clear:
+            shutil.rmtree(found[name])
+    print(f"{'Cleared ' * clear}{total:.1f} MB in {root}")

@@ -42,14 +42,13 @@ def run(*, out: str = "runs/demo", epochs: PositiveInt = 8) -> None:
         command = importlib.import_module(f"protomask_cli.commands.{name}")
         command.run(**parse(command.run, f"protomask {name}", arguments))
     print(f"\nThe report is {folder / 'evaluation/report.html'}.")
-    tensorboard = f"{_tensorboard()} --logdir {shlex.quote(str(folder))}"
+    # `make demo` does not activate its environment, so the bare name may not be found.
+    tensorboard = shlex.join(
+        [
+            shutil.which("tensorboard", path=os.path.dirname(sys.executable)) or "tensorboard",
+            "--logdir",
+            str(folder),
+        ]
+    )
     print(f"To see the curves and histograms, run: {tensorboard}")
     print("and open http://localhost:6006")
-
-
-def _tensorboard() -> str:
-    """`make demo` does not activate its environment, so the bare name may not be found."""
-    beside = Path(sys.executable).with_name("tensorboard")
-    if shutil.which("tensorboard") == str(beside) or not beside.exists():
-        return "tensorboard"
-    return shlex.quote(min(str(beside), os.path.join(".", os.path.relpath(beside)), key=len))

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from jsonargparse.typing import NonNegativeFloat, PositiveInt
 
-from protomask.errors import InputError, check_counts
+from protomask.errors import InputError
 from protomask.files import claimed, set_aside
 from protomask.log import log
 from protomask_cli.parsing.options import DataOptions, MachineOptions, ModelOptions
-from protomask_cli.parsing.parser import AtLeastTwo, Settings, Share
+from protomask_cli.parsing.parser import Settings
+from protomask_cli.parsing.values import AtLeastTwo, Share, typed
 
 
 def run(
@@ -82,15 +82,11 @@ def run(
     from protomask.models.hardware import devices_text
     from protomask.models.loading.checkpoints import save_classifier
     from protomask.models.loading.overrides import model_to_train
-    from protomask_cli.trainer.settings import trainer_arguments
     from protomask_cli.trainer.training_run import TrainingRun, should_resume
 
     if train is None:
         raise InputError("Give a recipe with --config (cifar10_densenet, ...), or --train SRC.")
-    epochs = trainer_arguments({"max_epochs": machine.trainer.get("max_epochs", epochs)}, Path())[
-        "max_epochs"
-    ]
-    check_counts(1, **{"trainer.max_epochs": epochs})
+    epochs = typed("trainer.max_epochs", machine.trainer.get("max_epochs", epochs), PositiveInt)
     frozen, pretrained = frozen or unfreeze, bool(ckpt or model.weights)
     takes_steps = unfreeze or not frozen
     if frozen and model.arch and not pretrained:
@@ -106,10 +102,8 @@ def run(
         open_training_sets, data.sources(), train, val, names, unknown, held_out, limit, data.seed
     )
     sets, folder = open_sets(groups), Path(out).expanduser() if out else None
-    if (
-        ckpt and folder and not frozen and should_resume(folder, resume)
-    ):  # `ckpt` may be moved aside
-        ckpt = str(folder / "last.ckpt")
+    if ckpt and folder and not frozen and should_resume(folder, resume):
+        ckpt = str(folder / "last.ckpt")  # since `ckpt` may have been moved aside
     torch.manual_seed(data.seed)
     network, spec = model_to_train(
         ckpt,
@@ -142,12 +136,23 @@ def run(
     device, is_main = run.trainer.strategy.root_device, run.trainer.is_global_zero
 
     def fit(images: ImageSet) -> None:
-        batching: Any = {"batch_size": batch_size, "flip": flip, "workers": machine.workers}
-        run.fit(ImageDataModule(replace(sets, train=images), seed=data.seed, **batching))
+        part = replace(sets, train=images)
+        run.fit(
+            ImageDataModule(
+                part, batch_size=batch_size, flip=flip, seed=data.seed, workers=machine.workers
+            )
+        )
 
     def backbone() -> Backbone:
-        running: Any = {"tuned": tuned, "cache_dir": cache_root(), "workers": machine.workers}
-        return Backbone(network.to(device), spec.transform, spec, all_extras=True, **running)
+        return Backbone(
+            network.to(device),
+            spec.transform,
+            spec,
+            tuned=tuned,
+            cache_dir=cache_root(),
+            workers=machine.workers,
+            all_extras=True,
+        )
 
     with claimed(folder if is_main else None):
         log(f"{'Resuming' if run.resumed else 'Training'} {spec} on {len(sets.train):,} images")
@@ -157,7 +162,7 @@ def run(
             finetune(backbone, sets.train, data.seed, fit if unfreeze else None, run.split_rule)
         else:
             fit(sets.train)
-        if not takes_steps:
+        if is_main and not takes_steps:
             run.begin()
         if is_main:
             if earlier := set_aside(folder, guards_in(folder)):  # of a run that has been resumed

@@ -5,35 +5,15 @@ import dataclasses
 import inspect
 import re
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, Literal, NoReturn, get_args, get_origin, get_type_hints
+from typing import Any, NoReturn, get_type_hints
 
-from jsonargparse import ArgumentParser, DefaultHelpFormatter
-from jsonargparse.typing import (
-    NonNegativeFloat,
-    NonNegativeInt,
-    PositiveInt,
-    restricted_number_type,
-)
+import docstring_parser
 
 from protomask.errors import InputError, flag_of, unknown, warn
 from protomask.own_code import names_code
 from protomask.reports.settings import to_yaml
-from protomask_cli.parsing.spellings import kinds_in, respelt
-
-AtLeastTwo = restricted_number_type("AtLeastTwo", int, (">=", 2))
-Share = restricted_number_type("Share", float, [(">=", 0), ("<", 1)])
-_WANTED = {
-    Share: "a share from 0 to below 1",
-    PositiveInt: "a whole number of at least 1",
-    AtLeastTwo: "a whole number of at least 2",
-    NonNegativeInt: "a whole number of at least 0",
-    NonNegativeFloat: "a number of at least 0",
-    list: "numbers",
-    dict: "a mapping",
-    int: "a whole number",
-    float: "a number",
-    bool: "true or false",
-}
+from protomask_cli.parsing.recipes import key_of, merge, nested, parse_yaml, read_recipes
+from protomask_cli.parsing.values import kinds_in, typed
 
 
 class Settings(dict[str, Any]):
@@ -63,97 +43,95 @@ def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -
     A dataclass among its parameters stands for that class's fields, as flags. A parameter before
     the `*` takes the words that follow no flag.
     """
-    hints = get_type_hints(command)
-    del hints["return"]
+    parameters = inspect.signature(command).parameters
     groups: dict[str, Any] = {
-        n: hint for n, hint in hints.items() if dataclasses.is_dataclass(hint)
+        n: p.annotation for n, p in parameters.items() if dataclasses.is_dataclass(p.annotation)
     }
-    own = {name: hint for name, hint in hints.items() if name not in groups and hint != Settings}
-    flags = own | {name: hint for g in groups.values() for name, hint in get_type_hints(g).items()}
-    loose = next(iter(inspect.getfullargspec(command).args), None)
-
-    parser = _Parser(command, program, flags, loose)
-    parser.add_function_arguments(command, as_group=False, skip={*hints.keys() - own})
+    own = {name: p.default for name, p in parameters.items() if p.default is not p.empty}
+    values, hints = dict(own), get_type_hints(command)
     for group in groups.values():
-        parser.add_class_arguments(group, as_group=False)
-    parser.add_argument("--config", action="config", help="YAML of any settings above; repeatable")
-    if {"-h", "--help"} & set(arguments):
-        parser.parse_args(["--help"])
-    words, verbatim, typed, given = respelt(arguments, flags, loose)
-    parsed = parser.parse_args([word for word in words if word != "--print-config"])
-    values = {name: _plain(parsed[name]) for name in flags} | verbatim
-    for name, value in values.items():
-        if value is None and type(None) not in get_args(flags[name]):
-            parser.error(f'key "{name}" Got value: nothing')
+        values |= vars(group())
+        hints |= get_type_hints(group)
+
+    parser = _parser(command, program, groups.values(), values, hints)
+    parsed, strangers = parser.parse_known_intermixed_args(_with_keys_in_values(arguments))
+    for word in strangers:
+        if not word.startswith("-"):
+            raise InputError(f"Unexpected argument '{word}'. See --help.")
+        raise unknown("flag", word.partition("=")[0], map(flag_of, ["config", *values]))
+    flags = {name: value for name, value in vars(parsed).items() if value not in (None, [])}
+    given, is_printed = read_recipes(flags.pop("config", []), values), flags.pop("print_config")
+    for name, value in flags.items():
+        for change in map(_mapping, value) if dict in kinds_in(hints[name]) else [value]:
+            merge(given, {name: change})
+    values = {name: typed(name, value, hints[name]) for name, value in (values | given).items()}
+
     called = {name: values[name] for name in own}
     for name, group in groups.items():
         called[name] = group(**{key: values[key] for key in get_type_hints(group)})
-    if "--print-config" in words:
+    if is_printed:
         print(to_yaml(values), end="")
         raise SystemExit(0)
-    return called | {
-        name: Settings(values, typed, given) for name, hint in hints.items() if hint == Settings
-    }
+    if "recorded" in parameters:
+        called["recorded"] = Settings(values, flags, given)
+    return called
 
 
-def _plain(value: Any) -> Any:
-    """Without jsonargparse's subclasses of the numbers, which YAML cannot write."""
-    if isinstance(value, tuple):
-        return list(value)
-    kind = next((kind for kind in (bool, int, float) if isinstance(value, kind)), None)
-    return kind(value) if kind else value
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(re.sub(r"argument ([\w-]+).*: expected .*", r"\1 needs a value.", message))
 
 
-class _Parser(ArgumentParser):
-    def __init__(
-        self, command: Any, program: str, flags: dict[str, Any], loose: str | None
-    ) -> None:
-        super().__init__(
-            prog=program,
-            usage="%(prog)s [options]" + (f" [{loose.upper()} ...]" if loose else ""),
-            description=inspect.cleandoc(command.__doc__).partition("\n\nArgs:")[0],
-            formatter_class=type("Help", (_Help,), {"flags": flags}),
-            print_config="--print-config",
-        )
-        self.flags = flags
+def _parser(
+    command: Any, program: str, groups: Any, defaults: dict[str, Any], hints: dict[str, Any]
+) -> _Parser:
+    loose = inspect.getfullargspec(command).args
+    parser = _Parser(
+        program,
+        usage="%(prog)s [options]" + "".join(f" [{name.upper()} ...]" for name in loose),
+        description=inspect.cleandoc(command.__doc__).partition("\n\nArgs:")[0],
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        allow_abbrev=False,
+    )
+    owners = [command, *(kind for group in groups for kind in group.__mro__)]
+    entries = [entry for each in owners for entry in docstring_parser.parse(each.__doc__).params]
+    helps = {entry.arg_name: str(entry.description) for entry in entries}
+    for name, default in defaults.items():
+        kinds, flag, text = kinds_in(hints[name]), flag_of(name), helps[name]
+        form: dict[str, Any] = {}
+        if name in loose:
+            flag, form = name, {"nargs": "*"}
+        elif bool in kinds:
+            form = {"action": argparse.BooleanOptionalAction}
+        elif dict in kinds:
+            form = {"action": "append", "metavar": "KEY=VALUE"}
+        elif list in kinds:
+            form = {"action": "extend", "nargs": "+"}
+        if default:
+            shown = " ".join(map(str, default)) if list in kinds else default
+            text += f" (default: {'on' if default is True else shown})"
+        parser.add_argument(flag, help=text, **form)
+    parser.add_argument("--config", action="append", help="YAML of any settings above; repeatable")
+    parser.add_argument("--print-config", action="store_true", help="print the settings and stop")
+    return parser
 
-    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        """One line, where jsonargparse lists each member of a union."""
-        key, value = re.search(r'key "(\w+)', message), re.search(r"Got value: (.*)", message)
-        if key is None or key[1] not in self.flags:
-            raise InputError(message)
-        kinds, given = kinds_in(self.flags[key[1]]), value[1] if value else "that"
-        for kind in kinds:
-            if get_origin(kind) is Literal:
-                raise unknown(f"value of {flag_of(key[1])}", given, get_args(kind))
-        wanted = next((text for kind, text in _WANTED.items() if kind in kinds), "text")
-        wanted = "text" if str in kinds and dict not in kinds else wanted
-        raise InputError(f"{flag_of(key[1])} takes {wanted}, not {given}.")
+
+def _with_keys_in_values(arguments: Sequence[str]) -> list[str]:
+    """`--trainer.max_steps 5` becomes `--trainer=max_steps=5`, and `--data_root` `--data-root`."""
+    words, result = list(arguments), []
+    while words and words[0] != "--":
+        word = words.pop(0)
+        if found := re.fullmatch(r"(--[\w-]+)(\.[^=]+)?(=.*)?", word, re.DOTALL):
+            flag, key, value = found.groups("")
+            if key and not (value or words):
+                raise InputError(f"{word} needs a value.")
+            word = flag.replace("_", "-") + value
+            if key:
+                word = f"{flag}={key[1:]}{value or '=' + words.pop(0)}"
+        result.append(word)
+    return result + words
 
 
-class _Help(DefaultHelpFormatter, argparse.RawDescriptionHelpFormatter):
-    """Shows flags as the manual spells them."""
-
-    flags: dict[str, Any]
-
-    def _format_action_invocation(self, action: argparse.Action) -> str:
-        kinds, flag = kinds_in(self.flags.get(action.dest)), flag_of(action.dest)
-        if action.default is True:
-            return f"{flag}, {flag_of(action.dest, False)}"
-        if bool in kinds or action.dest in ("help", "print_config"):
-            return flag
-        if dict in kinds:
-            return f"{flag}.KEY VALUE"
-        choices = [c for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
-        value = "|".join(choices) or action.dest.upper()
-        return f"{flag} {value} ..." if list in kinds else f"{flag} {value}"
-
-    def _expand_help(self, action: argparse.Action) -> str:
-        if action.dest == "print_config":
-            return "print the settings and stop"
-        default = action.default
-        if isinstance(default, list | tuple):
-            default = " ".join(map(str, default))
-        if action.dest not in self.flags or default is False or default in (None, "", {}):
-            return str(action.help)
-        return f"{action.help} (default: {'on' if default is True else default})"
+def _mapping(text: str) -> Any:
+    key, _, value = text.partition("=")
+    return nested(key_of(key).split("."), parse_yaml(value, f"the value of {key}"))

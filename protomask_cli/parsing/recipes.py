@@ -91,19 +91,17 @@ def merge(into: dict[str, Any], new: dict[str, Any]) -> None:
 
 
 def as_list(value: Any) -> list[Any]:
-    return [*value] if isinstance(value, list) else [value] if value else []
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [] if value is None else [value]
 
 
 def parse_yaml(text: str, source: str) -> Any:
     try:
-        depth = 0
-        for event in yaml.parse(text, _Loader):
-            depth += isinstance(event, yaml.CollectionStartEvent)
-            depth -= isinstance(event, yaml.CollectionEndEvent)
-            if depth > limits.SETTINGS_DEPTH:
-                raise ValueError(_TOO_DEEP)
         _count(yaml.compose(text, _Loader), 0)
         return yaml.load(text, _Loader)
+    except RecursionError:
+        raise InputError(f"Cannot read {source}: {_TOO_DEEP}.") from None
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"Cannot read {source}{line}: {error.problem}.") from None

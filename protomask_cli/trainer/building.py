@@ -3,7 +3,6 @@
 import os
 import sys
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +27,7 @@ def device_type(arguments: dict[str, Any]) -> str:
 
 
 def make_trainer(
-    given: dict[str, Any], defaults: dict[str, Any], has_unused_weights: Callable[[], bool] = bool
+    given: dict[str, Any], defaults: dict[str, Any], may_skip_weights: bool = False
 ) -> Trainer:
     """The user's arguments over the command's. Callbacks and plugins of both are kept."""
     slurm, device = cluster.slurm_arguments(), device_type(given)
@@ -62,7 +61,7 @@ def make_trainer(
         if trainer.world_size > 1 and arguments.get("strategy", "auto") in ("auto", "ddp"):
             arguments["strategy"] = DDPStrategy(
                 process_group_backend=None if torch.distributed.is_nccl_available() else "gloo",
-                find_unused_parameters=has_unused_weights(),
+                find_unused_parameters=may_skip_weights,  # as DINOv2 does its mask token
             )
             trainer = build()
     wanted, started = trainer.num_devices * trainer.num_nodes, cluster.slurm_tasks()

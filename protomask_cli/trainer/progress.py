@@ -21,12 +21,6 @@ class Lines(ProgressBar):
             log(f"Epoch {epoch} ({epoch + 1} of {trainer.max_epochs}): {text}")
             trainer.progress_bar_metrics.clear()  # the next epoch may have no validation
 
-    def on_test_batch_start(  # type: ignore[override]
-        self, trainer: Trainer, module: Any, batch: Any, batch_idx: int, loader: int = 0
-    ) -> None:
-        if batch_idx == 0:
-            log(f"Scoring {module.set_names[loader]}")
-
 
 class Bar(TQDMProgressBar):
     def get_metrics(self, trainer: Trainer, module: Any) -> dict[str, Any]:
@@ -40,9 +34,3 @@ class Bar(TQDMProgressBar):
         """An epoch that is resumed midway has no start of its own."""
         super().on_train_start(*arguments)
         self.on_train_epoch_start(*arguments)
-
-    def on_test_batch_start(  # type: ignore[override]
-        self, trainer: Trainer, module: Any, batch: Any, batch_idx: int, loader: int = 0
-    ) -> None:
-        super().on_test_batch_start(trainer, module, batch, batch_idx, loader)
-        self.test_progress_bar.set_description(f"Scoring {module.set_names[loader]}", refresh=False)

@@ -4,12 +4,12 @@ import inspect
 from pathlib import Path
 from typing import Any
 
-from jsonargparse import ArgumentError, ArgumentParser
 from lightning import Trainer
 from lightning.pytorch import accelerators, callbacks, loggers, plugins, profilers, strategies
 from lightning.pytorch.plugins import environments
 
 from protomask.errors import InputError, explained, unknown
+from protomask_cli.parsing.values import typed
 
 #: By argument that takes objects, where their classes are.
 _HOMES = {
@@ -29,12 +29,7 @@ def trainer_arguments(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
         if name in _HOMES:
             value = _built(name, value, folder)
         elif name in hints:
-            parser = ArgumentParser(exit_on_error=False)
-            parser.add_argument("--value", type=hints[name].annotation)
-            try:
-                value = parser.parse_object({"value": value}).value
-            except ArgumentError:
-                raise InputError(f"trainer.{name} cannot be {value!r}.") from None
+            value = typed(f"trainer.{name}", value, hints[name].annotation)
         arguments[name] = value
     return arguments
 

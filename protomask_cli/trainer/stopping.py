@@ -106,7 +106,7 @@ class StopIfDiverged(Callback):
     """It comes before the epoch's checkpoint, so the last good one stays."""
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
-        problem, loss = None, float(module.losses["train/loss"].compute())
+        problem, loss = None, float(module.metrics["train/"]["loss"].compute())
         if not torch.stack([weight.isfinite().all() for weight in module.parameters()]).all():
             problem = "the weights are not finite"
         elif loss > _DIVERGED_LOSS:

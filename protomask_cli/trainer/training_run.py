@@ -3,17 +3,14 @@
 import os
 import signal
 from collections.abc import Mapping
-from functools import partial
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
-import torch
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from datamodules import ImageDataModule
-from lightning_modules import ClassifierModule
 from lightning_modules.stored_runs import is_within_epoch, without_unfinished_epoch
 from protomask.data.image_set import ImageSet
 from protomask.data.splits.first_rule import hold_out_as_begun
@@ -21,10 +18,11 @@ from protomask.errors import InputError, some, warn
 from protomask.files import set_aside, write
 from protomask.jobs.finetune import guards_in
 from protomask.log import log
+from protomask.models.backbones import OURS
 from protomask.models.hardware import has_bfloat16
 from protomask.models.loading.checkpoints import stored_spec
 from protomask.models.loading.weight_files import read_weight_file, write_weight_file
-from protomask.models.passes import evaluating, input_dtype, probe_images
+from protomask.models.passes import input_dtype
 from protomask.reports.settings import to_yaml
 from protomask_cli.parsing.recipes import read_recipe
 from protomask_cli.trainer import cluster
@@ -43,7 +41,7 @@ _SPLIT = ("train", "held_out", "unknown", "groups")
 class TrainingRun:
     """`recipe` holds the command's settings, and is written down with the run."""
 
-    def __init__(self, folder: Path, recipe: Mapping[str, Any], module: ClassifierModule) -> None:
+    def __init__(self, folder: Path, recipe: Mapping[str, Any], module: Any) -> None:
         self.folder, self.recipe, self.module = folder, recipe, module
         self.resumed = should_resume(folder, recipe["resume"])
         self._files, path = _SafeFiles(), folder / "last.ckpt"
@@ -75,13 +73,11 @@ class TrainingRun:
                 path, given.pop("max_steps", -1), given.pop("max_time", None)
             )
             defaults["callbacks"].append(self._last)  # type: ignore[attr-defined]
-        self.trainer = make_trainer(given, defaults, partial(_has_unused_weights, module))
+        self.trainer = make_trainer(given, defaults, module.spec.arch not in OURS)
         self._is_whole = True
 
     def begin(self) -> None:
         """Move an earlier run aside, and write the recipe."""
-        if not self.trainer.is_global_zero:
-            return
         recipe, outputs = {**self.recipe, "resume": False}, [*_OUTPUTS, *guards_in(self.folder)]
         earlier = None if self.resumed else set_aside(self.folder, outputs)
         if earlier:
@@ -123,11 +119,11 @@ class TrainingRun:
         """A script must not go on as if the run were whole."""
         self._is_whole = False
         self.end()
-        if not self.trainer.is_global_zero:  # Lightning would kill the first, if this one failed
-            raise SystemExit(0)
-        if self._last.signal == signal.SIGTERM:
+        is_main = self.trainer.is_global_zero  # Lightning would kill it, if another process failed
+        if is_main and self._last.signal == signal.SIGTERM:
             raise SystemExit(128 + signal.SIGTERM)
-        cluster.requeue()
+        if is_main:
+            cluster.requeue()
         raise SystemExit(0)
 
     def _check_resumable(self) -> None:
@@ -198,11 +194,3 @@ def _fingerprint(images: ImageSet) -> str:
     sample = images.spread(64)
     checksums = [sample.checksum(at) for at in range(len(sample))]
     return sha256(ascii([images.names, images.labels.tolist(), checksums]).encode()).hexdigest()  # type: ignore[union-attr]
-
-
-def _has_unused_weights(module: Any) -> bool:
-    """Such as DINOv2's mask token. Several processes would wait for their gradients."""
-    weights = [weight for weight in module.parameters() if weight.requires_grad]
-    with evaluating(module):
-        total = module(probe_images(module.spec.transform.shape).to(weights[0])).sum()
-    return any(part is None for part in torch.autograd.grad(total, weights, allow_unused=True))

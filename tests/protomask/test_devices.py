@@ -18,7 +18,6 @@ from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.augment import crop_and_flip
 from protomask.data.preprocessing.transform import CIFAR
 from protomask.detectors import LATER, PAPER
-from protomask.detectors.specs import choose
 from protomask.models.backbones import build
 from protomask.models.extraction.features import Extractor
 from protomask.models.extraction.layout import find_layout

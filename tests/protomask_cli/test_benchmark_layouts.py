@@ -53,6 +53,6 @@ def test_openoods_lists_with_near_and_far_averaged_apart(world, cli):
     flags = ["--benchmark", "openood_cifar10", "--detectors", "himplos", "--no-download"]
     cli("evaluate", "--ckpt", world.ckpt, *flags, "--out", "out")
     auroc = {row["ood_set"]: float(row["auroc"]) for row in read_csv("out/results.csv")}
-    assert list(auroc) == [*far, "average", *near, "average_near"]
+    assert list(auroc) == [*far, "average", *near, "average_near", "average_all"]
     for average, names in (("average", far), ("average_near", near)):
         assert auroc[average] == pytest.approx(np.mean([auroc[name] for name in names]), abs=1e-3)

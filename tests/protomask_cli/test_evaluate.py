@@ -134,7 +134,7 @@ def test_every_missing_set_is_reported_before_the_run(world, cli, refusal):
     assert not list(Path("cache").rglob("*.safetensors"))
     skip = ["--skip", "svhn", "LSUN-Crop", "lsun_resize", "textures", "places365"]
     printed = cli("evaluate", *flags, *skip, "--near-ood", world.folder / "noise").out
-    isun, average, noise, near = read_csv("out/results.csv")
+    isun, average, noise, near, _ = read_csv("out/results.csv")
     assert average["note"] == "over 1 of the benchmark's 6 sets" and "Average" not in printed
     assert (average["auroc"], near["auroc"]) == (isun["auroc"], noise["auroc"])
     assert isun["note"] == "4 images, where the published set has 8,925"

@@ -1,17 +1,14 @@
-import inspect
 from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import yaml
-from lightning import Trainer
 
 from protomask import InputError
 from protomask_cli.commands import evaluate, train
 from protomask_cli.main import COMMANDS
 from protomask_cli.parsing.parser import parse
-from protomask_cli.parsing.trainer_settings import KNOWN_SETTINGS
 from tests.helpers import ROOT, colour_images, finish, write_folder
 from tests.protomask.data.test_sources import SAVED
 
@@ -118,11 +115,6 @@ def test_a_folder_named_by_a_number_may_follow_a_keys_number(world, cli):
     write_folder(Path("2024"), colour_images(2, 0)[0])
     cli("embed", "--ckpt", world.ckpt, "--transform.size", 32, "2024", "--out", "a.npz")
     assert len(np.load("a.npz")["features"]) == 2
-
-
-def test_the_trainers_settings_are_lightnings(refusal):
-    assert set(KNOWN_SETTINGS) <= set(inspect.signature(Trainer).parameters)
-    assert "'xyzzy'" in refusal("evaluate", "--trainer.xyzzy", 1)
 
 
 def test_help_and_mistakes_do_not_import_pytorch():

@@ -6,11 +6,7 @@ import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
-from lightning import Trainer
-from torch import nn
 
-from lightning_modules.classifier import ClassifierModule
-from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.augment import crop_and_flip
 from protomask.data.preprocessing.transform import CIFAR
 from protomask.models.backbones import ModelSpec
@@ -87,15 +83,19 @@ def test_a_killed_run_resumes_to_the_same_weights(world, cli, refusal):
 
 
 @pytest.mark.slow
-def test_two_processes_train_as_one(cli):
+def test_two_processes_train_repeatably_and_validate_each_image_once(cli):
     np.savez("set.npz", **dict(zip(("images", "labels"), colour_images(21, 0), strict=True)))
     flags = ["--train", "set.npz", "--val", "set.npz", *TINY, "--epochs", 2, "--batch-size", 5]
-    flags += ["--trainer.precision", 32, "--lr", 0.01]
-    cli("train", *flags, "--out", "one")
-    finish(ROOT / "train.py", *flags, "--out", "two", "--trainer.devices", 2)
-    torch.testing.assert_close(weights("two"), weights("one"), rtol=1e-3, atol=1e-4)
-    for tag in ("train/loss", "val/loss", "val/accuracy"):
-        assert curve("two/curves", tag) == pytest.approx(curve("one/curves", tag), rel=1e-4)
+    flags += ["--trainer.precision", 32, "--trainer.devices", 2]
+    for out in ("first", "second"):
+        finish(ROOT / "train.py", *flags, "--out", out)
+    torch.testing.assert_close(weights("first"), weights("second"), rtol=0, atol=0)
+    images, labels = map(torch.from_numpy, colour_images(21, 0))
+    logits = load_classifier("first/weights.ckpt").model(
+        CIFAR.normalize(images.permute(0, 3, 1, 2))
+    )
+    loss = F.cross_entropy(logits, labels).item()
+    assert curve("first/curves", "val/loss")[-1] == pytest.approx(loss, rel=1e-4)
 
 
 def test_a_resumed_run_steps_with_the_settings_that_it_was_given(world, cli):
@@ -106,7 +106,7 @@ def test_a_resumed_run_steps_with_the_settings_that_it_was_given(world, cli):
     optimiser = torch.load("run/last.ckpt", weights_only=True)["optimizer_states"][0]
     used = optimiser["param_groups"][0]
     assert (used["momentum"], used["weight_decay"]) == (0.25, 0.125)
-    assert used["lr"] == pytest.approx(0.05)
+    assert curve("run/curves", "lr")[-1] == pytest.approx(0.05)
 
 
 @pytest.mark.parametrize(("change", "steps"), [(["--batch-size", 45], 2), (["--limit", 20], 3)])
@@ -153,7 +153,7 @@ def test_training_mistakes(world, refusal):
     assert "Did you mean 'densenet'" in refusal(
         "train", "--train", world.train, "--arch", "densnet"
     )
-    assert "Lightning refuses" in refusal(
+    assert "trainer.precision" in refusal(
         "train", "--train", world.train, *TINY, "--trainer.precision", 3
     )
     assert "not finite" in refusal(

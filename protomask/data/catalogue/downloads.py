@@ -7,7 +7,6 @@ import time
 import urllib.error
 import urllib.request
 from pathlib import Path
-from typing import Any
 
 from tqdm.auto import tqdm
 
@@ -18,7 +17,6 @@ _ATTEMPTS = 5
 PAUSE_SECONDS = 1.0
 _BREAKS = (http.client.HTTPException, ConnectionError, TimeoutError, ssl.SSLError)
 _TIMEOUT_SECONDS = 30
-_BAR: dict[str, Any] = {"unit": "B", "unit_scale": True, "disable": None}  # only on a terminal
 
 
 def download(url: str, path: Path, md5: str) -> None:
@@ -71,7 +69,9 @@ def _fetch(url: str, partial: Path) -> None:
         total = None if response.length is None else have + response.length
         with (
             partial.open("ab" if have else "wb") as file,
-            tqdm(None, partial.stem, total, initial=have, **_BAR) as bar,
+            tqdm(
+                None, partial.stem, total, initial=have, unit="B", unit_scale=True, disable=None
+            ) as bar,
         ):
             while block := response.read1(2**16):
                 have += file.write(block)

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -118,11 +118,6 @@ class Transform:
     def fill(self) -> tuple[int, ...]:
         """The colour of what a resized picture does not cover."""
         return tuple(round(255 * mean) if self.crop_mode == "border" else 0 for mean in self.mean)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Plain values. Those that the first file formats lacked are left out unless set."""
-        unset = [("crop_mode", "center"), ("bgr", False), ("white_level", None)]
-        return dict(item for item in asdict(self).items() if item not in unset)
 
     def _resized(self, height: int, width: int) -> tuple[int, int]:
         """The picture's height and width before the crop."""

@@ -1,12 +1,9 @@
 """Unpacking a tar or zip archive so that it appears whole, and only inside its folder."""
 
-import lzma
 import shutil
 import stat
-import struct
 import tarfile
 import zipfile
-import zlib
 from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import IO
@@ -18,17 +15,6 @@ from protomask.errors import explained, warn
 from protomask.files import check_file, scratch_folder
 
 SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".tbz2", ".txz")
-_DAMAGE = (
-    tarfile.TarError,
-    zipfile.BadZipFile,
-    zlib.error,
-    lzma.LZMAError,
-    struct.error,
-    EOFError,
-    ValueError,
-    RuntimeError,
-    OSError,
-)
 
 
 @cache
@@ -52,7 +38,7 @@ def unpack(archive: Path, folder: Path) -> None:
     shutil.rmtree(staging, ignore_errors=True)  # left by a killed run
     staging.mkdir(parents=True)
     try:
-        with explained(f"Cannot unpack {archive}", *_DAMAGE):
+        with explained(f"Cannot unpack {archive}", Exception):  # damage can raise anything
             extract = _extract_zip if _is_zip(archive) else _extract_tar
             extract(archive, staging)
             _move_new(staging, folder)

@@ -4,7 +4,7 @@ Siblings are several shots of one object. Each lies far nearer to another than t
 neighbour, which distinct objects almost never do.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -28,13 +28,14 @@ _SURELY_SIBLING, _PERHAPS_SIBLING = 0.3, 0.6
 _BLOCK = 128
 
 
-def thumbnails(images: ImageSet) -> Tensor:
-    """uint8, N x 3 x SIDE x SIDE."""
+def thumbnails(images: ImageSet, rows: Sequence[int] | None = None) -> Tensor:
+    """uint8, N x 3 x SIDE x SIDE, of all images or of those `rows`."""
     small = images.items
-    if small.shape[1:] != (SIDE, SIDE, 3):
-        small = np.empty((len(images), SIDE, SIDE, 3), np.uint8)
-        for at in range(len(images)):
-            small[at] = images.picture(at).resize((SIDE, SIDE), Image.Resampling.BOX)
+    if rows is not None or small.shape[1:] != (SIDE, SIDE, 3):
+        rows = range(len(images)) if rows is None else rows
+        small = np.empty((len(rows), SIDE, SIDE, 3), np.uint8)
+        for place, row in enumerate(rows):
+            small[place] = images.picture(row).resize((SIDE, SIDE), Image.Resampling.BOX)
     return torch.from_numpy(small).permute(0, 3, 1, 2)
 
 

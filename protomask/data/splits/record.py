@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -91,9 +91,6 @@ class DataSplit:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "DataSplit":
         return cls(**{name: Part(**part) for name, part in stored.items() if part})
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
 
     def given(self, train: Any, sources: Sources) -> "DataSplit":
         """The parts that still apply when the user names a training set.

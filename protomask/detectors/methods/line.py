@@ -69,7 +69,7 @@ class LINe(ClippingDetector):
 
 def _cutoffs(weight: Tensor, sizes: Tensor, pw: Tensor) -> Tensor:
     """By class and column, the largest weight that is dropped. `sizes` is |s|."""
-    ascending = np.sort(np.ascontiguousarray(weight.numpy().T), axis=1)
-    below = np.hstack([np.full((len(ascending), 1), np.finfo(np.float32).min), ascending])
-    dropped = counts_up_to_percentile(ascending, sizes.numpy(), float(pw))
-    return torch.from_numpy(below[np.arange(len(below)), dropped]).float()
+    ascending = weight.T.contiguous().sort().values
+    below = F.pad(ascending, (1, 0), value=torch.finfo(torch.float32).min)
+    dropped = counts_up_to_percentile(ascending, sizes, float(pw))
+    return below[torch.arange(len(below)), dropped].float()

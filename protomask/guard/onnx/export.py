@@ -4,8 +4,9 @@ import copy
 import json
 import os
 import traceback
+from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -14,17 +15,19 @@ from torch import Tensor, nn
 from protomask import limits
 from protomask.data.preprocessing.batches import as_pixels
 from protomask.data.preprocessing.transform import Transform
-from protomask.detectors.registry import name_of
 from protomask.errors import InputError, reason, warn
 from protomask.files import write
-from protomask.guard.guarded_model import GuardedModel, Verdict
 from protomask.guard.onnx.graph_resize import resized
+from protomask.guard.verdict import Verdict
 from protomask.log import log
 from protomask.models.passes import evaluating, probe_images
 from protomask.tracing import tracing
 
+if TYPE_CHECKING:
+    from protomask.guard.guard import Guard
 
-def export_guard(guard: GuardedModel, path: Path, resize: bool) -> None:
+
+def export_guard(guard: "Guard", path: Path, resize: bool) -> None:
     """Write the graph, and say how far onnxruntime's scores are from PyTorch's, relatively.
 
     The input is uint8, already resized, if the guard has a transform; else the model's own.
@@ -34,13 +37,11 @@ def export_guard(guard: GuardedModel, path: Path, resize: bool) -> None:
     import onnxruntime
     import onnxscript  # noqa: F401  PyTorch's exporter needs it; a missing one should fail here
 
-    thresholds, transform = guard.calibrated(), guard.panel.transform
+    thresholds, transform = guard.calibrated(), guard.transform
     if resize and transform is None:
         raise InputError("The graph can resize only for a guard that was fitted with transform=.")
     if guard.panel.needs_pixels:
-        raise InputError(
-            f"{name_of(guard.detector)} needs a gradient, which an ONNX graph cannot take."
-        )
+        raise InputError(f"{guard.detector} needs a gradient, which an ONNX graph cannot take.")
     if resize and transform and transform.interpolation in ("nearest", "box"):
         warn(
             f"With {transform.interpolation} resampling, the graph may pick other pixels than "
@@ -77,11 +78,11 @@ def export_guard(guard: GuardedModel, path: Path, resize: bool) -> None:
         raise InputError(_why_not(error.__cause__ or error)) from None
     assert program is not None
     notes = {
-        "detector": name_of(guard.detector),
+        "detector": guard.detector,
         "threshold": thresholds.common,
         **({"thresholds": thresholds.by_class()} if thresholds.per_class else {}),
         "classes": guard.classes,
-        "transform": guard.panel.transform and guard.panel.transform.to_dict(),
+        "transform": guard.transform and asdict(guard.transform),
     }
     program.model.metadata_props["protomask"] = json.dumps({"format_version": 1, **notes})
     for node in program.model.graph.all_nodes():  # stack traces, with this machine's paths
@@ -90,7 +91,7 @@ def export_guard(guard: GuardedModel, path: Path, resize: bool) -> None:
 
     session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
     (theirs,) = session.run(["score"], {name: given.cpu().numpy()})
-    ours = guard(probe).score.cpu().numpy()
+    ours = guard.verdict(probe).score.cpu().numpy()
     write(path, content)
     difference = float(np.abs(theirs - ours).max() / max(np.abs(ours).max(), 1e-30))
     if not difference <= (1e-2 if resize else 1e-4):  # a few pixels round the other way
@@ -119,12 +120,12 @@ def _why_not(error: BaseException) -> str:
 
 
 class _Graph(nn.Module):
-    def __init__(self, guard: GuardedModel, resize: Transform | None) -> None:
+    def __init__(self, guard: "Guard", resize: Transform | None) -> None:
         super().__init__()
         self.guard, self.resize = guard, resize
 
     def forward(self, images: Tensor) -> tuple[Any, ...]:
-        return tuple(self.guard(resized(images, self.resize) if self.resize else images))
+        return tuple(self.guard.verdict(resized(images, self.resize) if self.resize else images))
 
 
 def _picture() -> Tensor:

@@ -2,7 +2,7 @@
 
 import importlib.util
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -19,7 +19,7 @@ from protomask.models.backbones.wide_resnet import WideResNet
 from protomask.models.passes import unwrapped
 from protomask.own_code import Builder
 
-_OURS = ("densenet", "resnet18", "wideresnet")
+OURS = ("densenet", "resnet18", "wideresnet")
 #: The `arch` of a model that the user's own code builds, and of one of transformers'.
 OWN, TRANSFORMERS = "own", "transformers"
 # Their constructors add a second head and a slow initialisation unless told otherwise.
@@ -52,9 +52,6 @@ class ModelSpec:
             raise InputError(
                 f"The model has {self.num_classes} classes, but {len(self.classes)} are named."
             )
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self) | {"transform": self.transform.to_dict()}
 
     @property
     def outputs(self) -> int:
@@ -95,7 +92,7 @@ class ModelSpec:
 def candidates(arch: str) -> list[str]:
     """The full names that `arch` may mean: ours, then `torchvision:...`, then `timm:...`."""
     library, _, name = arch.strip().lower().rpartition(":")
-    known = [] if library else list(_OURS)
+    known = [] if library else list(OURS)
     found = [name] if name in known else []
     if library in ("", "torchvision"):
         known += (names := torchvision.models.list_models(torchvision.models))
@@ -107,12 +104,12 @@ def candidates(arch: str) -> list[str]:
         tagged = timm.list_pretrained() if "." in name else []
         found += [f"timm:{name}"] if name in names or name in tagged else []
     if not found:
-        raise unknown("architecture", name if known else arch, known or _OURS)
+        raise unknown("architecture", name if known else arch, known or OURS)
     return found
 
 
 def full_name(arch: str) -> str:
-    return arch if arch in _OURS else candidates(arch)[0]
+    return arch if arch in OURS else candidates(arch)[0]
 
 
 def build(
@@ -167,7 +164,7 @@ def head_keys(
     arch: str, config: Mapping[str, Any] | None = None, own: Builder | None = None
 ) -> tuple[str, ...]:
     """The state-dict keys whose first size is the number of classes."""
-    if arch in _OURS:
+    if arch in OURS:
         return ("fc.weight", "fc.bias")
     unusual = 1237
     with torch.random.fork_rng(devices=[]):

@@ -1,7 +1,7 @@
 """Where a model's head and feature maps are, found by watching one forward pass."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -36,9 +36,6 @@ class Layout:
     #: The first feature map at each resolution: in a DenseNet, after the stem and each transition.
     stages: tuple[Tap, ...] = ()
     last_step: str = "none"
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Layout":

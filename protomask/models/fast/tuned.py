@@ -6,7 +6,7 @@ No clock is read, so the same model, input and install always take the same path
 import logging
 from collections.abc import Callable, Collection
 from functools import cache, partial
-from typing import Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -32,6 +32,9 @@ from protomask.models.fast.threads import map_micro_batches
 from protomask.models.hardware import exact_float32, no_autocast
 from protomask.models.passes import evaluating, input_dtype, probe_images, same, standard_layout
 
+if TYPE_CHECKING:
+    from protomask.engine.cache import FeatureCache
+
 #: The arithmetic of a run from which a copy, and then an exported graph, repay their set-up.
 COPY_FROM_FLOPS, RUNTIME_FROM_FLOPS = 2e10, 5e11
 RUNTIME_FROM_IMAGES = 1000
@@ -39,13 +42,6 @@ _MICRO_BATCH_PIXELS = 16 * 32 * 32
 _SHORT = "the run is too short to repay more set-up"
 
 Pass = Callable[[Tensor], Features]
-
-
-class GraphStore(Protocol):
-    """Where exported graphs are kept between runs."""
-
-    def load_graph(self, name: str) -> bytes | None: ...
-    def save_graph(self, name: str, graph: bytes) -> None: ...
 
 
 class _Form(NamedTuple):
@@ -66,7 +62,7 @@ class TunedExtractor(Extractor):
         layout: Layout,
         dtype: torch.dtype = torch.float32,
         head: Head | None = None,
-        store: GraphStore | None = None,
+        store: "FeatureCache | None" = None,
     ) -> None:
         super().__init__(model, layout, head)
         self.dtype, self._store = dtype, store

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +53,7 @@ class Classifier:
 
 def describe(spec: ModelSpec, **more: Any) -> dict[str, Any]:
     """The entry that makes a checkpoint describe itself."""
-    return {"protomask": {"format_version": FORMAT_VERSION, **spec.to_dict(), **more}}
+    return {"protomask": {"format_version": FORMAT_VERSION, **asdict(spec), **more}}
 
 
 def save_classifier(
@@ -65,7 +65,7 @@ def save_classifier(
 ) -> None:
     """Weights and description, without the optimiser's state."""
     state = {key: value.cpu().contiguous() for key, value in model.state_dict().items()}
-    about = describe(spec, division=split and split.to_dict(), detector=detector)
+    about = describe(spec, division=split and asdict(split), detector=detector)
     write_weight_file(path, {"state_dict": state, **about})
 
 

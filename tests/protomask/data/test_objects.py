@@ -184,7 +184,7 @@ def test_objects_may_be_named_for_the_held_out_pictures_alone(groups, world):
     train = write_folder(Path("train"), *colour_images(60, 7))
     with pytest.warns(protomask.ProtomaskWarning, match=r"compared by groups.* column of train"):
         guard = protomask.fit(world.ckpt, train).calibrate("set.csv", groups=groups)
-    assert len(guard._guarded.thresholds.scores) == OBJECTS
+    assert len(guard.calibration.scores) == OBJECTS
 
 
 def test_an_object_on_both_sides_is_told_by_its_name(world):

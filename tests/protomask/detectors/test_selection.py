@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 
 from protomask.detectors.fitting.selection import counts_up_to_percentile
 
@@ -13,4 +14,5 @@ def test_the_counts_are_those_of_numpys_percentile(percent, ties):
         ascending, scales = ascending.round(1), scales * (scales > 0.3)
     scaled = scales[:, :, None] * ascending
     expected = (scaled <= np.percentile(scaled, percent, axis=(1, 2), keepdims=True)).sum(axis=2)
-    assert np.array_equal(counts_up_to_percentile(ascending, scales, percent), expected)
+    found = counts_up_to_percentile(torch.tensor(ascending), torch.tensor(scales), percent)
+    assert np.array_equal(found, expected)

@@ -7,14 +7,25 @@ import numpy as np
 import pytest
 import torch
 from PIL import Image
+from torch.utils.data import DataLoader, TensorDataset
 
+import protomask
 from protomask.data import stamps
 from protomask.data.image_set import ImageSet
 from protomask.detectors.methods import line
 from protomask.engine import cache
 from protomask.models.backbones.densenet import DenseNet
 from protomask.models.fast.tuned import TunedExtractor
-from tests.helpers import ROOT, finish, killed_at, read_csv, start, stripes
+from tests.helpers import (
+    ROOT,
+    finish,
+    float_batches,
+    killed_at,
+    read_csv,
+    small_cnn,
+    start,
+    stripes,
+)
 
 ALL = 90 + 45 + 17
 
@@ -44,10 +55,48 @@ def test_a_second_run_never_calls_the_model(extracted, monkeypatch):
     assert not np.allclose(np.load("out/scores/himplos/id.npy"), before)
 
 
+@pytest.mark.parametrize("side", [32, 72])
+def test_features_serve_any_job_batch_size_order_and_head(side, world, cli, monkeypatch):
+    """After `embed`, only the one new image meets the model."""
+    model = ["--ckpt", "a.ckpt", "--transform.size", side]
+    shutil.copy(world.ckpt, "a.ckpt")
+    shutil.copytree(world.train, "pets")
+    cli("embed", "pets", world.folder / "noise", *model)
+    Image.fromarray(stripes(1, 0)[0]).save("pets/green/000a.png")
+    content = torch.load("a.ckpt")
+    content["state_dict"]["fc.weight"] *= -2
+    torch.save(content, "a.ckpt")
+
+    seen, forward = [], TunedExtractor.forward
+    monkeypatch.setattr(
+        TunedExtractor,
+        "forward",
+        lambda self, x, *rest: seen.append(len(x)) or forward(self, x, *rest),
+    )
+    sets = ["--train", "pets", "--id", "pets", "--ood", world.folder / "noise", "--limit", 60]
+    flags = ["evaluate", *model, *sets, "--detectors", "consensus", "--batch-size", 7]
+    assert "Features: 1 extracted" in cli(*flags, "--out", "cached").out and seen == [1]
+    assert "0 embedded" in cli("learn", "pets", *model).out and seen == [1]
+    cli(*flags, "--out", "afresh", "--no-cache")
+    scores = [np.load(f"{out}/scores/consensus/id.npy") for out in ("cached", "afresh")]
+    np.testing.assert_allclose(*scores, atol=1e-2)
+
+
+def test_a_users_loader_is_read_once_and_not_cached():
+    class Counted(TensorDataset):
+        def __getitem__(self, index):
+            read.append(index)
+            return super().__getitem__(index)
+
+    read, loader = [], DataLoader(Counted(*float_batches(30, 0, 30)[0]), 8)
+    protomask.fit(small_cnn(), loader, cache_dir="cache")
+    assert read == list(range(30)) and not list(Path("cache").rglob("*.safetensors"))
+
+
 def test_nothing_stale_is_used(extracted):
     assert extracted() == ALL
     Image.fromarray(stripes(1, 0)[0]).save("noise/003.png")
-    assert extracted() == 17
+    assert extracted() == 1
     assert extracted("--transform.mean", "[0.5, 0.5, 0.5]") == ALL
     assert extracted("--precision", "bfloat16") == ALL
     content = torch.load("model.ckpt")
@@ -59,13 +108,13 @@ def test_nothing_stale_is_used(extracted):
 @pytest.fixture
 def hashed(monkeypatch):
     """Counts the files that are hashed. All count as old enough for a stamp."""
-    counts, digest = [], ImageSet.digest
+    counts, keys = [], ImageSet.keys
 
-    def counting(images, part):
-        counts.append(len(part) * (images.folder is not None))
-        return digest(images, part)
+    def counting(images, batch):
+        counts.append(batch.size * (images.folder is not None))
+        return keys(images, batch)
 
-    monkeypatch.setattr(ImageSet, "digest", counting)
+    monkeypatch.setattr(ImageSet, "keys", counting)
     monkeypatch.setattr(stamps, "_SETTLED_NANOSECONDS", 0)
     return counts
 
@@ -82,7 +131,7 @@ def test_untouched_files_are_not_hashed_again_but_a_disguised_change_is_seen(ext
         file.seek(-3, os.SEEK_END)
         file.write(b"\1\2\3")
     os.utime(changed, ns=(before.st_atime_ns, before.st_mtime_ns))
-    assert extracted() == 18 and sum(hashed) == 18
+    assert extracted() == 1 and sum(hashed) == 18
 
     changed.touch()
     assert extracted() == 0 and sum(hashed) == 36
@@ -115,18 +164,20 @@ def test_the_costly_steps_of_a_fit_are_done_once(extracted, monkeypatch):
 def test_a_damaged_or_unwritable_cache_only_costs_time(extracted):
     extracted()
     first = read_csv("out/results.csv")
-    cut, flipped, emptied = Path("cache").rglob("*.safetensors")
+    cut, flipped, emptied = Path("cache").glob("*/rows*/*")
     cut.write_bytes(cut.read_bytes()[:-5])
     flipped.write_bytes(flipped.read_bytes()[:-5] + b"12345")
     emptied.write_bytes(b"")
-    next(Path("cache").rglob("model.json")).write_text("[1")
+    for note in Path("cache").rglob("*.json"):
+        note.write_text("[1")
     assert extracted() == ALL and read_csv("out/results.csv") == first
+    assert extracted() == 0
     assert extracted("--cache-dir", "model.ckpt/cache", "--no-tuned") == ALL
 
 
 def test_a_killed_extraction_carries_on(world, extracted):
     flags = ["--ood", "noise", "--detectors", "himplos", "--batch-size", 10]
-    killed_at(5, "safetensors.torch:save", "evaluate", *world.model, *flags)
+    killed_at(5, "protomask.engine.cache:tensors_fingerprint", "evaluate", *world.model, *flags)
     assert extracted("--batch-size", 10) == ALL - 40
     resumed = np.load("out/scores/himplos/id.npy")
     extracted("--batch-size", 10, "--no-cache")
@@ -143,13 +194,13 @@ def test_two_runs_at_once_share_one_cache(world):
         output, _ = other.communicate()
     assert other.returncode == 0, output
     assert read_csv("a/results.csv") == read_csv("b/results.csv")
-    assert len(list(Path("cache").glob("*/*.*"))) == 90 + 45 + 23 + 17 + 1
+    assert len(list(Path("cache").glob("*/rows*/*"))) == 90 + 45 + 23 + 17
 
 
 def test_the_cache_is_listed_and_cleared(extracted, cli):
     extracted()
     Path("cache/mine.txt").write_text("not the cache's")
     listing = cli("data", "cache").out
-    assert re.search(r"3 chunks +DenseNet-BC-10", listing)
+    assert re.search(r"MB +DenseNet-BC-10", listing)
     cli("data", "clear-cache", listing.split()[0])
     assert [path.name for path in Path("cache").iterdir()] == ["mine.txt"]

@@ -9,13 +9,11 @@ from pathlib import Path
 import numpy as np
 import onnxruntime
 import pytest
-import torch
 from PIL import Image
 from sklearn.datasets import load_sample_images
 
 import protomask
 from protomask.jobs.study import study
-from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import read_csv, write_folder
 
 

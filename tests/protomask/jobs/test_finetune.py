@@ -4,8 +4,8 @@ import torch
 
 from protomask.data.sources import Sources
 from protomask.engine.backbone import Backbone
-from protomask.log import printing
 from protomask.jobs.finetune import finetune
+from protomask.log import printing
 from protomask.models.loading.checkpoints import load_classifier
 
 

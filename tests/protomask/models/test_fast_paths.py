@@ -10,7 +10,6 @@ from protomask.models.backbones import build
 from protomask.models.extraction.features import EXTRAS, Extractor
 from protomask.models.extraction.layout import find_layout
 from protomask.models.fast import runtime
-from protomask.models.fast.dense_training import training_forward
 from protomask.models.fast.tuned import TunedExtractor
 from tests.helpers import lively, small_cnn
 
@@ -102,16 +101,6 @@ def test_the_extras_come_from_the_stem_the_transitions_and_the_last_map():
     expected = [maps.mean(2) for maps in stages] + [maps.std(2, correction=0) for maps in stages]
     torch.testing.assert_close(features.moments, torch.cat(expected, dim=1))
     torch.testing.assert_close(features.peaks, model.features(IMAGES).amax(dim=(2, 3)))
-
-
-@pytest.mark.parametrize("side", [32, 19])
-def test_the_fast_training_pass_equals_the_plain_one(side):
-    plain = lively(build("densenet", 4, 16)).double().train()
-    fast, images = copy.deepcopy(plain), IMAGES[:4, :, :side].double()
-    plain(images).square().sum().backward()
-    training_forward(fast, images).square().sum().backward()
-    torch.testing.assert_close(fast.state_dict(), plain.state_dict())
-    torch.testing.assert_close(*([p.grad for p in model.parameters()] for model in (fast, plain)))
 
 
 @torch.no_grad()

@@ -199,13 +199,14 @@ def test_a_timm_model_that_transformers_saved():
         ),
     ],
 )
-def test_a_folder_without_a_head_serves_as_a_backbone(name, sizes, world):
+def test_a_folder_without_a_head_serves_as_a_backbone(name, sizes, world, cli):
     import transformers
 
     config = getattr(transformers, f"{name}Config")(**sizes)
     getattr(transformers, f"{name}Model")(config).save_pretrained("folder")
     transformers.ViTImageProcessor(size={"height": 32, "width": 32}).save_pretrained("folder")
-    assert load_classifier(finetune(str(world.train), "run", "folder")).spec.classes == CLASSES
+    cli("train", "--config", "finetune", "--train", world.train, "--ckpt", "folder", "--out", "run")
+    assert load_classifier("run/weights.ckpt").spec.classes == CLASSES
 
 
 @pytest.mark.parametrize(
