@@ -3,7 +3,6 @@
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from datamodules.base import BaseDataModule
@@ -61,7 +60,7 @@ class ImageDataModule(BaseDataModule):
     ) -> None:
         super().__init__(transform, batch_size, workers)
         self._train, self._val, self._test, self._classes = train, val, test, class_list(classes)
-        self._sources = Sources(Path(data_root).expanduser(), download)
+        self._sources = Sources(data_root, download)
         self.flip, self.seed = flip, seed
 
     @cached_property

@@ -2,7 +2,6 @@
 
 from collections.abc import Collection
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -71,7 +70,7 @@ class OODDataModule(BaseDataModule):
             self.sets = benchmark
             return
         published = benchmarks.benchmark(benchmark, "cifar10" if train is id is None else None)
-        sources = Sources(Path(data_root).expanduser(), download, jpeg_decoder)
+        sources = Sources(data_root, download, jpeg_decoder)
         self._selection = Selection(sources, published, None, train, limit, train_limit, seed)
         self._id, self._groups = id, self._selection.groups(ood, near_ood, skip)
         self._has_train = bool(published) or train is not None

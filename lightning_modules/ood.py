@@ -103,9 +103,6 @@ class OODModule(LightningModule):
     def configure_optimizers(self) -> list[Any]:
         return []
 
-    def transfer_batch_to_device(self, batch: Any, device: Any, dataloader_idx: int) -> Any:
-        return batch  # only images that meet the model go there
-
     def training_step(self, batch: Any, batch_idx: int) -> None:
         self._ready(as_set([batch]))
         self.trainer.should_stop = True

@@ -107,11 +107,10 @@ def warn(message: str, about: str = "all") -> None:
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the nearest valid one."""
-    valid = list(choices)
-    if nearest := difflib.get_close_matches(str(name).lower(), valid, n=1, cutoff=0.5):
-        hint = f"Did you mean '{nearest[0]}'?"
-    else:
-        hint = f"Choose from: {some(valid, 30)}." if valid else "There are none."
+    valid = {choice.lower(): choice for choice in choices}
+    hint = f"Choose from: {some(valid.values(), 30)}." if valid else "There are none."
+    for nearest in difflib.get_close_matches(str(name).lower(), valid, n=1, cutoff=0.5):
+        hint = f"Did you mean '{valid[nearest]}'?"
     return InputError(f"Unknown {kind} '{name}'. {hint}")
 
 

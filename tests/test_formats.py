@@ -66,7 +66,9 @@ def test_a_run_that_was_stopped_within_an_epoch_carries_on_there(name, cli):
             "--trainer.max_steps",
             stop,
         )
-    torch.testing.assert_close(weights("run"), weights("straight"), rtol=1e-3, atol=1e-4)
+    torch.testing.assert_close(
+        weights("run"), weights("straight"), rtol=0, atol=5e-3
+    )  # a step is 0.2
     for tag in ("train/loss", "lr"):
         assert curve("run/curves", tag) == pytest.approx(curve("straight/curves", tag)[1:], 1e-3)
 

@@ -25,6 +25,10 @@ class Batch(NamedTuple):
     def images(self) -> Tensor:
         return self.load(tuple(range(self.size)))
 
+    def to(self, *device: Any, **options: Any) -> "Batch":
+        """Lightning calls this. Only the images that meet the model go to its device."""
+        return self
+
     def all_labels(self) -> Tensor:
         """-1 for an image without one."""
         return torch.full((self.size,), -1) if self.labels is None else self.labels

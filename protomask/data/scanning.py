@@ -60,14 +60,6 @@ def scan_paths(
             yield [names[row] for row in good], batch[good]
 
 
-def scan_stream(
-    source: Any, transform: Transform | None, batch_size: int
-) -> Iterator[tuple[list[str], Tensor]]:
-    """Images in memory are named by their place: #0, #1 and so on."""
-    for batch in as_set(source).batches(transform, batch_size):
-        yield [f"#{batch.start + row}" for row in range(batch.size)], batch.images()
-
-
 def named_pictures(
     given: str | os.PathLike[str], sources: Sources
 ) -> Iterator[tuple[str, Picture]]:

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -116,10 +117,10 @@ class Selection:
 
         Test sets that are not needed are taken where they are at hand, and never downloaded.
         """
-        if needs_tests and not groups:
-            raise InputError(f"There is no OOD set to evaluate on. Give one with {option('ood')}.")
         novel = {name: source for group in groups.values() for name, source in group.items()}
         if needs_tests:
+            if not groups:
+                raise InputError(f"There is no OOD set to test on. Give one with {option('ood')}.")
             usual = self.benchmark and self.benchmark.id
             self.sources.announce_downloads({"id": usual if known is None else known} | novel)
         offline = replace(self, sources=replace(self.sources, download=False))
@@ -128,9 +129,17 @@ class Selection:
             train = self.train() if needs_train else None
         except InputError as error:
             problems.append(str(error))
-        tests, test_problems = _open_tests(self if needs_tests else offline, known, novel)
-        if needs_tests:
-            problems += test_problems
+        selection, tests = self if needs_tests else offline, {}
+        for name, source in {"id": known, **novel}.items():
+            advice = f" To leave the set out: {option('skip', name)}" if name in novel else ""
+            try:
+                opener = (
+                    partial(selection.open, limit=self.limit) if name in novel else selection.known
+                )
+                tests[name] = opener(source)
+            except InputError as error:
+                if needs_tests:
+                    problems.append(f"{error}{advice}")
         if problems:
             raise InputError("\n".join(problems))
         return Sets(
@@ -210,22 +219,6 @@ def shortfall(images: ImageSet) -> str:
     if images.skipped:
         parts.append(f"{len(images.skipped):,} unreadable skipped")
     return "; ".join(parts)
-
-
-def _open_tests(
-    selection: Selection, known: Any, novel: Mapping[str, Any]
-) -> tuple[dict[str, ImageSet], list[str]]:
-    tests, problems = {}, []
-    try:
-        tests["id"] = selection.known(known)
-    except InputError as error:
-        problems.append(str(error))
-    for name, source in novel.items():
-        try:
-            tests[name] = selection.open(source, selection.limit)
-        except InputError as error:
-            problems.append(f"{error} To leave the set out: {option('skip', name)}")
-    return tests, problems
 
 
 def _train_for_names(selection: Selection) -> ImageSet | None:

@@ -30,7 +30,7 @@ class Sources:
     A catalogue name wins over a folder of the same name; write `./svhn`, or give a `Path`.
     """
 
-    data_root: Path = Path("data")
+    data_root: PathName = "data"
     download: bool = True
     jpeg_decoder: str = "pillow"
     skip_unreadable: bool = False
@@ -38,6 +38,10 @@ class Sources:
     def __post_init__(self) -> None:
         if self.jpeg_decoder not in ("pillow", "libjpeg9"):
             raise unknown("JPEG decoder", self.jpeg_decoder, ("pillow", "libjpeg9"))
+
+    @property
+    def root(self) -> Path:
+        return Path(self.data_root).expanduser()
 
     def exists(self, source: PathName) -> bool:
         return bool(self.path(source) or (isinstance(source, str) and catalogue.parse(source)))
@@ -53,12 +57,12 @@ class Sources:
         """Name all that will be fetched, before the first byte of it."""
         missing = []
         for name, source in wanted.items():
-            size = isinstance(source, str) and catalogue.download_size(source, self.data_root)
+            size = isinstance(source, str) and catalogue.download_size(source, self.root)
             if size:
                 missing.append(f"{source if name == 'id' else name} ({size})")
         if missing and self.download:
             print(
-                f"To be downloaded to {self.data_root}: {', '.join(missing)}. "
+                f"To be downloaded to {self.root}: {', '.join(missing)}. "
                 f"{option('skip', 'NAME')} leaves an OOD set out.",
                 file=sys.stderr,
                 flush=True,
@@ -86,7 +90,7 @@ class Sources:
 
     def path(self, source: PathName) -> Path | None:
         given = os.path.expanduser(source)
-        places = (given, os.path.join(self.data_root, given)) if given else ()
+        places = (given, os.path.join(self.root, given)) if given else ()
         return next(
             (Path(place) for place in places if os.path.exists(_split_pattern(Path(place))[0])),
             None,
@@ -95,22 +99,22 @@ class Sources:
     def _read(self, source: PathName, role: str | None) -> ImageSet:
         named = catalogue.parse(source) if isinstance(source, str) else None
         if named:
-            return catalogue.read(*named, self.data_root, self.download)
+            return catalogue.read(*named, self.root, self.download)
         given, path = Path(source), self.path(source)
         if path is None:
             if len(given.parts) == 1 and not given.suffix:
                 raise unknown("folder or catalogue name", source, catalogue.CATALOGUE)
-            raise InputError(f"'{source}' does not exist, here or under {self.data_root}.")
+            raise InputError(f"'{source}' does not exist, here or under {self.root}.")
         origin, (path, pattern) = str(path), _split_pattern(path)
         suffix = path.suffix.lower()
         if path.name.lower().endswith(archives.SUFFIXES) and path.is_file():
             path = archives.unpacked(path.resolve(), path.stat().st_size, path.stat().st_mtime_ns)
         if path.is_dir() and _holds_only_shards(path):
-            return read_shards(path, origin, self.data_root, role)
+            return read_shards(path, origin, self.root, role)
         if path.is_dir():
             return with_sidecars(read_folder(path, origin, role, pattern), role)
         if suffix in (".parquet", ".pq"):
-            return read_parquet([path], origin, self.data_root, role)
+            return read_parquet([path], origin, self.root, role)
         if suffix == ".npz":
             return read_npz(path, role)
         if suffix == ".mat":
@@ -120,7 +124,7 @@ class Sources:
                 f"{path} is not a set. Give a folder, a zip or tar archive, a CSV or parquet "
                 "table, an .npz or an image list."
             )
-        return read_table(path, self.data_root, role) or read_list(path, self.data_root)
+        return read_table(path, self.root, role) or read_list(path, self.root)
 
 
 def _holds_only_shards(folder: Path) -> bool:

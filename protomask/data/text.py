@@ -24,13 +24,14 @@ def read_text(path: Path, kind: str, limit: int, fallback: str | None = None) ->
         is_legacy = (
             encoding == "utf-8" and b"\0" not in data and data.decode(errors="ignore").isascii()
         )
-        if fallback and is_legacy:
-            warn(f"The {kind} {path} is not UTF-8. It is read as {fallback}; check its accents.")
-            return re.sub("\r*\n|\r", "\n", data.decode(fallback, errors="replace"))
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(
-            f"Line {line} of the {kind} {path} is not {encoding.upper()} text. Save it as UTF-8."
-        ) from None
+        if not (fallback and is_legacy):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"Line {line} of the {kind} {path} is not {encoding.upper()} text. "
+                "Save it as UTF-8."
+            ) from None
+        warn(f"The {kind} {path} is not UTF-8. It is read as {fallback}; check its accents.")
+        text = data.decode(fallback, errors="replace")
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"The {kind} {path} is not a text file.")

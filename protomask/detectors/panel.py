@@ -1,7 +1,6 @@
 """Any number of detectors, fitted and scored from the same backbone pass."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Mapping
 from typing import Self
 
 import numpy as np
@@ -16,7 +15,7 @@ from protomask.detectors.logit import needs_gradient, reads_level
 from protomask.detectors.scores import as_scores
 from protomask.errors import InputError, some, unknown, warn
 from protomask.models.extraction.features import EXTRAS, Extractor, Features
-from protomask.models.hardware import device_of, exact_float32, float64_device, no_autocast
+from protomask.models.hardware import device_of, exact_float32, float64_device
 from protomask.tracing import is_exporting
 
 _LACKS = {
@@ -92,8 +91,9 @@ class Panel(nn.Module):
             raise InputError("The training set is empty, so there is nothing to fit on.")
         if self.needs_training_images and not statistics.mean.isfinite().all():
             raise InputError("The training set's features are NaN or infinite. Check its images.")
+        device = self.extractor.head.weight.device
         # ODIN differentiates through fitted state, which inference mode would forbid.
-        with torch.inference_mode(False), torch.no_grad(), self._exact():
+        with torch.inference_mode(False), torch.no_grad(), exact_float32(device):
             for label, detector in list(self.detectors.items()):
                 try:
                     detector.fit(statistics)
@@ -117,7 +117,7 @@ class Panel(nn.Module):
                 assert images is not None
                 std = self.transform.constants(images.device)[1] if self.transform else 1.0
                 seen = self.extractor(detector.perturb(self._input(images), self.extractor, std))
-            with self._exact():
+            with exact_float32(features.pooled.device):
                 scores = detector(seen)
             if not isinstance(scores, Tensor) or scores.shape != features.pooled.shape[:1]:
                 raise InputError(f"The detector {label} must return one score an image.")
@@ -150,12 +150,6 @@ class Panel(nn.Module):
                 "image of class 0 looks like an outlier. msp and the distances treat both alike.",
                 about="table",
             )
-
-    @contextmanager
-    def _exact(self) -> Iterator[None]:
-        device = self.extractor.head.weight.device
-        with no_autocast(device), exact_float32(device):
-            yield
 
     def _input(self, images: Tensor) -> Tensor:
         return self.transform.normalize(images) if self.transform else images

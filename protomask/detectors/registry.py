@@ -2,7 +2,6 @@
 
 import inspect
 import math
-import numbers
 import re
 from collections.abc import Mapping
 from typing import Any, Literal, get_args, get_origin, get_type_hints
@@ -78,13 +77,11 @@ def _typed(key: str, value: Any, hint: Any) -> Any:
         return text == "true"
     if float in kinds or int in kinds:
         try:
-            number = float(
-                value if isinstance(value, numbers.Real) else text.replace(".inf", "inf")
-            )
-        except (ValueError, OverflowError):
-            number = float("nan")
+            number = float(text.replace(".inf", "inf"))
+        except ValueError:
+            number = math.nan
         fits = float in kinds or number.is_integer()
-        if math.isnan(number) or isinstance(value, bool) or not fits:
+        if math.isnan(number) or not fits:
             wanted = "number" if float in kinds else "whole number"
             raise InputError(f"{key} is a {wanted}, not {value!r}")
         return number if float in kinds else int(number)

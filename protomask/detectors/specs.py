@@ -46,11 +46,14 @@ def choose(
     reference = _parse(reference).label if reference else usual
     if reference not in labels:
         raise unknown("reference among this run's detectors,", reference, labels)
-    chosen = _by_label(given or {}) | _by_label(specs if isinstance(specs, Mapping) else {})
+    chosen, own = _by_label(given or {}), _by_label(specs if isinstance(specs, Mapping) else {})
     detectors = {}
     for label, name, inline in map(_parse, labels):
-        defaults = dict((published or {}).get(name, {})) | chosen.get(name, {})
-        detectors[label] = create(name, defaults | chosen.get(label, {}) | inline)
+        layers = (published or {}, chosen, own)
+        found = [layer.get(key, {}) for layer in layers for key in (name, label)]
+        detectors[label] = create(
+            name, {k: v for each in [*found, inline] for k, v in each.items()}
+        )
     return Lineup(detectors, frozenset(optional - {reference}), reference)
 
 
@@ -79,7 +82,7 @@ def _by_label(settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
             )
         label, name, _ = _parse(str(key))
         create(name, values)  # a mistake is reported even where the detector is not run
-        found[label] = {str(setting).strip(): value for setting, value in values.items()}
+        found[label] = dict(values)
     return found
 
 

@@ -21,7 +21,7 @@ from protomask.models.backbones import ModelSpec
 from protomask.models.extraction.features import EXTRAS, Extractor, Features, unchanged
 from protomask.models.extraction.layout import find_layout
 from protomask.models.fast.tuned import TunedExtractor
-from protomask.models.hardware import device_of, has_bfloat16, moved, no_autocast
+from protomask.models.hardware import device_of, has_bfloat16, moved
 from protomask.models.passes import probe_images
 
 PRECISIONS = ("float32", "bfloat16", "float16")
@@ -157,8 +157,7 @@ class Backbone:
         images = moved(images, device_of(self.model))
         extras = self.extractor.extras if kind == WITH_EXTRAS else ()
         prepare = self.transform.normalize if self.transform else unchanged
-        with no_autocast(images.device):
-            found = self.extractor(images, extras, prepare)._asdict()
+        found = self.extractor(images, extras, prepare)._asdict()
         if self.extractor.head.linear:  # then the logits follow from the features, under any head
             del found["logits"]
         self.extracted += len(images)

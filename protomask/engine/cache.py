@@ -117,13 +117,6 @@ class FeatureCache:
         self.save(name, {"result": result})
         return result
 
-    def load_graph(self, name: str) -> bytes | None:
-        stored = self.load(f"graphs/{name}")
-        return stored["onnx"].numpy().tobytes() if stored else None
-
-    def save_graph(self, name: str, graph: bytes) -> None:
-        self.save(f"graphs/{name}", {"onnx": torch.frombuffer(bytearray(graph), dtype=torch.uint8)})
-
     def save_notes(self, name: str, notes: Mapping[str, Any]) -> None:
         self._write(f"{name}.json", json.dumps(notes, indent=1))
 

@@ -20,7 +20,7 @@ from protomask.detectors.scores import first_label
 from protomask.engine.backbone import FINGERPRINTS, Backbone
 from protomask.errors import InputError
 from protomask.log import log
-from protomask.models.hardware import device_of, moved
+from protomask.models.hardware import device_of, exact_float32, moved
 
 #: Takes a scorer through a training set and test sets. The commands' is Lightning's Trainer.
 Loop = Callable[["Scorer", Sets], None]
@@ -97,7 +97,8 @@ class Scorer:
         seen = [torch.empty(0, dtype=torch.int64)]
         if images:
             log("Fitting")
-            seen += self._summarise(images, statistics)
+            with exact_float32(head.weight.device):
+                seen += self._summarise(images, statistics)
         self.fitted_on = torch.cat(list(self._from_each_process(_on_cpu(seen))))
         if self.processes > 1:
             mine, statistics = statistics.on_cpu(), new_statistics(memory=memory)

@@ -37,8 +37,7 @@ def replicates(
             # below[i]: how many drawn ID images are among the i lowest.
             below = torch.zeros(known + 1, width)
             torch.cumsum(drawn["id"].index_select(0, order), dim=0, out=below[1:])
-            spare = known - most_of(known)
-            threshold = torch.from_numpy(_first_above(below.numpy(), spare))
+            threshold = torch.from_numpy((below.numpy() <= known - most_of(known)).sum(axis=0))
             for name, (lower, upper) in by_set.items():
                 weights, size = drawn[name], sizes[name]
                 outranked = below.index_select(0, lower)
@@ -52,11 +51,6 @@ def replicates(
                 pair = torch.stack([accepted.double() / size, auroc], dim=1)
                 blocks.setdefault((detector, name), []).append(pair)
     return {key: torch.cat(parts).numpy() for key, parts in blocks.items()}
-
-
-def interval(values: np.ndarray) -> np.ndarray:
-    """The 95 % percentile interval of each column, as (low, high) rows."""
-    return np.percentile(values, [2.5, 97.5], axis=0).T
 
 
 def least_margin(images: int) -> float:
@@ -82,8 +76,3 @@ def _draw(random: np.random.Generator, size: int, width: int) -> Tensor:
     for row in counts:
         row[:] = np.bincount(random.integers(size, size=size), minlength=size)
     return torch.from_numpy(counts).T.contiguous()
-
-
-def _first_above(ascending_columns: np.ndarray, value: int) -> np.ndarray:
-    end = np.searchsorted(ascending_columns[::64].min(axis=1), value, side="right") * 64 + 1
-    return (ascending_columns[:end] <= value).sum(axis=0)

@@ -5,7 +5,7 @@ import shlex
 from collections.abc import Mapping
 from itertools import count
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from protomask.errors import flag_of, some
 from protomask.evaluation.results import Results
@@ -24,13 +24,11 @@ _SHARED_FLAGS = {
 }
 
 
-class Conclusion(NamedTuple):
-    best: str
-    lines: list[str]
+def conclude(results: Results) -> tuple[str, list[str]]:
+    """The best detector, and the findings.
 
-
-def conclude(results: Results) -> Conclusion:
-    """The best has the lowest mean FPR95 over all OOD sets, near and far; AUROC breaks a tie."""
+    The best has the lowest mean FPR95 over all OOD sets, near and far; AUROC breaks a tie.
+    """
     overall = list(results.averages)[-1]
     means = {label: results[label, overall] for label in results.scores}
     best = min(means, key=lambda label: (round(means[label].fpr95, 9), -means[label].auroc))
@@ -42,16 +40,13 @@ def conclude(results: Results) -> Conclusion:
     fpr95, auroc = percent(means[best].fpr95), percent(means[best].auroc)
     figures = f"FPR95 {fpr95} and AUROC {auroc} on {where}"
     if len(means) == 1:
-        return Conclusion(best, [f"{results.title(best)} has {figures}.", _misses(results, best)])
-    return Conclusion(
-        best,
-        [
-            f"Best detector: {results.title(best)}, with {figures}.",
-            _equals(results, best, overall),
-            _misses(results, best),
-            "A detector that is picked on these sets looks better on them than it will on others.",
-        ],
-    )
+        return best, [f"{results.title(best)} has {figures}.", _misses(results, best)]
+    return best, [
+        f"Best detector: {results.title(best)}, with {figures}.",
+        _equals(results, best, overall),
+        _misses(results, best),
+        "A detector that is picked on these sets looks better on them than it will on others.",
+    ]
 
 
 def guard_command(detector: str, flags: Mapping[str, Any], folder: Path) -> str:
@@ -64,8 +59,9 @@ def guard_command(detector: str, flags: Mapping[str, Any], folder: Path) -> str:
             words += flag_of(name, flags[name]).split(" ", 1)
     for key, value in flags["transform"].items():
         words += [f"--transform.{key}", json.dumps(value).strip('"')]
-    for key, value in flags["settings"].get(detector.partition(":")[0], {}).items():
-        words += [f"--settings.{detector.partition(':')[0]}.{key}", str(value)]
+    name = detector.partition(":")[0]
+    for key, value in flags["settings"].get(name, {}).items():
+        words += [f"--settings.{name}.{key}", str(value)]
     for plugin in flags["plugin"]:
         words += ["--plugin", plugin]
     paths = (folder / f"{safe_label(detector)}{f'_{n}' if n else ''}.guard" for n in count())

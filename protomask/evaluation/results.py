@@ -12,7 +12,7 @@ import numpy as np
 from protomask.data.sets import OVERALL
 from protomask.detectors.specs import expand
 from protomask.errors import InputError, unknown
-from protomask.evaluation.bootstrap import interval, least_margin, replicates
+from protomask.evaluation.bootstrap import least_margin, replicates
 from protomask.evaluation.metrics import OODMetrics, most_of, ood_metrics, roc_curve
 from protomask.files import PathName, csv_text, safe_label, safe_name, write
 from protomask.reports.tables import Row, Table
@@ -82,7 +82,7 @@ class Results:
         return self.table_of(self.rows)
 
     def table_of(self, rows: Sequence[Row]) -> Table:
-        """Without the averages that would only repeat one set."""
+        # Without the averages that would only repeat one set.
         shown = [*self.sets, *(name for name, sets in self.groups.items() if len(sets) > 1)]
         return Table.of([row for row in rows if row["ood_set"] in shown], self.title)
 
@@ -170,7 +170,7 @@ class Results:
         by_set = next(iter(self.scores.values()))
         novel = sum(len(by_set[each]) for each in self.averages.get(name, [name]))
         margins = np.array([least_margin(novel), least_margin(min(novel, len(by_set["id"])))])
-        low, high = interval(drawn).T
+        low, high = np.percentile(drawn, [2.5, 97.5], axis=0)
         if lowest < 0:  # a difference is known more closely than either figure, unless none shows
             margins = margins * (low == high)
         bounds = np.stack(

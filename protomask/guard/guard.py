@@ -342,7 +342,7 @@ class Guard(nn.Module):
         )
 
     def prepared(self, images: Any) -> Tensor:
-        """Any images as a batch on the model's device."""
+        # Any images as a batch on the model's device.
         device, paths = self.ready(), paths_in(images)
         if any(Path(path).expanduser().is_dir() for path in paths):
             sources = self.selection.sources
@@ -376,7 +376,7 @@ class Guard(nn.Module):
 
     @torch.no_grad()
     def verdict(self, images: Tensor, features: Features | None = None) -> Verdict:
-        """`features` are those of the `images`, if a faster form of the model has given them."""
+        # `features` are those of the `images`, if a faster form of the model has given them.
         thresholds, features = self.calibrated(), features or self.extract(images)
         label, score = features.logits.argmax(dim=1), self.panel(features, images)[:, 0]
         p_value, is_ood = thresholds(label, score)
@@ -390,7 +390,7 @@ class Guard(nn.Module):
         return self.calibration
 
     def ready(self) -> torch.device:
-        """Refuse changed weights, follow a model that was moved alone, and give its device."""
+        # Refuse changed weights, follow a model that was moved alone, and give its device.
         self.identity.check()
         device = device_of(self.model)
         if device != self._device:

@@ -14,7 +14,7 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 from protomask.data.fingerprints import weights_fingerprint
 from protomask.errors import InputError
 from protomask.models.extraction.features import Extractor
-from protomask.models.hardware import device_of, no_autocast
+from protomask.models.hardware import device_of
 from protomask.models.passes import MODEL_ERRORS, close, logits_in, probe_images, run_model
 
 _PLAIN = {bool, int, float, str, type(None)}
@@ -85,8 +85,7 @@ class Identity:
         """The features, and the model's own output."""
         model = self.extractor.model
         probe = probe_images(self.input_shape).to(device_of(model))
-        with no_autocast(probe.device):
-            parts = [self.extractor(probe).pooled, logits_in(run_model(model, probe))]
+        parts = [self.extractor(probe).pooled, logits_in(run_model(model, probe))]
         return [part.float().cpu().nan_to_num() for part in parts if isinstance(part, Tensor)]
 
     def _steady_answer(self) -> list[Tensor]:

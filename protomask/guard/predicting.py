@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from protomask.data.preprocessing.batches import as_pixels, preview, required
-from protomask.data.scanning import paths_in, scan_paths, scan_stream
+from protomask.data.scanning import paths_in, scan_paths
 from protomask.data.sources import Sources
+from protomask.data.streams import as_set
 from protomask.detectors.panel import Panel
 from protomask.engine.backbone import log_path
 from protomask.engine.cache import FeatureCache, hash_of
@@ -55,8 +56,11 @@ def predictions(
         batches = scan_paths(
             paths, sources, required(transform), batch_size, skip, extractor.expect
         )
-    else:
-        batches = scan_stream(images, transform, batch_size)
+    else:  # images in memory are named by their place
+        batches = (
+            ([f"#{batch.start + row}" for row in range(batch.size)], batch.images())
+            for batch in as_set(images).batches(transform, batch_size)
+        )
     class_names = guard.names if guard.has_classes else None
     for names, batch in batches:
         batch = moved(batch, guard.ready())

@@ -10,6 +10,7 @@ from torch import nn
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.pipelines import as_transform
 from protomask.data.scanning import open_pictures, paths_in
+from protomask.data.sources import Sources
 from protomask.engine.backbone import Backbone, log_path
 from protomask.engine.cache import cache_root
 from protomask.engine.embedding import embed_set
@@ -24,15 +25,17 @@ from protomask.models.loading.overrides import with_classes
 
 
 def setup_to_embed(
-    model: Any, cache: bool = True, cache_dir: PathName | None = None, **options: Any
-) -> Setup:
-    """`embed` has the arguments."""
+    images: Any, role: str | None, model: Any, cache: bool = True, **options: Any
+) -> tuple[Setup, ImageSet]:
+    """`embed` has the arguments. The images are opened first, since a model may be a download."""
+    sources = Sources(**{key: options[key] for key in vars(Sources()) if key in options})
+    pictures = open_pictures(images, sources, role)
     if not (model or options.get("weights")) or model == BACKBONE:
         model, transform = BACKBONE, options.get("transform")
         if isinstance(transform, dict | None):  # uncropped, since a flaw may lie at an edge
             options["transform"] = {"shorter_side": None, **(transform or {})}
-    options = {"batch_size": 128, "cache_dir": cache_root(cache_dir) if cache else None, **options}
-    return Setup(model, needs_head=False, **options)
+    options["cache_dir"] = cache_root(options.get("cache_dir")) if cache else None
+    return Setup(model, needs_head=False, **{"batch_size": 128, **options}), pictures
 
 
 def with_new_head(checkpoint: Classifier, classes: tuple[str, ...]) -> tuple[nn.Module, ModelSpec]:
@@ -80,8 +83,7 @@ def embed(
         (90, 27)
     """
     path = output_file(out, inputs=paths_in(images)) if out else None
-    setup = setup_to_embed(model, **options)
-    pictures = open_pictures(images, setup.selection.sources)
+    setup, pictures = setup_to_embed(images, None, model, **options)
     with printing(printer):
         found = embed_set(backbone := backbone_to_embed(setup, pictures), pictures)
         log_path(backbone.extractor)

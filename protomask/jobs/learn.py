@@ -91,16 +91,14 @@ def learn(
             "Save its state_dict, and give arch=."
         )
     with claimed(out) as folder, printing(printer):
-        setup = setup_to_embed(model, **options)
+        setup, known = setup_to_embed(images, "train", model, **options)
         assert setup.checkpoint is not None
-        sources = setup.selection.sources
-        known = open_pictures(images, sources, "train")
         backbone = backbone_to_embed(setup, known)
         require_float32(options.get("precision", "float32"))
         names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
         lesson = _lesson(
             backbone,
-            sources,
+            setup.selection.sources,
             images,
             known,
             other,
@@ -145,7 +143,7 @@ def learn(
                 guard.save(staging / "model.guard")
                 write(staging / "report.html", page)
         log(f"\n{wrapped(lines)}")
-    guard.new_backbone, guard.selection = setup.new_backbone, Selection(sources)
+    guard.new_backbone, guard.selection = setup.new_backbone, Selection(setup.selection.sources)
     return guard
 
 

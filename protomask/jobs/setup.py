@@ -4,7 +4,6 @@ import os
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import torch
@@ -96,7 +95,7 @@ class Setup:
             batch_size=batch_size,
             workers=workers,
         )
-        sources = Sources(Path(data_root).expanduser(), download, jpeg_decoder, skip_unreadable)
+        sources = Sources(data_root, download, jpeg_decoder, skip_unreadable)
 
         self.checkpoint: Classifier | None = None
         dataset = split = None

@@ -3,7 +3,8 @@
 import ctypes
 import platform
 import threading
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from itertools import chain
 from typing import Any
@@ -53,10 +54,7 @@ def float64_device(device: torch.device) -> torch.device:
 def devices_text(device: torch.device, count: int = 1) -> str:
     if device.type == "cuda":
         return f"{count} x cuda ({torch.cuda.get_device_name(device)})"
-    if device.type == "cpu":
-        threads = torch.get_num_threads()
-        return f"{count} x cpu ({threads} {'thread' if threads == 1 else 'threads'})"
-    return f"{count} x {device.type}"
+    return f"{count} x {device.type} (CPU threads: {torch.get_num_threads()})"
 
 
 class _ExactFloat32:
@@ -91,14 +89,15 @@ _EXACT = {
 }
 
 
-def exact_float32(device: torch.device) -> AbstractContextManager[None]:
-    """Convolutions and products may otherwise round to TF32 or bfloat16, which moves scores."""
-    return _EXACT.get(device.type) or nullcontext()
-
-
-def no_autocast(device: torch.device) -> AbstractContextManager[Any]:
-    on = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
-    return torch.autocast(device.type, enabled=False) if on else nullcontext()
+@contextmanager
+def exact_float32(device: torch.device) -> Iterator[None]:
+    """Autocast, and rounding to TF32 or bfloat16 within an operation, would move scores."""
+    casts = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
+    with (
+        _EXACT.get(device.type, nullcontext()),
+        torch.autocast(device.type, enabled=False) if casts else nullcontext(),
+    ):
+        yield
 
 
 def keep_freed_memory() -> None:

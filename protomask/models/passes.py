@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from protomask.data.fingerprints import scramble
 from protomask.errors import InputError, reason
-from protomask.models.hardware import device_of, exact_float32, no_autocast
+from protomask.models.hardware import device_of, exact_float32
 
 #: A module's name, and which of its calls within one pass is meant.
 Tap = tuple[str, int]
@@ -102,7 +102,7 @@ def run_model(model: nn.Module, images: Tensor) -> Any:
     """The model's own output, in evaluation mode; its failure is an `InputError`."""
     device = device_of(model)
     try:
-        with evaluating(model), torch.no_grad(), exact_float32(device), no_autocast(device):
+        with evaluating(model), torch.no_grad(), exact_float32(device):
             return model(standard_layout(images).to(device, input_dtype(model)))
     except NotImplementedError:
         raise InputError(

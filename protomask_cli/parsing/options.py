@@ -35,7 +35,7 @@ class DataOptions(DecodingOptions):
     Args:
         data_root: where catalogue sets lie or are downloaded to
         download: fetch a catalogue set that is missing
-        seed: seed of all that is random
+        seed: seed of all that is random (default: 0)
     """
 
     data_root: str = "data"
@@ -45,8 +45,7 @@ class DataOptions(DecodingOptions):
     def sources(self) -> "Sources":
         from protomask.data.sources import Sources
 
-        root = Path(self.data_root).expanduser()
-        return Sources(root, self.download, self.jpeg_decoder, self.skip_unreadable)
+        return Sources(self.data_root, self.download, self.jpeg_decoder, self.skip_unreadable)
 
 
 @dataclass

@@ -13,7 +13,7 @@ from protomask.errors import InputError, flag_of, unknown, warn
 from protomask.own_code import names_code
 from protomask.reports.settings import to_yaml
 from protomask_cli.parsing.recipes import key_of, merge, nested, parse_yaml, read_recipes
-from protomask_cli.parsing.values import kinds_in, typed
+from protomask_cli.parsing.values import choices_in, kinds_in, typed
 
 
 class Settings(dict[str, Any]):
@@ -58,7 +58,9 @@ def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -
     for word in strangers:
         if not word.startswith("-"):
             raise InputError(f"Unexpected argument '{word}'. See --help.")
-        raise unknown("flag", word.partition("=")[0], map(flag_of, ["config", *values]))
+        raise unknown(
+            "flag", re.split("[=.]", word)[0], re.findall(r"  (--[\w.-]+)", parser.format_help())
+        )
     flags = {name: value for name, value in vars(parsed).items() if value not in (None, [])}
     given, is_printed = read_recipes(flags.pop("config", []), values), flags.pop("print_config")
     for name, value in flags.items():
@@ -98,15 +100,15 @@ def _parser(
     helps = {entry.arg_name: str(entry.description) for entry in entries}
     for name, default in defaults.items():
         kinds, flag, text = kinds_in(hints[name]), flag_of(name), helps[name]
-        form: dict[str, Any] = {}
+        form: dict[str, Any] = {"metavar": "|".join(choices_in(kinds)) or None}
         if name in loose:
-            flag, form = name, {"nargs": "*"}
-        elif bool in kinds:
+            parser.add_argument(name, nargs="*", action="extend", help=argparse.SUPPRESS)
+        if bool in kinds:
             form = {"action": argparse.BooleanOptionalAction}
         elif dict in kinds:
-            form = {"action": "append", "metavar": "KEY=VALUE"}
+            flag, form = f"{flag}.KEY", {"action": "append", "dest": name, "metavar": "VALUE"}
         elif list in kinds:
-            form = {"action": "extend", "nargs": "+"}
+            form |= {"action": "extend", "nargs": "+"}
         if default:
             shown = " ".join(map(str, default)) if list in kinds else default
             text += f" (default: {'on' if default is True else shown})"
@@ -117,7 +119,7 @@ def _parser(
 
 
 def _with_keys_in_values(arguments: Sequence[str]) -> list[str]:
-    """`--trainer.max_steps 5` becomes `--trainer=max_steps=5`, and `--data_root` `--data-root`."""
+    """`--trainer.max_steps 5` becomes `--trainer.KEY=max_steps=5`, and `_` in a flag `-`."""
     words, result = list(arguments), []
     while words and words[0] != "--":
         word = words.pop(0)
@@ -125,9 +127,11 @@ def _with_keys_in_values(arguments: Sequence[str]) -> list[str]:
             flag, key, value = found.groups("")
             if key and not (value or words):
                 raise InputError(f"{word} needs a value.")
+            if key and re.match(r"\[?[\d.]+,?\n\d*\.\d", "\n".join(words[:2])):
+                raise InputError(f"{word} takes one word. Quote a list: '[0.4, 0.5, 0.6]'.")
             word = flag.replace("_", "-") + value
             if key:
-                word = f"{flag}={key[1:]}{value or '=' + words.pop(0)}"
+                word = f"{flag}.KEY={key[1:]}{value or '=' + words.pop(0)}"
         result.append(word)
     return result + words
 

@@ -36,6 +36,10 @@ def kinds_in(hint: Any) -> list[Any]:
     return [hint, container, *(kind for part in inner for kind in kinds_in(part))]
 
 
+def choices_in(kinds: list[Any]) -> list[str]:
+    return [str(c) for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
+
+
 def typed(name: str, value: Any, hint: Any) -> Any:
     kinds = kinds_in(hint)
     if kinds[1] is list:
@@ -47,6 +51,8 @@ def typed(name: str, value: Any, hint: Any) -> Any:
         return str(value)
     if kinds[1] is dict and isinstance(value, dict):
         return value
+    if kinds[1] is Literal:
+        value = str(value).strip().lower()
     parser = ArgumentParser(exit_on_error=False)
     parser.add_argument("--value", type=hint)
     try:
@@ -56,8 +62,7 @@ def typed(name: str, value: Any, hint: Any) -> Any:
         if value is not None or type(None) in kinds:
             return value
     except ArgumentError:
-        choices = [str(c) for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
-        if choices:
+        if choices := choices_in(kinds):
             raise unknown(f"value of {flag_of(name)}", value, choices) from None
     wanted = next((text for kind, text in _WANTED.items() if kind in kinds), "text")
     raise InputError(f"{flag_of(name)} takes {wanted}, not {value}.")

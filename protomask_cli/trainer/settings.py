@@ -38,19 +38,18 @@ def _built(name: str, value: Any, folder: Path) -> Any:
     """A class is its name or path, or has that as `class_path` beside its `init_args`."""
     if isinstance(value, list):
         return [_built(name, item, folder) for item in value]
-    is_own_word = name in ("profiler", "strategy", "accelerator") and str(value).islower()
-    if isinstance(value, str) and not is_own_word:
-        value = {"class_path": value}
-    if not isinstance(value, dict):
+    is_word = isinstance(value, str) and value.islower()
+    is_own_word = is_word and name in ("profiler", "strategy", "accelerator")
+    if is_own_word or not value or (name, value) == ("logger", True):
         return value
-    arguments = dict(value)
+    arguments = dict(value) if isinstance(value, dict) else {"class_path": value}
     path = str(arguments.pop("class_path", None))
     package, _, title = path.rpartition(".")
     kinds = {k: v for home in _HOMES[name] for k, v in vars(home).items() if inspect.isclass(v)}
     if package.partition(".")[0] not in ("", "lightning", "pytorch_lightning"):
         raise InputError(f"trainer.{name} may name only Lightning's own classes, not {path}.")
-    if title not in kinds:
-        raise unknown(f"class_path of trainer.{name}", title, kinds)
+    if title not in kinds or title == "LambdaCallback":  # whose arguments are code
+        raise unknown(f"class_path of trainer.{name}", title, kinds.keys() - {title})
     with explained(f"Cannot build {title} for trainer.{name}", Exception):
         for group in ("init_args", "dict_kwargs"):
             arguments |= arguments.pop(group, None) or {}

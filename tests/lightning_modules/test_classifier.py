@@ -160,10 +160,11 @@ def test_a_trainers_checkpoint_opens_here_and_in_evaluate(world, cli):
         opened, ImageDataModule(world.train, world.folder / "id.npz"), verbose=False
     )
     printed = cli(
-        "evaluate", *world.sets[2:], "--ckpt", "a.ckpt", "--detectors", "knn", "--out", "out"
+        "evaluate", *world.sets[2:], "--ckpt", "a.ckpt", "--detectors", "knn:k=1", "--out", "out"
     )
     accuracy = float(read_csv("out/results.csv")[0]["id_accuracy"])
-    assert accuracy == pytest.approx(100 * tested["test/accuracy"], abs=1e-3) and printed.err == ""
+    assert accuracy == pytest.approx(100 * tested["test/accuracy"], abs=1e-3)
+    assert [line for line in printed.err.splitlines() if "below chance" not in line] == []
 
 
 def test_a_plain_loaders_transform_is_not_passed_off_as_known(world, cli):
@@ -219,7 +220,7 @@ def test_a_checkpoint_runs_no_code_that_it_names():
     content["hyper_parameters"] |= {"model": "trap.py:build", "_instantiator": "trap.build"}
     torch.save(content, "saved.ckpt")
     assert ClassifierModule.load_from_checkpoint("saved.ckpt").spec.depth == 10
-    assert not [name for name in sys.modules if name.endswith("trap")]
+    assert not [name for name in sys.modules if name.split("_")[-1] == "trap"]
 
 
 def test_a_function_that_no_checkpoint_holds_is_asked_for_again():

@@ -128,7 +128,8 @@ from tests.lightning_modules.test_ood import *
 from lightning_modules import OODCallback
 
 def scores(module):
-    return {{d: {{n: x.tolist() for n, x in by.items()}} for d, by in module.results.scores.items()}}
+    found = module.results.scores
+    return {{d: {{n: x.tolist() for n, x in by.items()}} for d, by in found.items()}}
 
 two, module = trainer(devices=2, strategy="ddp"), OODModule(small_cnn(), TRAIN, DETECTORS)
 found = dict(figures=two.test(module, {{"id": KNOWN}} | NOVEL)[0], loaders=scores(module))

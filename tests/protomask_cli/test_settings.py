@@ -71,7 +71,7 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(
         ("epochs:", "--epochs takes a whole number"),
         ("epochs: 0", "at least 1"),
         ("lr: 0,1", "--lr takes a number"),
-        ("milestones: [a]", "--milestones takes numbers"),
+        ("milestones: [a]", "--milestones takes a number"),
         ("jpeg_decoder: libjpeg", "Did you mean 'libjpeg9'"),
         ("lr: 1\nlr: 2", "line 2: a name is repeated"),
         ("lr: 1\nLR: 2", "twice"),

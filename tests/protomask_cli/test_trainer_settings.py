@@ -38,7 +38,8 @@ def test_the_known_settings_are_lightnings(refusal):
         ("--trainer.logger CSVLogger", "run"),
         ("--trainer.logger CSVLogger --trainer.logger.save_dir logs", "logs"),
         (
-            "--trainer.logger.class_path lightning.pytorch.loggers.CSVLogger --trainer.logger.init_args.save_dir logs",
+            "--trainer.logger.class_path lightning.pytorch.loggers.CSVLogger "
+            "--trainer.logger.init_args.save_dir logs",
             "logs",
         ),
     ],

@@ -140,9 +140,7 @@ def download_size(source: str, root: Path) -> str | None:
     if _archive(CATALOGUE[name], root).exists():
         return None
     size = CATALOGUE[name].megabytes
-    if size is None:
-        return "size unknown"
-    return f"about {size} MB" if size < 1000 else f"about {size / 1000:g} GB"
+    return f"about {size:,} MB" if size else "size unknown"
 
 
 def parse(source: str) -> tuple[str, str] | None:

@@ -1,6 +1,5 @@
 """A download that resumes, and that gets its name only once its checksum is right."""
 
-import hashlib
 import http.client
 import ssl
 import time
@@ -8,6 +7,7 @@ import urllib.error
 import urllib.request
 from pathlib import Path
 
+from torchvision.datasets.utils import calculate_md5
 from tqdm.auto import tqdm
 
 from protomask.errors import InputError, reason
@@ -22,27 +22,26 @@ _TIMEOUT_SECONDS = 30
 def download(url: str, path: Path, md5: str) -> None:
     """Fetch `url` to `path`. What arrived before a break is kept for the next try."""
     partial = path.with_name(path.name + ".partial")
-    for attempt in range(1, _ATTEMPTS + 1):
+    pause = 0.0
+    for _ in range(_ATTEMPTS):
+        time.sleep(pause)
         resumed = partial.exists()
         try:
             _fetch(url, partial)
-        except (urllib.error.URLError, *_BREAKS) as error:
+        except urllib.error.URLError as error:
+            problem, pause = f"The download failed: {reason(error)}.", 2 * pause or PAUSE_SECONDS
+            if not _may_pass(error):
+                break
+        except _BREAKS as error:
             problem = f"The download broke off ({reason(error)}); the next run resumes it."
-            if isinstance(error, urllib.error.URLError):
-                problem = f"The download failed: {reason(error)}."
-                if not _may_pass(error) or attempt == _ATTEMPTS:
-                    break
-                time.sleep(PAUSE_SECONDS * 2 ** (attempt - 1))
-            continue
-        with partial.open("rb") as file:
-            found = hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False))
-        if found.hexdigest() == md5:
-            partial.replace(path)
-            return
-        partial.unlink()
-        problem = f"The download has the checksum {found.hexdigest()}, not {md5}."
-        if not resumed or attempt == _ATTEMPTS:
-            break
+        else:
+            if (found := calculate_md5(partial)) == md5:
+                partial.replace(path)
+                return
+            partial.unlink()
+            problem = f"The download has the checksum {found}, not {md5}."
+            if not resumed:
+                break
     raise InputError(problem)
 
 

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -118,6 +118,10 @@ class Transform:
     def fill(self) -> tuple[int, ...]:
         """The colour of what a resized picture does not cover."""
         return tuple(round(255 * mean) if self.crop_mode == "border" else 0 for mean in self.mean)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Its fields, as plain values."""
+        return asdict(self)
 
     def _resized(self, height: int, width: int) -> tuple[int, int]:
         """The picture's height and width before the crop."""

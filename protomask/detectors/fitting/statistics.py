@@ -130,7 +130,7 @@ class Statistics:
             self._unit.merge(other._unit)
 
     def settle_labels(self) -> None:
-        """Once all images are in. Only then does it show that a loader counts from 1."""
+        # Once all images are in. Only then does it show that a loader counts from 1.
         present = self._totals["counts"][:-1].nonzero()
         if first_label(present, len(self._head.weight)):
             for each in filter(None, (self, self._unit)):

@@ -8,7 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from protomask.models.hardware import exact_float32, float64_device, no_autocast
+from protomask.models.hardware import exact_float32, float64_device
 from protomask.models.passes import logits_in, two_or_more
 
 
@@ -84,7 +84,7 @@ class Head(nn.Module):
             return head.to(float64_device(device))
 
     def forward(self, pooled: Tensor) -> Tensor:
-        with no_autocast(pooled.device), exact_float32(pooled.device):
+        with exact_float32(pooled.device):
             return F.linear(pooled, self.weight, self.bias)
 
 

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from protomask.errors import InputError
 from protomask.models.extraction.head_search import find_head
 from protomask.models.extraction.heads import HeadForm
+from protomask.models.hardware import device_of, exact_float32
 from protomask.models.passes import Tap, Watched, evaluating, same, watch
 
 #: What may stand, as a function, between the last module's map and the pooling.
@@ -53,7 +54,7 @@ def find_layout(model: nn.Module, images: Tensor, head: str | None = None) -> La
     """`head` names the module that takes the features, where that cannot be found."""
     if len(images) == 1:  # a model that squeezes its batch would lose that dimension
         images = torch.cat([images, images.flip(-1)])
-    with evaluating(model):
+    with evaluating(model), exact_float32(device_of(model)):
         seen = watch(model, images)
         vectors = [tensor for tensor in seen.inputs.values() if tensor.ndim == 2]
         if not all(tensor.isfinite().all() for tensor in vectors if tensor.is_floating_point()):

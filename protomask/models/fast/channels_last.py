@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from protomask.models.extraction.features import Extractor
-from protomask.models.hardware import device_of, no_autocast
+from protomask.models.hardware import device_of
 from protomask.models.passes import MODEL_ERRORS, close, probe_images
 
 _FEWEST_CONVOLUTIONS, _MOST_WEIGHTS_EACH = 20, 2**15
@@ -28,8 +28,7 @@ def gains_by_channels_last(extractor: Extractor, shape: Sequence[int], expected:
         return False
     try:
         probe = probe_images(shape).contiguous(memory_format=torch.channels_last)
-        with no_autocast(probe.device):
-            found = extractor(probe).pooled
+        found = extractor(probe).pooled
     except MODEL_ERRORS:
         return False
     return close(found, expected, 1e-5) and not extractor.needs_standard_layout

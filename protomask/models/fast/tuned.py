@@ -5,6 +5,7 @@ No clock is read, so the same model, input and install always take the same path
 
 import logging
 from collections.abc import Callable, Collection
+from contextlib import nullcontext
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -29,7 +30,7 @@ from protomask.models.fast.dense_inference import DensePass
 from protomask.models.fast.flops import FlopCounter
 from protomask.models.fast.folding import folded_copy
 from protomask.models.fast.threads import map_micro_batches
-from protomask.models.hardware import exact_float32, no_autocast
+from protomask.models.hardware import exact_float32
 from protomask.models.passes import evaluating, input_dtype, probe_images, same, standard_layout
 
 if TYPE_CHECKING:
@@ -170,15 +171,16 @@ class TunedExtractor(Extractor):
             found = joined(_map(one_pass, probe, len(example)))
             return one_pass if _agree(found, expected) else None
 
-        kept = self._store.load_graph(name) if self._store else None
-        if kept and (one_pass := confirmed(kept)):
+        kept = self._store and self._store.load(f"graphs/{name}")
+        if kept and (one_pass := confirmed(kept["onnx"].numpy().tobytes())):
             return one_pass
         graph = runtime.export_graph(self, example, extras)
         one_pass = confirmed(graph)
         if one_pass is None:
             raise ValueError("its graph answers a probe otherwise")
         if self._store:
-            self._store.save_graph(name, graph)
+            content = torch.frombuffer(bytearray(graph), dtype=torch.uint8)
+            self._store.save(f"graphs/{name}", {"onnx": content})
         return one_pass
 
     def _copy(self, probe: Tensor) -> tuple[nn.Module | None, str]:
@@ -198,8 +200,7 @@ class TunedExtractor(Extractor):
     def _eager(
         self, copy: nn.Module | None, dtype: torch.dtype, extras: Collection[str], images: Tensor
     ) -> Features:
-        exact, device = dtype == torch.float32, images.device
-        with no_autocast(device) if exact else torch.autocast(device.type, dtype):
+        with nullcontext() if dtype == torch.float32 else torch.autocast(images.device.type, dtype):
             return self._read(self.model if copy is None else copy, _laid_out(images, copy), extras)
 
     def _dense(self, extras: Collection[str], images: Tensor) -> Features:

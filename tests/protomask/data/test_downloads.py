@@ -120,7 +120,7 @@ def test_downloads_are_named_with_their_sizes_before_the_first(server, world, cl
     monkeypatch.setitem(CATALOGUE, "places365", replace(CATALOGUE["places365"], url=server.url))
     flags = [*world.model, "--download", "--ood", "isun", "places365", "--detectors", "msp"]
     first = cli("evaluate", *flags).err.splitlines()[0]
-    assert "isun (about 4 MB), places365 (about 4.4 GB)" in first and "--skip" in first
+    assert "isun (about 4 MB), places365 (about 4,400 MB)" in first and "--skip" in first
 
 
 def test_no_network(monkeypatch):

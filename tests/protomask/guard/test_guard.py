@@ -79,7 +79,7 @@ def test_a_head_that_is_not_last_must_be_named():
     [
         (nn.Conv2d(3, 3, 8), TRAIN, "It calls no nn.Linear"),
         (small_cnn(), [], "empty"),
-        (small_cnn(), float_batches(9, 0, classes=5), "3 classes, but an image has the label 3"),
+        (small_cnn(), float_batches(9, 0, classes=5), "3 classes. Labels must be"),
         (small_cnn(classes=4), TRAIN, "No training image has the class 3"),
         (small_cnn(), [images for images, _ in TRAIN], "needs the training images' labels"),
         (small_cnn(), [(x, nn.functional.one_hot(y)) for x, y in TRAIN], "one class number"),
