@@ -18,6 +18,8 @@ plugins:
         python:
           options:
             show_root_heading: true
+            heading_level: 3
+            merge_init_into_class: true
             show_source: false
             show_bases: false
             filters: ["!^_"]
@@ -25,13 +27,14 @@ plugins:
 nav:
   - index.md
   - terms.md
-  - Tutorials: [your_pictures.md, your_model.md, benchmark.md]
+  - Tutorials: [your_pictures.md, your_model.md, benchmark.md, lightning.md]
   - Guide:
       - learning.md
       - guards.md
       - models.md
       - data.md
       - commands.md
+      - modules.md
       - detectors.md
       - finetuning.md
       - paper.md

@@ -17,7 +17,9 @@ from timing import seconds
 import protomask
 from protomask.data.sources import Sources
 from protomask.detectors.fitting import gaussian_process
-from protomask.jobs.embed import Embedder
+from protomask.jobs.embed import with_new_head
+from protomask.jobs.finetune import BACKBONE
+from protomask.models.loading.overrides import open_classifier
 
 CKPT = Path(__file__).parents[1] / "checkpoints/cifar10_densenet40.ckpt"
 
@@ -39,7 +41,7 @@ def growth() -> None:
 
 @torch.no_grad()
 def share_of_backbone(novelty: protomask.Novelty, rows: torch.Tensor) -> None:
-    model, _ = Embedder().with_classes(("a", "b"))
+    model, _ = with_new_head(open_classifier(BACKBONE, needs_head=False), ("a", "b"))
     for size in (1, 16):
         scoring = min(seconds(partial(novelty.process_, rows[:size])) for _ in range(3))
         backbone = min(seconds(partial(model, torch.zeros(size, 3, 224, 224))) for _ in range(2))
@@ -52,7 +54,7 @@ def cost(root: Path) -> None:
         Sources(root).open(name, limit)
         for name, limit in (("cifar10:train", 10_000), ("cifar10", 3000))
     ]
-    train, test = (Embedder(CKPT, cache=False)(images).features.numpy() for images in sets)
+    train, test = (protomask.embed(images, CKPT, cache=False) for images in sets)
     known, is_known = sets[0].labels < 6, sets[1].labels < 6
     for name, exact_rows in (("exact", 10**6), ("approximate", gaussian_process.EXACT_ROWS)):
         with mock.patch.object(gaussian_process, "EXACT_ROWS", exact_rows):

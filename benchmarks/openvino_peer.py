@@ -20,10 +20,12 @@ from timing import seconds
 import protomask
 from protomask.data.image_set import ImageSet
 from protomask.data.sources import Sources
-from protomask.jobs.embed import Embedder
+from protomask.jobs.embed import with_new_head
+from protomask.jobs.finetune import BACKBONE
 from protomask.models import backbones
 from protomask.models.fast import runtime
 from protomask.models.hardware import keep_freed_memory
+from protomask.models.loading.overrides import open_classifier
 from protomask.models.loading.published import default_transform
 from protomask.silence import quietly
 
@@ -45,7 +47,9 @@ def peer_queue(graph: bytes) -> Any:
 
 def compare(arch: str, images: ImageSet, cache: Path, rounds: int) -> str:
     if arch == "dinov2":
-        model, spec = Embedder().with_classes(tuple("0123456789"))
+        model, spec = with_new_head(
+            open_classifier(BACKBONE, needs_head=False), tuple("0123456789")
+        )
         transform = spec.transform
     else:
         model, transform = backbones.build(arch, 10).eval(), default_transform(arch)

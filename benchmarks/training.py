@@ -15,11 +15,12 @@ from jsonargparse import auto_cli
 from timing import race
 from torchvision import transforms
 
-from datamodules.classification import ClassificationData
-from lightning_modules.classifier import ClassifierModule
+from datamodules import ImageDataModule
+from lightning_modules import ClassifierModule
 from protomask.data.preprocessing.transform import CIFAR
 from protomask.data.sources import Sources
-from protomask.models.backbones import ModelSpec, build
+from protomask.data.splits.training_sets import TrainingSets
+from protomask.models.backbones import build
 from protomask.models.hardware import has_bfloat16, keep_freed_memory, pick_device
 
 
@@ -47,8 +48,8 @@ def epoch(ours: bool, arch: str, data_root: str, count: int) -> float:
     images, model = Sources(Path(data_root)).open("cifar10:test", count), build(arch, 10)
     if ours:
         keep_freed_memory()
-        module = ClassifierModule(model, ModelSpec(arch, 10, CIFAR))
-        data = ClassificationData(images, None, CIFAR)
+        module = ClassifierModule(arch, 10)
+        data = ImageDataModule(TrainingSets(images, None, images.classes, None, None))
     else:
         augment = [transforms.RandomCrop(32, padding=4), transforms.RandomHorizontalFlip()]
         steps = transforms.Compose(

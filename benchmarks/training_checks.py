@@ -12,7 +12,6 @@ from torchvision.transforms import v2
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.transform import CIFAR
 from protomask.data.sources import Sources
-from protomask.models.fast.dense_training import training_forward
 from protomask.models.loading.checkpoints import load_classifier
 
 Batch = tuple[Tensor, Tensor]
@@ -36,10 +35,10 @@ def accuracy(model: nn.Module, data: list[Batch]) -> float:
 
 
 def gradient(model: nn.Module, batch: Batch, as_trained: bool) -> Tensor:
-    """From `train`'s own pass in mixed bfloat16, or else from the plain one in float32."""
+    """In mixed bfloat16, or else in float32."""
     model, (images, labels) = copy.deepcopy(model).train(), batch
     with torch.autocast("cpu", torch.bfloat16, enabled=as_trained):
-        logits = training_forward(model, images) if as_trained else model(images)
+        logits = model(images)
     F.cross_entropy(logits.float(), labels).backward()
     return torch.cat([weight.grad.flatten() for weight in model.parameters()])
 

@@ -8,11 +8,16 @@ from pathlib import Path
 import numpy as np
 import onnxruntime
 import pytest
+import yaml
+from lightning import Trainer
 from PIL import Image
 
+import datamodules
+import lightning_modules
 import protomask
 from protomask.detectors.base import DETECTORS
 from protomask_cli.main import COMMANDS
+from protomask_cli.trainer.settings import trainer_arguments
 from tests.helpers import ROOT, colour_images, finish, read_csv, small_cnn, stripes, write_folder
 from tests.protomask.guard.test_guard import IMAGES, calibrated
 
@@ -67,6 +72,17 @@ def test_the_tutorial_on_the_benchmark(cli):
 
 
 @pytest.mark.slow
+def test_the_tutorial_with_a_plain_trainer(shared, cli):
+    Path("data").symlink_to(shared.root)
+    figures = follow("examples/lightning.md", cli)["figures"]
+    rows = read_csv("runs/cifar10/results.csv")
+    assert figures["id/accuracy"] > 0.4 and len(rows) == 9
+    for row in rows:
+        logged = figures[f"{row['detector']}/{row['ood_set']}/auroc"]
+        assert 100 * logged == pytest.approx(float(row["auroc"]), abs=0.01)
+
+
+@pytest.mark.slow
 @pytest.mark.hub
 def test_the_tutorial_on_ones_own_pictures(cli):
     assert len(follow("examples/your_pictures.md", cli)["rejected"]) >= 10
@@ -100,7 +116,15 @@ def test_the_tutorial_on_ones_own_model_and_the_guide_that_continues_it(cli):
     for code in python_in("docs/guards.md"):
         exec(code, names)
     assert names["is_ood"].tolist() == names["guard"](names["new_images"]).is_ood.tolist()
-    assert names["trainer"].callback_metrics["ood/himplos/inverted/auroc"] > 0
+    for code in python_in("docs/modules.md"):
+        exec(code, names)
+    assert names["figures"]["id/accuracy"] > 0.8 and names["best"].best_model_score > 0
+
+
+def test_the_manuals_trainer_settings():
+    (recipe,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/commands.md").read_text(), re.S)
+    trainer = Trainer(**trainer_arguments(yaml.safe_load(recipe)["trainer"], Path("out")))
+    assert trainer.early_stopping_callback.patience == 5 and trainer.logger.save_dir == "out"
 
 
 def test_a_detector_of_ones_own_works_everywhere(world, cli, refusal):
@@ -127,6 +151,8 @@ def test_every_detector_and_public_name_is_documented():
     assert [name for name in DETECTORS if f"| `{name}` |" not in detectors] == []
     for name in protomask.__all__:
         assert getattr(protomask, name).__name__ == name and f"::: protomask.{name}\n" in reference
+    for package in (lightning_modules, datamodules):
+        assert all(f"::: {package.__name__}.{name}\n" in reference for name in package.__all__)
 
 
 def test_links_lead_somewhere():
