@@ -71,10 +71,11 @@ class FeatureCache:
             wanted.setdefault(name, []).append((place, row))
         places, parts, missing = list[int](), list[Columns](), list[int]()
         for name, pairs in wanted.items():
-            here, rows = map(list, zip(*pairs, strict=True))
+            here, rows = zip(*pairs, strict=True)
             if shard := name and self.load(name):
                 places += here
-                parts.append({title: column[rows] for title, column in shard.items()})
+                at = torch.tensor(rows)
+                parts.append({title: column.index_select(0, at) for title, column in shard.items()})
             else:
                 missing += here
         if missing := sorted(missing):
