@@ -3,7 +3,6 @@
 import os
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -133,10 +132,10 @@ class Selection:
         for name, source in {"id": known, **novel}.items():
             advice = f" To leave the set out: {option('skip', name)}" if name in novel else ""
             try:
-                opener = (
-                    partial(selection.open, limit=self.limit) if name in novel else selection.known
-                )
-                tests[name] = opener(source)
+                if name in novel:
+                    tests[name] = selection.open(source, self.limit)
+                else:
+                    tests[name] = selection.known(source)
             except InputError as error:
                 if needs_tests:
                     problems.append(f"{error}{advice}")

@@ -49,11 +49,10 @@ def choose(
     chosen, own = _by_label(given or {}), _by_label(specs if isinstance(specs, Mapping) else {})
     detectors = {}
     for label, name, inline in map(_parse, labels):
-        layers = (published or {}, chosen, own)
-        found = [layer.get(key, {}) for layer in layers for key in (name, label)]
-        detectors[label] = create(
-            name, {k: v for each in [*found, inline] for k, v in each.items()}
-        )
+        settings: dict[str, Any] = {}
+        for layer in (published or {}, chosen, own):
+            settings |= {**layer.get(name, {}), **layer.get(label, {})}
+        detectors[label] = create(name, settings | inline)
     return Lineup(detectors, frozenset(optional - {reference}), reference)
 
 

@@ -162,9 +162,9 @@ def run(
             finetune(backbone, sets.train, data.seed, fit if unfreeze else None, run.split_rule)
         else:
             fit(sets.train)
-        if is_main and not takes_steps:
-            run.begin()
         if is_main:
+            if not takes_steps:
+                run.begin()
             if earlier := set_aside(folder, guards_in(folder)):  # of a run that has been resumed
                 log(f"Moved the guards of the earlier weights to {earlier}.")
             path = folder / "weights.ckpt"
