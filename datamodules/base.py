@@ -7,7 +7,7 @@ from lightning import LightningDataModule
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.pipelines import as_transform
 from protomask.data.preprocessing.transform import CIFAR, IMAGENET, Transform
-from protomask.errors import warn
+from protomask.errors import InputError
 
 
 class BaseDataModule(LightningDataModule):
@@ -25,7 +25,7 @@ class BaseDataModule(LightningDataModule):
         if spec is None:
             return CIFAR if max(images.native_size()) <= 64 else IMAGENET
         if spec.assumed and self.trainer and self.trainer.state.fn != "fit":
-            warn(f"The model has no transform of its own. Assumed: {spec.transform}.")
+            raise InputError("The model has no transform of its own. Give this one transform=.")
         return spec.transform
 
     def _of_module(self, name: str) -> Any:

@@ -4,6 +4,7 @@ from .detectors.fitting.statistics import Statistics as Statistics
 from .errors import InputError as InputError, ProtomaskWarning as ProtomaskWarning
 from .evaluation.metrics import OODMetrics as OODMetrics, ood_metrics as ood_metrics
 from .evaluation.results import Results as Results
+from .guard.check_results import Check as Check
 from .guard.guard import Guard as Guard
 from .guard.monitor import Monitor as Monitor
 from .guard.novelty import Novelty as Novelty

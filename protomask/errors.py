@@ -101,15 +101,19 @@ def warn(message: str, about: str = "all") -> None:
     """A page shows it beside the figures that it is `about`: `all`, `accuracy` or `table`."""
     record = _RECORD.get()
     if record is not None:
+        if message in record:
+            return
         record[message] = about
     warnings.warn(message, ProtomaskWarning, stacklevel=3)
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
     """The error for a misspelt name, with the nearest valid one."""
-    valid = {choice.lower(): choice for choice in choices}
+    valid = {choice.lower().lstrip("-"): choice for choice in choices}
     hint = f"Choose from: {some(valid.values(), 30)}." if valid else "There are none."
-    for nearest in difflib.get_close_matches(str(name).lower(), valid, n=1, cutoff=0.5):
+    for nearest in difflib.get_close_matches(
+        str(name).lower().lstrip("-"), valid, n=1, cutoff=0.65
+    ):
         hint = f"Did you mean '{valid[nearest]}'?"
     return InputError(f"Unknown {kind} '{name}'. {hint}")
 

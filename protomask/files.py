@@ -4,6 +4,7 @@ import atexit
 import csv
 import hashlib
 import io
+import mmap
 import os
 import re
 import shutil
@@ -16,20 +17,44 @@ from typing import Any, BinaryIO
 
 from filelock import FileLock, Timeout
 
+from protomask import limits
 from protomask.errors import InputError
 from protomask.log import log
 
+#: Ends the name of a guard's or a checkpoint's companion file, which holds what it must not.
+PRIVATE = ".private"
 PathName = str | os.PathLike[str]
 _SCRATCH = "protomask-unpacked-"
+#: How each kind of output begins.
+_SIGNATURES = {
+    "guard": rb'.{8}\{"__metadata__":\{"protomask"',
+    "file of training images": rb'.{8}\{"__metadata__":\{"guard"',
+    "report": rb"<!doctype html>.{0,200}<title>protomask: ",
+    "ONNX graph": rb"\x08.\x12\x07pytorch.*\x09protomask",
+    "file of features": rb"PK.{28}features\.npy.*paths\.npy",
+    "monitor's state": rb'\{"format_version": \d+, "calibration": ',
+}
 
 
 def check_file(path: Path, kind: str) -> None:
-    """Refuse what stands in for a file: nothing, an LFS pointer or a server's error page."""
+    """Refuse what stands in for a file: nothing, an LFS pointer or a server's error page.
+
+    And a zip of too many members, by the count at its end: zipfile would first list them all.
+    """
     if not path.is_file():
         problem = "is not a file" if path.exists() else "does not exist"
         raise InputError(f"The {kind} {path} {problem}.")
     with path.open("rb") as file:
         start = file.read(256).lstrip().lower()
+        file.seek(max(path.stat().st_size - 2**17, 0))
+        zip64_end = file.read().rpartition(b"PK\6\6")[2] if start.startswith(b"pk") else b""
+    if (
+        zip64_end[52:56] == b"PK\6\7"
+        and int.from_bytes(zip64_end[28:36], "little") > limits.ARCHIVE_MEMBERS
+    ):
+        raise InputError(
+            f"The {kind} {path} is past the limit of {limits.ARCHIVE_MEMBERS:,} files."
+        )
     if path.stat().st_size == 0:
         raise InputError(f"The {kind} {path} is empty.")
     if start.startswith(b"version https://git-lfs"):
@@ -55,24 +80,41 @@ def csv_text(rows: Iterable[Iterable[Any]], number_format: str = "{}") -> str:
     """Text that a spreadsheet would run as a formula gets its "this is text" quote."""
 
     def cell(value: Any) -> Any:
-        if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r")):
+        if isinstance(value, str) and re.match(r"\s*[-=+@]|[\t\r]", value):
             return f"'{value}"
         return number_format.format(value) if isinstance(value, float) else value
 
-    buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows(map(cell, row) for row in rows)
-    return buffer.getvalue()
+    def line(row: Iterable[Any]) -> str:
+        # Only under its usual line end does the writer quote a carriage return.
+        csv.writer(buffer := io.StringIO()).writerow(map(cell, row))
+        return buffer.getvalue().removesuffix("\r\n") + "\n"
+
+    return "".join(map(line, rows))
 
 
-def output_file(name: PathName, inputs: Iterable[PathName | None] = ()) -> Path:
-    """A place to write one file, checked before the long run that leads to it."""
+def output_file(name: PathName, kind: str) -> Path:
+    """A place to write one file of that `kind`, checked before the long run that leads to it.
+
+    This alone decides whether an output may replace a file: only one of the same kind, as
+    protomask writes it, or an empty one.
+    """
     path = Path(name).expanduser()
     if path.is_dir():
         raise InputError(f"{path} is a folder; name the file to write.")
-    if any(given and Path(given).expanduser().resolve() == path.resolve() for given in inputs):
-        raise InputError(f"{path} is an input of this run. Write to another file.")
+    if path.exists() and not (path.is_file() and is_empty_or(kind, path)):
+        raise InputError(
+            f"{path} exists and is no {kind} of protomask's, so it is not replaced. "
+            f"Name another file for the {kind}."
+        )
     output_folder(path.parent)
     return path
+
+
+def is_empty_or(kind: str, path: Path) -> bool:
+    if path.stat().st_size == 0:
+        return True
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
+        return re.match(_SIGNATURES[kind], content, re.DOTALL) is not None
 
 
 def output_folder(name: PathName) -> Path:
@@ -131,6 +173,7 @@ def write(path: Path, content: str | bytes | memoryview) -> None:
 
 def set_aside(folder: Path, names: Iterable[str]) -> Path | None:
     """Move an earlier run's files to `folder/earlier/N`, and return that place if any moved."""
+    names = {each for name in names for each in (name, name + PRIVATE)}
     present = [folder / name for name in names if (folder / name).exists()]
     if not present:
         return None
@@ -152,11 +195,15 @@ def replacing(folder: Path, also: Iterable[str] = ()) -> Iterator[Path]:
         yield staging
         names = [path.name for path in staging.iterdir()]
         if earlier := set_aside(folder, {*names, *also}):
-            log(f"Moved the earlier results to {earlier}")
+            log(f"Moved the earlier files to {earlier}")
         for name in names:
             (staging / name).rename(folder / name)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def companion(path: Path) -> Path:
+    return path.with_name(path.name + PRIVATE)
 
 
 def scratch_folder() -> Path:

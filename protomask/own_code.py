@@ -43,7 +43,7 @@ def load_builder(arch: str) -> Builder:
     if set(needed) - {count_name}:
         raise InputError(
             f"{arch} needs the arguments {', '.join(needed)}. Name a function that takes none, or "
-            f"only the number of classes, as in: def build(): return {name}(...)"
+            "only the number of classes, which it must call num_classes."
         )
 
     def build(count: int | None) -> Any:

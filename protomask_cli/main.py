@@ -18,7 +18,7 @@ from typing import Any
 
 from protomask import __version__
 from protomask.errors import InputError, ProtomaskWarning, naming_flags, recorded_warnings, unknown
-from protomask.log import printing
+from protomask.log import masked, printing
 from protomask_cli.trainer.cluster import make_relaunchable
 
 COMMANDS = {
@@ -28,6 +28,7 @@ COMMANDS = {
     "predict": "give a verdict on each image",
     "study": "run the paper's ablations, sweeps, tuning and figures",
     "calibrate": "turn a checkpoint and data into a guard file",
+    "check": "test a guard on labelled sets, or against an earlier one",
     "embed": "write a backbone's features of each picture",
     "export": "write a guard as one ONNX graph",
     "data": "list or fetch the data sets; list or clear the feature cache",
@@ -141,9 +142,9 @@ def _usage() -> str:
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    print(masked(f"warning: {message}"), file=sys.stderr)
 
 
 def _fail(message: str) -> int:
-    print(f"error: {message}", file=sys.stderr)
+    print(masked(f"error: {message}"), file=sys.stderr)
     return 2

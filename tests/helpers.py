@@ -15,6 +15,7 @@ import torch
 from PIL import Image
 from torch import nn
 
+from protomask.data.preprocessing.transform import CIFAR
 from protomask.detectors import registry
 from protomask.detectors.fitting.statistics import KINDS, Statistics
 from protomask.models.extraction.features import Features
@@ -22,6 +23,7 @@ from protomask.models.extraction.heads import Head
 
 ROOT = Path(__file__).resolve().parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
+NORMALISED = ["--transform.mean", list(CIFAR.mean), "--transform.std", list(CIFAR.std)]
 CLASSES = ("blue", "green", "red")
 
 

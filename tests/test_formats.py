@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import protomask
+from protomask.data.sources import Sources
 from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import CLASSES, FIXTURES, colour_images, read_csv, stripes, write_fixture_inputs
 from tests.protomask_cli.training_runs import TINY, curve, weights
@@ -88,7 +89,8 @@ def test_version_2_of_the_checkpoint_and_the_guard_and_a_monitors_state():
     """They were fine-tuned and calibrated by class; v2_scores.json is what the guard then said."""
     found, guard = load_classifier(FIXTURES / "v2.ckpt"), protomask.load(FIXTURES / "v2.guard")
     assert (found.detector, found.spec.transform.crop_mode) == ("consensus", "squash")
-    assert len(found.split.held_out.checksums) == 30 and found.split.train.source == "set.npz"
+    assert len(found.split.parts["held_out"].checksums) == 30
+    assert found.split.places[found.split.parts["train"].source] == "set.npz"
     assert guard.catches["stripes"]["images"] == 5 and len(set(guard.thresholds)) == 3
     recorded = json.loads((FIXTURES / "v2_scores.json").read_text())
     for each in (guard, protomask.load(FIXTURES / "v2.guard", found.model)):
@@ -102,8 +104,25 @@ def test_version_3_of_the_checkpoint_and_the_guard():
     """The guard is one of `learn`; v3_scores.json is what it then said."""
     found, guard = load_classifier(FIXTURES / "v3.ckpt"), protomask.load(FIXTURES / "v3.guard")
     assert (found.spec.transform.bgr, found.spec.transform.white_level) == (True, 1023)
-    assert len(set(found.split.held_out.objects.values())) == len(found.split.held_out.objects) / 2
+    objects = found.split.parts["held_out"].objects
+    assert len(set(objects.values())) == len(objects) / 2
     recorded, images = json.loads((FIXTURES / "v3_scores.json").read_text()), colour_images(6, 9)[0]
     np.testing.assert_allclose(guard(images).score, recorded["score"], atol=1e-2)
     assert guard(images).p_value.tolist() == recorded["p_value"] and "objects" in repr(guard)
+    guard.save("again.guard")  # which moves its images to the second file
+    assert b"JFIF" not in Path("again.guard").read_bytes()
+    for each in (guard, protomask.load("again.guard")):
+        assert [row[0].path for row in each.nearest(images)] == recorded["nearest"]
+        assert each(images).p_value.tolist() == recorded["p_value"]
+
+
+def test_version_4_of_the_checkpoint_and_the_guard():
+    """Each has a second file. v4_scores.json is what the guard, one of `learn`, then said."""
+    write_fixture_inputs()
+    held_out = load_classifier(FIXTURES / "v4.ckpt").split.reopen("held_out", Sources())
+    guard, images = protomask.load(FIXTURES / "v4.guard"), colour_images(6, 9)[0]
+    recorded = json.loads((FIXTURES / "v4_scores.json").read_text())
+    assert held_out.names == recorded["held_out"] and len(guard.examples["caught"]) == 5
+    np.testing.assert_allclose(guard(images).score, recorded["score"], atol=1e-2)
+    assert guard(images).p_value.tolist() == recorded["p_value"] and guard.is_cross_fitted
     assert [row[0].path for row in guard.nearest(images)] == recorded["nearest"]

@@ -58,6 +58,8 @@ def test_the_public_names(release):
 @pytest.mark.parametrize(("release", "name"), each("signatures"))
 def test_signatures_only_gain_optional_arguments(release, name):
     old, new = RELEASES[release]["signatures"][name], parameters(public(name))
+    if name == "fit":  # the changelog has this change of its default
+        new[2][2] = "'himplos'"
     required = {name for name, _, default in old if default is None}  # these may gain a default
     new = [[name, kind, None if name in required else default] for name, kind, default in new]
     in_order = [parameter for parameter in old if parameter[1].startswith("POSITIONAL")]
@@ -78,6 +80,8 @@ def test_every_spelling_means_what_it_did(release, line, cli):
     command, *words = shlex.split(line)
     found = yaml.safe_load(cli(command, "--print-config", *words).out)
     expected = RELEASES[release]["spellings"][command] | RELEASES[release]["spellings"][line]
+    if command == "calibrate" and "--detector" not in line:
+        expected["detector"] = "consensus"
     assert {key: found[key] for key in expected} == expected
 
 
@@ -92,7 +96,7 @@ def test_what_the_commands_write(cli):
         assert [name for name in record["outputs"] if not Path(name).exists()] == []
         for name, header in record["headers"].items():
             assert list(read_csv(name)[0])[: len(header)] == header
-    assert protomask.load("out/a.guard").detector == "himplos"
+    assert protomask.load("out/a.guard").detector == "consensus"
 
 
 def test_every_detectors_scores(cli):
@@ -113,7 +117,7 @@ def test_every_detectors_scores(cli):
 def test_what_predict_prints(cli):
     write_fixture_inputs()
     write_folder(Path("new"), np.concatenate([colour_images(3, 5)[0], stripes(2, 6)]))
-    cli("calibrate", *MODEL, "--out", "a.guard")
+    cli("calibrate", *MODEL, "--detector", "himplos", "--out", "a.guard")
     for form, expected in RELEASES["53a8a15"]["verdicts"].items():
         flags = [] if form == "table" else [form]
         printed = cli("predict", "new", "--guard", "a.guard", *flags).out

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 
 from protomask.data.preprocessing.images import read_image
-from protomask.files import atomic
+from protomask.files import replacing
 
 KNOWN_DIGITS = 6
 _PHOTOGRAPHS = (
@@ -29,13 +29,13 @@ def write_demo_data(folder: Path, seed: int = 0) -> None:
     sets = {name: {"images": images[rows], "labels": labels[rows]} for name, rows in splits.items()}
     sets["other_digits"] = {"images": images[novel[:600]]}
     sets["photographs"] = {"images": _crops(600, random)}
-    for name, arrays in sets.items():
-        with atomic(folder / f"{name}.npz") as file:
-            np.savez_compressed(file, allow_pickle=False, **arrays)
-    for name in ("test", "other_digits", "photographs"):
-        for number, image in enumerate(sets[name]["images"][:2]):
-            with atomic(folder / "examples" / f"{name}_{number}.png") as file:
-                Image.fromarray(image).save(file, "PNG")
+    with replacing(folder) as staging:
+        for name, arrays in sets.items():
+            np.savez_compressed(staging / f"{name}.npz", **arrays)  # type: ignore[arg-type]
+        (staging / "examples").mkdir()
+        for name in ("test", "other_digits", "photographs"):
+            for number, image in enumerate(sets[name]["images"][:2]):
+                Image.fromarray(image).save(staging / "examples" / f"{name}_{number}.png")
 
 
 def _crops(count: int, random: np.random.Generator) -> np.ndarray:

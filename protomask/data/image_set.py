@@ -18,7 +18,7 @@ from protomask.data.preprocessing.batches import required
 from protomask.data.preprocessing.decoding import Picture, decoded, load_batch
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.stamps import stamp_of
-from protomask.errors import InputError
+from protomask.errors import InputError, some, warn
 from protomask.files import is_scratch
 
 GLIMPSES = 16
@@ -46,6 +46,8 @@ class ImageSet:
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
     #: For each picture, the name of the object that it shows, where that is known.
     objects: np.ndarray | None = None
+    #: Whether the user has named those objects, which then overrules their likeness.
+    groups_are_given: bool = False
     #: Whether single images can be read at any time. A loader's come only in its batches.
     can_reread = True
 
@@ -123,9 +125,9 @@ class ImageSet:
         """A few images as the model takes them, where the transform alone does not show that."""
         return None
 
-    def keys(self, batch: Batch) -> Tensor | None:
-        """A hash of each image's content. Names and dates play no part."""
-        contents = map(self._content, range(batch.start, batch.start + batch.size))
+    def keys(self, batch: Batch, rows: Sequence[int] = ()) -> Tensor | None:
+        """A hash of the content of each image, or of those `rows`. Names and dates play no part."""
+        contents = (self._content(batch.start + row) for row in rows or range(batch.size))
         return content_keys(contents, self.items.shape[1:] or self.jpeg_decoder)
 
     def stamp(self, batch: Batch) -> str | None:
@@ -162,13 +164,17 @@ class ImageSet:
             positions=chosen if self.positions is None else self.positions[chosen],
         )
 
-    def checksum(self, index: int) -> str:
-        """A short hash of that image's file, or of its pixels."""
-        return hashlib.sha256(self._content(index)).hexdigest()[:16]
+    def checksums(self) -> list[str]:
+        """A short hash of each image's file, or of its pixels."""
+        return [hashlib.sha256(self._content(at)).hexdigest()[:16] for at in range(len(self))]
 
     def _content(self, index: int) -> bytes:
-        item = self.items[index]
-        return item.tobytes() if self.folder is None else (self.folder / item).read_bytes()
+        if self.folder is None:
+            return self.items[index].tobytes()
+        try:
+            return (self.folder / self.items[index]).read_bytes()
+        except FileNotFoundError as error:
+            raise InputError(f"Cannot read the image {error.filename}: {error.strerror}.") from None
 
     def spread(self, count: int) -> "ImageSet":
         """At most `count` images, from all over the set."""
@@ -192,4 +198,7 @@ class ImageSet:
                 good.append(index)
             except InputError:
                 bad.append(self.name(index))
-        return replace(self.subset(good), skipped=tuple(bad)) if bad else self
+        if not bad:
+            return self
+        warn(f"Skipped {len(bad):,} unreadable images of {self.origin}: {some(bad)}.")
+        return replace(self.subset(good), skipped=tuple(bad))

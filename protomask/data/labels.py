@@ -20,7 +20,9 @@ from protomask.errors import InputError, option, some, warn
 
 def read_class_names(path: Path) -> tuple[str, ...]:
     """One name a line, in the order of the model's outputs."""
-    return tuple(line for _, line in read_lines(path, "class-name file", limits.LIST_BYTES))
+    lines = [line for _, line in read_lines(path, "class-name file", limits.LIST_BYTES)]
+    # A spreadsheet quotes a name that holds a comma or a quote.
+    return tuple(x[1:-1].replace('""', '"') if re.fullmatch('".+"', x) else x for x in lines)
 
 
 def class_list(classes: Any) -> tuple[str, ...] | None:
@@ -41,8 +43,8 @@ def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, 
     """The names that a training set gives to the classes, or their numbers."""
     if images.labels is None:
         raise InputError(
-            f"{images.origin} has no class labels. Use one folder a class (with no image beside "
-            "them), a table with a column 'label', an .npz with 'labels', or a labelled image list."
+            f"{images.origin} has no class labels. Use one folder a class, a table with a column "
+            "'label', an .npz with 'labels', or a labelled image list."
         )
     if images.classes is None:
         present = np.unique(images.labels).tolist()
@@ -92,7 +94,10 @@ def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
         return images
     if images.labels.min() < 0:
         name = images.name(int(images.labels.argmin()))
-        raise InputError(f"In {images.origin}, {name} has no class label, but other images do.")
+        raise InputError(
+            f"In {images.origin}, {name} has no class label, but other images do. "
+            "Give it a class, or remove it."
+        )
     if images.classes is None:
         labels = _from_numbers(images.labels, classes, images.origin)
     else:

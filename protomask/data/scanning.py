@@ -14,6 +14,7 @@ from protomask.data.preprocessing.decoding import Picture, load_batch
 from protomask.data.preprocessing.images import SUFFIXES
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.readers.folders import walk
+from protomask.data.readers.image_lists import LISTED
 from protomask.data.sources import Sources
 from protomask.data.streams import as_set
 from protomask.errors import InputError, some
@@ -29,7 +30,7 @@ def paths_in(images: Any) -> list[Any]:
 
 def check_exist(paths: list[Any], sources: Sources) -> None:
     for path in paths:
-        if not sources.exists(path):
+        if not (sources.exists(path) or os.path.islink(path)):
             raise InputError(f"{path} does not exist.")
 
 
@@ -67,7 +68,8 @@ def named_pictures(
     if sources.needs_a_reader(given):
         images = sources.open(given)
         for index, name in enumerate(images.names):
-            yield f"{given}:{name}", images.source(index)
+            listed = images.columns.get(LISTED)
+            yield f"{given}:{name}" if listed is None else listed[index], images.source(index)
     elif path.is_dir():
         for name in walk(path):
             yield str(path / name), path / name

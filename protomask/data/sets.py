@@ -13,7 +13,7 @@ from protomask.data.sources import Sources
 from protomask.data.splits.record import DataSplit
 from protomask.data.streams import as_set
 from protomask.data.text import fold
-from protomask.errors import InputError, option, unknown, warn
+from protomask.errors import InputError, option, unknown
 
 AVERAGES = ("average", "average_near")
 #: The mean over all OOD sets, where there are both far and near ones.
@@ -47,10 +47,7 @@ class Selection:
     seed: int = 0
 
     def train(self) -> ImageSet:
-        if self.split and self.split.train:
-            source = self.split.training_images(self.sources)
-        else:
-            source = self._or_benchmarks(self.given_train, "train")
+        source = self.recorded("train") or self._or_benchmarks(self.given_train, "train")
         if isinstance(source, str):
             return self.open(catalogue.training_split(source), self.train_limit, "train")
         return self.open(source, self.train_limit, "train")
@@ -65,18 +62,16 @@ class Selection:
                 return images
         return self.open(self._or_benchmarks(given, "id"), self.limit, role)
 
+    def recorded(self, part: str) -> ImageSet | None:
+        return self.split.reopen(part, self.sources) if self.split else None
+
     def recorded_known(self, role: str) -> ImageSet | None:
-        if self.split is None:
-            return None
-        part = self.split.test if role == "test" and self.split.test else self.split.held_out
-        return part.reopen(self.sources, "held-out") if part else None
+        return (self.recorded("test") if role == "test" else None) or self.recorded("held_out")
 
     def recorded_unknown(self) -> dict[str, ImageSet]:
         """The classes that were kept out of training, as the OOD set `unknown`."""
-        if self.split is None or self.split.unknown is None:
-            return {}
-        images = self.split.unknown.reopen(self.sources, "unknown")
-        return {"unknown": replace(images, labels=None, classes=None)}
+        images = self.recorded("unknown")
+        return {"unknown": replace(images, labels=None, classes=None)} if images else {}
 
     def novel_sets(self, given: Any) -> dict[str, ImageSet]:
         """Only those that are `given`, whatever the benchmark has."""
@@ -169,7 +164,7 @@ class Selection:
         notes = {}
         for average, full in zip(AVERAGES, published, strict=False):
             present = set(groups.get(average, ()))
-            if present and full and present != full.keys():
+            if present & full.keys() and present != full.keys():
                 notes[average] = (
                     f"over {len(present & full.keys())} of the benchmark's {len(full)} sets"
                 )
@@ -222,10 +217,5 @@ def shortfall(images: ImageSet) -> str:
 
 def _train_for_names(selection: Selection) -> ImageSet | None:
     source = selection.given_train
-    if not (isinstance(source, str | os.PathLike) and is_given(source)):
-        return None
-    try:
-        return selection.train()
-    except InputError as error:
-        warn(f"Going on without the training set's class names. {error}")
-        return None
+    is_a_path = isinstance(source, str | os.PathLike) and selection.sources.path(source)
+    return selection.train() if is_a_path else None

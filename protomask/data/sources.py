@@ -4,6 +4,7 @@ import os
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import islice
 from pathlib import Path
 
 from protomask.data import catalogue
@@ -16,10 +17,20 @@ from protomask.data.readers.image_lists import read_list
 from protomask.data.readers.parquet import read_parquet, read_shards, shards_in
 from protomask.data.readers.sidecars import with_sidecars
 from protomask.data.readers.tables import read_table
-from protomask.errors import InputError, option, some, unknown, warn
+from protomask.errors import InputError, option, some, unknown
 from protomask.files import PathName
 
-_SET_SUFFIXES = (*archives.SUFFIXES, ".csv", ".tsv", ".txt", ".parquet", ".pq", ".npz", ".mat")
+_SET_SUFFIXES = (
+    *archives.SUFFIXES,
+    ".csv",
+    ".tsv",
+    ".txt",
+    ".jsonl",
+    ".parquet",
+    ".pq",
+    ".npz",
+    ".mat",
+)
 _OTHER_SUFFIXES = SUFFIXES | {".npy", ".gz", ".7z", ".rar", ".xlsx", ".xls", ".ods"}
 
 
@@ -27,7 +38,7 @@ _OTHER_SUFFIXES = SUFFIXES | {".npy", ".gz", ".7z", ".rar", ".xlsx", ".xls", ".o
 class Sources:
     """Opens a catalogue name, a folder, an archive, a table, an `.npz` or an image list.
 
-    A catalogue name wins over a folder of the same name; write `./svhn`, or give a `Path`.
+    A `Path` is never a catalogue name.
     """
 
     data_root: PathName = "data"
@@ -50,8 +61,8 @@ class Sources:
         """Whether it is a catalogue name, an archive or a table, as against plain picture files."""
         path = Path(source).expanduser()
         if path.is_dir():
-            return _holds_only_shards(path)
-        return not path.exists() or path.name.lower().endswith(_SET_SUFFIXES)
+            return _holds_shards(path)
+        return not os.path.lexists(path) or path.name.lower().endswith(_SET_SUFFIXES)
 
     def announce_downloads(self, wanted: Mapping[str, object]) -> None:
         """Name all that will be fetched, before the first byte of it."""
@@ -77,14 +88,10 @@ class Sources:
     ) -> ImageSet:
         """Of a source that has splits, the `role` train, val or test takes its own."""
         images = replace(self._read(source, role), jpeg_decoder=self.jpeg_decoder)
+        _refuse_two_labels(images)
         images = images.sample(limit, seed)
         if self.skip_unreadable:
             images = images.without_unreadable()
-        if images.skipped:
-            warn(
-                f"Skipped {len(images.skipped)} unreadable images of {source}: "
-                f"{some(images.skipped)}."
-            )
         images.picture(0)  # a set that cannot be decoded at all fails now, not after the others
         return images
 
@@ -96,9 +103,30 @@ class Sources:
             None,
         )
 
-    def _read(self, source: PathName, role: str | None) -> ImageSet:
+    def place(self, source: PathName) -> str:
+        """What names that source from any folder."""
+        return (
+            os.path.abspath(path)
+            if (path := self.path(source)) and not self._listed(source)
+            else str(source)
+        )
+
+    def _listed(self, source: PathName) -> tuple[str, str] | None:
+        """Its name and split in the catalogue. A local folder of that name makes it ambiguous."""
         named = catalogue.parse(source) if isinstance(source, str) else None
-        if named:
+        if named and os.path.isdir(source) and not self._lies_in(Path(source), *named):
+            raise InputError(
+                f"'{source}' is both a folder here and a set of the catalogue. Write ./{source} "
+                f"for the folder, or {':'.join(named)} for the set."
+            )
+        return named
+
+    def _lies_in(self, folder: Path, name: str, split: str) -> bool:
+        found = catalogue.locate(name, split, self.root) or self.root
+        return found.resolve().is_relative_to(folder.resolve())
+
+    def _read(self, source: PathName, role: str | None) -> ImageSet:
+        if named := self._listed(source):
             return catalogue.read(*named, self.root, self.download)
         given, path = Path(source), self.path(source)
         if path is None:
@@ -109,7 +137,7 @@ class Sources:
         suffix = path.suffix.lower()
         if path.name.lower().endswith(archives.SUFFIXES) and path.is_file():
             path = archives.unpacked(path.resolve(), path.stat().st_size, path.stat().st_mtime_ns)
-        if path.is_dir() and _holds_only_shards(path):
+        if path.is_dir() and _holds_shards(path):
             return read_shards(path, origin, self.root, role)
         if path.is_dir():
             return with_sidecars(read_folder(path, origin, role, pattern), role)
@@ -127,8 +155,18 @@ class Sources:
         return read_table(path, self.root, role) or read_list(path, self.root)
 
 
-def _holds_only_shards(folder: Path) -> bool:
-    return bool(shards_in(folder)) and not any(walk(folder))
+def _refuse_two_labels(images: ImageSet) -> None:
+    if images.columns and images.labels is not None:
+        label_of = dict(zip(images.items, images.labels, strict=True))
+        if torn := [
+            n for n, x in zip(images.items, images.labels, strict=True) if label_of[n] != x
+        ]:
+            raise InputError(f"{images.origin} gives two labels to {some(torn)}. Keep one.")
+
+
+def _holds_shards(folder: Path) -> bool:
+    """A few images beside them belong to their README."""
+    return bool(shards_in(folder)) and not any(islice(walk(folder), 10, None))
 
 
 def _split_pattern(path: Path) -> tuple[Path, str]:

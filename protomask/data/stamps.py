@@ -16,12 +16,15 @@ def stamp_of(paths: Sequence[str]) -> str | None:
     It rests on the inode's change time, which, unlike the modification time, no program can set.
     Windows has none. An image of a file system may hold made-up times, so one file is read too.
     """
-    if os.name != "posix":
+    if os.name != "posix" or not os.path.exists(paths[0]):
         return None
     settled = time.time_ns() - _SETTLED_NANOSECONDS
     digest = hashlib.sha256(Path(paths[0]).read_bytes())
     for path in paths:
-        about = os.stat(path)
+        try:
+            about = os.stat(path)
+        except FileNotFoundError:  # which reading it then tells
+            return None
         if about.st_ctime_ns > settled:
             return None
         facts = path, about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns

@@ -30,7 +30,7 @@ from protomask.data.preprocessing.batches import (
     as_pixels,
     channels_first,
     preview,
-    warn_if_raw,
+    refuse_raw,
 )
 from protomask.data.preprocessing.decoding import Picture, decoded
 from protomask.data.preprocessing.transform import Transform
@@ -45,6 +45,8 @@ def as_set(source: Any) -> ImageSet:
     if isinstance(source, ImageSet):
         return source
     origin = f"a {type(source).__name__}"
+    if are_pictures([source]):
+        source = [source]
     if distributed_sampler(source):  # which would give a padded share of the set
         source = DataLoader(source.dataset, source.batch_size or 1, collate_fn=source.collate_fn)
     if isinstance(source, np.ndarray) and source.dtype.kind in "uf":
@@ -142,13 +144,13 @@ class _Stream(ImageSet):
         assert self._previews
         return Image.open(io.BytesIO(self._previews[index]))
 
-    def keys(self, batch: Batch) -> Tensor | None:
+    def keys(self, batch: Batch, rows: Sequence[int] = ()) -> Tensor | None:
         """A loader has none: it may never give the same image twice."""
         if isinstance(self.stream, DataLoader | Iterator):
             return None
         images = batch.images().detach().cpu().contiguous()
-        rows = images.flatten(1).view(torch.uint8).numpy()
-        return content_keys(rows, (images.dtype, images.shape[1:]))
+        contents = images.flatten(1).view(torch.uint8).numpy()
+        return content_keys(contents, (images.dtype, images.shape[1:]))
 
     def with_thumbnails(self, thumbnails: Tensor, labels: np.ndarray) -> ImageSet:
         dataset = getattr(self.stream, "dataset", self.stream)
@@ -164,7 +166,7 @@ class _Stream(ImageSet):
     def _read(self, transform: Transform | None, size: int) -> Iterator[tuple[Tensor, Any]]:
         for images, labels in _batches_of(self.stream, transform, size):
             if images.is_cpu:
-                warn_if_raw(images, transform)
+                refuse_raw(images, transform)
             if len(images):
                 yield images, labels
 

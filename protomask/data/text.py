@@ -7,31 +7,33 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from protomask.errors import InputError, explained, warn
+from protomask import limits
+from protomask.errors import InputError, explained
 from protomask.files import check_file
 
+#: All but single letters that the Western and the Central European code page share.
+_AMBIGUOUS = re.compile("[^\x01-\x7fÁÂÄÇÉËÍÎÓÔÖÚÜßáâäçéëíîóôöúü]|[^\0-\x7f]{2}")
 
-def read_text(path: Path, kind: str, limit: int, fallback: str | None = None) -> str:
-    """UTF-8, -16 or -32 text with plain line ends. Any other is refused, or read as `fallback`."""
+
+def read_text(path: Path, kind: str, limit: int) -> str:
+    """UTF-8, -16 or -32 text with plain line ends; or Western text that reads only one way."""
     check_file(path, kind)
     if path.stat().st_size > limit:
         raise InputError(f"The {kind} {path} is larger than the limit of {limit:,} bytes.")
     data = path.read_bytes()
     encoding = json.detect_encoding(data).removesuffix("-sig")
+    if max(data.count(b"\n"), data.count(b"\r")) > limits.TABLE_ROWS + 1:
+        raise InputError(f"The {kind} {path} is past the limit of {limits.TABLE_ROWS:,} rows.")
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        is_legacy = (
-            encoding == "utf-8" and b"\0" not in data and data.decode(errors="ignore").isascii()
-        )
-        if not (fallback and is_legacy):
+        text = data.decode("latin-1")
+        if _AMBIGUOUS.search(text):
             line = data.count(b"\n", 0, error.start) + 1
             raise InputError(
-                f"Line {line} of the {kind} {path} is not {encoding.upper()} text. "
-                "Save it as UTF-8."
+                f"Line {line} of the {kind} {path} is not {encoding.upper()} text, and its code "
+                "page could only be guessed. Save it as UTF-8; in Excel, as 'CSV UTF-8'."
             ) from None
-        warn(f"The {kind} {path} is not UTF-8. It is read as {fallback}; check its accents.")
-        text = data.decode(fallback, errors="replace")
     text = text.replace("\ufeff", "").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"The {kind} {path} is not a text file.")

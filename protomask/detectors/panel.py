@@ -1,7 +1,7 @@
 """Any number of detectors, fitted and scored from the same backbone pass."""
 
 from collections.abc import Callable, Collection, Mapping
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,9 +11,10 @@ from protomask import limits
 from protomask.data.preprocessing.transform import Transform
 from protomask.detectors.base import Detector, UnsuitedModelError
 from protomask.detectors.fitting.statistics import KINDS, Statistics
-from protomask.detectors.logit import needs_gradient, reads_level
+from protomask.detectors.logit import needs_gradient
+from protomask.detectors.registry import is_plugin
 from protomask.detectors.scores import as_scores
-from protomask.errors import InputError, some, unknown, warn
+from protomask.errors import InputError, explained, unknown, warn
 from protomask.models.extraction.features import EXTRAS, Extractor, Features
 from protomask.models.hardware import device_of, exact_float32, float64_device
 from protomask.tracing import is_exporting
@@ -118,7 +119,9 @@ class Panel(nn.Module):
                 std = self.transform.constants(images.device)[1] if self.transform else 1.0
                 seen = self.extractor(detector.perturb(self._input(images), self.extractor, std))
             with exact_float32(features.pooled.device):
-                scores = detector(seen)
+                scores = (
+                    _of_plugin(label, detector, seen) if is_plugin(detector) else detector(seen)
+                )
             if not isinstance(scores, Tensor) or scores.shape != features.pooled.shape[:1]:
                 raise InputError(f"The detector {label} must return one score an image.")
             columns.append(scores.double())
@@ -143,13 +146,6 @@ class Panel(nn.Module):
                 and not layout.last_map
             ):
                 warn(f"{label} goes without its peak terms. {_LACKS['peaks']}", about="table")
-        one_sided = [label for label, detector in self.detectors.items() if reads_level(detector)]
-        if one_sided and self.extractor.head.one_logit:
-            warn(
-                f"The model has one logit z, read as 0 and z. Under {some(one_sided)}, a sure "
-                "image of class 0 looks like an outlier. msp and the distances treat both alike.",
-                about="table",
-            )
 
     def _input(self, images: Tensor) -> Tensor:
         return self.transform.normalize(images) if self.transform else images
@@ -159,6 +155,17 @@ class Panel(nn.Module):
             raise UnsuitedModelError(f"{label} does not suit this model. {why}")
         warn(f"Left out {label}. {why}", about="table")
         del self.detectors[label]
+
+
+def _of_plugin(label: str, detector: Detector, features: Features) -> Any:
+    """It gets features of its own, and may take gradients."""
+    if is_exporting():
+        return detector(features)
+    with explained(f"The detector {label} fails", RuntimeError), torch.inference_mode(False):
+        columns: Any = (None if column is None else column.clone() for column in features)
+        with torch.enable_grad():
+            scores = detector(Features(*columns))
+    return scores.detach() if isinstance(scores, Tensor) else scores
 
 
 def _holds_covariances(detector: Detector) -> bool:

@@ -6,6 +6,8 @@ import re
 from collections.abc import Mapping
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
+import numpy as np
+
 from protomask.detectors.base import DETECTORS, Detector
 from protomask.errors import InputError, unknown
 from protomask.log import log
@@ -26,7 +28,11 @@ def create(name: str, settings: Mapping[str, Any] | None = None) -> Detector:
     hints, valid = get_type_hints(kind.__init__), _parameters(kind)
     given = {}
     for key, value in (settings or {}).items():
-        key = key if key in valid else str(key).strip().lower()
+        key = (
+            key
+            if key in valid
+            else {v.lower(): v for v in valid}.get(str(key).strip().lower(), key)
+        )
         if key not in valid:
             raise unknown(f"setting of {name}", key, valid)
         given[key] = value
@@ -52,6 +58,19 @@ def settings_of(detector: Detector) -> dict[str, Any]:
         if isinstance(value := getattr(detector, key, None), bool | int | float | str):
             settings[key] = value
     return settings
+
+
+def plain_attributes(detector: Detector) -> dict[str, Any]:
+    """Such as a number that a user's `fit` has set. A guard's file keeps them."""
+    values = {k: v.item() if isinstance(v, np.generic) else v for k, v in vars(detector).items()}
+    plain = {
+        k: v for k, v in values.items() if isinstance(v, int | float | str) and k != "training"
+    }
+    return plain if is_plugin(detector) else {}
+
+
+def is_plugin(detector: Detector) -> bool:
+    return not type(detector).__module__.startswith("protomask.")
 
 
 def setting_names(name: str) -> set[str]:

@@ -1,11 +1,13 @@
 """Checks on a set's scores and accuracy, before anything is concluded from them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from protomask.errors import InputError, explained, option, warn
+from protomask.errors import InputError, explained, option, some, warn
 
 
 def as_scores(scores: Any, owner: str) -> np.ndarray:
@@ -32,6 +34,26 @@ def first_label(labels: Tensor, num_classes: int) -> int:
         )
     warn(f"The labels run from 1 to {num_classes}: read as 0 to {num_classes - 1}.")
     return 1
+
+
+def check_class_order(labels: Tensor, predicted: Tensor, classes: Sequence[str] | None) -> None:
+    """Refuse labels whose classes the model tells apart, but under each other's numbers."""
+    known = labels >= 0
+    pairs, counts = torch.stack([labels[known], predicted[known]]).unique(dim=1, return_counts=True)
+    sizes = labels[known].bincount()
+    is_usual = counts > sizes[pairs[0]] / 2
+    output_of = dict(pairs.T[is_usual].tolist())
+    moved = [
+        label for label, output in output_of.items() if output_of.get(output, output) != output
+    ]
+    tells_apart = len(set(output_of.values())) > max(0.7 * int(sizes.count_nonzero()), 1)
+    if tells_apart and sizes[moved].sum() >= max(10, len(labels) / 100):
+        name = classes.__getitem__ if classes else str
+        shifts = some([f"{name(label)} as {name(output_of[label])}" for label in moved], 3)
+        raise InputError(
+            f"The labels are in another order than the model's outputs: it takes {shifts}. "
+            f"Give the class names in the model's order with {option('classes')}."
+        )
 
 
 def warn_if_near_chance(accuracy: float | None, num_classes: int, images: str) -> None:

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable, Collection
 from pathlib import Path
+from typing import Any
 
 import PIL
 import torch
@@ -76,7 +77,8 @@ class Backbone:
             layout = fitted.layout if fitted else find_layout(model, example, head)
         else:
             conditions = [repr(transform), PIL.__version__, precision, tuned, device.type]
-            self.cache, layout = open_cache(cache_dir, model, example, head, spec, conditions)
+            known = fitted.layout if fitted else head
+            self.cache, layout = open_cache(cache_dir, model, example, known, spec, conditions)
         self.extractor = fitted or Extractor(model, layout)
         if tuned:
             dtype = getattr(torch, precision)
@@ -103,7 +105,8 @@ class Backbone:
         cached = self.cache.index(kind) if self.cache and kind else {}
 
         def prepared(batch: Batch) -> Batch:
-            batch = batch._replace(load=functools.cache(batch.load), keys=self._keys(images, batch))
+            batch = batch._replace(keys=self._keys(images, batch))
+            batch = batch._replace(load=functools.cache(functools.partial(_load, images, batch)))
             keys = [None] * batch.size if batch.keys is None else batch.keys.tolist()
             if missing := tuple(row for row, key in enumerate(keys) if key not in cached):
                 batch.load(missing)
@@ -170,6 +173,18 @@ class Backbone:
         if transform and images.is_floating_point() and images.shape[1:] == transform.shape:
             images = transform.pixels(images).round().clamp(0, 255).byte()
         return {"fingerprints": image_fingerprints(images)}
+
+
+def _load(images: ImageSet, batch: Batch, rows: tuple[int, ...]) -> Tensor:
+    """A file that has changed since it was hashed would be cached under its old content."""
+    pixels = batch.load(rows)
+    if images.folder and batch.keys is not None:
+        now: Any = images.keys(batch, rows)
+        for place in (now != batch.keys[list(rows)]).nonzero():
+            raise InputError(
+                f"{images.path(batch.start + rows[place])} has changed during the run."
+            )
+    return pixels
 
 
 def log_path(extractor: Extractor) -> None:

@@ -23,7 +23,7 @@ def open_cache(
     root: Path,
     model: nn.Module,
     example: Tensor,
-    head: str | None,
+    head: str | Layout | None,
     spec: ModelSpec | None,
     conditions: list[Any],
 ) -> tuple[FeatureCache, Layout]:
@@ -32,14 +32,14 @@ def open_cache(
     A model that we have built from a `spec` leaves a note, so a repeated run never calls it.
     """
     note = None
-    if spec and spec.arch != OWN:
+    if spec and spec.arch != OWN and not isinstance(head, Layout):
         note = hash_of([conditions, weights_fingerprint(model), spec.arch, spec.config, head])
         for path in root.glob(f"features-*/{note}.json"):
             with suppress(KeyError, TypeError, ValueError, IndexError):  # a damaged one is redone
                 cache = FeatureCache(root, path.parent.name.removeprefix("features-"))
                 return cache, Layout.from_dict(read_notes(path))
 
-    layout = find_layout(model, example, head)
+    layout = head if isinstance(head, Layout) else find_layout(model, example, head)
     ignored = layout.head.modules if layout.head.kind == "linear" and not layout.head.after else ()
     weights = weights_fingerprint(model, without=ignored)
     layers = [layer for name, layer in model.named_modules() if name not in ignored]

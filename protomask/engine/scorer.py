@@ -16,7 +16,7 @@ from protomask.data.sets import Sets
 from protomask.detectors.base import Detector
 from protomask.detectors.fitting.statistics import Statistics
 from protomask.detectors.panel import Panel
-from protomask.detectors.scores import first_label
+from protomask.detectors.scores import check_class_order, first_label
 from protomask.engine.backbone import FINGERPRINTS, Backbone
 from protomask.errors import InputError
 from protomask.log import log
@@ -45,6 +45,9 @@ class Scored(NamedTuple):
             return None
         return float((self.predicted == self.labels).float().mean())
 
+    def subset(self, chosen: np.ndarray) -> "Scored":
+        return Scored(*(column[chosen] for column in self))
+
 
 class Scorer:
     """Detectors on a backbone. Once they have run, every process holds all that they found.
@@ -68,6 +71,8 @@ class Scorer:
         self.is_fitted, self.rank, self.processes = False, 0, 1
         #: By test set, on the CPU and in the source's order.
         self.scored: dict[str, Scored] = {}
+        #: The label and the predicted class of each training image.
+        self._outcomes: list[Tensor] = []
         self._parts = defaultdict[str, list[tuple[Tensor, Scored]]](list)
 
     def run(self, sets: Sets, loop: Loop | None = None) -> "Scorer":
@@ -104,7 +109,10 @@ class Scorer:
             mine, statistics = statistics.on_cpu(), new_statistics(memory=memory)
             for part in self._from_each_process(mine):
                 statistics.merge(part)
-        statistics.settle_labels()
+        first = statistics.settle_labels()
+        outcomes = _on_cpu([torch.empty(0, 2, dtype=torch.int64), *self._outcomes])
+        labels, predicted = torch.cat(list(self._from_each_process(outcomes))).T
+        check_class_order(labels - first, predicted, backbone.classes)
         self.panel.fit(statistics)
         self.statistics, self.is_fitted = statistics, True
 
@@ -145,12 +153,13 @@ class Scorer:
             identities = torch.stack([places, Scored(*columns).fingerprints], dim=1)
             order = np.unique(identities.numpy(), axis=0, return_index=True)[1]
             order = order[places.numpy()[order] >= 0]
-            self.scored[name] = Scored(*(column[order] for column in columns))
+            self.scored[name] = Scored(*columns).subset(order)
 
     def accuracy(self) -> float | None:
         """On the set `id`, whose labels must be the model's."""
         rows = self.scored["id"]
         labels = rows.labels - first_label(rows.labels, self.backbone.num_classes)
+        check_class_order(labels, rows.predicted, self.backbone.classes)
         return rows._replace(labels=labels).accuracy
 
     def _summarise(self, images: ImageSet, statistics: Statistics) -> Iterator[Tensor]:
@@ -165,6 +174,7 @@ class Scorer:
                 if labels is not None:
                     self._check_labels(labels)
                     labels = moved(labels, features.pooled.device)
+                    self._outcomes.append(torch.stack([labels, features.logits.argmax(dim=1)], 1))
                 statistics.update(features, labels, batch.start)
                 yield fingerprints
             elif batch.size:

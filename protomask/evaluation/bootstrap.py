@@ -11,9 +11,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from protomask import limits
+from protomask.errors import InputError, check_counts, option
 from protomask.evaluation.metrics import most_of
 
 _BLOCK = 125  # replicates at a time, which bounds memory
+
+
+def check_resamples(count: int) -> None:
+    check_counts(0, bootstrap=count)
+    if count > limits.RESAMPLES:
+        raise InputError(f"{option('bootstrap', count)} is past the limit of {limits.RESAMPLES:,}.")
 
 
 def replicates(

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from protomask.data.catalogue import CATALOGUE
 from protomask.data.fingerprints import ACCIDENTAL_OVERLAP, shared_count
 from protomask.data.sets import OVERALL, Sets
+from protomask.detectors.logit import reads_level
 from protomask.detectors.scores import warn_if_near_chance
 from protomask.detectors.specs import TITLES
 from protomask.engine.scorer import Scorer
@@ -33,6 +34,13 @@ def results_of(
 def warn_if_misleading(scorer: Scorer, results: Results) -> None:
     known = scorer.scored["id"].fingerprints
     warn_if_near_chance(results.accuracy, scorer.backbone.num_classes, "ID")
+    one_sided = [label for label, each in scorer.panel.detectors.items() if reads_level(each)]
+    if one_sided and scorer.panel.extractor.head.one_logit:
+        warn(
+            f"The model has one logit z, read as 0 and z. Under {some(one_sided)}, a sure "
+            "image of class 0 looks like an outlier. msp and the distances treat both alike.",
+            about="table",
+        )
     for name in results.sets:
         count = shared_count(scorer.scored[name].fingerprints, known)
         if count:
@@ -50,4 +58,4 @@ def warn_if_misleading(scorer: Scorer, results: Results) -> None:
             )
     count = shared_count(known, scorer.fitted_on)
     if count > ACCIDENTAL_OVERLAP * len(known):
-        warn(f"The ID set overlaps the training set in {count:,} images, which flatters detectors.")
+        warn(f"The ID set overlaps the training set: {count:,} of its images are in both.")

@@ -14,7 +14,7 @@ from protomask.detectors.specs import expand
 from protomask.errors import InputError, unknown
 from protomask.evaluation.bootstrap import least_margin, replicates
 from protomask.evaluation.metrics import OODMetrics, most_of, ood_metrics, roc_curve
-from protomask.files import PathName, csv_text, safe_label, safe_name, write
+from protomask.files import PathName, csv_text, replacing, safe_label, safe_name, write
 from protomask.reports.tables import Row, Table
 
 FORMAT_VERSION = 1
@@ -133,15 +133,15 @@ class Results:
         return differences
 
     def save(self, folder: PathName) -> None:
-        """Write the scores, and the table as CSV, Markdown and LaTeX."""
-        folder = Path(folder).expanduser()
-        for detector, by_set in self.scores.items():
-            for name, values in by_set.items():
-                np.save(buffer := io.BytesIO(), values)
-                path = folder / "scores" / safe_label(detector) / f"{safe_name(name)}.npy"
-                write(path, buffer.getvalue())
-        write(folder / "results.csv", to_csv(self.rows))
-        self.table.save(folder)
+        """Write the scores, and the table as CSV, Markdown and LaTeX. Earlier ones move aside."""
+        with replacing(Path(folder).expanduser()) as staging:
+            for detector, by_set in self.scores.items():
+                place = staging / "scores" / safe_label(detector)
+                for name, values in by_set.items():
+                    np.save(buffer := io.BytesIO(), values)
+                    write(place / f"{safe_name(name)}.npy", buffer.getvalue())
+            write(staging / "results.csv", to_csv(self.rows))
+            self.table.save(staging)
 
     @cached_property
     def _metrics(self) -> dict[tuple[str, str], OODMetrics]:

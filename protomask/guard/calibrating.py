@@ -1,20 +1,22 @@
-"""Setting a guard's threshold on held-out pictures, and warning of each cause to distrust it."""
+"""Setting a guard's threshold on those held-out images that may count."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 
-from protomask.data.fingerprints import shared_count
+from protomask.data.fingerprints import ACCIDENTAL_OVERLAP
 from protomask.data.image_set import ImageSet
 from protomask.data.sets import Sets
-from protomask.data.splits.leaks import leak_between, leak_in_features
-from protomask.data.splits.objects import SIMILAR, one_of_each, with_objects
+from protomask.data.splits.leaks import alike_in_pixels, leaking, leave_out
+from protomask.data.splits.likeness import equal_pairs, has_near, linked
+from protomask.data.splits.objects import one_of_each, with_objects, with_objects_if_named
 from protomask.engine.scorer import Scored, Scorer
-from protomask.errors import InputError, option, some, warn
+from protomask.errors import InputError, some, warn
 from protomask.guard import conformal
-from protomask.guard.checks import labelled, warn_if_unsuitable
-from protomask.guard.junk import warn_of_junk
+from protomask.guard.junk import find_junk
+from protomask.guard.suitability import labelled, refuse_unsuitable
 from protomask.guard.summaries import calibration_summary
 from protomask.guard.thresholds import Thresholds
 from protomask.log import log
@@ -34,55 +36,63 @@ def calibrate(
 ) -> None:
     """`Guard.calibrate` has the arguments."""
     conformal.check_request(tpr, confidence)
-    guard.ready()
     selection = guard.selection
     held_out = with_objects(labelled(selection.known(images, role="val"), guard.classes), groups)
-    sets = {"id": held_out} | selection.recorded_unknown() | selection.novel_sets(ood)
-    objects, panel = held_out.objects, guard.panel
-
-    backbone = guard.new_backbone(
-        guard.model, panel.transform, guard.spec, held_out, fitted=panel.extractor
-    )
     held_out.keep_previews()
+    sets = {"id": held_out} | selection.recorded_unknown() | selection.novel_sets(ood)
+    scorer = score_sets(guard, sets)
+    rows = scorer.scored["id"]
+    is_new = ~_seen(guard, held_out, rows, groups)
+    refuse_unsuitable(rows.subset(is_new), guard.profile, guard.names)
+    set_threshold(guard, held_out, scorer.scored, is_new, tpr, confidence, per_class)
+    guard.training_rows, guard.is_cross_fitted = None, False
+    guard.backbone_path = scorer.backbone.extractor.paths_taken()
+    log(calibration_summary(guard, held_out.origin))
+
+
+def score_sets(guard: "Guard", sets: dict[str, ImageSet], **changes: Any) -> Scorer:
+    """`changes` are to how the guard's backbone runs."""
+    guard.ready()
+    panel, known = guard.panel, sets["id"]
+    backbone = guard.new_backbone(
+        guard.model, panel.transform, guard.spec, known, fitted=panel.extractor, **changes
+    )
     scorer = Scorer(backbone, panel.detectors, keep_features=True)
     scorer.is_fitted = True
-    scored = scorer.run(Sets(None, sets), guard.loop).scored
-    rows = scored["id"]
-    leak = _leak(guard, held_out, groups, rows)
-    if objects is not None and len(objects) != len(rows.scores):
-        raise InputError(f"groups= has {len(objects):,} entries for {len(rows.scores):,} pictures.")
-
-    set_threshold(guard, scored, tpr, confidence, per_class, objects)
-    guard.training_rows, guard.backbone_path = None, backbone.extractor.paths_taken()
-    warn_of_junk(
-        held_out, rows.scores[:, 0], conformal.threshold_rank(len(rows.scores), tpr, confidence)
-    )
-    if leak:
-        warn(f"Do not rely on the promise to accept {100 * tpr:g} %. {leak}")
-    log(calibration_summary(guard, held_out.origin, leak))
+    for name, rows in scorer.run(Sets(None, sets), guard.loop).scored.items():
+        panel.by_detector(rows.scores, name)  # which refuses NaN
+    if known.objects is not None and len(known.objects) != (
+        count := len(scorer.scored["id"].scores)
+    ):
+        raise InputError(f"groups= has {len(known.objects):,} entries for {count:,} images.")
+    return scorer
 
 
 def set_threshold(
     guard: "Guard",
+    images: ImageSet,
     scored: Mapping[str, Scored],
+    usable: np.ndarray,
     tpr: float,
     confidence: float | None,
     per_class: bool,
-    objects: np.ndarray | None,
 ) -> None:
-    """On the set `id`. The others are OOD: they are only counted, and move no threshold."""
-    held_out, count, unit = scored["id"], len(guard.names), "images"
-    if objects is not None and len(set(objects)) < len(objects):
-        # Pictures of one object are not independent, so only one of them may count.
-        counted = one_of_each(objects)
-        held_out = Scored(*(column[counted] for column in held_out))
-        unit = "objects"
-    conformal.threshold_rank(len(held_out.scores), tpr, confidence, unit)
-    for name, rows in scored.items():  # which refuses NaN
-        guard.panel.by_detector(rows.scores, "calibration" if name == "id" else name)
-    warn_if_unsuitable(held_out, guard.fitted_on, guard.profile, count)
+    """On the `usable` images of the set `id`. The others are OOD, and are only counted."""
+    rows, unit = scored["id"], "images"
+    # Copies, and images of one object, are not independent. So one of each group counts.
+    pairs = [equal_pairs(rows.fingerprints)]
+    if images.objects is not None and len(set(images.objects)) < len(images.objects):
+        pairs, unit = [*pairs, equal_pairs(images.objects)], "objects"
+    places = np.flatnonzero(usable)
+    places = places[one_of_each(linked(len(usable), *pairs)[places])]
+    conformal.threshold_rank(len(places), tpr, confidence, unit)
+    is_junk = np.zeros_like(usable)
+    is_junk[places] = find_junk(images, places, rows.scores[places, 0], tpr, guard.detector)
+    why = "are blank, noise or far unlike all others, and would have lowered the threshold"
+    kept = rows.subset(places[~leave_out(images, is_junk, why)[places]])
+
     thresholds = Thresholds(
-        held_out.scores[:, 0], held_out.predicted, count, tpr, confidence, per_class
+        kept.scores[:, 0], kept.predicted, len(guard.names), tpr, confidence, per_class
     )
     few = thresholds.too_few(guard.names) if per_class else []
     if few:
@@ -93,31 +103,39 @@ def set_threshold(
             f"no promise of their own: {some(few, 20)}."
         )
     guard.catches = {
-        name: _caught(thresholds, rows) for name, rows in scored.items() if name != "id"
+        name: _caught(thresholds, each) for name, each in scored.items() if name != "id"
     }
-    guard.calibration, guard.unit = thresholds, unit
+    guard.calibration, guard.unit, guard.calibrated_on = thresholds, unit, rows.fingerprints
     guard.follow_model()
 
 
+def rejected(thresholds: Thresholds, rows: Scored) -> np.ndarray:
+    device = thresholds.scores.device
+    parts = zip(rows.predicted.split(1024), rows.scores[:, 0].split(1024), strict=True)
+    return torch.cat([thresholds(a.to(device), b.to(device))[1] for a, b in parts]).cpu().numpy()
+
+
 def _caught(thresholds: Thresholds, rows: Scored) -> dict[str, float]:
-    _, is_ood = thresholds(rows.predicted, rows.scores[:, 0])
-    count, total = int(is_ood.sum()), len(is_ood)
+    count, total = int(rejected(thresholds, rows).sum()), len(rows.scores)
     low, high = conformal.share_interval(count, total)
     return {"images": total, "rejected": count / total, "low": low, "high": high}
 
 
-def _leak(guard: "Guard", held_out: ImageSet, groups: Any, rows: Scored) -> str | None:
-    if shared_count(rows.fingerprints, guard.fitted_on) > len(rows.scores) / 10:
-        return None  # which has a warning of its own
-    leak = None
-    if held_out.can_reread and guard.training_images:
-        train = guard.training_images
-        if isinstance(groups, str) and groups != SIMILAR:
-            try:
-                train, held_out = with_objects(train, groups), with_objects(held_out, groups)
-            except InputError as error:  # only the held-out pictures name their objects
-                warn(f"The training pictures could not be compared by {option('groups')}. {error}")
-        leak = leak_between(with_objects(held_out), with_objects(train))
-    if leak is None and guard.training_rows:
-        leak = leak_in_features(rows.pooled, rows.predicted, *guard.training_rows)
-    return leak
+def _seen(guard: "Guard", held_out: ImageSet, rows: Scored, groups: Any) -> np.ndarray:
+    """A mask of the images that were fitted on, or that show an object which was."""
+    fitted = np.isin(rows.fingerprints, guard.fitted_on)
+    # Where only a sample was fitted on, the others will be of the training set as well.
+    if fitted.all() or (guard.selection.train_limit and fitted.mean() > ACCIDENTAL_OVERLAP):
+        raise InputError(
+            f"{fitted.sum():,} of the {len(fitted):,} calibration images were also used for "
+            "fitting, so they would set too strict a threshold. Give held-out ones."
+        )
+    leave_out(held_out, fitted, "were also used for fitting")
+    train, alike = guard.training_images, np.zeros_like(fitted)
+    if train and held_out.can_reread:
+        train = with_objects_if_named(train, groups)
+        alike = alike_in_pixels(held_out, train)
+    if guard.training_rows:
+        features, labels = guard.training_rows
+        alike |= has_near(rows.pooled, features, rows.predicted, labels)
+    return fitted | leaking(held_out, train, alike, among=~fitted)

@@ -1,5 +1,6 @@
 """A classifier with a fitted detector and a calibrated threshold."""
 
+import os
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -9,9 +10,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
+import protomask
 from protomask import limits
 from protomask.data.image_set import ImageSet
-from protomask.data.preprocessing.batches import as_batch, warn_if_raw
+from protomask.data.preprocessing.batches import as_batch, refuse_raw
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.scanning import check_exist, named_pictures, paths_in
 from protomask.data.sets import Selection
@@ -23,10 +25,11 @@ from protomask.engine.backbone import PLAIN_BATCH_SIZE, Backbone
 from protomask.engine.cache import cache_root
 from protomask.engine.scorer import Loop
 from protomask.errors import InputError, check_counts, naming_keywords, reason, some
-from protomask.files import PathName, output_file
+from protomask.files import PRIVATE, PathName, output_file
 from protomask.guard.calibrating import calibrate
+from protomask.guard.check_results import Check
+from protomask.guard.checking import check_guard
 from protomask.guard.file import write_guard
-from protomask.guard.identity import Identity
 from protomask.guard.monitor import Monitor
 from protomask.guard.neighbours import Neighbour, TrainingPictures
 from protomask.guard.onnx.export import export_guard
@@ -46,7 +49,8 @@ from protomask.tracing import is_exporting
 class Guard(nn.Module):
     """A classifier with a fitted detector and, once calibrated, a threshold.
 
-    It is made by `fit`, `learn` or `load`, runs on the model's device, and never changes the model.
+    It is made by `fit`, `learn` or `load`, and holds a copy of the model on the same device.
+    Nothing that is done to either can change the other.
 
     Attributes:
         classes: The class names, if they are known. You may set them.
@@ -84,6 +88,12 @@ class Guard(nn.Module):
         self.backbone_path: dict[str, str] = {}
         #: False for a guard that has learnt one class, or no labels: its head means nothing.
         self.has_classes = True
+        #: Whether the floats that it was fitted on had both signs, as normalised ones have.
+        self.takes_signed = False
+        #: The fingerprints of the images that set the threshold, and whether it learnt those too.
+        self.calibrated_on, self.is_cross_fitted = fitted_on[:0], False
+        #: Of its examples to reject: `features`, `fingerprints`, and whether each was `caught`.
+        self.examples: dict[str, Tensor] = {}
         self.pictures: TrainingPictures | None = None
         #: To look for siblings in: the training set, and until calibration its features and labels.
         self.training_images: ImageSet | None = None
@@ -92,14 +102,12 @@ class Guard(nn.Module):
         self.new_backbone = partial(Backbone, tuned=False, batch_size=PLAIN_BATCH_SIZE)
         self.selection = Selection()
         self.loop: Loop | None = None
-        self.identity = Identity(panel.extractor, self.input_shape)
-        answer = self.identity.answer
-        if answer and gains_by_channels_last(panel.extractor, self.input_shape, answer[0]):
+        if gains_by_channels_last(panel.extractor, self.input_shape):
             panel.extractor.channels_last = self.input_shape
 
     @property
     def model(self) -> nn.Module:
-        """The classifier itself."""
+        """The guard's own copy of the classifier."""
         return self.panel.extractor.model
 
     @property
@@ -160,7 +168,8 @@ class Guard(nn.Module):
 
         Args:
             loader: Those images, as any set. They need no labels. By default, the held-out part
-                of the checkpoint or of the set that `fit` was given.
+                of the checkpoint or of the set that `fit` was given. Those that were fitted on,
+                and blank or noisy ones, are left out and counted.
             tpr: The share of new in-distribution images to accept, on average over calibration
                 sets.
             confidence: Keep that promise for this share of calibration sets.
@@ -257,9 +266,53 @@ class Guard(nn.Module):
         check_exist(paths, sources)
         if paths and self.transform is None:
             raise InputError("This guard cannot read files: protomask.fit was given no transform.")
-        page = output_file(report, inputs=[self.path, *paths]) if report else None
+        page = output_file(report, "report") if report else None
         cache = cache_root(cache_dir) if cache_dir else self.new_backbone.keywords.get("cache_dir")
         return predictions(self, images, sources, page, batch_size, tuned, cache)
+
+    def check(
+        self,
+        id: Any,
+        ood: Any = None,
+        *,
+        against: "Guard | PathName | None" = None,
+        groups: Any = None,
+        min_accepted: float | None = None,
+        min_caught: float | None = None,
+        min_accuracy: float | None = None,
+        min_auroc: float | None = None,
+        report: PathName | None = None,
+        cache_dir: PathName | None = None,
+    ) -> Check:
+        """Test the guard at its own threshold, on images that it was not fitted or calibrated on.
+
+        Args:
+            id: Known images, as any set. With labels, they also give the accuracy.
+            ood: Sets that it should reject, by name.
+            against: An earlier guard or its file, to compare with on the same images.
+            groups: Which images show one object, as in `calibrate`. One of each then counts.
+            min_accepted: A floor under the share of `id` that is accepted, for `passed`.
+            min_caught: The same for the share of each OOD set that is rejected.
+            min_accuracy: The same for the accuracy.
+            min_auroc: The same for the AUROC on each OOD set.
+            report: An HTML page to write, with the worst mistakes.
+            cache_dir: A folder to keep features in, so that a repeated check needs no pass.
+
+        Returns:
+            The shares and their intervals, which print as a table.
+
+        Examples:
+            >>> check = protomask.load("shipped.guard").check("pets/test", {"far": "other"})
+            >>> check["caught", "far"].value
+            1.0
+        """
+        page = output_file(report, "report") if report else None
+        if isinstance(against, str | os.PathLike):
+            against = protomask.load(against)
+        floors = dict(
+            accepted=min_accepted, caught=min_caught, accuracy=min_accuracy, auroc=min_auroc
+        )
+        return check_guard(self, against, id, ood, groups, floors, page, cache_dir)
 
     def nearest(self, images: Any, k: int = 3) -> list[list[Neighbour]]:
         """Find the training pictures that are most like new ones. It needs a guard of `learn`.
@@ -278,7 +331,10 @@ class Guard(nn.Module):
         """
         check_counts(1, k=k)
         if self.pictures is None:
-            raise InputError("This guard keeps no training pictures. `learn` makes one that does.")
+            raise InputError(
+                "This guard has no training images. `learn` writes them to a second file, "
+                f"model.guard{PRIVATE}, which must lie beside the guard."
+            )
         features = self.extract(self.prepared(images)).pooled
         return [[found for found, _ in row] for row in self.pictures.nearest(features, k)]
 
@@ -303,10 +359,12 @@ class Guard(nn.Module):
         return monitor
 
     def save(self, path: PathName, weights: bool | None = None) -> None:
-        """Write the guard as one safetensors file.
+        """Write the guard as one safetensors file, which holds no image, name or path.
+
+        The training images of `nearest` go to a second file, `PATH.private`.
 
         Args:
-            path: The file.
+            path: The file. It replaces only another guard.
             weights: Put the model in, so that `load` needs nothing else. That takes a guard of a
                 checkpoint. Without it, the file holds a fingerprint of the weights. By default
                 they go in only if the guard was loaded with them.
@@ -317,12 +375,12 @@ class Guard(nn.Module):
             'consensus'
         """
         weights = self.holds_weights if weights is None else weights
-        write_guard(self, output_file(path), weights)
+        write_guard(self, output_file(path, "guard"), weights)
 
     def export(self, path: PathName, resize: bool = False) -> None:
         """Write one ONNX graph, from a batch of `images` to `label`, `score`, `p_value`, `is_ood`.
 
-        It needs the `onnx` extra, and warns if onnxruntime's scores differ from PyTorch's.
+        It needs the `onnx` extra, and refuses a graph whose scores are not PyTorch's.
 
         Args:
             path: The file.
@@ -331,7 +389,7 @@ class Guard(nn.Module):
         Examples:
             >>> protomask.load("shipped.guard").export("pets.onnx", resize=True)
         """
-        export_guard(self, output_file(path), resize)
+        export_guard(self, output_file(path, "ONNX graph"), resize)
 
     def __repr__(self) -> str:
         model = self.spec.name if self.spec else type(self.model).__name__
@@ -356,7 +414,7 @@ class Guard(nn.Module):
             )
         if batch.is_cpu or not self._looked:  # on a GPU, looking makes the host wait
             self._looked = self._looked or batch.is_floating_point()
-            warn_if_raw(batch, self.panel.transform)
+            refuse_raw(batch, self.panel.transform, self.takes_signed)
         return moved(batch, device)
 
     @torch.no_grad()
@@ -390,21 +448,14 @@ class Guard(nn.Module):
         return self.calibration
 
     def ready(self) -> torch.device:
-        # Refuse changed weights, follow a model that was moved alone, and give its device.
-        self.identity.check()
-        device = device_of(self.model)
-        if device != self._device:
+        # The model's device. The detector and the threshold follow it there.
+        if self._device != (device := device_of(self.model)):
             self.follow_model()
         return device
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """`to`, `cuda` and `half` act on the model. Cast weights are still the fitted ones."""
-        self.identity.check()
-        types = [tensor.dtype for tensor in self.identity.tensors]
+        """`to`, `cuda` and `half` act on the model."""
         self.panel._apply(fn, recurse)
-        self.identity.watch()
-        if types != [tensor.dtype for tensor in self.identity.tensors]:
-            self.identity.renew()
         self.follow_model()
         return self
 

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from protomask.data.outliers import made_outliers
+from protomask.detectors.logit import reads_level
 from protomask.detectors.panel import Panel
-from protomask.errors import warn
+from protomask.errors import InputError
 from protomask.models.extraction.features import Features
 from protomask.models.hardware import device_of
 
@@ -15,8 +16,14 @@ _INVERTED_AUROC = 0.3
 
 
 @torch.no_grad()
-def warn_if_inverted(panel: Panel, images: Tensor) -> Features:
+def refuse_inverted(panel: Panel, images: Tensor) -> Features:
     """`images` are a few of the training set. Gives their features."""
+    ((label, detector),) = panel.detectors.items()
+    if reads_level(detector) and panel.extractor.head.one_logit:
+        raise InputError(
+            f"{label} is inverted on one class of this model, which has a single logit: it takes "
+            "a sure image of class 0 for an outlier. consensus and msp treat both classes alike."
+        )
     images = images.to(device_of(panel.extractor.model))
     features = panel.extract(images)
     if images.ndim != 4 or len(images) < _FEWEST_IMAGES:
@@ -27,8 +34,8 @@ def warn_if_inverted(panel: Panel, images: Tensor) -> Features:
         aurocs[kind] = float(1 + (known - novel.T).sign().mean()) / 2
     if max(aurocs.values()) < _INVERTED_AUROC:
         figures = ", ".join(f"{100 * value:.0f} on {kind}" for kind, value in aurocs.items())
-        warn(
-            f"{next(iter(panel.detectors))} is inverted on this model: it ranks outliers above the "
+        raise InputError(
+            f"{label} is inverted on this model: it ranks outliers above the "
             f"training images (AUROC {figures}), so its guard would accept them. "
             "As a rule, consensus does better."
         )

@@ -1,45 +1,60 @@
-"""Finding pictures in a calibration set that do not belong there."""
+"""Calibration images that do not belong, and would drag the threshold down to their own scores."""
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from protomask.data.image_set import ImageSet
 from protomask.data.splits.likeness import thumbnails
-from protomask.errors import some, warn
+from protomask.guard.conformal import rank_or_lowest
 
-_MOST_JUNK = 256
-
-
-def warn_of_junk(images: ImageSet, scores: Tensor, rank: int) -> None:
-    """Blank or noisy calibration pictures drag the threshold, of that `rank`, down to their own."""
-
-    def junk_among(rows: Tensor) -> Tensor:
-        return looks_like_junk(thumbnails(images, rows.tolist()))
-
-    ascending, order = scores.sort()
-    lowest = order[: min(len(order) // 3, _MOST_JUNK)]
-    found = lowest[junk_among(lowest)]
-    if len(found) < max(rank / 2, 2) or junk_among(order[-16:]).any():
-        found = order[: _before_gap(ascending, rank)]
-    if len(found):
-        warn(
-            f"{len(found):,} of the {len(scores):,} calibration images are blank, noise or far "
-            f"unlike the rest: {some(map(images.name, sorted(found.tolist())), 25)}. They lower "
-            "the threshold, so that more such pictures pass. Remove them, unless they belong."
-        )
+#: Under others, such as msp, good images too lie beyond wide gaps.
+_SHORT_TAILED = ("consensus", "novelty", "himplos", "energy")
 
 
-def looks_like_junk(pixels: Tensor) -> Tensor:
-    """Of uint8 pictures: whether each is flat, or has no likeness between neighbouring pixels."""
-    values = pixels[:, :, ::4].float()
-    variance = values.var(dim=(2, 3), correction=0).mean(dim=1)
+def find_junk(
+    images: ImageSet, places: np.ndarray, scores: Tensor, tpr: float, detector: str
+) -> np.ndarray:
+    """A mask over the `scores`, which are those of the images at these `places`."""
+    order, rank = scores.argsort().numpy(), rank_or_lowest(len(scores), tpr)
+    usual = thumbnails(images, places[order[-32:]].tolist())
+
+    def are_blank(rows: np.ndarray) -> np.ndarray:
+        return blank_or_noise(thumbnails(images, places[rows].tolist()), usual).numpy()
+
+    is_junk = np.zeros(len(scores), bool)
+    if are_blank(order[:rank]).any():
+        is_junk[order[: len(order) // 2]] = are_blank(order[: len(order) // 2])
+        # Those that score as others do are a kind of image that the model knows.
+        is_junk &= (scores < scores[~is_junk].kthvalue(rank).values).numpy()
+    if detector in _SHORT_TAILED:
+        is_junk[~is_junk] = far_below(scores[~is_junk], tpr)
+    return is_junk
+
+
+def far_below(scores: Tensor, tpr: float) -> np.ndarray:
+    """A mask of the few, if any, that would set the threshold from beyond a wide gap.
+
+    That is one wider than the range of all the scores above it; for several, twice as wide.
+    """
+    ascending = scores.sort().values
+    gaps, ranges = ascending.diff(), ascending[-1] - ascending[1:]
+    counts = torch.arange(1, len(scores))
+    may_be_junk = (counts >= rank_or_lowest(len(scores), tpr)) & (counts <= len(scores) / 12 + 1)
+    found = counts[may_be_junk & (gaps > counts.clamp(max=2) * ranges) & (ranges > 0)]
+    return (scores < ascending[max([0, *found.tolist()])]).numpy()
+
+
+def blank_or_noise(small: Tensor, usual: Tensor) -> Tensor:
+    """Which thumbnails are flat, or without any smoothness, where the `usual` ones are not."""
+    variance, roughness = _texture(small)
+    usual_variance, usual_roughness = (each.median() for each in _texture(usual))
+    is_blank = variance < (usual_variance / 25).clamp(max=4)
+    return is_blank | ((roughness > 1.5) & (usual_roughness < 1))
+
+
+def _texture(small: Tensor) -> tuple[Tensor, Tensor]:
+    values = small[:, :, ::4].float()
     grey = values.mean(dim=1)  # JPEG smooths the colours of noise, but not its brightness
-    roughness = grey.diff().square().mean(dim=(1, 2))
-    return (variance < 4) | (roughness > 1.5 * grey.var(dim=(1, 2), correction=0))
-
-
-def _before_gap(ascending: Tensor, rank: int) -> int:
-    """How many scores lie below a gap that is twice as wide as the range of all above it."""
-    for count in range(len(ascending) // 3, max(rank, 3) - 1, -1):
-        if ascending[count] - ascending[count - 1] > 2 * (ascending[-1] - ascending[count]) > 0:
-            return count
-    return 0
+    roughness = grey.diff().square().mean(dim=(1, 2)) / grey.var(dim=(1, 2)).clamp(min=1)
+    return values.var(dim=(2, 3), correction=0).mean(dim=1), roughness

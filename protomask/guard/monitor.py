@@ -19,15 +19,15 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from scipy.special import betaincinv
 
 from protomask.data.fingerprints import scramble
 from protomask.errors import InputError, explained
-from protomask.files import write
+from protomask.files import output_file, write
 
 FORMAT_VERSION = 1
 #: The shares of the calibration scores below each cut.
@@ -76,10 +76,10 @@ class Monitor:
         self._wealth = np.zeros((2, len(_CUTS), len(_STAKES)))
 
     def update(self, verdict: Any) -> bool:
-        """Take in a `Verdict`. True once the stream has left the calibration distribution."""
+        """Take in a `Verdict`, or a row of `predict`. True once the stream has drifted."""
         if not hasattr(verdict, "score"):
             raise InputError("A monitor takes what the guard gives: monitor.update(guard(images)).")
-        for score in np.ravel(verdict.score.tolist()):
+        for score in torch.as_tensor(verdict.score, dtype=torch.float64).flatten().tolist():
             if self.alarm_at is None:
                 self._bet(score)
             self.count += 1
@@ -106,7 +106,7 @@ class Monitor:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """As JSON, for `Guard.monitor(state=path)`."""
-        write(Path(path).expanduser(), json.dumps(self.state_dict()))
+        write(output_file(path, "monitor's state"), json.dumps(self.state_dict()))
 
     def _bet(self, score: float) -> None:
         tie = scramble(np.array([self.count]))

@@ -1,13 +1,19 @@
-"""The training pictures that a guard keeps, to show beside a new one."""
+"""A guard's training images, to show beside a new one. They are stored in a file of their own."""
 
 import json
 from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
 
+import safetensors.torch
 import torch
 import torch.nn.functional as F
 from torch import Tensor
+
+from protomask.data.fingerprints import tensors_fingerprint
+from protomask.errors import explained
+from protomask.files import write
 
 
 class Neighbour(NamedTuple):
@@ -39,13 +45,27 @@ class TrainingPictures:
             for row in zip(values.tolist(), places.tolist(), strict=True)
         ]
 
-    def to_tensors(self) -> dict[str, Tensor]:
-        return {
+    def save(self, path: Path, fitted_on: Tensor) -> None:
+        tensors = {
             "directions": self.directions.half(),
             "text": _bytes_tensor(json.dumps([self.paths, self.names]).encode()),
             "previews": _bytes_tensor(b"".join(self.previews)),
             "sizes": torch.tensor(list(map(len, self.previews))),
         }
+        write(path, safetensors.torch.save(tensors, {"guard": tensors_fingerprint([fitted_on])}))
+
+    @classmethod
+    def load(cls, path: Path, fitted_on: Tensor) -> "TrainingPictures | None":
+        """None if the file is absent, or belongs to a guard that was fitted on other images."""
+        if not path.exists():
+            return None
+        with (
+            explained(f"{path} is damaged. The guard works without it", Exception),
+            safetensors.safe_open(path, "pt") as file,
+        ):
+            if file.metadata()["guard"] != tensors_fingerprint([fitted_on]):
+                return None
+            return cls.from_tensors({key: file.get_tensor(key) for key in file.keys()})  # noqa: SIM118
 
     @classmethod
     def from_tensors(cls, stored: Mapping[str, Tensor]) -> "TrainingPictures":

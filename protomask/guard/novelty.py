@@ -7,9 +7,13 @@ import torch
 from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
+from protomask.data.fingerprints import content_keys
+from protomask.data.splits.likeness import equal_pairs, linked, near_pairs
+from protomask.data.splits.objects import one_of_each
 from protomask.detectors.fitting.gaussian_process import GaussianProcess
-from protomask.errors import warn
+from protomask.errors import InputError, warn
 from protomask.guard import conformal
+from protomask.guard.junk import far_below
 
 _FLOATS = (np.float64, np.float32)
 
@@ -21,7 +25,8 @@ class Novelty(OutlierMixin, BaseEstimator):
         tpr: The share of new, familiar rows that `predict` accepts.
 
     Attributes:
-        offset_: The threshold, from the scores that the rows get when each is left out.
+        offset_: The threshold, from the scores that the rows get when each is left out, along
+            with its copies and near-copies.
         training_scores_: Those scores. A low one marks a row that does not belong.
 
     Examples:
@@ -46,36 +51,40 @@ class Novelty(OutlierMixin, BaseEstimator):
             This estimator.
         """
         conformal.check_request(self.tpr, None)
-        rows = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
-        labels = np.zeros(len(rows)) if y is None else np.ravel(np.asarray(y))
-        check_consistent_length(rows, labels)
-        examples = None
+        given = validate_data(self, X, dtype=_FLOATS, ensure_min_samples=2)
+        labels = np.zeros(len(given)) if y is None else np.ravel(np.asarray(y))
+        check_consistent_length(given, labels)
+        if -1 in labels.tolist():
+            raise InputError("y marks outliers with -1. Give those rows as other=, not in X.")
+        labels = np.unique(labels, return_inverse=True)[1]
+        examples = given[:0]
         if other is not None and len(other):
-            examples = _tensor(validate_data(self, other, dtype=_FLOATS, reset=False))
-        numbers = torch.from_numpy(np.unique(labels, return_inverse=True)[1])
-        self.process_ = GaussianProcess()
-        left_out = self.process_.fit(_tensor(rows), numbers, examples)
-        self.training_scores_ = left_out.scores.double().numpy()
+            examples = validate_data(self, other, dtype=_FLOATS, reset=False)
 
-        scores = np.sort(self.training_scores_[left_out.is_exact.numpy()])
-        needed = conformal.images_needed(self.tpr, None)
-        if len(scores) < needed:
-            warn(
-                f"To accept {100 * self.tpr:g} % of new rows, "
-                f"the fit needs {needed:,}, and has {len(scores):,}."
-            )
-        self.offset_ = float(scores[conformal.rank_or_lowest(len(scores), self.tpr) - 1])
+        self.centre_, self.radius_ = _flat_geometry(given)
+        rows, keys, count = self._embedded(given), _keys(given), len(given)
+        groups = linked(count, equal_pairs(keys), near_pairs(rows, labels))
+        groups = np.concatenate([groups, count + np.arange(len(examples))])
+        self.process_ = GaussianProcess()
+        left_out = self.process_.fit(
+            rows, torch.tensor(labels), self._embedded(examples), torch.tensor(groups)
+        )
+        self.training_scores_ = left_out.scores[:count].double().numpy()
+        self.left_out_ = dict(zip(keys, self.training_scores_.tolist(), strict=True))
+
+        is_exact = left_out.is_exact.numpy()
+        self.offset_ = self._threshold(left_out.scores[is_exact][one_of_each(groups[is_exact])])
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """One score a row of `X`, higher for familiar ones."""
+        """One score a row of `X`, higher for familiar ones. A row of the fit is left out of it."""
         check_is_fitted(self)
-        rows = _tensor(validate_data(self, X, dtype=_FLOATS, reset=False))
-        scores = np.empty(len(rows))
-        for start in range(0, len(rows), 2048):
-            scores[start : start + 2048] = self.process_(
-                rows[start : start + 2048].double()
-            ).numpy()
+        given = validate_data(self, X, dtype=_FLOATS, reset=False)
+        scores = np.empty(len(given))
+        for start in range(0, len(given), 1024):
+            part = given[start : start + 1024]
+            new = self.process_(self._embedded(part).double()).tolist()
+            scores[start : start + 1024] = list(map(self.left_out_.get, _keys(part), new))
         return scores
 
     def decision_function(self, X: Any) -> np.ndarray:
@@ -87,9 +96,37 @@ class Novelty(OutlierMixin, BaseEstimator):
         return np.where(self.decision_function(X) >= 0, 1, -1)
 
     def fit_predict(self, X: Any, y: Any = None, other: Any = None) -> np.ndarray:
-        """`fit`, then `predict`. To find odd rows among `X`, read `training_scores_` instead."""
+        """`fit`, then `predict`: -1 for each row of `X` that is unlike the others."""
         return self.fit(X, y, other).predict(X)
 
+    def _embedded(self, rows: np.ndarray) -> torch.Tensor:
+        if self.radius_:
+            rows = np.pad((rows - self.centre_) / self.radius_, [(0, 0), (0, 1)], constant_values=1)
+        return torch.from_numpy(rows.copy())
 
-def _tensor(rows: np.ndarray) -> torch.Tensor:
-    return torch.from_numpy(np.require(rows, requirements=["C", "W"]))
+    def _threshold(self, scores: torch.Tensor) -> float:
+        needed = conformal.images_needed(self.tpr, None)
+        if len(scores) < needed:
+            warn(
+                f"To accept {100 * self.tpr:g} % of new rows, the fit needs {needed:,} different "
+                f"ones, and has {len(scores):,}. So predict accepts every row."
+            )
+            return -np.inf
+        kept = scores[~far_below(scores, self.tpr)].sort().values
+        return float(kept[conformal.rank_or_lowest(len(kept), self.tpr) - 1])
+
+
+def _flat_geometry(rows: np.ndarray) -> tuple[np.ndarray, float]:
+    """A centre and a radius, or 0 for a network's features, whose direction is what matters.
+
+    Rows of few columns, or with a large offset, are laid on a small patch of a sphere of that
+    radius, where angles are plain distances.
+    """
+    sample = rows[:: len(rows) // 5000 + 1].astype(np.float64)
+    centre, spread = sample.mean(axis=0), np.sqrt(sample.var(axis=0).sum())
+    is_flat = rows.shape[1] < 16 or not spread / max(np.linalg.norm(centre), 1e-30) > 0.05
+    return centre, 10 * (spread or 1) * is_flat
+
+
+def _keys(rows: np.ndarray) -> list[int]:
+    return content_keys((row.astype(np.float64) for row in rows), None).tolist()

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from protomask.data.fingerprints import weights_fingerprint
 from protomask.data.preprocessing.batches import as_pixels, preview, required
 from protomask.data.scanning import paths_in, scan_paths
 from protomask.data.sources import Sources
@@ -41,8 +42,11 @@ def predictions(
     transform, page = guard.panel.transform, VerdictPage()
     extractor = guard.panel.extractor
     if tuned:
-        identity = hash_of(guard.identity.fingerprint)
-        store = FeatureCache(cache_dir, identity) if cache_dir else None
+        store = (
+            FeatureCache(cache_dir, hash_of(weights_fingerprint(guard.model)))
+            if cache_dir
+            else None
+        )
         extractor = TunedExtractor(guard.model, extractor.layout, head=extractor.head, store=store)
     panel = Panel(extractor, guard.panel.detectors, transform)
 
@@ -63,7 +67,7 @@ def predictions(
         )
     class_names = guard.names if guard.has_classes else None
     for names, batch in batches:
-        batch = moved(batch, guard.ready())
+        batch = guard.prepared(batch) if batch.is_floating_point() else moved(batch, guard.ready())
         with torch.no_grad():
             features = panel.extract(batch)
         columns = [column.tolist() for column in guard.verdict(batch, features)]

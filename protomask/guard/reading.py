@@ -5,21 +5,19 @@ import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import safetensors.torch
 from torch import Tensor, nn
 
-from protomask.data.fingerprints import tensors_fingerprint
-from protomask.data.preprocessing.transform import Transform
 from protomask.detectors import registry
-from protomask.detectors.panel import Panel
 from protomask.errors import InputError, explained, option
-from protomask.files import check_file
-from protomask.guard.file import FORMAT_VERSION
+from protomask.files import check_file, companion
+from protomask.guard.file import FORMAT_VERSION, checksum_of, part_of, restored_panel
 from protomask.guard.guard import Guard
-from protomask.guard.identity import agree, tolerance_of
+from protomask.guard.identity import agree, has_weights, own_copy, probe_answer, tolerance_of
 from protomask.guard.neighbours import TrainingPictures
 from protomask.guard.thresholds import Thresholds
 from protomask.models.backbones import OWN, ModelSpec, build
@@ -49,6 +47,7 @@ def read_guard(
         tensors = {key: file.get_tensor(key).clone() for key in sorted(file.keys())}
         guard = _restore(header, tensors, model, own)
     guard.path, guard.holds_weights = path, guard.spec is not None
+    guard.pictures = guard.pictures or TrainingPictures.load(companion(path), guard.fitted_on)
     if spec and guard.spec is None:
         guard.spec = replace(spec, transform=guard.panel.transform or spec.transform)
     return guard
@@ -74,11 +73,13 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
         ):
             metadata = file.metadata() or {}
             if "protomask" not in metadata:
-                raise InputError("It holds tensors, but no guard. `protomask calibrate` makes one.")
+                raise InputError("It is damaged, or holds tensors but no guard.")
             header = json.loads(metadata["protomask"])
             version = header["format_version"]
             if version > FORMAT_VERSION:
-                raise InputError(f"Its format is version {version}; upgrade protomask to read it.")
+                raise InputError(
+                    f"Its format is version {version}; upgrade protomask, unless it is damaged."
+                )
             yield header, file
     except InputError as error:
         kind = OtherNetworkError if isinstance(error, OtherNetworkError) else InputError
@@ -88,17 +89,14 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
 def _restore(
     header: dict[str, Any], tensors: dict[str, Tensor], model: nn.Module | None, own: Builder | None
 ) -> Guard:
-    if header["checksum"] != tensors_fingerprint(tensors.values()):
-        raise InputError("It is damaged: its tensors do not match their checksum.")
+    if header["checksum"] != checksum_of(header, tensors):
+        raise InputError("It is damaged: its content does not match its checksum.")
     if (name := header["detector"]) not in registry.DETECTORS:
         raise InputError(f"Its detector '{name}' is not registered. Import it, or use --plugin.")
-
-    def part(prefix: str) -> dict[str, Tensor]:
-        return {k.removeprefix(prefix): v for k, v in tensors.items() if k.startswith(prefix)}
-
+    part = partial(part_of, tensors)
     spec = header["model"] and ModelSpec.from_dict(header["model"])
     given = model is not None
-    model = unwrapped(model) if model is not None else _rebuilt(spec, part("model."), own)
+    model = own_copy(unwrapped(model)) if model is not None else _rebuilt(spec, part("model."), own)
     layout, names = Layout.from_dict(header["layout"]), dict(model.named_modules())
     if not set(layout.head.modules) <= names.keys():
         raise InputError(
@@ -106,16 +104,7 @@ def _restore(
             "This model has no such layer."
         )
 
-    detector = registry.create(name, header["settings"])
-    transform = header["transform"] and Transform(**header["transform"])
-    panel = Panel(Extractor(model, layout), {name: detector}, transform)
-    device, declared = panel.follow_model(), detector.state_dict(keep_vars=True)
-    for key, tensor in part("detector.").items():
-        if isinstance(declared.get(key), nn.Parameter):
-            declared[key].data = tensor.to(device)
-        else:
-            owner, _, buffer = key.rpartition(".")
-            detector.get_submodule(owner).register_buffer(buffer, tensor.to(device))
+    panel = restored_panel(header, tensors, Extractor(model, layout))
     guard = Guard(
         panel,
         tensors["fitted_on"],
@@ -125,13 +114,15 @@ def _restore(
         tensors.get("profile"),
     )
     guard.has_classes = header.get("has_classes", True)
-    if part("pictures."):
+    guard.takes_signed, guard.examples = header.get("takes_signed", False), part("examples.")
+    if part("pictures."):  # which version 3 has in the guard itself
         guard.pictures = TrainingPictures.from_tensors(part("pictures."))
-    answer = list(part("probe.").values())
-    if given and not guard.identity.has_weights(header["weights_fingerprint"], answer):
+    stored, answer = list(part("probe.").values()), probe_answer(panel.extractor, guard.input_shape)
+    is_alike = bool(stored) and agree(answer, stored, 1e-5)
+    if given and not has_weights(model, header["weights_fingerprint"], is_alike):
         raise InputError("It was fitted to other weights than this model has.")
-    tolerance = tolerance_of([*part("model.").values(), *guard.identity.tensors])
-    if answer and not (guard.identity.answer and agree(guard.identity.answer, answer, tolerance)):
+    tolerance = tolerance_of([*part("model.").values(), *model.parameters()])
+    if stored and not agree(answer, stored, tolerance):
         raise OtherNetworkError(
             "This model has its weights, but answers a probe otherwise than the one that it was "
             f"fitted to, so it is another network. Give that one: {option('arch', 'FILE.py:NAME')}."
@@ -145,8 +136,10 @@ def _restore(
             header["confidence"],
             header.get("per_class", False),
             header.get("rare_together", False),
-        ).to(device)
+        ).to(panel.follow_model())
         guard.catches, guard.unit = dict(header.get("catches", {})), header.get("unit", "images")
+        guard.calibrated_on = tensors.get("calibrated_on", guard.calibrated_on)
+        guard.is_cross_fitted = header.get("cross_fitted", False)
     return guard
 
 

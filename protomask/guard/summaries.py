@@ -16,13 +16,13 @@ if TYPE_CHECKING:
 _MOST_ROWS = 30
 
 
-def calibration_summary(guard: "Guard", origin: str, leak: str | None = None) -> str:
+def calibration_summary(guard: "Guard", origin: str) -> str:
     """`origin` names the calibration images."""
     thresholds = guard.calibrated()
     lines = [
         f"Threshold {thresholds.common:.6g} on {next(iter(guard.panel.detectors))}, "
         f"from {len(thresholds.scores):,} {guard.unit} of {origin}.",
-        "No promise holds for new objects: see the warning." if leak else promise_text(guard),
+        promise_text(guard),
     ]
     if guard.has_classes:
         lines.append(f"\n{acceptance_table(thresholds, guard.names, guard.unit)}\n")
@@ -38,6 +38,8 @@ def promise_text(guard: "Guard") -> str:
     """Only what holds."""
     thresholds = guard.calibrated()
     promise = conformal.promise(thresholds.tpr, thresholds.confidence, guard.unit)
+    if guard.is_cross_fitted:
+        promise = promise.replace("at least", "about").replace("in expectation", "(cross-fitted)")
     own = [name for name, has in zip(guard.names, thresholds.own.tolist(), strict=True) if has]
     if not own:
         return f"It accepts {promise}."

@@ -8,8 +8,7 @@ import torch
 from torch import nn
 
 from protomask.data.image_set import ImageSet
-from protomask.data.preprocessing.pipelines import as_transform
-from protomask.data.scanning import open_pictures, paths_in
+from protomask.data.scanning import open_pictures
 from protomask.data.sources import Sources
 from protomask.engine.backbone import Backbone, log_path
 from protomask.engine.cache import cache_root
@@ -53,7 +52,7 @@ def backbone_to_embed(setup: Setup, images: ImageSet) -> Backbone:
         model, spec = with_new_head(setup.checkpoint, ("first", "second"))
     elif spec:
         model.to(pick_device())
-    transform = as_transform(setup.transform, images.native_size)
+    transform = setup.transform_for(images)
     return setup.new_backbone(model, transform, spec, images, all_extras=True)
 
 
@@ -82,19 +81,19 @@ def embed(
         >>> protomask.embed("pets/train", "weights.ckpt").shape
         (90, 27)
     """
-    path = output_file(out, inputs=paths_in(images)) if out else None
+    path = output_file(out, "file of features") if out else None
     setup, pictures = setup_to_embed(images, None, model, **options)
     with printing(printer):
         found = embed_set(backbone := backbone_to_embed(setup, pictures), pictures)
         log_path(backbone.extractor)
     features, pictures = found.features.numpy(), found.images
     if path:
-        arrays = {"paths": np.array([pictures.path(at) for at in range(len(pictures))])}
+        arrays: Any = {"paths": np.array([pictures.path(at) for at in range(len(pictures))])}
         if pictures.labels is not None:
             arrays["labels"] = pictures.labels
         if pictures.labels is not None and pictures.classes:
             arrays["classes"] = np.array(pictures.classes)
         with atomic(path) as file:
-            np.savez(file, allow_pickle=False, features=features, **arrays)
+            np.savez(file, features=features, **arrays)
         log(f"Wrote {path}: {features.shape[0]:,} x {features.shape[1]:,}")
     return features

@@ -11,15 +11,21 @@ from torch import nn
 from protomask.detectors.registry import log_settings
 from protomask.detectors.specs import Detectors
 from protomask.engine.scorer import Scorer
-from protomask.errors import check_counts, recorded_warnings
+from protomask.errors import recorded_warnings, some, warn
+from protomask.evaluation.bootstrap import check_resamples
 from protomask.evaluation.comparison import results_of, warn_if_misleading
 from protomask.evaluation.outputs import Report, save_evaluation, save_spread
 from protomask.evaluation.results import Results
 from protomask.files import PathName, claimed
-from protomask.jobs.setup import Command, Default, Setup
+from protomask.jobs.setup import Command, Setup
 from protomask.models.loading.checkpoints import locate
 
-PAPER = Default("paper")
+
+class _Default(str):
+    """An argument's default, as against the same value given by the caller."""
+
+
+PAPER = _Default("paper")
 
 
 @recorded_warnings()
@@ -107,7 +113,7 @@ def evaluate(
         >>> results["himplos", "other"].auroc > 0.9
         True
     """
-    check_counts(0, bootstrap=bootstrap)
+    check_resamples(bootstrap)
     plain_options: dict[str, Any] = {
         "seed": seed,
         "limit": limit,
@@ -136,9 +142,10 @@ def evaluate(
         command=command,
         **plain_options,
     )
-    own = setup.own_detector(detectors)
+    own = setup.checkpoint.detector if setup.checkpoint and detectors is PAPER else None
     lineup = setup.choose([detectors, own] if own else detectors, reference or own)
-    setup.warn_of_idle_settings(lineup)
+    if idle := setup.idle_settings(lineup):
+        warn(f"The settings of {some(idle)} are not used: no such detector runs.")
     sets = setup.open_sets(id, ood, near_ood, skip, lineup.needs_training_images)
     with claimed(out) as folder:
         backbone, sets = setup.start_comparison(sets)

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -10,12 +9,12 @@ import numpy as np
 from protomask.data.image_set import ImageSet
 from protomask.data.sets import Sets
 from protomask.data.splits.holding_out import hold_out
-from protomask.data.splits.leaks import leak_between, leak_in_features
+from protomask.data.splits.leaks import leaking
+from protomask.data.splits.likeness import has_near
 from protomask.data.splits.training_sets import SplitRule, TrainingSets
 from protomask.detectors.specs import choose
 from protomask.engine.backbone import Backbone
 from protomask.engine.scorer import Scored, Scorer
-from protomask.errors import warn
 from protomask.log import log
 from protomask.models.new_head import fit_head, set_head
 from protomask.reports.text import percent, text_table
@@ -31,7 +30,7 @@ def finetune(
     images: ImageSet,
     seed: int,
     train: Callable[[ImageSet], None] | None = None,
-    split_rule: SplitRule | None = None,
+    split_rule: SplitRule = hold_out,
 ) -> None:
     """Changes the model in place. `backbone` gives it with its weights as they are at the time.
 
@@ -41,8 +40,7 @@ def finetune(
     if train is None:
         _fit_head(backbone(), images, seed)
         return
-    split_rule = split_rule or partial(hold_out, from_top=True)
-    fitting, choosing = split_rule(images, _CHOOSING_SHARE, seed)
+    fitting, choosing = split_rule(images, _CHOOSING_SHARE, seed, from_top=True)
     _fit_head(start := backbone(), fitting, seed)
     frozen, before = copy.deepcopy(start.model.state_dict()), _accuracy(backbone(), choosing)
     train(fitting)
@@ -59,18 +57,15 @@ def finetune(
 
 
 def report_held_out(backbone: Callable[[], Backbone], sets: TrainingSets, frozen: bool) -> None:
-    """How well a trained model does on any held-out images, and whether that can be trusted."""
-    if sets.held_out is None:
+    """How well a trained model does on the held-out images that do not leak."""
+    if sets.held_out is None or not (sets.split or frozen):
         return
-    leak = leak_between(sets.held_out, sets.train)
-    if sets.split or frozen:
-        held_out = _scored(trained := backbone(), sets.held_out)
-        log(_accuracy_table(sets, held_out))
-        if frozen and leak is None:  # then the training images' features are in the cache
-            train = _scored(trained, sets.train)
-            leak = leak_in_features(held_out.pooled, held_out.labels, train.pooled, train.labels)
-    if leak:
-        warn(f"Do not rely on the held-out accuracy. {leak}")
+    rows = _scored(trained := backbone(), sets.held_out)
+    if frozen:  # then the training images' features are in the cache
+        train = _scored(trained, sets.train)
+        alike = has_near(rows.pooled, train.pooled, rows.labels, train.labels)
+        rows = rows.subset(~leaking(sets.held_out, sets.train, alike))
+    log(_accuracy_table(sets, rows))
 
 
 def guards_in(folder: Path) -> list[str]:

@@ -9,30 +9,29 @@ from typing import Any
 from torch import nn
 
 from protomask.data.sets import Sets
-from protomask.data.splits.objects import SIMILAR, with_objects
+from protomask.data.splits.objects import with_objects
 from protomask.detectors import registry
 from protomask.detectors.panel import Panel
 from protomask.engine.backbone import PLAIN_BATCH_SIZE, require_float32
 from protomask.engine.classes import aligned
 from protomask.engine.scorer import Scorer
-from protomask.errors import InputError, naming_keywords
+from protomask.errors import InputError, naming_keywords, option, some
 from protomask.files import PathName
 from protomask.guard import conformal
-from protomask.guard.checks import profile_of
 from protomask.guard.guard import Guard
-from protomask.guard.inversion import warn_if_inverted
-from protomask.jobs.setup import Default, Setup
+from protomask.guard.identity import own_copy
+from protomask.guard.inversion import refuse_inverted
+from protomask.guard.suitability import profile_of
+from protomask.jobs.setup import Setup
 from protomask.models.extraction.features import Extractor
 from protomask.models.hardware import device_of
-
-HIMPLOS = Default("himplos")
 
 
 @naming_keywords(train="loader")
 def fit(
     model: nn.Module | PathName | None,
     loader: Any = None,
-    detector: str = HIMPLOS,
+    detector: str | None = None,
     *,
     head: str | None = None,
     transform: Any = None,
@@ -45,11 +44,13 @@ def fit(
         model: A module, or a checkpoint: a file, a model folder or `hf:OWNER/NAME`.
         loader: The labelled training set, without augmentation, in any form that `evaluate`
             takes. By default the checkpoint's own.
-        detector: Its name. By default `himplos`, or the one that a fine-tuned checkpoint names.
+        detector: Its name. By default `consensus`; or `himplos`, if settings for that are given.
+            One that is inverted on this model is refused.
         head: The module that takes the features, where it cannot be found.
         transform: How pictures become the model's input, as in `evaluate`.
         classes: The class names in the model's order, or a file of them.
-        **settings: The detector's settings, as in `p=50`. Also the options of `evaluate` for
+        **settings: The detector's settings, as in `p=50` for `himplos`.
+            Also the options of `evaluate` for
             models and sets, such as `arch`, `cache_dir`, `batch_size` and `tuned`, which then
             apply to `Guard.calibrate` too. A module on a GPU runs as it is, unless `tuned=True`.
 
@@ -61,7 +62,7 @@ def fit(
         >>> guard.calibrate("pets/held_out").save("pets.guard", weights=True)
     """
     names = inspect.signature(Setup).parameters.keys() - {"train"}
-    names -= registry.setting_names(detector.partition(":")[0])
+    names -= registry.setting_names((detector or "himplos").partition(":")[0])
     options = {name: settings.pop(name) for name in names & settings.keys()}
     if isinstance(model, nn.Module):  # on a GPU, a tuned copy would take the user's memory
         options = {
@@ -77,7 +78,7 @@ def make_guard(
     *,
     id: Any = None,
     ood: Any = None,
-    detector: str = HIMPLOS,
+    detector: str | None = None,
     tpr: float = 0.95,
     confidence: float | None = None,
     per_class: bool = False,
@@ -89,7 +90,6 @@ def make_guard(
     setup = Setup(model, **options)
     held_out, novel = setup.selection.known(id, "val"), setup.selection.novel_sets(ood)
     held_out = with_objects(held_out, groups)
-    groups = None if groups == SIMILAR else groups  # which is costly, and now done
     count = len(held_out if held_out.objects is None else set(held_out.objects))
     unit = "objects" if count < len(held_out) else "images"
     conformal.threshold_rank(count, tpr, confidence, unit)
@@ -97,12 +97,17 @@ def make_guard(
     return guard.calibrate(held_out, tpr, confidence, per_class=per_class, ood=novel, groups=groups)
 
 
-def _fit(setup: Setup, detector: str, settings: dict[str, Any]) -> Guard:
+def _fit(setup: Setup, detector: str | None, settings: dict[str, Any]) -> Guard:
     require_float32(setup.new_backbone.keywords["precision"])
-    lineup = setup.choose({setup.own_detector(detector) or detector: settings})
+    detector = detector or ("himplos" if settings or "himplos" in setup.settings else "consensus")
+    lineup = setup.choose({detector: settings})
     if len(lineup.detectors) > 1:
         raise InputError(f"A guard has one detector, not {len(lineup.detectors)}.")
-    setup.warn_of_idle_settings(lineup)
+    if idle := setup.idle_settings(lineup):
+        raise InputError(
+            f"There are settings of {some(idle)}, but the guard's detector is {detector}. "
+            f"Name the one that is meant, as in {option('detector', idle[0])}."
+        )
     images = setup.selection.train()
     backbone = setup.start(images)
     scorer = Scorer(backbone, lineup.detectors)
@@ -111,19 +116,19 @@ def _fit(setup: Setup, detector: str, settings: dict[str, Any]) -> Guard:
 
     statistics = scorer.statistics
     statistics.check_accuracy()
-    plain = Extractor(backbone.model, backbone.extractor.layout, backbone.extractor.head)
+    plain = Extractor(own_copy(backbone.model), backbone.extractor.layout, backbone.extractor.head)
     panel = Panel(plain, lineup.detectors, backbone.transform)
-    sample = warn_if_inverted(panel, images.glimpse(backbone.transform))
-    profile = profile_of(sample.pooled, statistics)
+    sample = refuse_inverted(panel, glimpse := images.glimpse(backbone.transform))
+    prototypes = getattr(lineup.detectors[lineup.reference], "prototypes", None)
+    profile = profile_of(sample.pooled, statistics, prototypes)
     guard = Guard(
         panel, scorer.fitted_on, backbone.input_shape, backbone.classes, backbone.spec, profile
     )
     guard.new_backbone, guard.loop = setup.new_backbone, setup.command.loop
-    guard.selection = setup.selection
+    guard.selection, guard.takes_signed = setup.selection, bool(glimpse.min() < 0)
     if not isinstance(setup.selection.given_train, str | os.PathLike):  # it keeps no loader alive
         guard.selection = replace(setup.selection, given_train=None)
     guard.training_images = images if images.can_reread else None
     if "sample" in panel.needs:
-        rows = statistics.sample
-        guard.training_rows = rows.pooled.cpu(), rows.logits.argmax(dim=1).cpu()
+        guard.training_rows = statistics.stored.pooled.cpu(), statistics.sample_labels.cpu()
     return guard

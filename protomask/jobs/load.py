@@ -10,7 +10,7 @@ from protomask.files import PathName
 from protomask.guard.guard import Guard
 from protomask.guard.reading import OtherNetworkError, read_guard, read_header
 from protomask.models.loading.checkpoints import load_classifier
-from protomask.models.loading.variants import pick_variant, variants_of
+from protomask.models.loading.variants import variants_of
 from protomask.own_code import load_builder, names_code
 
 
@@ -55,7 +55,7 @@ def _with_checkpoint(
     header = read_header(path)
     usual = load_classifier(checkpoint, arch, None, entry, header["input_shape"][1:])
     if header["format_version"] == 1:  # it has no probe
-        return read_guard(path, pick_variant(usual).model)
+        return read_guard(path, usual.model)
     for variant in list(variants_of(usual).values())[1:]:
         try:
             return read_guard(path, variant.model, spec=variant.spec)

@@ -8,11 +8,13 @@ from typing import Any
 
 import torch
 
+from protomask.data import catalogue
 from protomask.data.catalogue import benchmarks
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import class_list
 from protomask.data.outliers import made_sets
 from protomask.data.preprocessing.pipelines import as_transform
+from protomask.data.preprocessing.transform import Transform
 from protomask.data.sets import Selection, Sets, is_given, shortfall
 from protomask.data.sources import Sources
 from protomask.detectors.presets import published_settings
@@ -22,19 +24,18 @@ from protomask.engine.backbone import Backbone
 from protomask.engine.cache import cache_root
 from protomask.engine.classes import aligned
 from protomask.engine.scorer import Loop
-from protomask.errors import InputError, check_counts, option, some, warn
+from protomask.errors import InputError, check_counts, option, warn
 from protomask.files import PathName
 from protomask.log import log
 from protomask.models import hardware
-from protomask.models.backbones import ModelSpec
+from protomask.models.backbones import OWN, ModelSpec
 from protomask.models.loading.checkpoints import Classifier
 from protomask.models.loading.overrides import open_classifier
 from protomask.models.loading.variants import pick_variant
 from protomask.models.passes import unwrapped
 
-
-class Default(str):
-    """An argument's default, as against the same value given by the caller."""
+#: What a user's bare weights are taken to be of, unless the user gives a training set.
+_DATASETS = {10: "cifar10", 100: "cifar100", 1000: "imagenet"}
 
 
 @dataclass(frozen=True)
@@ -109,6 +110,9 @@ class Setup:
                 model, arch, weights, entry, transform, classes, needs_head
             )
             self.model, spec = self.checkpoint.model, self.checkpoint.spec
+            is_listed = isinstance(train, str) and catalogue.parse(train)
+            if self.checkpoint.bare and spec.arch == OWN and (is_listed or not is_given(train)):
+                spec = replace(spec, dataset=_DATASETS.get(spec.num_classes))
             self.transform, self.classes, dataset = spec.transform, spec.classes, spec.dataset
             self.published, split = published_settings(spec, weights), self.checkpoint.split
         elif arch or entry or weights:
@@ -125,21 +129,15 @@ class Setup:
     def spec(self) -> ModelSpec | None:
         return self.checkpoint.spec if self.checkpoint else None
 
-    def own_detector(self, asked_for: object) -> str | None:
-        """The one that the checkpoint names, unless the caller has chosen."""
-        if self.checkpoint and isinstance(asked_for, Default):
-            return self.checkpoint.detector
-        return None
-
     def choose(self, detectors: Any, reference: str | None = None) -> Lineup:
         """With the caller's settings, and those that are published for this model."""
         return choose(detectors, self.settings, self.published, reference)
 
-    def warn_of_idle_settings(self, lineup: Lineup) -> None:
+    def idle_settings(self, lineup: Lineup) -> list[str]:
+        """The detectors that have been given settings, but do not run."""
         running = {*lineup.detectors, *map(name_of, lineup.detectors.values())}
         idle = [name for name in expand(self.settings)[0] if name not in running]
-        if idle and "settings" not in self.command.from_files:
-            warn(f"The settings of {some(idle)} are not used: no such detector runs.")
+        return [] if "settings" in self.command.from_files else idle
 
     def open_sets(
         self,
@@ -166,9 +164,26 @@ class Setup:
             groups = {"average": made_sets(recorded, self.transform)}
         return selection.open_all(recorded or known, groups, needs_train, needs_tests)
 
+    def transform_for(self, images: ImageSet) -> Transform | None:
+        """A guessed one is never used. A loader's floats need none."""
+        if not (self.spec and self.spec.assumed):
+            return as_transform(self.transform, images.native_size)
+        if images.can_reread:
+            usual = self.spec.transform
+            flags = [
+                option(f"transform.{key}", f"'{list(getattr(usual, key))}'")
+                for key in ("mean", "std")
+            ]
+            raise InputError(
+                "The checkpoint does not say how its images were normalised, and a guess would "
+                f"cost accuracy. Give the training's mean and std, as in {' '.join(flags)}; and "
+                f"{option('transform.size')}, unless that is {usual.size}."
+            )
+        return None
+
     def start(self, images: ImageSet, labelled: ImageSet | None = None) -> Backbone:
         """`images` show the input's size, and `labelled` ones which network bare weights are of."""
-        transform = as_transform(self.transform, images.native_size)
+        transform = self.transform_for(images)
         if self.checkpoint:
             self.checkpoint = pick_variant(self.checkpoint, labelled or images)
             self.model = self.checkpoint.model.to(self._device)

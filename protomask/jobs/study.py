@@ -5,6 +5,7 @@ from collections.abc import Collection, Sequence
 from typing import Any
 
 from protomask.errors import InputError, option
+from protomask.evaluation.bootstrap import check_resamples
 from protomask.evaluation.studies import figures, tables, tune
 from protomask.evaluation.studies.context import Context
 from protomask.files import PathName, claimed
@@ -40,6 +41,11 @@ def study(
     chosen = [name for name in STUDIES if name in studies or "all" in studies]
     if not chosen:
         raise InputError(f"Name a study: {', '.join(STUDIES)} or all.")
+    if detectors and chosen == ["tune"]:
+        raise InputError(
+            f"tune chooses the settings of himplos alone. Leave {option('detectors')} out."
+        )
+    check_resamples(bootstrap)
     if not percentiles:
         raise InputError(f"{option('percentiles')} is empty.")
     with tempfile.TemporaryDirectory() as scratch, claimed(out) as top:

@@ -1,16 +1,18 @@
 """A lesson's guard: a logistic head for the classes, and the `novelty` detector for the rest."""
 
+import numpy as np
 import torch
 import torch.nn.functional as F
-from torch import nn
+from torch import Tensor, nn
 
 from protomask.detectors import registry
 from protomask.detectors.panel import Panel
 from protomask.engine.embedding import Embedded
 from protomask.engine.scorer import Scored
-from protomask.guard.checks import profile_of
+from protomask.guard.calibrating import rejected, set_threshold
 from protomask.guard.guard import Guard
 from protomask.guard.neighbours import TrainingPictures
+from protomask.guard.suitability import profile_of
 from protomask.learning.split import Lesson, labels_in
 from protomask.models.backbones import ModelSpec
 from protomask.models.extraction.features import Extractor, Features, rows_of
@@ -18,40 +20,79 @@ from protomask.models.extraction.layout import find_layout
 from protomask.models.new_head import fit_head, set_head
 from protomask.models.passes import probe_images
 
+_FOLDS = 5
+
 
 @torch.no_grad()
 def guard_of(
-    lesson: Lesson, model: nn.Module, spec: ModelSpec, head: str | None, seed: int
-) -> Guard:
-    """Its threshold is still to be set. The `model` gets the new head."""
-    train, labels = lesson.train, labels_in(lesson.train)
+    lesson: Lesson,
+    model: nn.Module,
+    spec: ModelSpec,
+    head: str | None,
+    tpr: float,
+    per_class: bool,
+    seed: int,
+) -> tuple[Guard, Scored]:
+    """And what it said of the images that set its threshold. The `model` gets the new head."""
+    train, labels, examples = lesson.train, labels_in(lesson.train), lesson.examples
     layout = find_layout(model, probe_images(spec.transform.shape), head)
     weight, bias = torch.zeros(2, train.features.shape[1]), torch.tensor([1.0, 0.0])
     if lesson.classes:
         weight, bias = fit_head(train.features, labels, seed)
     set_head(model, layout.head, weight, bias)
 
-    detector = registry.create("novelty")
-    detector.process.fit(train.features, labels, lesson.examples and lesson.examples.features)
+    detector, learnt = registry.create("novelty"), [train, examples] if examples else [train]
+    groups = group_numbers(*learnt)
+    left_out = detector.process.fit(train.features, labels, examples and examples.features, groups)
     panel = Panel(Extractor(model, layout), {"novelty": detector}, spec.transform)
     detector.to(panel.follow_model())
-    profile = profile_of(train.features)
-    guard = Guard(panel, train.fingerprints, spec.transform.shape, lesson.classes, spec, profile)
+    prototypes = torch.stack([train.features[labels == c].mean(dim=0) for c in labels.unique()])
+    profile = profile_of(train.features, prototypes=prototypes)
+    fitted_on = torch.cat([part.fingerprints for part in learnt])
+    guard = Guard(panel, fitted_on, spec.transform.shape, lesson.classes, spec, profile)
     guard.has_classes, guard.holds_weights = lesson.classes is not None, True
-    return guard
+
+    known, unseen = lesson.held_out or train, left_out.scores.double()[:, None]
+    scored, usable = {"id": scored_by(guard, known.features)}, np.ones(len(known), bool)
+    scored["id"] = scored["id"]._replace(labels=labels_in(known), fingerprints=known.fingerprints)
+    if lesson.held_out is None:
+        predicted = _cross_fitted_classes(train.features, labels, groups[: len(train)], seed)
+        scored["id"] = scored["id"]._replace(scores=unseen[: len(train)], predicted=predicted)
+        usable, guard.is_cross_fitted = left_out.is_exact[: len(train)].numpy(), True
+    if lesson.unknown:
+        scored["unknown"] = scored_by(guard, lesson.unknown.features)
+    set_threshold(guard, known.images, scored, usable, tpr, None, per_class)
+    guard.training_rows = train.features, labels
+    if examples:
+        rows = scored_by(guard, examples.features)._replace(scores=unseen[len(train) :])
+        caught = torch.from_numpy(rejected(guard.calibrated(), rows))
+        guard.examples = dict(
+            features=examples.features, fingerprints=examples.fingerprints, caught=caught
+        )
+    return guard, scored["id"]
+
+
+def group_numbers(*parts: Embedded) -> Tensor:
+    """One for each image of all `parts`. No two parts share a group."""
+    names = [
+        f"{at}/{name}" for at, part in enumerate(parts) for name in np.asarray(part.images.objects)
+    ]
+    return torch.from_numpy(np.unique(names, return_inverse=True)[1])
 
 
 @torch.no_grad()
-def scored_by(guard: Guard, pictures: Embedded, has_labels: bool = False) -> Scored:
+def scored_by(guard: Guard, pooled: Tensor) -> Scored:
+    """Without labels or fingerprints."""
     head = guard.panel.extractor.head
-    pooled = pictures.features.to(head.weight.device)
-    features = Features(pooled, head(pooled))
-    parts = [guard.panel(rows_of(features, rows)) for rows in torch.arange(len(pooled)).split(2048)]
+    features = Features(on_device := pooled.to(head.weight.device), head(on_device))
+    parts = [guard.panel(rows_of(features, rows)) for rows in torch.arange(len(pooled)).split(1024)]
     predicted = features.logits.argmax(dim=1).cpu()
-    labels = labels_in(pictures) if has_labels else torch.full_like(predicted, -1)
-    return Scored(
-        torch.cat(parts).cpu(), predicted, labels, pictures.fingerprints, pictures.features
-    )
+    nothing = torch.full_like(predicted, -1)
+    return Scored(torch.cat(parts).cpu(), predicted, nothing, nothing, pooled)
+
+
+def rejected_by(guard: Guard, pooled: Tensor) -> np.ndarray:
+    return rejected(guard.calibrated(), scored_by(guard, pooled))
 
 
 def training_pictures(lesson: Lesson) -> TrainingPictures:
@@ -59,3 +100,16 @@ def training_pictures(lesson: Lesson) -> TrainingPictures:
     names = [classes[label] if classes else None for label in labels_in(train).tolist()]
     paths = [train.images.path(at) for at in range(len(train))]
     return TrainingPictures(F.normalize(train.features), paths, names, list(train.previews))
+
+
+def _cross_fitted_classes(features: Tensor, labels: Tensor, groups: Tensor, seed: int) -> Tensor:
+    """Each row's, by a head that was fitted without its fold of the groups."""
+    predicted = torch.empty_like(labels)
+    for fold in (groups % _FOLDS).unique():
+        is_out = groups % _FOLDS == fold
+        present, numbers = labels[~is_out].unique(return_inverse=True)
+        predicted[is_out] = present[0]
+        if len(present) > 1:
+            weight, bias = fit_head(features[~is_out], numbers, seed)
+            predicted[is_out] = present[F.linear(features[is_out], weight, bias).argmax(dim=1)]
+    return predicted

@@ -1,4 +1,4 @@
-"""Which embedded pictures are learnt, which set the threshold, and which only test it."""
+"""Which embedded images are learnt, which set the threshold, and which only test it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -8,20 +8,28 @@ import torch
 
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_names, without_empty_classes
-from protomask.data.splits.holding_out import draw_lots, lowest_lots, rows_of_classes, whole_objects
+from protomask.data.splits.holding_out import draw_lots, lowest_lots, rows_of_classes
+from protomask.data.splits.leaks import LeakError, leaking, leave_out
+from protomask.data.splits.likeness import has_near
+from protomask.data.splits.objects import counted, whole_objects
+from protomask.data.text import fold
 from protomask.engine.embedding import Embedded
 from protomask.errors import InputError, option, some, warn
 
 _HELD_OUT = 0.2
-_FEWEST_TO_LEARN = 10
+#: A part is held out if the threshold can then be at least its third lowest score.
+_LEAST_RANK = 3
 
 
 @dataclass(frozen=True)
 class Lesson:
-    """The known pictures have labels and objects. Without classes, all labels are 0."""
+    """All sets have objects. The known images have labels, which are all 0 without classes."""
 
     train: Embedded
-    held_out: Embedded
+    #: None for a small set, which is learnt whole and calibrated by cross-fitting.
+    held_out: Embedded | None
+    #: Known images of the source's test split, which set no threshold.
+    tested: Embedded | None
     #: The classes that are kept out, and the examples of what to reject.
     unknown: Embedded | None
     examples: Embedded | None
@@ -29,24 +37,22 @@ class Lesson:
     classes: tuple[str, ...] | None
 
 
-def labelled_for_learning(images: ImageSet, unknown: Sequence[str]) -> ImageSet:
-    """With class names, all of which have pictures. A wrong `unknown` name fails here."""
-    if images.labels is None and not unknown:
-        return replace(images, labels=np.zeros(len(images), np.int64), classes=("",))
-    images = without_empty_classes(align(images, class_names(images)))
-    if rows_of_classes(images, unknown).all():
-        raise InputError(f"{option('unknown')} must leave at least one class to learn.")
-    return images
-
-
-def check_enough(count: int, unit: str, needed: int, classes: int = 1) -> None:
-    to_learn = max(_FEWEST_TO_LEARN, 2 * classes)
-    if count < needed + to_learn:
+def labelled_for_learning(images: ImageSet) -> ImageSet:
+    """With class names, all of which have images."""
+    if images.labels is not None:
+        return without_empty_classes(align(images, class_names(images)))
+    objects = len(set(() if images.objects is None else images.objects))
+    unused = [
+        name
+        for name, cells in images.columns.items()
+        if 1 < len(set(cells)) <= len(cells) / 4 and len(set(cells)) != objects
+    ]
+    if unused:
         raise InputError(
-            f"Learning needs at least {needed + to_learn:,} different {unit}, and has {count:,}: "
-            f"{needed:,} to set the threshold, and {to_learn} to learn from. "
-            f"A lower {option('tpr')} needs fewer."
+            f"{images.origin} has no column 'label', but these may hold classes: {some(unused)}. "
+            "Call one of them label. To learn without classes, remove them."
         )
+    return replace(images, labels=np.zeros(len(images), np.int64), classes=("",))
 
 
 def plan_lesson(
@@ -57,64 +63,106 @@ def plan_lesson(
     needed: int,
     seed: int,
 ) -> Lesson:
-    """`needed` objects are held out at least, unless the source brings its own `validation`."""
-    if validation:  # a class that only training has must not look like a misspelt one
-        validation = replace(
-            validation, images=align(validation.images, pictures.images.classes or ())
-        )
-    pictures = _with_whole_objects(_without_examples(pictures, examples, unknown))
-    is_unknown = rows_of_classes(pictures.images, unknown)
-    strangers = pictures.subset(is_unknown) if is_unknown.any() else None
-    known = pictures.subset(~is_unknown)
-    known = replace(known, images=without_empty_classes(known.images))
-    classes = known.images.classes or ()
+    """The threshold needs so many objects. `validation` is the source's own val or test split."""
+    examples = examples and _with_whole_objects(
+        replace(examples, images=replace(examples.images, labels=None))
+    )
+    known, strangers = _divided(
+        pictures,
+        unknown_in(pictures.images, validation.images if validation else None, unknown),
+        examples,
+    )
+    if known is None:
+        raise InputError(f"{option('unknown')} and {option('other')} leave nothing to learn.")
+    classes, held_out, tested = known.images.classes or (), None, None
     if validation:
-        validation = _with_whole_objects(_without_examples(validation, examples, unknown))
-        held_out = validation.subset(~rows_of_classes(validation.images, unknown))
-        held_out = replace(held_out, images=align(without_empty_classes(held_out.images), classes))
-        train = known
-    else:
-        aside = _held_out(known.images, needed, seed)
-        train, held_out = known.subset(~aside), known.subset(aside)
-    examples = examples and _with_whole_objects(examples)
-    return Lesson(train, held_out, strangers, examples, classes if len(classes) > 1 else None)
+        names = {fold(name): name for name in validation.images.classes or ()}
+        others = [name for key, name in names.items() if key not in map(fold, classes)]
+        # With one class, as in MVTec's layout, the test split's other classes are its defects.
+        is_test = bool(others) and len(classes) == 1 and classes != ("",) and not strangers
+        kept_out = [name for name in others if is_test or fold(name) in map(fold, unknown)]
+        tested, more = _divided(validation, kept_out, examples)
+        strangers, tested = strangers or more, tested and _without_leaks(tested, known)
+        if tested and not is_test and _count(tested) >= needed:
+            held_out, tested = tested, None
+
+    if held_out is None:
+        check_enough(known.images, needed)
+        lots = draw_lots(np.asarray(known.images.objects), seed)
+        aside = lowest_lots(lots, labels_in(known).numpy(), _HELD_OUT)
+        if len(set(lots[aside])) >= _LEAST_RANK * (needed + 1):
+            known, held_out = known.subset(~aside), known.subset(aside)
+    return Lesson(known, held_out, tested, strangers, examples, classes if classes[1:] else None)
+
+
+def unknown_in(images: ImageSet, validation: ImageSet | None, unknown: Sequence[str]) -> list[str]:
+    """Those of the `unknown` classes that `images` must have. A misspelt one fails here."""
+    only_later = set(map(fold, (validation and validation.classes) or ())) - set(
+        map(fold, images.classes or ())
+    )
+    names = [name for name in unknown if fold(name) not in only_later]
+    rows_of_classes(images, names)
+    return names
+
+
+def check_enough(images: ImageSet, needed: int) -> None:
+    if len(images if images.objects is None else set(images.objects)) < needed:
+        raise InputError(
+            f"Learning needs at least {needed:,} different images or objects, and has "
+            f"{counted(images)}. A lower {option('tpr')} needs fewer."
+        )
 
 
 def labels_in(pictures: Embedded) -> torch.Tensor:
-    labels = pictures.images.labels
-    return torch.zeros(len(pictures), dtype=torch.int64) if labels is None else torch.tensor(labels)
+    return torch.tensor(pictures.images.labels)
+
+
+def _divided(
+    pictures: Embedded, unknown: Sequence[str], examples: Embedded | None
+) -> tuple[Embedded | None, Embedded | None]:
+    """The known images and the `unknown` classes, each without what the `examples` teach."""
+    pictures = _with_whole_objects(pictures)
+    is_unknown = rows_of_classes(pictures.images, unknown)
+    is_taught = np.zeros_like(is_unknown)
+    if examples:
+        is_taught = np.isin(pictures.fingerprints, examples.fingerprints)
+        leave_out(pictures.images, is_taught & ~is_unknown, f"are in {option('other')} too")
+        if is_unknown.any():
+            is_taught[is_unknown] |= _related(pictures.subset(is_unknown), examples)
+            objects = np.unique(np.asarray(pictures.images.objects), return_inverse=True)[1]
+            is_taught |= is_unknown & np.isin(objects, objects[is_taught & is_unknown])
+    parts = [mask & ~is_taught for mask in (~is_unknown, is_unknown)]
+    known, strangers = (pictures.subset(mask) if mask.any() else None for mask in parts)
+    return known and replace(known, images=without_empty_classes(known.images)), strangers
+
+
+def _related(these: Embedded, those: Embedded, *labels: torch.Tensor) -> np.ndarray:
+    """Which of `these` show an object of `those`, by their pixels or their features."""
+    by_pixels = has_near(these.thumbnails, those.thumbnails, *labels)
+    return by_pixels | has_near(these.features, those.features, *labels)
+
+
+def _without_leaks(validation: Embedded, train: Embedded) -> Embedded | None:
+    validation = replace(validation, images=align(validation.images, train.images.classes or ()))
+    is_copy = leave_out(
+        validation.images,
+        np.isin(validation.fingerprints, train.fingerprints),
+        "are in training too",
+    )
+    alike = _related(validation, train, labels_in(validation), labels_in(train))
+    try:
+        leaks = is_copy | leaking(validation.images, train.images, alike, among=~is_copy)
+    except LeakError as error:
+        warn(f"{validation.images.origin} is not used. {error}")
+        return None
+    return None if leaks.all() else validation.subset(~leaks)
 
 
 def _with_whole_objects(pictures: Embedded) -> Embedded:
-    objects = whole_objects(pictures.images, labels_in(pictures).numpy(), pictures.thumbnails)
+    views = pictures.thumbnails, pictures.features
+    objects = whole_objects(pictures.images, pictures.fingerprints, *views)
     return replace(pictures, images=replace(pictures.images, objects=objects))
 
 
-def _without_examples(
-    pictures: Embedded, examples: Embedded | None, unknown: Sequence[str]
-) -> Embedded:
-    if examples is None:
-        return pictures
-    taught = torch.isin(pictures.fingerprints, examples.fingerprints).numpy()
-    if taught.all():
-        raise InputError(f"Every picture of {pictures.images.origin} is in {option('other')} too.")
-    were_known = taught & ~rows_of_classes(pictures.images, unknown)
-    if were_known.any():
-        names = some(pictures.subset(were_known).images.names)
-        warn(f"These are in {option('other')} too, and count only as examples to reject: {names}.")
-    return pictures.subset(~taught)
-
-
-def _held_out(images: ImageSet, needed: int, seed: int) -> np.ndarray:
-    """A fifth of the objects, or as many more as the threshold needs."""
-    assert images.objects is not None and images.labels is not None
-    count = len(set(images.objects))
-    check_enough(
-        count, "pictures" if count == len(images) else "objects", needed, len(images.classes or ())
-    )
-    lots = draw_lots(images.objects, seed)
-    for share in (_HELD_OUT, *np.unique(lots[lots > _HELD_OUT])):
-        aside = lowest_lots(lots, images.labels, share)
-        if len(set(images.objects[aside])) >= needed:
-            break
-    return aside
+def _count(pictures: Embedded) -> int:
+    return len(set(np.asarray(pictures.images.objects)))

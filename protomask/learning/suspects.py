@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from protomask.data.splits.likeness import copy_groups
+from protomask.data.splits.likeness import first_equal
 from protomask.detectors.fitting.gaussian_process import GaussianProcess
-from protomask.guard.junk import looks_like_junk
+from protomask.guard.junk import blank_or_noise
+from protomask.learning.fitting import group_numbers
 from protomask.learning.split import Lesson, labels_in
 
 #: By how much another class's output must exceed that of a picture's own.
@@ -24,17 +25,20 @@ class Suspect(NamedTuple):
 
 def suspects_in(lesson: Lesson) -> dict[str, list[Suspect]]:
     """By kind, the worst first. Each picture is judged by a fit that leaves it out."""
-    parts = lesson.train, lesson.held_out
+    parts = [part for part in (lesson.train, lesson.held_out) if part]
     paths = [part.images.path(at) for part in parts for at in range(len(part))]
     previews = [preview for part in parts for preview in part.previews]
     labels = torch.cat([labels_in(part) for part in parts])
     small = torch.cat([part.thumbnails for part in parts])
-    left_out = GaussianProcess().fit(torch.cat([part.features for part in parts]), labels)
+    groups = group_numbers(*parts)
+    left_out = GaussianProcess().fit(
+        torch.cat([part.features for part in parts]), labels, None, groups
+    )
 
     def suspect(at: int, why: str) -> Suspect:
         return Suspect(paths[at], previews[at], why)
 
-    found: dict[str, list[Suspect]] = {"mislabelled": [], "junk": [], "copies": []}
+    found: dict[str, list[Suspect]] = {"mislabelled": [], "junk": [], "copies": [], "grouped": []}
     best, likely = left_out.outputs.max(dim=1)
     margins = best - left_out.outputs.gather(1, labels[:, None])[:, 0]
     for at in margins.argsort(descending=True).tolist():
@@ -42,18 +46,19 @@ def suspects_in(lesson: Lesson) -> dict[str, list[Suspect]]:
             why = f"labelled {lesson.classes[labels[at]]}, looks like {lesson.classes[likely[at]]}"
             found["mislabelled"].append(suspect(at, why))
 
-    lower, upper = np.percentile(left_out.scores, [25, 75])
-    is_far = left_out.scores < max(lower - _FAR_BELOW * (upper - lower), 0.05 * upper)
-    is_blank = looks_like_junk(small)
-    if is_blank.float().mean() > 0.5:  # then that is what these pictures are like
-        is_blank.zero_()
-    for at in left_out.scores.argsort().tolist():
+    lower, upper = np.percentile(left_out.closeness, [25, 75])
+    is_far = left_out.closeness < max(lower - _FAR_BELOW * (upper - lower), 0.05 * upper)
+    is_blank = blank_or_noise(small, small)
+    for at in left_out.closeness.argsort().tolist():
         if is_blank[at] or is_far[at]:
             found["junk"].append(
                 suspect(at, "blank or noise" if is_blank[at] else "unlike all others")
             )
 
-    for at, first in enumerate(copy_groups(small, labels.numpy())):
-        if first != at:
-            found["copies"].append(suspect(at, f"a copy of {paths[first]}"))
+    same = first_equal(torch.cat([part.fingerprints for part in parts]))
+    for at, first in enumerate(first_equal(groups)):
+        if same[at] != at:
+            found["copies"].append(suspect(at, f"a copy of {paths[same[at]]}"))
+        elif first != at and not lesson.train.images.groups_are_given:
+            found["grouped"].append(suspect(at, f"with {paths[first]}"))
     return found

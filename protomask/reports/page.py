@@ -31,6 +31,8 @@ def write_page(
     differences = [
         row for row in results.differences(reference) if row["ood_set"] in results.groups
     ]
+    scores, threshold = results.scores[reference], results.threshold(reference)
+    is_ood = {name: values < threshold for name, values in scores.items()}
     page = render(
         "evaluation.html",
         results=results,
@@ -38,20 +40,20 @@ def write_page(
         reference=results.title(reference),
         differences=differences,
         pictures=pictures,
-        mistakes=_mistakes(results.scores[reference], results.threshold(reference), lookup),
+        mistakes=worst_mistakes(scores, is_ood, lookup),
         warnings_about=warnings_so_far,
         **texts,
     )
     write(path, page)
 
 
-def _mistakes(
-    by_set: Mapping[str, np.ndarray], threshold: float, lookup: Lookup
+def worst_mistakes(
+    by_set: Mapping[str, np.ndarray], is_ood: Mapping[str, np.ndarray], lookup: Lookup
 ) -> dict[str, list[Any]]:
     """Each set's images that lie furthest on the wrong side of the threshold."""
     mistakes: dict[str, list[Any]] = {}
     for name, scores in by_set.items():
-        wrong = np.flatnonzero(scores < threshold if name == "id" else scores >= threshold)
+        wrong = np.flatnonzero(is_ood[name] == (name == "id"))
         worst = wrong[np.argsort(scores[wrong] if name == "id" else -scores[wrong], kind="stable")]
         mistakes[name] = []
         for index in worst[:THUMBNAILS]:

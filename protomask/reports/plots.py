@@ -5,17 +5,19 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib import colormaps
+from matplotlib import colormaps, font_manager
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
+from protomask.errors import warn
+
 if TYPE_CHECKING:
     from protomask.evaluation.results import Results
 
 
-_BINS = 60
+_BINS, _MOST_SETS = 60, 10
 _TAB20: Any = colormaps["tab20"]
 #: Ten strong colours, then their pale forms.
 COLOURS = _TAB20.colors[::2] + _TAB20.colors[1::2]
@@ -26,8 +28,12 @@ def colour(number: int) -> Any:
 
 
 def plain(text: str) -> str:
-    """Matplotlib reads $...$ as a formula, and hides a label that starts with _."""
-    return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
+    """Matplotlib reads $...$ as a formula, hides a label that starts with _, and lacks glyphs."""
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    drawn = "".join(c if c == "\n" or font.get_char_index(ord(c)) else ascii(c)[1:-1] for c in text)
+    if drawn != text:
+        warn("The plots' font lacks some letters of a name. They are drawn as their code points.")
+    return (" " if text.startswith("_") else "") + drawn.replace("$", r"\$")
 
 
 def picture(figure: Figure) -> Image.Image:
@@ -59,7 +65,10 @@ def overlays(results: "Results") -> dict[str, Image.Image]:
     shapes = {
         "id": axes.stairs([0], [0, 1], fill=True, color="0.3", alpha=0.35, label="ID", zorder=3)
     }
-    for number, name in enumerate(results.sets):
+    hardest = sorted(results.sets, key=lambda n: -sum(results[d, n].fpr95 for d in results.scores))
+    if len(hardest) > _MOST_SETS:
+        axes.set_ylabel(f"% of the set ({_MOST_SETS} hardest of {len(hardest)})", size=8)
+    for number, name in enumerate(n for n in results.sets if n in hardest[:_MOST_SETS]):
         label = _entry(results.title(name))
         shapes[name] = axes.stairs([0], [0, 1], color=colour(number), linewidth=1.2, label=label)
     line = axes.axvline(
@@ -70,7 +79,9 @@ def overlays(results: "Results") -> dict[str, Image.Image]:
     pictures, step = {}, 1 if smallest >= 2000 else 2  # wider bins for fewer images
     for detector, by_set in results.scores.items():  # one figure, redrawn: making one costs most
         edges, threshold = shared_bins(by_set.values())[::step], results.threshold(detector)
-        shares = {name: 100 * counts(v, edges) / len(v) for name, v in by_set.items()}
+        shares = {
+            name: 100 * counts(v, edges) / len(v) for name, v in by_set.items() if name in shapes
+        }
         for name, shape in shapes.items():
             shape.set_data(shares[name], edges)
         line.set_xdata([threshold] * 2)

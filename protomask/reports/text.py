@@ -8,6 +8,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from protomask.log import masked
+
 
 def text_table(
     header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = (0,)
@@ -15,9 +17,9 @@ def text_table(
     """The columns numbered in `left` are aligned left, and the others right."""
     table = Table(box=None, pad_edge=False, show_header=any(header))
     for number, title in enumerate(header):
-        table.add_column(Text(title), justify="left" if number in left else "right")
+        table.add_column(Text(masked(title)), justify="left" if number in left else "right")
     for row in rows:
-        table.add_row(*map(Text, row))
+        table.add_row(*(Text(masked(cell)) for cell in row))
     console = plain_console()
     with console.capture() as captured:
         console.print(table)
@@ -43,4 +45,4 @@ def wrapped(lines: Iterable[str]) -> str:
     wrapper = textwrap.TextWrapper(
         80, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
     )
-    return "\n".join(map(wrapper.fill, lines))
+    return "\n".join(wrapper.fill(masked(line)) for line in lines)

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from protomask.files import csv_text
+from protomask.log import masked
 
 _COLUMNS = ("path", "label", "class", "score", "p_value", "is_ood")
 
@@ -41,5 +42,5 @@ def table_lines(rows: Iterable[Prediction], classes: Sequence[str]) -> Iterator[
             yield f"verdict  {'class':<{width}}  {'score':>9}  p-value  image"
         path = "".join(char if char.isprintable() else "?" for char in row.path)
         verdict = "OOD" if row.is_ood else "ID"
-        name = row.name or "-"
+        name = masked(row.name or "-")
         yield f"{verdict:<7}  {name:<{width}}  {row.score:>9.4g}  {row.p_value:>7.4f}  {path}"

@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from protomask.files import output_file
+from protomask.files import output_file, replacing
 from protomask.own_code import names_code
 from protomask_cli.parsing.options import EngineOptions, ModelOptions, SetOptions
 from protomask_cli.parsing.parser import Settings
@@ -13,7 +13,7 @@ from protomask_cli.parsing.parser import Settings
 def run(
     *,
     ckpt: str | None = None,
-    detector: str = "himplos",
+    detector: str = "consensus",
     tpr: float = 0.95,
     confidence: float | None = None,
     per_class: bool = False,
@@ -32,7 +32,7 @@ def run(
 
     Args:
         ckpt: the checkpoint
-        detector: a name or NAME:SETTING=VALUE,...; a fine-tuned checkpoint names its own
+        detector: a name or NAME:SETTING=VALUE,...
         tpr: the share of in-distribution images to accept
         confidence: keep that promise with this probability, not only in expectation
         per_class: keep it within each predicted class
@@ -41,14 +41,14 @@ def run(
         embed: put the model's weights in the guard file, not only their fingerprint
         out: the guard file; by default beside the checkpoint
     """
-    from protomask.jobs.fit import HIMPLOS, make_guard
+    from protomask.jobs.fit import make_guard
     from protomask_cli.trainer.evaluating import job_options
 
-    path = output_file(out or _guard_beside(ckpt or "model"), inputs=[ckpt])
+    path = output_file(out or _guard_beside(ckpt or "model"), "guard")
     options, folder = job_options(data, model, engine, recorded, path.parent)
     guard = make_guard(
         ckpt,
-        detector=detector if "detector" in recorded.given else HIMPLOS,
+        detector=detector if "detector" in recorded.given else None,
         tpr=tpr,
         confidence=confidence,
         per_class=per_class,
@@ -58,7 +58,8 @@ def run(
     )
     if folder is None:  # another process writes
         return
-    guard.save(path, weights=embed)
+    with replacing(folder) as staging:
+        guard.save(staging / path.name, weights=embed)
     flags = ["--guard", str(path)]
     if not embed:
         flags += ["--ckpt", ckpt or ""]

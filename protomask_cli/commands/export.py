@@ -1,6 +1,5 @@
 """`protomask export`."""
 
-from protomask.files import output_file
 from protomask_cli.parsing.options import GuardOptions
 
 
@@ -11,5 +10,4 @@ def run(*, out: str | None = None, resize: bool = False, source: GuardOptions) -
         out: the ONNX file; by default GUARD.onnx in this folder
         resize: take one picture of any size, and resize it in the graph
     """
-    path = output_file(out or f"{source.path.stem}.onnx", inputs=[source.path, source.ckpt])
-    source.open().export(path, resize)
+    source.open().export(out or f"{source.path.stem}.onnx", resize)

@@ -1,5 +1,6 @@
 """`protomask learn`."""
 
+import os
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
@@ -31,7 +32,7 @@ def run(
         groups: hold out whole objects: a column, a pattern in the files' names, or `similar`
         tpr: the share of new, known pictures to accept
         per_class: keep that promise within each predicted class
-        keep_pictures: keep the training pictures' paths and previews in the guard
+        keep_pictures: write the training images' paths and previews to model.guard.private
         out: the folder for model.guard and report.html
     """
     from protomask.jobs.learn import learn
@@ -55,3 +56,6 @@ def run(
         flags += ["--arch", str(backbone.arch)]
     print(f"\nWrote {flags[1]} and {Path(out, 'report.html')}. Next:")
     print(f"  protomask predict {shlex.join(flags)} PICTURES --report verdicts.html")
+    earlier = sorted(Path(out).expanduser().glob("earlier/*/model.guard"), key=os.path.getmtime)
+    flags += ["--against", str(earlier[-1])] if earlier else []
+    print(f"  protomask check {shlex.join(flags)} --id NEW_KNOWN --ood NEW_OTHER")

@@ -7,7 +7,6 @@ from functools import partial
 from jsonargparse.typing import PositiveInt
 
 from protomask.errors import InputError
-from protomask.files import output_file
 from protomask.log import PRINTER
 from protomask_cli.parsing.options import DecodingOptions, GuardOptions
 
@@ -43,13 +42,12 @@ def run(
         raise InputError("Give at least one image or folder.")
     if json and csv:
         raise InputError("Choose one of --json and --csv.")
-    page = output_file(report, inputs=[source.ckpt]) if report else None
     chosen = hardware.pick_device(device)
     PRINTER.set(partial(print, file=sys.stderr))  # the output holds only verdicts
     guard = source.open().to(chosen)
     rows = guard.predict(
         images,
-        report=page,
+        report=report,
         batch_size=batch_size,
         tuned=tuned,
         cache_dir=cache_root(),
@@ -64,5 +62,5 @@ def run(
         lines = table_lines(rows, guard.classes or ())
     for line in lines:
         print(line, flush=True)
-    if page:
-        print(f"Wrote {page}", file=sys.stderr)
+    if report:
+        print(f"Wrote {report}", file=sys.stderr)

@@ -75,6 +75,7 @@ def run(
     from protomask.data import catalogue
     from protomask.data.image_set import ImageSet
     from protomask.data.labels import class_list
+    from protomask.data.splits.holding_out import hold_out
     from protomask.data.splits.training_sets import open_training_sets
     from protomask.engine.backbone import Backbone
     from protomask.engine.cache import cache_root
@@ -131,7 +132,7 @@ def run(
     )
     module.spec = spec
     run = TrainingRun(folder, recorded | {"epochs": epochs, "depth": depth}, module)
-    if run.split_rule:
+    if run.split_rule is not hold_out:
         sets = open_sets(groups, run.split_rule)
     device, is_main = run.trainer.strategy.root_device, run.trainer.is_global_zero
 
@@ -169,9 +170,9 @@ def run(
                 log(f"Moved the guards of the earlier weights to {earlier}.")
             path = folder / "weights.ckpt"
             save_classifier(path, network, spec, sets.split, DETECTOR if frozen else None)
-            report_held_out(backbone, sets, frozen)
             curves = f" Curves: tensorboard --logdir {folder / 'curves'}" if takes_steps else ""
             log(f"Saved {path}.{curves}")
+            report_held_out(backbone, sets, frozen)
         run.end()
 
 

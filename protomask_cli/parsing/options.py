@@ -15,6 +15,9 @@ if TYPE_CHECKING:
     from protomask.guard.guard import Guard
 
 
+_DEFAULT_GUARD = "cifar10_densenet40_100epochs_consensus.guard"
+
+
 @dataclass
 class DecodingOptions:
     """How pictures are read.
@@ -201,7 +204,7 @@ class GuardOptions:
 
     @property
     def path(self) -> Path:
-        return Path(self.guard or shipped("checkpoints") / "cifar10_densenet40.guard").expanduser()
+        return Path(self.guard or shipped("checkpoints") / _DEFAULT_GUARD).expanduser()
 
     def open(self) -> "Guard":
         from protomask.jobs.load import load

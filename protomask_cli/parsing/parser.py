@@ -62,7 +62,10 @@ def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -
             "flag", re.split("[=.]", word)[0], re.findall(r"  (--[\w.-]+)", parser.format_help())
         )
     flags = {name: value for name, value in vars(parsed).items() if value not in (None, [])}
-    given, is_printed = read_recipes(flags.pop("config", []), values), flags.pop("print_config")
+    given, is_printed = (
+        read_recipes(flags.pop("config", []), {name: hints[name] for name in values}),
+        flags.pop("print_config"),
+    )
     for name, value in flags.items():
         for change in map(_mapping, value) if dict in kinds_in(hints[name]) else [value]:
             merge(given, {name: change})

@@ -12,6 +12,7 @@ from protomask.data.text import read_text
 from protomask.errors import InputError, reason, unknown
 from protomask.own_code import names_code
 from protomask.reports.settings import NUMBER
+from protomask_cli.parsing.values import as_list, kinds_in, typed
 
 
 def shipped(folder: str) -> Path:
@@ -21,8 +22,8 @@ def shipped(folder: str) -> Path:
     return installed if installed.is_dir() else package.parent / folder
 
 
-def read_recipe(name: str) -> dict[str, Any]:
-    """A YAML file, or a shipped recipe by its name."""
+def read_recipe(name: str, texts: Collection[str] = ()) -> dict[str, Any]:
+    """A YAML file, or a shipped recipe by its name. The settings in `texts` stay as typed."""
     path = Path(name).expanduser()
     if not path.exists() and path.parent in (Path(), Path("configs")):
         recipes = {recipe.stem: recipe for recipe in sorted(shipped("configs").glob("*.yaml"))}
@@ -32,29 +33,32 @@ def read_recipe(name: str) -> dict[str, Any]:
     text = read_text(path, "settings file", limits.SETTINGS_BYTES)
     # Editors and web pages turn spaces into these, and YAML would keep them as text.
     text = re.sub(r"[\u00a0\u202f\u3000]", " ", text.replace("\u200b", "")).expandtabs(2)
-    settings = parse_yaml(text, str(path))
+    settings = parse_yaml(text, str(path), texts)
     if not isinstance(settings, dict):
         raise InputError(f"{path} must hold `name: value` lines.")
     return settings
 
 
-def read_recipes(names: Iterable[str], valid: Collection[str]) -> dict[str, Any]:
+def read_recipes(names: Iterable[str], hints: dict[str, Any]) -> dict[str, Any]:
     """The settings of several files, where the later ones win."""
     settings: dict[str, Any] = {}
+    texts = [
+        key for key, hint in hints.items() if str in kinds_in(hint) and dict not in kinds_in(hint)
+    ]
     for name in names:
-        recipe = read_recipe(name)
+        recipe = read_recipe(name, texts)
         keys = [key_of(str(key)) for key in recipe]
         for key, value in zip(keys, recipe.values(), strict=True):
             head, *rest = key.split(".")
-            if head not in valid:
-                raise unknown(f"setting in {name}:", key, valid)
+            if head not in hints:
+                raise unknown(f"setting in {name}:", key, hints)
             if keys.count(key) > 1:
                 raise InputError(f"{name} sets '{key}' twice.")
             if (head == "plugin" and value) or (head == "arch" and names_code(value)):
                 raise InputError(
                     f"A settings file may not name code to run, as {name} does. Use --{head}."
                 )
-            merge(settings, {head: nested(rest, value)})
+            merge(settings, {head: typed(head, nested(rest, value), hints[head], name)})
     return settings
 
 
@@ -90,16 +94,14 @@ def merge(into: dict[str, Any], new: dict[str, Any]) -> None:
             into[key] = value
 
 
-def as_list(value: Any) -> list[Any]:
-    if isinstance(value, list | tuple):
-        return list(value)
-    return [] if value is None else [value]
-
-
-def parse_yaml(text: str, source: str) -> Any:
+def parse_yaml(text: str, source: str, texts: Collection[str] = ()) -> Any:
     try:
-        _count(yaml.compose(text, _Loader), 0)
-        return yaml.load(text, _Loader)
+        _count(root := yaml.compose(text, _Loader), 0)
+        for key, value in root.value if isinstance(root, yaml.MappingNode) else ():
+            for node in value.value if isinstance(value, yaml.SequenceNode) else [value]:
+                if key_of(key.value) in texts and node.tag.endswith(("int", "float", "bool")):
+                    node.tag = "tag:yaml.org,2002:str"  # `007`, `2024.10` and `no` may be names
+        return root and _Loader("").construct_document(root)
     except RecursionError:
         raise InputError(f"Cannot read {source}: {_TOO_DEEP}.") from None
     except yaml.MarkedYAMLError as error:

@@ -12,7 +12,6 @@ from jsonargparse.typing import (
 )
 
 from protomask.errors import InputError, flag_of, unknown
-from protomask_cli.parsing.recipes import as_list
 
 AtLeastTwo = restricted_number_type("AtLeastTwo", int, (">=", 2))
 Share = restricted_number_type("Share", float, [(">=", 0), ("<", 1)])
@@ -29,6 +28,12 @@ _WANTED = {
 }
 
 
+def as_list(value: Any) -> list[Any]:
+    if isinstance(value, list | tuple):
+        return list(value)
+    return [] if value is None else [value]
+
+
 def kinds_in(hint: Any) -> list[Any]:
     """A type, its container and all that it is made of."""
     inner = () if get_origin(hint) is Literal else get_args(hint)
@@ -40,12 +45,12 @@ def choices_in(kinds: list[Any]) -> list[str]:
     return [str(c) for kind in kinds if get_origin(kind) is Literal for c in get_args(kind)]
 
 
-def typed(name: str, value: Any, hint: Any) -> Any:
+def typed(name: str, value: Any, hint: Any, file: str = "") -> Any:
     kinds = kinds_in(hint)
     if kinds[1] is list:
         if isinstance(value, dict):  # `ood: {name: source}`
             value = [f"{key}={source}" for key, source in value.items()]
-        return [typed(name, item, kinds[2]) for item in as_list(value)]
+        return [typed(name, item, kinds[2], file) for item in as_list(value)]
     # jsonargparse would read the text `null` as no value, and import a mapping's `class_path`.
     if hint in (str, str | None) and type(value) in (str, int):
         return str(value)
@@ -65,4 +70,6 @@ def typed(name: str, value: Any, hint: Any) -> Any:
         if choices := choices_in(kinds):
             raise unknown(f"value of {flag_of(name)}", value, choices) from None
     wanted = next((text for kind, text in _WANTED.items() if kind in kinds), "text")
-    raise InputError(f"{flag_of(name)} takes {wanted}, not {value}.")
+    raise InputError(
+        f"{f'In {file}, {name}' if file else flag_of(name)} takes {wanted}, not {value}."
+    )

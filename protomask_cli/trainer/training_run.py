@@ -13,7 +13,8 @@ from lightning.pytorch.plugins import TorchCheckpointIO
 from datamodules import ImageDataModule
 from lightning_modules.stored_runs import is_within_epoch, without_unfinished_epoch
 from protomask.data.image_set import ImageSet
-from protomask.data.splits.first_rule import hold_out_as_begun
+from protomask.data.splits.earlier_rules import first_rule, second_rule
+from protomask.data.splits.holding_out import hold_out
 from protomask.errors import InputError, some, warn
 from protomask.files import set_aside, write
 from protomask.jobs.finetune import guards_in
@@ -46,10 +47,9 @@ class TrainingRun:
         self.resumed = should_resume(folder, recipe["resume"])
         self._files, path = _SafeFiles(), folder / "last.ckpt"
         self._stored = read_weight_file(path) if self.resumed else {}
-        #: Set for a resumed run that divided its images by an earlier rule.
-        self.split_rule = None
-        if self.resumed and "split_rule" not in self._stored:
-            self.split_rule = hold_out_as_begun
+        #: A resumed run divides its images by the rule that it began with.
+        self._rule = self._stored.get("split_rule", 1) if self.resumed else 3
+        self.split_rule = {1: first_rule, 2: second_rule}.get(self._rule, hold_out)
 
         given = trainer_arguments(recipe["trainer"], folder) | {"max_epochs": recipe["epochs"]}
         device = device_type(given)
@@ -89,9 +89,7 @@ class TrainingRun:
 
     def fit(self, data: ImageDataModule) -> None:
         """A signal ends the command here, once the run has been saved."""
-        self._last.marks["images"] = _fingerprint(data.train_set)
-        if self.split_rule is None:
-            self._last.marks["split_rule"] = 2
+        self._last.marks |= {"images": _fingerprint(data.train_set), "split_rule": self._rule}
         if self.resumed:
             self._check_resumable()
         log(f"Precision: {self.trainer.precision}")
@@ -191,6 +189,5 @@ def should_resume(out: Path, resume: bool) -> bool:
 
 def _fingerprint(images: ImageSet) -> str:
     """Of all names and labels, and of some of the content. The folder may move."""
-    sample = images.spread(64)
-    checksums = [sample.checksum(at) for at in range(len(sample))]
+    checksums = images.spread(64).checksums()
     return sha256(ascii([images.names, images.labels.tolist(), checksums]).encode()).hexdigest()  # type: ignore[union-attr]

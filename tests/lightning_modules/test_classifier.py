@@ -21,7 +21,7 @@ from datamodules import ImageDataModule
 from lightning_modules import ClassifierModule
 from protomask.data.preprocessing.transform import CIFAR
 from protomask.models.loading.checkpoints import load_classifier
-from tests.helpers import CLASSES, FIXTURES, ROOT, read_csv, small_cnn
+from tests.helpers import CLASSES, FIXTURES, NORMALISED, ROOT, read_csv, small_cnn
 from tests.lightning_modules.trainers import all_of, loader, trainer
 
 EXACT = {"rtol": 0, "atol": 0}
@@ -167,11 +167,13 @@ def test_a_trainers_checkpoint_opens_here_and_in_evaluate(world, cli):
     assert [line for line in printed.err.splitlines() if "below chance" not in line] == []
 
 
-def test_a_plain_loaders_transform_is_not_passed_off_as_known(world, cli):
-    for transform, is_told in ((None, True), (CIFAR, False)):
-        rates(tiny(transform=transform), max_epochs=1)
-        printed = cli("evaluate", *world.sets[2:], "--ckpt", "saved.ckpt", "--detectors", "msp")
-        assert ("does not say how its images were prepared" in printed.err) == is_told
+def test_a_plain_loaders_transform_is_not_passed_off_as_known(world, cli, refusal):
+    flags = ["evaluate", *world.sets[2:], "--ckpt", "saved.ckpt", "--detectors", "msp"]
+    rates(tiny(), max_epochs=1)
+    assert "does not say how its images were normalised" in refusal(*flags)
+    cli(*flags, *NORMALISED)
+    rates(tiny(transform=CIFAR), max_epochs=1)
+    cli(*flags)
 
 
 def test_a_users_network_keeps_its_transform_and_classes(world):

@@ -16,7 +16,7 @@ from protomask.data.sources import Sources
 from protomask.detectors import PAPER
 from protomask.models.loading.checkpoints import load_classifier
 from protomask.reports import plots
-from tests.helpers import ROOT, colour_images, finish, read_csv, stripes, write_folder
+from tests.helpers import FIXTURES, ROOT, colour_images, finish, read_csv, stripes, write_folder
 
 ONE = ["--detectors", "himplos"]
 
@@ -113,14 +113,15 @@ def test_two_processes_score_as_one(world, cli):
     assert len(scores("two", "vim", "five")) == 5
 
 
-def test_doubtful_runs_are_warned_about(world, cli):
+def test_doubtful_runs_are_warned_about(world, cli, refusal):
     flags = [*world.model, *ONE, "--ood", f"same={world.folder / 'id.npz'}", "--out", "out"]
     assert "'same' overlaps the ID set: 45" in cli("evaluate", *flags).err
     assert float(read_csv("out/results.csv")[0]["auroc"]) == 50
     Path("classes.txt").write_text("green\nred\nblue\n")
-    warnings = cli("evaluate", *flags, "--id", world.train, "--classes", "classes.txt").err
+    assert "another order" in refusal("evaluate", *flags, "--classes", "classes.txt")
+    warnings = cli("evaluate", *flags, "--id", world.train, "--transform.std", "[99, 99, 99]").err
     assert "near chance" in warnings and "class order" in warnings and "normalisation" in warnings
-    assert "overlaps the training set in 90" in warnings
+    assert "overlaps the training set: 90" in warnings
     top = Path("out/report.html").read_text().partition("<h2>")[0]
     assert "near chance" in top and "overlaps the training set" in top
 
@@ -250,3 +251,20 @@ def test_emulated_bfloat16_is_warned_of(world, cli, monkeypatch, in_hardware):
     monkeypatch.setattr("protomask.engine.backbone.has_bfloat16", lambda device: in_hardware)
     printed = cli("evaluate", *world.sets, "--detectors", "msp", "--precision", "bfloat16")
     assert ("slower than float32" in printed.err) != in_hardware
+
+
+def test_odd_names_and_many_sets_stay_legible(world, cli):
+    names = ["猫犬", "\x1b[31mred", *map(str, range(10))]
+    sets = [f"{name}={world.folder / 'stripes.npz'}" for name in names]
+    printed = cli("evaluate", *world.model, *ONE, "--bootstrap", 0, "--ood", *sets)
+    assert "\x1b" not in printed.out + printed.err and "猫犬" in printed.out
+    assert printed.err.count("warning:") == 1 and "font lacks" in printed.err
+
+
+def test_each_message_is_true(world, refusal):
+    assert "is a guard" in refusal("evaluate", "--ckpt", FIXTURES / "v1.guard")
+    assert "himplos alone" in refusal("study", "tune", *world.model, "--detectors", "knn")
+    assert "Did you mean" not in refusal("train", "--mixup")
+    assert "limit of 100,000" in refusal("evaluate", *world.sets, "--bootstrap", 10**9)
+    Path("nets.py").write_text("def build(n): ...")
+    assert "num_classes" in refusal("train", "--train", world.train, "--arch", "nets.py:build")

@@ -39,8 +39,8 @@ def test_three_commands_and_one_pass(finetune, world, cli):
     torch.testing.assert_close(
         after.model.features.state_dict(), before.model.features.state_dict()
     )
-    parts = after.split
-    assert not parts.train.checksums.keys() & parts.held_out.checksums.keys()
+    parts = after.split.parts
+    assert set(parts["train"].checksums).isdisjoint(parts["held_out"].checksums)
 
     assert "Features: 12 extracted" in cli("evaluate", *RUN, "--out", "out").out
     rows = {(row["detector"], row["ood_set"]): row for row in read_csv("out/results.csv")}
@@ -54,11 +54,11 @@ def test_three_commands_and_one_pass(finetune, world, cli):
 
 def test_changed_and_moved_files_are_noticed(finetune, cli, refusal):
     cli(*finetune)
-    name = next(iter(load_classifier(RUN[1]).split.held_out.checksums))
+    name = load_classifier(RUN[1]).split.reopen("held_out", Sources()).name(0)
     Image.fromarray(stripes(1, 9)[0]).save(Path("pets", name))
     shutil.copy(Path("pets", name), "pets/cat/new.png")
     printed = cli("calibrate", *RUN)
-    assert f"left out: {name}" in printed.err and "1 images in" in printed.err
+    assert "1 of the held-out images have changed" in printed.err and "1 images in" in printed.err
     Path("pets").rename("moved")
     assert "--train" in refusal("calibrate", *RUN)
     printed = cli("calibrate", *RUN, "--train", "moved")

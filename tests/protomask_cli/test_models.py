@@ -15,7 +15,7 @@ from protomask.models import backbones
 from protomask.models.loading.checkpoints import load_classifier
 from protomask.models.loading.overrides import open_classifier
 from protomask.models.loading.variants import pick_variant
-from tests.helpers import colour_images, lively, read_csv, stripes
+from tests.helpers import NORMALISED, colour_images, lively, read_csv, small_cnn, stripes
 
 NETS = """
 from torch import nn
@@ -54,15 +54,17 @@ def test_every_command_takes_the_users_architecture(trained, world, cli, refusal
     expected = trained(images).logsumexp(dim=1).detach()
     for flags in (
         ["run/weights.ckpt", *ARCH],
-        ["bare.pt", *ARCH],
-        ["bare.pt", "--arch", "code/nets.py:with_softmax", "--head", 4],
+        ["bare.pt", *ARCH, *NORMALISED],
+        ["bare.pt", "--arch", "code/nets.py:with_softmax", "--head", 4, *NORMALISED],
     ):
-        warnings = cli("evaluate", *sets, "--ckpt", *flags).err
-        assert ("Assumed: resize to 32" in warnings) == ("bare.pt" in flags)
+        cli("evaluate", *sets, "--ckpt", *flags)
         np.testing.assert_allclose(np.load("out/scores/energy/stripes.npy"), expected, rtol=1e-5)
-    cli("study", "ablation", *world.sets[2:], "--ckpt", "bare.pt", *ARCH)
+    cli("study", "ablation", *world.sets[2:], "--ckpt", "bare.pt", *ARCH, *NORMALISED)
+    assert "--transform.mean '[0.4914," in refusal("evaluate", *sets, "--ckpt", "bare.pt", *ARCH)
     cli("train", "--config", "run/recipe.yaml", *ARCH, "--resume", "--epochs", 4)
-    printed = cli("calibrate", *world.model[2:], "--ckpt", "bare.pt", *ARCH, "--out", "a.guard").out
+    printed = cli(
+        "calibrate", *world.model[2:], "--ckpt", "bare.pt", *ARCH, *NORMALISED, "--out", "a.guard"
+    ).out
     predict = ["predict", world.folder / "noise", "--guard", "a.guard"]
     assert " ".join(ARCH) in printed and " ".join(ARCH) in refusal(*predict)
     assert len(cli(*predict, *ARCH).out.splitlines()) == 18
@@ -101,8 +103,8 @@ def test_labelled_images_tell_networks_with_the_same_keys_apart():
     torch.save(model.state_dict(), "model.pt")
     found = pick_variant(load_classifier("model.pt"), ImageSet("set", *colour_images(30, 0)))
     assert "max-pool" in found.kind and found.spec.config == {"max_pool": True}
-    with pytest.warns(protomask.ProtomaskWarning, match="Assumed no max-pool"):
-        pick_variant(load_classifier("model.pt"))
+    with pytest.raises(protomask.InputError, match="Give labelled images"):
+        pick_variant(load_classifier("model.pt"), ImageSet("set", stripes(3, 0)))
 
 
 @pytest.mark.parametrize("transform_input", [True, False])
@@ -140,7 +142,7 @@ def test_a_guards_probe_picks_its_network_or_refuses(world, cli, refusal):
         ("changed", torchvision.models.resnet18(num_classes=3)),
     ):
         model.maxpool = torch.nn.Identity() if name == "changed" else model.maxpool
-        guard = protomask.fit(lively(model), noise, "energy", transform=CIFAR)
+        guard = protomask.fit(lively(model), stripes(7, 9), "energy", transform=CIFAR)
         guard.calibrate(world.folder / "stripes.npz").save(f"{name}.guard")
         torch.save(model.state_dict(), f"{name}.pt")
         flags = ["predict", noise, "--csv", "--guard", f"{name}.guard", "--ckpt", f"{name}.pt"]
@@ -192,3 +194,14 @@ def test_published_resnets_through_their_own_file(name, accuracy, mean, std, sha
     )
     himplos = read_csv("out/results.csv")[-1]
     assert float(himplos["id_accuracy"]) > accuracy and float(himplos["auroc"]) > 70
+
+
+def test_no_benchmark_is_assumed_for_ones_own_network_and_sets(world, cli):
+    Path("nets.py").write_text(
+        "from tests.helpers import small_cnn\nbuild = lambda: small_cnn(0, 10)"
+    )
+    torch.save(small_cnn(classes=10).state_dict(), "ten.pt")
+    np.savez("train.npz", images=colour_images(30, 0)[0], labels=np.arange(30) % 10)
+    flags = ["--ckpt", "ten.pt", "--arch", "nets.py:build", *NORMALISED, "--train", "train.npz"]
+    printed = cli("evaluate", *world.sets[2:], *flags, "--detectors", "msp").out
+    assert "cifar" not in printed and "benchmark's" not in printed

@@ -81,11 +81,11 @@ def test_calibration_mistakes(world, cli, refusal):
     flags = ["calibrate", *world.model, "--out", "a.guard"]
     assert "at least 59 held-out images, and has 45" in refusal(*flags, "--confidence", 0.95)
     assert "such as 0.95" in refusal(*flags, "--tpr", 95)
-    assert "is an input" in refusal(*flags, "--out", world.ckpt)
+    assert "is not replaced" in refusal(*flags, "--out", world.ckpt)
     assert "float32" in refusal(*flags, "--precision", "bfloat16")
     for detector in ("himplos", "msp"):
-        assert (
-            "also used for fitting" in cli(*flags, "--id", world.train, "--detector", detector).err
+        assert "also used for fitting" in refusal(
+            *flags, "--id", world.train, "--detector", detector
         )
 
 

@@ -67,11 +67,11 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(
     [
         ("epocs: 3", "Did you mean 'epochs'"),
         ("trainer: {max_epoch: 3}", "Did you mean 'max_epochs'"),
-        ("epochs: many", "--epochs takes a whole number"),
-        ("epochs:", "--epochs takes a whole number"),
+        ("epochs: many", "In recipe.yaml, epochs takes a whole number"),
+        ("epochs:", "epochs takes a whole number"),
         ("epochs: 0", "at least 1"),
-        ("lr: 0,1", "--lr takes a number"),
-        ("milestones: [a]", "--milestones takes a number"),
+        ("lr: 0,1", "In recipe.yaml, lr takes a number .* not 0,1"),
+        ("milestones: [a]", "milestones takes a number"),
         ("jpeg_decoder: libjpeg", "Did you mean 'libjpeg9'"),
         ("lr: 1\nlr: 2", "line 2: a name is repeated"),
         ("lr: 1\nLR: 2", "twice"),
@@ -131,3 +131,11 @@ assert main(["train", "--trainer.devics", "1"]) == 2
 assert "torch" not in sys.modules
 """
     assert finish("-c", code).count("usage: protomask") == len(COMMANDS)
+
+
+@pytest.mark.parametrize("text", ["007", "2024.10", "no", "1e3", "dog🐕"])
+def test_text_stays_as_it_was_typed(text, cli):
+    Path("recipe.yaml").write_text(f"out: {text}\nunknown: [{text}]", encoding="utf-8")
+    for flags in (["--config", "recipe.yaml"], ["--out", text, "--unknown", text]):
+        found = yaml.safe_load(cli("train", *flags, "--print-config").out)
+        assert (found["out"], found["unknown"]) == (text, [text])

@@ -13,16 +13,18 @@ from protomask.data.sources import Sources
 from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import ROOT, stripes
 
-DEFAULT = ROOT / "checkpoints/cifar10_densenet40"
+SHORT = ROOT / "checkpoints/cifar10_densenet40"
 FULL = ROOT / "checkpoints/cifar10_densenet40_100epochs"
+DEFAULT = ROOT / "checkpoints/cifar10_densenet40_100epochs_consensus"
 
 
-@pytest.mark.parametrize(("model", "flags"), [(DEFAULT, []), (FULL, ["--guard", f"{FULL}.guard"])])
-def test_predict_answers_with_the_model_of_the_checkpoint(cli, model, flags):
+@pytest.mark.parametrize("file", [DEFAULT, SHORT, FULL])
+def test_predict_answers_with_the_model_of_the_checkpoint(cli, file):
+    model, flags = (FULL, []) if file == DEFAULT else (file, ["--guard", f"{file}.guard"])
     Image.fromarray(stripes(1, 0)[0]).save("photo.jpg")
     row = json.loads(cli("predict", "--json", "photo.jpg", *flags).out)
     network = load_classifier(model.with_suffix(".ckpt")).model
-    guard = protomask.load(model.with_suffix(".guard"), network)  # refuses any other weights
+    guard = protomask.load(f"{file}.guard", network)  # refuses any other weights
     verdict = guard(["photo.jpg"])
     assert row["is_ood"] and row["class"] == guard.classes[verdict.label]
     assert row["score"] == pytest.approx(verdict.score.item(), abs=1e-3)
@@ -36,7 +38,9 @@ def test_the_full_run_had_the_papers_whole_schedule():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("model", "accuracy"), [(DEFAULT, 0.8778), (FULL, 0.9152)])
+@pytest.mark.parametrize(
+    ("model", "accuracy"), [(SHORT, 0.8778), (FULL, 0.9152), (DEFAULT, 0.9152)]
+)
 def test_accuracy_and_acceptance_on_cifar10(shared, model, accuracy):
     guard = protomask.load(model.with_suffix(".guard"))
     images = Sources(shared.root, download=False).open("cifar10")

@@ -16,7 +16,9 @@ class Benchmark:
 
 
 def _paper(dataset: str, ood: str) -> Benchmark:
-    return Benchmark(f"{dataset}:train", dataset, {name: name for name in ood.split()})
+    """Each name has its split, so that no folder of that name is taken for it."""
+    known = f"{dataset}:val" if dataset == "imagenet" else f"{dataset}:test"
+    return Benchmark(f"{dataset}:train", known, {name: f"{name}:test" for name in ood.split()})
 
 
 def _openood(dataset: str, far: str, near: str) -> Benchmark:

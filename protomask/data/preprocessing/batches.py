@@ -12,9 +12,9 @@ from torch import Tensor
 
 from protomask.data.preprocessing.decoding import load_batch
 from protomask.data.preprocessing.transform import Transform
-from protomask.errors import InputError, warn
+from protomask.errors import InputError
 
-PICTURE = (str, os.PathLike, Image.Image)
+PICTURE = (str, os.PathLike, bytes, Image.Image)
 
 
 def required(transform: Transform | None) -> Transform:
@@ -74,18 +74,28 @@ def _resized(images: Tensor, transform: Transform) -> Tensor:
     return load_batch(images.expand(-1, 3, -1, -1).permute(0, 2, 3, 1).cpu().numpy(), transform)
 
 
-def warn_if_raw(images: Tensor, transform: Transform | None) -> None:
-    """Floats are taken as normalised. Pictures in [0, 1] or [0, 255] would all be outliers."""
-    if transform is None or images.ndim != 4 or images.shape[1] != len(transform.mean):
+def refuse_raw(images: Tensor, transform: Transform | None, is_signed: bool = False) -> None:
+    """Floats must be normalised: pixels in [0, 1] or [0, 255] would all be outliers.
+
+    `is_signed` says that a model without a transform was fitted on values of both signs.
+    """
+    if not (images.is_floating_point() and images.numel() and 0 <= images.min() < images.max()):
         return
-    black = min(-mean / std for mean, std in zip(transform.mean, transform.std, strict=True))
-    if images.is_floating_point() and images.numel() and black < -0.2 and images.min() >= 0:
-        levels = transform.pixels(images)  # of a bright picture that is normalised, whole numbers
-        if (levels - levels.round()).abs().max() > 0.01 or levels.max() > 256:
-            warn(
-                "These float images have no negative value, so they are not normalised as the "
-                "transform would do it. Normalise them, or pass uint8 images or files."
-            )
+    is_raw = is_signed and (_are_whole(255 * images) or (_are_whole(images) and images.max() > 16))
+    if transform and images.ndim == 4 and images.shape[1] == len(transform.mean):
+        levels = transform.pixels(images)  # whole numbers, for a bright image that is normalised
+        centres = max(mean / std for mean, std in zip(transform.mean, transform.std, strict=True))
+        in_unit_range = centres > 0.2 and images.max() < 1.1 and not _are_whole(levels)
+        is_raw = in_unit_range or levels.max() > 400
+    if is_raw:
+        raise InputError(
+            "These float images have no negative value, so they are not normalised as the model "
+            "takes them. Normalise them, or with a transform, pass uint8 images or files."
+        )
+
+
+def _are_whole(values: Tensor) -> bool:
+    return bool((values - values.round()).abs().max() < 0.01)
 
 
 def as_pixels(images: Tensor, transform: Transform | None) -> Tensor:

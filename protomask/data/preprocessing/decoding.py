@@ -10,12 +10,12 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from protomask.data.preprocessing.images import CAVEAT, read_image, to_rgb
+from protomask.data.preprocessing.images import UNKNOWN_RANGE, read_image, to_rgb
 from protomask.data.preprocessing.transform import Transform
-from protomask.errors import InputError, option, warn
+from protomask.errors import InputError, explained, option
 
-#: A file, a decoded picture, or its uint8 H x W x C pixels.
-Picture = str | os.PathLike | Image.Image | np.ndarray
+#: A file, its bytes, a decoded picture, or its uint8 H x W x C pixels.
+Picture = str | os.PathLike | bytes | Image.Image | np.ndarray
 #: Pillow releases the interpreter while it works, which pays only for larger pictures.
 _THREADED_PIXELS = 128 * 128
 
@@ -25,9 +25,11 @@ def decoded(
 ) -> Image.Image:
     if isinstance(picture, str | os.PathLike):
         return read_image(Path(picture).expanduser(), jpeg_decoder, white_level)
-    return to_rgb(
-        Image.fromarray(picture) if isinstance(picture, np.ndarray) else picture, white_level
-    )
+    if isinstance(picture, bytes):
+        return read_image(picture, white_level=white_level)
+    with explained("Cannot read an image", ValueError):
+        image = Image.fromarray(picture) if isinstance(picture, np.ndarray) else picture
+        return to_rgb(image, white_level)
 
 
 def load_batch(
@@ -39,18 +41,22 @@ def load_batch(
     """N x C x H x W. With `on_unreadable`, a file that cannot be decoded gives a black picture."""
     channels, height, width = transform.shape
     batch = np.zeros((len(pictures), height, width, channels), np.uint8)
-    caveats = []
 
     def fill(row: int) -> int:
         """Gives the most pixels that it handled."""
         try:
             picture = decoded(pictures[row], jpeg_decoder, transform.white_level)
+            if UNKNOWN_RANGE in picture.info:
+                name = given if isinstance(given := pictures[row], str | Path) else "An image"
+                raise InputError(
+                    f"{name} uses at most 14 of its 16 bits, so its white is unknown. Give the "
+                    f"sensor's range, as in {option('transform.white_level', 1023)}, 4095 or 65535."
+                )
         except InputError as error:
             if on_unreadable is None:
                 raise
             on_unreadable(row, error)
             return 0
-        caveats.append(picture.info.get(CAVEAT))
         batch[row] = np.atleast_3d(np.asarray(transform.resize_picture(picture)))
         return max(picture.width * picture.height, height * width)
 
@@ -61,14 +67,4 @@ def load_batch(
     else:
         for row in range(1, len(pictures)):
             fill(row)
-    if caveats.count("dark") > len(caveats) / 2:
-        warn(
-            "These 16-bit pictures use at most 12 of their bits, so the model sees them as nearly "
-            f"black. Give the sensor's range with {option('transform.white_level', 1023)} or 4095."
-        )
-    if "band" in caveats:
-        warn(
-            "A TIFF's fourth band is marked as transparency but looks like a measurement, such as "
-            "infrared. It is read as transparency, which washes the picture out; save it as RGB."
-        )
     return torch.from_numpy(batch).permute(0, 3, 1, 2)

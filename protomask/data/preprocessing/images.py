@@ -1,5 +1,6 @@
 """Decoding: any ordinary picture file becomes upright 8-bit RGB."""
 
+import io
 import threading
 from pathlib import Path
 from typing import BinaryIO
@@ -36,23 +37,25 @@ _UPRIGHT = {
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
 #: Most files are then one read, and each read hands the interpreter to another thread.
 _BUFFER = 2**19
-CAVEAT = "protomask caveat"
+UNKNOWN_RANGE = "protomask: unknown range"
+_MORE_BANDS = "its fourth band looks like a measurement, such as infrared; save it as RGB"
 _LIBJPEG = threading.Lock()  # jpeglib's version belongs to the process
 
 
 def read_image(
-    path: Path, jpeg_decoder: str = "pillow", white_level: int | None = None
+    path: Path | bytes, jpeg_decoder: str = "pillow", white_level: int | None = None
 ) -> Image.Image:
-    """Decode a file. `libjpeg9` gives the pixels behind published CIFAR benchmark figures."""
+    """Decode a file, or its bytes. `libjpeg9` gives the pixels behind published CIFAR figures."""
     too_large = f"it has more than the limit of {limits.IMAGE_PIXELS:,} pixels"
     try:
         with (
             no_warnings(),  # Pillow's own on size, and its notes on bad EXIF
-            path.open("rb", _BUFFER) as file,  # given a name, Pillow scrambles a rotated TIFF
+            _opened(path) as file,  # given a name, Pillow scrambles a rotated TIFF
             Image.open(file, formats=_formats(file)) as image,
         ):
             if image.width * image.height > limits.IMAGE_PIXELS:
                 raise ValueError(too_large)
+            _refuse_more(image)
             image.load()
             if jpeg_decoder == "libjpeg9" and image.format == "JPEG" and image.mode != "CMYK":
                 image.frombytes(_libjpeg9(path))
@@ -61,39 +64,65 @@ def read_image(
         cause = too_large
     except UnidentifiedImageError:
         cause = f"it is none of {', '.join(_FORMATS)}"
-        with path.open("rb") as file:
+        with _opened(path) as file:
             if file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
                 cause = "it is a damaged TIFF, or one of more bands than RGB; save three of them"
     except ImportError:
         raise
     except Exception as error:  # Pillow's decoders raise nearly every built-in type.
         cause = getattr(error, "strerror", None) or reason(error)
-    raise InputError(f"Cannot read the image {path}: {cause}.")
+    name = path if isinstance(path, Path) else "that is given as bytes"
+    raise InputError(f"Cannot read the image {name}: {cause}.")
+
+
+def _opened(path: Path | bytes) -> BinaryIO:
+    return path.open("rb", _BUFFER) if isinstance(path, Path) else io.BytesIO(path)
 
 
 def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
     """Apply the EXIF rotation, scale deep grey to 8 bits, and put transparency on white.
 
-    Where that may not be what was meant, the result's `info[CAVEAT]` says so.
+    A 16-bit image that leaves its top bits unused is stretched, to be looked at, and marked as
+    `info[UNKNOWN_RANGE]`: it cannot go to a model.
     """
-    is_tiff, image, caveat = image.format == "TIFF", _upright(image), None
+    image, is_dark = _upright(image), False
     if image.mode[0] in "IF":
         values, full = np.asarray(image), white_level or (1 if image.mode == "F" else 65535)
         if not (values.min() >= 0 and values.max() <= full):
-            raise InputError(f"its grey values lie outside [0, {full}], so their scale is unknown")
-        if full == 65535 and not white_level and 0 < values.max() < 2**12:
-            caveat = "dark"
+            raise ValueError(f"its grey values lie outside [0, {full}], so their scale is unknown")
+        if is_dark := full == 65535 and not white_level and 0 < values.max() < 2**14:
+            full = values.max()
         image = Image.fromarray(np.rint(values * np.float32(255 / full)).astype(np.uint8))
     if image.has_transparency_data:
-        image = image.convert("RGBA")
-        alphas = image.getchannel("A").histogram()
-        if is_tiff and sum(alphas[1:255]) > sum(alphas) / 2:
-            caveat = "band"
-        image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image)
+        image = _opaque(image.convert("RGBA"))
     image = image if image.mode == "RGB" else image.convert("RGB")
-    if caveat:
-        image.info[CAVEAT] = caveat
+    if is_dark:
+        image.info[UNKNOWN_RANGE] = True
     return image
+
+
+def _opaque(image: Image.Image) -> Image.Image:
+    """On white; or on black, if all that it shows is white."""
+    alpha = image.getchannel("A")
+    if sum(alpha.histogram()[8:248]) > image.width * image.height / 2:
+        raise ValueError(_MORE_BANDS)
+    shown = image.convert("L").histogram(alpha)
+    is_white = sum(shown[:224]) < sum(shown) / 100 and alpha.getextrema()[0] == 0
+    return Image.alpha_composite(
+        Image.new("RGBA", image.size, "black" if is_white else "white"), image
+    )
+
+
+def _refuse_more(image: Image.Image) -> None:
+    """Than one picture of three bands. A camera's JPEG or a pyramid may have smaller ones too."""
+    if 0 in getattr(image, "tag_v2", {}).get(ExifTags.Base.ExtraSamples, ()):
+        raise ValueError(_MORE_BANDS)
+    if image.format not in ("MPO", "HEIF") and getattr(image, "is_animated", False):
+        size = image.size
+        image.seek(1)
+        if image.size == size:
+            raise ValueError("it has several pages or frames; save each as a file")
+        image.seek(0)
 
 
 def _upright(image: Image.Image) -> Image.Image:
@@ -119,7 +148,7 @@ def _formats(file: BinaryIO) -> tuple[str, ...]:
     return ("HEIF",)
 
 
-def _libjpeg9(path: Path) -> bytes:
+def _libjpeg9(path: Path | bytes) -> bytes:
     import jpeglib
 
     with _LIBJPEG, jpeglib.version("9d"):

@@ -11,7 +11,7 @@ from typing import IO
 from protomask import limits
 from protomask.data.preprocessing import images
 from protomask.data.readers.split_names import kind_of
-from protomask.errors import explained, warn
+from protomask.errors import explained
 from protomask.files import check_file, scratch_folder
 
 SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".tbz2", ".txz")
@@ -77,8 +77,8 @@ def _extract_zip(archive: Path, staging: Path) -> None:
         members = packed.infolist()
         size = len(members), sum(member.file_size for member in members)
         places = [
-            _place(name, not stat.S_ISLNK(member.external_attr >> 16), *size)
-            for name, member in zip(_zip_names(archive, members), members, strict=True)
+            _place(_zip_name(member), not stat.S_ISLNK(member.external_attr >> 16), *size)
+            for member in members
         ]
         for member, place in zip(members, places, strict=True):
             if member.flag_bits & 1:
@@ -88,23 +88,19 @@ def _extract_zip(archive: Path, staging: Path) -> None:
                     _copy(content, staging / place)
 
 
-def _zip_names(archive: Path, members: list[zipfile.ZipInfo]) -> list[str]:
+def _zip_name(member: zipfile.ZipInfo) -> str:
     """macOS writes UTF-8 without saying so, and Windows the code page of its language."""
-    names, garbled = [], []
-    for member in members:
-        try:
-            says_utf8 = member.flag_bits & 0x800
-            names.append(member.filename if says_utf8 else member.filename.encode("cp437").decode())
-        except UnicodeError:
-            names.append(member.filename)
-            garbled.append(member.filename)
-    if garbled:
-        warn(
-            f"The names in {archive} are in a code page that it does not state. They are read as "
-            f"CP437, as in '{garbled[0]}'. If that is garbled, unpack it with the right one: "
-            f"python -m zipfile --metadata-encoding gbk -e {archive} FOLDER"
+    try:
+        return (
+            member.filename
+            if member.flag_bits & 0x800
+            else member.filename.encode("cp437").decode()
         )
-    return names
+    except UnicodeError:
+        raise ValueError(
+            "its names are in a code page that it does not state. Unpack it with the right one, "
+            "as in: python -m zipfile --metadata-encoding cp850 -e FILE FOLDER"
+        ) from None
 
 
 def _extract_tar(archive: Path, staging: Path) -> None:

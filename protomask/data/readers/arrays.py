@@ -7,7 +7,7 @@ import numpy as np
 
 from protomask import limits
 from protomask.data.image_set import ImageSet
-from protomask.data.readers.split_names import split_for
+from protomask.data.readers.split_names import kind_of, split_for
 from protomask.errors import explained, some
 from protomask.files import check_file
 
@@ -27,9 +27,13 @@ def read_npz(path: Path, role: str | None = None) -> ImageSet:
                     f"it unpacks to more than the limit of {limits.ARRAY_BYTES:,} bytes"
                 )
         with np.load(path, allow_pickle=False) as stored:
-            splits = [key.removesuffix("_images") for key in stored if key.endswith("_images")]
-            part = None if "images" in stored else split_for(role or "test", splits, str(path))
-            prefix = f"{part}_" if part else ""
+            splits = {
+                kind_of(key): key for key in stored if key.endswith("_images") and kind_of(key)
+            }
+            part = None
+            if splits and "images" not in stored:
+                part = split_for(role or "test", splits.values(), str(path))
+            prefix = splits[part].removesuffix("images") if part else ""
             if f"{prefix}images" not in stored:
                 raise ValueError(f"it has no array 'images', only: {some(stored.files)}")
             images, labels = _as_pixels(stored[f"{prefix}images"]), None

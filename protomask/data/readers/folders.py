@@ -10,8 +10,8 @@ import numpy as np
 
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.images import OTHER_PICTURES, SUFFIXES
-from protomask.data.readers.split_names import split_for
-from protomask.errors import warn
+from protomask.data.readers.split_names import are_splits, kind_of, split_for
+from protomask.errors import InputError, some, warn
 
 
 def walk(folder: Path) -> Iterator[str]:
@@ -31,6 +31,8 @@ def walk(folder: Path) -> Iterator[str]:
                     yield prefix + name
                 elif suffix in OTHER_PICTURES:
                     passed_over[suffix] += 1
+                elif not (suffix or (folder / prefix / name).exists()):
+                    raise InputError(f"The link {folder / prefix / name} leads nowhere.")
             elif (target := (folder / prefix / name).resolve()) not in ancestors:  # no link loops
                 below.append((f"{prefix}{name}/", ancestors | {target}))
         pending += reversed(below)
@@ -42,27 +44,48 @@ def walk(folder: Path) -> Iterator[str]:
 def read_folder(
     folder: Path, origin: str | None = None, role: str | None = None, pattern: str = "*"
 ) -> ImageSet:
-    """Subfolders are classes when every image is in one. Numbered ones sort as numbers.
+    """Subfolders are classes, and an image beside them has no label. Names must match `pattern`.
 
-    In a root of train/, val/ and test/, a `role` takes its own. Names must match `pattern`.
+    Folders such as train/ and val/ are splits at any depth, never classes. A `role` takes its own.
     """
     names = [name for name in walk(folder) if fnmatchcase(name, pattern)]
-    origin = origin or str(folder)
-    tops = {name.partition("/")[0] if "/" in name else "" for name in names}
-    nested = {name.partition("/")[0] for name in names if name.count("/") > 1}
-    part = split_for(role, tops, origin, labelled=nested)
-    if part is not None:
-        names = [name.partition("/")[2] for name in names if name.startswith(f"{part}/")]
-        folder, origin = folder / part, f"{origin}/{part}"
-    labels = classes = None
-    if all("/" in name for name in names):
-        labels, classes = numbered([name.partition("/")[0] for name in names])
+    origin, part = origin or str(folder), None
+    paths = {name: name.split("/")[:-1] for name in names}
+    for depth in range(3):
+        level = {"".join(path[depth : depth + 1]) for path in paths.values()}
+        nested = {path[depth] for path in paths.values() if len(path) > depth + 1}
+        if not are_splits(level):
+            if role and len(level) == 2 and "train" in map(kind_of, nested):
+                raise InputError(
+                    f"The folders {some(sorted(level))} of {origin} may be splits or classes. "
+                    "Give the one to use, or call them train and val."
+                )
+            continue
+        if role and level:
+            part = split_for(role, level, origin, labelled=nested)
+            names = [n for n in names if kind_of("".join(paths[n][depth : depth + 1])) == part]
+        for path in paths.values():
+            del path[depth : depth + 1]
+        break
+    labels, classes = _classes([paths[name] for name in names])
+    if part and len(tops := {name.partition("/")[0] for name in names}) == 1 and depth == 0:
+        folder, origin = folder / (top := tops.pop()), f"{origin}/{top}"
+        names = [name.partition("/")[2] for name in names]
     return ImageSet(origin, np.array(names, dtype=object), labels, classes, folder, part=part)
 
 
-def numbered(names: Sequence[str]) -> tuple[np.ndarray, tuple[str, ...]]:
-    """Each image's class as a number, and the classes in their order."""
-    distinct = sorted(set(names))
+def _classes(paths: list[list[str]]) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
+    """From each image's folders. A lone one around the class folders, as `images` is, is none."""
+    if all(path[:1] == ["images"] for path in paths):
+        paths = [path[1:] for path in paths]
+    return numbered([path[0] if path else "" for path in paths])
+
+
+def numbered(names: Sequence[str]) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
+    """Each image's class as a number, or -1 for an empty name; and the classes in their order."""
+    distinct = sorted(set(names) - {""})
+    if not distinct:
+        return None, None
     classes = tuple(sorted(distinct, key=int) if all(map(str.isdecimal, distinct)) else distinct)
     index = {name: label for label, name in enumerate(classes)}
-    return np.array([index[name] for name in names], dtype=np.int64), classes
+    return np.array([index.get(name, -1) for name in names], dtype=np.int64), classes

@@ -14,21 +14,35 @@ from protomask.data.preprocessing.images import SUFFIXES
 from protomask.data.text import fold, read_lines
 from protomask.errors import InputError, some
 
+#: The column that keeps each path as the list or the table has it.
+LISTED = "path"
 _LABELLED = re.compile(r"(.*[^\s,;])[\s,;]([\s,;]{0,99})([-+\u2212]?[0-9]{1,9})")
+
+
+_FORM = (
+    " An image list has no header, and its labels are numbers."
+    " For class names, give a CSV table with the header path,label."
+)
 
 
 def read_list(path: Path, data_root: Path) -> ImageSet:
     """Paths start at the list's folder, at the data root, or in OpenOOD's image folders."""
-    entries = [
-        (number, *_parse(line))
-        for number, line in read_lines(path, "image list", limits.LIST_BYTES)
-        if not line.startswith("#")
-    ]
+    lines = read_lines(path, "image list", limits.LIST_BYTES)
+    entries = [(number, *_parse(line)) for number, line in lines if not is_comment(line)]
     if not entries:
         raise InputError(f"The image list {path} names no images.")
-    base, names = find_files([entry[:2] for entry in entries], path, data_root)
-    labels = np.array([label for *_, label in entries], dtype=np.int64)
-    return ImageSet(str(path), names, labels if labels.max() >= 0 else None, folder=base)
+    _, typed, numbers = zip(*entries, strict=True)
+    base, names = find_files([(at, plain_path(name)) for at, name, _ in entries], path, data_root)
+    labels, columns = np.array(numbers, np.int64), {LISTED: np.array(typed, dtype=object)}
+    return ImageSet(
+        str(path), names, labels if labels.max() >= 0 else None, folder=base, columns=columns
+    )
+
+
+def is_comment(text: str) -> bool:
+    """`#1.jpg` is a file."""
+    is_file = re.match(r"#\S", text) and any(suffix in text.lower() for suffix in SUFFIXES)
+    return text.startswith("#") and not is_file
 
 
 def find_files(
@@ -50,8 +64,11 @@ def find_files(
     for number, name in entries:
         found = None if base is None else _find(base, name, listing)
         if found is None:
+            hint = _FORM * (" " in name or "," in name or "." not in name)
             where = base or some(dict.fromkeys(bases))
-            raise InputError(f"Line {number} of {path}: no file '{name[:200]}' under {where}.")
+            raise InputError(
+                f"Line {number} of {path}: no file '{name[:200]}' under {where}.{hint}"
+            )
         names.append(found)
     assert base is not None
     return base, np.array(names, dtype=object)
@@ -65,7 +82,7 @@ def _parse(line: str) -> tuple[str, int]:
     label = -1
     if match := _LABELLED.fullmatch(line):
         line, label = match[1], int(match[3].replace("\u2212", "-"))
-    return plain_path(line), label
+    return line, label
 
 
 def _find(base: Path, name: str, listing: Callable[[str], dict[str, list[str]]]) -> str | None:

@@ -19,7 +19,7 @@ from protomask.data.readers.columns import (
     rows_for,
 )
 from protomask.data.readers.image_lists import find_files, plain_path
-from protomask.data.readers.split_names import kind_of, split_for
+from protomask.data.readers.split_names import are_splits, kind_of, split_for
 from protomask.errors import InputError, explained, some
 from protomask.files import check_file, safe_name, scratch_folder
 
@@ -43,10 +43,10 @@ def read_shards(folder: Path, origin: str, data_root: Path, role: str | None) ->
     if len(configs) > 1:
         names = some(sorted(config.name for config in configs))
         raise InputError(f"{origin} has several configurations ({names}). Give the folder of one.")
-    part = split_for(role, split_of.values(), origin)
-    if part is None:
+    if not (role and are_splits(split_of.values())):
         return read_parquet(list(split_of), origin, data_root, role)
-    files = [file for file, split in split_of.items() if split == part]
+    part = split_for(role, set(split_of.values()), origin)
+    files = [file for file, split in split_of.items() if kind_of(split) == part]
     return replace(read_parquet(files, f"{origin}:{part}", data_root, role), part=part)
 
 
@@ -92,7 +92,7 @@ def read_parquet(files: Sequence[Path], origin: str, data_root: Path, role: str 
         classes,
         folder,
         part=part,
-        columns=named_cells([name or "" for name in names], rows, 0),
+        columns=named_cells(["", *(name or "" for name in names[1:])], rows),
     )
 
 

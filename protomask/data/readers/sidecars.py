@@ -11,10 +11,13 @@ from protomask.data.image_set import ImageSet
 from protomask.data.readers.columns import labels_of
 from protomask.data.readers.tables import read_table
 from protomask.data.text import read_text
-from protomask.errors import warn
+from protomask.errors import InputError, warn
 
 #: Hugging Face's and Roboflow's.
-_TABLES = ("metadata.csv", "_classes.csv")
+_TABLES = ("metadata.csv", "metadata.jsonl", "_classes.csv")
+_MASK_WORDS = re.compile(
+    r"(?i)[_.-]?(masks?|seg[a-z]*|gt|ground.?truth|labels?|annotations?|images?|imgs?)(?![a-z])[/_]?"
+)
 
 
 def with_sidecars(images: ImageSet, role: str | None) -> ImageSet:
@@ -24,6 +27,10 @@ def with_sidecars(images: ImageSet, role: str | None) -> ImageSet:
     for table in (folder / name for name in _TABLES if (folder / name).is_file()):
         listed = read_table(table, folder, role)
         if listed and listed.labels is not None:
+            if not listed.part and (rest := len(images) - len(listed)) > 0:
+                warn(
+                    f"{rest:,} images of {images.origin} are not in {table.name}, and are left out."
+                )
             return replace(listed, origin=images.origin, part=images.part or listed.part)
         if listed and sorted(listed.names) == sorted(images.names):
             order = np.argsort(listed.items)[np.argsort(np.argsort(images.items))]
@@ -34,7 +41,7 @@ def with_sidecars(images: ImageSet, role: str | None) -> ImageSet:
         ]
         labels, classes = labels_of(cells, 0)
         images = replace(images, labels=labels, classes=classes)
-    _warn_of_masks(images)
+    _refuse_masks(images)
     return images
 
 
@@ -42,25 +49,26 @@ def _label_file(folder: Path, name: str) -> Path:
     return (folder / name).with_name(Path(name).name.partition(".")[0] + ".cls")
 
 
-def _warn_of_masks(images: ImageSet) -> None:
-    """A mask has its picture's name but for the suffix, or a word, and is nearly two-toned."""
+def _refuse_masks(images: ImageSet) -> None:
+    """A mask has its image's path but for the suffix or a word, and only it is nearly two-toned."""
     by_stem: dict[str, list[int]] = {}
     for at, name in enumerate(images.items):
-        stem = re.sub(r"(?i)[_.-](mask|seg|gt)$", "", os.path.splitext(name)[0])
-        by_stem.setdefault(stem, []).append(at)
-    pairs = [places for places in by_stem.values() if len(places) == 2]
-    if len(pairs) < len(by_stem) / 4:
-        return
-    picture, mask = sorted(pairs[0], key=lambda at: _share_of_main_tones(images, at))
-    if _share_of_main_tones(images, mask) > 0.9 > _share_of_main_tones(images, picture):
-        suffix = os.path.splitext(images.name(picture))[1]
-        advice = f"give the set as '{images.origin}/**/*{suffix}'"
-        if images.name(mask).endswith(suffix):
-            advice = "move them, or give a table of the pictures"
-        warn(
-            f"{images.origin} seems to hold {len(pairs):,} masks beside their pictures, such as "
-            f"{images.name(mask)}, and they are read as pictures. To leave them out, {advice}."
-        )
+        by_stem.setdefault(_MASK_WORDS.sub("", os.path.splitext(name)[0]), []).append(at)
+    alike = [places for places in by_stem.values() if len(places) > 1]
+    for places in alike[:: len(alike) // 8 + 1]:
+        shares = {images.name(at): _share_of_main_tones(images, at) for at in places[:4]}
+        picture, *_, mask = sorted(shares, key=shares.__getitem__)
+        if shares[mask] > 0.9 > shares[picture]:
+            suffix, advice = (
+                os.path.splitext(picture)[1],
+                "Move them, or give a table of the images",
+            )
+            if not mask.endswith(suffix):
+                advice = f"Give the set as '{images.origin}/**/*{suffix}'"
+            raise InputError(
+                f"{images.origin} holds {len(alike):,} masks beside their images, such as {mask}. "
+                f"{advice}."
+            )
 
 
 def _share_of_main_tones(images: ImageSet, index: int) -> float:

@@ -1,5 +1,6 @@
 """Sources that come divided already: which of train, val and test serves which purpose."""
 
+import re
 from collections.abc import Collection
 
 from protomask.errors import InputError, some
@@ -15,24 +16,22 @@ class NoSplitError(InputError):
 
 
 def kind_of(name: str) -> str | None:
-    return _NAMES.get(name.strip().lower())
+    """`val` for `Valid`, `val2017`, `seg_val` or `validation set`."""
+    return _NAMES.get(re.sub(r"^seg_|[ _-]?(\d+|set|data|images?)$", "", name.strip().lower()))
+
+
+def are_splits(names: Collection[str]) -> bool:
+    """Beside other folders, a class may be called `train` or `test`."""
+    kinds = set(map(kind_of, names))
+    return None not in kinds or ("train" in kinds and len(kinds) > 2)
 
 
 def split_for(
-    role: str | None, names: Collection[str], origin: str, labelled: Collection[str] | None = None
-) -> str | None:
-    """The one of `names` for that role, preferably a `labelled` one; None if they are no splits."""
-    names = sorted(set(names))
-    labelled = names if labelled is None else labelled
-    by_kind = {kind_of(name): name for name in reversed(names) if kind_of(name)}
-    if len(by_kind) == len(names):
-        are_splits = len(by_kind) > 1 or bool(labelled)
-    else:  # beside other folders, a class may be called `train` or `test`
-        are_splits = len(by_kind) > 1 and "train" in by_kind
-    if role is None or not are_splits:
-        return None
-    found = [by_kind[kind] for kind in _PREFERRED[role] if kind in by_kind]
+    role: str, names: Collection[str], origin: str, labelled: Collection[str] = ()
+) -> str:
+    """The kind of split among `names` that the role takes, preferably a `labelled` one."""
+    found = [kind for kind in _PREFERRED[role] if kind in map(kind_of, names)]
     if not found:
         wanted = " or ".join(_PREFERRED[role])
-        raise NoSplitError(f"{origin} has the splits {some(names)}, but no {wanted}.")
-    return next((name for name in found if name in labelled), found[0])
+        raise NoSplitError(f"{origin} has the splits {some(sorted(names))}, but no {wanted}.")
+    return next((kind for kind in found if kind in map(kind_of, labelled)), found[0])

@@ -2,12 +2,15 @@
 
 import csv
 import io
+import json
 import os
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from protomask import limits
 from protomask.data.image_set import ImageSet
@@ -22,7 +25,7 @@ from protomask.data.readers.columns import (
     rows_for,
     whole_number,
 )
-from protomask.data.readers.image_lists import find_files, plain_path
+from protomask.data.readers.image_lists import LISTED, find_files, is_comment, plain_path
 from protomask.data.text import fold, read_text
 from protomask.errors import InputError, explained, some
 
@@ -38,7 +41,9 @@ class _Row(NamedTuple):
 def read_table(path: Path, data_root: Path, role: str | None) -> ImageSet | None:
     """None for text that is no table, but an image list."""
     is_table = path.suffix.lower() in (".csv", ".tsv")
-    text = read_text(path, "image list", limits.LIST_BYTES, "Windows-1252" if is_table else None)
+    text = read_text(path, "table" if is_table else "image list", limits.LIST_BYTES)
+    if path.suffix.lower() == ".jsonl":
+        text, is_table = _as_csv(text, path), True
     with explained(f"Cannot read the table {path}", csv.Error):
         delimiter = max(",;\t|", key=lambda candidate: _evidence(text, candidate))
         header, rows = _header_and_body(list(_rows(text, delimiter)))
@@ -54,6 +59,13 @@ def read_table(path: Path, data_root: Path, role: str | None) -> ImageSet | None
     image = _image_column(header, pictures)
     rows = [row for row in rows if not _is_remark(row.cells, image)]
     used = [at for at in filled if at not in pictures and (header[at] or not any(header))]
+    named = max((at for at, name in enumerate(header) if name), default=max(image, 1))
+    for row in rows:
+        if any(row.cells[named + 1 :]):
+            raise InputError(
+                f"Line {row.line} of {path} has more cells than a header names. "
+                "Name each column in a first row, and quote a label that holds a comma."
+            )
     columns = columns_of(header, image, used)
     kept, part = rows_for(role, [row.cells for row in rows], columns, str(path))
     rows = [rows[at] for at in kept]
@@ -69,10 +81,25 @@ def read_table(path: Path, data_root: Path, role: str | None) -> ImageSet | None
     entries = [(row.line, plain_path(row.cells[image])) for row in rows]
     base, names = find_files(entries, path, data_root, [path.parent / name for name in folders])
     cells = [row.cells for row in rows]
+    is_guessed = columns.label is not None and find_column(header, LABEL_COLUMNS) is None
+    if is_guessed and len({row[columns.label or 0] for row in cells}) == len(cells) > 10:
+        columns = columns._replace(label=None)  # a number or a note for each image is no class
     one_hot = _one_hot_names(header, rows, used, path) if columns.label is None else None
     labels, classes = labels_of(one_hot, 0) if one_hot else labels_of(cells, columns.label)
-    origin, others = f"{path}:{part}" if part else str(path), named_cells(header, cells, image)
+    origin, others = f"{path}:{part}" if part else str(path), named_cells(header, cells)
+    others.pop(header[image], None)
+    others[LISTED] = np.array([row[image] for row in cells], dtype=object)
     return ImageSet(origin, names, labels, classes, base, part=part, columns=others)
+
+
+def _as_csv(text: str, path: Path) -> str:
+    """From JSON lines, as Hugging Face's metadata.jsonl has them."""
+    with explained(f"Cannot read the table {path}", ValueError, TypeError, RecursionError):
+        records = [dict(json.loads(line)) for line in text.split("\n") if line.strip()]
+    writer = csv.DictWriter(buffer := io.StringIO(), dict.fromkeys(chain(*records)))
+    writer.writeheader()
+    writer.writerows(records)
+    return buffer.getvalue()
 
 
 def _header_and_body(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
@@ -87,6 +114,10 @@ def _header_and_body(rows: list[_Row]) -> tuple[list[str], list[_Row]]:
         header, body = titles[-1] if titles else [], rows[first:]
     else:
         return [], []
+    if header and all(
+        len(row.cells) == len(header) + 1 and row.cells[0].isdecimal() for row in body
+    ):
+        header = ["", *header]  # R leaves the column of row numbers out of it
     width = max([len(header), *(len(row.cells) for row in body)])
     header = _padded(header, width)
     padded = (_Row(row.line, _padded(row.cells, width)) for row in body)
@@ -122,11 +153,8 @@ def _rows(text: str, delimiter: str) -> Iterator[_Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
     line = 1
     for raw in reader:
-        if len(raw) > limits.TABLE_COLUMNS or reader.line_num > limits.TABLE_ROWS:
-            raise csv.Error(
-                f"it is past the limit of {limits.TABLE_ROWS:,} rows "
-                f"or {limits.TABLE_COLUMNS:,} columns"
-            )
+        if len(raw) > limits.TABLE_COLUMNS:
+            raise csv.Error(f"it is past the limit of {limits.TABLE_COLUMNS:,} columns")
         swallowed = [cell.partition("\n")[2] for cell in raw if "\n" in cell]
         if any(_names_a_picture(re.split(r'[,;\t|\n"]', cell)) for cell in swallowed):
             raise csv.Error(f'line {line} opens a quote (") and does not close it')
@@ -154,12 +182,12 @@ def _is_picture(cell: str) -> bool:
 
 
 def _names_a_picture(cells: Sequence[str]) -> bool:
-    return any(_is_picture(cell) and not cell.startswith("#") for cell in cells)
+    return any(_is_picture(cell) and not is_comment(cell) for cell in cells)
 
 
 def _is_remark(cells: Sequence[str], image: int) -> bool:
-    """A comment, or a total at the foot. A `#` before a number is a row's index."""
-    if cells[0].startswith("#") and not (image and re.fullmatch(r"#\d+", cells[0])):
+    """A comment, or a total at the foot."""
+    if is_comment(cells[0]) and not (image and _is_picture(cells[image])):
         return True
     first = fold(next(filter(None, cells)))
     return not _is_picture(cells[image]) and re.match(r"(totals?|sum|summe)\b", first) is not None

@@ -7,14 +7,12 @@ from dataclasses import replace
 from pathlib import PurePosixPath
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import connected_components
-from torch import Tensor
 
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import without_empty_classes
 from protomask.data.preprocessing.images import SUFFIXES
-from protomask.data.splits.likeness import copy_groups, first_equal, thumbnails
+from protomask.data.splits.likeness import thumbnails
+from protomask.data.splits.objects import counted, whole_objects
 from protomask.data.text import fold
 from protomask.errors import InputError, option, unknown
 
@@ -48,26 +46,19 @@ def hold_out(
     images: ImageSet, share: float, seed: int, from_top: bool = False
 ) -> tuple[ImageSet, ImageSet]:
     """About that share of the objects. A second split of the rest takes them `from_top`."""
-    assert images.labels is not None
-    objects = whole_objects(images, images.labels, thumbnails(images))
-    lots = draw_lots(objects, seed)
+    objects = whole_objects(images, images.checksums(), thumbnails(images))
+    return split_objects(replace(images, objects=objects), share, seed, from_top)
+
+
+def split_objects(
+    images: ImageSet, share: float, seed: int, from_top: bool
+) -> tuple[ImageSet, ImageSet]:
+    assert images.labels is not None and images.objects is not None
+    lots = draw_lots(images.objects, seed)
     aside = lowest_lots(1 - lots if from_top else lots, images.labels, share)
     if not aside.any():
-        raise InputError(f"{images.origin} has too few different objects to hold any out.")
-    images = replace(images, objects=objects)
+        raise InputError(f"{images.origin} has too few objects to hold any out: {counted(images)}.")
     return images.subset(np.flatnonzero(~aside)), images.subset(np.flatnonzero(aside))
-
-
-def whole_objects(images: ImageSet, labels: np.ndarray, small: Tensor) -> np.ndarray:
-    """A name for each picture, which its object's other pictures and its copies share."""
-    names = images.objects
-    if names is None and images.folder is None:  # their numbers change when one is removed
-        names = np.array([images.checksum(at) for at in range(len(images))], dtype=object)
-    distinct, numbers = np.unique(images.items if names is None else names, return_inverse=True)
-    links = numbers, numbers[copy_groups(small, labels)]
-    graph = coo_array((np.ones(len(images)), links), shape=(len(distinct),) * 2)
-    _, components = connected_components(graph, directed=False)
-    return distinct[first_equal(components)][numbers]
 
 
 def draw_lots(objects: np.ndarray, seed: int) -> np.ndarray:

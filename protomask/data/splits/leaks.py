@@ -1,63 +1,59 @@
-"""Telling when held-out pictures are too like training ones for their figures to hold."""
+"""Leaving out held-out images that would leak: those that show an object of the training set."""
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from protomask.data.fingerprints import ACCIDENTAL_OVERLAP
 from protomask.data.image_set import ImageSet
-from protomask.data.splits import likeness
-from protomask.errors import option
+from protomask.data.splits.likeness import has_near, thumbnails
+from protomask.errors import InputError, option, some, warn
+from protomask.log import log
 
-#: Any large collection has a few pairs, which hardly move a figure.
+#: Any large collection has a few pairs that look alike, which hardly move a figure.
 _SHARE, _FEWEST = 0.1, 3
-#: So many held-out pictures are looked at. Larger folders of training files are not decoded again.
-_LOOKED_AT, _MOST_FILES = 500, 10_000
+#: Larger folders of training files are not decoded again.
+_MOST_FILES = 10_000
 
 
-def leak_between(held_out: ImageSet, train: ImageSet) -> str | None:
-    """By their objects where those are known, and by their pixels."""
-    if shared := shared_objects(held_out, train):
-        return shared
-    if len(train) > (likeness.ALL_PAIRS if train.folder is None else _MOST_FILES):
-        return None
-    small = likeness.thumbnails(held_out.spread(_LOOKED_AT))
-    return leak_text(likeness.siblings_by_pixels(small, likeness.thumbnails(train)))
+class LeakError(InputError):
+    """Most held-out images leak, so the others, where nothing was found, cannot be trusted."""
 
 
-def shared_objects(held_out: ImageSet, train: ImageSet) -> str | None:
-    if held_out.objects is not None and train.objects is not None:
-        shared = np.isin(held_out.objects, train.objects) & ~np.isin(
-            held_out.objects, held_out.names
+def alike_in_pixels(held_out: ImageSet, train: ImageSet) -> np.ndarray:
+    if train.folder and len(train) > _MOST_FILES:
+        return np.zeros(len(held_out), bool)
+    return has_near(thumbnails(held_out), thumbnails(train))
+
+
+def leaking(
+    held_out: ImageSet, train: ImageSet | None, alike: np.ndarray, among: np.ndarray | bool = True
+) -> np.ndarray:
+    """A mask of the images that share a named group with `train`, or are `alike` to one of it.
+
+    Groups that the user has named on both sides overrule likeness. Only those `among` count.
+    """
+    leaks, total = alike & among, np.broadcast_to(among, alike.shape).sum()
+    is_overruled = held_out.groups_are_given and train and train.groups_are_given
+    if is_overruled or leaks.sum() < max(_FEWEST, _SHARE * total):
+        leaks[:] = False
+    if train and train.objects is not None and held_out.objects is not None:
+        names = set(train.objects).difference(train.names)  # a lone image goes by its own name
+        leaks |= np.array([name in names for name in held_out.objects]) & among
+    if leaks.sum() > total / 2:
+        raise LeakError(
+            f"{leaks.sum():,} of the {total:,} held-out images of {held_out.origin} show an object "
+            "that is in training too, as a copy or another shot. That is data leakage. Keep each "
+            f"object on one side; {option('groups')} says which images show one object."
         )
-        if shared.any():
-            return (
-                f"This is too good: {shared.sum():,} of the {len(shared):,} held-out pictures show "
-                "an object that is also in training. Keep each object on one side."
-            )
-    return None
+    return leave_out(held_out, leaks, "show an object that is in training too")
 
 
-def leak_in_features(
-    held_out: Tensor, held_out_labels: Tensor, train: Tensor, train_labels: Tensor
-) -> str | None:
-    step = len(held_out) // _LOOKED_AT + 1
-    held_out, held_out_labels = held_out[::step], held_out_labels[::step]
-    found = [
-        likeness.siblings_by_features(
-            held_out[held_out_labels == label], train[train_labels == label]
+def leave_out(images: ImageSet, mask: np.ndarray, why: str) -> np.ndarray:
+    """Says that those of the `mask` are left out, and gives it back."""
+    if mask.any():
+        names = some([images.name(at) for at in np.flatnonzero(mask).tolist()], 10)
+        tell = warn if mask.mean() > ACCIDENTAL_OVERLAP else log
+        tell(
+            f"Left out {mask.sum():,} of the {len(mask):,} images of {images.origin}, "
+            f"which {why}: {names}."
         )
-        for label in held_out_labels.unique()
-    ]
-    return leak_text(torch.cat(found))
-
-
-def leak_text(has_sibling: Tensor) -> str | None:
-    count, total = int(has_sibling.sum()), len(has_sibling)
-    if count < max(_FEWEST, _SHARE * total):
-        return None
-    return (
-        f"This is too good: {count:,} of {total:,} held-out pictures have a copy or a near "
-        "sibling in training, such as another shot of the same object. New objects will do worse. "
-        f"Hold out whole objects: name them with {option('groups')}, or try "
-        f"{option('groups', 'similar')}."
-    )
+    return mask

@@ -1,10 +1,13 @@
-"""Copies and siblings, as the pictures themselves show them.
+"""Groups of images that show one object, as the images themselves tell.
 
-Siblings are several shots of one object. Each lies far nearer to another than to its twentieth
-neighbour, which distinct objects almost never do.
+One rule finds copies and further shots alike: such an image lies far nearer to another than to its
+twentieth neighbour, which images of distinct objects almost never do. Frames of a fixed camera and
+parts of one design are all equally near, so they stay apart.
 """
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -14,18 +17,16 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from protomask.data.fingerprints import image_fingerprints
 from protomask.data.image_set import ImageSet
 
 SIDE = 32
-#: Past this many pictures, comparing all pairs takes too long.
-ALL_PAIRS = 60_000
-#: In grey levels, what saving a picture again does to a coarse thumbnail. A flaw does more.
-_USUAL_CHANGE, _MOST_CHANGE = 2, 7
 _NEIGHBOUR = 20
-#: Shares of the distance to that neighbour. Under the first, 1 % of distinct photographs lie.
-_SURELY_SIBLING, _PERHAPS_SIBLING = 0.3, 0.6
-_BLOCK = 128
+#: Shares of the squared distance to that neighbour.
+SURELY_NEAR, PERHAPS_NEAR = 0.3, 0.6
+#: The share for thumbnails, where they are too few to tell how many dimensions they vary in.
+_SURELY_COPY = 0.2
+#: More rows than a leaf holds are searched in so many random projection trees.
+_LEAF, _TREES = 1024, 4
 
 
 def thumbnails(images: ImageSet, rows: Sequence[int] | None = None) -> Tensor:
@@ -39,93 +40,76 @@ def thumbnails(images: ImageSet, rows: Sequence[int] | None = None) -> Tensor:
     return torch.from_numpy(small).permute(0, 3, 1, 2)
 
 
-def copy_groups(small: Tensor, labels: np.ndarray) -> np.ndarray:
-    """For each thumbnail, the first of those that are the same picture.
+def _patterns(small: Tensor) -> Tensor:
+    """The fine pattern of each thumbnail. Exposure, mirroring and quarter turns do not move it."""
 
-    Where much of a class looks the same, that is a fixed camera, and only equal pixels count.
-    """
-    identical = first_equal(image_fingerprints(small).numpy())
-    if len(small) > ALL_PAIRS:
-        return identical
-    rows = torch.cat(
-        [F.adaptive_avg_pool2d(part - 128.0, 12) for part in small.split(1024)]
-    ).flatten(1)
+    def folded(part: Tensor) -> Tensor:
+        grey = part.float().mean(dim=1, keepdim=True)
+        detail = grey - F.avg_pool2d(grey, 5, 1, 2, count_include_pad=False)
+        detail = detail + detail.flip(2)
+        detail = (detail + detail.flip(3))[:, 0, : SIDE // 2, : SIDE // 2]
+        return (detail + detail.mT).flatten(1)
 
-    def are_copies(block: slice) -> Tensor:
-        distances = torch.cdist(rows[block], rows)
-        nearest = distances.topk(min(10, len(rows)), largest=False).indices
-        change = (rows[block, None] - rows[nearest]).abs()
-        is_same = (change.square().mean(dim=2) <= _USUAL_CHANGE**2) & (
-            change.amax(dim=2) <= _MOST_CHANGE
-        )
-        return torch.zeros_like(distances, dtype=torch.bool).scatter(1, nearest, is_same)
-
-    groups = linked(len(rows), are_copies)
-    pairs = first_equal(groups * (labels.max() + 1) + labels)
-    sizes = np.bincount(pairs)
-    is_scene = (sizes[pairs] > 4) & (sizes[pairs] > np.bincount(labels)[labels] / 3)
-    return np.where(np.isin(groups, groups[is_scene]), identical, groups)
+    return torch.cat([folded(part) for part in small.split(1024)])
 
 
-def similar_groups(small: Tensor) -> np.ndarray:
-    """For each thumbnail, the first of those that may show its object."""
-    rows = _detail(small)
-    rows = F.normalize(rows - rows.mean(dim=0))
-
-    def are_near(block: slice) -> Tensor:
-        distances = 1 - rows[block] @ rows.T
-        usual = distances.kthvalue(min(_NEIGHBOUR, len(rows) // 2 + 1), keepdim=True).values
-        return distances < _PERHAPS_SIBLING * usual
-
-    return linked(len(rows), are_near)
-
-
-def linked(count: int, are_near: Callable[[slice], Tensor]) -> np.ndarray:
-    """For each of `count` items, the first that a chain of near ones leads to. Memory is linear."""
-    groups = np.arange(count)
-    for start in range(0, count, _BLOCK):
-        these, those = are_near(slice(start, start + _BLOCK)).nonzero().T.numpy()
-        links = groups[start + these], groups[those]
-        graph = coo_array((np.ones(len(these), bool), links), shape=(count, count))
-        groups = connected_components(graph, directed=False)[1][groups]
-    return first_equal(groups)
+def near_pairs(
+    rows: Tensor, labels: np.ndarray | None = None, nearness: float = SURELY_NEAR
+) -> np.ndarray:
+    """2 x M: the places of alike images of one class. `rows` are their thumbnails or features."""
+    least, rows = (_SURELY_COPY, _patterns(rows)) if rows.ndim == 4 else (0, rows)
+    labels = np.zeros(len(rows)) if labels is None else labels
+    order, random = torch.tensor(labels).argsort(stable=True), torch.Generator().manual_seed(0)
+    pairs = [torch.empty(2, 0, dtype=torch.int64)]
+    for members in order.split(np.unique(labels, return_counts=True)[1].tolist()):
+        if len(members) < 7:
+            continue
+        directions = F.normalize(rows[members].float())
+        for _ in range(_TREES if len(members) > _LEAF else 1):
+            for leaf in _leaves(directions, torch.arange(len(members)), random):
+                pairs.append(members[leaf[_near_in(directions[leaf], nearness, least)]])
+    return torch.cat(pairs, dim=1).numpy()
 
 
-def first_equal(values: np.ndarray) -> np.ndarray:
+def _leaves(rows: Tensor, places: Tensor, random: torch.Generator) -> Iterator[Tensor]:
+    if len(places) <= _LEAF:
+        yield places
+        return
+    first, second = rows[places[torch.randint(len(places), (2,), generator=random)]]
+    for half in places[(rows[places] @ (first - second)).argsort()].chunk(2):
+        yield from _leaves(rows, half, random)
+
+
+def _near_in(rows: Tensor, nearness: float, least: float) -> Tensor:
+    k, centred = min(_NEIGHBOUR, (len(rows) - 1) // 3), rows - rows.mean(dim=0)
+    distances = torch.cdist(centred, centred).square()
+    nearest = distances.topk(2 * k + 1, largest=False).values
+    usual = nearest[:, k]
+    # Along few dimensions any row has a near one. This bound keeps such chance pairs rare.
+    ratio = float(usual.median() / nearest[:, -1].median().clamp(min=1e-12))
+    nearness = min(nearness, max(ratio ** math.log2(20 * k), least * (k < _NEIGHBOUR)))
+    return (distances < nearness * torch.minimum(usual, usual[:, None])).nonzero().T
+
+
+def equal_pairs(values: Any) -> np.ndarray:
+    return np.stack([np.arange(len(values)), first_equal(values)])
+
+
+def linked(count: int, *pairs: np.ndarray) -> np.ndarray:
+    """For each of `count` items, the first that a chain of `pairs` leads to."""
+    links = np.concatenate(pairs, axis=1)
+    graph = coo_array((np.ones(links.shape[1], bool), links), shape=(count, count))
+    return first_equal(connected_components(graph, directed=False)[1])
+
+
+def first_equal(values: Any) -> np.ndarray:
     """For each value, the place where it first stands."""
     _, first, inverse = np.unique(values, return_index=True, return_inverse=True)
     return first[inverse]
 
 
-def siblings_by_pixels(held_out: Tensor, train: Tensor) -> Tensor:
-    """Which held-out thumbnails have a copy or a sibling among the training ones, mirrored too."""
-    parts = train.split(1024)  # as floats, all of them would take many times the set's memory
-    centre = torch.stack([_detail(part).sum(dim=0) for part in parts]).sum(dim=0) / len(train)
-    found = torch.isin(image_fingerprints(held_out), image_fingerprints(train))
-    for view in (held_out, held_out.flip(3), held_out.flip(2)):
-        rows, distances = F.normalize(_detail(view) - centre), torch.empty(len(view), len(train))
-        for part, block in zip(parts, distances.split(1024, dim=1), strict=True):
-            block.copy_(1 - rows @ F.normalize(_detail(part) - centre).T)
-        nearest, places = distances.topk(min(_NEIGHBOUR, len(train) // 2 + 1), largest=False)
-        # Under a fixed camera, two parts with a flaw in the same place are no siblings.
-        change = (view.float() - train[places[:, -1]]).abs().flatten(1).median(dim=1).values
-        found |= (nearest[:, 0] < _SURELY_SIBLING * nearest[:, -1]) & (change > 8)
-    return found
-
-
-def siblings_by_features(held_out: Tensor, train: Tensor) -> Tensor:
-    """The same from a backbone's features of one class, which also show crops and other views."""
-    if len(train) < 2 * _NEIGHBOUR:
-        return torch.zeros(len(held_out), dtype=torch.bool)
-    distances = 1 - F.normalize(held_out.double()) @ F.normalize(train.double()).T
-    nearest = distances.topk(2 * _NEIGHBOUR, largest=False).values
-    usual = nearest[:, _NEIGHBOUR - 1]
-    has_many_dimensions = usual > 0.8 * nearest[:, -1]  # along few, any neighbour is very near
-    return (nearest[:, 0] < _SURELY_SIBLING * usual) & has_many_dimensions
-
-
-def _detail(small: Tensor) -> Tensor:
-    """The fine pattern, which another exposure leaves as it is."""
-    grey = torch.cat([part.float().mean(dim=1, keepdim=True) for part in small.split(1024)])
-    detail = grey - F.avg_pool2d(grey, 5, 1, 2, count_include_pad=False)
-    return F.normalize((detail.sign() * detail.abs().sqrt()).flatten(1))
+def has_near(these: Tensor, those: Tensor, *labels: Tensor) -> np.ndarray:
+    """Which of `these` rows are in a group with any of `those`. `labels` are those of both."""
+    rows = torch.cat([these, those])
+    groups = linked(len(rows), near_pairs(rows, torch.cat(labels).numpy() if labels else None))
+    return np.isin(groups[: len(these)], groups[len(these) :])

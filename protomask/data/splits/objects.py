@@ -5,10 +5,18 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from protomask.data.image_set import ImageSet
-from protomask.data.splits.likeness import similar_groups, thumbnails
-from protomask.data.text import column_key
+from protomask.data.splits.likeness import (
+    PERHAPS_NEAR,
+    equal_pairs,
+    first_equal,
+    linked,
+    near_pairs,
+    thumbnails,
+)
+from protomask.data.text import column_key, fold
 from protomask.errors import InputError, explained, option, some
 
 #: As `groups`, this joins pictures that are far more alike than their neighbours.
@@ -18,6 +26,10 @@ _ID_COLUMN = re.compile(
     "|video|clip|study|session|group)(id|no|number)|patient|subject|video"
 )
 _ROBOFLOW = re.compile(r"([^/]+)\.rf\.[0-9a-zA-Z]{16,}\.\w+$")
+
+
+class UnnamedError(InputError):
+    """A set has neither that column, nor names of that pattern."""
 
 
 def with_objects(images: ImageSet, groups: Any = None) -> ImageSet:
@@ -32,7 +44,41 @@ def with_objects(images: ImageSet, groups: Any = None) -> ImageSet:
         raise InputError(
             f"{option('groups')} has {len(names):,} entries for {len(images):,} pictures."
         )
-    return replace(images, objects=np.array(names, dtype=object))
+    return replace(images, objects=np.array(names, dtype=object), groups_are_given=True)
+
+
+def whole_objects(images: ImageSet, hashes: Any, *views: Tensor) -> np.ndarray:
+    """A name for each image, which its copies and the other images of its object share.
+
+    The `views` are rows in which likeness shows, such as thumbnails and features.
+    """
+    names = images.objects
+    if names is None:  # the numbers of an array's images would change when one is removed
+        names = images.items if images.folder else np.array(images.checksums(), dtype=object)
+    guesses = [] if images.groups_are_given else [near_pairs(v, images.labels) for v in views]
+    groups = linked(len(names), equal_pairs(names), equal_pairs(hashes), *guesses)
+    order = names.argsort(kind="stable")
+    return names[order][first_equal(groups[order])][order.argsort()]
+
+
+def counted(images: ImageSet) -> str:
+    """How many objects the images show, and how that came about."""
+    count = len(images if images.objects is None else set(images.objects))
+    how = f"by any id column and by their likeness; {option('groups')} overrules that"
+    how = f"by {option('groups')}" if images.groups_are_given else how
+    return f"{len(images):,} images" + f" of {count:,} objects (grouped {how})" * (
+        count < len(images)
+    )
+
+
+def with_objects_if_named(images: ImageSet, groups: Any) -> ImageSet:
+    """For a second set, to which the first one's column or pattern need not apply."""
+    if not (isinstance(groups, str) and groups != SIMILAR and images.can_reread):
+        return with_objects(images)
+    try:
+        return with_objects(images, groups)
+    except UnnamedError:
+        return with_objects(images)
 
 
 def one_of_each(objects: np.ndarray) -> np.ndarray:
@@ -50,17 +96,16 @@ def _evident(images: ImageSet) -> np.ndarray | None:
     if images.folder is not None:
         matches = [(_ROBOFLOW.search(name), name) for name in images.names]
         found.append([match[1] if match else name for match, name in matches])
-    classes = 1 if images.labels is None else len(np.unique(images.labels))
-    # An id with no more values than there are classes names the class, not the object.
-    joining = [names for names in found if classes < len(set(names)) < len(images)]
+    joining = [names for names in found if len(set(names)) < len(images)]
     if not joining:
         return None
     return np.array(min(joining, key=lambda names: len(set(names))), dtype=object)
 
 
 def _from_column(images: ImageSet, column: str) -> list[str]:
-    """A picture whose cell is empty is an object of its own."""
-    return [cell or name for cell, name in zip(images.columns[column], images.names, strict=True)]
+    """`P001` is `p001`, and `007` is `7`. An image with an empty cell is an object of its own."""
+    cells = [re.sub(r"^0+(?=\d)|\.0$", "", fold(cell)) for cell in images.columns[column]]
+    return [cell or name for cell, name in zip(cells, images.names, strict=True)]
 
 
 def _named_by(images: ImageSet, groups: str) -> list[str]:
@@ -69,14 +114,16 @@ def _named_by(images: ImageSet, groups: str) -> list[str]:
             return _from_column(images, column)
     names = images.names
     if groups == SIMILAR:
-        return [names[first] for first in similar_groups(thumbnails(images))]
+        pairs = near_pairs(thumbnails(images), nearness=PERHAPS_NEAR)
+        return [names[first] for first in linked(len(names), pairs)]
     with explained(f"{option('groups', groups)} is no regular expression", re.error):
         matches = [re.search(groups, name) for name in names]
     unmatched = [name for name, match in zip(names, matches, strict=True) if match is None]
     if unmatched:
         columns = f" Its other columns are: {some(images.columns, 20)}." if images.columns else ""
-        raise InputError(
+        raise UnnamedError(
             f"{option('groups', groups)} is neither a column of {images.origin}, nor a pattern "
             f"that every name matches: {some(unmatched, 3)}.{columns}"
         )
-    return ["/".join(match.groups("")) or match[0] for match in matches if match]
+    found = ["/".join(match.groups("")) or match[0] for match in matches if match]
+    return [key if key == name else fold(key) for key, name in zip(found, names, strict=True)]

@@ -1,96 +1,79 @@
-"""A checkpoint's record of how its images were divided, and finding the same ones again."""
+"""A checkpoint's record of how its images were divided, and finding the same ones again.
+
+The record holds hashes, and no name or path. Where the images lie is in a file beside it.
+"""
 
 import os
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from protomask.data import catalogue
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, without_empty_classes
 from protomask.data.sources import Sources
-from protomask.errors import InputError, option, some, warn
+from protomask.data.splits.likeness import first_equal
+from protomask.errors import InputError, option, warn
 
 
 @dataclass(frozen=True)
 class Part:
     """Some images of a source."""
 
+    #: The flag that gave the source, `train` or `val`.
     source: str
     #: Which split of the source they are in, if it has splits.
     role: str
-    #: By name, a hash of each.
-    checksums: dict[str, str]
+    #: A hash of each image.
+    checksums: list[str]
     #: What training called all of the source's classes, the unknown ones too.
     classes: tuple[str, ...] | None = None
     sampled: bool = False
-    #: By name, the object of each picture that shares it with another.
+    #: By hash, that of the first image of the same object.
     objects: dict[str, str] = field(default_factory=dict)
+    groups_are_given: bool = False
 
     @classmethod
-    def of(
-        cls, images: ImageSet, source: str, role: str, sources: Sources, classes: tuple[str, ...]
-    ) -> "Part":
-        checksums = {name: images.checksum(at) for at, name in enumerate(images.names)}
-        path = None if catalogue.parse(source) else sources.path(source)
-        place = os.path.abspath(path) if path else source
-        objects = {}
+    def of(cls, images: ImageSet, source: str, role: str, classes: tuple[str, ...]) -> "Part":
+        checksums, objects = images.checksums(), {}
         if images.objects is not None:
-            sizes = Counter(images.objects)
-            pairs = zip(images.names, images.objects, strict=True)
-            objects = {name: of for name, of in pairs if sizes[of] > 1}
-        return cls(place, role, checksums, classes, images.sampled, objects)
+            firsts = first_equal(images.objects)
+            objects = {
+                each: checksums[first] for each, first in zip(checksums, firsts, strict=True)
+            }
+        return cls(
+            source, role, checksums, classes, images.sampled, objects, images.groups_are_given
+        )
 
-    def reopen(self, sources: Sources, title: str) -> ImageSet:
-        """Those of its images that are still as they were."""
-        if not sources.exists(self.source):
-            raise InputError(
-                f"The {title} images were in {self.source}. Give its new place: {option('train')}."
-            )
-        whole = sources.open(self.source, role=self.role)
-        kept = [at for at in self._found_in(whole) if self._is_unchanged(whole, at)]
-        if not kept:
-            raise InputError(
-                f"All {title} images in {whole.origin} have changed or gone. Train again."
-            )
-        images = without_empty_classes(whole.subset(kept))
-        lost = sorted(self.checksums.keys() - set(images.names))
-        if lost:
-            warn(
-                f"{len(lost):,} of the {title} images have changed or gone since training, and are "
-                f"left out: {some(lost)}."
-            )
-        if self.classes:
-            images = without_empty_classes(align(images, self.classes))
-        if self.objects:
-            objects = [self.objects.get(name, name) for name in images.names]
-            images = replace(images, objects=np.array(objects, dtype=object))
-        return replace(images, origin=f"{whole.origin}, {title} part")
-
-    def lies_in(self, images: ImageSet) -> bool:
-        return any(self._is_unchanged(images, at) for at in self._found_in(images))
-
-    def _found_in(self, images: ImageSet) -> list[int]:
-        return [at for at, name in enumerate(images.names) if name in self.checksums]
-
-    def _is_unchanged(self, images: ImageSet, index: int) -> bool:
-        return images.checksum(index) == self.checksums[images.name(index)]
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Part":
+        part = cls(**stored)
+        if not isinstance(by_name := stored["checksums"], dict):
+            return part
+        # Up to version 3, images went by their names.
+        objects = {
+            checksum: str(part.objects.get(name, name)) for name, checksum in by_name.items()
+        }
+        return replace(
+            part, checksums=list(by_name.values()), objects=objects if part.objects else {}
+        )
 
 
 @dataclass(frozen=True)
 class DataSplit:
-    train: Part | None
-    #: Images that trained, chose and fitted nothing.
-    held_out: Part | None = None
-    test: Part | None = None
-    unknown: Part | None = None
+    #: `train`; and any of `held_out`, `test` and `unknown`, which trained and chose nothing.
+    parts: dict[str, Part]
+    #: By a part's source, its path or its name in the catalogue.
+    places: dict[str, str]
 
     @classmethod
-    def from_dict(cls, stored: Mapping[str, Any]) -> "DataSplit":
-        return cls(**{name: Part(**part) for name, part in stored.items() if part})
+    def from_dict(cls, stored: Mapping[str, Any], places: dict[str, str]) -> "DataSplit":
+        parts = {name: Part.from_dict(part) for name, part in stored.items() if part}
+        paths = {
+            p.source: p.source for n, p in parts.items() if type(stored[n]["checksums"]) is dict
+        }
+        return cls(parts, places | paths)
 
     def given(self, train: Any, sources: Sources) -> "DataSplit":
         """The parts that still apply when the user names a training set.
@@ -98,22 +81,43 @@ class DataSplit:
         If that holds the recorded images, it is their new place, so that the held-out ones among
         them are still not fitted on.
         """
-        is_source = isinstance(train, str | os.PathLike)
-        if not (is_source and self.train and self.train.lies_in(sources.open(train, role="train"))):
-            return DataSplit(None, self.held_out)
-        moved = {
-            name: replace(part, source=os.fspath(train))
-            for name, part in vars(self).items()
-            if part and part.source == self.train.source
-        }
-        return replace(self, **moved)
+        trained = self.parts["train"]
+        if isinstance(train, str | os.PathLike) and not set(trained.checksums).isdisjoint(
+            sources.open(train, role="train").checksums()
+        ):
+            return replace(self, places=self.places | {trained.source: os.fspath(train)})
+        return replace(self, parts={n: part for n, part in self.parts.items() if n == "held_out"})
 
-    def training_images(self, sources: Sources) -> ImageSet:
-        assert self.train is not None
-        images = self.train.reopen(sources, "training")
-        whole = sources.open(self.train.source, role="train")
-        recorded = [part.checksums for part in vars(self).values() if part]
-        new = set(whole.names).difference(*recorded)
-        if new and not self.train.sampled:
+    def reopen(self, name: str, sources: Sources) -> ImageSet | None:
+        """Those of that part's images that are still as they were; None without such a part."""
+        if name not in self.parts:
+            return None
+        part, title = self.parts[name], {"train": "training"}.get(name, name.replace("_", "-"))
+        place = self.places.get(part.source)
+        if place is None or not sources.exists(place):
+            flag = option("id" if part.source == "val" else "train")
+            where = f"no longer in {place}" if place else "not named in the checkpoint"
+            raise InputError(f"The {title} images are {where}. Give their place with {flag}.")
+        whole = sources.open(place, role=part.role)
+        checksums, recorded = whole.checksums(), set(part.checksums)
+        kept = [at for at, checksum in enumerate(checksums) if checksum in recorded]
+        if not kept:
+            raise InputError(
+                f"All {title} images in {whole.origin} have changed or gone. Train again."
+            )
+        if lost := recorded.difference(checksums):
+            warn(
+                f"{len(lost):,} of the {title} images have changed or gone since training, and are "
+                "left out."
+            )
+        new = set(checksums).difference(*(each.checksums for each in self.parts.values()))
+        if new and name == "train" and not part.sampled:
             warn(f"{len(new):,} images in {whole.origin} are new since training, and are not used.")
-        return images
+
+        images = without_empty_classes(whole.subset(kept))
+        if part.classes:
+            images = without_empty_classes(align(images, part.classes))
+        if part.objects:
+            objects = np.array([part.objects[checksums[at]] for at in kept], dtype=object)
+            images = replace(images, objects=objects, groups_are_given=part.groups_are_given)
+        return replace(images, origin=f"{whole.origin}, {title} part")

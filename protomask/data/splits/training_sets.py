@@ -12,10 +12,12 @@ from protomask.data.labels import align, class_names
 from protomask.data.readers.split_names import NoSplitError
 from protomask.data.sources import Sources
 from protomask.data.splits.holding_out import hold_out, without_classes
+from protomask.data.splits.leaks import LeakError, alike_in_pixels, leaking
 from protomask.data.splits.objects import with_objects
 from protomask.data.splits.record import DataSplit, Part
+from protomask.errors import warn
 
-SplitRule = Callable[[ImageSet, float, int], tuple[ImageSet, ImageSet]]
+SplitRule = Callable[..., tuple[ImageSet, ImageSet]]
 
 
 @dataclass(frozen=True)
@@ -64,9 +66,6 @@ def open_training_sets(
         known, _ = without_classes(align(found, all_classes), unknown)
         return with_objects(align(known, classes), groups)
 
-    def record(part: ImageSet | None, source: str, role: str) -> Part | None:
-        return Part.of(part, source, role, sources, all_classes) if part else None
-
     held_out = test = None
     held_out_role = "val"
     if val:
@@ -76,6 +75,16 @@ def open_training_sets(
             held_out, test = open_known(train, "val"), open_known(train, "test")
         except NoSplitError:  # the source has no labelled split but its training one
             held_out = test = None
+    try:
+        if (
+            held_out
+            and (leaks := leaking(held_out, images, alike_in_pixels(held_out, images))).any()
+        ):
+            held_out = held_out.subset(np.flatnonzero(~leaks))
+    except LeakError as error:
+        if share or unknown:
+            raise
+        warn(f"The validation curve is one of training images. {error}")  # it serves nothing else
     if held_out is None and share:
         images, held_out = split_rule(images, share, seed)
         held_out_role = "train"
@@ -83,11 +92,15 @@ def open_training_sets(
         test = None
     split = None
     if share or unknown:
+        parts = {
+            "train": (images, "train", "train"),
+            "held_out": (held_out, "val" if val else "train", held_out_role),
+            "test": (test, "train", "test"),
+            "unknown": (unknown_images, "train", "train"),
+        }
         split = DataSplit(
-            train=record(images, train, "train"),
-            held_out=record(held_out, val or train, held_out_role),
-            test=record(test, train, "test"),
-            unknown=record(unknown_images, train, "train"),
+            {name: Part.of(*part, all_classes) for name, part in parts.items() if part[0]},  # type: ignore[arg-type]
+            {"train": sources.place(train), "val": val and sources.place(val)},
         )
     return TrainingSets(
         images, held_out, classes, split, listed[0] if listed and not unknown else None, test

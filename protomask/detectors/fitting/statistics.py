@@ -129,7 +129,7 @@ class Statistics:
         if self._unit and other._unit:
             self._unit.merge(other._unit)
 
-    def settle_labels(self) -> None:
+    def settle_labels(self) -> int:
         # Once all images are in. Only then does it show that a loader counts from 1.
         present = self._totals["counts"][:-1].nonzero()
         if first_label(present, len(self._head.weight)):
@@ -137,6 +137,7 @@ class Statistics:
                 each._first_label, totals = 1, each._totals  # noqa: SLF001
                 for total in (totals["counts"][:-1], totals["sums"][:-1], totals["correct"]):
                     total.copy_(total.roll(-1, dims=0))
+        return self._first_label
 
     @property
     def count(self) -> int:
@@ -182,9 +183,17 @@ class Statistics:
     @cached_property
     def sample(self) -> Features:
         """The training features themselves, or a fixed pseudo-random 50,000 of them."""
+        return self.with_logits(self.stored)
+
+    @cached_property
+    def stored(self) -> Features:
+        # The sample without a linear head's logits, which for many classes would dwarf it.
         rows = _listed("sample", self._sample).rows()
         del rows["labels"]
-        return Features(**{"logits": self._head(rows["pooled"])} | rows)
+        return Features(**{"logits": rows["pooled"][:, :0]} | rows)
+
+    def with_logits(self, rows: Features) -> Features:
+        return rows._replace(logits=self._head(rows.pooled)) if self._head.linear else rows
 
     @property
     def sample_labels(self) -> Tensor:

@@ -47,7 +47,7 @@ class Consensus(Detector):
 
     def fit(self, statistics: Statistics) -> None:
         prototypes = statistics.class_means
-        sample, labels = statistics.sample, statistics.sample_labels
+        sample, labels = statistics.stored, statistics.sample_labels
         self.fdbd.head = self.head if self.head.linear else _nearest_linear_head(sample)
         self.fdbd.fit(statistics)
         self.keep(reach=_share_in_span(sample.pooled, self.fdbd.head.weight))
@@ -57,7 +57,8 @@ class Consensus(Detector):
         folds, terms = order.tensor_split(min(_FOLDS, len(order))), list[Tensor]()
         for number, held_out in enumerate(folds):
             self._fit_classes(sample, labels, torch.cat(folds[:number] + folds[number + 1 :]))
-            terms += [self._terms(rows_of(sample, part)) for part in held_out.split(_CHUNK)]
+            for part in held_out.split(_CHUNK // 8):
+                terms.append(self._terms(statistics.with_logits(rows_of(sample, part))))
             if sum(map(len, terms)) >= _ENOUGH_HELD_OUT:
                 break
         if number > 0:  # so few images can spare none

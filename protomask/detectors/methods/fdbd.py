@@ -5,6 +5,9 @@ from torch import Tensor
 
 from protomask.detectors.base import Detector, Features, Statistics, register
 
+#: For more classes, a table of all pairs would be too large.
+_MOST_TABULATED = 2048
+
 
 @register("fdbd")
 class FDBD(Detector):
@@ -12,10 +15,21 @@ class FDBD(Detector):
 
     def fit(self, statistics: Statistics) -> None:
         weight = self.head.weight.double()
-        gaps = torch.cdist(weight, weight).fill_diagonal_(0)
-        self.keep(mean=statistics.mean, inverse_gaps=torch.where(gaps > 0, 1 / gaps, 0))
+        self.keep(mean=statistics.mean)
+        if len(weight) > _MOST_TABULATED:
+            self.keep(rows=weight)
+        else:
+            self.keep(inverse_gaps=_inverse(torch.cdist(weight, weight).fill_diagonal_(0)))
 
     def forward(self, features: Features) -> Tensor:
         top, predicted = features.logits.max(dim=1)
-        distances = (top[:, None] - features.logits) * self.inverse_gaps[predicted]
+        if hasattr(self, "rows"):
+            inverse_gaps = _inverse(torch.cdist(self.rows[predicted], self.rows))
+        else:
+            inverse_gaps = self.inverse_gaps[predicted]
+        distances = (top[:, None] - features.logits) * inverse_gaps
         return distances.sum(dim=1) / (features.pooled - self.mean).norm(dim=1).clamp(min=1e-12)
+
+
+def _inverse(gaps: Tensor) -> Tensor:
+    return torch.where(gaps > 0, 1 / gaps, 0)

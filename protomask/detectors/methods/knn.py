@@ -16,7 +16,7 @@ class KNN(Detector):
         self.k = positive("k", k)
 
     def fit(self, statistics: Statistics) -> None:
-        bank = F.normalize(statistics.sample.pooled)
+        bank = F.normalize(statistics.stored.pooled)
         self.k = min(self.k, len(bank))
         self.keep(bank=bank, half_squares=bank.square().sum(dim=1) / 2)
 

@@ -1,8 +1,8 @@
-"""Novelty: max_c k' (K + r I)^-1 y_c + 1.5 k' (K + r I)^-1 k.
+"""Novelty: the lower of two p-values from a Gaussian process on the training features.
 
-k is the kernel between h and the training features, and y_c is 1 for those of class c. The terms
-are a Gaussian process's mean and the variance that it explains. Kemmler, Rodner and Denzler (2010)
-score one class by each; Bodesheim et al. (2013) take such kernels to several classes.
+One tests the largest class output, and one the distance to the training set;
+`fitting/gaussian_process.py` has both. Kemmler, Rodner and Denzler (2010) score one class by such a
+process's mean and variance; Bodesheim et al. (2013) take such kernels to several classes.
 """
 
 from torch import Tensor
@@ -21,7 +21,7 @@ class NoveltyDetector(Detector):
         self.process = GaussianProcess()
 
     def fit(self, statistics: Statistics) -> None:
-        self.process.fit(statistics.sample.pooled, statistics.sample_labels)
+        self.process.fit(statistics.stored.pooled, statistics.sample_labels)
 
     def forward(self, features: Features) -> Tensor:
         return self.process(features.pooled)

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from protomask import limits
 from protomask.data.preprocessing.batches import as_pixels
 from protomask.data.preprocessing.transform import Transform
-from protomask.errors import InputError, reason, warn
+from protomask.errors import InputError, reason
 from protomask.files import write
 from protomask.guard.onnx.graph_resize import resized
 from protomask.guard.verdict import Verdict
@@ -43,7 +43,7 @@ def export_guard(guard: "Guard", path: Path, resize: bool) -> None:
     if guard.panel.needs_pixels:
         raise InputError(f"{guard.detector} needs a gradient, which an ONNX graph cannot take.")
     if resize and transform and transform.interpolation in ("nearest", "box"):
-        warn(
+        raise InputError(
             f"With {transform.interpolation} resampling, the graph may pick other pixels than "
             "Python where two are equally near. Export without resizing for the same verdicts."
         )
@@ -92,13 +92,15 @@ def export_guard(guard: "Guard", path: Path, resize: bool) -> None:
     session = onnxruntime.InferenceSession(content, providers=["CPUExecutionProvider"])
     (theirs,) = session.run(["score"], {name: given.cpu().numpy()})
     ours = guard.verdict(probe).score.cpu().numpy()
-    write(path, content)
-    difference = float(np.abs(theirs - ours).max() / max(np.abs(ours).max(), 1e-30))
-    if not difference <= (1e-2 if resize else 1e-4):  # a few pixels round the other way
-        warn(
+    difference = float(
+        np.abs(theirs - ours).max() / max(np.abs(ours).max(), float(thresholds.scores.std()))
+    )
+    if not difference <= (5e-2 if resize else 1e-2):  # a few pixels round the other way
+        raise InputError(
             f"On a probe batch, onnxruntime's scores differ from PyTorch's by {difference:.1e} "
-            "relative. Compare the two on your own images before use."
+            "relative, so no graph is written. Take another detector, such as himplos."
         )
+    write(path, content)
     shape = " x ".join(map(str, guard.input_shape))
     if resize:
         log(f"Wrote {path}. Input 'image': uint8, H x W x 3.")

@@ -1,6 +1,7 @@
 """Architectures by name: three for CIFAR, and any of torchvision, timm or transformers."""
 
 import importlib.util
+import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -40,10 +41,12 @@ class ModelSpec:
     config: dict[str, Any] = field(default_factory=dict)
     #: The hub's name and revision, or how --arch was given: for people to read.
     source: str | None = field(default=None, compare=False)
-    #: Whether it was trained on a user's loader, so that the transform is only the usual one.
+    #: Whether nothing has said how its images were prepared, so that the transform is a guess.
     assumed: bool = False
 
     def __post_init__(self) -> None:
+        if self.arch == OWN and self.source and os.path.isabs(self.source):  # no path is stored
+            object.__setattr__(self, "source", os.path.basename(self.source))
         if not 2 <= self.num_classes <= limits.CLASSES:
             raise InputError(
                 f"A classifier has 2 to {limits.CLASSES:,} classes, not {self.num_classes}."

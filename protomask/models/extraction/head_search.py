@@ -9,7 +9,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
-from protomask.errors import InputError, option, some, unknown, warn
+from protomask.errors import InputError, option, some, unknown
 from protomask.models.extraction.heads import HeadForm, vectors_of, weights_of
 from protomask.models.passes import Watched, logits_in, same
 
@@ -47,7 +47,7 @@ def find_head(model: nn.Module, seen: Watched, count: int, named: str | None = N
             if form.scale > 0 and same(logits(form), own):
                 return form
     if named and plain:
-        _warn_unless_kept(named, logits(plain[0]), seen.output, own)
+        _check_prediction_kept(named, logits(plain[0]), seen.output, own)
         return plain[0]
     as_wide = [f.modules[0] for f in plain[:8] if own is not None and logits(f).shape == own.shape]
     last = named or next(iter(as_wide), None)
@@ -130,7 +130,7 @@ def _is_normalised(own: Tensor) -> bool:
     return own.shape[1] > 1 and bool(own.logsumexp(dim=1).abs().max() < 1e-2)
 
 
-def _warn_unless_kept(name: str, logits: Tensor, output: Any, own: Tensor | None) -> None:
+def _check_prediction_kept(name: str, logits: Tensor, output: Any, own: Tensor | None) -> None:
     """The steps that leave the predicted class as it is: a softmax, a sigmoid, a temperature."""
     if any(same(logits, leaf) for leaf in tree_leaves(output)):
         return
@@ -144,7 +144,7 @@ def _warn_unless_kept(name: str, logits: Tensor, output: Any, own: Tensor | None
         tempered = scale > 0 and same(scale * centred, spread.half())
         if tempered or same(logits.softmax(dim=1), own) or same(logits.sigmoid(), own):
             return
-    warn(
-        f"The model does something after '{name}' that may change its prediction. Labels and "
-        "scores are that layer's, not the model's. Name the module that holds both to follow it."
+    raise InputError(
+        f"The model does something after '{name}' that may change its prediction. Name the module "
+        "that holds both steps, or give the model without the last."
     )

@@ -1,5 +1,6 @@
 """From a weights file to a model that is ready to run, with a description of it."""
 
+import json
 import os
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, replace
@@ -9,9 +10,11 @@ from typing import Any
 import torch
 from torch import nn
 
+from protomask import limits
 from protomask.data.splits.record import DataSplit
+from protomask.data.text import read_json
 from protomask.errors import InputError, explained, option, reason, warn
-from protomask.files import check_file
+from protomask.files import check_file, companion, is_empty_or, write
 from protomask.models import backbones
 from protomask.models.backbones import OWN, TRANSFORMERS, ModelSpec
 from protomask.models.loading import hub
@@ -65,7 +68,9 @@ def save_classifier(
 ) -> None:
     """Weights and description, without the optimiser's state."""
     state = {key: value.cpu().contiguous() for key, value in model.state_dict().items()}
-    about = describe(spec, division=split and asdict(split), detector=detector)
+    about = describe(spec, division=split and asdict(split)["parts"], detector=detector)
+    if split:
+        write(companion(path), json.dumps(split.places))
     write_weight_file(path, {"state_dict": state, **about})
 
 
@@ -130,8 +135,14 @@ def load_classifier(
             found = replace(found, spec=replace(found.spec, **data), bare=False)
     notes = content["protomask"] if stored else {}
     with explained(f"Cannot read the record of images in {path}", TypeError, AttributeError):
-        split = DataSplit.from_dict(notes["division"]) if notes.get("division") else None
+        split = _split_of(path, notes["division"]) if notes.get("division") else None
     return replace(found, kind=found.kind + place, split=split, detector=notes.get("detector"))
+
+
+def _split_of(path: Path, stored: Mapping[str, Any]) -> DataSplit:
+    beside = companion(path)
+    places = read_json(beside, "list of sources", limits.SETTINGS_BYTES) if beside.exists() else {}
+    return DataSplit.from_dict(stored, places)
 
 
 def locate(ckpt: str | os.PathLike[str]) -> tuple[Path, str | None]:
@@ -139,12 +150,16 @@ def locate(ckpt: str | os.PathLike[str]) -> tuple[Path, str | None]:
     if isinstance(ckpt, str) and ckpt.startswith(hub.PREFIX):
         return hub.fetch(ckpt)
     path = Path(ckpt).expanduser()
+    hub.refuse_adapter(path)
     if not (path / "config.json").is_file():
-        if (path / "adapter_config.json").is_file():
-            raise InputError(f"{path} holds only a PEFT adapter. {hub.MERGE_ADAPTER}")
         if path.is_dir():
             raise InputError(f"{path} is a folder without config.json. Name the checkpoint file.")
         check_file(path, "checkpoint")
+        if is_empty_or("guard", path):
+            raise InputError(
+                f"{path} is a guard, not a checkpoint. predict, check and export take it as "
+                "--guard, and protomask.load opens it."
+            )
     return path, None
 
 
@@ -165,6 +180,7 @@ def _belongs_to_folder(path: Path, arch: str | None) -> bool:
 
 
 def _from_folder(folder: Path, state: State, source: str | None, needs_head: bool) -> Classifier:
+    hub.refuse_adapter(folder)
     spec = hub.describe_folder(folder, source)
     kind = "a transformers model" if spec.arch == TRANSFORMERS else "a timm model"
     model = build_loaded(spec, state, source or str(folder), needs_head=needs_head)
@@ -178,14 +194,13 @@ def _own(state: State, arch: str, stored: ModelSpec | None, source: str, size: A
     outputs = count_outputs(state, keys, arch) if keys else None
     with torch.random.fork_rng(devices=[]):
         model = load_exactly(
-            backbones.build(OWN, outputs or 0, None, config, own), state, source, arch, outputs
+            backbones.build(OWN, outputs or 0, None, config, own), state, source, arch
         )
     if stored:
         spec = replace(stored, arch=OWN, depth=None, config=config, source=arch)
         return Classifier(model, spec, "a protomask checkpoint", own=own)
     usual, outputs = usual_transform(model, size)
-    dataset = {10: "cifar10", 100: "cifar100", 1000: "imagenet"}.get(outputs)
-    spec = replace(described(OWN, outputs, usual, {}, dataset), source=arch)
+    spec = replace(described(OWN, outputs, usual, {}, None), source=arch, assumed=True)
     return Classifier(model, spec, "a state dict", True, own)
 
 

@@ -16,7 +16,7 @@ from protomask import limits
 from protomask.data.preprocessing.pipelines import from_processor
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.text import read_json
-from protomask.errors import InputError, explained, option, reason, warn
+from protomask.errors import InputError, explained, option, reason
 from protomask.models import backbones
 from protomask.models.backbones import TRANSFORMERS, ModelSpec, hugging_face
 from protomask.models.loading.published import timm_transform
@@ -24,9 +24,6 @@ from protomask.models.loading.weight_files import read_weight_file, weights_in
 from protomask.silence import quietly
 
 PREFIX = "hf:"
-MERGE_ADAPTER = (
-    "To use the adapter, save model.merge_and_unload() and its processor to a new folder."
-)
 WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")
 _PROCESSORS = ["preprocessor_config.json", "processor_config.json"]
 _SETTINGS = ["config.json", "adapter_config.json", *_PROCESSORS]
@@ -81,12 +78,15 @@ def is_model_folder(folder: Path) -> bool:
         return False
 
 
-def read_weights(folder: Path) -> dict[str, Tensor]:
+def refuse_adapter(folder: Path) -> None:
     if (folder / "adapter_config.json").is_file():
-        warn(
-            f"{folder} holds a PEFT adapter, which is not applied: scores are the base model's. "
-            f"{MERGE_ADAPTER}"
+        raise InputError(
+            f"{folder} holds a PEFT adapter, which is not merged into the weights. Save "
+            "model.merge_and_unload() and its processor to a new folder, and give that."
         )
+
+
+def read_weights(folder: Path) -> dict[str, Tensor]:
     for name in WEIGHT_FILES:
         files = [name]
         if not (folder / name).is_file() and (folder / f"{name}.index.json").is_file():

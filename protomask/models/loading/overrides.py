@@ -10,7 +10,7 @@ from torch import nn
 from protomask.data.labels import class_list
 from protomask.data.preprocessing.pipelines import as_transform
 from protomask.data.preprocessing.transform import Transform
-from protomask.errors import InputError, option, reason, unknown, warn
+from protomask.errors import InputError, option, reason, unknown
 from protomask.files import PathName
 from protomask.models import backbones
 from protomask.models.backbones import OWN, ModelSpec
@@ -44,15 +44,8 @@ def open_classifier(
         transform=_changed(found.spec.transform, changes),
         classes=class_list(classes) or found.spec.classes,
     )
-    is_guess = found.bare and found.spec.arch in (OWN, "wideresnet")
-    if {"mean", "std"} <= {*changes}:
-        spec = replace(spec, assumed=False)
-    elif is_guess or spec.assumed:
-        warn(
-            f"{ckpt} does not say how its images were prepared. Assumed: {spec.transform}. "
-            f"{option('transform.size')}, {option('transform.mean')} and "
-            f"{option('transform.std')} set that."
-        )
+    is_guess = spec.assumed or (found.bare and spec.arch == "wideresnet")
+    spec = replace(spec, assumed=is_guess and not {"mean", "std"} <= {*changes})
     if spec.transform.shape != found.spec.transform.shape:
         _check_size(found.model, spec.transform, found.spec.transform)
     return replace(found, spec=spec)

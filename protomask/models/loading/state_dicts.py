@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from protomask.errors import InputError, option, some, warn
+from protomask.errors import InputError, option, some
 from protomask.models import backbones
 from protomask.models.backbones import TRANSFORMERS, ModelSpec, hugging_face
 
@@ -46,12 +46,10 @@ def build_loaded(spec: ModelSpec, state: State, source: str, needs_head: bool = 
         if needs_head and not spec.outputs:
             raise InputError(f"{source} {_HEADLESS}")
         model = backbones.build(spec.arch, spec.outputs, spec.depth, spec.config)
-    return load_exactly(model, state, source, str(spec), spec.outputs)
+    return load_exactly(model, state, source, str(spec))
 
 
-def load_exactly(
-    model: nn.Module, state: State, source: str, title: str, outputs: int | None = None
-) -> nn.Module:
+def load_exactly(model: nn.Module, state: State, source: str, title: str) -> nn.Module:
     wanted = {k: v for k, v in model.state_dict().items() if isinstance(v, Tensor)}
     inside, outside = split_at(state, next(iter(wanted), ""))
     inside = _head_renamed(inside, wanted)
@@ -69,7 +67,7 @@ def load_exactly(
     if found:
         share = sum(map(len, problems.values())) / len(wanted)
         raise MisfitError(f"{source} does not fit {title}. Weights {'; '.join(found)}.", share)
-    account_for(outside, source, outputs)
+    refuse_unused(outside, source)
     model.load_state_dict({key: inside.get(key, wanted[key]) for key in wanted}, strict=False)
     return model.eval()
 
@@ -89,19 +87,13 @@ def split_at(state: State, anchor: str) -> tuple[dict[str, Tensor], dict[str, Te
     return inside, {key: value for key, value in state.items() if not key.startswith(prefix)}
 
 
-def account_for(unused: State, source: str, outputs: int | None) -> None:
-    """A matrix that fits onto the model's output is its true head; other tensors are named."""
-    names = [key for key in _needed(list(unused)) if not _NO_MODEL.search(key)]
-    stacked = [key for key in names if unused[key].shape[1:] == (outputs,) and "weight" in key]
-    if stacked:
+def refuse_unused(unused: State, source: str) -> None:
+    """They may be part of the model, such as its true head or its normalisation."""
+    if names := [key for key in _needed(list(unused)) if not _NO_MODEL.search(key)]:
         raise InputError(
-            f"{source} has a further layer, {stacked[0]}, on top of the {outputs} outputs of the "
-            f"network that was recognised. {own_arch_hint()}"
-        )
-    if names:
-        warn(
-            f"{source} has tensors beside the network, which are not used: {some(names)}. "
-            f"If they are part of the model, the scores are not its own. {own_arch_hint()}"
+            f"{source} has tensors beside the network that was recognised: {some(names)}. If they "
+            f"are no part of the model, name the network's prefix with {option('entry')}, or save "
+            f"it alone. {own_arch_hint()}"
         )
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_names, folder_names
-from protomask.errors import warn
+from protomask.errors import InputError, option, warn
 from protomask.models.backbones import ModelSpec
 from protomask.models.loading.checkpoints import Classifier
 from protomask.models.loading.recognition import look_alikes
@@ -31,13 +31,18 @@ def variants_of(classifier: Classifier) -> dict[str, Classifier]:
     return found
 
 
-def pick_variant(classifier: Classifier, images: ImageSet | None = None) -> Classifier:
+def pick_variant(classifier: Classifier, images: ImageSet) -> Classifier:
     """The one with clearly the lowest loss on some `images`; or else the usual one, aloud."""
     variants = variants_of(classifier)
     if not variants:
         return classifier
     traits = list(variants)
-    if images and images.labels is not None and len(images) > 1:
+    if images.labels is None and images.can_reread:
+        raise InputError(
+            f"These weights fit a network with {traits[0]}, and one with {traits[1]}. Give "
+            f"labelled images, which tell them apart, as {option('train')}. {own_arch_hint()}"
+        )
+    if images.labels is not None and len(images) > 1:
         pixels, labels = _sample(images, classifier.spec)
         losses = torch.stack([_losses(variant, pixels, labels) for variant in variants.values()])
         best = int(losses.mean(dim=1).argmin())
@@ -46,7 +51,7 @@ def pick_variant(classifier: Classifier, images: ImageSet | None = None) -> Clas
             winner = variants[traits[best]]
             return replace(winner, kind=f"{winner.kind}, as {len(labels)} labelled images show")
     warn(
-        f"These weights also fit a network with {traits[1]}, and no labelled images tell which "
+        f"These weights also fit a network with {traits[1]}, and the images do not tell which "
         f"was trained. Assumed {traits[0]}. For another: {own_arch_hint()}"
     )
     return variants[traits[0]]

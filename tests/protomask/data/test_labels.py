@@ -88,24 +88,60 @@ def test_floats_that_are_not_normalised_are_told(recwarn):
     guard.score(CIFAR.normalize(torch.full((1, 3, 32, 32), 160, dtype=torch.uint8)))
     assert not recwarn
     for raw in (images / 255, images.float()):
-        with pytest.warns(ProtomaskWarning, match="not normalised"):
+        with pytest.raises(protomask.InputError, match=r"not normalised"):
             guard.score(raw)
 
 
 def test_the_fitted_files_are_recognised_as_floats():
     folder = write_folder(Path("set"), *colour_images(21, 0))
     guard = protomask.fit(small_cnn(), folder, transform=CIFAR)
-    with pytest.warns(ProtomaskWarning, match="21 of the 21 calibration images were also used"):
+    with pytest.raises(
+        protomask.InputError, match=r"21 of the 21 calibration images were also used"
+    ):
         guard.calibrate(CIFAR.normalize(tensors(21, 0)[0]))
 
 
-def test_calibrating_on_the_wrong_images_is_told(world, cli):
-    flags = ["calibrate", *world.model, "--out", "a.guard"]
-    assert cli(*flags).err == ""
-    write_folder(Path("others"), *colour_images(21, 7), ["cat", "dog", "eel"])
-    assert "classes that the model does not: cat" in cli(*flags, "--id", "others").err
+def test_calibrating_on_the_wrong_images_is_refused(world, cli, refusal):
+    flags = ["calibrate", *world.model, "--out", "a.guard", "--id"]
+    write_folder(Path("others"), *colour_images(60, 7), ["cat", "dog", "eel"])
+    assert "classes that the model does not: cat" in refusal(*flags, "others")
     np.savez("stripes.npz", images=stripes(90, 0))
-    assert "unlike the training images" in cli(*flags, "--id", "stripes.npz").err
+    assert "unlike the training images" in refusal(*flags, "stripes.npz")
+    assert not Path("a.guard").exists()
+
+    write_folder(Path("days"), colour_images(60, 7)[0], np.arange(60) % 2, ["day1", "day2"])
+    np.savez("red.npz", images=colour_images(180, 8)[0][2::3])
+    assert cli(*flags, "days").err == cli(*flags, "red.npz").err == ""
+
+
+@pytest.mark.parametrize("names", [("z", "green", "red"), ("blue", "red", "green")])
+def test_folders_that_sort_otherwise_than_the_outputs_are_refused(names, world):
+    model = load_classifier(world.ckpt).model
+    folder = write_folder(Path("set"), *colour_images(45, 0), names)
+    with pytest.raises(protomask.InputError, match=r"another order.*classes="):
+        protomask.fit(model, folder, transform=CIFAR)
+    with pytest.raises(protomask.InputError, match="another order"):
+        protomask.evaluate(
+            model, None, folder, {"a": stripes(5, 0)}, detectors="msp", transform=CIFAR
+        )
+    assert protomask.fit(model, folder, transform=CIFAR, classes=names).classes == names
+
+
+def test_raw_floats_are_refused_without_a_transform_and_in_predict():
+    images, labels = tensors(60, 0)
+    guard = protomask.fit(small_cnn(), [(CIFAR.normalize(images), labels)])
+    guard.calibrate(CIFAR.normalize(tensors(60, 1)[0]))
+    for raw in (images / 255, images.float()):
+        for call in (guard, lambda batch: list(guard.predict(batch))):
+            with pytest.raises(protomask.InputError, match="not normalised"):
+                call(raw)
+    assert len(guard(torch.zeros(2, 3, 32, 32)).score) == 2
+
+
+def test_a_spreadsheets_quotes_are_no_part_of_a_class_name():
+    Path("classes.csv").write_text('"shark, white"\n"12"" disc"\nray\n')
+    guard = protomask.fit(small_cnn(), [tensors(9, 0)], transform=CIFAR, classes="classes.csv")
+    assert guard.classes == ("shark, white", '12" disc', "ray")
 
 
 def opened_with_classes(names):

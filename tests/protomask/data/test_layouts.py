@@ -86,7 +86,8 @@ def test_hugging_faces_table_wins_over_the_subfolders():
     for part in ("part0", "part1"):
         write_folder(Path("set", part), IMAGES)
     table("file_name,label", "part1/{n}.png,{label}", "set/metadata.csv")
-    assert_whole(images := Sources().open("set"))
+    with pytest.warns(ProtomaskWarning, match="6 images of set are not in metadata.csv"):
+        assert_whole(images := Sources().open("set"))
     assert images.classes == CLASSES
 
 
@@ -101,12 +102,12 @@ def test_roboflows_one_hot_table(kind):
         assert_whole(Sources().open(source))
 
 
-def test_masks_are_told_of_and_can_be_left_out():
+def test_masks_are_refused_and_can_be_left_out():
     for number, image in enumerate(IMAGES):
         (folder := Path("tiles", NAMES[number])).mkdir(parents=True, exist_ok=True)
         Image.fromarray(image).save(folder / f"{number}.bmp")
         Image.fromarray(image[..., 0] > 60).save(folder / f"{number}.png")
-    with pytest.warns(ProtomaskWarning, match=r"6 masks.*'tiles/\*\*/\*\.bmp'"):
+    with pytest.raises(InputError, match=r"6 masks.*'tiles/\*\*/\*\.bmp'"):
         Sources().open("tiles")
     assert_whole(Sources().open("tiles/**/*.bmp"), LABELS.argsort(stable=True))
 
@@ -141,27 +142,27 @@ def test_parquet_shards_of_one_configuration():
         Sources().open("set")
 
 
-def test_a_zip_in_a_legacy_code_page_is_told_of():
+def test_a_zip_in_a_legacy_code_page_is_refused():
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         archive.write("train/000.png", "XXXX/000.png")
     Path("a.zip").write_bytes(buffer.getvalue().replace(b"XXXX", "玫瑰".encode("gbk")))
-    with pytest.warns(ProtomaskWarning, match="code page.*--metadata-encoding"):
+    with pytest.raises(InputError, match=r"code page.*--metadata-encoding"):
         Sources().open("a.zip")
 
 
 def test_a_ten_bit_picture_needs_its_range():
     Path("deep").mkdir()
     Image.fromarray(np.full((32, 32), 341, np.uint16)).save("deep/a.png")
-    with pytest.warns(ProtomaskWarning, match="nearly black.*white_level"):
+    with pytest.raises(InputError, match=r"at most 14 of its 16 bits.*white_level"):
         Sources().open("deep").load(RAW)
     given = Transform(32, (0, 0, 0), (1, 1, 1), white_level=1023)
     assert Sources().open("deep").load(given).unique().tolist() == [85]
 
 
-def test_tiffs_of_more_bands_are_told_of():
+def test_tiffs_of_more_bands_are_refused():
     Path("bands").mkdir()
     Image.fromarray(np.dstack([IMAGES[0], IMAGES[1, ..., 0]])).save("bands/a.tif")
-    with pytest.warns(ProtomaskWarning, match="infrared"):
+    with pytest.raises(InputError, match=r"infrared"):
         Sources().open("bands").load(RAW)
     four = b"\x15\x01\x03\x00\x01\x00\x00\x00\x04"  # the tag SamplesPerPixel
     Path("bands/a.tif").write_bytes(

@@ -1,4 +1,4 @@
-"""Whole objects are held out, or the figure is said to be too good."""
+"""Whole objects are held out, and what leaks is left out or refused."""
 
 import shutil
 from dataclasses import replace
@@ -12,8 +12,10 @@ from PIL import Image
 import protomask
 from protomask.data.image_set import ImageSet
 from protomask.data.sources import Sources
+from protomask.data.splits.earlier_rules import second_rule
 from protomask.data.splits.holding_out import hold_out
-from protomask.data.splits.leaks import leak_between, leak_in_features
+from protomask.data.splits.leaks import alike_in_pixels, leaking
+from protomask.data.splits.likeness import has_near, linked, near_pairs
 from protomask.data.splits.objects import with_objects
 from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import CLASSES, FIXTURES, colour_images, write_folder
@@ -42,6 +44,7 @@ def objects_in(names):
     [
         ("{number}_{shot}.png", "set", r"/(\d+)_"),
         ("{number}_{shot}.png", "set", "similar"),
+        ("{number}_{shot}.png", "set", None),
         ("{number}_{shot}.png", "set.csv", "Patient ID"),
         ("{number}_{shot}.png", "set.csv", None),
         ("{number}_jpg.rf.{shot}123456789abcdef0123456789abcdef.png", "set", None),
@@ -51,32 +54,41 @@ def test_whole_objects_are_held_out(name, source, groups):
     shots(name)
     train, held_out = hold_out(with_objects(Sources().open(source), groups), 0.2, 0)
     assert objects_in(train.names).isdisjoint(objects_in(held_out.names))
-    assert 0.1 < len(held_out) / (3 * OBJECTS) < 0.3 and leak_between(held_out, train) is None
+    assert 0.1 < len(held_out) / (3 * OBJECTS) < 0.3
 
 
-def test_unnamed_siblings_are_told_of_and_named_ones_are_counted(world, cli):
+def test_unnamed_shots_are_held_out_together_and_counted_once(world, cli):
     shots("{number}_{shot}.png")
-    train = [
-        "train",
-        "--config",
-        "finetune",
-        "--ckpt",
-        world.ckpt,
-        "--train",
-        "set",
-        "--out",
-        "run",
-    ]
-    assert "accuracy. This is too good" in cli(*train).err
+    cli("train", "--config", "finetune", "--ckpt", world.ckpt, "--train", "set", "--out", "run")
+    split = load_classifier("run/weights.ckpt").split
+    train, held_out = (objects_in(split.reopen(n, Sources()).names) for n in ("train", "held_out"))
     printed = cli("calibrate", "--ckpt", "run/weights.ckpt")
-    assert "This is too good" in printed.err and "It accepts" not in printed.out
+    assert train.isdisjoint(held_out) and f"from {len(held_out)} objects" in printed.out
+    assert printed.err == "" and "distribution objects" in repr(protomask.load("run/weights.guard"))
 
-    assert cli(*train, "--groups", r"/(\d+)_").err == ""
-    assert not Path("run/weights.guard").exists() and Path("run/earlier/1/weights.guard").exists()
-    count = len(objects_in(load_classifier("run/weights.ckpt").split.held_out.checksums))
-    printed = cli("calibrate", "--ckpt", "run/weights.ckpt")
-    assert f"from {count} objects" in printed.out and printed.err == ""
-    assert "in-distribution objects" in repr(protomask.load("run/weights.guard"))
+
+def test_calibration_on_further_shots_of_the_training_objects_is_refused(world):
+    images, labels = colour_images(90, 0)
+    with pytest.raises(protomask.InputError, match=r"90 of the 90 .* data leakage"):
+        protomask.fit(world.ckpt, world.train).calibrate(
+            write_folder(Path("a"), images[:, :, ::-1], labels)
+        )
+
+
+@pytest.mark.parametrize("twin", [np.fliplr, np.flipud, np.rot90, lambda image: image // 2])
+def test_a_mirrored_turned_or_darker_twin_is_grouped_in_a_set_of_any_size(twin):
+    images = colour_images(1500, 0)[0]
+    both = torch.from_numpy(np.concatenate([images, list(map(twin, images))])).permute(0, 3, 1, 2)
+    groups = linked(3000, near_pairs(both))
+    assert (groups[:1500] == np.arange(1500)).all() and (
+        groups[1500:] == groups[:1500]
+    ).mean() > 0.99
+
+
+def test_few_patients_and_their_spellings_are_grouped():
+    ids = np.array(["P001", "p001", "p001 ", "007", "7", "7.0"], dtype=object)
+    images = ImageSet("set", *colour_images(6, 0), columns={"patient_id": ids})
+    assert list(with_objects(images).objects) == ["p001"] * 3 + ["7"] * 3
 
 
 def test_too_few_objects_and_a_wrong_column_are_named(world, refusal):
@@ -95,12 +107,15 @@ def test_too_few_objects_and_a_wrong_column_are_named(world, refusal):
     assert "columns are: label, patient_id" in refusal(*flags, "patient")
 
 
-def test_a_validation_folder_of_copies_is_told_of(world, cli):
+def test_a_validation_folder_of_copies_is_told_of(world, cli, refusal):
     shutil.copytree(world.train, "root/train")
     images, labels = colour_images(90, 0)
     write_folder(Path("root/val"), images[::-1], labels[::-1])
     flags = ["--train", "root", "--arch", "densenet", "--depth", 10, "--epochs", 1]
-    assert "90 of 90 held-out pictures have a copy" in cli("train", *flags).err
+    assert "curve is one of training images. 90 of the 90" in cli("train", *flags).err
+    assert "data leakage" in refusal(
+        "train", "--config", "finetune", *flags[:2], "--ckpt", world.ckpt
+    )
 
 
 def test_one_part_under_a_fixed_camera_is_held_out_without_an_alarm():
@@ -114,7 +129,7 @@ def test_one_part_under_a_fixed_camera_is_held_out_without_an_alarm():
         image[top : top + height, left : left + width] = 255
     train, held_out = hold_out(Sources().open(write_folder(Path("parts"), images, labels)), 0.2, 0)
     assert np.bincount(held_out.labels) == pytest.approx([6, 6, 6], abs=3)
-    assert leak_between(held_out, train) is None
+    assert not leaking(held_out, train, alike_in_pixels(held_out, train)).any()
 
 
 @pytest.mark.parametrize("as_files", [True, False])
@@ -125,19 +140,18 @@ def test_a_picture_keeps_its_side(as_files):
 
     def held_out(rows):
         part = hold_out(replace(images.subset(rows), positions=None), 0.2, 0)[1]
-        return {part.checksum(at) for at in range(len(part))}
+        return set(part.checksums())
 
     changed = [5, 30, 62]
     rest = np.setdiff1d(range(63), changed)
-    assert held_out(rest) == held_out(range(63)) - {images.checksum(at) for at in changed}
+    assert held_out(rest) == held_out(range(63)) - set(images.subset(changed).checksums())
 
 
-def test_features_show_siblings_but_not_mere_closeness():
-    random, labels = torch.Generator().manual_seed(0), torch.zeros(200, dtype=torch.long)
+def test_features_show_further_shots_but_not_mere_closeness():
+    random = torch.Generator().manual_seed(0)
     train, new, noise = (3 + torch.randn(200, 64, generator=random) for _ in range(3))
-    assert leak_in_features(new, labels, train, labels) is None
-    assert "200 of 200" in leak_in_features(train + 0.2 * noise, labels, train, labels)
-    assert leak_in_features(new[:, :3], labels, train[:, :3], labels) is None
+    assert has_near(train + 0.2 * (noise - 3), train).all() and not has_near(new, train).any()
+    assert has_near(new[:, :3], train[:, :3]).mean() < 0.2
 
 
 def test_a_run_that_an_earlier_release_began_keeps_its_split(cli):
@@ -163,18 +177,22 @@ def test_a_run_that_an_earlier_release_began_keeps_its_split(cli):
     ]
     for epochs in (3, 4):
         cli("train", *flags, "--resume", "--epochs", epochs)
-        assert list(load_classifier("run/weights.ckpt").split.held_out.checksums) == [
-            "#9",
-            "#13",
-            "#14",
-        ]
+        held_out = load_classifier("run/weights.ckpt").split.reopen("held_out", Sources())
+        assert held_out.names == ["#9", "#13", "#14"]
+
+
+def test_the_split_of_a_run_that_version_0_2_began():
+    """The numbers are those that release d89e009 held out. Each image has a near copy."""
+    images, labels = colour_images(15, 0)
+    twice = ImageSet("set", np.concatenate([images, images + 1]), np.tile(labels, 2))
+    assert second_rule(twice, 0.2, 0)[1].positions.tolist() == [0, 8, 10, 15, 23, 25]
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["trash", "flowers", "cifar10:train"])
 def test_real_photographs_raise_no_alarm(source, shared):
     train, held_out = hold_out(with_objects(Sources(shared.root).open(source)), 0.2, 0)
-    assert leak_between(held_out, train) is None
+    assert not leaking(held_out, train, alike_in_pixels(held_out, train)).any()
     assert len(held_out) / len(train) == pytest.approx(0.25, abs=0.05)
 
 
@@ -182,8 +200,7 @@ def test_real_photographs_raise_no_alarm(source, shared):
 def test_objects_may_be_named_for_the_held_out_pictures_alone(groups, world):
     shots("{number}_{shot}.png")
     train = write_folder(Path("train"), *colour_images(60, 7))
-    with pytest.warns(protomask.ProtomaskWarning, match=r"compared by groups.* column of train"):
-        guard = protomask.fit(world.ckpt, train).calibrate("set.csv", groups=groups)
+    guard = protomask.fit(world.ckpt, train).calibrate("set.csv", groups=groups)
     assert len(guard.calibration.scores) == OBJECTS
 
 
@@ -193,8 +210,9 @@ def test_an_object_on_both_sides_is_told_by_its_name(world):
         for file in list(Path(folder).rglob("*.png")):
             file.rename(file.with_stem(f"part{int(file.stem) + 45 * (seed - 7)}"))
     guard = protomask.fit(world.ckpt, "train")
-    with pytest.warns(protomask.ProtomaskWarning, match="15 of the 60 held-out pictures show an"):
+    with pytest.warns(protomask.ProtomaskWarning, match="Left out 15 of the 60 .* show an object"):
         guard.calibrate("held_out", groups=r"part(\d+)")
+    assert len(guard.calibration.scores) == 45
 
 
 def test_a_table_without_labels_beside_class_folders_names_the_objects():
@@ -203,15 +221,13 @@ def test_a_table_without_labels_beside_class_folders_names_the_objects():
     lines = [f"{Path(path).relative_to('set')},{patient}" for path, _, patient in rows]
     Path("set/metadata.csv").write_text("\n".join(["file_name,patient_id", *lines]))
     images = with_objects(Sources().open("set"))
-    assert list(images.objects) == [f"P{Path(name).name.split('_')[0]}" for name in images.names]
+    assert list(images.objects) == [f"p{Path(name).name.split('_')[0]}" for name in images.names]
     assert images.classes == CLASSES
 
 
-def test_learn_makes_no_promise_if_its_validation_pictures_are_siblings(world, cli):
+def test_learn_sets_no_threshold_on_a_validation_split_that_leaks(world, cli):
     images, labels = colour_images(90, 4)
     write_folder(Path("root/train"), images, labels)
     write_folder(Path("root/val"), (0.9 * images).astype(np.uint8), labels)
-    printed = cli("learn", "root", "--ckpt", world.ckpt, "--out", "run")
-    assert "Do not rely on the held-out figures" in printed.err
-    said = " ".join(printed.out.split())
-    assert "say which pictures show one object" in said and "% of new ones" not in said
+    assert "root/val is not used" in cli("learn", "root", "--ckpt", world.ckpt, "--out", "run").err
+    assert protomask.load("run/model.guard").is_cross_fitted

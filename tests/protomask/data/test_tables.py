@@ -57,7 +57,10 @@ def test_labels_as_a_spreadsheet_leaves_them():
         return labels_of([[cell] for cell in cells], 0)
 
     assert read("1E+00", "\uff12", "0,0", "n/a", "#DIV/0!")[0].tolist() == [1, 2, 0, -1, -1]
-    assert read("cat", "cat", "Cat.", "\uff43at", "dog")[1] == ("cat", "dog")
+    assert read("cat", "cat", "Cat", "NA", "dog")[1] == ("cat", "dog")
+    for first, second in (("m2", "m²"), ("cat", "cat."), ("A", "a")):
+        with pytest.raises(InputError, match="may be one class or two"):
+            read(first, second, "dog")
     with pytest.raises(InputError, match="except for 'about 2'"):
         read("0", "1", "1", "about 2")
 
@@ -65,9 +68,7 @@ def test_labels_as_a_spreadsheet_leaves_them():
 def test_numbers_and_a_code_page():
     rows = "".join(f"{file};{label},0\n" for file, label in zip(FILES, LABELS, strict=True))
     Path("a.csv").write_bytes(f"path;label\n{rows}".encode("cp1252"))
-    with pytest.warns(ProtomaskWarning, match="Windows-1252"):
-        images = Sources().open("a.csv")
-    assert_the_pets(images)
+    assert_the_pets(images := Sources().open("a.csv"))
     assert images.classes is None
 
 

@@ -271,3 +271,11 @@ def test_wrong_settings_are_named(name, settings, message):
 def test_a_built_in_name_cannot_be_taken():
     with pytest.raises(protomask.InputError, match="already"):
         protomask.register("energy")(type("Mine", (protomask.Detector,), {}))
+
+
+def test_fdbd_without_its_table_of_all_pairs_gives_the_same_scores(monkeypatch):
+    head = random_head()
+    (train, labels), (new, _) = random_features(head, 100, 1), random_features(head, 30, 2)
+    expected = fitted("fdbd", head, train, labels)(new)
+    monkeypatch.setattr("protomask.detectors.methods.fdbd._MOST_TABULATED", 1)
+    torch.testing.assert_close(fitted("fdbd", head, train, labels)(new), expected)

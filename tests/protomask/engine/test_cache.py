@@ -110,9 +110,9 @@ def hashed(monkeypatch):
     """Counts the files that are hashed. All count as old enough for a stamp."""
     counts, keys = [], ImageSet.keys
 
-    def counting(images, batch):
-        counts.append(batch.size * (images.folder is not None))
-        return keys(images, batch)
+    def counting(images, batch, rows=()):
+        counts.append(batch.size * (images.folder is not None and not rows))
+        return keys(images, batch, rows)
 
     monkeypatch.setattr(ImageSet, "keys", counting)
     monkeypatch.setattr(stamps, "_SETTLED_NANOSECONDS", 0)

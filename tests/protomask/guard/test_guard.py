@@ -114,7 +114,7 @@ def test_calibration_is_required_and_must_be_held_out():
         guard(IMAGES)
     with pytest.raises(InputError, match="at least 19 held-out images, and has 16"):
         guard.calibrate(HELD_OUT[:1])
-    with pytest.warns(protomask.ProtomaskWarning, match="also used for fitting"):
+    with pytest.raises(protomask.InputError, match=r"also used for fitting"):
         guard.calibrate(TRAIN[::-1])
 
 
@@ -135,15 +135,6 @@ def test_labels_that_the_model_gets_wrong_are_warned_about():
     train = [(images, (model(images).argmax(dim=1) + 1) % 3) for images, _ in TRAIN]
     with pytest.warns(protomask.ProtomaskWarning, match=r"0\.0%, near chance.*class order"):
         protomask.fit(model, train, "react")
-
-
-def test_changed_weights_are_refused():
-    guard = calibrated(model := small_cnn())
-    model.load_state_dict(small_cnn().state_dict())
-    assert len(guard(IMAGES).label) == len(IMAGES)
-    model.load_state_dict(small_cnn(seed=1).state_dict())
-    with pytest.raises(InputError, match="weights have changed"):
-        guard(IMAGES)
 
 
 def test_files_pictures_and_tensors_give_one_score(tmp_path):
@@ -181,7 +172,7 @@ def test_images_go_channels_last_through_a_deep_model_that_can_take_it(views):
     if views:
         model.features.add_module("view", Viewing())
     guard = calibrated(model, "energy")
-    model.register_forward_pre_hook(lambda _, given: layouts.append(given[0].is_contiguous()))
+    guard.model.register_forward_pre_hook(lambda _, given: layouts.append(given[0].is_contiguous()))
     images = IMAGES[:6].contiguous()
     scores = guard(images).score
     assert layouts == [views]

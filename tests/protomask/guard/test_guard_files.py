@@ -28,7 +28,7 @@ def test_saving_and_loading_changes_nothing(name):
 
 def test_an_uncalibrated_guard_still_knows_its_fitting_images():
     protomask.fit(small_cnn(), TRAIN, clip=float("inf")).save("saved.guard")
-    with pytest.warns(protomask.ProtomaskWarning, match="also used for fitting"):
+    with pytest.raises(protomask.InputError, match=r"also used for fitting"):
         protomask.load("saved.guard", small_cnn()).calibrate(TRAIN)
 
 
@@ -43,7 +43,7 @@ def test_files_that_cannot_be_used_say_why(tmp_path):
     for damaged, message in (
         (content[:-9], "cut off"),
         (content[:-1] + bytes([content[-1] ^ 1]), "checksum"),
-        (content.replace(b"himplos", b"someone"), "not registered"),
+        (content.replace(b'tpr\\": 0.9', b'tpr\\": 0.8'), "damaged"),
         (safetensors.torch.save({"a": torch.ones(1)}), "no guard"),
         (safetensors.torch.save({}, newer), "upgrade"),
     ):
@@ -98,11 +98,46 @@ def test_odin_cannot_be_exported():
         calibrated(small_cnn(), "odin").export("guard.onnx")
 
 
-def test_an_export_that_disagrees_is_warned_of():
+def test_an_export_that_disagrees_is_refused():
     @protomask.register("two_faced")
     class TwoFaced(protomask.Detector):
         def forward(self, features):
             return features.logits.amax(dim=1) * (2 if torch.compiler.is_exporting() else 1)
 
-    with pytest.warns(protomask.ProtomaskWarning, match=r"differ from PyTorch's by 1\.0e\+00"):
+    with pytest.raises(protomask.InputError, match=r"differ from PyTorch's by 1\.0e\+00"):
         calibrated(small_cnn(), "two_faced").export("guard.onnx")
+
+
+def test_no_flipped_bit_of_the_header_changes_a_verdict(tmp_path):
+    (guard := calibrated(model := small_cnn(), "react")).save(path := tmp_path / "a.guard")
+    content, expected = path.read_bytes(), guard(IMAGES)
+    for place in np.random.default_rng(0).integers(8, content.index(b"}}") + 1, 60):
+        path.write_bytes(content[:place] + bytes([content[place] ^ 1]) + content[place + 1 :])
+        with pytest.raises(InputError, match="damaged"):
+            torch.testing.assert_close(protomask.load(path, model)(IMAGES), expected)
+
+
+@pytest.mark.parametrize("kind", [float, np.float32, torch.as_tensor, lambda x: [float(x)]])
+def test_what_a_users_detector_has_fitted_is_kept_or_refused(kind):
+    @protomask.register("centred")
+    class Centred(protomask.Detector):
+        def __init__(self, T: float = 1):
+            super().__init__()
+            self.T, self.level = T, 0.0
+
+        def fit(self, statistics):
+            self.level = kind(statistics.mean.mean())
+
+        def forward(self, features):
+            pooled = features.pooled.requires_grad_()
+            (slope,) = torch.autograd.grad(self.head(pooled).logsumexp(dim=1).sum(), pooled)
+            return slope.norm(dim=1) / self.T - torch.as_tensor(self.level).sum()
+
+    guard = calibrated(small_cnn(), "centred:T=2")
+    assert guard.settings == {"T": 2}
+    if kind in (float, np.float32):
+        guard.save("a.guard")
+        torch.testing.assert_close(protomask.load("a.guard", small_cnn())(IMAGES), guard(IMAGES))
+    else:
+        with pytest.raises(InputError, match=r"would lose its fit.*self\.keep"):
+            guard.save("a.guard")

@@ -1,6 +1,7 @@
 """A guard answers for the model that it was fitted to, and for no other."""
 
 import copy
+import threading
 
 import numpy as np
 import onnxruntime
@@ -48,15 +49,37 @@ def test_a_layer_whose_train_does_work_gets_its_mode_back_through_it():
         np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("copied", [False, True])
-def test_a_fused_optimisers_step_is_noticed(copied):
-    guard = calibrated(small_cnn())
-    guard = copy.deepcopy(guard) if copied else guard
-    guard(IMAGES)
-    guard.model(IMAGES).sum().backward()
-    torch.optim.AdamW(guard.model.parameters(), fused=True).step()
-    with pytest.raises(InputError, match="weights have changed"):
-        guard(IMAGES)
+def fused_step(model):
+    model(IMAGES).sum().backward()
+    torch.optim.AdamW(model.parameters(), fused=True).step()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        fused_step,
+        lambda model: model.load_state_dict(small_cnn(seed=1).state_dict(), assign=True),
+        lambda model: model[0].weight.data.mul_(2),
+        lambda model: model.train()(3 * IMAGES),
+        lambda model: model.__setitem__(3, nn.MaxPool2d(2)),
+        lambda model: model.half(),
+    ],
+)
+def test_nothing_that_is_done_to_the_model_changes_its_guard(change):
+    (fitted := calibrated(model := small_cnn())).save("a.guard")
+    loaded, expected = protomask.load("a.guard", model), fitted(IMAGES)
+    change(model)
+    for guard in (fitted, loaded, copy.deepcopy(fitted)):
+        torch.testing.assert_close(guard(IMAGES), expected, rtol=0, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+def test_a_model_with_a_lock_and_a_computed_weight_is_copied():
+    model = small_cnn()
+    model.lock = threading.Lock()
+    nn.utils.weight_norm(model[0])
+    expected = model(IMAGES).logsumexp(dim=1).detach()
+    np.testing.assert_allclose(calibrated(model, "energy").score(IMAGES), expected, rtol=1e-5)
 
 
 def test_another_network_with_the_same_weights_is_refused():

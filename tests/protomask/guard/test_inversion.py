@@ -30,12 +30,12 @@ def ramps(count, seed):
     return [(images * (1 + torch.rand(count, 1, 1, 1, generator=random)), labels)]
 
 
-def test_an_inverted_detector_is_named_with_a_better_one():
-    with pytest.warns(
-        ProtomaskWarning, match=r"energy is inverted.*AUROC 0 .* does better"
+def test_an_inverted_detector_is_refused_with_a_better_one():
+    with pytest.raises(
+        protomask.InputError, match=r"energy is inverted.*AUROC 0 .* does better"
     ) as seen:
         protomask.fit(Edges(1), ramps(40, 0), "energy")
-    better = str(seen[0].message).partition(" does better")[0].split()[-1]
+    better = str(seen.value).partition(" does better")[0].split()[-1]
     guard, images = protomask.fit(Edges(1), ramps(40, 0), better), ramps(40, 1)[0][0]
     assert (
         protomask.ood_metrics(guard.score(images), guard.score(torch.rand_like(images))).auroc > 0.9

@@ -13,7 +13,7 @@ from torch import nn
 import protomask
 from protomask import InputError, ProtomaskWarning, limits
 from protomask.guard.thresholds import Thresholds
-from tests.helpers import colour_images, float_batches, small_cnn, write_folder
+from tests.helpers import colour_images, float_batches, small_cnn, stripes, write_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore:The accuracy on the train")
 
@@ -50,27 +50,38 @@ def test_only_promises_that_hold_are_printed(counts, promise, world, cli):
     np.savez("few.npz", images=images[np.arange(60) // 3 < np.array(counts)[labels]])
     assert (
         promise
-        in cli("calibrate", *world.model, "--id", "few.npz", "--per-class", "--out", "a.guard").out
+        in cli(
+            "calibrate",
+            *world.model,
+            "--id",
+            "few.npz",
+            "--per-class",
+            "--detector",
+            "msp",
+            "--out",
+            "a.guard",
+        ).out
     )
 
 
 @pytest.mark.parametrize("as_files", [True, False])
-def test_blank_pictures_among_the_calibration_set_are_named(as_files, guard):
+def test_blank_pictures_among_the_calibration_set_are_left_out(as_files, guard):
     smooth = colour_images(200, 5)[0][:, :8, :8].repeat(4, axis=1).repeat(4, axis=2)
     smooth[40:60] = np.linspace(60, 120, 20)[:, None, None, None]
     images = write_folder(Path("set"), smooth) if as_files else smooth
-    with pytest.warns(ProtomaskWarning, match="20 of the 200 .* blank.*40.*59"):
-        guard.calibrate(images)
+    clean = guard.calibrate(np.delete(smooth, np.s_[40:60], axis=0)).threshold
+    with pytest.warns(ProtomaskWarning, match="Left out 20 of the 200 .* blank.*40.*49"):
+        assert guard.calibrate(images).threshold == pytest.approx(clean, abs=1e-3)
 
 
 def test_nearly_black_pictures_are_unlike_the_training_set(guard):
-    with pytest.warns(ProtomaskWarning, match="unlike the training images"):
+    with pytest.raises(protomask.InputError, match=r"unlike the training images"):
         guard.calibrate(colour_images(30, 5)[0] // 40)
 
 
-def test_scrambled_labels_from_a_loader_are_told_of(guard):
+def test_scrambled_labels_from_a_loader_are_refused(guard):
     images, labels = colour_images(60, 5)
-    with pytest.warns(ProtomaskWarning, match="calibration images is 0.0%, near chance"):
+    with pytest.raises(protomask.InputError, match=r"another order"):
         guard.calibrate([(images, (labels + 1) % 3)])
     assert guard.calibrate([(images, labels + 7)]).threshold is not None
 
@@ -91,7 +102,7 @@ def test_arrays_folders_and_printing(guard, world, monkeypatch):
         protomask.load(world.ckpt)
 
 
-def test_an_adapter_that_is_switched_after_the_fit_is_noticed():
+def test_an_adapter_that_is_switched_after_the_fit_changes_nothing():
     class Adapted(nn.Sequential):
         is_on = False
 
@@ -103,9 +114,6 @@ def test_an_adapter_that_is_switched_after_the_fit_is_noticed():
     model.note = "harmless"
     before = fitted.score(images)
     model.is_on = True
-    with pytest.raises(InputError, match="adapter's switch"):
-        fitted.score(images)
-    model.is_on = False
     assert torch.equal(fitted.score(images), before)
 
 
@@ -140,8 +148,35 @@ def test_exports_that_need_care(world, monkeypatch):
 
     monkeypatch.setattr(limits, "ONNX_BYTES", 1000)
     nearest = protomask.fit(world.ckpt, world.train, transform={"interpolation": "nearest"})
-    with (
-        pytest.warns(ProtomaskWarning, match="other pixels"),
-        pytest.raises(InputError, match="2 GiB"),
-    ):
-        nearest.calibrate(world.folder / "id.npz").export("b.onnx", resize=True)
+    for resize, message in ((True, "other pixels"), (False, "2 GiB")):
+        with pytest.raises(InputError, match=message):
+            nearest.calibrate(world.folder / "id.npz").export("b.onnx", resize)
+
+
+@pytest.mark.parametrize("junk", [np.zeros((16, 32, 32, 3), np.uint8), stripes(1, 0).repeat(16, 0)])
+def test_many_copies_of_one_frame_count_once(junk, guard):
+    images = colour_images(200, 5)[0]
+    guard.calibrate(np.concatenate([images, junk]))
+    assert len(guard.calibration.scores) <= 201 and guard(stripes(20, 1)).is_ood.all()
+
+
+def test_gaps_among_probabilities_leave_out_nothing():
+    model = small_cnn()
+    model[9].weight.data *= 300
+    guard = protomask.fit(model, float_batches(30, 0), "msp")
+    assert all(
+        len(guard.calibrate(float_batches(20, n)).calibration.scores) == 20 for n in range(1, 6)
+    )
+
+
+def test_a_sample_of_the_training_set_gives_the_whole_set_away(world):
+    with pytest.raises(InputError, match="30 of the 90 calibration images were also used"):
+        protomask.fit(world.ckpt, world.train, train_limit=30).calibrate(world.train)
+
+
+def test_the_default_is_consensus_unless_himplos_is_given_settings(world, cli, refusal):
+    assert protomask.fit(world.ckpt, world.train).detector == "consensus"
+    assert protomask.fit(world.ckpt, world.train, p=50).settings["p"] == 50
+    flags = ["calibrate", *world.model, "--out", "a.guard"]
+    assert "on himplos" in cli(*flags, "--settings.himplos.p", 50).out
+    assert "--detector knn" in refusal(*flags, "--settings.knn.k", 3)

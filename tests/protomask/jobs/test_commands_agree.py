@@ -14,7 +14,7 @@ from sklearn.datasets import load_sample_images
 
 import protomask
 from protomask.jobs.study import study
-from tests.helpers import read_csv, write_folder
+from tests.helpers import colour_images, read_csv, write_folder
 
 
 @contextmanager
@@ -38,12 +38,13 @@ def test_evaluate(world, cli):
 
 
 def test_calibrate_and_predict(world, cli):
-    flags = ["--train", world.train, "--id", world.train, "--detector", "consensus", "--per-class"]
+    np.savez("mixed.npz", images=np.r_[colour_images(90, 0)[0][:9], colour_images(90, 5)[0]])
+    flags = ["--train", world.train, "--id", "mixed.npz", "--per-class"]
     printed = cli("calibrate", "--ckpt", world.ckpt, *flags, "--out", "a.guard")
     assert "also used for fitting" in printed.err
     with same_warnings_as(printed):
         guard = protomask.fit(world.ckpt, world.train, "consensus")
-        guard.calibrate(world.train, per_class=True)
+        guard.calibrate("mixed.npz", per_class=True)
     assert guard.thresholds == pytest.approx(protomask.load("a.guard").thresholds, rel=1e-4)
 
     Path("broken.png").write_bytes(b"broken")
@@ -78,7 +79,8 @@ def test_every_route_crops_a_photograph_once(world, cli):
         for top, left in random.integers(270, size=(15, 2))
     ]
     files = sorted(write_folder(Path("photographs"), parts).iterdir())
-    guard = protomask.fit(world.ckpt, world.train, transform={"size": 32, "shorter_side": 40})
+    cropping = {"size": 32, "shorter_side": 40}
+    guard = protomask.fit(world.ckpt, np.stack(parts)[:, ::-1], "energy", transform=cropping)
     guard.calibrate("photographs", tpr=0.5).save("a.guard", weights=True)
     guard.export("a.onnx", resize=True)
 

@@ -95,13 +95,16 @@ def test_it_gives_what_the_command_gives(world, cli):
         results["himplos", "nosie"]
 
 
-@pytest.mark.filterwarnings("ignore:.*(overlaps|also used for fitting)")
+@pytest.mark.filterwarnings("ignore:.*overlaps")
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_of_a_set_gives_the_same_scores(form):
     model, make = small_cnn(), FORMS[form]
-    expected = protomask.fit(model, [(PIXELS, LABELS)], transform=CIFAR).score(PIXELS)
-    guard = protomask.fit(model, make(), transform=CIFAR).calibrate(make(), tpr=0.9)
-    assert guard.threshold == pytest.approx(expected.min().item(), rel=1e-5)
+    expected = protomask.fit(model, [(PIXELS, LABELS)], "himplos", transform=CIFAR).score(PIXELS)
+    guard = protomask.fit(model, make(), "himplos", transform=CIFAR)
+    np.testing.assert_allclose(guard.score(PIXELS), expected, rtol=1e-5)
+    guard = protomask.fit(model, colour_images(12, 9)[0], "energy", transform=CIFAR)
+    guard.calibrate(make(), tpr=0.9)
+    assert guard.threshold == pytest.approx(guard.score(PIXELS).min().item(), rel=1e-5)
     ood = {"same": make(), "tensor": PIXELS, "array": PIXELS.numpy()}
     results = protomask.evaluate(model, make(), make(), ood, detectors="himplos", transform=CIFAR)
     for scores in results.scores["himplos"].values():

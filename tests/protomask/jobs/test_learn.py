@@ -10,7 +10,6 @@ import onnxruntime
 import pytest
 import torch
 from PIL import Image
-from safetensors import safe_open
 from torchvision.datasets import ImageFolder
 
 import protomask
@@ -34,7 +33,7 @@ def words(printed):
 def test_the_command_and_the_function_make_one_guard(learn, world):
     printed = learn("pets", "--other", "wolves")
     assert printed.err == "" and "Accuracy: 100.0 %" in printed.out
-    assert re.search("Examples caught: 100.0 % of 6 .*had not seen it", words(printed))
+    assert re.search("Examples caught: 100.0 % of 6 .*had not seen its object", words(printed))
     saved, guard = (
         protomask.load("run/model.guard"),
         protomask.learn("pets", other="wolves", model=world.ckpt),
@@ -54,7 +53,7 @@ def test_the_command_and_the_function_make_one_guard(learn, world):
 
 def test_a_second_run_embeds_only_what_is_new(learn):
     assert "pets: 150 embedded" in (first := learn("pets")).out
-    assert "That is an estimate, from leaving 3 classes out" in words(first)
+    assert "Look-alikes caught: not measured" in words(first)
     Image.fromarray(colour_images(1, 8)[0][0]).save("pets/blue/000a.png")
     printed = learn("pets", "--other", "wolves/000.png").out
     assert (
@@ -65,7 +64,7 @@ def test_a_second_run_embeds_only_what_is_new(learn):
 
 def test_unknown_classes_are_counted_and_never_fitted_on(learn):
     shutil.copytree("wolves", "pets/wolf")
-    assert "100.0 % of 6 pictures (95 % interval 54 to 100 %)" in words(
+    assert "100.0 % of 6 images (95 % interval 54.0 to 100.0)" in words(
         learn("pets", "--unknown", "wolf")
     )
     guard = protomask.load("run/model.guard")
@@ -81,10 +80,89 @@ def test_without_classes_none_is_invented(flags, learn, cli):
     assert protomask.load("run/model.guard").classes is None
 
 
-def test_too_few_pictures_are_told_the_number_needed(learn):
-    assert "at least 29 different pictures, and has 6" in learn("wolves", status=2).err
-    write_folder(Path("few"), stripes(29, 0))
-    assert re.search("From 19 images.*help most: more pictures", words(learn("few")))
+def test_too_few_images_are_told_the_number_needed_and_how_they_were_counted(learn):
+    assert "at least 19 different images or objects, and has 6 " in learn("wolves", status=2).err
+    images = colour_images(36, 0)[0][::3]
+    write_folder(Path("few"), np.concatenate([images, images[:, ::-1]]))
+    message = learn("few", status=2).err
+    assert re.search("24 images of 1[0-2] objects .* likeness; --groups overrules", message)
+    assert "Learnt 24 images, without" in learn("few", "--groups", ".*").out
+
+
+def test_a_small_set_is_learnt_whole_and_a_large_one_holds_a_part_out(learn, world):
+    assert "cross-fitted threshold has no exact guarantee" in words(learn("pets"))
+    guard = protomask.load("run/model.guard")
+    assert len(guard.fitted_on) == 150 and "about 95 %" in repr(guard)
+    with pytest.raises(protomask.InputError, match="150 of the 150 calibration images were also"):
+        guard.calibrate("pets")
+
+    write_folder(Path("many"), *colour_images(450, 6))
+    guard = protomask.learn("many", model=world.ckpt)
+    threshold = guard.threshold
+    assert 330 < len(guard.fitted_on) < 390 and "at least 95 %" in repr(guard)
+    with pytest.warns(protomask.ProtomaskWarning, match="Left out 3.. of the 450"):
+        assert guard.calibrate("many").threshold == pytest.approx(threshold, abs=0.2)
+
+
+@pytest.mark.parametrize("junk", [stripes(1, 0), np.zeros((1, 32, 32, 3), np.uint8)])
+@pytest.mark.parametrize("seed", [0, 3])
+def test_no_single_image_disables_a_guard(junk, seed, world):
+    images = np.concatenate([colour_images(90, 4)[0][2::3], junk])
+    with pytest.warns(protomask.ProtomaskWarning, match="Left out 1 of the 31 .*#30"):
+        guard = protomask.learn(images, model=world.ckpt, seed=seed)
+    new = colour_images(90, 5)[0]
+    assert guard(new[::3]).is_ood.all() and guard(new[2::3]).is_ood.float().mean() < 0.2
+
+
+def test_unnamed_shots_of_each_object_do_not_tighten_the_threshold(world):
+    images, labels = colour_images(60, 4)
+    shots = np.concatenate([images + offset for offset in range(5)])
+    guard = protomask.learn(
+        write_folder(Path("shots"), shots, np.tile(labels, 5)), model=world.ckpt
+    )
+    assert guard.unit == "objects" and 50 <= len(guard.calibration.scores) <= 60
+    assert guard(colour_images(300, 5)[0]).is_ood.float().mean() < 0.12
+
+
+def test_mvtecs_layout_is_learnt_from_train_and_tested_on_the_rest(learn):
+    images = colour_images(180, 4)[0]
+    parts = {
+        "train/good": images[2:120:3],
+        "test/good": images[122::3],
+        "test/crack": images[:30:3],
+    }
+    for name, part in parts.items():
+        write_folder(Path("part", name), part)
+    write_folder(Path("part/ground_truth/crack"), images[:10, ..., 0] > 60)
+    for flags in ([], ["--unknown", "crack"]):
+        said = words(learn("part", *flags))
+        assert "Learnt 40 images" in said and re.search("part/test accepted: .* of 20 images", said)
+        assert re.search("caught: 100.0 % of 10 images .* classes crack", said)
+
+
+def test_copies_of_the_examples_do_not_test_the_guard(learn):
+    write_folder(Path("pets/wolf"), wolves := colour_images(60, 9)[0][::3] // 2)
+    write_folder(Path("taught"), wolves[:5] + 1)
+    assert re.search(
+        "Look-alikes caught: .* of 15 images",
+        words(learn("pets", "--unknown", "wolf", "--other", "taught")),
+    )
+
+
+def test_it_says_how_the_new_guard_differs_from_the_one_that_it_replaces(learn):
+    """The examples are known images but for one corner, so only examples get them caught."""
+    marked = colour_images(180, 8)[0][2::3]
+    marked[:, :2, :2] = 255
+    write_folder(Path("marked"), marked)
+    learn("pets", "--other", "marked")
+    said = words(learn("pets", "--other", "wolves"))
+    before, now = re.search(
+        r"--other now lacks \(60 images\): (\S+) % .* and (\S+) % now: worse", said
+    ).groups()
+    assert float(before) > float(now) + 10 and "--against run/earlier/1/model.guard" in said
+
+    write_folder(Path("pets/red/more"), stripes(8, 3))
+    assert "The earlier guard rejected 8 of the new known images" in words(learn("pets"))
 
 
 def test_the_page_shows_what_spoils_a_guard(learn):
@@ -92,7 +170,7 @@ def test_the_page_shows_what_spoils_a_guard(learn):
     shutil.copy("pets/green/001.png", "pets/green/twin.png")
     Image.new("RGB", (32, 32), "white").save("pets/red/blank.png")
     learn("pets")
-    _, mislabelled, junk, copies = Path("run/report.html").read_text().split("<h2>")
+    _, mislabelled, junk, copies, _ = Path("run/report.html").read_text().split("<h2>")
     assert "labelled blue, looks like red<small>pets/blue/&lt;b&gt;red.png" in mislabelled
     assert "blank.png" in junk and copies.count("<figure>") == 1 and "twin.png" in copies
 
@@ -113,9 +191,9 @@ def test_nearest_pictures_and_leaving_them_out(learn, world, cli):
     assert Path("page.html").read_text().count('<figure class="near">') == 18
 
     learn("pets", "--no-keep-pictures")
-    assert not any("pictures" in key for key in safe_open("run/model.guard", "pt").keys())  # noqa: SIM118
-    assert b"pets" not in Path("run/model.guard").read_bytes()
-    with pytest.raises(protomask.InputError, match="keeps no training pictures"):
+    assert not Path("run/model.guard.private").exists()
+    assert protomask.load("run/earlier/1/model.guard").nearest("wolves/000.png") == [found]
+    with pytest.raises(protomask.InputError, match="has no training images"):
         protomask.load("run/model.guard").nearest("wolves")
 
 
@@ -124,7 +202,7 @@ def test_whole_objects_and_a_datasets_own_split(learn, world):
     assert guard.classes == CLASSES and "objects" in repr(guard)
     shutil.copytree("pets", "root/train")
     write_folder(Path("root/val"), *colour_images(33, 6))
-    assert "on 33 held-out pictures" in learn("root").out
+    assert "of 33 held-out images" in learn("root").out
     assert "in 3 classes" in learn("pets/**/*.png").out
 
 

@@ -204,9 +204,9 @@ def test_one_of_several_sets_of_weights_is_named_and_can_be_chosen():
 
 def test_no_tensor_is_dropped_unannounced():
     state = prefixed("backbone.", torchvision.models.resnet18().state_dict())
-    with pytest.raises(InputError, match=r"further layer, classifier\.weight.*FILE\.py:NAME"):
+    with pytest.raises(InputError, match=r"recognised: classifier\.weight.*FILE\.py:NAME"):
         reloaded(state | {"classifier.weight": torch.ones(3, 1000)})
-    with pytest.warns(ProtomaskWarning, match="not used: temperature"):
+    with pytest.raises(InputError, match=r"beside the network that was recognised: temperature"):
         reloaded(prefixed("net.") | {"temperature": torch.ones(1)})
 
 

@@ -124,7 +124,7 @@ def test_they_export(make):
 
 def test_a_detector_that_needs_a_linear_head_says_so():
     with pytest.raises(InputError, match=r"himplos does not suit.*one linear map.*knn"):
-        protomask.fit(made(OPAQUE["squeezenet"]), TRAIN)
+        protomask.fit(made(OPAQUE["squeezenet"]), TRAIN, "himplos")
 
 
 @torch.no_grad()
@@ -134,10 +134,11 @@ def test_one_logit_is_the_logits_zero_and_z():
     verdict = protomask.fit(model, train, "msp").calibrate(HELD_OUT)(IMAGES)
     assert torch.equal(verdict.label, (z > 0).long())
     np.testing.assert_allclose(verdict.score, z.abs().sigmoid(), rtol=1e-6)
+    with pytest.raises(InputError, match="energy is inverted on one class"):
+        protomask.fit(model, train, "energy")
     with pytest.warns(ProtomaskWarning, match="one logit"):
-        np.testing.assert_allclose(
-            protomask.fit(model, train, "energy").score(IMAGES), F.softplus(z), 1e-6
-        )
+        results = protomask.evaluate(model, None, IMAGES, {"far": 2 * IMAGES}, detectors="energy")
+    np.testing.assert_allclose(results.scores["energy"]["id"], F.softplus(z), 1e-6)
 
 
 @torch.no_grad()
@@ -146,7 +147,7 @@ def test_a_named_head_gives_the_models_labels_or_tells():
     verdict = protomask.fit(chosen, TRAIN, "msp", head="fc").calibrate(HELD_OUT)(IMAGES)
     assert torch.equal(verdict.label, chosen(IMAGES).argmax(dim=1))
     grouped = Net(lambda m, x: m.fc(pool(x)).view(-1, 3, 2).amax(2), fc=nn.Linear(12, 6))
-    with pytest.warns(ProtomaskWarning, match="after 'fc' that may change its prediction"):
+    with pytest.raises(protomask.InputError, match=r"after 'fc' that may change its prediction"):
         protomask.fit(grouped, TRAIN, "msp", head="fc")
 
 

@@ -167,8 +167,11 @@ def test_a_folder_is_read_as_transformers_reads_it():
     settings.unlink()
     Path("folder/model.safetensors.index.json").write_text('{"weight_map": {"a": "gone"}}')
     Path("folder/adapter_config.json").write_text("{}")
-    with pytest.warns(protomask.ProtomaskWarning, match="adapter, which is not applied"):
-        found = load_classifier("folder")
+    for given in ("folder", "folder/model.safetensors"):
+        with pytest.raises(protomask.InputError, match="adapter, which is not merged"):
+            load_classifier(given)
+    Path("folder/adapter_config.json").unlink()
+    found = load_classifier("folder")
     expected = model(**processor(PICTURE, return_tensors="pt")).logits
     torch.testing.assert_close(our_logits(found), expected, rtol=0, atol=2e-3)
 

@@ -19,7 +19,7 @@ from protomask.models.extraction.features import Extractor
 from protomask.models.extraction.layout import find_layout
 from protomask.models.fast import runtime, tuned
 from protomask.models.fast.flops import FlopCounter
-from tests.helpers import colour_images, finish, lively, small_cnn
+from tests.helpers import NORMALISED, colour_images, finish, lively, small_cnn
 from tests.random_networks import STEPS, random_network
 
 pytestmark = pytest.mark.filterwarnings("ignore:The accuracy")
@@ -94,7 +94,7 @@ def test_a_graph_that_answers_otherwise_is_not_used(long_run, monkeypatch):
 def test_the_commands_print_and_store_the_path_and_export_once(long_run, world, cli, monkeypatch):
     Path("nets.py").write_text("from tests.helpers import small_cnn\nbuild = lambda: small_cnn()")
     torch.save(small_cnn().state_dict(), "bare.pt")
-    model = [*world.model[2:], "--ckpt", "bare.pt", "--arch", "nets.py:build"]
+    model = [*world.model[2:], "--ckpt", "bare.pt", "--arch", "nets.py:build", *NORMALISED]
     flags = [*model, "--detectors", "react", "--bootstrap", 0, "--ood"]
     assert "Path: OpenVINO\n" in cli("evaluate", *flags, world.folder / "noise", "--out", "a").out
     assert json.loads(Path("a/run.json").read_text())["backbone_path"] == {"OpenVINO": ""}

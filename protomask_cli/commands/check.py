@@ -1,0 +1,71 @@
+"""`protomask check`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from protomask.errors import InputError
+from protomask_cli.parsing.options import DataOptions, GuardOptions
+
+
+def run(
+    *,
+    id: str | None = None,
+    ood: Sequence[str] = (),
+    against: str | None = None,
+    groups: str | None = None,
+    min_accepted: float | None = None,
+    min_caught: float | None = None,
+    min_accuracy: float | None = None,
+    min_auroc: float | None = None,
+    report: str | None = None,
+    device: str = "auto",
+    cache: bool = True,
+    source: GuardOptions,
+    data: DataOptions,
+) -> None:
+    """Test a guard on labelled sets at its own threshold, and compare it with an earlier one.
+
+    Images that a guard was fitted or calibrated on are left out. A missed floor gives status 1.
+
+    Args:
+        id: known images, which it should accept; their labels give the accuracy
+        ood: sets that it should reject, as [NAME=]SRC
+        against: an earlier guard, to compare with on the same images
+        groups: count whole objects: a column, a pattern in the files' names, or `similar`
+        min_accepted: a floor under the share of --id that is accepted, such as 0.93
+        min_caught: the same for the share of each --ood set that is rejected
+        min_accuracy: the same for the accuracy
+        min_auroc: the same for the AUROC on each --ood set
+        report: an HTML file to write, with the worst mistakes
+        device: cpu, cuda, cuda:1, ...; auto takes the GPU if there is one
+        cache: keep features on disk, so that a repeated check needs no pass
+    """
+    from protomask.data.sets import Selection
+    from protomask.engine.cache import cache_root
+    from protomask.guard.reading import read_header
+    from protomask.models import hardware
+
+    if id is None:
+        raise InputError("Give the known images, as in: protomask check --guard G --id new_pets")
+    chosen, earlier = hardware.pick_device(device), None
+    print(f"Device: {hardware.devices_text(chosen)}")
+    guard = source.open().to(chosen)
+    guard.selection = Selection(data.sources())
+    if against:
+        other = replace(source, guard=against)
+        earlier = (replace(other, ckpt=None) if read_header(other.path)["model"] else other).open()
+    check = guard.check(
+        id,
+        ood,
+        against=earlier and earlier.to(chosen),
+        groups=groups,
+        min_accepted=min_accepted,
+        min_caught=min_caught,
+        min_accuracy=min_accuracy,
+        min_auroc=min_auroc,
+        report=report,
+        cache_dir=cache_root() if cache else None,
+    )
+    print(f"\n{check}" + f"\nWrote {report}" * bool(report))
+    if not check.passed:
+        raise SystemExit(1)
