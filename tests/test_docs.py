@@ -86,7 +86,8 @@ def test_the_tutorial_with_a_plain_trainer(shared, cli, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.hub
 def test_the_tutorial_on_ones_own_pictures(cli):
-    assert len(follow("examples/your_pictures.md", cli)["rejected"]) >= 10
+    check = follow("examples/your_pictures.md", cli)["check"]
+    assert check["caught", "eights"].value > 0.5 and check.verdict == "better"
 
 
 def test_the_readme_example(world):
@@ -169,3 +170,12 @@ def test_the_onnx_example_needs_no_pytorch(world, cli):
     (code,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/guards.md").read_text("utf-8"), re.S)
     output = finish("-c", f"import sys\nsys.modules['torch'] = None\n{code}")
     assert output.split()[0] == "red"
+
+    deep = stripes(30, 0)[..., 0].astype(np.uint16) * 4
+    Path("deep").mkdir()
+    for number, image in enumerate(deep):
+        Image.fromarray(image).save(f"deep/{number}.png")
+    guard = protomask.learn("deep", model=world.ckpt, transform={"white_level": 1023}, tpr=0.9)
+    guard.export("pets.onnx", resize=True)
+    exec(code.replace("photo.jpg", "deep/0.png"), names := {})
+    assert names["score"][0] == pytest.approx(guard("deep/0.png").score.item(), abs=0.02)
