@@ -96,7 +96,9 @@ def outcome(name: str) -> str:
         ours = Extractor(model, find_layout(model, images[:2]))(images).logits
         if not (ours - own).abs().max() <= 1e-3 * own.abs().max():
             return "WRONG LOGITS"
-        scores = protomask.fit(model, [(images, torch.arange(CLASSES))], "himplos").score(images[:1])
+        scores = protomask.fit(model, [(images, torch.arange(CLASSES))], "himplos").score(
+            images[:1]
+        )
     except protomask.InputError as error:
         return f"refused: {error}"
     return "works" if scores.isfinite().all() else "NOT FINITE"

@@ -121,6 +121,7 @@ def _run(command: str, program: str, arguments: list[str]) -> None:
     ):
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", ProtomaskWarning)
+        warnings.filterwarnings("ignore", module="PIL")  # on sizes within our limit, and bad EXIF
         for pattern in _NOISE:
             warnings.filterwarnings("ignore", pattern)
         module.run(**values)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from protomask.errors import InputError
 from protomask.models.extraction.heads import HeadForm
-from protomask.silence import no_warnings
+from protomask.silence import quietly
 
 #: Inverse strengths of the weight penalty, for features whose total variance is 1.
 _STRENGTHS = (10.0, 100.0, 1000.0, 10_000.0)
@@ -23,7 +23,7 @@ def fit_head(features: Tensor, labels: Tensor, seed: int = 0) -> tuple[Tensor, T
     centre, scale = rows.mean(axis=0), max(np.sqrt(rows.var(axis=0).sum()), 1e-12)
     rows = (rows - centre) / scale
     model = LogisticRegression(class_weight="balanced", max_iter=500, tol=1e-5)
-    with no_warnings():  # of slow convergence
+    with quietly():  # of slow convergence
         model.set_params(C=_best_strength(model, rows, targets, seed)).fit(rows, targets)
     weight = model.coef_ / scale
     bias = model.intercept_ - weight @ centre

@@ -1,4 +1,4 @@
-"""PyTorch's tracers patch every module of the process. Other threads must not notice."""
+"""Other threads do not notice that a model is being traced."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -18,7 +18,8 @@ IMAGES = torch.randn(60, 3, 8, 8, generator=torch.Generator().manual_seed(0))
 
 
 def fold(model):
-    assert folded_copy(model, find_layout(model, IMAGES[:2]))[1] == ""
+    folded = folded_copy(model, find_layout(model, IMAGES[:2]), IMAGES[:2])
+    torch.testing.assert_close(folded(IMAGES), model(IMAGES))
 
 
 def export_for_the_tuned_path(model):
@@ -42,12 +43,11 @@ def test_another_thread_scores_in_the_middle_of_a_trace(trace):
     class Interrupted(nn.Module):
         def __init__(self):
             super().__init__()
-            self.inner = small_cnn()
+            self.inner = self.twice = small_cnn()  # on which the exporter would wrap modules
 
         def forward(self, images):
-            if type(images) is not torch.Tensor:  # a tracer's stand-in
-                with ThreadPoolExecutor(1) as thread:
-                    seen.append(thread.submit(score))
+            with ThreadPoolExecutor(1) as thread:
+                seen.append(thread.submit(score))
             return self.inner(images)
 
     before = nn.Module.__call__, nn.Module.__getattr__

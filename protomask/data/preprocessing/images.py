@@ -10,7 +10,6 @@ from PIL import ExifTags, Image, UnidentifiedImageError
 
 from protomask import limits
 from protomask.errors import InputError, reason
-from protomask.silence import no_warnings
 
 # fmt: off
 SUFFIXES = frozenset({
@@ -49,7 +48,6 @@ def read_image(
     too_large = f"it has more than the limit of {limits.IMAGE_PIXELS:,} pixels"
     try:
         with (
-            no_warnings(),  # Pillow's own on size, and its notes on bad EXIF
             _opened(path) as file,  # given a name, Pillow scrambles a rotated TIFF
             Image.open(file, formats=_formats(file)) as image,
         ):

@@ -28,7 +28,6 @@ def _sinc(x: Tensor) -> Tensor:
 
 #: Each filter's weight at a signed distance.
 _FILTERS: dict[str, Callable[[Tensor], Tensor]] = {
-    "box": lambda x: ((x > -0.5) & (x <= 0.5)).float(),
     "bilinear": lambda x: (1 - x.abs()).clamp(min=0),
     "hamming": lambda x: _sinc(x) * (0.54 + 0.46 * (math.pi * x).cos()) * (x.abs() < 1),
     "bicubic": lambda x: _cubic(x.abs()),
@@ -89,10 +88,7 @@ def _weights(
     kept = torch.where(half < 0, -(-half).floor(), corner) + torch.arange(crop, device=side.device)
     scale = side / target
     distance = centres - ((kept + 0.5) * scale)[:, None]
-    if transform.interpolation == "nearest":
-        weights = _FILTERS["box"](distance)
-    else:
-        weights = _FILTERS[transform.interpolation]((distance / scale.clamp(min=1)).float())
+    weights = _FILTERS[transform.interpolation]((distance / scale.clamp(min=1)).float())
     weights = weights * ((kept >= 0) & (kept < target))[:, None]
     return weights / weights.sum(dim=1, keepdim=True).clamp(min=1e-9)
 

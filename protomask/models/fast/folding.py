@@ -1,49 +1,31 @@
-"""Folding each BatchNorm into the convolution before it, for any model that can be traced."""
+"""Folding each BatchNorm into the convolution before it."""
 
 import copy
 from collections import Counter
 from typing import Any
 
-from torch import fx, nn
+from torch import Tensor, nn
 from torch.nn.utils.fusion import fuse_conv_bn_eval
 
-from protomask.errors import reason
 from protomask.models.extraction.layout import Layout
-from protomask.tracing import tracing
+from protomask.models.fast.operations import Operations
+from protomask.models.passes import watch
 
 
-def folded_copy(model: nn.Module, layout: Layout) -> tuple[nn.Module, str]:
-    """A frozen copy with the same module names, and why it is not folded, if so.
-
-    The modules that the `layout` reads keep their outputs.
-    """
+def folded_copy(model: nn.Module, layout: Layout, probe: Tensor) -> nn.Module:
+    """A frozen copy with the same module names. Those that the `layout` reads keep their output."""
+    folded: Any = copy.deepcopy(model).eval().requires_grad_(False)
+    with Operations() as operations:
+        seen = watch(folded, probe)
+    calls = Counter(name for name, _ in seen.inputs)
     spared = {name for name, _ in layout.stages} | set(layout.head.modules)
-    copied: Any = copy.deepcopy(model).eval().requires_grad_(False)
-    try:
-        pairs, note = _pairs(copied), ""
-    except Exception as error:  # tracing runs the user's code on stand-ins for tensors
-        pairs, note = [], f"BatchNorm is not folded, as tracing failed ({reason(error)})"
-    for conv, norm in pairs:
-        if conv not in spared:
-            fused = fuse_conv_bn_eval(copied.get_submodule(conv), copied.get_submodule(norm))
-            copied.set_submodule(conv, fused.requires_grad_(False))
-            copied.set_submodule(norm, nn.Identity())
-    return copied, note
-
-
-def _pairs(model: nn.Module) -> list[tuple[str, str]]:
-    if not any(type(module) is nn.BatchNorm2d for module in model.modules()):
-        return []
-    with tracing():
-        nodes = [node for node in fx.Tracer().trace(model).nodes if node.op == "call_module"]
-    uses = Counter(node.target for node in nodes)
-    kinds = {
-        node: type(model.get_submodule(node.target)) for node in nodes if uses[node.target] == 1
-    }
-    return [
-        (str(node.target), str(user.target))
-        for node in nodes
-        for user in node.users
-        if (kinds.get(node), kinds.get(user), len(node.users)) == (nn.Conv2d, nn.BatchNorm2d, 1)
-        and getattr(model.get_submodule(user.target), "track_running_stats", False)
-    ]
+    once = {name: folded.get_submodule(name) for name in calls.keys() - spared if calls[name] == 1}
+    convolution_of = {seen.outputs[n, 0]: n for n in once if type(once[n]) is nn.Conv2d}
+    for name, norm in () if operations.branches else once.items():
+        maps = seen.inputs[name, 0]
+        is_foldable = type(norm) is nn.BatchNorm2d and norm.track_running_stats
+        if is_foldable and maps in convolution_of and operations.uses[maps] == 1:
+            fused = fuse_conv_bn_eval(once[convolution_of[maps]], norm)
+            folded.set_submodule(convolution_of[maps], fused.requires_grad_(False))
+            folded.set_submodule(name, nn.Identity())
+    return folded

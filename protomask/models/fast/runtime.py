@@ -1,6 +1,5 @@
 """A model's pass on OpenVINO, from the ONNX graph that PyTorch exports. It is the extra `fast`."""
 
-import copy
 import importlib.util
 import os
 import queue
@@ -11,12 +10,12 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from protomask.models.extraction.features import Extractor
 from protomask.models.fast.folding import folded_copy
+from protomask.models.graphs import to_onnx
 from protomask.silence import quietly
-from protomask.tracing import tracing
 
 # Freeing a graph waits for its threads, which a forked process lacks. So it never frees one there.
 _ALIVE: "weakref.WeakSet[CompiledGraph]" = weakref.WeakSet()
@@ -31,14 +30,14 @@ def is_installed() -> bool:
 
 def export_graph(extractor: Extractor, example: Tensor, extras: Collection[str]) -> bytes:
     """From a batch of the shape of `example` to those columns of `Features` that it has."""
-    # The exporter swaps a model's weights for a while, and is quicker with fewer layers.
-    model, _ = folded_copy(extractor.model, extractor.layout)
-    graph = _Columns(Extractor(model, extractor.layout, copy.deepcopy(extractor.head)), extras)
-    with tracing():
-        # OpenVINO folds constants by itself, in a fraction of the time.
-        program = torch.onnx.export(graph.eval(), (example,), verbose=False, optimize=False)
-    assert program is not None
-    return program.model_proto.SerializeToString()
+    model = folded_copy(extractor.model, extractor.layout, example)  # fewer layers export faster
+    plain = Extractor(model, extractor.layout, extractor.head)
+
+    def columns(images: Tensor) -> list[Tensor]:
+        return [column for column in plain(images, extras) if column is not None]
+
+    # OpenVINO folds constants by itself, in a fraction of the time.
+    return to_onnx(columns, example, optimize=False).SerializeToString()
 
 
 class CompiledGraph:
@@ -90,12 +89,3 @@ def import_openvino() -> Any:
             del modules["openvino_telemetry"]
             if before:
                 modules["openvino_telemetry"] = before
-
-
-class _Columns(nn.Module):
-    def __init__(self, extractor: Extractor, extras: Collection[str]) -> None:
-        super().__init__()
-        self.extractor, self.extras = extractor, extras
-
-    def forward(self, images: Tensor) -> list[Tensor]:
-        return [column for column in self.extractor(images, self.extras) if column is not None]

@@ -27,8 +27,8 @@ from protomask.models.extraction.heads import Head, HeadForm
 from protomask.models.extraction.layout import Layout
 from protomask.models.fast import runtime
 from protomask.models.fast.dense_inference import DensePass
-from protomask.models.fast.flops import FlopCounter
 from protomask.models.fast.folding import folded_copy
+from protomask.models.fast.operations import Operations
 from protomask.models.fast.threads import map_micro_batches
 from protomask.models.hardware import exact_float32
 from protomask.models.passes import evaluating, input_dtype, probe_images, same, standard_layout
@@ -130,9 +130,9 @@ class TunedExtractor(Extractor):
     def _flops(self, probe: Tensor) -> int:
         """Of the whole run. A stream of unknown length counts as far as it has come."""
         if not self._flops_an_image:
-            with FlopCounter() as counter:
+            with Operations() as operations:
                 self._eager(None, torch.float32, (), probe[:1])
-            self._flops_an_image = max(counter.total, 1)
+            self._flops_an_image = max(operations.flops, 1)
         return self._flops_an_image * max(self._expected, self._seen)
 
     def _graph(self, probe: Tensor, extras: frozenset[str]) -> tuple[Pass | None, str]:
@@ -154,8 +154,7 @@ class TunedExtractor(Extractor):
             try:
                 self._graphs[key] = self._compile(probe, extras), ""
             except Exception as error:  # the exporter and the runtime have many kinds
-                cause = reason(error.__cause__ or error)
-                self._graphs[key] = None, f"OpenVINO cannot run this model ({cause})"
+                self._graphs[key] = None, f"OpenVINO cannot run this model ({reason(error)})"
         return self._graphs[key]
 
     def _compile(self, probe: Tensor, extras: frozenset[str]) -> Pass:
@@ -187,12 +186,12 @@ class TunedExtractor(Extractor):
         """A folded, channels-last copy; None if the model must run as it is."""
         if probe.device not in self._copies:
             try:
-                copy, note = folded_copy(self.model, self.layout)
+                copy = folded_copy(self.model, self.layout, probe)
                 copy.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
                 found = self._eager(copy, torch.float32, self.extras, probe)
                 if not _agree(found, self._eager(None, torch.float32, self.extras, probe)):
                     raise ValueError("it answers a probe otherwise")
-                self._copies[probe.device] = copy, note
+                self._copies[probe.device] = copy, ""
             except Exception as error:  # some models cannot be copied, and some call view()
                 self._copies[probe.device] = None, f"a channels-last copy fails ({reason(error)})"
         return self._copies[probe.device]

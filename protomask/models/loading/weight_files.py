@@ -15,7 +15,7 @@ from protomask import limits
 from protomask.data.inert_pickles import Inert, read_inert
 from protomask.errors import InputError, explained, option, some, unknown, warn
 from protomask.files import check_file, write
-from protomask.silence import no_warnings
+from protomask.silence import quietly
 
 _ENTRIES = ("state_dict", "model", "model_state_dict", "model_state", "net", "network", "weights")
 #: thop leaves these in a model whose operations it has counted.
@@ -42,7 +42,7 @@ def read_weight_file(path: Path) -> dict[str, Any]:
             with zipfile.ZipFile(path) as archive:
                 _check_archive(archive, path)
         try:
-            with no_warnings():
+            with quietly():
                 content = torch.load(path, map_location="cpu", weights_only=True)
         except (pickle.UnpicklingError, RuntimeError):
             content = read_inert(path)

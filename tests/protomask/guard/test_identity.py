@@ -117,13 +117,13 @@ def test_a_vit_given_another_size_names_both():
         guard.score(TRAIN[0][0])
 
 
-def test_the_export_of_a_branching_model_points_at_the_branch(capfd):
+def test_the_export_of_a_branching_model_is_refused(capfd):
     class Branching(nn.Sequential):
         def forward(self, images):
             if images.mean() > 100:
                 images = images / 255
             return super().forward(images)
 
-    with pytest.raises(InputError, match=r"branches .* line \d+: `if images.mean\(\) > 100:`"):
+    with pytest.raises(InputError, match="branches on its input"):
         calibrated(Branching(*small_cnn())).export("a.onnx")
     assert capfd.readouterr() == ("", "")

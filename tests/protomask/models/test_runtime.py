@@ -18,7 +18,7 @@ import protomask
 from protomask.models.extraction.features import Extractor
 from protomask.models.extraction.layout import find_layout
 from protomask.models.fast import runtime, tuned
-from protomask.models.fast.flops import FlopCounter
+from protomask.models.fast.operations import Operations
 from tests.helpers import NORMALISED, colour_images, finish, lively, small_cnn
 from tests.random_networks import STEPS, random_network
 
@@ -60,10 +60,10 @@ def test_a_short_run_takes_the_model_as_it_is():
 
 @torch.no_grad()
 def test_arithmetic_is_counted_where_a_weight_is_a_modules_input():
-    with FlopCounter() as counter:
+    with Operations() as counter:
         nn.Conv2d(3, 6, 3)(IMAGES)
         nn.Linear(8, 4)(nn.Parameter(torch.ones(1, 8)).expand(5, -1))
-    assert counter.total == 2 * (19 * 30 * 30 * 6 * 27 + 5 * 8 * 4)
+    assert counter.flops == 2 * (19 * 30 * 30 * 6 * 27 + 5 * 8 * 4)
 
 
 def test_a_nan_pixel_is_not_hidden(long_run):
@@ -79,7 +79,7 @@ def test_a_model_that_branches_or_has_hooks_is_passed_over_with_the_reason(long_
             return super().forward(images if images.max() < 9 else images / 255)
 
     why = path_of(Branching(*small_cnn()).eval())["folded copy"]
-    assert "OpenVINO cannot run" in why and "not folded" in why
+    assert "OpenVINO cannot run" in why and "branches" in why
     hooked = small_cnn()
     hooked[2].register_forward_hook(lambda module, inputs, output: 2 * output)
     assert "hooks" in path_of(hooked)["folded copy"]
