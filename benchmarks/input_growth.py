@@ -14,7 +14,7 @@ import pyarrow.parquet
 from PIL import Image
 from timing import seconds
 
-from protomask.data.preprocessing.images import read_image
+from protomask.data.preprocessing.decoding import read_image
 from protomask.data.preprocessing.transform import CIFAR
 from protomask.data.readers.archives import unpack, unpacked
 from protomask.data.sources import Sources

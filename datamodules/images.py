@@ -8,7 +8,7 @@ from typing import Any
 from datamodules.base import BaseDataModule
 from datamodules.loader import Loader
 from protomask.data.image_set import ImageSet
-from protomask.data.labels import align, class_list, folder_names
+from protomask.data.labels import align, class_list
 from protomask.data.sources import Sources
 from protomask.data.splits.training_sets import TrainingSets, open_training_sets
 from protomask.errors import InputError
@@ -104,7 +104,7 @@ class ImageDataModule(BaseDataModule):
     def _unaugmented(self, images: ImageSet) -> Any:
         spec = self._of_module("spec")
         if spec and spec.classes:  # a trained model keeps its own order
-            images = align(images, folder_names(images, spec.classes))
+            images = align(images, spec.classes)
         return self._loader(images)
 
     def _loader(self, images: ImageSet, seed: int | None = None) -> Loader:

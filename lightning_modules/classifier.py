@@ -193,7 +193,7 @@ class ClassifierModule(LightningModule):
         if saved:
             module.load_state_dict(content["state_dict"], strict)
         elif found is None:
-            load_exactly(module.model, weights_in(content, path).state, str(path), "that model")
+            load_exactly(module.model, weights_in(content, path), str(path), "that model")
         if found:
             module.spec = found.spec
         return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu")

@@ -26,7 +26,7 @@ def fitted_scorer(setup: Setup, detectors: Any, images: ImageSet, trainer: Train
     scorer = Scorer(backbone, lineup.detectors, lineup.optional)
     scorer.rank, scorer.processes = trainer.global_rank, trainer.world_size
     backbone.expect(train)
-    scorer.fit(*aligned(backbone, train))
+    scorer.fit(aligned(backbone, train))
     return scorer
 
 

@@ -95,7 +95,7 @@ class OODModule(LightningModule):
         """For our DataModules: this process's share of a set, with no image repeated."""
         scorer = self._ready(images)
         scorer.backbone.expect(images)
-        return scorer.batches(aligned(scorer.backbone, images)[0] if name == "id" else images)
+        return scorer.batches(aligned(scorer.backbone, images) if name == "id" else images)
 
     def setup(self, stage: str) -> None:
         self._is_ready = False

@@ -8,7 +8,7 @@ from .guard.check_results import Check as Check
 from .guard.guard import Guard as Guard
 from .guard.monitor import Monitor as Monitor
 from .guard.novelty import Novelty as Novelty
-from .guard.verdict import Verdict as Verdict
+from .guard.thresholds import Verdict as Verdict
 from .jobs.embed import embed as embed
 from .jobs.evaluate import evaluate as evaluate
 from .jobs.fit import fit as fit

@@ -44,7 +44,8 @@ _ERRNOS_OF_DAMAGE = (
     errno.ELOOP,
 )
 _RECORD: ContextVar[dict[str, str] | None] = ContextVar("warnings", default=None)
-_ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
+#: Whether `option` gives flags.
+ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 _KEYWORDS: ContextVar[Mapping[str, str] | None] = ContextVar("keywords", default=None)
 
 
@@ -57,11 +58,6 @@ def set_for_now(variable: ContextVar[Any], value: Any) -> Iterator[None]:
         variable.reset(token)
 
 
-def naming_flags() -> Any:
-    """Within this block, `option` gives the command line's spelling."""
-    return set_for_now(_ON_COMMAND_LINE, True)
-
-
 def naming_keywords(**keyword_by_flag: str) -> Any:
     """Decorates a function whose arguments have other names than its command's flags."""
     return set_for_now(_KEYWORDS, keyword_by_flag)
@@ -69,7 +65,7 @@ def naming_keywords(**keyword_by_flag: str) -> Any:
 
 def option(name: str, value: object = None) -> str:
     """An argument as its caller writes it: `--per-class` in a command, `per_class=` in Python."""
-    if _ON_COMMAND_LINE.get():
+    if ON_COMMAND_LINE.get():
         return flag_of(name, value)
     keyword, _, key = name.partition(".")
     keyword = {"ckpt": "model", **(_KEYWORDS.get() or {})}.get(keyword, keyword)

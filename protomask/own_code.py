@@ -20,13 +20,13 @@ _SHARED_NAMES = ("datamodules", "lightning_modules")
 
 
 def names_code(arch: object) -> bool:
-    library, colon, _ = str(arch).strip().rpartition(":")
-    return bool(colon) and library.lower() not in ("torchvision", "timm")
+    library, colon, _ = str(arch).rpartition(":")
+    return bool(colon) and library not in ("torchvision", "timm")
 
 
 def load_builder(arch: str) -> Builder:
     """From a number of classes, or None for its default, to a new model."""
-    place, _, name = arch.strip().rpartition(":")
+    place, _, name = arch.rpartition(":")
     path = Path(place).expanduser()
     folder = path.parent if path.suffix == ".py" else Path()
     if path.suffix == ".py" and not path.is_file():

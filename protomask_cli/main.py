@@ -12,13 +12,20 @@ import signal
 import sys
 import warnings
 from collections.abc import Sequence
+from contextvars import copy_context
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from protomask import __version__
-from protomask.errors import InputError, ProtomaskWarning, naming_flags, recorded_warnings, unknown
-from protomask.log import masked, printing
+from protomask.errors import (
+    ON_COMMAND_LINE,
+    InputError,
+    ProtomaskWarning,
+    recorded_warnings,
+    unknown,
+)
+from protomask.log import PRINTER, masked
 from protomask_cli.trainer.cluster import make_relaunchable
 
 COMMANDS = {
@@ -83,7 +90,7 @@ def main(arguments: Sequence[str] | None = None, command: str | None = None) -> 
             program = f"protomask {command}"
         if command not in COMMANDS:
             raise unknown("command", command, COMMANDS)
-        _run(command, program, arguments)
+        copy_context().run(_run, command, program, arguments)
     except InputError as error:
         return _fail(str(error))
     except ModuleNotFoundError as error:
@@ -113,12 +120,9 @@ def _run(command: str, program: str, arguments: list[str]) -> None:
     keep_freed_memory()
     for name in ("lightning.pytorch.utilities.rank_zero", "lightning.fabric.utilities.distributed"):
         logging.getLogger(name).setLevel(logging.WARNING)
-    with (
-        warnings.catch_warnings(),
-        recorded_warnings(),
-        naming_flags(),
-        printing(partial(print, flush=True)),
-    ):
+    ON_COMMAND_LINE.set(True)
+    PRINTER.set(partial(print, flush=True))
+    with warnings.catch_warnings(), recorded_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", ProtomaskWarning)
         warnings.filterwarnings("ignore", module="PIL")  # on sizes within our limit, and bad EXIF

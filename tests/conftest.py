@@ -8,7 +8,6 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from protomask.data.catalogue import downloads
 from protomask.detectors.base import DETECTORS
 from protomask.models import hardware
 from protomask_cli.main import main
@@ -43,7 +42,7 @@ def commands_on_the_cpu():
         patch.setattr(
             hardware, "pick_device", lambda name="auto": pick(name.replace("auto", "cpu"))
         )
-        patch.setattr(downloads, "PAUSE_SECONDS", 0)
+        patch.setattr("pooch.core.time", SimpleNamespace(sleep=lambda seconds: None))
         yield
 
 

@@ -124,5 +124,5 @@ def test_version_4_of_the_checkpoint_and_the_guard():
     recorded = json.loads((FIXTURES / "v4_scores.json").read_text())
     assert held_out.names == recorded["held_out"] and len(guard.examples["caught"]) == 5
     np.testing.assert_allclose(guard(images).score, recorded["score"], atol=1e-2)
-    assert guard(images).p_value.tolist() == recorded["p_value"] and guard.is_cross_fitted
+    assert guard(images).p_value.tolist() == recorded["p_value"] and guard.cross_fitted
     assert [row[0].path for row in guard.nearest(images)] == recorded["nearest"]

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from protomask.data.preprocessing.images import read_image
+from protomask.data.preprocessing.decoding import read_image
 from protomask.files import replacing
 
 KNOWN_DIGITS = 6

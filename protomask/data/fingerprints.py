@@ -42,6 +42,10 @@ def content_keys(contents: Iterable[Any], form: object) -> Tensor:
     return torch.frombuffer(bytearray().join(digests), dtype=torch.int64)
 
 
+def bytes_tensor(content: bytes) -> Tensor:
+    return torch.frombuffer(bytearray(content), dtype=torch.uint8)
+
+
 def image_fingerprints(images: Tensor) -> Tensor:
     """One int64 an image, computed where the batch is. It spots overlap; it is not secure."""
     values = images.flatten(1)

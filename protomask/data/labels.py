@@ -71,7 +71,7 @@ def _numbers(count: int, first: int = 0) -> tuple[str, ...]:
     return tuple(map(str, range(first, first + count)))
 
 
-def folder_names(images: ImageSet, classes: Sequence[str]) -> Sequence[str]:
+def _folder_names(images: ImageSet, classes: Sequence[str]) -> Sequence[str]:
     """What this set calls the classes. ImageNet's folders are WordNet ids, in order."""
 
     def are_ids(names: Sequence[str] | None) -> bool:
@@ -101,7 +101,8 @@ def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
     if images.classes is None:
         labels = _from_numbers(images.labels, classes, images.origin)
     else:
-        labels = np.array(_outputs_by_name(images, images.classes, classes))[images.labels]
+        outputs = _outputs_by_name(images, images.classes, _folder_names(images, classes))
+        labels = np.array(outputs)[images.labels]
     if labels.max() >= len(classes):
         raise _other_data(images, int(labels.max()) + 1, len(classes))
     return replace(images, labels=labels, classes=tuple(classes))

@@ -10,8 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from protomask.data.image_set import ImageSet
-from protomask.data.preprocessing.decoding import Picture, load_batch
-from protomask.data.preprocessing.images import SUFFIXES
+from protomask.data.preprocessing.decoding import Picture, is_image_name, load_batch
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.readers.folders import walk
 from protomask.data.readers.image_lists import LISTED
@@ -83,7 +82,7 @@ def open_pictures(source: Any, sources: Sources, role: str | None = None) -> Ima
     if not paths:
         return as_set(source)
     first = Path(paths[0]).expanduser()
-    if len(paths) == 1 and not (first.suffix.lower() in SUFFIXES and first.is_file()):
+    if len(paths) == 1 and not (is_image_name(first) and first.is_file()):
         return sources.open(paths[0], role=role)
     check_exist(paths, sources)
     files = []

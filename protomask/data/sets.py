@@ -48,8 +48,6 @@ class Selection:
 
     def train(self) -> ImageSet:
         source = self.recorded("train") or self._or_benchmarks(self.given_train, "train")
-        if isinstance(source, str):
-            return self.open(catalogue.training_split(source), self.train_limit, "train")
         return self.open(source, self.train_limit, "train")
 
     def known(self, given: Any, role: str = "test") -> ImageSet:
@@ -90,8 +88,7 @@ class Selection:
         for name in names:
             if name in ("id", *AVERAGES, OVERALL) or names.count(name) > 1:
                 raise InputError(f"The name '{name}' is taken. Give that OOD set another.")
-        wanted = map(fold, [skip] if isinstance(skip, str) else skip)
-        skipped = {name if name in names else name.replace("-", "_") for name in wanted}
+        skipped = set(map(fold, [skip] if isinstance(skip, str) else skip))
         for name in skipped - set(names):
             raise unknown("OOD set to skip", name, names)
         groups = {
@@ -164,11 +161,9 @@ class Selection:
         notes = {}
         for average, full in zip(AVERAGES, published, strict=False):
             present = set(groups.get(average, ()))
-            if present & full.keys() and present != full.keys():
-                notes[average] = (
-                    f"over {len(present & full.keys())} of the benchmark's {len(full)} sets"
-                )
-                if others := present - full.keys():
+            if (shared := present & full.keys()) and present != full.keys():
+                notes[average] = f"over {len(shared)} of the benchmark's {len(full)} sets"
+                if others := present - shared:
                     notes[average] += f" and {len(others)} other"
         return notes
 
@@ -185,15 +180,12 @@ class Selection:
 
     def _name_and_source(self, entry: str | os.PathLike[str]) -> tuple[str, Any]:
         """A name and a path may both hold `=`: the split is the first that leaves a real source."""
-        if not isinstance(entry, str):
-            return Path(entry).absolute().stem, entry
-        splits = [(entry[:at], entry[at + 1 :]) for at in range(1, len(entry)) if entry[at] == "="]
-        if self.sources.exists(entry) or not splits:
-            listed = catalogue.parse(entry)
-            return listed[0] if listed else Path(os.path.abspath(entry)).stem, entry
-        real = (pair for pair in splits if self.sources.exists(pair[1].strip()))
-        name, source = next(real, splits[0])
-        return name.strip(), source.strip()
+        text = str(entry)
+        splits = [(text[:at], text[at + 1 :]) for at in range(1, len(text)) if text[at] == "="]
+        if splits and not self.sources.exists(entry):
+            return next((pair for pair in splits if self.sources.exists(pair[1])), splits[0])
+        listed = catalogue.parse(entry)
+        return listed[0] if listed else Path(os.path.abspath(entry)).stem, entry
 
 
 def is_given(source: Any) -> bool:

@@ -4,33 +4,23 @@ import os
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import islice
 from pathlib import Path
 
 from protomask.data import catalogue
 from protomask.data.image_set import ImageSet
-from protomask.data.preprocessing.images import SUFFIXES
+from protomask.data.preprocessing.decoding import SUFFIXES
 from protomask.data.readers import archives
 from protomask.data.readers.arrays import read_npz, read_svhn
-from protomask.data.readers.folders import read_folder, walk
+from protomask.data.readers.folders import read_folder
 from protomask.data.readers.image_lists import read_list
 from protomask.data.readers.parquet import read_parquet, read_shards, shards_in
 from protomask.data.readers.sidecars import with_sidecars
 from protomask.data.readers.tables import read_table
-from protomask.errors import InputError, option, some, unknown
+from protomask.errors import InputError, option, unknown
 from protomask.files import PathName
 
-_SET_SUFFIXES = (
-    *archives.SUFFIXES,
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".jsonl",
-    ".parquet",
-    ".pq",
-    ".npz",
-    ".mat",
-)
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".parquet", ".pq")
+_SET_SUFFIXES = (*archives.SUFFIXES, *_TABLE_SUFFIXES, ".npz", ".mat")
 _OTHER_SUFFIXES = SUFFIXES | {".npy", ".gz", ".7z", ".rar", ".xlsx", ".xls", ".ods"}
 
 
@@ -55,28 +45,27 @@ class Sources:
         return Path(self.data_root).expanduser()
 
     def exists(self, source: PathName) -> bool:
-        return bool(self.path(source) or (isinstance(source, str) and catalogue.parse(source)))
+        return bool(self.path(source) or catalogue.parse(source))
 
     def needs_a_reader(self, source: PathName) -> bool:
         """Whether it is a catalogue name, an archive or a table, as against plain picture files."""
         path = Path(source).expanduser()
         if path.is_dir():
-            return _holds_shards(path)
+            return bool(shards_in(path))
         return not os.path.lexists(path) or path.name.lower().endswith(_SET_SUFFIXES)
 
     def announce_downloads(self, wanted: Mapping[str, object]) -> None:
         """Name all that will be fetched, before the first byte of it."""
-        missing = []
-        for name, source in wanted.items():
-            size = isinstance(source, str) and catalogue.download_size(source, self.root)
-            if size:
-                missing.append(f"{source if name == 'id' else name} ({size})")
+        missing = [
+            f"{source if name == 'id' else name} ({size})"
+            for name, source in wanted.items()
+            if (size := catalogue.download_size(source, self.root))
+        ]
         if missing and self.download:
             print(
                 f"To be downloaded to {self.root}: {', '.join(missing)}. "
                 f"{option('skip', 'NAME')} leaves an OOD set out.",
                 file=sys.stderr,
-                flush=True,
             )
 
     def open(
@@ -111,9 +100,9 @@ class Sources:
             else str(source)
         )
 
-    def _listed(self, source: PathName) -> tuple[str, str] | None:
+    def _listed(self, source: PathName, role: str | None = None) -> tuple[str, str] | None:
         """Its name and split in the catalogue. A local folder of that name makes it ambiguous."""
-        named = catalogue.parse(source) if isinstance(source, str) else None
+        named = catalogue.parse(source, role)
         if named and os.path.isdir(source) and not self._lies_in(Path(source), *named):
             raise InputError(
                 f"'{source}' is both a folder here and a set of the catalogue. Write ./{source} "
@@ -126,7 +115,7 @@ class Sources:
         return found.resolve().is_relative_to(folder.resolve())
 
     def _read(self, source: PathName, role: str | None) -> ImageSet:
-        if named := self._listed(source):
+        if named := self._listed(source, role):
             return catalogue.read(*named, self.root, self.download)
         given, path = Path(source), self.path(source)
         if path is None:
@@ -137,7 +126,7 @@ class Sources:
         suffix = path.suffix.lower()
         if path.name.lower().endswith(archives.SUFFIXES) and path.is_file():
             path = archives.unpacked(path.resolve(), path.stat().st_size, path.stat().st_mtime_ns)
-        if path.is_dir() and _holds_shards(path):
+        if path.is_dir() and shards_in(path):
             return read_shards(path, origin, self.root, role)
         if path.is_dir():
             return with_sidecars(read_folder(path, origin, role, pattern), role)
@@ -157,16 +146,10 @@ class Sources:
 
 def _refuse_two_labels(images: ImageSet) -> None:
     if images.columns and images.labels is not None:
-        label_of = dict(zip(images.items, images.labels, strict=True))
-        if torn := [
-            n for n, x in zip(images.items, images.labels, strict=True) if label_of[n] != x
-        ]:
-            raise InputError(f"{images.origin} gives two labels to {some(torn)}. Keep one.")
-
-
-def _holds_shards(folder: Path) -> bool:
-    """A few images beside them belong to their README."""
-    return bool(shards_in(folder)) and not any(islice(walk(folder), 10, None))
+        label_of = dict[str, int]()
+        for name, label in zip(images.items, images.labels, strict=True):
+            if label_of.setdefault(name, label) != label:
+                raise InputError(f"{images.origin} gives two labels to {name}. Keep one.")
 
 
 def _split_pattern(path: Path) -> tuple[Path, str]:

@@ -34,7 +34,7 @@ def read_text(path: Path, kind: str, limit: int) -> str:
                 f"Line {line} of the {kind} {path} is not {encoding.upper()} text, and its code "
                 "page could only be guessed. Save it as UTF-8; in Excel, as 'CSV UTF-8'."
             ) from None
-    text = text.replace("\ufeff", "").rstrip("\0\x1a")
+    text = re.sub("[\ufeff\u200b]", "", text).rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(f"The {kind} {path} is not a text file.")
     return re.sub("\r*\n|\r", "\n", text)
@@ -49,7 +49,7 @@ def read_json(path: Path, kind: str, limit: int) -> dict[str, Any]:
 def read_lines(path: Path, kind: str, limit: int) -> Iterator[tuple[int, str]]:
     """Each line that is not blank, trimmed, with its number."""
     for number, line in enumerate(read_text(path, kind, limit).split("\n"), start=1):
-        if trimmed := line.replace("\u200b", "").strip():
+        if trimmed := line.strip():
             yield number, trimmed
 
 

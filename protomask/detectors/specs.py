@@ -1,19 +1,20 @@
 """From `himplos:p=50`, `paper` and layers of settings to detectors."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
 from typing import Any, NamedTuple
 
 from protomask.detectors import LATER, PAPER
 from protomask.detectors.base import Detector
 from protomask.detectors.fitting.statistics import KINDS
-from protomask.detectors.registry import DETECTORS, canonical, create
+from protomask.detectors.registry import DETECTORS, create
 from protomask.errors import InputError, option, unknown
 
 _TITLES = (
-    "MSP ODIN Mahalanobis Energy BATS DICE ReAct DICE+ReAct LINe HIMPLoS GEN ASH SCALE KNN "
-    "Mahalanobis++ RMDS ViM fDBD Catalyst Fusion Consensus Novelty"
+    "MSP ODIN Mahalanobis Energy BATS DICE ReAct DICE+ReAct LINe HIMPLoS MaxLogit GEN ASH SCALE "
+    "KNN Mahalanobis++ RMDS ViM fDBD Catalyst Fusion Consensus Novelty"
 )
-TITLES = {canonical(title): title for title in _TITLES.split()} | {"max_logit": "MaxLogit"}
+TITLES = dict(zip(PAPER + LATER, _TITLES.split(), strict=True))
 #: Names, `NAME:SETTING=VALUE`, `paper` or `all`; or settings by name.
 Detectors = str | Sequence[str] | Mapping[str, Mapping[str, Any]]
 
@@ -39,65 +40,37 @@ def choose(
     reference: str | None = None,
 ) -> Lineup:
     """Settings in a label win over the `given` ones, and those over the `published` ones."""
-    labels, optional = expand([specs] if isinstance(specs, str) else specs)
+    specs = [specs] if isinstance(specs, str) else specs
+    labels = expand(specs)
     if not labels:
         raise InputError("The list of detectors is empty.")
-    usual = "himplos" if "himplos" in labels else labels[0]
-    reference = _parse(reference).label if reference else usual
+    reference = reference or ("himplos" if "himplos" in labels else labels[0])
     if reference not in labels:
         raise unknown("reference among this run's detectors,", reference, labels)
-    chosen, own = _by_label(given or {}), _by_label(specs if isinstance(specs, Mapping) else {})
+    layers = [given or {}, specs if isinstance(specs, Mapping) else {}]
+    for label, settings in chain(layers[0].items(), layers[1].items()):
+        if not isinstance(settings, Mapping):
+            example = option(f"settings.{label}.p", 50)
+            raise InputError(f"The settings of {label} are a mapping, as in {example}.")
+        create(label.partition(":")[0], settings)  # a mistake fails even where it would not run
     detectors = {}
-    for label, name, inline in map(_parse, labels):
-        settings: dict[str, Any] = {}
-        for layer in (published or {}, chosen, own):
+    for label in labels:
+        name, settings = label.partition(":")[0], {}
+        for layer in (published or {}, *layers):
             settings |= {**layer.get(name, {}), **layer.get(label, {})}
-        detectors[label] = create(name, settings | inline)
-    return Lineup(detectors, frozenset(optional - {reference}), reference)
+        detectors[label] = create(name, settings | _settings_in(label))
+    return Lineup(detectors, frozenset(labels) - {*specs, reference}, reference)
 
 
-def expand(specs: Iterable[str]) -> tuple[list[str], set[str]]:
-    """The labels asked for, and which of them came only with `paper` or `all`.
-
-    Those groups leave out ODIN, which costs several passes.
-    """
+def expand(specs: Iterable[str]) -> list[str]:
+    """The labels asked for. `paper` and `all` leave out ODIN, which costs several passes."""
     groups = {"paper": PAPER, "all": (*PAPER, *LATER, *DETECTORS)}
-    labels, named = [], set()
-    for spec in map(str, specs):
-        if spec.strip().lower() in groups:
-            labels += [name for name in groups[spec.strip().lower()] if name != "odin"]
-        else:
-            labels.append(_parse(spec).label)
-            named.add(labels[-1])
-    return list(dict.fromkeys(labels)), set(labels) - named
+    labels = [x for spec in specs for x in groups.get(spec, [spec]) if x != "odin" or x == spec]
+    return list(dict.fromkeys(labels))
 
 
-def _by_label(settings: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
-    found = {}
-    for key, values in settings.items():
-        if not isinstance(values, Mapping):
-            raise InputError(
-                f"The settings of {key} are a mapping, as in {option(f'settings.{key}.p', 50)}."
-            )
-        label, name, _ = _parse(str(key))
-        create(name, values)  # a mistake is reported even where the detector is not run
-        found[label] = dict(values)
-    return found
-
-
-class _Spec(NamedTuple):
-    label: str
-    name: str
-    settings: dict[str, str]
-
-
-def _parse(spec: str) -> _Spec:
-    name, _, rest = spec.partition(":")
-    name, inline = canonical(name), {}
-    for pair in filter(None, "".join(rest.split()).split(",")):
-        key, equals, value = pair.partition("=")
-        if not equals:
-            raise InputError(f"Write '{spec}' as NAME:SETTING=VALUE,... as in himplos:p=50,clip=1.")
-        inline[key.lower()] = value
-    pairs = ",".join(f"{key}={value}" for key, value in inline.items())
-    return _Spec(f"{name}:{pairs}" if pairs else name, name, inline)
+def _settings_in(label: str) -> dict[str, str]:
+    pairs = [pair.partition("=") for pair in label.partition(":")[2].split(",") if pair]
+    if not all(equals for _, equals, _ in pairs):
+        raise InputError(f"Write '{label}' as NAME:SETTING=VALUE,... as in himplos:p=50,clip=1.")
+    return {key.strip(): value.strip() for key, _, value in pairs}

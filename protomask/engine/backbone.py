@@ -194,11 +194,6 @@ def log_path(extractor: Extractor) -> None:
         log(f"Path: {'; then '.join(paths)}")
 
 
-def require_float32(precision: str) -> None:
-    if precision != "float32":
-        raise InputError("A guard runs in float32, so its threshold must be set in float32.")
-
-
 def _check_precision(precision: str, tuned: bool, device: torch.device) -> None:
     if precision not in PRECISIONS:
         raise unknown("precision", precision, PRECISIONS)

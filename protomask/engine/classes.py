@@ -1,33 +1,24 @@
 """Matching the labels of a run's sets to the outputs of its model."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
 from protomask.data.image_set import ImageSet
-from protomask.data.labels import align, class_names, folder_names, text_order
+from protomask.data.labels import align, class_names, text_order
 from protomask.data.preprocessing.batches import required
 from protomask.engine.backbone import Backbone
 from protomask.errors import option, some, warn
 from protomask.models.hardware import device_of
 
 
-def aligned(backbone: Backbone, *sets: ImageSet | None) -> list[Any]:
-    """The sets with labels that are the model's outputs.
-
-    A backbone with no class names takes those of the first labelled set.
-    """
-    results = []
-    names: Sequence[str] = ()
-    for images in sets:
-        if images and images.labels is not None:
-            backbone.classes = backbone.classes or _in_models_order(backbone, images)
-            names = folder_names(images, names or backbone.classes)
-            images = align(images, names)
-        results.append(images)
-    return results
+def aligned(backbone: Backbone, images: Any) -> Any:
+    """With labels that are the model's outputs. A backbone without class names takes the set's."""
+    if images is None or images.labels is None:
+        return images
+    backbone.classes = backbone.classes or _in_models_order(backbone, images)
+    return align(images, backbone.classes)
 
 
 def _in_models_order(backbone: Backbone, images: ImageSet) -> tuple[str, ...]:

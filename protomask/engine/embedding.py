@@ -7,6 +7,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from protomask.data.fingerprints import bytes_tensor
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.batches import as_pixels, preview
 from protomask.data.splits import likeness
@@ -42,7 +43,7 @@ def embed_set(backbone: Backbone, images: ImageSet) -> Embedded:
     def small_copies(batch: Tensor) -> Columns:
         pixels = as_pixels(batch, backbone.transform).cpu()
         small = [F.adaptive_avg_pool2d(image.float(), likeness.SIDE) for image in pixels]
-        files = [torch.frombuffer(bytearray(preview(image)), dtype=torch.uint8) for image in pixels]
+        files = [bytes_tensor(preview(image)) for image in pixels]
         return {
             "thumbnails": torch.stack(small).round().byte(),
             "previews": torch.nn.utils.rnn.pad_sequence(files, batch_first=True),

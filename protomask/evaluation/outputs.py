@@ -25,8 +25,7 @@ from protomask.models.hardware import device_of
 from protomask.reports import plots
 from protomask.reports.events import write_events
 from protomask.reports.page import write_page
-from protomask.reports.settings import to_yaml
-from protomask.reports.text import wrapped
+from protomask.reports.text import to_yaml, wrapped
 
 #: Files that a run may write late or not at all. Earlier ones would be taken for its own.
 OUTPUTS = ("differences.csv", "samples", "report.html", "tensorboard", "scores", "run.json")

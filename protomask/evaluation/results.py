@@ -1,6 +1,5 @@
 """An evaluation's scores, and the figures that follow from them."""
 
-import io
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, astuple, dataclass, field
 from functools import cached_property
@@ -10,11 +9,10 @@ from pathlib import Path
 import numpy as np
 
 from protomask.data.sets import OVERALL
-from protomask.detectors.specs import expand
-from protomask.errors import InputError, unknown
+from protomask.errors import unknown
 from protomask.evaluation.bootstrap import least_margin, replicates
 from protomask.evaluation.metrics import OODMetrics, most_of, ood_metrics, roc_curve
-from protomask.files import PathName, csv_text, replacing, safe_label, safe_name, write
+from protomask.files import PathName, atomic, csv_text, replacing, safe_label, safe_name, write
 from protomask.reports.tables import Row, Table
 
 FORMAT_VERSION = 1
@@ -61,15 +59,9 @@ class Results:
         return self.titles.get(name, name)
 
     def __getitem__(self, key: tuple[str, str]) -> OODMetrics:
-        if not (isinstance(key, tuple) and len(key) == 2):
-            raise InputError("Give a detector and a set, as in results['himplos', 'average'].")
-        detector, name = key
-        label = detector if detector in self.scores else expand([detector])[0][0]
-        if label not in self.scores:
-            raise unknown("detector of this run,", detector, self.scores)
-        if (label, name) not in self._metrics:
-            raise unknown("OOD set", name, [*self.sets, *self.averages])
-        return self._metrics[label, name]
+        if key not in self._metrics:
+            raise unknown("detector and set", key, map(str, self._metrics))
+        return self._metrics[key]
 
     def __repr__(self) -> str:
         return self.text()
@@ -138,8 +130,8 @@ class Results:
             for detector, by_set in self.scores.items():
                 place = staging / "scores" / safe_label(detector)
                 for name, values in by_set.items():
-                    np.save(buffer := io.BytesIO(), values)
-                    write(place / f"{safe_name(name)}.npy", buffer.getvalue())
+                    with atomic(place / f"{safe_name(name)}.npy") as file:
+                        np.save(file, values)
             write(staging / "results.csv", to_csv(self.rows))
             self.table.save(staging)
 

@@ -45,7 +45,7 @@ def calibrate(
     is_new = ~_seen(guard, held_out, rows, groups)
     refuse_unsuitable(rows.subset(is_new), guard.profile, guard.names)
     set_threshold(guard, held_out, scorer.scored, is_new, tpr, confidence, per_class)
-    guard.training_rows, guard.is_cross_fitted = None, False
+    guard.training_rows, guard.cross_fitted = None, False
     guard.backbone_path = scorer.backbone.extractor.paths_taken()
     log(calibration_summary(guard, held_out.origin))
 

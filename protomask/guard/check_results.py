@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -60,11 +60,11 @@ class Check:
     """
 
     figures: Mapping[tuple[str, str], Estimate]
-    differences: Mapping[tuple[str, str], Estimate] = field(default_factory=dict)
-    verdict: str | None = None
-    failures: Sequence[str] = ()
+    differences: Mapping[tuple[str, str], Estimate]
+    verdict: str | None
+    failures: Sequence[str]
     #: Sentences on the verdict, and on the images that were left out.
-    notes: Sequence[str] = ()
+    notes: Sequence[str]
 
     @property
     def passed(self) -> bool:

@@ -1,7 +1,6 @@
 """Testing a guard on labelled sets at its own threshold, alone or against another."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 
 from protomask.data.image_set import ImageSet
-from protomask.data.labels import align, class_names, folder_names
+from protomask.data.labels import align, class_names
 from protomask.data.splits.likeness import first_equal
 from protomask.data.splits.objects import one_of_each, with_objects, with_objects_if_named
 from protomask.data.text import fold
@@ -44,7 +43,7 @@ def check_guard(
 ) -> Check:
     """`Guard.check` has the arguments."""
     for measure, floor in floors.items():
-        if floor is not None and not 0 <= floor <= 1:
+        if not 0 <= (floor or 0) <= 1:
             raise InputError(f"{option(f'min_{measure}')} is a share such as 0.9, not {floor}.")
     guards = [guard, against] if against else [guard]
     thresholds = [each.calibrated() for each in guards]
@@ -54,23 +53,28 @@ def check_guard(
     changes = {"cache_dir": cache_root(cache_dir), "tuned": True} if cache_dir else {}
     runs = [score_sets(each, sets, **changes).scored for each in guards]
 
-    places, notes = {}, list[str]()
-    for name, images in sets.items():
-        places[name] = _counted(images, guards, [run[name] for run in runs], notes)
+    notes = list[str]()
+    places = {
+        name: _counted(sets[name], guards, [run[name] for run in runs], notes) for name in sets
+    }
     runs = [{name: run[name].subset(places[name]) for name in sets} for run in runs]
     classes = sets["id"].classes or guard.names
-    outcomes = [_outcomes(each, run, classes) for each, run in zip(guards, runs, strict=True)]
-    figures = {key: share_of(flags) for key, flags in outcomes[0].items()}
-    aurocs, auroc_changes = _aurocs(runs)
-    check = Check(figures | aurocs, notes=notes, failures=_failures(figures | aurocs, floors))
+    now, *before = (_outcomes(each, run, classes) for each, run in zip(guards, runs, strict=True))
+    scores = [{name: rows.scores[:, 0].numpy() for name, rows in run.items()} for run in runs]
+    figures, differences, verdict = {key: share_of(now[key]) for key in now}, {}, None
     if against:
-        changed = {
-            k: paired_difference(outcomes[0][k], v) for k, v in outcomes[1].items() if k in figures
+        differences = {
+            key: paired_difference(now[key], before[0][key]) for key in now if key in before[0]
         }
-        verdict, sentence = _verdict(outcomes[0], outcomes[1], thresholds[1].tpr)
-        check = replace(
-            check, differences=changed | auroc_changes, verdict=verdict, notes=[*notes, sentence]
+        verdict, sentence = _verdict(now, before[0], thresholds[1].tpr)
+        notes.append(sentence)
+    if novel := list(sets)[1:]:
+        results = Results(
+            dict(zip(("now", "before"), scores, strict=False)), {"average": novel}, bootstrap=1000
         )
+        figures |= _aurocs(results.rows, scores[0])
+        differences |= _aurocs(results.differences("before"), scores[0]) if against else {}
+    check = Check(figures, differences, verdict, _failures(figures, floors), notes)
     if page:
 
         def lookup(name: str, index: int) -> Any:
@@ -78,10 +82,9 @@ def check_guard(
             taken_for = f", as {guard.names[runs[0][name].predicted[index]]}" * guard.has_classes
             return images.picture(at), images.name(at) + taken_for
 
-        scores = {name: rows.scores[:, 0].numpy() for name, rows in runs[0].items()}
         is_ood = {name: rejected(thresholds[0], rows) for name, rows in runs[0].items()}
         title = f"Check of {guard.path.name if guard.path else 'a guard'}"
-        mistakes = worst_mistakes(scores, is_ood, lookup)
+        mistakes = worst_mistakes(scores[0], is_ood, lookup)
         write(page, render("check.html", title=title, check=check, mistakes=mistakes))
     return check
 
@@ -90,8 +93,7 @@ def _open_sets(guard: "Guard", known: Any, ood: Any, groups: Any) -> dict[str, I
     """Without classes, the known images keep their own, by which they are counted."""
     images = guard.selection.known(known)
     if images.labels is not None and guard.has_classes:
-        classes = guard.classes or class_names(images, len(guard.names))
-        images = replace(align(images, folder_names(images, classes)), classes=classes)
+        images = align(images, guard.classes or class_names(images, len(guard.names)))
     novel = guard.selection.novel_sets(ood)
     novel = {name: with_objects_if_named(each, groups) for name, each in novel.items()}
     return {"id": with_objects(images, groups)} | novel
@@ -101,9 +103,8 @@ def _counted(
     images: ImageSet, guards: list["Guard"], runs: list[Scored], notes: list[str]
 ) -> np.ndarray:
     """The places of the images that no guard has seen, one of each object."""
-    if guards[0].transform == guards[-1].transform and not runs[0].fingerprints.equal(
-        runs[-1].fingerprints
-    ):
+    is_same_order = runs[0].fingerprints.equal(runs[-1].fingerprints)
+    if guards[0].transform == guards[-1].transform and not is_same_order:
         raise InputError(f"To compare guards, {images.origin} must not shuffle or augment.")
     is_seen = np.zeros(len(runs[0].scores), bool)
     for guard, rows in zip(guards, runs, strict=True):
@@ -129,38 +130,26 @@ def _outcomes(guard: "Guard", run: Mapping[str, Scored], classes: tuple[str, ...
     found = {("accepted", "id"): accepted}
     if labels.max() >= len(classes) and guard.has_classes:
         raise InputError(f"The guard has {len(classes)} classes, but a label is {labels.max()}.")
-    for label in (
-        labels.unique().tolist() if 0 <= labels.min() < labels.max() < len(classes) else ()
-    ):
-        found["accepted_by_class", classes[label]] = accepted[labels == label]
+    if 0 <= labels.min() < labels.max() < len(classes):
+        found |= {("accepted_by_class", classes[c]): accepted[labels == c] for c in labels.unique()}
     if labels.min() >= 0 and guard.has_classes:
         if guard.classes and guard.classes != classes:  # of the other guard
             number_of = {fold(name): label for label, name in enumerate(classes)}
-            predicted = torch.tensor([number_of.get(fold(name), -1) for name in guard.classes])[
-                predicted
-            ]
+            numbers = torch.tensor([number_of.get(fold(name), -1) for name in guard.classes])
+            predicted = numbers[predicted]
         check_class_order(labels, predicted, classes)
         found["accuracy", "id"] = (predicted == labels).numpy()
     return found | {("caught", name): flags for name, flags in is_ood.items()}
 
 
-def _aurocs(runs: list[dict[str, Scored]]) -> list[dict[tuple[str, str], Estimate]]:
-    """The first guard's, and their differences from a second one's."""
-    novel = list(runs[0])[1:]
-    if not novel:
-        return [{}, {}]
-    scores = [{name: rows.scores[:, 0].numpy() for name, rows in run.items()} for run in runs]
-    results = Results(dict(zip("ab", scores, strict=False)), {"average": novel}, bootstrap=1000)
-    return [
-        {
-            ("auroc", name): Estimate(
-                *(row[f"auroc{end}"] / 100 for end in ("", "_low", "_high")), len(scores[0][name])
-            )  # type: ignore[call-arg]
-            for row in rows
-            if row["detector"] == "a" and (name := row["ood_set"]) in novel
-        }
-        for rows in (results.rows, results.differences("b") if runs[1:] else [])
-    ]
+def _aurocs(rows: list[Any], scores: Mapping[str, np.ndarray]) -> dict[tuple[str, str], Estimate]:
+    return {
+        ("auroc", name): Estimate(
+            row["auroc"] / 100, row["auroc_low"] / 100, row["auroc_high"] / 100, len(scores[name])
+        )
+        for row in rows
+        if row["detector"] == "now" and (name := row["ood_set"]) in scores
+    }
 
 
 def _verdict(now: Outcomes, before: Outcomes, tpr: float) -> tuple[str, str]:
@@ -171,9 +160,7 @@ def _verdict(now: Outcomes, before: Outcomes, tpr: float) -> tuple[str, str]:
     changes = {title_of(*key): paired_difference(now[key], before[key], len(keys)) for key in keys}
     gains = some([title for title, change in changes.items() if change.low > 0])
     if losses := some([title for title, change in changes.items() if change.high < 0]):
-        return "worse", f"This guard is worse in: {losses}." + f" It gains in: {gains}." * bool(
-            gains
-        )
+        return "worse", f"This guard is worse in: {losses}. It gains in: {gains or 'nothing'}."
     if gains:
         return "better", f"This guard is better in: {gains}. Nothing else is shown to differ."
     return "not shown to differ", "The two guards are not shown to differ on these images."

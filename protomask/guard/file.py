@@ -24,21 +24,20 @@ if TYPE_CHECKING:
     from protomask.guard.guard import Guard
 
 FORMAT_VERSION = 4
+#: The attributes of a guard that its file holds as they are. Earlier versions lack some.
+TENSORS = ("fitted_on", "calibrated_on", "profile")
+VALUES = ("unit", "cross_fitted", "takes_signed", "catches", "has_classes")
 
 
 def write_guard(guard: "Guard", path: Path, weights: bool) -> None:
     guard.ready()
     limits, spec = guard.calibration, None
-    tensors = {"fitted_on": guard.fitted_on, "calibration": torch.empty(0, dtype=torch.float64)}
     detector, answer = guard.fitted_detector, probe_answer(guard.panel.extractor, guard.input_shape)
-    tensors |= {"calibrated_on": guard.calibrated_on}
-    tensors |= {f"detector.{key}": value for key, value in detector.state_dict().items()}
-    tensors |= {f"examples.{key}": value for key, value in guard.examples.items()}
-    tensors |= {f"probe.{number}": part for number, part in enumerate(answer)}
-    if limits:
-        tensors |= {"calibration": limits.scores, "calibration_labels": limits.labels}
-    if guard.profile is not None:
-        tensors["profile"] = guard.profile
+    parts: dict[str, Any] = {
+        "detector": detector.state_dict(),
+        "examples": guard.examples,
+        "probe": dict(enumerate(answer)),
+    }
     if weights:
         if guard.spec is None:
             raise InputError(
@@ -46,30 +45,26 @@ def write_guard(guard: "Guard", path: Path, weights: bool) -> None:
                 "the guard without them, or fit it on a checkpoint, with arch='FILE.py:NAME'."
             )
         spec = replace(guard.spec, classes=guard.classes)
-        tensors |= {f"model.{key}": value for key, value in guard.model.state_dict().items()}
-    tensors = {
-        key: value.cpu().clone(memory_format=torch.contiguous_format)
-        for key, value in tensors.items()
-    }
+        parts["model"] = guard.model.state_dict()
+    tensors = {name: getattr(guard, name) for name in TENSORS if getattr(guard, name) is not None}
+    tensors |= {f"{name}.{key}": parts[name][key] for name in parts for key in parts[name]}
+    if limits:
+        tensors |= {"calibration": limits.scores, "calibration_labels": limits.labels}
+    tensors = {key: value.cpu().contiguous().clone() for key, value in tensors.items()}
     header = {
         "format_version": FORMAT_VERSION,
-        "detector": guard.detector,
-        "settings": guard.settings,
+        **{
+            name: getattr(guard, name)
+            for name in ("detector", "settings", "classes", "input_shape", *VALUES)
+        },
         "attributes": registry.plain_attributes(detector),
         "tpr": limits and limits.tpr,
         "confidence": limits and limits.confidence,
         "threshold": limits and limits.common,
         "per_class": bool(limits and limits.per_class),
         "rare_together": bool(limits and limits.rare_together),
-        "unit": guard.unit,
-        "cross_fitted": guard.is_cross_fitted,
-        "takes_signed": guard.takes_signed,
         "backbone_path": dict.fromkeys(guard.backbone_path, ""),
-        "catches": guard.catches,
-        "classes": guard.classes,
-        "has_classes": guard.has_classes,
         "transform": guard.transform and asdict(guard.transform),
-        "input_shape": guard.input_shape,
         "layout": asdict(guard.panel.extractor.layout),
         "model": spec and asdict(spec),
         "weights_fingerprint": weights_fingerprint(guard.model),

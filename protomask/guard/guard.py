@@ -35,8 +35,7 @@ from protomask.guard.neighbours import Neighbour, TrainingPictures
 from protomask.guard.onnx.export import export_guard
 from protomask.guard.predicting import predictions
 from protomask.guard.summaries import promise_text
-from protomask.guard.thresholds import Thresholds
-from protomask.guard.verdict import Verdict
+from protomask.guard.thresholds import Thresholds, Verdict
 from protomask.models.backbones import ModelSpec
 from protomask.models.extraction.features import Features
 from protomask.models.fast.channels_last import gains_by_channels_last
@@ -91,7 +90,7 @@ class Guard(nn.Module):
         #: Whether the floats that it was fitted on had both signs, as normalised ones have.
         self.takes_signed = False
         #: The fingerprints of the images that set the threshold, and whether it learnt those too.
-        self.calibrated_on, self.is_cross_fitted = fitted_on[:0], False
+        self.calibrated_on, self.cross_fitted = fitted_on[:0], False
         #: Of its examples to reject: `features`, `fingerprints`, and whether each was `caught`.
         self.examples: dict[str, Tensor] = {}
         self.pictures: TrainingPictures | None = None

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from protomask.data.fingerprints import tensors_fingerprint
+from protomask.data.fingerprints import bytes_tensor, tensors_fingerprint
 from protomask.errors import explained
 from protomask.files import write
 
@@ -48,8 +48,8 @@ class TrainingPictures:
     def save(self, path: Path, fitted_on: Tensor) -> None:
         tensors = {
             "directions": self.directions.half(),
-            "text": _bytes_tensor(json.dumps([self.paths, self.names]).encode()),
-            "previews": _bytes_tensor(b"".join(self.previews)),
+            "text": bytes_tensor(json.dumps([self.paths, self.names]).encode()),
+            "previews": bytes_tensor(b"".join(self.previews)),
             "sizes": torch.tensor(list(map(len, self.previews))),
         }
         write(path, safetensors.torch.save(tensors, {"guard": tensors_fingerprint([fitted_on])}))
@@ -74,7 +74,3 @@ class TrainingPictures:
         return cls(
             stored["directions"].float(), paths, names, [file.numpy().tobytes() for file in files]
         )
-
-
-def _bytes_tensor(content: bytes) -> Tensor:
-    return torch.frombuffer(bytearray(content), dtype=torch.uint8)

@@ -22,7 +22,7 @@ from protomask.log import log
 from protomask.models.fast.tuned import TunedExtractor
 from protomask.models.hardware import moved
 from protomask.reports.text import wrapped
-from protomask.reports.verdict_page import Look, VerdictPage
+from protomask.reports.verdict_page import VerdictPage
 from protomask.reports.verdicts import Prediction
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def predictions(
         if not (page_path or sources.skip_unreadable):
             raise InputError(f"{error} {option('skip_unreadable', True)} passes over it.")
         warn(f"{error} It is skipped.")
-        page.add_unreadable(str(error))
+        page.unreadable.append(str(error))
 
     if paths := paths_in(images):
         batches = scan_paths(
@@ -66,6 +66,7 @@ def predictions(
             for batch in as_set(images).batches(transform, batch_size)
         )
     class_names = guard.names if guard.has_classes else None
+    count = rejected = 0
     for names, batch in batches:
         batch = guard.prepared(batch) if batch.is_floating_point() else moved(batch, guard.ready())
         with torch.no_grad():
@@ -74,26 +75,24 @@ def predictions(
         for at, (label, score, p_value, is_ood) in enumerate(zip(*columns, strict=True)):
             name = None if class_names is None else class_names[label]
             row = Prediction(names[at], label, name, score, p_value, is_ood)
-            look = partial(_look, guard, batch[at : at + 1], features.pooled[at : at + 1], is_ood)
-            page.add(row, look if page_path else None)
+            count, rejected = count + 1, rejected + is_ood
+            if page_path:
+                page.add(row, partial(_previews, guard, batch[at], features.pooled[at], is_ood))
             yield row
-
-    thresholds = guard.calibrated()
-    finding = rejections_text(page.rejected, page.count, thresholds)
-    if page.count:
+    finding = rejections_text(rejected, count, guard.calibrated())
+    if count:
         log_path(extractor)
         log(wrapped([finding]))
-    if page.unreadable_count:
-        warn(f"Skipped {page.unreadable_count:,} unreadable of the images.")
+    if page.unreadable:
+        warn(f"Skipped {len(page.unreadable):,} unreadable images.")
     if page_path:
         title = f"Verdicts of {guard.path.name}" if guard.path else "Verdicts"
-        calibration = thresholds.scores.cpu().numpy()
-        page.save(page_path, title, finding, calibration, thresholds.common, thresholds.per_class)
-    if paths and not page.count:
+        page.save(page_path, title, finding, guard.calibrated())
+    if paths and not count:
         raise InputError(f"There is no readable image in {some(paths)}.")
 
 
-def _look(guard: "Guard", image: Tensor, pooled: Tensor, is_ood: bool) -> Look:
-    """A picture's preview and, if it is rejected, its closest training pictures."""
-    neighbours = guard.pictures.nearest(pooled, 3)[0] if is_ood and guard.pictures else []
-    return Look(preview(as_pixels(image, guard.panel.transform)[0]), neighbours)
+def _previews(guard: "Guard", image: Tensor, pooled: Tensor, is_ood: bool) -> tuple[bytes, Any]:
+    """An image's and, if it is rejected, those of its closest training images."""
+    neighbours = guard.pictures.nearest(pooled[None], 3)[0] if is_ood and guard.pictures else []
+    return preview(as_pixels(image[None], guard.transform)[0]), neighbours

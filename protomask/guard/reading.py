@@ -15,7 +15,14 @@ from torch import Tensor, nn
 from protomask.detectors import registry
 from protomask.errors import InputError, explained, option
 from protomask.files import check_file, companion
-from protomask.guard.file import FORMAT_VERSION, checksum_of, part_of, restored_panel
+from protomask.guard.file import (
+    FORMAT_VERSION,
+    TENSORS,
+    VALUES,
+    checksum_of,
+    part_of,
+    restored_panel,
+)
 from protomask.guard.guard import Guard
 from protomask.guard.identity import agree, has_weights, own_copy, probe_answer, tolerance_of
 from protomask.guard.neighbours import TrainingPictures
@@ -82,8 +89,8 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
                 )
             yield header, file
     except InputError as error:
-        kind = OtherNetworkError if isinstance(error, OtherNetworkError) else InputError
-        raise kind(f"Cannot use the guard file {path}. {error}") from None
+        error.args = (f"Cannot use the guard file {path}. {error}",)
+        raise
 
 
 def _restore(
@@ -105,16 +112,10 @@ def _restore(
         )
 
     panel = restored_panel(header, tensors, Extractor(model, layout))
-    guard = Guard(
-        panel,
-        tensors["fitted_on"],
-        header["input_shape"],
-        header["classes"],
-        spec,
-        tensors.get("profile"),
-    )
-    guard.has_classes = header.get("has_classes", True)
-    guard.takes_signed, guard.examples = header.get("takes_signed", False), part("examples.")
+    guard = Guard(panel, tensors["fitted_on"], header["input_shape"], header["classes"], spec)
+    vars(guard).update({name: tensors[name] for name in TENSORS if name in tensors})
+    vars(guard).update({name: header[name] for name in VALUES if name in header})
+    guard.examples = part("examples.")
     if part("pictures."):  # which version 3 has in the guard itself
         guard.pictures = TrainingPictures.from_tensors(part("pictures."))
     stored, answer = list(part("probe.").values()), probe_answer(panel.extractor, guard.input_shape)
@@ -137,9 +138,6 @@ def _restore(
             header.get("per_class", False),
             header.get("rare_together", False),
         ).to(panel.follow_model())
-        guard.catches, guard.unit = dict(header.get("catches", {})), header.get("unit", "images")
-        guard.calibrated_on = tensors.get("calibrated_on", guard.calibrated_on)
-        guard.is_cross_fitted = header.get("cross_fitted", False)
     return guard
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from protomask.data.image_set import ImageSet
-from protomask.data.labels import align, folder_names
+from protomask.data.labels import align
 from protomask.detectors.fitting.statistics import Statistics
 from protomask.detectors.scores import check_class_order, warn_if_near_chance
 from protomask.engine.scorer import Scored
@@ -37,7 +37,7 @@ def labelled(images: ImageSet, classes: Sequence[str] | None) -> ImageSet:
     if images.labels is None or classes is None or images.labels.min() < 0:
         return replace(images, labels=None)
     try:
-        return align(images, folder_names(images, classes))
+        return align(images, classes)
     except InputError as error:
         names = images.classes or ()
         if len(names) == 1 or (names and all(any(map(str.isdigit, name)) for name in names)):

@@ -38,7 +38,7 @@ def promise_text(guard: "Guard") -> str:
     """Only what holds."""
     thresholds = guard.calibrated()
     promise = conformal.promise(thresholds.tpr, thresholds.confidence, guard.unit)
-    if guard.is_cross_fitted:
+    if guard.cross_fitted:
         promise = promise.replace("at least", "about").replace("in expectation", "(cross-fitted)")
     own = [name for name, has in zip(guard.names, thresholds.own.tolist(), strict=True) if has]
     if not own:

@@ -23,18 +23,12 @@ from protomask.models.loading.checkpoints import Classifier
 from protomask.models.loading.overrides import with_classes
 
 
-def setup_to_embed(
-    images: Any, role: str | None, model: Any, cache: bool = True, **options: Any
-) -> tuple[Setup, ImageSet]:
-    """`embed` has the arguments. The images are opened first, since a model may be a download."""
-    sources = Sources(**{key: options[key] for key in vars(Sources()) if key in options})
-    pictures = open_pictures(images, sources, role)
-    if not (model or options.get("weights")) or model == BACKBONE:
-        model, transform = BACKBONE, options.get("transform")
-        if isinstance(transform, dict | None):  # uncropped, since a flaw may lie at an edge
-            options["transform"] = {"shorter_side": None, **(transform or {})}
-    options["cache_dir"] = cache_root(options.get("cache_dir")) if cache else None
-    return Setup(model, needs_head=False, **{"batch_size": 128, **options}), pictures
+def or_default_backbone(model: Any, weights: str | None, transform: Any) -> tuple[Any, Any]:
+    """And the transform. The default backbone sees images uncropped: a flaw may lie at an edge."""
+    model = model or (None if weights else BACKBONE)
+    if model == BACKBONE and isinstance(transform, dict | None):
+        transform = {"shorter_side": None, **(transform or {})}
+    return model, transform
 
 
 def with_new_head(checkpoint: Classifier, classes: tuple[str, ...]) -> tuple[nn.Module, ModelSpec]:
@@ -62,7 +56,21 @@ def embed(
     *,
     out: PathName | None = None,
     printer: Callable[[str], None] | None = None,
-    **options: Any,
+    transform: Any = None,
+    arch: str | None = None,
+    entry: str | None = None,
+    weights: str | None = None,
+    head: str | None = None,
+    cache: bool = True,
+    cache_dir: PathName | None = None,
+    tuned: bool = True,
+    batch_size: int = 128,
+    workers: int | None = None,
+    data_root: PathName = "data",
+    download: bool = True,
+    jpeg_decoder: str = "pillow",
+    skip_unreadable: bool = False,
+    precision: str = "float32",
 ) -> np.ndarray:
     """The features that enter a model's head. Each picture's are cached.
 
@@ -71,8 +79,8 @@ def embed(
         model: A module or a checkpoint. By default DINOv2-small, which sees the whole picture.
         out: An `.npz` file to write, with `features`, `paths`, and any `labels` and `classes`.
         printer: Takes the lines that tell how it goes, as `print` would.
-        **options: `cache=False` keeps nothing on disk. Also `cache_dir`, `tuned`, `precision`,
-            `transform`, `arch`, `head` and the other options of `evaluate` for models and sets.
+        transform: As in `evaluate`, like those that follow it.
+        cache: Keep the features on disk, by default in `~/.cache/protomask`.
 
     Returns:
         N x D, float32, in the source's order.
@@ -82,7 +90,22 @@ def embed(
         (90, 27)
     """
     path = output_file(out, "file of features") if out else None
-    setup, pictures = setup_to_embed(images, None, model, **options)
+    pictures = open_pictures(images, Sources(data_root, download, jpeg_decoder, skip_unreadable))
+    model, transform = or_default_backbone(model, weights, transform)
+    setup = Setup(
+        model,
+        transform=transform,
+        arch=arch,
+        entry=entry,
+        weights=weights,
+        head=head,
+        cache_dir=cache_root(cache_dir) if cache else None,
+        tuned=tuned,
+        batch_size=batch_size,
+        workers=workers,
+        needs_head=False,
+        precision=precision,
+    )
     with printing(printer):
         found = embed_set(backbone := backbone_to_embed(setup, pictures), pictures)
         log_path(backbone.extractor)

@@ -1,7 +1,7 @@
 """Comparing detectors on a model."""
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from protomask.evaluation.comparison import results_of, warn_if_misleading
 from protomask.evaluation.outputs import Report, save_evaluation, save_spread
 from protomask.evaluation.results import Results
 from protomask.files import PathName, claimed
-from protomask.jobs.setup import Command, Setup
+from protomask.jobs.setup import COMMAND, Setup
 from protomask.models.loading.checkpoints import locate
 
 
@@ -61,7 +61,6 @@ def evaluate(
     arch: str | None = None,
     entry: str | None = None,
     weights: str | None = None,
-    command: Command | None = None,
 ) -> Results:
     """Compare detectors on a classifier, with one pass of its backbone for each image.
 
@@ -103,7 +102,6 @@ def evaluate(
         arch: The architecture of bare weights: `torchvision:NAME`, `timm:NAME` or `FILE.py:NAME`.
         entry: Which weights to take of a checkpoint that has several.
         weights: The name of published weights of `arch`. With `model=None`, they are fetched.
-        command: What the command line adds, such as its Trainer. Programs leave it out.
 
     Returns:
         The scores and the metrics, which print as a table.
@@ -139,7 +137,6 @@ def evaluate(
         cache_dir=cache_dir,
         batch_size=batch_size,
         workers=workers,
-        command=command,
         **plain_options,
     )
     own = setup.checkpoint.detector if setup.checkpoint and detectors is PAPER else None
@@ -160,26 +157,25 @@ def evaluate(
             flags = dict(setup.command.flags or {"bootstrap": bootstrap, **plain_options})
             if setup.spec and str(model).startswith("hf:"):  # the revision that ran
                 flags["ckpt"] = [setup.spec.source]
-            code_flags = command.code_flags if command else None
-            title = _title(model, setup)
+            title, code_flags = _title(model, setup), setup.command.code_flags
             report = Report(title, lineup.reference, bool(reference), flags, code_flags)
             save_evaluation(folder, results, scorer, sets, report)
     return results
 
 
 def evaluate_several(
-    checkpoints: Sequence[str], out: Path | None, command: Command, **options: Any
+    evaluate_one: Callable[..., Results], checkpoints: Sequence[str], out: Path | None
 ) -> None:
     """Each in a folder of its own, and then their mean and standard deviation."""
     for name in checkpoints:
         locate(name)  # a wrong name fails before the first long run
-    runs = []
+    runs, command = [], COMMAND.get()
     with claimed(out) as top:
         for number, name in enumerate(checkpoints, start=1):
             folder = top and top / f"checkpoint{number}"
             flags = {**(command.flags or {}), "ckpt": [name], "out": str(folder)}
-            own = replace(command, flags=flags)
-            runs.append(evaluate(name, out=folder, command=own, **options))
+            COMMAND.set(replace(command, flags=flags))
+            runs.append(evaluate_one(name, out=folder))
         if top:
             save_spread(top, runs)
 

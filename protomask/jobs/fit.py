@@ -1,6 +1,5 @@
 """From a model and its training set to a guard."""
 
-import inspect
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,7 +11,7 @@ from protomask.data.sets import Sets
 from protomask.data.splits.objects import with_objects
 from protomask.detectors import registry
 from protomask.detectors.panel import Panel
-from protomask.engine.backbone import PLAIN_BATCH_SIZE, require_float32
+from protomask.engine.backbone import PLAIN_BATCH_SIZE
 from protomask.engine.classes import aligned
 from protomask.engine.scorer import Scorer
 from protomask.errors import InputError, naming_keywords, option, some
@@ -36,6 +35,21 @@ def fit(
     head: str | None = None,
     transform: Any = None,
     classes: Sequence[str] | None = None,
+    arch: str | None = None,
+    entry: str | None = None,
+    weights: str | None = None,
+    benchmark: str | None = None,
+    limit: int | None = None,
+    train_limit: int | None = None,
+    seed: int = 0,
+    data_root: PathName = "data",
+    download: bool = True,
+    jpeg_decoder: str = "pillow",
+    skip_unreadable: bool = False,
+    cache_dir: PathName | None = None,
+    tuned: bool | None = None,
+    batch_size: int | None = None,
+    workers: int | None = None,
     **settings: Any,
 ) -> Guard:
     """Fit a detector to a classifier, in one pass over its training set.
@@ -49,10 +63,10 @@ def fit(
         head: The module that takes the features, where it cannot be found.
         transform: How pictures become the model's input, as in `evaluate`.
         classes: The class names in the model's order, or a file of them.
-        **settings: The detector's settings, as in `p=50` for `himplos`.
-            Also the options of `evaluate` for
-            models and sets, such as `arch`, `cache_dir`, `batch_size` and `tuned`, which then
-            apply to `Guard.calibrate` too. A module on a GPU runs as it is, unless `tuned=True`.
+        arch: As in `evaluate`, like those that follow it. They apply to `Guard.calibrate` too.
+        tuned: By default on; but off for a module on a GPU, where a copy would take your memory.
+        **settings: The detector's settings, as in `p=50` for `himplos`. Write one that has the
+            name of an argument above into the `detector`, as in `"mine:limit=3"`.
 
     Returns:
         A guard that gives scores. It gives verdicts once it is calibrated.
@@ -61,34 +75,50 @@ def fit(
         >>> guard = protomask.fit("weights.ckpt", "pets/train", "consensus", batch_size=32)
         >>> guard.calibrate("pets/held_out").save("pets.guard", weights=True)
     """
-    names = inspect.signature(Setup).parameters.keys() - {"train"}
-    names -= registry.setting_names((detector or "himplos").partition(":")[0])
-    options = {name: settings.pop(name) for name in names & settings.keys()}
-    if isinstance(model, nn.Module):  # on a GPU, a tuned copy would take the user's memory
-        options = {
-            "tuned": device_of(model).type == "cpu",
-            "batch_size": PLAIN_BATCH_SIZE,
-        } | options
-    setup = Setup(model, loader, head=head, transform=transform, classes=classes, **options)
+    if isinstance(model, nn.Module):
+        tuned = device_of(model).type == "cpu" if tuned is None else tuned
+        batch_size = PLAIN_BATCH_SIZE if batch_size is None else batch_size
+    if seed and detector in registry.DETECTORS and "seed" in registry.parameters_of(detector):
+        settings["seed"] = seed
+    setup = Setup(
+        model,
+        loader,
+        head=head,
+        transform=transform,
+        classes=classes,
+        arch=arch,
+        entry=entry,
+        weights=weights,
+        benchmark=benchmark,
+        limit=limit,
+        train_limit=train_limit,
+        seed=seed,
+        data_root=data_root,
+        download=download,
+        jpeg_decoder=jpeg_decoder,
+        skip_unreadable=skip_unreadable,
+        cache_dir=cache_dir,
+        tuned=tuned is not False,
+        batch_size=batch_size,
+        workers=workers,
+    )
     return _fit(setup, detector, settings)
 
 
 def make_guard(
-    model: nn.Module | PathName | None,
-    *,
-    id: Any = None,
-    ood: Any = None,
-    detector: str | None = None,
-    tpr: float = 0.95,
-    confidence: float | None = None,
-    per_class: bool = False,
-    groups: str | None = None,
-    **options: Any,
+    setup: Setup,
+    detector: str | None,
+    held_out: Any,
+    ood: Any,
+    tpr: float,
+    confidence: float | None,
+    per_class: bool,
+    groups: str | None,
 ) -> Guard:
     """`fit` and `Guard.calibrate`, with all sets opened and counted before the long run."""
-    conformal.check_request(tpr, confidence)
-    setup = Setup(model, **options)
-    held_out, novel = setup.selection.known(id, "val"), setup.selection.novel_sets(ood)
+    if setup.new_backbone.keywords["precision"] != "float32":
+        raise InputError("A guard runs in float32, so its threshold must be set in float32.")
+    held_out, novel = setup.selection.known(held_out, "val"), setup.selection.novel_sets(ood)
     held_out = with_objects(held_out, groups)
     count = len(held_out if held_out.objects is None else set(held_out.objects))
     unit = "objects" if count < len(held_out) else "images"
@@ -98,7 +128,6 @@ def make_guard(
 
 
 def _fit(setup: Setup, detector: str | None, settings: dict[str, Any]) -> Guard:
-    require_float32(setup.new_backbone.keywords["precision"])
     detector = detector or ("himplos" if settings or "himplos" in setup.settings else "consensus")
     lineup = setup.choose({detector: settings})
     if len(lineup.detectors) > 1:
@@ -111,7 +140,7 @@ def _fit(setup: Setup, detector: str | None, settings: dict[str, Any]) -> Guard:
     images = setup.selection.train()
     backbone = setup.start(images)
     scorer = Scorer(backbone, lineup.detectors)
-    scorer.run(Sets(aligned(backbone, images)[0], {}), setup.command.loop)
+    scorer.run(Sets(aligned(backbone, images), {}), setup.command.loop)
     registry.log_settings(lineup.detectors)
 
     statistics = scorer.statistics

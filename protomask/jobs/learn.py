@@ -12,7 +12,8 @@ from protomask.data.scanning import open_pictures, paths_in
 from protomask.data.sets import Selection, is_given
 from protomask.data.sources import Sources
 from protomask.data.splits.objects import with_objects, with_objects_if_named
-from protomask.engine.backbone import Backbone, log_path, require_float32
+from protomask.engine.backbone import Backbone, log_path
+from protomask.engine.cache import cache_root
 from protomask.engine.embedding import Embedded, embed_set
 from protomask.errors import (
     InputError,
@@ -24,7 +25,8 @@ from protomask.errors import (
 from protomask.files import PathName, claimed, replacing, write
 from protomask.guard import conformal
 from protomask.guard.guard import Guard
-from protomask.jobs.embed import backbone_to_embed, setup_to_embed, with_new_head
+from protomask.jobs.embed import backbone_to_embed, or_default_backbone, with_new_head
+from protomask.jobs.setup import Setup
 from protomask.learning.changes import changes
 from protomask.learning.findings import findings
 from protomask.learning.fitting import guard_of, training_pictures
@@ -57,7 +59,20 @@ def learn(
     keep_pictures: bool = True,
     seed: int = 0,
     printer: Callable[[str], None] | None = None,
-    **options: Any,
+    transform: Any = None,
+    arch: str | None = None,
+    entry: str | None = None,
+    weights: str | None = None,
+    head: str | None = None,
+    cache: bool = True,
+    cache_dir: PathName | None = None,
+    tuned: bool = True,
+    batch_size: int = 128,
+    workers: int | None = None,
+    data_root: PathName = "data",
+    download: bool = True,
+    jpeg_decoder: str = "pillow",
+    skip_unreadable: bool = False,
 ) -> Guard:
     """Learn what some pictures look like, so as to reject all others, look-alikes too.
 
@@ -78,7 +93,7 @@ def learn(
             beside the guard, in `model.guard.private`.
         seed: Of the split.
         printer: `print` shows the findings.
-        **options: Those of `embed`.
+        transform: As in `embed`, like those that follow it.
 
     Returns:
         The calibrated guard.
@@ -96,19 +111,33 @@ def learn(
             "Save its state_dict, and give arch=."
         )
     with claimed(out) as folder, printing(printer):
-        setup, known = setup_to_embed(images, "train", model, **options)
+        sources = Sources(data_root, download, jpeg_decoder, skip_unreadable)
+        known = open_pictures(images, sources, "train")  # first, since a model may be a download
+        model, transform = or_default_backbone(model, weights, transform)
+        setup = Setup(
+            model,
+            transform=transform,
+            arch=arch,
+            entry=entry,
+            weights=weights,
+            head=head,
+            cache_dir=cache_root(cache_dir) if cache else None,
+            tuned=tuned,
+            batch_size=batch_size,
+            workers=workers,
+            needs_head=False,
+        )
         assert setup.checkpoint is not None
         backbone = backbone_to_embed(setup, known)
-        require_float32(options.get("precision", "float32"))
         names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
-        needed, sources = conformal.images_needed(tpr, None), setup.selection.sources
+        needed = conformal.images_needed(tpr, None)
         lesson = _lesson(backbone, sources, images, known, other, names, groups, needed, seed)
         log_path(backbone.extractor)
         if per_class and not lesson.classes:
             raise InputError(f"{option('per_class')} needs classes, and {known.origin} has none.")
 
         network, spec = with_new_head(setup.checkpoint, lesson.classes or ("known", "unused"))
-        guard, rows = guard_of(lesson, network, spec, options.get("head"), tpr, per_class, seed)
+        guard, rows = guard_of(lesson, network, spec, head, tpr, per_class, seed)
         guard.pictures = training_pictures(lesson) if keep_pictures else None
         guard.backbone_path = backbone.extractor.paths_taken()
         suspects = suspects_in(lesson)
@@ -129,7 +158,7 @@ def learn(
                 guard.save(staging / "model.guard")
                 write(staging / "report.html", page)
         log(f"\n{wrapped(lines)}")
-    guard.new_backbone, guard.selection = setup.new_backbone, Selection(setup.selection.sources)
+    guard.new_backbone, guard.selection = setup.new_backbone, Selection(sources)
     return guard
 
 

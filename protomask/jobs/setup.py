@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass, field, replace
+from contextvars import ContextVar
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -19,7 +20,7 @@ from protomask.data.sets import Selection, Sets, is_given, shortfall
 from protomask.data.sources import Sources
 from protomask.detectors.presets import published_settings
 from protomask.detectors.registry import name_of
-from protomask.detectors.specs import Lineup, choose, expand
+from protomask.detectors.specs import Lineup, choose
 from protomask.engine.backbone import Backbone
 from protomask.engine.cache import cache_root
 from protomask.engine.classes import aligned
@@ -48,9 +49,13 @@ class Command:
     #: All of the command's settings, to be written down with the run.
     flags: Mapping[str, Any] | None = None
     #: Those that name code to run, which no settings file may hold.
-    code_flags: Mapping[str, Any] = field(default_factory=dict)
+    code_flags: Mapping[str, Any] | None = None
     #: The settings that a file gave. One file serves many runs, so these may go unused in silence.
     from_files: Collection[str] = ()
+
+
+#: Set by the command line, for the one job that it calls.
+COMMAND = ContextVar[Command]("command")
 
 
 class Setup:
@@ -81,12 +86,11 @@ class Setup:
         precision: str = "float32",
         batch_size: int | None = None,
         workers: int | None = None,
-        command: Command | None = None,
         needs_head: bool = True,
     ) -> None:
         check_counts(0, seed=seed)
         check_counts(1, limit=limit, train_limit=train_limit)
-        self.command, self.settings = command or Command(), settings or {}
+        self.command, self.settings = COMMAND.get(Command()), settings or {}
         self.new_backbone = partial(
             Backbone,
             head=head,
@@ -110,7 +114,7 @@ class Setup:
                 model, arch, weights, entry, transform, classes, needs_head
             )
             self.model, spec = self.checkpoint.model, self.checkpoint.spec
-            is_listed = isinstance(train, str) and catalogue.parse(train)
+            is_listed = catalogue.parse(train)
             if self.checkpoint.bare and spec.arch == OWN and (is_listed or not is_given(train)):
                 spec = replace(spec, dataset=_DATASETS.get(spec.num_classes))
             self.transform, self.classes, dataset = spec.transform, spec.classes, spec.dataset
@@ -136,7 +140,7 @@ class Setup:
     def idle_settings(self, lineup: Lineup) -> list[str]:
         """The detectors that have been given settings, but do not run."""
         running = {*lineup.detectors, *map(name_of, lineup.detectors.values())}
-        idle = [name for name in expand(self.settings)[0] if name not in running]
+        idle = [name for name in self.settings if name not in running]
         return [] if "settings" in self.command.from_files else idle
 
     def open_sets(
@@ -200,6 +204,8 @@ class Setup:
             if images:
                 size = shortfall(images) or f"{len(images):,} images"
                 log(f"Set {name}: {size} ({images.origin})")
-        _, train, known = aligned(backbone, sets.unused_train, sets.train, known)
+        _, train, known = (
+            aligned(backbone, each) for each in (sets.unused_train, sets.train, known)
+        )
         tests = sets.tests | {"id": known} if known else sets.tests
         return backbone, replace(sets, train=train, tests=tests)

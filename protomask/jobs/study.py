@@ -1,10 +1,9 @@
 """The paper's studies of its method, from features that are extracted once."""
 
-import tempfile
 from collections.abc import Collection, Sequence
 from typing import Any
 
-from protomask.errors import InputError, option
+from protomask.errors import InputError, option, unknown
 from protomask.evaluation.bootstrap import check_resamples
 from protomask.evaluation.studies import figures, tables, tune
 from protomask.evaluation.studies.context import Context
@@ -17,7 +16,7 @@ STUDIES = ("tune", "ablation", "compatibility", "sweep", "figures")
 
 def study(
     studies: Collection[str],
-    model: Any,
+    setup: Setup,
     out: PathName | None,
     *,
     id: Any = None,
@@ -31,13 +30,13 @@ def study(
     val_id: str | None = None,
     val_ood: str | None = None,
     bootstrap: int = 1000,
-    cache_dir: PathName | None = None,
-    **options: Any,
 ) -> None:
     """Write each of the `studies` to its folder under `out`.
 
-    The arguments are the flags of `protomask study`, and the `options` are those of `evaluate`.
+    The arguments are the flags of `protomask study`.
     """
+    for name in set(studies) - {*STUDIES, "all"}:
+        raise unknown("study", name, STUDIES)
     chosen = [name for name in STUDIES if name in studies or "all" in studies]
     if not chosen:
         raise InputError(f"Name a study: {', '.join(STUDIES)} or all.")
@@ -48,9 +47,7 @@ def study(
     check_resamples(bootstrap)
     if not percentiles:
         raise InputError(f"{option('percentiles')} is empty.")
-    with tempfile.TemporaryDirectory() as scratch, claimed(out) as top:
-        # Without a cache of the user's, the studies still share one extraction.
-        setup = Setup(model, cache_dir=cache_dir or scratch, **options)
+    with claimed(out) as top:
         sets = setup.open_sets(id, ood, near_ood, skip, needs_tests=chosen != ["tune"])
         backbone, sets = setup.start_comparison(sets)
         selection, loop = setup.selection, setup.command.loop

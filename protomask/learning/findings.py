@@ -25,7 +25,7 @@ def findings(
     classes = f"in {len(lesson.classes):,} classes" if lesson.classes else "without classes"
     lines = [f"Learnt {counted(lesson.train.images)}, {classes}."]
     judged = f"{len(known.scores):,} held-out images"
-    if guard.is_cross_fitted:
+    if guard.cross_fitted:
         judged = f"all {len(known.scores):,} images, each judged by a fit without its object"
     if lesson.classes:
         lines.append(f"Accuracy: {percent(known.accuracy)} of {judged}.")
@@ -37,7 +37,7 @@ def findings(
         f"Known images accepted: {percent(1 - rejected(thresholds, known).mean())} of {judged}, "
         f"which set the threshold. {promise_text(guard) if thresholds.per_class else expected}"
     )
-    if guard.is_cross_fitted:
+    if guard.cross_fitted:
         lines.append("That is an approximation: a cross-fitted threshold has no exact guarantee.")
     if tested := lesson.tested:
         share = _share(~rejected_by(guard, tested.features), tested)

@@ -58,7 +58,7 @@ def guard_of(
     if lesson.held_out is None:
         predicted = _cross_fitted_classes(train.features, labels, groups[: len(train)], seed)
         scored["id"] = scored["id"]._replace(scores=unseen[: len(train)], predicted=predicted)
-        usable, guard.is_cross_fitted = left_out.is_exact[: len(train)].numpy(), True
+        usable, guard.cross_fitted = left_out.is_exact[: len(train)].numpy(), True
     if lesson.unknown:
         scored["unknown"] = scored_by(guard, lesson.unknown.features)
     set_threshold(guard, known.images, scored, usable, tpr, None, per_class)

@@ -7,11 +7,9 @@ from typing import TYPE_CHECKING, Any
 from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
-from torch.utils.tensorboard.summary import hparams
 
 from protomask.files import safe_label, safe_name
-from protomask.reports.plots import counts, shared_bins
-from protomask.reports.table_pictures import table_pictures
+from protomask.reports.plots import counts, shared_bins, table_picture
 from protomask.reports.templates import png
 
 if TYPE_CHECKING:
@@ -26,17 +24,9 @@ def add_histograms(writer: SummaryWriter, results: "Results", step: int, prefix:
         edges = shared_bins(by_set.values())
         for name, values in by_set.items():
             shown = values.clip(edges[0], edges[-1])
-            writer.add_histogram_raw(
-                f"{prefix}{safe_label(detector)}/{safe_name(name)}",
-                min=edges[0],
-                max=edges[-1],
-                num=len(shown),
-                sum=shown.sum(),
-                sum_squares=shown @ shown,
-                bucket_limits=edges[1:].tolist(),
-                bucket_counts=counts(values, edges).tolist(),
-                global_step=step,
-            )
+            sums = edges[0], edges[-1], len(shown), shown.sum(), shown @ shown
+            tag = f"{prefix}{safe_label(detector)}/{safe_name(name)}"
+            writer.add_histogram_raw(tag, *sums, edges[1:], counts(values, edges), step)
 
 
 def add_pictures(
@@ -65,7 +55,12 @@ def write_events(
     with SummaryWriter(str(folder)) as writer:
         table = results.table
         add_pictures(writer, "1 Score histograms", pictures["overlay"], 0)
-        add_pictures(writer, "2 Results", table_pictures(table), 0)
+        add_pictures(
+            writer,
+            "2 Results",
+            {f"part {n}": table_picture(part) for n, part in enumerate(table.parts(2), start=1)},
+            0,
+        )
         writer.add_text("results", table.markdown(), 0)
         add_histograms(writer, results, 0)
         for kind, by_name in pictures.items():
@@ -77,9 +72,9 @@ def write_events(
         scalars = {f"{k}/{safe_name(row['ood_set'])}": row[k] for row in rows for k in _SCALARS}
         headline = [f"{key}/{name}" for name in results.groups for key in _SCALARS[:2]]
         chosen = " ".join(f"{key}={value}" for key, value in settings[detector].items())
+        described = {"model": model, "detector": detector, "settings": chosen}
         with SummaryWriter(str(folder / safe_label(detector))) as writer:
-            described = {"model": model, "detector": detector, "settings": chosen}
-            for summary in hparams(described, {k: scalars[k] for k in headline if k in scalars}):
-                writer._get_file_writer().add_summary(summary)  # add_hparams would nest a run
+            figures = {tag: scalars.pop(tag) for tag in headline}
+            writer.add_hparams(described, figures, run_name=".", global_step=0)
             for tag, value in scalars.items():
                 writer.add_scalar(tag, value, 0)

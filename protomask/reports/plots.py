@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from protomask.errors import warn
+from protomask.reports.tables import Table
 
 if TYPE_CHECKING:
     from protomask.evaluation.results import Results
@@ -108,6 +109,14 @@ def roc_curves(results: "Results") -> dict[str, Image.Image]:
         axes.set_title(plain(results.title(name)), y=1)
         pictures[name] = picture(figure)
     return pictures
+
+
+def table_picture(table: Table) -> Image.Image:
+    """The page that TensorBoard opens on shows no text."""
+    lines = table.text("FPR95 / AUROC, in %").splitlines()
+    figure = Figure(figsize=(0.085 * max(map(len, lines)) + 0.2, 0.17 * len(lines) + 0.2), dpi=150)
+    figure.text(0.02, 0.5, plain("\n".join(lines)), family="monospace", size=10, va="center")
+    return picture(figure)
 
 
 def verdict_histogram(scores: np.ndarray, calibration: np.ndarray, threshold: float) -> Image.Image:

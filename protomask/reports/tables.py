@@ -2,19 +2,16 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+import shutil
+import sys
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import rich.box
-import rich.table
-from rich.console import Console
-from rich.text import Text
-
 from protomask.files import write
 from protomask.reports.templates import render
-from protomask.reports.text import interval_text, plain_console
+from protomask.reports.text import interval_text, text_table
 
 #: One line of results.csv.
 Row = dict[str, Any]
@@ -65,62 +62,48 @@ class Table:
 
     def text(self, heading: str = _HEADING, styled: bool = False) -> str:
         """`styled` for a terminal, in as many parts as its width asks for; else plain and whole."""
-        console = Console(highlight=False, force_jupyter=False)
-        if not (styled and console.is_terminal):
-            console = plain_console()
-        console.begin_capture()
+        styled = styled and sys.stdout.isatty()
+        marks = {0: "\x1b[1m{}\x1b[0m", 1: "\x1b[4m{}\x1b[0m"} if styled else {}
         cell = 3 + max(len(a.text + b.text) for _, pairs in self.rows for a, b in pairs)
-        room = console.width - max(len(title) for title, _ in self.rows) - 2
-        step = max(room // (max(cell, *map(len, self.columns)) + 2), 1)
-        console.print(Text(heading))
-        styles = {0: "bold", 1: "underline", None: ""}
-        for part in self.parts(step):
-            table = rich.table.Table(
-                "", box=rich.box.SIMPLE_HEAD, show_edge=False, padding=(0, 1, 0, 0)
-            )
-            for name in part.columns:
-                table.add_column(Text(name), justify="right")
-            for title, pairs in part.rows:
-                table.add_row(
-                    Text(title),
-                    *(
-                        Text.assemble((a.text, styles[a.place]), " / ", (b.text, styles[b.place]))
-                        for a, b in pairs
-                    ),
-                )
-            console.print(table, "")
-        for note in self.notes:
-            console.print(Text(note))
-        return console.end_capture().rstrip()
+        room = (shutil.get_terminal_size().columns if styled else 10_000) - max(
+            len(title) for title, _ in self.rows
+        )
+        parts = self.parts(max(room // (max(cell, *map(len, self.columns)) + 2), 1))
+        tables = [text_table(["", *part.columns], part.lines(marks, " / ")) for part in parts]
+        return "\n".join([heading, "\n\n".join(tables), "", *self.notes]).rstrip()
+
+    def lines(
+        self, marks: Mapping[Any, str], joint: str, escape: Callable[[str], str] = str
+    ) -> list[list[str]]:
+        """Each title, and its pairs. `marks` are formats for the best and the second best."""
+        return [
+            [escape(title)]
+            + [
+                joint.join(marks.get(c.place, "{}").format(escape(c.text)) for c in pair)
+                for pair in pairs
+            ]
+            for title, pairs in self.rows
+        ]
 
     def html(self) -> str:
         return render("table.html", table=self)
 
     def markdown(self) -> str:
-        marks = {0: "**{}**", 1: "<ins>{}</ins>", None: "{}"}
         lines = [
             ["FPR95 / AUROC", *map(_markdown, self.columns)],
             ["---"] + ["---:"] * len(self.columns),
+            *self.lines({0: "**{}**", 1: "<ins>{}</ins>"}, " / ", _markdown),
         ]
-        for title, pairs in self.rows:
-            cells = (" / ".join(marks[c.place].format(c.text) for c in pair) for pair in pairs)
-            lines.append([_markdown(title), *cells])
         table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
         return table + "".join(f"\n{_markdown(note)}\n" for note in self.notes)
 
     def latex(self) -> str:
-        marks = {0: r"\textbf{{{}}}", 1: r"\underline{{{}}}", None: "{}"}
+        marks = {0: r"\textbf{{{}}}", 1: r"\underline{{{}}}"}
         count = len(self.columns)
         sets = [rf"\multicolumn{{2}}{{c}}{{{_latex(name)}}}" for name in self.columns]
         head = [["", *sets], ["Method", *[r"FPR95$\downarrow$", r"AUROC$\uparrow$"] * count]]
-        body = [
-            # The braces keep a leading [ or * from becoming an argument of the line break before.
-            [
-                f"{{{_latex(title)}}}",
-                *(marks[c.place].format(_latex(c.text)) for p in pairs for c in p),
-            ]
-            for title, pairs in self.rows
-        ]
+        # The braces keep a leading [ or * from becoming an argument of the line break before.
+        body = [[f"{{{title}}}", *pairs] for title, *pairs in self.lines(marks, " & ", _latex)]
         notes = [[rf"\multicolumn{{{2 * count + 1}}}{{l}}{{{_latex(n)}}}"] for n in self.notes]
         rules = (r"\toprule", r"\midrule", r"\bottomrule")
         advice = r"% Needs \usepackage{booktabs}. If too wide, use \resizebox{\textwidth}{!}{...}."

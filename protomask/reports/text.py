@@ -3,10 +3,10 @@
 import math
 import textwrap
 from collections.abc import Iterable, Sequence
+from typing import Any
 
-from rich.console import Console
-from rich.table import Table
-from rich.text import Text
+import yaml
+from tabulate import tabulate
 
 from protomask.log import masked
 
@@ -15,20 +15,11 @@ def text_table(
     header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = (0,)
 ) -> str:
     """The columns numbered in `left` are aligned left, and the others right."""
-    table = Table(box=None, pad_edge=False, show_header=any(header))
-    for number, title in enumerate(header):
-        table.add_column(Text(masked(title)), justify="left" if number in left else "right")
-    for row in rows:
-        table.add_row(*(Text(masked(cell)) for cell in row))
-    console = plain_console()
-    with console.capture() as captured:
-        console.print(table)
-    return "\n".join(line.rstrip() for line in captured.get().splitlines())
-
-
-def plain_console() -> Console:
-    """With no colour, and wide enough to break no line."""
-    return Console(width=10_000, color_system=None, force_jupyter=False)
+    sides = ["left" if number in left else "right" for number in range(len(header))]
+    cells = [list(map(masked, row)) for row in [header, *rows] if any(row)]
+    return tabulate(
+        cells, tablefmt="plain", colalign=sides, disable_numparse=True, preserve_whitespace=True
+    )
 
 
 def percent(share: float | None) -> str:
@@ -46,3 +37,7 @@ def wrapped(lines: Iterable[str]) -> str:
         80, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
     )
     return "\n".join(wrapper.fill(masked(line)) for line in lines)
+
+
+def to_yaml(settings: Any) -> str:
+    return yaml.safe_dump(settings, sort_keys=False, allow_unicode=True, default_flow_style=None)

@@ -42,19 +42,14 @@ def run(
         out: the guard file; by default beside the checkpoint
     """
     from protomask.jobs.fit import make_guard
+    from protomask.jobs.setup import Setup
     from protomask_cli.trainer.evaluating import job_options
 
     path = output_file(out or _guard_beside(ckpt or "model"), "guard")
     options, folder = job_options(data, model, engine, recorded, path.parent)
+    held_out, named = options.pop("id"), detector if "detector" in recorded.given else None
     guard = make_guard(
-        ckpt,
-        detector=detector if "detector" in recorded.given else None,
-        tpr=tpr,
-        confidence=confidence,
-        per_class=per_class,
-        groups=groups,
-        ood=ood,
-        **options,
+        Setup(ckpt, **options), named, held_out, ood, tpr, confidence, per_class, groups
     )
     if folder is None:  # another process writes
         return

@@ -1,6 +1,8 @@
 """`protomask evaluate`."""
 
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 from protomask_cli.parsing.options import ComparisonOptions, EngineOptions, ModelOptions, SetOptions
 from protomask_cli.parsing.parser import Settings
@@ -31,9 +33,11 @@ def run(
 
     folder = results_folder(comparison.out, ckpt[0] if ckpt else model.arch)
     options, out = job_options(data, model, engine, recorded, folder)
-    options |= vars(comparison) | {"out": out}
-    options["detectors"] = detectors if "detectors" in recorded.given else PAPER
+    options |= vars(comparison) | {
+        "detectors": detectors if "detectors" in recorded.given else PAPER
+    }
+    evaluate_one: Any = partial(evaluate, reference=reference, **options)
     if len(ckpt) > 1:
-        evaluate_several(ckpt, reference=reference, **options)
+        evaluate_several(evaluate_one, ckpt, out)
     else:
-        evaluate(ckpt[0] if ckpt else None, reference=reference, **options)
+        evaluate_one(ckpt[0] if ckpt else None, out=out)

@@ -1,8 +1,8 @@
 """`protomask study`."""
 
 from collections.abc import Sequence
-from typing import Literal
 
+from protomask.files import scratch_folder
 from protomask_cli.parsing.options import ComparisonOptions, EngineOptions, ModelOptions, SetOptions
 from protomask_cli.parsing.parser import Settings
 
@@ -16,7 +16,7 @@ _STUDY_FLAGS = {
 
 
 def run(
-    studies: Sequence[Literal["ablation", "compatibility", "sweep", "figures", "tune", "all"]] = (),
+    studies: Sequence[str] = (),
     *,
     ckpt: str | None = None,
     detectors: Sequence[str] = (),
@@ -38,7 +38,7 @@ def run(
     pictures. `tune` chooses settings on validation data, never on the test sets.
 
     Args:
-        studies: those to run
+        studies: those to run, or `all`
         ckpt: the checkpoint
         detectors: more rows for each table, such as your own
         odin: in compatibility, include ODIN's slow rows
@@ -47,6 +47,7 @@ def run(
         val_id: ID images for tune; by default 2,000 of --train
         val_ood: OOD images for tune; by default Gaussian noise
     """
+    from protomask.jobs.setup import Setup
     from protomask.jobs.study import study
     from protomask_cli.trainer.evaluating import job_options, results_folder
 
@@ -55,15 +56,21 @@ def run(
             recorded.unused(f"it concerns {' and '.join(users)}", flag)
     folder = results_folder(comparison.out, ckpt or model.arch)
     options, out = job_options(data, model, engine, recorded, folder)
-    options |= vars(comparison) | {"out": out}
+    known = options.pop("id")
+    options["cache_dir"] = options["cache_dir"] or scratch_folder()  # the studies share one pass
     study(
         studies,
-        ckpt,
+        Setup(ckpt, **options),
+        out,
+        id=known,
         detectors=detectors,
         odin=odin,
         percentiles=percentiles,
         clips=clips,
         val_id=val_id,
         val_ood=val_ood,
-        **options,
+        ood=comparison.ood,
+        near_ood=comparison.near_ood,
+        skip=comparison.skip,
+        bootstrap=comparison.bootstrap,
     )

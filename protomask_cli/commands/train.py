@@ -7,12 +7,12 @@ from pathlib import Path
 
 from jsonargparse.typing import NonNegativeFloat, PositiveInt
 
-from protomask.errors import InputError
+from protomask.errors import InputError, check_counts
 from protomask.files import claimed, set_aside
 from protomask.log import log
 from protomask_cli.parsing.options import DataOptions, MachineOptions, ModelOptions
 from protomask_cli.parsing.parser import Settings
-from protomask_cli.parsing.values import AtLeastTwo, Share, typed
+from protomask_cli.parsing.types import AtLeastTwo, Share
 
 
 def run(
@@ -83,18 +83,20 @@ def run(
     from protomask.models.hardware import devices_text
     from protomask.models.loading.checkpoints import save_classifier
     from protomask.models.loading.overrides import model_to_train
+    from protomask_cli.trainer.settings import plain_setting
     from protomask_cli.trainer.training_run import TrainingRun, should_resume
 
     if train is None:
         raise InputError("Give a recipe with --config (cifar10_densenet, ...), or --train SRC.")
-    epochs = typed("trainer.max_epochs", machine.trainer.get("max_epochs", epochs), PositiveInt)
+    epochs = plain_setting("max_epochs", machine.trainer.get("max_epochs", epochs))
+    check_counts(1, max_epochs=epochs or 0)
     frozen, pretrained = frozen or unfreeze, bool(ckpt or model.weights)
     takes_steps = unfreeze or not frozen
     if frozen and model.arch and not pretrained:
         raise InputError("A frozen --arch needs its pretrained weights: --ckpt or --weights.")
     if frozen and not pretrained:
         ckpt = BACKBONE
-    if str(model.arch).lower() == "wideresnet" and "depth" not in recorded.given:
+    if model.arch == "wideresnet" and "depth" not in recorded.given:
         depth = 28
     _note_unused(recorded, new=not pretrained and not frozen, steps=takes_steps)
 
@@ -178,7 +180,7 @@ def run(
 
 def _note_unused(recorded: Settings, new: bool, steps: bool) -> None:
     """`new` is a model without weights; `steps` is a run that takes steps of SGD."""
-    if not new or str(recorded["arch"]).lower() not in ("densenet", "wideresnet"):
+    if not new or recorded["arch"] not in ("densenet", "wideresnet"):
         recorded.unused("only a new --arch densenet or wideresnet has a depth to choose", "depth")
     if new:
         recorded.unused("there is no --ckpt", "entry")

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any, Literal
 
 from jsonargparse.typing import NonNegativeInt, PositiveInt
 
+from protomask.errors import unknown
 from protomask.own_code import load_plugins
 from protomask_cli.parsing.recipes import shipped
-from protomask_cli.parsing.trainer_settings import check_trainer_settings
 
 if TYPE_CHECKING:
     from protomask.data.sources import Sources
@@ -16,6 +16,20 @@ if TYPE_CHECKING:
 
 
 _DEFAULT_GUARD = "cifar10_densenet40_100epochs_consensus.guard"
+#: The Trainer's arguments, so that a slip is answered without the seconds that its import takes.
+TRAINING_SETTINGS = """
+max_epochs min_epochs max_steps min_steps max_time limit_train_batches limit_predict_batches
+overfit_batches val_check_interval check_val_every_n_epoch num_sanity_val_steps log_every_n_steps
+accumulate_grad_batches gradient_clip_val gradient_clip_algorithm detect_anomaly sync_batchnorm
+reload_dataloaders_every_n_epochs enable_model_summary
+""".split()  # noqa: SIM905
+_OTHERS = """
+accelerator strategy devices num_nodes precision logger callbacks fast_dev_run limit_val_batches
+limit_test_batches enable_checkpointing enable_progress_bar deterministic benchmark inference_mode
+use_distributed_sampler profiler barebones plugins default_root_dir enable_autolog_hparams
+model_registry
+""".split()  # noqa: SIM905
+KNOWN_SETTINGS = TRAINING_SETTINGS + _OTHERS
 
 
 @dataclass
@@ -164,7 +178,8 @@ class MachineOptions:
     workers: NonNegativeInt | None = None
 
     def __post_init__(self) -> None:
-        check_trainer_settings(self.trainer)
+        for name in self.trainer.keys() - KNOWN_SETTINGS:
+            raise unknown("Trainer setting", name, KNOWN_SETTINGS)
 
 
 @dataclass

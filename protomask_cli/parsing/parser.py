@@ -3,17 +3,21 @@
 import argparse
 import dataclasses
 import inspect
+import json
 import re
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NoReturn, get_type_hints
+from typing import Any, get_args, get_origin, get_type_hints
 
 import docstring_parser
+from jsonargparse import ActionYesNo
 
-from protomask.errors import InputError, flag_of, unknown, warn
+from protomask.errors import InputError, flag_of, warn
 from protomask.own_code import names_code
-from protomask.reports.settings import to_yaml
-from protomask_cli.parsing.recipes import key_of, merge, nested, parse_yaml, read_recipes
-from protomask_cli.parsing.values import choices_in, kinds_in, typed
+from protomask.reports.text import to_yaml
+from protomask_cli.parsing.recipes import merge, nested, read_recipe
+from protomask_cli.parsing.types import Parser, as_list, wrong_value
+
+_TEXT = (str, str | None)
 
 
 class Settings(dict[str, Any]):
@@ -38,7 +42,7 @@ class Settings(dict[str, Any]):
 
 
 def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -> dict[str, Any]:
-    """The arguments to call `command` with.
+    """The arguments to call `command` with. Later files win, and flags win over all.
 
     A dataclass among its parameters stands for that class's fields, as flags. A parameter before
     the `*` takes the words that follow no flag.
@@ -52,25 +56,15 @@ def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -
     for group in groups.values():
         values |= vars(group())
         hints |= get_type_hints(group)
-
     parser = _parser(command, program, groups.values(), values, hints)
-    parsed, strangers = parser.parse_known_intermixed_args(_with_keys_in_values(arguments))
-    for word in strangers:
-        if not word.startswith("-"):
-            raise InputError(f"Unexpected argument '{word}'. See --help.")
-        raise unknown(
-            "flag", re.split("[=.]", word)[0], re.findall(r"  (--[\w.-]+)", parser.format_help())
-        )
-    flags = {name: value for name, value in vars(parsed).items() if value not in (None, [])}
-    given, is_printed = (
-        read_recipes(flags.pop("config", []), {name: hints[name] for name in values}),
-        flags.pop("print_config"),
-    )
-    for name, value in flags.items():
-        for change in map(_mapping, value) if dict in kinds_in(hints[name]) else [value]:
-            merge(given, {name: change})
-    values = {name: typed(name, value, hints[name]) for name, value in (values | given).items()}
-
+    keyed = _add_keys(parser, arguments)
+    flags = {k: v for k, v in vars(parser.parse_args(arguments, defaults=False)).items() if v != []}
+    is_printed, given = flags.pop("print_config", False), dict[str, Any]()
+    for file in flags.pop("config", []):
+        merge(given, _settings_in(file, parser))
+    for change in [flags, *keyed]:
+        merge(given, change)
+    values = json.loads(json.dumps(values | given))  # which leaves plain numbers and lists
     called = {name: values[name] for name in own}
     for name, group in groups.items():
         called[name] = group(**{key: values[key] for key in get_type_hints(group)})
@@ -78,42 +72,42 @@ def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -
         print(to_yaml(values), end="")
         raise SystemExit(0)
     if "recorded" in parameters:
-        called["recorded"] = Settings(values, flags, given)
+        called["recorded"] = Settings(values, set(flags).union(*keyed), given)
     return called
-
-
-class _Parser(argparse.ArgumentParser):
-    def error(self, message: str) -> NoReturn:
-        raise InputError(re.sub(r"argument ([\w-]+).*: expected .*", r"\1 needs a value.", message))
 
 
 def _parser(
     command: Any, program: str, groups: Any, defaults: dict[str, Any], hints: dict[str, Any]
-) -> _Parser:
+) -> Parser:
     loose = inspect.getfullargspec(command).args
-    parser = _Parser(
-        program,
+    parser = Parser(
+        prog=program,
         usage="%(prog)s [options]" + "".join(f" [{name.upper()} ...]" for name in loose),
         description=inspect.cleandoc(command.__doc__).partition("\n\nArgs:")[0],
         formatter_class=argparse.RawDescriptionHelpFormatter,
+        argument_default=argparse.SUPPRESS,
         allow_abbrev=False,
     )
+    parser.hints = {name: hints[name] for name in defaults}
     owners = [command, *(kind for group in groups for kind in group.__mro__)]
     entries = [entry for each in owners for entry in docstring_parser.parse(each.__doc__).params]
     helps = {entry.arg_name: str(entry.description) for entry in entries}
     for name, default in defaults.items():
-        kinds, flag, text = kinds_in(hints[name]), flag_of(name), helps[name]
-        form: dict[str, Any] = {"metavar": "|".join(choices_in(kinds)) or None}
+        hint, flag, text = hints[name], flag_of(name), helps[name]
+        form: dict[str, Any] = {} if hint in _TEXT else {"type": hint}  # text is never read as YAML
+        if hint is bool:
+            form = {"action": ActionYesNo(no_prefix="no-"), "default": argparse.SUPPRESS}
+        elif get_origin(hint) is dict:
+            flag, form = f"{flag}.KEY", {"metavar": "VALUE"}
+        elif get_origin(hint) in (list, Sequence):
+            (item,) = get_args(hint)
+            form = {"nargs": "+"} | ({"action": "extend"} if item is str else {"type": item})
         if name in loose:
-            parser.add_argument(name, nargs="*", action="extend", help=argparse.SUPPRESS)
-        if bool in kinds:
-            form = {"action": argparse.BooleanOptionalAction}
-        elif dict in kinds:
-            flag, form = f"{flag}.KEY", {"action": "append", "dest": name, "metavar": "VALUE"}
-        elif list in kinds:
-            form |= {"action": "extend", "nargs": "+"}
+            parser.add_argument(
+                name, help=argparse.SUPPRESS, nargs="*", action="extend", default=[]
+            )
         if default:
-            shown = " ".join(map(str, default)) if list in kinds else default
+            shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
             text += f" (default: {'on' if default is True else shown})"
         parser.add_argument(flag, help=text, **form)
     parser.add_argument("--config", action="append", help="YAML of any settings above; repeatable")
@@ -121,24 +115,37 @@ def _parser(
     return parser
 
 
-def _with_keys_in_values(arguments: Sequence[str]) -> list[str]:
-    """`--trainer.max_steps 5` becomes `--trainer.KEY=max_steps=5`, and `_` in a flag `-`."""
-    words, result = list(arguments), []
-    while words and words[0] != "--":
-        word = words.pop(0)
-        if found := re.fullmatch(r"(--[\w-]+)(\.[^=]+)?(=.*)?", word, re.DOTALL):
-            flag, key, value = found.groups("")
-            if key and not (value or words):
-                raise InputError(f"{word} needs a value.")
-            if key and re.match(r"\[?[\d.]+,?\n\d*\.\d", "\n".join(words[:2])):
-                raise InputError(f"{word} takes one word. Quote a list: '[0.4, 0.5, 0.6]'.")
-            word = flag.replace("_", "-") + value
-            if key:
-                word = f"{flag}.KEY={key[1:]}{value or '=' + words.pop(0)}"
-        result.append(word)
-    return result + words
+def _add_keys(parser: Parser, arguments: Sequence[str]) -> list[dict[str, Any]]:
+    """Let the `parser` take flags such as `--trainer.devices 2`. They go to the list, in order."""
+    changes = []
+
+    class SetKey(argparse.Action):
+        def __call__(self, parser: Any, namespace: Any, text: Any, flag: Any = None) -> None:
+            changes.append(nested(flag, text))
+
+    if found := re.search(r"(--\w+\.\S+)\n\[?[\d.]+,?\n\d*\.\d", "\n".join(arguments)):
+        raise InputError(f"{found[1]} takes one word. Quote a list: '[0.4, 0.5, 0.6]'.")
+    for flag in {word.partition("=")[0] for word in arguments if re.match(r"--\w+\.\w", word)}:
+        if get_origin(parser.hints.get(flag[2:].partition(".")[0])) is dict:
+            parser.add_argument(flag, action=SetKey, help=argparse.SUPPRESS)
+    return changes
 
 
-def _mapping(text: str) -> Any:
-    key, _, value = text.partition("=")
-    return nested(key_of(key).split("."), parse_yaml(value, f"the value of {key}"))
+def _settings_in(file: str, parser: Parser) -> dict[str, Any]:
+    """Only text reaches jsonargparse, which would import a class that a mapping names."""
+    settings, texts = read_recipe(file)
+    for name, value in settings.items():
+        hint, text = parser.hints.get(name), texts[name]
+        if (name == "plugin" and value) or (name == "arch" and names_code(value)):
+            raise InputError(f"A settings file may not name code, as {file} does. Use --{name}.")
+        if get_origin(hint) in (list, Sequence):
+            named = isinstance(text, dict) and [f"{key}={source}" for key, source in text.items()]
+            items = [] if value is None else named or list(map(str, as_list(text)))
+            settings[name] = items and parser.typed(name, items, file)
+        elif get_origin(hint) is dict or isinstance(text, dict | list):
+            if not (get_origin(hint) is dict and isinstance(value, dict)):
+                raise wrong_value(name, text, hint, file)
+        elif value is not None or type(None) not in get_args(hint):
+            decimal = re.sub(r"^0+(?=\d)", "", text)  # to YAML, 010 is eight
+            settings[name] = parser.typed(name, text if hint in _TEXT else decimal, file)
+    return settings

@@ -16,7 +16,7 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from protomask.errors import InputError, ProtomaskWarning, explained
 from protomask.log import PRINTER
 from protomask.models import hardware
-from protomask_cli.parsing.values import as_list
+from protomask_cli.parsing.types import as_list
 from protomask_cli.trainer import cluster, progress
 
 

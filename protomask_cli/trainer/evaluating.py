@@ -15,13 +15,12 @@ from protomask.engine.cache import cache_root
 from protomask.engine.scorer import Scorer
 from protomask.errors import InputError, warn
 from protomask.files import safe_name
-from protomask.jobs.setup import Command
+from protomask.jobs.setup import COMMAND, Command
 from protomask.log import log
 from protomask.models.hardware import devices_text
 from protomask.own_code import load_plugins
-from protomask_cli.parsing.options import EngineOptions, ModelOptions, SetOptions
+from protomask_cli.parsing.options import TRAINING_SETTINGS, EngineOptions, ModelOptions, SetOptions
 from protomask_cli.parsing.parser import Settings
-from protomask_cli.parsing.trainer_settings import TRAINING_SETTINGS
 from protomask_cli.trainer.building import make_trainer
 from protomask_cli.trainer.settings import trainer_arguments
 
@@ -42,6 +41,7 @@ def job_options(
         code_flags={"arch": model.arch, "plugin": engine.plugin},
         from_files=set(recorded.given) - set(recorded.typed),
     )
+    COMMAND.set(command)
     options = {
         **vars(data),
         **vars(model),
@@ -52,7 +52,6 @@ def job_options(
         "precision": engine.precision,
         "batch_size": engine.batch_size,
         "workers": engine.workers,
-        "command": command,
     }
     return options, out if trainer.is_global_zero else None
 

@@ -9,7 +9,7 @@ from lightning.pytorch import accelerators, callbacks, loggers, plugins, profile
 from lightning.pytorch.plugins import environments
 
 from protomask.errors import InputError, explained, unknown
-from protomask_cli.parsing.values import typed
+from protomask_cli.parsing.types import Parser
 
 #: By argument that takes objects, where their classes are.
 _HOMES = {
@@ -24,14 +24,18 @@ _HOMES = {
 
 def trainer_arguments(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
     """A logger writes in the `folder`, unless it is told where."""
-    hints, arguments = inspect.signature(Trainer).parameters, {}
-    for name, value in settings.items():
-        if name in _HOMES:
-            value = _built(name, value, folder)
-        elif name in hints:
-            value = typed(f"trainer.{name}", value, hints[name].annotation)
-        arguments[name] = value
-    return arguments
+    return {
+        name: _built(name, value, folder) if name in _HOMES else plain_setting(name, value)
+        for name, value in settings.items()
+    }
+
+
+def plain_setting(name: str, value: Any) -> Any:
+    """As the type that the Trainer's signature gives it."""
+    parser = Parser()
+    parser.hints = {name: inspect.signature(Trainer).parameters[name].annotation}
+    parser.add_argument(f"--{name}", type=parser.hints[name])
+    return parser.typed(name, value, "trainer")
 
 
 def _built(name: str, value: Any, folder: Path) -> Any:

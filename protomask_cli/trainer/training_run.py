@@ -24,7 +24,7 @@ from protomask.models.hardware import has_bfloat16
 from protomask.models.loading.checkpoints import stored_spec
 from protomask.models.loading.weight_files import read_weight_file, write_weight_file
 from protomask.models.passes import input_dtype
-from protomask.reports.settings import to_yaml
+from protomask.reports.text import to_yaml
 from protomask_cli.parsing.recipes import read_recipe
 from protomask_cli.trainer import cluster
 from protomask_cli.trainer.building import device_type, make_trainer
@@ -142,7 +142,7 @@ class TrainingRun:
                 f"--epochs {recipe['epochs']}."
             )
 
-        before = read_recipe(str(written)) if written.exists() else {}
+        before = read_recipe(str(written))[0] if written.exists() else {}
         changed = {key for key, value in recipe.items() if before.get(key, value) != value}
         resampled = "limit" in changed or (recipe["limit"] and "seed" in changed)
         if "images" in stored and not resampled:

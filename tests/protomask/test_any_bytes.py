@@ -13,7 +13,7 @@ from hypothesis import given, settings, strategies as st
 import protomask
 from protomask.data.labels import read_class_names
 from protomask.data.preprocessing import transform
-from protomask.data.preprocessing.images import read_image
+from protomask.data.preprocessing.decoding import read_image
 from protomask.data.readers.archives import unpack
 from protomask.data.readers.arrays import read_npz
 from protomask.data.readers.cifar import read_cifar
@@ -57,7 +57,7 @@ READERS = {
     "list": (image_list, lambda path: read_list(path, Path())),
     "classes": (lambda: b"a\nb\n", read_class_names),
     "recipe": (RECIPE.encode, lambda path: options("--config", path)),
-    "archive": (lambda: archive_of({"a/b": b"c"}), lambda path: unpack(path, Path("out"))),
+    "archive": (lambda: archive_of({"a/b": b"c"}), lambda path: unpack(path, Path())),
     "checkpoint": (checkpoint, load_classifier),
     "guard": ((FIXTURES / "v1.guard").read_bytes, protomask.load),
 }
@@ -104,7 +104,7 @@ from protomask.data.readers import archives
 from protomask.data.readers import arrays
 from protomask.data.readers import cifar
 from protomask import InputError
-from protomask.data.preprocessing import images
+from protomask.data.preprocessing import decoding
 from protomask_cli.parsing import recipes
 
 member = tarfile.TarInfo("large")
@@ -118,10 +118,10 @@ data = int(Path("/proc/self/statm").read_text().split()[5]) * resource.getpagesi
 resource.setrlimit(resource.RLIMIT_DATA, (data + 2**27,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (int(used.ru_utime + used.ru_stime) + 30,) * 2)
 for read in (
-    lambda: images.read_image(Path("large.png")),
+    lambda: decoding.read_image(Path("large.png")),
     lambda: recipes.read_recipe("laughs.yaml"),
     lambda: recipes.read_recipe("deep.yaml"),
-    lambda: archives.unpack(Path("large.tar"), Path("out")),
+    lambda: archives.unpack(Path("large.tar"), Path()),
     lambda: arrays.read_npz(Path("large.npz")),
     lambda: cifar.read_cifar(Path(), "test", 100),
 ):

@@ -19,7 +19,7 @@ def unpack_failing_with(monkeypatch):
             raise OSError(number, os.strerror(number))
 
         monkeypatch.setattr(archives, "_extract_zip", fail)
-        archives.unpack(Path("set.zip"), Path("set"))
+        archives.unpack(Path("set.zip"), Path())
 
     return unpack
 

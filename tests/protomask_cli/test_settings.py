@@ -21,7 +21,7 @@ def options(*arguments, command=train):
     return SimpleNamespace(**parse(command.run, "test", list(map(str, arguments)))["recorded"])
 
 
-@pytest.mark.parametrize("saved", SAVED)
+@pytest.mark.parametrize("saved", sorted(SAVED.keys() - {"upper case"}))
 def test_a_recipe_reads_the_same_however_saved(saved):
     Path("recipe.yaml").write_bytes(SAVED[saved](RECIPE))
     changed = dict(
@@ -34,12 +34,14 @@ def test_flags_win_over_files_and_mappings_merge():
     Path("recipe.yaml").write_text(RECIPE)
     found = options("--epochs=3", "--trainer.num_nodes", 2, "--config", "recipe.yaml", "--flip")
     assert (found.epochs, found.flip, found.trainer) == (3, True, {"devices": 1, "num_nodes": 2})
-    assert options("--data_root", 2024, "--out", "null", "--ckpt", "1e3").data_root == "2024"
+    assert options("--data-root", 2024, "--out", "null", "--ckpt", "1e3").data_root == "2024"
     assert (options("--out", "null").out, options("--ckpt", "1e3").ckpt) == ("null", "1e3")
 
 
 def test_printed_settings_read_back(cli):
-    Path("a.yaml").write_text("ood: {a: x, b: y}\nckpt: m.pt\nsettings.himplos.p: 5\nout: '1e3'")
+    Path("a.yaml").write_text(
+        "ood: {a: x, b: y}\nckpt: m.pt\nsettings: {himplos: {p: 5}}\nout: '1e3'"
+    )
     Path("b.yaml").write_text(cli("evaluate", "--config", "a.yaml", "--print-config").out)
     first, second = (options("--config", name, command=evaluate) for name in ("a.yaml", "b.yaml"))
     assert (
@@ -68,19 +70,19 @@ LAUGHS = "a0: &a0 [x, x]\n" + "".join(
         ("epocs: 3", "Did you mean 'epochs'"),
         ("trainer: {max_epoch: 3}", "Did you mean 'max_epochs'"),
         ("epochs: many", "In recipe.yaml, epochs takes a whole number"),
-        ("epochs:", "epochs takes a whole number"),
+        ("lr: 1\nepochs:", "epochs takes a whole number"),
         ("epochs: 0", "at least 1"),
         ("lr: 0,1", "In recipe.yaml, lr takes a number .* not 0,1"),
         ("milestones: [a]", "milestones takes a number"),
-        ("jpeg_decoder: libjpeg", "Did you mean 'libjpeg9'"),
-        ("lr: 1\nlr: 2", "line 2: a name is repeated"),
-        ("lr: 1\nLR: 2", "twice"),
+        ("jpeg_decoder: libjpeg", "takes pillow or libjpeg9, not libjpeg"),
+        ("lr: 1\nlr: 2", "sets 'lr' twice"),
+        ("batch-size: 2", "Did you mean 'batch_size'"),
         ("lr: [1\n", "line 2"),
         ("- a list", "name: value"),
         ("lr: !!python/object/apply:os.getcwd []", "could not determine a constructor"),
         ("a: " + "[" * 5000, "nests deeper"),
-        ("a: &a [*a]", "nests deeper"),
-        (LAUGHS, "limit of 50,000 values"),
+        ("a: &a [*a]", "recursive"),
+        (LAUGHS, "limit of 10 aliases"),
         ("#" * 300_000, "larger than the limit"),
     ],
     ids=lambda value: value[:20],

@@ -153,7 +153,7 @@ def test_training_mistakes(world, refusal):
     assert "Did you mean 'densenet'" in refusal(
         "train", "--train", world.train, "--arch", "densnet"
     )
-    assert "trainer.precision" in refusal(
+    assert "In trainer, precision takes" in refusal(
         "train", "--train", world.train, *TINY, "--trainer.precision", 3
     )
     assert "not finite" in refusal(

@@ -1,24 +1,18 @@
 """The published sets: where each lies under the data root, and where it comes from."""
 
-import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from filelock import FileLock
 from torchvision import datasets
 
-from protomask.data.catalogue.downloads import download
 from protomask.data.image_set import ImageSet
 from protomask.data.readers.archives import unpack
 from protomask.data.readers.arrays import read_svhn
 from protomask.data.readers.cifar import read_cifar
 from protomask.data.readers.folders import read_folder, walk
-from protomask.errors import InputError, unknown
-
-
-def _folder(path: Path, split: str) -> ImageSet:
-    return read_folder(path)
+from protomask.errors import InputError, explained, unknown
 
 
 @dataclass(frozen=True)
@@ -31,7 +25,7 @@ class Entry:
     url: str
     #: None for a set that cannot be downloaded without an account.
     md5: str | None
-    read: Callable[[Path, str], ImageSet] = field(default=_folder)
+    read: Callable[[Path, str], ImageSet] = lambda path, split: read_folder(path)
     #: The folder under the data root that the archive is unpacked in.
     into: str = ""
     #: The archive's size, where it is known.
@@ -132,41 +126,35 @@ CATALOGUE = {
 }
 
 
-def download_size(source: str, root: Path) -> str | None:
+def download_size(source: object, root: Path) -> str | None:
     """How much opening this source would fetch; None if nothing."""
-    name, split = parse(source) or (None, "")
-    if name is None or CATALOGUE[name].md5 is None or locate(name, split, root):
+    name, split = parse(source) or ("", "")
+    entry = CATALOGUE.get(name)
+    if not (entry and entry.md5) or locate(name, split, root) or _archive(entry, root).exists():
         return None
-    if _archive(CATALOGUE[name], root).exists():
-        return None
-    size = CATALOGUE[name].megabytes
-    return f"about {size:,} MB" if size else "size unknown"
+    return f"about {entry.megabytes:,} MB" if entry.megabytes else "size unknown"
 
 
-def parse(source: str) -> tuple[str, str] | None:
-    """The catalogue name and split in `cifar100:train`, or None if it is no catalogue name."""
-    name, _, split = source.strip().lower().replace("-", "_").partition(":")
-    name = name.replace("cifar_", "cifar")
+def parse(source: object, role: str | None = None) -> tuple[str, str] | None:
+    """The name and split in `cifar100:train`; None for all else, and for any `Path`.
+
+    Where training images are asked for, a bare `cifar10` means `cifar10:train`.
+    """
+    name, _, split = source.partition(":") if isinstance(source, str) else ("", "", "")
     if name not in CATALOGUE:
         return None
     splits = CATALOGUE[name].sizes
-    if split and split not in splits:
+    split = split or ("train" if role == "train" else next(iter(splits)))
+    if split not in splits:
         raise unknown(f"split of {name}", split, splits)
-    return name, split or next(iter(splits))
-
-
-def training_split(source: str) -> str:
-    """Where training images are asked for, a bare `cifar10` means `cifar10:train`."""
-    return f"{source}:train" if parse(source) and ":" not in source else source
+    return name, split
 
 
 def locate(name: str, split: str, root: Path) -> Path | None:
-    entry = CATALOGUE[name]
-    for place in entry.places:
+    for place in CATALOGUE[name].places:
         path = root / place.format(split=split)
-        if path.is_file():
-            return path
-        if path.is_dir() and any(path.iterdir() if name.startswith("cifar") else walk(path)):
+        content = path.glob("*") if name.startswith("cifar") else walk(path)
+        if path.is_file() or (path.is_dir() and any(content)):
             return path
     return None
 
@@ -200,8 +188,7 @@ def _obtain(name: str, split: str, root: Path, allow_download: bool) -> Path:
         with FileLock(root / f".{name}.lock"):
             if not locate(name, split, root):  # another run may have finished meanwhile
                 if not archive.exists():
-                    print(f"Downloading {entry.title} from {entry.url}", file=sys.stderr)
-                    download(entry.url, archive, entry.md5)
+                    _download(entry, archive)
                 if archive != place:
                     unpack(archive, folder)
         if found := locate(name, split, root):
@@ -209,3 +196,13 @@ def _obtain(name: str, split: str, root: Path, allow_download: bool) -> Path:
         raise InputError(f"{archive} does not hold {entry.places[0]}.")
     except InputError as error:
         raise InputError(f"{missing} {error} Get {entry.url} and save it as {archive}.") from None
+
+
+def _download(entry: Entry, path: Path) -> None:
+    """The file gets its name only once its checksum is right."""
+    import pooch
+
+    hashes, urls = {path.name: f"md5:{entry.md5}"}, {path.name: entry.url}
+    store = pooch.Pooch(path.parent, "", hashes, urls, retry_if_failed=4)
+    with explained("The download failed", OSError, ValueError):
+        store.fetch(path.name, progressbar=True)

@@ -48,6 +48,6 @@ def benchmark(name: str | None, dataset: str | None = None) -> Benchmark | None:
     """The named one, or else that of the data set that a model was trained on."""
     if not name:
         return BENCHMARKS.get(dataset or "")
-    if (key := name.strip().lower().replace("-", "_")) not in BENCHMARKS:
+    if name not in BENCHMARKS:
         raise unknown("benchmark", name, BENCHMARKS)
-    return BENCHMARKS[key]
+    return BENCHMARKS[name]

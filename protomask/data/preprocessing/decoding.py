@@ -1,18 +1,167 @@
-"""The one way from pictures to a uint8 batch: decode, then resize and crop, once."""
+"""The one way from a file to a uint8 batch: upright 8-bit RGB, resized and cropped once."""
 
+import io
 import os
+import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 import torch
-from PIL import Image
+from PIL import ExifTags, Image, UnidentifiedImageError
 from torch import Tensor
 
-from protomask.data.preprocessing.images import UNKNOWN_RANGE, read_image, to_rgb
+from protomask import limits
 from protomask.data.preprocessing.transform import Transform
-from protomask.errors import InputError, explained, option
+from protomask.errors import InputError, explained, option, reason
+
+# fmt: off
+SUFFIXES = frozenset({
+    ".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif", ".ppm",
+    ".pgm", ".pbm", ".avif", ".heic", ".heif",
+})
+#: Picture files that are not read, and so are counted aloud.
+OTHER_PICTURES = frozenset({
+    ".jxl", ".jp2", ".j2k", ".psd", ".svg", ".eps", ".tga", ".ico", ".pcx", ".exr", ".hdr", ".dcm",
+    ".dng", ".raw", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2",
+})
+# fmt: on
+_HEIF_BRANDS = (b"heic", b"heix", b"hevc", b"heim", b"heis", b"mif1", b"msf1")
+_UPRIGHT = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+# Pillow knows more formats, but some of them (EPS) hand the file to another program.
+_FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
+#: Most files are then one read, and each read hands the interpreter to another thread.
+_BUFFER = 2**19
+UNKNOWN_RANGE = "protomask: unknown range"
+_MORE_BANDS = "its fourth band looks like a measurement, such as infrared; save it as RGB"
+_LIBJPEG = threading.Lock()  # jpeglib's version belongs to the process
+
+
+def is_image_name(name: str | Path) -> bool:
+    return os.path.splitext(name)[1].lower() in SUFFIXES
+
+
+def read_image(
+    path: Path | bytes, jpeg_decoder: str = "pillow", white_level: int | None = None
+) -> Image.Image:
+    """Decode a file, or its bytes. `libjpeg9` gives the pixels behind published CIFAR figures."""
+    too_large = f"it has more than the limit of {limits.IMAGE_PIXELS:,} pixels"
+    try:
+        with (
+            _opened(path) as file,  # given a name, Pillow scrambles a rotated TIFF
+            Image.open(file, formats=_formats(file)) as image,
+        ):
+            if image.width * image.height > limits.IMAGE_PIXELS:
+                raise ValueError(too_large)
+            _refuse_more(image)
+            image.load()
+            if jpeg_decoder == "libjpeg9" and image.format == "JPEG" and image.mode != "CMYK":
+                image.frombytes(_libjpeg9(path))
+            return to_rgb(image, white_level)
+    except Image.DecompressionBombError:
+        cause = too_large
+    except UnidentifiedImageError:
+        cause = f"it is none of {', '.join(_FORMATS)}"
+        with _opened(path) as file:
+            if file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
+                cause = "it is a damaged TIFF, or one of more bands than RGB; save three of them"
+    except ImportError:
+        raise
+    except Exception as error:  # Pillow's decoders raise nearly every built-in type.
+        cause = getattr(error, "strerror", None) or reason(error)
+    name = path if isinstance(path, Path) else "that is given as bytes"
+    raise InputError(f"Cannot read the image {name}: {cause}.")
+
+
+def _opened(path: Path | bytes) -> BinaryIO:
+    return path.open("rb", _BUFFER) if isinstance(path, Path) else io.BytesIO(path)
+
+
+def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
+    """Apply the EXIF rotation, scale deep grey to 8 bits, and put transparency on white.
+
+    A 16-bit image that leaves its top bits unused is stretched, to be looked at, and marked as
+    `info[UNKNOWN_RANGE]`: it cannot go to a model.
+    """
+    image, is_dark = _upright(image), False
+    if image.mode[0] in "IF":
+        values, full = np.asarray(image), white_level or (1 if image.mode == "F" else 65535)
+        if not (values.min() >= 0 and values.max() <= full):
+            raise ValueError(f"its grey values lie outside [0, {full}], so their scale is unknown")
+        if is_dark := full == 65535 and not white_level and 0 < values.max() < 2**14:
+            full = values.max()
+        image = Image.fromarray(np.rint(values * np.float32(255 / full)).astype(np.uint8))
+    if image.has_transparency_data:
+        image = _opaque(image.convert("RGBA"))
+    image = image if image.mode == "RGB" else image.convert("RGB")
+    if is_dark:
+        image.info[UNKNOWN_RANGE] = True
+    return image
+
+
+def _opaque(image: Image.Image) -> Image.Image:
+    """On white; or on black, if all that it shows is white."""
+    alpha = image.getchannel("A")
+    if sum(alpha.histogram()[8:248]) > image.width * image.height / 2:
+        raise ValueError(_MORE_BANDS)
+    shown = image.convert("L").histogram(alpha)
+    is_white = sum(shown[:224]) < sum(shown) / 100 and alpha.getextrema()[0] == 0
+    return Image.alpha_composite(
+        Image.new("RGBA", image.size, "black" if is_white else "white"), image
+    )
+
+
+def _refuse_more(image: Image.Image) -> None:
+    """Than one picture of three bands. A camera's JPEG or a pyramid may have smaller ones too."""
+    if 0 in getattr(image, "tag_v2", {}).get(ExifTags.Base.ExtraSamples, ()):
+        raise ValueError(_MORE_BANDS)
+    if image.format not in ("MPO", "HEIF") and getattr(image, "is_animated", False):
+        size = image.size
+        image.seek(1)
+        if image.size == size:
+            raise ValueError("it has several pages or frames; save each as a file")
+        image.seek(0)
+
+
+def _upright(image: Image.Image) -> Image.Image:
+    """Pillow's own function also rewrites the other tags, and fails on any that is malformed."""
+    image.load()  # in which Pillow turns a TIFF by itself
+    try:
+        turn = _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
+    except Exception:  # tags too broken to hold an orientation
+        turn = None
+    return image if turn is None else image.transpose(turn)
+
+
+def _formats(file: BinaryIO) -> tuple[str, ...]:
+    start = file.read(32)
+    if start[4:8] != b"ftyp" or start[8:12] not in _HEIF_BRANDS or b"avif" in start:
+        return _FORMATS
+    if "HEIF" not in Image.OPEN:
+        try:
+            import pi_heif
+        except ImportError:
+            raise ModuleNotFoundError("HEIC needs the `heic` extra", name="pi_heif") from None
+        pi_heif.register_heif_opener()
+    return ("HEIF",)
+
+
+def _libjpeg9(path: Path | bytes) -> bytes:
+    import jpeglib
+
+    with _LIBJPEG, jpeglib.version("9d"):
+        return jpeglib.read_spatial(str(path)).spatial.tobytes()
+
 
 #: A file, its bytes, a decoded picture, or its uint8 H x W x C pixels.
 Picture = str | os.PathLike | bytes | Image.Image | np.ndarray

@@ -93,7 +93,9 @@ def _geometries(processor: Any) -> list[dict[str, Any]]:
     elif share and shortest and shortest < 384:
         crop = shortest, shortest
     kind = getattr(processor.resample, "value", processor.resample)
-    resizing = {"interpolation": kind if isinstance(kind, str) else Image.Resampling(kind).name}
+    resizing = {
+        "interpolation": kind if isinstance(kind, str) else Image.Resampling(kind).name.lower()
+    }
     if crop is None:
         return [{"size": side, **resizing}]
     if share and shortest:

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
@@ -74,7 +74,6 @@ class Transform:
         if self.shorter_side is not None:
             object.__setattr__(self, "shorter_side", box[0] if box[0] == box[1] else box)
         for name, choices in (("interpolation", _FILTERS), ("crop_mode", CROP_MODES)):
-            object.__setattr__(self, name, str(getattr(self, name)).strip().lower())
             if getattr(self, name) not in choices:
                 raise unknown(name, getattr(self, name), choices)
 
@@ -118,10 +117,6 @@ class Transform:
     def fill(self) -> tuple[int, ...]:
         """The colour of what a resized picture does not cover."""
         return tuple(round(255 * mean) if self.crop_mode == "border" else 0 for mean in self.mean)
-
-    def to_dict(self) -> dict[str, Any]:
-        """Its fields, as plain values."""
-        return asdict(self)
 
     def _resized(self, height: int, width: int) -> tuple[int, int]:
         """The picture's height and width before the crop."""

@@ -1,14 +1,15 @@
-"""What a table's columns mean: the picture, its label and its split."""
+"""What a table's columns mean: the image, its label and its split."""
 
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from protomask import limits
+from protomask.data.image_set import ImageSet
+from protomask.data.preprocessing.decoding import is_image_name
 from protomask.data.readers.folders import numbered
 from protomask.data.readers.split_names import kind_of, split_for
 from protomask.data.text import column_key, fold
@@ -31,56 +32,62 @@ _NO_VALUE = re.compile(
 )
 
 
-class Columns(NamedTuple):
-    image: int
-    label: int | None
-    split: int | None
-
-
 def find_column(header: Sequence[str], names: Sequence[str]) -> int | None:
     keys = list(map(column_key, header))
     return next((keys.index(name) for name in names if name in keys), None)
 
 
-def columns_of(header: Sequence[str], image: int, used: Sequence[int]) -> Columns:
-    """The label is the column with such a name, or else the only other one that is `used`."""
-    label, split = find_column(header, LABEL_COLUMNS), find_column(header, _SPLIT_COLUMNS)
-    others = [column for column in used if column not in (image, split)]
-    if label is None and len(others) == 1 and not _NO_LABEL.fullmatch(header[others[0]]):
-        label = others[0]
-    return Columns(image, label, split)
+def set_of_table(
+    header: Sequence[str], cells: np.ndarray, image: int, origin: str, role: str | None
+) -> ImageSet:
+    """`cells` are rows x columns of text, of which the `role` takes its split.
 
-
-def named_cells(header: Sequence[str], rows: Sequence[Sequence[Any]]) -> dict[str, np.ndarray]:
-    """Each named column, as text."""
-    return {
-        name: np.array(["" if row[at] is None else str(row[at]) for row in rows], dtype=object)
+    The set's `items` are the column `image`, and its `positions` their rows.
+    """
+    split, rows, part = find_column(header, _SPLIT_COLUMNS), np.arange(len(cells)), None
+    if role and split is not None:
+        kinds = {cell: kind_of(cell) for cell in set(cells[:, split])}
+        if others := sorted(repr(cell) for cell in kinds if kinds[cell] is None):
+            raise InputError(
+                f"The column of splits in {origin} holds {some(others)}. "
+                "Each row's must be train, val or test."
+            )
+        part = split_for(role, kinds, origin)
+        rows, origin = rows[[kinds[cell] == part for cell in cells[:, split]]], f"{origin}:{part}"
+    cells = cells[rows]
+    columns = {
+        name or str(at): cells[:, at]
         for at, name in enumerate(header)
-        if name
+        if (name or not any(header)) and at not in (image, split) and any(cells[:, at])
     }
+    labels, classes = labels_of(_label_cells(columns, origin))
+    return ImageSet(
+        origin, cells[:, image], labels, classes, positions=rows, part=part, columns=columns
+    )
 
 
-def rows_for(
-    role: str | None, rows: Sequence[Sequence[Any]], columns: Columns, origin: str
-) -> tuple[list[int], str | None]:
-    """The rows of the split that the role takes, and its kind."""
-    if role is None or columns.split is None:
-        return list(range(len(rows))), None
-    kinds = {cell: kind_of(cell) for cell in {str(row[columns.split]) for row in rows}}
-    if strangers := sorted(repr(cell) for cell, kind in kinds.items() if kind is None):
-        raise InputError(
-            f"The column of splits in {origin} holds {some(strangers)}. "
-            "Each row's must be train, val or test."
-        )
-    part = split_for(role, kinds, origin)
-    return [at for at, row in enumerate(rows) if kinds[str(row[columns.split])] == part], part
+def _label_cells(columns: dict[str, np.ndarray], origin: str) -> Iterable[str]:
+    """Of the column with such a name, or the only one, or one column of 0 and 1 a class."""
+    names = [name for name, cells in columns.items() if not is_image_name(cells[0])]
+    if (label := find_column(names, LABEL_COLUMNS)) is not None:
+        return columns[names[label]]
+    if len(names) == 1:
+        cells = columns[names[0]]
+        is_no_class = _NO_LABEL.fullmatch(names[0]) or len(set(cells)) == len(cells) > 10
+        return () if is_no_class else cells
+    numbers = {name: list(map(whole_number, columns[name])) for name in names}
+    flags = [name for name in names if set(numbers[name]) - {None} in ({0}, {1}, {0, 1})]
+    is_set = np.array([numbers[name] for name in flags]) == 1
+    if len(flags) < 2 or np.mean(is_set.sum(axis=0) == 1) < 0.5:
+        return ()
+    for row in np.flatnonzero(is_set.sum(axis=0) > 1):
+        classes = some(np.array(flags)[is_set[:, row]])
+        raise InputError(f"A row of {origin} has several classes: {classes}. Keep one.")
+    return np.where(is_set.any(axis=0), np.array(flags)[is_set.argmax(axis=0)], "").tolist()
 
 
-def labels_of(
-    rows: Sequence[Sequence[Any]], column: int | None
-) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
+def labels_of(cells: Iterable[str]) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
     """Numbers, or names in their commonest letter case. An empty cell is -1."""
-    cells = ["" if column is None or row[column] is None else str(row[column]) for row in rows]
     cells = ["" if _NO_VALUE.fullmatch(cell) else cell for cell in cells]
     numbers = {cell: whole_number(cell) for cell in set(cells) - {""}}
     words = [cell for cell in cells if cell and numbers[cell] is None]

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from protomask.data.image_set import ImageSet
-from protomask.data.preprocessing.images import OTHER_PICTURES, SUFFIXES
+from protomask.data.preprocessing.decoding import OTHER_PICTURES, SUFFIXES
 from protomask.data.readers.split_names import are_splits, kind_of, split_for
 from protomask.errors import InputError, some, warn
 

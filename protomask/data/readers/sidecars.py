@@ -36,10 +36,8 @@ def with_sidecars(images: ImageSet, role: str | None) -> ImageSet:
             order = np.argsort(listed.items)[np.argsort(np.argsort(images.items))]
             images = replace(images, columns=listed.subset(order).columns)
     if _label_file(folder, images.name(0)).is_file():  # as WebDataset has them
-        cells = [
-            [read_text(_label_file(folder, name), "label", 1000).strip()] for name in images.names
-        ]
-        labels, classes = labels_of(cells, 0)
+        files = (_label_file(folder, name) for name in images.names)
+        labels, classes = labels_of(read_text(file, "label", 1000).strip() for file in files)
         images = replace(images, labels=labels, classes=classes)
     _refuse_masks(images)
     return images

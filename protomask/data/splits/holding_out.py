@@ -10,7 +10,7 @@ import numpy as np
 
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import without_empty_classes
-from protomask.data.preprocessing.images import SUFFIXES
+from protomask.data.preprocessing.decoding import is_image_name
 from protomask.data.splits.likeness import thumbnails
 from protomask.data.splits.objects import counted, whole_objects
 from protomask.data.text import fold
@@ -69,7 +69,7 @@ def draw_lots(objects: np.ndarray, seed: int) -> np.ndarray:
     """
     lots = []
     for name in objects:
-        stem = PurePosixPath(name).stem if PurePosixPath(name).suffix.lower() in SUFFIXES else name
+        stem = PurePosixPath(name).stem if is_image_name(name) else name
         numbered = re.fullmatch(r"(.*?)([0-9]{1,30})([^0-9]*)", stem, re.DOTALL)
         before, number, after = numbered.groups() if numbered else (stem, "0", "")
         start = int.from_bytes(hashlib.sha256(ascii((seed, before, after)).encode()).digest()[:8])

@@ -52,8 +52,7 @@ def open_training_sets(
     split_rule: SplitRule = hold_out,
 ) -> TrainingSets:
     """A `share` is held out only if neither `val` nor a split of `train` offers other images."""
-    listed = catalogue.parse(train) if isinstance(train, str) else None
-    train = catalogue.training_split(train) if listed else train
+    listed = catalogue.parse(train)
     whole = with_objects(sources.open(train, limit, seed, "train"), groups)
     all_classes = names if names and whole.labels is not None else class_names(whole)
     images, unknown_images = without_classes(align(whole, all_classes), unknown)

@@ -12,7 +12,7 @@ _TSNE_POINTS = 1500
 
 
 def figures(context: Context) -> None:
-    titles = {label: TITLES[label] for label in expand(["paper"])[0]}
+    titles = {label: TITLES[label] for label in expand(["paper"])}
     if (outcome := context.compare(titles, keep_features=True)) is None:
         return
     scorer, results = outcome

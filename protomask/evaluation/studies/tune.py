@@ -16,8 +16,7 @@ from protomask.evaluation.results import to_csv
 from protomask.evaluation.studies.context import Context
 from protomask.files import replacing, write
 from protomask.log import log
-from protomask.reports.settings import to_yaml
-from protomask.reports.text import text_table
+from protomask.reports.text import text_table, to_yaml
 
 _IMAGES = 2000
 

@@ -15,7 +15,7 @@ from protomask.data.preprocessing.batches import as_pixels
 from protomask.errors import InputError, explained
 from protomask.files import write
 from protomask.guard.onnx.graph_resize import resized
-from protomask.guard.verdict import Verdict
+from protomask.guard.thresholds import Verdict
 from protomask.log import log
 from protomask.models.graphs import to_onnx
 from protomask.models.passes import probe_images

@@ -3,7 +3,7 @@
 import importlib.util
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import torch
@@ -63,18 +63,10 @@ class ModelSpec:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "ModelSpec":
-        arch = str(stored["arch"])
-        return cls(
-            arch=arch if arch in (OWN, TRANSFORMERS) else full_name(arch),
-            num_classes=int(stored["num_classes"]),
-            transform=Transform(**stored["transform"]),
-            depth=stored["depth"] and int(stored["depth"]),
-            classes=stored["classes"] and tuple(map(str, stored["classes"])),
-            dataset=stored["dataset"] and str(stored["dataset"]),
-            config=dict(stored.get("config", {})),
-            source=stored.get("source") and str(stored["source"]),
-            assumed=bool(stored.get("assumed")),
-        )
+        known: Any = {each.name: stored[each.name] for each in fields(cls) if each.name in stored}
+        spec = cls(**known | {"transform": Transform(**stored["transform"])})
+        arch = spec.arch if spec.arch in (OWN, TRANSFORMERS) else full_name(spec.arch)
+        return replace(spec, arch=arch, classes=spec.classes and tuple(map(str, spec.classes)))
 
     @property
     def name(self) -> str:
@@ -94,7 +86,7 @@ class ModelSpec:
 
 def candidates(arch: str) -> list[str]:
     """The full names that `arch` may mean: ours, then `torchvision:...`, then `timm:...`."""
-    library, _, name = arch.strip().lower().rpartition(":")
+    library, _, name = str(arch).rpartition(":")
     known = [] if library else list(OURS)
     found = [name] if name in known else []
     if library in ("", "torchvision"):

@@ -8,6 +8,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+from protomask.models.backbones.densenet import GROWTH
 from protomask.models.extraction.features import channel_moments
 from protomask.models.hardware import float64_device
 
@@ -16,7 +17,7 @@ _Step = Callable[[Tensor], Tensor]
 
 
 class DensePass:
-    """Built from a DenseNet in evaluation mode. Maps are held as N x H x W x C throughout."""
+    """Built from a DenseNet in evaluation mode. Maps are channels-last throughout."""
 
     def __init__(self, model: Any, dtype: torch.dtype) -> None:
         parts, self.dtype = model.features, dtype
@@ -32,29 +33,28 @@ class DensePass:
         self.transitions = [_conv(t.conv.weight, t.conv.bias, dtype) for t in transitions]
 
     def __call__(self, images: Tensor, moments: bool) -> tuple[Tensor, list[Tensor]]:
-        """The last feature map as N x C x H x W, and each stage's moments if asked for."""
-        maps, stages = self.stem(images.to(self.dtype).permute(0, 2, 3, 1)), []
+        """The last feature map, and each stage's moments if asked for."""
+        maps, stages = self.stem(images.to(self.dtype, memory_format=torch.channels_last)), []
         for stage, width in enumerate(self.widths):
             if moments:
-                stages.append(channel_moments(maps.permute(0, 3, 1, 2)))
-            fit = _BUFFER_BYTES // (maps.shape[1] * maps.shape[2] * width * maps.element_size())
+                stages.append(channel_moments(maps))
+            fit = _BUFFER_BYTES // (maps[0, 0].nbytes * width)
             parts = maps.split(1 << max(fit.bit_length() - 1, 0)) if maps.is_cpu else [maps]
             maps = torch.cat([self._stage(stage, part) for part in parts])
-        return maps.permute(0, 3, 1, 2), stages
+        return maps, stages
 
     def _stage(self, stage: int, maps: Tensor) -> Tensor:
-        stack, filled = maps.new_empty(*maps.shape[:3], self.widths[stage]), maps.shape[3]
-        stack[..., :filled] = maps
+        count, filled, *sides = maps.shape
+        stack = maps.new_empty(count, *sides, self.widths[stage]).permute(0, 3, 1, 2)
+        stack[:, :filled] = maps
         for layer in self.blocks[stage]:
-            new = layer(stack[..., :filled])
-            stack[..., filled : filled + new.shape[3]] = new
-            filled += new.shape[3]
+            stack[:, filled : filled + GROWTH] = layer(stack[:, :filled])
+            filled += GROWTH
         maps = self.activations[stage](stack)
         if stage == len(self.transitions):
             return maps
         # Averaging commutes with a 1 x 1 convolution, and leaves it a quarter of the work.
-        pooled = F.avg_pool2d(maps.permute(0, 3, 1, 2), 2)
-        return self.transitions[stage](pooled.permute(0, 2, 3, 1))
+        return self.transitions[stage](F.avg_pool2d(maps, 2))
 
 
 def _layer(layer: Any, dtype: torch.dtype) -> _Step:
@@ -68,9 +68,9 @@ def _layer(layer: Any, dtype: torch.dtype) -> _Step:
     else:  # too few digits to add a shift that the convolution takes away again
         activate = _norm_relu(layer.norm1, dtype)
     weight, bias = (part.float().to(device) for part in (weight[:, :, None, None], bias))
-    bottleneck = _conv(weight, bias, dtype, relu=True)
+    bottleneck = _conv(weight, bias, dtype)
     grow = _conv(layer.conv2.weight, layer.conv2.bias, dtype)
-    return lambda maps: grow(bottleneck(activate(maps)))
+    return lambda maps: grow(bottleneck(activate(maps)).relu_())
 
 
 def _clamp(norm: Any) -> tuple[_Step, Tensor, Tensor]:
@@ -83,12 +83,14 @@ def _clamp(norm: Any) -> tuple[_Step, Tensor, Tensor]:
     bound = -shift / scale
     low = bound.where(~dead & (scale > 0), -torch.inf).float().to(norm.weight.device)
     high = bound.where(~dead & (scale < 0), torch.inf).float().to(norm.weight.device)
-    clamp = partial(torch.clamp, min=low, max=high if (scale < 0).any() else None)
+    clamp = partial(
+        torch.clamp, min=low[:, None, None], max=high[:, None, None] if (scale < 0).any() else None
+    )
     return clamp, scale * ~dead, shift.where(~dead, shift.relu())
 
 
 def _norm_relu(norm: Any, dtype: torch.dtype) -> _Step:
-    scale, shift = (part.to(dtype).to(norm.weight.device) for part in _affine(norm))
+    scale, shift = (part[:, None, None].to(dtype).to(norm.weight.device) for part in _affine(norm))
     return lambda maps: torch.addcmul(shift, maps, scale).relu_()
 
 
@@ -102,37 +104,7 @@ def _double(tensor: Tensor) -> Tensor:
     return tensor.to(float64_device(tensor.device)).double()
 
 
-def _conv(weight: Tensor, bias: Tensor | None, dtype: torch.dtype, relu: bool = False) -> _Step:
+def _conv(weight: Tensor, bias: Tensor | None, dtype: torch.dtype) -> _Step:
     weight = weight.detach().to(dtype, memory_format=torch.channels_last)
     bias = None if bias is None else bias.detach().to(dtype)
-    padding = [weight.shape[2] // 2] * 2
-    geometry = (padding, [1, 1], [1, 1], 1)  # then stride, dilation and groups
-    activation: Any = "relu" if relu else "none", [], ""
-
-    def portable(maps: Tensor) -> Tensor:
-        result = F.conv2d(maps.permute(0, 3, 1, 2), weight, bias, padding=padding)
-        return (result.relu_() if relu else result).permute(0, 2, 3, 1)
-
-    def packed(maps: Tensor) -> Tensor:
-        """oneDNN with the weights laid out beforehand and the ReLU inside the kernel."""
-        return torch.ops.mkldnn._convolution_pointwise.default(
-            maps.permute(0, 3, 1, 2), blocked, bias, *geometry, *activation
-        ).permute(0, 2, 3, 1)
-
-    def pointwise(maps: Tensor) -> Tensor:
-        return torch.ops.mkldnn._linear_pointwise.default(maps, blocked, bias, *activation)
-
-    if not weight.is_cpu:
-        return portable
-    try:  # These are torch.compile's private operators, which some builds lack.
-        if weight.shape[2] == 1 and dtype == torch.float32:
-            blocked = torch.ops.mkldnn._reorder_linear_weight(weight.flatten(1), 1024)
-            step = pointwise
-        else:
-            shape = [4, weight.shape[1], 16, 16]
-            blocked = torch.ops.mkldnn._reorder_convolution_weight(weight, *geometry, shape)
-            step = packed
-        step(weight.new_zeros(1, 4, 4, weight.shape[1]))
-    except (AttributeError, RuntimeError):
-        return portable
-    return step
+    return partial(F.conv2d, weight=weight, bias=bias, padding=weight.shape[2] // 2)

@@ -3,16 +3,15 @@
 No clock is read, so the same model, input and install always take the same path.
 """
 
-import logging
 from collections.abc import Callable, Collection
 from contextlib import nullcontext
-from functools import cache, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from protomask.data.fingerprints import tensors_fingerprint
+from protomask.data.fingerprints import bytes_tensor, tensors_fingerprint
 from protomask.errors import reason
 from protomask.models.backbones.densenet import DenseNet
 from protomask.models.extraction.features import (
@@ -80,24 +79,23 @@ class TunedExtractor(Extractor):
     def paths_taken(self) -> dict[str, str]:
         return dict(self._taken)
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
     def forward(
         self, images: Tensor, extras: Collection[str] = (), prepare: Prepare = unchanged
     ) -> Features:
         self._seen += len(images)
         with evaluating(self.model, self._parts), exact_float32(images.device):
-            with torch.inference_mode(False), torch.no_grad():
-                form = self._choose(images, frozenset(extras), prepare)
+            form = self._choose(images, frozenset(extras), prepare)
             self._taken.setdefault(form.name, form.why)
             if form.name == "plain" and self.dtype == torch.float32:
-                with torch.no_grad():
-                    return super().forward(images, extras, prepare)
+                return super().forward(images, extras, prepare)
             one_pass = torch.no_grad()(form.one_pass)
             return joined(_map(lambda part: one_pass(prepare(part)), images, form.size))
 
     def gradient(self, images: Tensor, loss: Callable[[Features], Tensor]) -> Tensor:
         with evaluating(self.model, self._parts), exact_float32(images.device):
-            with torch.inference_mode(False), torch.no_grad():
-                copy, _ = self._copy(images[:2])
+            copy, _ = self._copy(images[:2])
 
             def one_pass(part: Tensor) -> Tensor:
                 model = self.model if copy is None else copy
@@ -148,7 +146,6 @@ class TunedExtractor(Extractor):
         if any(part._forward_hooks or part._forward_pre_hooks for part in self._parts):
             return None, "OpenVINO would not call the model's hooks"
         if not runtime.is_installed():
-            _advise_the_extra()
             return None, "the extra `fast` is not installed"
         if key not in self._graphs:
             try:
@@ -174,14 +171,14 @@ class TunedExtractor(Extractor):
         if kept and (one_pass := confirmed(kept["onnx"].numpy().tobytes())):
             return one_pass
         graph = runtime.export_graph(self, example, extras)
-        one_pass = confirmed(graph)
-        if one_pass is None:
+        if not (one_pass := confirmed(graph)):
             raise ValueError("its graph answers a probe otherwise")
         if self._store:
-            content = torch.frombuffer(bytearray(graph), dtype=torch.uint8)
-            self._store.save(f"graphs/{name}", {"onnx": content})
+            self._store.save(f"graphs/{name}", {"onnx": bytes_tensor(graph)})
         return one_pass
 
+    @torch.inference_mode(False)
+    @torch.no_grad()
     def _copy(self, probe: Tensor) -> tuple[nn.Module | None, str]:
         """A folded, channels-last copy; None if the model must run as it is."""
         if probe.device not in self._copies:
@@ -203,17 +200,9 @@ class TunedExtractor(Extractor):
             return self._read(self.model if copy is None else copy, _laid_out(images, copy), extras)
 
     def _dense(self, extras: Collection[str], images: Tensor) -> Features:
-        images = images.contiguous(memory_format=torch.channels_last)
         maps, stages = self._dense_passes[images.device](images, "moments" in extras)
         peaks = maps.amax(dim=(2, 3)).float() if "peaks" in extras else None
         return self._features(maps.float().mean(dim=(2, 3)), peaks, stages)
-
-
-@cache
-def _advise_the_extra() -> None:
-    logging.getLogger("protomask").warning(
-        "On a CPU, pip install 'protomask[fast]' makes networks up to 1.5 times as fast."
-    )
 
 
 def _as_features(graph: runtime.CompiledGraph, like: Features, images: Tensor) -> Features:

@@ -13,7 +13,7 @@ from torch import nn
 from protomask import limits
 from protomask.data.splits.record import DataSplit
 from protomask.data.text import read_json
-from protomask.errors import InputError, explained, option, reason, warn
+from protomask.errors import InputError, explained, option, warn
 from protomask.files import check_file, companion, is_empty_or, write
 from protomask.models import backbones
 from protomask.models.backbones import OWN, TRANSFORMERS, ModelSpec
@@ -77,12 +77,10 @@ def save_classifier(
 def stored_spec(content: Mapping[str, Any], path: Path) -> ModelSpec | None:
     if "protomask" not in content:
         return None
-    try:
+    with explained(f"Cannot read the description in {path}", LookupError, TypeError, ValueError):
         if (version := content["protomask"]["format_version"]) > FORMAT_VERSION:
-            raise InputError(f"its format is version {version}; upgrade protomask to read it")
+            raise ValueError(f"its format is version {version}; upgrade protomask to read it")
         return ModelSpec.from_dict(content["protomask"])
-    except (KeyError, TypeError, ValueError, IndexError) as error:
-        raise InputError(f"Cannot read the description in {path}: {reason(error)}.") from None
 
 
 def load_classifier(
@@ -117,16 +115,15 @@ def load_classifier(
         return _from_folder(path, hub.read_weights(path), source, needs_head)
 
     content = read_weight_file(path)
-    state, place = weights_in(content, path, entry)
-    stored = stored_spec(content, path)
+    state, stored = weights_in(content, path, entry), stored_spec(content, path)
     if arch and names_code(arch):
         found = _own(state, arch, stored, str(path), size)
-    elif stored and (arch is None or stored.arch in backbones.candidates(arch)):
+    elif stored and _names(arch, stored):
         if weights:
             warn(f"{path} has its own transform, so {option('weights', weights)} is not used.")
         model = build_loaded(buildable(stored, str(path)), state, str(path))
         found = Classifier(model, stored, "a protomask checkpoint")
-    elif not weights and _belongs_to_folder(path, arch):
+    elif not weights and hub.holds_model(path) and _names(arch, hub.describe_folder(path.parent)):
         found = _from_folder(path.parent, state, None, needs_head)
     else:
         found = _bare(state, arch, weights, str(path))
@@ -134,15 +131,15 @@ def load_classifier(
             data = {key: getattr(stored, key) for key in ("transform", "classes", "dataset")}
             found = replace(found, spec=replace(found.spec, **data), bare=False)
     notes = content["protomask"] if stored else {}
-    with explained(f"Cannot read the record of images in {path}", TypeError, AttributeError):
-        split = _split_of(path, notes["division"]) if notes.get("division") else None
-    return replace(found, kind=found.kind + place, split=split, detector=notes.get("detector"))
+    split = _split_of(path, notes["division"]) if notes.get("division") else None
+    return replace(found, split=split, detector=notes.get("detector"))
 
 
 def _split_of(path: Path, stored: Mapping[str, Any]) -> DataSplit:
     beside = companion(path)
     places = read_json(beside, "list of sources", limits.SETTINGS_BYTES) if beside.exists() else {}
-    return DataSplit.from_dict(stored, places)
+    with explained(f"Cannot read the record of images in {path}", TypeError, AttributeError):
+        return DataSplit.from_dict(stored, places)
 
 
 def locate(ckpt: str | os.PathLike[str]) -> tuple[Path, str | None]:
@@ -172,11 +169,10 @@ def buildable(spec: ModelSpec, source: str) -> ModelSpec:
     return spec
 
 
-def _belongs_to_folder(path: Path, arch: str | None) -> bool:
-    if path.name not in hub.WEIGHT_FILES or not hub.is_model_folder(path.parent):
-        return False
-    names = [] if arch is None else [name.partition(".")[0] for name in backbones.candidates(arch)]
-    return arch is None or hub.describe_folder(path.parent).arch in names
+def _names(arch: str | None, spec: ModelSpec) -> bool:
+    """Whether `arch` says nothing against the file's own description. A timm tag plays no part."""
+    names = backbones.candidates(arch) if arch else [spec.arch]
+    return spec.arch.partition(".")[0] in [name.partition(".")[0] for name in names]
 
 
 def _from_folder(folder: Path, state: State, source: str | None, needs_head: bool) -> Classifier:

@@ -16,7 +16,7 @@ from protomask import limits
 from protomask.data.preprocessing.pipelines import from_processor
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.text import read_json
-from protomask.errors import InputError, explained, option, reason
+from protomask.errors import InputError, explained, option
 from protomask.models import backbones
 from protomask.models.backbones import TRANSFORMERS, ModelSpec, hugging_face
 from protomask.models.loading.published import timm_transform
@@ -35,47 +35,25 @@ def fetch(name: str) -> tuple[Path, str]:
 
     repository, _, revision = name.removeprefix(PREFIX).partition("@")
 
-    def snapshot(offline: bool) -> Path:
-        for weights in (["model*.safetensors*"], ["pytorch_model*.bin*"]):
-            options: Any = {"allow_patterns": _SETTINGS + weights, "local_files_only": offline}
-            with nullcontext() if sys.stderr.isatty() else quietly():  # its progress bars
-                folder = Path(snapshot_download(repository, revision=revision or None, **options))
-            if any(folder.glob(weights[0])):
+    problem = (
+        f"Cannot fetch {name}. Check its spelling; for a private or gated model, run `hf auth "
+        f"login`; without a network, give its folder with {option('ckpt')}. The cause is"
+    )
+    with explained(problem, Exception), nullcontext() if sys.stderr.isatty() else quietly():
+        for weights in ("model*.safetensors*", "pytorch_model*.bin*"):
+            wanted: Any = {"revision": revision or None, "allow_patterns": [*_SETTINGS, weights]}
+            folder = Path(snapshot_download(repository, **wanted))  # or from its cache
+            if any(folder.glob(weights)):
                 break
-        return folder
-
-    try:
-        folder = snapshot(offline=False)
-    except Exception as error:  # the client has its own family of network errors
-        try:
-            folder = snapshot(offline=True)
-        except Exception:
-            raise InputError(f"Cannot fetch {name}. {_why_not(error)}") from None
     return folder, f"{PREFIX}{repository}@{folder.name}"
 
 
-def _why_not(error: Exception) -> str:
-    from huggingface_hub import errors
-
-    if isinstance(error, errors.GatedRepoError):
-        return "It is gated: accept its terms on its page of the hub, then run `hf auth login`."
-    if isinstance(error, errors.RevisionNotFoundError):
-        return "It has no such revision."
-    if isinstance(error, errors.RepositoryNotFoundError):
-        return (
-            "The hub has no such model. Check its spelling; for a private one, run `hf auth login`."
-        )
-    return (
-        f"The hub does not answer, and its cache lacks it: {reason(error)}. "
-        f"Download its folder elsewhere, and give that with {option('ckpt')}."
-    )
-
-
-def is_model_folder(folder: Path) -> bool:
-    try:
-        return not {"architecture", "model_type"}.isdisjoint(_json(folder / "config.json"))
-    except InputError:
+def holds_model(file: Path) -> bool:
+    """Whether these are the weights of the model that their folder describes."""
+    config = file.with_name("config.json")
+    if file.name not in WEIGHT_FILES or not config.is_file():
         return False
+    return not {"architecture", "model_type"}.isdisjoint(_json(config))
 
 
 def refuse_adapter(folder: Path) -> None:
@@ -94,7 +72,7 @@ def read_weights(folder: Path) -> dict[str, Tensor]:
             files = sorted({Path(str(shard)).name for shard in shards})
         if files and (folder / files[0]).is_file():
             state = {k: v for file in files for k, v in read_weight_file(folder / file).items()}
-            return weights_in(state, folder).state
+            return weights_in(state, folder)
     raise InputError(f"{folder} holds neither of {' and '.join(WEIGHT_FILES)}.")
 
 

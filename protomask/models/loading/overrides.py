@@ -35,10 +35,9 @@ def open_classifier(
 ) -> Classifier:
     """`transform` is a whole one, or a mapping of changes to the checkpoint's own."""
     changes = _changes(transform)
-    if isinstance(ckpt, Classifier):
-        found = ckpt
-    else:
-        found = load_classifier(ckpt, arch, weights, entry, changes.get("size"), needs_head)
+    found = ckpt
+    if not isinstance(found, Classifier):
+        found = load_classifier(found, arch, weights, entry, changes.get("size"), needs_head)
     spec = replace(
         found.spec,
         transform=_changed(found.spec.transform, changes),
@@ -132,7 +131,7 @@ def _check_size(model: nn.Module, transform: Transform, usual: Transform) -> Non
 
 def _changes(transform: Any) -> dict[str, Any]:
     if transform is None or isinstance(transform, Mapping):
-        return {str(key).strip().lower(): value for key, value in (transform or {}).items()}
+        return dict(transform or {})
     return asdict(as_transform(transform, no_size))  # type: ignore[arg-type]
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import torchvision
 
 from protomask.data.preprocessing.transform import CIFAR, IMAGENET, WIDE_RESNET, Transform
-from protomask.errors import InputError, option, reason, unknown
+from protomask.errors import InputError, explained, option, unknown
 
 
 def timm_transform(config: Mapping[str, Any]) -> Transform:
@@ -53,18 +53,15 @@ def published_weights(arch: str, weights: str) -> dict[str, Any]:
     """A state dict from torchvision's or timm's hub, through their own caches."""
     library, _, name = arch.rpartition(":")
     default_transform(arch, weights)  # refuses a wrong name before anything is fetched
-    try:
+    problem = f"Cannot fetch the weights {weights} of {arch}. Give their file with {option('ckpt')}"
+    with explained(problem, Exception):  # each hub has its own family of network errors
         if library == "torchvision":
-            chosen = _torchvision_weights(name, weights)
-            return dict(chosen.get_state_dict(progress=True, check_hash=True, weights_only=True))
+            return _torchvision_weights(name, weights).get_state_dict(
+                weights_only=True, check_hash=True
+            )
         import timm
 
         return timm.create_model(_timm_name(name, weights), pretrained=True).state_dict()
-    except Exception as error:  # each hub has its own family of network errors
-        raise InputError(
-            f"Cannot fetch the weights {weights} of {arch}: {reason(error)}. "
-            f"Download them elsewhere and give the file with {option('ckpt')}."
-        ) from None
 
 
 def weights_at_size(name: str, size: int) -> str | None:

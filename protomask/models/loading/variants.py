@@ -7,7 +7,7 @@ import torch.nn.functional as F
 from torch import Tensor
 
 from protomask.data.image_set import ImageSet
-from protomask.data.labels import align, class_names, folder_names
+from protomask.data.labels import align, class_names
 from protomask.errors import InputError, option, warn
 from protomask.models.backbones import ModelSpec
 from protomask.models.loading.checkpoints import Classifier
@@ -60,7 +60,7 @@ def pick_variant(classifier: Classifier, images: ImageSet) -> Classifier:
 def _sample(images: ImageSet, spec: ModelSpec) -> tuple[Tensor, Tensor]:
     classes = spec.classes or class_names(images, spec.num_classes)
     count = 256 if spec.transform.shape[1] <= 64 else 64
-    sample = align(images, folder_names(images, classes)).spread(count)
+    sample = align(images, classes).spread(count)
     return sample.load(spec.transform), torch.tensor(sample.labels)
 
 

@@ -5,7 +5,7 @@ import pickle
 import zipfile
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import safetensors.torch
 import torch
@@ -51,13 +51,9 @@ def read_weight_file(path: Path) -> dict[str, Any]:
     return content
 
 
-class Weights(NamedTuple):
-    state: dict[str, Tensor]
-    #: Where in the file they were, for the line that says what was loaded.
-    place: str
-
-
-def weights_in(content: Mapping[str, Any], path: Path, entry: str | None = None) -> Weights:
+def weights_in(
+    content: Mapping[str, Any], path: Path, entry: str | None = None
+) -> dict[str, Tensor]:
     """The whole file, or one of its entries. `entry` names that, or the prefix of its keys."""
     models = _models_in(content, "")
     if not models:
@@ -87,12 +83,7 @@ def weights_in(content: Mapping[str, Any], path: Path, entry: str | None = None)
             f"{path} holds several sets of weights. {chosen or 'The top level'} is used, not "
             f"{some(others)}. {option('entry', others[0])} takes that one."
         )
-    details = []
-    if others or entry:
-        details.append(f"entry {entry or chosen}")
-    if type(content.get("epoch")) is int:
-        details.append(f"epoch {content['epoch']}")
-    return Weights(state, f" ({', '.join(details)})" if details else "")
+    return state
 
 
 def _usual_entry(names: list[str]) -> str | None:

@@ -17,7 +17,7 @@ import protomask
 from protomask import InputError, ProtomaskWarning, Transform, limits
 from protomask.data import image_set
 from protomask.data.labels import align
-from protomask.data.preprocessing.images import read_image
+from protomask.data.preprocessing.decoding import read_image
 from protomask.data.sources import Sources
 from tests.helpers import CLASSES, colour_images, write_folder
 

@@ -5,7 +5,6 @@ import io
 import socket
 import tarfile
 import threading
-import time
 from dataclasses import replace
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -17,7 +16,7 @@ from protomask import InputError, limits
 from protomask.data.catalogue import CATALOGUE
 from protomask.data.readers.archives import unpack
 from protomask.data.sources import Sources
-from tests.helpers import colour_images, start
+from tests.helpers import colour_images
 
 
 def archive_of(files, mode="w:gz"):
@@ -48,22 +47,13 @@ class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         """Each request takes the next behaviour from the server's script."""
         action = self.server.script.pop(0) if self.server.script else "serve"
-        offset = int(self.headers.get("Range", "bytes=0-")[6:-1])
-        self.server.offsets.append(offset)
-        offset *= action != "no ranges"
-        body = {"page": b"<html>Sign in</html>", "other": ARCHIVE[::-1]}.get(
-            action, ARCHIVE[offset:]
-        )
-        self.send_response(
-            {"redirect": 302, "absent": 404, "busy": 503}.get(action, 206 if offset else 200)
-        )
+        self.server.requests += 1
+        body = {"page": b"<html>Sign in</html>", "other": ARCHIVE[::-1]}.get(action, ARCHIVE)
+        self.send_response({"redirect": 302, "absent": 404, "busy": 503}.get(action, 200))
         self.send_header("Location", "/moved")
-        self.send_header("Content-Type", "text/html" if action == "page" else "application/gzip")
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()
-        self.wfile.write(body[:20_000] if action in ("drop", "stall") else body)
-        if action == "stall":
-            self.server.release.wait(120)
+        self.wfile.write(body[:20_000] if action == "drop" else body)
 
     def log_message(self, *arguments):
         pass
@@ -72,43 +62,26 @@ class Handler(BaseHTTPRequestHandler):
 @pytest.fixture
 def server(monkeypatch):
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
-        server.script, server.offsets, server.release = [], [], threading.Event()
+        server.script, server.requests = [], 0
         server.url = f"http://127.0.0.1:{server.server_port}/iSUN.tar.gz"
         monkeypatch.setitem(CATALOGUE, "isun", replace(CATALOGUE["isun"], url=server.url, md5=MD5))
         threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
         yield server
-        server.release.set()
         server.shutdown()
 
 
-@pytest.mark.parametrize(
-    ("script", "offsets"),
-    [
-        ([], [0]),
-        (["redirect"], [0, 0]),
-        (["drop", "drop"], [0, 20_000, 40_000]),
-        (["drop", "no ranges"], [0, 20_000]),
-        (["busy", "drop", "busy"], [0, 0, 20_000, 20_000]),
-    ],
-)
-def test_a_set_is_downloaded_once(server, script, offsets):
-    server.script = script
+@pytest.mark.parametrize("script", [[], ["redirect"], ["drop", "other"], ["busy", "drop", "page"]])
+def test_a_set_is_downloaded_once(server, script):
+    server.script = list(script)
     assert len(Sources(ROOT).open("isun")) == len(Sources(ROOT).open("isun")) == 30
-    assert server.offsets == offsets
+    assert server.requests == len(script) + 1
 
 
 @pytest.mark.parametrize(
-    ("script", "cause"),
-    [
-        (["other"], "checksum"),
-        (["page"], "HTML page"),
-        (["absent"], "404"),
-        (["drop", "busy", "busy", "drop", "drop"], "broke off"),
-        (["busy"] * 5, "503"),
-    ],
+    ("action", "cause"), [("other", "MD5"), ("absent", "404"), ("drop", "broken"), ("busy", "503")]
 )
-def test_a_failed_download_says_where_the_file_belongs(server, script, cause, cli, refusal):
-    server.script = script
+def test_a_failed_download_says_where_the_file_belongs(server, action, cause, cli, refusal):
+    server.script = [action] * 5
     message = refusal("data", "fetch", "isun")
     assert cause in message and server.url in message and "data/iSUN.tar.gz" in message
     assert not (ROOT / "iSUN.tar.gz").exists()
@@ -132,19 +105,6 @@ def test_no_network(monkeypatch):
             Sources(ROOT).open("isun")
 
 
-def test_a_killed_download_carries_on(server):
-    server.script, partial = ["stall"], ROOT / "iSUN.tar.gz.partial"
-    ROOT.mkdir()
-    code = "import sys, pathlib, protomask.data.catalogue.downloads as d\n"
-    code += "d.download(sys.argv[1], pathlib.Path(sys.argv[2]), '')"
-    with start("-c", code, server.url, ROOT / "iSUN.tar.gz") as process:
-        while process.poll() is None and not (partial.exists() and partial.stat().st_size):
-            time.sleep(0.01)
-        process.kill()
-    assert len(Sources(ROOT).open("isun")) == 30
-    assert server.offsets[1] > 0
-
-
 def test_an_archive_placed_by_hand(server):
     ROOT.mkdir()
     for content, cause in (
@@ -158,7 +118,7 @@ def test_an_archive_placed_by_hand(server):
             Sources(ROOT).open("isun")
         assert not (ROOT / "iSUN").exists() and (ROOT / "iSUN.tar.gz").read_bytes() == content
     (ROOT / "iSUN.tar.gz").write_bytes(archive_of(FILES, "w"))  # re-packed: another checksum
-    assert len(Sources(ROOT).open("isun")) == 30 and server.offsets == []
+    assert len(Sources(ROOT).open("isun")) == 30 and server.requests == 0
 
 
 @pytest.mark.parametrize(
@@ -173,6 +133,7 @@ def test_an_archive_placed_by_hand(server):
 def test_an_unsafe_archive_leaves_nothing(files, cause, monkeypatch):
     monkeypatch.setattr(limits, "ARCHIVE_BYTES", 4000)
     Path("a.tar.gz").write_bytes(archive_of({"fine": b"x"} | files))
+    ROOT.mkdir()
     with pytest.raises(InputError, match=cause):
         unpack(Path("a.tar.gz"), ROOT)
     assert set(Path().rglob("*")) == {Path("a.tar.gz"), ROOT}

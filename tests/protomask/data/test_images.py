@@ -9,7 +9,7 @@ from PIL import Image
 from torchvision import transforms
 
 from protomask import InputError, Transform
-from protomask.data.preprocessing.images import read_image
+from protomask.data.preprocessing.decoding import read_image
 from protomask.data.preprocessing.transform import CIFAR, IMAGENET
 from tests.helpers import FIXTURES
 

@@ -11,7 +11,7 @@ from torchvision.transforms import ToTensor
 
 import protomask
 from protomask import ProtomaskWarning
-from protomask.data.labels import align, class_names, folder_names
+from protomask.data.labels import align, class_names
 from protomask.data.preprocessing.transform import CIFAR
 from protomask.data.sources import Sources
 from protomask.models.loading.checkpoints import load_classifier
@@ -152,7 +152,7 @@ def opened_with_classes(names):
 def test_some_of_imagenets_folders_get_their_own_outputs():
     images = opened_with_classes(["n01440764", "n02123045", "n15075141"])
     words = [f"word {number}" for number in range(1000)]
-    assert align(images, folder_names(images, words)).labels.tolist() == [0, 281, 999]
+    assert align(images, words).labels.tolist() == [0, 281, 999]
 
 
 def test_a_missing_numbered_folder_shifts_no_label():

@@ -190,7 +190,7 @@ def python2_pickle(content):
 def test_cifar_pickles_of_every_age(protocol):
     dumps = python2_pickle if protocol == "python2" else lambda c: pickle.dumps(c, protocol)
     write_cifar100(Path("cifar-100-python"), dumps)
-    images = SOURCES.open("CIFAR-100")
+    images = SOURCES.open("cifar100")
     assert np.array_equal(pixels(images), IMAGES)
     assert (images.labels.tolist(), images.classes) == (LABELS.tolist(), CLASSES)
 

@@ -54,7 +54,7 @@ def test_a_table_reads_the_same_however_saved(form):
 
 def test_labels_as_a_spreadsheet_leaves_them():
     def read(*cells):
-        return labels_of([[cell] for cell in cells], 0)
+        return labels_of(cells)
 
     assert read("1E+00", "\uff12", "0,0", "n/a", "#DIV/0!")[0].tolist() == [1, 2, 0, -1, -1]
     assert read("cat", "cat", "Cat", "NA", "dog")[1] == ("cat", "dog")

@@ -13,6 +13,7 @@ from PIL import Image
 from sklearn.datasets import load_sample_images
 
 import protomask
+from protomask.jobs.setup import Setup
 from protomask.jobs.study import study
 from tests.helpers import colour_images, read_csv, write_folder
 
@@ -61,7 +62,7 @@ def test_a_study(world, cli):
     sets = {"train": world.train, "id": world.folder / "id.npz", "ood": [world.folder / "noise"]}
     printed = cli("study", "ablation", *world.model, "--ood", *sets["ood"], "--out", "command")
     with same_warnings_as(printed):
-        study(["ablation"], world.ckpt, "python", **sets)
+        study(["ablation"], Setup(world.ckpt, sets.pop("train")), "python", **sets)
     assert read_csv("python/ablation/results.csv") == read_csv("command/ablation/results.csv")
 
 

@@ -87,7 +87,7 @@ def test_it_gives_what_the_command_gives(world, cli):
     known, novel = results.scores["himplos"]["id"], results.scores["himplos"]["noise"]
     np.testing.assert_array_equal(known, np.load("command/scores/himplos/id.npy"))
     expected = roc_auc_score([1] * 45 + [0] * 17, np.r_[known, novel])
-    assert results["HIMPLoS", "noise"].auroc == pytest.approx(expected)
+    assert results["himplos", "noise"].auroc == pytest.approx(expected)
     assert astuple(results["himplos", "average_near"]) == astuple(results["himplos", "noise"])
     assert re.search(rf"HIMPLoS .* / {100 * expected:.2f}", str(results))
     assert f"{100 * expected:.2f}" in results._repr_html_() and "<table" in results._repr_html_()

@@ -74,7 +74,7 @@ def test_dices_names_are_recognised():
         return key.replace("norm.", "bn1.").replace("norm", "bn").replace("conv.", "conv1.")
 
     found = reloaded({"epoch": 100, "state_dict": {theirs(k): v for k, v in STATE.items()}})
-    assert (found.kind, found.spec.depth) == ("DICE's DenseNet (epoch 100)", 16)
+    assert (found.kind, found.spec.depth) == ("DICE's DenseNet", 16)
     assert torch.equal(found.model(IMAGES), DENSENET(IMAGES))
 
 
@@ -93,7 +93,7 @@ def test_resnets_are_recognised_with_their_own_transform(name, expected):
     [
         (None, lambda: torchvision.models.resnet18(num_classes=7)),
         ("resnet18", lambda: torchvision.models.resnet18(num_classes=7)),
-        ("MobileNet_V2", lambda: torchvision.models.mobilenet_v2(num_classes=7)),
+        ("mobilenet_v2", lambda: torchvision.models.mobilenet_v2(num_classes=7)),
         ("timm:test_convnext", lambda: timm.create_model("test_convnext", num_classes=7)),
     ],
 )
@@ -196,7 +196,7 @@ def test_one_of_several_sets_of_weights_is_named_and_can_be_chosen():
     raw = STATE | {"fc.bias": STATE["fc.bias"] + 1}
     with pytest.warns(ProtomaskWarning, match="state_dict is used.*entry='state_dict_ema'"):
         found = reloaded({"epoch": 7, "state_dict": raw, "state_dict_ema": STATE})
-    assert "epoch 7" in found.kind and not gives_the_densenet(found)
+    assert not gives_the_densenet(found)
     assert gives_the_densenet(load_classifier(PATH, entry="state_dict_ema"))
     both = prefixed("student.", raw) | prefixed("teacher.")
     assert gives_the_densenet(reloaded(both, None, None, "teacher"))

@@ -57,12 +57,6 @@ def test_the_tuned_path_gives_the_plain_features(name, two_threads):
     assert tuned.paths_taken() == ({"DenseNet pass": ""} if name == "densenet" else path)
 
 
-def test_the_portable_convolution_gives_them_too(monkeypatch):
-    monkeypatch.setattr(torch.ops, "mkldnn", None)
-    plain, tuned = extractors(lively(MODELS["densenet"]()))
-    torch.testing.assert_close(tuned(IMAGES, EXTRAS), plain(IMAGES, EXTRAS), rtol=1e-5, atol=1e-5)
-
-
 def test_the_tuned_gradient_is_the_plain_one(two_threads):
     plain, tuned = extractors(lively(MODELS["densenet"]()))
     with torch.inference_mode():

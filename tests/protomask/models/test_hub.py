@@ -212,16 +212,12 @@ def test_a_folder_without_a_head_serves_as_a_backbone(name, sizes, world, cli):
     assert load_classifier("run/weights.ckpt").spec.classes == CLASSES
 
 
-@pytest.mark.parametrize(
-    ("kind", "message"),
-    [("GatedRepoError", "is gated"), ("RepositoryNotFoundError", "no such model")],
-)
-def test_a_gated_name_is_told_from_a_missing_one(kind, message, monkeypatch):
+def test_a_name_that_the_hub_refuses_gets_advice(monkeypatch):
     import huggingface_hub
 
     def refuse(*arguments, **options):
-        raise getattr(huggingface_hub.errors, kind)("401", response=MagicMock())
+        raise huggingface_hub.errors.GatedRepoError("401", response=MagicMock())
 
     monkeypatch.setattr(huggingface_hub, "snapshot_download", refuse)
-    with pytest.raises(protomask.InputError, match=f"{message}.*hf auth login"):
+    with pytest.raises(protomask.InputError, match=r"gated model, run `hf auth login`.*401"):
         load_classifier("hf:someone/model")

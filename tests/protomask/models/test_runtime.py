@@ -2,7 +2,6 @@
 
 import json
 import logging
-import re
 import sys
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -111,12 +110,9 @@ def test_the_commands_print_and_store_the_path_and_export_once(long_run, world, 
     assert "Path: OpenVINO\n" in printed.err
 
 
-def test_without_the_extra_a_long_run_says_so_once(long_run, monkeypatch, caplog):
+def test_without_the_extra_the_path_says_so(long_run, monkeypatch):
     monkeypatch.setattr(runtime, "is_installed", lambda: False)
-    tuned._advise_the_extra.cache_clear()
-    for _ in range(2):
-        assert "not installed" in path_of(small_cnn())["folded copy"]
-    assert len(re.findall(r"protomask\[fast\]", caplog.text)) == 1
+    assert "`fast` is not installed" in path_of(small_cnn())["folded copy"]
 
 
 @pytest.mark.slow

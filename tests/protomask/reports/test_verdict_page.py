@@ -9,19 +9,21 @@ import torch
 from protomask.data.preprocessing.batches import preview
 from protomask.guard.summaries import rejections_text
 from protomask.guard.thresholds import Thresholds
-from protomask.reports.verdict_page import Look, VerdictPage
+from protomask.reports.verdict_page import VerdictPage
 from protomask.reports.verdicts import Prediction
 from tests.helpers import browser_page
 
 
 def large_page():
     page, scores = VerdictPage(), np.random.default_rng(0).permutation(100_000)
-    look = Look(preview(torch.zeros(3, 8, 8, dtype=torch.uint8)), [])
+    look = preview(torch.zeros(3, 8, 8, dtype=torch.uint8)), []
     for score in scores.tolist():
         page.add(
             Prediction(f"<i>{score}.png", 0, "<b>x", score, score / 1e5, score < 5000), lambda: look
         )
-    page.save(Path("large.html"), "large", "", scores[:100], 5000, per_class=False)
+    page.save(
+        Path("large.html"), "large", "", Thresholds(torch.tensor(scores[:100]), None, 2, 0.95, None)
+    )
     return Path("large.html")
 
 

@@ -1,0 +1,67 @@
+"""The types that flags have, and a jsonargparse parser that says in a line what each takes."""
+
+import re
+from typing import Any, NoReturn, get_args
+
+from jsonargparse import ArgumentParser
+from jsonargparse.typing import (
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveInt,
+    restricted_number_type,
+)
+
+from protomask.errors import InputError, flag_of, unknown
+
+AtLeastTwo = restricted_number_type("AtLeastTwo", int, (">=", 2))
+Share = restricted_number_type("Share", float, [(">=", 0), ("<", 1)])
+_WANTED = {
+    Share: "a share from 0 to below 1",
+    PositiveInt: "a whole number of at least 1",
+    AtLeastTwo: "a whole number of at least 2",
+    NonNegativeInt: "a whole number of at least 0",
+    NonNegativeFloat: "a number of at least 0",
+    float: "a number",
+    int: "a whole number",
+    bool: "true or false",
+}
+
+
+class Parser(ArgumentParser):
+    #: By setting, its type.
+    hints: dict[str, Any]
+
+    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
+        if found := re.match(r"Unrecognized arguments: (-[^ =.]+|\S+)", message, re.IGNORECASE):
+            if not found[1].startswith("-"):
+                raise InputError(f"Unexpected argument '{found[1]}'. See --help.")
+            raise unknown("flag", found[1], map(flag_of, self.hints))
+        if found := re.match(r"argument ([\w.-]+).*: expected", message):
+            raise InputError(f"{found[1]} needs a value.")
+        if found := re.match(r'Parser key "(\w+)"', message):
+            raise InputError(f"{flag_of(found[1])} takes {wanted(self.hints[found[1]])}.")
+        raise InputError(message)
+
+    def typed(self, name: str, value: Any, source: str) -> Any:
+        """One setting from the `source`, such as a file."""
+        if name not in self.hints:
+            raise unknown(f"setting in {source}:", name, self.hints)
+        try:
+            return self.parse_object({name: value}, defaults=False)[name]
+        except InputError:
+            raise wrong_value(name, value, self.hints[name], source) from None
+
+
+def wrong_value(name: str, value: Any, hint: Any, source: str) -> InputError:
+    return InputError(f"In {source}, {name} takes {wanted(hint)}, not {value}.")
+
+
+def wanted(hint: Any) -> str:
+    if isinstance(hint, str | int):  # one of a Literal's
+        return str(hint)
+    options = [wanted(part) for part in get_args(hint) if part is not type(None)]
+    return _WANTED.get(hint) or " or ".join(dict.fromkeys(options)) or "text"
+
+
+def as_list(value: Any) -> list[Any]:
+    return value if isinstance(value, list) else [] if value is None else [value]
