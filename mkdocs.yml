@@ -27,7 +27,7 @@ plugins:
 nav:
   - index.md
   - terms.md
-  - Tutorials: [your_pictures.md, your_model.md, benchmark.md, lightning.md]
+  - Tutorials: [your_images.md, your_model.md, benchmark.md, lightning.md]
   - Guide:
       - learning.md
       - guards.md

@@ -1,6 +1,6 @@
 """Frozen backbones under `train --config finetune`, on two small tasks.
 
-The first 150 pictures of each known class train, the rest are ID, and the other classes are near
+The first 150 images of each known class train, the rest are ID, and the other classes are near
 OOD. DIR holds trash/, flowers/, textures224/ and places224/.
 Usage: python benchmarks/backbones.py DIR [flags of train.py that name the backbone]
 """
@@ -40,7 +40,7 @@ def run(root: Path, task: str, flags: list[str], scratch: Path) -> str:
     quietly("train", "--config", "finetune", *flags, *sets)
     seconds = time.process_time() - start
     far = [scratch / f"{name}.txt" for name in ("textures224", "places224")]
-    for listing in far:  # every third picture
+    for listing in far:  # every third image
         listing.write_text("\n".join(map(str, sorted((root / listing.stem).rglob("*.webp"))[::3])))
     sets = ["--ood", *far, "--near-ood", tables["near"], "--detectors", "all", "--bootstrap", 0]
     quietly("evaluate", "--ckpt", scratch / task / "weights.ckpt", *sets, "--out", scratch)

@@ -10,7 +10,7 @@ def main(id_scores: str, splits: int = 5000, tpr: float = 0.95) -> None:
     """`id_scores` is a `scores/DETECTOR/id.npy` of an evaluation."""
     scores, random = np.load(id_scores), np.random.default_rng(0)
     print(
-        "| Calibration images | Promise | Mean accepted | 5th percentile | Splits at the target |"
+        "| Calibration images | Guarantee | Mean accepted | 5th percentile | Splits at the target |"
     )
     print("| ---: | --- | ---: | ---: | ---: |")
     for count in (100, 500, 2000):
@@ -19,10 +19,12 @@ def main(id_scores: str, splits: int = 5000, tpr: float = 0.95) -> None:
             for split in range(splits):
                 held_out, rest = np.split(random.permutation(scores), [count])
                 accepted[split] = (rest >= np.sort(held_out)[rank - 1]).mean()
-            promise = f"confidence {confidence}" if confidence else "in expectation"
+            guarantee = f"confidence {confidence}" if confidence else "in expectation"
             cells = (accepted.mean(), np.percentile(accepted, 5), (accepted >= tpr).mean())
             print(
-                f"| {count:,} | {promise} | " + " | ".join(f"{100 * c:.2f} %" for c in cells) + " |"
+                f"| {count:,} | {guarantee} | "
+                + " | ".join(f"{100 * c:.2f} %" for c in cells)
+                + " |"
             )
 
 

@@ -64,7 +64,7 @@ def compare(arch: str, images: ImageSet, cache: Path, rounds: int) -> str:
     def peer() -> None:
         for start in range(0, len(images) - size + 1, size):
             pixels = [
-                transform.resize(images.picture(at)).numpy() for at in range(start, start + size)
+                transform.resize(images.image(at)).numpy() for at in range(start, start + size)
             ]
             queue.start_async([(np.ascontiguousarray(pixels, np.float32) / 255 - mean) / std])
         queue.wait_all()
@@ -101,7 +101,7 @@ def compare(arch: str, images: ImageSet, cache: Path, rounds: int) -> str:
 
 
 def main(folder: str, count: int = 1500, archs: list[str] = ARCHS, rounds: int = 3) -> None:
-    """`folder` holds at least `count` pictures. "Like for like" counts the peer's set-up too."""
+    """`folder` holds at least `count` images. "Like for like" counts the peer's set-up too."""
     warnings.simplefilter("ignore")
     keep_freed_memory()
     images = replace(Sources().open(folder, count), labels=None, classes=None)

@@ -57,7 +57,7 @@ def epoch(ours: bool, arch: str, data_root: str, count: int) -> float:
         )
 
         def collate(rows: list[int]) -> tuple[torch.Tensor, torch.Tensor]:
-            pixels = torch.stack([steps(images.picture(row)) for row in rows])
+            pixels = torch.stack([steps(images.image(row)) for row in rows])
             return pixels, torch.tensor(images.labels[rows])
 
         module = Plain(model)

@@ -80,7 +80,7 @@ class ImageDataModule(BaseDataModule):
         return self.sets.train
 
     def prepare_data(self) -> None:
-        self.train_set.picture(0)
+        self.train_set.image(0)
 
     def train_dataloader(self) -> Loader:
         seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if self.seed is None else self.seed

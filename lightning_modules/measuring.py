@@ -20,10 +20,10 @@ from protomask.reports import events, plots
 @torch.no_grad()
 def fitted_scorer(setup: Setup, detectors: Any, images: ImageSet, trainer: Trainer) -> Scorer:
     """The Trainer's processes share the work. Without a training set, `images` show the input."""
-    lineup = setup.choose(detectors)
-    train = setup.selection.train() if lineup.needs_training_images else None
+    choice = setup.choose(detectors)
+    train = setup.selection.train() if choice.needs_training_images else None
     backbone = setup.start(train or images, train)
-    scorer = Scorer(backbone, lineup.detectors, lineup.optional)
+    scorer = Scorer(backbone, choice.detectors, choice.optional)
     scorer.rank, scorer.processes = trainer.global_rank, trainer.world_size
     backbone.expect(train)
     scorer.fit(aligned(backbone, train))
@@ -42,4 +42,4 @@ def log_results(
         if isinstance(logger, TensorBoardLogger) and module.trainer.is_global_zero:
             writer, step = logger.experiment, module.global_step
             events.add_histograms(writer, results, step, prefix)
-            events.add_pictures(writer, f"{prefix}overlay", plots.overlays(results), step)
+            events.add_plots(writer, f"{prefix}overlay", plots.overlays(results), step)

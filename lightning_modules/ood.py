@@ -146,7 +146,10 @@ class OODModule(LightningModule):
         if not rows:  # this process has run out
             return {}
         scores, predicted = (torch.cat(column) for column in list(zip(*rows, strict=True))[:2])
-        return {"label": predicted, **dict(zip(scorer.panel.detectors, scores.T, strict=True))}
+        return {
+            "label": predicted,
+            **dict(zip(scorer.detector_set.detectors, scores.T, strict=True)),
+        }
 
     def _parts_of(self, batch: Any) -> tuple[Scorer, list[Batch]]:
         if isinstance(batch, Batch):
@@ -197,5 +200,5 @@ class OODModule(LightningModule):
             )
             self.scorer = fitted_scorer(setup, self._detectors, images, self.trainer)
             self._made_for = state
-        self.scorer.panel.follow_model()
+        self.scorer.detector_set.follow_model()
         return self.scorer

@@ -129,7 +129,7 @@ def output_folder(name: PathName) -> Path:
 
 
 @contextmanager
-def claimed(name: PathName | None) -> Iterator[Path | None]:
+def locked_folder(name: PathName | None) -> Iterator[Path | None]:
     """An `output_folder` that no other job may use meanwhile. If it stays empty, it goes again."""
     if name is None:
         yield None
@@ -171,7 +171,7 @@ def write(path: Path, content: str | bytes | memoryview) -> None:
         file.write(content.encode(errors="replace") if isinstance(content, str) else content)
 
 
-def set_aside(folder: Path, names: Iterable[str]) -> Path | None:
+def move_aside(folder: Path, names: Iterable[str]) -> Path | None:
     """Move an earlier run's files to `folder/earlier/N`, and return that place if any moved."""
     names = {each for name in names for each in (name, name + PRIVATE)}
     present = [folder / name for name in names if (folder / name).exists()]
@@ -194,7 +194,7 @@ def replacing(folder: Path, also: Iterable[str] = ()) -> Iterator[Path]:
     try:
         yield staging
         names = [path.name for path in staging.iterdir()]
-        if earlier := set_aside(folder, {*names, *also}):
+        if earlier := move_aside(folder, {*names, *also}):
             log(f"Moved the earlier files to {earlier}")
         for name in names:
             (staging / name).rename(folder / name)

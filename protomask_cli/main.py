@@ -29,14 +29,14 @@ from protomask.log import PRINTER, masked
 from protomask_cli.trainer.cluster import make_relaunchable
 
 COMMANDS = {
-    "learn": "from your pictures to a guard, in one step",
+    "learn": "from your images to a guard, in one step",
     "train": "train or fine-tune a classifier",
     "evaluate": "compare OOD detectors on a checkpoint",
     "predict": "give a verdict on each image",
     "study": "run the paper's ablations, sweeps, tuning and figures",
     "calibrate": "turn a checkpoint and data into a guard file",
     "check": "test a guard on labelled sets, or against an earlier one",
-    "embed": "write a backbone's features of each picture",
+    "embed": "write a backbone's features of each image",
     "export": "write a guard as one ONNX graph",
     "data": "list or fetch the data sets; list or clear the feature cache",
     "demo": "train and evaluate a small model, offline",

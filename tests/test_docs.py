@@ -86,7 +86,7 @@ def test_the_tutorial_with_a_plain_trainer(shared, cli, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.hub
 def test_the_tutorial_on_ones_own_pictures(cli):
-    check = follow("examples/your_pictures.md", cli)["check"]
+    check = follow("examples/your_images.md", cli)["check"]
     assert check["caught", "eights"].value > 0.5 and check.verdict == "better"
 
 

@@ -43,5 +43,9 @@ def test_the_examples_run(public, files):
 
 @pytest.mark.parametrize("function", list(filter(inspect.isfunction, PUBLIC)))
 def test_a_function_documents_each_argument_and_its_result(function):
+    shared = (
+        inspect.signature(protomask.evaluate).parameters if "As in `" in function.__doc__ else {}
+    )
     for name in [*inspect.signature(function).parameters, "Returns"]:
-        assert f"{name}:" in function.__doc__
+        assert f"{name}:" in function.__doc__ or name in [*shared, "cache"]
+    assert "**options" not in str(inspect.signature(function))

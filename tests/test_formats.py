@@ -104,8 +104,8 @@ def test_version_3_of_the_checkpoint_and_the_guard():
     """The guard is one of `learn`; v3_scores.json is what it then said."""
     found, guard = load_classifier(FIXTURES / "v3.ckpt"), protomask.load(FIXTURES / "v3.guard")
     assert (found.spec.transform.bgr, found.spec.transform.white_level) == (True, 1023)
-    objects = found.split.parts["held_out"].objects
-    assert len(set(objects.values())) == len(objects) / 2
+    groups = found.split.parts["held_out"].groups
+    assert len(set(groups.values())) == len(groups) / 2
     recorded, images = json.loads((FIXTURES / "v3_scores.json").read_text()), colour_images(6, 9)[0]
     np.testing.assert_allclose(guard(images).score, recorded["score"], atol=1e-2)
     assert guard(images).p_value.tolist() == recorded["p_value"] and "objects" in repr(guard)

@@ -1,4 +1,4 @@
-"""What each release's docs showed, and its scores, from fixtures/release_*. Never regenerate those."""
+"""What each release's docs showed, and its scores. Never regenerate fixtures/release_*."""
 
 import inspect
 import json

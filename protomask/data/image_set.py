@@ -15,13 +15,13 @@ from torch import Tensor
 from protomask.data.batching import Batch
 from protomask.data.fingerprints import content_keys, image_fingerprints
 from protomask.data.preprocessing.batches import required
-from protomask.data.preprocessing.decoding import Picture, decoded, load_batch
+from protomask.data.preprocessing.decoding import ImageSource, decoded, load_batch
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.stamps import stamp_of
 from protomask.errors import InputError, some, warn
 from protomask.files import is_scratch
 
-GLIMPSES = 16
+PROBE_IMAGES = 16
 
 
 @dataclass(eq=False)
@@ -44,9 +44,9 @@ class ImageSet:
     part: str | None = None
     #: A table's other columns, by name.
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
-    #: For each picture, the name of the object that it shows, where that is known.
-    objects: np.ndarray | None = None
-    #: Whether the user has named those objects, which then overrules their likeness.
+    #: For each image, the name of its group (the images of one object), where that is known.
+    groups: np.ndarray | None = None
+    #: Whether the user has named those groups, which then overrules their likeness.
     groups_are_given: bool = False
     #: Whether single images can be read at any time. A loader's come only in its batches.
     can_reread = True
@@ -76,15 +76,15 @@ class ImageSet:
             return f"{self.origin}:{self.name(index)}"
         return str(self.folder / self.name(index))
 
-    def source(self, index: int) -> Picture:
+    def source(self, index: int) -> ImageSource:
         """That image's file, or its pixels."""
         return self.items[index] if self.folder is None else self.folder / self.items[index]
 
-    def picture(self, index: int) -> Image.Image:
+    def image(self, index: int) -> Image.Image:
         return decoded(self.source(index), self.jpeg_decoder)
 
     def native_size(self) -> tuple[int, int]:
-        width, height = self.picture(0).size
+        width, height = self.image(0).size
         return height, width
 
     def load(
@@ -138,19 +138,19 @@ class ImageSet:
         stamp = stamp_of([os.path.join(folder, name) for name in names])
         return stamp and f"{self.jpeg_decoder}-{stamp}"
 
-    def glimpse(self, transform: Transform | None) -> Tensor:
+    def probe_batch(self, transform: Transform | None) -> Tensor:
         """A few images from all over the set. A loader has them once it has been read."""
-        return self.spread(GLIMPSES).load(required(transform))
+        return self.spread(PROBE_IMAGES).load(required(transform))
 
     def keep_previews(self) -> None:
-        """See to it that `picture` works once the set has been read."""
+        """See to it that `image` works once the set has been read."""
 
     def with_thumbnails(self, thumbnails: Tensor, labels: np.ndarray) -> "ImageSet":
         """A set that can be read again: this one, or else one of what reading it has left."""
         return self
 
     def fingerprints(self, transform: Transform) -> Tensor:
-        """Of the resized pixels, so that the same picture matches in any file format."""
+        """Of the resized pixels, so that the same image matches in any file format."""
         return torch.cat([image_fingerprints(b.images()) for b in self.batches(transform, 256)])
 
     def subset(self, indices: Iterable[int]) -> "ImageSet":
@@ -160,7 +160,7 @@ class ImageSet:
             items=self.items[chosen],
             labels=None if self.labels is None else self.labels[chosen],
             columns={name: cells[chosen] for name, cells in self.columns.items()},
-            objects=None if self.objects is None else self.objects[chosen],
+            groups=None if self.groups is None else self.groups[chosen],
             positions=chosen if self.positions is None else self.positions[chosen],
         )
 
@@ -194,7 +194,7 @@ class ImageSet:
         good, bad = [], []
         for index in range(len(self)):
             try:
-                self.picture(index)
+                self.image(index)
                 good.append(index)
             except InputError:
                 bad.append(self.name(index))

@@ -122,12 +122,12 @@ def _outputs_by_name(
         return outputs
     if all(name.isdecimal() and len(name) < 10 for name in named):
         if all(map(str.isdecimal, classes)) and classes[0] != "0":
-            raise _strangers(images, outputs, classes)
+            raise _unknown_classes(images, outputs, classes)
         return [int(name) for name in named]
     if len(named) > len(classes):
         raise _other_data(images, len(named), len(classes))
     if tuple(classes) != _numbers(len(named)):
-        raise _strangers(images, outputs, classes)
+        raise _unknown_classes(images, outputs, classes)
     return range(len(named))
 
 
@@ -157,7 +157,9 @@ def _other_data(images: ImageSet, found: int, expected: int) -> InputError:
     )
 
 
-def _strangers(images: ImageSet, mapping: list[int | None], classes: Sequence[str]) -> InputError:
+def _unknown_classes(
+    images: ImageSet, mapping: list[int | None], classes: Sequence[str]
+) -> InputError:
     names = [
         name for name, label in zip(images.classes or (), mapping, strict=True) if label is None
     ]

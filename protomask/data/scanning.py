@@ -1,4 +1,4 @@
-"""Pictures from any sources as named batches, read only as they are asked for."""
+"""Images from any sources as named batches, read only as they are asked for."""
 
 import os
 from collections.abc import Callable, Iterator
@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from protomask.data.image_set import ImageSet
-from protomask.data.preprocessing.decoding import Picture, is_image_name, load_batch
+from protomask.data.preprocessing.decoding import ImageSource, is_image_name, load_batch
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.readers.folders import walk
 from protomask.data.readers.image_lists import LISTED
@@ -41,18 +41,18 @@ def scan_paths(
     on_unreadable: Callable[[InputError], None],
     on_counted: Callable[[int], None],
 ) -> Iterator[tuple[list[str], Tensor]]:
-    """Each path is a picture, a folder of any size, or another source.
+    """Each path is an image, a folder of any size, or another source.
 
     `on_counted` hears beforehand how many there are at least.
     """
-    listed = (pair for path in paths for pair in named_pictures(path, sources))
+    listed = (pair for path in paths for pair in named_images(path, sources))
     first = list(islice(listed, _COUNTED))
     on_counted(len(first))
     named = chain(first, listed)
     while part := list(islice(named, batch_size)):
-        names, pictures = zip(*part, strict=True)
+        names, images = zip(*part, strict=True)
         errors: dict[int, InputError] = {}
-        batch = load_batch(pictures, transform, sources.jpeg_decoder, errors.__setitem__)
+        batch = load_batch(images, transform, sources.jpeg_decoder, errors.__setitem__)
         for row in sorted(errors):
             on_unreadable(errors[row])
         good = [row for row in range(len(part)) if row not in errors]
@@ -60,9 +60,9 @@ def scan_paths(
             yield [names[row] for row in good], batch[good]
 
 
-def named_pictures(
+def named_images(
     given: str | os.PathLike[str], sources: Sources
-) -> Iterator[tuple[str, Picture]]:
+) -> Iterator[tuple[str, ImageSource]]:
     path = Path(given).expanduser()
     if sources.needs_a_reader(given):
         images = sources.open(given)
@@ -76,8 +76,8 @@ def named_pictures(
         yield str(path), path
 
 
-def open_pictures(source: Any, sources: Sources, role: str | None = None) -> ImageSet:
-    """Any set. One picture, or a list of pictures and folders, is a set without labels."""
+def open_images(source: Any, sources: Sources, role: str | None = None) -> ImageSet:
+    """Any set. One image, or a list of images and folders, is a set without labels."""
     paths = paths_in(source)
     if not paths:
         return as_set(source)
@@ -87,9 +87,9 @@ def open_pictures(source: Any, sources: Sources, role: str | None = None) -> Ima
     check_exist(paths, sources)
     files = []
     for path in paths:
-        for name, picture in named_pictures(path, sources):
-            if not isinstance(picture, Path):
+        for name, image in named_images(path, sources):
+            if not isinstance(image, Path):
                 raise InputError(f"{name} is no file. Give {path} alone, not in a list.")
-            files.append(str(picture))
+            files.append(str(image))
     images = ImageSet(some(paths, 2), np.array(files, dtype=object), folder=Path())
     return images.without_unreadable() if sources.skip_unreadable else images

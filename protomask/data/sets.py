@@ -87,7 +87,7 @@ class Selection:
         names = [fold(name) for name, _ in far + near]
         for name in names:
             if name in ("id", *AVERAGES, OVERALL) or names.count(name) > 1:
-                raise InputError(f"The name '{name}' is taken. Give that OOD set another.")
+                raise InputError(f"The name '{name}' is taken. Name that OOD set as in NEW=SRC.")
         skipped = set(map(fold, [skip] if isinstance(skip, str) else skip))
         for name in skipped - set(names):
             raise unknown("OOD set to skip", name, names)
@@ -151,7 +151,7 @@ class Selection:
             return given
         if self.benchmark is None:
             raise InputError(
-                f"No benchmark belongs to this model. Give its images with {option(role)}."
+                f"This model has no standard benchmark. Give its images with {option(role)}."
             )
         return getattr(self.benchmark, role)
 

@@ -48,7 +48,7 @@ class Sources:
         return bool(self.path(source) or catalogue.parse(source))
 
     def needs_a_reader(self, source: PathName) -> bool:
-        """Whether it is a catalogue name, an archive or a table, as against plain picture files."""
+        """Whether it is a catalogue name, an archive or a table, as against plain image files."""
         path = Path(source).expanduser()
         if path.is_dir():
             return bool(shards_in(path))
@@ -81,7 +81,7 @@ class Sources:
         images = images.sample(limit, seed)
         if self.skip_unreadable:
             images = images.without_unreadable()
-        images.picture(0)  # a set that cannot be decoded at all fails now, not after the others
+        images.image(0)  # a set that cannot be decoded at all fails now, not after the others
         return images
 
     def path(self, source: PathName) -> Path | None:

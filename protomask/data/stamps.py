@@ -11,7 +11,7 @@ _SETTLED_NANOSECONDS = 3 * 10**9
 
 
 def stamp_of(paths: Sequence[str]) -> str | None:
-    """A hash that any write to these files changes; None where that cannot be promised.
+    """A hash that any write to these files changes; None where that cannot be guaranteed.
 
     It rests on the inode's change time, which, unlike the modification time, no program can set.
     Windows has none. An image of a file system may hold made-up times, so one file is read too.

@@ -22,17 +22,17 @@ from torch.utils.data import (
 
 from protomask.data.batching import Batch
 from protomask.data.fingerprints import content_keys
-from protomask.data.image_set import GLIMPSES, ImageSet
+from protomask.data.image_set import PROBE_IMAGES, ImageSet
 from protomask.data.labels import class_list
 from protomask.data.preprocessing.batches import (
-    are_pictures,
+    are_single_images,
     as_batch,
     as_pixels,
     channels_first,
     preview,
     refuse_raw,
 )
-from protomask.data.preprocessing.decoding import Picture, decoded
+from protomask.data.preprocessing.decoding import ImageSource, decoded
 from protomask.data.preprocessing.transform import Transform
 from protomask.errors import InputError, some
 
@@ -45,7 +45,7 @@ def as_set(source: Any) -> ImageSet:
     if isinstance(source, ImageSet):
         return source
     origin = f"a {type(source).__name__}"
-    if are_pictures([source]):
+    if are_single_images([source]):
         source = [source]
     if distributed_sampler(source):  # which would give a padded share of the set
         source = DataLoader(source.dataset, source.batch_size or 1, collate_fn=source.collate_fn)
@@ -72,7 +72,7 @@ class _Stream(ImageSet):
     can_reread = False
     #: Small JPEG files of its images, if they were asked for; and a few of them as they are.
     _previews: list[bytes] | None = None
-    _glimpses: Sequence[Tensor] = ()
+    _probes: Sequence[Tensor] = ()
 
     def __post_init__(self) -> None:
         """Whether it is empty shows only when it is read."""
@@ -80,13 +80,13 @@ class _Stream(ImageSet):
     def __len__(self) -> int:
         """0 for a source that does not say."""
         items = self.stream.dataset if isinstance(self.stream, DataLoader) else self.stream
-        if isinstance(items, list | tuple) and not are_pictures(items):  # batches
+        if isinstance(items, list | tuple) and not are_single_images(items):  # batches
             return 0
         return len(items) if isinstance(items, Sized) else 0
 
     @property
     def names(self) -> list[str]:
-        raise InputError(f"{self.origin} has no names or columns. Give groups= one name a picture.")
+        raise InputError(f"{self.origin} has no names or columns. Give groups= one name an image.")
 
     def sample(self, count: int | None, seed: int) -> ImageSet:
         if count is None:
@@ -119,28 +119,28 @@ class _Stream(ImageSet):
     ) -> Iterator[Batch]:
         """Each process might shuffle it in its own way, so the first one takes all."""
         batches = self._begun or self._read(transform, size)
-        self._begun, start, step, glimpses = None, 0, 1, list[Tensor]()
+        self._begun, start, step, probes = None, 0, 1, list[Tensor]()
         for images, labels in batches if rank == 0 else ():
             if self._previews is not None:
                 self._previews += map(preview, as_pixels(images, transform))
-            glimpses += images[-start % step :: step].clone()
-            while len(glimpses) >= 2 * GLIMPSES:
-                glimpses, step = [image.clone() for image in glimpses[::2]], 2 * step
-            self._glimpses = glimpses
+            probes += images[-start % step :: step].clone()
+            while len(probes) >= 2 * PROBE_IMAGES:
+                probes, step = [image.clone() for image in probes[::2]], 2 * step
+            self._probes = probes
             yield Batch(
                 start, len(images), _numbers(labels, len(images)), partial(_rows_of, images)
             )
             start += len(images)
 
-    def glimpse(self, transform: Transform | None) -> Tensor:
-        first = self._glimpses[0]
-        like_it = [x for x in self._glimpses if (x.shape, x.dtype) == (first.shape, first.dtype)]
+    def probe_batch(self, transform: Transform | None) -> Tensor:
+        first = self._probes[0]
+        like_it = [x for x in self._probes if (x.shape, x.dtype) == (first.shape, first.dtype)]
         return torch.stack(like_it)
 
     def keep_previews(self) -> None:
         self._previews = []
 
-    def source(self, index: int) -> Picture:
+    def source(self, index: int) -> ImageSource:
         assert self._previews
         return Image.open(io.BytesIO(self._previews[index]))
 
@@ -193,7 +193,7 @@ def images_and_labels(batch: Any) -> tuple[Any, Any]:
         if not images:
             raise InputError(f"A batch has no entry 'images' or the like, only: {some(batch)}.")
         return images[0], next((batch[key] for key in _LABEL_KEYS if key in batch), None)
-    if isinstance(batch, tuple | list) and not are_pictures(batch):
+    if isinstance(batch, tuple | list) and not are_single_images(batch):
         return batch[0], batch[1] if len(batch) > 1 else None
     return batch, None
 
@@ -204,7 +204,7 @@ def _batches_of(
     is_hugging_face = hasattr(source, "column_names")
     if type(source) is TensorDataset:
         source = zip(*(tensor.split(size) for tensor in source.tensors), strict=True)
-    elif isinstance(source, Dataset) or is_hugging_face or are_pictures(source):
+    elif isinstance(source, Dataset) or is_hugging_face or are_single_images(source):
         return _gathered(source, transform, size)
     return (
         (as_batch(images, transform), labels) for images, labels in map(images_and_labels, source)

@@ -19,7 +19,7 @@ TITLES = dict(zip(PAPER + LATER, _TITLES.split(), strict=True))
 Detectors = str | Sequence[str] | Mapping[str, Mapping[str, Any]]
 
 
-class Lineup(NamedTuple):
+class DetectorChoice(NamedTuple):
     """The detectors of one run, by label."""
 
     detectors: dict[str, Detector]
@@ -38,7 +38,7 @@ def choose(
     given: Mapping[str, Any] | None = None,
     published: Mapping[str, Mapping[str, Any]] | None = None,
     reference: str | None = None,
-) -> Lineup:
+) -> DetectorChoice:
     """Settings in a label win over the `given` ones, and those over the `published` ones."""
     specs = [specs] if isinstance(specs, str) else specs
     labels = expand(specs)
@@ -59,7 +59,7 @@ def choose(
         for layer in (published or {}, *layers):
             settings |= {**layer.get(name, {}), **layer.get(label, {})}
         detectors[label] = create(name, settings | _settings_in(label))
-    return Lineup(detectors, frozenset(labels) - {*specs, reference}, reference)
+    return DetectorChoice(detectors, frozenset(labels) - {*specs, reference}, reference)
 
 
 def expand(specs: Iterable[str]) -> list[str]:

@@ -20,7 +20,7 @@ from protomask.log import log
 
 @dataclass(frozen=True)
 class Embedded:
-    """A set with all that is kept of each picture. Of a loader, `images` holds thumbnails."""
+    """A set with all that is kept of each image. Of a loader, `images` holds thumbnails."""
 
     images: ImageSet
     features: Tensor
@@ -62,9 +62,7 @@ def embed_set(backbone: Backbone, images: ImageSet) -> Embedded:
         torch.cat(column).cpu() for column in zip(*parts, strict=True)
     )
     if not pooled.isfinite().all():
-        raise InputError(
-            "The features of a picture are NaN or infinite. Check it, and the weights."
-        )
+        raise InputError("The features of an image are NaN or infinite. Check it, and the weights.")
     new = backbone.extracted - before
     log(f"{images.origin}: {new:,} embedded, {len(pooled) - new:,} from the cache")
     images = images.with_thumbnails(thumbnails, labels.numpy())

@@ -14,8 +14,8 @@ from protomask.data.batching import Batch, Prefetcher
 from protomask.data.image_set import ImageSet
 from protomask.data.sets import Sets
 from protomask.detectors.base import Detector
+from protomask.detectors.detector_set import DetectorSet
 from protomask.detectors.fitting.statistics import Statistics
-from protomask.detectors.panel import Panel
 from protomask.detectors.scores import check_class_order, first_label
 from protomask.engine.backbone import FINGERPRINTS, Backbone
 from protomask.errors import InputError
@@ -66,7 +66,7 @@ class Scorer:
         optional: Collection[str] = (),
         keep_features: bool = False,
     ) -> None:
-        self.panel = Panel(backbone.extractor, detectors, backbone.transform, optional)
+        self.detector_set = DetectorSet(backbone.extractor, detectors, backbone.transform, optional)
         self.backbone, self.keep_features = backbone, keep_features
         self.is_fitted, self.rank, self.processes = False, 0, 1
         #: By test set, on the CPU and in the source's order.
@@ -97,7 +97,7 @@ class Scorer:
             return
         backbone, head = self.backbone, self.backbone.extractor.head
         memory = backbone.cache.remembered if backbone.cache else None
-        new_statistics = partial(Statistics, head, self.panel.needs, backbone.classes)
+        new_statistics = partial(Statistics, head, self.detector_set.needs, backbone.classes)
         statistics = new_statistics(memory=memory if self.processes == 1 else None)
         seen = [torch.empty(0, dtype=torch.int64)]
         if images:
@@ -113,22 +113,26 @@ class Scorer:
         outcomes = _on_cpu([torch.empty(0, 2, dtype=torch.int64), *self._outcomes])
         labels, predicted = torch.cat(list(self._from_each_process(outcomes))).T
         check_class_order(labels - first, predicted, backbone.classes)
-        self.panel.fit(statistics)
+        self.detector_set.fit(statistics)
         self.statistics, self.is_fitted = statistics, True
 
     def batches(self, images: ImageSet) -> Prefetcher:
         """This process's share of a test set."""
-        kind = None if self.panel.needs_pixels else self.backbone.kind_for(self.panel.needs)
+        kind = (
+            None
+            if self.detector_set.needs_pixels
+            else self.backbone.kind_for(self.detector_set.needs)
+        )
         return self.backbone.batches(images, kind, self.rank, self.processes)
 
     @torch.no_grad()
     def score(self, batch: Batch) -> Scored:
-        kind = self.backbone.kind_for(self.panel.needs)
+        kind = self.backbone.kind_for(self.detector_set.needs)
         features, fingerprints = self.backbone.features(batch, kind)
         device = device_of(self.backbone.model)
-        images = moved(batch.images(), device) if self.panel.needs_pixels else None
+        images = moved(batch.images(), device) if self.detector_set.needs_pixels else None
         pooled = features.pooled if self.keep_features else features.pooled[:, :1].clone()
-        scores, predicted = self.panel(features, images), features.logits.argmax(dim=1)
+        scores, predicted = self.detector_set(features, images), features.logits.argmax(dim=1)
         return Scored(scores, predicted, batch.all_labels(), fingerprints, pooled)
 
     def add(self, name: str, batch: Batch, places: Tensor | None = None) -> None:
@@ -164,8 +168,8 @@ class Scorer:
 
     def _summarise(self, images: ImageSet, statistics: Statistics) -> Iterator[Tensor]:
         """Add this process's share to the statistics, and give its fingerprints."""
-        backbone, needs_features = self.backbone, self.panel.needs_training_images
-        kind = backbone.kind_for(self.panel.needs) if needs_features else FINGERPRINTS
+        backbone, needs_features = self.backbone, self.detector_set.needs_training_images
+        kind = backbone.kind_for(self.detector_set.needs) if needs_features else FINGERPRINTS
         batches = backbone.batches(images, kind, self.rank, self.processes)
         for batch in with_progress(batches, "Fitting"):
             if batch.size and needs_features:

@@ -24,9 +24,12 @@ def results_of(
     titles: Mapping[str, str] | None = None,
 ) -> Results:
     by_set = {
-        name: scorer.panel.by_detector(rows.scores, name) for name, rows in scorer.scored.items()
+        name: scorer.detector_set.by_detector(rows.scores, name)
+        for name, rows in scorer.scored.items()
     }
-    scores = {label: {n: by_set[n][label] for n in by_set} for label in scorer.panel.detectors}
+    scores = {
+        label: {n: by_set[n][label] for n in by_set} for label in scorer.detector_set.detectors
+    }
     titles = _TITLES | dict(titles or {})
     return Results(scores, sets.groups, scorer.accuracy(), titles, sets.notes, bootstrap, seed)
 
@@ -34,8 +37,10 @@ def results_of(
 def warn_if_misleading(scorer: Scorer, results: Results) -> None:
     known = scorer.scored["id"].fingerprints
     warn_if_near_chance(results.accuracy, scorer.backbone.num_classes, "ID")
-    one_sided = [label for label, each in scorer.panel.detectors.items() if reads_level(each)]
-    if one_sided and scorer.panel.extractor.head.one_logit:
+    one_sided = [
+        label for label, each in scorer.detector_set.detectors.items() if reads_level(each)
+    ]
+    if one_sided and scorer.detector_set.extractor.head.one_logit:
         warn(
             f"The model has one logit z, read as 0 and z. Under {some(one_sided)}, a sure "
             "image of class 0 looks like an outlier. msp and the distances treat both alike.",

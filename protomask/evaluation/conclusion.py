@@ -71,7 +71,7 @@ def guard_command(detector: str, flags: Mapping[str, Any], folder: Path) -> str:
 
 def _equals(results: Results, best: str, overall: str) -> str:
     if not results.bootstrap:
-        return "Without resamples, it was not tested against the others."
+        return "With no bootstrap resamples, it was not tested against the others."
     gaps = [row for row in results.differences(best) if row["ood_set"] == overall]
     gaps.sort(key=lambda row: row["fpr95"])
     equals = [results.title(row["detector"]) for row in gaps if row["fpr95_low"] <= 0]

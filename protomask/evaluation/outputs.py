@@ -77,13 +77,15 @@ def save_evaluation(
     def lookup(name: str, index: int) -> tuple[Image.Image, str]:
         images, predicted = sets.tests[name], int(scorer.scored[name].predicted[index])
         taken_for = classes[predicted] if (classes := scorer.backbone.classes) else predicted
-        return images.picture(index), f"{images.name(index)}, as {taken_for}"
+        return images.image(index), f"{images.name(index)}, as {taken_for}"
 
-    pictures = {"overlay": plots.overlays(results), "roc": plots.roc_curves(results)}
+    plots_by_name = {"overlay": plots.overlays(results), "roc": plots.roc_curves(results)}
     texts = {"title": report.title, "findings": findings, "command": command, "settings": settings}
     about = record | {"is_command": report.code_flags is not None}
-    write_page(folder / "report.html", results, shown, pictures, lookup, run=about, **texts)
-    write_events(folder / "tensorboard", results, pictures, record["model"], record["detectors"])
+    write_page(folder / "report.html", results, shown, plots_by_name, lookup, run=about, **texts)
+    write_events(
+        folder / "tensorboard", results, plots_by_name, record["model"], record["detectors"]
+    )
     log(f"\n{wrapped([report.title, *findings])}\nTo make its guard:\n  {command}")
     log(f"\n{results.text(styled=True)}")
     log(f"Wrote {folder / 'results.csv'} and {folder / 'report.html'}")
@@ -117,7 +119,7 @@ def _record(scorer: Scorer, sets: Sets) -> dict[str, Any]:
         "model": str(backbone.spec or type(backbone.model).__name__),
         "weights_fingerprint": weights_fingerprint(backbone.model),
         "transform": backbone.transform and asdict(backbone.transform),
-        "detectors": {label: settings_of(d) for label, d in scorer.panel.detectors.items()},
+        "detectors": {label: settings_of(d) for label, d in scorer.detector_set.detectors.items()},
         "train": sets.train and about(sets.train, scorer.fitted_on),
         "sets": {
             n: about(images, scorer.scored[n].fingerprints) for n, images in sets.tests.items()

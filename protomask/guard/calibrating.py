@@ -9,9 +9,9 @@ import torch
 from protomask.data.fingerprints import ACCIDENTAL_OVERLAP
 from protomask.data.image_set import ImageSet
 from protomask.data.sets import Sets
+from protomask.data.splits.groups import one_per_group, with_groups, with_groups_if_named
 from protomask.data.splits.leaks import alike_in_pixels, leaking, leave_out
 from protomask.data.splits.likeness import equal_pairs, has_near, linked
-from protomask.data.splits.objects import one_of_each, with_objects, with_objects_if_named
 from protomask.engine.scorer import Scored, Scorer
 from protomask.errors import InputError, some, warn
 from protomask.guard import conformal
@@ -37,7 +37,7 @@ def calibrate(
     """`Guard.calibrate` has the arguments."""
     conformal.check_request(tpr, confidence)
     selection = guard.selection
-    held_out = with_objects(labelled(selection.known(images, role="val"), guard.classes), groups)
+    held_out = with_groups(labelled(selection.known(images, role="val"), guard.classes), groups)
     held_out.keep_previews()
     sets = {"id": held_out} | selection.recorded_unknown() | selection.novel_sets(ood)
     scorer = score_sets(guard, sets)
@@ -53,18 +53,21 @@ def calibrate(
 def score_sets(guard: "Guard", sets: dict[str, ImageSet], **changes: Any) -> Scorer:
     """`changes` are to how the guard's backbone runs."""
     guard.ready()
-    panel, known = guard.panel, sets["id"]
+    detector_set, known = guard.detector_set, sets["id"]
     backbone = guard.new_backbone(
-        guard.model, panel.transform, guard.spec, known, fitted=panel.extractor, **changes
+        guard.model,
+        detector_set.transform,
+        guard.spec,
+        known,
+        fitted=detector_set.extractor,
+        **changes,
     )
-    scorer = Scorer(backbone, panel.detectors, keep_features=True)
+    scorer = Scorer(backbone, detector_set.detectors, keep_features=True)
     scorer.is_fitted = True
     for name, rows in scorer.run(Sets(None, sets), guard.loop).scored.items():
-        panel.by_detector(rows.scores, name)  # which refuses NaN
-    if known.objects is not None and len(known.objects) != (
-        count := len(scorer.scored["id"].scores)
-    ):
-        raise InputError(f"groups= has {len(known.objects):,} entries for {count:,} images.")
+        detector_set.by_detector(rows.scores, name)  # which refuses NaN
+    if known.groups is not None and len(known.groups) != (count := len(scorer.scored["id"].scores)):
+        raise InputError(f"groups= has {len(known.groups):,} entries for {count:,} images.")
     return scorer
 
 
@@ -81,10 +84,10 @@ def set_threshold(
     rows, unit = scored["id"], "images"
     # Copies, and images of one object, are not independent. So one of each group counts.
     pairs = [equal_pairs(rows.fingerprints)]
-    if images.objects is not None and len(set(images.objects)) < len(images.objects):
-        pairs, unit = [*pairs, equal_pairs(images.objects)], "objects"
+    if images.groups is not None and len(set(images.groups)) < len(images.groups):
+        pairs, unit = [*pairs, equal_pairs(images.groups)], "groups"
     places = np.flatnonzero(usable)
-    places = places[one_of_each(linked(len(usable), *pairs)[places])]
+    places = places[one_per_group(linked(len(usable), *pairs)[places])]
     conformal.threshold_rank(len(places), tpr, confidence, unit)
     is_junk = np.zeros_like(usable)
     is_junk[places] = find_junk(images, places, rows.scores[places, 0], tpr, guard.detector)
@@ -96,11 +99,13 @@ def set_threshold(
     )
     few = thresholds.too_few(guard.names) if per_class else []
     if few:
-        shared = "take the common one" if thresholds.groups.min() < 0 else "share one"
+        shared = (
+            "use the common threshold" if thresholds.groups.min() < 0 else "share one threshold"
+        )
         warn(
             f"A class needs {conformal.images_needed(tpr, confidence)} calibration {unit} "
             f"predicted as it for a threshold of its own. These {shared}, and have "
-            f"no promise of their own: {some(few, 20)}."
+            f"no guarantee of their own: {some(few, 20)}."
         )
     guard.catches = {
         name: _caught(thresholds, each) for name, each in scored.items() if name != "id"
@@ -133,7 +138,7 @@ def _seen(guard: "Guard", held_out: ImageSet, rows: Scored, groups: Any) -> np.n
     leave_out(held_out, fitted, "were also used for fitting")
     train, alike = guard.training_images, np.zeros_like(fitted)
     if train and held_out.can_reread:
-        train = with_objects_if_named(train, groups)
+        train = with_groups_if_named(train, groups)
         alike = alike_in_pixels(held_out, train)
     if guard.training_rows:
         features, labels = guard.training_rows

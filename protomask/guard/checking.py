@@ -9,8 +9,8 @@ import torch
 
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_names
+from protomask.data.splits.groups import one_per_group, with_groups, with_groups_if_named
 from protomask.data.splits.likeness import first_equal
-from protomask.data.splits.objects import one_of_each, with_objects, with_objects_if_named
 from protomask.data.text import fold
 from protomask.detectors.scores import check_class_order
 from protomask.engine.cache import cache_root
@@ -80,7 +80,7 @@ def check_guard(
         def lookup(name: str, index: int) -> Any:
             at, images = int(places[name][index]), sets[name]
             taken_for = f", as {guard.names[runs[0][name].predicted[index]]}" * guard.has_classes
-            return images.picture(at), images.name(at) + taken_for
+            return images.image(at), images.name(at) + taken_for
 
         is_ood = {name: rejected(thresholds[0], rows) for name, rows in runs[0].items()}
         title = f"Check of {guard.path.name if guard.path else 'a guard'}"
@@ -95,33 +95,33 @@ def _open_sets(guard: "Guard", known: Any, ood: Any, groups: Any) -> dict[str, I
     if images.labels is not None and guard.has_classes:
         images = align(images, guard.classes or class_names(images, len(guard.names)))
     novel = guard.selection.novel_sets(ood)
-    novel = {name: with_objects_if_named(each, groups) for name, each in novel.items()}
-    return {"id": with_objects(images, groups)} | novel
+    novel = {name: with_groups_if_named(each, groups) for name, each in novel.items()}
+    return {"id": with_groups(images, groups)} | novel
 
 
 def _counted(
     images: ImageSet, guards: list["Guard"], runs: list[Scored], notes: list[str]
 ) -> np.ndarray:
-    """The places of the images that no guard has seen, one of each object."""
+    """The places of the images that no guard has seen, one of each group."""
     is_same_order = runs[0].fingerprints.equal(runs[-1].fingerprints)
     if guards[0].transform == guards[-1].transform and not is_same_order:
         raise InputError(f"To compare guards, {images.origin} must not shuffle or augment.")
     is_seen = np.zeros(len(runs[0].scores), bool)
     for guard, rows in zip(guards, runs, strict=True):
         is_seen |= np.isin(rows.fingerprints, torch.cat([guard.fitted_on, guard.calibrated_on]))
-    if images.objects is not None:
-        objects = first_equal(images.objects)
-        is_seen = np.isin(objects, objects[is_seen])
+    if images.groups is not None:
+        groups = first_equal(images.groups)
+        is_seen = np.isin(groups, groups[is_seen])
     why = "a guard was fitted or calibrated on"
     if is_seen.all():
         raise InputError(f"{images.origin} has only images that {why}. Give new ones.")
     if is_seen.any():
         notes.append(f"Left out {is_seen.sum():,} images of {images.origin} that {why}.")
-    if images.objects is None:
+    if images.groups is None:
         return np.flatnonzero(~is_seen)
-    notes.append(f"In {images.origin}, one image counts for each object.")
+    notes.append(f"In {images.origin}, one image counts for each group.")
     places = np.flatnonzero(~is_seen)
-    return places[one_of_each(images.objects[places])]
+    return places[one_per_group(images.groups[places])]
 
 
 def _outcomes(guard: "Guard", run: Mapping[str, Scored], classes: tuple[str, ...]) -> Outcomes:

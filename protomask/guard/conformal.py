@@ -33,14 +33,14 @@ def threshold_rank(
     if rank < 1:
         needed = max(images_needed(tpr, confidence), count + 1)
         raise InputError(
-            f"To accept {promise(tpr, confidence, unit)}, calibration needs at least {needed:,} "
+            f"To accept {guarantee(tpr, confidence, unit)}, calibration needs at least {needed:,} "
             f"held-out {unit}, and has {count:,}."
         )
     return rank
 
 
 def rank_or_lowest(count: int, tpr: float) -> int:
-    """Where there are too few scores for a promise, the lowest of them is the best there is."""
+    """Where there are too few scores for a guarantee, the lowest of them is the best there is."""
     return threshold_rank(max(count, images_needed(tpr, None)), tpr)
 
 
@@ -63,7 +63,7 @@ def _exactly(share: float) -> Fraction:
     return Fraction(str(float(share)))  # 19/20 for 0.95
 
 
-def promise(tpr: float, confidence: float | None, unit: str = "images") -> str:
+def guarantee(tpr: float, confidence: float | None, unit: str = "images") -> str:
     how = "in expectation" if confidence is None else f"with {100 * confidence:g} % confidence"
-    what = "images" if unit == "images" else "objects, each judged by one picture,"
+    what = "images" if unit == "images" else "groups, each judged by one image,"
     return f"at least {100 * tpr:g} % of in-distribution {what} {how}"

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from protomask.data.fingerprints import tensors_fingerprint, weights_fingerprint
 from protomask.data.preprocessing.transform import Transform
 from protomask.detectors import registry
-from protomask.detectors.panel import Panel
+from protomask.detectors.detector_set import DetectorSet
 from protomask.errors import InputError, explained
 from protomask.files import companion, output_file, write
 from protomask.guard.identity import probe_answer
@@ -32,7 +32,10 @@ VALUES = ("unit", "cross_fitted", "takes_signed", "catches", "has_classes")
 def write_guard(guard: "Guard", path: Path, weights: bool) -> None:
     guard.ready()
     limits, spec = guard.calibration, None
-    detector, answer = guard.fitted_detector, probe_answer(guard.panel.extractor, guard.input_shape)
+    detector, answer = (
+        guard.fitted_detector,
+        probe_answer(guard.detector_set.extractor, guard.input_shape),
+    )
     parts: dict[str, Any] = {
         "detector": detector.state_dict(),
         "examples": guard.examples,
@@ -65,15 +68,15 @@ def write_guard(guard: "Guard", path: Path, weights: bool) -> None:
         "rare_together": bool(limits and limits.rare_together),
         "backbone_path": dict.fromkeys(guard.backbone_path, ""),
         "transform": guard.transform and asdict(guard.transform),
-        "layout": asdict(guard.panel.extractor.layout),
+        "layout": asdict(guard.detector_set.extractor.layout),
         "model": spec and asdict(spec),
         "weights_fingerprint": weights_fingerprint(guard.model),
     }
     header["checksum"] = checksum_of(header, tensors)
     if registry.is_plugin(detector) and answer:
         _check_restored(guard, header, tensors)
-    if guard.pictures:
-        guard.pictures.save(
+    if guard.training_previews:
+        guard.training_previews.save(
             output_file(companion(path), "file of training images"), guard.fitted_on
         )
     write(path, safetensors.torch.save(tensors, {"protomask": json.dumps(header)}))
@@ -88,21 +91,21 @@ def checksum_of(header: dict[str, Any], tensors: dict[str, Tensor]) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def restored_panel(
+def restored_detectors(
     header: dict[str, Any], tensors: dict[str, Tensor], extractor: Extractor
-) -> Panel:
+) -> DetectorSet:
     detector = registry.create(header["detector"], header["settings"])
     vars(detector).update(header.get("attributes", {}))
     transform = header["transform"] and Transform(**header["transform"])
-    panel = Panel(extractor, {header["detector"]: detector}, transform)
-    device, declared = panel.follow_model(), detector.state_dict(keep_vars=True)
+    detector_set = DetectorSet(extractor, {header["detector"]: detector}, transform)
+    device, declared = detector_set.follow_model(), detector.state_dict(keep_vars=True)
     for key, tensor in part_of(tensors, "detector.").items():
         if isinstance(declared.get(key), nn.Parameter):
             declared[key].data = tensor.to(device)
         else:
             owner, _, buffer = key.rpartition(".")
             detector.get_submodule(owner).register_buffer(buffer, tensor.to(device))
-    return panel
+    return detector_set
 
 
 def part_of(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
@@ -116,6 +119,6 @@ def _check_restored(guard: "Guard", header: dict[str, Any], tensors: dict[str, T
     features = guard.extract(probe)
     problem = f"{guard.detector} would lose its fit. It must store each tensor with self.keep()"
     with explained(problem, AttributeError, TypeError, ValueError, LookupError):
-        scores = restored_panel(header, tensors, guard.panel.extractor)(features, probe)
-        if not close(scores, guard.panel(features, probe), 1e-5):
+        scores = restored_detectors(header, tensors, guard.detector_set.extractor)(features, probe)
+        if not close(scores, guard.detector_set(features, probe), 1e-5):
             raise ValueError("its scores change")

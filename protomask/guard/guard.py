@@ -15,12 +15,12 @@ from protomask import limits
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.batches import as_batch, refuse_raw
 from protomask.data.preprocessing.transform import Transform
-from protomask.data.scanning import check_exist, named_pictures, paths_in
+from protomask.data.scanning import check_exist, named_images, paths_in
 from protomask.data.sets import Selection
 from protomask.data.text import read_json
 from protomask.detectors import registry
 from protomask.detectors.base import Detector
-from protomask.detectors.panel import Panel
+from protomask.detectors.detector_set import DetectorSet
 from protomask.engine.backbone import PLAIN_BATCH_SIZE, Backbone
 from protomask.engine.cache import cache_root
 from protomask.engine.scorer import Loop
@@ -31,10 +31,10 @@ from protomask.guard.check_results import Check
 from protomask.guard.checking import check_guard
 from protomask.guard.file import write_guard
 from protomask.guard.monitor import Monitor
-from protomask.guard.neighbours import Neighbour, TrainingPictures
+from protomask.guard.neighbours import Neighbour, TrainingPreviews
 from protomask.guard.onnx.export import export_guard
 from protomask.guard.predicting import predictions
-from protomask.guard.summaries import promise_text
+from protomask.guard.summaries import guarantee_text
 from protomask.guard.thresholds import Thresholds, Verdict
 from protomask.models.backbones import ModelSpec
 from protomask.models.extraction.features import Features
@@ -63,7 +63,7 @@ class Guard(nn.Module):
 
     def __init__(
         self,
-        panel: Panel,
+        detector_set: DetectorSet,
         fitted_on: Tensor,
         input_shape: Sequence[int],
         classes: Sequence[str] | None = None,
@@ -71,7 +71,7 @@ class Guard(nn.Module):
         profile: Tensor | None = None,
     ) -> None:
         super().__init__()
-        self.panel, self.fitted_on, self.spec = panel, fitted_on, spec
+        self.detector_set, self.fitted_on, self.spec = detector_set, fitted_on, spec
         self.input_shape = tuple(map(int, input_shape))
         self.classes = None if classes is None else tuple(map(str, classes))
         self.profile, self._looked = profile, False
@@ -81,7 +81,7 @@ class Guard(nn.Module):
         #: The file that it came from, and whether that held the weights.
         self.path: Path | None = None
         self.holds_weights = False
-        #: What its promise counts: `images`, or `objects` where those were known.
+        #: What its guarantee counts: `images`, or `groups` where those were known.
         self.unit = "images"
         #: The forms in which the model ran for calibration, and why no faster one did.
         self.backbone_path: dict[str, str] = {}
@@ -93,26 +93,26 @@ class Guard(nn.Module):
         self.calibrated_on, self.cross_fitted = fitted_on[:0], False
         #: Of its examples to reject: `features`, `fingerprints`, and whether each was `caught`.
         self.examples: dict[str, Tensor] = {}
-        self.pictures: TrainingPictures | None = None
-        #: To look for siblings in: the training set, and until calibration its features and labels.
+        self.training_previews: TrainingPreviews | None = None
+        #: To look for data leakage in: the training set, and until calibration its features and labels.
         self.training_images: ImageSet | None = None
         self.training_rows: tuple[Tensor, Tensor] | None = None
         #: How calibration runs the model, and finds its sets.
         self.new_backbone = partial(Backbone, tuned=False, batch_size=PLAIN_BATCH_SIZE)
         self.selection = Selection()
         self.loop: Loop | None = None
-        if gains_by_channels_last(panel.extractor, self.input_shape):
-            panel.extractor.channels_last = self.input_shape
+        if gains_by_channels_last(detector_set.extractor, self.input_shape):
+            detector_set.extractor.channels_last = self.input_shape
 
     @property
     def model(self) -> nn.Module:
         """The guard's own copy of the classifier."""
-        return self.panel.extractor.model
+        return self.detector_set.extractor.model
 
     @property
     def transform(self) -> Transform | None:
-        """How a picture becomes the model's input. None for a guard that takes only floats."""
-        return self.panel.transform
+        """How an image becomes the model's input. None for a guard that takes only floats."""
+        return self.detector_set.transform
 
     @property
     def detector(self) -> str:
@@ -126,12 +126,12 @@ class Guard(nn.Module):
 
     @property
     def tpr(self) -> float | None:
-        """The share of in-distribution images that it promises to accept."""
+        """The share of in-distribution images that it guarantees to accept."""
         return self.calibration.tpr if self.calibration else None
 
     @property
     def confidence(self) -> float | None:
-        """The probability with which that promise holds. None if it holds in expectation."""
+        """The probability with which that guarantee holds. None if it holds in expectation."""
         return self.calibration.confidence if self.calibration else None
 
     @property
@@ -146,11 +146,11 @@ class Guard(nn.Module):
 
     @property
     def fitted_detector(self) -> Detector:
-        return next(iter(self.panel.detectors.values()))
+        return next(iter(self.detector_set.detectors.values()))
 
     @property
     def names(self) -> tuple[str, ...]:
-        return self.classes or tuple(map(str, range(len(self.panel.extractor.head.weight))))
+        return self.classes or tuple(map(str, range(len(self.detector_set.extractor.head.weight))))
 
     @naming_keywords(id="loader")
     def calibrate(
@@ -171,11 +171,11 @@ class Guard(nn.Module):
                 and blank or noisy ones, are left out and counted.
             tpr: The share of new in-distribution images to accept, on average over calibration
                 sets.
-            confidence: Keep that promise for this share of calibration sets.
+            confidence: Keep that guarantee for this share of calibration sets.
             per_class: Keep it within each predicted class.
             ood: OOD sets by name. They fill `catches`, and never move the threshold.
-            groups: Which pictures show one object: a table's column, a pattern in the files'
-                names, `similar`, or one name a picture. The promise then counts objects.
+            groups: Which images show one object: a table's column, a pattern in the files'
+                names, `similar`, or one name an image. The guarantee then counts groups.
 
         Returns:
             This guard.
@@ -222,7 +222,7 @@ class Guard(nn.Module):
             torch.Size([1])
         """
         batch = self.prepared(images)
-        return self.panel(self.extract(batch), batch)[:, 0]
+        return self.detector_set(self.extract(batch), batch)[:, 0]
 
     def predict(
         self,
@@ -235,21 +235,21 @@ class Guard(nn.Module):
         tuned: bool = True,
         cache_dir: PathName | None = None,
     ) -> Iterator[Prediction]:
-        """Judge any number of pictures, which are read only as rows are asked for.
+        """Judge any number of images, which are read only as rows are asked for.
 
         Args:
-            images: A picture, a folder, a list of those, or any other set.
+            images: An image, a folder, a list of those, or any other set.
             report: An HTML page to write after the last row. Unreadable files are then listed
                 in it, and do not stop the run.
-            batch_size: Pictures at a time.
+            batch_size: Images at a time.
             skip_unreadable: Warn of a file that cannot be decoded, and go on.
             jpeg_decoder: `pillow` or `libjpeg9`.
             tuned: Run a faster form of the model, once it has given the same answer.
             cache_dir: A folder to keep that form in. By default the one that `fit` was given.
 
         Returns:
-            A row for each picture, with `path`, `label`, `name`, `score`, `p_value` and `is_ood`.
-            Pictures in memory have the paths `#0`, `#1` and so on.
+            A row for each image, with `path`, `label`, `name`, `score`, `p_value` and `is_ood`.
+            Images in memory have the paths `#0`, `#1` and so on.
 
         Examples:
             >>> guard = protomask.load("shipped.guard")
@@ -314,7 +314,7 @@ class Guard(nn.Module):
         return check_guard(self, against, id, ood, groups, floors, page, cache_dir)
 
     def nearest(self, images: Any, k: int = 3) -> list[list[Neighbour]]:
-        """Find the training pictures that are most like new ones. It needs a guard of `learn`.
+        """Find the training images that are most like new ones. It needs a guard of `learn`.
 
         Args:
             images: A batch, as for a call.
@@ -329,13 +329,13 @@ class Guard(nn.Module):
             ['red', 'red']
         """
         check_counts(1, k=k)
-        if self.pictures is None:
+        if self.training_previews is None:
             raise InputError(
                 "This guard has no training images. `learn` writes them to a second file, "
                 f"model.guard{PRIVATE}, which must lie beside the guard."
             )
         features = self.extract(self.prepared(images)).pooled
-        return [[found for found, _ in row] for row in self.pictures.nearest(features, k)]
+        return [[found for found, _ in row] for row in self.training_previews.nearest(features, k)]
 
     def monitor(self, false_alarm: float = 0.01, state: Any = None) -> Monitor:
         """Start watching this guard's verdicts for drift.
@@ -383,7 +383,7 @@ class Guard(nn.Module):
 
         Args:
             path: The file.
-            resize: Take one decoded picture of any size instead: `image`, uint8, H x W x 3.
+            resize: Take one decoded image of any size instead: `image`, uint8, H x W x 3.
 
         Examples:
             >>> protomask.load("shipped.guard").export("pets.onnx", resize=True)
@@ -393,9 +393,9 @@ class Guard(nn.Module):
     def __repr__(self) -> str:
         model = self.spec.name if self.spec else type(self.model).__name__
         model += f", {len(self.names)} classes" if self.has_classes else ", without classes"
-        promise = promise_text(self) if self.calibration else "It is not calibrated."
+        guarantee = guarantee_text(self) if self.calibration else "It is not calibrated."
         return (
-            f"Guard of {model}\nDetector: {self.detector}\nTransform: {self.transform}\n{promise}"
+            f"Guard of {model}\nDetector: {self.detector}\nTransform: {self.transform}\n{guarantee}"
         )
 
     def prepared(self, images: Any) -> Tensor:
@@ -403,26 +403,26 @@ class Guard(nn.Module):
         device, paths = self.ready(), paths_in(images)
         if any(Path(path).expanduser().is_dir() for path in paths):
             sources = self.selection.sources
-            images = [picture for path in paths for _, picture in named_pictures(path, sources)]
+            images = [image for path in paths for _, image in named_images(path, sources)]
             if not images:
                 raise InputError(f"There is no image in {some(paths)}.")
-        batch = as_batch(images, self.panel.transform)
+        batch = as_batch(images, self.detector_set.transform)
         if batch.ndim == 4 and batch.shape[1] != self.input_shape[0]:
             raise InputError(
                 f"The model takes N x {self.input_shape[0]} x H x W, not {tuple(batch.shape)}."
             )
         if batch.is_cpu or not self._looked:  # on a GPU, looking makes the host wait
             self._looked = self._looked or batch.is_floating_point()
-            refuse_raw(batch, self.panel.transform, self.takes_signed)
+            refuse_raw(batch, self.detector_set.transform, self.takes_signed)
         return moved(batch, device)
 
     @torch.no_grad()
     def extract(self, images: Tensor) -> Features:
         if not is_exporting() and len(images) == 0:
-            head = self.panel.extractor.head
+            head = self.detector_set.extractor.head
             return Features(head.weight[:0], head(head.weight[:0]))
         try:
-            return self.panel.extract(images)
+            return self.detector_set.extract(images)
         except MODEL_ERRORS as error:
             if is_exporting() or images.shape[1:] == self.input_shape:
                 raise
@@ -435,7 +435,7 @@ class Guard(nn.Module):
     def verdict(self, images: Tensor, features: Features | None = None) -> Verdict:
         # `features` are those of the `images`, if a faster form of the model has given them.
         thresholds, features = self.calibrated(), features or self.extract(images)
-        label, score = features.logits.argmax(dim=1), self.panel(features, images)[:, 0]
+        label, score = features.logits.argmax(dim=1), self.detector_set(features, images)[:, 0]
         p_value, is_ood = thresholds(label, score)
         return Verdict(
             label if self.has_classes else torch.full_like(label, -1), score, p_value, is_ood
@@ -454,11 +454,11 @@ class Guard(nn.Module):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """`to`, `cuda` and `half` act on the model."""
-        self.panel._apply(fn, recurse)
+        self.detector_set._apply(fn, recurse)
         self.follow_model()
         return self
 
     def follow_model(self) -> None:
-        self._device, device = device_of(self.model), self.panel.follow_model()
+        self._device, device = device_of(self.model), self.detector_set.follow_model()
         if self.calibration is not None and self.calibration.scores.device != device:
             self.calibration.to(device)

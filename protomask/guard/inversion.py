@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 
 from protomask.data.outliers import made_outliers
+from protomask.detectors.detector_set import DetectorSet
 from protomask.detectors.logit import reads_level
-from protomask.detectors.panel import Panel
 from protomask.errors import InputError
 from protomask.models.extraction.features import Features
 from protomask.models.hardware import device_of
@@ -16,21 +16,21 @@ _INVERTED_AUROC = 0.3
 
 
 @torch.no_grad()
-def refuse_inverted(panel: Panel, images: Tensor) -> Features:
+def refuse_inverted(detector_set: DetectorSet, images: Tensor) -> Features:
     """`images` are a few of the training set. Gives their features."""
-    ((label, detector),) = panel.detectors.items()
-    if reads_level(detector) and panel.extractor.head.one_logit:
+    ((label, detector),) = detector_set.detectors.items()
+    if reads_level(detector) and detector_set.extractor.head.one_logit:
         raise InputError(
             f"{label} is inverted on one class of this model, which has a single logit: it takes "
             "a sure image of class 0 for an outlier. consensus and msp treat both classes alike."
         )
-    images = images.to(device_of(panel.extractor.model))
-    features = panel.extract(images)
+    images = images.to(device_of(detector_set.extractor.model))
+    features = detector_set.extract(images)
     if images.ndim != 4 or len(images) < _FEWEST_IMAGES:
         return features
-    known, aurocs = panel(features, images).cpu(), {}
+    known, aurocs = detector_set(features, images).cpu(), {}
     for kind, made in made_outliers(images).items():
-        novel = panel(panel.extract(made), made).cpu()
+        novel = detector_set(detector_set.extract(made), made).cpu()
         aurocs[kind] = float(1 + (known - novel.T).sign().mean()) / 2
     if max(aurocs.values()) < _INVERTED_AUROC:
         figures = ", ".join(f"{100 * value:.0f} on {kind}" for kind, value in aurocs.items())

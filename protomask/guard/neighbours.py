@@ -18,14 +18,14 @@ from protomask.files import write
 
 class Neighbour(NamedTuple):
     path: str
-    #: Its class; None where the training pictures had none.
+    #: Its class; None where the training images had none.
     name: str | None
-    #: The cosine between the two pictures' features.
+    #: The cosine between the two images' features.
     similarity: float
 
 
 @dataclass(frozen=True)
-class TrainingPictures:
+class TrainingPreviews:
     #: At length 1.
     directions: Tensor
     paths: list[str]
@@ -34,7 +34,7 @@ class TrainingPictures:
     previews: list[bytes]
 
     def nearest(self, features: Tensor, k: int) -> list[list[tuple[Neighbour, bytes]]]:
-        """For each row, the closest pictures first, each with its preview."""
+        """For each row, the closest images first, each with its preview."""
         cosines = F.normalize(features.cpu().float()) @ self.directions.T
         values, places = cosines.clamp(max=1).topk(min(k, len(self.paths)))
         return [
@@ -55,7 +55,7 @@ class TrainingPictures:
         write(path, safetensors.torch.save(tensors, {"guard": tensors_fingerprint([fitted_on])}))
 
     @classmethod
-    def load(cls, path: Path, fitted_on: Tensor) -> "TrainingPictures | None":
+    def load(cls, path: Path, fitted_on: Tensor) -> "TrainingPreviews | None":
         """None if the file is absent, or belongs to a guard that was fitted on other images."""
         if not path.exists():
             return None
@@ -68,7 +68,7 @@ class TrainingPictures:
             return cls.from_tensors({key: file.get_tensor(key) for key in file.keys()})  # noqa: SIM118
 
     @classmethod
-    def from_tensors(cls, stored: Mapping[str, Tensor]) -> "TrainingPictures":
+    def from_tensors(cls, stored: Mapping[str, Tensor]) -> "TrainingPreviews":
         paths, names = json.loads(stored["text"].numpy().tobytes())
         files = stored["previews"].split(stored["sizes"].tolist())
         return cls(

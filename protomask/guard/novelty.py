@@ -8,8 +8,8 @@ from sklearn.base import BaseEstimator, OutlierMixin
 from sklearn.utils.validation import check_consistent_length, check_is_fitted, validate_data
 
 from protomask.data.fingerprints import content_keys
+from protomask.data.splits.groups import one_per_group
 from protomask.data.splits.likeness import equal_pairs, linked, near_pairs
-from protomask.data.splits.objects import one_of_each
 from protomask.detectors.fitting.gaussian_process import GaussianProcess
 from protomask.errors import InputError, warn
 from protomask.guard import conformal
@@ -73,7 +73,7 @@ class Novelty(OutlierMixin, BaseEstimator):
         self.left_out_ = dict(zip(keys, self.training_scores_.tolist(), strict=True))
 
         is_exact = left_out.is_exact.numpy()
-        self.offset_ = self._threshold(left_out.scores[is_exact][one_of_each(groups[is_exact])])
+        self.offset_ = self._threshold(left_out.scores[is_exact][one_per_group(groups[is_exact])])
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A guard's verdicts on any number of pictures, one row at a time."""
+"""A guard's verdicts on any number of images, one row at a time."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -13,7 +13,7 @@ from protomask.data.preprocessing.batches import as_pixels, preview, required
 from protomask.data.scanning import paths_in, scan_paths
 from protomask.data.sources import Sources
 from protomask.data.streams import as_set
-from protomask.detectors.panel import Panel
+from protomask.detectors.detector_set import DetectorSet
 from protomask.engine.backbone import log_path
 from protomask.engine.cache import FeatureCache, hash_of
 from protomask.errors import InputError, option, some, warn
@@ -38,9 +38,9 @@ def predictions(
     tuned: bool,
     cache_dir: Path | None,
 ) -> Iterator[Prediction]:
-    """The pictures are read as rows are asked for."""
-    transform, page = guard.panel.transform, VerdictPage()
-    extractor = guard.panel.extractor
+    """The images are read as rows are asked for."""
+    transform, page = guard.detector_set.transform, VerdictPage()
+    extractor = guard.detector_set.extractor
     if tuned:
         store = (
             FeatureCache(cache_dir, hash_of(weights_fingerprint(guard.model)))
@@ -48,7 +48,7 @@ def predictions(
             else None
         )
         extractor = TunedExtractor(guard.model, extractor.layout, head=extractor.head, store=store)
-    panel = Panel(extractor, guard.panel.detectors, transform)
+    detector_set = DetectorSet(extractor, guard.detector_set.detectors, transform)
 
     def skip(error: InputError) -> None:
         if not (page_path or sources.skip_unreadable):
@@ -70,7 +70,7 @@ def predictions(
     for names, batch in batches:
         batch = guard.prepared(batch) if batch.is_floating_point() else moved(batch, guard.ready())
         with torch.no_grad():
-            features = panel.extract(batch)
+            features = detector_set.extract(batch)
         columns = [column.tolist() for column in guard.verdict(batch, features)]
         for at, (label, score, p_value, is_ood) in enumerate(zip(*columns, strict=True)):
             name = None if class_names is None else class_names[label]
@@ -94,5 +94,9 @@ def predictions(
 
 def _previews(guard: "Guard", image: Tensor, pooled: Tensor, is_ood: bool) -> tuple[bytes, Any]:
     """An image's and, if it is rejected, those of its closest training images."""
-    neighbours = guard.pictures.nearest(pooled[None], 3)[0] if is_ood and guard.pictures else []
+    neighbours = (
+        guard.training_previews.nearest(pooled[None], 3)[0]
+        if is_ood and guard.training_previews
+        else []
+    )
     return preview(as_pixels(image[None], guard.transform)[0]), neighbours

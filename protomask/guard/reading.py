@@ -21,11 +21,11 @@ from protomask.guard.file import (
     VALUES,
     checksum_of,
     part_of,
-    restored_panel,
+    restored_detectors,
 )
 from protomask.guard.guard import Guard
 from protomask.guard.identity import agree, has_weights, own_copy, probe_answer, tolerance_of
-from protomask.guard.neighbours import TrainingPictures
+from protomask.guard.neighbours import TrainingPreviews
 from protomask.guard.thresholds import Thresholds
 from protomask.models.backbones import OWN, ModelSpec, build
 from protomask.models.extraction.features import Extractor
@@ -54,9 +54,11 @@ def read_guard(
         tensors = {key: file.get_tensor(key).clone() for key in sorted(file.keys())}
         guard = _restore(header, tensors, model, own)
     guard.path, guard.holds_weights = path, guard.spec is not None
-    guard.pictures = guard.pictures or TrainingPictures.load(companion(path), guard.fitted_on)
+    guard.training_previews = guard.training_previews or TrainingPreviews.load(
+        companion(path), guard.fitted_on
+    )
     if spec and guard.spec is None:
-        guard.spec = replace(spec, transform=guard.panel.transform or spec.transform)
+        guard.spec = replace(spec, transform=guard.detector_set.transform or spec.transform)
     return guard
 
 
@@ -111,14 +113,19 @@ def _restore(
             "This model has no such layer."
         )
 
-    panel = restored_panel(header, tensors, Extractor(model, layout))
-    guard = Guard(panel, tensors["fitted_on"], header["input_shape"], header["classes"], spec)
+    detector_set = restored_detectors(header, tensors, Extractor(model, layout))
+    guard = Guard(
+        detector_set, tensors["fitted_on"], header["input_shape"], header["classes"], spec
+    )
     vars(guard).update({name: tensors[name] for name in TENSORS if name in tensors})
     vars(guard).update({name: header[name] for name in VALUES if name in header})
     guard.examples = part("examples.")
     if part("pictures."):  # which version 3 has in the guard itself
-        guard.pictures = TrainingPictures.from_tensors(part("pictures."))
-    stored, answer = list(part("probe.").values()), probe_answer(panel.extractor, guard.input_shape)
+        guard.training_previews = TrainingPreviews.from_tensors(part("pictures."))
+    stored, answer = (
+        list(part("probe.").values()),
+        probe_answer(detector_set.extractor, guard.input_shape),
+    )
     is_alike = bool(stored) and agree(answer, stored, 1e-5)
     if given and not has_weights(model, header["weights_fingerprint"], is_alike):
         raise InputError("It was fitted to other weights than this model has.")
@@ -137,7 +144,7 @@ def _restore(
             header["confidence"],
             header.get("per_class", False),
             header.get("rare_together", False),
-        ).to(panel.follow_model())
+        ).to(detector_set.follow_model())
     return guard
 
 

@@ -20,35 +20,37 @@ def calibration_summary(guard: "Guard", origin: str) -> str:
     """`origin` names the calibration images."""
     thresholds = guard.calibrated()
     lines = [
-        f"Threshold {thresholds.common:.6g} on {next(iter(guard.panel.detectors))}, "
+        f"Threshold {thresholds.common:.6g} on {next(iter(guard.detector_set.detectors))}, "
         f"from {len(thresholds.scores):,} {guard.unit} of {origin}.",
-        promise_text(guard),
+        guarantee_text(guard),
     ]
     if guard.has_classes:
         lines.append(f"\n{acceptance_table(thresholds, guard.names, guard.unit)}\n")
     for name, caught in guard.catches.items():
         lines.append(
-            f"It rejects {percent(caught['rejected'])} of {name} ({caught['images']:,} images; "
+            f"The guard rejects {percent(caught['rejected'])} of {name} ({caught['images']:,} images; "
             f"95 % interval {100 * caught['low']:.1f} to {100 * caught['high']:.1f})."
         )
     return "\n".join(lines)
 
 
-def promise_text(guard: "Guard") -> str:
+def guarantee_text(guard: "Guard") -> str:
     """Only what holds."""
     thresholds = guard.calibrated()
-    promise = conformal.promise(thresholds.tpr, thresholds.confidence, guard.unit)
+    guarantee = conformal.guarantee(thresholds.tpr, thresholds.confidence, guard.unit)
     if guard.cross_fitted:
-        promise = promise.replace("at least", "about").replace("in expectation", "(cross-fitted)")
+        guarantee = guarantee.replace("at least", "about").replace(
+            "in expectation", "(cross-fitted)"
+        )
     own = [name for name, has in zip(guard.names, thresholds.own.tolist(), strict=True) if has]
     if not own:
-        return f"It accepts {promise}."
+        return f"It accepts {guarantee}."
     if len(own) == len(guard.names):
-        return f"It accepts {promise}, by class."
+        return f"It accepts {guarantee}, by class."
     others = "The others have no promise."
     if (thresholds.groups >= 0).all():
         others = "The same holds for the other classes taken together."
-    return f"It accepts {promise} in each of: {some(own)}. {others}"
+    return f"It accepts {guarantee} in each of: {some(own)}. {others}"
 
 
 def acceptance_table(thresholds: Thresholds, names: Sequence[str], unit: str) -> str:
@@ -70,7 +72,7 @@ def acceptance_table(thresholds: Thresholds, names: Sequence[str], unit: str) ->
 
 
 def rejections_text(rejected: int, count: int, thresholds: Thresholds) -> str:
-    """Against what clean pictures would give. The threshold's own luck counts as chance too."""
+    """Against what ID images would give. The threshold's own luck counts as chance too."""
     from scipy.stats import betabinom
 
     rank, size = thresholds.rank, len(thresholds.scores)
@@ -81,6 +83,6 @@ def rejections_text(rejected: int, count: int, thresholds: Thresholds) -> str:
         odds = "under 0.001" if chance < 0.001 else f"{chance:.3f}"
         finding = f"That is more than chance gives (p-value {odds})."
     return (
-        f"{rejected:,} of {count:,} pictures are rejected as out-of-distribution (OOD). "
-        f"Of as many clean ones, about {count * rank / (size + 1):,.1f} would be. {finding}"
+        f"{rejected:,} of {count:,} images are rejected as out-of-distribution (OOD). "
+        f"Among as many ID images, about {count * rank / (size + 1):,.1f} would be. {finding}"
     )

@@ -1,4 +1,4 @@
-"""From pictures to a backbone's features."""
+"""From images to a backbone's features."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 from protomask.data.image_set import ImageSet
-from protomask.data.scanning import open_pictures
+from protomask.data.scanning import open_images
 from protomask.data.sources import Sources
 from protomask.engine.backbone import Backbone, log_path
 from protomask.engine.cache import cache_root
@@ -72,11 +72,11 @@ def embed(
     skip_unreadable: bool = False,
     precision: str = "float32",
 ) -> np.ndarray:
-    """The features that enter a model's head. Each picture's are cached.
+    """The features that enter a model's head. Each image's are cached.
 
     Args:
-        images: Any set, a picture, or a list of pictures and folders.
-        model: A module or a checkpoint. By default DINOv2-small, which sees the whole picture.
+        images: Any set, an image, or a list of images and folders.
+        model: A module or a checkpoint. By default DINOv2-small, which sees the whole image.
         out: An `.npz` file to write, with `features`, `paths`, and any `labels` and `classes`.
         printer: Takes the lines that tell how it goes, as `print` would.
         transform: As in `evaluate`, like those that follow it.
@@ -90,7 +90,7 @@ def embed(
         (90, 27)
     """
     path = output_file(out, "file of features") if out else None
-    pictures = open_pictures(images, Sources(data_root, download, jpeg_decoder, skip_unreadable))
+    image_set = open_images(images, Sources(data_root, download, jpeg_decoder, skip_unreadable))
     model, transform = or_default_backbone(model, weights, transform)
     setup = Setup(
         model,
@@ -107,15 +107,15 @@ def embed(
         precision=precision,
     )
     with printing(printer):
-        found = embed_set(backbone := backbone_to_embed(setup, pictures), pictures)
+        found = embed_set(backbone := backbone_to_embed(setup, image_set), image_set)
         log_path(backbone.extractor)
-    features, pictures = found.features.numpy(), found.images
+    features, image_set = found.features.numpy(), found.images
     if path:
-        arrays: Any = {"paths": np.array([pictures.path(at) for at in range(len(pictures))])}
-        if pictures.labels is not None:
-            arrays["labels"] = pictures.labels
-        if pictures.labels is not None and pictures.classes:
-            arrays["classes"] = np.array(pictures.classes)
+        arrays: Any = {"paths": np.array([image_set.path(at) for at in range(len(image_set))])}
+        if image_set.labels is not None:
+            arrays["labels"] = image_set.labels
+        if image_set.labels is not None and image_set.classes:
+            arrays["classes"] = np.array(image_set.classes)
         with atomic(path) as file:
             np.savez(file, features=features, **arrays)
         log(f"Wrote {path}: {features.shape[0]:,} x {features.shape[1]:,}")

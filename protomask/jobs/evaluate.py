@@ -16,7 +16,7 @@ from protomask.evaluation.bootstrap import check_resamples
 from protomask.evaluation.comparison import results_of, warn_if_misleading
 from protomask.evaluation.outputs import Report, save_evaluation, save_spread
 from protomask.evaluation.results import Results
-from protomask.files import PathName, claimed
+from protomask.files import PathName, locked_folder
 from protomask.jobs.setup import COMMAND, Setup
 from protomask.models.loading.checkpoints import locate
 
@@ -64,7 +64,7 @@ def evaluate(
 ) -> Results:
     """Compare detectors on a classifier, with one pass of its backbone for each image.
 
-    A set is a folder, an archive, a table, a catalogue name, a list of files or pictures, a
+    A set is a folder, an archive, a table, a catalogue name, a list of files or images, a
     `Dataset`, a loader, a tensor or an array. Nothing is written without `out` or `cache_dir`.
 
     Args:
@@ -94,7 +94,7 @@ def evaluate(
         data_root: Where catalogue sets lie or are downloaded to.
         download: Whether to fetch a missing catalogue set.
         jpeg_decoder: `libjpeg9` gives the pixels behind the published CIFAR figures.
-        skip_unreadable: Leave out, and count, pictures that cannot be decoded.
+        skip_unreadable: Leave out, and count, images that cannot be decoded.
         tuned: Run a faster form of the model, once it has given the same answer.
         precision: Of the backbone: `float32`, `bfloat16` or `float16`.
         batch_size: Images at a time; by default 1024 small ones, or else 256.
@@ -140,17 +140,17 @@ def evaluate(
         **plain_options,
     )
     own = setup.checkpoint.detector if setup.checkpoint and detectors is PAPER else None
-    lineup = setup.choose([detectors, own] if own else detectors, reference or own)
-    if idle := setup.idle_settings(lineup):
+    choice = setup.choose([detectors, own] if own else detectors, reference or own)
+    if idle := setup.idle_settings(choice):
         warn(f"The settings of {some(idle)} are not used: no such detector runs.")
-    sets = setup.open_sets(id, ood, near_ood, skip, lineup.needs_training_images)
-    with claimed(out) as folder:
+    sets = setup.open_sets(id, ood, near_ood, skip, choice.needs_training_images)
+    with locked_folder(out) as folder:
         backbone, sets = setup.start_comparison(sets)
         for images in sets.tests.values() if folder else ():
             images.keep_previews()
-        scorer = Scorer(backbone, lineup.detectors, lineup.optional)
+        scorer = Scorer(backbone, choice.detectors, choice.optional)
         scorer.run(sets, setup.command.loop)
-        log_settings(scorer.panel.detectors)
+        log_settings(scorer.detector_set.detectors)
         results = results_of(scorer, sets, bootstrap, seed)
         warn_if_misleading(scorer, results)
         if folder:
@@ -158,7 +158,7 @@ def evaluate(
             if setup.spec and str(model).startswith("hf:"):  # the revision that ran
                 flags["ckpt"] = [setup.spec.source]
             title, code_flags = _title(model, setup), setup.command.code_flags
-            report = Report(title, lineup.reference, bool(reference), flags, code_flags)
+            report = Report(title, choice.reference, bool(reference), flags, code_flags)
             save_evaluation(folder, results, scorer, sets, report)
     return results
 
@@ -170,7 +170,7 @@ def evaluate_several(
     for name in checkpoints:
         locate(name)  # a wrong name fails before the first long run
     runs, command = [], COMMAND.get()
-    with claimed(out) as top:
+    with locked_folder(out) as top:
         for number, name in enumerate(checkpoints, start=1):
             folder = top and top / f"checkpoint{number}"
             flags = {**(command.flags or {}), "ckpt": [name], "out": str(folder)}

@@ -49,7 +49,7 @@ def finetune(
         f"{100 * after:.1f} % on {len(choosing):,} images, against {100 * before:.1f} % frozen"
     )
     if after > before:
-        log(f"Kept the changed backbone: {figures}.")
+        log(f"Kept the fine-tuned backbone: {figures}.")
         return
     start.model.load_state_dict(frozen)
     _fit_head(backbone(), images, seed)

@@ -8,9 +8,9 @@ from typing import Any
 from torch import nn
 
 from protomask.data.sets import Sets
-from protomask.data.splits.objects import with_objects
+from protomask.data.splits.groups import with_groups
 from protomask.detectors import registry
-from protomask.detectors.panel import Panel
+from protomask.detectors.detector_set import DetectorSet
 from protomask.engine.backbone import PLAIN_BATCH_SIZE
 from protomask.engine.classes import aligned
 from protomask.engine.scorer import Scorer
@@ -61,7 +61,7 @@ def fit(
         detector: Its name. By default `consensus`; or `himplos`, if settings for that are given.
             One that is inverted on this model is refused.
         head: The module that takes the features, where it cannot be found.
-        transform: How pictures become the model's input, as in `evaluate`.
+        transform: How images become the model's input, as in `evaluate`.
         classes: The class names in the model's order, or a file of them.
         arch: As in `evaluate`, like those that follow it. They apply to `Guard.calibrate` too.
         tuned: By default on; but off for a module on a GPU, where a copy would take your memory.
@@ -119,9 +119,9 @@ def make_guard(
     if setup.new_backbone.keywords["precision"] != "float32":
         raise InputError("A guard runs in float32, so its threshold must be set in float32.")
     held_out, novel = setup.selection.known(held_out, "val"), setup.selection.novel_sets(ood)
-    held_out = with_objects(held_out, groups)
-    count = len(held_out if held_out.objects is None else set(held_out.objects))
-    unit = "objects" if count < len(held_out) else "images"
+    held_out = with_groups(held_out, groups)
+    count = len(held_out if held_out.groups is None else set(held_out.groups))
+    unit = "groups" if count < len(held_out) else "images"
     conformal.threshold_rank(count, tpr, confidence, unit)
     guard = _fit(setup, detector, {})
     return guard.calibrate(held_out, tpr, confidence, per_class=per_class, ood=novel, groups=groups)
@@ -129,35 +129,40 @@ def make_guard(
 
 def _fit(setup: Setup, detector: str | None, settings: dict[str, Any]) -> Guard:
     detector = detector or ("himplos" if settings or "himplos" in setup.settings else "consensus")
-    lineup = setup.choose({detector: settings})
-    if len(lineup.detectors) > 1:
-        raise InputError(f"A guard has one detector, not {len(lineup.detectors)}.")
-    if idle := setup.idle_settings(lineup):
+    choice = setup.choose({detector: settings})
+    if len(choice.detectors) > 1:
+        raise InputError(f"A guard has one detector, not {len(choice.detectors)}.")
+    if idle := setup.idle_settings(choice):
         raise InputError(
             f"There are settings of {some(idle)}, but the guard's detector is {detector}. "
             f"Name the one that is meant, as in {option('detector', idle[0])}."
         )
     images = setup.selection.train()
     backbone = setup.start(images)
-    scorer = Scorer(backbone, lineup.detectors)
+    scorer = Scorer(backbone, choice.detectors)
     scorer.run(Sets(aligned(backbone, images), {}), setup.command.loop)
-    registry.log_settings(lineup.detectors)
+    registry.log_settings(choice.detectors)
 
     statistics = scorer.statistics
     statistics.check_accuracy()
     plain = Extractor(own_copy(backbone.model), backbone.extractor.layout, backbone.extractor.head)
-    panel = Panel(plain, lineup.detectors, backbone.transform)
-    sample = refuse_inverted(panel, glimpse := images.glimpse(backbone.transform))
-    prototypes = getattr(lineup.detectors[lineup.reference], "prototypes", None)
+    detector_set = DetectorSet(plain, choice.detectors, backbone.transform)
+    sample = refuse_inverted(detector_set, probe_batch := images.probe_batch(backbone.transform))
+    prototypes = getattr(choice.detectors[choice.reference], "prototypes", None)
     profile = profile_of(sample.pooled, statistics, prototypes)
     guard = Guard(
-        panel, scorer.fitted_on, backbone.input_shape, backbone.classes, backbone.spec, profile
+        detector_set,
+        scorer.fitted_on,
+        backbone.input_shape,
+        backbone.classes,
+        backbone.spec,
+        profile,
     )
     guard.new_backbone, guard.loop = setup.new_backbone, setup.command.loop
-    guard.selection, guard.takes_signed = setup.selection, bool(glimpse.min() < 0)
+    guard.selection, guard.takes_signed = setup.selection, bool(probe_batch.min() < 0)
     if not isinstance(setup.selection.given_train, str | os.PathLike):  # it keeps no loader alive
         guard.selection = replace(setup.selection, given_train=None)
     guard.training_images = images if images.can_reread else None
-    if "sample" in panel.needs:
+    if "sample" in detector_set.needs:
         guard.training_rows = statistics.stored.pooled.cpu(), statistics.sample_labels.cpu()
     return guard

@@ -1,4 +1,4 @@
-"""From pictures to a calibrated guard."""
+"""From images to a calibrated guard."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -8,10 +8,10 @@ from torch import nn
 
 from protomask.data.image_set import ImageSet
 from protomask.data.readers.split_names import NoSplitError
-from protomask.data.scanning import open_pictures, paths_in
+from protomask.data.scanning import open_images, paths_in
 from protomask.data.sets import Selection, is_given
 from protomask.data.sources import Sources
-from protomask.data.splits.objects import with_objects, with_objects_if_named
+from protomask.data.splits.groups import with_groups, with_groups_if_named
 from protomask.engine.backbone import Backbone, log_path
 from protomask.engine.cache import cache_root
 from protomask.engine.embedding import Embedded, embed_set
@@ -22,19 +22,19 @@ from protomask.errors import (
     recorded_warnings,
     warnings_so_far,
 )
-from protomask.files import PathName, claimed, replacing, write
+from protomask.files import PathName, locked_folder, replacing, write
 from protomask.guard import conformal
 from protomask.guard.guard import Guard
 from protomask.jobs.embed import backbone_to_embed, or_default_backbone, with_new_head
 from protomask.jobs.setup import Setup
 from protomask.learning.changes import changes
 from protomask.learning.findings import findings
-from protomask.learning.fitting import guard_of, training_pictures
+from protomask.learning.fitting import guard_of, training_previews
 from protomask.learning.split import (
-    Lesson,
+    LearningSplit,
     check_enough,
     labelled_for_learning,
-    plan_lesson,
+    split_for_learning,
     unknown_in,
 )
 from protomask.learning.suspects import suspects_in
@@ -74,19 +74,19 @@ def learn(
     jpeg_decoder: str = "pillow",
     skip_unreadable: bool = False,
 ) -> Guard:
-    """Learn what some pictures look like, so as to reject all others, look-alikes too.
+    """Learn what some images look like, so as to reject all others, look-alikes too.
 
-    Each picture is embedded once and cached, so a second run pays only for new ones.
+    Each image is embedded once and cached, so a second run pays only for new ones.
 
     Args:
-        images: Class folders, one class, unlabelled pictures, or any other set.
+        images: Class folders, one class, unlabelled images, or any other set.
         other: Examples of what to reject. A few of each kind help most.
         unknown: Classes to keep out, to measure how many look-alikes are caught.
-        groups: Which pictures show one object: a table's column, a pattern in the files' names,
-            `similar`, or one name a picture. By default, their likeness tells.
+        groups: Which images show one object: a table's column, a pattern in the files' names,
+            `similar`, or one name an image. By default, their likeness tells.
         model: The backbone, as any checkpoint. By default DINOv2-small.
-        tpr: The share of new, known pictures to accept.
-        per_class: Keep that promise within each predicted class.
+        tpr: The share of new, known images to accept.
+        per_class: Keep that guarantee within each predicted class.
         out: A folder for `model.guard` and `report.html`. An earlier guard there is moved aside,
             and the findings say what has changed.
         keep_pictures: Keep the training images' paths and previews for `nearest`. They are saved
@@ -110,9 +110,9 @@ def learn(
             "A guard with weights needs a checkpoint, not a module. "
             "Save its state_dict, and give arch=."
         )
-    with claimed(out) as folder, printing(printer):
+    with locked_folder(out) as folder, printing(printer):
         sources = Sources(data_root, download, jpeg_decoder, skip_unreadable)
-        known = open_pictures(images, sources, "train")  # first, since a model may be a download
+        known = open_images(images, sources, "train")  # first, since a model may be a download
         model, transform = or_default_backbone(model, weights, transform)
         setup = Setup(
             model,
@@ -131,23 +131,25 @@ def learn(
         backbone = backbone_to_embed(setup, known)
         names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
         needed = conformal.images_needed(tpr, None)
-        lesson = _lesson(backbone, sources, images, known, other, names, groups, needed, seed)
+        split = _embedded_split(
+            backbone, sources, images, known, other, names, groups, needed, seed
+        )
         log_path(backbone.extractor)
-        if per_class and not lesson.classes:
+        if per_class and not split.classes:
             raise InputError(f"{option('per_class')} needs classes, and {known.origin} has none.")
 
-        network, spec = with_new_head(setup.checkpoint, lesson.classes or ("known", "unused"))
-        guard, rows = guard_of(lesson, network, spec, head, tpr, per_class, seed)
-        guard.pictures = training_pictures(lesson) if keep_pictures else None
+        network, spec = with_new_head(setup.checkpoint, split.classes or ("known", "unused"))
+        guard, rows = guard_of(split, network, spec, head, tpr, per_class, seed)
+        guard.training_previews = training_previews(split) if keep_pictures else None
         guard.backbone_path = backbone.extractor.paths_taken()
-        suspects = suspects_in(lesson)
-        lines = findings(lesson, guard, rows, suspects)
+        suspects = suspects_in(split)
+        lines = findings(split, guard, rows, suspects)
         if folder:
             if (folder / "model.guard").exists():
-                lines += changes(lesson, guard, folder / "model.guard", setup.checkpoint.own)
+                lines += changes(split, guard, folder / "model.guard", setup.checkpoint.own)
             page = render(
                 "learnt.html",
-                title=f"What was learnt from {lesson.train.images.origin}",
+                title=f"What was learnt from {split.train.images.origin}",
                 backbone=spec.name,
                 notes=warnings_so_far(),
                 findings=lines,
@@ -162,7 +164,7 @@ def learn(
     return guard
 
 
-def _lesson(
+def _embedded_split(
     backbone: Backbone,
     sources: Sources,
     source: Any,
@@ -172,18 +174,18 @@ def _lesson(
     groups: Any,
     needed: int,
     seed: int,
-) -> Lesson:
+) -> LearningSplit:
     """What can be checked of a set is checked before the long pass."""
 
     def embedded(images: ImageSet, groups: Any) -> Embedded:
         if images.can_reread:
             return embed_set(backbone, images)
         found = embed_set(backbone, images)  # a loader's labels show only as it is read
-        return replace(found, images=labelled_for_learning(with_objects(found.images, groups)))
+        return replace(found, images=labelled_for_learning(with_groups(found.images, groups)))
 
     examples = validation = None
     if is_given(other):
-        examples = with_objects_if_named(open_pictures(other, sources), groups)
+        examples = with_groups_if_named(open_images(other, sources), groups)
     if known.part:
         try:
             validation = sources.open(paths_in(source)[0], role="val")
@@ -191,13 +193,13 @@ def _lesson(
             log(f"{known.origin} has no val or test beside it.")
         if validation and (validation.labels is None) != (known.labels is None):
             validation = None  # as Kaggle's test images, which may be of any class
-        validation = validation and labelled_for_learning(with_objects_if_named(validation, groups))
+        validation = validation and labelled_for_learning(with_groups_if_named(validation, groups))
     if known.can_reread:
-        known = labelled_for_learning(with_objects(known, groups))
+        known = labelled_for_learning(with_groups(known, groups))
         unknown_in(known, validation, unknown)
         if validation is None:
             check_enough(known, needed)
-    return plan_lesson(
+    return split_for_learning(
         embedded(known, groups),
         embedded(validation, None) if validation else None,
         embedded(examples, None) if examples else None,

@@ -20,7 +20,7 @@ from protomask.data.sets import Selection, Sets, is_given, shortfall
 from protomask.data.sources import Sources
 from protomask.detectors.presets import published_settings
 from protomask.detectors.registry import name_of
-from protomask.detectors.specs import Lineup, choose
+from protomask.detectors.specs import DetectorChoice, choose
 from protomask.engine.backbone import Backbone
 from protomask.engine.cache import cache_root
 from protomask.engine.classes import aligned
@@ -133,13 +133,13 @@ class Setup:
     def spec(self) -> ModelSpec | None:
         return self.checkpoint.spec if self.checkpoint else None
 
-    def choose(self, detectors: Any, reference: str | None = None) -> Lineup:
+    def choose(self, detectors: Any, reference: str | None = None) -> DetectorChoice:
         """With the caller's settings, and those that are published for this model."""
         return choose(detectors, self.settings, self.published, reference)
 
-    def idle_settings(self, lineup: Lineup) -> list[str]:
+    def idle_settings(self, choice: DetectorChoice) -> list[str]:
         """The detectors that have been given settings, but do not run."""
-        running = {*lineup.detectors, *map(name_of, lineup.detectors.values())}
+        running = {*choice.detectors, *map(name_of, choice.detectors.values())}
         idle = [name for name in self.settings if name not in running]
         return [] if "settings" in self.command.from_files else idle
 

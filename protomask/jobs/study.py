@@ -7,7 +7,7 @@ from protomask.errors import InputError, option, unknown
 from protomask.evaluation.bootstrap import check_resamples
 from protomask.evaluation.studies import figures, tables, tune
 from protomask.evaluation.studies.context import Context
-from protomask.files import PathName, claimed
+from protomask.files import PathName, locked_folder
 from protomask.jobs.setup import Setup
 from protomask.log import log
 
@@ -47,7 +47,7 @@ def study(
     check_resamples(bootstrap)
     if not percentiles:
         raise InputError(f"{option('percentiles')} is empty.")
-    with claimed(out) as top:
+    with locked_folder(out) as top:
         sets = setup.open_sets(id, ood, near_ood, skip, needs_tests=chosen != ["tune"])
         backbone, sets = setup.start_comparison(sets)
         selection, loop = setup.selection, setup.command.loop

@@ -1,1 +1,1 @@
-"""From embedded pictures to a guard: their split, the fit, and what can be said of it."""
+"""From embedded images to a guard: their split, the fit, and what can be said of it."""

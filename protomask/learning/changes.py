@@ -11,12 +11,12 @@ from protomask.guard.check_results import paired_difference
 from protomask.guard.guard import Guard
 from protomask.guard.reading import read_guard
 from protomask.learning.fitting import rejected_by
-from protomask.learning.split import Lesson
+from protomask.learning.split import LearningSplit
 from protomask.own_code import Builder
 from protomask.reports.text import percent
 
 
-def changes(lesson: Lesson, guard: Guard, path: Path, own: Builder | None) -> list[str]:
+def changes(split: LearningSplit, guard: Guard, path: Path, own: Builder | None) -> list[str]:
     """From the guard in the file `path`, on the features that are at hand."""
     try:
         earlier = read_guard(path, own=own)
@@ -25,7 +25,7 @@ def changes(lesson: Lesson, guard: Guard, path: Path, own: Builder | None) -> li
     if _backbone_of(earlier) != _backbone_of(guard) or earlier.calibration is None:
         return ["The earlier guard has another backbone or transform, so its verdicts will differ."]
 
-    parts = [part for part in (lesson.train, lesson.held_out) if part]
+    parts = [part for part in (split.train, split.held_out) if part]
     features, known = (
         torch.cat([getattr(p, name) for p in parts]) for name in ("features", "fingerprints")
     )
@@ -43,8 +43,8 @@ def changes(lesson: Lesson, guard: Guard, path: Path, own: Builder | None) -> li
             f"The earlier guard rejected {odd.sum():,} of the new known images. Accepting such "
             "images lets more look-alikes pass too."
         )
-    if lesson.unknown:
-        before, now = (rejected_by(each, lesson.unknown.features) for each in (earlier, guard))
+    if split.unknown:
+        before, now = (rejected_by(each, split.unknown.features) for each in (earlier, guard))
         lines.append(_change("The unknown classes", before, now))
     # An example that a guard has learnt counts as a fit without it judged it.
     old, new = earlier.examples, guard.examples
@@ -53,12 +53,14 @@ def changes(lesson: Lesson, guard: Guard, path: Path, own: Builder | None) -> li
     if old and (dropped := np.isin(old["fingerprints"], gone)).any():
         title = f"The earlier examples that {option('other')} now lacks"
         lines.append(_change(title, old["caught"].numpy()[dropped], _caught(guard, old)[dropped]))
-        lines.append("A guard forgets what it is not given again, so give all examples each time.")
+        lines.append(
+            "A guard knows only the examples of its own run, so give all of them each time."
+        )
     return lines
 
 
 def _backbone_of(guard: Guard) -> tuple[object, str]:
-    head = guard.panel.extractor.layout.head.modules
+    head = guard.detector_set.extractor.layout.head.modules
     return guard.transform, weights_fingerprint(guard.model, without=head)
 
 

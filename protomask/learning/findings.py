@@ -5,29 +5,29 @@ from collections.abc import Mapping, Sized
 import numpy as np
 from scipy.special import betaincinv
 
-from protomask.data.splits.objects import counted, one_of_each
+from protomask.data.splits.groups import counted, one_per_group
 from protomask.engine.embedding import Embedded
 from protomask.engine.scorer import Scored
 from protomask.errors import option, some
 from protomask.guard.calibrating import rejected
 from protomask.guard.check_results import share_of
 from protomask.guard.guard import Guard
-from protomask.guard.summaries import promise_text
+from protomask.guard.summaries import guarantee_text
 from protomask.learning.fitting import rejected_by
-from protomask.learning.split import Lesson, labels_in
+from protomask.learning.split import LearningSplit, labels_in
 from protomask.reports.text import interval_text, percent
 
 
 def findings(
-    lesson: Lesson, guard: Guard, known: Scored, suspects: Mapping[str, Sized]
+    split: LearningSplit, guard: Guard, known: Scored, suspects: Mapping[str, Sized]
 ) -> list[str]:
     """The accuracy, the share accepted, the share caught, and what would help most."""
-    classes = f"in {len(lesson.classes):,} classes" if lesson.classes else "without classes"
-    lines = [f"Learnt {counted(lesson.train.images)}, {classes}."]
+    classes = f"in {len(split.classes):,} classes" if split.classes else "without classes"
+    lines = [f"Learnt {counted(split.train.images)}, {classes}."]
     judged = f"{len(known.scores):,} held-out images"
     if guard.cross_fitted:
-        judged = f"all {len(known.scores):,} images, each judged by a fit without its object"
-    if lesson.classes:
+        judged = f"all {len(known.scores):,} images, each judged by a fit without its group"
+    if split.classes:
         lines.append(f"Accuracy: {percent(known.accuracy)} of {judged}.")
     thresholds = guard.calibrated()
     count, rank = len(thresholds.scores), thresholds.rank
@@ -35,30 +35,30 @@ def findings(
     expected = f"From {count:,} {guard.unit}, expect {low:.1f} to {high:.1f} % of new ones."
     lines.append(
         f"Known images accepted: {percent(1 - rejected(thresholds, known).mean())} of {judged}, "
-        f"which set the threshold. {promise_text(guard) if thresholds.per_class else expected}"
+        f"which set the threshold. {guarantee_text(guard) if thresholds.per_class else expected}"
     )
     if guard.cross_fitted:
         lines.append("That is an approximation: a cross-fitted threshold has no exact guarantee.")
-    if tested := lesson.tested:
+    if tested := split.tested:
         share = _share(~rejected_by(guard, tested.features), tested)
         lines.append(f"Known images of {tested.images.origin} accepted: {share}.")
     return [
         *lines,
-        *_caught(lesson, guard),
-        f"What would help most: {_advice(lesson, suspects, rank)}",
+        *_caught(split, guard),
+        f"What would help most: {_advice(split, suspects, rank)}",
     ]
 
 
-def _caught(lesson: Lesson, guard: Guard) -> list[str]:
+def _caught(split: LearningSplit, guard: Guard) -> list[str]:
     lines = []
-    if unknown := lesson.unknown:
+    if unknown := split.unknown:
         names = some(np.array(unknown.images.classes)[np.unique(labels_in(unknown))])
         share = _share(rejected_by(guard, unknown.features), unknown)
         lines.append(f"Look-alikes caught: {share}, from the unknown classes {names}.")
-    if lesson.examples:
+    if split.examples:
         lines.append(
-            f"Examples caught: {_share(guard.examples['caught'].numpy(), lesson.examples)}, each "
-            "by a fit that had not seen its object. That describes these examples alone: if an "
+            f"Examples caught: {_share(guard.examples['caught'].numpy(), split.examples)}, each "
+            "by a fit that had not seen its group. That describes these examples alone: if an "
             "earlier guard missed them all, new images of their kind are caught more often."
         )
     return lines or [
@@ -67,26 +67,26 @@ def _caught(lesson: Lesson, guard: Guard) -> list[str]:
     ]
 
 
-def _share(flags: np.ndarray, pictures: Embedded) -> str:
-    """The interval counts objects."""
-    _, low, high, _ = share_of(flags[one_of_each(np.asarray(pictures.images.objects))])
+def _share(flags: np.ndarray, images: Embedded) -> str:
+    """The interval counts groups."""
+    _, low, high, _ = share_of(flags[one_per_group(np.asarray(images.images.groups))])
     low, high = 100 * min(low, flags.mean()), 100 * max(high, flags.mean())
     interval = f"95 % interval {interval_text(low, high)}"
     return f"{percent(flags.mean())} of {len(flags):,} images ({interval})"
 
 
-def _advice(lesson: Lesson, suspects: Mapping[str, Sized], rank: int) -> str:
+def _advice(split: LearningSplit, suspects: Mapping[str, Sized], rank: int) -> str:
     spoilt = len(suspects["mislabelled"]) + len(suspects["junk"])
-    sizes = labels_in(lesson.train).bincount()
-    if spoilt > 0.05 * len(lesson.train):
+    sizes = labels_in(split.train).bincount()
+    if spoilt > 0.05 * len(split.train):
         return f"check the {spoilt:,} images that the page lists as mislabelled or junk."
     if rank == 1:
         return (
             "more images. With so few, the oddest of them sets the threshold, and much may pass. "
             f"A lower {option('tpr')} helps too."
         )
-    if lesson.examples is None:
+    if split.examples is None:
         return f"about five images of each thing to reject, as {option('other')}."
-    if lesson.classes and sizes.min() < 30:
-        return f"more images of {lesson.classes[sizes.argmin()]}, which has {sizes.min()}."
+    if split.classes and sizes.min() < 30:
+        return f"more images of {split.classes[sizes.argmin()]}, which has {sizes.min()}."
     return f"add the look-alikes that still pass to {option('other')}, and learn again."

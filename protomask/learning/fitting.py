@@ -1,4 +1,4 @@
-"""A lesson's guard: a logistic head for the classes, and the `novelty` detector for the rest."""
+"""A split's guard: a logistic head for the classes, and the `novelty` detector for the rest."""
 
 import numpy as np
 import torch
@@ -6,14 +6,14 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from protomask.detectors import registry
-from protomask.detectors.panel import Panel
+from protomask.detectors.detector_set import DetectorSet
 from protomask.engine.embedding import Embedded
 from protomask.engine.scorer import Scored
 from protomask.guard.calibrating import rejected, set_threshold
 from protomask.guard.guard import Guard
-from protomask.guard.neighbours import TrainingPictures
+from protomask.guard.neighbours import TrainingPreviews
 from protomask.guard.suitability import profile_of
-from protomask.learning.split import Lesson, labels_in
+from protomask.learning.split import LearningSplit, labels_in
 from protomask.models.backbones import ModelSpec
 from protomask.models.extraction.features import Extractor, Features, rows_of
 from protomask.models.extraction.layout import find_layout
@@ -25,7 +25,7 @@ _FOLDS = 5
 
 @torch.no_grad()
 def guard_of(
-    lesson: Lesson,
+    split: LearningSplit,
     model: nn.Module,
     spec: ModelSpec,
     head: str | None,
@@ -34,33 +34,33 @@ def guard_of(
     seed: int,
 ) -> tuple[Guard, Scored]:
     """And what it said of the images that set its threshold. The `model` gets the new head."""
-    train, labels, examples = lesson.train, labels_in(lesson.train), lesson.examples
+    train, labels, examples = split.train, labels_in(split.train), split.examples
     layout = find_layout(model, probe_images(spec.transform.shape), head)
     weight, bias = torch.zeros(2, train.features.shape[1]), torch.tensor([1.0, 0.0])
-    if lesson.classes:
+    if split.classes:
         weight, bias = fit_head(train.features, labels, seed)
     set_head(model, layout.head, weight, bias)
 
     detector, learnt = registry.create("novelty"), [train, examples] if examples else [train]
     groups = group_numbers(*learnt)
     left_out = detector.process.fit(train.features, labels, examples and examples.features, groups)
-    panel = Panel(Extractor(model, layout), {"novelty": detector}, spec.transform)
-    detector.to(panel.follow_model())
+    detector_set = DetectorSet(Extractor(model, layout), {"novelty": detector}, spec.transform)
+    detector.to(detector_set.follow_model())
     prototypes = torch.stack([train.features[labels == c].mean(dim=0) for c in labels.unique()])
     profile = profile_of(train.features, prototypes=prototypes)
     fitted_on = torch.cat([part.fingerprints for part in learnt])
-    guard = Guard(panel, fitted_on, spec.transform.shape, lesson.classes, spec, profile)
-    guard.has_classes, guard.holds_weights = lesson.classes is not None, True
+    guard = Guard(detector_set, fitted_on, spec.transform.shape, split.classes, spec, profile)
+    guard.has_classes, guard.holds_weights = split.classes is not None, True
 
-    known, unseen = lesson.held_out or train, left_out.scores.double()[:, None]
+    known, unseen = split.held_out or train, left_out.scores.double()[:, None]
     scored, usable = {"id": scored_by(guard, known.features)}, np.ones(len(known), bool)
     scored["id"] = scored["id"]._replace(labels=labels_in(known), fingerprints=known.fingerprints)
-    if lesson.held_out is None:
+    if split.held_out is None:
         predicted = _cross_fitted_classes(train.features, labels, groups[: len(train)], seed)
         scored["id"] = scored["id"]._replace(scores=unseen[: len(train)], predicted=predicted)
         usable, guard.cross_fitted = left_out.is_exact[: len(train)].numpy(), True
-    if lesson.unknown:
-        scored["unknown"] = scored_by(guard, lesson.unknown.features)
+    if split.unknown:
+        scored["unknown"] = scored_by(guard, split.unknown.features)
     set_threshold(guard, known.images, scored, usable, tpr, None, per_class)
     guard.training_rows = train.features, labels
     if examples:
@@ -75,7 +75,7 @@ def guard_of(
 def group_numbers(*parts: Embedded) -> Tensor:
     """One for each image of all `parts`. No two parts share a group."""
     names = [
-        f"{at}/{name}" for at, part in enumerate(parts) for name in np.asarray(part.images.objects)
+        f"{at}/{name}" for at, part in enumerate(parts) for name in np.asarray(part.images.groups)
     ]
     return torch.from_numpy(np.unique(names, return_inverse=True)[1])
 
@@ -83,9 +83,12 @@ def group_numbers(*parts: Embedded) -> Tensor:
 @torch.no_grad()
 def scored_by(guard: Guard, pooled: Tensor) -> Scored:
     """Without labels or fingerprints."""
-    head = guard.panel.extractor.head
+    head = guard.detector_set.extractor.head
     features = Features(on_device := pooled.to(head.weight.device), head(on_device))
-    parts = [guard.panel(rows_of(features, rows)) for rows in torch.arange(len(pooled)).split(1024)]
+    parts = [
+        guard.detector_set(rows_of(features, rows))
+        for rows in torch.arange(len(pooled)).split(1024)
+    ]
     predicted = features.logits.argmax(dim=1).cpu()
     nothing = torch.full_like(predicted, -1)
     return Scored(torch.cat(parts).cpu(), predicted, nothing, nothing, pooled)
@@ -95,11 +98,11 @@ def rejected_by(guard: Guard, pooled: Tensor) -> np.ndarray:
     return rejected(guard.calibrated(), scored_by(guard, pooled))
 
 
-def training_pictures(lesson: Lesson) -> TrainingPictures:
-    train, classes = lesson.train, lesson.classes
+def training_previews(split: LearningSplit) -> TrainingPreviews:
+    train, classes = split.train, split.classes
     names = [classes[label] if classes else None for label in labels_in(train).tolist()]
     paths = [train.images.path(at) for at in range(len(train))]
-    return TrainingPictures(F.normalize(train.features), paths, names, list(train.previews))
+    return TrainingPreviews(F.normalize(train.features), paths, names, list(train.previews))
 
 
 def _cross_fitted_classes(features: Tensor, labels: Tensor, groups: Tensor, seed: int) -> Tensor:

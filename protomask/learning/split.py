@@ -8,10 +8,10 @@ import torch
 
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_names, without_empty_classes
-from protomask.data.splits.holding_out import draw_lots, lowest_lots, rows_of_classes
+from protomask.data.splits.groups import counted, merged_groups
+from protomask.data.splits.holding_out import random_split, rows_of_classes, split_keys
 from protomask.data.splits.leaks import LeakError, leaking, leave_out
 from protomask.data.splits.likeness import has_near
-from protomask.data.splits.objects import counted, whole_objects
 from protomask.data.text import fold
 from protomask.engine.embedding import Embedded
 from protomask.errors import InputError, option, some, warn
@@ -22,8 +22,8 @@ _LEAST_RANK = 3
 
 
 @dataclass(frozen=True)
-class Lesson:
-    """All sets have objects. The known images have labels, which are all 0 without classes."""
+class LearningSplit:
+    """All sets have groups. The known images have labels, which are all 0 without classes."""
 
     train: Embedded
     #: None for a small set, which is learnt whole and calibrated by cross-fitting.
@@ -41,11 +41,11 @@ def labelled_for_learning(images: ImageSet) -> ImageSet:
     """With class names, all of which have images."""
     if images.labels is not None:
         return without_empty_classes(align(images, class_names(images)))
-    objects = len(set(() if images.objects is None else images.objects))
+    groups = len(set(() if images.groups is None else images.groups))
     unused = [
         name
         for name, cells in images.columns.items()
-        if 1 < len(set(cells)) <= len(cells) / 4 and len(set(cells)) != objects
+        if 1 < len(set(cells)) <= len(cells) / 4 and len(set(cells)) != groups
     ]
     if unused:
         raise InputError(
@@ -55,21 +55,21 @@ def labelled_for_learning(images: ImageSet) -> ImageSet:
     return replace(images, labels=np.zeros(len(images), np.int64), classes=("",))
 
 
-def plan_lesson(
-    pictures: Embedded,
+def split_for_learning(
+    images: Embedded,
     validation: Embedded | None,
     examples: Embedded | None,
     unknown: Sequence[str],
     needed: int,
     seed: int,
-) -> Lesson:
-    """The threshold needs so many objects. `validation` is the source's own val or test split."""
-    examples = examples and _with_whole_objects(
+) -> LearningSplit:
+    """The threshold needs so many groups. `validation` is the source's own val or test split."""
+    examples = examples and _with_merged_groups(
         replace(examples, images=replace(examples.images, labels=None))
     )
-    known, strangers = _divided(
-        pictures,
-        unknown_in(pictures.images, validation.images if validation else None, unknown),
+    known, unknown_part = _divided(
+        images,
+        unknown_in(images.images, validation.images if validation else None, unknown),
         examples,
     )
     if known is None:
@@ -79,20 +79,22 @@ def plan_lesson(
         names = {fold(name): name for name in validation.images.classes or ()}
         others = [name for key, name in names.items() if key not in map(fold, classes)]
         # With one class, as in MVTec's layout, the test split's other classes are its defects.
-        is_test = bool(others) and len(classes) == 1 and classes != ("",) and not strangers
+        is_test = bool(others) and len(classes) == 1 and classes != ("",) and not unknown_part
         kept_out = [name for name in others if is_test or fold(name) in map(fold, unknown)]
         tested, more = _divided(validation, kept_out, examples)
-        strangers, tested = strangers or more, tested and _without_leaks(tested, known)
+        unknown_part, tested = unknown_part or more, tested and _without_leaks(tested, known)
         if tested and not is_test and _count(tested) >= needed:
             held_out, tested = tested, None
 
     if held_out is None:
         check_enough(known.images, needed)
-        lots = draw_lots(np.asarray(known.images.objects), seed)
-        aside = lowest_lots(lots, labels_in(known).numpy(), _HELD_OUT)
-        if len(set(lots[aside])) >= _LEAST_RANK * (needed + 1):
+        keys = split_keys(np.asarray(known.images.groups), seed)
+        aside = random_split(keys, labels_in(known).numpy(), _HELD_OUT)
+        if len(set(keys[aside])) >= _LEAST_RANK * (needed + 1):
             known, held_out = known.subset(~aside), known.subset(aside)
-    return Lesson(known, held_out, tested, strangers, examples, classes if classes[1:] else None)
+    return LearningSplit(
+        known, held_out, tested, unknown_part, examples, classes if classes[1:] else None
+    )
 
 
 def unknown_in(images: ImageSet, validation: ImageSet | None, unknown: Sequence[str]) -> list[str]:
@@ -106,34 +108,34 @@ def unknown_in(images: ImageSet, validation: ImageSet | None, unknown: Sequence[
 
 
 def check_enough(images: ImageSet, needed: int) -> None:
-    if len(images if images.objects is None else set(images.objects)) < needed:
+    if len(images if images.groups is None else set(images.groups)) < needed:
         raise InputError(
-            f"Learning needs at least {needed:,} different images or objects, and has "
+            f"Learning needs at least {needed:,} different images or groups, and has "
             f"{counted(images)}. A lower {option('tpr')} needs fewer."
         )
 
 
-def labels_in(pictures: Embedded) -> torch.Tensor:
-    return torch.tensor(pictures.images.labels)
+def labels_in(images: Embedded) -> torch.Tensor:
+    return torch.tensor(images.images.labels)
 
 
 def _divided(
-    pictures: Embedded, unknown: Sequence[str], examples: Embedded | None
+    images: Embedded, unknown: Sequence[str], examples: Embedded | None
 ) -> tuple[Embedded | None, Embedded | None]:
     """The known images and the `unknown` classes, each without what the `examples` teach."""
-    pictures = _with_whole_objects(pictures)
-    is_unknown = rows_of_classes(pictures.images, unknown)
+    images = _with_merged_groups(images)
+    is_unknown = rows_of_classes(images.images, unknown)
     is_taught = np.zeros_like(is_unknown)
     if examples:
-        is_taught = np.isin(pictures.fingerprints, examples.fingerprints)
-        leave_out(pictures.images, is_taught & ~is_unknown, f"are in {option('other')} too")
+        is_taught = np.isin(images.fingerprints, examples.fingerprints)
+        leave_out(images.images, is_taught & ~is_unknown, f"are in {option('other')} too")
         if is_unknown.any():
-            is_taught[is_unknown] |= _related(pictures.subset(is_unknown), examples)
-            objects = np.unique(np.asarray(pictures.images.objects), return_inverse=True)[1]
-            is_taught |= is_unknown & np.isin(objects, objects[is_taught & is_unknown])
+            is_taught[is_unknown] |= _related(images.subset(is_unknown), examples)
+            groups = np.unique(np.asarray(images.images.groups), return_inverse=True)[1]
+            is_taught |= is_unknown & np.isin(groups, groups[is_taught & is_unknown])
     parts = [mask & ~is_taught for mask in (~is_unknown, is_unknown)]
-    known, strangers = (pictures.subset(mask) if mask.any() else None for mask in parts)
-    return known and replace(known, images=without_empty_classes(known.images)), strangers
+    known, unknown_part = (images.subset(mask) if mask.any() else None for mask in parts)
+    return known and replace(known, images=without_empty_classes(known.images)), unknown_part
 
 
 def _related(these: Embedded, those: Embedded, *labels: torch.Tensor) -> np.ndarray:
@@ -158,11 +160,11 @@ def _without_leaks(validation: Embedded, train: Embedded) -> Embedded | None:
     return None if leaks.all() else validation.subset(~leaks)
 
 
-def _with_whole_objects(pictures: Embedded) -> Embedded:
-    views = pictures.thumbnails, pictures.features
-    objects = whole_objects(pictures.images, pictures.fingerprints, *views)
-    return replace(pictures, images=replace(pictures.images, objects=objects))
+def _with_merged_groups(images: Embedded) -> Embedded:
+    views = images.thumbnails, images.features
+    groups = merged_groups(images.images, images.fingerprints, *views)
+    return replace(images, images=replace(images.images, groups=groups))
 
 
-def _count(pictures: Embedded) -> int:
-    return len(set(np.asarray(pictures.images.objects)))
+def _count(images: Embedded) -> int:
+    return len(set(np.asarray(images.images.groups)))

@@ -1,4 +1,4 @@
-"""The known pictures that probably spoil a guard: mislabelled ones, junk and copies."""
+"""The known images that probably spoil a guard: mislabelled ones, junk and copies."""
 
 from typing import NamedTuple
 
@@ -9,9 +9,9 @@ from protomask.data.splits.likeness import first_equal
 from protomask.detectors.fitting.gaussian_process import GaussianProcess
 from protomask.guard.junk import blank_or_noise
 from protomask.learning.fitting import group_numbers
-from protomask.learning.split import Lesson, labels_in
+from protomask.learning.split import LearningSplit, labels_in
 
-#: By how much another class's output must exceed that of a picture's own.
+#: By how much another class's output must exceed that of an image's own.
 _MARGIN = 0.25
 #: In interquartile ranges below the first quartile of the scores.
 _FAR_BELOW = 2.0
@@ -23,9 +23,9 @@ class Suspect(NamedTuple):
     why: str
 
 
-def suspects_in(lesson: Lesson) -> dict[str, list[Suspect]]:
-    """By kind, the worst first. Each picture is judged by a fit that leaves it out."""
-    parts = [part for part in (lesson.train, lesson.held_out) if part]
+def suspects_in(split: LearningSplit) -> dict[str, list[Suspect]]:
+    """By kind, the worst first. Each image is judged by a fit that leaves it out."""
+    parts = [part for part in (split.train, split.held_out) if part]
     paths = [part.images.path(at) for part in parts for at in range(len(part))]
     previews = [preview for part in parts for preview in part.previews]
     labels = torch.cat([labels_in(part) for part in parts])
@@ -42,8 +42,8 @@ def suspects_in(lesson: Lesson) -> dict[str, list[Suspect]]:
     best, likely = left_out.outputs.max(dim=1)
     margins = best - left_out.outputs.gather(1, labels[:, None])[:, 0]
     for at in margins.argsort(descending=True).tolist():
-        if lesson.classes and margins[at] > _MARGIN:
-            why = f"labelled {lesson.classes[labels[at]]}, looks like {lesson.classes[likely[at]]}"
+        if split.classes and margins[at] > _MARGIN:
+            why = f"labelled {split.classes[labels[at]]}, looks like {split.classes[likely[at]]}"
             found["mislabelled"].append(suspect(at, why))
 
     lower, upper = np.percentile(left_out.closeness, [25, 75])
@@ -59,6 +59,6 @@ def suspects_in(lesson: Lesson) -> dict[str, list[Suspect]]:
     for at, first in enumerate(first_equal(groups)):
         if same[at] != at:
             found["copies"].append(suspect(at, f"a copy of {paths[same[at]]}"))
-        elif first != at and not lesson.train.images.groups_are_given:
+        elif first != at and not split.train.images.groups_are_given:
             found["grouped"].append(suspect(at, f"with {paths[first]}"))
     return found

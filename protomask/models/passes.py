@@ -24,7 +24,7 @@ MODEL_ERRORS = (RuntimeError, AssertionError, TypeError, ValueError, IndexError)
 _REGISTERING = threading.Lock()  # hook ids come from an unguarded counter
 
 
-class Watched(NamedTuple):
+class WatchedPass(NamedTuple):
     """One pass: the model's output, and each module's first input and its output, in order."""
 
     output: Any
@@ -69,7 +69,7 @@ def standard_layout(images: Tensor) -> Tensor:
 
 
 def probe_images(shape: Sequence[int], count: int = 2) -> Tensor:
-    """Patterns at the scale of normalised pictures. Guard files rely on their never changing."""
+    """Patterns at the scale of normalised images. Guard files rely on their never changing."""
 
     def values(*sides: int, start: int) -> Tensor:
         numbers = scramble(start + np.arange(count * int(np.prod(sides)))) / 2**63
@@ -114,7 +114,7 @@ def run_model(model: nn.Module, images: Tensor) -> Any:
         ) from error
 
 
-def watch(model: nn.Module, images: Tensor) -> Watched:
+def watch(model: nn.Module, images: Tensor) -> WatchedPass:
     inputs: dict[Tap, Tensor] = {}
     outputs: dict[Tap, Tensor] = {}
 
@@ -126,7 +126,7 @@ def watch(model: nn.Module, images: Tensor) -> Watched:
 
     names = [n for n, m in model.named_modules() if not isinstance(m, torch.jit.ScriptModule)]
     with hooked(model, names, note):
-        return Watched(run_model(model, images), inputs, outputs)
+        return WatchedPass(run_model(model, images), inputs, outputs)
 
 
 @contextmanager

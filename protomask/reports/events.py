@@ -9,7 +9,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 
 from protomask.files import safe_label, safe_name
-from protomask.reports.plots import counts, shared_bins, table_picture
+from protomask.reports.plots import counts, shared_bins, table_plot
 from protomask.reports.templates import png
 
 if TYPE_CHECKING:
@@ -29,11 +29,11 @@ def add_histograms(writer: SummaryWriter, results: "Results", step: int, prefix:
             writer.add_histogram_raw(tag, *sums, edges[1:], counts(values, edges), step)
 
 
-def add_pictures(
-    writer: SummaryWriter, kind: str, pictures: Mapping[str, Image.Image], step: int
+def add_plots(
+    writer: SummaryWriter, kind: str, plots: Mapping[str, Image.Image], step: int
 ) -> None:
-    for name, image in pictures.items():
-        # add_image would take each picture through floats, and compress it far more slowly.
+    for name, image in plots.items():
+        # add_image would take each image through floats, and compress it far more slowly.
         encoded = Summary.Image(
             height=image.height, width=image.width, colorspace=3, encoded_image_string=png(image)
         )
@@ -44,27 +44,27 @@ def add_pictures(
 def write_events(
     folder: Path,
     results: "Results",
-    pictures: Mapping[str, Mapping[str, Image.Image]],
+    plots: Mapping[str, Mapping[str, Image.Image]],
     model: str,
     settings: Mapping[str, Mapping[str, Any]],
 ) -> None:
-    """Histograms and pictures in the top run; scalars and hparams in one run a detector.
+    """Histograms and images in the top run; scalars and hparams in one run a detector.
 
     TensorBoard opens its first two groups by name, so numbered ones hold what is wanted first.
     """
     with SummaryWriter(str(folder)) as writer:
         table = results.table
-        add_pictures(writer, "1 Score histograms", pictures["overlay"], 0)
-        add_pictures(
+        add_plots(writer, "1 Score histograms", plots["overlay"], 0)
+        add_plots(
             writer,
             "2 Results",
-            {f"part {n}": table_picture(part) for n, part in enumerate(table.parts(2), start=1)},
+            {f"part {n}": table_plot(part) for n, part in enumerate(table.parts(2), start=1)},
             0,
         )
         writer.add_text("results", table.markdown(), 0)
         add_histograms(writer, results, 0)
-        for kind, by_name in pictures.items():
-            add_pictures(writer, kind, by_name, 0)
+        for kind, by_name in plots.items():
+            add_plots(writer, kind, by_name, 0)
         if results.accuracy is not None:
             writer.add_scalar("id_accuracy", 100 * results.accuracy, 0)
     for detector in results.scores:

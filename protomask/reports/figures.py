@@ -1,4 +1,4 @@
-"""The paper's figures. Each takes arrays or results, and gives a picture."""
+"""The paper's figures. Each takes arrays or results, and gives an image."""
 
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
 
-from protomask.reports.plots import colour, counts, picture, plain, shared_bins
+from protomask.reports.plots import colour, counts, plain, rendered, shared_bins
 
 if TYPE_CHECKING:
     from protomask.evaluation.results import Results
@@ -31,7 +31,7 @@ def weights_and_activations(
         twin.plot(weights[order], color=_OURS)
         twin.set_ylabel("head weight", color=_OURS)
     panels[-1].set_xlabel("feature, by falling weight")
-    return picture(figure)
+    return rendered(figure)
 
 
 def tsne(
@@ -51,7 +51,7 @@ def tsne(
     )
     axes.set(title="t-SNE of the features", xticks=[], yticks=[])
     figure.legend(loc="outside lower center", ncols=2, frameon=False, markerscale=2)
-    return picture(figure)
+    return rendered(figure)
 
 
 def cosine_distributions(known: np.ndarray, novel: Mapping[str, np.ndarray]) -> Image.Image:
@@ -69,7 +69,7 @@ def cosine_distributions(known: np.ndarray, novel: Mapping[str, np.ndarray]) -> 
     for unused in panels[len(novel) :]:
         unused.remove()
     panels[0].legend(frameon=False)
-    return picture(figure)
+    return rendered(figure)
 
 
 def sweep(curves: Mapping[str, Sequence[Sequence[float]]], setting: str) -> Image.Image:
@@ -81,7 +81,7 @@ def sweep(curves: Mapping[str, Sequence[Sequence[float]]], setting: str) -> Imag
             axes.plot(values[:, 0], values[:, column], "o-", color=shade, markersize=4, label=name)
         axes.set(xlabel=setting, ylabel=f"average {metric}, %")
     panels[0].legend(frameon=False)
-    return picture(figure)
+    return rendered(figure)
 
 
 def comparison(results: "Results") -> Image.Image:
@@ -94,7 +94,7 @@ def comparison(results: "Results") -> Image.Image:
     axes.bar_label(bars, fmt="%.1f", padding=3)
     axes.margins(x=0.1)
     axes.set_xlabel(f"FPR95 in %, mean of {len(sets)} OOD sets (lower is better)")
-    return picture(figure)
+    return rendered(figure)
 
 
 def _panels(

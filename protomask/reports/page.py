@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from protomask.evaluation.results import Results
 
 THUMBNAILS = 12
-#: From a set's name and a position in it, to the picture and what to call it.
+#: From a set's name and a position in it, to the image and what to call it.
 Lookup = Callable[[str, int], tuple[Image.Image, str]]
 
 
@@ -23,7 +23,7 @@ def write_page(
     path: Path,
     results: "Results",
     reference: str,
-    pictures: Mapping[str, Mapping[str, Image.Image]],
+    plots: Mapping[str, Mapping[str, Image.Image]],
     lookup: Lookup,
     **texts: Any,
 ) -> None:
@@ -39,7 +39,7 @@ def write_page(
         table=results.table,
         reference=results.title(reference),
         differences=differences,
-        pictures=pictures,
+        plots=plots,
         mistakes=worst_mistakes(scores, is_ood, lookup),
         warnings_about=warnings_so_far,
         **texts,

@@ -37,7 +37,7 @@ def plain(text: str) -> str:
     return (" " if text.startswith("_") else "") + drawn.replace("$", r"\$")
 
 
-def picture(figure: Figure) -> Image.Image:
+def rendered(figure: Figure) -> Image.Image:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
@@ -77,7 +77,7 @@ def overlays(results: "Results") -> dict[str, Image.Image]:
     )
     _legend(figure)
     smallest = min(map(len, next(iter(results.scores.values())).values()))
-    pictures, step = {}, 1 if smallest >= 2000 else 2  # wider bins for fewer images
+    plots_by_name, step = {}, 1 if smallest >= 2000 else 2  # wider bins for fewer images
     for detector, by_set in results.scores.items():  # one figure, redrawn: making one costs most
         edges, threshold = shared_bins(by_set.values())[::step], results.threshold(detector)
         shares = {
@@ -88,8 +88,8 @@ def overlays(results: "Results") -> dict[str, Image.Image]:
         line.set_xdata([threshold] * 2)
         axes.set(xlim=edges[[0, -1]], ylim=(0, 1.05 * max(map(max, shares.values()))))
         axes.set_title(f"{plain(results.title(detector))}, threshold {threshold:.5g}", y=1, size=11)
-        pictures[detector] = picture(figure)
-    return pictures
+        plots_by_name[detector] = rendered(figure)
+    return plots_by_name
 
 
 def roc_curves(results: "Results") -> dict[str, Image.Image]:
@@ -102,25 +102,25 @@ def roc_curves(results: "Results") -> dict[str, Image.Image]:
         for n, name in enumerate(results.scores)
     }
     _legend(figure)
-    pictures = {}
+    plots_by_name = {}
     for name in results.sets:
         for detector, line in lines.items():
             line.set_data(*(100 * axis for axis in results.roc(detector, name)))
         axes.set_title(plain(results.title(name)), y=1)
-        pictures[name] = picture(figure)
-    return pictures
+        plots_by_name[name] = rendered(figure)
+    return plots_by_name
 
 
-def table_picture(table: Table) -> Image.Image:
+def table_plot(table: Table) -> Image.Image:
     """The page that TensorBoard opens on shows no text."""
     lines = table.text("FPR95 / AUROC, in %").splitlines()
     figure = Figure(figsize=(0.085 * max(map(len, lines)) + 0.2, 0.17 * len(lines) + 0.2), dpi=150)
     figure.text(0.02, 0.5, plain("\n".join(lines)), family="monospace", size=10, va="center")
-    return picture(figure)
+    return rendered(figure)
 
 
 def verdict_histogram(scores: np.ndarray, calibration: np.ndarray, threshold: float) -> Image.Image:
-    """The new pictures' scores, over those that set the threshold."""
+    """The new images' scores, over those that set the threshold."""
     figure = Figure(figsize=(5.2, 3.2), dpi=150, layout="constrained")
     edges = shared_bins([scores, calibration, np.array([threshold])])[::2]
     sets = {"new": (scores, "tab:blue"), "calibration": (calibration, "0.6")}
@@ -129,12 +129,12 @@ def verdict_histogram(scores: np.ndarray, calibration: np.ndarray, threshold: fl
     ):
         axes.stairs(counts(values, edges), edges, fill=True, color=shade)
         line = axes.axvline(threshold, color="tab:red", linestyle="--")
-        axes.set_ylabel(f"{name}\npictures")
+        axes.set_ylabel(f"{name}\nimages")
         axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
         axes.spines[["top", "right"]].set_visible(False)
     axes.set_xlabel("score (higher is more familiar)")
     figure.legend([line], ["threshold"], loc="outside upper right", frameon=False)
-    return picture(figure)
+    return rendered(figure)
 
 
 def _axes() -> tuple[Figure, Any]:

@@ -1,4 +1,4 @@
-"""HTML from the templates in html/. Users' text is escaped, and pictures are embedded."""
+"""HTML from the templates in html/. Users' text is escaped, and images are embedded."""
 
 import base64
 import io

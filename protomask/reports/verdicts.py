@@ -12,7 +12,7 @@ _COLUMNS = ("path", "label", "class", "score", "p_value", "is_ood")
 
 
 class Prediction(NamedTuple):
-    """The verdict on one picture."""
+    """The verdict on one image."""
 
     path: str
     #: The predicted class, as a number and by name; -1 and None from a guard without classes.

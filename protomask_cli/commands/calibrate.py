@@ -34,9 +34,9 @@ def run(
         ckpt: the checkpoint
         detector: a name or NAME:SETTING=VALUE,...
         tpr: the share of in-distribution images to accept
-        confidence: keep that promise with this probability, not only in expectation
+        confidence: keep that guarantee with this probability, not only in expectation
         per_class: keep it within each predicted class
-        groups: count whole objects: a column, a pattern in the files' names, or `similar`
+        groups: images of the same object count once: a column, a pattern in the files' names, or `similar`
         ood: OOD sets as [NAME=]SRC, to count what the threshold rejects; they never move it
         embed: put the model's weights in the guard file, not only their fingerprint
         out: the guard file; by default beside the checkpoint

@@ -16,10 +16,10 @@ def run(
     backbone: BackboneOptions,
     decoding: DecodingOptions,
 ) -> None:
-    """Write a backbone's features of each picture, with the paths and any labels.
+    """Write a backbone's features of each image, with the paths and any labels.
 
     Args:
-        images: pictures, folders, or one other SRC
+        images: images, folders, or one other SRC
         out: the .npz file
         precision: of the backbone
         data_root: where catalogue sets lie or are downloaded to
@@ -27,6 +27,6 @@ def run(
     from protomask.jobs.embed import embed
 
     if not images:
-        raise InputError("Give the pictures to embed, as in: protomask embed pets --out pets.npz")
+        raise InputError("Give the images to embed, as in: protomask embed pets --out pets.npz")
     options = backbone.keywords() | vars(decoding)
     embed(list(images), out=out, precision=precision, data_root=data_root, **options)

@@ -8,6 +8,6 @@ def run(*, out: str | None = None, resize: bool = False, source: GuardOptions) -
 
     Args:
         out: the ONNX file; by default GUARD.onnx in this folder
-        resize: take one picture of any size, and resize it in the graph
+        resize: take one image of any size, and resize it in the graph
     """
     source.open().export(out or f"{source.path.stem}.onnx", resize)

@@ -23,22 +23,22 @@ def run(
     backbone: BackboneOptions,
     data: DataOptions,
 ) -> None:
-    """Learn what your pictures look like, and write a guard that rejects all others.
+    """Learn what your images look like, and write a guard that rejects all others.
 
     Args:
-        images: class folders, one class, unlabelled pictures, or any other SRC
-        other: examples of what to reject: pictures, folders, or one other SRC
+        images: class folders, one class, unlabelled images, or any other SRC
+        other: examples of what to reject: images, folders, or one other SRC
         unknown: classes to keep out, to measure how many look-alikes are caught
-        groups: hold out whole objects: a column, a pattern in the files' names, or `similar`
-        tpr: the share of new, known pictures to accept
-        per_class: keep that promise within each predicted class
+        groups: split by groups of images of the same object: a column, a pattern in the files' names, or `similar`
+        tpr: the share of new, known images to accept
+        per_class: keep that guarantee within each predicted class
         keep_pictures: write the training images' paths and previews to model.guard.private
         out: the folder for model.guard and report.html
     """
     from protomask.jobs.learn import learn
 
     if not images:
-        raise InputError("Give the pictures to learn from, as in: protomask learn pets --out run")
+        raise InputError("Give the images to learn from, as in: protomask learn pets --out run")
     learn(
         list(images),
         other=list(other) or None,
@@ -55,7 +55,7 @@ def run(
     if names_code(backbone.arch):
         flags += ["--arch", str(backbone.arch)]
     print(f"\nWrote {flags[1]} and {Path(out, 'report.html')}. Next:")
-    print(f"  protomask predict {shlex.join(flags)} PICTURES --report verdicts.html")
+    print(f"  protomask predict {shlex.join(flags)} IMAGES --report verdicts.html")
     earlier = sorted(Path(out).expanduser().glob("earlier/*/model.guard"), key=os.path.getmtime)
     flags += ["--against", str(earlier[-1])] if earlier else []
     print(f"  protomask check {shlex.join(flags)} --id NEW_KNOWN --ood NEW_OTHER")

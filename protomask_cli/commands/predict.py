@@ -26,7 +26,7 @@ def run(
     """Give the class, score, p-value and verdict of each image in files and folders of any size.
 
     Args:
-        images: pictures, and folders to search
+        images: images, and folders to search
         json: print JSON lines
         csv: print CSV
         report: an HTML file to write, with thumbnails; it lists unreadable files and goes on

@@ -35,7 +35,7 @@ def run(
 
     `ablation` has ReAct, masking and smoothing, alone and together; `compatibility` MSP, Energy,
     ODIN and LINe with the method; `sweep` the clip and masking percentile; `figures` the paper's
-    pictures. `tune` chooses settings on validation data, never on the test sets.
+    images. `tune` chooses settings on validation data, never on the test sets.
 
     Args:
         studies: those to run, or `all`

@@ -8,7 +8,7 @@ from pathlib import Path
 from jsonargparse.typing import NonNegativeFloat, PositiveInt
 
 from protomask.errors import InputError, check_counts
-from protomask.files import claimed, set_aside
+from protomask.files import locked_folder, move_aside
 from protomask.log import log
 from protomask_cli.parsing.options import DataOptions, MachineOptions, ModelOptions
 from protomask_cli.parsing.parser import Settings
@@ -43,7 +43,7 @@ def run(
     machine: MachineOptions,
     recorded: Settings,
 ) -> None:
-    """Train a classifier, or fine-tune one, on a catalogue set or your own pictures.
+    """Train a classifier, or fine-tune one, on a catalogue set or your own images.
 
     Args:
         train: training images, such as cifar10:train or class folders
@@ -51,7 +51,7 @@ def run(
         depth: of a DenseNet; a WideResNet's is 28 unless given
         ckpt: weights to fine-tune, as a file, a folder or hf:OWNER/NAME
         out: the run's folder; by default checkpoints/DATA_ARCH
-        resume: carry on from last.ckpt in --out, if it is there
+        resume: continue from last.ckpt in --out, if it is there
         epochs: length of the run; the milestones scale with it
         batch_size: images a step, over all devices
         lr: initial learning rate
@@ -64,7 +64,7 @@ def run(
         frozen: fit only a new head, on pretrained features; --config finetune sets it
         unfreeze: after that head, train the backbone too, and keep it if it does better
         held_out: the share of each class to set aside, for evaluate and calibrate
-        groups: hold out whole objects: a column, a pattern in the files' names, or `similar`
+        groups: split by groups of images of the same object: a column, a pattern in the files' names, or `similar`
         unknown: classes to keep out of training; evaluate takes them as near OOD
         tuned: extract frozen features with a faster form of the model
     """
@@ -157,7 +157,7 @@ def run(
             all_extras=True,
         )
 
-    with claimed(folder if is_main else None):
+    with locked_folder(folder if is_main else None):
         log(f"{'Resuming' if run.resumed else 'Training'} {spec} on {len(sets.train):,} images")
         log(f"Transform: {spec.transform}")
         log(f"Device: {devices_text(device, run.trainer.world_size if takes_steps else 1)}")
@@ -168,7 +168,7 @@ def run(
         if is_main:
             if not takes_steps:
                 run.begin()
-            if earlier := set_aside(folder, guards_in(folder)):  # of a run that has been resumed
+            if earlier := move_aside(folder, guards_in(folder)):  # of a run that has been resumed
                 log(f"Moved the guards of the earlier weights to {earlier}.")
             path = folder / "weights.ckpt"
             save_classifier(path, network, spec, sets.split, DETECTOR if frozen else None)

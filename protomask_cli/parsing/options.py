@@ -34,7 +34,7 @@ KNOWN_SETTINGS = TRAINING_SETTINGS + _OTHERS
 
 @dataclass
 class DecodingOptions:
-    """How pictures are read.
+    """How images are read.
 
     Args:
         jpeg_decoder: libjpeg9 gives the pixels behind the published CIFAR figures

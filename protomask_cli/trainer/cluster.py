@@ -40,7 +40,7 @@ def requeue() -> None:
     try:
         subprocess.run(["scontrol", "requeue", job], check=True)
     except (OSError, subprocess.CalledProcessError) as error:
-        warn(f"Cannot requeue job {job}: {reason(error)}. --resume carries the run on.")
+        warn(f"Cannot requeue job {job}: {reason(error)}. --resume continues the run.")
 
 
 def make_relaunchable() -> None:

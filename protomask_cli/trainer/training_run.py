@@ -16,7 +16,7 @@ from protomask.data.image_set import ImageSet
 from protomask.data.splits.earlier_rules import first_rule, second_rule
 from protomask.data.splits.holding_out import hold_out
 from protomask.errors import InputError, some, warn
-from protomask.files import set_aside, write
+from protomask.files import move_aside, write
 from protomask.jobs.finetune import guards_in
 from protomask.log import log
 from protomask.models.backbones import OURS
@@ -79,9 +79,9 @@ class TrainingRun:
     def begin(self) -> None:
         """Move an earlier run aside, and write the recipe."""
         recipe, outputs = {**self.recipe, "resume": False}, [*_OUTPUTS, *guards_in(self.folder)]
-        earlier = None if self.resumed else set_aside(self.folder, outputs)
+        earlier = None if self.resumed else move_aside(self.folder, outputs)
         if earlier:
-            log(f"Moved the earlier run to {earlier}. (--resume would have carried it on.)")
+            log(f"Moved the earlier run to {earlier}. (--resume continues a run.)")
             start = Path(recipe["ckpt"] or "").expanduser()
             if not start.exists() and (earlier / start.name).exists():
                 recipe["ckpt"] = str(earlier / start.name)
@@ -111,7 +111,7 @@ class TrainingRun:
     def end(self) -> None:
         if not self._is_whole:
             step = self.trainer.global_step
-            log(f"Stopped early, after step {step:,}. --resume carries the run on.")
+            log(f"Stopped early, after step {step:,}. --resume continues the run.")
 
     def _leave(self) -> None:
         """A script must not go on as if the run were whole."""
@@ -158,7 +158,7 @@ class TrainingRun:
         if settings := [key for key in (*_SCHEDULE, *_BATCHING) if key in changed]:
             warn(f"The run resumes with other settings than it began with: {some(settings)}.")
         if is_within_epoch(stored) and changed.intersection(_BATCHING):
-            warn("The batches are other ones now, so the unfinished epoch starts again.")
+            warn("The batches have changed, so the unfinished epoch starts again.")
             self._files.repeats_epoch = True
 
 

@@ -38,7 +38,7 @@ def test_another_thread_scores_in_the_middle_of_a_trace(trace):
     seen = []
 
     def score():
-        return guard.score(IMAGES), type(guard.panel), tracing.is_exporting()
+        return guard.score(IMAGES), type(guard.detector_set), tracing.is_exporting()
 
     class Interrupted(nn.Module):
         def __init__(self):
@@ -55,4 +55,4 @@ def test_another_thread_scores_in_the_middle_of_a_trace(trace):
     assert seen and (nn.Module.__call__, nn.Module.__getattr__) == before
     for scores, kind, is_exporting in (future.result() for future in seen):
         torch.testing.assert_close(scores, expected)
-        assert kind is type(guard.panel) and not is_exporting
+        assert kind is type(guard.detector_set) and not is_exporting

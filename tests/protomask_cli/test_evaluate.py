@@ -133,7 +133,7 @@ def test_every_missing_set_is_reported_before_the_run(world, cli, refusal):
     assert message.count("To leave the set out") == 5
     assert "LSUN.tar.gz and save it as data/LSUN.tar.gz" in message
     assert not list(Path("cache").rglob("*.safetensors"))
-    skip = ["--skip", "svhn", "LSUN-Crop", "lsun_resize", "textures", "places365"]
+    skip = ["--skip", "svhn", "lsun_crop", "lsun_resize", "textures", "places365"]
     printed = cli("evaluate", *flags, *skip, "--near-ood", world.folder / "noise").out
     isun, average, noise, near, _ = read_csv("out/results.csv")
     assert average["note"] == "over 1 of the benchmark's 6 sets" and "Average" not in printed

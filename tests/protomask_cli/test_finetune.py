@@ -1,4 +1,4 @@
-"""From a folder of pictures to a guard, in three commands."""
+"""From a folder of images to a guard, in three commands."""
 
 import json
 import shutil

@@ -35,7 +35,7 @@ def test_a_new_process_gives_the_same_verdicts(world, guard):
     device, *lines = output.splitlines()
     assert device.startswith("Device: 1 x cpu")
     rows = [json.loads(line) for line in lines if line.startswith("{")]
-    assert len(rows) == 47 and "of 47 pictures are rejected" in output
+    assert len(rows) == 47 and "of 47 images are rejected" in output
     files = [str(path) for folder in folders for path in sorted(folder.iterdir())]
     verdict = protomask.load(guard)(files)
     assert [row["path"] for row in rows] == files

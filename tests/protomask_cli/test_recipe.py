@@ -14,10 +14,10 @@ EPOCHS, MILESTONES, BATCH_SIZE = 10, [5, 8, 9], 8
 
 
 def augmented(pixels, top, left, flip):
-    picture = TF.crop(TF.pad(Image.fromarray(pixels), 4), top, left, 32, 32)
+    image = TF.crop(TF.pad(Image.fromarray(pixels), 4), top, left, 32, 32)
     if flip:
-        picture = TF.hflip(picture)
-    return TF.normalize(TF.to_tensor(picture), (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010))
+        image = TF.hflip(image)
+    return TF.normalize(TF.to_tensor(image), (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010))
 
 
 def batches(images, labels, epoch):

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 import protomask
-from protomask.files import claimed
+from protomask.files import locked_folder
 from tests.helpers import ROOT, colour_images, finish, read_csv, start, write_folder
 from tests.protomask_cli.training_runs import TINY
 
@@ -33,7 +33,7 @@ def test_a_folder_in_use_is_refused_by_every_job(train, world, cli, refusal):
         ["study", "ablation", *world.sets, "--out", "run"],
         ["learn", "pets", "--ckpt", world.ckpt, "--out", "run"],
     ]
-    with claimed("run"):
+    with locked_folder("run"):
         for job in jobs:
             assert "Another run is writing to run" in refusal(*job)
     assert not Path("run").exists()

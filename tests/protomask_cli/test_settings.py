@@ -106,7 +106,7 @@ def test_mistakes_exit_with_one_message(refusal):
     assert "--ckpt" in refusal("evaluate")
 
 
-@pytest.mark.parametrize("typed", ["0.4 0.5 0.6", "[0.4, 0.5, 0.6]", "0.4, 0.5, 0.6 pictures"])
+@pytest.mark.parametrize("typed", ["0.4 0.5 0.6", "[0.4, 0.5, 0.6]", "0.4, 0.5, 0.6 images"])
 @pytest.mark.parametrize("command", ["evaluate", "embed"])
 def test_a_keys_list_in_several_words_is_shown_as_one(command, typed, refusal):
     message = refusal(command, "--transform.mean", *typed.split())

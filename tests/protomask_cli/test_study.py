@@ -45,8 +45,8 @@ def test_all_studies_from_one_extraction(world, cli, monkeypatch):
     assert np.array_equal(scores("sweep", "himplos_p=0"), scores("ablation", "himplos_p=0"))
     counts = [len({row["detector"] for row in read_csv(f"out/{s}/results.csv")}) for s in studies]
     assert counts == [6, 8, 2 * 9 + 2 * 2, 9]
-    pictures = {path.stem: Image.open(path) for path in Path("out").rglob("*.png")}
-    assert pictures.keys() == {
+    images = {path.stem: Image.open(path) for path in Path("out").rglob("*.png")}
+    assert images.keys() == {
         "clip",
         "masking_percentile",
         "comparison",
@@ -54,7 +54,7 @@ def test_all_studies_from_one_extraction(world, cli, monkeypatch):
         "weights",
         "tsne",
     }
-    assert all(np.asarray(picture).std() > 10 for picture in pictures.values())
+    assert all(np.asarray(image).std() > 10 for image in images.values())
 
 
 def test_compatibility_has_odins_rows(world, cli):

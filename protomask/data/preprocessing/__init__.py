@@ -1,1 +1,1 @@
-"""The one way from a picture to a uint8 batch, and from there to the model's input."""
+"""The one way from an image to a uint8 batch, and from there to the model's input."""

@@ -14,7 +14,7 @@ from protomask.data.preprocessing.decoding import load_batch
 from protomask.data.preprocessing.transform import Transform
 from protomask.errors import InputError
 
-PICTURE = (str, os.PathLike, bytes, Image.Image)
+SINGLE_IMAGE = (str, os.PathLike, bytes, Image.Image)
 
 
 def required(transform: Transform | None) -> Transform:
@@ -27,10 +27,10 @@ def required(transform: Transform | None) -> Transform:
 
 
 def as_batch(images: Any, transform: Transform | None) -> Tensor:
-    """Floats are the model's input. Files, pictures and uint8 become uint8 of the right size."""
-    if isinstance(images, PICTURE):
+    """Floats are the model's input. Files, images and uint8 become uint8 of the right size."""
+    if isinstance(images, SINGLE_IMAGE):
         images = [images]
-    if are_pictures(images):
+    if are_single_images(images):
         return load_batch(images, required(transform))
     if isinstance(images, np.ndarray) and images.dtype.kind in "uf":
         images = torch.tensor(images.copy())
@@ -55,14 +55,14 @@ def channels_first(images: Any) -> Tensor:
     return images.movedim(-1, -3) if images.shape[-1] in (1, 3) else images
 
 
-def are_pictures(items: Any) -> bool:
-    return isinstance(items, Sequence) and all(map(_is_picture, items))
+def are_single_images(items: Any) -> bool:
+    return isinstance(items, Sequence) and all(map(_is_single_image, items))
 
 
-def _is_picture(item: Any) -> bool:
+def _is_single_image(item: Any) -> bool:
     if isinstance(item, np.ndarray):
         return item.dtype == np.uint8 and item.ndim == 3 and item.shape[2] == 3 < len(item)
-    return isinstance(item, PICTURE)
+    return isinstance(item, SINGLE_IMAGE)
 
 
 def _resized(images: Tensor, transform: Transform) -> Tensor:
@@ -114,8 +114,8 @@ def as_pixels(images: Tensor, transform: Transform | None) -> Tensor:
 
 
 def preview(pixels: Tensor) -> bytes:
-    """One such picture as a small JPEG file."""
-    picture = Image.fromarray(pixels.permute(1, 2, 0).cpu().numpy())
-    picture.thumbnail((112, 112))
-    picture.save(buffer := io.BytesIO(), "JPEG", quality=80)
+    """One such image as a small JPEG file."""
+    image = Image.fromarray(pixels.permute(1, 2, 0).cpu().numpy())
+    image.thumbnail((112, 112))
+    image.save(buffer := io.BytesIO(), "JPEG", quality=80)
     return buffer.getvalue()

@@ -22,8 +22,8 @@ SUFFIXES = frozenset({
     ".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif", ".ppm",
     ".pgm", ".pbm", ".avif", ".heic", ".heif",
 })
-#: Picture files that are not read, and so are counted aloud.
-OTHER_PICTURES = frozenset({
+#: Image files that are not read, and so are counted aloud.
+UNREAD_SUFFIXES = frozenset({
     ".jxl", ".jp2", ".j2k", ".psd", ".svg", ".eps", ".tga", ".ico", ".pcx", ".exr", ".hdr", ".dcm",
     ".dng", ".raw", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2",
 })
@@ -122,7 +122,7 @@ def _opaque(image: Image.Image) -> Image.Image:
 
 
 def _refuse_more(image: Image.Image) -> None:
-    """Than one picture of three bands. A camera's JPEG or a pyramid may have smaller ones too."""
+    """Than one image of three bands. A camera's JPEG or a pyramid may have smaller ones too."""
     if 0 in getattr(image, "tag_v2", {}).get(ExifTags.Base.ExtraSamples, ()):
         raise ValueError(_MORE_BANDS)
     if image.format not in ("MPO", "HEIF") and getattr(image, "is_animated", False):
@@ -163,42 +163,42 @@ def _libjpeg9(path: Path | bytes) -> bytes:
         return jpeglib.read_spatial(str(path)).spatial.tobytes()
 
 
-#: A file, its bytes, a decoded picture, or its uint8 H x W x C pixels.
-Picture = str | os.PathLike | bytes | Image.Image | np.ndarray
-#: Pillow releases the interpreter while it works, which pays only for larger pictures.
+#: A file, its bytes, a decoded image, or its uint8 H x W x C pixels.
+ImageSource = str | os.PathLike | bytes | Image.Image | np.ndarray
+#: Pillow releases the interpreter while it works, which pays only for larger images.
 _THREADED_PIXELS = 128 * 128
 
 
 def decoded(
-    picture: Picture, jpeg_decoder: str = "pillow", white_level: int | None = None
+    source: ImageSource, jpeg_decoder: str = "pillow", white_level: int | None = None
 ) -> Image.Image:
-    if isinstance(picture, str | os.PathLike):
-        return read_image(Path(picture).expanduser(), jpeg_decoder, white_level)
-    if isinstance(picture, bytes):
-        return read_image(picture, white_level=white_level)
+    if isinstance(source, str | os.PathLike):
+        return read_image(Path(source).expanduser(), jpeg_decoder, white_level)
+    if isinstance(source, bytes):
+        return read_image(source, white_level=white_level)
     with explained("Cannot read an image", ValueError):
-        image = Image.fromarray(picture) if isinstance(picture, np.ndarray) else picture
+        image = Image.fromarray(source) if isinstance(source, np.ndarray) else source
         return to_rgb(image, white_level)
 
 
 def load_batch(
-    pictures: Sequence[Picture] | np.ndarray,
+    images: Sequence[ImageSource] | np.ndarray,
     transform: Transform,
     jpeg_decoder: str = "pillow",
     on_unreadable: Callable[[int, InputError], None] | None = None,
 ) -> Tensor:
-    """N x C x H x W. With `on_unreadable`, a file that cannot be decoded gives a black picture."""
+    """N x C x H x W. With `on_unreadable`, a file that cannot be decoded gives a black image."""
     channels, height, width = transform.shape
-    batch = np.zeros((len(pictures), height, width, channels), np.uint8)
+    batch = np.zeros((len(images), height, width, channels), np.uint8)
 
     def fill(row: int) -> int:
         """Gives the most pixels that it handled."""
         try:
-            picture = decoded(pictures[row], jpeg_decoder, transform.white_level)
-            if UNKNOWN_RANGE in picture.info:
-                name = given if isinstance(given := pictures[row], str | Path) else "An image"
+            image = decoded(images[row], jpeg_decoder, transform.white_level)
+            if UNKNOWN_RANGE in image.info:
+                name = given if isinstance(given := images[row], str | Path) else "An image"
                 raise InputError(
-                    f"{name} uses at most 14 of its 16 bits, so its white is unknown. Give the "
+                    f"{name} uses at most 14 of its 16 bits, so its value of white is unknown. Give the "
                     f"sensor's range, as in {option('transform.white_level', 1023)}, 4095 or 65535."
                 )
         except InputError as error:
@@ -206,14 +206,14 @@ def load_batch(
                 raise
             on_unreadable(row, error)
             return 0
-        batch[row] = np.atleast_3d(np.asarray(transform.resize_picture(picture)))
-        return max(picture.width * picture.height, height * width)
+        batch[row] = np.atleast_3d(np.asarray(transform.resize_image(image)))
+        return max(image.width * image.height, height * width)
 
-    is_large = len(pictures) > 0 and fill(0) > _THREADED_PIXELS
-    if is_large and len(pictures) > 1 and jpeg_decoder == "pillow":
+    is_large = len(images) > 0 and fill(0) > _THREADED_PIXELS
+    if is_large and len(images) > 1 and jpeg_decoder == "pillow":
         with ThreadPoolExecutor(torch.get_num_threads()) as pool:
-            list(pool.map(fill, range(1, len(pictures))))
+            list(pool.map(fill, range(1, len(images))))
     else:
-        for row in range(1, len(pictures)):
+        for row in range(1, len(images)):
             fill(row)
     return torch.from_numpy(batch).permute(0, 3, 1, 2)

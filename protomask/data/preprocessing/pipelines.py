@@ -40,7 +40,7 @@ def as_transform(given: Any, native_size: Callable[[], Side]) -> Transform | Non
     crops = "CenterCrop" in names or "ImageClassification" in names
     if not resizes:
         shapes = [transform.shape[1:]]
-    elif transform.shorter_side and not crops:  # which gives one size only for square pictures
+    elif transform.shorter_side and not crops:  # which gives one size only for square images
         shapes = [(90, 90)]
     else:
         shapes = _PROBE_SHAPES
@@ -50,8 +50,8 @@ def as_transform(given: Any, native_size: Callable[[], Side]) -> Transform | Non
 def from_processor(processor: Any) -> Transform:
     """The first reading of its settings that gives its pixels."""
 
-    def theirs(picture: Image.Image) -> Any:
-        return processor(picture, return_tensors="pt")["pixel_values"][0]
+    def theirs(image: Image.Image) -> Any:
+        return processor(image, return_tensors="pt")["pixel_values"][0]
 
     name, errors = type(processor).__name__, []
     try:
@@ -67,7 +67,7 @@ def from_processor(processor: Any) -> Transform:
 
 
 def _colours(processor: Any, theirs: Callable[[Image.Image], Any]) -> dict[str, Any]:
-    """The normalisation and the order of channels, measured on flat pictures."""
+    """The normalisation and the order of channels, measured on flat images."""
 
     def centre(colour: str) -> np.ndarray:
         values = theirs(Image.new("RGB", (64, 64), colour)).double().numpy()
@@ -143,10 +143,10 @@ def _read_step(name: str, step: Any, so_far: dict[str, Any]) -> dict[str, Any]:
 def _checked(transform: Transform, theirs: Any, shapes: list[Any], what: str) -> Transform:
     for height, width in shapes:
         coarse = np.random.default_rng(0).integers(30, 226, (19, 19, 3), dtype=np.uint8)
-        picture = Image.fromarray(coarse).resize((width, height), Image.Resampling.BILINEAR)
-        ours = transform.normalize(transform.resize(picture))
+        image = Image.fromarray(coarse).resize((width, height), Image.Resampling.BILINEAR)
+        ours = transform.normalize(transform.resize(image))
         try:
-            found = theirs(picture.convert("L") if len(ours) == 1 else picture)
+            found = theirs(image.convert("L") if len(ours) == 1 else image)
             error = (found - ours) * transform.constants(ours.device)[1]
             cause = f"they differ by {255 * error.abs().max():.0f} grey levels"
             if found.shape == ours.shape and 255 * error.abs().max() <= _TOLERANCE:

@@ -24,13 +24,13 @@ Side = int | tuple[int, int]
 
 @dataclass(frozen=True)
 class Transform:
-    """How a picture becomes a model's input: resize, crop, normalise.
+    """How an image becomes a model's input: resize, crop, normalise.
 
     Args:
         size: A side, or (height, width).
-        mean: By channel, in [0, 1] pixel units. With one value, pictures are turned grey.
+        mean: By channel, in [0, 1] pixel units. With one value, images are turned grey.
         std: Likewise.
-        shorter_side: Resize that side to this and crop the centre. Without it, pictures are
+        shorter_side: Resize that side to this and crop the centre. Without it, images are
             stretched to `size`.
         interpolation: One of Pillow's filters.
         crop_mode: `center`; `center_floor`, which rounds the crop's corner down as transformers
@@ -88,12 +88,12 @@ class Transform:
         return (height, width) == self.shape[1:] == self._resized(height, width)
 
     def resize(self, image: Image.Image) -> Tensor:
-        """One RGB picture as a uint8 tensor of this `shape`."""
-        pixels = np.atleast_3d(np.array(self.resize_picture(image)))
+        """One RGB image as a uint8 tensor of this `shape`."""
+        pixels = np.atleast_3d(np.array(self.resize_image(image)))
         return torch.from_numpy(pixels).permute(2, 0, 1)
 
-    def resize_picture(self, image: Image.Image) -> Image.Image:
-        """The same pixels, still as a picture."""
+    def resize_image(self, image: Image.Image) -> Image.Image:
+        """The same pixels, still as an image."""
         channels, crop_height, crop_width = self.shape
         image = image.convert("L") if channels == 1 else image
         resample = _FILTERS[self.interpolation]
@@ -115,11 +115,11 @@ class Transform:
 
     @property
     def fill(self) -> tuple[int, ...]:
-        """The colour of what a resized picture does not cover."""
+        """The colour of what a resized image does not cover."""
         return tuple(round(255 * mean) if self.crop_mode == "border" else 0 for mean in self.mean)
 
     def _resized(self, height: int, width: int) -> tuple[int, int]:
-        """The picture's height and width before the crop."""
+        """The image's height and width before the crop."""
         if self.shorter_side is None or self.crop_mode == "squash":
             return _both(self.shorter_side or self.size)
         if isinstance(self.shorter_side, int) and self.crop_mode != "border":

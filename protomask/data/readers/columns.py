@@ -18,7 +18,7 @@ from protomask.errors import InputError, some
 # fmt: off
 PATH_COLUMNS = (
     "path", "filepath", "imagepath", "imgpath", "file", "filename", "imagename", "image", "img",
-    "picture", "photo", "imageid", "imgid",
+    "image", "photo", "imageid", "imgid",
 )
 LABEL_COLUMNS = (
     "label", "labels", "class", "classname", "labelname", "classid", "target", "category",
@@ -103,7 +103,7 @@ def labels_of(cells: Iterable[str]) -> tuple[np.ndarray | None, tuple[str, ...] 
         if cell != first and (fold(cell) != fold(first) or len(key) < 3):  # as m2 and m², A and a
             raise InputError(
                 f"The labels '{first}' and '{cell}' may be one class or two. "
-                "Spell them alike, or less alike."
+                "Spell them the same, or rename one."
             )
     return numbered([usual[cell] for cell in cells])
 

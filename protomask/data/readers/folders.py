@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from protomask.data.image_set import ImageSet
-from protomask.data.preprocessing.decoding import OTHER_PICTURES, SUFFIXES
+from protomask.data.preprocessing.decoding import SUFFIXES, UNREAD_SUFFIXES
 from protomask.data.readers.split_names import are_splits, kind_of, split_for
 from protomask.errors import InputError, some, warn
 
@@ -29,7 +29,7 @@ def walk(folder: Path) -> Iterator[str]:
                 suffix = os.path.splitext(name)[1].lower()
                 if suffix in SUFFIXES:
                     yield prefix + name
-                elif suffix in OTHER_PICTURES:
+                elif suffix in UNREAD_SUFFIXES:
                     passed_over[suffix] += 1
                 elif not (suffix or (folder / prefix / name).exists()):
                     raise InputError(f"The link {folder / prefix / name} leads nowhere.")
@@ -38,7 +38,7 @@ def walk(folder: Path) -> Iterator[str]:
         pending += reversed(below)
     if passed_over:
         counts = ", ".join(f"{count:,} {suffix}" for suffix, count in passed_over.items())
-        warn(f"Passed over pictures in {folder} of a type that is not read: {counts}.")
+        warn(f"Skipped images in {folder} of a type that is not read: {counts}.")
 
 
 def read_folder(

@@ -1,4 +1,4 @@
-"""Files beside a folder's pictures that say what they are: a table, `.cls` labels, or masks."""
+"""Files beside a folder's images that say what they are: a table, `.cls` labels, or masks."""
 
 import os
 import re
@@ -55,10 +55,10 @@ def _refuse_masks(images: ImageSet) -> None:
     alike = [places for places in by_stem.values() if len(places) > 1]
     for places in alike[:: len(alike) // 8 + 1]:
         shares = {images.name(at): _share_of_main_tones(images, at) for at in places[:4]}
-        picture, *_, mask = sorted(shares, key=shares.__getitem__)
-        if shares[mask] > 0.9 > shares[picture]:
+        image, *_, mask = sorted(shares, key=shares.__getitem__)
+        if shares[mask] > 0.9 > shares[image]:
             suffix, advice = (
-                os.path.splitext(picture)[1],
+                os.path.splitext(image)[1],
                 "Move them, or give a table of the images",
             )
             if not mask.endswith(suffix):
@@ -70,5 +70,5 @@ def _refuse_masks(images: ImageSet) -> None:
 
 
 def _share_of_main_tones(images: ImageSet, index: int) -> float:
-    counts = sorted(images.picture(index).convert("L").histogram())
+    counts = sorted(images.image(index).convert("L").histogram())
     return sum(counts[-4:]) / sum(counts)

@@ -9,9 +9,9 @@ from PIL import Image
 
 from protomask.data.fingerprints import image_fingerprints
 from protomask.data.image_set import ImageSet
-from protomask.data.splits.holding_out import split_objects
+from protomask.data.splits.groups import merged_groups
+from protomask.data.splits.holding_out import split_by_group
 from protomask.data.splits.likeness import first_equal, linked, thumbnails
-from protomask.data.splits.objects import whole_objects
 
 _ALL_PAIRS = 60_000
 
@@ -34,7 +34,7 @@ def first_rule(
 
 
 def _copies(images: ImageSet) -> np.ndarray:
-    small = [images.picture(at).resize((12, 12), Image.Resampling.BOX) for at in range(len(images))]
+    small = [images.image(at).resize((12, 12), Image.Resampling.BOX) for at in range(len(images))]
     distinct, groups = np.unique(
         np.array(small).reshape(len(small), -1), axis=0, return_inverse=True
     )
@@ -66,5 +66,5 @@ def second_rule(
         sizes = np.bincount(in_class)[in_class]
         is_scene = (sizes > 4) & (sizes > np.bincount(labels)[labels] / 3)
         groups = np.where(np.isin(groups, groups[is_scene]), identical, groups)
-    objects = whole_objects(images, groups)
-    return split_objects(replace(images, objects=objects), share, seed, from_top)
+    group_names = merged_groups(images, groups)
+    return split_by_group(replace(images, groups=group_names), share, seed, from_top)

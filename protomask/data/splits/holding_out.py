@@ -11,8 +11,8 @@ import numpy as np
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import without_empty_classes
 from protomask.data.preprocessing.decoding import is_image_name
+from protomask.data.splits.groups import counted, merged_groups
 from protomask.data.splits.likeness import thumbnails
-from protomask.data.splits.objects import counted, whole_objects
 from protomask.data.text import fold
 from protomask.errors import InputError, option, unknown
 
@@ -38,50 +38,52 @@ def rows_of_classes(images: ImageSet, names: Sequence[str]) -> np.ndarray:
     by_name = {fold(name): label for label, name in enumerate(images.classes)}
     for name in names:
         if fold(name) not in by_name:
-            raise unknown("class to keep unknown,", name, images.classes)
+            raise unknown(f"class in {option('unknown')}", name, images.classes)
     return np.isin(images.labels, [by_name[fold(name)] for name in names])
 
 
 def hold_out(
     images: ImageSet, share: float, seed: int, from_top: bool = False
 ) -> tuple[ImageSet, ImageSet]:
-    """About that share of the objects. A second split of the rest takes them `from_top`."""
-    objects = whole_objects(images, images.checksums(), thumbnails(images))
-    return split_objects(replace(images, objects=objects), share, seed, from_top)
+    """About that share of the groups. A second split of the rest takes them `from_top`."""
+    groups = merged_groups(images, images.checksums(), thumbnails(images))
+    return split_by_group(replace(images, groups=groups), share, seed, from_top)
 
 
-def split_objects(
+def split_by_group(
     images: ImageSet, share: float, seed: int, from_top: bool
 ) -> tuple[ImageSet, ImageSet]:
-    assert images.labels is not None and images.objects is not None
-    lots = draw_lots(images.objects, seed)
-    aside = lowest_lots(1 - lots if from_top else lots, images.labels, share)
+    assert images.labels is not None and images.groups is not None
+    keys = split_keys(images.groups, seed)
+    aside = random_split(1 - keys if from_top else keys, images.labels, share)
     if not aside.any():
-        raise InputError(f"{images.origin} has too few objects to hold any out: {counted(images)}.")
+        raise InputError(
+            f"{images.origin} has too few images or groups to hold any out: {counted(images)}."
+        )
     return images.subset(np.flatnonzero(~aside)), images.subset(np.flatnonzero(aside))
 
 
-def draw_lots(objects: np.ndarray, seed: int) -> np.ndarray:
-    """A number in [0, 1) that follows from the name alone, so no other picture moves it.
+def split_keys(groups: np.ndarray, seed: int) -> np.ndarray:
+    """A number in [0, 1) that follows from the name alone, so no other image moves it.
 
-    Names that differ only in their last number get evenly spread lots, so that a share of
+    Names that differ only in their last number get evenly spread keys, so that a share of
     numbered files comes out nearly exact.
     """
-    lots = []
-    for name in objects:
+    keys = []
+    for name in groups:
         stem = PurePosixPath(name).stem if is_image_name(name) else name
         numbered = re.fullmatch(r"(.*?)([0-9]{1,30})([^0-9]*)", stem, re.DOTALL)
         before, number, after = numbered.groups() if numbered else (stem, "0", "")
         start = int.from_bytes(hashlib.sha256(ascii((seed, before, after)).encode()).digest()[:8])
-        lots.append((start + int(number) * _GOLDEN) % 2**64 / 2**64)
-    return np.array(lots)
+        keys.append((start + int(number) * _GOLDEN) % 2**64 / 2**64)
+    return np.array(keys)
 
 
-def lowest_lots(lots: np.ndarray, labels: np.ndarray, share: float) -> np.ndarray:
-    """Those with a lot under `share`. A class of several objects has one on each side."""
-    aside = lots < share
-    by_class = [lots[labels == label] for label in np.unique(labels)]
-    aside |= np.isin(lots, [own.min() for own in by_class])
+def random_split(keys: np.ndarray, labels: np.ndarray, share: float) -> np.ndarray:
+    """Those with a key under `share`. A class of several groups has one on each side."""
+    aside = keys < share
+    by_class = [keys[labels == label] for label in np.unique(labels)]
+    aside |= np.isin(keys, [own.min() for own in by_class])
     return aside & ~np.isin(
-        lots, [own.max() for own in by_class if aside[np.isin(lots, own)].all()]
+        keys, [own.max() for own in by_class if aside[np.isin(keys, own)].all()]
     )

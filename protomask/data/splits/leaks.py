@@ -35,9 +35,9 @@ def leaking(
     is_overruled = held_out.groups_are_given and train and train.groups_are_given
     if is_overruled or leaks.sum() < max(_FEWEST, _SHARE * total):
         leaks[:] = False
-    if train and train.objects is not None and held_out.objects is not None:
-        names = set(train.objects).difference(train.names)  # a lone image goes by its own name
-        leaks |= np.array([name in names for name in held_out.objects]) & among
+    if train and train.groups is not None and held_out.groups is not None:
+        names = set(train.groups).difference(train.names)  # a lone image goes by its own name
+        leaks |= np.array([name in names for name in held_out.groups]) & among
     if leaks.sum() > total / 2:
         raise LeakError(
             f"{leaks.sum():,} of the {total:,} held-out images of {held_out.origin} show an object "

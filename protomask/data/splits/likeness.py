@@ -36,7 +36,7 @@ def thumbnails(images: ImageSet, rows: Sequence[int] | None = None) -> Tensor:
         rows = range(len(images)) if rows is None else rows
         small = np.empty((len(rows), SIDE, SIDE, 3), np.uint8)
         for place, row in enumerate(rows):
-            small[place] = images.picture(row).resize((SIDE, SIDE), Image.Resampling.BOX)
+            small[place] = images.image(row).resize((SIDE, SIDE), Image.Resampling.BOX)
     return torch.from_numpy(small).permute(0, 3, 1, 2)
 
 

@@ -37,8 +37,8 @@ class Part:
     @classmethod
     def of(cls, images: ImageSet, source: str, role: str, classes: tuple[str, ...]) -> "Part":
         checksums, objects = images.checksums(), {}
-        if images.objects is not None:
-            firsts = first_equal(images.objects)
+        if images.groups is not None:
+            firsts = first_equal(images.groups)
             objects = {
                 each: checksums[first] for each, first in zip(checksums, firsts, strict=True)
             }
@@ -119,5 +119,5 @@ class DataSplit:
             images = without_empty_classes(align(images, part.classes))
         if part.objects:
             objects = np.array([part.objects[checksums[at]] for at in kept], dtype=object)
-            images = replace(images, objects=objects, groups_are_given=part.groups_are_given)
+            images = replace(images, groups=objects, groups_are_given=part.groups_are_given)
         return replace(images, origin=f"{whole.origin}, {title} part")

@@ -11,9 +11,9 @@ from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_names
 from protomask.data.readers.split_names import NoSplitError
 from protomask.data.sources import Sources
+from protomask.data.splits.groups import with_groups
 from protomask.data.splits.holding_out import hold_out, without_classes
 from protomask.data.splits.leaks import LeakError, alike_in_pixels, leaking
-from protomask.data.splits.objects import with_objects
 from protomask.data.splits.record import DataSplit, Part
 from protomask.errors import warn
 
@@ -53,7 +53,7 @@ def open_training_sets(
 ) -> TrainingSets:
     """A `share` is held out only if neither `val` nor a split of `train` offers other images."""
     listed = catalogue.parse(train)
-    whole = with_objects(sources.open(train, limit, seed, "train"), groups)
+    whole = with_groups(sources.open(train, limit, seed, "train"), groups)
     all_classes = names if names and whole.labels is not None else class_names(whole)
     images, unknown_images = without_classes(align(whole, all_classes), unknown)
     classes = images.classes or all_classes
@@ -63,7 +63,7 @@ def open_training_sets(
         if found.labels is None:
             raise NoSplitError(f"{found.origin} has no class labels.")
         known, _ = without_classes(align(found, all_classes), unknown)
-        return with_objects(align(known, classes), groups)
+        return with_groups(align(known, classes), groups)
 
     held_out = test = None
     held_out_role = "val"

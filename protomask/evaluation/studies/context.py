@@ -8,7 +8,7 @@ from PIL import Image
 
 from protomask.data.image_set import ImageSet
 from protomask.data.sets import Sets
-from protomask.detectors.specs import Lineup
+from protomask.detectors.specs import DetectorChoice
 from protomask.engine.backbone import Backbone
 from protomask.engine.scorer import Loop, Scorer
 from protomask.evaluation.comparison import results_of, warn_if_misleading
@@ -27,7 +27,7 @@ class Context:
     folder: Path | None
     loop: Loop | None
     #: From labels to detectors, with the user's and the published settings.
-    choose: Callable[[Sequence[str]], Lineup]
+    choose: Callable[[Sequence[str]], DetectorChoice]
     #: More rows for each table.
     more: Sequence[str] = ()
     bootstrap: int = 0
@@ -36,8 +36,8 @@ class Context:
     def run(
         self, labels: Sequence[str], tests: Mapping[str, ImageSet], keep_features: bool = False
     ) -> Scorer:
-        lineup = self.choose(labels)
-        scorer = Scorer(self.backbone, lineup.detectors, lineup.optional, keep_features)
+        choice = self.choose(labels)
+        scorer = Scorer(self.backbone, choice.detectors, choice.optional, keep_features)
         return scorer.run(Sets(self.sets.train, dict(tests)), self.loop)
 
     def compare(
@@ -49,12 +49,12 @@ class Context:
             return None
         results = results_of(scorer, self.sets, self.bootstrap, self.seed, titles)
         warn_if_misleading(scorer, results)
-        stale = ["samples", *(picture.name for picture in self.folder.glob("*.png"))]
+        stale = ["samples", *(plot.name for plot in self.folder.glob("*.png"))]
         with replacing(self.folder, stale) as staging:
             save_numbers(staging, results, scorer, self.sets)
         log(results.table.text(f"\n{self.folder.name}: FPR95 / AUROC, in %", styled=True))
         return scorer, results
 
-    def save_picture(self, name: str, picture: Image.Image) -> None:
+    def save_plot(self, name: str, plot: Image.Image) -> None:
         assert self.folder is not None
-        write(self.folder / f"{name}.png", png(picture))
+        write(self.folder / f"{name}.png", png(plot))

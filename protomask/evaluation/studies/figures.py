@@ -1,4 +1,4 @@
-"""The study that draws the paper's pictures of features, and its comparison of methods."""
+"""The study that draws the paper's images of features, and its comparison of methods."""
 
 import numpy as np
 import torch.nn.functional as F
@@ -16,7 +16,7 @@ def figures(context: Context) -> None:
     if (outcome := context.compare(titles, keep_features=True)) is None:
         return
     scorer, results = outcome
-    context.save_picture("comparison", draw.comparison(results))
+    context.save_plot("comparison", draw.comparison(results))
 
     prototypes = scorer.statistics.class_means.float().cpu()
     cosines = {
@@ -27,7 +27,7 @@ def figures(context: Context) -> None:
     for name in results.sets:
         fpr95 = ood_metrics(cosines["id"], cosines[name]).fpr95
         novel_cosines[f"{results.title(name)}: FPR95 {100 * fpr95:.1f} %"] = cosines[name]
-    context.save_picture("cosine", draw.cosine_distributions(cosines["id"], novel_cosines))
+    context.save_plot("cosine", draw.cosine_distributions(cosines["id"], novel_cosines))
 
     known, novel = scorer.scored["id"], scorer.scored[results.sets[0]]
     ood_name = results.title(results.sets[0])
@@ -37,18 +37,18 @@ def figures(context: Context) -> None:
     taken = novel.predicted.numpy()
     if len(candidates := taken[np.isin(taken, labels)]):
         label = int(np.bincount(candidates).argmax())
-        picture = draw.weights_and_activations(
-            scorer.panel.extractor.head.weight[label].cpu().numpy(),
+        plot = draw.weights_and_activations(
+            scorer.detector_set.extractor.head.weight[label].cpu().numpy(),
             known.pooled.numpy()[labels == label],
             novel.pooled.numpy()[taken == label],
             classes[label] if classes else str(label),
             ood_name,
         )
-        context.save_picture("weights", picture)
+        context.save_plot("weights", plot)
 
     random = np.random.default_rng(context.seed)
     first_classes = np.flatnonzero(np.isin(labels, np.unique(labels)[:20]))  # one colour each
     shown = random.permutation(first_classes)[:_TSNE_POINTS]
     others = random.permutation(len(taken))[: _TSNE_POINTS // 3]
     points = known.pooled.numpy()[shown], labels[shown], novel.pooled.numpy()[others]
-    context.save_picture("tsne", draw.tsne(*points, ood_name, context.seed))
+    context.save_plot("tsne", draw.tsne(*points, ood_name, context.seed))

@@ -36,7 +36,7 @@ def compatibility(context: Context, odin: bool) -> None:
 def sweep(context: Context, percentiles: Sequence[float], clips: Sequence[float]) -> None:
     if not clips:
         fitted = context.run(["himplos"], {})
-        clip = settings_of(fitted.panel.detectors["himplos"])["clip"]
+        clip = settings_of(fitted.detector_set.detectors["himplos"])["clip"]
         clips = [float(f"{multiple * clip:.3g}") for multiple in _CLIP_MULTIPLES]
     sweeps = {
         "clip": (clips, {"HIMPLoS": "himplos:clip", "LINe": "line:clip"}),
@@ -59,4 +59,4 @@ def sweep(context: Context, percentiles: Sequence[float], clips: Sequence[float]
             method: [(value, *figures_of[f"{setting}={value:g}"]) for value in values]
             for method, setting in methods.items()
         }
-        context.save_picture(name.replace(" ", "_"), figures.sweep(curves, name))
+        context.save_plot(name.replace(" ", "_"), figures.sweep(curves, name))

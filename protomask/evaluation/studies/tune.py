@@ -35,9 +35,11 @@ def tune(
     if context.folder is None:
         return
 
-    scores = [scorer.panel.by_detector(rows.scores, name) for name, rows in scorer.scored.items()]
+    scores = [
+        scorer.detector_set.by_detector(rows.scores, name) for name, rows in scorer.scored.items()
+    ]
     rows: list[dict[str, Any]] = []
-    for label, detector in scorer.panel.detectors.items():
+    for label, detector in scorer.detector_set.detectors.items():
         known, novel = (by_label[label] for by_label in scores)
         metrics, settings = ood_metrics(known, novel), settings_of(detector)
         spread = np.sqrt((known.var() + novel.var()) / 2)
@@ -89,6 +91,6 @@ def validation_sets(
             if shared_count(seen, tests[name]) > ACCIDENTAL_OVERLAP * min(len(seen), len(images)):
                 raise InputError(
                     f"{option(f'val_{role}', source)} holds images of the test set '{name}'. "
-                    "Settings tuned on them would flatter the result; use other images."
+                    "Settings tuned on them would make the result optimistic; use other images."
                 )
     return validation

@@ -82,7 +82,7 @@ def export_guard(guard: "Guard", path: Path, resize: bool) -> None:
 
 
 def _check_exportable(guard: "Guard", resize: bool) -> None:
-    if guard.panel.needs_pixels:
+    if guard.detector_set.needs_pixels:
         raise InputError(f"{guard.detector} needs a gradient, which an ONNX graph cannot take.")
     if resize and guard.transform is None:
         raise InputError("The graph can resize only for a guard that was fitted with transform=.")

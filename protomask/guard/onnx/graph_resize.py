@@ -1,4 +1,4 @@
-"""`Transform.resize` in operators that an ONNX graph has, for a picture of any size.
+"""`Transform.resize` in operators that an ONNX graph has, for an image of any size.
 
 Pillow resamples the rows and then the columns, each with a matrix of filter weights, and rounds to
 whole grey levels in between. So does this, for the pixels that the crop keeps.
@@ -36,9 +36,9 @@ _FILTERS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def _resamples_down_first() -> bool:
-    """Newer Pillows start with the columns of a picture that loses far more rows than columns."""
-    picture = Image.fromarray(scramble(np.arange(40 * 9)).astype(np.uint8).reshape(40, 9))
-    return picture.resize((8, 8)).tobytes() == picture.resize((9, 8)).resize((8, 8)).tobytes()
+    """Newer Pillows start with the columns of an image that loses far more rows than columns."""
+    image = Image.fromarray(scramble(np.arange(40 * 9)).astype(np.uint8).reshape(40, 9))
+    return image.resize((8, 8)).tobytes() == image.resize((9, 8)).resize((8, 8)).tobytes()
 
 
 _DOWN_FIRST = _resamples_down_first()

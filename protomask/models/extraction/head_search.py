@@ -11,13 +11,15 @@ from torch.utils._pytree import tree_leaves
 
 from protomask.errors import InputError, option, some, unknown
 from protomask.models.extraction.heads import HeadForm, vectors_of, weights_of
-from protomask.models.passes import Watched, logits_in, same
+from protomask.models.passes import WatchedPass, logits_in, same
 
 #: How many of a pass's last calls are searched for a cosine head's features.
 _LAST_CALLS = 12
 
 
-def find_head(model: nn.Module, seen: Watched, count: int, named: str | None = None) -> HeadForm:
+def find_head(
+    model: nn.Module, seen: WatchedPass, count: int, named: str | None = None
+) -> HeadForm:
     """The first form that gives the model's output on the watched pass of `count` images."""
     modules = dict(model.named_modules())
     if named is not None and named not in modules:
@@ -85,7 +87,9 @@ def _forms(
         yield replace(plain[0], columns=tuple(gaps.argmin(dim=1).tolist()))
 
 
-def _cosines(model: nn.Module, seen: Watched, own: Tensor, named: str | None) -> Iterator[HeadForm]:
+def _cosines(
+    model: nn.Module, seen: WatchedPass, own: Tensor, named: str | None
+) -> Iterator[HeadForm]:
     count, classes = own.shape
     places = []
     for after, tensors in ((False, seen.inputs), (True, seen.outputs)):

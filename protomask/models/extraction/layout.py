@@ -12,7 +12,7 @@ from protomask.errors import InputError
 from protomask.models.extraction.head_search import find_head
 from protomask.models.extraction.heads import HeadForm
 from protomask.models.hardware import device_of, exact_float32
-from protomask.models.passes import Tap, Watched, evaluating, same, watch
+from protomask.models.passes import Tap, WatchedPass, evaluating, same, watch
 
 #: What may stand, as a function, between the last module's map and the pooling.
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
@@ -75,7 +75,7 @@ def _is_map(maps: Tensor, count: int) -> bool:
     return maps.ndim == 4 and len(maps) == count and maps[0, 0].numel() > 1
 
 
-def _last_map(seen: Watched, pooled: Tensor) -> tuple[Tap | None, str]:
+def _last_map(seen: WatchedPass, pooled: Tensor) -> tuple[Tap | None, str]:
     for step, activation in ACTIVATIONS.items():
         for tap, maps in reversed((seen.inputs if step == "input" else seen.outputs).items()):
             fits = _is_map(maps, len(pooled)) and maps.shape[1] == pooled.shape[1]

@@ -35,11 +35,11 @@ from protomask.models.passes import evaluating, input_dtype, probe_images, same,
 if TYPE_CHECKING:
     from protomask.engine.cache import FeatureCache
 
-#: The arithmetic of a run from which a copy, and then an exported graph, repay their set-up.
+#: The arithmetic of a run from which a copy, and then an exported graph, amortise their set-up.
 COPY_FROM_FLOPS, RUNTIME_FROM_FLOPS = 2e10, 5e11
 RUNTIME_FROM_IMAGES = 1000
 _MICRO_BATCH_PIXELS = 16 * 32 * 32
-_SHORT = "the run is too short to repay more set-up"
+_SHORT = "the run is too short to amortise more set-up"
 
 Pass = Callable[[Tensor], Features]
 
@@ -137,7 +137,7 @@ class TunedExtractor(Extractor):
         key = probe.shape[1:], extras
         is_float32 = self.dtype == input_dtype(self.model) == torch.float32
         if not (is_float32 and probe.is_cpu and probe.ndim == 4):
-            return None, "OpenVINO runs only pictures in float32 on a CPU"
+            return None, "OpenVINO runs only images in float32 on a CPU"
         count = max(self._expected, self._seen)
         if count < RUNTIME_FROM_IMAGES or self._flops(probe) < RUNTIME_FROM_FLOPS:
             return None, _SHORT

@@ -101,7 +101,7 @@ def described(
     return ModelSpec(arch, max(outputs, 2), usual, dataset=dataset, config=config)
 
 
-def look_alikes(spec: ModelSpec) -> dict[str, ModelSpec]:
+def same_weight_variants(spec: ModelSpec) -> dict[str, ModelSpec]:
     """The networks that these weights also fit, each by what sets it apart. The first is this."""
     changes: dict[str, dict[str, Any]] = {}
     if spec.arch == "resnet18":
@@ -129,7 +129,7 @@ def usual_transform(model: nn.Module, size: Any = None) -> tuple[transform.Trans
 
 def _candidate_transforms(stem: nn.Conv2d | None, size: Any) -> list[transform.Transform]:
     colour = [transform.CIFAR, transform.IMAGENET]
-    if stem is not None and stem.stride[0] > 1:  # which is made for large pictures
+    if stem is not None and stem.stride[0] > 1:  # which is made for large images
         colour.reverse()
     colour += [replace(transform.CIFAR, size=side) for side in (28, 64, 96, 128, 256, 299, 384)]
     if size is not None:

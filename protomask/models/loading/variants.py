@@ -11,7 +11,7 @@ from protomask.data.labels import align, class_names
 from protomask.errors import InputError, option, warn
 from protomask.models.backbones import ModelSpec
 from protomask.models.loading.checkpoints import Classifier
-from protomask.models.loading.recognition import look_alikes
+from protomask.models.loading.recognition import same_weight_variants
 from protomask.models.loading.state_dicts import build_loaded, own_arch_hint
 from protomask.models.passes import logits_in, run_model, two_or_more
 
@@ -24,7 +24,7 @@ def variants_of(classifier: Classifier) -> dict[str, Classifier]:
     if not classifier.bare:
         return {}
     state, found = classifier.model.state_dict(), dict[str, Classifier]()
-    for trait, spec in look_alikes(classifier.spec).items():
+    for trait, spec in same_weight_variants(classifier.spec).items():
         model = build_loaded(spec, state, "The file") if found else classifier.model
         kind = f"{classifier.kind}, with {trait}"
         found[trait] = replace(classifier, model=model, spec=spec, kind=kind)

@@ -23,9 +23,9 @@ def large_pictures(monkeypatch):
     Path("large").mkdir()
     random, expected = np.random.default_rng(0), []
     for number in range(9):
-        picture = Image.fromarray(random.integers(256, size=(140, 150 + number, 3), dtype=np.uint8))
-        picture.save(f"large/{number}.png")
-        expected.append(transforms.Compose(THEIRS)(picture))
+        image = Image.fromarray(random.integers(256, size=(140, 150 + number, 3), dtype=np.uint8))
+        image.save(f"large/{number}.png")
+        expected.append(transforms.Compose(THEIRS)(image))
     return torch.stack(expected)
 
 
@@ -36,7 +36,7 @@ def test_threads_keep_the_order_and_the_warning_filters(large_pictures):
 
 
 def test_a_broken_file_keeps_its_place(large_pictures):
-    Path("large/4.png").write_bytes(b"no picture")
+    Path("large/4.png").write_bytes(b"no image")
     errors, good = {}, torch.arange(9) != 4
     batch = load_batch(sorted(Path("large").iterdir()), TRANSFORM, "pillow", errors.__setitem__)
     assert list(errors) == [4] and isinstance(errors[4], InputError) and "4.png" in str(errors[4])

@@ -14,7 +14,7 @@ from protomask.data.preprocessing.transform import CIFAR, IMAGENET
 from tests.helpers import FIXTURES
 
 GREY = (np.arange(24 * 40).reshape(24, 40) % 251).astype(np.uint8)
-PICTURE = Image.fromarray(GREY)
+SINGLE_IMAGE = Image.fromarray(GREY)
 
 
 def png_header(width, height):
@@ -35,19 +35,19 @@ def png_header(width, height):
 def rotated():
     exif = Image.Exif()
     exif[0x0112] = 6
-    return PICTURE.transpose(Image.Transpose.ROTATE_90), {"exif": exif}
+    return SINGLE_IMAGE.transpose(Image.Transpose.ROTATE_90), {"exif": exif}
 
 
 FORMS = {
-    "grey.png": (PICTURE, {}),
+    "grey.png": (SINGLE_IMAGE, {}),
     "deep.png": (Image.fromarray(GREY.astype(np.uint16) * 257), {}),
     "deep.tif": (Image.fromarray(GREY.astype(np.uint16) * 257), {}),
     "float.tif": (Image.fromarray(GREY / np.float32(255)), {}),
-    "palette.png": (PICTURE.convert("P"), {}),
-    "alpha.png": (PICTURE.convert("RGBA"), {}),
-    "cmyk.tif": (PICTURE.convert("CMYK"), {}),
-    "plain.bmp": (PICTURE, {}),
-    "lossless.webp": (PICTURE, {"lossless": True}),
+    "palette.png": (SINGLE_IMAGE.convert("P"), {}),
+    "alpha.png": (SINGLE_IMAGE.convert("RGBA"), {}),
+    "cmyk.tif": (SINGLE_IMAGE.convert("CMYK"), {}),
+    "plain.bmp": (SINGLE_IMAGE, {}),
+    "lossless.webp": (SINGLE_IMAGE, {"lossless": True}),
     "rotated.png": rotated(),
     "rotated.tif": rotated(),
 }
@@ -67,7 +67,7 @@ def test_transparent_areas_are_white(tmp_path):
 
 @pytest.mark.parametrize("decoder", ["pillow", "libjpeg9"])
 def test_a_half_written_jpeg_is_an_error_with_its_path(decoder, tmp_path):
-    PICTURE.resize((200, 200)).save(path := tmp_path / "half.jpg")
+    SINGLE_IMAGE.resize((200, 200)).save(path := tmp_path / "half.jpg")
     path.write_bytes(path.read_bytes()[:1500])
     with pytest.raises(InputError, match=r"half\.jpg.*truncated"):
         read_image(path, decoder)
@@ -80,7 +80,7 @@ def test_libjpeg9_gives_that_decoders_pixels(tmp_path):
         expected = jpeglib.read_spatial(str(path)).spatial
     assert np.array_equal(read_image(path, "libjpeg9"), expected)
     assert not np.array_equal(read_image(path), expected)
-    PICTURE.save(path)
+    SINGLE_IMAGE.save(path)
     assert np.abs(np.asarray(read_image(path, "libjpeg9"), int) - read_image(path)).max() <= 1
 
 
@@ -120,7 +120,7 @@ def test_a_malformed_tag_does_not_hide_the_orientation(tmp_path):
     orientation = struct.pack("<HHIHH", 0x0112, 3, 1, 6, 0)
     resolution_as_text = struct.pack("<HHI4s", 0x011A, 2, 3, b"72")
     exif = b"Exif\0\0II*\0\x08\0\0\0\2\0" + orientation + resolution_as_text + bytes(4)
-    PICTURE.save(tmp_path / "a.jpg", exif=exif)
+    SINGLE_IMAGE.save(tmp_path / "a.jpg", exif=exif)
     with Image.open(tmp_path / "a.jpg") as stored:
         expected = np.rot90(np.asarray(stored), -1)
     assert np.array_equal(np.asarray(read_image(tmp_path / "a.jpg"))[..., 0], expected)
@@ -128,7 +128,7 @@ def test_a_malformed_tag_does_not_hide_the_orientation(tmp_path):
 
 def test_heic():
     """The fixture is 64 x 48: red on the left, and blue on the right."""
-    picture = read_image(FIXTURES / "halves.heic")
-    assert picture.size == (64, 48)
-    halves = [picture.getpixel((x, 9)) for x in (9, 55)]
+    image = read_image(FIXTURES / "halves.heic")
+    assert image.size == (64, 48)
+    halves = [image.getpixel((x, 9)) for x in (9, 55)]
     np.testing.assert_allclose(halves, [(255, 0, 0), (0, 0, 255)], atol=8)

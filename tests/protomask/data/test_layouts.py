@@ -27,7 +27,7 @@ RAW = Transform(32, (0, 0, 0), (1, 1, 1))
 
 
 @pytest.fixture(autouse=True)
-def pictures(isolated):
+def images(isolated):
     write_folder(Path("train"), IMAGES)
 
 

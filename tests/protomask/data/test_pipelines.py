@@ -31,8 +31,8 @@ PIPELINES = {
 def assert_same_pixels(ours, theirs):
     for shape in SHAPES:
         pixels = np.random.default_rng(0).integers(0, 256, (*shape, 3), dtype=np.uint8)
-        picture = Image.fromarray(pixels)
-        found, expected = ours.normalize(ours.resize(picture)), theirs(picture)
+        image = Image.fromarray(pixels)
+        found, expected = ours.normalize(ours.resize(image)), theirs(image)
         torch.testing.assert_close(found, torch.as_tensor(expected), rtol=0, atol=1e-5)
 
 

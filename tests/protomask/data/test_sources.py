@@ -123,8 +123,8 @@ def test_an_array_past_the_limit_is_refused(monkeypatch):
 
 @pytest.mark.parametrize("saved", [*SAVED, "backslashes"])
 def test_image_lists_read_the_same_however_saved(saved):
-    write_folder(Path("my pictures/é"), IMAGES[:3])
-    text = "".join(f"my pictures/é/00{number}.png {number}\n" for number in (2, 0, 1))
+    write_folder(Path("my images/é"), IMAGES[:3])
+    text = "".join(f"my images/é/00{number}.png {number}\n" for number in (2, 0, 1))
     save = SAVED.get(saved, lambda text: text.replace("/", "\\").encode())
     Path("list.txt").write_bytes(save(text))
     images = SOURCES.open("list.txt")

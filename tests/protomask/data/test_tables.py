@@ -25,7 +25,7 @@ TABLE = "path,label\n" + ROWS
 SPELT = {
     "semicolons": TABLE.replace('","', '";"').replace("path,", "path;"),
     "tabs": TABLE.replace('","', "\t").replace("path,", "path\t").replace('"', ""),
-    "sep line and title": "sep=,\nMy pictures,\n,\n" + TABLE + ",\nTotal,6\n",
+    "sep line and title": "sep=,\nMy images,\n,\n" + TABLE + ",\nTotal,6\n",
     "no header": ROWS,
     "other names": TABLE.replace("path,label", " File Name , Class "),
     "index column": ",path,label\n"

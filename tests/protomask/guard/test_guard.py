@@ -141,11 +141,11 @@ def test_files_pictures_and_tensors_give_one_score(tmp_path):
     pixels, labels = colour_images(30, 0)
     uint8 = torch.from_numpy(pixels).permute(0, 3, 1, 2)
     guard = protomask.fit(small_cnn(), [{"image": uint8, "label": labels}], transform=CIFAR)
-    (picture := Image.fromarray(pixels[0])).save(path := tmp_path / "a.png")
+    (image := Image.fromarray(pixels[0])).save(path := tmp_path / "a.png")
     expected = guard.score(uint8[:1])
-    for form in (path, [str(path)], picture, CIFAR.normalize(uint8[0])):
+    for form in (path, [str(path)], image, CIFAR.normalize(uint8[0])):
         torch.testing.assert_close(guard.score(form), expected, rtol=1e-5, atol=0)
-    large = picture.resize((50, 70))
+    large = image.resize((50, 70))
     assert guard.score(torchvision.transforms.functional.pil_to_tensor(large)) == guard.score(large)
 
 

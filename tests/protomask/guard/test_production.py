@@ -1,4 +1,4 @@
-"""Thresholds by class, what a guard catches, pictures into ONNX, and drift."""
+"""Thresholds by class, what a guard catches, images into ONNX, and drift."""
 
 import json
 import pickle
@@ -107,12 +107,12 @@ def test_pictures_of_any_size_get_pythons_verdicts_from_onnxruntime(
     cli("export", "--guard", "a.guard", "--resize")
     guard, session = protomask.load("a.guard"), onnxruntime.InferenceSession("a.onnx")
     sizes = np.random.default_rng(0).integers(20, 200, (100, 2))
-    pictures = [
+    images = [
         Image.fromarray(x).resize(tuple(s), 0)
         for x, s in zip(colour_images(100, 6)[0], sizes, strict=True)
     ]
-    expected = guard(pictures)
-    found = [session.run(["score", "is_ood"], {"image": np.asarray(p)}) for p in pictures]
+    expected = guard(images)
+    found = [session.run(["score", "is_ood"], {"image": np.asarray(p)}) for p in images]
     score, is_ood = np.array(found)[:, :, 0].T
     assert (is_ood == expected.is_ood.numpy()).sum() >= 99 and 0 < is_ood.sum() < 100
     np.testing.assert_allclose(score, expected.score, atol=0.02)

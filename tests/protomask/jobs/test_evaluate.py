@@ -55,7 +55,7 @@ FORMS = {
     "path that is also a catalogue name": folder,
     "npz": npz,
     "tensor dataset": lambda: TensorDataset(PIXELS, LABELS),
-    "dataset of pictures": lambda: ImageFolder(folder()),
+    "dataset of images": lambda: ImageFolder(folder()),
     "iterable dataset": Items,
     "loader": lambda: DataLoader(TensorDataset(CIFAR.normalize(PIXELS), LABELS), 5),
     "generator": lambda: zip(PIXELS.split(7), LABELS.split(7), strict=True),

@@ -22,5 +22,5 @@ def test_a_backbone_that_training_improves_is_kept(world):
     with printing(said.append):
         backbone = partial(Backbone, blind, trained.spec.transform, trained.spec)
         finetune(backbone, Sources().open(str(world.train)), 0, train)
-    assert said[-1].startswith("Kept the changed backbone: 100.0 %")
+    assert said[-1].startswith("Kept the fine-tuned backbone: 100.0 %")
     torch.testing.assert_close(blind.state_dict(), trained.model.state_dict(), rtol=0, atol=0)

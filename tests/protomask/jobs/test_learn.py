@@ -1,4 +1,4 @@
-"""From a folder of pictures to a guard, in one step."""
+"""From a folder of images to a guard, in one step."""
 
 import json
 import re
@@ -33,7 +33,7 @@ def words(printed):
 def test_the_command_and_the_function_make_one_guard(learn, world):
     printed = learn("pets", "--other", "wolves")
     assert printed.err == "" and "Accuracy: 100.0 %" in printed.out
-    assert re.search("Examples caught: 100.0 % of 6 .*had not seen its object", words(printed))
+    assert re.search("Examples caught: 100.0 % of 6 .*had not seen its group", words(printed))
     saved, guard = (
         protomask.load("run/model.guard"),
         protomask.learn("pets", other="wolves", model=world.ckpt),
@@ -81,7 +81,7 @@ def test_without_classes_none_is_invented(flags, learn, cli):
 
 
 def test_too_few_images_are_told_the_number_needed_and_how_they_were_counted(learn):
-    assert "at least 19 different images or objects, and has 6 " in learn("wolves", status=2).err
+    assert "at least 19 different images or groups, and has 6 " in learn("wolves", status=2).err
     images = colour_images(36, 0)[0][::3]
     write_folder(Path("few"), np.concatenate([images, images[:, ::-1]]))
     message = learn("few", status=2).err

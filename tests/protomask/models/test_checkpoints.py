@@ -168,7 +168,7 @@ def gives_the_densenet(found):
 
 @pytest.mark.parametrize("zipped", [True, False])
 @pytest.mark.parametrize("protocol", [2, 4, 5])
-def test_objects_beside_the_weights_are_left_unbuilt(protocol, zipped):
+def test_groups_beside_the_weights_are_left_unbuilt(protocol, zipped):
     others = {"lr": np.float64(0.1), "root": Path("a"), "seen": {1}, "loss": torch.nn.MSELoss()}
     others |= {"counts": collections.defaultdict(list, a=[1]), "rows": np.eye(2)}
     content = {"hyper_parameters": others, "state_dict": STATE}

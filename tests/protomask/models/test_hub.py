@@ -15,19 +15,19 @@ from protomask.data.preprocessing.pipelines import from_processor
 from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import CLASSES, colour_images, finish, float_batches, lively
 
-PICTURE = Image.fromarray(colour_images(1, 0)[0][0][:9, :9]).resize((347, 290), Image.BICUBIC)
+SINGLE_IMAGE = Image.fromarray(colour_images(1, 0)[0][0][:9, :9]).resize((347, 290), Image.BICUBIC)
 
 
 def our_logits(found):
     transform = found.spec.transform
-    output = found.model(transform.normalize(transform.resize(PICTURE))[None])
+    output = found.model(transform.normalize(transform.resize(SINGLE_IMAGE))[None])
     return getattr(output, "logits", output)
 
 
 def timms_logits(name):
     model = timm.create_model(name, pretrained=True).eval()
     steps = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
-    return model(steps(PICTURE)[None])
+    return model(steps(SINGLE_IMAGE)[None])
 
 
 def timm_folder():
@@ -68,7 +68,7 @@ def test_a_transformers_folder_from_evaluation_to_a_guard_on_its_own(world, cli)
     code = {"auto_map": {"AutoConfig": "evil.Config"}, "attn_implementation": "someone/kernel"}
     model, processor = transformers_folder(**code)
     Path("folder/evil.py").write_text("open('ran', 'w')")
-    expected = model(**processor(PICTURE, return_tensors="pt")).logits.detach()
+    expected = model(**processor(SINGLE_IMAGE, return_tensors="pt")).logits.detach()
     torch.testing.assert_close(our_logits(load_classifier("folder")), expected, rtol=0, atol=2e-3)
     cli(
         "calibrate",
@@ -83,9 +83,9 @@ def test_a_transformers_folder_from_evaluation_to_a_guard_on_its_own(world, cli)
     Path("folder").rename("gone")
     guard = protomask.load("a.guard")
     assert guard.classes == CLASSES and not Path("ran").exists()
-    np.testing.assert_allclose(guard.score(PICTURE), expected.logsumexp(dim=1), atol=2e-3)
+    np.testing.assert_allclose(guard.score(SINGLE_IMAGE), expected.logsumexp(dim=1), atol=2e-3)
     in_python = protomask.fit(model, world.train, "energy", transform=processor)
-    np.testing.assert_allclose(in_python.score(PICTURE), guard.score(PICTURE), rtol=1e-5)
+    np.testing.assert_allclose(in_python.score(SINGLE_IMAGE), guard.score(SINGLE_IMAGE), rtol=1e-5)
     assert (
         protomask.fit(model, float_batches(6, 0, side=32)).score(torch.ones(3, 32, 32)).isfinite()
     )
@@ -133,10 +133,10 @@ def test_real_weights_agree_with_their_librarys_pipeline(name):
         torch.testing.assert_close(ours, timms_logits(f"hf-hub:{name}").softmax(dim=1)[0])
         return
     pipeline = transformers.pipeline("image-classification", name, device="cpu")
-    (best,) = pipeline(PICTURE, top_k=1)
+    (best,) = pipeline(SINGLE_IMAGE, top_k=1)
     assert found.spec.classes[ours.argmax()] == best["label"]
     assert ours.max().item() == pytest.approx(best["score"], rel=0.03)
-    pixels = pipeline.image_processor(PICTURE, return_tensors="pt")["pixel_values"]
+    pixels = pipeline.image_processor(SINGLE_IMAGE, return_tensors="pt")["pixel_values"]
     torch.testing.assert_close(found.model(pixels).logits, pipeline.model(pixels).logits)
 
 
@@ -154,8 +154,8 @@ def test_unusual_processors_give_their_own_pixels(name, settings):
 
     processor = getattr(transformers, f"{name}ImageProcessor")(**settings)
     transform = from_processor(processor)
-    theirs = transform.pixels(processor(PICTURE, return_tensors="pt")["pixel_values"][0])
-    assert (transform.resize(PICTURE) - theirs).abs().max() <= 3
+    theirs = transform.pixels(processor(SINGLE_IMAGE, return_tensors="pt")["pixel_values"][0])
+    assert (transform.resize(SINGLE_IMAGE) - theirs).abs().max() <= 3
 
 
 def test_a_folder_is_read_as_transformers_reads_it():
@@ -172,7 +172,7 @@ def test_a_folder_is_read_as_transformers_reads_it():
             load_classifier(given)
     Path("folder/adapter_config.json").unlink()
     found = load_classifier("folder")
-    expected = model(**processor(PICTURE, return_tensors="pt")).logits
+    expected = model(**processor(SINGLE_IMAGE, return_tensors="pt")).logits
     torch.testing.assert_close(our_logits(found), expected, rtol=0, atol=2e-3)
 
 
@@ -187,7 +187,7 @@ def test_a_timm_model_that_transformers_saved():
     found = load_classifier("folder")
     steps = timm.data.create_transform(**timm.data.resolve_model_data_config(model.timm_model))
     assert found.spec.classes == CLASSES
-    torch.testing.assert_close(our_logits(found), model(steps(PICTURE)[None]).logits)
+    torch.testing.assert_close(our_logits(found), model(steps(SINGLE_IMAGE)[None]).logits)
 
 
 @pytest.mark.filterwarnings("error::protomask.ProtomaskWarning")

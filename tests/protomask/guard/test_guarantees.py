@@ -1,4 +1,4 @@
-"""A guard promises only what holds, and tells when its calibration set cannot be trusted."""
+"""A guard guarantees only what holds, and tells when its calibration set cannot be trusted."""
 
 from pathlib import Path
 
@@ -37,7 +37,7 @@ def test_one_large_class_and_many_small_ones_keep_the_promise_overall():
 
 
 @pytest.mark.parametrize(
-    ("counts", "promise"),
+    ("counts", "guarantee"),
     [
         ((10, 10, 10), "in expectation.\n"),
         ((20, 10, 10), "in each of: blue. The same holds for the other classes taken together."),
@@ -45,11 +45,11 @@ def test_one_large_class_and_many_small_ones_keep_the_promise_overall():
         ((20, 20, 20), "in expectation, by class."),
     ],
 )
-def test_only_promises_that_hold_are_printed(counts, promise, world, cli):
+def test_only_promises_that_hold_are_printed(counts, guarantee, world, cli):
     images, labels = colour_images(60, 5)
     np.savez("few.npz", images=images[np.arange(60) // 3 < np.array(counts)[labels]])
     assert (
-        promise
+        guarantee
         in cli(
             "calibrate",
             *world.model,

@@ -1,4 +1,4 @@
-"""Which pictures show one object, as a table's column or the files' names tell."""
+"""Which images show one object, as a table's column or the files' names tell."""
 
 import re
 from dataclasses import replace
@@ -19,7 +19,7 @@ from protomask.data.splits.likeness import (
 from protomask.data.text import column_key, fold
 from protomask.errors import InputError, explained, option, some
 
-#: As `groups`, this joins pictures that are far more alike than their neighbours.
+#: As `groups`, this joins images that are far more alike than their neighbours.
 SIMILAR = "similar"
 _ID_COLUMN = re.compile(
     "(patient|subject|person|individual|animal|lesion|case|specimen|object|part|item|product|tile"
@@ -28,31 +28,31 @@ _ID_COLUMN = re.compile(
 _ROBOFLOW = re.compile(r"([^/]+)\.rf\.[0-9a-zA-Z]{16,}\.\w+$")
 
 
-class UnnamedError(InputError):
+class NoGroupsError(InputError):
     """A set has neither that column, nor names of that pattern."""
 
 
-def with_objects(images: ImageSet, groups: Any = None) -> ImageSet:
-    """`groups` is a column, a regular expression, `similar`, or one name a picture.
+def with_groups(images: ImageSet, groups: Any = None) -> ImageSet:
+    """`groups` is a column, a regular expression, `similar`, or one name an image.
 
-    Without it, an id column or Roboflow's names are taken, if they join any pictures.
+    Without it, an id column or Roboflow's names are taken, if they join any images.
     """
     if groups is None:
-        return images if images.objects is not None else replace(images, objects=_evident(images))
+        return images if images.groups is not None else replace(images, groups=_evident(images))
     names = _named_by(images, groups) if isinstance(groups, str) else list(map(str, groups))
     if len(images) not in (0, len(names)):  # a loader may not know its length
         raise InputError(
-            f"{option('groups')} has {len(names):,} entries for {len(images):,} pictures."
+            f"{option('groups')} has {len(names):,} entries for {len(images):,} images."
         )
-    return replace(images, objects=np.array(names, dtype=object), groups_are_given=True)
+    return replace(images, groups=np.array(names, dtype=object), groups_are_given=True)
 
 
-def whole_objects(images: ImageSet, hashes: Any, *views: Tensor) -> np.ndarray:
+def merged_groups(images: ImageSet, hashes: Any, *views: Tensor) -> np.ndarray:
     """A name for each image, which its copies and the other images of its object share.
 
     The `views` are rows in which likeness shows, such as thumbnails and features.
     """
-    names = images.objects
+    names = images.groups
     if names is None:  # the numbers of an array's images would change when one is removed
         names = images.items if images.folder else np.array(images.checksums(), dtype=object)
     guesses = [] if images.groups_are_given else [near_pairs(v, images.labels) for v in views]
@@ -62,29 +62,27 @@ def whole_objects(images: ImageSet, hashes: Any, *views: Tensor) -> np.ndarray:
 
 
 def counted(images: ImageSet) -> str:
-    """How many objects the images show, and how that came about."""
-    count = len(images if images.objects is None else set(images.objects))
+    """How many groups the images form, and how that came about."""
+    count = len(images if images.groups is None else set(images.groups))
     how = f"by any id column and by their likeness; {option('groups')} overrules that"
     how = f"by {option('groups')}" if images.groups_are_given else how
-    return f"{len(images):,} images" + f" of {count:,} objects (grouped {how})" * (
-        count < len(images)
-    )
+    return f"{len(images):,} images" + f" in {count:,} groups ({how})" * (count < len(images))
 
 
-def with_objects_if_named(images: ImageSet, groups: Any) -> ImageSet:
+def with_groups_if_named(images: ImageSet, groups: Any) -> ImageSet:
     """For a second set, to which the first one's column or pattern need not apply."""
     if not (isinstance(groups, str) and groups != SIMILAR and images.can_reread):
-        return with_objects(images)
+        return with_groups(images)
     try:
-        return with_objects(images, groups)
-    except UnnamedError:
-        return with_objects(images)
+        return with_groups(images, groups)
+    except NoGroupsError:
+        return with_groups(images)
 
 
-def one_of_each(objects: np.ndarray) -> np.ndarray:
-    """The place of one picture of each object, drawn at random but the same each time."""
-    order = np.random.default_rng(0).permutation(len(objects))
-    return np.sort(order[np.unique(objects[order], return_index=True)[1]])
+def one_per_group(groups: np.ndarray) -> np.ndarray:
+    """The place of one image of each group, drawn at random but the same each time."""
+    order = np.random.default_rng(0).permutation(len(groups))
+    return np.sort(order[np.unique(groups[order], return_index=True)[1]])
 
 
 def _evident(images: ImageSet) -> np.ndarray | None:
@@ -103,7 +101,7 @@ def _evident(images: ImageSet) -> np.ndarray | None:
 
 
 def _from_column(images: ImageSet, column: str) -> list[str]:
-    """`P001` is `p001`, and `007` is `7`. An image with an empty cell is an object of its own."""
+    """`P001` is `p001`, and `007` is `7`. An image with an empty cell is a group of its own."""
     cells = [re.sub(r"^0+(?=\d)|\.0$", "", fold(cell)) for cell in images.columns[column]]
     return [cell or name for cell, name in zip(cells, images.names, strict=True)]
 
@@ -121,7 +119,7 @@ def _named_by(images: ImageSet, groups: str) -> list[str]:
     unmatched = [name for name, match in zip(names, matches, strict=True) if match is None]
     if unmatched:
         columns = f" Its other columns are: {some(images.columns, 20)}." if images.columns else ""
-        raise UnnamedError(
+        raise NoGroupsError(
             f"{option('groups', groups)} is neither a column of {images.origin}, nor a pattern "
             f"that every name matches: {some(unmatched, 3)}.{columns}"
         )

@@ -13,10 +13,10 @@ import protomask
 from protomask.data.image_set import ImageSet
 from protomask.data.sources import Sources
 from protomask.data.splits.earlier_rules import second_rule
+from protomask.data.splits.groups import with_groups
 from protomask.data.splits.holding_out import hold_out
 from protomask.data.splits.leaks import alike_in_pixels, leaking
 from protomask.data.splits.likeness import has_near, linked, near_pairs
-from protomask.data.splits.objects import with_objects
 from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import CLASSES, FIXTURES, colour_images, write_folder
 
@@ -52,7 +52,7 @@ def objects_in(names):
 )
 def test_whole_objects_are_held_out(name, source, groups):
     shots(name)
-    train, held_out = hold_out(with_objects(Sources().open(source), groups), 0.2, 0)
+    train, held_out = hold_out(with_groups(Sources().open(source), groups), 0.2, 0)
     assert objects_in(train.names).isdisjoint(objects_in(held_out.names))
     assert 0.1 < len(held_out) / (3 * OBJECTS) < 0.3
 
@@ -88,7 +88,7 @@ def test_a_mirrored_turned_or_darker_twin_is_grouped_in_a_set_of_any_size(twin):
 def test_few_patients_and_their_spellings_are_grouped():
     ids = np.array(["P001", "p001", "p001 ", "007", "7", "7.0"], dtype=object)
     images = ImageSet("set", *colour_images(6, 0), columns={"patient_id": ids})
-    assert list(with_objects(images).objects) == ["p001"] * 3 + ["7"] * 3
+    assert list(with_groups(images).groups) == ["p001"] * 3 + ["7"] * 3
 
 
 def test_too_few_objects_and_a_wrong_column_are_named(world, refusal):
@@ -191,13 +191,13 @@ def test_the_split_of_a_run_that_version_0_2_began():
 @pytest.mark.slow
 @pytest.mark.parametrize("source", ["trash", "flowers", "cifar10:train"])
 def test_real_photographs_raise_no_alarm(source, shared):
-    train, held_out = hold_out(with_objects(Sources(shared.root).open(source)), 0.2, 0)
+    train, held_out = hold_out(with_groups(Sources(shared.root).open(source)), 0.2, 0)
     assert not leaking(held_out, train, alike_in_pixels(held_out, train)).any()
     assert len(held_out) / len(train) == pytest.approx(0.25, abs=0.05)
 
 
 @pytest.mark.parametrize("groups", ["patient_id", r"(\d+)_\d\.png"])
-def test_objects_may_be_named_for_the_held_out_pictures_alone(groups, world):
+def test_groups_may_be_named_for_the_held_out_pictures_alone(groups, world):
     shots("{number}_{shot}.png")
     train = write_folder(Path("train"), *colour_images(60, 7))
     guard = protomask.fit(world.ckpt, train).calibrate("set.csv", groups=groups)
@@ -220,8 +220,8 @@ def test_a_table_without_labels_beside_class_folders_names_the_objects():
     rows = [line.split(",") for line in Path("set.csv").read_text().splitlines()[:0:-1]]
     lines = [f"{Path(path).relative_to('set')},{patient}" for path, _, patient in rows]
     Path("set/metadata.csv").write_text("\n".join(["file_name,patient_id", *lines]))
-    images = with_objects(Sources().open("set"))
-    assert list(images.objects) == [f"p{Path(name).name.split('_')[0]}" for name in images.names]
+    images = with_groups(Sources().open("set"))
+    assert list(images.groups) == [f"p{Path(name).name.split('_')[0]}" for name in images.names]
     assert images.classes == CLASSES
 
 

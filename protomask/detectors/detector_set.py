@@ -31,7 +31,7 @@ _TOO_WIDE = (
 )
 
 
-class Panel(nn.Module):
+class DetectorSet(nn.Module):
     """`optional` detectors are left out, with a warning, if they do not suit the model."""
 
     def __init__(
