@@ -87,7 +87,7 @@ def test_the_tutorial_with_a_plain_trainer(shared, cli, monkeypatch):
 @pytest.mark.hub
 def test_the_tutorial_on_ones_own_pictures(cli):
     check = follow("examples/your_images.md", cli)["check"]
-    assert check["caught", "eights"].value > 0.5 and check.verdict == "better"
+    assert check["caught", "nines"].value > 0.5 and check.verdict == "better"
 
 
 def test_the_readme_example(world):

@@ -104,7 +104,7 @@ def test_version_3_of_the_checkpoint_and_the_guard():
     """The guard is one of `learn`; v3_scores.json is what it then said."""
     found, guard = load_classifier(FIXTURES / "v3.ckpt"), protomask.load(FIXTURES / "v3.guard")
     assert (found.spec.transform.bgr, found.spec.transform.white_level) == (True, 1023)
-    groups = found.split.parts["held_out"].groups
+    groups = found.split.parts["held_out"].objects
     assert len(set(groups.values())) == len(groups) / 2
     recorded, images = json.loads((FIXTURES / "v3_scores.json").read_text()), colour_images(6, 9)[0]
     np.testing.assert_allclose(guard(images).score, recorded["score"], atol=1e-2)

@@ -42,7 +42,8 @@ def test_demo_and_predict_beside_a_users_own_datamodules(source, tmp_path):
     Path("project/datamodules/__init__.py").write_text("raise RuntimeError('the wrong package')")
     there = {"cwd": "project", "env": os.environ | {"PYTHONPATH": "."}}
     protomask = environment / "bin/protomask"
-    assert "tensorboard --logdir" in run(protomask, "demo", "--epochs", 2, **there)
+    printed = run(protomask, "demo", "--epochs", 2, **there)
+    assert "tensorboard --logdir" in printed and len(printed.splitlines()) <= 24
     assert float(read_csv("project/runs/demo/evaluation/results.csv")[0]["id_accuracy"]) > 70
     predict = [protomask, "predict", "--json", "runs/demo/data/examples"]
     lines = run(*predict, "--guard", "runs/demo/digits.guard", **there).splitlines()

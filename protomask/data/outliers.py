@@ -4,7 +4,6 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from protomask.data.image_set import ImageSet
@@ -55,8 +54,13 @@ def made_outliers(images: Tensor) -> dict[str, Tensor]:
 
 
 def _shuffled(images: Tensor, random: torch.Generator) -> Tensor:
-    """The patches in one random order. A rim that the grid does not cover becomes zero."""
-    size = tuple(max(side // _GRID, 1) for side in images.shape[2:])
-    patches = F.unfold(images.float(), size, stride=size)
-    order = torch.randperm(patches.shape[2], generator=random)
-    return F.fold(patches[:, :, order], images.shape[2:], size, stride=size).to(images.dtype)
+    """Each image's patches in a random order. A rim that the grid does not cover stays."""
+    rows, columns = (min(_GRID, side) for side in images.shape[2:])
+    height, width = images.shape[2] // rows, images.shape[3] // columns
+    patches = images.unfold(2, height, height).unfold(3, width, width)[:, :, :rows, :columns]
+    orders = torch.rand(len(images), rows * columns, generator=random).argsort(dim=1)
+    mixed = torch.stack([p[:, o] for p, o in zip(patches.flatten(2, 3), orders, strict=True)])
+    grid = mixed.unflatten(2, (rows, columns)).transpose(3, 4).flatten(4, 5).flatten(2, 3)
+    shuffled = images.clone()
+    shuffled[:, :, : rows * height, : columns * width] = grid
+    return shuffled

@@ -65,5 +65,5 @@ def _exactly(share: float) -> Fraction:
 
 def guarantee(tpr: float, confidence: float | None, unit: str = "images") -> str:
     how = "in expectation" if confidence is None else f"with {100 * confidence:g} % confidence"
-    what = "images" if unit == "images" else "groups, each judged by one image,"
+    what = "images" if unit == "images" else "groups (one image of each)"
     return f"at least {100 * tpr:g} % of in-distribution {what} {how}"

@@ -94,7 +94,7 @@ class Guard(nn.Module):
         #: Of its examples to reject: `features`, `fingerprints`, and whether each was `caught`.
         self.examples: dict[str, Tensor] = {}
         self.training_previews: TrainingPreviews | None = None
-        #: To look for data leakage in: the training set, and until calibration its features and labels.
+        #: To find data leakage: the training set, and until calibration its features and labels.
         self.training_images: ImageSet | None = None
         self.training_rows: tuple[Tensor, Tensor] | None = None
         #: How calibration runs the model, and finds its sets.

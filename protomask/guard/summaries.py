@@ -28,7 +28,7 @@ def calibration_summary(guard: "Guard", origin: str) -> str:
         lines.append(f"\n{acceptance_table(thresholds, guard.names, guard.unit)}\n")
     for name, caught in guard.catches.items():
         lines.append(
-            f"The guard rejects {percent(caught['rejected'])} of {name} ({caught['images']:,} images; "
+            f"It rejects {percent(caught['rejected'])} of {name} ({caught['images']:,} images; "
             f"95 % interval {100 * caught['low']:.1f} to {100 * caught['high']:.1f})."
         )
     return "\n".join(lines)

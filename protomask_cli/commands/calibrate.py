@@ -36,7 +36,7 @@ def run(
         tpr: the share of in-distribution images to accept
         confidence: keep that guarantee with this probability, not only in expectation
         per_class: keep it within each predicted class
-        groups: images of the same object count once: a column, a pattern in the files' names, or `similar`
+        groups: what marks images of the same object: a column, a pattern in names, or `similar`
         ood: OOD sets as [NAME=]SRC, to count what the threshold rejects; they never move it
         embed: put the model's weights in the guard file, not only their fingerprint
         out: the guard file; by default beside the checkpoint

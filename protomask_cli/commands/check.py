@@ -31,7 +31,7 @@ def run(
         id: known images, which it should accept; their labels give the accuracy
         ood: sets that it should reject, as [NAME=]SRC
         against: an earlier guard, to compare with on the same images
-        groups: images of the same object count once: a column, a pattern in the files' names, or `similar`
+        groups: what marks images of the same object: a column, a pattern in names, or `similar`
         min_accepted: a floor under the share of --id that is accepted, such as 0.93
         min_caught: the same for the share of each --ood set that is rejected
         min_accuracy: the same for the accuracy

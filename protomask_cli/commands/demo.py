@@ -1,6 +1,5 @@
 """`protomask demo`."""
 
-import importlib
 import os
 import shlex
 import shutil
@@ -9,19 +8,12 @@ from pathlib import Path
 
 from jsonargparse.typing import PositiveInt
 
+import protomask
+from protomask.log import PRINTER
+from protomask_cli.commands import train
 from protomask_cli.parsing.parser import parse
 
-_TRAIN = "--train {out}/data/train.npz --trainer.devices 1"
-_MODEL = "--ckpt {out}/training/weights.ckpt --cache-dir {out}/cache " + _TRAIN
-_STEPS = (
-    "train " + _TRAIN + " --arch densenet --depth 16 --epochs {epochs} --batch-size 32 --no-flip"
-    " --out {out}/training",
-    "evaluate " + _MODEL + " --id {out}/data/test.npz --ood {out}/data/photographs.npz"
-    " --near-ood {out}/data/other_digits.npz --detectors paper consensus --out {out}/evaluation",
-    "calibrate " + _MODEL + " --id {out}/data/held_out.npz --detector consensus"
-    " --out {out}/digits.guard",
-    "predict --guard {out}/digits.guard {out}/data/examples",
-)
+_RECIPE = "--arch densenet --depth 16 --batch-size 32 --no-flip --trainer.devices 1"
 
 
 def run(*, out: str = "runs/demo", epochs: PositiveInt = 8) -> None:
@@ -33,22 +25,35 @@ def run(*, out: str = "runs/demo", epochs: PositiveInt = 8) -> None:
     """
     from protomask.data.demo import write_demo_data
 
+    PRINTER.set(None)
     folder = Path(out).expanduser()
-    write_demo_data(folder / "data")
-    for step in _STEPS:
-        name, *words = step.split()
-        arguments = [word.format(out=folder, epochs=epochs) for word in words]
-        print(f"\n$ protomask {name} {shlex.join(arguments)}", flush=True)
-        command = importlib.import_module(f"protomask_cli.commands.{name}")
-        command.run(**parse(command.run, f"protomask {name}", arguments))
-    print(f"\nThe report is {folder / 'evaluation/report.html'}.")
-    # `make demo` does not activate its environment, so the bare name may not be found.
-    tensorboard = shlex.join(
-        [
-            shutil.which("tensorboard", path=os.path.dirname(sys.executable)) or "tensorboard",
-            "--logdir",
-            str(folder),
-        ]
+    data, model = folder / "data", folder / "training/weights.ckpt"
+    write_demo_data(data)
+    print(f"Training a DenseNet on the digits 0 to 5 for {epochs} epochs, in about a minute...")
+    flags = [f"--train={data}/train.npz", f"--epochs={epochs}", f"--out={model.parent}"]
+    train.run(**parse(train.run, "protomask train", flags + _RECIPE.split()))
+
+    far, near = data / "photographs.npz", data / "other_digits.npz"
+    results = protomask.evaluate(
+        model,
+        data / "train.npz",
+        data / "test.npz",
+        far,
+        near_ood=near,
+        detectors=["paper", "consensus"],
+        out=folder / "evaluation",
     )
-    print(f"To see the curves and histograms, run: {tensorboard}")
-    print("and open http://localhost:6006")
+    print(f"\n{results}\n")
+    if results["himplos", near.stem].auroc < results["energy", near.stem].auroc:
+        print("HIMPLoS trails energy on other digits: its mask is for far OOD, and costs on near.")
+
+    guard = protomask.fit(model, data / "train.npz").calibrate(
+        data / "held_out.npz", ood=[far, near]
+    )
+    guard.save(folder / "digits.guard", weights=True)
+    caught = (f"{100 * found['rejected']:.0f} % of {name}" for name, found in guard.catches.items())
+    print(f"Its guard keeps 95 % of ID, and rejects {' and '.join(caught)}.")
+    print(f"Wrote {folder / 'digits.guard'} and {folder / 'evaluation/report.html'}.")
+    # `make demo` does not activate its environment, so the bare name may not be found.
+    tensorboard = shutil.which("tensorboard", path=os.path.dirname(sys.executable)) or "tensorboard"
+    print(f"Histograms: {shlex.join([tensorboard, '--logdir', str(folder)])}")

@@ -29,7 +29,7 @@ def run(
         images: class folders, one class, unlabelled images, or any other SRC
         other: examples of what to reject: images, folders, or one other SRC
         unknown: classes to keep out, to measure how many look-alikes are caught
-        groups: split by groups of images of the same object: a column, a pattern in the files' names, or `similar`
+        groups: what marks images of the same object: a column, a pattern in names, or `similar`
         tpr: the share of new, known images to accept
         per_class: keep that guarantee within each predicted class
         keep_pictures: write the training images' paths and previews to model.guard.private

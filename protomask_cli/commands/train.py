@@ -64,7 +64,7 @@ def run(
         frozen: fit only a new head, on pretrained features; --config finetune sets it
         unfreeze: after that head, train the backbone too, and keep it if it does better
         held_out: the share of each class to set aside, for evaluate and calibrate
-        groups: split by groups of images of the same object: a column, a pattern in the files' names, or `similar`
+        groups: what marks images of the same object: a column, a pattern in names, or `similar`
         unknown: classes to keep out of training; evaluate takes them as near OOD
         tuned: extract frozen features with a faster form of the model
     """

@@ -67,6 +67,7 @@ def test_it_serves_a_users_own_module(world):
     assert fitting.callback_metrics["loss"] < 0.3
 
 
+@pytest.mark.filterwarnings("ignore:The validation curve is one of training")
 def test_a_trained_model_keeps_its_order_of_classes(world):
     data = ImageDataModule(world.train, world.train, classes=CLASSES[::-1])
     module = ClassifierModule.load_from_checkpoint(world.ckpt)

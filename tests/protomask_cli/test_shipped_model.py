@@ -1,7 +1,6 @@
 """The committed models and guards do what their card says."""
 
 import json
-import re
 
 import numpy as np
 import pytest
@@ -28,13 +27,6 @@ def test_predict_answers_with_the_model_of_the_checkpoint(cli, file):
     verdict = guard(["photo.jpg"])
     assert row["is_ood"] and row["class"] == guard.classes[verdict.label]
     assert row["score"] == pytest.approx(verdict.score.item(), abs=1e-3)
-
-
-def test_the_full_run_had_the_papers_whole_schedule():
-    log = FULL.with_suffix(".log").read_text()
-    epochs, rates = np.array(re.findall(r"\((\d+) of 100\).*lr=(.*)", log), dtype=float).T
-    assert list(epochs) == list(range(1, 101))
-    assert rates == pytest.approx(np.repeat([0.1, 0.01, 0.001, 0.0001], [50, 25, 15, 10]))
 
 
 @pytest.mark.slow

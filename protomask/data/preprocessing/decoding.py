@@ -198,7 +198,7 @@ def load_batch(
             if UNKNOWN_RANGE in image.info:
                 name = given if isinstance(given := images[row], str | Path) else "An image"
                 raise InputError(
-                    f"{name} uses at most 14 of its 16 bits, so its value of white is unknown. Give the "
+                    f"{name} uses at most 14 of its 16 bits, so its scale is unknown. Give the "
                     f"sensor's range, as in {option('transform.white_level', 1023)}, 4095 or 65535."
                 )
         except InputError as error:

@@ -103,7 +103,7 @@ def test_too_few_objects_and_a_wrong_column_are_named(world, refusal):
         "set.csv",
         "--groups",
     ]
-    assert "19 held-out objects, and has 3" in refusal(*flags, "label")
+    assert "19 held-out groups, and has 3" in refusal(*flags, "label")
     assert "columns are: label, patient_id" in refusal(*flags, "patient")
 
 

@@ -258,7 +258,7 @@ def test_odin_equals_a_finite_difference_reference():
         ("himplos", {"p": 101}, "from 0 to 100"),
         ("himplos", {"p": "nan"}, "is a number"),
         ("himplos", {"clip": -1}, "above 0"),
-        ("himplos", {"score": "msb"}, "Did you mean 'msp'"),
+        ("himplos", {"score": "msb"}, "energy or msp or odin"),
         ("himplos", {"smoothing": 3}, "true or false"),
         ("knn", {"k": 2.5}, "whole number"),
     ],

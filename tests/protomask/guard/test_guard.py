@@ -51,6 +51,7 @@ MODELS = {
 
 @pytest.mark.parametrize("name", MODELS)
 @torch.no_grad()
+@pytest.mark.filterwarnings("ignore:fusion goes without its peak terms")
 def test_any_classifier_that_ends_in_a_linear_layer(name):
     torch.manual_seed(0)
     model, train = lively(MODELS[name]()).cpu(), float_batches(12, 0, side=32)

@@ -85,7 +85,7 @@ def test_too_few_images_are_told_the_number_needed_and_how_they_were_counted(lea
     images = colour_images(36, 0)[0][::3]
     write_folder(Path("few"), np.concatenate([images, images[:, ::-1]]))
     message = learn("few", status=2).err
-    assert re.search("24 images of 1[0-2] objects .* likeness; --groups overrules", message)
+    assert re.search("24 images in 1[0-2] groups .* likeness; --groups overrules", message)
     assert "Learnt 24 images, without" in learn("few", "--groups", ".*").out
 
 
@@ -120,7 +120,7 @@ def test_unnamed_shots_of_each_object_do_not_tighten_the_threshold(world):
     guard = protomask.learn(
         write_folder(Path("shots"), shots, np.tile(labels, 5)), model=world.ckpt
     )
-    assert guard.unit == "objects" and 50 <= len(guard.calibration.scores) <= 60
+    assert guard.unit == "groups" and 50 <= len(guard.calibration.scores) <= 60
     assert guard(colour_images(300, 5)[0]).is_ood.float().mean() < 0.12
 
 
@@ -199,7 +199,7 @@ def test_nearest_pictures_and_leaving_them_out(learn, world, cli):
 
 def test_whole_objects_and_a_datasets_own_split(learn, world):
     guard = protomask.learn(ImageFolder("pets"), groups=np.arange(150) // 2, model=world.ckpt)
-    assert guard.classes == CLASSES and "objects" in repr(guard)
+    assert guard.classes == CLASSES and "groups" in repr(guard)
     shutil.copytree("pets", "root/train")
     write_folder(Path("root/val"), *colour_images(33, 6))
     assert "of 33 held-out images" in learn("root").out
