@@ -5,13 +5,18 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
+from torch import Tensor
+
 from datamodules.base import BaseDataModule
 from datamodules.loader import Loader
+from protomask.data.catalogue.benchmarks import benchmark
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_list
+from protomask.data.sets import Selection
 from protomask.data.sources import Sources
+from protomask.data.splits.leaks import refuse_test_images
 from protomask.data.splits.training_sets import TrainingSets, open_training_sets
-from protomask.errors import InputError
+from protomask.errors import InputError, option
 from protomask.files import PathName
 
 
@@ -25,6 +30,9 @@ class ImageDataModule(BaseDataModule):
         train: The images to train on.
         val: Those to validate on.
         test: Those to test and predict on; by default `val`.
+        outliers: Images of none of the classes, for a loss that takes them. Each training batch
+            ends with random parts of some, labelled -1. They may not overlap a test set.
+        outlier_batch_size: Outliers a step; by default `batch_size`.
         transform: A `protomask.Transform` or a torchvision `Compose` without random steps. By
             default the `ClassifierModule`'s; for any other module, CIFAR's for images of up to 64
             pixels, and ImageNet's for larger ones.
@@ -49,6 +57,8 @@ class ImageDataModule(BaseDataModule):
         val: PathName | None = None,
         test: PathName | None = None,
         *,
+        outliers: PathName | None = None,
+        outlier_batch_size: int | None = None,
         transform: Any = None,
         classes: Sequence[str] | None = None,
         batch_size: int = 128,
@@ -62,6 +72,7 @@ class ImageDataModule(BaseDataModule):
         self._train, self._val, self._test, self._classes = train, val, test, class_list(classes)
         self._sources = Sources(data_root, download)
         self.flip, self.seed = flip, seed
+        self._outliers, self.outlier_batch_size = outliers, outlier_batch_size or batch_size
 
     @cached_property
     def sets(self) -> TrainingSets:
@@ -79,8 +90,35 @@ class ImageDataModule(BaseDataModule):
     def train_set(self) -> ImageSet:
         return self.sets.train
 
+    @cached_property
+    def outliers(self) -> ImageSet | None:
+        return (
+            Selection(self._sources).open(self._outliers, None, "train") if self._outliers else None
+        )
+
+    @cached_property
+    def outlier_fingerprints(self) -> Tensor | None:
+        """Once they are known to be in none of our test sets, nor in the benchmark's at hand."""
+        if self.outliers is None:
+            return None
+        selection = Selection(self._sources, benchmark(None, self.sets.dataset))
+        tests = selection.open_all(None, selection.groups(None, None), False, False).tests
+        tests |= {"val": self.sets.held_out, "test": self._test_set, **self.sets.ood}  # type: ignore[dict-item]
+        transform = self.transform_for(self.train_set)
+        found = self.outliers.fingerprints(transform)
+        others = {name: images.fingerprints(transform) for name, images in tests.items() if images}
+        refuse_test_images(option("outliers"), found, others)
+        return found
+
+    @cached_property
+    def _test_set(self) -> ImageSet | None:
+        if self._test:
+            return align(self._sources.open(self._test, role="test"), self.classes)
+        return self.sets.test
+
     def prepare_data(self) -> None:
-        self.train_set.image(0)
+        for images in filter(None, (self.train_set, self.outliers)):
+            images.image(0)
 
     def train_dataloader(self) -> Loader:
         seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if self.seed is None else self.seed
@@ -91,9 +129,7 @@ class ImageDataModule(BaseDataModule):
         return self._unaugmented(self.sets.held_out) if self.sets.held_out else []
 
     def test_dataloader(self) -> Any:
-        images = self.sets.test or self.sets.held_out
-        if self._test:
-            images = align(self._sources.open(self._test, role="test"), self.classes)
+        images = self._test_set or self.sets.held_out
         if images is None:
             raise InputError("This DataModule has no images to test on. Give it test= or val=.")
         return self._unaugmented(images)
@@ -110,7 +146,15 @@ class ImageDataModule(BaseDataModule):
     def _loader(self, images: ImageSet, seed: int | None = None) -> Loader:
         transform = self.transform_for(self.train_set)
         return Loader(
-            images, transform, self.batch_size, self.workers, self.trainer, seed, self.flip
+            images,
+            transform,
+            self.batch_size,
+            self.workers,
+            self.trainer,
+            seed,
+            self.flip,
+            None if seed is None else self.outliers,
+            self.outlier_batch_size,
         )
 
 
@@ -123,7 +167,7 @@ class CIFARDataModule(ImageDataModule):
         name: `cifar10` or `cifar100`.
         data_root: Where it lies, or is downloaded to.
         download: Whether to fetch it if it is missing.
-        transform: As in `ImageDataModule`, like the rest.
+        outliers: As in `ImageDataModule`, like the rest.
 
     Examples:
         >>> CIFARDataModule("cifar100", data_root="data", batch_size=64).batch_size
@@ -136,6 +180,8 @@ class CIFARDataModule(ImageDataModule):
         data_root: PathName = "data",
         download: bool = True,
         *,
+        outliers: PathName | None = None,
+        outlier_batch_size: int | None = None,
         transform: Any = None,
         batch_size: int = 128,
         flip: bool = True,
@@ -146,6 +192,8 @@ class CIFARDataModule(ImageDataModule):
         super().__init__(
             name,
             name,
+            outliers=outliers,
+            outlier_batch_size=outlier_batch_size,
             transform=transform,
             batch_size=batch_size,
             flip=flip,

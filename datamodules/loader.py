@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from protomask.data.batching import Prefetcher
 from protomask.data.image_set import ImageSet
+from protomask.data.outliers import resampled
 from protomask.data.preprocessing.augment import crop_and_flip
 from protomask.data.preprocessing.transform import Transform
 from protomask.errors import InputError
@@ -20,7 +22,7 @@ class Loader:
     """Gives `(images, labels)` as the model takes them. A `trainer`'s processes share each batch.
 
     With a `seed`, it shuffles and augments. That depends on the seed and the epoch alone, so a
-    resumed run sees the very same batches.
+    resumed run sees the very same batches. Each batch ends with so many `outliers`, labelled -1.
     """
 
     def __init__(
@@ -32,13 +34,18 @@ class Loader:
         trainer: Trainer | None,
         seed: int | None = None,
         flip: bool = True,
+        outliers: ImageSet | None = None,
+        outlier_count: int = 0,
     ) -> None:
+        self.outliers, self.outlier_count = outliers, outlier_count
         self.images, self.transform, self.seed, self.flip = images, transform, seed, flip
         self.rank, self.processes, self.device = 0, 1, torch.device("cpu")
         if trainer:
             self.rank, self.processes = trainer.global_rank, trainer.world_size
             self.device = trainer.strategy.root_device
-        self.threads = images.threads(workers, self.device)
+        self.threads = max(
+            each.threads(workers, self.device) for each in (images, outliers) if each
+        )
         # Lightning tells the epoch to a loader's sampler.
         self.sampler, self.batch_sampler, self.epoch = self, None, 0
         self._position, self._resume_at = {"epoch": 0, "batch": 0}, dict[str, int]()
@@ -82,7 +89,13 @@ class Loader:
         def load(bounds: tuple[int, int]) -> list[Tensor]:
             rows = order[bounds[0] + self.rank : bounds[1] : self.processes]
             others = [torch.from_numpy(column[rows]) for column in columns]
-            return [self.images.load(self.transform, rows), *others]
+            batch = [self.images.load(self.transform, rows), *others]
+            if self.outliers is None:
+                return batch
+            more = self._outlier_batch(
+                self.outliers, [self.seed, epoch, bounds[0], self.rank], padding
+            )
+            return [torch.cat(pair) for pair in zip(batch, more, strict=True)]
 
         batches = Prefetcher(load, self._bounds[first:], self.threads)
         for done, batch in enumerate(batches, start=first + 1):
@@ -91,3 +104,9 @@ class Loader:
                 pixels = crop_and_flip(pixels, draws[0], draws[1], padding)
             self._position = {"epoch": epoch, "batch": done}
             yield self.transform.normalize(pixels.contiguous()), labels.long()
+
+    def _outlier_batch(self, outliers: ImageSet, seed: list[Any], padding: int) -> list[Tensor]:
+        random, count = np.random.default_rng(seed), -(-self.outlier_count // self.processes)
+        offsets = random.integers(2 * padding + 1, size=(count, 2))
+        columns = np.full(count, -1), offsets, (random.random(count) < 0.5) & self.flip
+        return [resampled(outliers, self.transform, count, random), *map(torch.from_numpy, columns)]

@@ -11,9 +11,10 @@ from lightning_modules.measuring import fitted_scorer, log_results
 from protomask.data.sets import Selection
 from protomask.detectors.specs import Detectors, choose
 from protomask.engine.backbone import PLAIN_BATCH_SIZE
-from protomask.errors import InputError, check_counts, warn
+from protomask.errors import InputError, check_counts, set_for_now, warn
 from protomask.evaluation.comparison import results_of
 from protomask.jobs.setup import Setup
+from protomask.log import PRINTER
 
 
 class OODCallback(Callback):
@@ -81,7 +82,8 @@ class OODCallback(Callback):
         if not all(parameter.isfinite().all() for parameter in network.parameters()):
             warn("The weights are not finite, so OOD detection is not measured this time.")
             return
-        with isolate_rng():  # iterating over a DataLoader draws from the global generator
+        # Iterating over a DataLoader draws from the global generator.
+        with isolate_rng(), set_for_now(PRINTER, None):
             setup = Setup(
                 network,
                 sets.train,

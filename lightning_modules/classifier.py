@@ -4,15 +4,16 @@ import inspect
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import torch
-import torch.nn.functional as F
 from lightning import LightningModule
 from torch import Tensor, nn
 from torchmetrics import Metric, MetricCollection
 
+from lightning_modules.losses import check_outliers, loss_named
 from lightning_modules.metrics import Accuracy, EpochMean
 from lightning_modules.schedule import SHAPES, Schedule
 from lightning_modules.stored_runs import migrate
@@ -31,6 +32,12 @@ from protomask.models.passes import logits_in, probe_images, run_model
 
 _STAGES = ("train/", "val/", "test/")
 _FUNCTION = "a function"
+_OPTIMIZERS: dict[str, Any] = {
+    "sgd": torch.optim.SGD,
+    "nesterov": partial(torch.optim.SGD, nesterov=True),
+    "adam": torch.optim.Adam,
+    "adamw": torch.optim.AdamW,
+}
 
 
 class ClassifierModule(LightningModule):
@@ -48,12 +55,15 @@ class ClassifierModule(LightningModule):
         transform: How your own loader prepares images, to be recorded in checkpoints: a
             `protomask.Transform`, or a torchvision `Compose`. Our DataModules supply theirs.
         classes: The class names, likewise.
-        loss: `cross_entropy`, or a function of the logits and the labels.
+        loss: `cross_entropy`, `logitnorm`, `outlier_exposure` or `energy_margin`, with any
+            settings as in `logitnorm:temperature=0.02`; or a function of the logits and the
+            labels. The last two need outliers in the batches, with the label -1.
         class_weights: Of the cross-entropy.
-        optimizer: `sgd`, or a function of the parameters, such as `partial(AdamW, lr=1e-3)`.
-        lr: SGD's initial learning rate.
-        momentum: SGD's.
-        weight_decay: SGD's.
+        optimizer: `sgd`, `nesterov`, `adam` or `adamw`; or a function of the parameters, such as
+            `partial(AdamW, lr=1e-3)`, which takes none of the next three.
+        lr: The initial learning rate; by default 0.1 for SGD, and 0.001 for Adam.
+        momentum: SGD's; for Adam, its first beta.
+        weight_decay: Of all parameters.
         scheduler: `multistep`, `cosine`, `constant`, or a function of the optimiser. It spans
             the Trainer's `max_epochs`, or else its `max_steps`.
         milestones: Percents of the run at which `multistep` lowers the rate tenfold.
@@ -85,7 +95,7 @@ class ClassifierModule(LightningModule):
         loss: str | Callable[[Tensor, Tensor], Tensor] = "cross_entropy",
         class_weights: Sequence[float] | None = None,
         optimizer: str | Callable[..., torch.optim.Optimizer] = "sgd",
-        lr: float = 0.1,
+        lr: float | None = None,
         momentum: float = 0.9,
         weight_decay: float = 1e-4,
         scheduler: str | Callable[..., Any] | None = "multistep",
@@ -95,13 +105,14 @@ class ClassifierModule(LightningModule):
     ) -> None:
         super().__init__()
         self._loss, self._optimizer, self._scheduler = loss, optimizer, scheduler or "constant"
+        lr = (1e-3 if optimizer in ("adam", "adamw") else 0.1) if lr is None else lr
         named = {"model": model, "num_classes": num_classes, "depth": depth}
         self.save_hyperparameters(
             {
                 **(named if isinstance(model, str) else {}),
-                "loss": _name_of("loss", loss, ["cross_entropy"]),
+                "loss": _FUNCTION if callable(loss) else loss,
                 "class_weights": None if class_weights is None else list(map(float, class_weights)),
-                "optimizer": _name_of("optimizer", optimizer, ["sgd"]),
+                "optimizer": _name_of("optimizer", optimizer, list(_OPTIMIZERS)),
                 "lr": float(lr),
                 "momentum": float(momentum),
                 "weight_decay": float(weight_decay),
@@ -113,6 +124,8 @@ class ClassifierModule(LightningModule):
         )
         #: What a checkpoint says about the model and its input, where that is known.
         self.spec: ModelSpec | None = None
+        #: The fingerprints of the outliers that it was trained against.
+        self.outliers: Tensor | None = None
         if isinstance(model, str):
             numbers = tuple(map(str, range(num_classes)))
             model, spec = model_to_train(
@@ -125,6 +138,9 @@ class ClassifierModule(LightningModule):
 
         weights = self.hparams["class_weights"]
         self.register_buffer("class_weights", weights and torch.tensor(weights), persistent=False)
+        self._by_name = loss_named(
+            "cross_entropy" if self.hparams["loss"] == _FUNCTION else str(loss)
+        )
         self.criterion = self.configure_loss()
         metrics = MetricCollection(
             {"loss": EpochMean(), **self.configure_metrics()}, compute_groups=False
@@ -134,7 +150,7 @@ class ClassifierModule(LightningModule):
 
     def configure_loss(self) -> Callable[[Tensor, Tensor], Tensor]:
         """A function from a batch's logits and labels to its mean loss."""
-        return self._loss if callable(self._loss) else self._cross_entropy
+        return self._loss if callable(self._loss) else self._named_loss
 
     def configure_metrics(self) -> dict[str, Metric]:
         """By name, metrics of the logits (`preds`) and the labels (`target`), for each stage."""
@@ -146,8 +162,10 @@ class ClassifierModule(LightningModule):
         if callable(self._optimizer):
             optimizer = self._optimizer(self.parameters())
         else:
-            sgd = {name: settings[name] for name in ("lr", "momentum", "weight_decay")}
-            optimizer = torch.optim.SGD(self.parameters(), **sgd)
+            values = {name: settings[name] for name in ("lr", "momentum", "weight_decay")}
+            if self._optimizer.startswith("adam"):
+                values["betas"] = values.pop("momentum"), 0.999
+            optimizer = _OPTIMIZERS[self._optimizer](self.parameters(), **values)
         if callable(self._scheduler):
             scheduler = {"scheduler": self._scheduler(optimizer), "monitor": "val/loss"}
             return {"optimizer": optimizer, "lr_scheduler": scheduler}
@@ -195,14 +213,14 @@ class ClassifierModule(LightningModule):
         elif found is None:
             load_exactly(module.model, weights_in(content, path), str(path), "that model")
         if found:
-            module.spec = found.spec
+            module.spec, module.outliers = found.spec, found.outliers
         return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu")
 
     def as_classifier(self) -> Classifier | nn.Module:
         """The network, with its transform and classes where they are known."""
         if self.spec is None or self.spec.assumed:
             return self.model
-        return Classifier(self.model, self.spec, "a ClassifierModule")
+        return Classifier(self.model, self.spec, "a ClassifierModule", outliers=self.outliers)
 
     def forward(self, images: Tensor) -> Tensor:
         images = self.spec.transform.normalize(images) if self.spec else images
@@ -219,6 +237,9 @@ class ClassifierModule(LightningModule):
         data: Any = getattr(self.trainer, "datamodule", None)
         if hasattr(data, "transform_for"):
             self._record(data.transform_for(data.train_set), data.classes, data.sets.dataset)
+            if self.criterion == self._named_loss:
+                check_outliers(self.hparams["loss"], data.outliers is not None)
+            self.outliers = data.outlier_fingerprints
         if not self.model.training:  # as it comes from a file
             self.model.train()
         if self.spec and self.spec.arch != OWN:  # other code may call view()
@@ -265,7 +286,7 @@ class ClassifierModule(LightningModule):
         return self(images_and_labels(batch)[0])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(describe(self.spec) if self.spec else {})
+        checkpoint.update(describe(self.spec, outliers=self.outliers) if self.spec else {})
         sums = {name: mean.sum_and_count() for name, mean in self._training_means().items()}
         checkpoint["epoch_so_far"] = sums if sums["train/loss"][1] else {}
 
@@ -292,10 +313,9 @@ class ClassifierModule(LightningModule):
         means = self.metrics["train/"].items()
         return {name: mean for name, mean in means if isinstance(mean, EpochMean)}
 
-    def _cross_entropy(self, logits: Tensor, labels: Tensor) -> Tensor:
+    def _named_loss(self, logits: Tensor, labels: Tensor) -> Tensor:
         weights: Any = self.class_weights
-        weights = None if weights is None else weights.float()
-        return F.cross_entropy(logits, labels, weights, reduction="none").mean()
+        return self._by_name(logits, labels, None if weights is None else weights.float())
 
     def _record(
         self, transform: Transform, classes: tuple[str, ...] | None, dataset: str | None = None

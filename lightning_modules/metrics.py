@@ -32,7 +32,9 @@ class EpochMean(MeanMetric):
 
 
 class Accuracy(EpochMean):
-    """Unlike torchmetrics' own, it need not be told the number of classes."""
+    """Unlike torchmetrics' own, it need not be told the number of classes. It skips outliers."""
 
     def update(self, preds: Tensor, target: Tensor) -> None:  # type: ignore[override]
-        super().update((preds.argmax(dim=1) == target).float())
+        # MeanMetric drops weights when its NaN check is off.
+        self.mean_value += (preds.argmax(dim=1) == target).sum()
+        self.weight += (target >= 0).sum()

@@ -1,12 +1,15 @@
-"""Outliers that are made, where there are no real ones: noise, and shuffled patches."""
+"""Outliers: real ones resampled for training, and made ones where there are no real ones."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
+from PIL.Image import Resampling
 from torch import Tensor
 
 from protomask.data.image_set import ImageSet
+from protomask.data.preprocessing.decoding import decoded, load_batch
 from protomask.data.preprocessing.transform import Transform
 
 _GRID = 8
@@ -32,6 +35,27 @@ class Noise(ImageSet):
             for seed in seeds
         ]
         return torch.from_numpy(np.stack(images))
+
+
+def resampled(
+    images: ImageSet, transform: Transform, count: int, random: np.random.Generator
+) -> Tensor:
+    """Random parts of random images, each shrunk by a random filter.
+
+    Under one filter, a network would learn to know outliers by how they were resized.
+    """
+    rows, size = random.integers(len(images), size=count), np.array(transform.shape[:0:-1])
+    if images.folder is None and transform.keeps(*images.items.shape[1:3]):
+        return images.load(transform, rows)
+    parts = []
+    for row in rows:
+        image = decoded(images.source(row), images.jpeg_decoder, transform.white_level)
+        largest = min(image.size / size)
+        extent = size * random.uniform(min(largest, 1), largest)
+        corner = random.random(2) * (image.size - extent).clip(min=0)
+        box = (*corner, *np.minimum(corner + extent, image.size))
+        parts.append(image.resize(tuple(size), int(random.integers(len(Resampling))), box))
+    return load_batch(parts, replace(transform, shorter_side=None))
 
 
 def made_sets(images: ImageSet, transform: Transform) -> dict[str, ImageSet]:

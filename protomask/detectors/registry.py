@@ -22,7 +22,7 @@ def create(name: str, settings: Mapping[str, Any] | None = None) -> Detector:
     if missing := [key for key, p in valid.items() if p.default is p.empty and key not in given]:
         raise InputError(f"The detector {name} needs the setting {missing[0]}.")
     try:
-        given = {key: _typed(key, value, hints.get(key)) for key, value in given.items()}
+        given = {key: typed(key, value, hints.get(key)) for key, value in given.items()}
         detector = kind(**given)
     except InputError as error:
         raise InputError(f"In {name}, {str(error).rstrip('.')}.") from None
@@ -61,7 +61,7 @@ def parameters_of(name: str) -> dict[str, inspect.Parameter]:
     return {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
 
 
-def _typed(key: str, value: Any, hint: Any) -> Any:
+def typed(key: str, value: Any, hint: Any) -> Any:
     kinds, text = (hint, *get_args(hint)), str(value).lower()
     if type(None) in kinds and text in ("none", "null"):
         return None

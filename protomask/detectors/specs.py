@@ -58,7 +58,7 @@ def choose(
         name, settings = label.partition(":")[0], {}
         for layer in (published or {}, *layers):
             settings |= {**layer.get(name, {}), **layer.get(label, {})}
-        detectors[label] = create(name, settings | _settings_in(label))
+        detectors[label] = create(name, settings | settings_in(label))
     return DetectorChoice(detectors, frozenset(labels) - {*specs, reference}, reference)
 
 
@@ -69,7 +69,7 @@ def expand(specs: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(labels))
 
 
-def _settings_in(label: str) -> dict[str, str]:
+def settings_in(label: str) -> dict[str, str]:
     pairs = [pair.partition("=") for pair in label.partition(":")[2].split(",") if pair]
     if not all(equals for _, equals, _ in pairs):
         raise InputError(f"Write '{label}' as NAME:SETTING=VALUE,... as in himplos:p=50,clip=1.")

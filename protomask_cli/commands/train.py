@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Literal
 
 from jsonargparse.typing import NonNegativeFloat, PositiveInt
 
@@ -12,6 +13,7 @@ from protomask.files import locked_folder, move_aside
 from protomask.log import log
 from protomask_cli.parsing.options import DataOptions, MachineOptions, ModelOptions
 from protomask_cli.parsing.parser import Settings
+from protomask_cli.parsing.recipes import RECIPE
 from protomask_cli.parsing.types import AtLeastTwo, Share
 
 
@@ -25,6 +27,12 @@ def run(
     resume: bool = False,
     epochs: PositiveInt = 100,
     batch_size: AtLeastTwo = 128,
+    loss: str = "cross_entropy",
+    outliers: str | None = None,
+    outlier_batch_size: PositiveInt | None = None,
+    ood: Sequence[str] = (),
+    optimizer: Literal["sgd", "nesterov", "adam", "adamw"] = "sgd",
+    scheduler: Literal["multistep", "cosine", "constant"] = "multistep",
     lr: NonNegativeFloat = 0.1,
     momentum: NonNegativeFloat = 0.9,
     weight_decay: NonNegativeFloat = 1e-4,
@@ -54,9 +62,15 @@ def run(
         resume: continue from last.ckpt in --out, if it is there
         epochs: length of the run; the milestones scale with it
         batch_size: images a step, over all devices
-        lr: initial learning rate
-        momentum: SGD momentum
-        weight_decay: SGD weight decay
+        loss: or logitnorm, outlier_exposure or energy_margin, as NAME[:SETTING=VALUE,...]
+        outliers: images of none of the classes, for the last two losses
+        outlier_batch_size: outliers a step; by default --batch-size
+        ood: sets as [NAME=]SRC, for curves of OOD detection; they choose nothing
+        optimizer: sgd, nesterov, adam or adamw
+        scheduler: multistep, cosine or constant
+        lr: initial learning rate; for Adam, 0.001 unless given
+        momentum: of SGD; for Adam, its first beta
+        weight_decay: of all parameters
         milestones: percents of the run at which lr falls tenfold
         flip: mirror images at random; turn it off for digits and text
         limit: use a seeded sample of each set
@@ -71,10 +85,12 @@ def run(
     import torch
 
     from datamodules import ImageDataModule
-    from lightning_modules import ClassifierModule
+    from lightning_modules import ClassifierModule, OODCallback
+    from lightning_modules.losses import check_outliers
     from protomask.data import catalogue
     from protomask.data.image_set import ImageSet
     from protomask.data.labels import class_list
+    from protomask.data.sets import Selection
     from protomask.data.splits.holding_out import hold_out
     from protomask.data.splits.training_sets import open_training_sets
     from protomask.engine.backbone import Backbone
@@ -98,6 +114,11 @@ def run(
         ckpt = BACKBONE
     if model.arch == "wideresnet" and "depth" not in recorded.given:
         depth = 28
+    is_sgds_rate = lr == 0.1 and "lr" not in (
+        recorded.typed if "optimizer" in recorded.typed else recorded.given
+    )
+    if optimizer.startswith("adam") and is_sgds_rate:
+        lr = 1e-3
     _note_unused(recorded, new=not pretrained and not frozen, steps=takes_steps)
 
     names = class_list(Path(model.classes) if model.classes else None)
@@ -124,6 +145,9 @@ def run(
         folder = Path("checkpoints", f"{data_name}_{kind}".replace(":", "_"))
     module = ClassifierModule(
         network,
+        loss=loss,
+        optimizer=optimizer,
+        scheduler=scheduler,
         lr=lr,
         momentum=momentum,
         weight_decay=weight_decay,
@@ -133,18 +157,31 @@ def run(
         compile=compile,
     )
     module.spec = spec
-    run = TrainingRun(folder, recorded | {"epochs": epochs, "depth": depth}, module)
+    check_outliers(loss, bool(outliers))
+    run = TrainingRun(folder, recorded | {"epochs": epochs, "depth": depth, "lr": lr}, module)
     if run.split_rule is not hold_out:
         sets = open_sets(groups, run.split_rule)
     device, is_main = run.trainer.strategy.root_device, run.trainer.is_global_zero
 
     def fit(images: ImageSet) -> None:
-        part = replace(sets, train=images)
-        run.fit(
-            ImageDataModule(
-                part, batch_size=batch_size, flip=flip, seed=data.seed, workers=machine.workers
-            )
+        selection = Selection(data.sources(), limit=limit, seed=data.seed)
+        novel = selection.novel_sets(list(ood))
+        if novel:
+            if sets.held_out is None:
+                raise InputError("--ood needs ID images to test on: give --val or --held-out.")
+            curves = OODCallback(images, sets.held_out, novel, ["himplos", "energy", "msp"])
+            run.trainer.callbacks.insert(0, curves)  # type: ignore[attr-defined]
+        datamodule = ImageDataModule(
+            replace(sets, train=images, ood=replace(selection, limit=None).novel_sets(list(ood))),
+            outliers=outliers and selection.open(outliers, None, "train"),  # type: ignore[arg-type]
+            outlier_batch_size=outlier_batch_size,
+            batch_size=batch_size,
+            flip=flip,
+            seed=data.seed,
+            workers=machine.workers,
+            data_root=data.data_root,
         )
+        run.fit(datamodule)
 
     def backbone() -> Backbone:
         return Backbone(
@@ -171,7 +208,9 @@ def run(
             if earlier := move_aside(folder, guards_in(folder)):  # of a run that has been resumed
                 log(f"Moved the guards of the earlier weights to {earlier}.")
             path = folder / "weights.ckpt"
-            save_classifier(path, network, spec, sets.split, DETECTOR if frozen else None)
+            own = DETECTOR if frozen else None
+            recipe = {key: run.recipe[key] for key in (*RECIPE, "limit", "frozen", "unfreeze")}
+            save_classifier(path, network, spec, sets.split, own, recipe, module.outliers)
             curves = f" Curves: tensorboard --logdir {folder / 'curves'}" if takes_steps else ""
             log(f"Saved {path}.{curves}")
             report_held_out(backbone, sets, frozen)
@@ -189,6 +228,10 @@ def _note_unused(recorded: Settings, new: bool, steps: bool) -> None:
     if not (recorded["val"] or recorded["held_out"]):
         recorded.unused("nothing is held out", "groups")
     if not steps:
-        flags = ("epochs", "batch_size", "lr", "momentum", "weight_decay", "milestones", "flip")
-        recorded.unused("a head on frozen features takes no steps", *flags, "compile", "resume")
+        flags = (*RECIPE, "outliers", "ood", "compile", "resume")
+        recorded.unused("a head on frozen features takes no steps", *flags)
+    if recorded["scheduler"] != "multistep":
+        recorded.unused("only the multistep scheduler has any", "milestones")
+    if not recorded["outliers"]:
+        recorded.unused("there are no --outliers", "outlier_batch_size")
     recorded.unused("training takes the model's own output", "head")

@@ -12,6 +12,12 @@ from protomask.data.text import read_text
 from protomask.errors import InputError, explained, unknown
 from protomask_cli.parsing.types import as_list
 
+#: The settings that say how a network is trained. A resumed run may change all but the optimiser.
+RECIPE = (
+    *("epochs", "batch_size", "loss", "outlier_batch_size", "optimizer", "scheduler"),
+    *("lr", "momentum", "weight_decay", "milestones", "flip"),
+)
+
 
 def shipped(folder: str) -> Path:
     """`configs` or `checkpoints`: inside the installed package, or at the top of a checkout."""

@@ -25,16 +25,15 @@ from protomask.models.loading.checkpoints import stored_spec
 from protomask.models.loading.weight_files import read_weight_file, write_weight_file
 from protomask.models.passes import input_dtype
 from protomask.reports.text import to_yaml
-from protomask_cli.parsing.recipes import read_recipe
+from protomask_cli.parsing.recipes import RECIPE, read_recipe
 from protomask_cli.trainer import cluster
 from protomask_cli.trainer.building import device_type, make_trainer
 from protomask_cli.trainer.settings import trainer_arguments
 from protomask_cli.trainer.stopping import LastCheckpoint, SignalledError, StopIfDiverged
 
 _OUTPUTS = ("last.ckpt", "weights.ckpt", "recipe.yaml", "curves")
-#: The settings that a resumed run may change. The first decide what an epoch's batches hold.
+#: The settings that decide what an epoch's batches hold.
 _BATCHING = ("batch_size", "limit", "seed")
-_SCHEDULE = ("epochs", "lr", "momentum", "weight_decay", "milestones", "flip")
 #: Those that decide which images are trained on.
 _SPLIT = ("train", "held_out", "unknown", "groups")
 
@@ -135,6 +134,9 @@ class TrainingRun:
             raise InputError(
                 f"{path} holds {spec}, and this run differs in: {some(others)}. {advice}"
             )
+        began = stored.get("hyper_parameters", {}).get("optimizer", "sgd")
+        if began != recipe["optimizer"]:
+            raise InputError(f"The run in {self.folder} began with --optimizer {began}. {advice}")
         done = stored["epoch"] + (not is_within_epoch(stored))
         if recipe["epochs"] < done:
             raise InputError(
@@ -155,7 +157,9 @@ class TrainingRun:
                 f"The run in {self.folder} began with other training images, or another split of "
                 f"them. Files must keep their names and labels. {advice}"
             )
-        if settings := [key for key in (*_SCHEDULE, *_BATCHING) if key in changed]:
+        if settings := [
+            key for key in recipe if key in changed & {*RECIPE, *_BATCHING, "outliers"}
+        ]:
             warn(f"The run resumes with other settings than it began with: {some(settings)}.")
         if is_within_epoch(stored) and changed.intersection(_BATCHING):
             warn("The batches have changed, so the unfinished epoch starts again.")

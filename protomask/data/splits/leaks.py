@@ -1,8 +1,11 @@
 """Leaving out held-out images that would leak: those that show an object of the training set."""
 
-import numpy as np
+from collections.abc import Mapping
 
-from protomask.data.fingerprints import ACCIDENTAL_OVERLAP
+import numpy as np
+from torch import Tensor
+
+from protomask.data.fingerprints import ACCIDENTAL_OVERLAP, shared_count
 from protomask.data.image_set import ImageSet
 from protomask.data.splits.likeness import has_near, thumbnails
 from protomask.errors import InputError, option, some, warn
@@ -45,6 +48,19 @@ def leaking(
             f"object on one side; {option('groups')} says which images show one object."
         )
     return leave_out(held_out, leaks, "show an object that is in training too")
+
+
+def refuse_test_images(
+    what: str, fingerprints: Tensor, tests: Mapping[str, Tensor], tolerated: float = 0
+) -> None:
+    """`what` names the images that train or choose. A share of the smaller set is `tolerated`."""
+    for name, others in tests.items():
+        count = shared_count(others, fingerprints)
+        if count > tolerated * min(len(fingerprints), len(others)):
+            raise LeakError(
+                f"{what} holds {count:,} images of the test set '{name}'. That overlap would make "
+                "its figures optimistic; use other images."
+            )
 
 
 def leave_out(images: ImageSet, mask: np.ndarray, why: str) -> np.ndarray:

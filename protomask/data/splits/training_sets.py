@@ -1,7 +1,7 @@
 """The images of a training run: which train, which are held out, and which stay unknown."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -32,6 +32,8 @@ class TrainingSets:
     dataset: str | None
     #: The test split of a source that has one apart from its validation split.
     test: ImageSet | None = None
+    #: OOD sets that the run is tested on, by name.
+    ood: Mapping[str, ImageSet] = field(default_factory=dict)
 
     def class_weights(self) -> list[float]:
         """Under which all classes count alike."""

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from protomask import limits
 from protomask.data.splits.record import DataSplit
@@ -52,6 +52,9 @@ class Classifier:
     #: How its training divided the images, and the detector that suits it.
     split: DataSplit | None = None
     detector: str | None = None
+    #: The settings of its training, but for the seed; and the fingerprints of its outliers.
+    recipe: Mapping[str, Any] | None = None
+    outliers: Tensor | None = None
 
 
 def describe(spec: ModelSpec, **more: Any) -> dict[str, Any]:
@@ -65,10 +68,13 @@ def save_classifier(
     spec: ModelSpec,
     split: DataSplit | None = None,
     detector: str | None = None,
+    recipe: Mapping[str, Any] | None = None,
+    outliers: Tensor | None = None,
 ) -> None:
     """Weights and description, without the optimiser's state."""
     state = {key: value.cpu().contiguous() for key, value in model.state_dict().items()}
-    about = describe(spec, division=split and asdict(split)["parts"], detector=detector)
+    parts = split and asdict(split)["parts"]
+    about = describe(spec, division=parts, detector=detector, recipe=recipe, outliers=outliers)
     if split:
         write(companion(path), json.dumps(split.places))
     write_weight_file(path, {"state_dict": state, **about})
@@ -132,7 +138,9 @@ def load_classifier(
             found = replace(found, spec=replace(found.spec, **data), bare=False)
     notes = content["protomask"] if stored else {}
     split = _split_of(path, notes["division"]) if notes.get("division") else None
-    return replace(found, split=split, detector=notes.get("detector"))
+    recipe = notes.get("recipe", content.get("hyper_parameters"))
+    detector, outliers = notes.get("detector"), notes.get("outliers")
+    return replace(found, split=split, detector=detector, recipe=recipe, outliers=outliers)
 
 
 def _split_of(path: Path, stored: Mapping[str, Any]) -> DataSplit:

@@ -91,7 +91,7 @@ def test_it_gives_what_the_command_gives(world, cli):
     assert astuple(results["himplos", "average_near"]) == astuple(results["himplos", "noise"])
     assert re.search(rf"HIMPLoS .* / {100 * expected:.2f}", str(results))
     assert f"{100 * expected:.2f}" in results._repr_html_() and "<table" in results._repr_html_()
-    with pytest.raises(InputError, match="Did you mean .*'noise'"):
+    with pytest.raises(InputError, match=r"Did you mean .*'noise'"):
         results["himplos", "nosie"]
 
 

@@ -1,0 +1,37 @@
+"""Losses by name. Each takes logits f, labels y and class weights; an outlier's label is -1."""
+
+import inspect
+from collections.abc import Callable
+from functools import partial
+
+from torch import Tensor
+
+from lightning_modules.losses.cross_entropy import cross_entropy
+from lightning_modules.losses.energy_margin import energy_margin
+from lightning_modules.losses.logitnorm import logitnorm
+from lightning_modules.losses.outlier_exposure import outlier_exposure
+from protomask.detectors.registry import typed
+from protomask.detectors.specs import settings_in
+from protomask.errors import InputError, option, unknown
+
+_WITH_OUTLIERS = {"outlier_exposure": outlier_exposure, "energy_margin": energy_margin}
+_LOSSES = {"cross_entropy": cross_entropy, "logitnorm": logitnorm, **_WITH_OUTLIERS}
+
+
+def loss_named(label: str) -> Callable[..., Tensor]:
+    """From `NAME` or `NAME:SETTING=VALUE,...`."""
+    name, settings = label.partition(":")[0], settings_in(label)
+    if name not in _LOSSES:
+        raise unknown("loss", name, _LOSSES)
+    valid = inspect.getfullargspec(_LOSSES[name]).kwonlyargs
+    for key in settings.keys() - valid:
+        raise unknown(f"setting of {name}", key, valid)
+    return partial(_LOSSES[name], **{key: typed(key, settings[key], float) for key in settings})
+
+
+def check_outliers(label: str, are_given: bool) -> None:
+    if are_given != (label.partition(":")[0] in _WITH_OUTLIERS):
+        raise InputError(
+            f"The loss {label} {'takes no' if are_given else 'needs'} outliers. "
+            f"{option('outliers')} goes with {' or '.join(_WITH_OUTLIERS)}."
+        )

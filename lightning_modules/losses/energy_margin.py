@@ -1,0 +1,24 @@
+"""Energy-bounded learning (Liu et al., 2020), with the energy E = -logsumexp f.
+
+mean_ID cross-entropy + weight (mean_ID relu(E - m_in)^2 + mean_outliers relu(m_out - E)^2)
+"""
+
+import torch.nn.functional as F
+from torch import Tensor
+
+from lightning_modules.losses.outlier_exposure import mean_where
+
+
+def energy_margin(
+    logits: Tensor,
+    labels: Tensor,
+    weights: Tensor | None = None,
+    *,
+    weight: float = 0.1,
+    m_in: float = -25,
+    m_out: float = -7,
+) -> Tensor:
+    energy = -logits.logsumexp(dim=1)
+    too_high = mean_where(labels >= 0, F.relu(energy - m_in).square())
+    too_low = mean_where(labels < 0, F.relu(m_out - energy).square())
+    return F.cross_entropy(logits, labels, weights, ignore_index=-1) + weight * (too_high + too_low)
