@@ -42,4 +42,4 @@ def log_results(
         if isinstance(logger, TensorBoardLogger) and module.trainer.is_global_zero:
             writer, step = logger.experiment, module.global_step
             events.add_histograms(writer, results, step, prefix)
-            events.add_plots(writer, f"{prefix}overlay", plots.overlays(results), step)
+            events.add_plots(writer, f"{prefix}overlay", plots.drawn(plots.overlays(results)), step)

@@ -17,3 +17,4 @@ TABLE_COLUMNS = 2000
 ONNX_BYTES = 2**31 - 2**24
 #: For a detector that holds features x features matrices.
 COVARIANCE_FEATURES = 26_000
+GRID_POINTS = 1000

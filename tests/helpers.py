@@ -62,6 +62,19 @@ def read_csv(path):
         return list(csv.DictReader(file))
 
 
+def figures_in(path):
+    """The rows of a results.csv, without the seconds, which no two runs share."""
+    return [row | {"seconds": None} for row in read_csv(path)]
+
+
+def replaced(flags, *others):
+    """With the `others` in place of any that name the same one set."""
+    flags = list(flags)
+    for flag in {"--train", "--id", "--val"}.intersection(flags, others):
+        del flags[flags.index(flag) : flags.index(flag) + 2]
+    return [*flags, *others]
+
+
 def lively(model, seed=0):
     """Untrained BatchNorm is nearly the identity, and would hide mistakes in folding it."""
     random = torch.Generator().manual_seed(seed)

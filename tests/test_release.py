@@ -77,12 +77,14 @@ def test_what_the_commands_write(cli):
 def test_every_detectors_scores(cli):
     write_fixture_inputs()
     records = [np.load(folder / "scores.npz") for folder in RECORDS.values()]
-    cli("evaluate", *MODEL, "--ood", "stripes.npz", "--detectors", "all", "odin", "--out", "out")
+    detectors = ["--detectors", "all", "odin", "--settings.knn.k", 50]  # the default, then
+    cli("evaluate", *MODEL, "--ood", "stripes.npz", *detectors, "--out", "out")
     old = protomask.load(FIXTURES / "v1.guard")
     images, labels = colour_images(30, 0)
     train = [(images.transpose(0, 3, 1, 2), labels)]
     for name, expected in [pair for record in records for pair in record.items()]:
-        guard = protomask.fit(old.model, train, name, transform=old.transform)
+        label = "knn:k=50" if name == "knn" else name
+        guard = protomask.fit(old.model, train, label, transform=old.transform)
         in_python = guard.score(stripes(5, 2).transpose(0, 3, 1, 2))
         for found in (np.load(f"out/scores/{name}/stripes.npy"), in_python):
             np.testing.assert_allclose(found, expected, rtol=2e-3, err_msg=name)

@@ -1,8 +1,10 @@
 """The one kind of set: images in an array or as files, with labels where there are any."""
 
 import hashlib
+import itertools
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -180,12 +182,14 @@ class ImageSet:
         """At most `count` images, from all over the set."""
         return self.subset(np.unique(np.linspace(0, len(self) - 1, count).astype(int)))
 
-    def sample(self, count: int | None, seed: int) -> "ImageSet":
+    def sample(self, count: int | None, seed: int, by_class: bool = False) -> "ImageSet":
         """At most `count` images, in the source's order. The names and the seed choose them."""
         if count is None or count >= len(self):
             return self
         keys = [hashlib.sha256(f"{seed}/{name!a}".encode()).digest() for name in self.names]
         shuffled = sorted(range(len(self)), key=keys.__getitem__)
+        if by_class and self.labels is not None:
+            shuffled = in_turns(shuffled, self.labels)
         return replace(self.subset(sorted(shuffled[:count])), sampled=True)
 
     def without_unreadable(self) -> "ImageSet":
@@ -202,3 +206,9 @@ class ImageSet:
             return self
         warn(f"Skipped {len(bad):,} unreadable images of {self.origin}: {some(bad)}.")
         return replace(self.subset(good), skipped=tuple(bad))
+
+
+def in_turns(order: list[int], labels: np.ndarray) -> list[int]:
+    """Each class's first image in that `order`, then each one's second, and so on."""
+    turns = defaultdict[int, Iterator[int]](itertools.count)
+    return sorted(order, key=lambda index: next(turns[labels[index]]))

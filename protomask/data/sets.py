@@ -18,12 +18,13 @@ from protomask.errors import InputError, option, unknown
 AVERAGES = ("average", "average_near")
 #: The mean over all OOD sets, where there are both far and near ones.
 OVERALL = "average_all"
+SHIFTED = "shifted"
 
 
 @dataclass(frozen=True)
 class Sets:
     train: ImageSet | None
-    #: `id`, then the OOD sets.
+    #: `id`, then the OOD sets, then any shifted ID sets.
     tests: dict[str, ImageSet]
     #: The OOD sets under each of `AVERAGES`.
     groups: dict[str, list[str]] = field(default_factory=dict)
@@ -48,7 +49,7 @@ class Selection:
 
     def train(self) -> ImageSet:
         source = self.recorded("train") or self._or_benchmarks(self.given_train, "train")
-        return self.open(source, self.train_limit, "train")
+        return self.open(source, self.train_limit, "train", by_class=True)
 
     def known(self, given: Any, role: str = "test") -> ImageSet:
         """In-distribution images that training never saw. The `role` is `test` or `val`."""
@@ -59,6 +60,9 @@ class Selection:
             if images.part:
                 return images
         return self.open(self._or_benchmarks(given, "id"), self.limit, role)
+
+    def validation(self, given: Any) -> ImageSet | None:
+        return self.open(given, self.limit, "val") if is_given(given) else None
 
     def recorded(self, part: str) -> ImageSet | None:
         return self.split.reopen(part, self.sources) if self.split else None
@@ -77,23 +81,23 @@ class Selection:
         return {name: self.open(source, self.limit) for name, source in named.items()}
 
     def groups(
-        self, ood: Any, near_ood: Any, skip: Collection[str] = ()
+        self, ood: Any, near_ood: Any, skip: Collection[str] = (), shifted: Any = None
     ) -> dict[str, dict[str, Any]]:
-        """By average, the sources of the OOD sets by name."""
-        far, near = self._named(ood), self._named(near_ood)
+        """By average, the sources of the OOD sets by name; and those that are `SHIFTED`."""
+        far, near, accepted = map(self._named, (ood, near_ood, shifted))
         if self.benchmark and not far:
             far = list(self.benchmark.ood.items())
             near = near or list(self.benchmark.near_ood.items())
-        names = [fold(name) for name, _ in far + near]
+        names = [fold(name) for name, _ in far + near + accepted]
         for name in names:
             if name in ("id", *AVERAGES, OVERALL) or names.count(name) > 1:
-                raise InputError(f"The name '{name}' is taken. Name that OOD set as in NEW=SRC.")
+                raise InputError(f"The name '{name}' is taken. Name that set as in NEW=SRC.")
         skipped = set(map(fold, [skip] if isinstance(skip, str) else skip))
         for name in skipped - set(names):
             raise unknown("OOD set to skip", name, names)
         groups = {
             average: {name: source for name, source in pairs if fold(name) not in skipped}
-            for average, pairs in zip(AVERAGES, (far, near), strict=True)
+            for average, pairs in zip((*AVERAGES, SHIFTED), (far, near, accepted), strict=True)
         }
         return {average: group for average, group in groups.items() if group}
 
@@ -109,6 +113,7 @@ class Selection:
         Test sets that are not needed are taken where they are at hand, and never downloaded.
         """
         novel = {name: source for group in groups.values() for name, source in group.items()}
+        groups = {average: groups[average] for average in groups if average != SHIFTED}
         if needs_tests:
             if not groups:
                 raise InputError(f"There is no OOD set to test on. Give one with {option('ood')}.")
@@ -141,10 +146,12 @@ class Selection:
             unused_train=None if needs_train else _train_for_names(offline),
         )
 
-    def open(self, source: Any, limit: int | None, role: str | None = None) -> ImageSet:
+    def open(
+        self, source: Any, limit: int | None, role: str | None = None, by_class: bool = False
+    ) -> ImageSet:
         if isinstance(source, str | os.PathLike):
-            return self.sources.open(source, limit, self.seed, role)
-        return as_set(source).sample(limit, self.seed)
+            return self.sources.open(source, limit, self.seed, role, by_class)
+        return as_set(source).sample(limit, self.seed, by_class)
 
     def _or_benchmarks(self, given: Any, role: str) -> Any:
         if is_given(given):

@@ -10,7 +10,7 @@ from protomask.data import catalogue
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.decoding import SUFFIXES
 from protomask.data.readers import archives
-from protomask.data.readers.arrays import read_npz, read_svhn
+from protomask.data.readers.arrays import read_npy, read_npz, read_svhn
 from protomask.data.readers.folders import read_folder
 from protomask.data.readers.image_lists import read_list
 from protomask.data.readers.parquet import read_parquet, read_shards, shards_in
@@ -20,8 +20,8 @@ from protomask.errors import InputError, option, unknown
 from protomask.files import PathName
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".jsonl", ".parquet", ".pq")
-_SET_SUFFIXES = (*archives.SUFFIXES, *_TABLE_SUFFIXES, ".npz", ".mat")
-_OTHER_SUFFIXES = SUFFIXES | {".npy", ".gz", ".7z", ".rar", ".xlsx", ".xls", ".ods"}
+_SET_SUFFIXES = (*archives.SUFFIXES, *_TABLE_SUFFIXES, ".npz", ".npy", ".mat")
+_OTHER_SUFFIXES = SUFFIXES | {".gz", ".7z", ".rar", ".xlsx", ".xls", ".ods"}
 
 
 @dataclass(frozen=True)
@@ -74,11 +74,12 @@ class Sources:
         limit: int | None = None,
         seed: int = 0,
         role: str | None = None,
+        by_class: bool = False,
     ) -> ImageSet:
         """Of a source that has splits, the `role` train, val or test takes its own."""
         images = replace(self._read(source, role), jpeg_decoder=self.jpeg_decoder)
         _refuse_two_labels(images)
-        images = images.sample(limit, seed)
+        images = images.sample(limit, seed, by_class)
         if self.skip_unreadable:
             images = images.without_unreadable()
         images.image(0)  # a set that cannot be decoded at all fails now, not after the others
@@ -134,12 +135,14 @@ class Sources:
             return read_parquet([path], origin, self.root, role)
         if suffix == ".npz":
             return read_npz(path, role)
+        if suffix == ".npy":
+            return read_npy(path)
         if suffix == ".mat":
             return read_svhn(path)
         if suffix in _OTHER_SUFFIXES:
             raise InputError(
                 f"{path} is not a set. Give a folder, a zip or tar archive, a CSV or parquet "
-                "table, an .npz or an image list."
+                "table, an .npz, an .npy or an image list."
             )
         return read_table(path, self.root, role) or read_list(path, self.root)
 

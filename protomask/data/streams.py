@@ -22,7 +22,7 @@ from torch.utils.data import (
 
 from protomask.data.batching import Batch
 from protomask.data.fingerprints import content_keys
-from protomask.data.image_set import PROBE_IMAGES, ImageSet
+from protomask.data.image_set import PROBE_IMAGES, ImageSet, in_turns
 from protomask.data.labels import class_list
 from protomask.data.preprocessing.batches import (
     are_single_images,
@@ -88,12 +88,15 @@ class _Stream(ImageSet):
     def names(self) -> list[str]:
         raise InputError(f"{self.origin} has no names or columns. Give groups= one name an image.")
 
-    def sample(self, count: int | None, seed: int) -> ImageSet:
+    def sample(self, count: int | None, seed: int, by_class: bool = False) -> ImageSet:
         if count is None:
             return self
         if not isinstance(self.stream, Dataset) or isinstance(self.stream, IterableDataset):
             raise InputError(f"A limit cannot take a sample of {self.origin}. Give its Dataset.")
-        chosen = sorted(np.random.default_rng(seed).permutation(len(self))[:count].tolist())
+        order = np.random.default_rng(seed).permutation(len(self)).tolist()
+        if by_class and hasattr(self.stream, "targets"):  # as torchvision's have
+            order = in_turns(order, np.asarray(self.stream.targets))
+        chosen = sorted(order[:count])
         return replace(self, stream=Subset(self.stream, chosen), sampled=count < len(self))
 
     def native_size(self) -> tuple[int, int]:

@@ -1,6 +1,7 @@
 """Any number of detectors, fitted and scored from the same backbone pass."""
 
 from collections.abc import Callable, Collection, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,8 @@ from protomask.models.extraction.features import EXTRAS, Extractor, Features
 from protomask.models.hardware import device_of, exact_float32, float64_device
 from protomask.tracing import is_exporting
 
+#: From a label to a context that times its detector.
+Timing = Callable[[str], AbstractContextManager[Any]]
 _LACKS = {
     "head": "It needs a head that is one linear map, and this model's is not. These do without: "
     "consensus, novelty, msp, energy, max_logit, gen, odin, knn and the Mahalanobis family.",
@@ -49,7 +52,10 @@ class DetectorSet(nn.Module):
         for label, detector in detectors.items():
             for need in set(detector.needs) - KINDS - set(EXTRAS):
                 raise unknown(f"need of {label}", need, sorted(KINDS.union(EXTRAS)))
-            detector.head = extractor.head
+            if not is_plugin(detector):
+                detector.head = extractor.head
+            elif not hasattr(detector, "head"):
+                detector.head = extractor.head.own_copy()
             lacking = (set(EXTRAS) - extractor.extras).intersection(detector.needs)
             lacking = lacking - set(detector.can_do_without)
             if detector.reads_head and not extractor.head.linear:
@@ -86,7 +92,7 @@ class DetectorSet(nn.Module):
         self.follow_model()
         return self
 
-    def fit(self, statistics: Statistics) -> None:
+    def fit(self, statistics: Statistics, timing: Timing = nullcontext) -> None:
         self._warn_of_gaps()
         if self.needs_training_images and statistics.count == 0:
             raise InputError("The training set is empty, so there is nothing to fit on.")
@@ -97,7 +103,9 @@ class DetectorSet(nn.Module):
         with torch.inference_mode(False), torch.no_grad(), exact_float32(device):
             for label, detector in list(self.detectors.items()):
                 try:
-                    detector.fit(statistics)
+                    seen = statistics.own_copy() if is_plugin(detector) else statistics
+                    with timing(label):
+                        detector.fit(seen)
                 except UnsuitedModelError as error:
                     self._refuse(label, str(error))
                 except InputError as error:
@@ -107,25 +115,29 @@ class DetectorSet(nn.Module):
         """The one backbone pass, with the extras that the detectors need."""
         return self.extractor(images, self.extractor.extras & self.needs, self._input)
 
-    def forward(self, features: Features, images: Tensor | None = None) -> Tensor:
+    def forward(
+        self, features: Features, images: Tensor | None = None, timing: Timing = nullcontext
+    ) -> Tensor:
         """Scores in float64, a column a detector. Only ODIN reads `images`."""
         if not is_exporting() and len(features.pooled) == 0:
             return features.pooled.new_empty(0, len(self.detectors)).double()
         columns = []
         for label, detector in self.detectors.items():
-            seen = features
-            if needs_gradient(detector):
-                assert images is not None
-                std = self.transform.constants(images.device)[1] if self.transform else 1.0
-                seen = self.extractor(detector.perturb(self._input(images), self.extractor, std))
-            with exact_float32(features.pooled.device):
-                scores = (
-                    _of_plugin(label, detector, seen) if is_plugin(detector) else detector(seen)
-                )
+            with timing(label):
+                scores = self._scores(label, detector, features, images)
             if not isinstance(scores, Tensor) or scores.shape != features.pooled.shape[:1]:
                 raise InputError(f"The detector {label} must return one score an image.")
             columns.append(scores.double())
         return torch.stack(columns, dim=1)
+
+    def _scores(self, label: str, detector: Detector, features: Features, images: Any) -> Any:
+        if needs_gradient(detector):
+            std = self.transform.constants(images.device)[1] if self.transform else 1.0
+            features = self.extractor(detector.perturb(self._input(images), self.extractor, std))
+        with exact_float32(features.pooled.device):
+            return (
+                _of_plugin(label, detector, features) if is_plugin(detector) else detector(features)
+            )
 
     def by_detector(self, scores: Tensor, set_name: str) -> dict[str, np.ndarray]:
         """A whole set's scores as one checked array a detector."""

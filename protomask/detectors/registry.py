@@ -1,6 +1,7 @@
 """From a detector's name and settings to an instance, and back."""
 
 import inspect
+import re
 from collections.abc import Mapping
 from typing import Any, Literal, get_args, get_origin, get_type_hints
 
@@ -22,7 +23,9 @@ def create(name: str, settings: Mapping[str, Any] | None = None) -> Detector:
     if missing := [key for key, p in valid.items() if p.default is p.empty and key not in given]:
         raise InputError(f"The detector {name} needs the setting {missing[0]}.")
     try:
-        given = {key: typed(key, value, hints.get(key)) for key, value in given.items()}
+        for key, value in given.items():
+            by_default = type(valid[key].default) if isinstance(value, str) else None
+            given[key] = typed(key, value, hints.get(key, by_default))
         detector = kind(**given)
     except InputError as error:
         raise InputError(f"In {name}, {str(error).rstrip('.')}.") from None
@@ -61,8 +64,16 @@ def parameters_of(name: str) -> dict[str, inspect.Parameter]:
     return {p.name: p for p in parameters if p.kind not in (p.VAR_KEYWORD, p.VAR_POSITIONAL)}
 
 
+def takes_a_list(name: str, key: str) -> bool:
+    """Whether a list is one value of that setting, and not a grid."""
+    parameter = name in DETECTORS and parameters_of(name).get(key)
+    return bool(re.search(r"[=:] ?[\[(]|:.*([Ll]ist|[Tt]uple|Sequence)", str(parameter)))
+
+
 def typed(key: str, value: Any, hint: Any) -> Any:
     kinds, text = (hint, *get_args(hint)), str(value).lower()
+    if isinstance(value, list | tuple):
+        return value
     if type(None) in kinds and text in ("none", "null"):
         return None
     if bool in kinds or get_origin(hint) is Literal:

@@ -1,21 +1,25 @@
 """From `himplos:p=50`, `paper` and layers of settings to detectors."""
 
+import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
+from itertools import chain, product
 from typing import Any, NamedTuple
 
+from protomask import limits
 from protomask.detectors import LATER, PAPER
 from protomask.detectors.base import Detector
 from protomask.detectors.fitting.statistics import KINDS
-from protomask.detectors.registry import DETECTORS, create
+from protomask.detectors.registry import DETECTORS, create, takes_a_list
 from protomask.errors import InputError, option, unknown
 
 _TITLES = (
     "MSP ODIN Mahalanobis Energy BATS DICE ReAct DICE+ReAct LINe HIMPLoS MaxLogit GEN ASH SCALE "
-    "KNN Mahalanobis++ RMDS ViM fDBD Catalyst Fusion Consensus Novelty"
+    "KNN Mahalanobis++ RMDS ViM fDBD Catalyst NNGuide NCI SHE VRA GradNorm KL-Matching "
+    "Fusion Consensus Novelty"
 )
 TITLES = dict(zip(PAPER + LATER, _TITLES.split(), strict=True))
-#: Names, `NAME:SETTING=VALUE`, `paper` or `all`; or settings by name.
+#: Names, `[TITLE=]NAME:SETTING=VALUE`, `paper` or `all`; or settings by name.
 Detectors = str | Sequence[str] | Mapping[str, Mapping[str, Any]]
 
 
@@ -27,6 +31,16 @@ class DetectorChoice(NamedTuple):
     optional: frozenset[str]
     #: The one that the others are set against.
     reference: str
+    titles: dict[str, str]
+    #: By a label whose settings hold lists, the labels of its points.
+    grids: dict[str, list[str]]
+    #: By a tuned detector's label, that of its grid's winner.
+    tuned: dict[str, str]
+
+    def spec_of(self, label: str) -> str:
+        """With its title, if that was given."""
+        title = self.titles[label]
+        return label if title == _title(label) else f"{title}={label}"
 
     @property
     def needs_training_images(self) -> bool:
@@ -38,28 +52,49 @@ def choose(
     given: Mapping[str, Any] | None = None,
     published: Mapping[str, Mapping[str, Any]] | None = None,
     reference: str | None = None,
+    winners: Mapping[str, str] | None = None,
 ) -> DetectorChoice:
-    """Settings in a label win over the `given` ones, and those over the `published` ones."""
+    """Settings in a label win over the `given` ones, and those over the `published` ones.
+
+    Lists of settings give a detector for each point of their grid; or only for the grid's winner,
+    which then goes by the label without those lists.
+    """
     specs = [specs] if isinstance(specs, str) else specs
-    labels = expand(specs)
+    own = {_untitled(spec): specs[spec] for spec in specs} if isinstance(specs, Mapping) else {}
+    named = {_untitled(spec): spec.removesuffix(_untitled(spec))[:-1] for spec in specs}
+    labels = expand(named)
     if not labels:
         raise InputError("The list of detectors is empty.")
-    reference = reference or ("himplos" if "himplos" in labels else labels[0])
-    if reference not in labels:
-        raise unknown("reference among this run's detectors,", reference, labels)
-    layers = [given or {}, specs if isinstance(specs, Mapping) else {}]
-    for label, settings in chain(layers[0].items(), layers[1].items()):
+    for label, settings in chain((given or {}).items(), own.items()):
         if not isinstance(settings, Mapping):
             example = option(f"settings.{label}.p", 50)
             raise InputError(f"The settings of {label} are a mapping, as in {example}.")
-        create(label.partition(":")[0], settings)  # a mistake fails even where it would not run
-    detectors = {}
+        _points(label, settings)  # a mistake fails even where it would not run
+
+    detectors: dict[str, Detector] = {}
+    titles, grids, tuned, aliases = {}, {}, {}, dict[str, str]()
     for label in labels:
         name, settings = label.partition(":")[0], {}
-        for layer in (published or {}, *layers):
+        for layer in (published or {}, given or {}, own):
             settings |= {**layer.get(name, {}), **layer.get(label, {})}
-        detectors[label] = create(name, settings | settings_in(label))
-    return DetectorChoice(detectors, frozenset(labels) - {*specs, reference}, reference)
+        plain, points = _points(label, settings)
+        if winners and label in winners:
+            is_free = plain not in {*labels, *detectors} - {label}
+            shown = plain if is_free else winners[label]
+            points, tuned[shown] = {shown: points[winners[label]]}, winners[label]
+        elif label not in points:
+            grids[label] = list(points)
+        detectors |= points
+        for point in points:
+            title = named.get(label)
+            titles[point] = title if title and len(points) == 1 else _title(point, title)
+            aliases = dict.fromkeys([named.get(label, ""), plain, label], point) | aliases
+    aliases |= {label: label for label in detectors}
+    reference = reference or ("himplos" if "himplos" in aliases else labels[0])
+    if reference not in aliases:
+        raise unknown("reference among this run's detectors,", reference, detectors)
+    optional = frozenset(labels) - {*named, reference}
+    return DetectorChoice(detectors, optional, aliases[reference], titles, grids, tuned)
 
 
 def expand(specs: Iterable[str]) -> list[str]:
@@ -69,8 +104,49 @@ def expand(specs: Iterable[str]) -> list[str]:
     return list(dict.fromkeys(labels))
 
 
-def settings_in(label: str) -> dict[str, str]:
-    pairs = [pair.partition("=") for pair in label.partition(":")[2].split(",") if pair]
+def settings_in(label: str) -> dict[str, Any]:
+    """As text; `[30,60]` as a list."""
+    parts = re.split(
+        r",(?![^\[]*\])", re.sub(r"\s*([][,=])\s*", r"\1", label.partition(":")[2].strip())
+    )
+    pairs = [part.partition("=") for part in parts if part]
     if not all(equals for _, equals, _ in pairs):
         raise InputError(f"Write '{label}' as NAME:SETTING=VALUE,... as in himplos:p=50,clip=1.")
-    return {key.strip(): value.strip() for key, _, value in pairs}
+    return {
+        key: text.strip("[]").split(",") if text.startswith("[") else text for key, _, text in pairs
+    }
+
+
+def label_of(name: str, settings: Mapping[str, Any]) -> str:
+    pairs = ",".join(f"{key}={value}" for key, value in settings.items())
+    return f"{name}:{pairs}" if pairs else name
+
+
+def _title(label: str, given: str | None = None) -> str:
+    name, _, settings = label.partition(":")
+    title = given or TITLES.get(name, name)
+    return f"{title} ({settings.replace(',', ', ')})" if settings else title
+
+
+def _untitled(spec: str) -> str:
+    return re.sub(r"^[^:]*=", "", spec)
+
+
+def _points(label: str, settings: Mapping[str, Any]) -> tuple[str, dict[str, Detector]]:
+    """The label without its lists, and a detector for each combination of their values."""
+    name, in_label = label.partition(":")[0], settings_in(label)
+    settings = {**settings, **in_label}
+    lists = {
+        key: values
+        for key, values in settings.items()
+        if isinstance(values, list | tuple) and not takes_a_list(name, key)
+    }
+    if not lists:
+        return label, {label: create(name, settings)}
+    if not 0 < math.prod(map(len, lists.values())) <= limits.GRID_POINTS:
+        raise InputError(f"The grid of {label} must have 1 to {limits.GRID_POINTS:,} points.")
+    fixed = {key: value for key, value in in_label.items() if key not in lists}
+    points = [dict(zip(lists, values, strict=True)) for values in product(*lists.values())]
+    return label_of(name, fixed), {
+        label_of(name, fixed | point): create(name, settings | point) for point in points
+    }

@@ -17,6 +17,7 @@ from protomask.detectors.base import Detector
 from protomask.detectors.detector_set import DetectorSet
 from protomask.detectors.fitting.statistics import Statistics
 from protomask.detectors.scores import check_class_order, first_label
+from protomask.detectors.stopwatch import Stopwatch
 from protomask.engine.backbone import FINGERPRINTS, Backbone
 from protomask.errors import InputError
 from protomask.log import log
@@ -69,6 +70,7 @@ class Scorer:
         self.detector_set = DetectorSet(backbone.extractor, detectors, backbone.transform, optional)
         self.backbone, self.keep_features = backbone, keep_features
         self.is_fitted, self.rank, self.processes = False, 0, 1
+        self.stopwatch = Stopwatch(device_of(backbone.model))
         #: By test set, on the CPU and in the source's order.
         self.scored: dict[str, Scored] = {}
         #: The label and the predicted class of each training image.
@@ -113,7 +115,7 @@ class Scorer:
         outcomes = _on_cpu([torch.empty(0, 2, dtype=torch.int64), *self._outcomes])
         labels, predicted = torch.cat(list(self._from_each_process(outcomes))).T
         check_class_order(labels - first, predicted, backbone.classes)
-        self.detector_set.fit(statistics)
+        self.detector_set.fit(statistics, self.stopwatch.timing)
         self.statistics, self.is_fitted = statistics, True
 
     def batches(self, images: ImageSet) -> Prefetcher:
@@ -132,7 +134,8 @@ class Scorer:
         device = device_of(self.backbone.model)
         images = moved(batch.images(), device) if self.detector_set.needs_pixels else None
         pooled = features.pooled if self.keep_features else features.pooled[:, :1].clone()
-        scores, predicted = self.detector_set(features, images), features.logits.argmax(dim=1)
+        scores = self.detector_set(features, images, self.stopwatch.timing)
+        predicted = features.logits.argmax(dim=1)
         return Scored(scores, predicted, batch.all_labels(), fingerprints, pooled)
 
     def add(self, name: str, batch: Batch, places: Tensor | None = None) -> None:
@@ -159,12 +162,12 @@ class Scorer:
             order = order[places.numpy()[order] >= 0]
             self.scored[name] = Scored(*columns).subset(order)
 
-    def accuracy(self) -> float | None:
-        """On the set `id`, whose labels must be the model's."""
+    def known(self) -> Scored:
+        """The set `id`, whose labels must be the model's."""
         rows = self.scored["id"]
         labels = rows.labels - first_label(rows.labels, self.backbone.num_classes)
         check_class_order(labels, rows.predicted, self.backbone.classes)
-        return rows._replace(labels=labels).accuracy
+        return rows._replace(labels=labels)
 
     def _summarise(self, images: ImageSet, statistics: Statistics) -> Iterator[Tensor]:
         """Add this process's share to the statistics, and give its fingerprints."""

@@ -12,7 +12,7 @@ from protomask.engine.scorer import Scorer
 from protomask.errors import some, warn
 from protomask.evaluation.results import Results
 
-_TITLES = {name: entry.title for name, entry in CATALOGUE.items()} | TITLES
+_TITLES = {name: entry.title for name, entry in CATALOGUE.items()}
 _TITLES |= {"id": "ID", "average": "Average", "average_near": "Near average", OVERALL: "All sets"}
 
 
@@ -22,6 +22,7 @@ def results_of(
     bootstrap: int = 0,
     seed: int = 0,
     titles: Mapping[str, str] | None = None,
+    reference: str | None = None,
 ) -> Results:
     by_set = {
         name: scorer.detector_set.by_detector(rows.scores, name)
@@ -30,8 +31,20 @@ def results_of(
     scores = {
         label: {n: by_set[n][label] for n in by_set} for label in scorer.detector_set.detectors
     }
-    titles = _TITLES | dict(titles or {})
-    return Results(scores, sets.groups, scorer.accuracy(), titles, sets.notes, bootstrap, seed)
+    known = scorer.known()
+    return Results(
+        scores,
+        sets.groups,
+        known.accuracy,
+        _TITLES | TITLES | dict(titles or {}),
+        sets.notes,
+        bootstrap,
+        seed,
+        predictions={name: rows.predicted.numpy() for name, rows in scorer.scored.items()},
+        labels=None if known.accuracy is None else known.labels.numpy(),
+        seconds={label: scorer.stopwatch.seconds(label) for label in scores},
+        reference=reference,
+    )
 
 
 def warn_if_misleading(scorer: Scorer, results: Results) -> None:

@@ -7,6 +7,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
+from protomask.detectors.specs import settings_in
 from protomask.errors import flag_of, some
 from protomask.evaluation.results import Results
 from protomask.files import safe_label
@@ -61,7 +62,8 @@ def guard_command(detector: str, flags: Mapping[str, Any], folder: Path) -> str:
         words += [f"--transform.{key}", json.dumps(value).strip('"')]
     name = detector.partition(":")[0]
     for key, value in flags["settings"].get(name, {}).items():
-        words += [f"--settings.{name}.{key}", str(value)]
+        if key not in settings_in(detector):
+            words += [f"--settings.{name}.{key}", str(value)]
     for plugin in flags["plugin"]:
         words += ["--plugin", plugin]
     paths = (folder / f"{safe_label(detector)}{f'_{n}' if n else ''}.guard" for n in count())

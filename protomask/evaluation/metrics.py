@@ -70,6 +70,13 @@ def roc_curve(id_scores: np.ndarray, ood_scores: np.ndarray) -> tuple[np.ndarray
     return accepted_ood / len(ood_scores), accepted_id / len(id_scores)
 
 
+def risks(scores: np.ndarray, is_wrong: np.ndarray) -> np.ndarray:
+    """The error rate of the 1, 2, ... highest scores, whose mean is AURC. Ties share errors."""
+    _, tie, sizes = np.unique(-scores, return_inverse=True, return_counts=True)
+    errors = np.repeat(np.bincount(tie, is_wrong) / sizes, sizes)
+    return errors.cumsum() / np.arange(1, len(scores) + 1)
+
+
 def most_of(count: int) -> int:
     """95 % of `count`, rounded up, without floating-point error."""
     return -(-19 * count // 20)

@@ -1,7 +1,7 @@
 """What an evaluation leaves in its folder. Numbers are safe on disk before anything is drawn."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict
 from importlib.metadata import version
 from pathlib import Path
@@ -15,10 +15,12 @@ from protomask.data.fingerprints import weights_fingerprint
 from protomask.data.image_set import ImageSet
 from protomask.data.sets import Sets
 from protomask.detectors.registry import settings_of
+from protomask.detectors.specs import DetectorChoice
 from protomask.engine.scorer import Scorer
 from protomask.errors import warnings_so_far
 from protomask.evaluation.conclusion import conclude, guard_command
-from protomask.evaluation.results import FORMAT_VERSION, Results, over_checkpoints, to_csv
+from protomask.evaluation.results import FORMAT_VERSION, Results, to_csv
+from protomask.evaluation.tuning import Tuning
 from protomask.files import replacing, safe_name, write
 from protomask.log import log
 from protomask.models.hardware import device_of
@@ -28,20 +30,24 @@ from protomask.reports.page import write_page
 from protomask.reports.text import to_yaml, wrapped
 
 #: Files that a run may write late or not at all. Earlier ones would be taken for its own.
-OUTPUTS = ("differences.csv", "samples", "report.html", "tensorboard", "scores", "run.json")
+OUTPUTS = (
+    *("differences.csv", "validation.csv", "run.json", "samples", "scores", "predictions"),
+    *("labels", "report.html", "tensorboard", "figures"),
+)
 
 
 class Report(NamedTuple):
     """What the page needs besides the results."""
 
     title: str
-    reference: str
     #: Whether the caller chose the reference. If not, the best detector's mistakes are shown.
     is_chosen: bool
     #: They are written down with the run. Those of a command repeat it.
     settings: Mapping[str, Any]
     #: The flags that name code to run. None for a call from Python.
     code_flags: Mapping[str, Any] | None
+    choice: DetectorChoice
+    tuning: Tuning | None
 
 
 def save_numbers(folder: Path, results: Results, scorer: Scorer, sets: Sets) -> dict[str, Any]:
@@ -60,26 +66,40 @@ def save_numbers(folder: Path, results: Results, scorer: Scorer, sets: Sets) -> 
 def save_evaluation(
     folder: Path, results: Results, scorer: Scorer, sets: Sets, report: Report
 ) -> None:
+    reference = str(results.reference)
     with replacing(folder, OUTPUTS) as staging:
         record = save_numbers(staging, results, scorer, sets)
-        resolved = {"detectors": list(record["detectors"]), "settings": record["detectors"]}
+        specs = [report.choice.spec_of(label) for label in results.scores]
+        resolved: dict[str, Any] = {"detectors": specs, "settings": record["detectors"]}
+        if report.tuning:  # whose choice stands in those settings
+            resolved |= {"val_id": None, "val_ood": None}
+        if report.is_chosen:
+            resolved |= {"reference": reference}
         settings = to_yaml({**report.settings, **resolved, "transform": record["transform"] or {}})
         write(staging / "settings.yaml", settings)
         if len(results.scores) > 1:
-            write(staging / "differences.csv", to_csv(results.differences(report.reference)))
+            write(staging / "differences.csv", to_csv(results.differences(reference)))
+        if report.tuning:
+            write(staging / "validation.csv", to_csv(report.tuning.rows))
 
     best, findings = conclude(results)
-    shown = report.reference if report.is_chosen else best
-    command = f"protomask.fit(model, train, {best!r}).calibrate(held_out)"
+    shown = reference if report.is_chosen else best
+    label = report.choice.tuned.get(best, best)
+    command = f"protomask.fit(model, train, {label!r}).calibrate(held_out)"
     if report.code_flags is not None:
-        command = guard_command(best, {**report.settings, **report.code_flags}, folder)
+        command = guard_command(label, {**report.settings, **report.code_flags}, folder)
 
     def lookup(name: str, index: int) -> tuple[Image.Image, str]:
         images, predicted = sets.tests[name], int(scorer.scored[name].predicted[index])
         taken_for = classes[predicted] if (classes := scorer.backbone.classes) else predicted
         return images.image(index), f"{images.name(index)}, as {taken_for}"
 
-    plots_by_name = {"overlay": plots.overlays(results), "roc": plots.roc_curves(results)}
+    kinds = {"overlay": plots.overlays(results), "roc": plots.roc_curves(results)}
+    if results.labels is not None:
+        kinds["risk_coverage"] = plots.risk_coverage(results)
+    plots_by_name = {
+        kind: plots.drawn(each, folder / "figures" / f"{kind}.pdf") for kind, each in kinds.items()
+    }
     texts = {"title": report.title, "findings": findings, "command": command, "settings": settings}
     about = record | {"is_command": report.code_flags is not None}
     write_page(folder / "report.html", results, shown, plots_by_name, lookup, run=about, **texts)
@@ -90,17 +110,6 @@ def save_evaluation(
     log(f"\n{results.text(styled=True)}")
     log(f"Wrote {folder / 'results.csv'} and {folder / 'report.html'}")
     log(f"Histograms: tensorboard --logdir {folder / 'tensorboard'}")
-
-
-def save_spread(folder: Path, runs: Sequence[Results]) -> None:
-    """The mean and the standard deviation over several checkpoints."""
-    rows = over_checkpoints(runs)
-    table = runs[0].table_of(rows)
-    with replacing(folder, [*OUTPUTS, "settings.yaml"]) as staging:
-        write(staging / "results.csv", to_csv(rows))
-        table.save(staging)
-    heading = f"\nFPR95 / AUROC in %: mean and standard deviation over {len(runs)} checkpoints"
-    log(table.text(heading, styled=True))
 
 
 def _record(scorer: Scorer, sets: Sets) -> dict[str, Any]:

@@ -11,11 +11,12 @@ import numpy as np
 from protomask.data.sets import OVERALL
 from protomask.errors import unknown
 from protomask.evaluation.bootstrap import least_margin, replicates
-from protomask.evaluation.metrics import OODMetrics, most_of, ood_metrics, roc_curve
+from protomask.evaluation.metrics import OODMetrics, most_of, ood_metrics, risks, roc_curve
 from protomask.files import PathName, atomic, csv_text, replacing, safe_label, safe_name, write
 from protomask.reports.tables import Row, Table
+from protomask.reports.text import text_table
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,6 +30,9 @@ class Results:
         scores: `scores[detector][set]` is a numpy array in the source's order. The ID set is `id`.
         groups: The OOD sets under `average` and `average_near`.
         accuracy: The model's, on the ID set, as a fraction.
+        predictions: By set, the model's classes.
+        labels: Those of the ID set, if it has any.
+        seconds: By detector, the time of its own fit and scoring, without the backbone's pass.
         notes: By set or average, how it falls short of the published one.
 
     Examples:
@@ -44,11 +48,22 @@ class Results:
     notes: Mapping[str, str] = field(default_factory=dict)
     bootstrap: int = 0
     seed: int = 0
+    predictions: Mapping[str, np.ndarray] = field(default_factory=dict)
+    labels: np.ndarray | None = None
+    seconds: Mapping[str, float] = field(default_factory=dict)
+    reference: str | None = None
+    #: It is the same for seeds of one model.
+    model: str = ""
 
     @property
     def sets(self) -> list[str]:
         """The names of the OOD sets."""
         return [name for names in self.groups.values() for name in names]
+
+    @property
+    def shifted(self) -> list[str]:
+        """The names of the ID sets under covariate shift."""
+        return [n for n in next(iter(self.scores.values())) if n not in ("id", *self.sets)]
 
     @property
     def averages(self) -> dict[str, Sequence[str]]:
@@ -71,17 +86,41 @@ class Results:
 
     @property
     def table(self) -> Table:
-        return self.table_of(self.rows)
+        gaps = self.differences(self.reference) if self.reference and self.bootstrap else []
+        marked = {
+            (row["detector"], row["ood_set"], key)
+            for row, key in product(gaps, ("fpr95", "auroc"))
+            if row[f"{key}_low"] > 0 or row[f"{key}_high"] < 0
+        }
+        test = "paired bootstrap over the images"
+        return Table.of(self.shown(self.rows), self.title, [self.reference], marked, test)
 
-    def table_of(self, rows: Sequence[Row]) -> Table:
+    def shown(self, rows: Sequence[Row]) -> list[Row]:
         # Without the averages that would only repeat one set.
-        shown = [*self.sets, *(name for name, sets in self.groups.items() if len(sets) > 1)]
-        return Table.of([row for row in rows if row["ood_set"] in shown], self.title)
+        names = [*self.sets, *(name for name, sets in self.groups.items() if len(sets) > 1)]
+        return [row for row in rows if row["ood_set"] in names]
+
+    @property
+    def summary(self) -> list[list[str]]:
+        # A header, and each detector's other figures. The full spectrum is over all OOD sets.
+        columns = {
+            "aurc": "AURC",
+            "fpr95_full_spectrum": "full-spectrum FPR95",
+            "auroc_full_spectrum": "full-spectrum AUROC",
+            **{f"rejected_{name}": f"{name} rejected" for name in self.shifted},
+            "seconds": "seconds",
+        }
+        rows = [row for row in self.rows if row["ood_set"] == list(self.averages)[-1]]
+        keys = [key for key in columns if rows[0][key] is not None]
+        lines = [[self.title(row["detector"]), *(f"{row[k]:.2f}" for k in keys)] for row in rows]
+        return [["", *map(columns.__getitem__, keys)], *lines]
 
     def text(self, styled: bool = False) -> str:
         """The table and the accuracy. `styled` fits it to the terminal, with the best in bold."""
         accuracy = "" if self.accuracy is None else f"\nID accuracy: {100 * self.accuracy:.2f} %"
-        return self.table.text(styled=styled) + accuracy
+        header, *lines = self.summary
+        shifts = f"\n\n{text_table(header, lines)}" if self.shifted else ""
+        return self.table.text(styled=styled) + shifts + accuracy
 
     def threshold(self, detector: str) -> float:
         """The highest score that accepts 95 % of this run's ID images."""
@@ -91,6 +130,10 @@ class Results:
     def roc(self, detector: str, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The shares of the OOD set `name` and of ID that are accepted, as the threshold falls."""
         return roc_curve(self.scores[detector]["id"], self.scores[detector][name])
+
+    def risks(self, detector: str) -> np.ndarray:
+        """The error rate on the ID set, as ever more of it is accepted. It needs `labels`."""
+        return risks(self.scores[detector]["id"], self.predictions["id"] != self.labels)
 
     @cached_property
     def rows(self) -> list[Row]:
@@ -106,6 +149,7 @@ class Results:
                 | {"id_accuracy": self.accuracy and 100 * self.accuracy}
                 | self._bounds(self._replicates.get((detector, name)), figures, name, lowest=0)
                 | {"images": sum(sizes), "note": self.notes.get(name, "")}
+                | self._further_figures(detector, name)
             )
         return rows
 
@@ -126,22 +170,44 @@ class Results:
 
     def save(self, folder: PathName) -> None:
         """Write the scores, and the table as CSV, Markdown and LaTeX. Earlier ones move aside."""
-        with replacing(Path(folder).expanduser()) as staging:
-            for detector, by_set in self.scores.items():
-                place = staging / "scores" / safe_label(detector)
+        with replacing(Path(folder).expanduser(), ["labels"]) as staging:
+            arrays = {f"scores/{safe_label(label)}": each for label, each in self.scores.items()}
+            arrays["predictions"] = self.predictions
+            arrays["labels"] = {} if self.labels is None else {"id": self.labels}
+            for place, by_set in arrays.items():
                 for name, values in by_set.items():
-                    with atomic(place / f"{safe_name(name)}.npy") as file:
+                    with atomic(staging / place / f"{safe_name(name)}.npy") as file:
                         np.save(file, values)
             write(staging / "results.csv", to_csv(self.rows))
             self.table.save(staging)
 
+    def _further_figures(self, detector: str, name: str) -> Row:
+        scores, full = self.scores[detector], self._full_spectrum.get((detector, name))
+        return {
+            "aurc": None if self.labels is None else 100 * float(self.risks(detector).mean()),
+            "fpr95_full_spectrum": full and 100 * full.fpr95,
+            "auroc_full_spectrum": full and 100 * full.auroc,
+            "seconds": self.seconds.get(detector),
+        } | {
+            f"rejected_{each}": 100 * float(np.mean(scores[each] < self.threshold(detector)))
+            for each in self.shifted
+        }
+
     @cached_property
     def _metrics(self) -> dict[tuple[str, str], OODMetrics]:
+        return self._against(["id"])
+
+    @cached_property
+    def _full_spectrum(self) -> dict[tuple[str, str], OODMetrics]:
+        return self._against(["id", *self.shifted]) if self.shifted else {}
+
+    def _against(self, accepted: list[str]) -> dict[tuple[str, str], OODMetrics]:
         found = {}
         for detector, by_set in self.scores.items():
+            known = np.concatenate([by_set[name] for name in accepted])
             for average, names in self.averages.items():
                 for name in names if average in self.groups else ():
-                    found[detector, name] = ood_metrics(by_set["id"], by_set[name])
+                    found[detector, name] = ood_metrics(known, by_set[name])
                 columns = np.array([astuple(found[detector, name]) for name in names])
                 found[detector, average] = OODMetrics(*columns.mean(axis=0).tolist())
         return found
@@ -171,20 +237,6 @@ class Results:
         return dict(zip(keys, (100 * bounds.clip(lowest, 1)).ravel().tolist(), strict=True))
 
 
-def over_checkpoints(runs: Sequence[Results]) -> list[Row]:
-    """The mean of each figure that all runs have, and its sample standard deviation."""
-    tables = [{(row["detector"], row["ood_set"]): row for row in run.rows} for run in runs]
-    rows = []
-    for key in (key for key in tables[0] if all(key in table for table in tables)):
-        values = {name: [table[key][name] for table in tables] for name in ("fpr95", "auroc")}
-        rows.append(
-            {"detector": key[0], "ood_set": key[1]}
-            | {name: float(np.mean(column)) for name, column in values.items()}
-            | {f"{name}_std": float(np.std(column, ddof=1)) for name, column in values.items()}
-            | {"checkpoints": len(runs), "note": tables[0][key]["note"]}
-        )
-    return rows
-
-
 def to_csv(rows: Sequence[Row]) -> str:
-    return csv_text([rows[0], *(row.values() for row in rows)], "{:.4f}")
+    keys = dict.fromkeys(key for row in rows for key in row)
+    return csv_text([keys, *(map(row.get, keys) for row in rows)], "{:.4f}")

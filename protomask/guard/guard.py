@@ -194,7 +194,7 @@ class Guard(nn.Module):
 
         Args:
             images: A float batch as the model takes it. With a transform, also a uint8 batch,
-                H x W x 3 arrays, PIL images, files or folders.
+                H x W x 3 arrays, PIL images, files, folders or a set's file, such as an `.npz`.
 
         Returns:
             The class, score, p-value and verdict of each image, as tensors.
@@ -401,8 +401,10 @@ class Guard(nn.Module):
     def prepared(self, images: Any) -> Tensor:
         # Any images as a batch on the model's device.
         device, paths = self.ready(), paths_in(images)
-        if any(Path(path).expanduser().is_dir() for path in paths):
-            sources = self.selection.sources
+        sources, places = self.selection.sources, [Path(path).expanduser() for path in paths]
+        if any(
+            each.is_dir() or (each.exists() and sources.needs_a_reader(each)) for each in places
+        ):
             images = [image for path in paths for _, image in named_images(path, sources)]
             if not images:
                 raise InputError(f"There is no image in {some(paths)}.")

@@ -3,22 +3,27 @@
 import os
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
+from protomask.data.fingerprints import ACCIDENTAL_OVERLAP
+from protomask.data.splits.leaks import refuse_test_images
 from protomask.detectors.registry import log_settings
 from protomask.detectors.specs import Detectors
 from protomask.engine.scorer import Scorer
-from protomask.errors import recorded_warnings, some, warn
+from protomask.errors import InputError, option, recorded_warnings, some, warn
 from protomask.evaluation.bootstrap import check_resamples
 from protomask.evaluation.comparison import results_of, warn_if_misleading
-from protomask.evaluation.outputs import Report, save_evaluation, save_spread
+from protomask.evaluation.outputs import OUTPUTS, Report, save_evaluation
 from protomask.evaluation.results import Results
-from protomask.files import PathName, locked_folder
+from protomask.evaluation.seeds import save_spread
+from protomask.evaluation.tuning import Tuning, tune
+from protomask.files import PathName, locked_folder, safe_name, scratch_folder
 from protomask.jobs.setup import COMMAND, Setup
-from protomask.models.loading.checkpoints import locate
+from protomask.models.loading.checkpoints import Classifier, locate
 
 
 class _Default(str):
@@ -36,6 +41,9 @@ def evaluate(
     ood: Any = None,
     *,
     near_ood: Any = None,
+    shifted: Any = None,
+    val_ood: Any = None,
+    val_id: Any = None,
     detectors: Detectors = PAPER,
     transform: Any = None,
     classes: Sequence[str] | None = None,
@@ -75,8 +83,12 @@ def evaluate(
         id: In-distribution images that training never saw.
         ood: Out-of-distribution sets, by name.
         near_ood: More of them, which are averaged apart.
-        detectors: Names, `NAME:SETTING=VALUE`, `paper` or `all`; or settings by name. By default
-            the paper's, and the one that a fine-tuned checkpoint names.
+        shifted: ID sets under covariate shift, by name. They should be accepted.
+        val_ood: An OOD set to choose settings on. Where a detector's settings hold lists, only
+            their best combination is tested. Without it, every combination is.
+        val_id: The ID images for that choice; by default a fifth of `train`, up to 2,000.
+        detectors: Names, `[TITLE=]NAME:SETTING=VALUE`, `paper` or `all`; or settings by name. By
+            default the paper's, and the one that a fine-tuned checkpoint names.
         transform: A `Transform`, a torchvision `Compose` or a transformers processor. For a
             checkpoint, also changes to its own, as in `{"size": 64}`.
         classes: The class names in the model's order, or a file of them.
@@ -90,7 +102,7 @@ def evaluate(
         benchmark: A published benchmark, whose sets stand in for those not given.
         skip: OOD sets of the benchmark to leave out.
         limit: Use a seeded sample of that size of each set but `train`.
-        train_limit: The same for `train`.
+        train_limit: The same for `train`, with as many images of each class.
         data_root: Where catalogue sets lie or are downloaded to.
         download: Whether to fetch a missing catalogue set.
         jpeg_decoder: `libjpeg9` gives the pixels behind the published CIFAR figures.
@@ -134,31 +146,44 @@ def evaluate(
         data_root=data_root,
         download=download,
         skip_unreadable=skip_unreadable,
-        cache_dir=cache_dir,
+        cache_dir=cache_dir or (None if val_ood is None else scratch_folder()),  # it fits twice
         batch_size=batch_size,
         workers=workers,
         **plain_options,
     )
     own = setup.checkpoint.detector if setup.checkpoint and detectors is PAPER else None
-    choice = setup.choose([detectors, own] if own else detectors, reference or own)
+    choose = partial(setup.choose, [detectors, own] if own else detectors, reference or own)
+    choice = choose()
+    known, novel = map(setup.selection.validation, (val_id, val_ood))
+    if (known or novel) and not (novel and choice.grids):
+        raise InputError(
+            f"Tuning needs {option('val_ood')}, and a list of settings as in 'himplos:p=[30,60]'."
+        )
     if idle := setup.idle_settings(choice):
         warn(f"The settings of {some(idle)} are not used: no such detector runs.")
-    sets = setup.open_sets(id, ood, near_ood, skip, choice.needs_training_images)
+    needs_train = choice.needs_training_images or bool(novel and not known)
+    sets = setup.open_sets(id, ood, near_ood, skip, needs_train, shifted=shifted)
     with locked_folder(out) as folder:
         backbone, sets = setup.start_comparison(sets)
         for images in sets.tests.values() if folder else ():
             images.keep_previews()
-        scorer = Scorer(backbone, choice.detectors, choice.optional)
-        scorer.run(sets, setup.command.loop)
+        loop, tuning = setup.command.loop, None
+        if novel:
+            tuning = tune(backbone, choice, sets.train, known, novel, seed, loop)
+            choice = choose(tuning.winners)
+        scorer = Scorer(backbone, choice.detectors, choice.optional).run(sets, loop)
+        _refuse_leaks(scorer, setup.checkpoint, tuning)
         log_settings(scorer.detector_set.detectors)
-        results = results_of(scorer, sets, bootstrap, seed)
+        results = results_of(scorer, sets, bootstrap, seed, choice.titles, choice.reference)
+        if setup.checkpoint:
+            results = replace(results, model=setup.checkpoint.identity)
         warn_if_misleading(scorer, results)
         if folder:
             flags = dict(setup.command.flags or {"bootstrap": bootstrap, **plain_options})
             if setup.spec and str(model).startswith("hf:"):  # the revision that ran
                 flags["ckpt"] = [setup.spec.source]
             title, code_flags = _title(model, setup), setup.command.code_flags
-            report = Report(title, choice.reference, bool(reference), flags, code_flags)
+            report = Report(title, bool(reference), flags, code_flags, choice, tuning)
             save_evaluation(folder, results, scorer, sets, report)
     return results
 
@@ -166,18 +191,44 @@ def evaluate(
 def evaluate_several(
     evaluate_one: Callable[..., Results], checkpoints: Sequence[str], out: Path | None
 ) -> None:
-    """Each in a folder of its own, and then their mean and standard deviation."""
+    """Each in a folder of its own, and then one table of all."""
     for name in checkpoints:
         locate(name)  # a wrong name fails before the first long run
-    runs, command = [], COMMAND.get()
+    runs, command = {}, COMMAND.get()
     with locked_folder(out) as top:
-        for number, name in enumerate(checkpoints, start=1):
-            folder = top and top / f"checkpoint{number}"
+        for title, name in zip(checkpoint_names(checkpoints), checkpoints, strict=True):
+            folder = top and top / title
             flags = {**(command.flags or {}), "ckpt": [name], "out": str(folder)}
             COMMAND.set(replace(command, flags=flags))
-            runs.append(evaluate_one(name, out=folder))
+            runs[title] = evaluate_one(name, out=folder)
         if top:
             save_spread(top, runs)
+
+
+def checkpoint_names(checkpoints: Sequence[str]) -> list[str]:
+    """Each by its file, or a run's folder. Where two would be alike, by more of their paths."""
+    paths = [Path(os.path.abspath(name.partition("@")[0])) for name in checkpoints]
+    parts = [
+        (
+            *path.parts[1:-1],
+            *([] if path.stem in ("weights", "last") else [path.name.partition(".")[0]]),
+        )
+        for path in paths
+    ]
+    for depth in (1, 2):
+        names = [safe_name("_".join(each[-depth:])) for each in parts]
+        if len(set(names)) == len(names) and (len(names) == 1 or set(names).isdisjoint(OUTPUTS)):
+            return names
+    return [safe_name(f"{path.stem}_{number}") for number, path in enumerate(paths, start=1)]
+
+
+def _refuse_leaks(scorer: Scorer, checkpoint: Classifier | None, tuning: Tuning | None) -> None:
+    tests = {name: rows.fingerprints for name, rows in scorer.scored.items()}
+    if tuning:
+        tuning.check_apart_from(tests)
+    if checkpoint and checkpoint.outliers is not None:
+        what = "The set of outliers that this model was trained against"
+        refuse_test_images(what, checkpoint.outliers, tests, ACCIDENTAL_OVERLAP)
 
 
 def _title(model: Any, setup: Setup) -> str:

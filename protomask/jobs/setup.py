@@ -16,7 +16,7 @@ from protomask.data.labels import class_list
 from protomask.data.outliers import made_sets
 from protomask.data.preprocessing.pipelines import as_transform
 from protomask.data.preprocessing.transform import Transform
-from protomask.data.sets import Selection, Sets, is_given, shortfall
+from protomask.data.sets import SHIFTED, Selection, Sets, is_given, shortfall
 from protomask.data.sources import Sources
 from protomask.detectors.presets import published_settings
 from protomask.detectors.registry import name_of
@@ -133,13 +133,15 @@ class Setup:
     def spec(self) -> ModelSpec | None:
         return self.checkpoint.spec if self.checkpoint else None
 
-    def choose(self, detectors: Any, reference: str | None = None) -> DetectorChoice:
+    def choose(
+        self, detectors: Any, reference: str | None = None, winners: Mapping[str, str] | None = None
+    ) -> DetectorChoice:
         """With the caller's settings, and those that are published for this model."""
-        return choose(detectors, self.settings, self.published, reference)
+        return choose(detectors, self.settings, self.published, reference, winners)
 
     def idle_settings(self, choice: DetectorChoice) -> list[str]:
         """The detectors that have been given settings, but do not run."""
-        running = {*choice.detectors, *map(name_of, choice.detectors.values())}
+        running = {*choice.detectors, *choice.grids, *map(name_of, choice.detectors.values())}
         idle = [name for name in self.settings if name not in running]
         return [] if "settings" in self.command.from_files else idle
 
@@ -151,21 +153,22 @@ class Setup:
         skip: Collection[str],
         needs_train: bool = True,
         needs_tests: bool = True,
+        shifted: Any = None,
     ) -> Sets:
         """Those that are given; else the checkpoint's own; else its benchmark's."""
         selection = self.selection
         if selection.train_limit and not (needs_train or "train_limit" in self.command.from_files):
             warn(f"{option('train_limit')} is not used: these detectors fit on nothing.")
         recorded = None if is_given(known) else selection.recorded_known("test")
-        groups = selection.groups(ood, near_ood, skip)
+        groups = selection.groups(ood, near_ood, skip, shifted)
         if unknown := selection.recorded_unknown():
             groups["average_near"] = unknown | groups.get("average_near", {})
-        if recorded and not groups:
+        if recorded and groups.keys() <= {SHIFTED}:
             warn(
                 "There is no OOD set, so outliers are made from the ID images. They are far easier "
                 f"than real ones: give {option('ood')}, or train with --unknown."
             )
-            groups = {"average": made_sets(recorded, self.transform)}
+            groups |= {"average": made_sets(recorded, self.transform)}
         return selection.open_all(recorded or known, groups, needs_train, needs_tests)
 
     def transform_for(self, images: ImageSet) -> Transform | None:

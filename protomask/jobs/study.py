@@ -3,10 +3,12 @@
 from collections.abc import Collection, Sequence
 from typing import Any
 
+from protomask.data.outliers import Noise
 from protomask.errors import InputError, option, unknown
 from protomask.evaluation.bootstrap import check_resamples
 from protomask.evaluation.studies import figures, tables, tune
 from protomask.evaluation.studies.context import Context
+from protomask.evaluation.tuning import VALIDATION_IMAGES
 from protomask.files import PathName, locked_folder
 from protomask.jobs.setup import Setup
 from protomask.log import log
@@ -57,8 +59,9 @@ def study(
                 backbone, sets, folder, loop, setup.choose, detectors, bootstrap, selection.seed
             )
             if name == "tune":
-                validation = tune.validation_sets(context, selection, val_id, val_ood)
-                tune.tune(context, validation, percentiles, clips)
+                noise = Noise.of(selection.limit or VALIDATION_IMAGES, selection.seed)
+                known, novel = selection.validation(val_id), selection.validation(val_ood)
+                tune.tune(context, known, novel or noise, percentiles, clips)
             elif name == "ablation":
                 tables.ablation(context)
             elif name == "compatibility":

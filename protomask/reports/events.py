@@ -54,7 +54,7 @@ def write_events(
     """
     with SummaryWriter(str(folder)) as writer:
         table = results.table
-        add_plots(writer, "1 Score histograms", plots["overlay"], 0)
+        add_plots(writer, "1 Score histograms", _numbered(plots["overlay"]), 0)
         add_plots(
             writer,
             "2 Results",
@@ -78,3 +78,13 @@ def write_events(
             writer.add_hparams(described, figures, run_name=".", global_step=0)
             for tag, value in scalars.items():
                 writer.add_scalar(tag, value, 0)
+
+
+def write_comparison(folder: Path, histograms: Mapping[str, Image.Image]) -> None:
+    with SummaryWriter(str(folder)) as writer:
+        add_plots(writer, "0 Checkpoints", _numbered(histograms), 0)
+
+
+def _numbered(plots: Mapping[str, Image.Image]) -> dict[str, Image.Image]:
+    """TensorBoard sorts by name."""
+    return {f"{number:02} {name}": plots[name] for number, name in enumerate(plots, start=1)}

@@ -1,15 +1,15 @@
-"""The paper's figures. Each takes arrays or results, and gives an image."""
+"""The paper's figures. Each takes arrays or results, and gives a figure."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from PIL import Image
 
-from protomask.reports.plots import colour, counts, plain, rendered, shared_bins
+from protomask.reports.plots import colour, counts, plain, shared_bins
 
 if TYPE_CHECKING:
+    from protomask.evaluation.metrics import OODMetrics
     from protomask.evaluation.results import Results
 
 _ID, _OOD, _OURS = "tab:red", "tab:green", "tab:blue"
@@ -17,7 +17,7 @@ _ID, _OOD, _OURS = "tab:red", "tab:green", "tab:blue"
 
 def weights_and_activations(
     weights: np.ndarray, known: np.ndarray, novel: np.ndarray, class_name: str, ood_name: str
-) -> Image.Image:
+) -> Figure:
     """One class's head weights in falling order, over the mean activations in that order."""
     figure, panels = _panels(2, 1, (7, 2.4), sharex=True, sharey=True)
     order = np.argsort(-weights)
@@ -31,12 +31,12 @@ def weights_and_activations(
         twin.plot(weights[order], color=_OURS)
         twin.set_ylabel("head weight", color=_OURS)
     panels[-1].set_xlabel("feature, by falling weight")
-    return rendered(figure)
+    return figure
 
 
 def tsne(
     known: np.ndarray, labels: np.ndarray, novel: np.ndarray, ood_name: str, seed: int
-) -> Image.Image:
+) -> Figure:
     from sklearn.manifold import TSNE
 
     rows = np.concatenate([known, novel])
@@ -51,10 +51,10 @@ def tsne(
     )
     axes.set(title="t-SNE of the features", xticks=[], yticks=[])
     figure.legend(loc="outside lower center", ncols=2, frameon=False, markerscale=2)
-    return rendered(figure)
+    return figure
 
 
-def cosine_distributions(known: np.ndarray, novel: Mapping[str, np.ndarray]) -> Image.Image:
+def cosine_distributions(known: np.ndarray, novel: Mapping[str, np.ndarray]) -> Figure:
     """`novel` is by the title of each panel."""
     columns = 2 if len(novel) == 4 else min(len(novel), 3)
     figure, panels = _panels(-(-len(novel) // columns), columns, (3.8, 2.9))
@@ -69,32 +69,32 @@ def cosine_distributions(known: np.ndarray, novel: Mapping[str, np.ndarray]) -> 
     for unused in panels[len(novel) :]:
         unused.remove()
     panels[0].legend(frameon=False)
-    return rendered(figure)
+    return figure
 
 
-def sweep(curves: Mapping[str, Sequence[Sequence[float]]], setting: str) -> Image.Image:
-    """Each curve is a list of (setting, FPR95, AUROC)."""
+def sweep(curves: Mapping[str, Mapping[float, "OODMetrics"]], setting: str) -> Figure:
+    """Each curve is by the setting's value."""
     figure, panels = _panels(1, 2, (4.4, 3.3))
-    for column, (axes, metric) in enumerate(zip(panels, ("FPR95", "AUROC"), strict=True), start=1):
+    for axes, metric in zip(panels, ("FPR95", "AUROC"), strict=True):
         for (name, points), shade in zip(curves.items(), (_ID, _OURS), strict=False):
-            values = np.array(sorted(map(tuple, points)))
-            axes.plot(values[:, 0], values[:, column], "o-", color=shade, markersize=4, label=name)
+            values = [100 * getattr(metrics, metric.lower()) for metrics in points.values()]
+            axes.plot(list(points), values, "o-", color=shade, markersize=4, label=name)
         axes.set(xlabel=setting, ylabel=f"average {metric}, %")
     panels[0].legend(frameon=False)
-    return rendered(figure)
+    return figure
 
 
-def comparison(results: "Results") -> Image.Image:
+def comparison(results: "Results") -> Figure:
     average, sets = next(iter(results.groups.items()))
     rows = sorted((r for r in results.rows if r["ood_set"] == average), key=lambda r: -r["fpr95"])
     figure, (axes,) = _panels(1, 1, (6.4, 1.1 + 0.3 * len(rows)))
-    shades = [_ID if row["detector"] == "himplos" else "0.65" for row in rows]
+    shades = [_ID if row["detector"] == results.reference else "0.65" for row in rows]
     names = [plain(results.title(row["detector"])) for row in rows]
     bars = axes.barh(names, [row["fpr95"] for row in rows], color=shades)
     axes.bar_label(bars, fmt="%.1f", padding=3)
     axes.margins(x=0.1)
     axes.set_xlabel(f"FPR95 in %, mean of {len(sets)} OOD sets (lower is better)")
-    return rendered(figure)
+    return figure
 
 
 def _panels(

@@ -31,7 +31,8 @@ def write_page(
     differences = [
         row for row in results.differences(reference) if row["ood_set"] in results.groups
     ]
-    scores, threshold = results.scores[reference], results.threshold(reference)
+    scores = {name: results.scores[reference][name] for name in ("id", *results.sets)}
+    threshold = results.threshold(reference)
     is_ood = {name: values < threshold for name, values in scores.items()}
     page = render(
         "evaluation.html",

@@ -1,23 +1,29 @@
-"""Score histograms and ROC curves, drawn once for both TensorBoard and the report."""
+"""Score histograms and curves, drawn once for TensorBoard, the report and a paper."""
 
 import textwrap
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from matplotlib import colormaps, font_manager
+from matplotlib import colormaps, font_manager, rc_context
 from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.backends.backend_pdf import PdfPages
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from protomask.errors import warn
+from protomask.files import atomic
 from protomask.reports.tables import Table
 
 if TYPE_CHECKING:
     from protomask.evaluation.results import Results
 
 
+#: By name. They are one figure, redrawn, since making one costs most.
+Plots = Iterator[tuple[str, Figure]]
 _BINS, _MOST_SETS = 60, 10
 _TAB20: Any = colormaps["tab20"]
 #: Ten strong colours, then their pale forms.
@@ -43,6 +49,19 @@ def rendered(figure: Figure) -> Image.Image:
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
 
+def drawn(plots: Iterable[tuple[str, Figure]], pdf: Path | None = None) -> dict[str, Image.Image]:
+    """As images; and as the pages of a `pdf`, with the TrueType fonts that publishers ask for."""
+    images = {}
+    with rc_context({"pdf.fonttype": 42}), ExitStack() as stack:
+        if pdf:
+            pages = stack.enter_context(PdfPages(stack.enter_context(atomic(pdf))))
+        for name, figure in plots:
+            images[name] = rendered(figure)
+            if pdf:
+                pages.savefig(figure)
+    return images
+
+
 def shared_bins(sets: Iterable[np.ndarray]) -> np.ndarray:
     """Edges that hold the bulk of each set; a long tail would flatten all the rest."""
     finite = [kept for values in sets if len(kept := values[np.isfinite(values)])] or [np.zeros(1)]
@@ -59,7 +78,7 @@ def counts(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
     return np.histogram(values.clip(edges[0], edges[-1]), edges)[0]
 
 
-def overlays(results: "Results") -> dict[str, Image.Image]:
+def overlays(results: "Results") -> Plots:
     """For each detector: the ID histogram over those of the OOD sets, and the threshold."""
     figure, axes = _axes()
     axes.set(xlabel="score (higher is in-distribution)", ylabel="% of the set")
@@ -77,8 +96,9 @@ def overlays(results: "Results") -> dict[str, Image.Image]:
     )
     _legend(figure)
     smallest = min(map(len, next(iter(results.scores.values())).values()))
-    plots_by_name, step = {}, 1 if smallest >= 2000 else 2  # wider bins for fewer images
-    for detector, by_set in results.scores.items():  # one figure, redrawn: making one costs most
+    step = 1 if smallest >= 2000 else 2  # wider bins for fewer images
+    for detector in _reference_first(results):
+        by_set = results.scores[detector]
         edges, threshold = shared_bins(by_set.values())[::step], results.threshold(detector)
         shares = {
             name: 100 * counts(v, edges) / len(v) for name, v in by_set.items() if name in shapes
@@ -88,27 +108,53 @@ def overlays(results: "Results") -> dict[str, Image.Image]:
         line.set_xdata([threshold] * 2)
         axes.set(xlim=edges[[0, -1]], ylim=(0, 1.05 * max(map(max, shares.values()))))
         axes.set_title(f"{plain(results.title(detector))}, threshold {threshold:.5g}", y=1, size=11)
-        plots_by_name[detector] = rendered(figure)
-    return plots_by_name
+        yield detector, figure
 
 
-def roc_curves(results: "Results") -> dict[str, Image.Image]:
+def checkpoints(runs: Mapping[str, "Results"]) -> Plots:
+    """For each detector: every checkpoint's ID and OOD scores, on one axis."""
+    first = next(iter(runs.values()))
+    for detector in _reference_first(first):
+        scores = {
+            name: run.scores[detector] for name, run in runs.items() if detector in run.scores
+        }
+        pairs = {
+            name: (by_set["id"], np.concatenate([by_set[each] for each in runs[name].sets]))
+            for name, by_set in scores.items()
+        }
+        edges = shared_bins(values for pair in pairs.values() for values in pair)[::2]
+        figure, axes = _axes()
+        for number, (name, pair) in enumerate(pairs.items()):
+            for values, kind, style in zip(pair, ("ID", "OOD"), ("-", ":"), strict=True):
+                shares, label = 100 * counts(values, edges) / len(values), _entry(f"{kind}, {name}")
+                axes.stairs(shares, edges, color=colour(number), linestyle=style, label=label)
+        axes.set(title=plain(first.title(detector)), xlabel="score", ylabel="% of the set")
+        _legend(figure)
+        yield detector, figure
+
+
+def roc_curves(results: "Results") -> Plots:
     """For each OOD set: every detector's curve."""
     figure, axes = _axes()
     axes.set(xlabel="% of OOD accepted", ylabel="% of ID accepted", xlim=(-1, 100), ylim=(0, 101))
     axes.axhline(95, color="black", linestyle="--", linewidth=0.8)
-    lines = {
-        name: axes.plot([], color=colour(n), linewidth=1.2, label=_entry(results.title(name)))[0]
-        for n, name in enumerate(results.scores)
-    }
-    _legend(figure)
-    plots_by_name = {}
+    lines = _lines(axes, results)
     for name in results.sets:
         for detector, line in lines.items():
             line.set_data(*(100 * axis for axis in results.roc(detector, name)))
         axes.set_title(plain(results.title(name)), y=1)
-        plots_by_name[name] = rendered(figure)
-    return plots_by_name
+        yield name, figure
+
+
+def risk_coverage(results: "Results") -> Plots:
+    """Every detector's errors on the ID images that it accepts, as its threshold falls."""
+    figure, axes = _axes()
+    for detector, line in _lines(axes, results).items():
+        risks = 100 * results.risks(detector)
+        line.set_data(100 * np.arange(1, len(risks) + 1) / len(risks), risks)
+    axes.set(xlabel="coverage: % of ID accepted", ylabel="risk: % misclassified", xlim=(0, 100))
+    axes.set(ylim=(0, 1.5 * risks[-1] or 1), title="Selective prediction")
+    yield "id", figure
 
 
 def table_plot(table: Table) -> Image.Image:
@@ -145,6 +191,22 @@ def _axes() -> tuple[Figure, Any]:
     axes.spines[["top", "right"]].set_visible(False)
     axes.locator_params(nbins=5)
     return figure, axes
+
+
+def _reference_first(results: "Results") -> list[str]:
+    return sorted(results.scores, key=lambda label: label != results.reference)
+
+
+def _lines(axes: Any, results: "Results") -> dict[str, Any]:
+    """An empty line for each detector, the reference's bold, and their legend."""
+    lines = {}
+    for number, label in enumerate(_reference_first(results)):
+        style = {"color": colour(number), "linewidth": 1, "linestyle": "-" if number < 20 else ":"}
+        if label == results.reference:
+            style = {"color": "black", "linewidth": 2, "zorder": 3}
+        (lines[label],) = axes.plot([], label=_entry(results.title(label)), **style)
+    _legend(axes.figure)
+    return lines
 
 
 def _entry(title: str) -> str:

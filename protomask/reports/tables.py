@@ -4,8 +4,8 @@ import math
 import re
 import shutil
 import sys
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,8 @@ class Cell:
     #: 0 for the best in its column, 1 for the second best.
     place: int | None
     interval: str
+    #: Whether it differs from the reference's, beyond chance.
+    is_marked: bool = False
 
 
 @dataclass(frozen=True)
@@ -32,14 +34,25 @@ class Table:
     #: A title and, for each column, FPR95 and AUROC.
     rows: list[tuple[str, list[tuple[Cell, Cell]]]]
     notes: list[str]
+    #: The titles of the rows that others are set against, and the test behind the marks.
+    references: Collection[str] = ()
+    test: str = ""
 
     @classmethod
-    def of(cls, rows: Sequence[Row], title: Callable[[str], str]) -> "Table":
+    def of(
+        cls,
+        rows: Sequence[Row],
+        title: Callable[[str], str],
+        references: Sequence[str | None] = (),
+        marked: Collection[tuple[str, str, str]] = (),
+        test: str = "",
+    ) -> "Table":
+        """A cell is `marked` by its detector, set and metric."""
         sets = {row["ood_set"]: row.get("note") for row in rows}
         cells: dict[str, list[tuple[Cell, Cell]]] = {row["detector"]: [] for row in rows}
         for name in sets:
             column = [row for row in rows if row["ood_set"] == name]
-            pairs = zip(_cells(column, "fpr95"), _cells(column, "auroc"), strict=True)
+            pairs = zip(*(_cells(column, key, marked) for key in ("fpr95", "auroc")), strict=True)
             for row, pair in zip(column, pairs, strict=True):
                 cells[row["detector"]].append(pair)
         inverted = dict.fromkeys(title(row["detector"]) for row in rows if row["auroc"] < 50)
@@ -47,14 +60,18 @@ class Table:
         if inverted:
             notes.append(f"Below chance on some set (AUROC under 50): {', '.join(inverted)}.")
         columns = [f"{title(name)}*" if note else title(name) for name, note in sets.items()]
-        return cls(columns, [(title(detector), pairs) for detector, pairs in cells.items()], notes)
+        lines = [(title(detector), pairs) for detector, pairs in cells.items()]
+        return cls(columns, lines, notes, [title(label) for label in references if label], test)
 
     def parts(self, most: int) -> list["Table"]:
         """Tables of nearly equal width, with at most that many sets each."""
         count = len(self.columns)
         step = math.ceil(count / math.ceil(count / most))
         cuts = [slice(start, start + step) for start in range(0, count, step)]
-        return [Table(self.columns[c], [(t, pairs[c]) for t, pairs in self.rows], []) for c in cuts]
+        return [
+            replace(self, columns=self.columns[c], rows=[(t, p[c]) for t, p in self.rows], notes=[])
+            for c in cuts
+        ]
 
     def save(self, folder: Path) -> None:
         write(folder / "results.md", self.markdown())
@@ -75,13 +92,19 @@ class Table:
     def lines(
         self, marks: Mapping[Any, str], joint: str, escape: Callable[[str], str] = str
     ) -> list[list[str]]:
-        """Each title, and its pairs. `marks` are formats for the best and the second best."""
+        """Each title, and its pairs. `marks` are formats: by place, `reference` and `differs`."""
+
+        def cell(each: Cell) -> str:
+            text = marks.get(each.place, "{}").format(escape(each.text))
+            return marks.get("differs" if each.is_marked else None, "{}").format(text)
+
         return [
-            [escape(title)]
-            + [
-                joint.join(marks.get(c.place, "{}").format(escape(c.text)) for c in pair)
-                for pair in pairs
+            [
+                marks.get("reference" if title in self.references else None, "{}").format(
+                    escape(title)
+                )
             ]
+            + [joint.join(map(cell, pair)) for pair in pairs]
             for title, pairs in self.rows
         ]
 
@@ -92,19 +115,31 @@ class Table:
         lines = [
             ["FPR95 / AUROC", *map(_markdown, self.columns)],
             ["---"] + ["---:"] * len(self.columns),
-            *self.lines({0: "**{}**", 1: "<ins>{}</ins>"}, " / ", _markdown),
+            *self.lines(
+                {0: "**{}**", 1: "<ins>{}</ins>", "reference": "***{}***"}, " / ", _markdown
+            ),
         ]
         table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
         return table + "".join(f"\n{_markdown(note)}\n" for note in self.notes)
 
     def latex(self) -> str:
-        marks = {0: r"\textbf{{{}}}", 1: r"\underline{{{}}}"}
+        marks = {
+            0: r"\textbf{{{}}}",
+            1: r"\underline{{{}}}",
+            "reference": r"\textbf{{\textit{{{}}}}}",
+            "differs": r"{}\rlap{{$^\dagger$}}",
+        }
+        remarks = list(map(_latex, self.notes))
+        if any(cell.is_marked for _, pairs in self.rows for pair in pairs for cell in pair):
+            remarks.append(
+                rf"$^\dagger$ Differs from the row in italics at the 5\,\% level ({self.test})."
+            )
         count = len(self.columns)
         sets = [rf"\multicolumn{{2}}{{c}}{{{_latex(name)}}}" for name in self.columns]
         head = [["", *sets], ["Method", *[r"FPR95$\downarrow$", r"AUROC$\uparrow$"] * count]]
         # The braces keep a leading [ or * from becoming an argument of the line break before.
         body = [[f"{{{title}}}", *pairs] for title, *pairs in self.lines(marks, " & ", _latex)]
-        notes = [[rf"\multicolumn{{{2 * count + 1}}}{{l}}{{{_latex(n)}}}"] for n in self.notes]
+        notes = [[rf"\multicolumn{{{2 * count + 1}}}{{l}}{{{n}}}"] for n in remarks]
         rules = (r"\toprule", r"\midrule", r"\bottomrule")
         advice = r"% Needs \usepackage{booktabs}. If too wide, use \resizebox{\textwidth}{!}{...}."
         lines = [advice, rf"\begin{{tabular}}{{l{'rr' * count}}}"]
@@ -113,7 +148,7 @@ class Table:
         return "\n".join([*lines, r"\end{tabular}", ""])
 
 
-def _cells(column: Sequence[Row], key: str) -> list[Cell]:
+def _cells(column: Sequence[Row], key: str, marked: Collection[tuple[str, str, str]]) -> list[Cell]:
     podium = sorted({round(row[key], 2) for row in column}, reverse=key == "auroc")[:2]
     cells = []
     for row in column:
@@ -123,6 +158,7 @@ def _cells(column: Sequence[Row], key: str) -> list[Cell]:
                 f"{value:.2f}" + ("" if spread is None else f" ± {spread:.2f}"),
                 podium.index(value) if value in podium and len(column) > 1 else None,
                 "" if low is None else interval_text(low, row[f"{key}_high"]),
+                (row["detector"], row["ood_set"], key) in marked,
             )
         )
     return cells

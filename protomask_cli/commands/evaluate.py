@@ -13,6 +13,9 @@ def run(
     ckpt: Sequence[str] = (),
     detectors: Sequence[str] = ("paper",),
     reference: str | None = None,
+    shifted: Sequence[str] = (),
+    val_ood: str | None = None,
+    val_id: str | None = None,
     comparison: ComparisonOptions,
     data: SetOptions,
     model: ModelOptions,
@@ -24,19 +27,24 @@ def run(
     A set (SRC) is a catalogue name (cifar100:train), a folder, an archive, a table or an .npz.
 
     Args:
-        ckpt: a file, a timm or transformers folder, or hf:OWNER/NAME; several give a spread
-        detectors: names, NAME:SETTING=VALUE,..., `paper` or `all`; odin runs only when named
+        ckpt: a file, a timm or transformers folder, or hf:OWNER/NAME; seeds of a model are averaged
+        detectors: `paper`, `all` or [TITLE=]NAME[:SETTING=VALUE,...]; odin runs only when named
         reference: the detector that others are set against; by default himplos, else the first
+        shifted: ID images under corruption, as [NAME=]SRC; they should be accepted
+        val_ood: OOD images that choose among lists of settings, as in 'himplos:p=[30,60]'
+        val_id: ID images for that choice; by default a fifth of --train, up to 2,000
     """
     from protomask.jobs.evaluate import PAPER, evaluate, evaluate_several
     from protomask_cli.trainer.evaluating import job_options, results_folder
 
-    folder = results_folder(comparison.out, ckpt[0] if ckpt else model.arch)
+    folder = results_folder(comparison.out, ckpt or [model.arch])
     options, out = job_options(data, model, engine, recorded, folder)
     options |= vars(comparison) | {
         "detectors": detectors if "detectors" in recorded.given else PAPER
     }
-    evaluate_one: Any = partial(evaluate, reference=reference, **options)
+    evaluate_one: Any = partial(
+        evaluate, reference=reference, shifted=shifted, val_ood=val_ood, val_id=val_id, **options
+    )
     if len(ckpt) > 1:
         evaluate_several(evaluate_one, ckpt, out)
     else:

@@ -44,7 +44,7 @@ def run(
         odin: in compatibility, include ODIN's slow rows
         percentiles: values of p, for sweep and tune
         clips: for sweep, by default multiples of the method's clip; in tune, by default it stays
-        val_id: ID images for tune; by default 2,000 of --train
+        val_id: ID images for tune; by default a fifth of --train, up to 2,000
         val_ood: OOD images for tune; by default Gaussian noise
     """
     from protomask.jobs.setup import Setup
@@ -54,7 +54,7 @@ def run(
     for flag, users in _STUDY_FLAGS.items():
         if {"all", *users}.isdisjoint(studies):
             recorded.unused(f"it concerns {' and '.join(users)}", flag)
-    folder = results_folder(comparison.out, ckpt or model.arch)
+    folder = results_folder(comparison.out, [ckpt or model.arch])
     options, out = job_options(data, model, engine, recorded, folder)
     known = options.pop("id")
     options["cache_dir"] = options["cache_dir"] or scratch_folder()  # the studies share one pass

@@ -164,23 +164,26 @@ def run(
     device, is_main = run.trainer.strategy.root_device, run.trainer.is_global_zero
 
     def fit(images: ImageSet) -> None:
-        selection = Selection(data.sources(), limit=limit, seed=data.seed)
+        selection = Selection(data.sources(), seed=data.seed)
         novel = selection.novel_sets(list(ood))
         if novel:
             if sets.held_out is None:
                 raise InputError("--ood needs ID images to test on: give --val or --held-out.")
-            curves = OODCallback(images, sets.held_out, novel, ["himplos", "energy", "msp"])
+            samples = {name: each.sample(limit, data.seed) for name, each in novel.items()}
+            curves = OODCallback(images, sets.held_out, samples, ["himplos", "energy", "msp"])
             run.trainer.callbacks.insert(0, curves)  # type: ignore[attr-defined]
         datamodule = ImageDataModule(
-            replace(sets, train=images, ood=replace(selection, limit=None).novel_sets(list(ood))),
-            outliers=outliers and selection.open(outliers, None, "train"),  # type: ignore[arg-type]
+            replace(sets, train=images, ood=novel),
+            outliers=outliers and selection.open(outliers, None, "train"),
             outlier_batch_size=outlier_batch_size,
+            transform=spec.transform,
             batch_size=batch_size,
             flip=flip,
             seed=data.seed,
             workers=machine.workers,
             data_root=data.data_root,
         )
+        module.outliers = datamodule.outlier_fingerprints  # a refusal must come before any file
         run.fit(datamodule)
 
     def backbone() -> Backbone:

@@ -74,7 +74,7 @@ class SetOptions(DataOptions):
         train: labelled training images, to fit detectors on
         id: in-distribution images that training never saw
         limit: use a seeded sample of each set but --train
-        train_limit: fit on a seeded sample of --train
+        train_limit: fit on a seeded sample of --train, with as many images of each class
     """
 
     benchmark: str | None = None

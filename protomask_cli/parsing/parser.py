@@ -18,6 +18,8 @@ from protomask_cli.parsing.recipes import merge, nested, read_recipe
 from protomask_cli.parsing.types import Parser, as_list, wrong_value
 
 _TEXT = (str, str | None)
+#: A second one of these could be meant to add to the first.
+_SETS = ("train", "val", "id", "val_id", "val_ood", "outliers")
 
 
 class Settings(dict[str, Any]):
@@ -95,7 +97,9 @@ def _parser(
     for name, default in defaults.items():
         hint, flag, text = hints[name], flag_of(name), helps[name]
         form: dict[str, Any] = {} if hint in _TEXT else {"type": hint}  # text is never read as YAML
-        if hint is bool:
+        if name in _SETS and hint in _TEXT:
+            form = {"action": _Once}
+        elif hint is bool:
             form = {"action": ActionYesNo(no_prefix="no-"), "default": argparse.SUPPRESS}
         elif get_origin(hint) is dict:
             flag, form = f"{flag}.KEY", {"metavar": "VALUE"}
@@ -113,6 +117,13 @@ def _parser(
     parser.add_argument("--config", action="append", help="YAML of any settings above; repeatable")
     parser.add_argument("--print-config", action="store_true", help="print the settings and stop")
     return parser
+
+
+class _Once(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, text: Any, flag: Any = None) -> None:
+        if (first := getattr(namespace, self.dest, text)) != text:
+            raise InputError(f"{flag} takes one set, but is given both {first} and {text}.")
+        setattr(namespace, self.dest, text)
 
 
 def _add_keys(parser: Parser, arguments: Sequence[str]) -> list[dict[str, Any]]:

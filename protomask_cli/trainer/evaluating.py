@@ -1,5 +1,6 @@
 """What the commands add to the library's jobs: an `OODModule` under Lightning's Trainer."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,6 +16,7 @@ from protomask.engine.cache import cache_root
 from protomask.engine.scorer import Scorer
 from protomask.errors import InputError, warn
 from protomask.files import safe_name
+from protomask.jobs.evaluate import checkpoint_names
 from protomask.jobs.setup import COMMAND, Command
 from protomask.log import log
 from protomask.models.hardware import devices_text
@@ -56,10 +58,9 @@ def job_options(
     return options, out if trainer.is_global_zero else None
 
 
-def results_folder(out: str | None, model: str | None) -> Path:
-    """By default, it is named after the `model`."""
-    path = Path((model or "model").partition("@")[0]).absolute()
-    name = path.parent.name if path.stem in ("weights", "last") else path.name.partition(".")[0]
+def results_folder(out: str | None, models: Sequence[str | None]) -> Path:
+    """By default, it is named after the `models`."""
+    name = "+".join(checkpoint_names([model or "model" for model in models]))
     return Path(out or Path("runs", safe_name(name))).expanduser()
 
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
 from sklearn.metrics import roc_auc_score
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -16,7 +15,17 @@ from protomask.data.sources import Sources
 from protomask.detectors import PAPER
 from protomask.models.loading.checkpoints import load_classifier
 from protomask.reports import plots
-from tests.helpers import FIXTURES, ROOT, colour_images, finish, read_csv, stripes, write_folder
+from tests.helpers import (
+    FIXTURES,
+    ROOT,
+    colour_images,
+    figures_in,
+    finish,
+    read_csv,
+    replaced,
+    stripes,
+    write_folder,
+)
 
 ONE = ["--detectors", "himplos"]
 
@@ -75,13 +84,13 @@ def test_a_whole_evaluation(world, cli):
     assert events.PluginTagToContent("hparams")
 
     cli("evaluate", "--config", "out/settings.yaml")
-    assert read_csv("out/results.csv") == read_csv("out/earlier/1/results.csv") == rows
+    assert figures_in("out/results.csv") == figures_in("out/earlier/1/results.csv")
 
 
 def test_a_sets_figures_do_not_depend_on_the_rest_of_the_run(world, cli):
     def noise_rows(*flags):
         cli("evaluate", *world.model, "--bootstrap", 50, "--out", "out", *flags)
-        rows = [row for row in read_csv("out/results.csv") if row["ood_set"] == "noise"]
+        rows = [row for row in figures_in("out/results.csv") if row["ood_set"] == "noise"]
         return sorted(rows, key=lambda row: row["detector"])
 
     a, b = world.folder / "stripes.npz", world.folder / "noise"
@@ -104,7 +113,7 @@ def test_two_processes_score_as_one(world, cli):
     flags += ["--batch-size", 4, "--no-cache", "--trainer.accelerator", "cpu"]
     cli("evaluate", *flags, "--out", "one")
     finish(ROOT / "evaluate.py", *flags, "--out", "two", "--trainer.devices", 2)
-    assert read_csv("two/results.csv") == read_csv("one/results.csv")
+    assert figures_in("two/results.csv") == figures_in("one/results.csv")
     for detector in ("himplos", "vim", "odin"):
         for name in ("id", "five", "one"):
             np.testing.assert_allclose(
@@ -119,7 +128,9 @@ def test_doubtful_runs_are_warned_about(world, cli, refusal):
     assert float(read_csv("out/results.csv")[0]["auroc"]) == 50
     Path("classes.txt").write_text("green\nred\nblue\n")
     assert "another order" in refusal("evaluate", *flags, "--classes", "classes.txt")
-    warnings = cli("evaluate", *flags, "--id", world.train, "--transform.std", "[99, 99, 99]").err
+    warnings = cli(
+        "evaluate", *replaced(flags, "--id", world.train), "--transform.std", "[99, 99, 99]"
+    ).err
     assert "near chance" in warnings and "class order" in warnings and "normalisation" in warnings
     assert "overlaps the training set: 90" in warnings
     top = Path("out/report.html").read_text().partition("<h2>")[0]
@@ -159,7 +170,7 @@ def test_mistakes_in_the_data_are_named(world, refusal):
         (["--transform.sise", 1], "Did you mean 'size'"),
         (["--out", "few.npz"], "Cannot write"),
     ):
-        assert message in refusal("evaluate", *world.sets, *ONE, *flags)
+        assert message in refusal("evaluate", *replaced(world.sets, *ONE, *flags))
 
 
 def test_skipped_and_sampled_images_are_recorded(world, cli):
@@ -232,18 +243,6 @@ def test_a_full_disk_spares_earlier_files(world, cli, refusal, monkeypatch):
             assert "No space left" in refusal(*command, "--seed", 1, "--limit", 30)
     assert {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()} == before
     cli(*commands[0])
-
-
-def test_several_checkpoints_give_a_mean_and_a_spread(world, cli):
-    content = torch.load(world.ckpt)
-    content["state_dict"]["fc.weight"][0] *= -1
-    torch.save(content, "other.ckpt")
-    assert "±" in cli("evaluate", *world.sets, *ONE, "--ckpt", "other.ckpt", "--out", "out").out
-    values = [float(read_csv(f"out/checkpoint{n}/results.csv")[-1]["auroc"]) for n in (1, 2)]
-    row = read_csv("out/results.csv")[-1]
-    assert values[0] != values[1]
-    found = float(row["auroc"]), float(row["auroc_std"])
-    assert found == pytest.approx((np.mean(values), np.std(values, ddof=1)), abs=1e-3)
 
 
 @pytest.mark.parametrize("in_hardware", [True, False])

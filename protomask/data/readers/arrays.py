@@ -1,4 +1,4 @@
-"""Images stored as arrays: `.npz` files, and SVHN's MATLAB file."""
+"""Images stored as arrays: `.npz` and `.npy` files, and SVHN's MATLAB file."""
 
 import zipfile
 from pathlib import Path
@@ -43,6 +43,19 @@ def read_npz(path: Path, role: str | None = None) -> ImageSet:
             if classes and labels is not None and labels.max() >= len(classes):
                 raise ValueError(f"it has the label {labels.max()} but {len(classes)} classes")
     return ImageSet(f"{path}:{part}" if part else str(path), images, labels, classes, part=part)
+
+
+def read_npy(path: Path) -> ImageSet:
+    """With the `labels.npy` beside it, as CIFAR-10-C has, if that has one label an image."""
+    check_file(path, "array file")
+    with explained(f"Cannot read the array file {path}", Exception):
+        stored, beside, labels = np.load(path, "r"), path.with_name("labels.npy"), None
+        if stored.nbytes > limits.ARRAY_BYTES:
+            raise ValueError(f"it is past the limit of {limits.ARRAY_BYTES:,} bytes")
+        images = _as_pixels(np.array(stored))
+        if beside.exists() and len(found := np.load(beside, "r")) == len(images):
+            labels = _as_labels(np.array(found), len(images))
+    return ImageSet(str(path), images, labels)
 
 
 def read_svhn(path: Path) -> ImageSet:

@@ -106,6 +106,10 @@ class Statistics:
         if self._unit:
             self._unit.update(features._replace(pooled=F.normalize(rows)), labels, start)
 
+    def own_copy(self) -> Self:
+        """For a detector that may change what it is given."""
+        return copy.deepcopy(self, {id(self._memory): self._memory})
+
     def on_cpu(self) -> Self:
         """A copy to send to other processes, where a GPU's tensors would each open a context."""
         memo = {id(tensor): tensor.cpu() for tensor in self._tensors()}

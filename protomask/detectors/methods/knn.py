@@ -11,13 +11,15 @@ class KNN(Detector):
     reads_head = False
     needs = frozenset({"sample"})
 
-    def __init__(self, k: int = 50) -> None:
+    def __init__(self, k: int | None = None) -> None:
         super().__init__()
         self.k = positive("k", k)
 
     def fit(self, statistics: Statistics) -> None:
         bank = F.normalize(statistics.stored.pooled)
-        self.k = min(self.k, len(bank))
+        # The k-th neighbour of a known image should still be of its own class.
+        usual = min(max(len(bank) // (2 * len(self.head.weight)), 1), 50)
+        self.k = min(self.k or usual, len(bank))
         self.keep(bank=bank, half_squares=bank.square().sum(dim=1) / 2)
 
     def forward(self, features: Features) -> Tensor:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from PIL import Image
+from matplotlib.figure import Figure
 
 from protomask.data.image_set import ImageSet
 from protomask.data.sets import Sets
@@ -16,6 +16,7 @@ from protomask.evaluation.outputs import save_numbers
 from protomask.evaluation.results import Results
 from protomask.files import replacing, write
 from protomask.log import log
+from protomask.reports.plots import drawn
 from protomask.reports.templates import png
 
 
@@ -47,14 +48,17 @@ class Context:
         scorer = self.run([*titles, *self.more], self.sets.tests, keep_features)
         if self.folder is None:
             return None
-        results = results_of(scorer, self.sets, self.bootstrap, self.seed, titles)
+        titles = self.choose([*titles, *self.more]).titles | dict(titles)
+        reference = "himplos" if "himplos" in titles else None
+        results = results_of(scorer, self.sets, self.bootstrap, self.seed, titles, reference)
         warn_if_misleading(scorer, results)
-        stale = ["samples", *(plot.name for plot in self.folder.glob("*.png"))]
+        stale = ["samples", *(plot.name for plot in self.folder.glob("*.p[nd][gf]"))]
         with replacing(self.folder, stale) as staging:
             save_numbers(staging, results, scorer, self.sets)
         log(results.table.text(f"\n{self.folder.name}: FPR95 / AUROC, in %", styled=True))
         return scorer, results
 
-    def save_plot(self, name: str, plot: Image.Image) -> None:
+    def save_plot(self, name: str, figure: Figure) -> None:
         assert self.folder is not None
-        write(self.folder / f"{name}.png", png(plot))
+        (image,) = drawn([(name, figure)], self.folder / f"{name}.pdf").values()
+        write(self.folder / f"{name}.png", png(image))

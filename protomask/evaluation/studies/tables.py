@@ -39,24 +39,23 @@ def sweep(context: Context, percentiles: Sequence[float], clips: Sequence[float]
         clip = settings_of(fitted.detector_set.detectors["himplos"])["clip"]
         clips = [float(f"{multiple * clip:.3g}") for multiple in _CLIP_MULTIPLES]
     sweeps = {
-        "clip": (clips, {"HIMPLoS": "himplos:clip", "LINe": "line:clip"}),
-        "masking percentile": (percentiles, {"HIMPLoS": "himplos:p", "LINe": "line:pa"}),
+        "clip": (clips, ["himplos:clip", "line:clip"]),
+        "masking percentile": (percentiles, ["himplos:p", "line:pa"]),
     }
-    titles = {
-        f"{setting}={value:g}": f"{method}, {setting.partition(':')[2]} = {value:g}"
-        for values, methods in sweeps.values()
-        for method, setting in methods.items()
-        for value in values
+    grids = {
+        setting: f"{setting}=[{','.join(f'{value:g}' for value in values)}]"
+        for values, settings in sweeps.values()
+        for setting in settings
     }
-    if (outcome := context.compare(titles)) is None:
+    if (outcome := context.compare(context.choose([*grids.values()]).titles)) is None:
         return
     _, results = outcome
     average = next(iter(results.groups))
-    rows = [row for row in results.rows if row["ood_set"] == average]
-    figures_of = {row["detector"]: (row["fpr95"], row["auroc"]) for row in rows}
-    for name, (values, methods) in sweeps.items():
+    for name, (values, settings) in sweeps.items():
         curves = {
-            method: [(value, *figures_of[f"{setting}={value:g}"]) for value in values]
-            for method, setting in methods.items()
+            results.title(setting.partition(":")[0]): {
+                value: results[f"{setting}={value:g}", average] for value in sorted(values)
+            }
+            for setting in settings
         }
         context.save_plot(name.replace(" ", "_"), figures.sweep(curves, name))

@@ -1,5 +1,6 @@
 """A model's head: which features it takes, and how it turns them into the model's own logits."""
 
+import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -82,6 +83,14 @@ class Head(nn.Module):
             head = cls(*weights_of(model, form))
         with torch.inference_mode(False):
             return head.to(float64_device(device))
+
+    def own_copy(self) -> "Head":
+        """For a detector that may change it. Its weights are saved with that detector."""
+        with torch.inference_mode(False):
+            head = copy.deepcopy(self)
+        for name, tensor in list(head.named_buffers()):
+            head.register_buffer(name, tensor)
+        return head
 
     def forward(self, pooled: Tensor) -> Tensor:
         with exact_float32(pooled.device):

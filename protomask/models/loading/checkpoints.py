@@ -56,6 +56,11 @@ class Classifier:
     recipe: Mapping[str, Any] | None = None
     outliers: Tensor | None = None
 
+    @property
+    def identity(self) -> str:
+        """The same for runs that differ only in their seeds."""
+        return repr([self.spec, self.recipe, self.outliers is not None and self.outliers.sum()])
+
 
 def describe(spec: ModelSpec, **more: Any) -> dict[str, Any]:
     """The entry that makes a checkpoint describe itself."""

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 from scipy.special import logsumexp, softmax
+from scipy.stats import entropy
 
 
 class Reference:
@@ -102,6 +103,29 @@ class Reference:
         others = [j for j in range(len(f)) if j != c]
         total = sum((f[c] - f[j]) / np.linalg.norm(self.W[c] - self.W[j]) for j in others)
         return total / np.linalg.norm(h - self.mu)
+
+    def nnguide(self, h, k):
+        guides = [cosine(h, row) * self.energy(row) for row in self.H]
+        return np.mean(sorted(guides)[-k:]) * self.energy(h)
+
+    def nci(self, h, alpha):
+        return unit(h - self.mu) @ self.W[self.f(h).argmax()] + alpha * np.abs(h).sum()
+
+    def she(self, h):
+        c, predicted = self.f(h).argmax(), (self.H @ self.W.T + self.b).argmax(axis=1)
+        return h @ self.H[(self.labels == c) & (predicted == c)].mean(axis=0)
+
+    def vra(self, h, lower, upper):
+        return self.energy(np.clip(h, *np.percentile(self.H, [lower, upper], axis=0)))
+
+    def gradnorm(self, h, temperature):
+        slopes = (softmax(self.f(h) / temperature) - 1 / len(self.W)) / temperature
+        return np.abs(np.outer(slopes, h)).sum()
+
+    def kl_matching(self, h):
+        q = softmax(self.H @ self.W.T + self.b, axis=1)
+        typical = [q[q.argmax(axis=1) == c].mean(axis=0) for c in set(q.argmax(axis=1))]
+        return -min(entropy(softmax(self.f(h)), each) for each in typical)
 
     def catalyst(self, h, cap, clip):
         return np.minimum(self.peaks, cap).mean() * self.react(h, clip)

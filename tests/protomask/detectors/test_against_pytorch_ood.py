@@ -47,3 +47,25 @@ def test_scores_agree(name):
         expected = peer.predict_features(TEST.pooled)
     scores = fitted(name, HEAD, TRAIN, LABELS, **settings)(TEST)
     np.testing.assert_allclose(scores, -factor * expected, rtol=2e-4, atol=2e-4)
+
+
+def test_the_detectors_that_it_fits_or_differentiates_otherwise_agree():
+    maps = TRAIN.pooled[:, :, None, None]
+    with torch.no_grad():
+        guide = theirs.NNGuide(None, LINEAR).fit_features(TRAIN.pooled, LABELS)
+        she = theirs.SHE(None, LINEAR).fit_features(TRAIN.pooled, LABELS)
+        nci = theirs.NCI(None, LINEAR).fit_features(TRAIN.pooled)
+        vra = theirs.VRA(None, ON_MAPS).fit_feature_maps(maps, LABELS)
+        expected = {
+            "nnguide": guide.predict_features(TEST.pooled),
+            "she": she.predict_features(TEST.pooled),
+            "nci": nci.predict_features(TEST.pooled),
+            "vra": vra.predict_feature_maps(TEST.pooled[:, :, None, None]),
+            "kl_matching": theirs.KLMatching(None)
+            .fit_logits(TRAIN.logits)
+            .predict_logits(TEST.logits),
+        }
+    expected["gradnorm"] = theirs.GradNorm(LINEAR, lambda name: name == "weight")(TEST.pooled)
+    for name, scores in expected.items():
+        found = fitted(name, HEAD, TRAIN, LABELS)(TEST)
+        np.testing.assert_allclose(found, -scores.detach(), rtol=2e-4, atol=2e-4, err_msg=name)

@@ -46,6 +46,12 @@ CASES = [
     ("rmds", {}),
     ("vim", {}),
     ("fdbd", {}),
+    ("nnguide", {"k": 4}),
+    ("nci", {"alpha": 0.01}),
+    ("she", {}),
+    ("vra", {"lower": 60, "upper": 90}),
+    ("gradnorm", {"temperature": 2}),
+    ("kl_matching", {}),
     ("catalyst", {"cap": 3, "clip": 1.1}),
 ]
 

@@ -66,7 +66,8 @@ def test_any_scores_can_be_drawn(values):
     values = np.array(values)
     assert plots.counts(values, plots.shared_bins([values])).sum() == 2
     results = Results({"d": {"id": values, "x": values}}, {"average": ["x"]})
-    assert plots.overlays(results)["d"].size == plots.roc_curves(results)["x"].size
+    overlays, curves = map(plots.drawn, (plots.overlays(results), plots.roc_curves(results)))
+    assert overlays["d"].size == curves["x"].size
 
 
 @pytest.mark.slow

@@ -1,0 +1,101 @@
+"""Choosing detectors' settings on validation data."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from protomask.data.fingerprints import ACCIDENTAL_OVERLAP
+from protomask.data.image_set import ImageSet
+from protomask.data.sets import Sets
+from protomask.data.splits.leaks import refuse_test_images
+from protomask.detectors.registry import settings_of
+from protomask.detectors.specs import DetectorChoice, settings_in
+from protomask.engine.backbone import Backbone
+from protomask.engine.scorer import Loop, Scorer
+from protomask.errors import InputError, option, warn
+from protomask.evaluation.metrics import ood_metrics
+from protomask.log import log
+from protomask.reports.tables import Row
+from protomask.reports.text import text_table
+
+VALIDATION_IMAGES = 2000
+
+
+class Tuning(NamedTuple):
+    #: By a grid's label, that of its best point.
+    winners: dict[str, str]
+    #: One a point.
+    rows: list[Row]
+    #: Of the validation images, by their flag.
+    fingerprints: dict[str, Tensor]
+
+    def check_apart_from(self, tests: Mapping[str, Tensor]) -> None:
+        for flag, found in self.fingerprints.items():
+            refuse_test_images(option(flag), found, tests, ACCIDENTAL_OVERLAP)
+
+
+def tune(
+    backbone: Backbone,
+    choice: DetectorChoice,
+    train: ImageSet | None,
+    known: ImageSet | None,
+    novel: ImageSet,
+    seed: int,
+    loop: Loop | None,
+) -> Tuning:
+    """In each grid, the lowest FPR95 wins. Easy sets make many tie; the widest margin decides."""
+    given = ["id", "ood"] if known else ["ood"]
+    if known is None:
+        train, known = _set_aside(train, seed)
+    detectors = {point: choice.detectors[point] for grid in choice.grids.values() for point in grid}
+    scorer = Scorer(backbone, detectors).run(Sets(train, {"id": known, "ood": novel}), loop)
+    scores = [scorer.detector_set.by_detector(r.scores, name) for name, r in scorer.scored.items()]
+    winners, rows = {}, []
+    for label, points in choice.grids.items():
+        grid = {
+            point: {key: settings_of(detectors[point])[key] for key in settings_in(point)}
+            | _figures(scores[0][point], scores[1][point])
+            for point in points
+        }
+        best = winners[label] = min(grid, key=lambda p: (grid[p]["fpr95"], -grid[p]["margin"]))
+        log(f"\nTuning {label}, on {novel.origin} against {known.origin}")
+        _report(grid, best)
+        rows += [row | {"detector": point, "chosen": point == best} for point, row in grid.items()]
+    return Tuning(
+        winners, rows, {f"val_{name}": scorer.scored[name].fingerprints for name in given}
+    )
+
+
+def _set_aside(train: ImageSet | None, seed: int) -> tuple[ImageSet, ImageSet]:
+    """A detector knows the images that it was fitted on, so others must judge it."""
+    if train is None or not train.can_reread:
+        raise InputError(f"Tuning needs ID images of no test set. Give {option('val_id')}.")
+    order = np.random.default_rng(seed).permutation(len(train))
+    if train.labels is not None:  # each class keeps an image
+        order = np.delete(order, np.unique(train.labels[order], return_index=True)[1])
+    judging = np.sort(order[: min(len(train) // 5 + 1, VALIDATION_IMAGES)])
+    return train.subset(np.delete(np.arange(len(train)), judging)), train.subset(judging)
+
+
+def _figures(known: np.ndarray, novel: np.ndarray) -> Row:
+    metrics, spread = ood_metrics(known, novel), np.sqrt((known.var() + novel.var()) / 2)
+    margin = float((known.mean() - novel.mean()) / spread) if spread else 0.0
+    return {"fpr95": 100 * metrics.fpr95, "auroc": 100 * metrics.auroc, "margin": margin}
+
+
+def _report(grid: Mapping[str, Row], best: str) -> None:
+    def text(value: Any) -> str:
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    lines = [
+        [*map(text, row.values()), "<- chosen" * (point == best)] for point, row in grid.items()
+    ]
+    log(text_table([*grid[best], ""], lines, left=()))
+    if (tied := sum(row["fpr95"] == grid[best]["fpr95"] for row in grid.values())) > 1:
+        log(f"{tied} settings tied in FPR95; the standardised margin decided.")
+    for key in settings_in(best):
+        values, value = {row[key] for row in grid.values()}, grid[best][key]
+        if len(values) > 1 and type(value) in (int, float) and value in (min(values), max(values)):
+            warn(f"The best {key} of {best} is at the edge of its grid; a better may lie beyond.")
