@@ -27,13 +27,14 @@ plugins:
 nav:
   - index.md
   - terms.md
-  - Tutorials: [your_images.md, your_model.md, benchmark.md, lightning.md]
+  - Tutorials: [your_images.md, your_model.md, benchmark.md, lightning.md, new_detector.md]
   - Guide:
       - learning.md
       - guards.md
       - models.md
       - data.md
       - commands.md
+      - research.md
       - modules.md
       - detectors.md
       - finetuning.md

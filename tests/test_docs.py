@@ -72,6 +72,13 @@ def test_the_tutorial_on_the_benchmark(cli):
 
 
 @pytest.mark.slow
+def test_the_tutorial_on_a_new_detector(cli):
+    results = follow("examples/new_detector.md", cli)["results"]
+    assert results["tethered", "near"].auroc >= results["energy", "near"].auroc
+    assert len(read_csv("paper/validation.csv")) == 7 and "Ours" in str(results)
+
+
+@pytest.mark.slow
 def test_the_tutorial_with_a_plain_trainer(shared, cli, monkeypatch):
     monkeypatch.setenv("PL_GLOBAL_SEED", "0")  # so that it is unset again
     Path("data").symlink_to(shared.root)
@@ -163,6 +170,7 @@ def test_links_lead_somewhere():
             assert (page.parent / target).exists(), (page, target)
 
 
+@pytest.mark.slow
 def test_the_onnx_example_needs_no_pytorch(world, cli):
     cli("calibrate", *world.model, "--out", "pets.guard")
     cli("export", "--guard", "pets.guard", "--resize")

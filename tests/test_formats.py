@@ -108,7 +108,7 @@ def test_version_3_of_the_checkpoint_and_the_guard():
     assert len(set(groups.values())) == len(groups) / 2
     recorded, images = json.loads((FIXTURES / "v3_scores.json").read_text()), colour_images(6, 9)[0]
     np.testing.assert_allclose(guard(images).score, recorded["score"], atol=1e-2)
-    assert guard(images).p_value.tolist() == recorded["p_value"] and "objects" in repr(guard)
+    assert guard(images).p_value.tolist() == recorded["p_value"] and "groups" in repr(guard)
     guard.save("again.guard")  # which moves its images to the second file
     assert b"JFIF" not in Path("again.guard").read_bytes()
     for each in (guard, protomask.load("again.guard")):

@@ -141,7 +141,7 @@ def roc_curves(results: "Results") -> Plots:
     lines = _lines(axes, results)
     for name in results.sets:
         for detector, line in lines.items():
-            line.set_data(*(100 * axis for axis in results.roc(detector, name)))
+            line.set_data(*map(_thinned, results.roc(detector, name)))
         axes.set_title(plain(results.title(name)), y=1)
         yield name, figure
 
@@ -150,10 +150,10 @@ def risk_coverage(results: "Results") -> Plots:
     """Every detector's errors on the ID images that it accepts, as its threshold falls."""
     figure, axes = _axes()
     for detector, line in _lines(axes, results).items():
-        risks = 100 * results.risks(detector)
-        line.set_data(100 * np.arange(1, len(risks) + 1) / len(risks), risks)
+        risks = results.risks(detector)
+        line.set_data(*map(_thinned, (np.arange(1, len(risks) + 1) / len(risks), risks)))
     axes.set(xlabel="coverage: % of ID accepted", ylabel="risk: % misclassified", xlim=(0, 100))
-    axes.set(ylim=(0, 1.5 * risks[-1] or 1), title="Selective prediction")
+    axes.set(ylim=(0, 150 * risks[-1] or 1), title="Selective prediction")
     yield "id", figure
 
 
@@ -191,6 +191,11 @@ def _axes() -> tuple[Figure, Any]:
     axes.spines[["top", "right"]].set_visible(False)
     axes.locator_params(nbins=5)
     return figure, axes
+
+
+def _thinned(shares: np.ndarray) -> np.ndarray:
+    """In percent, at as many points as a plot can show."""
+    return 100 * shares[np.linspace(0, len(shares) - 1, 1000, dtype=int)]
 
 
 def _reference_first(results: "Results") -> list[str]:

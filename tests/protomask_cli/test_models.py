@@ -203,5 +203,5 @@ def test_no_benchmark_is_assumed_for_ones_own_network_and_sets(world, cli):
     torch.save(small_cnn(classes=10).state_dict(), "ten.pt")
     np.savez("train.npz", images=colour_images(30, 0)[0], labels=np.arange(30) % 10)
     flags = ["--ckpt", "ten.pt", "--arch", "nets.py:build", *NORMALISED, "--train", "train.npz"]
-    printed = cli("evaluate", *world.sets[2:], *flags, "--detectors", "msp").out
+    printed = cli("evaluate", *world.sets[4:], *flags, "--detectors", "msp").out
     assert "cifar" not in printed and "benchmark's" not in printed

@@ -12,7 +12,7 @@ import torch
 import protomask
 from protomask.models.loading.checkpoints import load_classifier
 from protomask_cli.main import main
-from tests.helpers import CLASSES, ROOT, finish
+from tests.helpers import CLASSES, ROOT, finish, replaced
 
 
 @pytest.fixture(scope="module")
@@ -29,6 +29,7 @@ def test_calibrate_names_its_devices(world, cli):
     assert "Device: 1 x cpu" in cli("calibrate", *world.model, "--out", "a.guard").out
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_the_same_verdicts(world, guard):
     folders = [world.train / "red", world.folder / "noise"]
     output = finish(ROOT / "predict.py", "--guard", guard, "--json", *folders, "--batch-size", 7)
@@ -85,7 +86,7 @@ def test_calibration_mistakes(world, cli, refusal):
     assert "float32" in refusal(*flags, "--precision", "bfloat16")
     for detector in ("himplos", "msp"):
         assert "also used for fitting" in refusal(
-            *flags, "--id", world.train, "--detector", detector
+            *replaced(flags, "--id", world.train), "--detector", detector
         )
 
 
@@ -98,6 +99,7 @@ def test_prediction_mistakes(world, guard, refusal):
     )
 
 
+@pytest.mark.slow
 def test_export_takes_uint8_images(world, guard, cli):
     cli("export", "--guard", guard)
     images = np.load(world.folder / "stripes.npz")["images"].transpose(0, 3, 1, 2)

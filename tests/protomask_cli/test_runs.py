@@ -14,7 +14,7 @@ import torch
 
 import protomask
 from protomask.files import locked_folder
-from tests.helpers import ROOT, colour_images, finish, read_csv, start, write_folder
+from tests.helpers import ROOT, colour_images, finish, read_csv, replaced, start, write_folder
 from tests.protomask_cli.training_runs import TINY
 
 
@@ -63,14 +63,17 @@ def test_a_resume_on_another_split_is_refused(change, train, cli, refusal):
     train += ["--held-out", 0.2, "--resume"]
     cli(*train, "--trainer.max_steps", 2)
     before = {name: Path("run", name).read_bytes() for name in ("last.ckpt", "recipe.yaml")}
-    assert "other training images" in refusal(*train, *change(train))
+    assert "other training images" in refusal(*replaced(train, *change(train)))
     assert before == {name: Path("run", name).read_bytes() for name in before}
 
 
 def test_a_resume_follows_a_folder_that_has_moved(train, cli):
     cli(*train, "--held-out", 0.2, "--trainer.max_steps", 2)
     Path("pets").rename("moved")
-    assert "Stopped" not in cli(*train, "--held-out", 0.2, "--train", "moved", "--resume").out
+    assert (
+        "Stopped"
+        not in cli(*replaced(train, "--train", "moved"), "--held-out", 0.2, "--resume").out
+    )
 
 
 @pytest.mark.parametrize("change", [["--batch-size", 15], ["--trainer.limit_train_batches", 6]])

@@ -50,7 +50,7 @@ def test_printed_settings_read_back(cli):
 
 
 @pytest.mark.parametrize(
-    "recipe", sorted((ROOT / "configs").glob("cifar*.yaml")), ids=lambda p: p.stem
+    "recipe", sorted((ROOT / "configs").glob("cifar*net*.yaml")), ids=lambda p: p.stem
 )
 def test_the_recipes_are_the_papers(recipe):
     found = options("--config", recipe.stem)

@@ -102,7 +102,7 @@ def test_the_fitted_files_are_recognised_as_floats():
 
 
 def test_calibrating_on_the_wrong_images_is_refused(world, cli, refusal):
-    flags = ["calibrate", *world.model, "--out", "a.guard", "--id"]
+    flags = ["calibrate", *world.model[:4], "--out", "a.guard", "--id"]
     write_folder(Path("others"), *colour_images(60, 7), ["cat", "dog", "eel"])
     assert "classes that the model does not: cat" in refusal(*flags, "others")
     np.savez("stripes.npz", images=stripes(90, 0))

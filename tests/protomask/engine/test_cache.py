@@ -18,10 +18,10 @@ from protomask.models.backbones.densenet import DenseNet
 from protomask.models.fast.tuned import TunedExtractor
 from tests.helpers import (
     ROOT,
+    figures_in,
     finish,
     float_batches,
     killed_at,
-    read_csv,
     small_cnn,
     start,
     stripes,
@@ -46,10 +46,10 @@ def extracted(world, cli):
 
 def test_a_second_run_never_calls_the_model(extracted, monkeypatch):
     assert extracted() == ALL
-    first = read_csv("out/results.csv")
+    first = figures_in("out/results.csv")
     monkeypatch.delattr(DenseNet, "forward")
     monkeypatch.setattr(TunedExtractor, "forward", None)
-    assert extracted() == 0 and read_csv("out/results.csv") == first
+    assert extracted() == 0 and figures_in("out/results.csv") == first
     before = np.load("out/scores/himplos/id.npy")
     assert extracted("--detectors", "all", "--settings.himplos.p", 10) == 0
     assert not np.allclose(np.load("out/scores/himplos/id.npy"), before)
@@ -147,6 +147,7 @@ def test_a_file_that_was_just_written_has_no_stamp(monkeypatch):
     assert stamps.stamp_of([str(path)]) is None
 
 
+@pytest.mark.slow
 def test_the_costly_steps_of_a_fit_are_done_once(extracted, monkeypatch):
     def scores(*flags):
         extracted("--detectors", "line", "mahalanobis", *flags)
@@ -163,18 +164,19 @@ def test_the_costly_steps_of_a_fit_are_done_once(extracted, monkeypatch):
 
 def test_a_damaged_or_unwritable_cache_only_costs_time(extracted):
     extracted()
-    first = read_csv("out/results.csv")
+    first = figures_in("out/results.csv")
     cut, flipped, emptied = Path("cache").glob("*/rows*/*")
     cut.write_bytes(cut.read_bytes()[:-5])
     flipped.write_bytes(flipped.read_bytes()[:-5] + b"12345")
     emptied.write_bytes(b"")
     for note in Path("cache").rglob("*.json"):
         note.write_text("[1")
-    assert extracted() == ALL and read_csv("out/results.csv") == first
+    assert extracted() == ALL and figures_in("out/results.csv") == first
     assert extracted() == 0
     assert extracted("--cache-dir", "model.ckpt/cache", "--no-tuned") == ALL
 
 
+@pytest.mark.slow
 def test_a_killed_extraction_carries_on(world, extracted):
     flags = ["--ood", "noise", "--detectors", "himplos", "--batch-size", 10]
     killed_at(5, "protomask.engine.cache:tensors_fingerprint", "evaluate", *world.model, *flags)
@@ -193,7 +195,7 @@ def test_two_runs_at_once_share_one_cache(world):
         finish(*command, "--no-tuned", "--out", "b")
         output, _ = other.communicate()
     assert other.returncode == 0, output
-    assert read_csv("a/results.csv") == read_csv("b/results.csv")
+    assert figures_in("a/results.csv") == read_csv("b/results.csv")
     assert len(list(Path("cache").glob("*/rows*/*"))) == 90 + 45 + 23 + 17
 
 

@@ -52,7 +52,7 @@ def test_only_promises_that_hold_are_printed(counts, guarantee, world, cli):
         guarantee
         in cli(
             "calibrate",
-            *world.model,
+            *world.model[:4],
             "--id",
             "few.npz",
             "--per-class",
@@ -137,6 +137,7 @@ def test_too_many_features_for_a_covariance_are_refused_at_once():
         protomask.fit(model, torch.zeros(2, 1, 640, 640), "mahalanobis")
 
 
+@pytest.mark.slow
 def test_exports_that_need_care(world, monkeypatch):
     double = protomask.fit(small_cnn().double(), float_batches(30, 0)).calibrate(
         float_batches(30, 1)

@@ -45,6 +45,7 @@ def test_each_class_keeps_the_promise_where_one_threshold_would_not():
 
 
 @pytest.mark.filterwarnings("ignore:The calibration images are unlike")
+@pytest.mark.slow
 def test_by_class_survives_saving_and_export_and_a_rare_class_is_named(guard):
     held_out = batch(120, 8)[[n for n in range(120) if n % 3 or n < 15]]
     with pytest.warns(ProtomaskWarning, match=r"needs 9 calibration images.* blue \(5\)"):
@@ -99,6 +100,7 @@ def test_the_graphs_resize_gives_pillows_pixels(interpolation, mode):
 
 
 @pytest.mark.parametrize(("side", "interpolation"), [(None, "bilinear"), (37, "bicubic")])
+@pytest.mark.slow
 def test_pictures_of_any_size_get_pythons_verdicts_from_onnxruntime(
     side, interpolation, world, cli
 ):

@@ -15,7 +15,7 @@ from sklearn.datasets import load_sample_images
 import protomask
 from protomask.jobs.setup import Setup
 from protomask.jobs.study import study
-from tests.helpers import colour_images, read_csv, write_folder
+from tests.helpers import colour_images, figures_in, write_folder
 
 
 @contextmanager
@@ -63,7 +63,7 @@ def test_a_study(world, cli):
     printed = cli("study", "ablation", *world.model, "--ood", *sets["ood"], "--out", "command")
     with same_warnings_as(printed):
         study(["ablation"], Setup(world.ckpt, sets.pop("train")), "python", **sets)
-    assert read_csv("python/ablation/results.csv") == read_csv("command/ablation/results.csv")
+    assert figures_in("python/ablation/results.csv") == read_csv("command/ablation/results.csv")
 
 
 def test_a_message_names_the_argument_as_its_caller_wrote_it(world, refusal):

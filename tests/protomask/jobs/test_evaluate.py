@@ -21,9 +21,9 @@ from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import (
     CLASSES,
     colour_images,
+    figures_in,
     finish,
     float_batches,
-    read_csv,
     small_cnn,
     stripes,
     write_folder,
@@ -77,7 +77,7 @@ def test_it_gives_what_the_command_gives(world, cli):
         bootstrap=50,
         out="python",
     )
-    assert read_csv("python/results.csv") == read_csv("command/results.csv")
+    assert figures_in("python/results.csv") == read_csv("command/results.csv")
 
     def files(out):
         found = Path(out).rglob("*")
@@ -183,6 +183,7 @@ def test_mistakes_are_named(changes, message):
         protomask.evaluate(small_cnn(), **arguments)
 
 
+@pytest.mark.slow
 def test_lightning_is_not_imported():
     code = """
 import sys, protomask

@@ -18,7 +18,7 @@ from protomask.models.extraction.features import Extractor
 from protomask.models.extraction.layout import find_layout
 from protomask.models.fast import runtime, tuned
 from protomask.models.fast.operations import Operations
-from tests.helpers import NORMALISED, colour_images, finish, lively, small_cnn
+from tests.helpers import NORMALISED, colour_images, finish, lively, replaced, small_cnn
 from tests.random_networks import STEPS, random_network
 
 pytestmark = pytest.mark.filterwarnings("ignore:The accuracy")
@@ -105,7 +105,7 @@ def test_the_commands_print_and_store_the_path_and_export_once(long_run, world, 
     with monkeypatch.context() as patch:
         patch.setattr(runtime, "export_graph", lambda *_: pytest.fail("it was exported again"))
         np.savez("new.npz", images=colour_images(30, 9)[0])
-        assert "Path: OpenVINO\n" in cli("calibrate", *model, "--id", "new.npz").out
+        assert "Path: OpenVINO\n" in cli("calibrate", *replaced(model, "--id", "new.npz")).out
     printed = cli("predict", "new.npz", "--guard", "bare.guard", "--arch", "nets.py:build")
     assert "Path: OpenVINO\n" in printed.err
 
