@@ -70,7 +70,7 @@ def figures_in(path):
 def replaced(flags, *others):
     """With the `others` in place of any that name the same one set."""
     flags = list(flags)
-    for flag in {"--train", "--id", "--val"}.intersection(flags, others):
+    for flag in (f for f in ("--train", "--id", "--val") if f in flags and f in others):
         del flags[flags.index(flag) : flags.index(flag) + 2]
     return [*flags, *others]
 

@@ -63,8 +63,8 @@ def test_unnamed_shots_are_held_out_together_and_counted_once(world, cli):
     split = load_classifier("run/weights.ckpt").split
     train, held_out = (objects_in(split.reopen(n, Sources()).names) for n in ("train", "held_out"))
     printed = cli("calibrate", "--ckpt", "run/weights.ckpt")
-    assert train.isdisjoint(held_out) and f"from {len(held_out)} objects" in printed.out
-    assert printed.err == "" and "distribution objects" in repr(protomask.load("run/weights.guard"))
+    assert train.isdisjoint(held_out) and f"from {len(held_out)} groups" in printed.out
+    assert printed.err == "" and "distribution groups" in repr(protomask.load("run/weights.guard"))
 
 
 def test_calibration_on_further_shots_of_the_training_objects_is_refused(world):

@@ -195,7 +195,7 @@ def test_two_runs_at_once_share_one_cache(world):
         finish(*command, "--no-tuned", "--out", "b")
         output, _ = other.communicate()
     assert other.returncode == 0, output
-    assert figures_in("a/results.csv") == read_csv("b/results.csv")
+    assert figures_in("a/results.csv") == figures_in("b/results.csv")
     assert len(list(Path("cache").glob("*/rows*/*"))) == 90 + 45 + 23 + 17
 
 

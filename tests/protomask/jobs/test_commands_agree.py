@@ -63,7 +63,7 @@ def test_a_study(world, cli):
     printed = cli("study", "ablation", *world.model, "--ood", *sets["ood"], "--out", "command")
     with same_warnings_as(printed):
         study(["ablation"], Setup(world.ckpt, sets.pop("train")), "python", **sets)
-    assert figures_in("python/ablation/results.csv") == read_csv("command/ablation/results.csv")
+    assert figures_in("python/ablation/results.csv") == figures_in("command/ablation/results.csv")
 
 
 def test_a_message_names_the_argument_as_its_caller_wrote_it(world, refusal):

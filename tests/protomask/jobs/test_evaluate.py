@@ -77,7 +77,7 @@ def test_it_gives_what_the_command_gives(world, cli):
         bootstrap=50,
         out="python",
     )
-    assert figures_in("python/results.csv") == read_csv("command/results.csv")
+    assert figures_in("python/results.csv") == figures_in("command/results.csv")
 
     def files(out):
         found = Path(out).rglob("*")
