@@ -2,7 +2,8 @@
 
 pytorch-ood runs as its documentation shows: `fit(loader)` for each detector, then
 `Benchmark.evaluate` with its cache on. It is also timed with a shortcut that its interface
-allows, where the training features are extracted once by hand. Imports are not timed.
+allows, where the training features are extracted once by hand. Both use the GPU if there is one.
+ Imports are not timed.
 """
 
 import contextlib
@@ -25,9 +26,11 @@ from torch.utils.data import DataLoader, TensorDataset
 
 from protomask.data.preprocessing.transform import CIFAR
 from protomask.data.sources import Sources
+from protomask.models.hardware import devices_text, pick_device
 from protomask.models.loading.checkpoints import load_classifier
 from protomask_cli import main as command_line
 
+DEVICE = pick_device()
 OOD = ("svhn", "isun", "textures", "places365")
 SOURCES = {"train": "cifar100:train", "id": "cifar100"} | {name: name for name in OOD}
 SHARED = "msp energy max_logit gen mahalanobis rmds knn vim fdbd dice react ash scale"
@@ -58,7 +61,7 @@ class Sets(Benchmark):
 
 @torch.no_grad()
 def run_theirs(ckpt: str, folder: Path, batch_size: int, shortcut: bool) -> None:
-    model, sets = load_classifier(Path(ckpt)).model, Sets(folder)
+    model, sets = load_classifier(Path(ckpt)).model.to(DEVICE), Sets(folder)
     maps = nn.Sequential(model.features, nn.AdaptiveAvgPool2d(1))
     pooled, head = nn.Sequential(maps, nn.Flatten()), nn.Sequential(nn.Flatten(), model.fc)
     weight, bias = model.fc.weight, model.fc.bias
@@ -66,9 +69,10 @@ def run_theirs(ckpt: str, folder: Path, batch_size: int, shortcut: bool) -> None
     fitted += [theirs.ViM(pooled, 171, weight, bias), theirs.fDBD(pooled, model.fc)]
     fitted += [theirs.DICE(pooled, weight, bias, 0.9)]
     loader = DataLoader(sets.train_set(), batch_size)
-    features = extract_features(loader, pooled, "cpu") if shortcut else None
+    features = extract_features(loader, pooled, DEVICE) if shortcut else None
     for detector in fitted:
-        detector.fit_features(*features) if features else detector.to("cpu").fit(loader)
+        detector.to(DEVICE)
+        detector.fit_features(*features) if features else detector.fit(loader)
     others = [
         kind(model) for kind in (theirs.MaxSoftmax, theirs.EnergyBased, theirs.MaxLogit, theirs.GEN)
     ]
@@ -76,7 +80,9 @@ def run_theirs(ckpt: str, folder: Path, batch_size: int, shortcut: bool) -> None
     others += [kind(maps, head, percentile=0.95) for kind in (theirs.ASH, theirs.SCALE)]
     with tempfile.TemporaryDirectory() as cache:
         options = {"batch_size": batch_size}
-        sets.evaluate(fitted + others, options, cache=True, cache_dir=cache, cache_key="model")
+        sets.evaluate(
+            fitted + others, options, DEVICE, cache=True, cache_dir=cache, cache_key="model"
+        )
 
 
 def run_ours(ckpt: str, folder: Path) -> None:
@@ -118,7 +124,7 @@ def main(
             ),
             "protomask, report included": (ours := seconds(lambda: run_ours(ckpt, folder))),
         }
-    print(f"{total:,} images, {len(SHARED.split())} detectors")
+    print(f"{devices_text(DEVICE)}; {total:,} images, {len(SHARED.split())} detectors")
     for name, taken in times.items():
         print(f"{name:<36}{taken:8.1f} s {taken / ours:6.1f} x")
 

@@ -1,90 +1,118 @@
-"""A training epoch: a plain torchvision and Lightning float32 loop, against ours.
+"""Epochs of our ResNet-18 and DenseNet-100, beside a plain PyTorch loop with torchvision's loader.
 
-Each runs in a process of its own, since the command line also tunes the memory allocator.
+The images are random, which costs the same as CIFAR's. Each rival runs in a process of its own, on
+the GPU if there is one, and the second of its two epochs is timed.
 """
 
+import logging
 import multiprocessing
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
-from pathlib import Path
 from typing import Any
 
 import lightning
+import numpy as np
 import torch
 from jsonargparse import auto_cli
+from PIL import Image
 from timing import race
 from torchvision import transforms
 
 from datamodules import ImageDataModule
 from lightning_modules import ClassifierModule
+from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.transform import CIFAR
-from protomask.data.sources import Sources
 from protomask.data.splits.training_sets import TrainingSets
 from protomask.models.backbones import build
-from protomask.models.hardware import has_bfloat16, keep_freed_memory, pick_device
+from protomask.models.hardware import devices_text, has_bfloat16, keep_freed_memory, pick_device
+
+DEVICE = pick_device()
+ON_GPU = DEVICE.type == "cuda"
 
 
-class Plain(lightning.LightningModule):
-    def __init__(self, model: torch.nn.Module) -> None:
-        super().__init__()
-        self.model = model
+def now() -> float:
+    if ON_GPU:
+        torch.cuda.synchronize()
+    return time.perf_counter()
 
-    def training_step(self, batch: Any) -> torch.Tensor:
-        return torch.nn.functional.cross_entropy(self.model(batch[0]), batch[1])
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        return torch.optim.SGD(self.parameters(), 0.1, momentum=0.9, weight_decay=1e-4)
+def random_images(count: int) -> np.ndarray:
+    return np.random.default_rng(0).integers(256, size=(count, 32, 32, 3), dtype=np.uint8)
+
+
+class Augmented(torch.utils.data.Dataset):
+    def __init__(self, count: int) -> None:
+        self.pixels = random_images(count)
+        augment = [transforms.RandomCrop(32, padding=4), transforms.RandomHorizontalFlip()]
+        normalise = [transforms.ToTensor(), transforms.Normalize(CIFAR.mean, CIFAR.std)]
+        self.steps = transforms.Compose(augment + normalise)
+
+    def __len__(self) -> int:
+        return len(self.pixels)
+
+    def __getitem__(self, index: int) -> tuple[torch.Tensor, int]:
+        return self.steps(Image.fromarray(self.pixels[index])), index % 10
+
+
+def plain_epoch(arch: str, count: int, compile: bool) -> float:
+    torch.backends.cudnn.benchmark = True
+    model, ends = build(arch, 10).to(DEVICE), []
+    optimizer = torch.optim.SGD(model.parameters(), 0.1, momentum=0.9, weight_decay=1e-4)
+    beside = dict(num_workers=4, pin_memory=True, persistent_workers=True) if ON_GPU else {}
+    loader = torch.utils.data.DataLoader(Augmented(count), 128, shuffle=True, **beside)
+    for _ in range(2):
+        for images, labels in loader:
+            optimizer.zero_grad()
+            logits = model(images.to(DEVICE, non_blocking=True))
+            torch.nn.functional.cross_entropy(logits, labels.to(DEVICE)).backward()
+            optimizer.step()
+        ends.append(now())
+    return ends[1] - ends[0]
 
 
 class Stopwatch(lightning.Callback):
-    def on_train_epoch_start(self, *_: Any) -> None:
-        self.start = time.perf_counter()
+    def __init__(self) -> None:
+        self.ends: list[float] = []
 
     def on_train_epoch_end(self, *_: Any) -> None:
-        self.seconds = time.perf_counter() - self.start
+        self.ends.append(now())
 
 
-def epoch(ours: bool, arch: str, data_root: str, count: int) -> float:
-    images, model = Sources(Path(data_root)).open("cifar10:test", count), build(arch, 10)
-    if ours:
-        keep_freed_memory()
-        module = ClassifierModule(arch, 10)
-        data = ImageDataModule(TrainingSets(images, None, images.classes, None, None))
-    else:
-        augment = [transforms.RandomCrop(32, padding=4), transforms.RandomHorizontalFlip()]
-        steps = transforms.Compose(
-            [*augment, transforms.ToTensor(), transforms.Normalize(CIFAR.mean, CIFAR.std)]
-        )
-
-        def collate(rows: list[int]) -> tuple[torch.Tensor, torch.Tensor]:
-            pixels = torch.stack([steps(images.image(row)) for row in rows])
-            return pixels, torch.tensor(images.labels[rows])
-
-        module = Plain(model)
-        data = torch.utils.data.DataLoader(range(count), 128, shuffle=True, collate_fn=collate)
+def our_epoch(arch: str, count: int, compile: bool) -> float:
+    """With train.py's defaults."""
+    warnings.simplefilter("ignore")
+    logging.disable(logging.INFO)
+    keep_freed_memory()
+    images = ImageSet("random", random_images(count), np.arange(count) % 10)
+    reduced = "16-mixed" if ON_GPU else "32-true"
     trainer = lightning.Trainer(
-        max_epochs=1,
+        accelerator=DEVICE.type,
+        max_epochs=2,
         devices=1,
-        precision="bf16-mixed" if ours and has_bfloat16(pick_device().type) else "32-true",
+        precision="bf16-mixed" if has_bfloat16(DEVICE.type) else reduced,
+        benchmark=True,
         callbacks=[watch := Stopwatch()],
         logger=False,
         enable_checkpointing=False,
         enable_progress_bar=False,
         enable_model_summary=False,
     )
-    trainer.fit(module, data)
-    return watch.seconds
+    data = ImageDataModule(TrainingSets(images, None, tuple("0123456789"), None, None))
+    trainer.fit(ClassifierModule(arch, 10, compile=compile), data)
+    return watch.ends[1] - watch.ends[0]
 
 
-def main(data_root: str = "data", images: int = 256, rounds: int = 3) -> None:
+def main(images: int = 50_000 if ON_GPU else 128, rounds: int = 2, compile: bool = False) -> None:
+    """`compile` applies to ours alone."""
+    print(f"{devices_text(DEVICE)}; {images:,} images an epoch")
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn) as plain, ProcessPoolExecutor(1, spawn) as ours:
         for arch in ("resnet18", "densenet"):
+            settings = arch, images, compile
             rivals = {
-                f"{arch}, {name}": lambda p=pool, a=arch: p.submit(
-                    epoch, p is ours, a, data_root, images
-                ).result()
-                for name, pool in (("plain", plain), ("protomask", ours))
+                f"{arch}, plain": lambda s=settings: plain.submit(plain_epoch, *s).result(),
+                f"{arch}, protomask": lambda s=settings: ours.submit(our_epoch, *s).result(),
             }
             race(rivals, rounds, images)
 

@@ -1,6 +1,8 @@
-"""A loader that augments whole batches on the device, and can carry on within an epoch."""
+"""A loader that keeps and augments its images on the device, and can resume within an epoch."""
 
+import math
 from collections.abc import Iterator
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -9,13 +11,17 @@ import torch
 from lightning import Trainer
 from torch import Tensor
 
-from protomask.data.batching import Prefetcher
+from protomask.data.batching import Batch, Prefetcher
 from protomask.data.image_set import ImageSet
 from protomask.data.outliers import resampled
 from protomask.data.preprocessing.augment import crop_and_flip
 from protomask.data.preprocessing.transform import Transform
 from protomask.errors import InputError
 from protomask.models.hardware import moved
+
+#: A larger set streams from its files.
+_RESIDENT_BYTES = 2**30
+_VALUES_AT_ONCE = 2**21
 
 
 class Loader:
@@ -39,6 +45,7 @@ class Loader:
     ) -> None:
         self.outliers, self.outlier_count = outliers, outlier_count
         self.images, self.transform, self.seed, self.flip = images, transform, seed, flip
+        self.padding = min(transform.shape[1:]) // 8
         self.rank, self.processes, self.device = 0, 1, torch.device("cpu")
         if trainer:
             self.rank, self.processes = trainer.global_rank, trainer.world_size
@@ -75,38 +82,71 @@ class Loader:
         self.epoch = state["epoch"]
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        epoch, count, padding = self.epoch, len(self.images), min(self.transform.shape[1:]) // 8
-        first = self._resume_at["batch"] if self._resume_at.get("epoch") == epoch else 0
+        epoch = self.epoch
+        done = self._resume_at["batch"] if self._resume_at.get("epoch") == epoch else 0
         self.epoch, self._resume_at = epoch + 1, {}
-        order = np.arange(count)
-        columns = [np.full(count, -1) if self.images.labels is None else self.images.labels]
+        for batch in self._batches(epoch, done):
+            done += 1
+            self._position = {"epoch": epoch, "batch": done}
+            yield batch
+
+    @cached_property
+    def resident(self) -> Tensor | None:
+        """All images as uint8 on the device, if they fit."""
+        if len(self.images) * math.prod(self.transform.shape) > _RESIDENT_BYTES:
+            return None
+        parts = Prefetcher(Batch.images, self.images.batches(self.transform, 1024), self.threads)
+        return torch.cat([part.contiguous().to(self.device) for part in parts])
+
+    def _batches(self, epoch: int, first: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Several are prepared at once where possible, so that a step costs the host one slice."""
+        count, resident = len(self.images), self.resident
+        order, labels = np.arange(count), self.images.labels
+        columns = [np.full(count, -1) if labels is None else labels]
         if self.seed is not None:
             random = np.random.default_rng([self.seed, epoch])
             order = random.permutation(count)
-            columns.append(random.integers(2 * padding + 1, size=(count, 2)))
-            columns.append((random.random(count) < 0.5) & self.flip)
+            columns += self._draws(random, count)
+        shares = [order[start + self.rank : end : self.processes] for start, end in self._bounds]
+        at_once = 1
+        if resident is not None and self.outliers is None:
+            at_once = max(_VALUES_AT_ONCE // (len(shares[0]) * resident[0].numel()), 1)
 
-        def load(bounds: tuple[int, int]) -> list[Tensor]:
-            rows = order[bounds[0] + self.rank : bounds[1] : self.processes]
-            others = [torch.from_numpy(column[rows]) for column in columns]
-            batch = [self.images.load(self.transform, rows), *others]
-            if self.outliers is None:
-                return batch
-            more = self._outlier_batch(
-                self.outliers, [self.seed, epoch, bounds[0], self.rank], padding
+        def load(start: int) -> tuple[int, list[Tensor], list[Tensor]]:
+            rows = np.concatenate(shares[start : start + at_once])
+            known = [torch.from_numpy(column) for column in (rows, *(c[rows] for c in columns))]
+            if resident is None:
+                known[0] = self.images.load(self.transform, rows)
+            return start, known, self._outlier_batch([self.seed, epoch, start, self.rank])
+
+        threads = self.threads if resident is None or self.outliers else 0
+        for start, known, outliers in Prefetcher(load, range(first, len(shares), at_once), threads):
+            batch, sizes = (
+                [moved(x, self.device) for x in known],
+                [*map(len, shares[start : start + at_once])],
             )
-            return [torch.cat(pair) for pair in zip(batch, more, strict=True)]
-
-        batches = Prefetcher(load, self._bounds[first:], self.threads)
-        for done, batch in enumerate(batches, start=first + 1):
-            pixels, labels, *draws = (moved(part, self.device) for part in batch)
+            if resident is not None:
+                batch[0] = resident.index_select(0, batch[0])
+            if outliers:
+                batch = [
+                    torch.cat([a, moved(b, self.device)])
+                    for a, b in zip(batch, outliers, strict=True)
+                ]
+                sizes = [len(batch[0])]
+            pixels, targets, *draws = batch
             if draws:
-                pixels = crop_and_flip(pixels, draws[0], draws[1], padding)
-            self._position = {"epoch": epoch, "batch": done}
-            yield self.transform.normalize(pixels.contiguous()), labels.long()
+                pixels = crop_and_flip(pixels, draws[0], draws[1], self.padding)
+            images = self.transform.normalize(pixels.contiguous())
+            yield from zip(images.split(sizes), targets.long().split(sizes), strict=True)
 
-    def _outlier_batch(self, outliers: ImageSet, seed: list[Any], padding: int) -> list[Tensor]:
+    def _draws(self, random: np.random.Generator, count: int) -> list[np.ndarray]:
+        """Each image's crop, and whether it is mirrored."""
+        offsets = random.integers(2 * self.padding + 1, size=(count, 2))
+        return [offsets, (random.random(count) < 0.5) & self.flip]
+
+    def _outlier_batch(self, seed: list[Any]) -> list[Tensor]:
+        if self.outliers is None:
+            return []
         random, count = np.random.default_rng(seed), -(-self.outlier_count // self.processes)
-        offsets = random.integers(2 * padding + 1, size=(count, 2))
-        columns = np.full(count, -1), offsets, (random.random(count) < 0.5) & self.flip
-        return [resampled(outliers, self.transform, count, random), *map(torch.from_numpy, columns)]
+        columns = map(torch.from_numpy, [np.full(count, -1), *self._draws(random, count)])
+        return [resampled(self.outliers, self.transform, count, random), *columns]

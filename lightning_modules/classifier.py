@@ -32,6 +32,7 @@ from protomask.models.passes import logits_in, probe_images, run_model
 
 _STAGES = ("train/", "val/", "test/")
 _FUNCTION = "a function"
+_MOST_PENDING = 32
 _OPTIMIZERS: dict[str, Any] = {
     "sgd": torch.optim.SGD,
     "nesterov": partial(torch.optim.SGD, nesterov=True),
@@ -146,6 +147,8 @@ class ClassifierModule(LightningModule):
             {"loss": EpochMean(), **self.configure_metrics()}, compute_groups=False
         )
         self.metrics: Any = nn.ModuleDict({stage: metrics.clone(stage) for stage in _STAGES})
+        #: The logits, labels and loss of the steps that the metrics have not yet seen.
+        self._pending: dict[str, list[tuple[Tensor, ...]]] = {stage: [] for stage in _STAGES}
         self._stopped_in: tuple[int | None, dict[str, Any]] = None, {}
 
     def configure_loss(self) -> Callable[[Tensor, Tensor], Tensor]:
@@ -165,7 +168,10 @@ class ClassifierModule(LightningModule):
             values = {name: settings[name] for name in ("lr", "momentum", "weight_decay")}
             if self._optimizer.startswith("adam"):
                 values["betas"] = values.pop("momentum"), 0.999
-            optimizer = _OPTIMIZERS[self._optimizer](self.parameters(), **values)
+            # Lightning cannot clip the gradients of a fused optimiser in float16.
+            is_fused = self.device.type == "cuda" and not self.trainer.gradient_clip_val
+            make = _OPTIMIZERS[self._optimizer]
+            optimizer = make(self.parameters(), fused=is_fused or None, **values)
         if callable(self._scheduler):
             scheduler = {"scheduler": self._scheduler(optimizer), "monitor": "val/loss"}
             return {"optimizer": optimizer, "lr_scheduler": scheduler}
@@ -242,7 +248,8 @@ class ClassifierModule(LightningModule):
             self.outliers = data.outlier_fingerprints
         if not self.model.training:  # as it comes from a file
             self.model.train()
-        if self.spec and self.spec.arch != OWN:  # other code may call view()
+        # Other code may call view(), and on MPS, BatchNorm's backward pass fails.
+        if self.spec and self.spec.arch != OWN and self.trainer.strategy.root_device.type != "mps":
             self.model.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
         # Lightning converts only after loading a checkpoint, which would round float64 weights.
         self.trainer.precision_plugin.convert_module(self.model)
@@ -263,12 +270,18 @@ class ClassifierModule(LightningModule):
 
     def on_train_epoch_start(self) -> None:
         self.metrics["train/"].reset()
+        self._pending["train/"].clear()
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        loss = self._step("train/", batch)
-        self.log("train/batch_loss", loss)
+        trainer: Any = self.trainer
+        loss, step = self._step("train/", batch), trainer.global_step + 1
+        # Logging and metrics cost the host more than a GPU's step, so most steps skip them.
+        if trainer.log_every_n_steps and step % trainer.log_every_n_steps == 0:
+            self.log("train/batch_loss", loss)
+        if len(self._pending["train/"]) == _MOST_PENDING:
+            self._update_metrics("train/")
         # An epoch that is stopped, to be resumed, has no figures yet.
-        if self.trainer.is_last_batch or self.global_step + 1 == self.trainer.max_steps:
+        if trainer.is_last_batch or step == trainer.max_steps:
             self._log_means("train/")
             rate = self.trainer.optimizers[0].param_groups[0]["lr"]
             self.log("lr", rate, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
@@ -300,16 +313,23 @@ class ClassifierModule(LightningModule):
         images, labels = images_and_labels(batch)
         logits = self(images).float()
         loss = self.criterion(logits, labels)
-        losses = loss.detach().expand(len(labels))
-        self.metrics[stage].update(preds=logits.detach(), target=labels, value=losses)
+        self._pending[stage].append((logits.detach(), labels, loss.detach().expand(len(labels))))
         return loss
 
+    def _update_metrics(self, stage: str) -> None:
+        if pending := self._pending[stage]:
+            logits, labels, losses = map(torch.cat, zip(*pending, strict=True))
+            self.metrics[stage].update(preds=logits, target=labels, value=losses)
+            pending.clear()
+
     def _log_means(self, stage: str) -> None:
+        self._update_metrics(stage)
         self.log_dict(
             self.metrics[stage], prog_bar=True, on_step=False, on_epoch=True, batch_size=1
         )
 
     def _training_means(self) -> dict[str, EpochMean]:
+        self._update_metrics("train/")
         means = self.metrics["train/"].items()
         return {name: mean for name, mean in means if isinstance(mean, EpochMean)}
 

@@ -122,7 +122,7 @@ def output_folder(name: PathName) -> Path:
     folder = Path(name).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
+        _new_folder_in(folder).rmdir()
     except OSError as error:
         raise InputError(f"Cannot write in the folder {folder}: {error.strerror}.") from None
     return folder
@@ -190,7 +190,7 @@ def move_aside(folder: Path, names: Iterable[str]) -> Path | None:
 def replacing(folder: Path, also: Iterable[str] = ()) -> Iterator[Path]:
     """A place to write in. Once whole, its files move to `folder`, and earlier ones aside."""
     folder.mkdir(parents=True, exist_ok=True)
-    staging = Path(tempfile.mkdtemp(".partial", ".", folder))
+    staging = _new_folder_in(folder)
     try:
         yield staging
         names = [path.name for path in staging.iterdir()]
@@ -200,6 +200,12 @@ def replacing(folder: Path, also: Iterable[str] = ()) -> Iterator[Path]:
             (staging / name).rename(folder / name)
     finally:
         shutil.rmtree(staging, ignore_errors=True)
+
+
+def _new_folder_in(folder: Path) -> Path:
+    """On Windows, tempfile would retry a folder that cannot be written for hours."""
+    (path := folder / f".{uuid.uuid4().hex}.partial").mkdir()
+    return path
 
 
 def companion(path: Path) -> Path:

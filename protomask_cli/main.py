@@ -8,6 +8,7 @@ import importlib.util
 import io
 import logging
 import os
+import re
 import signal
 import sys
 import warnings
@@ -22,6 +23,7 @@ from protomask.errors import (
     ON_COMMAND_LINE,
     InputError,
     ProtomaskWarning,
+    reason,
     recorded_warnings,
     unknown,
 )
@@ -51,6 +53,11 @@ _EXTRAS = {
     "onnx": "onnx",
     "onnxscript": "onnx",
     "onnxruntime": "onnx",
+}
+#: By what PyTorch's error says.
+_ADVICE = {
+    "out of memory|can't allocate memory": "The memory is full. Give a smaller --batch-size.",
+    "not have a deterministic": "This model needs --trainer.deterministic warn, or false.",
 }
 # Lightning's and PyTorch's advice about choices that are deliberate here.
 _NOISE = (
@@ -103,6 +110,11 @@ def main(arguments: Sequence[str] | None = None, command: str | None = None) -> 
         return 141  # as the shell reports SIGPIPE
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
+    except RuntimeError as error:
+        for sign, advice in _ADVICE.items():
+            if re.search(sign, str(error)):
+                return _fail(f"{advice} PyTorch says: {reason(error)}.")
+        raise
     except KeyboardInterrupt:
         return 130
     return 0

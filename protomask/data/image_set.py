@@ -121,7 +121,11 @@ class ImageSet:
         """How many batches are decoded at once, beside a model on that device."""
         if self.folder is None:
             return 0
-        return (1 if device.type == "cpu" else 4) if workers is None else workers
+        return (
+            (1 if device.type == "cpu" else min(4, torch.get_num_threads()))
+            if workers is None
+            else workers
+        )
 
     def example(self, transform: Transform | None, size: int) -> Tensor | None:
         """A few images as the model takes them, where the transform alone does not show that."""

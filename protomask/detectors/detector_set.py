@@ -56,6 +56,7 @@ class DetectorSet(nn.Module):
                 detector.head = extractor.head
             elif not hasattr(detector, "head"):
                 detector.head = extractor.head.own_copy()
+                detector.to(extractor.head.weight.device)
             lacking = (set(EXTRAS) - extractor.extras).intersection(detector.needs)
             lacking = lacking - set(detector.can_do_without)
             if detector.reads_head and not extractor.head.linear:

@@ -18,8 +18,7 @@ from protomask.jobs.finetune import BACKBONE
 from protomask.jobs.setup import Setup
 from protomask.log import log, printing
 from protomask.models.backbones import TRANSFORMERS, ModelSpec
-from protomask.models.hardware import pick_device
-from protomask.models.loading.checkpoints import Classifier
+from protomask.models.hardware import device_of, devices_text
 from protomask.models.loading.overrides import with_classes
 
 
@@ -31,21 +30,23 @@ def or_default_backbone(model: Any, weights: str | None, transform: Any) -> tupl
     return model, transform
 
 
-def with_new_head(checkpoint: Classifier, classes: tuple[str, ...]) -> tuple[nn.Module, ModelSpec]:
+def with_new_head(setup: Setup, classes: tuple[str, ...]) -> tuple[nn.Module, ModelSpec]:
     """Always the same one, and the caller's random state stays."""
+    assert setup.checkpoint is not None
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
-        model, spec = with_classes(checkpoint, classes, None)
-    return model.eval().to(pick_device()), spec
+        model, spec = with_classes(setup.checkpoint, classes, None)
+    return model.eval().to(setup.device), spec
 
 
 def backbone_to_embed(setup: Setup, images: ImageSet) -> Backbone:
     """A checkpoint may lack a head. What is cached serves any later detector."""
     model, spec = setup.model, setup.spec
     if setup.checkpoint and spec and (spec.outputs == 0 or spec.arch == TRANSFORMERS):
-        model, spec = with_new_head(setup.checkpoint, ("first", "second"))
+        model, spec = with_new_head(setup, ("first", "second"))
     elif spec:
-        model.to(pick_device())
+        model.to(setup.device)
+    log(f"Device: {devices_text(device_of(model))}")
     transform = setup.transform_for(images)
     return setup.new_backbone(model, transform, spec, images, all_extras=True)
 
@@ -65,6 +66,7 @@ def embed(
     cache_dir: PathName | None = None,
     tuned: bool = True,
     batch_size: int = 128,
+    device: str = "auto",
     workers: int | None = None,
     data_root: PathName = "data",
     download: bool = True,
@@ -80,6 +82,7 @@ def embed(
         out: An `.npz` file to write, with `features`, `paths`, and any `labels` and `classes`.
         printer: Takes the lines that tell how it goes, as `print` would.
         transform: As in `evaluate`, like those that follow it.
+        device: Of a checkpoint: `cpu`, `cuda:1` and so on. By default the GPU, if there is one.
         cache: Keep the features on disk, by default in `~/.cache/protomask`.
 
     Returns:
@@ -104,6 +107,7 @@ def embed(
         batch_size=batch_size,
         workers=workers,
         needs_head=False,
+        device=device,
         precision=precision,
     )
     with printing(printer):

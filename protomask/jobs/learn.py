@@ -68,6 +68,7 @@ def learn(
     cache_dir: PathName | None = None,
     tuned: bool = True,
     batch_size: int = 128,
+    device: str = "auto",
     workers: int | None = None,
     data_root: PathName = "data",
     download: bool = True,
@@ -126,6 +127,7 @@ def learn(
             batch_size=batch_size,
             workers=workers,
             needs_head=False,
+            device=device,
         )
         assert setup.checkpoint is not None
         backbone = backbone_to_embed(setup, known)
@@ -138,7 +140,7 @@ def learn(
         if per_class and not split.classes:
             raise InputError(f"{option('per_class')} needs classes, and {known.origin} has none.")
 
-        network, spec = with_new_head(setup.checkpoint, split.classes or ("known", "unused"))
+        network, spec = with_new_head(setup, split.classes or ("known", "unused"))
         guard, rows = guard_of(split, network, spec, head, tpr, per_class, seed)
         guard.training_previews = training_previews(split) if keep_pictures else None
         guard.backbone_path = backbone.extractor.paths_taken()

@@ -87,6 +87,7 @@ class Setup:
         batch_size: int | None = None,
         workers: int | None = None,
         needs_head: bool = True,
+        device: str = "auto",
     ) -> None:
         check_counts(0, seed=seed)
         check_counts(1, limit=limit, train_limit=train_limit)
@@ -106,9 +107,9 @@ class Setup:
         dataset = split = None
         if hasattr(model, "as_classifier"):  # a ClassifierModule, which stays on its device
             model = model.as_classifier()
-        self._device = self.command.device or hardware.pick_device()
+        self.device = self.command.device or hardware.pick_device(device)
         if isinstance(model, Classifier):
-            self._device = hardware.device_of(model.model)
+            self.device = hardware.device_of(model.model)
         if isinstance(model, str | os.PathLike | Classifier | None):  # None, for published weights
             self.checkpoint = open_classifier(
                 model, arch, weights, entry, transform, classes, needs_head
@@ -193,7 +194,7 @@ class Setup:
         transform = self.transform_for(images)
         if self.checkpoint:
             self.checkpoint = pick_variant(self.checkpoint, labelled or images)
-            self.model = self.checkpoint.model.to(self._device)
+            self.model = self.checkpoint.model.to(self.device)
             hint = f" (the usual one; {option('transform.KEY')} changes it)"
             log(f"Recognised {self.checkpoint.kind}: {self.spec}")
             log(f"Transform: {transform}{hint if self.checkpoint.bare else ''}")

@@ -60,31 +60,34 @@ def devices_text(device: torch.device, count: int = 1) -> str:
 class _ExactFloat32:
     """The flags are the process's, so the first call in sets them and the last restores them."""
 
-    def __init__(self, *operations: Any) -> None:
-        self._operations, self._lock, self._inside = operations, threading.Lock(), 0
+    def __init__(self, *operations: Any, parent: Any = None) -> None:
+        # Once cuDNN's own flag is set, it never inherits again. So its parent is tried first.
+        self._flags = [(parent, operations[0])] * bool(parent) + [(op, op) for op in operations]
+        self._lock, self._inside = threading.Lock(), 0
         self._before: list[tuple[Any, str]] = []
 
     def __enter__(self) -> None:
         with self._lock:
-            if self._inside == 0:
-                rounding = [op for op in self._operations if op.fp32_precision not in _EXACT_NAMES]
-                self._before = [(operation, operation.fp32_precision) for operation in rounding]
-                for operation in rounding:
-                    operation.fp32_precision = "ieee"
+            for flag, reading in self._flags if self._inside == 0 else ():
+                if reading.fp32_precision not in _EXACT_NAMES:
+                    self._before.append((flag, flag.fp32_precision))
+                    flag.fp32_precision = "ieee"
             self._inside += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._inside -= 1
-            if self._inside == 0:
-                for operation, precision in self._before:
-                    operation.fp32_precision = precision
+            while self._before and self._inside == 0:
+                flag, precision = self._before.pop(0)
+                flag.fp32_precision = "none"
+                if flag.fp32_precision != precision:  # it had not merely inherited that
+                    flag.fp32_precision = precision
 
 
 _BACKENDS: Any = torch.backends
 _EXACT_NAMES = ("ieee", "none")
 _EXACT = {
-    "cuda": _ExactFloat32(_BACKENDS.cudnn.conv, _BACKENDS.cuda.matmul),
+    "cuda": _ExactFloat32(_BACKENDS.cudnn.conv, _BACKENDS.cuda.matmul, parent=_BACKENDS.cudnn),
     "cpu": _ExactFloat32(_BACKENDS.mkldnn.conv, _BACKENDS.mkldnn.matmul),
 }
 

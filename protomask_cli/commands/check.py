@@ -2,6 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
+
+from jsonargparse.typing import PositiveInt
 
 from protomask.errors import InputError
 from protomask_cli.parsing.options import DataOptions, GuardOptions
@@ -18,6 +21,7 @@ def run(
     min_accuracy: float | None = None,
     min_auroc: float | None = None,
     report: str | None = None,
+    batch_size: PositiveInt = 32,
     device: str = "auto",
     cache: bool = True,
     source: GuardOptions,
@@ -37,6 +41,7 @@ def run(
         min_accuracy: the same for the accuracy
         min_auroc: the same for the AUROC on each --ood set
         report: an HTML file to write, with the worst mistakes
+        batch_size: images a pass
         device: cpu, cuda, cuda:1, ...; auto takes the GPU if there is one
         cache: keep features on disk, so that a repeated check needs no pass
     """
@@ -54,6 +59,8 @@ def run(
     if against:
         other = replace(source, guard=against)
         earlier = (replace(other, ckpt=None) if read_header(other.path)["model"] else other).open()
+    for each in filter(None, (guard, earlier)):
+        each.new_backbone = partial(each.new_backbone, batch_size=batch_size)
     check = guard.check(
         id,
         ood,

@@ -61,7 +61,7 @@ def run(
         out: the run's folder; by default checkpoints/DATA_ARCH
         resume: continue from last.ckpt in --out, if it is there
         epochs: length of the run; the milestones scale with it
-        batch_size: images a step, over all devices
+        batch_size: images a step, over all devices; with --frozen, also a pass
         loss: or logitnorm, outlier_exposure or energy_margin, as NAME[:SETTING=VALUE,...]
         outliers: images of none of the classes, for the last two losses
         outlier_batch_size: outliers a step; by default --batch-size
@@ -193,6 +193,7 @@ def run(
             spec,
             tuned=tuned,
             cache_dir=cache_root(),
+            batch_size=batch_size if "batch_size" in recorded.typed else None,
             workers=machine.workers,
             all_extras=True,
         )
@@ -231,7 +232,7 @@ def _note_unused(recorded: Settings, new: bool, steps: bool) -> None:
     if not (recorded["val"] or recorded["held_out"]):
         recorded.unused("nothing is held out", "groups")
     if not steps:
-        flags = (*RECIPE, "outliers", "ood", "compile", "resume")
+        flags = sorted({*RECIPE, "outliers", "ood", "compile", "resume"} - {"batch_size"})
         recorded.unused("a head on frozen features takes no steps", *flags)
     if recorded["scheduler"] != "multistep":
         recorded.unused("only the multistep scheduler has any", "milestones")

@@ -155,9 +155,13 @@ class BackboneOptions(ExtractionOptions, WeightOptions):
 
     Args:
         ckpt: the backbone: a file, a model folder or hf:OWNER/NAME; by default DINOv2-small
+        batch_size: images a pass
+        device: cpu, cuda, cuda:1, ...; auto takes the GPU if there is one
     """
 
     ckpt: str | None = None
+    batch_size: PositiveInt = 128
+    device: str = "auto"
 
     def keywords(self) -> dict[str, Any]:
         """As `learn` and `embed` take them."""

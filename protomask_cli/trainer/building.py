@@ -37,6 +37,11 @@ def make_trainer(
     if cluster.slurm_tasks() and root.is_dir() and any(root.glob("*hpc_ckpt_*")):
         raise InputError(f"Lightning would restore an earlier job's hpc_ckpt from {root}. Move it.")
 
+    if device == "cuda" and slurm.get("devices", 0) > torch.cuda.device_count() > 0:
+        raise InputError(
+            "Each SLURM task must see all of its node's GPUs. Ask for them with --gres=gpu:N, "
+            "not with --gpus-per-task."
+        )
     callbacks = as_list(given.get("callbacks")) + defaults.get("callbacks", [])
     has_bar = any(isinstance(callback, ProgressBar) for callback in callbacks)
     if arguments.get("enable_progress_bar", True) and not has_bar:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+import torch.distributed as dist
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, Timer
 
@@ -51,6 +52,8 @@ class LastCheckpoint(Checkpoint):
             torch.set_rng_state(state)
         for state in self._random_states[1:] if module.device.type == "cuda" else ():
             torch.cuda.set_rng_state(state)
+        if trainer.world_size > 1:  # to agree on a stop through the GPUs would wait for them
+            self._hosts: Any = dist.new_group(backend="gloo")
         self._deadline += time.monotonic()
         trainer.should_stop = self.is_cut = trainer.global_step >= self._max_steps
 
@@ -88,8 +91,8 @@ class LastCheckpoint(Checkpoint):
         """Whether any process has a reason to stop. All of them then know of its signal."""
         reason = self._noted or int(time.monotonic() > self._deadline)
         if trainer.world_size > 1:
-            mine = torch.tensor(reason, device=trainer.strategy.root_device)
-            reason = int(trainer.strategy.reduce(mine, reduce_op="max"))
+            dist.all_reduce(shared := torch.tensor(reason), dist.ReduceOp.MAX, self._hosts)
+            reason = int(shared)
         self.signal = reason if reason > 1 else 0
         return reason > 0 or trainer.global_step >= self._max_steps
 

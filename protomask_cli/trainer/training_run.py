@@ -53,10 +53,13 @@ class TrainingRun:
         given = trainer_arguments(recipe["trainer"], folder) | {"max_epochs": recipe["epochs"]}
         device = device_type(given)
         reduced = "16-mixed" if device == "cuda" else "32-true"
+        is_half = str(given.get("precision")).endswith("16-true")  # SyncBatchNorm would count in it
         defaults = {
             "precision": "bf16-mixed" if has_bfloat16(device) else reduced,
             "benchmark": device == "cuda" and not given.get("deterministic"),
-            "sync_batchnorm": not module.hparams["freeze_batch_norm"],
+            # The recipes' batches are for one GPU. torchrun starts a process for each by itself.
+            "devices": "auto" if "TORCHELASTIC_RUN_ID" in os.environ else 1,
+            "sync_batchnorm": not (module.hparams["freeze_batch_norm"] or is_half),
             "default_root_dir": folder / "curves",
             "callbacks": [StopIfDiverged()],
             "plugins": [self._files],

@@ -41,3 +41,11 @@ def test_each_pass_is_another_epoch_and_a_state_carries_on_within_one():
     next(iter(stopped))
     resumed.load_state_dict(stopped.state_dict())
     torch.testing.assert_close([list(resumed), list(resumed)], [first[1:], second], rtol=0, atol=0)
+
+
+def test_a_set_that_streams_gives_the_batches_of_one_that_stays_on_the_device(monkeypatch):
+    monkeypatch.setattr("datamodules.loader._VALUES_AT_ONCE", 24 * 32 * 32 * 3)
+    expected = list(resident := share(45, 1, 0, 0))
+    monkeypatch.setattr("datamodules.loader._RESIDENT_BYTES", 0)
+    torch.testing.assert_close(list(streaming := share(45, 1, 0, 0)), expected, rtol=0, atol=0)
+    assert streaming.resident is None and len(resident.resident) == 45

@@ -12,8 +12,8 @@ from lightning.pytorch.accelerators import CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 import protomask
-from datamodules import OODDataModule
-from lightning_modules import OODCallback, OODModule
+from datamodules import ImageDataModule, OODDataModule
+from lightning_modules import ClassifierModule, OODCallback, OODModule
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.augment import crop_and_flip
 from protomask.data.preprocessing.transform import CIFAR
@@ -22,7 +22,7 @@ from protomask.models.backbones import build
 from protomask.models.extraction.features import Extractor
 from protomask.models.extraction.layout import find_layout
 from protomask.models.hardware import exact_float32
-from tests.helpers import colour_images, lively, random_features, random_head, small_cnn
+from tests.helpers import colour_images, finish, lively, random_features, random_head, small_cnn
 from tests.simulated_device import Simulation, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::protomask.ProtomaskWarning")
@@ -44,7 +44,9 @@ def real(name):
     return nullcontext(Simulation(name == "cuda", torch.device(name, 0), syncs=None))
 
 
-@pytest.fixture(params=["simulated gpu", "simulated mps", "cuda", "mps"])
+@pytest.fixture(
+    params=["simulated gpu", "simulated mps", pytest.param("cuda", marks=pytest.mark.gpu), "mps"]
+)
 def elsewhere(request):
     """A context, within which its `device` can be used."""
     kind = request.param
@@ -167,6 +169,54 @@ def test_the_callback(elsewhere):
     expected = auroc(torch.device("cpu"))
     with elsewhere as there:
         assert auroc(there.device) == pytest.approx(expected, abs=0.02)
+
+
+def test_more_training_steps_make_the_host_wait_no_more_often(world):
+    def waits(batch_size):
+        with simulated() as there:
+            data = ImageDataModule(world.train, transform=TRANSFORM, batch_size=batch_size)
+            trainer = trainer_on(there.device, max_epochs=1)
+            trainer.fit(ClassifierModule(small_cnn()), data)
+            resident = trainer.train_dataloader.resident
+            assert (resident.device, resident.dtype) == (there.device, torch.uint8)
+            return len(there.syncs)
+
+    assert waits(9) == waits(45)
+
+
+def test_a_plug_ins_parameter_follows_the_model(elsewhere):
+    @protomask.register("weighted")
+    class Weighted(protomask.Detector):
+        def __init__(self):
+            super().__init__()
+            self.weights = torch.nn.Parameter(torch.arange(24.0))
+
+        def forward(self, features):
+            return features.pooled @ self.weights
+
+    def scores(device):
+        model = small_cnn().to(device)
+        return protomask.fit(model, TRAIN, "weighted", transform=TRANSFORM).score(IMAGES).cpu()
+
+    expected = scores("cpu")
+    with elsewhere as there:
+        close(scores(there.device), expected)
+
+
+@pytest.mark.slow
+def test_flags_that_were_never_set_still_inherit_after_a_job():
+    """In a new process, since that state cannot be brought back."""
+    code = """
+import torch
+from protomask.models.hardware import exact_float32
+seen = lambda: print(torch.backends.cudnn.conv.fp32_precision)
+with exact_float32(torch.device("cuda")):
+    seen()
+seen()
+torch.backends.fp32_precision = "ieee"
+seen()
+"""
+    assert finish("-c", code).split() == ["ieee", "tf32", "ieee"]
 
 
 def test_statistics_travel_between_processes_as_cpu_tensors():

@@ -84,7 +84,10 @@ class Statistics:
             labels = torch.full((len(pooled),), len(self._head.weight) + 1, device=pooled.device)
         rows = pooled.double()
         totals["counts"].index_add_(0, labels, rows.new_ones(len(rows)))
-        totals["sums"].index_add_(0, labels, rows)
+        if rows.is_cpu:
+            totals["sums"].index_add_(0, labels, rows)
+        else:  # where that adds in a random order, and no cached fit would be found again
+            totals["sums"].index_put_((labels,), rows, accumulate=True)
         totals["squares"] += rows.square().sum(dim=0)
         gaps = labels - features.logits.argmax(dim=1)
         totals["correct"] += torch.stack([gaps == 0, gaps == 1]).sum(dim=1)

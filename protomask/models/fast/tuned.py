@@ -181,6 +181,8 @@ class TunedExtractor(Extractor):
     @torch.no_grad()
     def _copy(self, probe: Tensor) -> tuple[nn.Module | None, str]:
         """A folded, channels-last copy; None if the model must run as it is."""
+        if probe.is_mps:  # BatchNorm's backward pass fails there
+            return None, "channels-last is not used on MPS"
         if probe.device not in self._copies:
             try:
                 copy = folded_copy(self.model, self.layout, probe)
