@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import protomask
+from protomask.engine.cache import cache_root
 
 Figures = dict[str, dict[str, tuple[str, float, float]]]
 
@@ -24,7 +25,7 @@ def measure(folder: str, root: Path) -> Figures:
     for case in scenarios(root):
         sets = case.train, case.id, case.far
         options = {"near_ood": case.near, "detectors": "all", "transform": case.transform}
-        results = protomask.evaluate(case.model, *sets, **options)
+        results = protomask.evaluate(case.model, *sets, **options, cache_dir=cache_root())
         for name in results.scores:
             far, near = results[name, "average"].fpr95, results[name, "average_near"].auroc
             figures[name][case.name] = case.regime, 100 * far, 100 * near

@@ -18,3 +18,5 @@ ONNX_BYTES = 2**31 - 2**24
 #: For a detector that holds features x features matrices.
 COVARIANCE_FEATURES = 26_000
 GRID_POINTS = 1000
+FORM_FILES = 256
+UPLOAD_SECONDS = 30

@@ -35,6 +35,7 @@ COMMANDS = {
     "train": "train or fine-tune a classifier",
     "evaluate": "compare OOD detectors on a checkpoint",
     "predict": "give a verdict on each image",
+    "serve": "give verdicts over HTTP",
     "study": "run the paper's ablations, sweeps, tuning and figures",
     "calibrate": "turn a checkpoint and data into a guard file",
     "check": "test a guard on labelled sets, or against an earlier one",
@@ -53,6 +54,7 @@ _EXTRAS = {
     "onnx": "onnx",
     "onnxscript": "onnx",
     "onnxruntime": "onnx",
+    **dict.fromkeys(["uvicorn", "starlette", "prometheus_client", "python_multipart"], "serve"),
 }
 #: By what PyTorch's error says.
 _ADVICE = {

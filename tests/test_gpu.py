@@ -79,7 +79,7 @@ def test_a_guard(world, cli):
             [*map(json.loads, cli("predict", world.folder / "noise", *flags).out.splitlines())]
         )
     for expected, found in zip(*rows, strict=True):
-        assert found == pytest.approx(expected, rel=2e-3)
+        assert found == expected | {"score": pytest.approx(expected["score"], rel=2e-3)}
 
 
 def test_embed_and_learn(world):

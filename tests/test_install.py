@@ -65,7 +65,7 @@ def test_the_declared_floors_install_and_run(tmp_path):
         *project["dependencies"],
         *(
             line
-            for name in ("onnx", "fast", "parquet", "timm", "transformers")
+            for name in ("onnx", "fast", "parquet", "serve", "timm", "transformers")
             for line in extras[name]
         ),
     ]
@@ -76,9 +76,8 @@ def test_the_declared_floors_install_and_run(tmp_path):
     (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     python = environment / "bin/python"
     run(python, "-m", "pip", "install", "--no-compile", *floors)
-    chosen = (
-        "one_guard or whole_evaluation or random_networks or every_route or parquet or pipelines"
-    )
+    chosen = "one_guard or whole_evaluation or random_networks or every_route or parquet"
+    chosen += " or pipelines or test_serve"
     own_plugins = os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}  # not the borrowed ones
     flags = ["-q", "-k", chosen, "-p", "no:cacheprovider", "--basetemp", tmp_path / "inner"]
     assert " passed" in run(python, "-m", "pytest", *flags, cwd=ROOT, env=own_plugins)

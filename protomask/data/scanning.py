@@ -1,10 +1,10 @@
 """Images from any sources as named batches, read only as they are asked for."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -19,6 +19,13 @@ from protomask.data.streams import as_set
 from protomask.errors import InputError, some
 
 _COUNTED = 10_000
+
+
+class Decoded(NamedTuple):
+    """The readable images, and by their places among all, what kept the others from it."""
+
+    batch: Tensor
+    errors: dict[int, InputError]
 
 
 def paths_in(images: Any) -> list[Any]:
@@ -51,13 +58,19 @@ def scan_paths(
     named = chain(first, listed)
     while part := list(islice(named, batch_size)):
         names, images = zip(*part, strict=True)
-        errors: dict[int, InputError] = {}
-        batch = load_batch(images, transform, sources.jpeg_decoder, errors.__setitem__)
+        batch, errors = decode(images, transform, sources.jpeg_decoder)
         for row in sorted(errors):
             on_unreadable(errors[row])
-        good = [row for row in range(len(part)) if row not in errors]
-        if good:
-            yield [names[row] for row in good], batch[good]
+        if len(batch):
+            yield [name for row, name in enumerate(names) if row not in errors], batch
+
+
+def decode(
+    images: Sequence[ImageSource], transform: Transform, jpeg_decoder: str = "pillow"
+) -> Decoded:
+    errors: dict[int, InputError] = {}
+    batch = load_batch(images, transform, jpeg_decoder, errors.__setitem__)
+    return Decoded(batch[[row for row in range(len(images)) if row not in errors]], errors)
 
 
 def named_images(
@@ -65,7 +78,7 @@ def named_images(
 ) -> Iterator[tuple[str, ImageSource]]:
     path = Path(given).expanduser()
     if sources.needs_a_reader(given):
-        images = sources.open(given)
+        images = sources.listed(given)
         for index, name in enumerate(images.names):
             listed = images.columns.get(LISTED)
             yield f"{given}:{name}" if listed is None else listed[index], images.source(index)

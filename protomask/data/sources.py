@@ -77,7 +77,7 @@ class Sources:
         by_class: bool = False,
     ) -> ImageSet:
         """Of a source that has splits, the `role` train, val or test takes its own."""
-        images = replace(self._read(source, role), jpeg_decoder=self.jpeg_decoder)
+        images = replace(self.listed(source, role), jpeg_decoder=self.jpeg_decoder)
         _refuse_two_labels(images)
         images = images.sample(limit, seed, by_class)
         if self.skip_unreadable:
@@ -97,11 +97,11 @@ class Sources:
         """What names that source from any folder."""
         return (
             os.path.abspath(path)
-            if (path := self.path(source)) and not self._listed(source)
+            if (path := self.path(source)) and not self._catalogued(source)
             else str(source)
         )
 
-    def _listed(self, source: PathName, role: str | None = None) -> tuple[str, str] | None:
+    def _catalogued(self, source: PathName, role: str | None = None) -> tuple[str, str] | None:
         """Its name and split in the catalogue. A local folder of that name makes it ambiguous."""
         named = catalogue.parse(source, role)
         if named and os.path.isdir(source) and not self._lies_in(Path(source), *named):
@@ -115,8 +115,9 @@ class Sources:
         found = catalogue.locate(name, split, self.root) or self.root
         return found.resolve().is_relative_to(folder.resolve())
 
-    def _read(self, source: PathName, role: str | None) -> ImageSet:
-        if named := self._listed(source, role):
+    def listed(self, source: PathName, role: str | None = None) -> ImageSet:
+        """All of its images, none of which has been decoded."""
+        if named := self._catalogued(source, role):
             return catalogue.read(*named, self.root, self.download)
         given, path = Path(source), self.path(source)
         if path is None:

@@ -47,7 +47,12 @@ def check_class_order(labels: Tensor, predicted: Tensor, classes: Sequence[str] 
         label for label, output in output_of.items() if output_of.get(output, output) != output
     ]
     tells_apart = len(set(output_of.values())) > max(0.7 * int(sizes.count_nonzero()), 1)
-    if tells_apart and sizes[moved].sum() >= max(10, len(labels) / 100):
+    # Among many classes of an image or two, some mistakes form such chains by chance.
+    evident = (
+        sizes[moved].sum() > len(labels) / 3
+        or sizes[moved][sizes[moved] > 4].sum() >= len(labels) / 100
+    )
+    if tells_apart and evident and sizes[moved].sum() >= 10:
         name = classes.__getitem__ if classes else str
         shifts = some([f"{name(label)} as {name(output_of[label])}" for label in moved], 3)
         raise InputError(

@@ -17,6 +17,7 @@ from protomask.data.preprocessing.batches import as_batch, refuse_raw
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.scanning import check_exist, named_images, paths_in
 from protomask.data.sets import Selection
+from protomask.data.sources import Sources
 from protomask.data.text import read_json
 from protomask.detectors import registry
 from protomask.detectors.base import Detector
@@ -26,6 +27,7 @@ from protomask.engine.cache import cache_root
 from protomask.engine.scorer import Loop
 from protomask.errors import InputError, check_counts, naming_keywords, reason, some
 from protomask.files import PRIVATE, PathName, output_file
+from protomask.guard.batch_job import BatchJob
 from protomask.guard.calibrating import calibrate
 from protomask.guard.check_results import Check
 from protomask.guard.checking import check_guard
@@ -33,7 +35,8 @@ from protomask.guard.file import write_guard
 from protomask.guard.monitor import Monitor
 from protomask.guard.neighbours import Neighbour, TrainingPreviews
 from protomask.guard.onnx.export import export_guard
-from protomask.guard.predicting import predictions
+from protomask.guard.predicting import Predictor, predictions
+from protomask.guard.serving.batcher import Batcher
 from protomask.guard.summaries import guarantee_text
 from protomask.guard.thresholds import Thresholds, Verdict
 from protomask.models.backbones import ModelSpec
@@ -101,6 +104,8 @@ class Guard(nn.Module):
         self.new_backbone = partial(Backbone, tuned=False, batch_size=PLAIN_BATCH_SIZE)
         self.selection = Selection()
         self.loop: Loop | None = None
+        #: How a command runs a batch job on several devices.
+        self.batch_loop: Callable[[BatchJob], None] | None = None
         if gains_by_channels_last(detector_set.extractor, self.input_shape):
             detector_set.extractor.channels_last = self.input_shape
 
@@ -256,18 +261,90 @@ class Guard(nn.Module):
             >>> [row.path for row in guard.predict("other", report="other.html") if row.is_ood][:2]
             ['other/000.png', 'other/001.png']
         """
+        _, sources = self._checked_paths(images, batch_size, jpeg_decoder, skip_unreadable)
+        page = output_file(report, "report") if report else None
+        return predictions(self, images, sources, page, batch_size, tuned, self._cache(cache_dir))
+
+    def predict_to_csv(
+        self,
+        images: PathName | Sequence[PathName],
+        out: PathName,
+        *,
+        resume: bool = False,
+        batch_size: int = 64,
+        skip_unreadable: bool = False,
+        jpeg_decoder: str = "pillow",
+        tuned: bool = True,
+        cache_dir: PathName | None = None,
+    ) -> None:
+        """Write one row for each file, in the source's order. The table appears once it is whole.
+
+        Args:
+            images: An image, a folder or any other source; or a list of those.
+            out: The CSV file.
+            resume: Keep what a stopped call with this guard has done.
+            batch_size: As in `predict`, like those that follow it.
+            skip_unreadable: An unreadable file then has a row with the reason, under `error`.
+
+        Examples:
+            >>> protomask.load("shipped.guard").predict_to_csv("other", "verdicts.csv", resume=True)
+        """
+        paths, sources = self._checked_paths(images, batch_size, jpeg_decoder, skip_unreadable)
+        predictor = Predictor(self, tuned, self._cache(cache_dir))
+        job = BatchJob(
+            predictor, paths, sources, output_file(out, "table of verdicts"), resume, batch_size
+        )
+        (self.batch_loop or BatchJob.run)(job)
+
+    def app(
+        self,
+        *,
+        token: str | None = None,
+        max_bytes: int = 2**25,
+        max_queue: int = 64,
+        batch_size: int = 32,
+        tuned: bool = True,
+        cache_dir: PathName | None = None,
+    ) -> Any:
+        """The ASGI app of `protomask serve`, to run or to mount. It needs the `serve` extra.
+
+        Args:
+            token: What `/predict` and `/metrics` then ask for, as `Authorization: Bearer TOKEN`.
+            max_bytes: A longer body gets 413.
+            max_queue: The requests that may be under way at once; a further one gets 503.
+            batch_size: The most images that share a pass.
+            tuned: As in `predict`, like the next.
+
+        Returns:
+            A Starlette application, whose model is warm.
+
+        Examples:
+            >>> [route.path for route in protomask.load("shipped.guard").app().routes]
+            ['/predict', '/health', '/metrics']
+        """
+        from protomask.guard.serving.app import Server
+        from protomask.guard.serving.metrics import Metrics
+
+        check_counts(1, max_bytes=max_bytes, max_queue=max_queue, batch_size=batch_size)
+        metrics = Metrics(self.monitor())
+        batcher = Batcher(self, batch_size, tuned, self._cache(cache_dir), metrics.count)
+        return Server(batcher, metrics, token, max_bytes, max_queue).app
+
+    def _checked_paths(
+        self, images: Any, batch_size: int, jpeg_decoder: str, skip_unreadable: bool
+    ) -> tuple[list[Any], Sources]:
         check_counts(1, batch_size=batch_size)
         self.calibrated()
         sources = replace(
             self.selection.sources, jpeg_decoder=jpeg_decoder, skip_unreadable=skip_unreadable
         )
-        paths = paths_in(images)
-        check_exist(paths, sources)
+        check_exist(paths := paths_in(images), sources)
         if paths and self.transform is None:
             raise InputError("This guard cannot read files: protomask.fit was given no transform.")
-        page = output_file(report, "report") if report else None
-        cache = cache_root(cache_dir) if cache_dir else self.new_backbone.keywords.get("cache_dir")
-        return predictions(self, images, sources, page, batch_size, tuned, cache)
+        return paths, sources
+
+    def _cache(self, given: PathName | None) -> Path | None:
+        return cache_root(given) if given else self.new_backbone.keywords.get("cache_dir")
 
     def check(
         self,

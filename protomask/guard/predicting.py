@@ -1,6 +1,6 @@
 """A guard's verdicts on any number of images, one row at a time."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from protomask.data.fingerprints import weights_fingerprint
 from protomask.data.preprocessing.batches import as_pixels, preview, required
-from protomask.data.scanning import paths_in, scan_paths
+from protomask.data.scanning import Decoded, paths_in, scan_paths
 from protomask.data.sources import Sources
 from protomask.data.streams import as_set
 from protomask.detectors.detector_set import DetectorSet
@@ -19,6 +19,7 @@ from protomask.engine.cache import FeatureCache, hash_of
 from protomask.errors import InputError, option, some, warn
 from protomask.guard.summaries import rejections_text
 from protomask.log import log
+from protomask.models.extraction.features import Features
 from protomask.models.fast.tuned import TunedExtractor
 from protomask.models.hardware import moved
 from protomask.reports.text import wrapped
@@ -27,6 +28,37 @@ from protomask.reports.verdicts import Prediction
 
 if TYPE_CHECKING:
     from protomask.guard.guard import Guard
+
+
+class Predictor:
+    """From batches to rows, on the tuned path if that is asked for."""
+
+    def __init__(self, guard: "Guard", tuned: bool, cache_dir: Path | None) -> None:
+        self.guard, self.extractor = guard, guard.detector_set.extractor
+        if tuned:
+            plain, name = self.extractor, hash_of(weights_fingerprint(guard.model))
+            store = FeatureCache(cache_dir, name) if cache_dir else None
+            self.extractor = TunedExtractor(guard.model, plain.layout, head=plain.head, store=store)
+        self._detector_set = DetectorSet(
+            self.extractor, guard.detector_set.detectors, guard.transform
+        )
+
+    @torch.no_grad()
+    def rows(self, names: Sequence[str], batch: Tensor) -> tuple[list[Prediction], Features]:
+        guard = self.guard
+        batch = guard.prepared(batch) if batch.is_floating_point() else moved(batch, guard.ready())
+        features = self._detector_set.extract(batch)
+        labels, *columns = (column.tolist() for column in guard.verdict(batch, features))
+        classes = [guard.names[label] if guard.has_classes else None for label in labels]
+        return list(map(Prediction, names, labels, classes, *columns)), features
+
+    def rows_or_errors(
+        self, names: Sequence[str], decoded: Decoded
+    ) -> list[Prediction | InputError]:
+        """One for each name, in their order."""
+        readable = [name for at, name in enumerate(names) if at not in decoded.errors]
+        rows = iter(self.rows(readable, decoded.batch)[0] if readable else ())
+        return [decoded.errors.get(at) or next(rows) for at in range(len(names))]
 
 
 def predictions(
@@ -39,49 +71,34 @@ def predictions(
     cache_dir: Path | None,
 ) -> Iterator[Prediction]:
     """The images are read as rows are asked for."""
-    transform, page = guard.detector_set.transform, VerdictPage()
-    extractor = guard.detector_set.extractor
-    if tuned:
-        store = (
-            FeatureCache(cache_dir, hash_of(weights_fingerprint(guard.model)))
-            if cache_dir
-            else None
-        )
-        extractor = TunedExtractor(guard.model, extractor.layout, head=extractor.head, store=store)
-    detector_set = DetectorSet(extractor, guard.detector_set.detectors, transform)
+    transform, page, predictor = guard.transform, VerdictPage(), Predictor(guard, tuned, cache_dir)
 
     def skip(error: InputError) -> None:
-        if not (page_path or sources.skip_unreadable):
-            raise InputError(f"{error} {option('skip_unreadable', True)} passes over it.")
+        refuse_unreadable(error, bool(page_path) or sources.skip_unreadable)
         warn(f"{error} It is skipped.")
         page.unreadable.append(str(error))
 
     if paths := paths_in(images):
         batches = scan_paths(
-            paths, sources, required(transform), batch_size, skip, extractor.expect
+            paths, sources, required(transform), batch_size, skip, predictor.extractor.expect
         )
     else:  # images in memory are named by their place
         batches = (
             ([f"#{batch.start + row}" for row in range(batch.size)], batch.images())
             for batch in as_set(images).batches(transform, batch_size)
         )
-    class_names = guard.names if guard.has_classes else None
     count = rejected = 0
     for names, batch in batches:
-        batch = guard.prepared(batch) if batch.is_floating_point() else moved(batch, guard.ready())
-        with torch.no_grad():
-            features = detector_set.extract(batch)
-        columns = [column.tolist() for column in guard.verdict(batch, features)]
-        for at, (label, score, p_value, is_ood) in enumerate(zip(*columns, strict=True)):
-            name = None if class_names is None else class_names[label]
-            row = Prediction(names[at], label, name, score, p_value, is_ood)
-            count, rejected = count + 1, rejected + is_ood
+        rows, features = predictor.rows(names, batch)
+        for at, row in enumerate(rows):
+            count, rejected = count + 1, rejected + row.is_ood
             if page_path:
-                page.add(row, partial(_previews, guard, batch[at], features.pooled[at], is_ood))
+                page.add(row, partial(_previews, guard, batch[at], features.pooled[at], row.is_ood))
             yield row
+
     finding = rejections_text(rejected, count, guard.calibrated())
     if count:
-        log_path(extractor)
+        log_path(predictor.extractor)
         log(wrapped([finding]))
     if page.unreadable:
         warn(f"Skipped {len(page.unreadable):,} unreadable images.")
@@ -90,6 +107,11 @@ def predictions(
         page.save(page_path, title, finding, guard.calibrated())
     if paths and not count:
         raise InputError(f"There is no readable image in {some(paths)}.")
+
+
+def refuse_unreadable(error: InputError, is_allowed: bool) -> None:
+    if not is_allowed:
+        raise InputError(f"{error} {option('skip_unreadable', True)} passes over it.")
 
 
 def _previews(guard: "Guard", image: Tensor, pooled: Tensor, is_ood: bool) -> tuple[bytes, Any]:

@@ -3,12 +3,12 @@
 import json
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from protomask.files import csv_text
 from protomask.log import masked
 
-_COLUMNS = ("path", "label", "class", "score", "p_value", "is_ood")
+COLUMNS = ("path", "label", "class", "score", "p_value", "is_ood")
 
 
 class Prediction(NamedTuple):
@@ -23,15 +23,18 @@ class Prediction(NamedTuple):
     is_ood: bool
 
 
+def json_row(row: Prediction) -> dict[str, Any]:
+    fields = dict(zip(COLUMNS, row, strict=True))
+    return fields if math.isfinite(row.score) else fields | {"score": None}
+
+
 def json_lines(rows: Iterable[Prediction]) -> Iterator[str]:
-    for row in rows:
-        fields = dict(zip(_COLUMNS, row, strict=True))
-        yield json.dumps(fields if math.isfinite(row.score) else fields | {"score": None})
+    return map(json.dumps, map(json_row, rows))
 
 
 def csv_lines(rows: Iterable[Prediction]) -> Iterator[str]:
     for number, row in enumerate(rows):
-        yield csv_text([row] if number else [_COLUMNS, row]).removesuffix("\n")
+        yield csv_text([row] if number else [COLUMNS, row]).removesuffix("\n")
 
 
 def table_lines(rows: Iterable[Prediction], classes: Sequence[str]) -> Iterator[str]:

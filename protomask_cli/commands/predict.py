@@ -3,12 +3,13 @@
 import sys
 from collections.abc import Sequence
 from functools import partial
+from pathlib import Path
 
 from jsonargparse.typing import PositiveInt
 
 from protomask.errors import InputError
-from protomask.log import PRINTER
-from protomask_cli.parsing.options import DecodingOptions, GuardOptions
+from protomask.log import PRINTER, log
+from protomask_cli.parsing.options import DecodingOptions, GuardOptions, TrainerOptions
 
 
 def run(
@@ -17,9 +18,12 @@ def run(
     json: bool = False,
     csv: bool = False,
     report: str | None = None,
+    out: str | None = None,
+    resume: bool = False,
     batch_size: PositiveInt = 64,
     device: str = "auto",
     tuned: bool = True,
+    spread: TrainerOptions,
     source: GuardOptions,
     decoding: DecodingOptions,
 ) -> None:
@@ -30,6 +34,8 @@ def run(
         json: print JSON lines
         csv: print CSV
         report: an HTML file to write, with thumbnails; it lists unreadable files and goes on
+        out: a CSV file to write, with one row for each file
+        resume: keep what a stopped run with this --out and this guard has done
         batch_size: images a pass
         device: cpu, cuda, cuda:1, ...; auto takes the GPU if there is one
         tuned: run a faster form of the model, once it has given the same answer
@@ -40,20 +46,39 @@ def run(
 
     if not images:
         raise InputError("Give at least one image or folder.")
-    if json and csv:
-        raise InputError("Choose one of --json and --csv.")
-    chosen = hardware.pick_device(device)
+    if json + csv + bool(out) > 1 or (out and report):
+        raise InputError("Choose one of --json, --csv and --out; --out takes no --report.")
+    if (resume or spread.trainer) and not out:
+        raise InputError("--resume and --trainer settings need --out.")
+    if spread.trainer and device != "auto":
+        raise InputError(
+            "With --trainer settings, give --trainer.accelerator in place of --device."
+        )
+    chosen, count = hardware.pick_device(device), 1
     PRINTER.set(partial(print, file=sys.stderr))  # the output holds only verdicts
-    guard = source.open().to(chosen)
-    rows = guard.predict(
-        images,
-        report=report,
-        batch_size=batch_size,
-        tuned=tuned,
-        cache_dir=cache_root(),
+    guard = source.open()
+    if out and spread.trainer:
+        from protomask_cli.trainer.evaluating import inference_trainer
+        from protomask_cli.trainer.predicting import predict_under
+
+        trainer = inference_trainer(
+            {"enable_progress_bar": False} | spread.trainer, Path(out).parent
+        )
+        guard.batch_loop = partial(predict_under, trainer)
+        chosen, count = trainer.strategy.root_device, trainer.world_size
+    guard.to(chosen)
+    options = {
+        "batch_size": batch_size,
+        "tuned": tuned,
+        "cache_dir": cache_root(),
         **vars(decoding),
-    )
-    print(f"Device: {hardware.devices_text(chosen)}", file=sys.stderr)
+    }
+    if out:
+        log(f"Device: {hardware.devices_text(chosen, count)}")
+        guard.predict_to_csv(images, out, resume=resume, **options)
+        return
+    rows = guard.predict(images, report=report, **options)
+    log(f"Device: {hardware.devices_text(chosen)}")
     if json:
         lines = json_lines(rows)
     elif csv:

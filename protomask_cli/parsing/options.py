@@ -170,20 +170,29 @@ class BackboneOptions(ExtractionOptions, WeightOptions):
 
 
 @dataclass
-class MachineOptions:
+class TrainerOptions:
     """Devices and processes.
 
     Args:
         trainer: Lightning Trainer arguments, as in --trainer.devices 2
-        workers: threads that decode files; by default 4 beside a GPU, else 1
     """
 
     trainer: dict[str, Any] = field(default_factory=dict)
-    workers: NonNegativeInt | None = None
 
     def __post_init__(self) -> None:
         for name in self.trainer.keys() - KNOWN_SETTINGS:
             raise unknown("Trainer setting", name, KNOWN_SETTINGS)
+
+
+@dataclass
+class MachineOptions(TrainerOptions):
+    """The same, and threads.
+
+    Args:
+        workers: threads that decode files; by default up to 4 beside a GPU, else 1
+    """
+
+    workers: NonNegativeInt | None = None
 
 
 @dataclass

@@ -34,7 +34,7 @@ def job_options(
     load_plugins(engine.plugin)
     if not engine.cache:
         recorded.unused("--no-cache keeps no features", "cache_dir")
-    trainer = _trainer(engine.trainer, out)
+    trainer = inference_trainer(engine.trainer, out)
     log(f"Device: {devices_text(trainer.strategy.root_device, trainer.world_size)}")
     command = Command(
         loop=partial(run_under, trainer),
@@ -88,11 +88,16 @@ class _JobsModule(OODModule):
             super().measure()
 
 
-def _trainer(settings: dict[str, Any], folder: Path) -> Trainer:
+def inference_trainer(settings: dict[str, Any], folder: Path) -> Trainer:
     if str(settings.get("precision", 32)) not in ("32", "32-true"):
-        raise InputError("Use --precision, which leaves the detectors' arithmetic exact.")
+        raise InputError("trainer.precision would round the scores. evaluate has --precision.")
     for name in settings:
-        if name in ("limit_test_batches", "limit_val_batches", "fast_dev_run"):
+        if name in (
+            "limit_test_batches",
+            "limit_val_batches",
+            "limit_predict_batches",
+            "fast_dev_run",
+        ):
             raise InputError(f"Use --limit or --train-limit in place of trainer.{name}.")
         if name in TRAINING_SETTINGS:
             warn(f"trainer.{name} is not used: it concerns training.")

@@ -14,6 +14,7 @@ from protomask import ProtomaskWarning
 from protomask.data.labels import align, class_names
 from protomask.data.preprocessing.transform import CIFAR
 from protomask.data.sources import Sources
+from protomask.detectors.scores import check_class_order
 from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import colour_images, read_csv, small_cnn, stripes, write_folder
 
@@ -173,3 +174,12 @@ def test_a_transform_that_does_not_resize_takes_the_first_pictures_size(form):
     guard = protomask.fit(small_cnn(), source, "max_logit", transform=ToTensor())
     expected = small_cnn()(torch.stack([ToTensor()(picture) for picture in pictures]))
     torch.testing.assert_close(guard.score(pictures).float(), expected.amax(dim=1))
+
+
+def test_mistakes_among_many_small_classes_are_not_taken_for_another_order():
+    random = np.random.default_rng(0)
+    labels = torch.arange(1000)
+    predicted = labels.where(torch.tensor(random.random(1000) > 0.25), labels.roll(1))
+    check_class_order(labels, predicted, None)
+    with pytest.raises(protomask.InputError, match="another order"):
+        check_class_order(labels, predicted.roll(7), None)

@@ -1,0 +1,75 @@
+"""One thread that judges images. Those that have come while it was busy share its next batch."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import torch
+
+from protomask.data.preprocessing.batches import required
+from protomask.data.scanning import decode
+from protomask.errors import InputError
+from protomask.guard.predicting import Predictor
+from protomask.reports.verdicts import Prediction
+
+if TYPE_CHECKING:
+    from protomask.guard.guard import Guard
+
+#: The tuned path gives each core several images, so fewer run sooner on the model as it is.
+_LEAST_TUNED = 4
+Answer = Prediction | InputError
+
+
+class Batcher:
+    """`on_verdict` hears of each row, in that one thread. The model is warm once this is made."""
+
+    def __init__(
+        self,
+        guard: "Guard",
+        batch_size: int,
+        tuned: bool,
+        cache_dir: Path | None,
+        on_verdict: Callable[[Prediction], None],
+    ) -> None:
+        self._transform, self._size, self._on_verdict = (
+            required(guard.transform),
+            batch_size,
+            on_verdict,
+        )
+        self._plain, self._tuned = Predictor(guard, False, None), Predictor(guard, tuned, cache_dir)
+        self._tuned.extractor.expect(10**9)
+        self._waiting = deque[tuple[str, bytes, Future[Answer]]]()
+        self._thread = ThreadPoolExecutor(1)
+        blank = torch.zeros(_LEAST_TUNED, *self._transform.shape, dtype=torch.uint8)
+        for predictor in (self._plain, self._tuned):
+            self._thread.submit(predictor.rows, [""] * len(blank), blank).result()
+
+    def submit(self, files: Sequence[tuple[str, bytes]]) -> list[Future[Answer]]:
+        """Each is a name and the file's content."""
+        entries = [(name, content, Future[Answer]()) for name, content in files]
+        self._waiting.extend(entries)
+        self._thread.submit(self._judge_waiting)
+        return [future for *_, future in entries]
+
+    def _judge_waiting(self) -> None:
+        while self._waiting:
+            taken = [self._waiting.popleft() for _ in range(min(len(self._waiting), self._size))]
+            if wanted := [entry for entry in taken if entry[2].set_running_or_notify_cancel()]:
+                self._judge(*zip(*wanted, strict=True))
+
+    def _judge(
+        self, names: Sequence[str], contents: Sequence[bytes], futures: Sequence[Future[Answer]]
+    ) -> None:
+        predictor = self._tuned if len(names) >= _LEAST_TUNED else self._plain
+        try:
+            answers = predictor.rows_or_errors(names, decode(contents, self._transform))
+        except Exception as error:  # each request raises it, and the thread goes on
+            for future in futures:
+                future.set_exception(error)
+            return
+        for future, answer in zip(futures, answers, strict=True):
+            if isinstance(answer, Prediction):
+                self._on_verdict(answer)
+            future.set_result(answer)

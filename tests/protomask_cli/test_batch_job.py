@@ -1,0 +1,114 @@
+"""`predict --out`."""
+
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import protomask
+from protomask.guard.predicting import Predictor
+from tests.helpers import (
+    FIXTURES,
+    ROOT,
+    colour_images,
+    finish,
+    killed_at,
+    read_csv,
+    stripes,
+    write_folder,
+)
+
+GUARD = FIXTURES / "v1.guard"
+
+
+@pytest.fixture
+def flags():
+    folder = write_folder(Path("images"), *colour_images(40, 3))
+    (folder / "blue/000.png").write_bytes(b"broken")
+    shutil.copy(folder / "red/002.png", folder / '=odd, "name"\n.png')
+    return ["predict", folder, "--guard", GUARD, "--batch-size", 4, "--skip-unreadable"]
+
+
+@pytest.fixture
+def scored(monkeypatch):
+    """The names that meet the model. The run is interrupted once there are `scored.limit`."""
+
+    class Names(list):
+        limit = None
+
+    names, rows = Names(), Predictor.rows
+
+    def counted(self, batch_names, batch):
+        if names.limit is not None and len(names) >= names.limit:
+            names.limit = None
+            raise KeyboardInterrupt
+        names.extend(batch_names)
+        return rows(self, batch_names, batch)
+
+    monkeypatch.setattr(Predictor, "rows", counted)
+    return names
+
+
+def test_each_file_has_its_row_and_an_unreadable_one_its_reason(flags, cli, refusal):
+    assert "1 images are unreadable" in cli(*flags, "--out", "a.csv").err
+    Path("printed.csv").write_text(cli(*flags, "--csv").out)
+    rows = read_csv("a.csv")
+    assert rows[1]["path"] == "images/blue/000.png" and "none of JPEG" in rows.pop(1)["error"]
+    assert rows == [row | {"error": ""} for row in read_csv("printed.csv")] and len(rows) == 40
+    assert not list(Path().glob(".*"))
+    assert "--skip-unreadable" in refusal(*flags[:-1], "--out", "b.csv")
+    Path("labels.csv").write_text("path,label\na.png,0\n")
+    assert "is not replaced" in refusal(*flags, "--out", "labels.csv")
+    assert "need --out" in refusal(*flags, "--resume") and not Path("b.csv").exists()
+
+
+@pytest.mark.parametrize("source", ["images", "images.zip", "set.npz"])
+def test_a_stopped_run_resumes_to_the_same_bytes_and_scores_nothing_twice(
+    source, flags, cli, scored
+):
+    shutil.make_archive("images", "zip", "images")
+    np.savez("set.npz", images=stripes(40, 0))
+    flags[1] = source
+    cli(*flags, "--out", "whole.csv")
+    scored.clear()
+    scored.limit = 15
+    cli(*flags, "--out", "a.csv", "--resume", status=130)
+    assert not Path("a.csv").exists()
+    cli(*flags, "--out", "a.csv", "--resume")
+    assert Path("a.csv").read_bytes() == Path("whole.csv").read_bytes()
+    assert len(scored) == len(set(scored)) == 40
+
+
+def test_a_resume_takes_changed_files_and_a_smaller_batch_but_no_other_guard(
+    flags, cli, refusal, scored
+):
+    scored.limit = 15
+    cli(*flags, "--out", "a.csv", status=130)
+    resume = [*flags, "--out", "a.csv", "--resume"]
+    assert "another guard" in refusal(*resume, "--guard", FIXTURES / "v2.guard")
+    shutil.copy("images/red/002.png", "images/blue/003.png")
+    cli(*resume, "--batch-size", 3)
+    protomask.load(GUARD).predict_to_csv("images", "b.csv", skip_unreadable=True)
+    assert [r["class"] for r in read_csv("a.csv")] == [r["class"] for r in read_csv("b.csv")]
+    assert len(scored) == 40 + 3 + 40
+
+
+@pytest.mark.slow
+def test_after_a_kill_it_resumes_on_two_processes(flags, cli):
+    cli(*flags, "--out", "whole.csv")
+    killed_at(4, "protomask.guard.batch_job:write", *flags, "--out", "a.csv")
+    two = ["--trainer.accelerator", "cpu", "--trainer.devices", 2]
+    for out in ("a.csv", "b.csv"):
+        printed = finish(ROOT / "predict.py", *flags[1:], *two, "--out", out, "--resume")
+        assert Path(out).read_bytes() == Path("whole.csv").read_bytes()
+        assert printed.count("Wrote") == 1 and "2 x cpu" in printed
+    one = ["images/red/002.png", "--guard", GUARD, *two, "--out", "c.csv"]  # a process has no work
+    assert "warning" not in finish(ROOT / "predict.py", *one) and len(read_csv("c.csv")) == 1
+
+
+@pytest.mark.slow
+def test_it_starts_without_lightning(flags):
+    code = "import sys; sys.modules['lightning'] = None; from protomask_cli.main import main; "
+    finish("-c", code + "sys.exit(main(sys.argv[1:]))", *flags, "--out", "a.csv")
+    assert len(read_csv("a.csv")) == 41

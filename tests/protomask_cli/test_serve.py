@@ -1,0 +1,195 @@
+"""The server as a real process, on loopback."""
+
+import http.client
+import io
+import json
+import re
+import signal
+import socket
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import pytest
+import uvicorn
+from PIL import Image
+from prometheus_client.parser import text_string_to_metric_families
+from starlette.applications import Starlette
+from starlette.routing import Mount
+
+import protomask
+from protomask.guard.predicting import Predictor
+from tests.helpers import FIXTURES, colour_images, start, stripes
+
+GUARD, LIMIT = FIXTURES / "v1.guard", 100_000
+TOKEN = {"Authorization": "Bearer sesame"}
+
+
+def png(pixels):
+    Image.fromarray(pixels).save(buffer := io.BytesIO(), "PNG")
+    return buffer.getvalue()
+
+
+FILES = [png(image) for image in (*colour_images(12, 5)[0], *stripes(4, 6))]
+OUTLIER = FILES[protomask.load(GUARD).score(FILES).argmin()]
+
+
+@contextmanager
+def serving(*flags):
+    command = "-m", "protomask_cli", "serve", "--guard", GUARD, "--port", 0, *flags
+    with start(*command, env={"PROTOMASK_TOKEN": "sesame", "PROTOMASK_CACHE": "cache"}) as process:
+        try:
+            lines = process.stdout.readline() + process.stdout.readline()
+            yield process, int(re.search(r"http://127\.0\.0\.1:(\d+)", lines)[1])
+        finally:
+            process.kill()
+
+
+@pytest.fixture(scope="module")
+def port():
+    with serving("--max-bytes", LIMIT, "--max-queue", 20) as (_, port):
+        yield port
+
+
+def ask(port, body=None, path="/predict", headers=TOKEN):
+    with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
+        connection.request("GET" if body is None else "POST", path, body, headers)
+        response = connection.getresponse()
+        text = response.read().decode()
+        return response.status, text if path == "/metrics" else json.loads(text)
+
+
+def form(port, files, headers=TOKEN):
+    part = b'--edge\r\nContent-Disposition: form-data; name="f"%b\r\n\r\n%b\r\n'
+    body = b"".join(part % (b'; filename="%b"' % n if n else b"", content) for n, content in files)
+    kind = {"Content-Type": "multipart/form-data; boundary=edge"}
+    return ask(port, body + b"--edge--\r\n", headers=headers | kind)
+
+
+def begun(port, header):
+    """A request whose head has been read, as the answer 100 shows, or that has been refused."""
+    connection = socket.create_connection(("127.0.0.1", port), timeout=60)
+    head = (
+        "POST /predict HTTP/1.1\r\nHost: x\r\nAuthorization: Bearer sesame\r\nExpect: 100-continue"
+    )
+    connection.sendall(f"{head}\r\n{header}\r\n\r\n".encode())
+    return connection, int(connection.recv(4096).split()[1])
+
+
+def metrics(port):
+    families = text_string_to_metric_families(ask(port, path="/metrics")[1])
+    return {(s.name, *s.labels.values()): s.value for family in families for s in family.samples}
+
+
+def test_each_client_gets_predicts_row_whatever_the_others_send(port, cli):
+    for number, content in enumerate(FILES):
+        Path(f"{number:02}.png").write_bytes(content)
+    expected = list(
+        map(json.loads, cli("predict", ".", "--guard", GUARD, "--json").out.splitlines())
+    )
+    bad = [b"", FILES[0][:200], str(Path("00.png").absolute()).encode()]
+    before = metrics(port)
+    with ThreadPoolExecutor(16) as clients:
+        answers = list(clients.map(lambda body: ask(port, body), bad + FILES))
+    assert [status for status, _ in answers] == [422] * 3 + [200] * 16
+    assert "truncated" in answers[1][1]["error"] and "none of JPEG" in answers[2][1]["error"]
+    for (_, row), wanted in zip(answers[3:], expected, strict=True):
+        assert row == wanted | {"path": "#0", "score": pytest.approx(wanted["score"], rel=1e-4)}
+    gains = {key: value - before.get(key, 0) for key, value in metrics(port).items()}
+    assert gains["protomask_requests_total", "422"] == 3
+    assert gains["protomask_request_seconds_count",] == 19
+    assert gains["protomask_images_total", "ood"] == sum(row["is_ood"] for row in expected) > 0
+
+
+def test_a_form(port):
+    status, rows = form(port, [(b"a.png", FILES[0]), (b"../b.png", OUTLIER)])
+    assert (status, [row["is_ood"] for row in rows], rows[0]["path"]) == (
+        200,
+        [False, True],
+        "a.png",
+    )
+    status, (good, bad) = form(port, [(b"a.png", FILES[0]), (b"b.png", b"text")])
+    assert (
+        status == 422 and good["p_value"] == rows[0]["p_value"] and bad.keys() == {"path", "error"}
+    )
+    assert form(port, [(None, str(GUARD).encode())])[0] == 400
+    assert ask(port, b"junk", headers=TOKEN | {"Content-Type": "multipart/form-data"})[0] == 400
+    broken = TOKEN | {"Content-Type": "multipart/form-data; boundary=edge"}
+    assert ask(port, b"junk", headers=broken)[0] == 400
+
+
+def test_the_token_guards_all_but_health(port):
+    assert ask(port, path="/health", headers={}) == (200, {"status": "ok"})
+    for headers in ({}, {"Authorization": "Bearer wrong\xe9"}):
+        assert ask(port, FILES[0], headers=headers)[0] == 401
+        assert ask(port, path="/metrics", headers=headers)[0] == 401
+
+
+def test_a_long_body_is_refused_before_its_end(port):
+    connection, status = begun(port, f"Content-Length: {LIMIT + 1}")
+    connection.close()
+    assert status == 413
+    with begun(port, "Transfer-Encoding: chunked")[0] as connection:
+        connection.sendall(b"%x\r\n%b\r\n" % (LIMIT + 1, bytes(LIMIT + 1)))
+        assert b" 413 " in connection.recv(4096)
+
+
+def test_a_full_queue_refuses_and_then_recovers(port):
+    waiting = [begun(port, f"Content-Length: {len(FILES[0])}") for _ in range(20)]
+    assert {status for _, status in waiting} == {100} and ask(port, FILES[0])[0] == 503
+    for connection, _ in waiting:
+        with connection:
+            connection.sendall(FILES[0])
+            assert b" 200 " in connection.recv(4096)
+    assert ask(port, FILES[0])[0] == 200
+
+
+def test_a_stream_of_outliers_sets_off_the_drift_alarm(port):
+    form(port, [(b"x.png", OUTLIER)] * 100)
+    found = metrics(port)
+    assert found["protomask_drift_alarm",] == 1 and found["protomask_rejected_share",] > 0.5
+
+
+@pytest.mark.slow
+def test_sigterm_finishes_what_was_accepted():
+    with serving() as (process, port):
+        connection, _ = begun(port, f"Content-Length: {len(FILES[0])}")
+        with connection:
+            process.send_signal(signal.SIGTERM)
+            time.sleep(0.5)
+            connection.sendall(FILES[0])
+            assert b" 200 " in connection.recv(4096)
+        assert process.wait(60) == 0 and process.stdout.read() == ""
+
+
+def test_it_listens_elsewhere_only_with_a_token(refusal, monkeypatch):
+    monkeypatch.setenv("PROTOMASK_TOKEN", " ")
+    monkeypatch.setattr(socket, "create_server", lambda *a, **k: pytest.fail("it listened"))
+    monkeypatch.setattr(socket, "getaddrinfo", lambda host, port, type: [(2, (host, port))])
+    for host in ("0.0.0.0", ""):
+        assert "PROTOMASK_TOKEN" in refusal("serve", "--guard", GUARD, "--host", host)
+
+
+def test_mounted_in_a_users_app_it_batches_requests_that_come_together(monkeypatch):
+    guard, sizes, rows = protomask.load(GUARD), [], Predictor.rows
+    app = Starlette(routes=[Mount("/pets", guard.app())])
+
+    def slowly(self, names, batch):
+        sizes.append(len(names))
+        time.sleep(0.5 * (len(sizes) == 1))
+        return rows(self, names, batch)
+
+    monkeypatch.setattr(Predictor, "rows", slowly)
+    server = uvicorn.Server(uvicorn.Config(app, log_level="error"))
+    with socket.create_server(("127.0.0.1", 0)) as listener, ThreadPoolExecutor(16) as clients:
+        (thread := threading.Thread(target=server.run, args=[[listener]], daemon=True)).start()
+        port = listener.getsockname()[1]
+        try:
+            answers = list(clients.map(lambda body: ask(port, body, "/pets/predict", {}), FILES))
+        finally:
+            server.should_exit = True
+            thread.join(60)
+    assert [row["score"] for _, row in answers] == pytest.approx(guard(FILES).score.tolist(), 1e-4)
+    assert sum(sizes) == 16 and max(sizes) > 1
