@@ -31,6 +31,7 @@ nav:
   - Guide:
       - learning.md
       - guards.md
+      - deploying.md
       - models.md
       - data.md
       - commands.md

@@ -14,15 +14,15 @@ from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import CLASSES, FIXTURES, colour_images, read_csv, stripes, write_fixture_inputs
 from tests.protomask_cli.training_runs import TINY, curve, weights
 
-RESULTS = FIXTURES / "v1_results"
 
-
-def test_version_1_results_repeat_from_a_version_1_checkpoint(cli):
+@pytest.mark.parametrize("version", [1, 2])
+def test_results_repeat_from_their_settings_and_a_version_1_checkpoint(version, cli):
     write_fixture_inputs()
+    stored = FIXTURES / f"v{version}_results"
     shutil.copy(FIXTURES / "v1.ckpt", "v1.ckpt")
-    cli("evaluate", "--config", RESULTS / "settings.yaml", "--out", "out")
+    cli("evaluate", "--config", stored / "settings.yaml", "--out", "out")
     for old, new in zip(
-        read_csv(RESULTS / "results.csv"), read_csv("out/results.csv"), strict=True
+        read_csv(stored / "results.csv"), read_csv("out/results.csv"), strict=True
     ):
         assert list(new)[: len(old)] == list(old)
         for key, value in old.items():  # an interval on so few images may be wider
@@ -30,11 +30,11 @@ def test_version_1_results_repeat_from_a_version_1_checkpoint(cli):
                 assert float(new[key]) <= float(value)
             elif key.endswith("_high") and value:
                 assert float(new[key]) >= float(value)
-            else:
+            elif key != "seconds":
                 assert new[key] == value
-    for path in RESULTS.rglob("*.npy"):
-        np.testing.assert_allclose(np.load("out" / path.relative_to(RESULTS)), np.load(path), 1e-4)
-    old, new = (json.loads(Path(folder, "run.json").read_text()) for folder in (RESULTS, "out"))
+    for path in stored.rglob("*.npy"):
+        np.testing.assert_allclose(np.load("out" / path.relative_to(stored)), np.load(path), 1e-4)
+    old, new = (json.loads(Path(folder, "run.json").read_text()) for folder in (stored, "out"))
     assert old.keys() <= new.keys()
     assert (old["weights_fingerprint"], old["sets"]) == (new["weights_fingerprint"], new["sets"])
 
@@ -76,10 +76,10 @@ def test_a_run_that_was_stopped_within_an_epoch_carries_on_there(name, cli):
 
 def test_a_version_1_guard():
     guard = protomask.load(FIXTURES / "v1.guard")
-    known = np.load(RESULTS / "scores/himplos/id.npy")
+    known = np.load(stored / "scores/himplos/id.npy")
     assert (guard.detector, guard.classes, guard.tpr) == ("himplos", CLASSES, 0.95)
     assert guard.threshold == pytest.approx(known.min())
-    expected = np.load(RESULTS / "scores/himplos/stripes.npy")
+    expected = np.load(stored / "scores/himplos/stripes.npy")
     verdict = guard(stripes(5, 2).transpose(0, 3, 1, 2))
     np.testing.assert_allclose(verdict.score, expected, rtol=1e-4)
     assert verdict.is_ood.tolist() == (expected < known.min()).tolist()

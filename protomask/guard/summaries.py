@@ -47,7 +47,7 @@ def guarantee_text(guard: "Guard") -> str:
         return f"It accepts {guarantee}."
     if len(own) == len(guard.names):
         return f"It accepts {guarantee}, by class."
-    others = "The others have no promise."
+    others = "The others have no guarantee."
     if (thresholds.groups >= 0).all():
         others = "The same holds for the other classes taken together."
     return f"It accepts {guarantee} in each of: {some(own)}. {others}"

@@ -41,7 +41,7 @@ def test_one_large_class_and_many_small_ones_keep_the_promise_overall():
     [
         ((10, 10, 10), "in expectation.\n"),
         ((20, 10, 10), "in each of: blue. The same holds for the other classes taken together."),
-        ((20, 20, 10), "in each of: blue, green. The others have no promise."),
+        ((20, 20, 10), "in each of: blue, green. The others have no guarantee."),
         ((20, 20, 20), "in expectation, by class."),
     ],
 )
