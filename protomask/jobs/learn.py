@@ -95,6 +95,7 @@ def learn(
         seed: Of the split.
         printer: `print` shows the findings.
         transform: As in `embed`, like those that follow it.
+        device: `cpu`, `cuda:1` and so on. By default the GPU, if there is one.
 
     Returns:
         The calibrated guard.

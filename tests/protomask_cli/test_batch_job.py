@@ -89,7 +89,8 @@ def test_a_resume_takes_changed_files_and_a_smaller_batch_but_no_other_guard(
     assert "another guard" in refusal(*resume, "--guard", FIXTURES / "v2.guard")
     shutil.copy("images/red/002.png", "images/blue/003.png")
     cli(*resume, "--batch-size", 3)
-    protomask.load(GUARD).predict_to_csv("images", "b.csv", skip_unreadable=True)
+    with pytest.warns(protomask.ProtomaskWarning, match="unreadable"):
+        protomask.load(GUARD).predict_to_csv("images", "b.csv", skip_unreadable=True)
     assert [r["class"] for r in read_csv("a.csv")] == [r["class"] for r in read_csv("b.csv")]
     assert len(scored) == 40 + 3 + 40
 

@@ -147,7 +147,7 @@ def test_a_full_queue_refuses_and_then_recovers(port):
 
 
 def test_a_stream_of_outliers_sets_off_the_drift_alarm(port):
-    form(port, [(b"x.png", OUTLIER)] * 100)
+    assert {ask(port, OUTLIER)[0] for _ in range(100)} == {200}
     found = metrics(port)
     assert found["protomask_drift_alarm",] == 1 and found["protomask_rejected_share",] > 0.5
 
