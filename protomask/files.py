@@ -32,6 +32,7 @@ _SIGNATURES = {
     "report": rb"<!doctype html>.{0,200}<title>protomask: ",
     "ONNX graph": rb"\x08.\x12\x07pytorch.*\x09protomask",
     "file of features": rb"PK.{28}features\.npy.*paths\.npy",
+    "heatmap": rb"\x89PNG.{33}tEXtSoftware\0protomask",
     "table of verdicts": rb"path,label,class,score,p_value,is_ood(,error)?\r?\n",
     "monitor's state": rb'\{"format_version": \d+, "calibration": ',
 }

@@ -17,6 +17,7 @@ TABLE_COLUMNS = 2000
 ONNX_BYTES = 2**31 - 2**24
 #: For a detector that holds features x features matrices.
 COVARIANCE_FEATURES = 26_000
+PATCHES = 16_384
 GRID_POINTS = 1000
 FORM_FILES = 256
 UPLOAD_SECONDS = 30

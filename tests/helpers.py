@@ -195,3 +195,16 @@ module.{name} = deadly
 main(sys.argv[1:])
 """
     finish("-c", code, *arguments, status=-signal.SIGKILL, **options)
+
+
+def parts(count, seed, flawed=False):
+    """Green woven parts of 48 x 96, and the masks of the red spot that each flawed one has."""
+    random = np.random.default_rng(seed)
+    images = random.integers(0, 60, (count, 48, 96, 3)) + np.array([20, 120, 20])
+    images[:, ::4] += 40
+    masks = np.zeros((count, 48, 96), bool)
+    for mask in masks if flawed else ():
+        top, left = random.integers(4, 36), random.integers(4, 84)
+        mask[top : top + 8, left : left + 8] = True
+    images[masks] = 230, 30, 30
+    return images.astype(np.uint8), masks

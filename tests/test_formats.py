@@ -21,9 +21,7 @@ def test_results_repeat_from_their_settings_and_a_version_1_checkpoint(version, 
     stored = FIXTURES / f"v{version}_results"
     shutil.copy(FIXTURES / "v1.ckpt", "v1.ckpt")
     cli("evaluate", "--config", stored / "settings.yaml", "--out", "out")
-    for old, new in zip(
-        read_csv(stored / "results.csv"), read_csv("out/results.csv"), strict=True
-    ):
+    for old, new in zip(read_csv(stored / "results.csv"), read_csv("out/results.csv"), strict=True):
         assert list(new)[: len(old)] == list(old)
         for key, value in old.items():  # an interval on so few images may be wider
             if key.endswith("_low") and value:
@@ -76,10 +74,10 @@ def test_a_run_that_was_stopped_within_an_epoch_carries_on_there(name, cli):
 
 def test_a_version_1_guard():
     guard = protomask.load(FIXTURES / "v1.guard")
-    known = np.load(stored / "scores/himplos/id.npy")
+    known = np.load(FIXTURES / "v1_results/scores/himplos/id.npy")
     assert (guard.detector, guard.classes, guard.tpr) == ("himplos", CLASSES, 0.95)
     assert guard.threshold == pytest.approx(known.min())
-    expected = np.load(stored / "scores/himplos/stripes.npy")
+    expected = np.load(FIXTURES / "v1_results/scores/himplos/stripes.npy")
     verdict = guard(stripes(5, 2).transpose(0, 3, 1, 2))
     np.testing.assert_allclose(verdict.score, expected, rtol=1e-4)
     assert verdict.is_ood.tolist() == (expected < known.min()).tolist()

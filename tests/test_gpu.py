@@ -13,7 +13,7 @@ import torch
 
 import protomask
 from protomask.detectors import LATER, PAPER
-from tests.helpers import colour_images, read_csv, stripes
+from tests.helpers import colour_images, parts, read_csv, stripes
 from tests.protomask_cli.training_runs import curve, weights
 
 pytestmark = [pytest.mark.gpu, pytest.mark.filterwarnings("ignore::protomask.ProtomaskWarning")]
@@ -91,3 +91,12 @@ def test_embed_and_learn(world):
     assert guard(images).score.device.type == GPU
     np.testing.assert_allclose(guard(images).score.cpu(), on_cpu(images).score, atol=0.05)
     assert all(map(torch.equal, generators, torch.cuda.get_rng_state_all()))
+
+
+def test_defects(world):
+    good, bad = parts(20, 0)[0], parts(3, 1, flawed=True)[0]
+    guard, on_cpu = (
+        protomask.learn(good, model=world.ckpt, defects=True, device=d) for d in (GPU, "cpu")
+    )
+    assert guard(bad).is_ood.all()
+    np.testing.assert_allclose(list(guard.heatmaps(bad)), list(on_cpu.heatmaps(bad)), rtol=0.2)

@@ -47,10 +47,11 @@ def scan_paths(
     batch_size: int,
     on_unreadable: Callable[[InputError], None],
     on_counted: Callable[[int], None],
-) -> Iterator[tuple[list[str], Tensor]]:
-    """Each path is an image, a folder of any size, or another source.
+) -> Iterator[tuple[list[str], Tensor, Any]]:
+    """Names, their batch, and each one's file or pixels.
 
-    `on_counted` hears beforehand how many there are at least.
+    Each path is an image, a folder of any size, or another source. `on_counted` hears beforehand
+    how many there are at least.
     """
     listed = (pair for path in paths for pair in named_images(path, sources))
     first = list(islice(listed, _COUNTED))
@@ -62,7 +63,8 @@ def scan_paths(
         for row in sorted(errors):
             on_unreadable(errors[row])
         if len(batch):
-            yield [name for row, name in enumerate(names) if row not in errors], batch
+            rows = [row for row in range(len(part)) if row not in errors]
+            yield [names[row] for row in rows], batch, [images[row] for row in rows]
 
 
 def decode(

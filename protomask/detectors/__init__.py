@@ -41,5 +41,5 @@ LATER = (
     "novelty",
 )
 
-for _name in PAPER + LATER:
+for _name in (*PAPER, *LATER, "patches"):
     importlib.import_module(f"{__name__}.methods.{_name.removesuffix('_react')}")

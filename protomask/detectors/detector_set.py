@@ -27,6 +27,7 @@ _LACKS = {
     "consensus, novelty, msp, energy, max_logit, gen, odin, knn and the Mahalanobis family.",
     "peaks": "It needs a last feature map whose spatial mean enters the head; this model has none.",
     "moments": "It needs feature maps, and this model has none.",
+    "patches": "It needs patches, which only `learn --defects` reads.",
 }
 _TOO_WIDE = (
     "With {:,} features before the head, each of its matrices would take {:,.0f} GB. "

@@ -99,7 +99,8 @@ def choose(
 
 def expand(specs: Iterable[str]) -> list[str]:
     """The labels asked for. `paper` and `all` leave out ODIN, which costs several passes."""
-    groups = {"paper": PAPER, "all": (*PAPER, *LATER, *DETECTORS)}
+    others = (name for name in DETECTORS if name != "patches")
+    groups = {"paper": PAPER, "all": (*PAPER, *LATER, *others)}
     labels = [x for spec in specs for x in groups.get(spec, [spec]) if x != "odin" or x == spec]
     return list(dict.fromkeys(labels))
 

@@ -72,7 +72,7 @@ class Backbone:
             example = probe_images(required(transform).shape, 4)
         self.input_shape = tuple(example.shape[1:])
         self.all_extras = all_extras or max(self.input_shape) <= 64  # where they cost little
-        if cache_dir is None:
+        if cache_dir is None or (fitted and fitted.layout.blocks):  # patches would fill the disk
             self.cache = None
             layout = fitted.layout if fitted else find_layout(model, example, head)
         else:
@@ -83,6 +83,7 @@ class Backbone:
         if tuned:
             dtype = getattr(torch, precision)
             self.extractor = TunedExtractor(model, layout, dtype, self.extractor.head, self.cache)
+        self.batch_size = self.extractor.batch_size(self.batch_size, self.input_shape)
         self.classes, self.num_classes = classes, len(self.extractor.head.weight)
         if classes is not None and len(classes) != self.num_classes:
             raise InputError(

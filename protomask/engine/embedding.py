@@ -11,11 +11,14 @@ from protomask.data.fingerprints import bytes_tensor
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.batches import as_pixels, preview
 from protomask.data.splits import likeness
-from protomask.engine.backbone import FEATURES, Backbone
+from protomask.engine.backbone import Backbone
 from protomask.engine.cache import Columns
 from protomask.engine.scorer import with_progress
 from protomask.errors import InputError
 from protomask.log import log
+
+#: How many values of a set's patches are kept, in half precision.
+_KEPT_VALUES = 2**28
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,10 @@ class Embedded:
     thumbnails: Tensor
     #: One small JPEG file each.
     previews: np.ndarray
+    #: For defects, a tensor each: its grid of patches, or in a large set a sample of them.
+    patches: np.ndarray
+    #: How unusual each patch is, once a detector has been fitted.
+    maps: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.images)
@@ -36,7 +43,7 @@ class Embedded:
         """By a mask."""
         rows = np.flatnonzero(chosen)
         tensors = self.features[rows], self.fingerprints[rows], self.thumbnails[rows]
-        return Embedded(self.images.subset(rows), *tensors, self.previews[rows])
+        return Embedded(self.images.subset(rows), *tensors, self.previews[rows], self.patches[rows])
 
 
 def embed_set(backbone: Backbone, images: ImageSet) -> Embedded:
@@ -51,8 +58,14 @@ def embed_set(backbone: Backbone, images: ImageSet) -> Embedded:
 
     backbone.expect(images)
     parts, previews, before = [], list[bytes](), backbone.extracted
-    for batch in with_progress(backbone.batches(images, FEATURES), f"Embedding {images.origin}"):
-        features, fingerprints = backbone.features(batch)
+    kind, patches = backbone.kind_for(["patches"]), list[Tensor | None]()
+    for batch in with_progress(backbone.batches(images, kind), f"Embedding {images.origin}"):
+        features, fingerprints = backbone.features(batch, kind)
+        patches += (
+            [None] * batch.size
+            if features.patches is None
+            else _kept(features.patches, images, batch.start)
+        )
         small = backbone.rows(batch, "previews", small_copies)
         parts.append((features.pooled, fingerprints, small["thumbnails"], batch.all_labels()))
         previews += [file.numpy().tobytes().rstrip(b"\0") for file in small["previews"]]
@@ -66,4 +79,18 @@ def embed_set(backbone: Backbone, images: ImageSet) -> Embedded:
     new = backbone.extracted - before
     log(f"{images.origin}: {new:,} embedded, {len(pooled) - new:,} from the cache")
     images = images.with_thumbnails(thumbnails, labels.numpy())
-    return Embedded(images, pooled, fingerprints, thumbnails, np.array(previews, dtype=object))
+    files, kept = np.fromiter(previews, object), np.fromiter(patches, object)
+    return Embedded(images, pooled, fingerprints, thumbnails, files, kept)
+
+
+def _kept(patches: Tensor, images: ImageSet, start: int) -> list[Tensor]:
+    patches, room = patches.half().cpu(), _KEPT_VALUES // max(len(images), 1)
+    if len(images) and patches[0].numel() <= room:
+        return list(patches)
+    if not images.can_reread:
+        raise InputError(f"For defects, so large a set must be files, not {images.origin}.")
+    count = max(room // patches.shape[3:].numel(), 1)
+    random = torch.Generator().manual_seed(start)
+    return [
+        each[torch.randperm(len(each), generator=random)[:count]] for each in patches.flatten(1, 2)
+    ]

@@ -76,11 +76,14 @@ def set_threshold(
     images: ImageSet,
     scored: Mapping[str, Scored],
     usable: np.ndarray,
-    tpr: float,
+    target: float | None,
     confidence: float | None,
     per_class: bool,
 ) -> None:
-    """On the `usable` images of the set `id`. The others are OOD, and are only counted."""
+    """On the `usable` images of the set `id`. The others are OOD, and are only counted.
+
+    Without a `target` TPR, it is what the number of images allows.
+    """
     rows, unit = scored["id"], "images"
     # Copies, and images of one object, are not independent. So one of each group counts.
     pairs = [equal_pairs(rows.fingerprints)]
@@ -88,11 +91,13 @@ def set_threshold(
         pairs, unit = [*pairs, equal_pairs(images.groups)], "groups"
     places = np.flatnonzero(usable)
     places = places[one_per_group(linked(len(usable), *pairs)[places])]
+    tpr = target or conformal.attainable(len(places))
     conformal.threshold_rank(len(places), tpr, confidence, unit)
     is_junk = np.zeros_like(usable)
     is_junk[places] = find_junk(images, places, rows.scores[places, 0], tpr, guard.detector)
     why = "are blank, noise or far unlike all others, and would have lowered the threshold"
     kept = rows.subset(places[~leave_out(images, is_junk, why)[places]])
+    tpr = target or conformal.attainable(len(kept.scores))
 
     thresholds = Thresholds(
         kept.scores[:, 0], kept.predicted, len(guard.names), tpr, confidence, per_class

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from PIL import ImageOps
 
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_names
@@ -20,6 +21,7 @@ from protomask.evaluation.results import Results
 from protomask.files import PathName, write
 from protomask.guard.calibrating import rejected, score_sets
 from protomask.guard.check_results import Check, Estimate, paired_difference, share_of, title_of
+from protomask.guard.heatmaps import SIDE, drawn, map_of
 from protomask.reports.page import worst_mistakes
 from protomask.reports.templates import render
 from protomask.reports.text import percent
@@ -79,13 +81,29 @@ def check_guard(
 
         def lookup(name: str, index: int) -> Any:
             at, images = int(places[name][index]), sets[name]
-            taken_for = f", as {guard.names[runs[0][name].predicted[index]]}" * guard.has_classes
-            return images.image(at), images.name(at) + taken_for
+            image, label = images.image(at), int(runs[0][name].predicted[index])
+            if guard.shows_defects and images.can_reread:
+                image = drawn(
+                    guard,
+                    ImageOps.contain(image, (SIDE, SIDE)),
+                    map_of(guard, images.source(at)),
+                    label,
+                )
+            return image, images.name(at) + f", as {guard.names[label]}" * guard.has_classes
 
         is_ood = {name: rejected(thresholds[0], rows) for name, rows in runs[0].items()}
         title = f"Check of {guard.path.name if guard.path else 'a guard'}"
-        mistakes = worst_mistakes(scores[0], is_ood, lookup)
-        write(page, render("check.html", title=title, check=check, mistakes=mistakes))
+        mistakes = worst_mistakes(scores[0], is_ood, lookup, SIDE if guard.shows_defects else 112)
+        write(
+            page,
+            render(
+                "check.html",
+                title=title,
+                check=check,
+                mistakes=mistakes,
+                has_maps=guard.shows_defects,
+            ),
+        )
     return check
 
 

@@ -12,8 +12,10 @@ import numpy as np
 
 from protomask.errors import InputError
 
+TPR = 0.95
 
-def check_request(tpr: float, confidence: float | None) -> None:
+
+def check_request(tpr: float | None, confidence: float | None) -> None:
     for name, value in (("tpr", tpr), ("confidence", confidence)):
         if value is not None and not 0 < value < 1:
             raise InputError(f"{name} is a share between 0 and 1, such as 0.95, not {value}.")
@@ -42,6 +44,11 @@ def threshold_rank(
 def rank_or_lowest(count: int, tpr: float) -> int:
     """Where there are too few scores for a guarantee, the lowest of them is the best there is."""
     return threshold_rank(max(count, images_needed(tpr, None)), tpr)
+
+
+def attainable(count: int) -> float:
+    """The usual target; or for too few images, the highest whole percent that they allow."""
+    return min(100 * count // (count + 1) / 100, TPR)
 
 
 def images_needed(tpr: float, confidence: float | None) -> int:

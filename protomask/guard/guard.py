@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -26,12 +27,13 @@ from protomask.engine.backbone import PLAIN_BATCH_SIZE, Backbone
 from protomask.engine.cache import cache_root
 from protomask.engine.scorer import Loop
 from protomask.errors import InputError, check_counts, naming_keywords, reason, some
-from protomask.files import PRIVATE, PathName, output_file
+from protomask.files import PRIVATE, PathName, output_file, output_folder
 from protomask.guard.batch_job import BatchJob
 from protomask.guard.calibrating import calibrate
 from protomask.guard.check_results import Check
 from protomask.guard.checking import check_guard
 from protomask.guard.file import write_guard
+from protomask.guard.heatmaps import check_has_maps, heatmaps_of
 from protomask.guard.monitor import Monitor
 from protomask.guard.neighbours import Neighbour, TrainingPreviews
 from protomask.guard.onnx.export import export_guard
@@ -150,6 +152,11 @@ class Guard(nn.Module):
         return tuple(self.calibration.by_class()) if self.calibration else None
 
     @property
+    def shows_defects(self) -> bool:
+        """Whether it judges patches, and so has `heatmaps`."""
+        return bool(self.detector_set.extractor.layout.blocks)
+
+    @property
     def fitted_detector(self) -> Detector:
         return next(iter(self.detector_set.detectors.values()))
 
@@ -234,6 +241,7 @@ class Guard(nn.Module):
         images: Any,
         *,
         report: PathName | None = None,
+        heatmaps: PathName | None = None,
         batch_size: int = 64,
         skip_unreadable: bool = False,
         jpeg_decoder: str = "pillow",
@@ -246,6 +254,7 @@ class Guard(nn.Module):
             images: An image, a folder, a list of those, or any other set.
             report: An HTML page to write after the last row. Unreadable files are then listed
                 in it, and do not stop the run.
+            heatmaps: With a guard for defects, a folder to write each image in, under its map.
             batch_size: Images at a time.
             skip_unreadable: Warn of a file that cannot be decoded, and go on.
             jpeg_decoder: `pillow` or `libjpeg9`.
@@ -263,7 +272,29 @@ class Guard(nn.Module):
         """
         _, sources = self._checked_paths(images, batch_size, jpeg_decoder, skip_unreadable)
         page = output_file(report, "report") if report else None
-        return predictions(self, images, sources, page, batch_size, tuned, self._cache(cache_dir))
+        if heatmaps:
+            check_has_maps(self)
+        folder, size = output_folder(heatmaps) if heatmaps else None, self._batch_size(batch_size)
+        return predictions(self, images, sources, page, folder, size, tuned, self._cache(cache_dir))
+
+    def heatmaps(self, images: Any) -> Iterator[np.ndarray]:
+        """Show where images are unusual. It needs a guard of `learn` with `defects=True`.
+
+        Args:
+            images: An image, a folder, a list of those, or a batch.
+
+        Returns:
+            For each image, a float32 array of its height and width. Higher is more unusual, on
+            one scale for all. The highest value is minus the image's score.
+
+        Examples:
+            >>> guard = protomask.learn("pets/train/red", model="weights.ckpt", defects=True)
+            >>> [each.shape for each in guard.heatmaps(["other/000.png"])]
+            [(32, 32)]
+        """
+        check_has_maps(self)
+        check_exist(paths_in(images), self.selection.sources)
+        return heatmaps_of(self, images)
 
     def predict_to_csv(
         self,
@@ -292,7 +323,12 @@ class Guard(nn.Module):
         paths, sources = self._checked_paths(images, batch_size, jpeg_decoder, skip_unreadable)
         predictor = Predictor(self, tuned, self._cache(cache_dir))
         job = BatchJob(
-            predictor, paths, sources, output_file(out, "table of verdicts"), resume, batch_size
+            predictor,
+            paths,
+            sources,
+            output_file(out, "table of verdicts"),
+            resume,
+            self._batch_size(batch_size),
         )
         (self.batch_loop or BatchJob.run)(job)
 
@@ -327,7 +363,9 @@ class Guard(nn.Module):
 
         check_counts(1, max_bytes=max_bytes, max_queue=max_queue, batch_size=batch_size)
         metrics = Metrics(self.monitor())
-        batcher = Batcher(self, batch_size, tuned, self._cache(cache_dir), metrics.count)
+        batcher = Batcher(
+            self, self._batch_size(batch_size), tuned, self._cache(cache_dir), metrics.count
+        )
         return Server(batcher, metrics, token, max_bytes, max_queue).app
 
     def _checked_paths(
@@ -342,6 +380,9 @@ class Guard(nn.Module):
         if paths and self.transform is None:
             raise InputError("This guard cannot read files: protomask.fit was given no transform.")
         return paths, sources
+
+    def _batch_size(self, wanted: int) -> int:
+        return self.detector_set.extractor.batch_size(wanted, self.input_shape)
 
     def _cache(self, given: PathName | None) -> Path | None:
         return cache_root(given) if given else self.new_backbone.keywords.get("cache_dir")
@@ -456,7 +497,8 @@ class Guard(nn.Module):
     def export(self, path: PathName, resize: bool = False) -> None:
         """Write one ONNX graph, from a batch of `images` to `label`, `score`, `p_value`, `is_ood`.
 
-        It needs the `onnx` extra, and refuses a graph whose scores are not PyTorch's.
+        A guard for defects adds `heatmap`. It needs the `onnx` extra, and refuses a graph whose
+        scores are not PyTorch's.
 
         Args:
             path: The file.

@@ -9,7 +9,7 @@ from protomask.data.splits.likeness import thumbnails
 from protomask.guard.conformal import rank_or_lowest
 
 #: Under others, such as msp, good images too lie beyond wide gaps.
-_SHORT_TAILED = ("consensus", "novelty", "himplos", "energy")
+_SHORT_TAILED = ("consensus", "novelty", "patches", "himplos", "energy")
 
 
 def find_junk(
@@ -27,6 +27,8 @@ def find_junk(
         is_junk[order[: len(order) // 2]] = are_blank(order[: len(order) // 2])
         # Those that score as others do are a kind of image that the model knows.
         is_junk &= (scores < scores[~is_junk].kthvalue(rank).values).numpy()
+    if detector == "patches":  # a nearly empty image scores far above the rest, which hides gaps
+        scores = scores.clamp(max=scores.quantile(0.9))
     if detector in _SHORT_TAILED:
         is_junk[~is_junk] = far_below(scores[~is_junk], tpr)
     return is_junk

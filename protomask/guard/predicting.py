@@ -17,9 +17,10 @@ from protomask.detectors.detector_set import DetectorSet
 from protomask.engine.backbone import log_path
 from protomask.engine.cache import FeatureCache, hash_of
 from protomask.errors import InputError, option, some, warn
+from protomask.guard.heatmaps import as_image, drawn, drawn_preview, save_drawn
 from protomask.guard.summaries import rejections_text
 from protomask.log import log
-from protomask.models.extraction.features import Features
+from protomask.models.extraction.features import Features, rows_of
 from protomask.models.fast.tuned import TunedExtractor
 from protomask.models.hardware import moved
 from protomask.reports.text import wrapped
@@ -66,6 +67,7 @@ def predictions(
     images: Any,
     sources: Sources,
     page_path: Path | None,
+    maps_folder: Path | None,
     batch_size: int,
     tuned: bool,
     cache_dir: Path | None,
@@ -84,16 +86,24 @@ def predictions(
         )
     else:  # images in memory are named by their place
         batches = (
-            ([f"#{batch.start + row}" for row in range(batch.size)], batch.images())
+            ([f"#{batch.start + row}" for row in range(batch.size)], pixels, pixels)
             for batch in as_set(images).batches(transform, batch_size)
+            for pixels in [batch.images()]
         )
     count = rejected = 0
-    for names, batch in batches:
+    for names, batch, originals in batches:
         rows, features = predictor.rows(names, batch)
         for at, row in enumerate(rows):
             count, rejected = count + 1, rejected + row.is_ood
+            own = rows_of(features, slice(at, at + 1))
             if page_path:
-                page.add(row, partial(_previews, guard, batch[at], features.pooled[at], row.is_ood))
+                page.add(row, partial(_previews, guard, batch[at], own, row))
+            if maps_folder:
+                image, grid = (
+                    as_image(guard, originals[at]),
+                    guard.fitted_detector.maps(own.patches)[0],
+                )
+                save_drawn(drawn(guard, image, grid, row.label), maps_folder, count, row.path)
             yield row
 
     finding = rejections_text(rejected, count, guard.calibrated())
@@ -104,7 +114,7 @@ def predictions(
         warn(f"Skipped {len(page.unreadable):,} unreadable images.")
     if page_path:
         title = f"Verdicts of {guard.path.name}" if guard.path else "Verdicts"
-        page.save(page_path, title, finding, guard.calibrated())
+        page.save(page_path, title, finding, guard.calibrated(), guard.shows_defects)
     if paths and not count:
         raise InputError(f"There is no readable image in {some(paths)}.")
 
@@ -114,11 +124,12 @@ def refuse_unreadable(error: InputError, is_allowed: bool) -> None:
         raise InputError(f"{error} {option('skip_unreadable', True)} passes over it.")
 
 
-def _previews(guard: "Guard", image: Tensor, pooled: Tensor, is_ood: bool) -> tuple[bytes, Any]:
-    """An image's and, if it is rejected, those of its closest training images."""
-    neighbours = (
-        guard.training_previews.nearest(pooled[None], 3)[0]
-        if is_ood and guard.training_previews
-        else []
-    )
+def _previews(guard: "Guard", image: Tensor, own: Features, row: Prediction) -> tuple[bytes, Any]:
+    """An image's, with its map; or if it is rejected, with its closest training images."""
+    if guard.shows_defects:
+        return drawn_preview(
+            guard, image, guard.fitted_detector.maps(own.patches)[0], row.label
+        ), []
+    known = guard.training_previews if row.is_ood else None
+    neighbours = known.nearest(own.pooled, 3)[0] if known else []
     return preview(as_pixels(image[None], guard.transform)[0]), neighbours

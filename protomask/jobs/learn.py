@@ -28,6 +28,7 @@ from protomask.guard.guard import Guard
 from protomask.jobs.embed import backbone_to_embed, or_default_backbone, with_new_head
 from protomask.jobs.setup import Setup
 from protomask.learning.changes import changes
+from protomask.learning.defects import FEWEST_IMAGES, fit_patches, for_patches
 from protomask.learning.findings import findings
 from protomask.learning.fitting import guard_of, training_previews
 from protomask.learning.split import (
@@ -37,12 +38,14 @@ from protomask.learning.split import (
     split_for_learning,
     unknown_in,
 )
-from protomask.learning.suspects import suspects_in
+from protomask.learning.suspects import mapped_parts, suspects_in
 from protomask.log import log, printing
+from protomask.models.extraction.layout import find_layout
+from protomask.models.passes import probe_images
 from protomask.reports.templates import render
 from protomask.reports.text import wrapped
 
-_MOST_SHOWN = 60
+_MOST_SHOWN, _MOST_MAPPED = 60, 10
 
 
 @recorded_warnings()
@@ -53,7 +56,9 @@ def learn(
     unknown: Sequence[str] = (),
     groups: Any = None,
     model: PathName | None = None,
-    tpr: float = 0.95,
+    defects: bool = False,
+    resolution: int | None = None,
+    tpr: float | None = None,
     per_class: bool = False,
     out: PathName | None = None,
     keep_pictures: bool = True,
@@ -86,7 +91,11 @@ def learn(
         groups: Which images show one object: a table's column, a pattern in the files' names,
             `similar`, or one name an image. By default, their likeness tells.
         model: The backbone, as any checkpoint. By default DINOv2-small.
-        tpr: The share of new, known images to accept.
+        defects: Learn the patches of good parts, to find small flaws and show where they are.
+        resolution: With `defects`, the backbone sees about this many pixels squared, in the
+            images' own aspect. By default twice its usual side: 448 for DINOv2-small.
+        tpr: The share of new, known images to accept. By default 0.95; with `defects` on under 19
+            images, as much as they allow.
         per_class: Keep that guarantee within each predicted class.
         out: A folder for `model.guard` and `report.html`. An earlier guard there is moved aside,
             and the findings say what has changed.
@@ -107,6 +116,8 @@ def learn(
     """
     conformal.check_request(tpr, None)
     check_counts(0, seed=seed)
+    _check_defects(defects, resolution, other, transform)
+    tpr = tpr or (None if defects else conformal.TPR)
     if isinstance(model, nn.Module):
         raise InputError(
             "A guard with weights needs a checkpoint, not a module. "
@@ -132,17 +143,26 @@ def learn(
         )
         assert setup.checkpoint is not None
         backbone = backbone_to_embed(setup, known)
+        if defects:
+            fitted, sized = for_patches(backbone, known, resolution)
+            backbone = setup.new_backbone(backbone.model, sized, backbone.spec, fitted=fitted)
+            log(f"Transform: {sized}")
         names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
-        needed = conformal.images_needed(tpr, None)
+        needed = conformal.images_needed(tpr or conformal.TPR, None)
+        fewest = needed if tpr else FEWEST_IMAGES
         split = _embedded_split(
-            backbone, sources, images, known, other, names, groups, needed, seed
+            backbone, sources, images, known, other, names, groups, needed, fewest, seed
         )
         log_path(backbone.extractor)
         if per_class and not split.classes:
             raise InputError(f"{option('per_class')} needs classes, and {known.origin} has none.")
 
         network, spec = with_new_head(setup, split.classes or ("known", "unused"))
-        guard, rows = guard_of(split, network, spec, head, tpr, per_class, seed)
+        layout, patches = find_layout(network, probe_images(spec.transform.shape), head), None
+        if defects:
+            patches, split = fit_patches(split, backbone, seed)
+            layout, spec = replace(fitted.layout, head=layout.head), replace(spec, transform=sized)
+        guard, rows = guard_of(split, network, spec, layout, patches, tpr, per_class, seed)
         guard.training_previews = training_previews(split) if keep_pictures else None
         guard.backbone_path = backbone.extractor.paths_taken()
         suspects = suspects_in(split)
@@ -158,6 +178,8 @@ def learn(
                 findings=lines,
                 suspects=suspects,
                 most=_MOST_SHOWN,
+                has_maps=defects,
+                mapped=mapped_parts(split, guard, _MOST_MAPPED),
             )
             with replacing(folder) as staging:
                 guard.save(staging / "model.guard")
@@ -165,6 +187,25 @@ def learn(
         log(f"\n{wrapped(lines)}")
     guard.new_backbone, guard.selection = setup.new_backbone, Selection(sources)
     return guard
+
+
+def _check_defects(defects: bool, resolution: int | None, other: Any, transform: Any) -> None:
+    check_counts(1, resolution=resolution)
+    if resolution and not defects:
+        raise InputError(f"{option('resolution')} needs {option('defects', True)}.")
+    if defects and is_given(other):
+        raise InputError(
+            f"{option('defects', True)} learns from good parts alone, so it takes no "
+            f"{option('other')}. `protomask check` tests a guard on defective ones."
+        )
+    if (
+        defects
+        and isinstance(transform, dict)
+        and {"size", "shorter_side", "crop_mode"} & {*transform}
+    ):
+        raise InputError(
+            f"{option('defects', True)} sees whole images. Size them with {option('resolution')}."
+        )
 
 
 def _embedded_split(
@@ -176,6 +217,7 @@ def _embedded_split(
     unknown: list[str],
     groups: Any,
     needed: int,
+    fewest: int,
     seed: int,
 ) -> LearningSplit:
     """What can be checked of a set is checked before the long pass."""
@@ -201,12 +243,13 @@ def _embedded_split(
         known = labelled_for_learning(with_groups(known, groups))
         unknown_in(known, validation, unknown)
         if validation is None:
-            check_enough(known, needed)
+            check_enough(known, fewest)
     return split_for_learning(
         embedded(known, groups),
         embedded(validation, None) if validation else None,
         embedded(examples, None) if examples else None,
         unknown,
         needed,
+        fewest,
         seed,
     )

@@ -35,6 +35,8 @@ def changes(split: LearningSplit, guard: Guard, path: Path, own: Builder | None)
         f"Since the earlier guard, {is_new.sum():,} known images are new, and {len(gone):,} images "
         f"or examples are gone."
     ]
+    if guard.shows_defects or earlier.shows_defects:
+        return [*lines, "`protomask check --against` compares their verdicts."]
     if (
         is_new.any()
         and (odd := rejected_by(earlier, features[np.flatnonzero(is_new).tolist()])).mean() > 0.2

@@ -11,8 +11,10 @@ from protomask.engine.scorer import Scored
 from protomask.errors import option, some
 from protomask.guard.calibrating import rejected
 from protomask.guard.check_results import share_of
+from protomask.guard.conformal import TPR, images_needed
 from protomask.guard.guard import Guard
 from protomask.guard.summaries import guarantee_text
+from protomask.learning.defects import tested_text
 from protomask.learning.fitting import rejected_by
 from protomask.learning.split import LearningSplit, labels_in
 from protomask.reports.text import interval_text, percent
@@ -39,22 +41,29 @@ def findings(
     )
     if guard.cross_fitted:
         lines.append("That is an approximation: a cross-fitted threshold has no exact guarantee.")
+    if thresholds.tpr < TPR and count < images_needed(TPR, None):
+        lines.append(
+            f"The target is {percent(thresholds.tpr)} on average. {percent(TPR)} would take "
+            f"{images_needed(TPR, None)} {guard.unit}."
+        )
     if tested := split.tested:
-        share = _share(~rejected_by(guard, tested.features), tested)
+        share = _share(~rejected_by(guard, tested.features, tested.maps), tested)
         lines.append(f"Known images of {tested.images.origin} accepted: {share}.")
+        if split.unknown and guard.shows_defects:
+            lines.append(tested_text(tested, split.unknown))
     return [
         *lines,
         *_caught(split, guard),
-        f"What would help most: {_advice(split, suspects, rank)}",
+        f"What would help most: {_advice(split, guard, suspects)}",
     ]
 
 
 def _caught(split: LearningSplit, guard: Guard) -> list[str]:
-    lines = []
+    lines, kind = [], "Defects" if guard.shows_defects else "Look-alikes"
     if unknown := split.unknown:
         names = some(np.array(unknown.images.classes)[np.unique(labels_in(unknown))])
-        share = _share(rejected_by(guard, unknown.features), unknown)
-        lines.append(f"Look-alikes caught: {share}, from the unknown classes {names}.")
+        share = _share(rejected_by(guard, unknown.features, unknown.maps), unknown)
+        lines.append(f"{kind} caught: {share}, from the unknown classes {names}.")
     if split.examples:
         lines.append(
             f"Examples caught: {_share(guard.examples['caught'].numpy(), split.examples)}, each "
@@ -62,7 +71,7 @@ def _caught(split: LearningSplit, guard: Guard) -> list[str]:
             "earlier guard missed them all, new images of their kind are caught more often."
         )
     return lines or [
-        f"Look-alikes caught: not measured, as there are none to try. {option('unknown')} keeps "
+        f"{kind} caught: not measured, as there are none to try. {option('unknown')} keeps "
         "a class out for that, and `protomask check` tests the guard on any set."
     ]
 
@@ -75,16 +84,18 @@ def _share(flags: np.ndarray, images: Embedded) -> str:
     return f"{percent(flags.mean())} of {len(flags):,} images ({interval})"
 
 
-def _advice(split: LearningSplit, suspects: Mapping[str, Sized], rank: int) -> str:
+def _advice(split: LearningSplit, guard: Guard, suspects: Mapping[str, Sized]) -> str:
     spoilt = len(suspects["mislabelled"]) + len(suspects["junk"])
     sizes = labels_in(split.train).bincount()
     if spoilt > 0.05 * len(split.train):
         return f"check the {spoilt:,} images that the page lists as mislabelled or junk."
-    if rank == 1:
+    if guard.calibrated().rank == 1:
         return (
             "more images. With so few, the oddest of them sets the threshold, and much may pass. "
             f"A lower {option('tpr')} helps too."
         )
+    if guard.shows_defects:
+        return f"remove any flawed part on the page. For tiny flaws, raise {option('resolution')}."
     if split.examples is None:
         return f"about five images of each thing to reject, as {option('other')}."
     if split.classes and sizes.min() < 30:

@@ -6,6 +6,7 @@ import torch.nn.functional as F
 from torch import Tensor, nn
 
 from protomask.detectors import registry
+from protomask.detectors.base import Detector
 from protomask.detectors.detector_set import DetectorSet
 from protomask.engine.embedding import Embedded
 from protomask.engine.scorer import Scored
@@ -16,11 +17,10 @@ from protomask.guard.suitability import profile_of
 from protomask.learning.split import LearningSplit, labels_in
 from protomask.models.backbones import ModelSpec
 from protomask.models.extraction.features import Extractor, Features, rows_of
-from protomask.models.extraction.layout import find_layout
+from protomask.models.extraction.layout import Layout
 from protomask.models.new_head import fit_head, set_head
-from protomask.models.passes import probe_images
 
-_FOLDS = 5
+FOLDS = 5
 
 
 @torch.no_grad()
@@ -28,23 +28,32 @@ def guard_of(
     split: LearningSplit,
     model: nn.Module,
     spec: ModelSpec,
-    head: str | None,
-    tpr: float,
+    layout: Layout,
+    patches: Detector | None,
+    tpr: float | None,
     per_class: bool,
     seed: int,
 ) -> tuple[Guard, Scored]:
-    """And what it said of the images that set its threshold. The `model` gets the new head."""
+    """And what it said of the images that set its threshold. The `model` gets the new head.
+
+    `patches` is the fitted detector of a guard for defects.
+    """
     train, labels, examples = split.train, labels_in(split.train), split.examples
-    layout = find_layout(model, probe_images(spec.transform.shape), head)
     weight, bias = torch.zeros(2, train.features.shape[1]), torch.tensor([1.0, 0.0])
     if split.classes:
         weight, bias = fit_head(train.features, labels, seed)
     set_head(model, layout.head, weight, bias)
 
-    detector, learnt = registry.create("novelty"), [train, examples] if examples else [train]
-    groups = group_numbers(*learnt)
-    left_out = detector.process.fit(train.features, labels, examples and examples.features, groups)
-    detector_set = DetectorSet(Extractor(model, layout), {"novelty": detector}, spec.transform)
+    detector = patches or registry.create("novelty")
+    known, learnt = split.held_out or train, [train, examples] if examples else [train]
+    groups, usable = group_numbers(*learnt), np.ones(len(known), bool)
+    if not patches:
+        left_out = detector.process.fit(
+            train.features, labels, examples and examples.features, groups
+        )
+        unseen = left_out.scores.double()[:, None]
+    detectors = {registry.name_of(detector): detector}
+    detector_set = DetectorSet(Extractor(model, layout), detectors, spec.transform)
     detector.to(detector_set.follow_model())
     prototypes = torch.stack([train.features[labels == c].mean(dim=0) for c in labels.unique()])
     profile = profile_of(train.features, prototypes=prototypes)
@@ -52,15 +61,16 @@ def guard_of(
     guard = Guard(detector_set, fitted_on, spec.transform.shape, split.classes, spec, profile)
     guard.has_classes, guard.holds_weights = split.classes is not None, True
 
-    known, unseen = split.held_out or train, left_out.scores.double()[:, None]
-    scored, usable = {"id": scored_by(guard, known.features)}, np.ones(len(known), bool)
+    scored = {"id": scored_by(guard, known.features, known.maps)}
     scored["id"] = scored["id"]._replace(labels=labels_in(known), fingerprints=known.fingerprints)
     if split.held_out is None:
         predicted = _cross_fitted_classes(train.features, labels, groups[: len(train)], seed)
-        scored["id"] = scored["id"]._replace(scores=unseen[: len(train)], predicted=predicted)
-        usable, guard.cross_fitted = left_out.is_exact[: len(train)].numpy(), True
+        scored["id"], guard.cross_fitted = scored["id"]._replace(predicted=predicted), True
+        if not patches:
+            scored["id"] = scored["id"]._replace(scores=unseen[: len(train)])
+            usable = left_out.is_exact[: len(train)].numpy()
     if split.unknown:
-        scored["unknown"] = scored_by(guard, split.unknown.features)
+        scored["unknown"] = scored_by(guard, split.unknown.features, split.unknown.maps)
     set_threshold(guard, known.images, scored, usable, tpr, None, per_class)
     guard.training_rows = train.features, labels
     if examples:
@@ -81,12 +91,14 @@ def group_numbers(*parts: Embedded) -> Tensor:
 
 
 @torch.no_grad()
-def scored_by(guard: Guard, pooled: Tensor) -> Scored:
-    """Without labels or fingerprints."""
+def scored_by(guard: Guard, pooled: Tensor, maps: Tensor | None = None) -> Scored:
+    """Without labels or fingerprints. A guard for defects needs the images' `maps`."""
     head = guard.detector_set.extractor.head
     features = Features(on_device := pooled.to(head.weight.device), head(on_device))
     parts = [
         guard.detector_set(rows_of(features, rows))
+        if maps is None
+        else -maps[rows].amax(dim=(1, 2))[:, None].double()
         for rows in torch.arange(len(pooled)).split(1024)
     ]
     predicted = features.logits.argmax(dim=1).cpu()
@@ -94,8 +106,8 @@ def scored_by(guard: Guard, pooled: Tensor) -> Scored:
     return Scored(torch.cat(parts).cpu(), predicted, nothing, nothing, pooled)
 
 
-def rejected_by(guard: Guard, pooled: Tensor) -> np.ndarray:
-    return rejected(guard.calibrated(), scored_by(guard, pooled))
+def rejected_by(guard: Guard, pooled: Tensor, maps: Tensor | None = None) -> np.ndarray:
+    return rejected(guard.calibrated(), scored_by(guard, pooled, maps))
 
 
 def training_previews(split: LearningSplit) -> TrainingPreviews:
@@ -108,8 +120,8 @@ def training_previews(split: LearningSplit) -> TrainingPreviews:
 def _cross_fitted_classes(features: Tensor, labels: Tensor, groups: Tensor, seed: int) -> Tensor:
     """Each row's, by a head that was fitted without its fold of the groups."""
     predicted = torch.empty_like(labels)
-    for fold in (groups % _FOLDS).unique():
-        is_out = groups % _FOLDS == fold
+    for fold in (groups % FOLDS).unique():
+        is_out = groups % FOLDS == fold
         present, numbers = labels[~is_out].unique(return_inverse=True)
         predicted[is_out] = present[0]
         if len(present) > 1:

@@ -61,9 +61,13 @@ def split_for_learning(
     examples: Embedded | None,
     unknown: Sequence[str],
     needed: int,
+    fewest: int,
     seed: int,
 ) -> LearningSplit:
-    """The threshold needs so many groups. `validation` is the source's own val or test split."""
+    """`validation` is the source's own val or test split.
+
+    A held-out part has at least the `needed` groups, and a set that is learnt whole the `fewest`.
+    """
     examples = examples and _with_merged_groups(
         replace(examples, images=replace(examples.images, labels=None))
     )
@@ -87,7 +91,7 @@ def split_for_learning(
             held_out, tested = tested, None
 
     if held_out is None:
-        check_enough(known.images, needed)
+        check_enough(known.images, fewest)
         keys = split_keys(np.asarray(known.images.groups), seed)
         aside = random_split(keys, labels_in(known).numpy(), _HELD_OUT)
         if len(set(keys[aside])) >= _LEAST_RANK * (needed + 1):

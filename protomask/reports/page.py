@@ -49,7 +49,10 @@ def write_page(
 
 
 def worst_mistakes(
-    by_set: Mapping[str, np.ndarray], is_ood: Mapping[str, np.ndarray], lookup: Lookup
+    by_set: Mapping[str, np.ndarray],
+    is_ood: Mapping[str, np.ndarray],
+    lookup: Lookup,
+    side: int = 112,
 ) -> dict[str, list[Any]]:
     """Each set's images that lie furthest on the wrong side of the threshold."""
     mistakes: dict[str, list[Any]] = {}
@@ -59,6 +62,6 @@ def worst_mistakes(
         mistakes[name] = []
         for index in worst[:THUMBNAILS]:
             image, caption = lookup(name, int(index))
-            thumbnail = ImageOps.fit(image, (side := min(112, *image.size), side))
+            thumbnail = ImageOps.contain(image, (min(side, max(image.size)),) * 2)
             mistakes[name].append((thumbnail, caption, scores[index]))
     return mistakes

@@ -42,13 +42,16 @@ class VerdictPage:
             if len(heap) > room:
                 heapq.heappop(heap)
 
-    def save(self, path: Path, title: str, finding: str, thresholds: "Thresholds") -> None:
+    def save(
+        self, path: Path, title: str, finding: str, thresholds: "Thresholds", has_maps: bool
+    ) -> None:
         shown = {number for _, number, *_ in self.suspects}
         others = [card for card in self.sample if card[1] not in shown]
         scores = np.array(self.scores), thresholds.scores.cpu().numpy()
         page = render(
             "verdicts.html",
             title=title,
+            has_maps=has_maps,
             finding=finding,
             count=len(self.scores),
             per_class=thresholds.per_class,

@@ -5,6 +5,8 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
+from jsonargparse.typing import PositiveInt
+
 from protomask.errors import InputError
 from protomask.own_code import names_code
 from protomask_cli.parsing.options import BackboneOptions, DataOptions
@@ -16,7 +18,9 @@ def run(
     other: Sequence[str] = (),
     unknown: Sequence[str] = (),
     groups: str | None = None,
-    tpr: float = 0.95,
+    defects: bool = False,
+    resolution: PositiveInt | None = None,
+    tpr: float | None = None,
     per_class: bool = False,
     keep_pictures: bool = True,
     out: str = "runs/learn",
@@ -30,7 +34,9 @@ def run(
         other: examples of what to reject: images, folders, or one other SRC
         unknown: classes to keep out, to measure how many look-alikes are caught
         groups: what marks images of the same object: a column, a pattern in names, or `similar`
-        tpr: the share of new, known images to accept
+        defects: learn the patches of good parts, to find small flaws and show where they are
+        resolution: with --defects, the side of a square with as many pixels as the backbone sees
+        tpr: the share of new, known images to accept; by default 0.95
         per_class: keep that guarantee within each predicted class
         keep_pictures: write the training images' paths and previews to model.guard.private
         out: the folder for model.guard and report.html
@@ -44,6 +50,8 @@ def run(
         other=list(other) or None,
         unknown=unknown,
         groups=groups,
+        defects=defects,
+        resolution=resolution,
         tpr=tpr,
         per_class=per_class,
         keep_pictures=keep_pictures,

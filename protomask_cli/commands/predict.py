@@ -18,6 +18,7 @@ def run(
     json: bool = False,
     csv: bool = False,
     report: str | None = None,
+    heatmaps: str | None = None,
     out: str | None = None,
     resume: bool = False,
     batch_size: PositiveInt = 64,
@@ -34,6 +35,7 @@ def run(
         json: print JSON lines
         csv: print CSV
         report: an HTML file to write, with thumbnails; it lists unreadable files and goes on
+        heatmaps: with a guard for defects, a folder to write each image in, under its map
         out: a CSV file to write, with one row for each file
         resume: keep what a stopped run with this --out and this guard has done
         batch_size: images a pass
@@ -46,8 +48,10 @@ def run(
 
     if not images:
         raise InputError("Give at least one image or folder.")
-    if json + csv + bool(out) > 1 or (out and report):
-        raise InputError("Choose one of --json, --csv and --out; --out takes no --report.")
+    if json + csv + bool(out) > 1 or (out and (report or heatmaps)):
+        raise InputError(
+            "Choose one of --json, --csv and --out; --out takes no --report or --heatmaps."
+        )
     if (resume or spread.trainer) and not out:
         raise InputError("--resume and --trainer settings need --out.")
     if spread.trainer and device != "auto":
@@ -77,7 +81,7 @@ def run(
         log(f"Device: {hardware.devices_text(chosen, count)}")
         guard.predict_to_csv(images, out, resume=resume, **options)
         return
-    rows = guard.predict(images, report=report, **options)
+    rows = guard.predict(images, report=report, heatmaps=heatmaps, **options)
     log(f"Device: {hardware.devices_text(chosen)}")
     if json:
         lines = json_lines(rows)
@@ -87,5 +91,5 @@ def run(
         lines = table_lines(rows, guard.classes or ())
     for line in lines:
         print(line, flush=True)
-    if report:
-        print(f"Wrote {report}", file=sys.stderr)
+    for written in filter(None, (report, heatmaps)):
+        print(f"Wrote {written}", file=sys.stderr)

@@ -53,16 +53,3 @@ def test_the_model_that_was_fine_tuned_against_outliers(shared):
     )
     assert results.accuracy == pytest.approx(0.9060, abs=3e-4)
     assert results["energy", "average"].fpr95 == pytest.approx((0.0700 + 0.1845) / 2, abs=2e-3)
-
-
-@pytest.mark.slow
-def test_the_model_that_was_fine_tuned_against_outliers(shared):
-    results = protomask.evaluate(
-        ROOT / "checkpoints/cifar10_densenet40_outliers.ckpt",
-        ood=["textures", "places365"],
-        detectors="energy",
-        data_root=shared.root,
-        bootstrap=0,
-    )
-    assert results.accuracy == pytest.approx(0.9060, abs=3e-4)
-    assert results["energy", "average"].fpr95 == pytest.approx((0.0700 + 0.1845) / 2, abs=2e-3)

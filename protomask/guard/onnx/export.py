@@ -12,6 +12,7 @@ from torch import Tensor
 
 from protomask import limits
 from protomask.data.preprocessing.batches import as_pixels
+from protomask.detectors.methods.patches import enlarged
 from protomask.errors import InputError, explained
 from protomask.files import write
 from protomask.guard.onnx.graph_resize import resized
@@ -50,9 +51,15 @@ def export_guard(guard: "Guard", path: Path, resize: bool) -> None:
         form = f"{'uint8' if transform else 'float32'}, N x {shape}"
 
     def verdict(images: Tensor) -> tuple[Tensor, ...]:
-        return tuple(guard.verdict(resized(images, transform) if resize and transform else images))
+        batch = resized(images, transform) if resize and transform else images
+        columns = guard.verdict(batch, features := guard.extract(batch))
+        if not guard.shows_defects:
+            return tuple(columns)
+        size = images.shape[:2] if resize else images.shape[2:]
+        return *columns, enlarged(guard.fitted_detector.maps(features.patches), size)
 
-    model = to_onnx(verdict, example, name, Verdict._fields, free_axes)
+    outputs = [*Verdict._fields, *["heatmap"] * guard.shows_defects]
+    model = to_onnx(verdict, example, name, outputs, free_axes)
     notes = {
         "format_version": 1,
         "detector": guard.detector,

@@ -1,5 +1,6 @@
 """One backbone pass, and all that any detector takes from it."""
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 
 from protomask.models.extraction.heads import Head
 from protomask.models.extraction.layout import ACTIVATIONS, Layout
+from protomask.models.extraction.patches import on_grid, stacked
 from protomask.models.hardware import device_of, exact_float32
 from protomask.models.passes import (
     MODEL_ERRORS,
@@ -19,10 +21,12 @@ from protomask.models.passes import (
 )
 from protomask.tracing import is_exporting
 
-EXTRAS = ("peaks", "moments")
+EXTRAS = ("peaks", "moments", "patches")
 #: Input values in one pass. A backward pass holds every activation: 33 MiB for each 32 x 32 image
 #: in a DenseNet-100.
 _FORWARD_VALUES, _BACKWARD_VALUES = 32 * 3 * 32 * 32, 16 * 3 * 32 * 32
+#: Input values in a batch whose patches are kept.
+_PATCH_VALUES = 32 * 3 * 448 * 448
 
 
 class Features(NamedTuple):
@@ -33,6 +37,7 @@ class Features(NamedTuple):
         logits: Its output.
         peaks: Each channel's spatial maximum in the last feature map, if `needs` lists it.
         moments: Channel means, then deviations, at each resolution, if `needs` lists it.
+        patches: Only in a guard for defects: height x width x blocks x channels.
 
     Examples:
         >>> import torch
@@ -44,6 +49,7 @@ class Features(NamedTuple):
     logits: Tensor
     peaks: Tensor | None = None
     moments: Tensor | None = None
+    patches: Tensor | None = None
 
 
 Prepare = Callable[[Tensor], Tensor]
@@ -100,8 +106,13 @@ class Extractor(nn.Module):
     @property
     def extras(self) -> frozenset[str]:
         """Which of the optional features this model has."""
-        present = (self.layout.last_map, self.layout.stages)
+        present = (self.layout.last_map, self.layout.stages, self.layout.blocks)
         return frozenset(name for name, taps in zip(EXTRAS, present, strict=True) if taps)
+
+    def batch_size(self, wanted: int, shape: Sequence[int]) -> int:
+        """Fewer where patches are read, which take megabytes for each image of that shape."""
+        most = max(_PATCH_VALUES // math.prod(shape), 1)
+        return min(wanted, most) if self.layout.blocks else wanted
 
     def expect(self, count: int) -> None:
         """Hear that so many more images are about to come."""
@@ -139,9 +150,10 @@ class Extractor(nn.Module):
         layout, form, count = self.layout, self.layout.head, images.shape[0]
         stages = layout.stages if "moments" in extras else ()
         last_map = layout.last_map if "peaks" in extras else None
+        blocks = layout.blocks if "patches" in extras else ()
         if self.needs_standard_layout and model is self.model:
             images = standard_layout(images)
-        # The head's features by module name, the moments by tap, and the last map by None.
+        # The head's features by module name, moments or patches by tap, the last map by None.
         found: dict[Any, Tensor] = {}
 
         def note(tap: Tap, taken: Tensor, output: Tensor) -> None:
@@ -149,10 +161,12 @@ class Extractor(nn.Module):
                 found[tap[0]] = output if form.after else taken
             if tap in stages:
                 found[tap] = channel_moments(output)
+            if tap in blocks:
+                found[tap] = on_grid(output, *(n // layout.patch_size for n in images.shape[2:]))
             if tap == last_map:
                 found[None] = taken if layout.last_step == "input" else output
 
-        names = {*form.modules, *(tap[0] for tap in (*stages, last_map) if tap)}
+        names = {*form.modules, *(tap[0] for tap in (*stages, *blocks, last_map) if tap)}
         try:
             with hooked(model, names, note):
                 output = model(images.to(input_dtype(model)))
@@ -172,7 +186,11 @@ class Extractor(nn.Module):
         if last_map:  # reduced only now, after any in-place activation has reached it
             peaks = ACTIVATIONS[layout.last_step](found[None]).amax(dim=(2, 3)).float()
         logits = None if self.head.linear else form.own_logits(output, count)
-        return self._features(pooled, peaks, [found[tap] for tap in stages], logits)
+        features = self._features(pooled, peaks, [found[tap] for tap in stages], logits)
+        if not blocks:
+            return features
+        patches = stacked([found[tap] for tap in blocks])
+        return features._replace(patches=patches.to(features.pooled.device))
 
     def _features(
         self, pooled: Tensor, peaks: Tensor | None, stages: list[Tensor], logits: Any = None

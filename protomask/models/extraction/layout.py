@@ -37,16 +37,23 @@ class Layout:
     #: The first feature map at each resolution: in a DenseNet, after the stem and each transition.
     stages: tuple[Tap, ...] = ()
     last_step: str = "none"
+    #: For defects: the blocks that describe each patch, and the side of a patch in pixels.
+    blocks: tuple[Tap, ...] = ()
+    patch_size: int = 0
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Layout":
         """In version 1 of the guard file, the head is the name of one nn.Linear."""
         head, last, step = stored["head"], stored["last_map"], stored.get("last_step", "none")
         form = HeadForm((head,)) if isinstance(head, str) else HeadForm.from_dict(head)
-        stages = tuple((str(name), int(call)) for name, call in stored["stages"])
+        stages, blocks = (
+            tuple((str(name), int(call)) for name, call in stored.get(key, ()))
+            for key in ("stages", "blocks")
+        )
         if step not in ACTIVATIONS:
             raise ValueError(f"unknown activation '{step}'")
-        return cls(form, last and (str(last[0]), int(last[1])), stages, step)
+        last = last and (str(last[0]), int(last[1]))
+        return cls(form, last, stages, step, blocks, stored.get("patch_size", 0))
 
 
 @torch.no_grad()

@@ -112,7 +112,8 @@ class TunedExtractor(Extractor):
             return _Form("plain", "a faster form could hide a NaN in the input", plain, size)
         if images.is_cpu and self._flops(probe) < COPY_FROM_FLOPS:
             return _Form("plain", _SHORT, plain, size)
-        if type(self.model) is DenseNet and self.layout.head == HeadForm(("fc",)):
+        is_ours = type(self.model) is DenseNet and self.layout.head == HeadForm(("fc",))
+        if is_ours and not self.layout.blocks:
             if images.device not in self._dense_passes:
                 self._dense_passes[images.device] = DensePass(self.model, self.dtype)
             return _Form("DenseNet pass", "", partial(self._dense, extras), size)

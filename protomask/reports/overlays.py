@@ -1,0 +1,26 @@
+"""A map of defects, drawn over its image."""
+
+import numpy as np
+from matplotlib import colormaps
+from PIL import Image
+from scipy import ndimage
+
+#: The colour scale runs between these multiples of the guard's threshold.
+_CLEAR, _FULL = 0.6, 1.4
+
+
+def overlay(image: Image.Image, values: np.ndarray, limit: float, is_ood: bool) -> Image.Image:
+    """`values` has the image's size. A rejected image has an outline where they pass `limit`."""
+    heat = ((values / max(limit, 1e-6) - _CLEAR) / (_FULL - _CLEAR)).clip(0, 1)
+    colours = colormaps["autumn_r"](heat, alpha=0.6 * heat, bytes=True)
+    if is_ood:
+        line = max(round(values.size**0.5 / 224), 1)
+        inside = values >= min(limit, values.max())
+        wider = ndimage.maximum_filter(inside, 10 * line + 1)
+        colours[wider & ~ndimage.minimum_filter(wider, 4 * line + 1, mode="constant")] = (
+            0,
+            110,
+            255,
+            255,
+        )
+    return Image.alpha_composite(image.convert("RGBA"), Image.fromarray(colours)).convert("RGB")
