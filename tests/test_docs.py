@@ -97,6 +97,14 @@ def test_the_tutorial_on_ones_own_pictures(cli):
     assert check["caught", "nines"].value > 0.5 and check.verdict == "better"
 
 
+@pytest.mark.slow
+@pytest.mark.hub
+def test_the_tutorial_on_defects(cli):
+    names = follow("examples/defects.md", cli)
+    assert names["guard"]("new").is_ood.tolist() == [True, False, True, True]
+    assert abs(names["column"] - 175) < 15 and abs(names["row"] - 250) < 15
+
+
 def test_the_readme_example(world):
     """The world stands in for what the demo writes."""
     data = write_folder(Path("runs/demo/data/examples"), stripes(4, 0)).parent

@@ -78,7 +78,7 @@ def refuse_defects_among(classes: tuple[str, ...]) -> None:
 def fit_patches(
     split: LearningSplit, backbone: Backbone, seed: int
 ) -> tuple[Detector, LearningSplit]:
-    """And the split with maps. A small set's own come from fits without their fold of the groups."""
+    """And the split with maps. A small set's own come from fits without their fold."""
     refuse_defects_among(split.classes or ())
     train, transform = split.train, required(backbone.transform)
     device = backbone.extractor.head.weight.device

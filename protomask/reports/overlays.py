@@ -1,18 +1,18 @@
 """A map of defects, drawn over its image."""
 
 import numpy as np
-from matplotlib import colormaps
 from PIL import Image
 from scipy import ndimage
 
 #: The colour scale runs between these multiples of the guard's threshold.
-_CLEAR, _FULL = 0.6, 1.4
+_CLEAR, _FULL = 0.8, 1.2
 
 
 def overlay(image: Image.Image, values: np.ndarray, limit: float, is_ood: bool) -> Image.Image:
     """`values` has the image's size. A rejected image has an outline where they pass `limit`."""
     heat = ((values / max(limit, 1e-6) - _CLEAR) / (_FULL - _CLEAR)).clip(0, 1)
-    colours = colormaps["autumn_r"](heat, alpha=0.6 * heat, bytes=True)
+    colours = np.full((*heat.shape, 4), (255, 0, 170, 0), np.uint8)
+    colours[..., 3] = 115 * heat
     if is_ood:
         line = max(round(values.size**0.5 / 224), 1)
         inside = values >= min(limit, values.max())
