@@ -27,19 +27,20 @@ plugins:
 nav:
   - index.md
   - terms.md
-  - Tutorials: [your_images.md, your_model.md, benchmark.md, lightning.md, new_detector.md]
+  - Tutorials: [benchmark.md, lightning.md, new_detector.md, your_model.md, your_images.md, good_parts.md]
   - Guide:
-      - learning.md
-      - guards.md
-      - deploying.md
-      - models.md
-      - data.md
       - commands.md
-      - research.md
-      - modules.md
-      - detectors.md
-      - finetuning.md
       - paper.md
+      - modules.md
+      - research.md
+      - detectors.md
+      - data.md
+      - models.md
+      - finetuning.md
+      - guards.md
+      - learning.md
+      - defects.md
+      - deploying.md
       - performance.md
   - Reference: [api.md, flags.md, formats.md, model_card.md, changelog.md]
   - Development: [contributing.md, architecture.md]

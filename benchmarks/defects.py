@@ -1,6 +1,7 @@
 """`learn --defects` on tasks with masks, beside anomalib's PatchCore; and its speed and memory.
 
 A task is a folder of train/, good/, bad/ and masks/, where masks/NAME.png belongs to bad/NAME.*.
+The peer needs anomalib 2.9, which asks for an older jsonargparse: install it with --no-deps.
 """
 
 import resource
@@ -29,15 +30,16 @@ Method = tuple[Callable[[list[Path]], Any], Callable[[list[Path]], Any]]
 
 
 def ours(train: list[Path], backbone: str | None) -> Method:
+    keep_freed_memory()  # as the commands do; under it, the peer's coreset would fill the memory
     guard = protomask.learn(train, defects=True, model=backbone, cache=False)
     return lambda files: [(-row.score, row.is_ood) for row in guard.predict(files)], guard.heatmaps
 
 
 def patchcore(train: list[Path], backbone: str | None) -> Method:
-    """With anomalib's defaults but for the backbone. It sets no threshold from good parts alone."""
+    """With anomalib's defaults. It sets no threshold from good parts alone."""
     from anomalib.models.image.patchcore.torch_model import PatchcoreModel
 
-    model = PatchcoreModel(["layer2", "layer3"], backbone or "resnet50.a1_in1k")
+    model = PatchcoreModel(["layer2", "layer3"], backbone or "wide_resnet50_2")
     transform = protomask.Transform(256, IMAGENET.mean, IMAGENET.std)
 
     @torch.no_grad()
@@ -87,6 +89,7 @@ def quality(
 
 def speed(task: Path, rounds: int = 3) -> None:
     """Files to verdicts, against the bare backbone on a batch that is ready."""
+    keep_freed_memory()
     files = sorted((task / "train").iterdir())[:12]
     guard = protomask.learn(files, defects=True)
     batch = guard.transform.normalize(guard.prepared(files))
@@ -101,6 +104,7 @@ def speed(task: Path, rounds: int = 3) -> None:
 
 def memory(task: Path, images: int = 2000) -> None:
     """The peak of `learn` on so many crops of a task's good parts, and the size of its guard."""
+    keep_freed_memory()
     files, random = sorted((task / "train").iterdir()), np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as scratch:
         for number in range(images):
@@ -113,5 +117,4 @@ def memory(task: Path, images: int = 2000) -> None:
 
 
 if __name__ == "__main__":
-    keep_freed_memory()  # as the commands do
     auto_cli([quality, speed, memory])

@@ -100,7 +100,7 @@ def test_the_tutorial_on_ones_own_pictures(cli):
 @pytest.mark.slow
 @pytest.mark.hub
 def test_the_tutorial_on_defects(cli):
-    names = follow("examples/defects.md", cli)
+    names = follow("examples/good_parts.md", cli)
     assert names["guard"]("new").is_ood.tolist() == [True, False, True, True]
     assert abs(names["column"] - 175) < 15 and abs(names["row"] - 250) < 15
 

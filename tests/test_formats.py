@@ -11,7 +11,15 @@ import torch
 import protomask
 from protomask.data.sources import Sources
 from protomask.models.loading.checkpoints import load_classifier
-from tests.helpers import CLASSES, FIXTURES, colour_images, read_csv, stripes, write_fixture_inputs
+from tests.helpers import (
+    CLASSES,
+    FIXTURES,
+    colour_images,
+    parts,
+    read_csv,
+    stripes,
+    write_fixture_inputs,
+)
 from tests.protomask_cli.training_runs import TINY, curve, weights
 
 
@@ -124,3 +132,13 @@ def test_version_4_of_the_checkpoint_and_the_guard():
     np.testing.assert_allclose(guard(images).score, recorded["score"], atol=1e-2)
     assert guard(images).p_value.tolist() == recorded["p_value"] and guard.cross_fitted
     assert [row[0].path for row in guard.nearest(images)] == recorded["nearest"]
+
+
+def test_version_4_of_a_guard_for_defects():
+    """v4_defects.npz is what it then said."""
+    guard, images = protomask.load(FIXTURES / "v4_defects.guard"), parts(2, 9, flawed=True)[0]
+    recorded = np.load(FIXTURES / "v4_defects.npz")
+    np.testing.assert_allclose(guard(images).score, recorded["score"], rtol=1e-3)
+    np.testing.assert_allclose(
+        np.stack(list(guard.heatmaps(images)))[:, ::8, ::8], recorded["maps"], rtol=1e-2
+    )

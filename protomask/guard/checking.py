@@ -78,11 +78,12 @@ def check_guard(
         differences |= _aurocs(results.differences("before"), scores[0]) if against else {}
     check = Check(figures, differences, verdict, _failures(figures, floors), notes)
     if page:
+        has_maps = guard.shows_defects and all(images.can_reread for images in sets.values())
 
         def lookup(name: str, index: int) -> Any:
             at, images = int(places[name][index]), sets[name]
             image, label = images.image(at), int(runs[0][name].predicted[index])
-            if guard.shows_defects and images.can_reread:
+            if has_maps:
                 image = drawn(
                     guard,
                     ImageOps.contain(image, (SIDE, SIDE)),
@@ -93,7 +94,7 @@ def check_guard(
 
         is_ood = {name: rejected(thresholds[0], rows) for name, rows in runs[0].items()}
         title = f"Check of {guard.path.name if guard.path else 'a guard'}"
-        mistakes = worst_mistakes(scores[0], is_ood, lookup, SIDE if guard.shows_defects else 112)
+        mistakes = worst_mistakes(scores[0], is_ood, lookup, SIDE if has_maps else 112)
         write(
             page,
             render(
@@ -101,7 +102,7 @@ def check_guard(
                 title=title,
                 check=check,
                 mistakes=mistakes,
-                has_maps=guard.shows_defects,
+                has_maps=has_maps,
             ),
         )
     return check

@@ -281,7 +281,7 @@ class Guard(nn.Module):
         """Show where images are unusual. It needs a guard of `learn` with `defects=True`.
 
         Args:
-            images: An image, a folder, a list of those, or a batch.
+            images: An image, a folder, a list of those, or any other set.
 
         Returns:
             For each image, a float32 array of its height and width. Higher is more unusual, on

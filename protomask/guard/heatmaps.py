@@ -18,6 +18,7 @@ from protomask.data.preprocessing.batches import (
 )
 from protomask.data.preprocessing.decoding import decoded
 from protomask.data.scanning import named_images, paths_in
+from protomask.data.streams import as_set
 from protomask.detectors.methods.patches import enlarged
 from protomask.errors import InputError, option
 from protomask.files import atomic, output_file, safe_name
@@ -44,6 +45,8 @@ def heatmaps_of(guard: "Guard", images: Any) -> Iterator[np.ndarray]:
         images = (source for path in paths for _, source in named_images(path, sources))
     elif are_single_images([images]) or getattr(images, "ndim", 4) < 4:
         images = [images]
+    elif not (are_single_images(images) or hasattr(images, "ndim")):  # a loader
+        images = (x for batch in as_set(images).batches(guard.transform, 1) for x in batch.images())
     for source in images:
         yield enlarged(map_of(guard, source)[None], as_image(guard, source).size[::-1])[0].numpy()
 

@@ -39,8 +39,11 @@ def with_new_head(setup: Setup, classes: tuple[str, ...]) -> tuple[nn.Module, Mo
     return model.eval().to(setup.device), spec
 
 
-def backbone_to_embed(setup: Setup, images: ImageSet) -> Backbone:
-    """A checkpoint may lack a head. What is cached serves any later detector."""
+def backbone_to_embed(setup: Setup, images: ImageSet, peek: bool = True) -> Backbone:
+    """A checkpoint may lack a head. What is cached serves any later detector.
+
+    To `peek` at a loader fixes the transform of its first batch.
+    """
     model, spec = setup.model, setup.spec
     if setup.checkpoint and spec and (spec.outputs == 0 or spec.arch == TRANSFORMERS):
         model, spec = with_new_head(setup, ("first", "second"))
@@ -48,7 +51,7 @@ def backbone_to_embed(setup: Setup, images: ImageSet) -> Backbone:
         model.to(setup.device)
     log(f"Device: {devices_text(device_of(model))}")
     transform = setup.transform_for(images)
-    return setup.new_backbone(model, transform, spec, images, all_extras=True)
+    return setup.new_backbone(model, transform, spec, images if peek else None, all_extras=True)
 
 
 def embed(

@@ -142,7 +142,7 @@ def learn(
             device=device,
         )
         assert setup.checkpoint is not None
-        backbone = backbone_to_embed(setup, known)
+        backbone = backbone_to_embed(setup, known, peek=not defects)
         if defects:
             fitted, sized = for_patches(backbone, known, resolution)
             backbone = setup.new_backbone(backbone.model, sized, backbone.spec, fitted=fitted)

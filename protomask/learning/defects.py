@@ -62,6 +62,9 @@ def for_patches(
         if resolution:
             raise InputError(f"{error} Leave out {option('resolution')}.") from None
         transform = replace(transform, size=own.size)
+    example = images.example(transform, 8)
+    if example is not None and example.shape[1:] != transform.shape:
+        raise InputError("Floats cannot be resized. For defects, give files, PIL images or uint8.")
     layout = Layout(usual.extractor.layout.head, blocks=blocks, patch_size=step)
     return Extractor(model, layout), transform
 

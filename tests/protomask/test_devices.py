@@ -22,7 +22,16 @@ from protomask.models.backbones import build
 from protomask.models.extraction.features import Extractor
 from protomask.models.extraction.layout import find_layout
 from protomask.models.hardware import exact_float32
-from tests.helpers import colour_images, finish, lively, random_features, random_head, small_cnn
+from tests.helpers import (
+    FIXTURES,
+    colour_images,
+    finish,
+    lively,
+    parts,
+    random_features,
+    random_head,
+    small_cnn,
+)
 from tests.simulated_device import Simulation, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore::protomask.ProtomaskWarning")
@@ -93,6 +102,15 @@ def test_a_guard_gives_the_cpus_verdicts_and_never_waits(name, elsewhere):
             assert verdict.label.tolist() == expected.label.tolist()
         guard.model.cpu()
         close(guard.score(IMAGES), expected.score)
+
+
+def test_a_guard_for_defects(elsewhere):
+    guard, images = protomask.load(FIXTURES / "v4_defects.guard"), parts(2, 0, flawed=True)[0]
+    scores, maps = guard(images).score, list(guard.heatmaps(images))
+    with elsewhere as there:
+        guard.to(there.device)
+        close([row.score for row in guard.predict(images, heatmaps="maps")], scores)
+        close(list(guard.heatmaps(images)), maps)
 
 
 def test_more_batches_make_the_host_wait_no_more_often():
@@ -224,7 +242,7 @@ def test_statistics_travel_between_processes_as_cpu_tensors():
     with simulated() as there:
         mine, merged = (protomask.Statistics(random_head().to(there.device)) for _ in range(2))
         mine.update(
-            protomask.Features(*(x.to(there.device) for x in features)), labels.to("meta"), 0
+            protomask.Features(*(x.to(there.device) for x in features[:4])), labels.to("meta"), 0
         )
         merged.merge(pickle.loads(pickle.dumps(mine.on_cpu())))
         close(merged.unit.mean.cpu(), torch.nn.functional.normalize(features.pooled).mean(dim=0))

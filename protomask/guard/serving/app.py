@@ -5,8 +5,8 @@ import hmac
 import json
 from typing import Any
 
-import python_multipart  # noqa: F401  Starlette reads forms with it; a missing one should fail here
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+from python_multipart.exceptions import FormParserError
 from starlette.applications import Starlette
 from starlette.datastructures import UploadFile
 from starlette.exceptions import HTTPException
@@ -69,6 +69,8 @@ class Server:
                 files = await _form_files(limited) if is_form else [("#0", await limited.body())]
         except (TimeoutError, ClientDisconnect):
             raise HTTPException(408, f"No whole body came in {limits.UPLOAD_SECONDS} s.") from None
+        except FormParserError:  # which older Starlettes let through
+            raise HTTPException(400, "The form is malformed.") from None
         answers = await asyncio.gather(*map(asyncio.wrap_future, self._batcher.submit(files)))
         rows = [
             {"path": name, "error": str(each)} if isinstance(each, InputError) else json_row(each)

@@ -93,6 +93,8 @@ def test_a_map_has_the_upright_images_size_in_any_form(guard):
     for form in [*forms, torch.tensor(BAD[:1]), torch.tensor(BAD[0]).permute(2, 0, 1)]:
         (found,) = guard.heatmaps(form)
         np.testing.assert_allclose(found, expected, rtol=1e-4)
+    loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(guard.prepared(BAD)), 3)
+    assert [each.shape for each in guard.heatmaps(loader)] == [(22, 46)] * 8
 
 
 def test_exactly_the_rejected_images_have_an_outline(run, cli, refusal):
@@ -140,6 +142,14 @@ def test_ten_images_get_the_target_that_they_allow():
     for fewer, options, needed in ((images[:9], {}, 10), (images, {"tpr": 0.95}, 19)):
         with pytest.raises(protomask.InputError, match=f"at least {needed} "):
             learn(fewer, **options)
+
+
+def test_arrays_give_the_guard_of_their_files(guard):
+    images = parts(24, 0)[0]
+    from_arrays = learn(images).fitted_detector
+    torch.testing.assert_close(from_arrays.state_dict(), guard.fitted_detector.state_dict())
+    with pytest.raises(protomask.InputError, match="Floats cannot"):
+        learn(torch.randn(24, 3, 32, 32), resolution=64)
 
 
 def test_copies_and_one_odd_image_do_not_spoil_the_threshold():
