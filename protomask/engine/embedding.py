@@ -18,7 +18,7 @@ from protomask.errors import InputError
 from protomask.log import log
 
 #: How many values of a set's patches are kept, in half precision.
-_KEPT_VALUES = 2**28
+_KEPT_VALUES = 2**27
 
 
 @dataclass(frozen=True)

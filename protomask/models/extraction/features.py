@@ -25,8 +25,8 @@ EXTRAS = ("peaks", "moments", "patches")
 #: Input values in one pass. A backward pass holds every activation: 33 MiB for each 32 x 32 image
 #: in a DenseNet-100.
 _FORWARD_VALUES, _BACKWARD_VALUES = 32 * 3 * 32 * 32, 16 * 3 * 32 * 32
-#: Input values in a batch whose patches are kept.
-_PATCH_VALUES = 32 * 3 * 448 * 448
+#: Input values for each core, in a batch whose patches are kept.
+_PATCH_VALUES = 2 * 3 * 448 * 448
 
 
 class Features(NamedTuple):
@@ -111,7 +111,7 @@ class Extractor(nn.Module):
 
     def batch_size(self, wanted: int, shape: Sequence[int]) -> int:
         """Fewer where patches are read, which take megabytes for each image of that shape."""
-        most = max(_PATCH_VALUES // math.prod(shape), 1)
+        most = max(max(torch.get_num_threads(), 4) * _PATCH_VALUES // math.prod(shape), 1)
         return min(wanted, most) if self.layout.blocks else wanted
 
     def expect(self, count: int) -> None:
