@@ -15,6 +15,8 @@ from protomask.models.passes import watch
 def folded_copy(model: nn.Module, layout: Layout, probe: Tensor) -> nn.Module:
     """A frozen copy with the same module names. Those that the `layout` reads keep their output."""
     folded: Any = copy.deepcopy(model).eval().requires_grad_(False)
+    if not any(type(layer) is nn.BatchNorm2d for layer in folded.modules()):
+        return folded  # watching a transformer would take a gigabyte
     with Operations() as operations:
         seen = watch(folded, probe)
     calls = Counter(name for name, _ in seen.inputs)
