@@ -125,10 +125,11 @@ def checkpoints(runs: Mapping[str, "Results"]) -> Plots:
         edges = shared_bins(values for pair in pairs.values() for values in pair)[::2]
         figure, axes = _axes()
         for number, (name, pair) in enumerate(pairs.items()):
-            for values, kind, style in zip(pair, ("ID", "OOD"), ("-", ":"), strict=True):
-                shares, label = 100 * counts(values, edges) / len(values), _entry(f"{kind}, {name}")
+            for values, label, style in zip(pair, (_entry(name), None), ("-", ":"), strict=True):
+                shares = 100 * counts(values, edges) / len(values)
                 axes.stairs(shares, edges, color=colour(number), linestyle=style, label=label)
-        axes.set(title=plain(first.title(detector)), xlabel="score", ylabel="% of the set")
+        axes.set(title=plain(first.title(detector)), ylabel="% of the set")
+        axes.set_xlabel("score (ID solid, OOD dotted)")
         _legend(figure)
         yield detector, figure
 

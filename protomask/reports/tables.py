@@ -139,7 +139,9 @@ class Table:
         head = [["", *sets], ["Method", *[r"FPR95$\downarrow$", r"AUROC$\uparrow$"] * count]]
         # The braces keep a leading [ or * from becoming an argument of the line break before.
         body = [[f"{{{title}}}", *pairs] for title, *pairs in self.lines(marks, " & ", _latex)]
-        notes = [[rf"\multicolumn{{{2 * count + 1}}}{{l}}{{{n}}}"] for n in remarks]
+        notes = [
+            [rf"\multicolumn{{{2 * count + 1}}}{{l}}{{\rlap{{\scriptsize {n}}}}}"] for n in remarks
+        ]
         rules = (r"\toprule", r"\midrule", r"\bottomrule")
         advice = r"% Needs \usepackage{booktabs}. If too wide, use \resizebox{\textwidth}{!}{...}."
         lines = [advice, rf"\begin{{tabular}}{{l{'rr' * count}}}"]

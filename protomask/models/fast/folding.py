@@ -26,7 +26,7 @@ def folded_copy(model: nn.Module, layout: Layout, probe: Tensor) -> nn.Module:
     for name, norm in () if operations.branches else once.items():
         maps = seen.inputs[name, 0]
         is_foldable = type(norm) is nn.BatchNorm2d and norm.track_running_stats
-        if is_foldable and maps in convolution_of and operations.uses[maps] == 1:
+        if is_foldable and maps in convolution_of and operations.uses.get(maps) == 1:
             fused = fuse_conv_bn_eval(once[convolution_of[maps]], norm)
             folded.set_submodule(convolution_of[maps], fused.requires_grad_(False))
             folded.set_submodule(name, nn.Identity())
