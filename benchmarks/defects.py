@@ -63,12 +63,14 @@ def on_grid(values: Any) -> np.ndarray:
 def quality(
     tasks: Path, peer: bool = False, backbone: str | None = None, images: int | None = None
 ) -> None:
-    """Of ours, or of the `peer`, from the first so many training `images`. Shares are percent."""
+    """Of ours, or of the `peer`, from so many of the training `images`. Shares are percent."""
     rows = {}
     for task in sorted(tasks.iterdir()):
         train, good, bad = (sorted((task / part).iterdir()) for part in ("train", "good", "bad"))
         start = time.perf_counter()
-        judge, maps_of = (patchcore if peer else ours)(train[:images], backbone)
+        judge, maps_of = (patchcore if peer else ours)(
+            train[:: len(train) // images][:images] if images else train, backbone
+        )
         fitted = time.perf_counter()
         scores, rejected = np.array(judge(good + bad), float).T
         seconds = fitted - start, (time.perf_counter() - fitted) / len(scores)

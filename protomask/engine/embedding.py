@@ -58,14 +58,14 @@ def embed_set(backbone: Backbone, images: ImageSet) -> Embedded:
 
     backbone.expect(images)
     parts, previews, before = [], list[bytes](), backbone.extracted
-    kind, patches = backbone.kind_for(["patches"]), list[Tensor | None]()
+    kind, patches = backbone.kind_for(["patches"]), None
     for batch in with_progress(backbone.batches(images, kind), f"Embedding {images.origin}"):
         features, fingerprints = backbone.features(batch, kind)
-        patches += (
-            [None] * batch.size
-            if features.patches is None
-            else _kept(features.patches, images, batch.start)
-        )
+        if features.patches is not None:
+            sample = _kept(features.patches, images, batch.start)
+            if patches is None:  # one block, since many small ones would fragment the heap
+                patches = torch.empty(len(images), *sample.shape[1:], dtype=torch.half)
+            patches[batch.start :][: batch.size] = sample
         small = backbone.rows(batch, "previews", small_copies)
         parts.append((features.pooled, fingerprints, small["thumbnails"], batch.all_labels()))
         previews += [file.numpy().tobytes().rstrip(b"\0") for file in small["previews"]]
@@ -79,18 +79,17 @@ def embed_set(backbone: Backbone, images: ImageSet) -> Embedded:
     new = backbone.extracted - before
     log(f"{images.origin}: {new:,} embedded, {len(pooled) - new:,} from the cache")
     images = images.with_thumbnails(thumbnails, labels.numpy())
-    files, kept = np.fromiter(previews, object), np.fromiter(patches, object)
+    files = np.fromiter(previews, object)
+    kept = np.fromiter([None] * len(files) if patches is None else patches, object, len(files))
     return Embedded(images, pooled, fingerprints, thumbnails, files, kept)
 
 
-def _kept(patches: Tensor, images: ImageSet, start: int) -> list[Tensor]:
-    patches, room = patches.half().cpu(), _KEPT_VALUES // max(len(images), 1)
+def _kept(patches: Tensor, images: ImageSet, start: int) -> Tensor:
+    room = _KEPT_VALUES // max(len(images), 1)
     if len(images) and patches[0].numel() <= room:
-        return list(patches)
+        return patches
     if not images.can_reread:
         raise InputError(f"For defects, so large a set must be files, not {images.origin}.")
-    count = max(room // patches.shape[3:].numel(), 1)
+    rows, count = patches.flatten(1, 2), max(room // patches.shape[3:].numel(), 1)
     random = torch.Generator().manual_seed(start)
-    return [
-        each[torch.randperm(len(each), generator=random)[:count]] for each in patches.flatten(1, 2)
-    ]
+    return torch.stack([each[torch.randperm(len(each), generator=random)[:count]] for each in rows])

@@ -1,5 +1,6 @@
 """One thread that judges images. Those that have come while it was busy share its next batch."""
 
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
 
 #: The tuned path gives each core several images, so fewer run sooner on the model as it is.
 _LEAST_TUNED = 4
+#: Under load, a batch waits for as long as a further image comes within so many seconds.
+_PAUSE = 0.0015
 Answer = Prediction | InputError
 
 
@@ -41,6 +44,7 @@ class Batcher:
         self._plain, self._tuned = Predictor(guard, False, None), Predictor(guard, tuned, cache_dir)
         self._tuned.extractor.expect(10**9)
         self._waiting = deque[tuple[str, bytes, Future[Answer]]]()
+        self._is_busy = False
         self._thread = ThreadPoolExecutor(1)
         blank = torch.zeros(_LEAST_TUNED, *self._transform.shape, dtype=torch.uint8)
         for predictor in (self._plain, self._tuned):
@@ -55,6 +59,11 @@ class Batcher:
 
     def _judge_waiting(self) -> None:
         while self._waiting:
+            count = 0
+            while self._is_busy and count < len(self._waiting) < self._size:
+                count = len(self._waiting)
+                time.sleep(_PAUSE)
+            self._is_busy = len(self._waiting) > 1
             taken = [self._waiting.popleft() for _ in range(min(len(self._waiting), self._size))]
             if wanted := [entry for entry in taken if entry[2].set_running_or_notify_cancel()]:
                 self._judge(*zip(*wanted, strict=True))

@@ -20,7 +20,7 @@ def folded_copy(model: nn.Module, layout: Layout, probe: Tensor) -> nn.Module:
     with Operations() as operations:
         seen = watch(folded, probe)
     calls = Counter(name for name, _ in seen.inputs)
-    spared = {name for name, _ in layout.stages + layout.blocks} | set(layout.head.modules)
+    spared = {name for name, _ in layout.stages} | set(layout.head.modules)
     once = {name: folded.get_submodule(name) for name in calls.keys() - spared if calls[name] == 1}
     convolution_of = {seen.outputs[n, 0]: n for n in once if type(once[n]) is nn.Conv2d}
     for name, norm in () if operations.branches else once.items():

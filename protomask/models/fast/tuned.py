@@ -110,10 +110,11 @@ class TunedExtractor(Extractor):
         plain = partial(self._eager, None, self.dtype, extras)
         if images.is_cpu and images.is_floating_point() and not images.isfinite().all():
             return _Form("plain", "a faster form could hide a NaN in the input", plain, size)
+        if self.layout.blocks:
+            return _Form("micro-batches", "other forms cost too much on large images", plain, size)
         if images.is_cpu and self._flops(probe) < COPY_FROM_FLOPS:
             return _Form("plain", _SHORT, plain, size)
-        is_ours = type(self.model) is DenseNet and self.layout.head == HeadForm(("fc",))
-        if is_ours and not self.layout.blocks:
+        if type(self.model) is DenseNet and self.layout.head == HeadForm(("fc",)):
             if images.device not in self._dense_passes:
                 self._dense_passes[images.device] = DensePass(self.model, self.dtype)
             return _Form("DenseNet pass", "", partial(self._dense, extras), size)

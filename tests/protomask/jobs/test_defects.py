@@ -22,7 +22,6 @@ from protomask.detectors import registry
 from protomask.detectors.methods import patches
 from protomask.engine import embedding
 from protomask.models.extraction.patches import find_blocks, on_grid
-from protomask.models.fast import tuned
 from protomask.models.passes import probe_images
 from tests.helpers import FIXTURES, ROOT, parts, read_csv, stripes, write_folder
 
@@ -128,8 +127,7 @@ def test_it_is_checked_calibrated_and_run_like_any_other(run):
     assert guard.monitor().update(guard(np.tile(BAD, (5, 1, 1, 1)))) and guard.app().routes
 
 
-def test_the_tuned_path_gives_the_same_scores(guard, monkeypatch):
-    monkeypatch.setattr(tuned, "COPY_FROM_FLOPS", 0)
+def test_the_tuned_path_gives_the_same_scores(guard):
     scores = [row.score for row in guard.predict(BAD)]
     np.testing.assert_allclose(scores, guard(BAD).score, rtol=1e-3)
 
