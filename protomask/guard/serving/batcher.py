@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 #: The tuned path gives each core several images, so fewer run sooner on the model as it is.
 _LEAST_TUNED = 4
 #: Under load, a batch waits for as long as a further image comes within so many seconds.
-_PAUSE = 0.0015
+_PAUSE = 0.003
 Answer = Prediction | InputError
 
 
