@@ -121,6 +121,7 @@ def test_one_version_stands_everywhere(cli):
     assert f"## {protomask.__version__}" in (ROOT / "CHANGELOG.md").read_text()
 
 
+@pytest.mark.slow
 def test_the_tutorial_on_ones_own_model_and_the_guide_that_continues_it(cli):
     names = follow("examples/your_model.md", cli)
     assert names["results"]["consensus", "average"].auroc > 0.9

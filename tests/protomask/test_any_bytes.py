@@ -91,6 +91,7 @@ def test_a_result_or_our_own_error(name):
     check()
 
 
+@pytest.mark.slow
 def test_past_the_limits_the_refusal_fits_a_cap_on_memory_and_processor_time():
     pytest.importorskip("resource")
     Path("large.png").write_bytes(png_header(13_000, 13_000))

@@ -48,6 +48,7 @@ def trained(world, cli):
     return load_classifier("bare.pt", ARCH[1]).model
 
 
+@pytest.mark.slow
 def test_every_command_takes_the_users_architecture(trained, world, cli, refusal):
     sets = [*world.sets[2:], "--detectors", "energy", "--out", "out"]
     images = CIFAR.normalize(torch.from_numpy(stripes(23, 2)).permute(0, 3, 1, 2))

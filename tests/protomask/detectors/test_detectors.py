@@ -204,7 +204,7 @@ def test_scores_stay_finite_on_degenerate_features(name):
     train, labels = random_features(head, 20, 0)
     train.pooled[:, 7] = 0
     test, _ = random_features(head, 3, 1)
-    for column in test:
+    for column in test[:4]:
         column[0] = 0
     test.logits[0] = head.bias
     assert fitted(name, head, train, labels)(test).isfinite().all()

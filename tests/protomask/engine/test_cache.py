@@ -120,6 +120,7 @@ def hashed(monkeypatch):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="files have no change time")
+@pytest.mark.slow
 def test_untouched_files_are_not_hashed_again_but_a_disguised_change_is_seen(extracted, hashed):
     Image.fromarray(stripes(1, 0)[0]).save(changed := Path("noise/009.bmp"))
     assert extracted() == ALL + 1 and sum(hashed) >= 18

@@ -192,7 +192,8 @@ def test_mvtecs_layout_is_learnt_and_tested_with_its_masks(cli):
     assert "test images: 100.0 %" in text and "pixels" not in text and "earlier guard" in text
 
 
-@pytest.mark.parametrize("resize", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("resize", [False, True])
 def test_the_onnx_graph_gives_the_map(guard, resize):
     guard.export("a.onnx", resize)
     small = guard.prepared(BAD[:3])

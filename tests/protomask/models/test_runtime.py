@@ -90,6 +90,7 @@ def test_a_graph_that_answers_otherwise_is_not_used(long_run, monkeypatch):
     assert "answers a probe otherwise" in path_of(small_cnn())["folded copy"]
 
 
+@pytest.mark.slow
 def test_the_commands_print_and_store_the_path_and_export_once(long_run, world, cli, monkeypatch):
     Path("nets.py").write_text("from tests.helpers import small_cnn\nbuild = lambda: small_cnn()")
     torch.save(small_cnn().state_dict(), "bare.pt")

@@ -22,7 +22,11 @@ def large_page():
             Prediction(f"<i>{score}.png", 0, "<b>x", score, score / 1e5, score < 5000), lambda: look
         )
     page.save(
-        Path("large.html"), "large", "", Thresholds(torch.tensor(scores[:100]), None, 2, 0.95, None)
+        Path("large.html"),
+        "large",
+        "",
+        Thresholds(torch.tensor(scores[:100]), None, 2, 0.95, None),
+        has_maps=False,
     )
     return Path("large.html")
 
