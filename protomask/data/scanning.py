@@ -27,6 +27,10 @@ class Decoded(NamedTuple):
     batch: Tensor
     errors: dict[int, InputError]
 
+    def readable(self, items: Sequence[Any]) -> list[Any]:
+        """Of one item for each image, those that belong to the batch."""
+        return [item for at, item in enumerate(items) if at not in self.errors]
+
 
 def paths_in(images: Any) -> list[Any]:
     """Empty unless `images` is one path or a list of them."""
@@ -59,12 +63,11 @@ def scan_paths(
     named = chain(first, listed)
     while part := list(islice(named, batch_size)):
         names, images = zip(*part, strict=True)
-        batch, errors = decode(images, transform, sources.jpeg_decoder)
-        for row in sorted(errors):
-            on_unreadable(errors[row])
-        if len(batch):
-            rows = [row for row in range(len(part)) if row not in errors]
-            yield [names[row] for row in rows], batch, [images[row] for row in rows]
+        decoded = decode(images, transform, sources.jpeg_decoder)
+        for row in sorted(decoded.errors):
+            on_unreadable(decoded.errors[row])
+        if len(decoded.batch):
+            yield decoded.readable(names), decoded.batch, decoded.readable(images)
 
 
 def decode(

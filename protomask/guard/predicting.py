@@ -37,8 +37,9 @@ class Predictor:
     def __init__(self, guard: "Guard", tuned: bool, cache_dir: Path | None) -> None:
         self.guard, self.extractor = guard, guard.detector_set.extractor
         if tuned:
-            plain, name = self.extractor, hash_of(weights_fingerprint(guard.model))
-            store = FeatureCache(cache_dir, name) if cache_dir else None
+            plain, store = self.extractor, None
+            if cache_dir:
+                store = FeatureCache(cache_dir, hash_of(weights_fingerprint(guard.model)))
             self.extractor = TunedExtractor(guard.model, plain.layout, head=plain.head, store=store)
         self._detector_set = DetectorSet(
             self.extractor, guard.detector_set.detectors, guard.transform
@@ -57,7 +58,7 @@ class Predictor:
         self, names: Sequence[str], decoded: Decoded
     ) -> list[Prediction | InputError]:
         """One for each name, in their order."""
-        readable = [name for at, name in enumerate(names) if at not in decoded.errors]
+        readable = decoded.readable(names)
         rows = iter(self.rows(readable, decoded.batch)[0] if readable else ())
         return [decoded.errors.get(at) or next(rows) for at in range(len(names))]
 
@@ -95,7 +96,8 @@ def predictions(
         rows, features = predictor.rows(names, batch)
         for at, row in enumerate(rows):
             count, rejected = count + 1, rejected + row.is_ood
-            own = rows_of(features, slice(at, at + 1))
+            if page_path or maps_folder:
+                own = rows_of(features, slice(at, at + 1))
             if page_path:
                 page.add(row, partial(_previews, guard, batch[at], own, row))
             if maps_folder:

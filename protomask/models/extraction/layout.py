@@ -47,8 +47,8 @@ class Layout:
         head, last, step = stored["head"], stored["last_map"], stored.get("last_step", "none")
         form = HeadForm((head,)) if isinstance(head, str) else HeadForm.from_dict(head)
         stages, blocks = (
-            tuple((str(name), int(call)) for name, call in stored.get(key, ()))
-            for key in ("stages", "blocks")
+            tuple((str(name), int(call)) for name, call in taps)
+            for taps in (stored["stages"], stored.get("blocks", ()))
         )
         if step not in ACTIVATIONS:
             raise ValueError(f"unknown activation '{step}'")
