@@ -21,6 +21,8 @@ class Batch(NamedTuple):
     load: Callable[[tuple[int, ...]], Tensor]
     #: A hash of each image's content. Without them, its features are not cached.
     keys: Tensor | None = None
+    #: The shape of one image, for a batch from Python. None means the shape of the transform.
+    shape: tuple[int, ...] | None = None
 
     def images(self) -> Tensor:
         return self.load(tuple(range(self.size)))

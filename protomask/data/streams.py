@@ -130,9 +130,8 @@ class _Stream(ImageSet):
             while len(probes) >= 2 * PROBE_IMAGES:
                 probes, step = [image.clone() for image in probes[::2]], 2 * step
             self._probes = probes
-            yield Batch(
-                start, len(images), _numbers(labels, len(images)), partial(_rows_of, images)
-            )
+            numbers, load = _numbers(labels, len(images)), partial(_rows_of, images)
+            yield Batch(start, len(images), numbers, load, shape=tuple(images.shape[1:]))
             start += len(images)
 
     def probe_batch(self, transform: Transform | None) -> Tensor:

@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from protomask.data.batching import Batch, Prefetcher
 from protomask.data.image_set import ImageSet
+from protomask.data.preprocessing.batches import required, shape_text
 from protomask.data.sets import Sets
 from protomask.detectors.base import Detector
 from protomask.detectors.detector_set import DetectorSet
@@ -25,6 +26,7 @@ from protomask.models.hardware import device_of, exact_float32, moved
 
 #: Takes a scorer through a training set and test sets. The commands' is Lightning's Trainer.
 Loop = Callable[["Scorer", Sets], None]
+Shape = tuple[int, ...]
 
 
 class Scored(NamedTuple):
@@ -73,6 +75,9 @@ class Scorer:
         self.stopwatch = Stopwatch(device_of(backbone.model))
         #: By test set, on the CPU and in the source's order.
         self.scored: dict[str, Scored] = {}
+        #: The image shapes that were met in the training set, and in each test set by its name.
+        self.training_shapes: set[Shape] = set()
+        self.shapes = defaultdict[str, set[Shape]](set)
         #: The label and the predicted class of each training image.
         self._outcomes: list[Tensor] = []
         self._parts = defaultdict[str, list[tuple[Tensor, Scored]]](list)
@@ -107,6 +112,7 @@ class Scorer:
             with exact_float32(head.weight.device):
                 seen += self._summarise(images, statistics)
         self.fitted_on = torch.cat(list(self._from_each_process(_on_cpu(seen))))
+        self.training_shapes = set().union(*self._from_each_process(self.training_shapes))
         if self.processes > 1:
             mine, statistics = statistics.on_cpu(), new_statistics(memory=memory)
             for part in self._from_each_process(mine):
@@ -144,6 +150,8 @@ class Scorer:
             return
         if name not in self._parts:
             log(f"Scoring {name}")
+            self.shapes[name] = set()
+        self.shapes[name].add(self._shape_of(batch))
         places = batch.start + torch.arange(batch.size) if places is None else places
         self._parts[name].append((places, self.score(batch)))
 
@@ -161,6 +169,8 @@ class Scorer:
             order = np.unique(identities.numpy(), axis=0, return_index=True)[1]
             order = order[places.numpy()[order] >= 0]
             self.scored[name] = Scored(*columns).subset(order)
+            self.shapes[name] = set().union(*self._from_each_process(self.shapes[name]))
+        self._refuse_mixed_sizes()
 
     def known(self) -> Scored:
         """The set `id`, whose labels must be the model's."""
@@ -175,6 +185,8 @@ class Scorer:
         kind = backbone.kind_for(self.detector_set.needs) if needs_features else FINGERPRINTS
         batches = backbone.batches(images, kind, self.rank, self.processes)
         for batch in with_progress(batches, "Fitting"):
+            if batch.size:
+                self.training_shapes.add(self._shape_of(batch))
             if batch.size and needs_features:
                 features, fingerprints = backbone.features(batch, kind)
                 labels = batch.labels
@@ -186,6 +198,26 @@ class Scorer:
                 yield fingerprints
             elif batch.size:
                 yield backbone.rows(batch, kind, backbone.fingerprints)["fingerprints"]
+
+    def _shape_of(self, batch: Batch) -> Shape:
+        return batch.shape or required(self.backbone.transform).shape
+
+    def _refuse_mixed_sizes(self) -> None:
+        """Refuse a test set of another image size than the ID set, where that has only one.
+
+        A detector could tell such sets apart by their size alone.
+        """
+        if "id" not in self.scored or len(self.shapes["id"]) > 1:
+            return
+        (id_shape,) = self.shapes["id"]
+        for name in self.scored:
+            other_shapes = self.shapes[name] - {id_shape}
+            if other_shapes:
+                raise InputError(
+                    f"The set '{name}' has images of {shape_text(min(other_shapes))}, but the ID "
+                    f"set's are {shape_text(id_shape)}. Their size alone would tell them apart. "
+                    "Prepare all sets with the same transform."
+                )
 
     def _check_labels(self, labels: Tensor) -> None:
         """The number of classes itself passes for now, since a loader may count from 1."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from protomask.data.catalogue import CATALOGUE
 from protomask.data.fingerprints import ACCIDENTAL_OVERLAP, shared_count
 from protomask.data.sets import OVERALL, Sets
+from protomask.data.splits.leaks import LeakError
 from protomask.detectors.logit import reads_level
 from protomask.detectors.scores import warn_if_near_chance
 from protomask.detectors.specs import TITLES
@@ -24,6 +25,7 @@ def results_of(
     titles: Mapping[str, str] | None = None,
     reference: str | None = None,
 ) -> Results:
+    _refuse_training_images(scorer)
     by_set = {
         name: scorer.detector_set.by_detector(rows.scores, name)
         for name, rows in scorer.scored.items()
@@ -45,6 +47,17 @@ def results_of(
         seconds={label: scorer.stopwatch.seconds(label) for label in scores},
         reference=reference,
     )
+
+
+def _refuse_training_images(scorer: Scorer) -> None:
+    """Refuse an ID set of images that the detectors were fitted on, which score too well."""
+    known = scorer.scored["id"].fingerprints
+    count = shared_count(known, scorer.fitted_on)
+    if count > ACCIDENTAL_OVERLAP * len(known):
+        raise LeakError(
+            f"The ID set overlaps the training set: {count:,} of its {len(known):,} images are in "
+            "both. Every figure would be optimistic. Give ID images that training never saw."
+        )
 
 
 def warn_if_misleading(scorer: Scorer, results: Results) -> None:
@@ -74,6 +87,3 @@ def warn_if_misleading(scorer: Scorer, results: Results) -> None:
                 f"{label} is below chance on {some(below)}: it ranks those images above ID ones.",
                 about="table",
             )
-    count = shared_count(known, scorer.fitted_on)
-    if count > ACCIDENTAL_OVERLAP * len(known):
-        warn(f"The ID set overlaps the training set: {count:,} of its images are in both.")

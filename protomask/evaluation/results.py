@@ -52,7 +52,7 @@ class Results:
     labels: np.ndarray | None = None
     seconds: Mapping[str, float] = field(default_factory=dict)
     reference: str | None = None
-    #: It is the same for seeds of one model.
+    #: The recorded training recipe, which seeds of one model share. It is empty if none is known.
     model: str = ""
 
     @property

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -18,14 +19,27 @@ from protomask.reports.tables import Row, Table
 _NOT_AVERAGED = ("detector", "ood_set", "images", "note")
 
 
-def save_spread(folder: Path, runs: Mapping[str, Results]) -> None:
-    """The `runs` are by their checkpoints' names."""
+class _Model(NamedTuple):
+    #: The name that the user gave, if any.
+    given_name: str | None
+    #: The results of its seeds, by the name of each one's folder.
+    seeds: dict[str, Results]
+
+
+def save_spread(
+    folder: Path, runs: Mapping[str, Results], model_names: Mapping[str, str] | None = None
+) -> None:
+    """Write one table of all runs, with the mean and the deviation over each model's seeds.
+
+    `runs` has the results by the name of each checkpoint's folder. `model_names` has, by the same
+    keys, the names that the user gave to some of the models.
+    """
+    models = _group_into_models(runs, model_names or {})
     rows, shown, references, marked = [], [], [], set()
-    models = dict.fromkeys(run.model for run in runs.values())
-    for model in models:
-        seeds = {name: run for name, run in runs.items() if run.model == model}
-        first, prefix = next(iter(seeds.values())), f"{some(seeds, 1)}: " * (len(models) > 1)
-        means = _over_seeds(seeds)
+    for given_name, seeds in models:
+        first = next(iter(seeds.values()))
+        prefix = f"{given_name or some(seeds, 1)}: " if len(models) > 1 else ""
+        means = _over_seeds(seeds, given_name or ", ".join(seeds))
         rows += means
         references.append(prefix + first.title(str(first.reference)))
         for row in first.shown(means):
@@ -38,16 +52,57 @@ def save_spread(folder: Path, runs: Mapping[str, Results]) -> None:
         table.save(staging)
     histograms = plots.drawn(plots.checkpoints(runs), folder / "figures" / "checkpoints.pdf")
     write_comparison(folder / "tensorboard", histograms)
-    log(table.text("\nFPR95 / AUROC in %: mean and standard deviation over seeds", styled=True))
+
+    heading = "FPR95 / AUROC in %"
+    if len(models) < len(runs):
+        heading += ": mean and standard deviation over seeds"
+    log(table.text(f"\n{heading}", styled=True))
+    if any(not given_name and len(seeds) == 1 for given_name, seeds in models):
+        log(
+            "Checkpoints are averaged only if they record the same training recipe. "
+            "To average others as seeds, give them one name: --ckpt NAME=a.ckpt NAME=b.ckpt"
+        )
 
 
-def _over_seeds(seeds: Mapping[str, Results]) -> list[Row]:
-    """The mean of each figure that all have, and its sample standard deviation."""
+def _group_into_models(runs: Mapping[str, Results], model_names: Mapping[str, str]) -> list[_Model]:
+    """Group the runs that are seeds of one model, in the order in which they were given."""
+    models: list[_Model] = []
+    for folder_name, run in runs.items():
+        given_name = model_names.get(folder_name)
+        for model in models:
+            if model.given_name == given_name and (given_name or _is_further_seed(run, model)):
+                model.seeds[folder_name] = run
+                break
+        else:
+            models.append(_Model(given_name, {folder_name: run}))
+    return models
+
+
+def _is_further_seed(run: Results, model: _Model) -> bool:
+    """Tell whether a run has the model's recorded recipe, and weights of its own.
+
+    A training run's `last.ckpt` and `weights.ckpt` hold the same weights. They give the same
+    scores, and would count one seed twice.
+    """
+    for seed in model.seeds.values():
+        if not run.model or run.model != seed.model:
+            return False
+        if np.array_equal(_id_scores(run), _id_scores(seed)):
+            return False
+    return True
+
+
+def _id_scores(run: Results) -> np.ndarray:
+    return np.concatenate([by_set["id"] for by_set in run.scores.values()])
+
+
+def _over_seeds(seeds: Mapping[str, Results], model_name: str) -> list[Row]:
+    """Return the mean and the sample standard deviation of each figure that all seeds have."""
     tables = [{(r["detector"], r["ood_set"]): r for r in run.rows} for run in seeds.values()]
     rows = []
     for key in (key for key in tables[0] if all(key in table for table in tables)):
         row = dict.fromkeys(["detector", "ood_set", "fpr95", "auroc", "fpr95_std", "auroc_std"])
-        row |= {"checkpoints": len(seeds), "note": None, "model": ", ".join(seeds)}
+        row |= {"checkpoints": len(seeds), "note": None, "model": model_name}
         for name, first in tables[0][key].items():
             values = [table[key][name] for table in tables]
             if name in _NOT_AVERAGED:

@@ -23,10 +23,18 @@ from protomask.models.passes import close, probe_images
 if TYPE_CHECKING:
     from protomask.guard.guard import Guard
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 #: The attributes of a guard that its file holds as they are. Earlier versions lack some.
 TENSORS = ("fitted_on", "calibrated_on", "profile")
-VALUES = ("unit", "cross_fitted", "takes_signed", "catches", "has_classes")
+VALUES = (
+    "unit",
+    "cross_fitted",
+    "left_out",
+    "takes_signed",
+    "takes_any_size",
+    "catches",
+    "has_classes",
+)
 
 
 def write_guard(guard: "Guard", path: Path, weights: bool) -> None:

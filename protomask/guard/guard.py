@@ -14,7 +14,7 @@ from torch import Tensor, nn
 import protomask
 from protomask import limits
 from protomask.data.image_set import ImageSet
-from protomask.data.preprocessing.batches import as_batch, refuse_raw
+from protomask.data.preprocessing.batches import as_batch, check_input_shape, refuse_raw
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.scanning import check_exist, named_images, paths_in
 from protomask.data.sets import Selection
@@ -94,8 +94,12 @@ class Guard(nn.Module):
         self.has_classes = True
         #: Whether the floats that it was fitted on had both signs, as normalised ones have.
         self.takes_signed = False
+        #: Whether the images that it was fitted on had several sizes.
+        self.takes_any_size = False
         #: The fingerprints of the images that set the threshold, and whether it learnt those too.
         self.calibrated_on, self.cross_fitted = fitted_on[:0], False
+        #: How many images were too unusual to count for the threshold.
+        self.left_out = 0
         #: Of its examples to reject: `features`, `fingerprints`, and whether each was `caught`.
         self.examples: dict[str, Tensor] = {}
         self.training_previews: TrainingPreviews | None = None
@@ -174,6 +178,8 @@ class Guard(nn.Module):
         per_class: bool = False,
         ood: Any = None,
         groups: Any = None,
+        unknown: Sequence[str] = (),
+        all_good: bool = False,
     ) -> "Guard":
         """Set the threshold from in-distribution images that neither training nor `fit` has seen.
 
@@ -188,6 +194,10 @@ class Guard(nn.Module):
             ood: OOD sets by name. They fill `catches`, and never move the threshold.
             groups: Which images show one object: a table's column, a pattern in the files'
                 names, `similar`, or one name an image. The guarantee then counts groups.
+            unknown: Subfolders or classes of those images that should be rejected. They never
+                move the threshold, and fill `catches["unknown"]`.
+            all_good: For a guard for defects, state that all subfolders hold good parts. Without
+                this or `unknown`, such a guard refuses several subfolders.
 
         Returns:
             This guard.
@@ -198,7 +208,8 @@ class Guard(nn.Module):
             >>> guard.catches["far"]["images"]
             20
         """
-        calibrate(self, loader, ood, groups, tpr, confidence, per_class)
+        unknown = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
+        calibrate(self, loader, ood, groups, tpr, confidence, per_class, unknown, all_good)
         return self
 
     def forward(self, images: Any) -> Verdict:
@@ -528,10 +539,8 @@ class Guard(nn.Module):
             if not images:
                 raise InputError(f"There is no image in {some(paths)}.")
         batch = as_batch(images, self.detector_set.transform)
-        if batch.ndim == 4 and batch.shape[1] != self.input_shape[0]:
-            raise InputError(
-                f"The model takes N x {self.input_shape[0]} x H x W, not {tuple(batch.shape)}."
-            )
+        if len(batch):
+            check_input_shape(batch.shape[1:], self.input_shape, self.takes_any_size)
         if batch.is_cpu or not self._looked:  # on a GPU, looking makes the host wait
             self._looked = self._looked or batch.is_floating_point()
             refuse_raw(batch, self.detector_set.transform, self.takes_signed)

@@ -6,16 +6,19 @@ from torch import Tensor
 
 from protomask.data.image_set import ImageSet
 from protomask.data.splits.likeness import thumbnails
+from protomask.engine.scorer import Scored
 from protomask.guard.conformal import rank_or_lowest
+from protomask.guard.unusual_parts import FEWEST_OF_A_KIND, MOST_STRAYS, stand_out
 
 #: Under others, such as msp, good images too lie beyond wide gaps.
-_SHORT_TAILED = ("consensus", "novelty", "patches", "himplos", "energy")
+_SHORT_TAILED = ("consensus", "novelty", "himplos", "energy")
 
 
 def find_junk(
-    images: ImageSet, places: np.ndarray, scores: Tensor, tpr: float, detector: str
+    images: ImageSet, places: np.ndarray, rows: Scored, tpr: float, detector: str
 ) -> np.ndarray:
-    """A mask over the `scores`, which are those of the images at these `places`."""
+    """Return a mask of the junk among the images at these `places`, whose scores are `rows`."""
+    scores = rows.scores[:, 0]
     order, rank = scores.argsort().numpy(), rank_or_lowest(len(scores), tpr)
     usual = thumbnails(images, places[order[-32:]].tolist())
 
@@ -27,8 +30,12 @@ def find_junk(
         is_junk[order[: len(order) // 2]] = are_blank(order[: len(order) // 2])
         # Those that score as others do are a kind of image that the model knows.
         is_junk &= (scores < scores[~is_junk].kthvalue(rank).values).numpy()
-    if detector == "patches":  # a nearly empty image scores far above the rest, which hides gaps
-        scores = scores.clamp(max=scores.quantile(0.9))
+    if detector == "patches":
+        everything = np.ones(len(scores), bool)
+        is_bad = stand_out(-scores.numpy(), rows.predicted.numpy(), everything) & ~is_junk
+        # Many unusual parts are a second kind of good part.
+        if is_bad.sum() < FEWEST_OF_A_KIND or is_bad.mean() <= MOST_STRAYS:
+            is_junk |= is_bad
     if detector in _SHORT_TAILED:
         is_junk[~is_junk] = far_below(scores[~is_junk], tpr)
     return is_junk

@@ -16,6 +16,9 @@ from protomask.errors import InputError
 #: The mean squared shift of a feature, in its standard deviations, that counts as another
 #: distribution. Held-out images stay under 0.02 on real models; most far OOD sets pass it.
 _SHIFT = 0.12
+#: Images whose features have less than this share of the expected variance are too alike to be a
+#: sample of the training distribution. Frames from a covered camera are an example.
+_LEAST_VARIANCE = 0.05
 
 
 def profile_of(
@@ -46,23 +49,38 @@ def labelled(images: ImageSet, classes: Sequence[str] | None) -> ImageSet:
 
 
 def refuse_unsuitable(held_out: Scored, profile: Tensor | None, classes: Sequence[str]) -> None:
-    if held_out.labels.max() < len(classes):  # a loader's labels need not be the model's
+    """Refuse calibration images whose labels or features do not match the training set's."""
+    if held_out.labels.max() < len(classes):  # A loader's labels need not be the model's.
         check_class_order(held_out.labels, held_out.predicted, classes)
         warn_if_near_chance(held_out.accuracy, len(classes), "calibration")
-    if profile is None:
-        return
-    (mean, std, fitted), prototypes, total = profile[:3], profile[3:], len(held_out.scores)
-    means = [mean]
-    if len(prototypes) == len(classes):  # the classes may have other shares than in training
-        means.append(prototypes[held_out.predicted].mean(dim=0))
-    scale = std.maximum(held_out.pooled.std(dim=0, correction=0)) + 0.1 * std.mean()
-    shifts = (held_out.pooled.mean(dim=0) - torch.stack(means)) / scale.clamp(
-        min=1e-4 * mean.abs().max()
-    )
-    shift = shifts.square().mean(dim=1).min()
-    if shift > _SHIFT + 4 / total + 4 / fitted[0]:
+    if profile is not None and not _matches_training(held_out, profile, len(classes)):
         raise InputError(
             "The calibration images are unlike the training images, so their threshold would let "
             "other images pass. Give held-out images of all the model's classes, prepared as in "
             "training. For a new camera, fit on some of its images too."
         )
+
+
+def _matches_training(held_out: Scored, profile: Tensor, class_count: int) -> bool:
+    """Tell whether the features have about the mean and the variance of the training set's."""
+    mean, std, training_count = profile[:3]
+    class_means = profile[3:]
+    features = held_out.pooled
+    variance = features.var(dim=0, correction=0).sum()
+    scale = std.maximum(features.std(dim=0, correction=0)) + 0.1 * std.mean()
+    scale = scale.clamp(min=1e-4 * mean.abs().max())
+    # Small sets on either side shift the means by chance.
+    allowed_shift = _SHIFT + 4 / len(features) + 4 / training_count[0]
+
+    def matches(expected_mean: Tensor, expected_variance: Tensor) -> bool:
+        shift = ((features.mean(dim=0) - expected_mean) / scale).square().mean()
+        return not (shift > allowed_shift or variance < _LEAST_VARIANCE * expected_variance)
+
+    total_variance = std.square().sum()
+    if matches(mean, total_variance):
+        return True
+    if len(class_means) != class_count:
+        return False
+    # The classes may have other shares than in training. One class alone has its own variance.
+    within_class_variance = total_variance - class_means.var(dim=0, correction=0).sum()
+    return matches(class_means[held_out.predicted].mean(dim=0), within_class_variance)

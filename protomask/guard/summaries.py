@@ -25,7 +25,8 @@ def calibration_summary(guard: "Guard", origin: str) -> str:
         guarantee_text(guard),
     ]
     if guard.has_classes:
-        lines.append(f"\n{acceptance_table(thresholds, guard.names, guard.unit)}\n")
+        lines.append("\nThis is how the threshold divides those images. It is not a test result.")
+        lines.append(f"{acceptance_table(thresholds, guard.names, guard.unit)}\n")
     for name, caught in guard.catches.items():
         lines.append(
             f"It rejects {percent(caught['rejected'])} of {name} ({caught['images']:,} images; "
@@ -35,7 +36,17 @@ def calibration_summary(guard: "Guard", origin: str) -> str:
 
 
 def guarantee_text(guard: "Guard") -> str:
-    """Only what holds."""
+    """Say which share of in-distribution images the guard accepts, and under what condition."""
+    text = _promise(guard)
+    if guard.left_out:
+        text += (
+            " That holds for images like those that set the threshold, and not for the "
+            f"{guard.left_out:,} unusual ones that were left out."
+        )
+    return text
+
+
+def _promise(guard: "Guard") -> str:
     thresholds = guard.calibrated()
     guarantee = conformal.guarantee(thresholds.tpr, thresholds.confidence, guard.unit)
     if guard.cross_fitted:

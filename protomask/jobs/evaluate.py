@@ -1,7 +1,7 @@
 """Comparing detectors on a model."""
 
 import os
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -17,13 +17,12 @@ from protomask.engine.scorer import Scorer
 from protomask.errors import InputError, option, recorded_warnings, some, warn
 from protomask.evaluation.bootstrap import check_resamples
 from protomask.evaluation.comparison import results_of, warn_if_misleading
-from protomask.evaluation.outputs import OUTPUTS, Report, save_evaluation
+from protomask.evaluation.outputs import Report, save_evaluation
 from protomask.evaluation.results import Results
-from protomask.evaluation.seeds import save_spread
 from protomask.evaluation.tuning import Tuning, tune
-from protomask.files import PathName, locked_folder, safe_name, scratch_folder
-from protomask.jobs.setup import COMMAND, Setup
-from protomask.models.loading.checkpoints import Classifier, locate
+from protomask.files import PathName, locked_folder, scratch_folder
+from protomask.jobs.setup import Setup
+from protomask.models.loading.checkpoints import Classifier
 
 
 class _Default(str):
@@ -186,40 +185,6 @@ def evaluate(
             report = Report(title, bool(reference), flags, code_flags, choice, tuning)
             save_evaluation(folder, results, scorer, sets, report)
     return results
-
-
-def evaluate_several(
-    evaluate_one: Callable[..., Results], checkpoints: Sequence[str], out: Path | None
-) -> None:
-    """Each in a folder of its own, and then one table of all."""
-    for name in checkpoints:
-        locate(name)  # a wrong name fails before the first long run
-    runs, command = {}, COMMAND.get()
-    with locked_folder(out) as top:
-        for title, name in zip(checkpoint_names(checkpoints), checkpoints, strict=True):
-            folder = top and top / title
-            flags = {**(command.flags or {}), "ckpt": [name], "out": str(folder)}
-            COMMAND.set(replace(command, flags=flags))
-            runs[title] = evaluate_one(name, out=folder)
-        if top:
-            save_spread(top, runs)
-
-
-def checkpoint_names(checkpoints: Sequence[str]) -> list[str]:
-    """Each by its file, or a run's folder. Where two would be alike, by more of their paths."""
-    paths = [Path(os.path.abspath(name.partition("@")[0])) for name in checkpoints]
-    parts = [
-        (
-            *path.parts[1:-1],
-            *([] if path.stem in ("weights", "last") else [path.name.partition(".")[0]]),
-        )
-        for path in paths
-    ]
-    for depth in (1, 2):
-        names = [safe_name("_".join(each[-depth:])) for each in parts]
-        if len(set(names)) == len(names) and (len(names) == 1 or set(names).isdisjoint(OUTPUTS)):
-            return names
-    return [safe_name(f"{path.stem}_{number}") for number, path in enumerate(paths, start=1)]
 
 
 def _refuse_leaks(scorer: Scorer, checkpoint: Classifier | None, tuning: Tuning | None) -> None:

@@ -160,6 +160,7 @@ def _fit(setup: Setup, detector: str | None, settings: dict[str, Any]) -> Guard:
     )
     guard.new_backbone, guard.loop = setup.new_backbone, setup.command.loop
     guard.selection, guard.takes_signed = setup.selection, bool(probe_batch.min() < 0)
+    guard.takes_any_size = len(scorer.training_shapes) > 1
     if not isinstance(setup.selection.given_train, str | os.PathLike):  # it keeps no loader alive
         guard.selection = replace(setup.selection, given_train=None)
     guard.training_images = images if images.can_reread else None

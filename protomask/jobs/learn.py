@@ -6,15 +6,11 @@ from typing import Any
 
 from torch import nn
 
-from protomask.data.image_set import ImageSet
-from protomask.data.readers.split_names import NoSplitError
-from protomask.data.scanning import open_images, paths_in
 from protomask.data.sets import Selection, is_given
 from protomask.data.sources import Sources
-from protomask.data.splits.groups import with_groups, with_groups_if_named
 from protomask.engine.backbone import Backbone, log_path
 from protomask.engine.cache import cache_root
-from protomask.engine.embedding import Embedded, embed_set
+from protomask.engine.embedding import embed_set
 from protomask.errors import (
     InputError,
     check_counts,
@@ -31,14 +27,16 @@ from protomask.learning.changes import changes
 from protomask.learning.defects import FEWEST_IMAGES, fit_patches, for_patches
 from protomask.learning.findings import findings
 from protomask.learning.fitting import guard_of, training_previews
-from protomask.learning.split import (
-    LearningSplit,
-    check_enough,
-    labelled_for_learning,
-    split_for_learning,
-    unknown_in,
+from protomask.learning.novelty_fit import fit_novelty
+from protomask.learning.screening import without_bad_parts
+from protomask.learning.sources import (
+    LearningSets,
+    Request,
+    checked_after_reading,
+    open_learning_sets,
 )
-from protomask.learning.suspects import mapped_parts, suspects_in
+from protomask.learning.split import LearningSplit, check_enough, split_for_learning
+from protomask.learning.suspects import left_out_parts, mapped_parts, suspects_in
 from protomask.log import log, printing
 from protomask.models.extraction.layout import find_layout
 from protomask.models.passes import probe_images
@@ -57,6 +55,7 @@ def learn(
     groups: Any = None,
     model: PathName | None = None,
     defects: bool = False,
+    all_good: bool = False,
     resolution: int | None = None,
     tpr: float | None = None,
     per_class: bool = False,
@@ -91,7 +90,10 @@ def learn(
         groups: Which images show one object: a table's column, a pattern in the files' names,
             `similar`, or one name an image. By default, their likeness tells.
         model: The backbone, as any checkpoint. By default DINOv2-small.
-        defects: Learn the patches of good parts, to find small flaws and show where they are.
+        defects: Learn the patches of good parts, to find small flaws and show where they are. Parts
+            that are far unlike the others are left out and named.
+        all_good: With `defects`, state that all subfolders hold good parts. Without this, several
+            subfolders are refused, unless `unknown` names the bad ones.
         resolution: With `defects`, the backbone sees about this many pixels squared, in the
             images' own aspect. By default twice its usual side: 448 for DINOv2-small.
         tpr: The share of new, known images to accept. By default 0.95; with `defects` on under 19
@@ -116,7 +118,9 @@ def learn(
     """
     conformal.check_request(tpr, None)
     check_counts(0, seed=seed)
-    _check_defects(defects, resolution, other, transform)
+    _check_defects(defects, all_good, resolution, other, transform)
+    names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
+    request = Request(names, groups, defects, all_good)
     tpr = tpr or (None if defects else conformal.TPR)
     if isinstance(model, nn.Module):
         raise InputError(
@@ -125,7 +129,14 @@ def learn(
         )
     with locked_folder(out) as folder, printing(printer):
         sources = Sources(data_root, download, jpeg_decoder, skip_unreadable)
-        known = open_images(images, sources, "train")  # first, since a model may be a download
+        # The sets come first, since the model may be a download.
+        sets = open_learning_sets(images, other, sources, request)
+        known = sets.known
+        needed = conformal.images_needed(tpr or conformal.TPR, None)
+        fewest = needed if tpr else FEWEST_IMAGES
+        if known.can_reread and not sets.other_splits:
+            check_enough(known, fewest)
+
         model, transform = or_default_backbone(model, weights, transform)
         setup = Setup(
             model,
@@ -147,22 +158,21 @@ def learn(
             fitted, sized = for_patches(backbone, known, resolution)
             backbone = setup.new_backbone(backbone.model, sized, backbone.spec, fitted=fitted)
             log(f"Transform: {sized}")
-        names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
-        needed = conformal.images_needed(tpr or conformal.TPR, None)
-        fewest = needed if tpr else FEWEST_IMAGES
-        split = _embedded_split(
-            backbone, sources, images, known, other, names, groups, needed, fewest, seed
-        )
+        split = _embedded_split(backbone, sets, request, needed, fewest, seed)
         log_path(backbone.extractor)
         if per_class and not split.classes:
             raise InputError(f"{option('per_class')} needs classes, and {known.origin} has none.")
 
-        network, spec = with_new_head(setup, split.classes or ("known", "unused"))
-        layout, patches = find_layout(network, probe_images(spec.transform.shape), head), None
+        scores = None
         if defects:
-            patches, split = fit_patches(split, backbone, seed)
+            detector, split = fit_patches(without_bad_parts(split, backbone, seed), backbone, seed)
+        else:
+            detector, scores, split = fit_novelty(split, tpr)
+        network, spec = with_new_head(setup, split.classes or ("known", "unused"))
+        layout = find_layout(network, probe_images(spec.transform.shape), head)
+        if defects:
             layout, spec = replace(fitted.layout, head=layout.head), replace(spec, transform=sized)
-        guard, rows = guard_of(split, network, spec, layout, patches, tpr, per_class, seed)
+        guard, rows = guard_of(split, network, spec, layout, detector, scores, tpr, per_class, seed)
         guard.training_previews = training_previews(split) if keep_pictures else None
         guard.backbone_path = backbone.extractor.paths_taken()
         suspects = suspects_in(split)
@@ -179,6 +189,7 @@ def learn(
                 suspects=suspects,
                 most=_MOST_SHOWN,
                 has_maps=defects,
+                left_out=left_out_parts(split, guard, _MOST_SHOWN),
                 mapped=mapped_parts(split, guard, _MOST_MAPPED),
             )
             with replacing(folder) as staging:
@@ -189,10 +200,14 @@ def learn(
     return guard
 
 
-def _check_defects(defects: bool, resolution: int | None, other: Any, transform: Any) -> None:
+def _check_defects(
+    defects: bool, all_good: bool, resolution: int | None, other: Any, transform: Any
+) -> None:
     check_counts(1, resolution=resolution)
     if resolution and not defects:
         raise InputError(f"{option('resolution')} needs {option('defects', True)}.")
+    if all_good and not defects:
+        raise InputError(f"{option('all_good', True)} needs {option('defects', True)}.")
     if defects and is_given(other):
         raise InputError(
             f"{option('defects', True)} learns from good parts alone, so it takes no "
@@ -209,47 +224,12 @@ def _check_defects(defects: bool, resolution: int | None, other: Any, transform:
 
 
 def _embedded_split(
-    backbone: Backbone,
-    sources: Sources,
-    source: Any,
-    known: ImageSet,
-    other: Any,
-    unknown: list[str],
-    groups: Any,
-    needed: int,
-    fewest: int,
-    seed: int,
+    backbone: Backbone, sets: LearningSets, request: Request, needed: int, fewest: int, seed: int
 ) -> LearningSplit:
-    """What can be checked of a set is checked before the long pass."""
-
-    def embedded(images: ImageSet, groups: Any) -> Embedded:
-        if images.can_reread:
-            return embed_set(backbone, images)
-        found = embed_set(backbone, images)  # a loader's labels show only as it is read
-        return replace(found, images=labelled_for_learning(with_groups(found.images, groups)))
-
-    examples = validation = None
-    if is_given(other):
-        examples = with_groups_if_named(open_images(other, sources), groups)
-    if known.part:
-        try:
-            validation = sources.open(paths_in(source)[0], role="val")
-        except NoSplitError:
-            log(f"{known.origin} has no val or test beside it.")
-        if validation and (validation.labels is None) != (known.labels is None):
-            validation = None  # as Kaggle's test images, which may be of any class
-        validation = validation and labelled_for_learning(with_groups_if_named(validation, groups))
-    if known.can_reread:
-        known = labelled_for_learning(with_groups(known, groups))
-        unknown_in(known, validation, unknown)
-        if validation is None:
-            check_enough(known, fewest)
-    return split_for_learning(
-        embedded(known, groups),
-        embedded(validation, None) if validation else None,
-        embedded(examples, None) if examples else None,
-        unknown,
-        needed,
-        fewest,
-        seed,
-    )
+    """Run the backbone on all sets, and divide the images by their use."""
+    known = embed_set(backbone, sets.known)
+    if not sets.known.can_reread:
+        known = replace(known, images=checked_after_reading(known.images, request))
+    other_splits = [embed_set(backbone, images) for images in sets.other_splits]
+    examples = embed_set(backbone, sets.examples) if sets.examples else None
+    return split_for_learning(known, other_splits, examples, request, needed, fewest, seed)

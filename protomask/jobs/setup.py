@@ -103,6 +103,7 @@ class Setup:
         )
         sources = Sources(data_root, download, jpeg_decoder, skip_unreadable)
 
+        self.arch = arch
         self.checkpoint: Classifier | None = None
         dataset = split = None
         if hasattr(model, "as_classifier"):  # a ClassifierModule, which stays on its device
@@ -193,7 +194,7 @@ class Setup:
         """`images` show the input's size, and `labelled` ones which network bare weights are of."""
         transform = self.transform_for(images)
         if self.checkpoint:
-            self.checkpoint = pick_variant(self.checkpoint, labelled or images)
+            self.checkpoint = pick_variant(self.checkpoint, labelled or images, self.arch)
             self.model = self.checkpoint.model.to(self.device)
             hint = f" (the usual one; {option('transform.KEY')} changes it)"
             log(f"Recognised {self.checkpoint.kind}: {self.spec}")

@@ -1,45 +1,37 @@
 """Learning patches: the backbone at its resolution, the detector, and each image's map."""
 
 import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import torch
-import torch.nn.functional as F
 from torch import Tensor
 
 from protomask import limits
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.batches import required
-from protomask.data.preprocessing.decoding import read_image
 from protomask.data.preprocessing.transform import Transform
-from protomask.data.text import fold
 from protomask.detectors import registry
 from protomask.detectors.base import Detector
-from protomask.detectors.methods.patches import enlarged
 from protomask.engine.backbone import Backbone
 from protomask.engine.embedding import Embedded
-from protomask.errors import InputError, option, some
-from protomask.evaluation.metrics import ood_metrics
-from protomask.learning.fitting import FOLDS, group_numbers
-from protomask.learning.split import LearningSplit
+from protomask.errors import InputError, option
+from protomask.learning.fitting import FOLDS
+from protomask.learning.split import LearningSplit, group_numbers
 from protomask.models.extraction.features import Extractor
 from protomask.models.extraction.layout import Layout
 from protomask.models.extraction.patches import find_blocks
 from protomask.models.hardware import device_of
 from protomask.models.passes import probe_images, run_model
-from protomask.reports.text import percent
 
 FEWEST_IMAGES = 10
-#: Maps and masks are compared at this size, so that each image counts alike.
-_MASK_SIZE = (112, 112)
 
 
 def for_patches(
     usual: Backbone, images: ImageSet, resolution: int | None
 ) -> tuple[Extractor, Transform]:
-    """The `usual` backbone with its patches, for whole images in their own aspect."""
+    """Return an extractor of the backbone's patches, and a transform that keeps whole images."""
     model, own = usual.model, required(usual.transform)
     blocks, step = find_blocks(model, probe_images(own.shape))
     places = range(0, len(images), len(images) // 16 + 1) if images.can_reread else ()
@@ -69,74 +61,77 @@ def for_patches(
     return Extractor(model, layout), transform
 
 
-def refuse_defects_among(classes: tuple[str, ...]) -> None:
-    if len(classes) > 1 and {"good", "ok", "normal"}.intersection(map(fold, classes)):
-        raise InputError(
-            f"All of the classes {some(classes)} would be learnt as good parts. Give the folder "
-            f"of good ones alone, or name the others in {option('unknown')}."
-        )
-
-
 @torch.no_grad()
 def fit_patches(
     split: LearningSplit, backbone: Backbone, seed: int
 ) -> tuple[Detector, LearningSplit]:
-    """And the split with maps. A small set's own come from fits without their fold."""
-    refuse_defects_among(split.classes or ())
-    train, transform = split.train, required(backbone.transform)
-    device = backbone.extractor.head.weight.device
+    """Fit the patch detector, and return it with a split whose images have their anomaly maps.
 
-    def fitted(part: Embedded) -> Detector:
-        return registry.create("patches").fit_patches(list(part.patches), seed).to(device)
+    The training images get maps only if they set the threshold. Those maps are cross-fitted.
+    """
+    detector = _fitted(list(split.train.patches), backbone, seed)
 
-    def maps_of(part: Embedded, detector: Detector) -> Tensor:
-        maps = []
-        for at, patches in enumerate(part.patches):
-            if patches.ndim < 4:  # only a sample has been kept
-                image = part.images.load(transform, [at]).to(device_of(backbone.model))
-                (patches,) = backbone.extractor(image, ["patches"], transform.normalize).patches
-            maps.append(detector.maps(patches[None].to(device).float()))
-        return torch.cat(maps).cpu()
+    def with_maps(part: Embedded) -> Embedded:
+        patches = (whole_patches(part, index, backbone) for index in range(len(part)))
+        return replace(part, maps=torch.stack([_map_of(each, detector) for each in patches]))
 
-    detector = fitted(train)
-    for name in ("held_out", "tested", "unknown"):
-        if part := getattr(split, name):
-            split = replace(split, **{name: replace(part, maps=maps_of(part, detector))})
-    if split.held_out:
-        return detector, split
-    folds = group_numbers(train).numpy() % FOLDS
-    parts = [
-        maps_of(train.subset(folds == n), fitted(train.subset(folds != n)))
-        for n in np.unique(folds)
-    ]
-    maps = torch.cat(parts)[folds.argsort(kind="stable").argsort()]
-    return detector, replace(split, train=replace(train, maps=maps))
-
-
-def tested_text(good: Embedded, bad: Embedded) -> str:
-    """The AUROC on a test split, and the pixels' figures if it has masks in MVTec's layout."""
-    assert good.maps is not None and bad.maps is not None
-    auroc = ood_metrics(*(-maps.amax(dim=(1, 2)) for maps in (good.maps, bad.maps))).auroc
-    text = f"AUROC of the test images: {percent(auroc)}."
-    masks = {at: mask for at in range(len(bad)) if (mask := _mask(bad.images, at)) is not None}
-    if not any(mask.any() for mask in masks.values()):
-        return text
-    maps = enlarged(torch.cat([good.maps, bad.maps[list(masks)]]), _MASK_SIZE)
-    is_flaw = torch.cat([torch.zeros(len(good), *_MASK_SIZE, dtype=torch.bool), *masks.values()])
-    found = ood_metrics(-maps[~is_flaw], -maps[is_flaw])
-    return (
-        f"{text} Of their pixels, with {len(masks):,} masks: AUROC {percent(found.auroc)}, "
-        f"average precision {percent(found.aupr_out)}."
+    train = split.train
+    if split.held_out is None:
+        everything = np.ones(len(train), bool)
+        maps = cross_fitted_maps([train], everything, whole_patches, backbone, seed)
+        train = replace(train, maps=torch.stack(maps))
+    return detector, replace(
+        split,
+        train=train,
+        held_out=with_maps(split.held_out) if split.held_out else None,
+        tested=with_maps(split.tested) if split.tested else None,
+        unknown=with_maps(split.unknown) if split.unknown else None,
+        tried=tuple(map(with_maps, split.tried)),
     )
 
 
-def _mask(images: ImageSet, at: int) -> Tensor | None:
-    """That of test/KIND/NAME.jpg is ground_truth/KIND/NAME_mask.png, or NAME.png there."""
-    if not isinstance(file := images.source(at), Path):
-        return None
-    folder = file.parent / "../../ground_truth" / file.parent.name
-    for path in (folder / f"{file.stem}_mask.png", folder / f"{file.stem}.png"):
-        if path.is_file():
-            pixels = torch.from_numpy(np.array(read_image(path))).amax(dim=2)
-            return F.adaptive_max_pool2d(pixels[None].float(), _MASK_SIZE) > 0
-    return None
+def cross_fitted_maps(
+    parts: Sequence[Embedded],
+    is_trusted: np.ndarray,
+    patches_of: Callable[[Embedded, int, Backbone], Tensor],
+    backbone: Backbone,
+    seed: int,
+) -> list[Tensor]:
+    """Return each image's anomaly map, from a detector that was fitted without the image's fold.
+
+    Only the images that are marked in `is_trusted` are fitted on.
+    """
+    images = [(part, index) for part in parts for index in range(len(part))]
+    stored = np.concatenate([part.patches for part in parts])
+    folds = group_numbers(*parts).numpy() % FOLDS
+    maps = {}
+    for fold in np.unique(folds):
+        detector = _fitted(list(stored[is_trusted & (folds != fold)]), backbone, seed)
+        for place in np.flatnonzero(folds == fold):
+            maps[place] = _map_of(patches_of(*images[place], backbone), detector)
+    return [maps[place] for place in range(len(images))]
+
+
+def whole_patches(part: Embedded, index: int, backbone: Backbone) -> Tensor:
+    """Return all patches of an image. If only a sample was kept, the backbone runs again."""
+    if part.patches[index].ndim == 4:
+        return part.patches[index]
+    transform = required(backbone.transform)
+    image = part.images.load(transform, [index]).to(device_of(backbone.model))
+    (patches,) = backbone.extractor(image, ["patches"], transform.normalize).patches
+    return patches
+
+
+def kept_patches(part: Embedded, index: int, backbone: Backbone) -> Tensor:
+    """Return the patches that were kept of an image, as a grid of one row."""
+    return part.patches[index].flatten(0, -3)[None]
+
+
+def _fitted(patches: list[Tensor], backbone: Backbone, seed: int) -> Detector:
+    device = backbone.extractor.head.weight.device
+    return registry.create("patches").fit_patches(patches, seed).to(device)
+
+
+def _map_of(patches: Tensor, detector: Detector) -> Tensor:
+    device = detector.get_buffer("stored").device
+    return detector.maps(patches[None].to(device).float())[0].cpu()

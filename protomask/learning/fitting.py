@@ -8,13 +8,17 @@ from torch import Tensor, nn
 from protomask.detectors import registry
 from protomask.detectors.base import Detector
 from protomask.detectors.detector_set import DetectorSet
-from protomask.engine.embedding import Embedded
 from protomask.engine.scorer import Scored
 from protomask.guard.calibrating import rejected, set_threshold
 from protomask.guard.guard import Guard
 from protomask.guard.neighbours import TrainingPreviews
 from protomask.guard.suitability import profile_of
-from protomask.learning.split import LearningSplit, labels_in
+from protomask.learning.split import (
+    LearningSplit,
+    group_numbers,
+    labels_in,
+    sets_threshold,
+)
 from protomask.models.backbones import ModelSpec
 from protomask.models.extraction.features import Extractor, Features, rows_of
 from protomask.models.extraction.layout import Layout
@@ -29,14 +33,16 @@ def guard_of(
     model: nn.Module,
     spec: ModelSpec,
     layout: Layout,
-    patches: Detector | None,
+    detector: Detector,
+    cross_fitted_scores: Tensor | None,
     tpr: float | None,
     per_class: bool,
     seed: int,
 ) -> tuple[Guard, Scored]:
-    """And what it said of the images that set its threshold. The `model` gets the new head.
+    """Build the calibrated guard, and return it with its scores of the calibration images.
 
-    `patches` is the fitted detector of a guard for defects.
+    The `model` gets the new head. A `novelty` detector comes with the `cross_fitted_scores` of the
+    training images and the examples. With the patch detector, the split has the maps instead.
     """
     train, labels, examples = split.train, labels_in(split.train), split.examples
     weight, bias = torch.zeros(2, train.features.shape[1]), torch.tensor([1.0, 0.0])
@@ -44,14 +50,8 @@ def guard_of(
         weight, bias = fit_head(train.features, labels, seed)
     set_head(model, layout.head, weight, bias)
 
-    detector = patches or registry.create("novelty")
     known, learnt = split.held_out or train, [train, examples] if examples else [train]
-    groups, usable = group_numbers(*learnt), np.ones(len(known), bool)
-    if not patches:
-        left_out = detector.process.fit(
-            train.features, labels, examples and examples.features, groups
-        )
-        unseen = left_out.scores.double()[:, None]
+    groups = group_numbers(*learnt)
     detectors = {registry.name_of(detector): detector}
     detector_set = DetectorSet(Extractor(model, layout), detectors, spec.transform)
     detector.to(detector_set.follow_model())
@@ -66,28 +66,23 @@ def guard_of(
     if split.held_out is None:
         predicted = _cross_fitted_classes(train.features, labels, groups[: len(train)], seed)
         scored["id"], guard.cross_fitted = scored["id"]._replace(predicted=predicted), True
-        if not patches:
-            scored["id"] = scored["id"]._replace(scores=unseen[: len(train)])
-            usable = left_out.is_exact[: len(train)].numpy()
+        if cross_fitted_scores is not None:
+            scored["id"] = scored["id"]._replace(scores=cross_fitted_scores[: len(train), None])
     if split.unknown:
         scored["unknown"] = scored_by(guard, split.unknown.features, split.unknown.maps)
-    set_threshold(guard, known.images, scored, usable, tpr, None, per_class)
+    set_threshold(guard, known.images, scored, sets_threshold(split), tpr, None, per_class)
     guard.training_rows = train.features, labels
-    if examples:
-        rows = scored_by(guard, examples.features)._replace(scores=unseen[len(train) :])
+    guard.left_out = sum(map(len, split.left_out))
+    if split.is_unusual is not None:
+        guard.left_out += int(split.is_unusual.sum())
+    if examples and cross_fitted_scores is not None:
+        scores = cross_fitted_scores[len(train) :, None]
+        rows = scored_by(guard, examples.features)._replace(scores=scores)
         caught = torch.from_numpy(rejected(guard.calibrated(), rows))
         guard.examples = dict(
             features=examples.features, fingerprints=examples.fingerprints, caught=caught
         )
     return guard, scored["id"]
-
-
-def group_numbers(*parts: Embedded) -> Tensor:
-    """One for each image of all `parts`. No two parts share a group."""
-    names = [
-        f"{at}/{name}" for at, part in enumerate(parts) for name in np.asarray(part.images.groups)
-    ]
-    return torch.from_numpy(np.unique(names, return_inverse=True)[1])
 
 
 @torch.no_grad()

@@ -1,114 +1,162 @@
 """Which embedded images are learnt, which set the threshold, and which only test it."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
 
+from protomask.data.good_parts import class_of_each, with_classes
 from protomask.data.image_set import ImageSet
-from protomask.data.labels import align, class_names, without_empty_classes
+from protomask.data.labels import align, without_empty_classes
 from protomask.data.splits.groups import counted, merged_groups
-from protomask.data.splits.holding_out import random_split, rows_of_classes, split_keys
+from protomask.data.splits.holding_out import random_split, split_keys
 from protomask.data.splits.leaks import LeakError, leaking, leave_out
 from protomask.data.splits.likeness import has_near
 from protomask.data.text import fold
 from protomask.engine.embedding import Embedded
 from protomask.errors import InputError, option, some, warn
+from protomask.learning.sources import Request
 
-_HELD_OUT = 0.2
-#: A part is held out if the threshold can then be at least its third lowest score.
+_HELD_OUT_SHARE = 0.2
+#: Images are held out only if the threshold can then be at least their third lowest score.
 _LEAST_RANK = 3
 
 
 @dataclass(frozen=True)
 class LearningSplit:
-    """All sets have groups. The known images have labels, which are all 0 without classes."""
+    """The embedded images by their use. Known images have labels, all 0 without classes."""
 
     train: Embedded
-    #: None for a small set, which is learnt whole and calibrated by cross-fitting.
+    #: The images that set the threshold. A small set has none, and is cross-fitted instead.
     held_out: Embedded | None
-    #: Known images of the source's test split, which set no threshold.
+    #: Known images that only test the guard.
     tested: Embedded | None
-    #: The classes that are kept out, and the examples of what to reject.
+    #: The classes that are kept out, which the guard should reject.
     unknown: Embedded | None
+    #: The examples of what to reject, which it learns from.
     examples: Embedded | None
-    #: None for one class, or no labels.
+    #: The class names, or None for one class or no labels.
     classes: tuple[str, ...] | None
+    #: Further images that the guard is tried on, with no claim on what it should say of them.
+    tried: tuple[Embedded, ...] = ()
+    #: The known images that were too unusual to be learnt or to set the threshold.
+    left_out: tuple[Embedded, ...] = ()
+    #: Two masks of the held-out images, or else of the training images. An image does not count
+    #: for the threshold if it is unusual, or if it cannot be judged as a new image would be.
+    is_unusual: np.ndarray | None = None
+    can_be_judged: np.ndarray | None = None
 
 
-def labelled_for_learning(images: ImageSet) -> ImageSet:
-    """With class names, all of which have images."""
-    if images.labels is not None:
-        return without_empty_classes(align(images, class_names(images)))
-    groups = len(set(() if images.groups is None else images.groups))
-    unused = [
-        name
-        for name, cells in images.columns.items()
-        if 1 < len(set(cells)) <= len(cells) / 4 and len(set(cells)) != groups
-    ]
-    if unused:
-        raise InputError(
-            f"{images.origin} has no column 'label', but these may hold classes: {some(unused)}. "
-            "Call one of them label. To learn without classes, remove them."
-        )
-    return replace(images, labels=np.zeros(len(images), np.int64), classes=("",))
+class _SortedSplit(NamedTuple):
+    """A validation or test split, sorted by what the guard should say of each image."""
+
+    known: Embedded | None
+    unknown: Embedded | None
+    unclear: Embedded | None
+    may_set_threshold: bool
 
 
 def split_for_learning(
     images: Embedded,
-    validation: Embedded | None,
+    other_splits: Sequence[Embedded],
     examples: Embedded | None,
-    unknown: Sequence[str],
+    request: Request,
     needed: int,
     fewest: int,
     seed: int,
 ) -> LearningSplit:
-    """`validation` is the source's own val or test split.
+    """Divide the images into those to learn, those that set the threshold, and those to test.
 
-    A held-out part has at least the `needed` groups, and a set that is learnt whole the `fewest`.
+    `other_splits` are the source's own validation and test splits, in that order. A held-out part
+    needs `needed` groups. A set that is learnt whole needs the `fewest`.
     """
-    examples = examples and _with_merged_groups(
-        replace(examples, images=replace(examples.images, labels=None))
-    )
-    known, unknown_part = _divided(
-        images,
-        unknown_in(images.images, validation.images if validation else None, unknown),
-        examples,
-    )
+    if examples:
+        examples = replace(examples, images=replace(examples.images, labels=None))
+        examples = _with_merged_groups(examples)
+    known, unknown = _divided(images, request.unknown, examples)
     if known is None:
         raise InputError(f"{option('unknown')} and {option('other')} leave nothing to learn.")
-    classes, held_out, tested = known.images.classes or (), None, None
-    if validation:
-        names = {fold(name): name for name in validation.images.classes or ()}
-        others = [name for key, name in names.items() if key not in map(fold, classes)]
-        # With one class, as in MVTec's layout, the test split's other classes are its defects.
-        is_test = bool(others) and len(classes) == 1 and classes != ("",) and not unknown_part
-        kept_out = [name for name in others if is_test or fold(name) in map(fold, unknown)]
-        tested, more = _divided(validation, kept_out, examples)
-        unknown_part, tested = unknown_part or more, tested and _without_leaks(tested, known)
-        if tested and not is_test and _count(tested) >= needed:
-            held_out, tested = tested, None
+
+    held_out = None
+    to_accept: list[Embedded] = []
+    to_reject = [unknown] if unknown else []
+    unclear: list[Embedded] = []
+    for number, split in enumerate(other_splits):
+        # A test split sets the threshold only in place of a validation split, never for defects.
+        is_test_only = split.images.part == "test" and (number > 0 or request.defects)
+        found = _sorted(split, known, examples, request, is_test_only)
+        if found.known and found.may_set_threshold and _group_count(found.known) >= needed:
+            held_out = found.known
+        elif found.known:
+            to_accept.append(found.known)
+        if found.unknown:
+            to_reject.append(found.unknown)
+        if found.unclear:
+            unclear.append(found.unclear)
 
     if held_out is None:
         check_enough(known.images, fewest)
-        keys = split_keys(np.asarray(known.images.groups), seed)
-        aside = random_split(keys, labels_in(known).numpy(), _HELD_OUT)
-        if len(set(keys[aside])) >= _LEAST_RANK * (needed + 1):
-            known, held_out = known.subset(~aside), known.subset(aside)
+        known, held_out = _hold_out_if_large(known, needed, seed)
+    classes = known.images.classes or ()
     return LearningSplit(
-        known, held_out, tested, unknown_part, examples, classes if classes[1:] else None
+        train=known,
+        held_out=held_out,
+        tested=to_accept[-1] if to_accept else None,
+        unknown=to_reject[-1] if to_reject else None,
+        examples=examples,
+        classes=classes if len(classes) > 1 else None,
+        tried=(*to_accept[:-1], *to_reject[:-1], *unclear),
     )
 
 
-def unknown_in(images: ImageSet, validation: ImageSet | None, unknown: Sequence[str]) -> list[str]:
-    """Those of the `unknown` classes that `images` must have. A misspelt one fails here."""
-    only_later = set(map(fold, (validation and validation.classes) or ())) - set(
-        map(fold, images.classes or ())
+def without_unusual(split: LearningSplit, masks: Sequence[np.ndarray], why: str) -> LearningSplit:
+    """Leave images out of both learning and the threshold, and tell the user which and `why`.
+
+    There is one of the `masks` for the training images, and one for any held-out images.
+    """
+    kept, left_out = [], list(split.left_out)
+    for part, mask in zip(known_parts(split), masks, strict=True):
+        leave_out(part.images, mask, why)
+        kept.append(part.subset(~mask))
+        if mask.any():
+            left_out.append(part.subset(mask))
+
+    # A class that has lost all of its training images is no longer known.
+    train = replace(kept[0], images=without_empty_classes(kept[0].images))
+    classes = train.images.classes or ()
+    return replace(
+        split,
+        train=train,
+        held_out=_of_known_classes(kept[1], classes) if split.held_out else None,
+        tested=_of_known_classes(split.tested, classes) if split.tested else None,
+        classes=classes if len(classes) > 1 else None,
+        left_out=tuple(left_out),
     )
-    names = [name for name in unknown if fold(name) not in only_later]
-    rows_of_classes(images, names)
-    return names
+
+
+def known_parts(split: LearningSplit) -> list[Embedded]:
+    """Return the training images, and the held-out images if there are any."""
+    return [split.train, split.held_out] if split.held_out else [split.train]
+
+
+def sets_threshold(split: LearningSplit) -> np.ndarray:
+    """Return a mask of the held-out images, or else training images, that set the threshold."""
+    mask = np.ones(len(split.held_out or split.train), bool)
+    if split.is_unusual is not None:
+        mask &= ~split.is_unusual
+    if split.can_be_judged is not None:
+        mask &= split.can_be_judged
+    return mask
+
+
+def group_numbers(*parts: Embedded) -> torch.Tensor:
+    """Number the groups of all images of all `parts`. No two parts share a number."""
+    names = [
+        f"{at}/{name}" for at, part in enumerate(parts) for name in np.asarray(part.images.groups)
+    ]
+    return torch.from_numpy(np.unique(names, return_inverse=True)[1])
 
 
 def check_enough(images: ImageSet, needed: int) -> None:
@@ -123,12 +171,88 @@ def labels_in(images: Embedded) -> torch.Tensor:
     return torch.tensor(images.images.labels)
 
 
+def _sorted(
+    split: Embedded,
+    train: Embedded,
+    examples: Embedded | None,
+    request: Request,
+    is_test_only: bool,
+) -> _SortedSplit:
+    """Sort a validation or test split by comparing its classes with the training classes."""
+    classes = train.images.classes or ()
+    names = set(map(fold, split.images.classes or ()))
+    unknown = names & set(map(fold, request.unknown))
+    known = (names - unknown) & set(map(fold, classes))
+    further = names - known - unknown
+    may_set_threshold = not is_test_only
+
+    if classes == ("",) and further:
+        # The training images have no class name that could tell which folders are like them.
+        may_set_threshold = False
+        if unknown:
+            known |= further
+        elif "good" in further:  # as in MVTec's layout
+            known, unknown = {"good"}, further - {"good"}
+    elif classes == ("",) and request.defects and is_test_only and not unknown:
+        known = set()  # A flat test folder usually mixes good and bad parts.
+    elif len(classes) == 1 and (further or unknown):
+        # With one class, as in MVTec's layout, the further classes are its defects.
+        may_set_threshold = False
+        if known or not request.defects:
+            unknown |= further
+    elif further and not (is_test_only or request.defects):
+        raise InputError(
+            f"{split.images.origin} has classes that {train.images.origin} lacks: "
+            f"{some(sorted(further))}. Add training images of them, or name them in "
+            f"{option('unknown')}."
+        )
+
+    rest, unknown_part = _divided(split, unknown, examples)
+    known_part = _of_classes(rest, known) if rest else None
+    unclear_part = _of_classes(rest, names - known) if rest else None
+    if known_part and classes == ("",):
+        unlabelled = with_classes(known_part.images, [""] * len(known_part))
+        known_part = replace(known_part, images=unlabelled)
+    if known_part:
+        known_part = _without_leaks(known_part, train)
+    return _SortedSplit(known_part, unknown_part, unclear_part, may_set_threshold)
+
+
+def _hold_out_if_large(known: Embedded, needed: int, seed: int) -> tuple[Embedded, Embedded | None]:
+    keys = split_keys(np.asarray(known.images.groups), seed)
+    aside = random_split(keys, labels_in(known).numpy(), _HELD_OUT_SHARE)
+    if len(set(keys[aside])) < _LEAST_RANK * (needed + 1):
+        return known, None
+    return known.subset(~aside), known.subset(aside)
+
+
+def _has_class(images: Embedded, names: Collection[str]) -> np.ndarray:
+    """Return a mask of the images whose class is one of the `names`."""
+    wanted = set(map(fold, names))
+    return np.array([fold(name) in wanted for name in class_of_each(images.images)])
+
+
+def _of_classes(images: Embedded, names: Collection[str]) -> Embedded | None:
+    """Return the images whose class is one of the `names`, or None if there are none."""
+    mask = _has_class(images, names)
+    if not mask.any():
+        return None
+    chosen = images.subset(mask)
+    return replace(chosen, images=without_empty_classes(chosen.images))
+
+
+def _of_known_classes(images: Embedded, classes: Sequence[str]) -> Embedded | None:
+    """Return the images of those `classes`, numbered in their order."""
+    chosen = _of_classes(images, classes)
+    return replace(chosen, images=align(chosen.images, classes)) if chosen else None
+
+
 def _divided(
-    images: Embedded, unknown: Sequence[str], examples: Embedded | None
+    images: Embedded, unknown: Collection[str], examples: Embedded | None
 ) -> tuple[Embedded | None, Embedded | None]:
-    """The known images and the `unknown` classes, each without what the `examples` teach."""
+    """Separate the `unknown` classes from the others, and drop what the `examples` teach."""
     images = _with_merged_groups(images)
-    is_unknown = rows_of_classes(images.images, unknown)
+    is_unknown = _has_class(images, unknown)
     is_taught = np.zeros_like(is_unknown)
     if examples:
         is_taught = np.isin(images.fingerprints, examples.fingerprints)
@@ -143,7 +267,7 @@ def _divided(
 
 
 def _related(these: Embedded, those: Embedded, *labels: torch.Tensor) -> np.ndarray:
-    """Which of `these` show an object of `those`, by their pixels or their features."""
+    """Tell which of `these` show an object of `those`, by their pixels or their features."""
     by_pixels = has_near(these.thumbnails, those.thumbnails, *labels)
     return by_pixels | has_near(these.features, those.features, *labels)
 
@@ -170,5 +294,5 @@ def _with_merged_groups(images: Embedded) -> Embedded:
     return replace(images, images=replace(images.images, groups=groups))
 
 
-def _count(images: Embedded) -> int:
+def _group_count(images: Embedded) -> int:
     return len(set(np.asarray(images.images.groups)))

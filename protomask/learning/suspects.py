@@ -10,8 +10,8 @@ from protomask.detectors.fitting.gaussian_process import GaussianProcess
 from protomask.guard.guard import Guard
 from protomask.guard.heatmaps import drawn_preview
 from protomask.guard.junk import blank_or_noise
-from protomask.learning.fitting import group_numbers, scored_by
-from protomask.learning.split import LearningSplit, labels_in
+from protomask.learning.fitting import scored_by
+from protomask.learning.split import LearningSplit, group_numbers, known_parts, labels_in
 
 #: By how much another class's output must exceed that of an image's own.
 _MARGIN = 0.25
@@ -27,7 +27,7 @@ class Suspect(NamedTuple):
 
 def suspects_in(split: LearningSplit) -> dict[str, list[Suspect]]:
     """By kind, the worst first. Each image is judged by a fit that leaves it out."""
-    parts = [part for part in (split.train, split.held_out) if part]
+    parts = known_parts(split)
     paths = [part.images.path(at) for part in parts for at in range(len(part))]
     previews = [preview for part in parts for preview in part.previews]
     labels = torch.cat([labels_in(part) for part in parts])
@@ -41,6 +41,12 @@ def suspects_in(split: LearningSplit) -> dict[str, list[Suspect]]:
         return Suspect(paths[at], previews[at], why)
 
     found: dict[str, list[Suspect]] = {"mislabelled": [], "junk": [], "copies": [], "grouped": []}
+    for part in split.left_out:
+        if part.maps is None:  # Parts with maps have a section of their own.
+            for index, preview in enumerate(part.previews):
+                why = "left out: blank, noise or unlike all others"
+                found["junk"].append(Suspect(part.images.path(index), preview, why))
+
     best, likely = left_out.outputs.max(dim=1)
     margins = best - left_out.outputs.gather(1, labels[:, None])[:, 0]
     for at in margins.argsort(descending=True).tolist():
@@ -64,6 +70,20 @@ def suspects_in(split: LearningSplit) -> dict[str, list[Suspect]]:
         elif first != at and not split.train.images.groups_are_given:
             found["grouped"].append(suspect(at, f"with {paths[first]}"))
     return found
+
+
+def left_out_parts(split: LearningSplit, guard: Guard, most: int) -> list[Suspect]:
+    """Return a card for each part that a guard for defects left out. The first `most` have maps."""
+    cards: list[Suspect] = []
+    for part in split.left_out:
+        if part.maps is None:
+            continue
+        for index, grid in enumerate(part.maps):
+            preview = b""
+            if len(cards) < most:
+                preview = drawn_preview(guard, part.images.source(index), grid, label=0)
+            cards.append(Suspect(part.images.path(index), preview, f"score {-grid.max():.4g}"))
+    return cards
 
 
 def mapped_parts(split: LearningSplit, guard: Guard, most: int) -> dict[str, list[Suspect]]:

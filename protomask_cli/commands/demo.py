@@ -52,7 +52,8 @@ def run(*, out: str = "runs/demo", epochs: PositiveInt = 8) -> None:
     )
     guard.save(folder / "digits.guard", weights=True)
     caught = (f"{100 * found['rejected']:.0f} % of {name}" for name, found in guard.catches.items())
-    print(f"Its guard keeps 95 % of ID, and rejects {' and '.join(caught)}.")
+    print(f"A guard with the detector {guard.detector} is set to accept 95 % of the known digits.")
+    print(f"It rejects {' and '.join(caught)}.")
     print(f"Wrote {folder / 'digits.guard'} and {folder / 'evaluation/report.html'}.")
     # `make demo` does not activate its environment, so the bare name may not be found.
     tensorboard = shutil.which("tensorboard", path=os.path.dirname(sys.executable)) or "tensorboard"

@@ -19,6 +19,7 @@ def run(
     unknown: Sequence[str] = (),
     groups: str | None = None,
     defects: bool = False,
+    all_good: bool = False,
     resolution: PositiveInt | None = None,
     tpr: float | None = None,
     per_class: bool = False,
@@ -32,9 +33,10 @@ def run(
     Args:
         images: class folders, one class, unlabelled images, or any other SRC
         other: examples of what to reject: images, folders, or one other SRC
-        unknown: classes to keep out, to measure how many look-alikes are caught
+        unknown: classes or subfolders to keep out, to measure how many of them are caught
         groups: what marks images of the same object: a column, a pattern in names, or `similar`
         defects: learn the patches of good parts, to find small flaws and show where they are
+        all_good: with --defects, state that all subfolders hold good parts
         resolution: with --defects, the side of a square with as many pixels as the backbone sees
         tpr: the share of new, known images to accept; by default 0.95
         per_class: keep that guarantee within each predicted class
@@ -51,6 +53,7 @@ def run(
         unknown=unknown,
         groups=groups,
         defects=defects,
+        all_good=all_good,
         resolution=resolution,
         tpr=tpr,
         per_class=per_class,

@@ -16,7 +16,7 @@ from protomask.engine.cache import cache_root
 from protomask.engine.scorer import Scorer
 from protomask.errors import InputError, warn
 from protomask.files import safe_name
-from protomask.jobs.evaluate import checkpoint_names
+from protomask.jobs.evaluate_several import folder_names, parse_checkpoint
 from protomask.jobs.setup import COMMAND, Command
 from protomask.log import log
 from protomask.models.hardware import devices_text
@@ -60,7 +60,7 @@ def job_options(
 
 def results_folder(out: str | None, models: Sequence[str | None]) -> Path:
     """By default, it is named after the `models`."""
-    name = "+".join(checkpoint_names([model or "model" for model in models]))
+    name = "+".join(folder_names([parse_checkpoint(model or "model") for model in models]))
     return Path(out or Path("runs", safe_name(name))).expanduser()
 
 

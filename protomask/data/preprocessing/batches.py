@@ -74,6 +74,24 @@ def _resized(images: Tensor, transform: Transform) -> Tensor:
     return load_batch(images.expand(-1, 3, -1, -1).permute(0, 2, 3, 1).cpu().numpy(), transform)
 
 
+def shape_text(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape))
+
+
+def check_input_shape(shape: Sequence[int], fitted_shape: Sequence[int], any_size: bool) -> None:
+    """Refuse images of another shape than those that a detector was fitted on.
+
+    Many networks run on any size, but their features change with it. Good images of another size
+    would then look like outliers. With `any_size`, only the number of channels must match.
+    """
+    compared = 1 if any_size else None
+    if tuple(shape[:compared]) != tuple(fitted_shape[:compared]):
+        raise InputError(
+            f"These images are {shape_text(shape)}, but the guard was fitted on "
+            f"{shape_text(fitted_shape)}. Prepare them as you did for fitting."
+        )
+
+
 def refuse_raw(images: Tensor, transform: Transform | None, is_signed: bool = False) -> None:
     """Floats must be normalised: pixels in [0, 1] or [0, 255] would all be outliers.
 

@@ -13,9 +13,8 @@ from protomask.data.readers.split_names import NoSplitError
 from protomask.data.sources import Sources
 from protomask.data.splits.groups import with_groups
 from protomask.data.splits.holding_out import hold_out, without_classes
-from protomask.data.splits.leaks import LeakError, alike_in_pixels, leaking
+from protomask.data.splits.leaks import alike_in_pixels, leaking
 from protomask.data.splits.record import DataSplit, Part
-from protomask.errors import warn
 
 SplitRule = Callable[..., tuple[ImageSet, ImageSet]]
 
@@ -76,16 +75,10 @@ def open_training_sets(
             held_out, test = open_known(train, "val"), open_known(train, "test")
         except NoSplitError:  # the source has no labelled split but its training one
             held_out = test = None
-    try:
-        if (
-            held_out
-            and (leaks := leaking(held_out, images, alike_in_pixels(held_out, images))).any()
-        ):
+    if held_out:
+        leaks = leaking(held_out, images, alike_in_pixels(held_out, images))
+        if leaks.any():
             held_out = held_out.subset(np.flatnonzero(~leaks))
-    except LeakError as error:
-        if share or unknown:
-            raise
-        warn(f"The validation curve is one of training images. {error}")  # it serves nothing else
     if held_out is None and share:
         images, held_out = split_rule(images, share, seed)
         held_out_role = "train"

@@ -58,6 +58,14 @@ def build(
     unused = [key for key in report["unexpected_keys"] if "pooler" not in key]
     if any("pooler" in key for key in report["missing_keys"]):  # its norm stands for the last one
         unused = [key for key in unused if not key.endswith(("layernorm.weight", "layernorm.bias"))]
+    # A backbone may come with the head of its pretraining. A whole classifier has no spare layer.
+    spare_layers = [key for key in unused if key.endswith(("weight", "bias"))]
+    if spare_layers and not report["missing_keys"]:
+        raise InputError(
+            f"The checkpoint has weights that {kind.__name__} would not use: "
+            f"{some(sorted(spare_layers))}. Without them, it would be another model than the one "
+            f"that was trained. Correct its config.json, or use {option('arch', 'FILE.py:NAME')}."
+        )
     if unused:
         warn(f"{kind.__name__} does not use these weights: {some(sorted(unused))}.")
     misfits = [key if isinstance(key, str) else key[0] for key in report["mismatched_keys"]]

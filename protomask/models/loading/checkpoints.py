@@ -58,8 +58,14 @@ class Classifier:
 
     @property
     def identity(self) -> str:
-        """The same for runs that differ only in their seeds."""
-        return repr([self.spec, self.recipe, self.outliers is not None and self.outliers.sum()])
+        """A text that is equal for checkpoints whose training differed only in its seed.
+
+        It is empty if the file records no recipe. Equal architectures do not prove equal training.
+        """
+        if not self.recipe:
+            return ""
+        outliers = None if self.outliers is None else int(self.outliers.sum())
+        return repr([self.spec, sorted(self.recipe.items()), outliers])
 
 
 def describe(spec: ModelSpec, **more: Any) -> dict[str, Any]:
@@ -143,7 +149,7 @@ def load_classifier(
             found = replace(found, spec=replace(found.spec, **data), bare=False)
     notes = content["protomask"] if stored else {}
     split = _split_of(path, notes["division"]) if notes.get("division") else None
-    recipe = notes.get("recipe", content.get("hyper_parameters"))
+    recipe = notes.get("recipe")
     detector, outliers = notes.get("detector"), notes.get("outliers")
     return replace(found, split=split, detector=detector, recipe=recipe, outliers=outliers)
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_names
-from protomask.errors import InputError, option, warn
-from protomask.models.backbones import ModelSpec
+from protomask.errors import InputError, option
+from protomask.models.backbones import OURS, ModelSpec
 from protomask.models.loading.checkpoints import Classifier
 from protomask.models.loading.recognition import same_weight_variants
 from protomask.models.loading.state_dicts import build_loaded, own_arch_hint
@@ -31,13 +31,17 @@ def variants_of(classifier: Classifier) -> dict[str, Classifier]:
     return found
 
 
-def pick_variant(classifier: Classifier, images: ImageSet) -> Classifier:
-    """The one with clearly the lowest loss on some `images`; or else the usual one, aloud."""
+def pick_variant(classifier: Classifier, images: ImageSet, arch: str | None = None) -> Classifier:
+    """Return the network that has clearly the lowest loss on a sample of the `images`.
+
+    Where none has, the weights are refused, unless the user's `arch` names one of our own networks.
+    """
+    is_named = arch == classifier.spec.arch and arch in OURS
     variants = variants_of(classifier)
     if not variants:
         return classifier
     traits = list(variants)
-    if images.labels is None and images.can_reread:
+    if images.labels is None and images.can_reread and not is_named:
         raise InputError(
             f"These weights fit a network with {traits[0]}, and one with {traits[1]}. Give "
             f"labelled images, which tell them apart, as {option('train')}. {own_arch_hint()}"
@@ -50,11 +54,17 @@ def pick_variant(classifier: Classifier, images: ImageSet) -> Classifier:
         if (gaps.mean(dim=1) > _CLEAR * gaps.std(dim=1) / len(labels) ** 0.5).all():
             winner = variants[traits[best]]
             return replace(winner, kind=f"{winner.kind}, as {len(labels)} labelled images show")
-    warn(
-        f"These weights also fit a network with {traits[1]}, and the images do not tell which "
-        f"was trained. Assumed {traits[0]}. For another: {own_arch_hint()}"
+    if is_named:
+        return variants[traits[0]]
+    advice = own_arch_hint()
+    if classifier.spec.arch in OURS:
+        advice = (
+            f"For the first, give {option('arch', classifier.spec.arch)}. For another: {advice}"
+        )
+    raise InputError(
+        f"These weights fit a network with {traits[0]}, and one with {traits[1]}. The images do "
+        f"not tell which was trained. {advice}"
     )
-    return variants[traits[0]]
 
 
 def _sample(images: ImageSet, spec: ModelSpec) -> tuple[Tensor, Tensor]:

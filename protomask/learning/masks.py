@@ -1,0 +1,86 @@
+"""Measuring a guard for defects on test images, and on their masks where there are any."""
+
+from pathlib import Path
+
+import numpy as np
+import torch
+import torch.nn.functional as F
+from scipy.ndimage import maximum_filter
+from torch import Tensor
+
+from protomask.data.image_set import ImageSet
+from protomask.data.preprocessing.decoding import is_image_name, read_image
+from protomask.detectors.methods.patches import enlarged
+from protomask.engine.embedding import Embedded
+from protomask.evaluation.metrics import ood_metrics
+from protomask.reports.text import percent
+
+#: Maps and masks are compared at this size, so that each image counts alike.
+_GRID = (112, 112)
+#: A mask that stays below this grey level holds class numbers, such as 0, 1 and 2.
+_FAINTEST_PAINT = 32
+#: JPEG's noise stays within one block of 16 pixels around the edge that causes it.
+_NOISE_WINDOW = 2 * 16 + 1
+
+
+def tested_text(good: Embedded, bad: Embedded) -> str:
+    """Describe the AUROC of the test images, and that of their pixels if there are masks."""
+    assert good.maps is not None and bad.maps is not None
+    good_scores = -good.maps.amax(dim=(1, 2))
+    bad_scores = -bad.maps.amax(dim=(1, 2))
+    text = f"AUROC of the test images: {percent(ood_metrics(good_scores, bad_scores).auroc)}."
+
+    masks = {}
+    for index in range(len(bad)):
+        if files := _mask_files(bad.images, index):
+            masks[index] = torch.stack([_on_grid(file) for file in files]).any(dim=0)
+    if not any(mask.any() for mask in masks.values()):
+        return text
+
+    maps = enlarged(torch.cat([good.maps, bad.maps[list(masks)]]), _GRID)
+    no_flaws = torch.zeros(len(good), *_GRID, dtype=torch.bool)
+    is_flaw = torch.cat([no_flaws, torch.stack(list(masks.values()))])
+    metrics = ood_metrics(-maps[~is_flaw], -maps[is_flaw])
+    return (
+        f"{text} Of their pixels, with {len(masks):,} masks: AUROC {percent(metrics.auroc)}, "
+        f"average precision {percent(metrics.aupr_out)}."
+    )
+
+
+def _mask_files(images: ImageSet, index: int) -> list[Path]:
+    """Find the masks of `test/KIND/NAME.*` under `ground_truth/KIND`.
+
+    MVTec AD calls a mask `NAME_mask.png`, and other sets `NAME.png`. MVTec LOCO has a folder
+    `NAME`, with one mask for each flaw.
+    """
+    file = images.source(index)
+    if not isinstance(file, Path):
+        return []
+    folder = file.parent / "../../ground_truth" / file.parent.name
+    if not folder.is_dir():
+        return []
+    if (folder / file.stem).is_dir():
+        return sorted(filter(is_image_name, (folder / file.stem).iterdir()))
+    for stem in (f"{file.stem}_mask", file.stem):
+        found = [path for path in folder.iterdir() if path.stem == stem and is_image_name(path)]
+        if found:
+            return sorted(found)
+    return []
+
+
+def _on_grid(file: Path) -> Tensor:
+    """Read a mask, and mark each cell of the grid that holds any flawed pixel."""
+    is_flaw = flawed_pixels(np.array(read_image(file)).max(axis=2))
+    return F.adaptive_max_pool2d(torch.from_numpy(is_flaw)[None].float(), _GRID)[0] > 0
+
+
+def flawed_pixels(levels: np.ndarray) -> np.ndarray:
+    """Tell which pixels of a mask, given as grey levels, mark a flaw.
+
+    A mask that was once saved as JPEG has faint noise around each flaw. So a pixel counts only if
+    it has over half the level of the brightest pixel nearby.
+    """
+    if levels.max() < _FAINTEST_PAINT:
+        return levels > 0
+    brightest_nearby = maximum_filter(levels, _NOISE_WINDOW)
+    return (levels > brightest_nearby / 2) & (brightest_nearby >= _FAINTEST_PAINT)

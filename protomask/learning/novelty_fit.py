@@ -1,0 +1,108 @@
+"""Fitting the `novelty` detector to a split, without the junk among its known images."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from protomask.data.splits.leaks import leave_out
+from protomask.detectors import registry
+from protomask.detectors.base import Detector
+from protomask.detectors.fitting.gaussian_process import LeftOut
+from protomask.engine.embedding import Embedded
+from protomask.engine.scorer import Scored
+from protomask.errors import some, warn
+from protomask.guard.calibrating import junk_among
+from protomask.guard.conformal import TPR, images_needed
+from protomask.guard.junk import blank_or_noise
+from protomask.guard.unusual_parts import FEWEST_OF_A_KIND
+from protomask.learning.split import LearningSplit, group_numbers, labels_in, without_unusual
+
+_WHY = (
+    "are blank, noise or far unlike all others, so they are neither learnt nor used for the "
+    "threshold"
+)
+
+
+@torch.no_grad()
+def fit_novelty(split: LearningSplit, tpr: float | None) -> tuple[Detector, Tensor, LearningSplit]:
+    """Fit the detector, and fit it again without the junk if there is any.
+
+    Returns:
+        The detector. Then the score that each training image and each example gets from a fit
+        without its group. Then the split, which says what was left out.
+    """
+    detector, cross_fitted = _fitted(split)
+    is_junk, is_kind = _unusual_training_images(split.train, cross_fitted, tpr)
+    if is_junk.any():
+        masks = [is_junk]
+        if split.held_out:
+            masks.append(np.zeros(len(split.held_out), bool))
+        split = without_unusual(split, masks, _WHY)
+        detector, cross_fitted = _fitted(split)
+        is_kind = is_kind[~is_junk]
+
+    if held_out := split.held_out:
+        scores = torch.cat([detector.process(rows) for rows in held_out.features.split(1024)])
+        is_unusual = _junk_in(held_out, scores, np.ones(len(held_out), bool), tpr)
+        leave_out(held_out.images, is_unusual, _WHY)
+        split = replace(split, is_unusual=is_unusual)
+    else:
+        _warn_of_kind(split.train, is_kind)
+        can_be_judged = _can_be_judged(split.train, cross_fitted)
+        split = replace(split, is_unusual=is_kind, can_be_judged=can_be_judged)
+    return detector, cross_fitted.scores.double(), split
+
+
+def _fitted(split: LearningSplit) -> tuple[Detector, LeftOut]:
+    train, examples = split.train, split.examples
+    groups = group_numbers(train, examples) if examples else group_numbers(train)
+    example_features = examples.features if examples else None
+    detector = registry.create("novelty")
+    cross_fitted = detector.process.fit(train.features, labels_in(train), example_features, groups)
+    return detector, cross_fitted
+
+
+def _unusual_training_images(
+    train: Embedded, cross_fitted: LeftOut, tpr: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a mask of the junk, and one of the images that are unusual but too many for junk."""
+    nothing = np.zeros(len(train), bool)
+    groups = np.asarray(train.images.groups)
+    can_be_judged = _can_be_judged(train, cross_fitted)
+    if len(set(groups[can_be_judged])) < images_needed(tpr or TPR, None):
+        return nothing, nothing
+
+    is_unusual = _junk_in(train, cross_fitted.scores[: len(train)], can_be_judged, tpr)
+    is_blank = blank_or_noise(train.thumbnails, train.thumbnails).numpy()
+    is_kind = is_unusual & ~is_blank
+    if len(set(groups[is_kind])) < FEWEST_OF_A_KIND:
+        return is_unusual, nothing
+    return is_unusual & is_blank, is_kind
+
+
+def _can_be_judged(train: Embedded, cross_fitted: LeftOut) -> np.ndarray:
+    """Return a mask of the training images whose cross-fitted score is like a new image's.
+
+    If a class has only one group, a fit without that group does not know the class at all.
+    """
+    labels, groups = labels_in(train).numpy(), np.asarray(train.images.groups)
+    lone_classes = [label for label in set(labels) if len(set(groups[labels == label])) == 1]
+    return cross_fitted.is_exact[: len(train)].numpy() & ~np.isin(labels, lone_classes)
+
+
+def _junk_in(part: Embedded, scores: Tensor, usable: np.ndarray, tpr: float | None) -> np.ndarray:
+    labels = labels_in(part)
+    rows = Scored(scores.double()[:, None], labels, labels, part.fingerprints, part.features)
+    return junk_among(part.images, rows, usable, tpr, "novelty")
+
+
+def _warn_of_kind(train: Embedded, is_kind: np.ndarray) -> None:
+    if is_kind.any():
+        names = some(np.array(train.images.names)[is_kind], 10)
+        warn(
+            f"{is_kind.sum():,} images of {train.images.origin} are far unlike the others: "
+            f"{names}. They are too many to be strays, so they are learnt, but they do not set the "
+            "threshold. If they do not belong, remove them and learn again."
+        )

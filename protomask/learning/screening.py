@@ -1,0 +1,105 @@
+"""Finding the bad parts among the good ones, before a guard for defects learns them.
+
+A fit that has seen a flaw no longer finds others like it, so bad parts hide each other. The parts
+are therefore scored twice. The first round finds the most suspect quarter. The second round scores
+every part by fits that have seen no suspect, and those scores decide which parts are left out.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from protomask.data.splits.groups import one_per_group
+from protomask.engine.backbone import Backbone
+from protomask.errors import some, warn
+from protomask.guard.junk import blank_or_noise
+from protomask.guard.unusual_parts import FEWEST_OF_A_KIND, MOST_STRAYS, stand_out
+from protomask.learning.defects import cross_fitted_maps, kept_patches, whole_patches
+from protomask.learning.split import (
+    LearningSplit,
+    group_numbers,
+    known_parts,
+    labels_in,
+    without_unusual,
+)
+
+#: The share of suspects in the first round. It is also the most that can be left out for flaws.
+_SUSPECT_SHARE = 0.25
+
+
+@torch.no_grad()
+def without_bad_parts(split: LearningSplit, backbone: Backbone, seed: int) -> LearningSplit:
+    """Leave out the parts that are probably bad, from the training and the held-out images."""
+    parts = known_parts(split)
+    sizes = [len(part) for part in parts]
+    labels = torch.cat([labels_in(part) for part in parts]).numpy()
+    counts = np.zeros(len(labels), bool)
+    counts[one_per_group(group_numbers(*parts).numpy())] = True
+
+    # A large set keeps a sample of each image's patches, and only those can hide a flaw.
+    is_trusted = np.ones(len(labels), bool)
+    first_maps = cross_fitted_maps(parts, is_trusted, kept_patches, backbone, seed)
+    part_numbers = np.repeat(np.arange(len(parts)), sizes)
+    is_trusted = ~_most_suspect(_peaks(first_maps), labels * len(parts) + part_numbers)
+    maps = cross_fitted_maps(parts, is_trusted, whole_patches, backbone, seed)
+
+    stands_out = stand_out(_peaks(maps), labels, counts)
+    thumbnails = torch.cat([part.thumbnails for part in parts])
+    is_blank = blank_or_noise(thumbnails, thumbnails).numpy() & stands_out
+    is_kind = _form_a_kind(stands_out & ~is_blank, maps, counts)
+    if is_kind.any():
+        names = np.array([name for part in parts for name in part.images.names])
+        warn(
+            f"{is_kind.sum():,} of the {len(names):,} parts differ from the rest. They are too "
+            "many to be rare defects, so they are learnt as a second kind of good part. If they "
+            f"are bad, remove them and learn again: {some(names[is_kind], 10)}."
+        )
+
+    boundaries = np.cumsum(sizes)[:-1]
+    masks = np.split(stands_out & ~is_kind, boundaries)
+    why = "are far unlike the other parts, so they are neither learnt nor used for the threshold"
+    screened = without_unusual(split, masks, why)
+
+    # The page shows each part that was left out with the map that gave it away.
+    maps_by_part = torch.stack(maps).split(sizes)
+    their_maps = [each[mask] for each, mask in zip(maps_by_part, masks, strict=True) if mask.any()]
+    pairs = zip(screened.left_out, their_maps, strict=True)
+    return replace(screened, left_out=tuple(replace(part, maps=each) for part, each in pairs))
+
+
+def _peaks(maps: list[Tensor]) -> np.ndarray:
+    return np.array([float(each.max()) for each in maps])
+
+
+def _most_suspect(peaks: np.ndarray, strata: np.ndarray) -> np.ndarray:
+    """Return a mask of the quarter of each stratum that has the highest peaks."""
+    is_suspect = np.zeros(len(peaks), bool)
+    for stratum in np.unique(strata):
+        members = np.flatnonzero(strata == stratum)
+        worst_first = members[np.argsort(-peaks[members], kind="stable")]
+        is_suspect[worst_first[: int(_SUSPECT_SHARE * len(members))]] = True
+    return is_suspect
+
+
+def _form_a_kind(stands_out: np.ndarray, maps: list[Tensor], counts: np.ndarray) -> np.ndarray:
+    """Return a mask of the parts that stand out only because they are another kind of part.
+
+    A flaw raises a part's map in one place. Another product or finish raises all of it.
+    """
+
+    def are_many(mask: np.ndarray, share: float) -> bool:
+        count = (mask & counts).sum()
+        return count >= FEWEST_OF_A_KIND and count > share * counts.sum()
+
+    def excess(values: np.ndarray) -> np.ndarray:
+        logarithms = np.log(np.maximum(values, 1e-12))
+        return logarithms - np.median(logarithms[counts])
+
+    levels = np.array([float(each.median()) for each in maps])
+    differs_all_over = stands_out & (excess(levels) > excess(_peaks(maps)) / 2)
+    is_kind = differs_all_over & are_many(differs_all_over, MOST_STRAYS)
+    if are_many(stands_out & ~is_kind, _SUSPECT_SHARE):
+        return stands_out
+    return is_kind

@@ -1,0 +1,148 @@
+"""Opening the sets that `learn` is given, and refusing what is wrong before the long pass."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from protomask.data.good_parts import (
+    class_of_each,
+    refuse_unsorted_folders_in_list,
+    refuse_unsorted_subfolders,
+    subfolders_of,
+    with_classes,
+    with_named_subfolders,
+)
+from protomask.data.image_set import ImageSet
+from protomask.data.labels import align, class_names, without_empty_classes
+from protomask.data.readers.split_names import NoSplitError
+from protomask.data.scanning import open_images, paths_in
+from protomask.data.sets import is_given
+from protomask.data.sources import Sources
+from protomask.data.splits.groups import with_groups, with_groups_if_named
+from protomask.data.text import fold
+from protomask.errors import InputError, option, some, unknown
+from protomask.log import log
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user has said about the images to learn from."""
+
+    #: The classes or subfolders to keep out of learning.
+    unknown: Sequence[str]
+    #: Which images show one object.
+    groups: Any
+    #: Whether the guard looks for defects, and whether all subfolders hold good parts.
+    defects: bool
+    all_good: bool
+
+
+@dataclass(frozen=True)
+class LearningSets:
+    """The opened sets. All but a loader have their labels and groups."""
+
+    known: ImageSet
+    #: The source's own validation and test splits, in that order, where it has any.
+    other_splits: tuple[ImageSet, ...]
+    #: The examples of what to reject.
+    examples: ImageSet | None
+
+
+def open_learning_sets(source: Any, other: Any, sources: Sources, request: Request) -> LearningSets:
+    """Open the known images, the splits that lie beside them, and the examples in `other`."""
+    known = open_images(source, sources, "train")
+    other_splits = _open_other_splits(source, known, sources, request) if known.part else []
+    if request.defects and known.can_reread:
+        known, other_splits = _sorted_by_subfolder(source, known, other_splits, request)
+
+    other_splits = [with_groups_if_named(each, request.groups) for each in other_splits]
+    other_splits = [_labelled(each) for each in other_splits]
+    if known.can_reread:
+        known = _labelled(with_groups(known, request.groups))
+        _check_unknown_classes(request.unknown, [known, *other_splits])
+
+    examples = None
+    if is_given(other):
+        examples = with_groups_if_named(open_images(other, sources), request.groups)
+    return LearningSets(known, tuple(other_splits), examples)
+
+
+def checked_after_reading(images: ImageSet, request: Request) -> ImageSet:
+    """Label, group and check the images of a loader, whose labels show only once it is read."""
+    images = _labelled(with_groups(images, request.groups))
+    _check_unknown_classes(request.unknown, [images])
+    if request.defects and not (request.unknown or request.all_good):
+        refuse_unsorted_subfolders(class_of_each(images), images.origin)
+    return images
+
+
+def _open_other_splits(
+    source: Any, known: ImageSet, sources: Sources, request: Request
+) -> list[ImageSet]:
+    (path,) = paths_in(source)
+    splits: dict[str | None, ImageSet] = {}
+    try:
+        for role in ("val", "test"):  # Each role falls back on the other's split.
+            images = sources.open(path, role=role)
+            splits[images.part] = images
+    except NoSplitError:
+        log(f"{known.origin} has no val or test beside it.")
+
+    usable = []
+    for images in splits.values():
+        if known.labels is not None and images.labels is None and not request.defects:
+            log(f"{images.origin} is not used. It has no labels, so it may hold any class.")
+        else:
+            usable.append(images)
+    return usable
+
+
+def _sorted_by_subfolder(
+    source: Any, known: ImageSet, other_splits: list[ImageSet], request: Request
+) -> tuple[ImageSet, list[ImageSet]]:
+    """Relabel the sets so that no class mixes good parts with parts that may be bad."""
+    subfolders = subfolders_of(known, source)
+    if not (request.unknown or request.all_good):
+        refuse_unsorted_subfolders(subfolders, known.origin)
+        refuse_unsorted_folders_in_list(source)
+    if known.labels is not None and known.labels.min() < 0:  # Some lie beside the subfolders.
+        known = with_classes(known, class_of_each(known))
+    known = with_named_subfolders(known, subfolders, request.unknown)
+
+    class_of_subfolder = dict(zip(map(fold, subfolders), class_of_each(known), strict=True))
+    relabelled = []
+    for images in other_splits:
+        theirs = subfolders_of(images, source)
+        # A subfolder that the training split lacks becomes a class of its own.
+        classes = [class_of_subfolder.get(fold(name), name) for name in theirs]
+        images = with_classes(images, classes)
+        relabelled.append(with_named_subfolders(images, theirs, request.unknown))
+    return known, relabelled
+
+
+def _labelled(images: ImageSet) -> ImageSet:
+    """Give the images class names. Those of an unlabelled set all get the empty name."""
+    if images.labels is not None:
+        return without_empty_classes(align(images, class_names(images)))
+    group_count = 0 if images.groups is None else len(set(images.groups))
+    like_classes = [
+        name
+        for name, cells in images.columns.items()
+        if 1 < len(set(cells)) <= len(cells) / 4 and len(set(cells)) != group_count
+    ]
+    if like_classes:
+        raise InputError(
+            f"{images.origin} has no column 'label', but these may hold classes: "
+            f"{some(like_classes)}. Call one of them label. To learn without classes, remove them."
+        )
+    return replace(images, labels=np.zeros(len(images), np.int64), classes=("",))
+
+
+def _check_unknown_classes(names: Sequence[str], sets: Sequence[ImageSet]) -> None:
+    """Refuse a class to keep out that none of the sets has, since it is probably misspelt."""
+    classes = {fold(name): name for images in sets for name in images.classes or () if name}
+    for name in names:
+        if fold(name) not in classes:
+            raise unknown(f"class in {option('unknown')}", name, classes.values())
