@@ -120,6 +120,73 @@ def test_a_form(port):
     assert ask(port, b"junk", headers=broken)[0] == 400
 
 
+def part(content, disposition=b'name="f"; filename="a.png"', more=b""):
+    return b"--edge\r\nContent-Disposition: form-data; %b%b\r\n\r\n%b\r\n" % (
+        disposition,
+        more,
+        content,
+    )
+
+
+def post_form(port, body):
+    return ask(port, body, headers=TOKEN | {"Content-Type": "multipart/form-data; boundary=edge"})
+
+
+END = b"--edge--\r\n"
+
+
+def test_a_form_that_is_cut_off_anywhere_is_refused(port):
+    first, second = part(FILES[0]), part(FILES[1])
+    body = first + second + END
+    lengths = [
+        0,
+        4,
+        99,
+        *range(len(first) - 3, len(first) + 80),
+        *range(len(body) - 14, len(body) - 2),
+    ]
+    assert {post_form(port, body[:length])[0] for length in lengths} == {400}
+    assert "cut off" in post_form(port, first + second[:200])[1]["error"]
+    status, rows = post_form(port, body[:-2])  # The last line break is optional.
+    assert (status, len(rows)) == (200, 2)
+
+
+@pytest.mark.parametrize(
+    ("second", "status"),
+    [
+        (part(OUTLIER), 200),
+        (part(OUTLIER, b'name="other"'), 200),
+        (part(OUTLIER, b'name="other"; filename=""'), 200),
+        (part(OUTLIER, b"name=other; filename*=UTF-8''b.png"), 200),
+        (part(b"P2 2 2 255 0 255 255 0 ", b'name="other"'), 200),
+        (part(b""), 422),
+        (part(b"", b'name="other"', b"\r\nContent-Type: image/png"), 422),
+        (part(b"photo.png", b'name="f"'), 422),
+    ],
+    ids=range(8),
+)
+def test_each_file_of_a_form_has_a_row(second, status, port):
+    note = part(b"camera 3", b'name="note"')
+    found, rows = post_form(port, part(FILES[0]) + note + second + END)
+    assert (found, len(rows)) == (status, 2)
+    assert rows[0]["score"] == pytest.approx(ask(port, FILES[0])[1]["score"], rel=1e-4)
+    assert ("error" in rows[1]) == (status == 422)
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        part(FILES[0]) + END + part(FILES[1]) + END,
+        part(FILES[0])[:-2] + b"\n" + part(FILES[1]) + END,
+        part(b"--in--", b'name="f"', b"\r\nContent-Type: multipart/mixed; boundary=in") + END,
+        part(b"") * 257 + END,
+    ],
+    ids=["after the end", "a bare line feed", "nested", "too many"],
+)
+def test_a_form_that_hides_files_is_refused(body, port):
+    assert post_form(port, body)[0] == 400
+
+
 def test_the_token_guards_all_but_health(port):
     assert ask(port, path="/health", headers={}) == (200, {"status": "ok"})
     for headers in ({}, {"Authorization": "Bearer wrong\xe9"}):

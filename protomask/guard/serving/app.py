@@ -6,9 +6,7 @@ import json
 from typing import Any
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from python_multipart.exceptions import FormParserError
 from starlette.applications import Starlette
-from starlette.datastructures import UploadFile
 from starlette.exceptions import HTTPException
 from starlette.requests import ClientDisconnect, Request
 from starlette.responses import Response
@@ -17,6 +15,7 @@ from starlette.routing import Route
 from protomask import limits
 from protomask.errors import InputError
 from protomask.guard.serving.batcher import Batcher
+from protomask.guard.serving.forms import form_files
 from protomask.guard.serving.metrics import Metrics
 from protomask.reports.verdicts import json_row
 
@@ -61,16 +60,19 @@ class Server:
             self._metrics.requests.labels(status).inc()
 
     async def _verdicts(self, request: Request) -> Response:
-        """A bad image in a form has its cause in its place, beside the others' verdicts."""
-        is_form = request.headers.get("content-type", "").lower().startswith("multipart/form-data")
+        """Answer with a row for each image. An unreadable image's row gives the cause."""
         try:
             async with asyncio.timeout(limits.UPLOAD_SECONDS):
-                limited = self._limited(request)
-                files = await _form_files(limited) if is_form else [("#0", await limited.body())]
+                body = await self._limited(request).body()
         except (TimeoutError, ClientDisconnect):
             raise HTTPException(408, f"No whole body came in {limits.UPLOAD_SECONDS} s.") from None
-        except FormParserError:  # which older Starlettes let through
-            raise HTTPException(400, "The form is malformed.") from None
+
+        content_type = request.headers.get("content-type", "")
+        is_form = content_type.lower().startswith("multipart/")
+        try:
+            files = form_files(body, content_type) if is_form else [("#0", body)]
+        except InputError as error:
+            raise HTTPException(400, str(error)) from None
         answers = await asyncio.gather(*map(asyncio.wrap_future, self._batcher.submit(files)))
         rows = [
             {"path": name, "error": str(each)} if isinstance(each, InputError) else json_row(each)
@@ -102,14 +104,6 @@ class Server:
         ):
             problem = "Send the token, as in 'Authorization: Bearer TOKEN'."
             raise HTTPException(401, problem, {"WWW-Authenticate": "Bearer"})
-
-
-async def _form_files(request: Request) -> list[tuple[str, bytes]]:
-    async with request.form(max_files=limits.FORM_FILES) as form:
-        uploads = [value for _, value in form.multi_items() if isinstance(value, UploadFile)]
-        if not uploads:
-            raise HTTPException(400, "The form holds no file. A path or a URL is never opened.")
-        return [(upload.filename or "", await upload.read()) for upload in uploads]
 
 
 async def _refusal(request: Request, refusal: Any) -> Response:
