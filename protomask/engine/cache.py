@@ -26,7 +26,8 @@ from protomask.data.fingerprints import tensors_fingerprint
 from protomask.errors import warn
 from protomask.files import PathName, write
 
-FORMAT_VERSION = 3
+#: Rows are found by a file's bytes, so this must also rise when a file is decoded to other pixels.
+FORMAT_VERSION = 4
 _WORTH_REMEMBERING = 10**6
 _DAMAGE = (OSError, safetensors.SafetensorError, KeyError, RuntimeError, TypeError)
 #: Tensors with one row an image.

@@ -11,9 +11,11 @@ from typing import BinaryIO
 import numpy as np
 import torch
 from PIL import ExifTags, Image, UnidentifiedImageError
+from PIL.TiffImagePlugin import TiffImageFile
 from torch import Tensor
 
 from protomask import limits
+from protomask.data.preprocessing import tiff
 from protomask.data.preprocessing.transform import Transform
 from protomask.errors import InputError, explained, option, reason
 
@@ -59,11 +61,13 @@ def read_image(
     try:
         with (
             _opened(path) as file,  # given a name, Pillow scrambles a rotated TIFF
-            Image.open(file, formats=_formats(file)) as image,
+            _open_image(file) as image,
         ):
             if image.width * image.height > limits.IMAGE_PIXELS:
                 raise ValueError(too_large)
             _refuse_more(image)
+            if isinstance(image, TiffImageFile):
+                return to_rgb(tiff.load_tiff(image), white_level)
             image.load()
             if jpeg_decoder == "libjpeg9" and image.format == "JPEG" and image.mode != "CMYK":
                 image.frombytes(_libjpeg9(path))
@@ -73,8 +77,11 @@ def read_image(
     except UnidentifiedImageError:
         cause = f"it is none of {', '.join(_FORMATS)}"
         with _opened(path) as file:
-            if file.read(4) in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"):
-                cause = "it is a damaged TIFF, or one of more bands than RGB; save three of them"
+            if file.read(4) in tiff.SIGNATURES:
+                cause = (
+                    "it is a damaged TIFF, or one of more bands than RGB or of a rare layout; "
+                    "save it as grey or RGB of 8 or 16 bits"
+                )
     except ImportError:
         raise
     except Exception as error:  # Pillow's decoders raise nearly every built-in type.
@@ -87,19 +94,31 @@ def _opened(path: Path | bytes) -> BinaryIO:
     return path.open("rb", _BUFFER) if isinstance(path, Path) else io.BytesIO(path)
 
 
+def _open_image(file: BinaryIO) -> Image.Image:
+    """Read an image's header, and leave its pixels to be decoded later."""
+    start = file.read(32)
+    if start.startswith(tiff.SIGNATURES):
+        return tiff.open_tiff(file)
+    return Image.open(file, formats=_formats(start))
+
+
 def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
     """Apply the EXIF rotation, scale deep grey to 8 bits, and put transparency on white.
 
     A 16-bit image that leaves its top bits unused is stretched, to be looked at, and marked as
     `info[UNKNOWN_RANGE]`: it cannot go to a model.
     """
+    full = white_level or tiff.full_scale(image)
+    is_inverted = tiff.zero_is_white(image)
     image, is_dark = _upright(image), False
     if image.mode[0] in "IF":
-        values, full = np.asarray(image), white_level or (1 if image.mode == "F" else 65535)
+        values = np.asarray(image)
         if not (values.min() >= 0 and values.max() <= full):
             raise ValueError(f"its grey values lie outside [0, {full}], so their scale is unknown")
         if is_dark := full == 65535 and not white_level and 0 < values.max() < 2**14:
             full = values.max()
+        if is_inverted:
+            values = np.float32(full) - values
         image = Image.fromarray(np.rint(values * np.float32(255 / full)).astype(np.uint8))
     if image.has_transparency_data:
         image = _opaque(image.convert("RGBA"))
@@ -122,7 +141,7 @@ def _opaque(image: Image.Image) -> Image.Image:
 
 
 def _refuse_more(image: Image.Image) -> None:
-    """Than one image of three bands. A camera's JPEG or a pyramid may have smaller ones too."""
+    """Refuse a file with a fourth band or several pages. Smaller previews are no pages."""
     if 0 in getattr(image, "tag_v2", {}).get(ExifTags.Base.ExtraSamples, ()):
         raise ValueError(_MORE_BANDS)
     if image.format not in ("MPO", "HEIF") and getattr(image, "is_animated", False):
@@ -143,8 +162,8 @@ def _upright(image: Image.Image) -> Image.Image:
     return image if turn is None else image.transpose(turn)
 
 
-def _formats(file: BinaryIO) -> tuple[str, ...]:
-    start = file.read(32)
+def _formats(start: bytes) -> tuple[str, ...]:
+    """Return the formats that Pillow may try on a file with these first bytes."""
     if start[4:8] != b"ftyp" or start[8:12] not in _HEIF_BRANDS or b"avif" in start:
         return _FORMATS
     if "HEIF" not in Image.OPEN:
@@ -178,6 +197,8 @@ def decoded(
         return read_image(source, white_level=white_level)
     with explained("Cannot read an image", ValueError):
         image = Image.fromarray(source) if isinstance(source, np.ndarray) else source
+        if isinstance(image, TiffImageFile):
+            image = tiff.load_tiff(image)
         return to_rgb(image, white_level)
 
 

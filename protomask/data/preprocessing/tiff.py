@@ -1,0 +1,135 @@
+"""Making Pillow read a TIFF as a viewer shows it, in the layouts where it does not by itself."""
+
+import io
+import struct
+from typing import BinaryIO, NamedTuple
+
+import numpy as np
+from PIL import Image, ImageChops
+from PIL.TiffImagePlugin import (
+    BITSPERSAMPLE,
+    COLORMAP,
+    PHOTOMETRIC_INTERPRETATION,
+    PLANAR_CONFIGURATION,
+    SAMPLEFORMAT,
+    SAMPLESPERPIXEL,
+    TiffImageFile,
+)
+
+SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_WHITE_IS_ZERO, _BLACK_IS_ZERO = 0, 1
+_INTERLEAVED, _PLANAR = 1, 2
+_SIGNED = 2
+#: The key in `Image.info` that stands for a photometric tag which `open_tiff` has replaced.
+_ZERO_IS_WHITE = "protomask: zero is white"
+#: The `struct` codes of the two field types in which one small number is stored.
+_FIELD_CODES = {3: "H", 4: "I"}
+#: libtiff decompresses to the machine's byte order, but Pillow unpacks these as big-endian.
+_NATIVE_RAW_MODES = {"F;32BF": "F;32NF", "I;16BS": "I;16NS", "I;32BS": "I;32NS"}
+
+
+class _Field(NamedTuple):
+    """A tag's one number, its position in the file, and the `struct` format it is stored in."""
+
+    value: int
+    position: int
+    format: str
+
+
+def open_tiff(file: BinaryIO) -> Image.Image:
+    """Open a TIFF without decoding it yet.
+
+    Pillow cannot open most deep images in which zero is white, and it misreads a single band that
+    is marked as planar. It is given a copy in memory whose tags describe the same samples plainly.
+    """
+    fields = _number_fields(file)
+    tags = {tag: field.value for tag, field in fields.items()}
+    changes = {}
+    if tags.get(PHOTOMETRIC_INTERPRETATION) == _WHITE_IS_ZERO and tags.get(BITSPERSAMPLE, 1) > 8:
+        changes[PHOTOMETRIC_INTERPRETATION] = _BLACK_IS_ZERO
+    if tags.get(PLANAR_CONFIGURATION) == _PLANAR and tags.get(SAMPLESPERPIXEL, 1) == 1:
+        changes[PLANAR_CONFIGURATION] = _INTERLEAVED
+
+    file.seek(0)
+    if changes:
+        content = bytearray(file.read())
+        for tag, value in changes.items():
+            struct.pack_into(fields[tag].format, content, fields[tag].position, value)
+        file = io.BytesIO(content)
+    image = Image.open(file, formats=("TIFF",))
+    if PHOTOMETRIC_INTERPRETATION in changes:
+        image.info[_ZERO_IS_WHITE] = True
+    return image
+
+
+def load_tiff(image: TiffImageFile) -> Image.Image:
+    """Decode a TIFF. Grey of more than 8 bits is left as it is stored."""
+    tags = image.tag_v2
+    is_deep = max(tags.get(BITSPERSAMPLE, (1,))) > 8
+    is_planar = tags.get(PLANAR_CONFIGURATION) == _PLANAR
+    for position, tile in enumerate(image.tile):
+        assert isinstance(tile.args, tuple)
+        raw_mode, *others = tile.args
+        if tile.codec_name == "libtiff" and raw_mode in _NATIVE_RAW_MODES:
+            image.tile[position] = tile._replace(args=(_NATIVE_RAW_MODES[raw_mode], *others))
+        if tile.codec_name == "raw" and is_planar and is_deep:
+            if raw_mode not in ("R", "G", "B", "A"):
+                raise ValueError("its 16-bit bands lie in separate planes; save them interleaved")
+            byte_order = "L" if tags.prefix == b"II" else "B"
+            image.tile[position] = tile._replace(args=(f"{raw_mode};16{byte_order}", *others))
+    image.load()
+
+    if image.mode == "L" and _SIGNED in tags.get(SAMPLEFORMAT, ()) and np.max(image) > 127:
+        raise ValueError("it has negative grey values, so their scale is unknown")
+    if image.mode == "L" and PHOTOMETRIC_INTERPRETATION not in tags:
+        # Pillow has assumed that zero is white. libtiff, which most viewers use, assumes black.
+        return ImageChops.invert(image)
+    if image.mode == "P" and max(tags[COLORMAP]) < 256:
+        # Some programs store 8-bit colours in the 16-bit palette, and libtiff reads them so.
+        colours = np.array(tags[COLORMAP], np.uint8).reshape(3, -1)
+        image.putpalette(colours.T.tobytes())
+    return image
+
+
+def zero_is_white(image: Image.Image) -> bool:
+    """Return whether a deep grey image must be inverted. Pillow inverts up to 8 bits itself."""
+    if not isinstance(image, TiffImageFile):
+        return False
+    stated = image.tag_v2.get(PHOTOMETRIC_INTERPRETATION)
+    return stated == _WHITE_IS_ZERO or _ZERO_IS_WHITE in image.info
+
+
+def full_scale(image: Image.Image) -> int:
+    """Return the largest value of a deep grey image's range, as far as its file states it."""
+    if image.mode == "F":
+        return 1
+    if isinstance(image, TiffImageFile) and image.tag_v2.get(BITSPERSAMPLE) == (12,):
+        return 4095
+    return 65535
+
+
+def _number_fields(file: BinaryIO) -> dict[int, _Field]:
+    """Return the first page's tags that hold one small number, by tag."""
+    file.seek(0)
+    header = file.read(16)
+    order = "<" if header.startswith(b"II") else ">"
+    is_big_tiff = b"+" in header[:4]
+    offset_code, count_code = ("Q", "Q") if is_big_tiff else ("I", "H")
+    offset_size = struct.calcsize(order + offset_code)
+    count_format = struct.Struct(order + count_code)
+    entry_format = struct.Struct(f"{order}HH{offset_code}{offset_size}s")
+
+    fields = {}
+    try:
+        (directory,) = struct.unpack_from(order + offset_code, header, offset_size)
+        file.seek(directory)
+        (count,) = count_format.unpack(file.read(count_format.size))
+        for _ in range(count):
+            tag, kind, length, stored = entry_format.unpack(file.read(entry_format.size))
+            if length == 1 and kind in _FIELD_CODES:
+                value_format = order + _FIELD_CODES[kind]
+                (value,) = struct.unpack_from(value_format, stored)
+                fields[tag] = _Field(value, file.tell() - offset_size, value_format)
+    except struct.error:
+        raise ValueError("it is a damaged TIFF, whose tags are cut off") from None
+    return fields
