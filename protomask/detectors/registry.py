@@ -76,6 +76,8 @@ def typed(key: str, value: Any, hint: Any) -> Any:
         return value
     if type(None) in kinds and text in ("none", "null"):
         return None
+    if bool in kinds:
+        text = {"yes": "true", "on": "true", "no": "false", "off": "false"}.get(text, text)
     if bool in kinds or get_origin(hint) is Literal:
         choices = {
             str(choice).lower(): choice

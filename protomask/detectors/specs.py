@@ -106,13 +106,17 @@ def expand(specs: Iterable[str]) -> list[str]:
 
 
 def settings_in(label: str) -> dict[str, Any]:
-    """As text; `[30,60]` as a list."""
+    """Return the settings in a label as text. A value such as `[30,60]` becomes a list."""
     parts = re.split(
         r",(?![^\[]*\])", re.sub(r"\s*([][,=])\s*", r"\1", label.partition(":")[2].strip())
     )
     pairs = [part.partition("=") for part in parts if part]
     if not all(equals for _, equals, _ in pairs):
         raise InputError(f"Write '{label}' as NAME:SETTING=VALUE,... as in himplos:p=50,clip=1.")
+    keys = [key for key, _, _ in pairs]
+    if len(set(keys)) < len(keys):
+        repeated = max(keys, key=keys.count)
+        raise InputError(f"'{label}' sets {repeated} twice. For a grid, write {repeated}=[A,B].")
     return {
         key: text.strip("[]").split(",") if text.startswith("[") else text for key, _, text in pairs
     }

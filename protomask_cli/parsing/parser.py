@@ -15,7 +15,7 @@ from protomask.errors import InputError, flag_of, warn
 from protomask.own_code import names_code
 from protomask.reports.text import to_yaml
 from protomask_cli.parsing.recipes import merge, nested, read_recipe
-from protomask_cli.parsing.types import Parser, as_list, wrong_value
+from protomask_cli.parsing.types import Parser, as_list, in_decimal, wrong_value
 
 _TEXT = (str, str | None)
 #: A second one of these could be meant to add to the first.
@@ -96,7 +96,8 @@ def _parser(
     helps = {entry.arg_name: str(entry.description) for entry in entries}
     for name, default in defaults.items():
         hint, flag, text = hints[name], flag_of(name), helps[name]
-        form: dict[str, Any] = {} if hint in _TEXT else {"type": hint}  # text is never read as YAML
+        # Text is given no type, so that it is never read as YAML.
+        form: dict[str, Any] = {} if hint in _TEXT else {"type": in_decimal(hint)}
         if name in _SETS and hint in _TEXT:
             form = {"action": _Once}
         elif hint is bool:
@@ -105,7 +106,9 @@ def _parser(
             flag, form = f"{flag}.KEY", {"metavar": "VALUE"}
         elif get_origin(hint) in (list, Sequence):
             (item,) = get_args(hint)
-            form = {"nargs": "+"} | ({"action": "extend"} if item is str else {"type": item})
+            form = {"nargs": "+"} | (
+                {"action": "extend"} if item is str else {"type": in_decimal(item)}
+            )
         if name in loose:
             parser.add_argument(
                 name, help=argparse.SUPPRESS, nargs="*", action="extend", default=[]
@@ -157,6 +160,5 @@ def _settings_in(file: str, parser: Parser) -> dict[str, Any]:
             if not (get_origin(hint) is dict and isinstance(value, dict)):
                 raise wrong_value(name, text, hint, file)
         elif value is not None or type(None) not in get_args(hint):
-            decimal = re.sub(r"^0+(?=\d)", "", text)  # to YAML, 010 is eight
-            settings[name] = parser.typed(name, text if hint in _TEXT else decimal, file)
+            settings[name] = parser.typed(name, text, file)
     return settings

@@ -1,16 +1,17 @@
 """Settings files: YAML however it was saved, within limits, and the files that we ship."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
-from jsonargparse import get_loader
 
 from protomask import limits
 from protomask.data.text import read_text
 from protomask.errors import InputError, explained, unknown
 from protomask_cli.parsing.types import as_list
+from protomask_cli.parsing.yaml_values import load_settings, takes_text
 
 #: The settings that say how a network is trained. A resumed run may change all but the optimiser.
 RECIPE = (
@@ -47,9 +48,14 @@ def read_recipe(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def nested(flag: str, text: str) -> dict[str, Any]:
-    """`--trainer.devices 2` as `{"trainer": {"devices": 2}}`."""
-    value, _ = _load(text, f"the value of {flag}")
-    for key in reversed(flag.removeprefix("--").replace("-", "_").split(".")):
+    """Turn `--trainer.devices 2` into `{"trainer": {"devices": 2}}`."""
+    keys = flag.removeprefix("--").replace("-", "_").split(".")
+    value: Any
+    if takes_text(keys) and text != "null" and not text.startswith(("'", '"', "[")):
+        value = text  # YAML would cut `run #2` short, and take `{epoch}` for a mapping.
+    else:
+        value, _ = _load(text, f"the value of {flag}", keys)
+    for key in reversed(keys):
         value = {key: value}
     return value
 
@@ -78,14 +84,15 @@ def merge(into: dict[str, Any], new: dict[str, Any]) -> None:
             into[key] = value
 
 
-def _load(text: str, source: object) -> tuple[Any, Any]:
+def _load(text: str, source: object, keys: Sequence[str] = ()) -> tuple[Any, Any]:
+    """Return the values in YAML text, and the same structure with every scalar as text."""
     with explained(f"Cannot read {source}", ValueError):
         try:
             texts = yaml.load(text, _TextLoader)
             aliases = sum(isinstance(event, yaml.AliasEvent) for event in yaml.parse(text))
             if aliases > limits.SETTINGS_ALIASES:  # a few dozen can stand for billions of values
                 raise ValueError(f"it is past the limit of {limits.SETTINGS_ALIASES} aliases")
-            return get_loader("yaml")(text), texts
+            return load_settings(text, keys), texts
         except RecursionError:
             raise ValueError("it nests deeper than the limit of Python's stack") from None
         except yaml.YAMLError as error:

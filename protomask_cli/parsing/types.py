@@ -1,7 +1,8 @@
 """The types that flags have, and a jsonargparse parser that says in a line what each takes."""
 
 import re
-from typing import Any, NoReturn, get_args
+from types import UnionType
+from typing import Any, NoReturn, Union, get_args, get_origin
 
 from jsonargparse import ArgumentParser
 from jsonargparse.typing import (
@@ -15,6 +16,11 @@ from protomask.errors import InputError, flag_of, unknown
 
 AtLeastTwo = restricted_number_type("AtLeastTwo", int, (">=", 2))
 Share = restricted_number_type("Share", float, [(">=", 0), ("<", 1)])
+_ANY_SIGN = [(">=", 0), ("<", 0)]
+_DECIMAL_TYPES = {
+    int: restricted_number_type("DecimalInt", int, _ANY_SIGN, join="or"),
+    float: restricted_number_type("DecimalFloat", float, _ANY_SIGN, join="or"),
+}
 _WANTED = {
     Share: "a share from 0 to below 1",
     PositiveInt: "a whole number of at least 1",
@@ -50,6 +56,16 @@ class Parser(ArgumentParser):
             return self.parse_object({name: value}, defaults=False)[name]
         except InputError:
             raise wrong_value(name, value, self.hints[name], source) from None
+
+
+def in_decimal(hint: Any) -> Any:
+    """Return the type with which jsonargparse reads a flag's numbers as Python does.
+
+    It reads a plain `int` or `float` as YAML 1.1, in which `1:30` is ninety and `+010` is eight.
+    """
+    if get_origin(hint) in (Union, UnionType):
+        return Union[tuple(map(in_decimal, get_args(hint)))]  # noqa: UP007
+    return _DECIMAL_TYPES.get(hint, hint)
 
 
 def wrong_value(name: str, value: Any, hint: Any, source: str) -> InputError:

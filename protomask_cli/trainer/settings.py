@@ -1,16 +1,18 @@
 """From plain `trainer` settings to the Trainer's arguments. They name only Lightning's classes."""
 
 import inspect
+import re
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 from lightning import Trainer
 from lightning.pytorch import accelerators, callbacks, loggers, plugins, profilers, strategies
 from lightning.pytorch.plugins import environments
 
 from protomask.errors import InputError, explained, unknown
-from protomask_cli.parsing.types import Parser
+from protomask_cli.parsing.types import Parser, wrong_value
 
+_TIME = re.compile(r"[-+]?[\d_]+(:[\d_.]+)+")
 #: By argument that takes objects, where their classes are.
 _HOMES = {
     "logger": [loggers],
@@ -31,10 +33,16 @@ def trainer_arguments(settings: dict[str, Any], folder: Path) -> dict[str, Any]:
 
 
 def plain_setting(name: str, value: Any) -> Any:
-    """As the type that the Trainer's signature gives it."""
+    """Return the value as the type that the Trainer's signature gives it."""
+    hint = inspect.signature(Trainer).parameters[name].annotation
+    if isinstance(value, str) and _TIME.fullmatch(value):
+        # jsonargparse would read a time as a number in base 60.
+        if str not in get_args(hint):
+            raise wrong_value(name, value, hint, "trainer")
+        return value
     parser = Parser()
-    parser.hints = {name: inspect.signature(Trainer).parameters[name].annotation}
-    parser.add_argument(f"--{name}", type=parser.hints[name])
+    parser.hints = {name: hint}
+    parser.add_argument(f"--{name}", type=hint)
     return parser.typed(name, value, "trainer")
 
 
