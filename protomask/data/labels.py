@@ -12,25 +12,23 @@ from typing import Any
 
 import numpy as np
 
-from protomask import limits
 from protomask.data.image_set import ImageSet
-from protomask.data.text import fold, read_lines
-from protomask.errors import InputError, option, some, warn
-
-
-def read_class_names(path: Path) -> tuple[str, ...]:
-    """One name a line, in the order of the model's outputs."""
-    lines = [line for _, line in read_lines(path, "class-name file", limits.LIST_BYTES)]
-    # A spreadsheet quotes a name that holds a comma or a quote.
-    return tuple(x[1:-1].replace('""', '"') if re.fullmatch('".+"', x) else x for x in lines)
+from protomask.data.readers.class_files import read_class_names
+from protomask.data.readers.label_cells import MAYBE_MISSING
+from protomask.data.text import fold
+from protomask.errors import InputError, option, some
 
 
 def class_list(classes: Any) -> tuple[str, ...] | None:
-    """The names that a user gives in Python: in order, with their numbers, or as a file."""
-    if isinstance(classes, os.PathLike) or (isinstance(classes, str) and os.path.isfile(classes)):
+    """Return the names that a user gives in Python: in order, with their numbers, or as a file."""
+    if classes is None:
+        return None
+    if isinstance(classes, str | os.PathLike):
         return read_class_names(Path(classes).expanduser())
+    if isinstance(classes, set | frozenset):
+        raise InputError("classes is a set, which has no order. Give a list.")
     if not isinstance(classes, Mapping):
-        return None if classes is None else tuple(map(str, classes))
+        return tuple(map(str, classes))
     numbered_values = all(isinstance(value, numbers.Integral) for value in classes.values())
     pairs = [(v, k) if numbered_values else (k, v) for k, v in classes.items()]
     by_number = {str(number): str(name) for number, name in pairs}
@@ -40,7 +38,10 @@ def class_list(classes: Any) -> tuple[str, ...] | None:
 
 
 def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, ...]:
-    """The names that a training set gives to the classes, or their numbers."""
+    """Return the names that a training set gives to the classes, or their numbers as text.
+
+    Labels that run from 1 to the number of classes keep those numbers as their names.
+    """
     if images.labels is None:
         raise InputError(
             f"{images.origin} has no class labels. Use one folder a class, a table with a column "
@@ -48,11 +49,12 @@ def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, 
         )
     if images.classes is None:
         present = np.unique(images.labels).tolist()
-        count = num_classes or present[-1]
-        if count > 1 and present == list(range(1, count + 1)):
-            warn(f"The labels of {images.origin} run from 1 to {count}: read as 0 to {count - 1}.")
-            return _numbers(count, first=1)
-        return _numbers(num_classes or present[-1] + 1)
+        largest = present[-1]
+        is_complete = len(present) == largest and num_classes is None
+        if present[0] == 1 and largest > 1 and (is_complete or largest == num_classes):
+            return _numbers(largest, first=1)
+        return _numbers(num_classes or largest + 1)
+    _refuse_missing_values(images)
     if num_classes in (None, len(images.classes)):
         return images.classes
     assert num_classes is not None
@@ -61,10 +63,47 @@ def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, 
     raise _other_data(images, len(images.classes), num_classes)
 
 
+def _refuse_missing_values(images: ImageSet) -> None:
+    """Refuse to make a class of a table's word that may stand for an empty cell."""
+    for name in filter(MAYBE_MISSING.fullmatch, images.classes or ()):
+        if any(name in cells for cells in images.columns.values()):
+            raise InputError(
+                f"The label '{name}' in {images.origin} may be a class, or mean that an image has "
+                f"none. If it is a class, rename it, or list it in {option('classes')}. "
+                "Otherwise label those rows, or remove them."
+            )
+
+
+def check_names_for_training(images: ImageSet, names: Sequence[str]) -> None:
+    """Refuse class names that are one too many for the images, as a title line makes them."""
+    if images.labels is None or images.sampled:
+        return
+    outputs = np.asarray(align(images, names).labels)
+    unused = set(range(len(names))) - set(outputs.tolist())
+    # Under numbered labels, a title shifts all names, so it is the last one that has no images.
+    if unused == {0} or (unused == {len(names) - 1} and not _has_word_labels(images)):
+        raise InputError(
+            f"{option('classes')} names {len(names)} classes, but {images.origin} has images of "
+            f"{len(names) - 1}. Remove the line '{names[0][:50]}' if it is a header. Otherwise "
+            f"remove '{names[unused.pop()][:50]}', or add images of it."
+        )
+
+
+def _has_word_labels(images: ImageSet) -> bool:
+    return not all(map(str.isdecimal, images.classes or ()))
+
+
 def text_order(images: ImageSet, classes: Sequence[str]) -> tuple[str, ...] | None:
-    """Numbered folders as torchvision's ImageFolder sorts them (0, 1, 10, 2), if that differs."""
-    by_name = images.classes is not None and all(map(str.isdecimal, classes))
-    return tuple(sorted(classes)) if by_name and sorted(classes) != list(classes) else None
+    """Return numbered classes as torchvision's ImageFolder sorts them (0, 1, 10, 2).
+
+    Return None if the set has no numbered folders, or if that is their order anyway.
+    """
+    if images.classes is None or not all(map(str.isdecimal, classes)):
+        return None
+    is_zero_padded = any(re.match(r"0\d", name) for name in images.classes)
+    if is_zero_padded or sorted(classes) == list(classes):
+        return None
+    return tuple(sorted(classes))
 
 
 def _numbers(count: int, first: int = 0) -> tuple[str, ...]:
@@ -96,7 +135,8 @@ def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
         name = images.name(int(images.labels.argmin()))
         raise InputError(
             f"In {images.origin}, {name} has no class label, but other images do. "
-            "Give it a class, or remove it."
+            "Among numbers, -1 and words such as NA or null mean no label. "
+            "Give the image a class, or remove it."
         )
     if images.classes is None:
         labels = _from_numbers(images.labels, classes, images.origin)
@@ -111,35 +151,84 @@ def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
 def _outputs_by_name(
     images: ImageSet, named: Sequence[str], classes: Sequence[str]
 ) -> Sequence[Any]:
-    """For each class that the set has `named`, the model's output."""
+    """Return the model's output for each class that the set has `named`."""
     if tuple(named) == tuple(classes):
         return range(len(named))
-    uses = Counter(map(fold, classes))
-    exact = {name: label for label, name in enumerate(classes)}
-    folded = {fold(name): label for name, label in exact.items() if uses[fold(name)] == 1}
-    outputs = [exact.get(name, folded.get(fold(name))) for name in named]
-    if None not in outputs:
-        return outputs
-    if all(name.isdecimal() and len(name) < 10 for name in named):
-        if all(map(str.isdecimal, classes)) and classes[0] != "0":
+    outputs = _matches(named, classes)
+    if None in outputs and all(map(_is_number, named)):
+        if all(map(str.isdecimal, classes)) and set(map(int, classes)) != set(range(len(classes))):
             raise _unknown_classes(images, outputs, classes)
-        return [int(name) for name in named]
+        outputs = [int(name) for name in named]
+    if None not in outputs:
+        _refuse_merging(images, named, outputs)
+        return outputs
     if len(named) > len(classes):
+        _refuse_missing_values(images)
         raise _other_data(images, len(named), len(classes))
     if tuple(classes) != _numbers(len(named)):
         raise _unknown_classes(images, outputs, classes)
+    _refuse_missing_values(images)
     return range(len(named))
 
 
+def _matches(names: Sequence[str], classes: Sequence[str]) -> list[int | None]:
+    """Return each name's place among the classes, or None if it has none or several.
+
+    An exact match comes first. Letter case, spacing and leading zeros may differ otherwise.
+    """
+    exact = _places_of_unique(classes)
+    loose = _places_of_unique([_loose_name(name) for name in classes])
+    return [exact.get(name, loose.get(_loose_name(name))) for name in names]
+
+
+def _places_of_unique(names: Sequence[str]) -> dict[str, int]:
+    counts = Counter(names)
+    return {name: place for place, name in enumerate(names) if counts[name] == 1}
+
+
+def _loose_name(name: str) -> str:
+    return str(int(name)) if _is_number(name) else fold(name)
+
+
+def _is_number(name: str) -> bool:
+    return name.isdecimal() and len(name) < 10
+
+
+def _refuse_merging(images: ImageSet, named: Sequence[str], outputs: Sequence[Any]) -> None:
+    """Refuse two classes of a set, such as `01` and `001`, that match the same output."""
+    name_of: dict[int, str] = {}
+    for name, output in zip(named, outputs, strict=True):
+        first = name_of.setdefault(output, name)
+        if first != name:
+            raise InputError(
+                f"The classes '{first}' and '{name}' of {images.origin} match the same class of "
+                "the model. Join them, or rename one."
+            )
+
+
 def _from_numbers(labels: np.ndarray, classes: Sequence[str], origin: str) -> np.ndarray:
-    """Numbers are the model's outputs, unless they start at 1 or are its classes' names."""
-    if labels.min() == 1 and labels.max() == len(classes) and classes[0] != "1":
-        warn(f"The labels of {origin} run from 1 to {len(classes)}: read as from 0.")
-        return labels - 1
-    are_names = set(map(str, np.unique(labels))) <= set(classes)  # as in classes 1, 2 and 4
-    if are_names and set(classes) != set(_numbers(len(classes))):
-        number_of = {name: label for label, name in enumerate(classes)}
-        return np.array([number_of[str(label)] for label in labels])
+    """Return the outputs that numbered labels mean.
+
+    They are the outputs themselves, unless the model's classes have other numbers as names.
+    """
+    present, places = np.unique(labels, return_inverse=True)
+    are_outputs = set(map(_loose_name, classes)) == set(_numbers(len(classes)))
+    if not are_outputs:
+        outputs = _matches([str(label) for label in present], classes)
+        if None not in outputs:
+            return np.array(outputs)[places]
+        are_some_names = any(output is not None for output in outputs)
+        if are_some_names and all(map(_is_number, classes)):
+            raise InputError(
+                f"{origin} has the labels {some(present)}, but the model's classes are called "
+                f"{some(classes)}. Label the images with those names."
+            )
+    if present[0] == 1 and present[-1] == len(classes):
+        raise InputError(
+            f"The labels of {origin} run from 1 to {len(classes)}, but the model's outputs run "
+            f"from 0 to {len(classes) - 1}. If label 1 is its class '{classes[0]}', subtract 1 "
+            "from every label. Or give the classes' names as labels."
+        )
     return labels
 
 
@@ -163,6 +252,12 @@ def _unknown_classes(
     names = [
         name for name, label in zip(images.classes or (), mapping, strict=True) if label is None
     ]
+    repeated = [name for name in names if name in classes]
+    if repeated:
+        return InputError(
+            f"The model has several classes called {some(repeated)}, so the labels of "
+            f"{images.origin} are ambiguous. Give distinct names in {option('classes')}."
+        )
     return InputError(
         f"{images.origin} has classes that the model does not: {some(names)}. "
         f"The model's {len(classes)} are {some(classes)}; {option('classes')} renames them."

@@ -1,5 +1,6 @@
 """Unpacking a tar or zip archive so that it appears whole, and only inside its folder."""
 
+import posixpath
 import stat
 import tarfile
 import tempfile
@@ -10,6 +11,7 @@ from pathlib import Path, PureWindowsPath
 
 from protomask import limits
 from protomask.data.preprocessing.decoding import is_image_name
+from protomask.data.readers.sidecars import SIDECAR_TABLES
 from protomask.data.readers.split_names import kind_of
 from protomask.errors import explained
 from protomask.files import check_file, scratch_folder
@@ -19,13 +21,14 @@ SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".tbz2", "
 
 @cache
 def unpacked(archive: Path, size: int, changed: int) -> Path:
-    """Its content in a temporary folder, below any folders that only wrap the rest."""
+    """Unpack into a temporary folder, and return it without the folders that only wrap it."""
     folder = scratch_folder()
     unpack(archive, folder)
     while True:
         entries = [e for e in folder.iterdir() if not e.name.startswith((".", "__MACOSX"))]
         inner = [entry for entry in entries if entry.is_dir()]
-        if len(inner) != 1 or any(map(is_image_name, entries)) or kind_of(inner[0].name):
+        has_data = any(is_image_name(entry) or entry.name in SIDECAR_TABLES for entry in entries)
+        if len(inner) != 1 or has_data or kind_of(inner[0].name):
             return folder
         folder = inner[0]
 
@@ -54,6 +57,16 @@ def _check_member(name: str, is_plain: bool, count: int, size: int) -> None:
         )
 
 
+def _check_unique(name: str, images: set[str]) -> None:
+    """Refuse an image that would overwrite an earlier one. `images` collects their names."""
+    if not is_image_name(name):
+        return
+    plain_name = posixpath.normpath(name)
+    if plain_name in images:
+        raise ValueError(f"it holds two images called '{name}'; pack them under different names")
+    images.add(plain_name)
+
+
 def _extract_zip(archive: Path, staging: str) -> None:
     problem = (
         f"The names in {archive} are in a code page that it does not state. Unpack it with the "
@@ -62,21 +75,23 @@ def _extract_zip(archive: Path, staging: str) -> None:
     with explained(problem, UnicodeError):  # macOS writes UTF-8 without saying so
         packed = zipfile.ZipFile(archive, metadata_encoding="utf-8")
     with packed:
-        size = 0
+        size, images = 0, set[str]()
         for count, member in enumerate(packed.infolist(), start=1):
             member.filename, size = member.filename.replace("\\", "/"), size + member.file_size
             _check_member(
                 member.filename, not stat.S_ISLNK(member.external_attr >> 16), count, size
             )
+            _check_unique(member.filename, images)
         packed.extractall(staging, packed.infolist())
 
 
 def _extract_tar(archive: Path, staging: str) -> None:
     def checked(packed: tarfile.TarFile) -> Iterator[tarfile.TarInfo]:
-        size = 0
+        size, images = 0, set[str]()
         for count, member in enumerate(packed, start=1):
             size += member.size
             _check_member(member.name, member.isfile() or member.isdir(), count, size)
+            _check_unique(member.name, images)
             yield member
 
     with tarfile.open(archive) as packed:

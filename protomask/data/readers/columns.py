@@ -1,35 +1,31 @@
 """What a table's columns mean: the image, its label and its split."""
 
 import re
-import unicodedata
-from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from protomask import limits
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.decoding import is_image_name
-from protomask.data.readers.folders import numbered
+from protomask.data.readers.label_cells import labels_of, whole_number
 from protomask.data.readers.split_names import kind_of, split_for
-from protomask.data.text import column_key, fold
+from protomask.data.text import column_key
 from protomask.errors import InputError, some
 
 # fmt: off
 PATH_COLUMNS = (
     "path", "filepath", "imagepath", "imgpath", "file", "filename", "imagename", "image", "img",
-    "image", "photo", "imageid", "imgid",
+    "photo", "imageid", "imgid",
 )
 LABEL_COLUMNS = (
     "label", "labels", "class", "classname", "labelname", "classid", "target", "category",
-    "species",
+    "species", "klasse", "kategorie", "classe", "catégorie", "étiquette", "clase", "categoría",
+    "categoria", "etiqueta", "etichetta",
 )
 # fmt: on
 _SPLIT_COLUMNS = ("split", "set", "subset", "partition")
+_FRACTION = re.compile(r"[-+]?\d*[.,]\d+")
 _NO_LABEL = re.compile(r"id|index|#|(patient|subject|video|object|group).?id", re.IGNORECASE)
-_NO_VALUE = re.compile(
-    r"nan|n/a|(?-i:NA)|<na>|\\N|null|-?inf(inity)?|#n/a|#[A-Z/0]+[!?]", re.IGNORECASE
-)
 
 
 def find_column(header: Sequence[str], names: Sequence[str]) -> int | None:
@@ -40,9 +36,10 @@ def find_column(header: Sequence[str], names: Sequence[str]) -> int | None:
 def set_of_table(
     header: Sequence[str], cells: np.ndarray, image: int, origin: str, role: str | None
 ) -> ImageSet:
-    """`cells` are rows x columns of text, of which the `role` takes its split.
+    """Return the set that a table describes, or only the split that the `role` takes.
 
-    The set's `items` are the column `image`, and its `positions` their rows.
+    `cells` are rows x columns of text. The set's `items` are the cells of the column `image`, and
+    its `positions` are their rows.
     """
     split, rows, part = find_column(header, _SPLIT_COLUMNS), np.arange(len(cells)), None
     if role and split is not None:
@@ -60,58 +57,69 @@ def set_of_table(
         for at, name in enumerate(header)
         if (name or not any(header)) and at not in (image, split) and any(cells[:, at])
     }
-    labels, classes = labels_of(_label_cells(columns, origin))
+    has_label_column = find_column(header, LABEL_COLUMNS) is not None
+    if has_label_column and find_column(list(columns), LABEL_COLUMNS) is None:
+        label_cells = []  # That column is empty, and no other one stands in for it.
+    else:
+        label_cells = list(_label_cells(columns, origin))
+    if not (label_cells or has_label_column):
+        _refuse_unknown_header(columns, header[image], origin)
+    labels, classes = labels_of(label_cells)
     return ImageSet(
         origin, cells[:, image], labels, classes, positions=rows, part=part, columns=columns
     )
 
 
 def _label_cells(columns: dict[str, np.ndarray], origin: str) -> Iterable[str]:
-    """Of the column with such a name, or the only one, or one column of 0 and 1 a class."""
+    """Return the labels as text, or nothing if no column holds them.
+
+    They are in the column with a name such as `label`, or in the only column, or in one column of
+    0 and 1 for each class.
+    """
     names = [name for name, cells in columns.items() if not is_image_name(cells[0])]
     if (label := find_column(names, LABEL_COLUMNS)) is not None:
         return columns[names[label]]
     if len(names) == 1:
         cells = columns[names[0]]
-        is_no_class = _NO_LABEL.fullmatch(names[0]) or len(set(cells)) == len(cells) > 10
-        return () if is_no_class else cells
-    numbers = {name: list(map(whole_number, columns[name])) for name in names}
-    flags = [name for name in names if set(numbers[name]) - {None} in ({0}, {1}, {0, 1})]
+        is_id = _NO_LABEL.fullmatch(names[0]) or len(set(cells)) == len(cells) > 10
+        return () if is_id or _are_measurements(cells) else cells
+    return _one_hot_cells({name: columns[name] for name in names}, origin)
+
+
+def _are_measurements(cells: np.ndarray) -> bool:
+    """Return whether all cells are numbers, of which some have a fraction."""
+    others = [cell for cell in set(cells) if cell and whole_number(cell) is None]
+    return bool(others) and all(map(_FRACTION.fullmatch, others))
+
+
+def _one_hot_cells(columns: dict[str, np.ndarray], origin: str) -> list[str]:
+    """Return the name of the column in which each row has its 1, if the table is one-hot."""
+    numbers = {name: list(map(whole_number, cells)) for name, cells in columns.items()}
+    flags = [name for name in columns if set(numbers[name]) - {None} in ({0}, {1}, {0, 1})]
     is_set = np.array([numbers[name] for name in flags]) == 1
     if len(flags) < 2 or np.mean(is_set.sum(axis=0) == 1) < 0.5:
-        return ()
-    for row in np.flatnonzero(is_set.sum(axis=0) > 1):
-        classes = some(np.array(flags)[is_set[:, row]])
+        return []
+    rows_with_several = np.flatnonzero(is_set.sum(axis=0) > 1)
+    if len(rows_with_several):
+        classes = some(np.array(flags)[is_set[:, rows_with_several[0]]])
         raise InputError(f"A row of {origin} has several classes: {classes}. Keep one.")
     return np.where(is_set.any(axis=0), np.array(flags)[is_set.argmax(axis=0)], "").tolist()
 
 
-def labels_of(cells: Iterable[str]) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
-    """Numbers, or names in their commonest letter case. An empty cell is -1."""
-    cells = ["" if _NO_VALUE.fullmatch(cell) else cell for cell in cells]
-    numbers = {cell: whole_number(cell) for cell in set(cells) - {""}}
-    words = [cell for cell in cells if cell and numbers[cell] is None]
-    if not words:
-        labels = np.array([numbers.get(cell, -1) for cell in cells], dtype=np.int64)
-        return (labels if labels.max(initial=-1) >= 0 else None), None
-    if len(words) == 1 and len(cells) > 3:
-        raise InputError(f"The labels are class numbers, except for '{words[0][:50]}'.")
-    first_alike, usual = dict[str, str](), {}
-    for cell, _ in Counter(cells).most_common():
-        key = fold(unicodedata.normalize("NFKC", cell)).rstrip(".")
-        usual[cell] = first = first_alike.setdefault(key, cell)
-        if cell != first and (fold(cell) != fold(first) or len(key) < 3):  # as m2 and m², A and a
-            raise InputError(
-                f"The labels '{first}' and '{cell}' may be one class or two. "
-                "Spell them the same, or rename one."
-            )
-    return numbered([usual[cell] for cell in cells])
+def _refuse_unknown_header(columns: dict[str, np.ndarray], image_column: str, origin: str) -> None:
+    """Refuse a table without labels whose header is in a language that we do not know.
 
-
-def whole_number(cell: str) -> int | None:
-    """As a spreadsheet may have written it: 3, 3.0, 3,00 or 3E+00."""
-    try:
-        number = float(cell.replace("\u2212", "-").replace(",", "."))
-    except ValueError:
-        return None
-    return int(number) if number.is_integer() and abs(number) < limits.CLASSES else None
+    Under such a header, the lack of a column `label` does not show that there are no classes.
+    """
+    if find_column([image_column], (*PATH_COLUMNS, "id")) is not None:
+        return
+    candidates = [
+        name
+        for name, cells in columns.items()
+        if not _NO_LABEL.fullmatch(name) and 1 < len(set(cells)) < len(cells)
+    ]
+    if candidates:
+        raise InputError(
+            f"{origin} has no column 'label', but these may hold classes: {some(candidates)}. "
+            f"Call one of them label. If none does, call the column '{image_column}' path."
+        )

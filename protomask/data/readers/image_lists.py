@@ -11,12 +11,14 @@ import numpy as np
 
 from protomask import limits
 from protomask.data.image_set import ImageSet
-from protomask.data.preprocessing.decoding import SUFFIXES, is_image_name
+from protomask.data.preprocessing.decoding import SUFFIXES, UNREAD_SUFFIXES, is_image_name
+from protomask.data.readers.label_cells import labels_of
 from protomask.data.text import fold, read_lines
 from protomask.errors import InputError
 
 #: The column that keeps each path as the list or the table has it.
 LISTED = "path"
+_IMAGE_SUFFIXES = SUFFIXES | UNREAD_SUFFIXES
 _LABELLED = re.compile(r"(.*[^\s,;])[\s,;]{1,100}([-+]?[0-9]{1,9})")
 _FORM = (
     " An image list has no header, and its labels are numbers."
@@ -24,37 +26,74 @@ _FORM = (
 )
 
 
+class ImageFinder:
+    """Finds the files that a table or a list names.
+
+    They lie beside it, under the data root, or where Kaggle and OpenOOD keep their images.
+    """
+
+    def __init__(self, path: Path, data_root: Path) -> None:
+        self._path = path
+        self._data_root = data_root
+        self._listing = cache(_folded_listing)
+
+    def folders(self, part: str | None) -> list[Path]:
+        """Return the folders in which the names of that split may start, the likeliest first."""
+        path = self._path
+        beside = ["images", path.stem, part or "train", f"{path.stem}_images", "train_images"]
+        folders = [path.parent, self._data_root]
+        folders += [path.parent / name for name in [*beside, "train"]]
+        for root in (*path.absolute().parents[:3], self._data_root):
+            folders += [root / "images_classic", root / "images_largescale"]
+        return folders
+
+    def find(self, folder: Path, name: str) -> str | None:
+        """Return the name as it is on disk, which may differ in case, accents or suffix."""
+        return _find(folder, _plain_name(name), self._listing)
+
+    def is_image(self, name: str) -> bool:
+        """Return whether an image of that name exists, for any split."""
+        folders = [folder for part in (None, "val", "test") for folder in self.folders(part)]
+        for folder in dict.fromkeys(folders):
+            found = self.find(folder, name)
+            is_known_type = found and os.path.splitext(found)[1].lower() in _IMAGE_SUFFIXES
+            if found and is_known_type and os.path.isfile(folder / found):
+                return True
+        return False
+
+
 def read_list(path: Path, data_root: Path) -> ImageSet:
-    lines = read_lines(path, "image list", limits.LIST_BYTES)
-    entries = {number: _name_and_label(line) for number, line in lines if not is_comment(line)}
+    """Read an image list. A line that starts with `#` is a comment, unless it names an image."""
+    finder = ImageFinder(path, data_root)
+    entries = {}
+    for number, line in read_lines(path, "image list", limits.LIST_BYTES):
+        name, label = _name_and_label(line)
+        if not is_comment(line) or finder.is_image(name):
+            entries[number] = name, label
     names = np.array([name for name, _ in entries.values()], dtype=object)
-    labels = np.array([label for _, label in entries.values()], np.int64)
-    images = ImageSet(str(path), names, labels if (labels >= 0).any() else None)
-    return with_files(images, entries, path, data_root)
+    labels, classes = labels_of(label for _, label in entries.values())
+    return with_files(ImageSet(str(path), names, labels, classes), entries, path, data_root)
 
 
 def is_comment(text: str) -> bool:
-    """`#1.jpg` is a file."""
+    """Return whether the text looks like a comment. `#1.jpg` looks like a file."""
     is_file = re.match(r"#\S", text) and any(suffix in text.lower() for suffix in SUFFIXES)
     return text.startswith("#") and not is_file
 
 
 def with_files(images: ImageSet, lines: Iterable[int], path: Path, data_root: Path) -> ImageSet:
-    """The set's `items` stand on those `lines` of `path`. They become files as named on disk.
+    """Replace the names that stand on those `lines` of `path` by the files' names on disk.
 
-    All start in one folder: that of `path`, the data root, or where Kaggle or OpenOOD keep images.
+    All names start in the same folder: the first one in which the first name is found.
     """
-    beside = ["images", path.stem, images.part or "train", f"{path.stem}_images", "train_images"]
-    bases = [path.parent, data_root, *(path.parent / name for name in [*beside, "train"])]
-    for root in (*path.absolute().parents[:3], data_root):
-        bases += [root / "images_classic", root / "images_largescale"]
-    names = [name.strip('"').replace("\\", "/").removeprefix("./") for name in images.items]
-    listing = cache(_folded_listing)
-    base = next((base for base in bases if _find(base, names[0], listing)), path.parent)
+    finder = ImageFinder(path, data_root)
+    folders = finder.folders(images.part)
+    base = next((each for each in folders if finder.find(each, images.items[0])), path.parent)
     files = np.empty_like(images.items)
-    for at, (line, name) in enumerate(zip(lines, names, strict=True)):
-        files[at] = _find(base, name, listing)
+    for at, (line, listed) in enumerate(zip(lines, images.items, strict=True)):
+        files[at] = finder.find(base, listed)
         if not files[at]:
+            name = _plain_name(listed)
             hint = _FORM if " " in name or "," in name or "." not in name else ""
             problem = f": no file '{name[:200]}' in {base}/.{hint}" if name else " names no file."
             raise InputError(f"Line {line} of {path}{problem}")
@@ -62,9 +101,14 @@ def with_files(images: ImageSet, lines: Iterable[int], path: Path, data_root: Pa
     return replace(images, items=files, folder=base, positions=None, columns=columns)
 
 
-def _name_and_label(line: str) -> tuple[str, int]:
+def _plain_name(name: str) -> str:
+    return name.strip('"').replace("\\", "/").removeprefix("./")
+
+
+def _name_and_label(line: str) -> tuple[str, str]:
+    """Split a line of a list. The label is empty if the line does not end in a number."""
     match = _LABELLED.fullmatch(line.replace("\u2212", "-"))
-    return (match[1], int(match[2])) if match else (line, -1)
+    return (match[1], match[2]) if match else (line, "")
 
 
 def _find(base: Path, name: str, listing: Callable[[str], dict[str, list[str]]]) -> str | None:

@@ -1,6 +1,7 @@
 """Parquet tables of image paths, or of image bytes as Hugging Face's data sets hold them."""
 
 import json
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import islice
@@ -91,7 +92,14 @@ def _rows(files: Sequence[Path], header: list[str], folder: Path) -> Iterator[li
             raise ValueError(_TOO_LARGE)
         if not isinstance(name, str):
             raise ValueError(f"its row {number + 1} has no image")
-        yield [name, *("" if row[key] is None else str(row[key]) for key in header[1:])]
+        yield [name, *(_as_text(row[key]) for key in header[1:])]
+
+
+def _as_text(value: Any) -> str:
+    """Return a cell as text. pandas writes NaN for a missing number."""
+    if value is None or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    return str(value)
 
 
 def _records(files: Sequence[Path], columns: list[str]) -> Iterator[dict[str, Any]]:

@@ -7,35 +7,31 @@ from pathlib import Path
 
 import numpy as np
 
-from protomask.data.image_set import ImageSet
-from protomask.data.readers.columns import labels_of
+from protomask.data.image_set import PROBE_IMAGES, ImageSet
+from protomask.data.readers.label_cells import labels_of
 from protomask.data.readers.tables import read_table
 from protomask.data.text import read_text
-from protomask.errors import InputError, warn
+from protomask.errors import InputError, some, warn
 
 #: Hugging Face's and Roboflow's.
-_TABLES = ("metadata.csv", "metadata.jsonl", "_classes.csv")
+SIDECAR_TABLES = ("metadata.csv", "metadata.jsonl", "_classes.csv")
 _MASK_WORDS = re.compile(
     r"(?i)[_.-]?(masks?|seg[a-z]*|gt|ground.?truth|labels?|annotations?|images?|imgs?)(?![a-z])[/_]?"
 )
 
 
 def with_sidecars(images: ImageSet, role: str | None) -> ImageSet:
-    """Labels that such files give win over the names of subfolders."""
+    """Give a folder's images the labels of its table or `.cls` files, in place of subfolders'."""
     folder = images.folder
     assert folder is not None
-    for table in (folder / name for name in _TABLES if (folder / name).is_file()):
+    for table in (folder / name for name in SIDECAR_TABLES if (folder / name).is_file()):
         listed = read_table(table, folder, role)
         if listed and listed.labels is not None:
-            if not listed.part and (rest := len(images) - len(listed)) > 0:
-                warn(
-                    f"{rest:,} images of {images.origin} are not in {table.name}, and are left out."
-                )
-            return replace(listed, origin=images.origin, part=images.part or listed.part)
+            return _as_listed(images, listed, table)
         if listed and sorted(listed.names) == sorted(images.names):
             order = np.argsort(listed.items)[np.argsort(np.argsort(images.items))]
             images = replace(images, columns=listed.subset(order).columns)
-    if _label_file(folder, images.name(0)).is_file():  # as WebDataset has them
+    if any(_label_file(folder, name).is_file() for name in images.spread(PROBE_IMAGES).names):
         files = (_label_file(folder, name) for name in images.names)
         labels, classes = labels_of(read_text(file, "label", 1000).strip() for file in files)
         images = replace(images, labels=labels, classes=classes)
@@ -43,7 +39,28 @@ def with_sidecars(images: ImageSet, role: str | None) -> ImageSet:
     return images
 
 
+def _as_listed(images: ImageSet, listed: ImageSet, table: Path) -> ImageSet:
+    """Return the images that a folder's table lists, and warn of those that it leaves out."""
+    in_table = {_file(listed, name) for name in listed.names}
+    left_out = [name for name in images.names if _file(images, name) not in in_table]
+    if left_out and not listed.part:
+        warn(
+            f"{len(left_out):,} images of {images.origin} are not in {table.name}, "
+            f"and are left out: {some(left_out, 3)}."
+        )
+    if images.part and not listed.part:  # The folders give the splits, and the table lists all.
+        in_split = {_file(images, name) for name in images.names}
+        is_in_split = [_file(listed, name) in in_split for name in listed.names]
+        listed = listed.subset(np.flatnonzero(is_in_split))
+    return replace(listed, origin=images.origin, part=images.part or listed.part)
+
+
+def _file(images: ImageSet, name: str) -> str:
+    return os.path.normpath(os.path.join(images.folder or "", name))
+
+
 def _label_file(folder: Path, name: str) -> Path:
+    """Return the file in which WebDataset keeps that image's label."""
     return (folder / name).with_name(Path(name).name.partition(".")[0] + ".cls")
 
 

@@ -14,84 +14,160 @@ from protomask import limits
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.decoding import is_image_name
 from protomask.data.readers.columns import LABEL_COLUMNS, PATH_COLUMNS, find_column, set_of_table
-from protomask.data.readers.image_lists import is_comment, with_files
+from protomask.data.readers.image_lists import ImageFinder, is_comment, with_files
 from protomask.data.text import read_text
 from protomask.errors import InputError, explained
 
 _LOOK_AHEAD = 50
 _MASK = re.compile("mask|seg|annot|depth|ground|^gt", re.IGNORECASE)
 _TOTAL = re.compile(r"(totals?|sum|summe)\b", re.IGNORECASE)
+#: A table's rows by their line numbers.
+Rows = dict[int, list[str]]
 
 
 def read_table(path: Path, data_root: Path, role: str | None) -> ImageSet | None:
-    """None for text that is no table, but an image list."""
+    """Read a table. Return None for text that is no table, but an image list."""
     is_table = path.suffix.lower() in (".csv", ".tsv", ".jsonl")
     text = read_text(path, "table" if is_table else "image list", limits.LIST_BYTES)
+    finder = ImageFinder(path, data_root)
     with explained(f"Cannot read the table {path}", Exception):
-        rows = dict(_json_rows(text) if path.suffix.lower() == ".jsonl" else _csv_rows(text))
-    header, rows = _header_and_body(rows)
+        if path.suffix.lower() == ".jsonl":
+            header, rows = _json_table(text)
+        else:
+            header, rows = _csv_table(text, finder, must_have_header=not is_table)
     if is_table and header and not rows:
         raise InputError(f"The table {path} has a header, but no rows.")
-    if not rows or not (is_table or _is_header(header)):
+    if not rows:
         return None
-    width = max(map(len, [header, *rows.values()]))
-    header, *body = (row + [""] * (width - len(row)) for row in [header, *rows.values()])
-    cells, lines = np.array(body, dtype=object), np.array(list(rows))
+
+    header, cells = _as_grid(header, list(rows.values()))
+    lines = np.array(list(rows))
     image = _image_column(header, cells[:_LOOK_AHEAD])
-    named = max((at for at, name in enumerate(header) if name), default=max(image, 1))
-    for line in lines[(cells[:, named + 1 :] != "").any(axis=1)]:
+    last_named = max((at for at, name in enumerate(header) if name), default=max(image, 1))
+    too_long = lines[(cells[:, last_named + 1 :] != "").any(axis=1)]
+    if len(too_long):
         raise InputError(
-            f"Line {line} of {path} has more cells than a header names. "
+            f"Line {too_long[0]} of {path} has more cells than a header names. "
             "Name each column in a first row, and quote a label that holds a comma."
         )
     images = set_of_table(header, cells, image, str(path), role)
     return with_files(images, lines[images.positions], path, data_root)
 
 
-def _json_rows(text: str) -> Iterator[tuple[int, list[str]]]:
-    """As Hugging Face's metadata.jsonl has them. The keys are the header."""
-    lines = enumerate(text.split("\n"), start=1)
-    records = {number: dict(json.loads(line)) for number, line in lines if line.strip()}
-    yield 0, (header := list(dict.fromkeys(chain(*records.values()))))
-    for number, record in records.items():
-        yield number, ["" if record.get(key) is None else str(record[key]) for key in header]
+def _json_table(text: str) -> tuple[list[str], Rows]:
+    """Return the keys and the rows of JSON lines, such as Hugging Face's metadata.jsonl."""
+    records = {}
+    for number, line in enumerate(text.split("\n"), start=1):
+        if line.strip():
+            # A fraction stays as it was typed, and NaN is an empty cell.
+            records[number] = dict(json.loads(line, parse_float=str, parse_constant=lambda _: None))
+    header = list(dict.fromkeys(chain(*records.values())))
+    rows = {
+        number: ["" if record.get(key) is None else str(record[key]) for key in header]
+        for number, record in records.items()
+    }
+    return header, rows
 
 
-def _csv_rows(text: str) -> Iterator[tuple[int, list[str]]]:
-    """Each with its line number. Of the delimiters on most lines, a comma is the least likely."""
+def _csv_table(text: str, finder: ImageFinder, must_have_header: bool) -> tuple[list[str], Rows]:
+    """Return the header and the rows of data. Both are empty for text that is no table.
+
+    Titles, comments, totals and repeats of the header are left out. A row that only looks like one
+    of those is told by the image that it names.
+    """
+    rows = dict(_csv_rows(text, finder))
+    start = _header_line(rows, finder)
+    if start is None:
+        return [], {}
+    header = rows.pop(start, [])
+    if must_have_header and not _is_header(header):
+        return [], {}
+
+    rows = {line: cells for line, cells in rows.items() if cells != header}
+    doubtful = {line for line, cells in rows.items() if line < start or _is_remark(cells)}
+    certain = [cells for line, cells in rows.items() if line not in doubtful]
+    has_row_numbers = all(len(row) == len(header) + 1 and row[0].isdecimal() for row in certain)
+    if header and certain and has_row_numbers:
+        header = ["", *header]  # R leaves the column of row numbers out of the header.
+    if not doubtful:
+        return header, rows
+
+    image = _image_column(*_as_grid(header, (certain or list(rows.values()))[:_LOOK_AHEAD]))
+    named = {line for line in doubtful if _has_image(rows[line], image, finder)}
+    # A row whose image is missing must be refused later, if its label is one of the table's.
+    labels = {rows[line][0] for line in named} - {""}
+    remarks = {line for line in doubtful - named if rows[line][0] not in labels}
+    return header, {line: cells for line, cells in rows.items() if line not in remarks}
+
+
+def _csv_rows(text: str, finder: ImageFinder) -> Iterator[tuple[int, list[str]]]:
+    """Yield each row that is not empty, with its line number."""
+    # The delimiter is the mark that most lines have. In a tie, a comma is the least likely.
     start = text.split("\n", _LOOK_AHEAD)[:_LOOK_AHEAD]
     delimiter = max("\t;|,", key=lambda mark: sum(mark in line.strip() for line in start))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
     for row in reader:
         if len(row) > limits.TABLE_COLUMNS:
             raise ValueError(f"it is past the limit of {limits.TABLE_COLUMNS:,} columns")
-        swallowed = "\n".join(cell.partition("\n")[2] for cell in row)
-        if _names_an_image(re.split(r'[,;\t|\n"]', swallowed)):
+        if any(_has_swallowed_rows(cell, finder) for cell in row if "\n" in cell):
             line = reader.line_num - "".join(row).rstrip("\n").count("\n")
             raise ValueError(f'line {line} opens a quote (") and does not close it')
         cells = [re.sub(r'^="(.*)"$', r"\1", cell.strip()) for cell in row]
-        is_remark = is_comment(first := next(filter(None, cells), "#")) or _TOTAL.match(first)
-        if _names_an_image(cells) or _is_header(cells) or not is_remark:
+        if any(cells):
             yield reader.line_num, cells
 
 
-def _header_and_body(rows: dict[int, list[str]]) -> tuple[list[str], dict[int, list[str]]]:
-    """The header is the last row above the images that names their column, or else the last."""
-    first = next((line for line in rows if _names_an_image(rows[line])), None)
-    above = [line for line in rows if line < (first or _LOOK_AHEAD)]
-    named = [line for line in above if _is_header(rows[line])]
-    if not (named or first):
-        return [], {}
-    start = max(named or above, default=-1)
-    header = rows.get(start, [])
-    body = {line: cells for line, cells in rows.items() if line > start and cells != header}
-    if header and all(len(row) == len(header) + 1 and row[0].isdecimal() for row in body.values()):
-        header = ["", *header]  # R leaves the column of row numbers out of it
-    return header, body
+def _has_swallowed_rows(cell: str, finder: ImageFinder) -> bool:
+    """Return whether a quoted cell runs on into lines that name images."""
+    later_lines = cell.partition("\n")[2]
+    pieces = [piece.strip() for piece in re.split(r'[,;\t|\n"]', later_lines)]
+    return _names_an_image(pieces) or any(map(finder.is_image, pieces))
+
+
+def _header_line(rows: Rows, finder: ImageFinder) -> int | None:
+    """Return the header's line, 0 for a table without a header, and None for no table.
+
+    The header is the last row above the images that names their column. If no row does, it is
+    the last row above the images.
+    """
+    first_image = next((line for line in rows if _names_an_image(rows[line])), None)
+    above = [line for line in rows if line < (first_image or _LOOK_AHEAD)]
+    named = None
+    for line in above:
+        if named and any(map(finder.is_image, rows[line])):
+            break  # The data has begun. A later row may look like a header, as `photo,001` does.
+        if _is_header(rows[line]):
+            named = line
+    if named or first_image is None:
+        return named
+
+    image = next(at for at, cell in enumerate(rows[first_image]) if is_image_name(cell))
+    for line in reversed(above):
+        if not (_is_remark(rows[line]) or _has_image(rows[line], image, finder)):
+            return line
+    return 0
+
+
+def _has_image(cells: list[str], column: int, finder: ImageFinder) -> bool:
+    """Return whether the row's cell in that column names an image that exists."""
+    return column < len(cells) and finder.is_image(cells[column])
+
+
+def _is_remark(cells: list[str]) -> bool:
+    """Return whether a row looks like a comment or a total."""
+    first = next(filter(None, cells))
+    return bool(is_comment(first) or _TOTAL.match(first)) and not _names_an_image(cells)
+
+
+def _as_grid(header: list[str], rows: list[list[str]]) -> tuple[list[str], np.ndarray]:
+    """Pad the header and the rows with empty cells, to the same width."""
+    width = max(map(len, [header, *rows]))
+    header, *body = (row + [""] * (width - len(row)) for row in [header, *rows])
+    return header, np.array(body, dtype=object)
 
 
 def _image_column(header: list[str], cells: np.ndarray) -> int:
-    """Of the columns that name images; or one of bare ids, where none does."""
+    """Return the column of images. Where no column has file names, it is one of bare ids."""
     columns = [at for at in range(len(header)) if any(map(is_image_name, cells[:, at]))]
     columns = [at for at in columns if not _MASK.search(header[at])] or columns
     columns = columns or list(range(len(header)))

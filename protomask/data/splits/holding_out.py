@@ -39,7 +39,8 @@ def rows_of_classes(images: ImageSet, names: Sequence[str]) -> np.ndarray:
     for name in names:
         if fold(name) not in by_name:
             raise unknown(f"class in {option('unknown')}", name, images.classes)
-    return np.isin(images.labels, [by_name[fold(name)] for name in names])
+    exact = {name: label for label, name in enumerate(images.classes)}  # `A` may stand beside `a`
+    return np.isin(images.labels, [exact.get(name, by_name[fold(name)]) for name in names])
 
 
 def hold_out(

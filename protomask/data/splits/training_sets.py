@@ -8,7 +8,7 @@ import numpy as np
 
 from protomask.data import catalogue
 from protomask.data.image_set import ImageSet
-from protomask.data.labels import align, class_names
+from protomask.data.labels import align, check_names_for_training, class_names
 from protomask.data.readers.split_names import NoSplitError
 from protomask.data.sources import Sources
 from protomask.data.splits.groups import with_groups
@@ -56,6 +56,8 @@ def open_training_sets(
     """A `share` is held out only if neither `val` nor a split of `train` offers other images."""
     listed = catalogue.parse(train)
     whole = with_groups(sources.open(train, limit, seed, "train"), groups)
+    if names:
+        check_names_for_training(whole, names)
     all_classes = names if names and whole.labels is not None else class_names(whole)
     images, unknown_images = without_classes(align(whole, all_classes), unknown)
     classes = images.classes or all_classes

@@ -77,7 +77,8 @@ def test_a_number_for_each_image_is_no_class():
         ("blue,train", "blue,", "holds ''"),
         ("p/001.png", "p/000.png", "two labels to p/000.png"),
         ("p/001.png", "./P/000.PNG", "two labels to p/000.png"),
-        (",blue,", ",NA,", "p/000.png has no class label"),
+        (",blue,", ",,", "p/000.png has no class label"),
+        (",blue,", ",NA,", "'NA' .* may be a class, or mean that an image has none"),
     ],
 )
 def test_a_row_that_does_not_fit_is_refused(old, new, message):

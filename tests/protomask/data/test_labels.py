@@ -30,36 +30,59 @@ def test_classes_are_ordered_by_their_numbers(classes):
     assert guard.classes == ("a", "b", "c")
 
 
-@pytest.mark.parametrize("as_text", [True, False])
-def test_numbered_folders_take_the_order_that_predictions_bear_out(as_text, recwarn):
-    names = [str(number) for number in range(12)]
+NUMBERS = [str(number) for number in range(12)]
+
+
+def evaluate_grey_levels(folder_names):
+    """Evaluate a model whose output N stands for the Nth grey level, and has no class names."""
     levels = 20 * np.arange(12)
     images = np.broadcast_to(levels[:, None, None, None], (12, 8, 8, 3)).astype(np.uint8)
-    folder = write_folder(Path("set"), images, range(12), sorted(names) if as_text else names)
+    folder = write_folder(Path("set"), images, range(12), folder_names)
     model = nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(3, 12))
     centres = torch.tensor(levels / 255).float()  # the nearest level wins
     model[2].load_state_dict({"weight": centres[:, None].expand(12, 3), "bias": -1.5 * centres**2})
     plain = protomask.Transform(8, (0, 0, 0), (1, 1, 1))
     ood = {"odd": torch.rand(3, 3, 8, 8)}
-    assert (
-        protomask.evaluate(model, folder, folder, ood, detectors="msp", transform=plain).accuracy
-        == 1
-    )
-    assert any("order 0, 1, 10, 11" in str(w.message) for w in recwarn) == as_text
+    return protomask.evaluate(model, folder, folder, ood, detectors="msp", transform=plain)
 
 
-def test_labels_from_one_are_read_from_zero_aloud(cli):
+@pytest.mark.parametrize("names", [NUMBERS, sorted(NUMBERS)])
+def test_numbered_folders_take_the_order_that_predictions_bear_out(names, recwarn):
+    assert evaluate_grey_levels(names).accuracy == 1
+    assert not any("order" in str(warning.message) for warning in recwarn)
+
+
+@pytest.mark.parametrize(
+    "order",
+    [(0, 1, 5, 6, 7, 8, 9, 10, 11, 2, 3, 4), (0, 1, 2, 6, 7, 8, 9, 10, 11, 5, 3, 4)],
+    ids=["a tie", "a lead of one image"],
+)
+def test_numbered_folders_whose_order_predictions_do_not_show_are_refused(order):
+    with pytest.raises(protomask.InputError, match=r"predictions do not tell.*classes="):
+        evaluate_grey_levels(list(map(str, order)))
+
+
+def test_labels_from_one_keep_their_numbers_as_names(cli):
     images, labels = tensors(12, 0)
     images, labels = images[labels.argsort()], labels.sort().values
     expected = protomask.fit(small_cnn(), [(images, labels)], transform=CIFAR).score(images)
     np.savez("set.npz", images=images, labels=labels + 1)
-    for source in ("set.npz", list(zip(images.split(4), (labels + 1).split(4), strict=True))):
-        with pytest.warns(ProtomaskWarning, match="from 1 to 3: read as 0 to 2"):
-            guard = protomask.fit(small_cnn(), source, transform=CIFAR)
-        torch.testing.assert_close(guard.score(images), expected, rtol=1e-5, atol=0)
+    guard = protomask.fit(small_cnn(), "set.npz", transform=CIFAR)
+    assert guard.classes == ("1", "2", "3")
+    torch.testing.assert_close(guard.score(images), expected, rtol=1e-5, atol=0)
     flags = ["--arch", "densenet", "--depth", 10, "--epochs", 1, "--out", "run"]
-    assert "read as 0 to 2" in cli("train", "--train", "set.npz", *flags).err
-    assert load_classifier("run/weights.ckpt").spec.num_classes == 3
+    cli("train", "--train", "set.npz", *flags)
+    assert load_classifier("run/weights.ckpt").spec.classes == ("1", "2", "3")
+
+
+def test_a_loaders_labels_from_one_are_read_from_zero_aloud():
+    images, labels = tensors(12, 0)
+    images, labels = images[labels.argsort()], labels.sort().values
+    expected = protomask.fit(small_cnn(), [(images, labels)], transform=CIFAR).score(images)
+    batches = list(zip(images.split(4), (labels + 1).split(4), strict=True))
+    with pytest.warns(ProtomaskWarning, match="from 1 to 3: read as 0 to 2"):
+        guard = protomask.fit(small_cnn(), batches, transform=CIFAR)
+    torch.testing.assert_close(guard.score(images), expected, rtol=1e-5, atol=0)
 
 
 def test_the_labels_are_the_same_whichever_detectors_run(world, cli):

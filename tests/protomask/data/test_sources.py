@@ -9,8 +9,9 @@ from PIL import Image
 from scipy.io import savemat
 
 from protomask import InputError, ProtomaskWarning, limits
-from protomask.data.labels import align, class_names, read_class_names
+from protomask.data.labels import align, class_names
 from protomask.data.preprocessing.transform import CIFAR
+from protomask.data.readers.class_files import read_class_names
 from protomask.data.sources import Sources
 from tests.helpers import CLASSES, colour_images, write_folder
 

@@ -12,7 +12,7 @@ import pyarrow.parquet
 import pytest
 
 from protomask import InputError, ProtomaskWarning, limits
-from protomask.data.readers.columns import labels_of
+from protomask.data.readers.label_cells import labels_of
 from protomask.data.sources import Sources
 from tests.helpers import colour_images, write_folder
 from tests.protomask.data.test_sources import SAVED, pixels
@@ -57,7 +57,7 @@ def test_labels_as_a_spreadsheet_leaves_them():
         return labels_of(cells)
 
     assert read("1E+00", "\uff12", "0,0", "n/a", "#DIV/0!")[0].tolist() == [1, 2, 0, -1, -1]
-    assert read("cat", "cat", "Cat", "NA", "dog")[1] == ("cat", "dog")
+    assert read("cat", "cat", "Cat", "#N/A", "dog")[1] == ("cat", "dog")
     for first, second in (("m2", "m²"), ("cat", "cat."), ("A", "a")):
         with pytest.raises(InputError, match="may be one class or two"):
             read(first, second, "dog")

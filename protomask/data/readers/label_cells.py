@@ -1,0 +1,105 @@
+"""Turning the labels that a table, a list or `.cls` files hold as text into classes."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from protomask import limits
+from protomask.data.readers.folders import numbered
+from protomask.data.text import fold
+from protomask.errors import InputError
+
+#: Programs write these for an empty cell, but each could also be the name of a class.
+MAYBE_MISSING = re.compile(r"nan|n/a|(?-i:NA)|null", re.IGNORECASE)
+_MISSING = re.compile(
+    r"<na>|\\N|#n/a|#(div/0|value|ref|name|num|null|spill|calc|wert|bezug|zahl)[!?]|#nv",
+    re.IGNORECASE,
+)
+_INFINITE = re.compile(r"-?inf(inity)?", re.IGNORECASE)
+#: Programs give an exponent a sign or a decimal point, so `1E2` is a name.
+_NUMBER = re.compile(r"[-+]?\d+([.,]\d*([eE][-+]?\d+)?|[eE][-+]\d+)?")
+_ZERO_PADDED = re.compile(r"0\d+")
+
+
+def labels_of(cells: Iterable[str]) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
+    """Return each cell's label, and the names of the classes unless they are plain numbers.
+
+    An empty cell gets the label -1. So does a word such as `NA` among numbers. Among names, such a
+    word stays a name. Zero-padded numbers are names too, as they are for folders.
+    """
+    cells = ["" if _MISSING.fullmatch(cell) else cell for cell in cells]
+    numbers = {cell: whole_number(cell) for cell in dict.fromkeys(cells) if cell}
+    words = {cell for cell, number in numbers.items() if number is None}
+    if not all(MAYBE_MISSING.fullmatch(word) or _INFINITE.fullmatch(word) for word in words):
+        return _named_labels(cells, words)
+
+    classes = {cell: n for cell, n in numbers.items() if n is not None and n >= 0}
+    _refuse_two_spellings(classes)
+    _refuse_thousands(classes)
+    if any(map(_ZERO_PADDED.fullmatch, classes)):
+        return numbered([cell if cell in classes else "" for cell in cells])
+    if not classes:
+        return None, None
+    return np.array([classes.get(cell, -1) for cell in cells], dtype=np.int64), None
+
+
+def whole_number(cell: str) -> int | None:
+    """Return the whole number in a cell, which a spreadsheet may write as 3.0, 3,00 or 3E+00."""
+    text = cell.replace("\u2212", "-").strip()
+    if not _NUMBER.fullmatch(text):
+        return None
+    number = float(text.replace(",", "."))
+    if number.is_integer() and abs(number) < limits.CLASSES:
+        return int(number)
+    return None
+
+
+def _named_labels(
+    cells: list[str], words: set[str]
+) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
+    """Number the names. Those that differ only in letter case take their commonest spelling."""
+    counts = Counter(cells)
+    if sum(counts[word] for word in words) == 1 and len(cells) > 3:
+        (word,) = words
+        raise InputError(
+            f"The labels are class numbers, except for '{word[:50]}'. Give it a number too."
+        )
+    first_alike: dict[str, str] = {}
+    usual_spelling = {}
+    for cell, _ in counts.most_common():
+        key = fold(unicodedata.normalize("NFKC", cell)).rstrip(".")
+        first = first_alike.setdefault(key, cell)
+        differs_beyond_case = fold(cell) != fold(first)  # as m2 and m² do
+        is_short = len(key) < 3  # A and a may well be two classes
+        if cell != first and (differs_beyond_case or is_short):
+            raise _one_class_or_two(first, cell)
+        usual_spelling[cell] = first
+    return numbered([usual_spelling[cell] for cell in cells])
+
+
+def _refuse_two_spellings(numbers: Mapping[str, int]) -> None:
+    """Refuse labels such as `01` and `001`, which are one number but may be two codes."""
+    spellings: dict[int, str] = {}
+    for cell, number in numbers.items():
+        first = spellings.setdefault(number, cell)
+        if first != cell:
+            raise _one_class_or_two(first, cell)
+
+
+def _refuse_thousands(numbers: Mapping[str, int]) -> None:
+    """Refuse `1,000` beside numbers without decimals, where it may be a thousand or one."""
+    grouped = [cell for cell in numbers if re.fullmatch(r"[1-9]\d{0,2}[.,]000", cell)]
+    if grouped and any(map(str.isdecimal, numbers)):
+        raise InputError(
+            f"The label '{grouped[0]}' can be read as two different numbers. Write it in digits alone."
+        )
+
+
+def _one_class_or_two(first: str, second: str) -> InputError:
+    return InputError(
+        f"The labels '{first}' and '{second}' may be one class or two. "
+        "Spell them the same, or rename one."
+    )
