@@ -79,7 +79,8 @@ def load_tiff(image: TiffImageFile) -> Image.Image:
             image.tile[position] = tile._replace(args=(f"{raw_mode};16{byte_order}", *others))
     image.load()
 
-    if image.mode == "L" and _SIGNED in tags.get(SAMPLEFORMAT, ()) and np.max(image) > 127:
+    is_signed = _SIGNED in tags.get(SAMPLEFORMAT, ())
+    if image.mode == "L" and is_signed and np.asarray(image).max() > 127:
         raise ValueError("it has negative grey values, so their scale is unknown")
     if image.mode == "L" and PHOTOMETRIC_INTERPRETATION not in tags:
         # Pillow has assumed that zero is white. libtiff, which most viewers use, assumes black.

@@ -94,7 +94,7 @@ def _refuse_thousands(numbers: Mapping[str, int]) -> None:
     grouped = [cell for cell in numbers if re.fullmatch(r"[1-9]\d{0,2}[.,]000", cell)]
     if grouped and any(map(str.isdecimal, numbers)):
         raise InputError(
-            f"The label '{grouped[0]}' can be read as two different numbers. Write it in digits alone."
+            f"The label '{grouped[0]}' can be read as two different numbers. Use digits alone."
         )
 
 

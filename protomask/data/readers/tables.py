@@ -136,7 +136,8 @@ def _header_line(rows: Rows, finder: ImageFinder) -> int | None:
     for line in above:
         if named and any(map(finder.is_image, rows[line])):
             break  # The data has begun. A later row may look like a header, as `photo,001` does.
-        if _is_header(rows[line]):
+        is_bare_id = first_image is None and _is_id_of_an_image(rows[line], finder)
+        if _is_header(rows[line]) and not is_bare_id:
             named = line
     if named or first_image is None:
         return named
@@ -146,6 +147,14 @@ def _header_line(rows: Rows, finder: ImageFinder) -> int | None:
         if not (_is_remark(rows[line]) or _has_image(rows[line], image, finder)):
             return line
     return 0
+
+
+def _is_id_of_an_image(cells: list[str], finder: ImageFinder) -> bool:
+    """Return whether a row such as `photo,3` stands for the file `photo.png`, and is no header."""
+    column = find_column(cells, PATH_COLUMNS)
+    if column is None or find_column(cells, LABEL_COLUMNS) is not None:
+        return False
+    return finder.is_image(cells[column])
 
 
 def _has_image(cells: list[str], column: int, finder: ImageFinder) -> bool:

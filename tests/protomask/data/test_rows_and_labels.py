@@ -85,6 +85,13 @@ def test_a_row_is_kept_whatever_its_id(stem):
         assert Sources().open(path).names == [*FILES[:2], f"{stem}.png", *FILES[3:]]
 
 
+@pytest.mark.parametrize("text", ["000\nphoto\n002\n", "000,0\nphoto,1\n002,0\n"])
+def test_an_id_in_a_list_is_not_taken_for_a_header(text):
+    Path("images/001.png").rename("images/photo.png")
+    Path("a.txt").write_text(text)
+    assert Sources().open("a.txt").names == ["000.png", "photo.png", "002.png"]
+
+
 def test_rows_above_the_header_are_kept():
     Path("a.csv").write_text("000,cat\n001,dog\nimage_id,label\n002,cat\n")
     assert labels_in(Sources().open("a.csv")) == ["cat", "dog", "cat"]
