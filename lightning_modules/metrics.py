@@ -38,3 +38,7 @@ class Accuracy(EpochMean):
         # MeanMetric drops weights when its NaN check is off.
         self.mean_value += (preds.argmax(dim=1) == target).sum()
         self.weight += (target >= 0).sum()
+
+    def compute(self) -> Tensor:
+        """Return the share of ID images that are classified right, or 0 if there were none."""
+        return self.mean_value / self.weight.clamp(min=1)

@@ -1,7 +1,8 @@
 """Losses by name. Each takes logits f, labels y and class weights; an outlier's label is -1."""
 
 import inspect
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from functools import partial
 
 from torch import Tensor
@@ -15,11 +16,15 @@ from protomask.detectors.specs import settings_in
 from protomask.errors import InputError, option, unknown
 
 _WITH_OUTLIERS = {"outlier_exposure": outlier_exposure, "energy_margin": energy_margin}
-_LOSSES = {"cross_entropy": cross_entropy, "logitnorm": logitnorm, **_WITH_OUTLIERS}
+_LOSSES: dict[str, Callable[..., Tensor]] = {
+    "cross_entropy": cross_entropy,
+    "logitnorm": logitnorm,
+    **_WITH_OUTLIERS,
+}
 
 
 def loss_named(label: str) -> Callable[..., Tensor]:
-    """From `NAME` or `NAME:SETTING=VALUE,...`."""
+    """Return the loss that `NAME` or `NAME:SETTING=VALUE,...` describes."""
     name, settings = label.partition(":")[0], settings_in(label)
     if name not in _LOSSES:
         raise unknown("loss", name, _LOSSES)
@@ -29,8 +34,18 @@ def loss_named(label: str) -> Callable[..., Tensor]:
     return partial(_LOSSES[name], **{key: typed(key, settings[key], float) for key in settings})
 
 
+def needs_outliers(label: str) -> bool:
+    return label.partition(":")[0] in _WITH_OUTLIERS
+
+
+def check_class_weights(weights: Sequence[float]) -> None:
+    are_valid = all(0 <= weight < math.inf for weight in weights)
+    if not (are_valid and any(weights)):
+        raise InputError("class_weights must be finite numbers of at least 0, and not all be 0.")
+
+
 def check_outliers(label: str, are_given: bool) -> None:
-    if are_given != (label.partition(":")[0] in _WITH_OUTLIERS):
+    if are_given != needs_outliers(label):
         raise InputError(
             f"The loss {label} {'takes no' if are_given else 'needs'} outliers. "
             f"{option('outliers')} goes with {' or '.join(_WITH_OUTLIERS)}."

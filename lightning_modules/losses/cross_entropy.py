@@ -1,8 +1,37 @@
-"""Cross-entropy: the mean of -log softmax(f)_y."""
+"""Cross-entropy: sum_i w_i (-log softmax(f_i)_{y_i}) / sum_i w_i, where w_i is y_i's weight."""
 
+import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+#: The label of an image that belongs to none of the classes.
+OUTLIER = -1
 
-def cross_entropy(logits: Tensor, labels: Tensor, weights: Tensor | None = None) -> Tensor:
-    return F.cross_entropy(logits, labels, weights, reduction="none").mean()
+
+def cross_entropy(
+    logits: Tensor, labels: Tensor, weights: Tensor | None = None, *, label_smoothing: float = 0.0
+) -> Tensor:
+    """Return the weighted mean that `torch.nn.CrossEntropyLoss` gives."""
+    if weights is None or labels.is_floating_point():
+        return F.cross_entropy(logits, labels, weights, label_smoothing=label_smoothing)
+    total = F.cross_entropy(
+        logits, labels, weights, reduction="sum", label_smoothing=label_smoothing
+    )
+    return total / _total_weight(logits, labels, weights)
+
+
+def cross_entropy_without_outliers(
+    logits: Tensor, labels: Tensor, weights: Tensor | None
+) -> Tensor:
+    """Return the weighted mean over the ID images, or 0 if the batch has none."""
+    total = F.cross_entropy(logits, labels, weights, ignore_index=OUTLIER, reduction="sum")
+    return total / _total_weight(logits, labels, weights)
+
+
+def _total_weight(logits: Tensor, labels: Tensor, weights: Tensor | None) -> Tensor:
+    """Return the sum of the ID images' weights, or 1 where a division by it would give NaN."""
+    if weights is None:
+        weights = logits.new_ones(logits.shape[1])
+    is_known = labels >= 0
+    total = (is_known * weights[labels.long().clamp(min=0)]).sum()
+    return torch.where(total > 0, total, 1)
