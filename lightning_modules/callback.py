@@ -1,13 +1,18 @@
 """A callback that follows OOD detection while any classifier trains."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
 from lightning.pytorch.utilities.seed import isolate_rng
+from torch import nn
 
-from lightning_modules.measuring import fitted_scorer, log_results
+from lightning_modules.averaging import callbacks_of, weights_saved_at_epoch_end
+from lightning_modules.measuring import FIGURES, fitted_scorer, log_results, tag_of
 from protomask.data.sets import Selection
 from protomask.detectors.specs import Detectors, choose
 from protomask.engine.backbone import PLAIN_BATCH_SIZE
@@ -16,12 +21,15 @@ from protomask.evaluation.comparison import results_of
 from protomask.jobs.setup import Setup
 from protomask.log import PRINTER
 
+_PREFIX = "ood/"
+
 
 class OODCallback(Callback):
     """Refits detectors while any classifier trains, and logs how well they do.
 
     It measures at each validation, so `ModelCheckpoint` and `EarlyStopping` can follow it; or,
-    where there is none, at the epoch's end.
+    where there is none, at the epoch's end. Under `WeightAveraging`, it measures the averaged
+    weights, in any order of the callbacks. Weights that are not finite get the figure NaN.
 
     Scalars are `ood/DETECTOR/SET/auroc` and `.../fpr95`, as fractions, with the set `average`
     for their mean. A TensorBoard logger also gets histograms. Training is not disturbed: weights,
@@ -59,12 +67,26 @@ class OODCallback(Callback):
         if not isinstance(ood_loaders, Mapping) or not ood_loaders:
             raise InputError("ood_loaders maps names other than 'id' and 'average' to loaders.")
         check_counts(1, every_n_epochs=every_n_epochs)
-        choose(detectors)  # a wrong setting fails now, not after the first epoch
+        labels = choose(detectors).detectors  # a wrong setting fails now, not after the first epoch
         selection = Selection(given_train=train_loader)
         self._sets = selection.open_all(id_loader, selection.groups(ood_loaders, None))
         self._sets.tests["id"] = replace(self._sets.tests["id"], labels=None)  # none is needed
         self._detectors, self._every = detectors, every_n_epochs
         self._model, self._head, self._transform = model, head, transform
+        set_names = [name for name in [*self._sets.tests, *self._sets.groups] if name != "id"]
+        self._tags = [tag_of(*parts, _PREFIX) for parts in product(labels, set_names, FIGURES)]
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        """Move to the front of the Trainer's callbacks.
+
+        An averaging callback puts the raw weights back in `on_validation_epoch_end`, so this one
+        must come before it. To measure earlier, within the validation, would restart a loader
+        with persistent workers that both of them use.
+        """
+        others = [callback for callback in callbacks_of(trainer, Callback) if callback is not self]
+        trainer.callbacks = [self, *others]  # type: ignore[attr-defined]
+        if stage == "fit":
+            self._check_monitors(trainer)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         is_due = trainer.state.fn != "fit" or (trainer.current_epoch + 1) % self._every == 0
@@ -75,12 +97,37 @@ class OODCallback(Callback):
         """Without a validation loader, Lightning runs no validation hook."""
         is_due = (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0
         if is_due and not sum(trainer.num_val_batches):
-            self.on_validation_epoch_end(trainer, pl_module)
+            with weights_saved_at_epoch_end(trainer, pl_module):
+                self.on_validation_epoch_end(trainer, pl_module)
+
+    def _check_monitors(self, trainer: Trainer) -> None:
+        """Refuse a callback that would read one of our figures when it is out of date."""
+        validation_period = trainer.check_val_every_n_epoch or 1
+        for callback in callbacks_of(trainer, Callback):
+            if not isinstance(callback, EarlyStopping | ModelCheckpoint):
+                continue
+            if callback.monitor not in self._tags:
+                continue
+            period = callback.every_n_epochs if isinstance(callback, ModelCheckpoint) else 1
+            if not period:
+                raise InputError(
+                    f"This ModelCheckpoint saves between validations, when {callback.monitor} is "
+                    "that of earlier weights. Set the Trainer's val_check_interval instead of "
+                    "every_n_train_steps or train_time_interval."
+                )
+            if math.lcm(period, validation_period) % self._every:
+                raise InputError(
+                    f"{type(callback).__name__} would read {callback.monitor} in epochs that "
+                    f"every_n_epochs={self._every} does not measure. Leave every_n_epochs at 1, "
+                    "and set the Trainer's check_val_every_n_epoch."
+                )
 
     def _measure(self, trainer: Trainer, module: LightningModule) -> None:
         network, sets = module.get_submodule(self._model), self._sets
-        if not all(parameter.isfinite().all() for parameter in network.parameters()):
-            warn("The weights are not finite, so OOD detection is not measured this time.")
+        if not trainer.strategy.reduce_boolean_decision(_is_finite(network)):
+            warn("The weights are not finite, so this time's OOD figures are logged as NaN.")
+            # Otherwise a checkpoint of these weights would be credited with the last figures.
+            module.log_dict(dict.fromkeys(self._tags, math.nan), sync_dist=True)
             return
         # Iterating over a DataLoader draws from the global generator.
         with isolate_rng(), set_for_now(PRINTER, None):
@@ -94,4 +141,11 @@ class OODCallback(Callback):
             )
             scorer = fitted_scorer(setup, self._detectors, sets.tests["id"], trainer).run(sets)
         results = results_of(scorer, sets)
-        log_results(module, results, {label: label for label in results.scores}, "ood/")
+        log_results(module, results, {label: label for label in results.scores}, _PREFIX)
+
+
+def _is_finite(network: nn.Module) -> bool:
+    """Return whether the weights are usable. A buffer may be infinite, as an attention mask is."""
+    has_finite_parameters = all(parameter.isfinite().all() for parameter in network.parameters())
+    has_nan_buffer = any(buffer.isnan().any() for buffer in network.buffers())
+    return has_finite_parameters and not has_nan_buffer

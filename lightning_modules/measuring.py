@@ -15,6 +15,9 @@ from protomask.files import safe_name
 from protomask.jobs.setup import Setup
 from protomask.reports import events, plots
 
+#: The figures that are logged for each detector and OOD set.
+FIGURES = ("auroc", "fpr95")
+
 
 @torch.inference_mode(False)  # ODIN differentiates through what is made here
 @torch.no_grad()
@@ -30,13 +33,18 @@ def fitted_scorer(setup: Setup, detectors: Any, images: ImageSet, trainer: Train
     return scorer
 
 
+def tag_of(detector: str, ood_set: str, figure: str, prefix: str = "") -> str:
+    """Return the name under which a figure is logged."""
+    return f"{prefix}{detector}/{safe_name(ood_set)}/{figure}"
+
+
 def log_results(
     module: LightningModule, results: Results, names: Mapping[str, str], prefix: str = ""
 ) -> None:
-    """`DETECTOR/SET/auroc` and `.../fpr95`, as fractions, under the detectors' `names`."""
+    """Log `DETECTOR/SET/auroc` and `.../fpr95`, as fractions, under the detectors' `names`."""
     for row in results.rows:
-        for key in ("auroc", "fpr95"):
-            tag = f"{prefix}{names[row['detector']]}/{safe_name(row['ood_set'])}/{key}"
+        for key in FIGURES:
+            tag = tag_of(names[row["detector"]], row["ood_set"], key, prefix)
             module.log(tag, row[key] / 100, sync_dist=True)
     for logger in module.loggers:
         if isinstance(logger, TensorBoardLogger) and module.trainer.is_global_zero:

@@ -13,6 +13,7 @@ import torch.distributed as dist
 from lightning import Callback, Trainer
 from lightning.pytorch.callbacks import Checkpoint, Timer
 
+from lightning_modules.averaging import restore_raw_weights
 from protomask.errors import InputError
 
 #: A guess among a million classes has a loss of 14.
@@ -71,6 +72,7 @@ class LastCheckpoint(Checkpoint):
     def on_validation_batch_end(self, trainer: Trainer, *rest: Any) -> None:
         if trainer.is_last_batch and self._is_due(trainer) and self.signal:
             self.is_cut = True
+            restore_raw_weights(trainer, trainer.lightning_module)
             self._save(trainer)
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:

@@ -11,6 +11,7 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
 
 from datamodules import ImageDataModule
+from lightning_modules.averaging import take_averaged_weights
 from lightning_modules.stored_runs import is_within_epoch, without_unfinished_epoch
 from protomask.data.image_set import ImageSet
 from protomask.data.splits.earlier_rules import first_rule, second_rule
@@ -104,6 +105,8 @@ class TrainingRun:
         except SignalledError:
             if self._last.signal:
                 self._leave()
+        if self.resumed and self.trainer.global_step == self._stored["global_step"]:
+            take_averaged_weights(self.trainer, self.module)
         self._is_whole = (
             self.trainer.current_epoch == self.recipe["epochs"] and not self._last.is_cut
         )
