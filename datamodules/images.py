@@ -72,7 +72,9 @@ class ImageDataModule(BaseDataModule):
         self._train, self._val, self._test, self._classes = train, val, test, class_list(classes)
         self._sources = Sources(data_root, download)
         self.flip, self.seed = flip, seed
-        self._outliers, self.outlier_batch_size = outliers, outlier_batch_size or batch_size
+        self._outliers, self.outlier_batch_size = outliers, outlier_batch_size
+        #: Where the next training loader resumes within an epoch.
+        self._resume_at: dict[str, int] = {}
 
     @cached_property
     def sets(self) -> TrainingSets:
@@ -123,7 +125,27 @@ class ImageDataModule(BaseDataModule):
     def train_dataloader(self) -> Loader:
         seed = int(os.environ.get("PL_GLOBAL_SEED", 0)) if self.seed is None else self.seed
         repeats_batches = getattr(self.trainer, "overfit_batches", 0)
-        return self._loader(self.train_set, None if repeats_batches else seed)
+        loader = self._loader(self.train_set, None if repeats_batches else seed)
+        if self._resume_at:
+            loader.load_state_dict(self._resume_at)
+            self._resume_at = {}
+        return loader
+
+    def state_dict(self) -> dict[str, int]:
+        """Return the training loader's position, if it is within an epoch.
+
+        Lightning stores that too, but does not restore it once `configure_optimizers` has read
+        `trainer.estimated_stepping_batches`, as is usual with OneCycleLR.
+        """
+        if self.trainer is None or self.trainer.is_last_batch:
+            return {}
+        loader = self.trainer.train_dataloader
+        has_started = isinstance(loader, Loader) and loader.state_dict()["batch"] > 0
+        return loader.state_dict() if has_started else {}  # type: ignore[union-attr]
+
+    def load_state_dict(self, state_dict: dict[str, int]) -> None:
+        if self.trainer and self.trainer.state.fn == "fit":
+            self._resume_at = state_dict
 
     def val_dataloader(self) -> Any:
         return self._unaugmented(self.sets.held_out) if self.sets.held_out else []
@@ -154,7 +176,7 @@ class ImageDataModule(BaseDataModule):
             seed,
             self.flip,
             None if seed is None else self.outliers,
-            self.outlier_batch_size,
+            self.outlier_batch_size or self.batch_size,
         )
 
 

@@ -28,4 +28,5 @@ def without_unfinished_epoch(checkpoint: dict[str, Any]) -> dict[str, Any]:
     migrate(checkpoint)
     loop = checkpoint["loops"]["fit_loop"]
     del loop[_BATCHES], loop["state_dict"]["combined_loader"]
+    checkpoint.pop("ImageDataModule", None)  # It holds the loader's position too.
     return checkpoint | {"epoch_so_far": {}}
