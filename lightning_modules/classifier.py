@@ -1,8 +1,7 @@
 """The LightningModule that trains a classifier, by default on the paper's recipe."""
 
 import inspect
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -10,12 +9,16 @@ from typing import Any, Self
 
 import torch
 from lightning import LightningModule
+from lightning.pytorch.callbacks import BaseFinetuning
 from torch import Tensor, nn
 from torchmetrics import Metric, MetricCollection
 
-from lightning_modules.losses import check_outliers, loss_named
+from lightning_modules.averaging import callbacks_of, check_frozen_batch_norm
+from lightning_modules.losses import check_class_weights, check_outliers, loss_named, needs_outliers
 from lightning_modules.metrics import Accuracy, EpochMean
-from lightning_modules.schedule import SHAPES, Schedule
+from lightning_modules.outlier_watch import OutlierWatch
+from lightning_modules.rates import RatePlan
+from lightning_modules.schedule import SHAPES
 from lightning_modules.stored_runs import migrate
 from protomask.data.labels import class_list
 from protomask.data.preprocessing.pipelines import as_transform
@@ -59,14 +62,17 @@ class ClassifierModule(LightningModule):
         loss: `cross_entropy`, `logitnorm`, `outlier_exposure` or `energy_margin`, with any
             settings as in `logitnorm:temperature=0.02`; or a function of the logits and the
             labels. The last two need outliers in the batches, with the label -1.
-        class_weights: Of the cross-entropy.
+        class_weights: A weight for each class. A named loss then takes the weighted mean of its
+            cross-entropy, as `torch.nn.CrossEntropyLoss` does.
         optimizer: `sgd`, `nesterov`, `adam` or `adamw`; or a function of the parameters, such as
             `partial(AdamW, lr=1e-3)`, which takes none of the next three.
-        lr: The initial learning rate; by default 0.1 for SGD, and 0.001 for Adam.
+        lr: The initial learning rate; by default 0.1 for SGD, and 0.001 for Adam. Training follows
+            a later change of `hparams.lr`, such as a `LearningRateFinder` makes.
         momentum: SGD's; for Adam, its first beta.
         weight_decay: Of all parameters.
-        scheduler: `multistep`, `cosine`, `constant`, or a function of the optimiser. It spans
-            the Trainer's `max_epochs`, or else its `max_steps`.
+        scheduler: `multistep`, `cosine`, `constant`, or a function of the optimiser. A named
+            schedule spans the Trainer's `max_epochs`, or else its `max_steps`. To set the pace,
+            give or return Lightning's dict, as in `{"scheduler": "cosine", "interval": "step"}`.
         milestones: Percents of the run at which `multistep` lowers the rate tenfold.
         freeze_batch_norm: Keep BatchNorm's statistics, as for fine-tuning on few images.
         compile: Run the model through `torch.compile`.
@@ -99,14 +105,17 @@ class ClassifierModule(LightningModule):
         lr: float | None = None,
         momentum: float = 0.9,
         weight_decay: float = 1e-4,
-        scheduler: str | Callable[..., Any] | None = "multistep",
+        scheduler: str | Callable[..., Any] | Mapping[str, Any] | None = "multistep",
         milestones: Sequence[float] = (50, 75, 90),
         freeze_batch_norm: bool = False,
         compile: bool = False,
     ) -> None:
         super().__init__()
-        self._loss, self._optimizer, self._scheduler = loss, optimizer, scheduler or "constant"
-        lr = (1e-3 if optimizer in ("adam", "adamw") else 0.1) if lr is None else lr
+        self._loss, self._optimizer = loss, optimizer
+        is_lr_given = lr is not None
+        if lr is None:
+            lr = 1e-3 if optimizer in ("adam", "adamw") else 0.1
+        self._rates = RatePlan(scheduler, float(lr), is_lr_given)
         named = {"model": model, "num_classes": num_classes, "depth": depth}
         self.save_hyperparameters(
             {
@@ -117,7 +126,7 @@ class ClassifierModule(LightningModule):
                 "lr": float(lr),
                 "momentum": float(momentum),
                 "weight_decay": float(weight_decay),
-                "scheduler": _name_of("scheduler", self._scheduler, SHAPES),
+                "scheduler": _plain_scheduler(self._rates),
                 "milestones": list(map(float, milestones)),
                 "freeze_batch_norm": freeze_batch_norm,
                 "compile": compile,
@@ -138,10 +147,13 @@ class ClassifierModule(LightningModule):
             self._record(given, class_list(classes))
 
         weights = self.hparams["class_weights"]
+        if weights is not None:
+            check_class_weights(weights)
         self.register_buffer("class_weights", weights and torch.tensor(weights), persistent=False)
         self._by_name = loss_named(
             "cross_entropy" if self.hparams["loss"] == _FUNCTION else str(loss)
         )
+        self._outlier_watch = OutlierWatch(self.hparams["loss"])
         self.criterion = self.configure_loss()
         metrics = MetricCollection(
             {"loss": EpochMean(), **self.configure_metrics()}, compute_groups=False
@@ -160,24 +172,23 @@ class ClassifierModule(LightningModule):
         return {"accuracy": Accuracy()}
 
     def configure_optimizers(self) -> Any:
-        """The `optimizer` and the `scheduler`."""
-        settings, epochs = self.hparams, self.trainer.max_epochs or -1
+        """Return the `optimizer` and the `scheduler`."""
+        parameters = self.parameters()
+        if callbacks_of(self.trainer, BaseFinetuning):
+            # That callback adds the frozen parameters later, with a rate of their own.
+            parameters = (parameter for parameter in parameters if parameter.requires_grad)
         if callable(self._optimizer):
-            optimizer = self._optimizer(self.parameters())
+            optimizer = self._optimizer(parameters)
         else:
-            values = {name: settings[name] for name in ("lr", "momentum", "weight_decay")}
+            values = {name: self.hparams[name] for name in ("lr", "momentum", "weight_decay")}
             if self._optimizer.startswith("adam"):
                 values["betas"] = values.pop("momentum"), 0.999
             # Lightning cannot clip the gradients of a fused optimiser in float16.
             is_fused = self.device.type == "cuda" and not self.trainer.gradient_clip_val
             make = _OPTIMIZERS[self._optimizer]
-            optimizer = make(self.parameters(), fused=is_fused or None, **values)
-        if callable(self._scheduler):
-            scheduler = {"scheduler": self._scheduler(optimizer), "monitor": "val/loss"}
-            return {"optimizer": optimizer, "lr_scheduler": scheduler}
-        length = next((n for n in (epochs, self.trainer.max_steps) if n > 0), math.inf)
-        schedule = Schedule(optimizer, self._scheduler, length, settings["milestones"])
-        return [optimizer], [{"scheduler": schedule, "interval": "epoch" if epochs > 0 else "step"}]
+            optimizer = make(parameters, fused=is_fused or None, **values)
+        scheduler = self._rates.configure(self, optimizer, has_own_rate=callable(self._optimizer))
+        return [optimizer], [scheduler]
 
     @classmethod
     @naming_keywords(arch="model")
@@ -233,13 +244,18 @@ class ClassifierModule(LightningModule):
         return logits_in(self.model(images))
 
     def setup(self, stage: str) -> None:
+        if stage != "predict":
+            self._check_weights_are_used()
         if stage != "fit":
             return
-        if _FUNCTION in (self._loss, self._optimizer, self._scheduler):
+        if _FUNCTION in (self._loss, self._optimizer, self._rates.source):
             raise InputError(
                 "This module was trained with a function as its loss, optimizer or scheduler, "
                 "which no checkpoint holds. Give it again to load_from_checkpoint."
             )
+        if self.hparams["freeze_batch_norm"]:
+            check_frozen_batch_norm(self.trainer, self)
+        self._outlier_watch = OutlierWatch(self.hparams["loss"])
         data: Any = getattr(self.trainer, "datamodule", None)
         if hasattr(data, "transform_for"):
             self._record(data.transform_for(data.train_set), data.classes, data.sets.dataset)
@@ -256,7 +272,11 @@ class ClassifierModule(LightningModule):
         if self.hparams["compile"]:
             self.model.compile()  # in place, so the checkpoint's keys stay plain
 
+    def teardown(self, stage: str) -> None:
+        self._rates.release()
+
     def on_train_start(self) -> None:
+        self._rates.start(self)
         for layer in self.model.modules():
             if self.hparams["freeze_batch_norm"] and hasattr(layer, "running_mean"):
                 layer.eval()
@@ -271,6 +291,14 @@ class ClassifierModule(LightningModule):
     def on_train_epoch_start(self) -> None:
         self.metrics["train/"].reset()
         self._pending["train/"].clear()
+        self._rates.follow(self)
+        self._outlier_watch.start_epoch(self.trainer)
+
+    def on_train_epoch_end(self) -> None:
+        self._outlier_watch.end_epoch(self.trainer)
+
+    def on_fit_end(self) -> None:
+        self._outlier_watch.end_run(self.trainer)
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         trainer: Any = self.trainer
@@ -305,6 +333,7 @@ class ClassifierModule(LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         migrate(checkpoint)
+        self._rates.stored_lr = checkpoint.get("hyper_parameters", {}).get("lr")
         self._stopped_in = checkpoint.get("epoch"), checkpoint.get("epoch_so_far", {})
         if self.spec is None or self.spec.assumed:
             self.spec = stored_spec(checkpoint, Path("the checkpoint")) or self.spec
@@ -334,8 +363,20 @@ class ClassifierModule(LightningModule):
         return {name: mean for name, mean in means if isinstance(mean, EpochMean)}
 
     def _named_loss(self, logits: Tensor, labels: Tensor) -> Tensor:
+        if logits.requires_grad and needs_outliers(self.hparams["loss"]):
+            self._outlier_watch.note(labels)
         weights: Any = self.class_weights
         return self._by_name(logits, labels, None if weights is None else weights.float())
+
+    def _check_weights_are_used(self) -> None:
+        """Refuse `class_weights` beside a loss that is never given them."""
+        criterion: Any = self.criterion
+        is_unweighted = isinstance(criterion, nn.CrossEntropyLoss) and criterion.weight is None
+        if self.class_weights is not None and (criterion is self._loss or is_unweighted):
+            raise InputError(
+                "class_weights reach only the named losses. Give the weights to your own loss and "
+                "leave class_weights out, or name one, as in 'cross_entropy:label_smoothing=0.1'."
+            )
 
     def _record(
         self, transform: Transform, classes: tuple[str, ...] | None, dataset: str | None = None
@@ -345,6 +386,14 @@ class ClassifierModule(LightningModule):
             self.spec = ModelSpec(OWN, count, transform)
         known = {"transform": transform, "classes": classes, "dataset": dataset}
         self.spec = replace(self.spec, assumed=False, **known)  # type: ignore[arg-type]
+
+
+def _plain_scheduler(rates: RatePlan) -> str | dict[str, Any]:
+    """Return the `scheduler` argument in a form that a checkpoint can hold."""
+    name = _name_of("scheduler", rates.source, SHAPES)
+    if name == _FUNCTION or not rates.options:
+        return name
+    return {"scheduler": name, **rates.options}
 
 
 def _name_of(kind: str, choice: Any, names: Sequence[str]) -> str:

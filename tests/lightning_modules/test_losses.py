@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+import torch.nn.functional as F
 from PIL import Image
 from pytorch_ood import loss as theirs
 
@@ -75,3 +76,87 @@ def test_batches_end_with_varied_parts_of_the_outliers(world):
     assert torch.equal(images, next(iter(data.train_dataloader()))[0])
     with pytest.raises(InputError, match="takes no outliers"):
         trainer(max_steps=1).fit(ClassifierModule(small_cnn()), data)
+
+
+OUTLIER_LOSSES = ["outlier_exposure", "energy_margin"]
+WEIGHTS = [1.0, 5.0, 0.5]
+
+
+def weighted(loss, logits=LOGITS, labels=LABELS, weights=WEIGHTS):
+    return ClassifierModule(small_cnn(), loss=loss, class_weights=weights).criterion(logits, labels)
+
+
+def naive_weighted_mean(logits, labels):
+    losses = -logits.log_softmax(dim=1)[range(len(labels)), labels]
+    weights = torch.tensor(WEIGHTS)[labels]
+    return (weights * losses).sum() / weights.sum()
+
+
+def test_class_weights_give_a_weighted_mean_under_every_loss():
+    logits, labels = LOGITS[:4], LABELS[:4]
+    expected = naive_weighted_mean(logits, labels)
+    torch.testing.assert_close(weighted("cross_entropy", logits, labels), expected)
+    torch.testing.assert_close(
+        weighted("logitnorm", logits, labels),
+        naive_weighted_mean(F.normalize(logits) / 0.04, labels),
+    )
+    torch.testing.assert_close(
+        weighted("cross_entropy:label_smoothing=0.2", logits, labels),
+        F.cross_entropy(logits, labels, torch.tensor(WEIGHTS), label_smoothing=0.2),
+    )
+    for loss in OUTLIER_LOSSES:
+        penalty = ours(loss) - F.cross_entropy(logits, labels)
+        torch.testing.assert_close(weighted(loss), expected + penalty)
+
+
+def test_a_batch_without_any_weight_has_no_loss():
+    assert weighted("cross_entropy", LOGITS[:1], LABELS[:1], weights=[0, 1, 1]) == 0
+
+
+@pytest.mark.parametrize("weights", [[], [0, 0, 0], [1, -1, 1], [1, float("nan"), 1]])
+def test_impossible_class_weights_are_refused(weights):
+    with pytest.raises(InputError, match="class_weights must be"):
+        ClassifierModule(small_cnn(), class_weights=weights)
+
+
+def test_class_weights_that_a_function_would_ignore_are_refused():
+    smoothed = torch.nn.CrossEntropyLoss(label_smoothing=0.1)
+    module = ClassifierModule(small_cnn(), loss=smoothed, class_weights=WEIGHTS)
+    with pytest.raises(InputError, match="only the named losses"):
+        trainer(max_steps=1).fit(module, loader(8, 0))
+
+
+def batches_of(*kinds):
+    """Return a loader with a batch of ID images or of outliers for each of the `kinds`."""
+    images, labels = next(iter(loader(8, 0)))
+    outliers = torch.full_like(labels, -1)
+    batches = [(images, outliers if kind == "outliers" else labels) for kind in kinds]
+    return torch.utils.data.DataLoader(batches, batch_size=None)
+
+
+@pytest.mark.parametrize("loss", OUTLIER_LOSSES)
+@pytest.mark.parametrize("length", [{"max_epochs": 9}, {"max_steps": 2}])
+def test_a_loader_without_outliers_is_refused(loss, length):
+    fitting = trainer(**length)
+    with pytest.raises(InputError, match="no training batch has held one"):
+        fitting.fit(ClassifierModule(small_cnn(), loss=loss), batches_of("id", "id", "id"))
+    assert fitting.global_step <= 3
+
+
+@pytest.mark.parametrize("loss", OUTLIER_LOSSES)
+@pytest.mark.parametrize("kinds", [["id", "outliers", "id"], ["outliers"]])
+def test_batches_of_one_kind_train_with_finite_figures(loss, kinds):
+    fitting = trainer(max_epochs=2, log_every_n_steps=1)
+    module = ClassifierModule(small_cnn(), loss=loss, lr=1e-4, class_weights=WEIGHTS)
+    fitting.fit(module, batches_of(*kinds), batches_of("outliers"))
+    assert {"train/loss", "train/accuracy", "val/loss"} <= fitting.callback_metrics.keys()
+    assert all(figure.isfinite() for figure in fitting.callback_metrics.values())
+    assert all(parameter.isfinite().all() for parameter in module.parameters())
+
+
+def test_outliers_alone_have_only_their_own_term():
+    logits, labels = LOGITS[4:], LABELS[4:]
+    to_uniform = -logits.log_softmax(dim=1).mean()
+    torch.testing.assert_close(ours("outlier_exposure", logits, labels), 0.5 * to_uniform)
+    too_low = (-7 + logits.logsumexp(dim=1)).relu().square().mean()
+    torch.testing.assert_close(ours("energy_margin", logits, labels), 0.1 * too_low)

@@ -1,0 +1,51 @@
+"""The check that a loss which needs outliers has been given some."""
+
+from lightning import Trainer
+from torch import Tensor
+
+from protomask.errors import InputError
+
+
+class OutlierWatch:
+    """Refuses a training run whose batches hold no outliers.
+
+    A single batch may lack them by chance. So the watch judges only a whole epoch, or a whole run
+    that is shorter than an epoch.
+    """
+
+    def __init__(self, loss: str) -> None:
+        self._loss = loss
+        #: Whether any batch has held an outlier, or None before the first batch.
+        self._has_seen: Tensor | None = None
+        self._saw_epoch_start = False
+        self._saw_run_start = False
+
+    def start_epoch(self, trainer: Trainer) -> None:
+        """Note that an epoch starts. A run that resumes within an epoch does not call this."""
+        self._saw_epoch_start = True
+        if trainer.global_step == 0:
+            self._saw_run_start = True
+
+    def note(self, labels: Tensor) -> None:
+        """Note a training batch, without waiting for the device."""
+        has_outliers = (labels < 0).any()
+        if self._has_seen is not None:
+            has_outliers |= self._has_seen.to(labels.device)
+        self._has_seen = has_outliers
+
+    def end_epoch(self, trainer: Trainer) -> None:
+        if self._saw_epoch_start and trainer.is_last_batch:
+            self._check(trainer)
+
+    def end_run(self, trainer: Trainer) -> None:
+        if self._saw_run_start:
+            self._check(trainer)
+
+    def _check(self, trainer: Trainer) -> None:
+        if self._has_seen is None or trainer.fast_dev_run:  # type: ignore[attr-defined]
+            return
+        if not trainer.strategy.reduce_boolean_decision(bool(self._has_seen), all=False):
+            raise InputError(
+                f"The loss {self._loss} needs outliers, but no training batch has held one. "
+                "Add images with the label -1 to your loader, or use loss='cross_entropy'."
+            )

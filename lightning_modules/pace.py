@@ -1,0 +1,117 @@
+"""How often Lightning steps a scheduler: once an epoch, or after each optimiser step."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from lightning import Trainer
+from torch.optim.lr_scheduler import CyclicLR, OneCycleLR, ReduceLROnPlateau
+
+from protomask.errors import InputError, check_counts, unknown
+
+#: The keys of Lightning's dict for a scheduler.
+_KEYS = ("scheduler", "interval", "frequency", "monitor", "strict", "name", "reduce_on_plateau")
+
+
+def as_config(choice: Any) -> dict[str, Any]:
+    """Return a scheduler, or Lightning's dict for one, as such a dict with valid keys."""
+    if not isinstance(choice, Mapping):
+        return {"scheduler": choice}
+    for key in choice:
+        if key not in _KEYS:
+            raise unknown("key of the scheduler's dict", key, _KEYS)
+    if "scheduler" not in choice:
+        raise InputError("The scheduler's dict needs the key 'scheduler'.")
+    if choice.get("interval", "epoch") not in ("epoch", "step"):
+        raise unknown("interval", choice["interval"], ("epoch", "step"))
+    check_counts(1, frequency=choice.get("frequency"))
+    return dict(choice)
+
+
+def paced(made: Any, options: Mapping[str, Any], trainer: Trainer) -> dict[str, Any]:
+    """Return Lightning's dict for a new scheduler, with the pace that the scheduler needs.
+
+    Args:
+        made: What the user's function has returned: a scheduler, or a dict.
+        options: The keys that the user gave beside that function.
+        trainer: The Trainer that will step the scheduler.
+    """
+    config = as_config(made)
+    for key, value in options.items():
+        if config.setdefault(key, value) != value:
+            raise InputError(
+                f"The scheduler's {key} is given as {value!r}, but its function returns "
+                f"{config[key]!r}. Give it in one place."
+            )
+    if cycles := cycles_in(config["scheduler"]):
+        _pace_cycle(config, type(cycles[0]).__name__)
+    if config.get("reduce_on_plateau", isinstance(config["scheduler"], ReduceLROnPlateau)):
+        _pace_plateau(config, trainer)
+    return config
+
+
+def parts_of(scheduler: Any) -> Iterator[Any]:
+    """Yield a scheduler, and then those inside it if it is a SequentialLR or a ChainedScheduler."""
+    yield scheduler
+    for inner in getattr(scheduler, "_schedulers", ()):  # PyTorch has no public name for them.
+        yield from parts_of(inner)
+
+
+def cycles_in(scheduler: Any) -> list[OneCycleLR | CyclicLR]:
+    """Return the parts of a scheduler that count optimiser steps and set their own rates."""
+    return [part for part in parts_of(scheduler) if isinstance(part, OneCycleLR | CyclicLR)]
+
+
+def check_cycle_length(scheduler: Any, trainer: Trainer) -> None:
+    """Refuse a OneCycleLR that would run out before the run's end."""
+    if not isinstance(scheduler, OneCycleLR):
+        return
+    steps = trainer.estimated_stepping_batches
+    if scheduler.total_steps < steps < float("inf"):
+        raise InputError(
+            f"OneCycleLR steps after each optimiser step. Its total_steps is "
+            f"{scheduler.total_steps}, but this run takes {steps}. Give total_steps={steps}."
+        )
+
+
+def _pace_cycle(config: dict[str, Any], name: str) -> None:
+    interval = config.setdefault("interval", "step")
+    if interval != "step" or config.get("frequency", 1) != 1:
+        raise InputError(
+            f"{name} must step after each optimiser step. Leave 'interval' and 'frequency' out of "
+            "its dict, and give its lengths in steps."
+        )
+
+
+def _pace_plateau(config: dict[str, Any], trainer: Trainer) -> None:
+    """Step it once for each new value of its metric. A repeated value looks like a plateau."""
+    if config.get("monitor") is None:
+        if getattr(config["scheduler"], "mode", "min") != "min":
+            raise InputError(
+                "ReduceLROnPlateau with mode='max' cannot follow the default metric, val/loss. "
+                "Name another, as in scheduler={'scheduler': ..., 'monitor': 'val/accuracy'}."
+            )
+        config["monitor"] = "val/loss"
+    monitor = config["monitor"]
+    if monitor.startswith("val/") and not trainer.enable_validation and config.get("strict", True):
+        raise InputError(
+            f"ReduceLROnPlateau follows {monitor}, but this run has no validation. Give a "
+            "validation loader, or scheduler={'scheduler': ..., 'monitor': 'train/loss'}."
+        )
+    if not monitor.startswith(("val/", "ood/")):
+        return
+
+    interval = config.get("interval", "epoch")
+    if interval == "epoch":
+        period = trainer.check_val_every_n_epoch or 1
+    elif isinstance(trainer.val_check_interval, int):
+        period = trainer.val_check_interval
+    else:
+        raise InputError(
+            f"ReduceLROnPlateau cannot step each batch, because {monitor} changes only at a "
+            "validation. Use 'interval': 'epoch', or a whole number as val_check_interval."
+        )
+    if config.setdefault("frequency", period) % period:
+        raise InputError(
+            f"ReduceLROnPlateau would see the same {monitor} twice, because validation runs every "
+            f"{period} {interval}s. Make its 'frequency' a multiple of {period}."
+        )
