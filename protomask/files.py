@@ -19,7 +19,6 @@ from filelock import FileLock, Timeout
 
 from protomask import limits
 from protomask.errors import InputError
-from protomask.log import log
 
 #: Ends the name of a guard's or a checkpoint's companion file, which holds what it must not.
 PRIVATE = ".private"
@@ -29,10 +28,12 @@ _SCRATCH = "protomask-unpacked-"
 _SIGNATURES = {
     "guard": rb'.{8}\{"__metadata__":\{"protomask"',
     "file of training images": rb'.{8}\{"__metadata__":\{"guard"',
+    "checkpoint": rb"PK.{28}[^/]*/data\.pkl.*?X\x09\0\0\0protomask",
+    "list of sources": rb'\{"train": [^\n]*, "val": [^\n]*\}\Z',
     "report": rb"<!doctype html>.{0,200}<title>protomask: ",
     "ONNX graph": rb"\x08.\x12\x07pytorch.*\x09protomask",
     "file of features": rb"PK.{28}features\.npy.*paths\.npy",
-    "heatmap": rb"\x89PNG.{33}tEXtSoftware\0protomask",
+    "drawing": rb"\x89PNG.{33}tEXtSoftware\0protomask",
     "table of verdicts": rb"path,label,class,score,p_value,is_ood(,error)?\r?\n",
     "monitor's state": rb'\{"format_version": \d+, "calibration": ',
 }
@@ -97,8 +98,7 @@ def csv_text(rows: Iterable[Iterable[Any]], number_format: str = "{}") -> str:
 def output_file(name: PathName, kind: str) -> Path:
     """A place to write one file of that `kind`, checked before the long run that leads to it.
 
-    This alone decides whether an output may replace a file: only one of the same kind, as
-    protomask writes it, or an empty one.
+    It may replace only an empty file, or one of the same kind that protomask wrote.
     """
     path = Path(name).expanduser()
     if path.is_dir():
@@ -113,10 +113,26 @@ def output_file(name: PathName, kind: str) -> Path:
 
 
 def is_empty_or(kind: str, path: Path) -> bool:
-    if path.stat().st_size == 0:
-        return True
+    return path.stat().st_size == 0 or has_signature(kind, path)
+
+
+def has_signature(kind: str, path: Path) -> bool:
+    """Return whether the file's content shows that protomask wrote it, as that `kind` of output."""
+    return matches(_SIGNATURES[kind], path)
+
+
+def matches(pattern: bytes, path: Path) -> bool:
+    """Return whether `path` is a readable file whose content starts with the regular expression."""
+    if not (os.access(path, os.R_OK) and path.is_file()) or path.stat().st_size == 0:
+        return False
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
-        return re.match(_SIGNATURES[kind], content, re.DOTALL) is not None
+        return re.match(pattern, content, re.DOTALL) is not None
+
+
+def content_hash(path: Path) -> str:
+    """Return the SHA-256 of the file's content."""
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def output_folder(name: PathName) -> Path:
@@ -124,7 +140,7 @@ def output_folder(name: PathName) -> Path:
     folder = Path(name).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        _new_folder_in(folder).rmdir()
+        new_folder_in(folder).rmdir()
     except OSError as error:
         raise InputError(f"Cannot write in the folder {folder}: {error.strerror}.") from None
     return folder
@@ -137,7 +153,7 @@ def locked_folder(name: PathName | None) -> Iterator[Path | None]:
         yield None
         return
     is_new, folder = not Path(name).expanduser().exists(), output_folder(name)
-    lock = FileLock(folder / ".lock", timeout=0)
+    lock = FileLock(folder / ".protomask.lock", timeout=0, thread_local=False)
     try:
         lock.acquire()
     except Timeout:
@@ -173,40 +189,13 @@ def write(path: Path, content: str | bytes | memoryview) -> None:
         file.write(content.encode(errors="replace") if isinstance(content, str) else content)
 
 
-def move_aside(folder: Path, names: Iterable[str]) -> Path | None:
-    """Move an earlier run's files to `folder/earlier/N`, and return that place if any moved."""
-    names = {each for name in names for each in (name, name + PRIVATE)}
-    present = [folder / name for name in names if (folder / name).exists()]
-    if not present:
-        return None
-    number = 1
-    while (target := folder / "earlier" / str(number)).exists():
-        number += 1
-    target.mkdir(parents=True)
-    for path in present:
-        path.rename(target / path.name)
-    return target
+def new_folder_in(folder: Path) -> Path:
+    """Make a hidden, empty folder in `folder`.
 
-
-@contextmanager
-def replacing(folder: Path, also: Iterable[str] = ()) -> Iterator[Path]:
-    """A place to write in. Once whole, its files move to `folder`, and earlier ones aside."""
-    folder.mkdir(parents=True, exist_ok=True)
-    staging = _new_folder_in(folder)
-    try:
-        yield staging
-        names = [path.name for path in staging.iterdir()]
-        if earlier := move_aside(folder, {*names, *also}):
-            log(f"Moved the earlier files to {earlier}")
-        for name in names:
-            (staging / name).rename(folder / name)
-    finally:
-        shutil.rmtree(staging, ignore_errors=True)
-
-
-def _new_folder_in(folder: Path) -> Path:
-    """On Windows, tempfile would retry a folder that cannot be written for hours."""
-    (path := folder / f".{uuid.uuid4().hex}.partial").mkdir()
+    On Windows, tempfile would retry a folder that cannot be written for hours.
+    """
+    path = folder / f".{uuid.uuid4().hex}.partial"
+    path.mkdir()
     return path
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image
 
 from protomask.data.preprocessing.decoding import read_image
-from protomask.files import replacing
+from protomask.outputs.folders import replacing
 
 KNOWN_DIGITS = 6
 _PHOTOGRAPHS = (

@@ -21,18 +21,25 @@ from protomask.errors import warnings_so_far
 from protomask.evaluation.conclusion import conclude, guard_command
 from protomask.evaluation.results import FORMAT_VERSION, Results, to_csv
 from protomask.evaluation.tuning import Tuning
-from protomask.files import replacing, safe_name, write
+from protomask.files import safe_name, write
 from protomask.log import log
 from protomask.models.hardware import device_of
+from protomask.outputs.folders import replacing
 from protomask.reports import plots
 from protomask.reports.events import write_events
 from protomask.reports.page import write_page
 from protomask.reports.text import to_yaml, wrapped
 
-#: Files that a run may write late or not at all. Earlier ones would be taken for its own.
+#: The files and subfolders that `save_numbers` may write.
+NUMBERS = (
+    *("results.csv", "results.md", "results.tex", "run.json"),
+    *("samples", "scores", "predictions", "labels"),
+)
+#: All that an evaluation may write. Earlier ones move aside, or they would be taken for its own.
 OUTPUTS = (
-    *("differences.csv", "validation.csv", "run.json", "samples", "scores", "predictions"),
-    *("labels", "report.html", "tensorboard", "figures"),
+    *NUMBERS,
+    *("settings.yaml", "differences.csv", "validation.csv"),
+    *("report.html", "tensorboard", "figures"),
 )
 
 
@@ -51,7 +58,7 @@ class Report(NamedTuple):
 
 
 def save_numbers(folder: Path, results: Results, scorer: Scorer, sets: Sets) -> dict[str, Any]:
-    """Scores, tables and the record of the run, which is returned."""
+    """Write the scores, the tables and the record of the run. Return that record."""
     record = _record(scorer, sets)
     results.save(folder)
     write(folder / "run.json", json.dumps(record, indent=1) + "\n")
@@ -97,15 +104,15 @@ def save_evaluation(
     kinds = {"overlay": plots.overlays(results), "roc": plots.roc_curves(results)}
     if results.labels is not None:
         kinds["risk_coverage"] = plots.risk_coverage(results)
-    plots_by_name = {
-        kind: plots.drawn(each, folder / "figures" / f"{kind}.pdf") for kind, each in kinds.items()
-    }
     texts = {"title": report.title, "findings": findings, "command": command, "settings": settings}
     about = record | {"is_command": report.code_flags is not None}
-    write_page(folder / "report.html", results, shown, plots_by_name, lookup, run=about, **texts)
-    write_events(
-        folder / "tensorboard", results, plots_by_name, record["model"], record["detectors"]
-    )
+    with replacing(folder) as staging:
+        drawn = {
+            kind: plots.drawn(each, staging / "figures" / f"{kind}.pdf")
+            for kind, each in kinds.items()
+        }
+        write_page(staging / "report.html", results, shown, drawn, lookup, run=about, **texts)
+        write_events(staging / "tensorboard", results, drawn, record["model"], record["detectors"])
     log(f"\n{wrapped([report.title, *findings])}\nTo make its guard:\n  {command}")
     log(f"\n{results.text(styled=True)}")
     log(f"Wrote {folder / 'results.csv'} and {folder / 'report.html'}")

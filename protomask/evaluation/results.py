@@ -12,7 +12,8 @@ from protomask.data.sets import OVERALL
 from protomask.errors import unknown
 from protomask.evaluation.bootstrap import least_margin, replicates
 from protomask.evaluation.metrics import OODMetrics, most_of, ood_metrics, risks, roc_curve
-from protomask.files import PathName, atomic, csv_text, replacing, safe_label, safe_name, write
+from protomask.files import PathName, atomic, csv_text, safe_label, safe_name, write
+from protomask.outputs.folders import replacing
 from protomask.reports.tables import Row, Table
 from protomask.reports.text import text_table
 

@@ -9,8 +9,9 @@ from scipy import stats
 from protomask.errors import some
 from protomask.evaluation.outputs import OUTPUTS
 from protomask.evaluation.results import Results, to_csv
-from protomask.files import replacing, write
+from protomask.files import write
 from protomask.log import log
+from protomask.outputs.folders import replacing
 from protomask.reports import plots
 from protomask.reports.events import write_comparison
 from protomask.reports.tables import Row, Table
@@ -33,11 +34,12 @@ def save_spread(folder: Path, runs: Mapping[str, Results]) -> None:
             shown.append(row | {"detector": title})
             marked |= {(title, row["ood_set"], key) for key in _differing(row, [*seeds.values()])}
     table = Table.of(shown, first.title, references, marked, "paired t-test over the seeds")
-    with replacing(folder, [*OUTPUTS, "settings.yaml"]) as staging:
+    with replacing(folder, OUTPUTS) as staging:
         write(staging / "results.csv", to_csv(rows))
         table.save(staging)
-    histograms = plots.drawn(plots.checkpoints(runs), folder / "figures" / "checkpoints.pdf")
-    write_comparison(folder / "tensorboard", histograms)
+    with replacing(folder) as staging:
+        histograms = plots.drawn(plots.checkpoints(runs), staging / "figures" / "checkpoints.pdf")
+        write_comparison(staging / "tensorboard", histograms)
     log(table.text("\nFPR95 / AUROC in %: mean and standard deviation over seeds", styled=True))
 
 

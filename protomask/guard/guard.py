@@ -33,7 +33,7 @@ from protomask.guard.calibrating import calibrate
 from protomask.guard.check_results import Check
 from protomask.guard.checking import check_guard
 from protomask.guard.file import write_guard
-from protomask.guard.heatmaps import check_has_maps, heatmaps_of
+from protomask.guard.heatmaps import check_has_maps, heatmaps_of, with_folder_of_maps
 from protomask.guard.monitor import Monitor
 from protomask.guard.neighbours import Neighbour, TrainingPreviews
 from protomask.guard.onnx.export import export_guard
@@ -275,7 +275,8 @@ class Guard(nn.Module):
         if heatmaps:
             check_has_maps(self)
         folder, size = output_folder(heatmaps) if heatmaps else None, self._batch_size(batch_size)
-        return predictions(self, images, sources, page, folder, size, tuned, self._cache(cache_dir))
+        rows = predictions(self, images, sources, page, folder, size, tuned, self._cache(cache_dir))
+        return with_folder_of_maps(rows, folder, paths_in(images)) if folder else rows
 
     def heatmaps(self, images: Any) -> Iterator[np.ndarray]:
         """Show where images are unusual. It needs a guard of `learn` with `defects=True`.

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from PIL import Image, ImageOps
-from PIL.PngImagePlugin import PngInfo
 from torch import Tensor
 
 from protomask.data.preprocessing.batches import (
@@ -21,8 +20,12 @@ from protomask.data.scanning import named_images, paths_in
 from protomask.data.streams import as_set
 from protomask.detectors.methods.patches import enlarged
 from protomask.errors import InputError, option
-from protomask.files import atomic, output_file, safe_name
+from protomask.files import locked_folder, output_file, safe_name
+from protomask.log import log
+from protomask.outputs.drawings import HEATMAP_NAME, write_drawing
+from protomask.outputs.folders import move_aside
 from protomask.reports.overlays import overlay
+from protomask.reports.verdicts import Prediction
 
 if TYPE_CHECKING:
     from protomask.guard.guard import Guard
@@ -80,9 +83,28 @@ def drawn_preview(guard: "Guard", source: Any, grid: Tensor, label: int) -> byte
     return buffer.getvalue()
 
 
+def with_folder_of_maps(
+    rows: Iterator[Prediction], folder: Path, inputs: list[Any]
+) -> Iterator[Prediction]:
+    """Yield the `rows` of a run that draws maps, while `folder` holds that run's maps alone.
+
+    The maps of an earlier run move aside first. `inputs` are the paths that the run judges.
+    """
+    with locked_folder(folder):
+        names = {path.name for path in folder.iterdir() if HEATMAP_NAME.fullmatch(path.name)}
+        for given in inputs:
+            path = Path(given).expanduser()
+            if path.name in names and path.parent.samefile(folder):
+                raise InputError(
+                    f"{given} is named like a heatmap, and lies in the folder for the maps. "
+                    f"Leave it out, or choose another folder with {option('heatmaps')}."
+                )
+        if earlier := move_aside(folder, names):
+            log(f"Moved the earlier maps to {earlier}")
+        yield from rows
+
+
 def save_drawn(image: Image.Image, folder: Path, number: int, name: str) -> None:
-    """The `number` of its row tells images of one name apart."""
-    path = output_file(folder / f"{safe_name(Path(name).stem)}_{number:06}.png", "heatmap")
-    (notes := PngInfo()).add_text("Software", "protomask")
-    with atomic(path) as file:
-        image.save(file, "PNG", pnginfo=notes, compress_level=1)
+    """Write the map of the image `name`. The `number` of its row tells equal names apart."""
+    path = folder / f"{safe_name(Path(name).stem)}_{number:06}.png"
+    write_drawing(output_file(path, "drawing"), image)

@@ -24,6 +24,7 @@ from protomask.evaluation.tuning import Tuning, tune
 from protomask.files import PathName, locked_folder, safe_name, scratch_folder
 from protomask.jobs.setup import COMMAND, Setup
 from protomask.models.loading.checkpoints import Classifier, locate
+from protomask.outputs.folders import check_replaceable
 
 
 class _Default(str):
@@ -164,6 +165,7 @@ def evaluate(
     needs_train = choice.needs_training_images or bool(novel and not known)
     sets = setup.open_sets(id, ood, near_ood, skip, needs_train, shifted=shifted)
     with locked_folder(out) as folder:
+        check_replaceable(folder, OUTPUTS)
         backbone, sets = setup.start_comparison(sets)
         for images in sets.tests.values() if folder else ():
             images.keep_previews()
@@ -196,6 +198,9 @@ def evaluate_several(
         locate(name)  # a wrong name fails before the first long run
     runs, command = {}, COMMAND.get()
     with locked_folder(out) as top:
+        check_replaceable(top, OUTPUTS)
+        for title in checkpoint_names(checkpoints):
+            check_replaceable(top and top / title, OUTPUTS)
         for title, name in zip(checkpoint_names(checkpoints), checkpoints, strict=True):
             folder = top and top / title
             flags = {**(command.flags or {}), "ckpt": [name], "out": str(folder)}

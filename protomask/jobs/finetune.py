@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 
@@ -66,12 +65,6 @@ def report_held_out(backbone: Callable[[], Backbone], sets: TrainingSets, frozen
         alike = has_near(rows.pooled, train.pooled, rows.labels, train.labels)
         rows = rows.subset(~leaking(sets.held_out, sets.train, alike))
     log(_accuracy_table(sets, rows))
-
-
-def guards_in(folder: Path) -> list[str]:
-    """Beside new weights, they would go on answering for the old ones."""
-    has_weights = (folder / "weights.ckpt").exists()
-    return [path.name for path in folder.glob("*.guard") if has_weights]
 
 
 def _fit_head(backbone: Backbone, images: ImageSet, seed: int) -> None:

@@ -22,7 +22,7 @@ from protomask.errors import (
     recorded_warnings,
     warnings_so_far,
 )
-from protomask.files import PathName, locked_folder, replacing, write
+from protomask.files import PathName, locked_folder, write
 from protomask.guard import conformal
 from protomask.guard.guard import Guard
 from protomask.jobs.embed import backbone_to_embed, or_default_backbone, with_new_head
@@ -42,6 +42,7 @@ from protomask.learning.suspects import mapped_parts, suspects_in
 from protomask.log import log, printing
 from protomask.models.extraction.layout import find_layout
 from protomask.models.passes import probe_images
+from protomask.outputs.folders import check_replaceable, replacing
 from protomask.reports.templates import render
 from protomask.reports.text import wrapped
 
@@ -124,6 +125,7 @@ def learn(
             "Save its state_dict, and give arch=."
         )
     with locked_folder(out) as folder, printing(printer):
+        check_replaceable(folder, ["model.guard", "report.html"])
         sources = Sources(data_root, download, jpeg_decoder, skip_unreadable)
         known = open_images(images, sources, "train")  # first, since a model may be a download
         model, transform = or_default_backbone(model, weights, transform)

@@ -7,11 +7,12 @@ from protomask.data.outliers import Noise
 from protomask.errors import InputError, option, unknown
 from protomask.evaluation.bootstrap import check_resamples
 from protomask.evaluation.studies import figures, tables, tune
-from protomask.evaluation.studies.context import Context
+from protomask.evaluation.studies.context import OUTPUTS, Context
 from protomask.evaluation.tuning import VALIDATION_IMAGES
 from protomask.files import PathName, locked_folder
 from protomask.jobs.setup import Setup
 from protomask.log import log
+from protomask.outputs.folders import check_replaceable
 
 STUDIES = ("tune", "ablation", "compatibility", "sweep", "figures")
 
@@ -50,6 +51,8 @@ def study(
     if not percentiles:
         raise InputError(f"{option('percentiles')} is empty.")
     with locked_folder(out) as top:
+        for name in chosen:
+            check_replaceable(top and top / name, tune.OUTPUTS if name == "tune" else OUTPUTS)
         sets = setup.open_sets(id, ood, near_ood, skip, needs_tests=chosen != ["tune"])
         backbone, sets = setup.start_comparison(sets)
         selection, loop = setup.selection, setup.command.loop

@@ -4,7 +4,7 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from protomask.files import output_file, replacing
+from protomask.files import companion, output_file
 from protomask.own_code import names_code
 from protomask_cli.parsing.options import EngineOptions, ModelOptions, SetOptions
 from protomask_cli.parsing.parser import Settings
@@ -43,9 +43,12 @@ def run(
     """
     from protomask.jobs.fit import make_guard
     from protomask.jobs.setup import Setup
+    from protomask.outputs.folders import check_replaceable, replacing
     from protomask_cli.trainer.evaluating import job_options
 
     path = output_file(out or _guard_beside(ckpt or "model"), "guard")
+    is_placeholder = path.exists() and path.stat().st_size == 0  # such as `mktemp` leaves
+    check_replaceable(path.parent, [companion(path).name if is_placeholder else path.name])
     options, folder = job_options(data, model, engine, recorded, path.parent)
     held_out, named = options.pop("id"), detector if "detector" in recorded.given else None
     guard = make_guard(
@@ -55,6 +58,8 @@ def run(
         return
     with replacing(folder) as staging:
         guard.save(staging / path.name, weights=embed)
+        if is_placeholder:
+            path.unlink()
     flags = ["--guard", str(path)]
     if not embed:
         flags += ["--ckpt", ckpt or ""]

@@ -9,7 +9,6 @@ from typing import Literal
 from jsonargparse.typing import NonNegativeFloat, PositiveInt
 
 from protomask.errors import InputError, check_counts
-from protomask.files import locked_folder, move_aside
 from protomask.log import log
 from protomask_cli.parsing.options import DataOptions, MachineOptions, ModelOptions
 from protomask_cli.parsing.parser import Settings
@@ -95,7 +94,7 @@ def run(
     from protomask.data.splits.training_sets import open_training_sets
     from protomask.engine.backbone import Backbone
     from protomask.engine.cache import cache_root
-    from protomask.jobs.finetune import BACKBONE, DETECTOR, finetune, guards_in, report_held_out
+    from protomask.jobs.finetune import BACKBONE, DETECTOR, finetune, report_held_out
     from protomask.models.hardware import devices_text
     from protomask.models.loading.checkpoints import save_classifier
     from protomask.models.loading.overrides import model_to_train
@@ -158,7 +157,8 @@ def run(
     )
     module.spec = spec
     check_outliers(loss, bool(outliers))
-    run = TrainingRun(folder, recorded | {"epochs": epochs, "depth": depth, "lr": lr}, module)
+    settings = recorded | {"epochs": epochs, "depth": depth, "lr": lr}
+    run = TrainingRun(folder, settings, module, recorded.given, takes_steps)
     if run.split_rule is not hold_out:
         sets = open_sets(groups, run.split_rule)
     device, is_main = run.trainer.strategy.root_device, run.trainer.is_global_zero
@@ -198,7 +198,7 @@ def run(
             all_extras=True,
         )
 
-    with locked_folder(folder if is_main else None):
+    with run.owning_folder():
         log(f"{'Resuming' if run.resumed else 'Training'} {spec} on {len(sets.train):,} images")
         log(f"Transform: {spec.transform}")
         log(f"Device: {devices_text(device, run.trainer.world_size if takes_steps else 1)}")
@@ -209,11 +209,12 @@ def run(
         if is_main:
             if not takes_steps:
                 run.begin()
-            if earlier := move_aside(folder, guards_in(folder)):  # of a run that has been resumed
-                log(f"Moved the guards of the earlier weights to {earlier}.")
+            run.move_outdated_guards(network)
             path = folder / "weights.ckpt"
             own = DETECTOR if frozen else None
             recipe = {key: run.recipe[key] for key in (*RECIPE, "limit", "frozen", "unfreeze")}
+            if run.earlier_settings:
+                recipe["earlier_settings"] = run.earlier_settings
             save_classifier(path, network, spec, sets.split, own, recipe, module.outliers)
             curves = f" Curves: tensorboard --logdir {folder / 'curves'}" if takes_steps else ""
             log(f"Saved {path}.{curves}")

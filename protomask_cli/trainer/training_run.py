@@ -2,28 +2,32 @@
 
 import os
 import signal
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from hashlib import sha256
 from pathlib import Path
 from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
 from lightning.pytorch.plugins import TorchCheckpointIO
+from torch import nn
 
 from datamodules import ImageDataModule
 from lightning_modules.stored_runs import is_within_epoch, without_unfinished_epoch
+from protomask.data.fingerprints import shared_count, tensors_fingerprint
 from protomask.data.image_set import ImageSet
 from protomask.data.splits.earlier_rules import first_rule, second_rule
 from protomask.data.splits.holding_out import hold_out
-from protomask.errors import InputError, some, warn
-from protomask.files import move_aside, write
-from protomask.jobs.finetune import guards_in
+from protomask.errors import InputError, flag_of, some, warn
+from protomask.files import has_signature, locked_folder, write
 from protomask.log import log
 from protomask.models.backbones import OURS
 from protomask.models.hardware import has_bfloat16
 from protomask.models.loading.checkpoints import stored_spec
 from protomask.models.loading.weight_files import read_weight_file, write_weight_file
 from protomask.models.passes import input_dtype
+from protomask.outputs.folders import check_replaceable, move_aside
+from protomask.outputs.ownership import begin_writing, ending_writes
 from protomask.reports.text import to_yaml
 from protomask_cli.parsing.recipes import RECIPE, read_recipe
 from protomask_cli.trainer import cluster
@@ -31,7 +35,9 @@ from protomask_cli.trainer.building import device_type, make_trainer
 from protomask_cli.trainer.settings import trainer_arguments
 from protomask_cli.trainer.stopping import LastCheckpoint, SignalledError, StopIfDiverged
 
-_OUTPUTS = ("last.ckpt", "weights.ckpt", "recipe.yaml", "curves")
+_OUTPUTS = ("last.ckpt", "weights.ckpt", "recipe.yaml")
+#: The files that are written in place, as the run goes on.
+_WRITTEN_IN_PLACE = ("recipe.yaml", "curves/events.out.tfevents.*", "curves/hparams.yaml")
 #: The settings that decide what an epoch's batches hold.
 _BATCHING = ("batch_size", "limit", "seed")
 #: Those that decide which images are trained on.
@@ -39,13 +45,27 @@ _SPLIT = ("train", "held_out", "unknown", "groups")
 
 
 class TrainingRun:
-    """`recipe` holds the command's settings, and is written down with the run."""
+    """One run of `train`, new or resumed.
 
-    def __init__(self, folder: Path, recipe: Mapping[str, Any], module: Any) -> None:
+    `recipe` holds the command's settings, and is written down with the run. `given_settings` names
+    those that are not defaults. A run that takes no steps has nothing to resume.
+    """
+
+    def __init__(
+        self,
+        folder: Path,
+        recipe: Mapping[str, Any],
+        module: Any,
+        given_settings: Collection[str],
+        takes_steps: bool,
+    ) -> None:
         self.folder, self.recipe, self.module = folder, recipe, module
-        self.resumed = should_resume(folder, recipe["resume"])
+        self._given_settings = given_settings
+        self.resumed = takes_steps and should_resume(folder, recipe["resume"])
         self._files, path = _SafeFiles(), folder / "last.ckpt"
         self._stored = read_weight_file(path) if self.resumed else {}
+        #: For each resume that changed the recipe: the step, and the values that held until then.
+        self.earlier_settings: list[dict[str, Any]] = self._stored.get("earlier_settings", [])
         #: A resumed run divides its images by the rule that it began with.
         self._rule = self._stored.get("split_rule", 1) if self.resumed else 3
         self.split_rule = {1: first_rule, 2: second_rule}.get(self._rule, hold_out)
@@ -78,22 +98,66 @@ class TrainingRun:
         self.trainer = make_trainer(given, defaults, module.spec.arch not in OURS)
         self._is_whole = True
 
+    @contextmanager
+    def owning_folder(self) -> Iterator[None]:
+        """Lock the run's folder, and refuse it if a file of the user's is in an output's place."""
+        if not self.trainer.is_global_zero:
+            yield
+            return
+        with locked_folder(self.folder):
+            check_replaceable(self.folder, self._outputs())
+            with ending_writes(self.folder):
+                yield
+
     def begin(self) -> None:
         """Move an earlier run aside, and write the recipe."""
-        recipe, outputs = {**self.recipe, "resume": False}, [*_OUTPUTS, *guards_in(self.folder)]
-        earlier = None if self.resumed else move_aside(self.folder, outputs)
+        recipe = {**self.recipe, "resume": False}
+        earlier = None if self.resumed else move_aside(self.folder, self._outputs())
         if earlier:
             log(f"Moved the earlier run to {earlier}. (--resume continues a run.)")
             start = Path(recipe["ckpt"] or "").expanduser()
             if not start.exists() and (earlier / start.name).exists():
                 recipe["ckpt"] = str(earlier / start.name)
+        begin_writing(self.folder, _WRITTEN_IN_PLACE)
         write(self.folder / "recipe.yaml", to_yaml(recipe))
+
+    def move_outdated_guards(self, network: nn.Module) -> None:
+        """Move the saved weights and their guards aside, if the run has trained past them.
+
+        Beside new weights, those guards would go on answering for the old ones.
+        """
+        guards = self._guards()
+        if not guards:
+            return
+        saved = read_weight_file(self.folder / "weights.ckpt")["state_dict"]
+        current = network.state_dict()
+        if tensors_fingerprint(saved.values()) != tensors_fingerprint(current.values()):
+            earlier = move_aside(self.folder, [*guards, "weights.ckpt"])
+            log(f"Moved the guards of the earlier weights to {earlier}, with those weights.")
+
+    def _guards(self) -> list[str]:
+        """Return the names of the guards that lie beside the run's weights."""
+        if not (self.folder / "weights.ckpt").exists():
+            return []
+        files = (path for path in self.folder.glob("*.guard") if not path.is_symlink())
+        return [path.name for path in files if has_signature("guard", path)]
+
+    def _outputs(self) -> list[str]:
+        """Return the names of the run's files. Anything else in curves/ is left alone."""
+        patterns = (*_WRITTEN_IN_PLACE, "curves/checkpoints/*.ckpt")
+        files = (file for pattern in patterns for file in self.folder.glob(pattern))
+        return [*_OUTPUTS, *self._guards(), *(str(file.relative_to(self.folder)) for file in files)]
 
     def fit(self, data: ImageDataModule) -> None:
         """A signal ends the command here, once the run has been saved."""
-        self._last.marks |= {"images": _fingerprint(data.train_set), "split_rule": self._rule}
+        self._last.marks |= {
+            "images": _fingerprint(data.train_set),
+            "contents": sha256(ascii(data.train_set.checksums()).encode()).hexdigest(),
+            "split_rule": self._rule,
+        }
         if self.resumed:
             self._check_resumable()
+        self._last.marks["earlier_settings"] = self.earlier_settings
         log(f"Precision: {self.trainer.precision}")
         # Lightning calls this once all processes have read their inputs, and before it logs.
         data.prepare_data_per_node = False
@@ -151,22 +215,55 @@ class TrainingRun:
         changed = {key for key, value in recipe.items() if before.get(key, value) != value}
         resampled = "limit" in changed or (recipe["limit"] and "seed" in changed)
         if "images" in stored and not resampled:
-            differs = stored["images"] != self._last.marks["images"]
+            marks = [key for key in ("images", "contents") if key in stored]
+            differs = any(stored[key] != self._last.marks[key] for key in marks)
         else:  # only the settings can tell
             holds_out = recipe["held_out"] or recipe["unfreeze"]
             differs = not changed.isdisjoint([*_SPLIT, *(("limit", "seed") if holds_out else ())])
         if differs:
             raise InputError(
                 f"The run in {self.folder} began with other training images, or another split of "
-                f"them. Files must keep their names and labels. {advice}"
+                f"them. Files must keep their names, labels and content. {advice}"
             )
-        if settings := [
-            key for key in recipe if key in changed & {*RECIPE, *_BATCHING, "outliers"}
-        ]:
-            warn(f"The run resumes with other settings than it began with: {some(settings)}.")
+        self._check_outliers(advice)
+        settings = [key for key in recipe if key in changed & {*RECIPE, *_BATCHING, "outliers"}]
+        if settings:
+            is_finished = done == recipe["epochs"]
+            self._change_settings({key: before[key] for key in settings}, is_finished, advice)
         if is_within_epoch(stored) and changed.intersection(_BATCHING):
             warn("The batches have changed, so the unfinished epoch starts again.")
             self._files.repeats_epoch = True
+
+    def _check_outliers(self, advice: str) -> None:
+        """Refuse to drop outliers. The checkpoint lists them, so that no test set holds one."""
+        before, now = self._stored["protomask"].get("outliers"), self.module.outliers
+        if before is not None and (now is None or shared_count(before, now) < len(before)):
+            raise InputError(
+                f"The run in {self.folder} began with outliers that it is no longer given. {advice}"
+            )
+
+    def _change_settings(self, before: dict[str, Any], is_finished: bool, advice: str) -> None:
+        """Let the changed settings apply from here on, if they were asked for and can apply."""
+        asked_for = set(self._given_settings)
+        if "max_epochs" in self.recipe["trainer"]:
+            asked_for.add("epochs")
+        forgotten = [flag_of(key, value) for key, value in before.items() if key not in asked_for]
+        if forgotten:
+            raise InputError(
+                f"The run in {self.folder} began with {some(forgotten)}, which this command leaves "
+                f"out. {advice}"
+            )
+        if is_finished and "epochs" not in before:
+            raise InputError(
+                f"The run in {self.folder} has finished, so no step would use the changed "
+                f"{some(map(flag_of, before))}. Raise --epochs, or start again without --resume."
+            )
+        warn(f"The run resumes with other settings than it began with: {some(before)}.")
+        # The recipe of a checkpoint holds no path, and does not tell seeds apart.
+        values = {key: value for key, value in before.items() if key not in ("outliers", "seed")}
+        if values:
+            change = {"until_step": self._stored["global_step"], **values}
+            self.earlier_settings = [*self.earlier_settings, change]
 
 
 class _SafeFiles(TorchCheckpointIO):

@@ -51,8 +51,8 @@ def test_the_commands_lose_no_file(world, cli, refusal):
 
     Path("mine").mkdir()
     Path("mine/train.npz").write_text("mine")
-    cli("data", "demo", "--data-root", "mine")
-    assert Path("mine/earlier/1/train.npz").read_text() == "mine"
+    assert "not replaced" in refusal("data", "demo", "--data-root", "mine")
+    assert os.listdir("mine") == ["train.npz"] and Path("mine/train.npz").read_text() == "mine"
 
 
 def test_a_guard_and_a_checkpoint_hold_no_image_name_or_path(world, cli, refusal, tmp_path):

@@ -13,7 +13,9 @@ import pytest
 import torch
 
 import protomask
+from protomask.data.sources import Sources
 from protomask.files import locked_folder
+from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import ROOT, colour_images, finish, read_csv, replaced, start, write_folder
 from tests.protomask_cli.training_runs import TINY
 
@@ -37,7 +39,7 @@ def test_a_folder_in_use_is_refused_by_every_job(train, world, cli, refusal):
         for job in jobs:
             assert "Another run is writing to run" in refusal(*job)
     assert not Path("run").exists()
-    assert "Saved" in cli(*train).out and not list(Path("run").glob(".*"))
+    assert "Saved" in cli(*train).out and not list(Path("run").glob(".*.lock"))
 
 
 def rename(_):
@@ -65,6 +67,59 @@ def test_a_resume_on_another_split_is_refused(change, train, cli, refusal):
     before = {name: Path("run", name).read_bytes() for name in ("last.ckpt", "recipe.yaml")}
     assert "other training images" in refusal(*replaced(train, *change(train)))
     assert before == {name: Path("run", name).read_bytes() for name in before}
+
+
+def test_a_resume_notices_a_change_to_any_one_image(train, cli, refusal):
+    cli(*train, "--trainer.max_steps", 2)
+    for file in sorted(Path("pets/green").iterdir())[:5]:
+        original = file.read_bytes()
+        shutil.copy("pets/red/002.png", file)
+        assert "other training images" in refusal(*train, "--resume")
+        file.write_bytes(original)
+
+
+def test_a_resume_takes_only_the_changes_that_are_asked_for_and_records_them(train, cli, refusal):
+    cli(*train, "--lr", 0.05, "--trainer.max_steps", 2)
+    assert "began with --lr 0.05, which this command leaves out" in refusal(*train, "--resume")
+    cli(*train, "--resume", "--lr", 0.02)
+    assert "has finished" in refusal(*train, "--resume", "--lr", 0.01)
+    cli(*train, "--resume", "--lr", 0.02)
+    recipe = torch.load("run/weights.ckpt")["protomask"]["recipe"]
+    assert recipe["lr"] == 0.02
+    assert recipe["earlier_settings"] == [{"until_step": 2, "lr": 0.05}]
+
+
+def test_a_resume_cannot_drop_the_outliers_that_it_has_trained_on(train, world, cli, refusal):
+    train += ["--loss", "outlier_exposure", "--outliers"]
+    cli(*train, world.folder / "noise", "--trainer.max_steps", 2)
+    assert "no longer given" in refusal(*train, world.folder / "stripes.npz", "--resume")
+    cli(*train, shutil.copytree(world.folder / "noise", "moved"), "--resume")
+
+
+def test_a_guard_stays_until_its_weights_change(train, world, cli):
+    cli(*train)
+    cli("calibrate", "--ckpt", "run/weights.ckpt", *world.model[2:], "--detector", "msp")
+    Path("run/notes.guard").write_text("mine")
+    guard, weights = Path("run/weights.guard").read_bytes(), Path("run/weights.ckpt").read_bytes()
+
+    cli(*train, "--resume")
+    assert Path("run/weights.guard").read_bytes() == guard
+    assert not Path("run/earlier").exists()
+
+    cli(*replaced(train, "--epochs", 2), "--resume")
+    assert not Path("run/weights.guard").exists()
+    assert Path("run/earlier/1/weights.guard").read_bytes() == guard
+    assert Path("run/earlier/1/weights.ckpt").read_bytes() == weights
+    assert Path("run/notes.guard").read_text() == "mine"
+
+
+def test_a_later_copy_of_a_held_out_image_is_not_counted_again(train, cli):
+    cli(*train, "--held-out", 0.2)
+    split = load_classifier("run/weights.ckpt").split
+    before = split.reopen("held_out", Sources()).names
+    original = Path("pets", before[0])
+    shutil.copy(original, original.with_name("copy.png"))
+    assert split.reopen("held_out", Sources()).names == before
 
 
 def test_a_resume_follows_a_folder_that_has_moved(train, cli):
@@ -164,4 +219,4 @@ def test_a_training_whose_reader_has_gone_fails(train):
         process.stdout.readline()
         process.stdout.close()
         assert process.wait() == 141 and process.stderr.read() == ""
-    assert not Path("run/weights.ckpt").exists() and not list(Path().glob("run/.*"))
+    assert not Path("run/weights.ckpt").exists() and not list(Path().glob("run/.*.lock"))

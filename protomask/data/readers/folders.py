@@ -12,15 +12,20 @@ from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.decoding import SUFFIXES, UNREAD_SUFFIXES
 from protomask.data.readers.split_names import are_splits, kind_of, split_for
 from protomask.errors import InputError, some, warn
+from protomask.outputs.drawings import is_drawing
 
 
 def walk(folder: Path) -> Iterator[str]:
-    """Image names relative to `folder`, in sorted order, one directory in memory at a time."""
+    """Yield the images' names relative to `folder`, in sorted order.
+
+    Only one directory is in memory at a time. Protomask's own heatmaps and plots are left out.
+    """
     pending, passed_over = [("", frozenset({folder.resolve()}))], Counter[str]()
     while pending:
         prefix, ancestors = pending.pop()
         below = []
-        with os.scandir(folder / prefix) as listing:
+        directory = folder / prefix
+        with os.scandir(directory) as listing:
             entries = sorted((entry.name, entry.is_dir()) for entry in listing)
         for name, is_folder in entries:
             if name.startswith(".") or name in ("__MACOSX", "@eaDir"):
@@ -28,7 +33,8 @@ def walk(folder: Path) -> Iterator[str]:
             if not is_folder:
                 suffix = os.path.splitext(name)[1].lower()
                 if suffix in SUFFIXES:
-                    yield prefix + name
+                    if not is_drawing(directory, name):
+                        yield prefix + name
                 elif suffix in UNREAD_SUFFIXES:
                     passed_over[suffix] += 1
                 elif not (suffix or (folder / prefix / name).exists()):

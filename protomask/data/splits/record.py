@@ -4,6 +4,7 @@ The record holds hashes, and no name or path. Where the images lie is in a file 
 """
 
 import os
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -89,7 +90,7 @@ class DataSplit:
         return replace(self, parts={n: part for n, part in self.parts.items() if n == "held_out"})
 
     def reopen(self, name: str, sources: Sources) -> ImageSet | None:
-        """Those of that part's images that are still as they were; None without such a part."""
+        """Return that part's images that are still as they were, or None without such a part."""
         if name not in self.parts:
             return None
         part, title = self.parts[name], {"train": "training"}.get(name, name.replace("_", "-"))
@@ -100,7 +101,7 @@ class DataSplit:
             raise InputError(f"The {title} images are {where}. Give their place with {flag}.")
         whole = sources.open(place, role=part.role)
         checksums, recorded = whole.checksums(), set(part.checksums)
-        kept = [at for at, checksum in enumerate(checksums) if checksum in recorded]
+        kept = _positions_of(part.checksums, checksums)
         if not kept:
             raise InputError(
                 f"All {title} images in {whole.origin} have changed or gone. Train again."
@@ -121,3 +122,17 @@ class DataSplit:
             objects = np.array([part.objects[checksums[at]] for at in kept], dtype=object)
             images = replace(images, groups=objects, groups_are_given=part.groups_are_given)
         return replace(images, origin=f"{whole.origin}, {title} part")
+
+
+def _positions_of(recorded: list[str], present: list[str]) -> list[int]:
+    """Return where the `recorded` hashes are among the `present` ones.
+
+    A copy that was made after training is left out, since it would count its image twice.
+    """
+    remaining = Counter(recorded)
+    positions = []
+    for position, checksum in enumerate(present):
+        if remaining[checksum] > 0:
+            remaining[checksum] -= 1
+            positions.append(position)
+    return positions

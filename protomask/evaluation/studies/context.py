@@ -12,12 +12,16 @@ from protomask.detectors.specs import DetectorChoice
 from protomask.engine.backbone import Backbone
 from protomask.engine.scorer import Loop, Scorer
 from protomask.evaluation.comparison import results_of, warn_if_misleading
-from protomask.evaluation.outputs import save_numbers
+from protomask.evaluation.outputs import NUMBERS, save_numbers
 from protomask.evaluation.results import Results
-from protomask.files import replacing, write
 from protomask.log import log
+from protomask.outputs.drawings import write_drawing
+from protomask.outputs.folders import replacing
+from protomask.outputs.unlisted import STUDY_PLOTS
 from protomask.reports.plots import drawn
-from protomask.reports.templates import png
+
+#: All that a study which compares detectors may write in its folder.
+OUTPUTS = (*NUMBERS, *(name + suffix for name in STUDY_PLOTS for suffix in (".png", ".pdf")))
 
 
 @dataclass(frozen=True)
@@ -52,13 +56,14 @@ class Context:
         reference = "himplos" if "himplos" in titles else None
         results = results_of(scorer, self.sets, self.bootstrap, self.seed, titles, reference)
         warn_if_misleading(scorer, results)
-        stale = ["samples", *(plot.name for plot in self.folder.glob("*.p[nd][gf]"))]
-        with replacing(self.folder, stale) as staging:
+        with replacing(self.folder, OUTPUTS) as staging:
             save_numbers(staging, results, scorer, self.sets)
         log(results.table.text(f"\n{self.folder.name}: FPR95 / AUROC, in %", styled=True))
         return scorer, results
 
     def save_plot(self, name: str, figure: Figure) -> None:
-        assert self.folder is not None
-        (image,) = drawn([(name, figure)], self.folder / f"{name}.pdf").values()
-        write(self.folder / f"{name}.png", png(image))
+        """Write the figure as a PDF and a PNG file. Its `name` is one of `STUDY_PLOTS`."""
+        assert self.folder is not None and name in STUDY_PLOTS
+        with replacing(self.folder) as staging:
+            (image,) = drawn([(name, figure)], staging / f"{name}.pdf").values()
+            write_drawing(staging / f"{name}.png", image)

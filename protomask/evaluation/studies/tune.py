@@ -9,9 +9,13 @@ from protomask.detectors.specs import label_of
 from protomask.evaluation import tuning
 from protomask.evaluation.results import to_csv
 from protomask.evaluation.studies.context import Context
-from protomask.files import replacing, write
+from protomask.files import write
 from protomask.log import log
+from protomask.outputs.folders import replacing
 from protomask.reports.text import to_yaml
+
+#: The files that `tune` writes.
+OUTPUTS = ("validation.csv", "settings.yaml")
 
 
 def tune(

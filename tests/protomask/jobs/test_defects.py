@@ -102,7 +102,7 @@ def test_exactly_the_rejected_images_have_an_outline(run, cli, refusal):
     cli(*flags)
     Path("rows.csv").write_text(cli(*flags, "--report", "new.html", "--csv").out)
     verdicts = [row["is_ood"] == "True" for row in read_csv("rows.csv")]
-    files = sorted(Path("maps").iterdir(), key=lambda file: file.stem[-6:])
+    files = sorted(Path("maps").glob("*.png"), key=lambda file: file.stem[-6:])
     assert list(map(has_outline, files)) == verdicts and Image.open(files[0]).size == (96, 48)
     assert list(map(has_outline, images_in("new.html"))) == sorted(verdicts, reverse=True)
     shutil.copy("new/a/000.png", files[0])

@@ -1,0 +1,1 @@
+"""Folders of outputs: which files protomask wrote, and moving only those aside."""

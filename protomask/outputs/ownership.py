@@ -1,0 +1,127 @@
+"""Proof that protomask wrote a file. A name alone is never proof.
+
+Some files say so in their content, as a guard, a checkpoint or a heatmap does. Any other output is
+listed with its hash in its folder's manifest.
+"""
+
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+from protomask.errors import explained
+from protomask.files import PRIVATE, content_hash, has_signature, write
+from protomask.outputs.unlisted import unlisted_outputs
+
+MANIFEST = ".protomask.json"
+_FORMAT_VERSION = 1
+#: The kinds of file whose content shows that protomask wrote them, wherever they lie.
+_SIGNED_KINDS = ("guard", "checkpoint", "report", "drawing", "table of verdicts")
+_SIGNED_COMPANIONS = ("file of training images", "list of sources")
+
+
+class Manifest:
+    """The list of the files that protomask wrote in one folder."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        #: The SHA-256 of each file, by its path within the folder.
+        self.hashes: dict[str, str] = {}
+        #: Glob patterns of the files that a run is still writing, or was writing when it died.
+        self.unfinished: list[str] = []
+        path = folder / MANIFEST
+        if not path.exists():
+            self.add(unlisted_outputs(folder))
+            return
+        problem = f"Delete the damaged file {path}, or choose another folder. It cannot be read"
+        with explained(problem, ValueError, LookupError, TypeError):
+            stored = json.loads(path.read_bytes())
+            if stored["format_version"] > _FORMAT_VERSION:
+                raise ValueError("a later version of protomask wrote it")
+            self.hashes = dict(stored["files"])
+            self.unfinished = list(stored["unfinished"])
+
+    def name_of(self, file: Path) -> str:
+        return file.relative_to(self.folder).as_posix()
+
+    def add(self, files: Iterable[Path]) -> None:
+        for file in files:
+            self.hashes[self.name_of(file)] = content_hash(file)
+
+    def lists(self, file: Path) -> bool:
+        """Return whether the file is listed, and has not changed since."""
+        name = self.name_of(file)
+        if any(Path("/", name).match(f"/{pattern}") for pattern in self.unfinished):
+            return True
+        return name in self.hashes and self.hashes[name] == content_hash(file)
+
+    def save(self) -> None:
+        """Write the manifest. A folder with nothing to list has none."""
+        path = self.folder / MANIFEST
+        if not (self.hashes or self.unfinished):
+            path.unlink(missing_ok=True)
+            return
+        stored = {
+            "format_version": _FORMAT_VERSION,
+            "files": self.hashes,
+            "unfinished": self.unfinished,
+        }
+        write(path, json.dumps(stored, indent=1) + "\n")
+
+
+def foreign_files(folder: Path, files: Iterable[Path]) -> list[Path]:
+    """Return those of the `files` in `folder` that protomask did not write, or that have changed.
+
+    A subfolder may be the output folder of another job, so its manifest counts too.
+    """
+    manifests: dict[Path, Manifest] = {}
+
+    def is_listed(file: Path) -> bool:
+        for subfolder in file.relative_to(folder).parents:
+            if subfolder not in manifests:
+                manifests[subfolder] = Manifest(folder / subfolder)
+            if manifests[subfolder].lists(file):
+                return True
+        return False
+
+    def is_ours(file: Path) -> bool:
+        if file.is_symlink() or not file.is_file():
+            return False
+        kinds = _SIGNED_COMPANIONS if file.name.endswith(PRIVATE) else _SIGNED_KINDS
+        return any(has_signature(kind, file) for kind in kinds) or is_listed(file)
+
+    return [file for file in files if not is_ours(file)]
+
+
+def list_files(folder: Path, hashes: Mapping[str, str]) -> None:
+    """Add files to the folder's manifest. They are listed before they appear, in case of a kill."""
+    if not hashes:
+        return
+    manifest = Manifest(folder)
+    manifest.hashes |= hashes
+    manifest.save()
+
+
+def begin_writing(folder: Path, patterns: Iterable[str]) -> None:
+    """Count all files that match these glob patterns as ours, until `ending_writes` lists them.
+
+    This is for files that another library appends to, such as TensorBoard's. The caller has
+    checked that no file of the user's matches.
+    """
+    manifest = Manifest(folder)
+    manifest.unfinished = sorted({*manifest.unfinished, *patterns})
+    manifest.save()
+
+
+@contextmanager
+def ending_writes(folder: Path) -> Iterator[None]:
+    """List the files of `begin_writing` with their hashes when the block ends, however it ends."""
+    try:
+        yield
+    finally:
+        manifest = Manifest(folder)
+        if manifest.unfinished:
+            for pattern in manifest.unfinished:
+                manifest.add(folder.glob(pattern))
+            manifest.unfinished = []
+            manifest.save()
