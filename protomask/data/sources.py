@@ -127,7 +127,9 @@ class Sources:
         origin, (path, pattern) = str(path), _split_pattern(path)
         suffix = path.suffix.lower()
         if path.name.lower().endswith(archives.SUFFIXES) and path.is_file():
-            path = archives.unpacked(path.resolve(), path.stat().st_size, path.stat().st_mtime_ns)
+            about = path.stat()
+            version = about.st_ino, about.st_size, about.st_mtime_ns, about.st_ctime_ns
+            path = archives.unpacked(path.resolve(), version)
         if path.is_dir() and shards_in(path):
             return read_shards(path, origin, self.root, role)
         if path.is_dir():

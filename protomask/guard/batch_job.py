@@ -1,16 +1,18 @@
 """Verdicts on any number of files as one CSV, from a job that can be resumed and shared out.
 
 The files are taken in chunks. Each chunk's rows go to a file in a hidden folder beside the table,
-named after the guard and the chunk's images. So a chunk is done if its file exists, whichever
-process or run has written it, and a file that has changed since is judged again.
+named after the guard and the images' names. That file also says which content was judged. So any
+process or run can tell whether a chunk is done, and a file that has changed is judged again.
 """
 
 import csv
 import io
 import json
-import shutil
+import os
+import re
 from collections import Counter
 from collections.abc import Callable, Iterator
+from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,24 +22,33 @@ from protomask.data.fingerprints import content_keys, weights_fingerprint
 from protomask.data.preprocessing.batches import required
 from protomask.data.scanning import Decoded, decode, named_images
 from protomask.data.sources import Sources
+from protomask.data.stamps import stamp_of
+from protomask.detectors.registry import plain_attributes
 from protomask.engine.cache import hash_of, read_notes
 from protomask.errors import InputError, option, some, warn
-from protomask.files import atomic, csv_text, is_scratch, locked_folder, write
+from protomask.files import atomic, content_hash, csv_text, locked_folder, write
 from protomask.guard.predicting import Predictor, refuse_unreadable
 from protomask.guard.summaries import rejections_text
 from protomask.log import log
 from protomask.reports.text import wrapped
 from protomask.reports.verdicts import COLUMNS
 
+#: The names of the files that a job writes in its hidden folder.
+_OWN_FILES = re.compile(r"job\.json|[0-9a-f]{32}\.(csv|rows)|\.[0-9a-f]{32}\.partial")
+
 
 class Chunk(NamedTuple):
+    #: Its first line is JSON that says what was judged. The other lines are the rows.
     file: Path
     names: tuple[str, ...]
     images: tuple[Any, ...]
+    #: The files' stamp and the hash of their content, both taken before they are decoded.
+    stamp: str | None = None
+    content: str | None = None
 
 
 class BatchJob:
-    """`Guard.predict_to_csv` has the arguments."""
+    """Judges files into one table. `Guard.predict_to_csv` describes the arguments."""
 
     def __init__(
         self,
@@ -50,10 +61,10 @@ class BatchJob:
     ) -> None:
         self.predictor, self.paths, self.sources, self.out = predictor, paths, sources, out
         self.folder, self.batch_size = out.with_name(f".{out.name}.parts"), batch_size
-        guard, earlier = predictor.guard, read_notes(self.folder / "job.json") if resume else {}
-        identity = hash_of([weights_fingerprint(guard), repr(guard), guard.settings, guard.names])
-        self._notes: dict[str, Any] = {"guard": identity, "chunk": batch_size} | earlier
-        if self._notes["guard"] != identity:
+        earlier = read_notes(self.folder / "job.json") if resume else {}
+        identity = _identity_of(predictor)
+        self._notes: dict[str, Any] = {"identity": identity, "chunk": batch_size} | earlier
+        if self._notes["identity"] != identity:
             raise InputError(
                 f"{out} was begun with another guard. Give that one, or start again without "
                 f"{option('resume', True)}."
@@ -75,32 +86,64 @@ class BatchJob:
             if is_main:
                 self._join()
         if is_main:
-            shutil.rmtree(self.folder)
+            self._remove_folder()
 
     def share(self, rank: int = 0, processes: int = 1) -> Iterator[tuple[Chunk, list[Decoded]]]:
-        """One process's chunks that are not done, each decoded while the one before is scored."""
+        """Yield this process's unfinished chunks. Each is decoded while the last one is scored."""
         transform, size = required(self.predictor.guard.transform), self.batch_size
 
         def decoded(chunk: Chunk) -> tuple[Chunk, list[Decoded]]:
+            chunk = chunk._replace(stamp=_stamp(chunk.images), content=_content(chunk.images))
             batches = (chunk.images[at : at + size] for at in range(0, len(chunk.images), size))
             return chunk, [decode(each, transform, self.sources.jpeg_decoder) for each in batches]
 
         mine = (chunk for number, chunk in enumerate(self._chunks()) if number % processes == rank)
-        left = (chunk for chunk in mine if not (self._resume and chunk.file.exists()))
+        left = (chunk for chunk in mine if not (self._resume and self._is_done(chunk)))
         return iter(Prefetcher(decoded, left, threads=1))
 
     def score(self, chunk: Chunk, parts: list[Decoded]) -> None:
         lines: list[Any] = []
+        unreadable = []
         for part in parts:
             names = chunk.names[len(lines) :][: self.batch_size]
             for name, row in zip(names, self.predictor.rows_or_errors(names, part), strict=True):
                 if isinstance(row, InputError):
                     refuse_unreadable(row, self.sources.skip_unreadable)
                     cause = str(row).rpartition(f"{Path(name).name}: ")[2]
+                    unreadable.append(len(lines))
                     lines.append([name, *[None] * (len(COLUMNS) - 1), cause])
                 else:
                     lines.append([*row, None])
-        write(chunk.file, csv_text(lines).encode(errors="backslashreplace"))
+        judged = {"stamp": chunk.stamp, "content": chunk.content, "unreadable": unreadable}
+        text = f"{json.dumps(judged)}\n{csv_text(lines)}"
+        write(chunk.file, text.encode(errors="backslashreplace"))
+
+    def _is_done(self, chunk: Chunk) -> bool:
+        """Return whether an earlier run has left rows for this chunk that are still right."""
+        if not chunk.file.exists():
+            return False
+        with chunk.file.open("rb") as file:
+            judged = json.loads(file.readline())
+        is_untouched = judged["stamp"] is not None and judged["stamp"] == _stamp(chunk.images)
+        if not is_untouched and judged["content"] != _content(chunk.images):
+            return False
+        failed = [chunk.images[at] for at in judged["unreadable"]]
+        if not failed:
+            return True
+        if not self.sources.skip_unreadable:
+            return False
+        retried = decode(
+            failed, required(self.predictor.guard.transform), self.sources.jpeg_decoder
+        )
+        return len(retried.errors) == len(failed)
+
+    def _remove_folder(self) -> None:
+        """Delete the job's own files, and then their folder unless it holds anything else."""
+        for file in self.folder.iterdir():
+            if _OWN_FILES.fullmatch(file.name) and file.is_file():
+                file.unlink()
+        if not any(self.folder.iterdir()):
+            self.folder.rmdir()
 
     def _images(self) -> Iterator[tuple[str, Any]]:
         return (pair for path in self.paths for pair in named_images(path, self.sources))
@@ -109,8 +152,8 @@ class BatchJob:
         named = self._images()
         while part := list(islice(named, self._notes["chunk"])):
             names, images = zip(*part, strict=True)
-            key = [self._notes["guard"], self.sources.jpeg_decoder, names, [*map(_version, images)]]
-            self._files.append(self.folder / f"{hash_of(key)}.csv")
+            key = [self._notes["identity"], self.sources.jpeg_decoder, names]
+            self._files.append(self.folder / f"{hash_of(key)}.rows")
             yield Chunk(self._files[-1], names, images)
 
     def _join(self) -> None:
@@ -122,7 +165,8 @@ class BatchJob:
             for file in self._files:
                 if not file.exists():
                     raise InputError(f"The images changed meanwhile. Add {option('resume', True)}.")
-                table.write(content := file.read_bytes())
+                _, _, content = file.read_bytes().partition(b"\n")
+                table.write(content)
                 verdicts.update(row[-2] for row in csv.reader(io.StringIO(content.decode(), "")))
         if count := verdicts["True"] + verdicts["False"]:
             log(
@@ -135,12 +179,40 @@ class BatchJob:
         log(f"Wrote {self.out}")
 
 
-def _version(image: Any) -> Any:
-    """A file's size and date; the content of an array, or of a file that has just been unpacked."""
+def _identity_of(predictor: Predictor) -> str:
+    """Return a hash of all that decides the guard's rows."""
+    guard = predictor.guard
+    thresholds = guard.calibrated()
+    return hash_of(
+        {
+            "tensors": weights_fingerprint(guard),
+            "description": repr(guard),
+            "layout": asdict(guard.detector_set.extractor.layout),
+            "transform": asdict(required(guard.transform)),
+            "settings": guard.settings,
+            "attributes": plain_attributes(guard.fitted_detector),
+            "thresholds": [thresholds.common, *thresholds.by_class()],
+            "classes": guard.names if guard.has_classes else None,
+        }
+    )
+
+
+def _stamp(images: tuple[Any, ...]) -> str | None:
+    """Return the files' stamp, which spares a resumed run from reading untouched files."""
+    if not all(isinstance(image, Path) for image in images):
+        return None
+    return stamp_of([os.path.abspath(image) for image in images])
+
+
+def _content(images: tuple[Any, ...]) -> str:
+    """Return one hash of the content of all these files or arrays."""
+    return hash_of([_content_of(image) for image in images])
+
+
+def _content_of(image: Any) -> Any:
     if not isinstance(image, Path):
         return content_keys([image.tobytes()], image.shape).item()
-    if not image.is_file():
-        return None
-    if is_scratch(image):
-        return content_keys([image.read_bytes()], None).item()
-    return (status := image.stat()).st_size, status.st_mtime_ns
+    try:
+        return content_hash(image) if image.is_file() else None
+    except OSError as error:  # Decoding fails too, and reports the cause in the image's row.
+        return error.errno

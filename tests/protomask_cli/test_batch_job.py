@@ -1,12 +1,16 @@
 """`predict --out`."""
 
+import os
 import shutil
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import protomask
+from protomask.data import scanning, stamps
+from protomask.guard import batch_job
 from protomask.guard.predicting import Predictor
 from tests.helpers import (
     FIXTURES,
@@ -93,6 +97,57 @@ def test_a_resume_takes_changed_files_and_a_smaller_batch_but_no_other_guard(
         protomask.load(GUARD).predict_to_csv("images", "b.csv", skip_unreadable=True)
     assert [r["class"] for r in read_csv("a.csv")] == [r["class"] for r in read_csv("b.csv")]
     assert len(scored) == 40 + 3 + 40
+
+
+def write_keeping_size_and_date(path, content):
+    before = path.stat()
+    path.write_bytes(content)
+    os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert path.stat().st_size == before.st_size
+
+
+@pytest.mark.parametrize("settling_time", [0, 10**12], ids=["stamped", "just written"])
+def test_a_file_replaced_with_the_same_size_and_date_is_judged_again(
+    settling_time, flags, cli, scored, monkeypatch
+):
+    monkeypatch.setattr(stamps, "_SETTLED_NANOSECONDS", settling_time)
+    file = Path("images/blue/003.png")
+    file.write_bytes(file.read_bytes().ljust(9000, b"\0"))
+    scored.limit = 15
+    cli(*flags, "--out", "a.csv", status=130)
+    assert str(file) in scored
+    write_keeping_size_and_date(file, Path("images/red/002.png").read_bytes().ljust(9000, b"\0"))
+    cli(*flags, "--out", "a.csv", "--resume")
+    cli(*flags, "--out", "fresh.csv")
+    assert read_csv("a.csv") == read_csv("fresh.csv")
+
+
+def test_an_unreadable_file_is_tried_again_though_it_has_not_changed(
+    flags, cli, refusal, scored, monkeypatch
+):
+    def failing_once(images, *arguments):
+        """Stands for a fault outside the file, such as a decoder that is not installed yet."""
+        images = [Path("absent.png") if image.name == "003.png" else image for image in images]
+        return scanning.decode(images, *arguments)
+
+    scored.limit = 15
+    with monkeypatch.context() as patch:
+        patch.setattr(batch_job, "decode", failing_once)
+        cli(*flags, "--out", "a.csv", status=130)
+    assert "--skip-unreadable" in refusal(*flags[:-1], "--out", "a.csv", "--resume")
+    cli(*flags, "--out", "a.csv", "--resume")
+    cli(*flags, "--out", "fresh.csv")
+    assert read_csv("a.csv") == read_csv("fresh.csv")
+
+
+def test_an_archive_replaced_with_the_same_size_and_date_is_unpacked_again(flags):
+    for name, image in {"a.zip": "blue/003.png", "b.zip": "red/002.png"}.items():
+        with zipfile.ZipFile(name, "w") as archive:
+            archive.writestr("x.png", Path("images", image).read_bytes().ljust(9000, b"\0"))
+    guard = protomask.load(GUARD)
+    first, second = (next(guard.predict(name)).score for name in ("a.zip", "b.zip"))
+    write_keeping_size_and_date(Path("a.zip"), Path("b.zip").read_bytes())
+    assert next(guard.predict("a.zip")).score == second != first
 
 
 @pytest.mark.slow

@@ -18,8 +18,11 @@ SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".tbz2", "
 
 
 @cache
-def unpacked(archive: Path, size: int, changed: int) -> Path:
-    """Its content in a temporary folder, below any folders that only wrap the rest."""
+def unpacked(archive: Path, version: tuple[int, ...]) -> Path:
+    """Return a temporary folder with its content, below any folders that only wrap the rest.
+
+    An archive is unpacked once for each `version` of its file.
+    """
     folder = scratch_folder()
     unpack(archive, folder)
     while True:
