@@ -239,7 +239,7 @@ def test_a_full_disk_spares_earlier_files(world, cli, refusal, monkeypatch):
     before = {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()}
     with monkeypatch.context() as patch:
         patch.setattr(os, "fsync", full)
-        for command in commands:
+        for command in [*commands[:2], [*training, "--epochs", 2]]:
             assert "No space left" in refusal(*command, "--seed", 1, "--limit", 30)
     assert {path: path.read_bytes() for path in Path("out").rglob("*") if path.is_file()} == before
     cli(*commands[0])
