@@ -17,12 +17,13 @@ from protomask.engine.scorer import Scorer
 from protomask.errors import InputError, option, recorded_warnings, some, warn
 from protomask.evaluation.bootstrap import check_resamples
 from protomask.evaluation.comparison import results_of, warn_if_misleading
-from protomask.evaluation.outputs import Report, save_evaluation
+from protomask.evaluation.outputs import OUTPUTS, Report, save_evaluation
 from protomask.evaluation.results import Results
 from protomask.evaluation.tuning import Tuning, tune
 from protomask.files import PathName, locked_folder, scratch_folder
 from protomask.jobs.setup import Setup
 from protomask.models.loading.checkpoints import Classifier
+from protomask.outputs.folders import check_replaceable
 
 
 class _Default(str):
@@ -163,6 +164,7 @@ def evaluate(
     needs_train = choice.needs_training_images or bool(novel and not known)
     sets = setup.open_sets(id, ood, near_ood, skip, needs_train, shifted=shifted)
     with locked_folder(out) as folder:
+        check_replaceable(folder, OUTPUTS)
         backbone, sets = setup.start_comparison(sets)
         for images in sets.tests.values() if folder else ():
             images.keep_previews()

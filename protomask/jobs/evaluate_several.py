@@ -15,6 +15,7 @@ from protomask.files import locked_folder, safe_name
 from protomask.jobs.setup import COMMAND
 from protomask.models.loading import hub
 from protomask.models.loading.checkpoints import locate
+from protomask.outputs.folders import check_replaceable
 
 
 class NamedCheckpoint(NamedTuple):
@@ -47,11 +48,15 @@ def evaluate_several(
 ) -> None:
     """Evaluate each checkpoint in a folder of its own, and then write one table of them all."""
     _check_checkpoints(checkpoints)
+    names = folder_names(checkpoints)
     command = COMMAND.get()
     runs: dict[str, Results] = {}
     model_names: dict[str, str] = {}
     with locked_folder(out) as top:
-        for folder_name, checkpoint in zip(folder_names(checkpoints), checkpoints, strict=True):
+        check_replaceable(top, OUTPUTS)
+        for folder_name in names:
+            check_replaceable(top / folder_name if top else None, OUTPUTS)
+        for folder_name, checkpoint in zip(names, checkpoints, strict=True):
             folder = top / folder_name if top else None
             flags = {**(command.flags or {}), "ckpt": [checkpoint.source], "out": str(folder)}
             COMMAND.set(replace(command, flags=flags))

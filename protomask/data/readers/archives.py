@@ -20,8 +20,11 @@ SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".tbz2", "
 
 
 @cache
-def unpacked(archive: Path, size: int, changed: int) -> Path:
-    """Unpack into a temporary folder, and return it without the folders that only wrap it."""
+def unpacked(archive: Path, version: tuple[int, ...]) -> Path:
+    """Return a temporary folder with its content, below any folders that only wrap the rest.
+
+    An archive is unpacked once for each `version` of its file.
+    """
     folder = scratch_folder()
     unpack(archive, folder)
     while True:
