@@ -61,16 +61,32 @@ def on_grid(values: Any) -> np.ndarray:
 
 
 def quality(
-    tasks: Path, peer: bool = False, backbone: str | None = None, images: int | None = None
+    tasks: Path,
+    peer: bool = False,
+    backbone: str | None = None,
+    images: int | None = None,
+    dirty: bool = False,
 ) -> None:
-    """Of ours, or of the `peer`, from so many of the training `images`. Shares are percent."""
+    """Measure how well defects are found. Shares are printed in percent.
+
+    Args:
+        tasks: The folder of tasks.
+        peer: Measure PatchCore instead of protomask.
+        backbone: Another backbone than the method's own.
+        images: Learn from only this many good parts.
+        dirty: Mix bad parts into those to learn from, so that they make up 10 %.
+    """
     rows = {}
     for task in sorted(tasks.iterdir()):
         train, good, bad = (sorted((task / part).iterdir()) for part in ("train", "good", "bad"))
+        if images:
+            train = train[:: len(train) // images][:images]
+        if dirty:
+            chosen = np.random.default_rng(0).permutation(len(bad))[: max(round(len(train) / 9), 3)]
+            train += [bad[index] for index in chosen]
+            bad = [file for file in bad if file not in train]
         start = time.perf_counter()
-        judge, maps_of = (patchcore if peer else ours)(
-            train[:: len(train) // images][:images] if images else train, backbone
-        )
+        judge, maps_of = (patchcore if peer else ours)(train, backbone)
         fitted = time.perf_counter()
         scores, rejected = np.array(judge(good + bad), float).T
         seconds = fitted - start, (time.perf_counter() - fitted) / len(scores)

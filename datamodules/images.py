@@ -118,6 +118,15 @@ class ImageDataModule(BaseDataModule):
             return align(self._sources.open(self._test, role="test"), self.classes)
         return self.sets.test
 
+    def recipe(self) -> dict[str, Any]:
+        """Return the settings that shape the training batches, except for the seed."""
+        return {
+            "images": self.train_set.summary_hash(),
+            "batch_size": self.batch_size,
+            "outlier_batch_size": self.outlier_batch_size,
+            "flip": self.flip,
+        }
+
     def prepare_data(self) -> None:
         for images in filter(None, (self.train_set, self.outliers)):
             images.image(0)

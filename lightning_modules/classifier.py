@@ -18,8 +18,10 @@ from lightning_modules.losses import check_class_weights, check_outliers, loss_n
 from lightning_modules.metrics import Accuracy, EpochMean
 from lightning_modules.outlier_watch import OutlierWatch
 from lightning_modules.rates import RatePlan
+from lightning_modules.recipe import continues_recipe, recipe_under
 from lightning_modules.schedule import SHAPES
 from lightning_modules.stored_runs import migrate
+from protomask.data.fingerprints import weights_fingerprint
 from protomask.data.labels import class_list
 from protomask.data.preprocessing.pipelines import as_transform
 from protomask.data.preprocessing.transform import Transform
@@ -136,12 +138,16 @@ class ClassifierModule(LightningModule):
         self.spec: ModelSpec | None = None
         #: The fingerprints of the outliers that it was trained against.
         self.outliers: Tensor | None = None
+        #: How it is trained, if that is known in full. Seeds of one model share their recipe.
+        self.recipe: dict[str, Any] | None = None
+        self._random_weights: str | None = None
         if isinstance(model, str):
             numbers = tuple(map(str, range(num_classes)))
             model, spec = model_to_train(
                 None, numbers, None, arch=model, transform=transform, depth=depth
             )
             self.spec = replace(spec, classes=class_list(classes), assumed=transform is None)
+            self._random_weights = weights_fingerprint(model)
         self.model = model
         if self.spec is None and (given := as_transform(transform, no_size)):
             self._record(given, class_list(classes))
@@ -262,6 +268,8 @@ class ClassifierModule(LightningModule):
             if self.criterion == self._named_loss:
                 check_outliers(self.hparams["loss"], data.outliers is not None)
             self.outliers = data.outlier_fingerprints
+        if self._random_weights:
+            self.recipe = recipe_under(self.trainer, self) if self._is_as_built() else None
         if not self.model.training:  # as it comes from a file
             self.model.train()
         # Other code may call view(), and on MPS, BatchNorm's backward pass fails.
@@ -327,12 +335,16 @@ class ClassifierModule(LightningModule):
         return self(images_and_labels(batch)[0])
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        checkpoint.update(describe(self.spec, outliers=self.outliers) if self.spec else {})
+        if self.spec:
+            recipe = self.recipe | {"steps": self.global_step} if self.recipe else None
+            checkpoint.update(describe(self.spec, outliers=self.outliers, recipe=recipe))
         sums = {name: mean.sum_and_count() for name, mean in self._training_means().items()}
         checkpoint["epoch_so_far"] = sums if sums["train/loss"][1] else {}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         migrate(checkpoint)
+        if not continues_recipe(checkpoint, self.recipe):
+            self.recipe = None
         self._rates.stored_lr = checkpoint.get("hyper_parameters", {}).get("lr")
         self._stopped_in = checkpoint.get("epoch"), checkpoint.get("epoch_so_far", {})
         if self.spec is None or self.spec.assumed:
@@ -367,6 +379,13 @@ class ClassifierModule(LightningModule):
             self._outlier_watch.note(labels)
         weights: Any = self.class_weights
         return self._by_name(logits, labels, None if weights is None else weights.float())
+
+    def _is_as_built(self) -> bool:
+        """Tell whether the hyperparameters say everything: no function or weights were put in."""
+        functions = callable(self._optimizer) or callable(self._rates.source)
+        has_named_loss = self.criterion == self._named_loss
+        is_untrained = weights_fingerprint(self.model) == self._random_weights
+        return has_named_loss and is_untrained and not functions
 
     def _check_weights_are_used(self) -> None:
         """Refuse `class_weights` beside a loss that is never given them."""

@@ -142,3 +142,11 @@ def test_version_4_of_a_guard_for_defects():
     np.testing.assert_allclose(
         np.stack(list(guard.heatmaps(images)))[:, ::8, ::8], recorded["maps"], rtol=1e-2
     )
+
+
+def test_version_5_of_the_guard():
+    """It is a guard for defects that left two parts out. v5_scores.json is what it then said."""
+    guard, images = protomask.load(FIXTURES / "v5.guard"), parts(2, 9, flawed=True)[0]
+    recorded = json.loads((FIXTURES / "v5_scores.json").read_text())
+    np.testing.assert_allclose(guard(images).score, recorded["score"], rtol=1e-3)
+    assert guard.threshold == recorded["threshold"] and "2 unusual ones" in repr(guard)

@@ -174,6 +174,12 @@ class ImageSet:
         """A short hash of each image's file, or of its pixels."""
         return [hashlib.sha256(self._content(at)).hexdigest()[:16] for at in range(len(self))]
 
+    def summary_hash(self) -> str:
+        """Return a hash of all names and labels, and of 64 of the images. The folder may move."""
+        labels = None if self.labels is None else self.labels.tolist()
+        summary = [self.names, labels, self.spread(64).checksums()]
+        return hashlib.sha256(ascii(summary).encode()).hexdigest()
+
     def _content(self, index: int) -> bytes:
         if self.folder is None:
             return self.items[index].tobytes()

@@ -16,7 +16,7 @@ from protomask.data.image_set import ImageSet
 from protomask.data.readers.class_files import read_class_names
 from protomask.data.readers.label_cells import MAYBE_MISSING
 from protomask.data.text import fold
-from protomask.errors import InputError, option, some
+from protomask.errors import InputError, option, some, warn
 
 
 def class_list(classes: Any) -> tuple[str, ...] | None:
@@ -52,6 +52,9 @@ def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, 
         largest = present[-1]
         is_complete = len(present) == largest and num_classes is None
         if present[0] == 1 and largest > 1 and (is_complete or largest == num_classes):
+            warn(
+                f"The labels of {images.origin} run from 1 to {largest}: read as 0 to {largest - 1}."
+            )
             return _numbers(largest, first=1)
         return _numbers(num_classes or largest + 1)
     _refuse_missing_values(images)
@@ -224,11 +227,9 @@ def _from_numbers(labels: np.ndarray, classes: Sequence[str], origin: str) -> np
                 f"{some(classes)}. Label the images with those names."
             )
     if present[0] == 1 and present[-1] == len(classes):
-        raise InputError(
-            f"The labels of {origin} run from 1 to {len(classes)}, but the model's outputs run "
-            f"from 0 to {len(classes) - 1}. If label 1 is its class '{classes[0]}', subtract 1 "
-            "from every label. Or give the classes' names as labels."
-        )
+        count = len(classes)
+        warn(f"The labels of {origin} run from 1 to {count}: read as 0 to {count - 1}.")
+        return labels - 1
     return labels
 
 

@@ -61,8 +61,8 @@ def save_spread(
     log(table.text(f"\n{heading}", styled=True))
     if any(not given_name and len(seeds) == 1 for given_name, seeds in models):
         log(
-            "Checkpoints are averaged only if they record the same training recipe. "
-            "To average others as seeds, give them one name: --ckpt NAME=a.ckpt NAME=b.ckpt"
+            "Checkpoints count as seeds only if they record the same training recipe. "
+            "To join others as seeds, give them one name: --ckpt NAME=a.ckpt NAME=b.ckpt"
         )
 
 

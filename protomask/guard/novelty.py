@@ -11,7 +11,7 @@ from protomask.data.fingerprints import content_keys
 from protomask.data.splits.groups import one_per_group
 from protomask.data.splits.likeness import equal_pairs, linked, near_pairs
 from protomask.detectors.fitting.gaussian_process import GaussianProcess
-from protomask.errors import InputError
+from protomask.errors import InputError, warn
 from protomask.guard import conformal
 from protomask.guard.junk import far_below
 
@@ -89,14 +89,7 @@ class Novelty(OutlierMixin, BaseEstimator):
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The scores less the threshold: negative for rows to reject."""
-        scores = self.score_samples(X)
-        if np.isnan(self.offset_):
-            needed = conformal.images_needed(self.tpr, None)
-            raise InputError(
-                f"To accept {100 * self.tpr:g} % of new rows, the fit needs {needed:,} different "
-                "ones, and had fewer. Fit on more rows, lower tpr, or use score_samples alone."
-            )
-        return scores - self.offset_
+        return self.score_samples(X) - self.offset_
 
     def predict(self, X: Any) -> np.ndarray:
         """+1 for each familiar row of `X`, and -1 for each novel one."""
@@ -112,9 +105,15 @@ class Novelty(OutlierMixin, BaseEstimator):
         return torch.from_numpy(rows.copy())
 
     def _threshold(self, scores: torch.Tensor) -> float:
-        """Return the conformal threshold, or NaN if there are too few scores to set one."""
-        if len(scores) < conformal.images_needed(self.tpr, None):
-            return np.nan
+        """Return the conformal threshold. With too few scores for it, take the lowest one."""
+        needed = conformal.images_needed(self.tpr, None)
+        if len(scores) < needed:
+            share = len(scores) / (len(scores) + 1)
+            warn(
+                f"To accept {100 * self.tpr:g} % of new rows, the fit needs {needed:,} different "
+                f"ones, and has {len(scores):,}. So predict accepts about {100 * share:.0f} %."
+            )
+            return float(scores.min())
         kept = scores[~far_below(scores, self.tpr)].sort().values
         return float(kept[conformal.rank_or_lowest(len(kept), self.tpr) - 1])
 

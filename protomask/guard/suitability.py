@@ -66,21 +66,23 @@ def _matches_training(held_out: Scored, profile: Tensor, class_count: int) -> bo
     mean, std, training_count = profile[:3]
     class_means = profile[3:]
     features = held_out.pooled
-    variance = features.var(dim=0, correction=0).sum()
-    scale = std.maximum(features.std(dim=0, correction=0)) + 0.1 * std.mean()
-    scale = scale.clamp(min=1e-4 * mean.abs().max())
     # Small sets on either side shift the means by chance.
     allowed_shift = _SHIFT + 4 / len(features) + 4 / training_count[0]
 
-    def matches(expected_mean: Tensor, expected_variance: Tensor) -> bool:
-        shift = ((features.mean(dim=0) - expected_mean) / scale).square().mean()
-        return not (shift > allowed_shift or variance < _LEAST_VARIANCE * expected_variance)
+    def are_usual(residuals: Tensor, expected_std: Tensor) -> bool:
+        """Tell whether features, less their expected mean, lie around zero as they should."""
+        found_std = residuals.std(dim=0, correction=0)
+        scale = expected_std.maximum(found_std) + 0.1 * expected_std.mean()
+        shifts = residuals.mean(dim=0) / scale.clamp(min=1e-4 * mean.abs().max())
+        is_shifted = shifts.square().mean() > allowed_shift
+        is_too_alike = found_std.square().sum() < _LEAST_VARIANCE * expected_std.square().sum()
+        return not (is_shifted or is_too_alike)
 
-    total_variance = std.square().sum()
-    if matches(mean, total_variance):
+    if are_usual(features - mean, std):
         return True
     if len(class_means) != class_count:
         return False
-    # The classes may have other shares than in training. One class alone has its own variance.
-    within_class_variance = total_variance - class_means.var(dim=0, correction=0).sum()
-    return matches(class_means[held_out.predicted].mean(dim=0), within_class_variance)
+    # The classes may have other shares than in training, so compare each image with its own class.
+    within_class_variance = std.square() - class_means.var(dim=0, correction=0)
+    within_class_std = within_class_variance.clamp(min=0).sqrt()
+    return are_usual(features - class_means[held_out.predicted], within_class_std)

@@ -19,7 +19,7 @@ FEWEST_OF_A_KIND = 4
 _MAD_EFFICIENCY = 0.37
 #: Differences of a few percent in the score mean nothing, however alike the other parts are.
 _LEAST_SPREAD = 0.02
-#: A class needs this many groups for a spread of its own, and this many for a centre of its own.
+#: A class needs this many parts for a spread of its own, and this many for a centre of its own.
 _FEWEST_FOR_SPREAD, _FEWEST_FOR_CENTRE = 10, 3
 
 
@@ -29,7 +29,7 @@ def stand_out(anomalies: np.ndarray, labels: np.ndarray, counts: np.ndarray) -> 
     Args:
         anomalies: For each part, the highest value of its anomaly map.
         labels: Its class. Kinds of good part can differ in their usual scores.
-        counts: A mask with one part of each group, so that copies count once.
+        counts: A mask of the parts that count for the centre and the spread: one of all copies.
     """
     values = np.log(np.maximum(anomalies, 1e-12))
     p_values = np.ones(len(values))

@@ -12,11 +12,13 @@ from protomask import limits
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.batches import required
 from protomask.data.preprocessing.transform import Transform
+from protomask.data.splits.groups import one_per_group
 from protomask.detectors import registry
 from protomask.detectors.base import Detector
 from protomask.engine.backbone import Backbone
 from protomask.engine.embedding import Embedded
 from protomask.errors import InputError, option
+from protomask.guard.unusual_parts import stand_out
 from protomask.learning.fitting import FOLDS
 from protomask.learning.split import LearningSplit, group_numbers
 from protomask.models.extraction.features import Extractor
@@ -80,6 +82,7 @@ def fit_patches(
         everything = np.ones(len(train), bool)
         maps = cross_fitted_maps([train], everything, whole_patches, backbone, seed)
         train = replace(train, maps=torch.stack(maps))
+        split = replace(split, can_be_judged=~_in_lone_groups(train, maps))
     return detector, replace(
         split,
         train=train,
@@ -88,6 +91,20 @@ def fit_patches(
         unknown=with_maps(split.unknown) if split.unknown else None,
         tried=tuple(map(with_maps, split.tried)),
     )
+
+
+def _in_lone_groups(train: Embedded, maps: Sequence[Tensor]) -> np.ndarray:
+    """Return a mask of the groups that are each a whole kind of good part.
+
+    Likeness can join all images of a rare kind into one group. A fit without that group has never
+    seen the kind, so it scores them far lower than the guard will score new ones.
+    """
+    groups = group_numbers(train).numpy()
+    chosen = one_per_group(groups)
+    peaks = np.array([float(maps[place].max()) for place in chosen])
+    is_far = stand_out(peaks, np.zeros(len(chosen)), np.ones(len(chosen), bool))
+    sizes = [len(train.fingerprints[groups == group].unique()) for group in groups[chosen]]
+    return np.isin(groups, groups[chosen][is_far & (np.array(sizes) >= 3)])
 
 
 def cross_fitted_maps(

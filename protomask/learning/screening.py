@@ -19,7 +19,6 @@ from protomask.guard.unusual_parts import FEWEST_OF_A_KIND, MOST_STRAYS, stand_o
 from protomask.learning.defects import cross_fitted_maps, kept_patches, whole_patches
 from protomask.learning.split import (
     LearningSplit,
-    group_numbers,
     known_parts,
     labels_in,
     without_unusual,
@@ -36,7 +35,8 @@ def without_bad_parts(split: LearningSplit, backbone: Backbone, seed: int) -> Le
     sizes = [len(part) for part in parts]
     labels = torch.cat([labels_in(part) for part in parts]).numpy()
     counts = np.zeros(len(labels), bool)
-    counts[one_per_group(group_numbers(*parts).numpy())] = True
+    fingerprints = torch.cat([part.fingerprints for part in parts]).numpy()
+    counts[one_per_group(fingerprints)] = True  # Copies count once.
 
     # A large set keeps a sample of each image's patches, and only those can hide a flaw.
     is_trusted = np.ones(len(labels), bool)

@@ -82,16 +82,13 @@ def _open_other_splits(
     source: Any, known: ImageSet, sources: Sources, request: Request
 ) -> list[ImageSet]:
     (path,) = paths_in(source)
-    splits: dict[str | None, ImageSet] = {}
-    try:
-        for role in ("val", "test"):  # Each role falls back on the other's split.
-            images = sources.open(path, role=role)
-            splits[images.part] = images
-    except NoSplitError:
-        log(f"{known.origin} has no val or test beside it.")
-
     usable = []
-    for images in splits.values():
+    for kind in ("val", "test"):
+        try:
+            images = sources.open(path, role=f"{kind} alone")
+        except NoSplitError:
+            log(f"{known.origin} has no {kind} split beside it.")
+            continue
         if known.labels is not None and images.labels is None and not request.defects:
             log(f"{images.origin} is not used. It has no labels, so it may hold any class.")
         else:

@@ -98,6 +98,7 @@ def run(
     from protomask.models.hardware import devices_text
     from protomask.models.loading.checkpoints import save_classifier
     from protomask.models.loading.overrides import model_to_train
+    from protomask_cli.trainer.recipe_record import recorded_recipe
     from protomask_cli.trainer.settings import plain_setting
     from protomask_cli.trainer.training_run import TrainingRun, should_resume
 
@@ -158,6 +159,7 @@ def run(
     module.spec = spec
     check_outliers(loss, bool(outliers))
     settings = recorded | {"epochs": epochs, "depth": depth, "lr": lr}
+    module.recipe = recorded_recipe(settings, data.sources().listed(train, "train"))
     run = TrainingRun(folder, settings, module, recorded.given, takes_steps)
     if run.split_rule is not hold_out:
         sets = open_sets(groups, run.split_rule)
@@ -212,9 +214,7 @@ def run(
             run.move_outdated_guards(network)
             path = folder / "weights.ckpt"
             own = DETECTOR if frozen else None
-            recipe = {key: run.recipe[key] for key in (*RECIPE, "limit", "frozen", "unfreeze")}
-            if run.earlier_settings:
-                recipe["earlier_settings"] = run.earlier_settings
+            recipe = run.finished_recipe()
             save_classifier(path, network, spec, sets.split, own, recipe, module.outliers)
             curves = f" Curves: tensorboard --logdir {folder / 'curves'}" if takes_steps else ""
             log(f"Saved {path}.{curves}")

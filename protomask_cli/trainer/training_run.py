@@ -16,7 +16,6 @@ from datamodules import ImageDataModule
 from lightning_modules.averaging import take_averaged_weights
 from lightning_modules.stored_runs import is_within_epoch, without_unfinished_epoch
 from protomask.data.fingerprints import shared_count, tensors_fingerprint
-from protomask.data.image_set import ImageSet
 from protomask.data.splits.earlier_rules import first_rule, second_rule
 from protomask.data.splits.holding_out import hold_out
 from protomask.errors import InputError, flag_of, some, warn
@@ -65,8 +64,6 @@ class TrainingRun:
         self.resumed = takes_steps and should_resume(folder, recipe["resume"])
         self._files, path = _SafeFiles(), folder / "last.ckpt"
         self._stored = read_weight_file(path) if self.resumed else {}
-        #: For each resume that changed the recipe: the step, and the values that held until then.
-        self.earlier_settings: list[dict[str, Any]] = self._stored.get("earlier_settings", [])
         #: A resumed run divides its images by the rule that it began with.
         self._rule = self._stored.get("split_rule", 1) if self.resumed else 3
         self.split_rule = {1: first_rule, 2: second_rule}.get(self._rule, hold_out)
@@ -152,13 +149,12 @@ class TrainingRun:
     def fit(self, data: ImageDataModule) -> None:
         """A signal ends the command here, once the run has been saved."""
         self._last.marks |= {
-            "images": _fingerprint(data.train_set),
+            "images": data.train_set.summary_hash(),
             "contents": sha256(ascii(data.train_set.checksums()).encode()).hexdigest(),
             "split_rule": self._rule,
         }
         if self.resumed:
             self._check_resumable()
-        self._last.marks["earlier_settings"] = self.earlier_settings
         log(f"Precision: {self.trainer.precision}")
         # Lightning calls this once all processes have read their inputs, and before it logs.
         data.prepare_data_per_node = False
@@ -176,6 +172,13 @@ class TrainingRun:
         )
         if input_dtype(self.module) != dtype:  # a precision such as bf16-true has converted it
             self.module.to(dtype)
+
+    def finished_recipe(self) -> dict[str, Any] | None:
+        """Return the recipe to record with the final weights. A stopped run adds its last step."""
+        recipe = self.module.recipe
+        if recipe is None or self._is_whole:
+            return recipe
+        return recipe | {"steps": self.trainer.global_step}
 
     def end(self) -> None:
         if not self._is_whole:
@@ -262,11 +265,6 @@ class TrainingRun:
                 f"{some(map(flag_of, before))}. Raise --epochs, or start again without --resume."
             )
         warn(f"The run resumes with other settings than it began with: {some(before)}.")
-        # The recipe of a checkpoint holds no path, and does not tell seeds apart.
-        values = {key: value for key, value in before.items() if key not in ("outliers", "seed")}
-        if values:
-            change = {"until_step": self._stored["global_step"], **values}
-            self.earlier_settings = [*self.earlier_settings, change]
 
 
 class _SafeFiles(TorchCheckpointIO):
@@ -292,9 +290,3 @@ def should_resume(out: Path, resume: bool) -> bool:
     if not path.exists() or not (resume or cluster.was_requeued()):
         return False
     return resume or read_weight_file(path).get("job") in (None, os.environ.get("SLURM_JOB_ID"))
-
-
-def _fingerprint(images: ImageSet) -> str:
-    """Of all names and labels, and of some of the content. The folder may move."""
-    checksums = images.spread(64).checksums()
-    return sha256(ascii([images.names, images.labels.tolist(), checksums]).encode()).hexdigest()  # type: ignore[union-attr]

@@ -128,13 +128,12 @@ def test_doubtful_runs_are_warned_about(world, cli, refusal):
     assert float(read_csv("out/results.csv")[0]["auroc"]) == 50
     Path("classes.txt").write_text("green\nred\nblue\n")
     assert "another order" in refusal("evaluate", *flags, "--classes", "classes.txt")
-    warnings = cli(
-        "evaluate", *replaced(flags, "--id", world.train), "--transform.std", "[99, 99, 99]"
-    ).err
+    leaking = replaced(flags, "--id", world.train)
+    assert "overlaps the training set: 90" in refusal("evaluate", *leaking)
+    warnings = cli("evaluate", *flags, "--transform.std", "[99, 99, 99]").err
     assert "near chance" in warnings and "class order" in warnings and "normalisation" in warnings
-    assert "overlaps the training set: 90" in warnings
     top = Path("out/report.html").read_text().partition("<h2>")[0]
-    assert "near chance" in top and "overlaps the training set" in top
+    assert "near chance" in top
 
 
 def test_every_missing_set_is_reported_before_the_run(world, cli, refusal):

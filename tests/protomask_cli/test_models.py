@@ -107,6 +107,11 @@ def test_labelled_images_tell_networks_with_the_same_keys_apart():
     with pytest.raises(protomask.InputError, match="Give labelled images"):
         pick_variant(load_classifier("model.pt"), ImageSet("set", stripes(3, 0)))
 
+    undecided = ImageSet("set", stripes(3, 0), np.arange(3))
+    with pytest.raises(protomask.InputError, match="do not tell which was trained"):
+        pick_variant(load_classifier("model.pt"), undecided)
+    assert pick_variant(load_classifier("model.pt"), undecided, "resnet18").spec.config == {}
+
 
 @pytest.mark.parametrize("transform_input", [True, False])
 def test_labelled_images_tell_whether_a_googlenet_transforms_its_input(transform_input):

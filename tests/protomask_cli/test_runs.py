@@ -78,15 +78,14 @@ def test_a_resume_notices_a_change_to_any_one_image(train, cli, refusal):
         file.write_bytes(original)
 
 
-def test_a_resume_takes_only_the_changes_that_are_asked_for_and_records_them(train, cli, refusal):
+def test_a_resume_takes_only_the_changes_that_are_asked_for(train, cli, refusal):
     cli(*train, "--lr", 0.05, "--trainer.max_steps", 2)
     assert "began with --lr 0.05, which this command leaves out" in refusal(*train, "--resume")
     cli(*train, "--resume", "--lr", 0.02)
     assert "has finished" in refusal(*train, "--resume", "--lr", 0.01)
     cli(*train, "--resume", "--lr", 0.02)
     recipe = torch.load("run/weights.ckpt")["protomask"]["recipe"]
-    assert recipe["lr"] == 0.02
-    assert recipe["earlier_settings"] == [{"until_step": 2, "lr": 0.05}]
+    assert recipe is None  # so that it is never averaged with runs that kept one rate
 
 
 def test_a_resume_cannot_drop_the_outliers_that_it_has_trained_on(train, world, cli, refusal):

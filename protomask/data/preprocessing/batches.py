@@ -87,7 +87,7 @@ def check_input_shape(shape: Sequence[int], fitted_shape: Sequence[int], any_siz
     compared = 1 if any_size else None
     if tuple(shape[:compared]) != tuple(fitted_shape[:compared]):
         raise InputError(
-            f"These images are {shape_text(shape)}, but the guard was fitted on "
+            f"The guard is given images of {shape_text(shape)}; it was fitted on "
             f"{shape_text(fitted_shape)}. Prepare them as you did for fitting."
         )
 

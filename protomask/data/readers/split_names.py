@@ -8,7 +8,13 @@ from protomask.errors import InputError, some
 _NAMES = {"train": "train", "training": "train", "test": "test", "testing": "test"}
 _NAMES |= dict.fromkeys(("val", "valid", "validation", "dev", "eval"), "val")
 #: By role, the splits that it takes, the best first.
-_PREFERRED = {"train": ["train"], "val": ["val", "test"], "test": ["test", "val"]}
+_PREFERRED = {
+    "train": ["train"],
+    "val": ["val", "test"],
+    "test": ["test", "val"],
+    "val alone": ["val"],
+    "test alone": ["test"],
+}
 
 
 class NoSplitError(InputError):

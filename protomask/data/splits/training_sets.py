@@ -13,8 +13,9 @@ from protomask.data.readers.split_names import NoSplitError
 from protomask.data.sources import Sources
 from protomask.data.splits.groups import with_groups
 from protomask.data.splits.holding_out import hold_out, without_classes
-from protomask.data.splits.leaks import alike_in_pixels, leaking
+from protomask.data.splits.leaks import LeakError, alike_in_pixels, leaking
 from protomask.data.splits.record import DataSplit, Part
+from protomask.errors import warn
 
 SplitRule = Callable[..., tuple[ImageSet, ImageSet]]
 
@@ -77,10 +78,16 @@ def open_training_sets(
             held_out, test = open_known(train, "val"), open_known(train, "test")
         except NoSplitError:  # the source has no labelled split but its training one
             held_out = test = None
-    if held_out:
-        leaks = leaking(held_out, images, alike_in_pixels(held_out, images))
-        if leaks.any():
-            held_out = held_out.subset(np.flatnonzero(~leaks))
+    if held_out and val and val == train and not (whole.part or share or unknown):
+        warn("The validation curve is one of training images, since both sets are the same.")
+    elif held_out:
+        try:
+            held_out = _without_leaks(held_out, images)
+        except LeakError as error:
+            if val or share or unknown:
+                raise
+            warn(f"{held_out.origin} is not used. {error}")
+            held_out = test = None
     if held_out is None and share:
         images, held_out = split_rule(images, share, seed)
         held_out_role = "train"
@@ -101,3 +108,8 @@ def open_training_sets(
     return TrainingSets(
         images, held_out, classes, split, listed[0] if listed and not unknown else None, test
     )
+
+
+def _without_leaks(held_out: ImageSet, train: ImageSet) -> ImageSet:
+    leaks = leaking(held_out, train, alike_in_pixels(held_out, train))
+    return held_out.subset(np.flatnonzero(~leaks)) if leaks.any() else held_out

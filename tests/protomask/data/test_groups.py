@@ -112,7 +112,9 @@ def test_a_validation_folder_of_copies_is_told_of(world, cli, refusal):
     images, labels = colour_images(90, 0)
     write_folder(Path("root/val"), images[::-1], labels[::-1])
     flags = ["--train", "root", "--arch", "densenet", "--depth", 10, "--epochs", 1]
-    assert "curve is one of training images. 90 of the 90" in cli("train", *flags).err
+    printed = cli("train", *flags)
+    assert "root/val is not used. 90 of the 90" in printed.err and "val/" not in printed.out
+    assert "data leakage" in refusal("train", *flags, "--val", "root/val")
     assert "data leakage" in refusal(
         "train", "--config", "finetune", *flags[:2], "--ckpt", world.ckpt
     )

@@ -67,9 +67,11 @@ def test_labels_from_one_keep_their_numbers_as_names(cli):
     images, labels = images[labels.argsort()], labels.sort().values
     expected = protomask.fit(small_cnn(), [(images, labels)], transform=CIFAR).score(images)
     np.savez("set.npz", images=images, labels=labels + 1)
-    guard = protomask.fit(small_cnn(), "set.npz", transform=CIFAR)
-    assert guard.classes == ("1", "2", "3")
-    torch.testing.assert_close(guard.score(images), expected, rtol=1e-5, atol=0)
+    for names in (None, ("a", "b", "c")):
+        with pytest.warns(ProtomaskWarning, match="from 1 to 3: read as 0 to 2"):
+            guard = protomask.fit(small_cnn(), "set.npz", transform=CIFAR, classes=names)
+        assert guard.classes == (names or ("1", "2", "3"))
+        torch.testing.assert_close(guard.score(images), expected, rtol=1e-5, atol=0)
     flags = ["--arch", "densenet", "--depth", 10, "--epochs", 1, "--out", "run"]
     cli("train", "--train", "set.npz", *flags)
     assert load_classifier("run/weights.ckpt").spec.classes == ("1", "2", "3")

@@ -241,8 +241,6 @@ def test_numbered_labels_match_numbered_names_first(labels, classes, outputs):
 @pytest.mark.parametrize(
     ("found", "classes", "message"),
     [
-        (labelled([1, 2, 3]), ("a", "b", "c"), "subtract 1"),
-        (labelled([1, 2, 3]), ("0", "1", "2"), "subtract 1"),
         (labelled([0, 1]), ("1", "2", "3"), "classes are called 1, 2, 3"),
         (labelled([0, 1], ("01", "001")), ("a", "b"), "match the same class"),
         (labelled([0, 1], ("Cat", "cat")), ("cat", "dog"), "match the same class"),

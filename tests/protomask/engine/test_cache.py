@@ -18,6 +18,7 @@ from protomask.models.backbones.densenet import DenseNet
 from protomask.models.fast.tuned import TunedExtractor
 from tests.helpers import (
     ROOT,
+    colour_images,
     figures_in,
     finish,
     float_batches,
@@ -25,6 +26,7 @@ from tests.helpers import (
     small_cnn,
     start,
     stripes,
+    write_folder,
 )
 
 ALL = 90 + 45 + 17
@@ -61,7 +63,8 @@ def test_features_serve_any_job_batch_size_order_and_head(side, world, cli, monk
     model = ["--ckpt", "a.ckpt", "--transform.size", side]
     shutil.copy(world.ckpt, "a.ckpt")
     shutil.copytree(world.train, "pets")
-    cli("embed", "pets", world.folder / "noise", *model)
+    write_folder(Path("new"), *colour_images(30, 8))
+    cli("embed", "pets", "new", world.folder / "noise", *model)
     Image.fromarray(stripes(1, 0)[0]).save("pets/green/000a.png")
     content = torch.load("a.ckpt")
     content["state_dict"]["fc.weight"] *= -2
@@ -73,7 +76,7 @@ def test_features_serve_any_job_batch_size_order_and_head(side, world, cli, monk
         "forward",
         lambda self, x, *rest: seen.append(len(x)) or forward(self, x, *rest),
     )
-    sets = ["--train", "pets", "--id", "pets", "--ood", world.folder / "noise", "--limit", 60]
+    sets = ["--train", "pets", "--id", "new", "--ood", world.folder / "noise", "--limit", 20]
     flags = ["evaluate", *model, *sets, "--detectors", "consensus", "--batch-size", 7]
     assert "Features: 1 extracted" in cli(*flags, "--out", "cached").out and seen == [1]
     assert "0 embedded" in cli("learn", "pets", *model).out and seen == [1]

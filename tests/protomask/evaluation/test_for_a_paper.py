@@ -18,7 +18,7 @@ import protomask
 from protomask.evaluation.metrics import risks
 from protomask.evaluation.results import Results
 from protomask.evaluation.seeds import save_spread
-from protomask.jobs.evaluate import checkpoint_names
+from protomask.jobs.evaluate_several import checkpoint_names
 from tests.helpers import FIXTURES, colour_images, read_csv, replaced, stripes
 
 

@@ -181,3 +181,27 @@ def test_the_default_is_consensus_unless_himplos_is_given_settings(world, cli, r
     flags = ["calibrate", *world.model, "--out", "a.guard"]
     assert "on himplos" in cli(*flags, "--settings.himplos.p", 50).out
     assert "--detector knn" in refusal(*flags, "--settings.knn.k", 3)
+
+
+@pytest.mark.parametrize("detector", ["consensus", "energy"])
+@pytest.mark.parametrize("seed", [2, 5])
+def test_featureless_frames_are_refused_though_they_lie_between_the_classes(seed, detector):
+    """For a tiny colour classifier, the features of black or grey are near the training mean."""
+    torch.manual_seed(seed)
+    layers = nn.Conv2d(3, 8, 3), nn.BatchNorm2d(8), nn.ReLU(), nn.AdaptiveAvgPool2d(1)
+    model = nn.Sequential(*layers, nn.Flatten(), nn.Linear(8, 3))
+    transform = protomask.Transform(32, (0.5,) * 3, (0.25,) * 3)
+    images, labels = map(torch.tensor, colour_images(90, 0))
+    images = transform.normalize(images.permute(0, 3, 1, 2))
+    optimizer = torch.optim.Adam(model.parameters(), 0.03)
+    for _ in range(40):
+        optimizer.zero_grad()
+        F.cross_entropy(model(images), labels).backward()
+        optimizer.step()
+
+    guard = protomask.fit(model.eval(), [(images, labels)], detector, transform=transform)
+    good = colour_images(30, 5)[0]
+    for frames in (good // 60, good // 20, good // 60 + 88):
+        with pytest.raises(InputError, match="unlike the training images"):
+            guard.calibrate(frames)
+    assert guard.calibrate(good).threshold is not None

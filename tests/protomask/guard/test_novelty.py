@@ -139,8 +139,9 @@ def test_it_flags_outliers_as_scikit_learns_detectors_do():
     assert novelty.predict(known[::-1][:1]) == flags[-1]
     with pytest.raises(InputError, match="other="):
         novelty.fit(known, np.where(labels, 1, -1))
-    with pytest.warns(ProtomaskWarning, match="accepts every row"):
-        assert novelty.fit(known[:10]).offset_ == -np.inf
+    with pytest.warns(ProtomaskWarning, match="accepts about 91 %"):
+        novelty.fit(known[10:20])
+    assert (novelty.predict(known[:10]) == -1).all() and (novelty.predict(known[10:20]) == 1).all()
 
 
 @pytest.mark.parametrize("exact_rows", [3000, 100])

@@ -94,6 +94,7 @@ def test_a_second_kind_of_good_part_is_not_left_out():
     blue = parts(16, 5)[0][..., [0, 2, 1]]
     guard, _ = learn([*TRAIN, *blue[:6]])
     assert len(guard.fitted_on) == 30 and guard(blue[6:]).is_ood.float().mean() < 0.5
+    assert guard(BAD).is_ood.all()
 
 
 def test_the_outlier_test_is_benjamini_and_hochbergs():
@@ -199,7 +200,8 @@ def test_a_stray_that_is_left_out_of_a_guard_with_classes_is_not_learnt():
     Image.fromarray(stripes(1, 0)[0]).save("pets/red/stray.png")
     with pytest.warns(protomask.ProtomaskWarning, match="neither learnt.*stray.png"):
         guard = protomask.learn("pets", model=MODEL)
-    assert len(guard.fitted_on) == 36 and guard(["pets/red/stray.png"]).is_ood.all()
+    assert guard(["pets/red/stray.png"]).is_ood.all()
+    assert guard.nearest(["pets/red/stray.png"])[0][0].path != "pets/red/stray.png"
 
 
 @pytest.mark.parametrize("quality", [40, 75, 95])

@@ -28,14 +28,15 @@ def same_warnings_as(printed):
 
 
 def test_evaluate(world, cli):
-    flags = ["--train", world.train, "--id", world.train, "--ood", world.folder / "noise"]
+    known = world.folder / "id.npz"
+    flags = ["--train", world.train, "--id", known, "--ood", f"same={known}"]
     printed = cli("evaluate", "--ckpt", world.ckpt, *flags, "--out", "command")
-    assert "overlaps the training set" in printed.err
+    assert "overlaps the ID set" in printed.err
     with same_warnings_as(printed):
-        results = protomask.evaluate(world.ckpt, world.train, world.train, [world.folder / "noise"])
+        results = protomask.evaluate(world.ckpt, world.train, known, {"same": known})
     assert len(results.scores) == 9
     for name, by_set in results.scores.items():
-        np.testing.assert_allclose(by_set["noise"], np.load(f"command/scores/{name}/noise.npy"))
+        np.testing.assert_allclose(by_set["same"], np.load(f"command/scores/{name}/same.npy"))
 
 
 def test_calibrate_and_predict(world, cli):

@@ -106,8 +106,11 @@ def test_every_form_of_a_set_gives_the_same_scores(form):
     guard.calibrate(make(), tpr=0.9)
     assert guard.threshold == pytest.approx(guard.score(PIXELS).min().item(), rel=1e-5)
     ood = {"same": make(), "tensor": PIXELS, "array": PIXELS.numpy()}
-    results = protomask.evaluate(model, make(), make(), ood, detectors="himplos", transform=CIFAR)
-    for scores in results.scores["himplos"].values():
+    with pytest.raises(InputError, match="overlaps the training set: 12 of its 12"):
+        protomask.evaluate(model, make(), make(), {"same": make()}, transform=CIFAR)
+    results = protomask.evaluate(model, None, make(), ood, detectors="energy", transform=CIFAR)
+    expected = model(CIFAR.normalize(PIXELS)).logsumexp(dim=1).detach()
+    for scores in results.scores["energy"].values():
         np.testing.assert_allclose(scores, expected, rtol=1e-5)
     right = model(CIFAR.normalize(PIXELS)).argmax(dim=1) == LABELS
     assert results.accuracy == pytest.approx(right.float().mean().item())

@@ -221,3 +221,14 @@ def test_a_name_that_the_hub_refuses_gets_advice(monkeypatch):
     monkeypatch.setattr(huggingface_hub, "snapshot_download", refuse)
     with pytest.raises(protomask.InputError, match=r"gated model, run `hf auth login`.*401"):
         load_classifier("hf:someone/model")
+
+
+def test_a_classifier_with_layers_that_its_configuration_lacks_is_refused():
+    import safetensors.torch
+
+    transformers_folder()
+    state = safetensors.torch.load_file("folder/model.safetensors")
+    state |= {k.replace(".0.", ".1."): v.clone() for k, v in state.items() if ".0." in k}
+    safetensors.torch.save_file(state, "folder/model.safetensors")
+    with pytest.raises(protomask.InputError, match="would not use"):
+        load_classifier("folder")
