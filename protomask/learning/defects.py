@@ -124,7 +124,7 @@ def cross_fitted_maps(
     maps = {}
     for fold in np.unique(folds):
         detector = _fitted(list(stored[is_trusted & (folds != fold)]), backbone, seed)
-        for place in np.flatnonzero(folds == fold):
+        for place in np.flatnonzero(folds == fold).tolist():
             maps[place] = _map_of(patches_of(*images[place], backbone), detector)
     return [maps[place] for place in range(len(images))]
 
