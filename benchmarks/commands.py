@@ -13,7 +13,7 @@ from timing import seconds
 #: Prints the seconds that the command takes once its libraries are imported.
 AFTER_IMPORTS = """
 import contextlib, sys, time
-import protomask_cli.trainer.evaluating, protomask.jobs.evaluate
+import protomask_cli.job_values, protomask.jobs.evaluate
 from protomask_cli.main import main
 with contextlib.suppress(ImportError):
     import timm

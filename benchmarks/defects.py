@@ -20,6 +20,7 @@ from tabulate import tabulate
 from timing import race, timed
 
 import protomask
+from protomask.data.preprocessing.batches import as_batch
 from protomask.data.preprocessing.decoding import load_batch
 from protomask.data.preprocessing.transform import IMAGENET
 from protomask.models.hardware import keep_freed_memory
@@ -110,7 +111,7 @@ def speed(task: Path, rounds: int = 3) -> None:
     keep_freed_memory()
     files = sorted((task / "train").iterdir())[:12]
     guard = protomask.learn(files, defects=True)
-    batch = guard.transform.normalize(guard.prepared(files))
+    batch = guard.transform.normalize(as_batch(files, guard.transform))
     bare = torch.no_grad()(lambda size: [guard.model(part) for part in batch.split(size)])
     rivals = {
         "the backbone, one at a time": lambda: bare(1),

@@ -16,6 +16,7 @@ from protomask.data.sets import Sets
 from protomask.data.streams import as_set
 from protomask.detectors.specs import choose
 from protomask.engine.backbone import Backbone
+from protomask.engine.runtime import Runtime
 from protomask.engine.scorer import Scorer
 from protomask.models.hardware import keep_freed_memory
 
@@ -34,7 +35,9 @@ def measure(fitted: int, scored: int) -> str:
     torch.manual_seed(0)
     model = torch.nn.Sequential(torch.nn.Linear(WIDTH, CLASSES)).requires_grad_(False)
     train, test = (as_set(batches(count, 40 * model[0].weight)) for count in (fitted, scored))
-    scorer = Scorer(Backbone(model, None, images=train, tuned=False), choose("paper").detectors)
+    scorer = Scorer(
+        Backbone(model, None, Runtime(tuned=False), images=train), choose("paper").detectors
+    )
     fit = seconds(lambda: scorer.fit(train))
     score = seconds(lambda: scorer.loop(Sets(None, {"id": test})))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9

@@ -36,7 +36,7 @@ SOURCES = {"train": "cifar100:train", "id": "cifar100"} | {name: name for name i
 SHARED = "msp energy max_logit gen mahalanobis rmds knn vim fdbd dice react ash scale"
 #: What the command would import while it is timed.
 LATE_IMPORTS = (
-    "protomask_cli.trainer.evaluating",
+    "protomask_cli.job_values",
     "protomask.evaluation.comparison",
     "protomask.evaluation.outputs",
 )

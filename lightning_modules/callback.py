@@ -15,9 +15,10 @@ from lightning_modules.averaging import callbacks_of, weights_saved_at_epoch_end
 from lightning_modules.measuring import FIGURES, fitted_scorer, log_results, tag_of
 from protomask.data.sets import Selection
 from protomask.detectors.specs import Detectors, choose
-from protomask.engine.backbone import PLAIN_BATCH_SIZE
+from protomask.engine.runtime import PLAIN
 from protomask.errors import InputError, check_counts, set_for_now, warn
 from protomask.evaluation.comparison import results_of
+from protomask.jobs.choices import DataChoice, ModelChoice
 from protomask.jobs.setup import Setup
 from protomask.log import PRINTER
 
@@ -43,8 +44,9 @@ class OODCallback(Callback):
         every_n_epochs: Measure only in such epochs. To monitor a figure, leave this at 1, and set
             the Trainer's `check_val_every_n_epoch`.
         model: The attribute that holds the network, where the module's `forward` is not it.
-        head: As in `protomask.fit`.
-        transform: As in `protomask.fit`. A `ClassifierModule` has its own.
+        head: The module that takes the features, where it cannot be found.
+        transform: How images become the model's input: a `protomask.Transform` or a torchvision
+            `Compose`. Float batches need none, and a `ClassifierModule` has its own.
 
     Examples:
         >>> from lightning import Trainer
@@ -131,14 +133,8 @@ class OODCallback(Callback):
             return
         # Iterating over a DataLoader draws from the global generator.
         with isolate_rng(), set_for_now(PRINTER, None):
-            setup = Setup(
-                network,
-                sets.train,
-                transform=self._transform,
-                head=self._head,
-                tuned=False,
-                batch_size=PLAIN_BATCH_SIZE,
-            )
+            model = ModelChoice(network, transform=self._transform, head=self._head)
+            setup = Setup(model, DataChoice(train=sets.train), PLAIN)
             scorer = fitted_scorer(setup, self._detectors, sets.tests["id"], trainer).run(sets)
         results = results_of(scorer, sets)
         log_results(module, results, {label: label for label in results.scores}, _PREFIX)

@@ -22,12 +22,15 @@ FIGURES = ("auroc", "fpr95")
 @torch.inference_mode(False)  # ODIN differentiates through what is made here
 @torch.no_grad()
 def fitted_scorer(setup: Setup, detectors: Any, images: ImageSet, trainer: Trainer) -> Scorer:
-    """The Trainer's processes share the work. Without a training set, `images` show the input."""
+    """Fit the detectors, with the work shared among the Trainer's processes.
+
+    Where no detector needs a training set, the `images` show the model's input.
+    """
     choice = setup.choose(detectors)
     train = setup.selection.train() if choice.needs_training_images else None
     backbone = setup.start(train or images, train)
     scorer = Scorer(backbone, choice.detectors, choice.optional)
-    scorer.rank, scorer.processes = trainer.global_rank, trainer.world_size
+    scorer.share_work(trainer.global_rank, trainer.world_size)
     backbone.expect(train)
     scorer.fit(aligned(backbone, train))
     return scorer

@@ -1,17 +1,19 @@
 """The LightningModule that fits detectors to a classifier and measures them."""
 
 from collections import Counter
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import Any, Self
 
 import torch
-from lightning import LightningModule
+from lightning import Callback, LightningModule
+from lightning.pytorch.callbacks import ProgressBar
 from torch import Tensor, nn
 
+from lightning_modules.averaging import callbacks_of
 from lightning_modules.classifier import ClassifierModule
-from lightning_modules.measuring import fitted_scorer, log_results
+from lightning_modules.measuring import log_results
+from lightning_modules.refitting import Refitter
 from protomask.data.batching import Batch, Prefetcher
-from protomask.data.fingerprints import weights_fingerprint
 from protomask.data.image_set import ImageSet
 from protomask.data.sets import Selection, Sets
 from protomask.data.streams import as_set, distributed_sampler
@@ -22,7 +24,7 @@ from protomask.errors import InputError
 from protomask.evaluation.comparison import results_of, warn_if_misleading
 from protomask.evaluation.results import Results
 from protomask.files import PathName
-from protomask.jobs.setup import Setup
+from protomask.jobs.choices import ModelChoice
 
 
 class OODModule(LightningModule):
@@ -42,8 +44,9 @@ class OODModule(LightningModule):
             default the DataModule's, or the one that `Trainer.fit` was given.
         detectors: Names, `NAME:SETTING=VALUE`, `paper` or `all`; or settings by name. The
             settings stand in a logged name only where two detectors would share it.
-        head: As in `protomask.evaluate`.
-        transform: Likewise. Float batches need none, and a `ClassifierModule` has its own.
+        head: The module that takes the features, where it cannot be found.
+        transform: How images become the model's input: a `protomask.Transform` or a torchvision
+            `Compose`. Float batches need none, and a `ClassifierModule` has its own.
         tuned: Run a faster form of the model, once it has given the same answer.
 
     Attributes:
@@ -72,16 +75,30 @@ class OODModule(LightningModule):
         tuned: bool = True,
     ) -> None:
         super().__init__()
-        choose(detectors)  # a wrong setting fails now
-        is_module = isinstance(model, nn.Module)
-        self.model: Any = model if is_module else ClassifierModule.load_from_checkpoint(model)  # type: ignore[arg-type]
-        self._train, self._has_train = train, train is not None
-        self._detectors, self._head, self._transform = detectors, head, transform
-        self._tuned, self.automatic_optimization = tuned, False
-        #: The detectors on the model. It is made anew when its weights or training set change.
+        choose(detectors)  # A wrong setting fails now.
+        if not isinstance(model, nn.Module):
+            model = ClassifierModule.load_from_checkpoint(model)
+        self.model: Any = model
+        self.automatic_optimization = False
+        #: The fitted detectors on the model.
         self.scorer: Scorer | None = None
-        self._made_for: tuple[str, int] | None = None
-        self._is_ready, self._seen = False, Counter[str]()
+        choice = ModelChoice(model, transform=transform, head=head)
+        #: It is None if the scorer was given, and so is not this module's to replace.
+        self._refitter: Refitter | None = Refitter(choice, train, detectors, tuned)
+        #: Whether the scorer is known to match the weights, in the Trainer's current run.
+        self._is_current = False
+        #: How many images of each set a user's own loaders have given so far.
+        self._seen = Counter[str]()
+
+    @classmethod
+    def of_scorer(cls, scorer: Scorer) -> Self:
+        """Return a module that runs a job's own detectors, on sets that the job has prepared.
+
+        This is how `evaluate.py` and the other commands run under a Trainer.
+        """
+        module = cls(scorer.backbone.model)
+        module.scorer, module._refitter = scorer, None
+        return module
 
     @property
     def data(self) -> Any:
@@ -92,13 +109,19 @@ class OODModule(LightningModule):
         return getattr(self.model, "spec", None)
 
     def loader_of(self, name: str, images: ImageSet) -> Prefetcher:
-        """For our DataModules: this process's share of a set, with no image repeated."""
+        """Return this process's share of a set, with no image repeated. Our DataModules call it."""
         scorer = self._ready(images)
-        scorer.backbone.expect(images)
-        return scorer.batches(aligned(scorer.backbone, images) if name == "id" else images)
+        if self._refitter:  # A job has prepared its sets itself.
+            scorer.backbone.expect(images)
+            if name == "id":
+                images = aligned(scorer.backbone, images)
+        return scorer.batches(images)
 
     def setup(self, stage: str) -> None:
-        self._is_ready = False
+        self._is_current = False
+        if self.scorer and not self._refitter:  # A job may fit detectors without testing any set.
+            self.scorer.share_work(self.trainer.global_rank, self.trainer.world_size)
+            self.scorer.fit(self.data.train_set)
 
     def configure_optimizers(self) -> list[Any]:
         return []
@@ -110,29 +133,39 @@ class OODModule(LightningModule):
     def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         if self.trainer.sanity_checking:
             return
-        name, (scorer, parts) = list(self._loaders())[dataloader_idx], self._parts_of(batch)
+        name = list(self._loaders())[dataloader_idx]
+        scorer, parts = self._parts_of(batch)
         for part in parts:
-            scorer.add(name, part, None if part is batch else self._places(name, part))
+            places = None if part is batch else self._places(name, part)
+            scorer.add(name, part, places)
 
     def on_test_epoch_end(self) -> None:
         if self.trainer.sanity_checking or self.scorer is None:
             return
         self.scorer.gather(self._loaders())
         self._seen.clear()
-        self.measure()
+        if self._refitter or self._has_listeners():
+            self._measure(self.scorer)
 
-    def measure(self) -> None:
-        """From the scores to `results`, and on to the loggers."""
-        assert self.scorer is not None
+    def _has_listeners(self) -> bool:
+        """Tell whether a logger or a callback wants the figures. A job computes its own."""
+        listeners = [
+            callback
+            for callback in callbacks_of(self.trainer, Callback)
+            if not isinstance(callback, ProgressBar)
+        ]
+        return bool(self.data.sets.groups and (self.loggers or listeners))
+
+    def _measure(self, scorer: Scorer) -> None:
+        """Compute `results` from the scores, and log their figures."""
         sets = getattr(self.data, "sets", None)
-        if not isinstance(sets, Sets):
+        if not isinstance(sets, Sets):  # The user gave loaders, and all but `id` are OOD.
             novel = {name: None for name in self._loaders() if name != "id"}
-            sets = Sets(None, {}, {k: list(v) for k, v in Selection().groups(novel, None).items()})
-        self.results = results_of(self.scorer, sets)
-        warn_if_misleading(self.scorer, self.results)
-        names = {label: label.partition(":")[0] for label in self.results.scores}
-        uses = Counter(names.values())
-        log_results(self, self.results, {k: v if uses[v] == 1 else k for k, v in names.items()})
+            groups = Selection().groups(novel, None)
+            sets = Sets(None, {}, {average: list(names) for average, names in groups.items()})
+        self.results = results_of(scorer, sets)
+        warn_if_misleading(scorer, self.results)
+        log_results(self, self.results, _short_names(self.results.scores))
         if self.results.accuracy is not None:
             self.log("id/accuracy", self.results.accuracy, sync_dist=True)
 
@@ -145,13 +178,13 @@ class OODModule(LightningModule):
         rows = [scorer.score(part) for part in parts if part.size]
         if not rows:  # this process has run out
             return {}
-        scores, predicted = (torch.cat(column) for column in list(zip(*rows, strict=True))[:2])
-        return {
-            "label": predicted,
-            **dict(zip(scorer.detector_set.detectors, scores.T, strict=True)),
-        }
+        scores = torch.cat([each.scores for each in rows])
+        predicted = torch.cat([each.predicted for each in rows])
+        by_detector = zip(scorer.detector_set.detectors, scores.T, strict=True)
+        return {"label": predicted, **dict(by_detector)}
 
     def _parts_of(self, batch: Any) -> tuple[Scorer, list[Batch]]:
+        """Return the scorer, and a loader's batch in the form and the size that it takes."""
         if isinstance(batch, Batch):
             assert self.scorer is not None
             return self.scorer, [batch]
@@ -159,7 +192,7 @@ class OODModule(LightningModule):
         return scorer, list(images.batches(scorer.backbone.transform, scorer.backbone.batch_size))
 
     def _places(self, name: str, batch: Batch) -> Tensor:
-        """In the set, of the images from a user's loader; -1 for a DistributedSampler's padding."""
+        """Return each image's place in its set, or -1 for a DistributedSampler's padding."""
         places = self._seen[name] + torch.arange(batch.size)
         self._seen[name] += batch.size
         if sampler := distributed_sampler(self._loaders()[name]):
@@ -175,30 +208,16 @@ class OODModule(LightningModule):
         return loaders
 
     def _ready(self, images: ImageSet) -> Scorer:
-        """With detectors that are fitted to the weights as they are. `images` show the input."""
-        if self._is_ready and self.scorer:
-            return self.scorer
-        data, self._is_ready = self.data, True
-        offered = getattr(data, "train_set", self.trainer.train_dataloader)
-        if not self._has_train and offered is not None:
-            if isinstance(offered, Iterator):  # of which Lightning has taken some
-                raise InputError("Give an iterator to OODModule as train=, not to Trainer.fit.")
-            self._train = offered
-        state = weights_fingerprint(self.model), id(self._train)
-        if self.scorer is None or state != self._made_for:
-            transform = self._transform
-            if transform is None and hasattr(data, "transform_for"):
-                transform = data.transform_for(images)
-            setup = Setup(
-                self.model,
-                self._train,
-                transform=transform,
-                head=self._head,
-                tuned=self._tuned,
-                batch_size=getattr(data, "batch_size", None),
-                workers=getattr(data, "workers", None),
-            )
-            self.scorer = fitted_scorer(setup, self._detectors, images, self.trainer)
-            self._made_for = state
-        self.scorer.detector_set.follow_model()
+        """Return the scorer, fitted to the current weights. The `images` show the input."""
+        if self._refitter and not self._is_current:
+            self.scorer = self._refitter.scorer_for(self.trainer, images)
+            self._is_current = True
+        assert self.scorer is not None
         return self.scorer
+
+
+def _short_names(labels: Iterable[str]) -> dict[str, str]:
+    """Drop the settings from each detector's label, unless two would then share a name."""
+    names = {label: label.partition(":")[0] for label in labels}
+    uses = Counter(names.values())
+    return {label: name if uses[name] == 1 else label for label, name in names.items()}

@@ -6,9 +6,9 @@ from .evaluation.metrics import OODMetrics as OODMetrics, ood_metrics as ood_met
 from .evaluation.results import Results as Results
 from .guard.check_results import Check as Check
 from .guard.guard import Guard as Guard
+from .guard.judge import Verdict as Verdict
 from .guard.monitor import Monitor as Monitor
 from .guard.novelty import Novelty as Novelty
-from .guard.thresholds import Verdict as Verdict
 from .jobs.embed import embed as embed
 from .jobs.evaluate import evaluate as evaluate
 from .jobs.fit import fit as fit

@@ -128,9 +128,9 @@ def test_version_4_of_the_checkpoint_and_the_guard():
     held_out = load_classifier(FIXTURES / "v4.ckpt").split.reopen("held_out", Sources())
     guard, images = protomask.load(FIXTURES / "v4.guard"), colour_images(6, 9)[0]
     recorded = json.loads((FIXTURES / "v4_scores.json").read_text())
-    assert held_out.names == recorded["held_out"] and len(guard.examples["caught"]) == 5
+    assert held_out.names == recorded["held_out"] and len(guard.provenance.examples["caught"]) == 5
     np.testing.assert_allclose(guard(images).score, recorded["score"], atol=1e-2)
-    assert guard(images).p_value.tolist() == recorded["p_value"] and guard.cross_fitted
+    assert guard(images).p_value.tolist() == recorded["p_value"] and guard.calibration.cross_fitted
     assert [row[0].path for row in guard.nearest(images)] == recorded["nearest"]
 
 

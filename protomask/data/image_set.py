@@ -4,7 +4,7 @@ import hashlib
 import itertools
 import os
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -24,6 +24,10 @@ from protomask.errors import InputError, some, warn
 from protomask.files import is_scratch
 
 PROBE_IMAGES = 16
+
+
+class NoNamesError(InputError):
+    """A set's images have no file names and no columns."""
 
 
 @dataclass(eq=False)
@@ -50,8 +54,8 @@ class ImageSet:
     groups: np.ndarray | None = None
     #: Whether the user has named those groups, which then overrules their likeness.
     groups_are_given: bool = False
-    #: Whether single images can be read at any time. A loader's come only in its batches.
-    can_reread = True
+    #: Whether its images need a transform. A loader may give the model's own input.
+    needs_transform = True
 
     def __post_init__(self) -> None:
         if len(self) == 0:
@@ -88,6 +92,23 @@ class ImageSet:
     def native_size(self) -> tuple[int, int]:
         width, height = self.image(0).size
         return height, width
+
+    def typical_size(self) -> tuple[float, float]:
+        """Return the median height and width of up to 16 images from all over the set."""
+        places = range(0, len(self), len(self) // 16 + 1)
+        width, height = np.median([self.image(index).size for index in places], axis=0)
+        return height, width
+
+    def originals(self) -> "ImageSet | None":
+        """Return the set whose images can be read again in full. A loader has none."""
+        return self
+
+    def require_random_access(self, message: str) -> None:
+        """Raise an `InputError` with this message if the set can only be read in order."""
+
+    def once_listed(self, step: "Callable[[ImageSet], ImageSet]") -> "ImageSet":
+        """Apply `step` as soon as the labels are known. A loader's are known once it is read."""
+        return step(self)
 
     def load(
         self, transform: Transform, indices: Sequence[int] | np.ndarray | None = None

@@ -1,7 +1,7 @@
 """Sets as Python holds them: loaders, Datasets and tensors."""
 
 import io
-from collections.abc import Iterable, Iterator, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
 from dataclasses import dataclass, replace
 from functools import partial
 from itertools import chain
@@ -22,7 +22,7 @@ from torch.utils.data import (
 
 from protomask.data.batching import Batch
 from protomask.data.fingerprints import content_keys
-from protomask.data.image_set import PROBE_IMAGES, ImageSet, in_turns
+from protomask.data.image_set import PROBE_IMAGES, ImageSet, NoNamesError, in_turns
 from protomask.data.labels import class_list
 from protomask.data.preprocessing.batches import (
     are_single_images,
@@ -69,7 +69,9 @@ class _Stream(ImageSet):
 
     stream: Any = None
     _begun: Iterator[tuple[Tensor, Any]] | None = None
-    can_reread = False
+    needs_transform = False
+    #: What is done to the set of its thumbnails, once it has been read.
+    _steps: tuple[Callable[[ImageSet], ImageSet], ...] = ()
     #: Small JPEG files of its images, if they were asked for; and a few of them as they are.
     _previews: list[bytes] | None = None
     _probes: Sequence[Tensor] = ()
@@ -86,7 +88,9 @@ class _Stream(ImageSet):
 
     @property
     def names(self) -> list[str]:
-        raise InputError(f"{self.origin} has no names or columns. Give groups= one name an image.")
+        raise NoNamesError(
+            f"{self.origin} has no names or columns. Give groups= one name an image."
+        )
 
     def sample(self, count: int | None, seed: int, by_class: bool = False) -> ImageSet:
         if count is None:
@@ -110,6 +114,18 @@ class _Stream(ImageSet):
             return height, width
         return decoded(image).size[::-1]
 
+    def typical_size(self) -> tuple[float, float]:
+        return self.native_size()
+
+    def originals(self) -> None:
+        return None
+
+    def require_random_access(self, message: str) -> None:
+        raise InputError(message)
+
+    def once_listed(self, step: Callable[[ImageSet], ImageSet]) -> ImageSet:
+        return replace(self, _steps=(*self._steps, step))
+
     def example(self, transform: Transform | None, size: int) -> Tensor | None:
         """Their batch is held for `batches`, since a source may be readable only once."""
         batches = self._begun or self._read(transform, size)
@@ -123,7 +139,9 @@ class _Stream(ImageSet):
         """Each process might shuffle it in its own way, so the first one takes all."""
         batches = self._begun or self._read(transform, size)
         self._begun, start, step, probes = None, 0, 1, list[Tensor]()
-        for images, labels in batches if rank == 0 else ():
+        if rank > 0:
+            return
+        for images, labels in batches:
             if self._previews is not None:
                 self._previews += map(preview, as_pixels(images, transform))
             probes += images[-start % step :: step].clone()
@@ -158,7 +176,10 @@ class _Stream(ImageSet):
         dataset = getattr(self.stream, "dataset", self.stream)
         classes = class_list(getattr(dataset, "classes", None))
         pixels = thumbnails.permute(0, 2, 3, 1).numpy()
-        return ImageSet(self.origin, pixels, labels if labels.max() >= 0 else None, classes)
+        images = ImageSet(self.origin, pixels, labels if labels.max() >= 0 else None, classes)
+        for step in self._steps:
+            images = step(images)
+        return images
 
     def _first(self, items: Iterator[Any]) -> Any:
         for item in items:
@@ -218,7 +239,8 @@ def _gathered(dataset: Any, transform: Transform | None, size: int) -> Iterator[
     counted = isinstance(dataset, Sized) and not isinstance(dataset, IterableDataset)
     images: list[Tensor] = []
     labels: list[Any] = []
-    for item in map(dataset.__getitem__, range(len(dataset))) if counted else dataset:
+    items = map(dataset.__getitem__, range(len(dataset))) if counted else dataset
+    for item in items:
         image, label = images_and_labels(item)
         image = as_batch(image, transform)
         if image.ndim < 3 and np.ndim(label) == 0:  # a vector, or a grey map

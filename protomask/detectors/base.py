@@ -5,7 +5,7 @@ A method's file takes all that it needs from here.
 
 import re
 from collections.abc import Callable, Collection
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -47,6 +47,11 @@ class Detector(nn.Module):
     #: Whether it uses `head` or its weights, which a model with another kind of head lacks.
     reads_head: bool = True
     reads_level: bool = False
+    #: Whether it scores each patch of an image, and so has an anomaly map.
+    has_maps: bool = False
+    #: How the scores of good images are spread, which decides how junk among them is found. Under
+    #: `long_tailed`, good images too may lie beyond a wide gap, so only their pixels can tell.
+    score_spread: Literal["long_tailed", "short_tailed", "log_normal"] = "long_tailed"
     head: Head
 
     def fit(self, statistics: Statistics) -> None:
@@ -55,6 +60,10 @@ class Detector(nn.Module):
     def forward(self, features: Features) -> Tensor:
         """One score an image, higher for in-distribution input."""
         raise NotImplementedError
+
+    def scores_and_maps(self, features: Features) -> tuple[Tensor, Tensor | None]:
+        """Return the scores, and the anomaly maps behind them if this detector has any."""
+        return self(features), None
 
     def keep(self, dtype: torch.dtype = torch.float32, /, **tensors: Tensor) -> None:
         """Store fitted state as buffers, so that it is saved, moved and exported."""

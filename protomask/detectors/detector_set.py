@@ -51,8 +51,9 @@ class DetectorSet(nn.Module):
         self.members = nn.ModuleList(detectors.values())
         width = extractor.head.weight.shape[1]
         for label, detector in detectors.items():
-            for need in set(detector.needs) - KINDS - set(EXTRAS):
-                raise unknown(f"need of {label}", need, sorted(KINDS.union(EXTRAS)))
+            misspelt = sorted(set(detector.needs) - KINDS - set(EXTRAS))
+            if misspelt:
+                raise unknown(f"need of {label}", misspelt[0], sorted(KINDS.union(EXTRAS)))
             if not is_plugin(detector):
                 detector.head = extractor.head
             elif not hasattr(detector, "head"):
@@ -131,6 +132,20 @@ class DetectorSet(nn.Module):
                 raise InputError(f"The detector {label} must return one score an image.")
             columns.append(scores.double())
         return torch.stack(columns, dim=1)
+
+    @property
+    def sole_detector(self) -> Detector:
+        """The detector of a set that has only one, as a guard's has."""
+        (detector,) = self.detectors.values()
+        return detector
+
+    def scores_and_maps(self, features: Features, images: Tensor) -> tuple[Tensor, Tensor | None]:
+        """Return the sole detector's scores in float64, and its anomaly maps if it has any."""
+        detector = self.sole_detector
+        if not detector.has_maps or features.patches is None:  # An empty batch has no patches.
+            return self(features, images)[:, 0], None
+        scores, maps = detector.scores_and_maps(features)
+        return scores.double(), maps
 
     def _scores(self, label: str, detector: Detector, features: Features, images: Any) -> Any:
         if needs_gradient(detector):

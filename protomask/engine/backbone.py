@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable, Collection
-from pathlib import Path
 from typing import Any
 
 import PIL
@@ -16,7 +15,8 @@ from protomask.data.preprocessing.batches import required
 from protomask.data.preprocessing.transform import Transform
 from protomask.engine.cache import Columns
 from protomask.engine.model_cache import open_cache
-from protomask.errors import InputError, check_counts, option, unknown, warn
+from protomask.engine.runtime import Runtime
+from protomask.errors import InputError, warn
 from protomask.log import log
 from protomask.models.backbones import ModelSpec
 from protomask.models.extraction.features import EXTRAS, Extractor, Features, unchanged
@@ -25,9 +25,6 @@ from protomask.models.fast.tuned import TunedExtractor
 from protomask.models.hardware import device_of, has_bfloat16, moved
 from protomask.models.passes import probe_images
 
-PRECISIONS = ("float32", "bfloat16", "float16")
-#: For a user's own module. Run as it is, it holds the activations of a whole batch at once.
-PLAIN_BATCH_SIZE = 32
 #: The kinds of cached rows. Each holds all that the one before it does.
 FINGERPRINTS, FEATURES, WITH_EXTRAS = "rows", "rows+features", "rows+features+extras"
 
@@ -35,35 +32,37 @@ FINGERPRINTS, FEATURES, WITH_EXTRAS = "rows", "rows+features", "rows+features+ex
 class Backbone:
     """A model on its device, with its fast path and its cache.
 
-    Without a `transform`, the `images` show what the model takes. `fitted` is the extractor of a
-    guard on this model, whose layout and head are kept. `all_extras` caches what any later
-    detector could need. The other arguments are those of `protomask.evaluate`.
+    Args:
+        model: The network.
+        transform: How images become its input. Without one, the `images` show what it takes.
+        runtime: How it runs.
+        spec: Its description, if it comes from a checkpoint.
+        images: A set of the images that it will be given.
+        classes: Its class names, if they are known.
+        head: The module that takes the features, where that cannot be found.
+        fitted: The extractor of a guard on this model. Its layout and its head are kept.
+        all_extras: Whether to cache all that any later detector could need.
     """
 
     def __init__(
         self,
         model: nn.Module,
         transform: Transform | None,
+        runtime: Runtime,
+        *,
         spec: ModelSpec | None = None,
         images: ImageSet | None = None,
         classes: tuple[str, ...] | None = None,
-        *,
         head: str | None = None,
-        tuned: bool = True,
-        precision: str = "float32",
-        cache_dir: Path | None = None,
-        batch_size: int | None = None,
-        workers: int | None = None,
         fitted: Extractor | None = None,
         all_extras: bool = False,
     ) -> None:
-        check_counts(1, batch_size=batch_size)
-        check_counts(0, workers=workers)
+        self.model, self.transform, self.runtime, self.spec = model, transform, runtime, spec
         device = device_of(model)
-        _check_precision(precision, tuned, device)
+        if runtime.precision == "bfloat16" and not has_bfloat16(device.type):
+            warn(f"This {device.type} device only emulates bfloat16, which is slower than float32.")
         is_small = transform is not None and max(transform.shape) <= 64
-        self.model, self.transform, self.spec, self.workers = model, transform, spec, workers
-        self.batch_size = batch_size or (1024 if is_small else 256)
+        self.batch_size = runtime.batch_size or (1024 if is_small else 256)
         #: How many images have met the model, and how many were asked for, since `log_work`.
         self.extracted = self.served = 0
 
@@ -72,16 +71,26 @@ class Backbone:
             example = probe_images(required(transform).shape, 4)
         self.input_shape = tuple(example.shape[1:])
         self.all_extras = all_extras or max(self.input_shape) <= 64  # where they cost little
-        if cache_dir is None or (fitted and fitted.layout.blocks):  # patches would fill the disk
+        reads_patches = fitted is not None and bool(fitted.layout.blocks)
+        if runtime.cache_dir is None or reads_patches:  # Patches would fill the disk.
             self.cache = None
             layout = fitted.layout if fitted else find_layout(model, example, head)
         else:
-            conditions = [repr(transform), PIL.__version__, precision, tuned, device.type]
+            # These are all that the features depend on, besides the model and the image.
+            conditions = [
+                repr(transform),
+                PIL.__version__,
+                runtime.precision,
+                runtime.tuned,
+                device.type,
+            ]
             known = fitted.layout if fitted else head
-            self.cache, layout = open_cache(cache_dir, model, example, known, spec, conditions)
+            self.cache, layout = open_cache(
+                runtime.cache_dir, model, example, known, spec, conditions
+            )
         self.extractor = fitted or Extractor(model, layout)
-        if tuned:
-            dtype = getattr(torch, precision)
+        if runtime.tuned:
+            dtype = getattr(torch, runtime.precision)
             self.extractor = TunedExtractor(model, layout, dtype, self.extractor.head, self.cache)
         self.batch_size = self.extractor.batch_size(self.batch_size, self.input_shape)
         self.classes, self.num_classes = classes, len(self.extractor.head.weight)
@@ -114,7 +123,8 @@ class Backbone:
             return batch
 
         batches = images.batches(self.transform, self.batch_size, rank, processes)
-        return Prefetcher(prepared, batches, images.threads(self.workers, device_of(self.model)))
+        threads = images.threads(self.runtime.workers, device_of(self.model))
+        return Prefetcher(prepared, batches, threads)
 
     def features(self, batch: Batch, kind: str = FEATURES) -> tuple[Features, Tensor]:
         """And the images' fingerprints, both on the detectors' device."""
@@ -177,14 +187,14 @@ class Backbone:
 
 
 def _load(images: ImageSet, batch: Batch, rows: tuple[int, ...]) -> Tensor:
-    """A file that has changed since it was hashed would be cached under its old content."""
+    """Decode images, and refuse a file that would be cached under its earlier content's hash."""
     pixels = batch.load(rows)
     if images.folder and batch.keys is not None:
         now: Any = images.keys(batch, rows)
-        for place in (now != batch.keys[list(rows)]).nonzero():
-            raise InputError(
-                f"{images.path(batch.start + rows[place])} has changed during the run."
-            )
+        changed = (now != batch.keys[list(rows)]).nonzero()
+        if len(changed):
+            path = images.path(batch.start + rows[changed[0]])
+            raise InputError(f"{path} has changed during the run.")
     return pixels
 
 
@@ -193,15 +203,3 @@ def log_path(extractor: Extractor) -> None:
     paths = [f"{name}, as {why}" if why else name for name, why in extractor.paths_taken().items()]
     if paths:
         log(f"Path: {'; then '.join(paths)}")
-
-
-def _check_precision(precision: str, tuned: bool, device: torch.device) -> None:
-    if precision not in PRECISIONS:
-        raise unknown("precision", precision, PRECISIONS)
-    if precision != "float32" and not tuned:
-        raise InputError(
-            f"{option('precision')} needs the tuned path; "
-            f"{option('tuned', False)} is always float32."
-        )
-    if precision == "bfloat16" and not has_bfloat16(device.type):
-        warn(f"This {device.type} device only emulates bfloat16, which is slower than float32.")

@@ -13,7 +13,7 @@ from protomask.data.preprocessing.batches import as_pixels, preview
 from protomask.data.splits import likeness
 from protomask.engine.backbone import Backbone
 from protomask.engine.cache import Columns
-from protomask.engine.scorer import with_progress
+from protomask.engine.loops import with_progress
 from protomask.errors import InputError
 from protomask.log import log
 
@@ -33,6 +33,8 @@ class Embedded:
     previews: np.ndarray
     #: For defects, a tensor each: its grid of patches, or in a large set a sample of them.
     patches: np.ndarray
+    #: Each image's score in float64, once a detector has been fitted.
+    scores: Tensor | None = None
     #: How unusual each patch is, once a detector has been fitted.
     maps: Tensor | None = None
 
@@ -88,8 +90,7 @@ def _kept(patches: Tensor, images: ImageSet, start: int) -> Tensor:
     room = _KEPT_VALUES // max(len(images), 1)
     if len(images) and patches[0].numel() <= room:
         return patches
-    if not images.can_reread:
-        raise InputError(f"For defects, so large a set must be files, not {images.origin}.")
+    images.require_random_access(f"For defects, so large a set must be files, not {images.origin}.")
     rows, count = patches.flatten(1, 2), max(room // patches.shape[3:].numel(), 1)
     random = torch.Generator().manual_seed(start)
     return torch.stack([each[torch.randperm(len(each), generator=random)[:count]] for each in rows])

@@ -1,14 +1,13 @@
 """Fitting detectors on one set and scoring others, batch by batch, on one process or several."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from tqdm.auto import tqdm
 
 from protomask.data.batching import Batch, Prefetcher
 from protomask.data.image_set import ImageSet
@@ -20,12 +19,11 @@ from protomask.detectors.fitting.statistics import Statistics
 from protomask.detectors.scores import check_class_order, first_label
 from protomask.detectors.stopwatch import Stopwatch
 from protomask.engine.backbone import FINGERPRINTS, Backbone
+from protomask.engine.loops import with_progress
 from protomask.errors import InputError
 from protomask.log import log
 from protomask.models.hardware import device_of, exact_float32, moved
 
-#: Takes a scorer through a training set and test sets. The commands' is Lightning's Trainer.
-Loop = Callable[["Scorer", Sets], None]
 Shape = tuple[int, ...]
 
 
@@ -55,7 +53,8 @@ class Scored(NamedTuple):
 class Scorer:
     """Detectors on a backbone. Once they have run, every process holds all that they found.
 
-    `optional` detectors are left out if they do not suit the model.
+    `optional` detectors are left out if they do not suit the model. `is_fitted` says that the
+    detectors are a guard's, and must stay as they are.
     """
 
     statistics: Statistics
@@ -68,10 +67,12 @@ class Scorer:
         detectors: Mapping[str, Detector],
         optional: Collection[str] = (),
         keep_features: bool = False,
+        is_fitted: bool = False,
     ) -> None:
         self.detector_set = DetectorSet(backbone.extractor, detectors, backbone.transform, optional)
         self.backbone, self.keep_features = backbone, keep_features
-        self.is_fitted, self.rank, self.processes = False, 0, 1
+        self.is_fitted = is_fitted
+        self.rank, self.processes = 0, 1
         self.stopwatch = Stopwatch(device_of(backbone.model))
         #: By test set, on the CPU and in the source's order.
         self.scored: dict[str, Scored] = {}
@@ -82,20 +83,17 @@ class Scorer:
         self._outcomes: list[Tensor] = []
         self._parts = defaultdict[str, list[tuple[Tensor, Scored]]](list)
 
-    def run(self, sets: Sets, loop: Loop | None = None) -> "Scorer":
+    def run(self, sets: Sets) -> "Scorer":
+        """Fit the detectors and score every test set, in the runtime's loop."""
         self.backbone.expect(sets.train, *sets.tests.values())
-        (loop or Scorer.loop)(self, sets)
+        self.backbone.runtime.loop.score_sets(self, sets)
         if self.processes == 1:
             self.backbone.log_work()
         return self
 
-    def loop(self, sets: Sets) -> None:
-        """The plain one. `OODModule` takes the same three steps under Lightning."""
-        self.fit(sets.train)
-        for name, images in sets.tests.items():
-            for batch in with_progress(self.batches(images), f"Scoring {name}"):
-                self.add(name, batch)
-        self.gather(sets.tests)
+    def share_work(self, rank: int, processes: int) -> None:
+        """Make this the scorer of one of several processes, which take the batches in turns."""
+        self.rank, self.processes = rank, processes
 
     @torch.no_grad()
     def fit(self, images: ImageSet | None) -> None:
@@ -240,8 +238,3 @@ class Scorer:
 def _on_cpu(parts: Sequence[Tensor]) -> Tensor:
     """Joined where the last one is, so that the host waits only once."""
     return torch.cat([part.to(parts[-1].device) for part in parts]).cpu()
-
-
-def with_progress(batches: Prefetcher, title: str) -> Iterable[Batch]:
-    """The bar shows only on a terminal or in a notebook, and only for a long set."""
-    return tqdm(batches, title, leave=False, disable=None, delay=2)

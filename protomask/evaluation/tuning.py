@@ -13,7 +13,7 @@ from protomask.data.splits.leaks import refuse_test_images
 from protomask.detectors.registry import settings_of
 from protomask.detectors.specs import DetectorChoice, settings_in
 from protomask.engine.backbone import Backbone
-from protomask.engine.scorer import Loop, Scorer
+from protomask.engine.scorer import Scorer
 from protomask.errors import InputError, option, warn
 from protomask.evaluation.metrics import ood_metrics
 from protomask.log import log
@@ -43,14 +43,13 @@ def tune(
     known: ImageSet | None,
     novel: ImageSet,
     seed: int,
-    loop: Loop | None,
 ) -> Tuning:
     """In each grid, the lowest FPR95 wins. Easy sets make many tie; the widest margin decides."""
     given = ["id", "ood"] if known else ["ood"]
     if known is None:
         train, known = _set_aside(train, seed)
     detectors = {point: choice.detectors[point] for grid in choice.grids.values() for point in grid}
-    scorer = Scorer(backbone, detectors).run(Sets(train, {"id": known, "ood": novel}), loop)
+    scorer = Scorer(backbone, detectors).run(Sets(train, {"id": known, "ood": novel}))
     scores = [scorer.detector_set.by_detector(r.scores, name) for name, r in scorer.scored.items()]
     winners, rows = {}, []
     for label, points in choice.grids.items():
@@ -70,8 +69,10 @@ def tune(
 
 def _set_aside(train: ImageSet | None, seed: int) -> tuple[ImageSet, ImageSet]:
     """A detector knows the images that it was fitted on, so others must judge it."""
-    if train is None or not train.can_reread:
-        raise InputError(f"Tuning needs ID images of no test set. Give {option('val_id')}.")
+    problem = f"Tuning needs ID images of no test set. Give {option('val_id')}."
+    if train is None:
+        raise InputError(problem)
+    train.require_random_access(problem)
     order = np.random.default_rng(seed).permutation(len(train))
     if train.labels is not None:  # each class keeps an image
         order = np.delete(order, np.unique(train.labels[order], return_index=True)[1])

@@ -81,7 +81,8 @@ class Check:
         return f"{text_table(header, rows)}\n\n{wrapped([*self.notes, *self.failures])}".rstrip()
 
     def cells(self) -> list[list[str]]:
-        rows = [["", "images", "share (95 % interval)", "change, in points" * bool(self.verdict)]]
+        change_title = "change, in points" if self.verdict else ""
+        rows = [["", "images", "share (95 % interval)", change_title]]
         for key, figure in self.figures.items():
             change = ""
             if gap := self.differences.get(key):

@@ -1,136 +1,137 @@
 """Testing a guard on labelled sets at its own threshold, alone or against another."""
 
 from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
-from PIL import ImageOps
 
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_names
-from protomask.data.splits.groups import one_per_group, with_groups, with_groups_if_named
+from protomask.data.splits.groups import with_groups, with_groups_if_named
 from protomask.data.splits.likeness import first_equal
 from protomask.data.text import fold
 from protomask.detectors.scores import check_class_order
-from protomask.engine.cache import cache_root
+from protomask.engine.runtime import Runtime
 from protomask.engine.scorer import Scored
 from protomask.errors import InputError, option, some
 from protomask.evaluation.results import Results
-from protomask.files import PathName, write
-from protomask.guard.calibrating import rejected, score_sets
+from protomask.guard.calibration import Calibration, one_of_each, rejected
+from protomask.guard.check_page import write_check_page
 from protomask.guard.check_results import Check, Estimate, paired_difference, share_of, title_of
-from protomask.guard.heatmaps import SIDE, drawn, map_of
-from protomask.reports.page import worst_mistakes
-from protomask.reports.templates import render
+from protomask.guard.judge import Judge
+from protomask.guard.provenance import Provenance
+from protomask.guard.scoring import score_sets
 from protomask.reports.text import percent
-
-if TYPE_CHECKING:
-    from protomask.guard.guard import Guard
 
 #: By measure and name, whether each image came out right.
 Outcomes = dict[tuple[str, str], np.ndarray]
 
 
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """A calibrated guard that is being tested."""
+
+    judge: Judge
+    provenance: Provenance
+    calibration: Calibration
+    runtime: Runtime
+
+
+#: The rows of each set, by its name.
+Run = dict[str, Scored]
+
+
 def check_guard(
-    guard: "Guard",
-    against: "Guard | None",
+    guard: Candidate,
+    rival: Candidate | None,
     known: Any,
     ood: Any,
     groups: Any,
     floors: Mapping[str, float | None],
     page: Path | None,
-    cache_dir: PathName | None,
 ) -> Check:
-    """`Guard.check` has the arguments."""
-    for measure, floor in floors.items():
-        if not 0 <= (floor or 0) <= 1:
-            raise InputError(f"{option(f'min_{measure}')} is a share such as 0.9, not {floor}.")
-    guards = [guard, against] if against else [guard]
-    thresholds = [each.calibrated() for each in guards]
-    sets = _open_sets(guard, known, ood, groups)
-    for images in sets.values() if page else ():
-        images.keep_previews()
-    changes = {"cache_dir": cache_root(cache_dir), "tuned": True} if cache_dir else {}
-    runs = [score_sets(each, sets, **changes).scored for each in guards]
+    """Test a guard, and compare it with any `rival`. `Guard.check` explains the arguments."""
+    _check_floors(floors)
+    sets = _open_sets(guard.provenance, known, ood, groups)
+    if page:
+        for images in sets.values():
+            images.keep_previews()
 
-    notes = list[str]()
-    places = {
-        name: _counted(sets[name], guards, [run[name] for run in runs], notes) for name in sets
-    }
+    candidates = [guard, rival] if rival else [guard]
+    runs = [
+        score_sets(each.judge.detector_set, each.provenance, sets, each.runtime).scored
+        for each in candidates
+    ]
+    notes: list[str] = []
+    places = {}
+    for name, images in sets.items():
+        places[name] = _counted(images, candidates, [run[name] for run in runs], notes)
     runs = [{name: run[name].subset(places[name]) for name in sets} for run in runs]
-    classes = sets["id"].classes or guard.names
-    now, *before = (_outcomes(each, run, classes) for each, run in zip(guards, runs, strict=True))
-    scores = [{name: rows.scores[:, 0].numpy() for name, rows in run.items()} for run in runs]
-    figures, differences, verdict = {key: share_of(now[key]) for key in now}, {}, None
-    if against:
-        differences = {
-            key: paired_difference(now[key], before[0][key]) for key in now if key in before[0]
-        }
-        verdict, sentence = _verdict(now, before[0], thresholds[1].tpr)
+
+    classes = sets["id"].classes or guard.provenance.names
+    outcomes = _outcomes(guard, runs[0], classes)
+    figures = {key: share_of(flags) for key, flags in outcomes.items()}
+    differences, verdict = {}, None
+    if rival:
+        before = _outcomes(rival, runs[1], classes)
+        shared = [key for key in outcomes if key in before]
+        differences = {key: paired_difference(outcomes[key], before[key]) for key in shared}
+        verdict, sentence = _verdict(outcomes, before, rival.calibration.thresholds.tpr)
         notes.append(sentence)
-    if novel := list(sets)[1:]:
-        results = Results(
-            dict(zip(("now", "before"), scores, strict=False)), {"average": novel}, bootstrap=1000
-        )
+
+    scores = [{name: rows.scores[:, 0].numpy() for name, rows in run.items()} for run in runs]
+    ood_names = list(sets)[1:]
+    if ood_names:
+        by_guard = dict(zip(("now", "before"), scores, strict=False))
+        results = Results(by_guard, {"average": ood_names}, bootstrap=1000)
         figures |= _aurocs(results.rows, scores[0])
-        differences |= _aurocs(results.differences("before"), scores[0]) if against else {}
+        if rival:
+            differences |= _aurocs(results.differences("before"), scores[0])
+
     check = Check(figures, differences, verdict, _failures(figures, floors), notes)
     if page:
-        has_maps = guard.shows_defects and all(images.can_reread for images in sets.values())
-
-        def lookup(name: str, index: int) -> Any:
-            at, images = int(places[name][index]), sets[name]
-            image, label = images.image(at), int(runs[0][name].predicted[index])
-            if has_maps:
-                image = drawn(
-                    guard,
-                    ImageOps.contain(image, (SIDE, SIDE)),
-                    map_of(guard, images.source(at)),
-                    label,
-                )
-            return image, images.name(at) + f", as {guard.names[label]}" * guard.has_classes
-
-        is_ood = {name: rejected(thresholds[0], rows) for name, rows in runs[0].items()}
-        title = f"Check of {guard.path.name if guard.path else 'a guard'}"
-        mistakes = worst_mistakes(scores[0], is_ood, lookup, SIDE if has_maps else 112)
-        write(
-            page,
-            render(
-                "check.html",
-                title=title,
-                check=check,
-                mistakes=mistakes,
-                has_maps=has_maps,
-            ),
-        )
+        write_check_page(page, check, guard.judge, guard.provenance.path, sets, places, runs[0])
     return check
 
 
-def _open_sets(guard: "Guard", known: Any, ood: Any, groups: Any) -> dict[str, ImageSet]:
-    """Without classes, the known images keep their own, by which they are counted."""
-    images = guard.selection.known(known)
-    if images.labels is not None and guard.has_classes:
-        images = align(images, guard.classes or class_names(images, len(guard.names)))
-    novel = guard.selection.novel_sets(ood)
+def _check_floors(floors: Mapping[str, float | None]) -> None:
+    for measure, floor in floors.items():
+        if floor is not None and not 0 <= floor <= 1:
+            raise InputError(f"{option(f'min_{measure}')} is a share such as 0.9, not {floor}.")
+
+
+def _open_sets(provenance: Provenance, known: Any, ood: Any, groups: Any) -> dict[str, ImageSet]:
+    """Open the known images as the set `id`, followed by the OOD sets.
+
+    For a guard without classes, the known images keep their own, and are counted by them.
+    """
+    images = provenance.selection.known(known)
+    if images.labels is not None and provenance.has_classes:
+        images = align(images, provenance.classes or class_names(images, provenance.class_count))
+    novel = provenance.selection.novel_sets(ood)
     novel = {name: with_groups_if_named(each, groups) for name, each in novel.items()}
     return {"id": with_groups(images, groups)} | novel
 
 
 def _counted(
-    images: ImageSet, guards: list["Guard"], runs: list[Scored], notes: list[str]
+    images: ImageSet, guards: list[Candidate], runs: list[Scored], notes: list[str]
 ) -> np.ndarray:
-    """The places of the images that no guard has seen, one of each group."""
+    """Return the places of the images that no guard has seen, one of each group."""
     is_same_order = runs[0].fingerprints.equal(runs[-1].fingerprints)
-    if guards[0].transform == guards[-1].transform and not is_same_order:
+    if guards[0].judge.transform == guards[-1].judge.transform and not is_same_order:
         raise InputError(f"To compare guards, {images.origin} must not shuffle or augment.")
+
     is_seen = np.zeros(len(runs[0].scores), bool)
     for guard, rows in zip(guards, runs, strict=True):
-        is_seen |= np.isin(rows.fingerprints, torch.cat([guard.fitted_on, guard.calibrated_on]))
+        seen = torch.cat([guard.provenance.fitted_on, guard.calibration.calibrated_on])
+        is_seen |= np.isin(rows.fingerprints, seen)
     if images.groups is not None:
         groups = first_equal(images.groups)
         is_seen = np.isin(groups, groups[is_seen])
+
     why = "a guard was fitted or calibrated on"
     if is_seen.all():
         raise InputError(f"{images.origin} has only images that {why}. Give new ones.")
@@ -139,26 +140,30 @@ def _counted(
     if images.groups is None:
         return np.flatnonzero(~is_seen)
     notes.append(f"In {images.origin}, one image counts for each group.")
-    places = np.flatnonzero(~is_seen)
-    return places[one_per_group(images.groups[places])]
+    return one_of_each(images.groups, ~is_seen)
 
 
-def _outcomes(guard: "Guard", run: Mapping[str, Scored], classes: tuple[str, ...]) -> Outcomes:
-    is_ood = {name: rejected(guard.calibrated(), rows) for name, rows in run.items()}
-    accepted, labels, predicted = ~is_ood.pop("id"), run["id"].labels, run["id"].predicted
-    found = {("accepted", "id"): accepted}
-    if labels.max() >= len(classes) and guard.has_classes:
+def _outcomes(guard: Candidate, run: Run, classes: tuple[str, ...]) -> Outcomes:
+    """Tell for each measure and each image whether the guard got it right."""
+    is_ood = {name: rejected(guard.calibration.thresholds, rows) for name, rows in run.items()}
+    accepted = ~is_ood.pop("id")
+    labels, predicted = run["id"].labels, run["id"].predicted
+    has_classes, own_classes = guard.provenance.has_classes, guard.provenance.classes
+    if labels.max() >= len(classes) and has_classes:
         raise InputError(f"The guard has {len(classes)} classes, but a label is {labels.max()}.")
+
+    outcomes = {("accepted", "id"): accepted}
     if 0 <= labels.min() < labels.max() < len(classes):
-        found |= {("accepted_by_class", classes[c]): accepted[labels == c] for c in labels.unique()}
-    if labels.min() >= 0 and guard.has_classes:
-        if guard.classes and guard.classes != classes:  # of the other guard
+        for label in labels.unique():
+            outcomes["accepted_by_class", classes[label]] = accepted[labels == label]
+    if labels.min() >= 0 and has_classes:
+        if own_classes and own_classes != classes:  # A rival may number its classes otherwise.
             number_of = {fold(name): label for label, name in enumerate(classes)}
-            numbers = torch.tensor([number_of.get(fold(name), -1) for name in guard.classes])
+            numbers = torch.tensor([number_of.get(fold(name), -1) for name in own_classes])
             predicted = numbers[predicted]
         check_class_order(labels, predicted, classes)
-        found["accuracy", "id"] = (predicted == labels).numpy()
-    return found | {("caught", name): flags for name, flags in is_ood.items()}
+        outcomes["accuracy", "id"] = (predicted == labels).numpy()
+    return outcomes | {("caught", name): flags for name, flags in is_ood.items()}
 
 
 def _aurocs(rows: list[Any], scores: Mapping[str, np.ndarray]) -> dict[tuple[str, str], Estimate]:
@@ -172,7 +177,10 @@ def _aurocs(rows: list[Any], scores: Mapping[str, np.ndarray]) -> dict[tuple[str
 
 
 def _verdict(now: Outcomes, before: Outcomes, tpr: float) -> tuple[str, str]:
-    """Any loss makes it worse. Two guards that both meet the target TPR accept alike."""
+    """Return the verdict on a guard against its rival, and a sentence that explains it.
+
+    Any loss makes it worse. The share accepted is not compared if both guards meet the target.
+    """
     keys = [key for key in now if key in before and key[0] != "accepted_by_class"]
     if min(share_of(each["accepted", "id"]).high for each in (now, before)) >= tpr:
         keys.remove(("accepted", "id"))

@@ -1,9 +1,8 @@
 """A classifier with a fitted detector and a calibrated threshold."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -11,43 +10,38 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-import protomask
 from protomask import limits
-from protomask.data.image_set import ImageSet
-from protomask.data.preprocessing.batches import as_batch, check_input_shape, refuse_raw
 from protomask.data.preprocessing.transform import Transform
-from protomask.data.scanning import check_exist, named_images, paths_in
-from protomask.data.sets import Selection
+from protomask.data.scanning import check_exist, paths_in
 from protomask.data.sources import Sources
 from protomask.data.text import read_json
 from protomask.detectors import registry
-from protomask.detectors.base import Detector
 from protomask.detectors.detector_set import DetectorSet
-from protomask.engine.backbone import PLAIN_BATCH_SIZE, Backbone
 from protomask.engine.cache import cache_root
-from protomask.engine.scorer import Loop
-from protomask.errors import InputError, check_counts, naming_keywords, reason, some
+from protomask.engine.runtime import PLAIN, Runtime
+from protomask.errors import InputError, check_counts, naming_keywords
 from protomask.files import PRIVATE, PathName, output_file, output_folder
-from protomask.guard.batch_job import BatchJob
-from protomask.guard.calibrating import calibrate
+from protomask.guard.calibrating import CalibrationImages, calibrate
+from protomask.guard.calibration import Calibration, Target
 from protomask.guard.check_results import Check
-from protomask.guard.checking import check_guard
-from protomask.guard.file import write_guard
+from protomask.guard.checking import Candidate, check_guard
+from protomask.guard.deploying.batch_job import BatchJob
+from protomask.guard.deploying.batcher import Batcher
+from protomask.guard.deploying.onnx_export import export_guard
+from protomask.guard.file_format import GuardParts
 from protomask.guard.heatmaps import check_has_maps, heatmaps_of, with_folder_of_maps
+from protomask.guard.inputs import InputReader
+from protomask.guard.judge import Judge, Verdict, extract
 from protomask.guard.monitor import Monitor
-from protomask.guard.neighbours import Neighbour, TrainingPreviews
-from protomask.guard.onnx.export import export_guard
-from protomask.guard.predicting import Predictor, predictions
-from protomask.guard.serving.batcher import Batcher
+from protomask.guard.neighbours import Neighbour
+from protomask.guard.predicting import Report, predictions
+from protomask.guard.provenance import Provenance
+from protomask.guard.reading import read_guard
 from protomask.guard.summaries import guarantee_text
-from protomask.guard.thresholds import Thresholds, Verdict
-from protomask.models.backbones import ModelSpec
-from protomask.models.extraction.features import Features
+from protomask.guard.writing import write_guard
 from protomask.models.fast.channels_last import gains_by_channels_last
 from protomask.models.hardware import device_of, moved
-from protomask.models.passes import MODEL_ERRORS
 from protomask.reports.verdicts import Prediction
-from protomask.tracing import is_exporting
 
 
 class Guard(nn.Module):
@@ -55,10 +49,6 @@ class Guard(nn.Module):
 
     It is made by `fit`, `learn` or `load`, and holds a copy of the model on the same device.
     Nothing that is done to either can change the other.
-
-    Attributes:
-        classes: The class names, if they are known. You may set them.
-        catches: By OOD set given to `calibrate`: `images`, the share `rejected`, `low` and `high`.
 
     Examples:
         >>> guard = protomask.load("shipped.guard")
@@ -69,51 +59,22 @@ class Guard(nn.Module):
     def __init__(
         self,
         detector_set: DetectorSet,
-        fitted_on: Tensor,
-        input_shape: Sequence[int],
-        classes: Sequence[str] | None = None,
-        spec: ModelSpec | None = None,
-        profile: Tensor | None = None,
+        provenance: Provenance,
+        calibration: Calibration | None = None,
+        runtime: Runtime = PLAIN,
     ) -> None:
         super().__init__()
-        self.detector_set, self.fitted_on, self.spec = detector_set, fitted_on, spec
-        self.input_shape = tuple(map(int, input_shape))
-        self.classes = None if classes is None else tuple(map(str, classes))
-        self.profile, self._looked = profile, False
-        self._device: torch.device | None = None
-        self.calibration: Thresholds | None = None
-        self.catches: dict[str, dict[str, float]] = {}
-        #: The file that it came from, and whether that held the weights.
-        self.path: Path | None = None
-        self.holds_weights = False
-        #: What its guarantee counts: `images`, or `groups` where those were known.
-        self.unit = "images"
-        #: The forms in which the model ran for calibration, and why no faster one did.
-        self.backbone_path: dict[str, str] = {}
-        #: False for a guard that has learnt one class, or no labels: its head means nothing.
-        self.has_classes = True
-        #: Whether the floats that it was fitted on had both signs, as normalised ones have.
-        self.takes_signed = False
-        #: Whether the images that it was fitted on had several sizes.
-        self.takes_any_size = False
-        #: The fingerprints of the images that set the threshold, and whether it learnt those too.
-        self.calibrated_on, self.cross_fitted = fitted_on[:0], False
-        #: How many images were too unusual to count for the threshold.
-        self.left_out = 0
-        #: Of its examples to reject: `features`, `fingerprints`, and whether each was `caught`.
-        self.examples: dict[str, Tensor] = {}
-        self.training_previews: TrainingPreviews | None = None
-        #: To find data leakage: the training set, and until calibration its features and labels.
-        self.training_images: ImageSet | None = None
-        self.training_rows: tuple[Tensor, Tensor] | None = None
-        #: How calibration runs the model, and finds its sets.
-        self.new_backbone = partial(Backbone, tuned=False, batch_size=PLAIN_BATCH_SIZE)
-        self.selection = Selection()
-        self.loop: Loop | None = None
-        #: How a command runs a batch job on several devices.
-        self.batch_loop: Callable[[BatchJob], None] | None = None
-        if gains_by_channels_last(detector_set.extractor, self.input_shape):
-            detector_set.extractor.channels_last = self.input_shape
+        # A guard is these four parts. The last three are frozen, and only this class replaces them.
+        self.detector_set = detector_set
+        self._provenance = provenance
+        self._calibration = calibration
+        self._runtime = runtime
+
+        form = provenance.input_form
+        self._reader = InputReader(detector_set.transform, form, provenance.selection.sources)
+        self._follow_model()
+        if gains_by_channels_last(detector_set.extractor, form.shape):
+            detector_set.extractor.channels_last = form.shape
 
     @property
     def model(self) -> nn.Module:
@@ -122,51 +83,66 @@ class Guard(nn.Module):
 
     @property
     def transform(self) -> Transform | None:
-        """How an image becomes the model's input. None for a guard that takes only floats."""
+        """How an image becomes the model's input. It is None for a guard that takes only floats."""
         return self.detector_set.transform
 
     @property
     def detector(self) -> str:
         """The detector's name."""
-        return registry.name_of(self.fitted_detector)
+        return registry.name_of(self.detector_set.sole_detector)
 
     @property
     def settings(self) -> dict[str, Any]:
         """The detector's settings, with the defaults that fitting chose."""
-        return registry.settings_of(self.fitted_detector)
+        return registry.settings_of(self.detector_set.sole_detector)
+
+    @property
+    def classes(self) -> tuple[str, ...] | None:
+        """The class names, if they are known. You may set them."""
+        return self._provenance.classes
+
+    @classes.setter
+    def classes(self, names: Sequence[str] | None) -> None:
+        classes = None if names is None else tuple(map(str, names))
+        self._provenance = replace(self._provenance, classes=classes)
 
     @property
     def tpr(self) -> float | None:
-        """The share of in-distribution images that it guarantees to accept."""
-        return self.calibration.tpr if self.calibration else None
+        """The share of in-distribution images that the guard guarantees to accept."""
+        return self._calibration.thresholds.tpr if self._calibration else None
 
     @property
     def confidence(self) -> float | None:
-        """The probability with which that guarantee holds. None if it holds in expectation."""
-        return self.calibration.confidence if self.calibration else None
+        """The probability with which that guarantee holds. None means in expectation."""
+        return self._calibration.thresholds.confidence if self._calibration else None
 
     @property
     def threshold(self) -> float | None:
-        """An image is OOD if its score is below this. None before `calibrate`."""
-        return self.calibration.common if self.calibration else None
+        """The score below which an image is OOD. It is None before `calibrate`."""
+        return self._calibration.thresholds.common if self._calibration else None
 
     @property
     def thresholds(self) -> tuple[float, ...] | None:
-        """By predicted class, the threshold in force. Without `per_class`, all are `threshold`."""
-        return tuple(self.calibration.by_class()) if self.calibration else None
+        """The threshold for each predicted class. Without `per_class`, all are `threshold`."""
+        return tuple(self._calibration.thresholds.by_class()) if self._calibration else None
+
+    @property
+    def catches(self) -> Mapping[str, Mapping[str, float]]:
+        """For each OOD set of `calibrate`: `images`, the share `rejected`, `low` and `high`."""
+        return self._calibration.catches if self._calibration else {}
 
     @property
     def shows_defects(self) -> bool:
-        """Whether it judges patches, and so has `heatmaps`."""
-        return bool(self.detector_set.extractor.layout.blocks)
+        """Whether the guard judges patches, and so has `heatmaps`."""
+        return self.detector_set.sole_detector.has_maps
 
     @property
-    def fitted_detector(self) -> Detector:
-        return next(iter(self.detector_set.detectors.values()))
+    def provenance(self) -> Provenance:
+        return self._provenance
 
     @property
-    def names(self) -> tuple[str, ...]:
-        return self.classes or tuple(map(str, range(len(self.detector_set.extractor.head.weight))))
+    def calibration(self) -> Calibration | None:
+        return self._calibration
 
     @naming_keywords(id="loader")
     def calibrate(
@@ -208,8 +184,15 @@ class Guard(nn.Module):
             >>> guard.catches["far"]["images"]
             20
         """
-        unknown = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
-        calibrate(self, loader, ood, groups, tpr, confidence, per_class, unknown, all_good)
+        target = Target(tpr, confidence, per_class)
+        names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
+        given = CalibrationImages(loader, ood, groups, names, all_good)
+        self._follow_model_if_moved()
+        self._calibration = calibrate(
+            self.detector_set, self._provenance, given, target, self._runtime
+        )
+        self._provenance = replace(self._provenance, training_rows=None)  # That frees memory.
+        self._follow_model()
         return self
 
     def forward(self, images: Any) -> Verdict:
@@ -227,12 +210,12 @@ class Guard(nn.Module):
             >>> verdict.label.tolist()
             [2]
         """
-        self.calibrated()
-        return self.verdict(self.prepared(images))
+        judge = self._judge()
+        return judge.judge(judge.batch_of(images)).verdict
 
     @torch.no_grad()
     def score(self, images: Any) -> Tensor:
-        """The scores alone, which need no calibration.
+        """Return the scores alone, which need no calibration.
 
         Args:
             images: A batch, as for a call.
@@ -244,8 +227,9 @@ class Guard(nn.Module):
             >>> protomask.fit("weights.ckpt", "pets/train").score(["other/000.png"]).shape
             torch.Size([1])
         """
-        batch = self.prepared(images)
-        return self.detector_set(self.extract(batch), batch)[:, 0]
+        batch = self._batch_of(images)
+        features = extract(self.detector_set, batch, self._provenance.input_form.shape)
+        return self.detector_set(features, batch)[:, 0]
 
     def predict(
         self,
@@ -281,13 +265,21 @@ class Guard(nn.Module):
             >>> [row.path for row in guard.predict("other", report="other.html") if row.is_ood][:2]
             ['other/000.png', 'other/001.png']
         """
-        _, sources = self._checked_paths(images, batch_size, jpeg_decoder, skip_unreadable)
-        page = output_file(report, "report") if report else None
-        if heatmaps:
-            check_has_maps(self)
-        folder, size = output_folder(heatmaps) if heatmaps else None, self._batch_size(batch_size)
-        rows = predictions(self, images, sources, page, folder, size, tuned, self._cache(cache_dir))
-        return with_folder_of_maps(rows, folder, paths_in(images)) if folder else rows
+        runtime = self._runtime_with(batch_size, tuned, cache_dir)
+        judge = self._judge()
+        sources = self._checked_sources(images, jpeg_decoder, skip_unreadable)
+        page = None
+        if report:
+            path = self._provenance.path
+            title = f"Verdicts of {path.name}" if path else "Verdicts"
+            page = Report(output_file(report, "report"), title, self._provenance.previews)
+        if not heatmaps:
+            return predictions(judge, images, sources, runtime, page, None)
+
+        check_has_maps(judge)
+        folder = output_folder(heatmaps)
+        rows = predictions(judge, images, sources, runtime, page, folder)
+        return with_folder_of_maps(rows, folder, paths_in(images))
 
     def heatmaps(self, images: Any) -> Iterator[np.ndarray]:
         """Show where images are unusual. It needs a guard of `learn` with `defects=True`.
@@ -304,9 +296,10 @@ class Guard(nn.Module):
             >>> [each.shape for each in guard.heatmaps(["other/000.png"])]
             [(32, 32)]
         """
-        check_has_maps(self)
-        check_exist(paths_in(images), self.selection.sources)
-        return heatmaps_of(self, images)
+        judge = self._judge()
+        check_has_maps(judge)
+        check_exist(paths_in(images), self._reader.sources)
+        return heatmaps_of(judge, images)
 
     def predict_to_csv(
         self,
@@ -326,23 +319,20 @@ class Guard(nn.Module):
             images: An image, a folder or any other source; or a list of those.
             out: The CSV file.
             resume: Keep what a stopped call with this guard has done.
-            batch_size: As in `predict`, like those that follow it.
-            skip_unreadable: An unreadable file then has a row with the reason, under `error`.
+            batch_size: The number of images in one pass.
+            skip_unreadable: Give an unreadable file a row with the reason, under `error`.
+            jpeg_decoder: `pillow` or `libjpeg9`.
+            tuned: Run a faster form of the model, once it has given the same answer.
+            cache_dir: A folder to keep that form in. By default the one that `fit` was given.
 
         Examples:
             >>> protomask.load("shipped.guard").predict_to_csv("other", "verdicts.csv", resume=True)
         """
-        paths, sources = self._checked_paths(images, batch_size, jpeg_decoder, skip_unreadable)
-        predictor = Predictor(self, tuned, self._cache(cache_dir))
-        job = BatchJob(
-            predictor,
-            paths,
-            sources,
-            output_file(out, "table of verdicts"),
-            resume,
-            self._batch_size(batch_size),
-        )
-        (self.batch_loop or BatchJob.run)(job)
+        runtime = self._runtime_with(batch_size, tuned, cache_dir)
+        judge = self._judge()
+        sources = self._checked_sources(images, jpeg_decoder, skip_unreadable)
+        table = output_file(out, "table of verdicts")
+        BatchJob(judge, runtime, paths_in(images), sources, table, resume).run()
 
     def app(
         self,
@@ -354,14 +344,15 @@ class Guard(nn.Module):
         tuned: bool = True,
         cache_dir: PathName | None = None,
     ) -> Any:
-        """The ASGI app of `protomask serve`, to run or to mount. It needs the `serve` extra.
+        """Build the ASGI app of `protomask serve`, to run or to mount. It needs the `serve` extra.
 
         Args:
             token: What `/predict` and `/metrics` then ask for, as `Authorization: Bearer TOKEN`.
             max_bytes: A longer body gets 413.
             max_queue: The requests that may be under way at once; a further one gets 503.
             batch_size: The most images that share a pass.
-            tuned: As in `predict`, like the next.
+            tuned: Run a faster form of the model, once it has given the same answer.
+            cache_dir: A folder to keep that form in. By default the one that `fit` was given.
 
         Returns:
             A Starlette application, whose model is warm.
@@ -370,34 +361,15 @@ class Guard(nn.Module):
             >>> [route.path for route in protomask.load("shipped.guard").app().routes]
             ['/predict', '/health', '/metrics']
         """
-        from protomask.guard.serving.app import Server
-        from protomask.guard.serving.metrics import Metrics
+        # These import the packages of the extra.
+        from protomask.guard.deploying.metrics import Metrics
+        from protomask.guard.deploying.server import Server
 
-        check_counts(1, max_bytes=max_bytes, max_queue=max_queue, batch_size=batch_size)
+        check_counts(1, max_bytes=max_bytes, max_queue=max_queue)
+        runtime = self._runtime_with(batch_size, tuned, cache_dir)
         metrics = Metrics(self.monitor())
-        batcher = Batcher(
-            self, self._batch_size(batch_size), tuned, self._cache(cache_dir), metrics.count
-        )
+        batcher = Batcher(self._judge(), runtime, metrics.count)
         return Server(batcher, metrics, token, max_bytes, max_queue).app
-
-    def _checked_paths(
-        self, images: Any, batch_size: int, jpeg_decoder: str, skip_unreadable: bool
-    ) -> tuple[list[Any], Sources]:
-        check_counts(1, batch_size=batch_size)
-        self.calibrated()
-        sources = replace(
-            self.selection.sources, jpeg_decoder=jpeg_decoder, skip_unreadable=skip_unreadable
-        )
-        check_exist(paths := paths_in(images), sources)
-        if paths and self.transform is None:
-            raise InputError("This guard cannot read files: protomask.fit was given no transform.")
-        return paths, sources
-
-    def _batch_size(self, wanted: int) -> int:
-        return self.detector_set.extractor.batch_size(wanted, self.input_shape)
-
-    def _cache(self, given: PathName | None) -> Path | None:
-        return cache_root(given) if given else self.new_backbone.keywords.get("cache_dir")
 
     def check(
         self,
@@ -437,11 +409,16 @@ class Guard(nn.Module):
         """
         page = output_file(report, "report") if report else None
         if isinstance(against, str | os.PathLike):
-            against = protomask.load(against)
-        floors = dict(
-            accepted=min_accepted, caught=min_caught, accuracy=min_accuracy, auroc=min_auroc
-        )
-        return check_guard(self, against, id, ood, groups, floors, page, cache_dir)
+            against = Guard(*read_guard(Path(against).expanduser()))
+        floors = {
+            "accepted": min_accepted,
+            "caught": min_caught,
+            "accuracy": min_accuracy,
+            "auroc": min_auroc,
+        }
+        candidate = self._as_candidate(cache_dir)
+        rival = Guard._as_candidate(against, cache_dir) if against else None
+        return check_guard(candidate, rival, id, ood, groups, floors, page)
 
     def nearest(self, images: Any, k: int = 3) -> list[list[Neighbour]]:
         """Find the training images that are most like new ones. It needs a guard of `learn`.
@@ -459,13 +436,15 @@ class Guard(nn.Module):
             ['red', 'red']
         """
         check_counts(1, k=k)
-        if self.training_previews is None:
+        previews = self._provenance.previews
+        if previews is None:
             raise InputError(
                 "This guard has no training images. `learn` writes them to a second file, "
                 f"model.guard{PRIVATE}, which must lie beside the guard."
             )
-        features = self.extract(self.prepared(images)).pooled
-        return [[found for found, _ in row] for row in self.training_previews.nearest(features, k)]
+        batch = self._batch_of(images)
+        features = extract(self.detector_set, batch, self._provenance.input_form.shape)
+        return [[found for found, _ in row] for row in previews.nearest(features.pooled, k)]
 
     def monitor(self, false_alarm: float = 0.01, state: Any = None) -> Monitor:
         """Start watching this guard's verdicts for drift.
@@ -481,7 +460,7 @@ class Guard(nn.Module):
             >>> protomask.load("shipped.guard").monitor(false_alarm=0.05).count
             0
         """
-        monitor = Monitor(self.calibrated().scores.cpu().numpy(), false_alarm)
+        monitor = Monitor(self._required_calibration().scores.cpu().numpy(), false_alarm)
         if state is not None:
             file = Path(state).expanduser()
             monitor.load_state_dict(read_json(file, "monitor's state", limits.SETTINGS_BYTES))
@@ -503,8 +482,11 @@ class Guard(nn.Module):
             >>> protomask.load("small.guard", "weights.ckpt").detector
             'consensus'
         """
-        weights = self.holds_weights if weights is None else weights
-        write_guard(self, output_file(path, "guard"), weights)
+        if weights is None:
+            weights = self._provenance.holds_weights
+        self._follow_model_if_moved()
+        parts = GuardParts(self.detector_set, self._provenance, self._calibration)
+        write_guard(parts, output_file(path, "guard"), weights)
 
     def export(self, path: PathName, resize: bool = False) -> None:
         """Write one ONNX graph, from a batch of `images` to `label`, `score`, `p_value`, `is_ood`.
@@ -519,77 +501,77 @@ class Guard(nn.Module):
         Examples:
             >>> protomask.load("shipped.guard").export("pets.onnx", resize=True)
         """
-        export_guard(self, output_file(path, "ONNX graph"), resize)
+        export_guard(self._judge(), self.classes, output_file(path, "ONNX graph"), resize)
 
     def __repr__(self) -> str:
-        model = self.spec.name if self.spec else type(self.model).__name__
-        model += f", {len(self.names)} classes" if self.has_classes else ", without classes"
-        guarantee = guarantee_text(self) if self.calibration else "It is not calibrated."
-        return (
-            f"Guard of {model}\nDetector: {self.detector}\nTransform: {self.transform}\n{guarantee}"
+        provenance = self._provenance
+        model = provenance.spec.name if provenance.spec else type(self.model).__name__
+        classes = (
+            f"{provenance.class_count} classes" if provenance.has_classes else "without classes"
         )
+        guarantee = "It is not calibrated."
+        if self._calibration:
+            guarantee = guarantee_text(self._calibration, provenance.names)
+        lines = [
+            f"Guard of {model}, {classes}",
+            f"Detector: {self.detector}",
+            f"Transform: {self.transform}",
+            guarantee,
+        ]
+        return "\n".join(lines)
 
-    def prepared(self, images: Any) -> Tensor:
-        # Any images as a batch on the model's device.
-        device, paths = self.ready(), paths_in(images)
-        sources, places = self.selection.sources, [Path(path).expanduser() for path in paths]
-        if any(
-            each.is_dir() or (each.exists() and sources.needs_a_reader(each)) for each in places
-        ):
-            images = [image for path in paths for _, image in named_images(path, sources)]
-            if not images:
-                raise InputError(f"There is no image in {some(paths)}.")
-        batch = as_batch(images, self.detector_set.transform)
-        if len(batch):
-            check_input_shape(batch.shape[1:], self.input_shape, self.takes_any_size)
-        if batch.is_cpu or not self._looked:  # on a GPU, looking makes the host wait
-            self._looked = self._looked or batch.is_floating_point()
-            refuse_raw(batch, self.detector_set.transform, self.takes_signed)
-        return moved(batch, device)
+    def _judge(self) -> Judge:
+        """Gather all that decides a verdict, for the helpers that give verdicts."""
+        thresholds = self._required_calibration().thresholds
+        self._follow_model_if_moved()
+        class_names = self._provenance.names if self._provenance.has_classes else None
+        return Judge(self._reader, self.detector_set, thresholds, class_names)
 
-    @torch.no_grad()
-    def extract(self, images: Tensor) -> Features:
-        if not is_exporting() and len(images) == 0:
-            head = self.detector_set.extractor.head
-            return Features(head.weight[:0], head(head.weight[:0]))
-        try:
-            return self.detector_set.extract(images)
-        except MODEL_ERRORS as error:
-            if is_exporting() or images.shape[1:] == self.input_shape:
-                raise
-            given, fitted = (" x ".join(map(str, s)) for s in (images.shape[1:], self.input_shape))
-            raise InputError(
-                f"The model fails on images of {given}; it was fitted on {fitted}: {reason(error)}."
-            ) from error
+    def _as_candidate(self, cache_dir: PathName | None) -> Candidate:
+        runtime = self._runtime
+        if cache_dir:
+            runtime = replace(runtime, cache_dir=cache_root(cache_dir), tuned=True)
+        return Candidate(self._judge(), self._provenance, self._required_calibration(), runtime)
 
-    @torch.no_grad()
-    def verdict(self, images: Tensor, features: Features | None = None) -> Verdict:
-        # `features` are those of the `images`, if a faster form of the model has given them.
-        thresholds, features = self.calibrated(), features or self.extract(images)
-        label, score = features.logits.argmax(dim=1), self.detector_set(features, images)[:, 0]
-        p_value, is_ood = thresholds(label, score)
-        return Verdict(
-            label if self.has_classes else torch.full_like(label, -1), score, p_value, is_ood
-        )
-
-    def calibrated(self) -> Thresholds:
-        if self.calibration is None:
+    def _required_calibration(self) -> Calibration:
+        if self._calibration is None:
             raise InputError("This guard has no threshold yet. Call calibrate(held_out_loader).")
-        return self.calibration
+        return self._calibration
 
-    def ready(self) -> torch.device:
-        # The model's device. The detector and the threshold follow it there.
-        if self._device != (device := device_of(self.model)):
-            self.follow_model()
-        return device
+    def _runtime_with(self, batch_size: int, tuned: bool, cache_dir: PathName | None) -> Runtime:
+        """Return the guard's runtime, with the options of one call."""
+        cache = cache_root(cache_dir) if cache_dir else self._runtime.cache_dir
+        return replace(self._runtime, batch_size=batch_size, tuned=tuned, cache_dir=cache)
+
+    def _checked_sources(self, images: Any, jpeg_decoder: str, skip_unreadable: bool) -> Sources:
+        """Return how one call reads its files, once it is known that the guard can read them."""
+        sources = replace(
+            self._reader.sources, jpeg_decoder=jpeg_decoder, skip_unreadable=skip_unreadable
+        )
+        paths = paths_in(images)
+        check_exist(paths, sources)
+        if paths and self.transform is None:
+            raise InputError("This guard cannot read files: protomask.fit was given no transform.")
+        return sources
+
+    def _batch_of(self, images: Any) -> Tensor:
+        self._follow_model_if_moved()
+        return moved(self._reader.batch_of(images), self._device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """`to`, `cuda` and `half` act on the model."""
+        """Let `to`, `cuda` and `half` act on the model. The other parts keep their precision."""
         self.detector_set._apply(fn, recurse)
-        self.follow_model()
+        self._follow_model()
         return self
 
-    def follow_model(self) -> None:
-        self._device, device = device_of(self.model), self.detector_set.follow_model()
-        if self.calibration is not None and self.calibration.scores.device != device:
-            self.calibration.to(device)
+    def _follow_model_if_moved(self) -> None:
+        """Catch up with a model that was moved by itself, as by `guard.model.cuda()`."""
+        if self._device != device_of(self.model):
+            self._follow_model()
+
+    def _follow_model(self) -> None:
+        """Put the detector and the thresholds on the model's device."""
+        self._device = device_of(self.model)
+        device = self.detector_set.follow_model()
+        if self._calibration and self._calibration.scores.device != device:
+            self._calibration.thresholds.to(device)

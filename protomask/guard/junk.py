@@ -6,45 +6,68 @@ from torch import Tensor
 
 from protomask.data.image_set import ImageSet
 from protomask.data.splits.likeness import thumbnails
+from protomask.detectors.base import Detector
 from protomask.engine.scorer import Scored
-from protomask.guard.conformal import rank_or_lowest
+from protomask.guard.calibration import Target, independent_groups, one_of_each, unit_of
+from protomask.guard.conformal import rank_or_lowest, threshold_rank
 from protomask.guard.unusual_parts import FEWEST_OF_A_KIND, MOST_STRAYS, stand_out
 
-#: Under others, such as msp, good images too lie beyond wide gaps.
-_SHORT_TAILED = ("consensus", "novelty", "himplos", "energy")
 
-
-def find_junk(
-    images: ImageSet, places: np.ndarray, rows: Scored, tpr: float, detector: str
+def junk_among(
+    images: ImageSet, rows: Scored, usable: np.ndarray, target: Target, detector: Detector
 ) -> np.ndarray:
-    """Return a mask of the junk among the images at these `places`, whose scores are `rows`."""
-    scores = rows.scores[:, 0]
-    order, rank = scores.argsort().numpy(), rank_or_lowest(len(scores), tpr)
-    usual = thumbnails(images, places[order[-32:]].tolist())
+    """Return a mask of the `usable` images that are junk, and of the others in their groups."""
+    groups = independent_groups(images, rows)
+    places = one_of_each(groups, usable)
+    tpr = target.share(len(places))
+    threshold_rank(len(places), tpr, None, unit_of(images))  # This refuses too few images.
 
-    def are_blank(rows: np.ndarray) -> np.ndarray:
-        return blank_or_noise(thumbnails(images, places[rows].tolist()), usual).numpy()
-
-    is_junk = np.zeros(len(scores), bool)
-    if are_blank(order[:rank]).any():
-        is_junk[order[: len(order) // 2]] = are_blank(order[: len(order) // 2])
-        # Those that score as others do are a kind of image that the model knows.
-        is_junk &= (scores < scores[~is_junk].kthvalue(rank).values).numpy()
-    if detector == "patches":
-        everything = np.ones(len(scores), bool)
-        is_bad = stand_out(-scores.numpy(), rows.predicted.numpy(), everything) & ~is_junk
-        # Many unusual parts are a second kind of good part.
-        if is_bad.sum() < FEWEST_OF_A_KIND or is_bad.mean() <= MOST_STRAYS:
-            is_junk |= is_bad
-    if detector in _SHORT_TAILED:
+    counted = rows.subset(places)
+    scores = counted.scores[:, 0]
+    is_junk = _blank_and_rejected(images, places, scores, tpr)
+    if detector.score_spread == "short_tailed":
         is_junk[~is_junk] = far_below(scores[~is_junk], tpr)
-    return is_junk
+    elif detector.score_spread == "log_normal":
+        is_junk |= _strays(counted, among=~is_junk)
+    return np.isin(groups, groups[places[is_junk]]) & usable
+
+
+def _blank_and_rejected(
+    images: ImageSet, places: np.ndarray, scores: Tensor, tpr: float
+) -> np.ndarray:
+    """Return a mask of the blank or noisy images that the others' threshold would reject.
+
+    A blank image that scores as the others do is a kind of image that the model knows.
+    """
+    worst_first = scores.argsort().numpy()
+    rank = rank_or_lowest(len(scores), tpr)
+    usual = thumbnails(images, places[worst_first[-32:]].tolist())
+
+    def are_blank(chosen: np.ndarray) -> np.ndarray:
+        return blank_or_noise(thumbnails(images, places[chosen].tolist()), usual).numpy()
+
+    is_blank = np.zeros(len(scores), bool)
+    if not are_blank(worst_first[:rank]).any():
+        return is_blank
+    worse_half = worst_first[: len(scores) // 2]
+    is_blank[worse_half] = are_blank(worse_half)
+    threshold_of_others = scores[~is_blank].kthvalue(rank).values
+    return is_blank & (scores < threshold_of_others).numpy()
+
+
+def _strays(rows: Scored, among: np.ndarray) -> np.ndarray:
+    """Return a mask of the parts that stand out, unless they are so many that they form a kind."""
+    anomalies = -rows.scores[:, 0].numpy()
+    stands_out = stand_out(anomalies, rows.predicted.numpy(), np.ones_like(among)) & among
+    form_a_kind = stands_out.sum() >= FEWEST_OF_A_KIND and stands_out.mean() > MOST_STRAYS
+    return np.zeros_like(among) if form_a_kind else stands_out
 
 
 def far_below(scores: Tensor, tpr: float) -> np.ndarray:
-    """A mask of the few, if any, that would set the threshold from beyond a wide gap.
+    """Return a mask of the few lowest scores, if they would set the threshold from beyond a gap.
 
-    That is one wider than the range of all the scores above it; for several, twice as wide.
+    The gap must be wider than the range of all the scores above it. For several scores, it must be
+    twice as wide.
     """
     ascending = scores.sort().values
     gaps, ranges = ascending.diff(), ascending[-1] - ascending[1:]

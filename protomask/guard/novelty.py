@@ -127,7 +127,7 @@ def _flat_geometry(rows: np.ndarray) -> tuple[np.ndarray, float]:
     sample = rows[:: len(rows) // 5000 + 1].astype(np.float64)
     centre, spread = sample.mean(axis=0), np.sqrt(sample.var(axis=0).sum())
     is_flat = rows.shape[1] < 16 or not spread / max(np.linalg.norm(centre), 1e-30) > 0.05
-    return centre, 10 * (spread or 1) * is_flat
+    return centre, 10 * (spread or 1) if is_flat else 0
 
 
 def _keys(rows: np.ndarray) -> list[int]:

@@ -1,9 +1,10 @@
 """A guard's verdicts on any number of images, one row at a time."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,109 +17,120 @@ from protomask.data.streams import as_set
 from protomask.detectors.detector_set import DetectorSet
 from protomask.engine.backbone import log_path
 from protomask.engine.cache import FeatureCache, hash_of
+from protomask.engine.runtime import Runtime
 from protomask.errors import InputError, option, some, warn
 from protomask.guard.heatmaps import as_image, drawn, drawn_preview, save_drawn
+from protomask.guard.judge import Judge, Judgement
+from protomask.guard.neighbours import TrainingPreviews
 from protomask.guard.summaries import rejections_text
 from protomask.log import log
-from protomask.models.extraction.features import Features, rows_of
+from protomask.models.extraction.features import Extractor
 from protomask.models.fast.tuned import TunedExtractor
-from protomask.models.hardware import moved
+from protomask.models.hardware import device_of, moved
 from protomask.reports.text import wrapped
 from protomask.reports.verdict_page import VerdictPage
 from protomask.reports.verdicts import Prediction
 
-if TYPE_CHECKING:
-    from protomask.guard.guard import Guard
+#: A batch's names, its tensor, and each image's file or pixels at their own size.
+_NamedBatch = tuple[Sequence[str], Tensor, Any]
 
 
 class Predictor:
-    """From batches to rows, on the tuned path if that is asked for."""
+    """Turns batches into rows, with a faster form of the model if the runtime asks for that."""
 
-    def __init__(self, guard: "Guard", tuned: bool, cache_dir: Path | None) -> None:
-        self.guard, self.extractor = guard, guard.detector_set.extractor
-        if tuned:
-            plain, store = self.extractor, None
-            if cache_dir:
-                store = FeatureCache(cache_dir, hash_of(weights_fingerprint(guard.model)))
-            self.extractor = TunedExtractor(guard.model, plain.layout, head=plain.head, store=store)
-        self._detector_set = DetectorSet(
-            self.extractor, guard.detector_set.detectors, guard.transform
-        )
+    def __init__(self, judge: Judge, runtime: Runtime) -> None:
+        self.judge = judge
+        self.extractor = judge.detector_set.extractor
+        if runtime.tuned:
+            self.extractor = _tuned(self.extractor, runtime.cache_dir)
+        wanted = runtime.batch_size or 64
+        self.batch_size = self.extractor.batch_size(wanted, judge.reader.form.shape)
+        detectors = judge.detector_set.detectors
+        self._detector_set = DetectorSet(self.extractor, detectors, judge.transform)
 
     @torch.no_grad()
-    def rows(self, names: Sequence[str], batch: Tensor) -> tuple[list[Prediction], Features]:
-        guard = self.guard
-        batch = guard.prepared(batch) if batch.is_floating_point() else moved(batch, guard.ready())
-        features = self._detector_set.extract(batch)
-        labels, *columns = (column.tolist() for column in guard.verdict(batch, features))
-        classes = [guard.names[label] if guard.has_classes else None for label in labels]
-        return list(map(Prediction, names, labels, classes, *columns)), features
+    def rows(self, names: Sequence[str], batch: Tensor) -> tuple[list[Prediction], Judgement]:
+        """Judge a batch, and return a row for each of its `names`, with what the rows rest on."""
+        if batch.is_floating_point():  # Pixels have been checked as they were decoded.
+            batch = self.judge.reader.batch_of(batch)
+        self.judge.detector_set.follow_model()
+        batch = moved(batch, device_of(self.extractor.model))
+        judgement = self.judge.judge(batch, self._detector_set.extract(batch))
+
+        columns = [column.tolist() for column in judgement.verdict]
+        class_names, rows = self.judge.class_names, []
+        for name, label, score, p_value, is_ood in zip(names, *columns, strict=True):
+            class_name = class_names[label] if class_names else None
+            rows.append(Prediction(name, label, class_name, score, p_value, is_ood))
+        return rows, judgement
 
     def rows_or_errors(
         self, names: Sequence[str], decoded: Decoded
     ) -> list[Prediction | InputError]:
-        """One for each name, in their order."""
+        """Return a row for each name, or the error that kept its image from being read."""
         readable = decoded.readable(names)
         rows = iter(self.rows(readable, decoded.batch)[0] if readable else ())
-        return [decoded.errors.get(at) or next(rows) for at in range(len(names))]
+        return [decoded.errors.get(place) or next(rows) for place in range(len(names))]
+
+
+def _tuned(plain: Extractor, cache_dir: Path | None) -> TunedExtractor:
+    store = None
+    if cache_dir:
+        store = FeatureCache(cache_dir, hash_of(weights_fingerprint(plain.model)))
+    return TunedExtractor(plain.model, plain.layout, head=plain.head, store=store)
+
+
+@dataclass(frozen=True)
+class Report:
+    """The HTML page that a run of `predictions` writes after its last row."""
+
+    path: Path
+    title: str
+    #: The training images, of which the closest are shown beside each rejected image.
+    previews: TrainingPreviews | None
 
 
 def predictions(
-    guard: "Guard",
+    judge: Judge,
     images: Any,
     sources: Sources,
-    page_path: Path | None,
+    runtime: Runtime,
+    report: Report | None,
     maps_folder: Path | None,
-    batch_size: int,
-    tuned: bool,
-    cache_dir: Path | None,
 ) -> Iterator[Prediction]:
-    """The images are read as rows are asked for."""
-    transform, page, predictor = guard.transform, VerdictPage(), Predictor(guard, tuned, cache_dir)
+    """Yield a row for each image. The images are read only as rows are asked for."""
+    predictor, page = Predictor(judge, runtime), VerdictPage()
+    thresholds = judge.thresholds.by_class()
 
     def skip(error: InputError) -> None:
-        refuse_unreadable(error, bool(page_path) or sources.skip_unreadable)
+        refuse_unreadable(error, is_allowed=bool(report) or sources.skip_unreadable)
         warn(f"{error} It is skipped.")
         page.unreadable.append(str(error))
 
-    if paths := paths_in(images):
-        batches = scan_paths(
-            paths, sources, required(transform), batch_size, skip, predictor.extractor.expect
-        )
-    else:  # images in memory are named by their place
-        batches = (
-            ([f"#{batch.start + row}" for row in range(batch.size)], pixels, pixels)
-            for batch in as_set(images).batches(transform, batch_size)
-            for pixels in [batch.images()]
-        )
     count = rejected = 0
-    for names, batch, originals in batches:
-        rows, features = predictor.rows(names, batch)
-        for at, row in enumerate(rows):
-            count, rejected = count + 1, rejected + row.is_ood
-            if page_path or maps_folder:
-                own = rows_of(features, slice(at, at + 1))
-            if page_path:
-                page.add(row, partial(_previews, guard, batch[at], own, row))
-            if maps_folder:
-                image, grid = (
-                    as_image(guard, originals[at]),
-                    guard.fitted_detector.maps(own.patches)[0],
-                )
-                save_drawn(drawn(guard, image, grid, row.label), maps_folder, count, row.path)
+    for names, batch, originals in _named_batches(images, sources, predictor, skip):
+        rows, judgement = predictor.rows(names, batch)
+        for place, row in enumerate(rows):
+            count += 1
+            rejected += row.is_ood
+            if report:
+                page.add(row, partial(_previews, judge, report, batch, judgement, place, row))
+            if maps_folder and judgement.maps is not None:
+                image = as_image(originals[place], judge.transform)
+                heatmap = drawn(image, judgement.maps[place], thresholds[row.label])
+                save_drawn(heatmap, maps_folder, count, row.path)
             yield row
 
-    finding = rejections_text(rejected, count, guard.calibrated())
+    finding = rejections_text(rejected, count, judge.thresholds)
     if count:
         log_path(predictor.extractor)
         log(wrapped([finding]))
     if page.unreadable:
         warn(f"Skipped {len(page.unreadable):,} unreadable images.")
-    if page_path:
-        title = f"Verdicts of {guard.path.name}" if guard.path else "Verdicts"
-        page.save(page_path, title, finding, guard.calibrated(), guard.shows_defects)
-    if paths and not count:
-        raise InputError(f"There is no readable image in {some(paths)}.")
+    if report:
+        page.save(report.path, report.title, finding, judge.thresholds, judge.has_maps)
+    if not count and paths_in(images):
+        raise InputError(f"There is no readable image in {some(paths_in(images))}.")
 
 
 def refuse_unreadable(error: InputError, is_allowed: bool) -> None:
@@ -126,12 +138,32 @@ def refuse_unreadable(error: InputError, is_allowed: bool) -> None:
         raise InputError(f"{error} {option('skip_unreadable', True)} passes over it.")
 
 
-def _previews(guard: "Guard", image: Tensor, own: Features, row: Prediction) -> tuple[bytes, Any]:
-    """An image's, with its map; or if it is rejected, with its closest training images."""
-    if guard.shows_defects:
-        return drawn_preview(
-            guard, image, guard.fitted_detector.maps(own.patches)[0], row.label
-        ), []
-    known = guard.training_previews if row.is_ood else None
-    neighbours = known.nearest(own.pooled, 3)[0] if known else []
-    return preview(as_pixels(image[None], guard.transform)[0]), neighbours
+def _named_batches(
+    images: Any, sources: Sources, predictor: Predictor, on_unreadable: Callable[[InputError], None]
+) -> Iterator[_NamedBatch]:
+    """Yield the images in batches. Files are named by their paths, and others by their places."""
+    transform, size = predictor.judge.transform, predictor.batch_size
+    if paths := paths_in(images):
+        on_counted = predictor.extractor.expect
+        yield from scan_paths(paths, sources, required(transform), size, on_unreadable, on_counted)
+        return
+    for batch in as_set(images).batches(transform, size):
+        pixels = batch.images()
+        yield [f"#{batch.start + row}" for row in range(batch.size)], pixels, pixels
+
+
+def _previews(
+    judge: Judge, report: Report, batch: Tensor, judgement: Judgement, place: int, row: Prediction
+) -> tuple[bytes, Any]:
+    """Return the preview of one image of a batch, and its closest training images.
+
+    A guard for defects draws the map instead. Only a rejected image gets training images.
+    """
+    if judgement.maps is not None:
+        image = as_image(batch[place], judge.transform)
+        threshold = judge.thresholds.by_class()[row.label]
+        return drawn_preview(image, judgement.maps[place], threshold), []
+    neighbours = []
+    if row.is_ood and report.previews:
+        (neighbours,) = report.previews.nearest(judgement.features.pooled[place][None], 3)
+    return preview(as_pixels(batch[place][None], judge.transform)[0]), neighbours

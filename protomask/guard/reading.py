@@ -1,11 +1,10 @@
-"""From a guard file of any version to a guard."""
+"""Reading the parts of a guard from a file of any version."""
 
 import json
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +12,20 @@ import safetensors.torch
 from torch import Tensor, nn
 
 from protomask.detectors import registry
+from protomask.detectors.detector_set import DetectorSet
 from protomask.errors import InputError, explained, option
 from protomask.files import check_file, companion
-from protomask.guard.file import (
+from protomask.guard.calibration import Calibration
+from protomask.guard.file_format import (
     FORMAT_VERSION,
-    TENSORS,
-    VALUES,
+    GuardParts,
     checksum_of,
     part_of,
     restored_detectors,
 )
-from protomask.guard.guard import Guard
 from protomask.guard.identity import agree, has_weights, own_copy, probe_answer, tolerance_of
 from protomask.guard.neighbours import TrainingPreviews
+from protomask.guard.provenance import InputForm, Provenance
 from protomask.guard.thresholds import Thresholds
 from protomask.models.backbones import OWN, ModelSpec, build
 from protomask.models.extraction.features import Extractor
@@ -45,21 +45,28 @@ def read_guard(
     model: nn.Module | None = None,
     own: Builder | None = None,
     spec: ModelSpec | None = None,
-) -> Guard:
-    """`own` is the user's code, for a guard that holds the weights of their architecture.
+) -> GuardParts:
+    """Read a guard file, and refuse a model that is not the one that the guard was fitted to.
 
-    `spec` describes the `model`, where that comes from a checkpoint.
+    Args:
+        path: The file.
+        model: The network. It is needed unless the file holds the weights.
+        own: The user's code, for a file that holds the weights of their own architecture.
+        spec: The description of `model`, if that comes from a checkpoint.
     """
     with _opened(path) as (header, file):
         tensors = {key: file.get_tensor(key).clone() for key in sorted(file.keys())}
-        guard = _restore(header, tensors, model, own)
-    guard.path, guard.holds_weights = path, guard.spec is not None
-    guard.training_previews = guard.training_previews or TrainingPreviews.load(
-        companion(path), guard.fitted_on
-    )
-    if spec and guard.spec is None:
-        guard.spec = replace(spec, transform=guard.detector_set.transform or spec.transform)
-    return guard
+        detector_set = _detector_set(header, tensors, model, own)
+        provenance = _provenance(header, tensors, detector_set, path)
+        calibration = _calibration(header, tensors, detector_set)
+
+    if provenance.previews is None:
+        previews = TrainingPreviews.load(companion(path), provenance.fitted_on)
+        provenance = replace(provenance, previews=previews)
+    if spec and provenance.spec is None:
+        spec = replace(spec, transform=detector_set.transform or spec.transform)
+        provenance = replace(provenance, spec=spec)
+    return GuardParts(detector_set, provenance, calibration)
 
 
 def read_header(path: Path) -> dict[str, Any]:
@@ -95,57 +102,103 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
         raise
 
 
-def _restore(
-    header: dict[str, Any], tensors: dict[str, Tensor], model: nn.Module | None, own: Builder | None
-) -> Guard:
+def _detector_set(
+    header: dict[str, Any], tensors: dict[str, Tensor], given: nn.Module | None, own: Builder | None
+) -> DetectorSet:
+    """Restore the fitted detector, on a copy of the `given` model or on the file's own."""
     if header["checksum"] != checksum_of(header, tensors):
         raise InputError("It is damaged: its content does not match its checksum.")
-    if (name := header["detector"]) not in registry.DETECTORS:
+    name = header["detector"]
+    if name not in registry.DETECTORS:
         raise InputError(f"Its detector '{name}' is not registered. Import it, or use --plugin.")
-    part = partial(part_of, tensors)
-    spec = header["model"] and ModelSpec.from_dict(header["model"])
-    given = model is not None
-    model = own_copy(unwrapped(model)) if model is not None else _rebuilt(spec, part("model."), own)
-    layout, names = Layout.from_dict(header["layout"]), dict(model.named_modules())
-    if not set(layout.head.modules) <= names.keys():
+
+    if given is None:
+        model = _rebuilt(_stored_spec(header), part_of(tensors, "model."), own)
+    else:
+        model = own_copy(unwrapped(given))
+    layout = Layout.from_dict(header["layout"])
+    if not set(layout.head.modules) <= dict(model.named_modules()).keys():
         raise InputError(
             f"It was fitted to other weights, whose head is '{layout.head.modules[0]}'. "
             "This model has no such layer."
         )
 
     detector_set = restored_detectors(header, tensors, Extractor(model, layout))
-    guard = Guard(
-        detector_set, tensors["fitted_on"], header["input_shape"], header["classes"], spec
-    )
-    vars(guard).update({name: tensors[name] for name in TENSORS if name in tensors})
-    vars(guard).update({name: header[name] for name in VALUES if name in header})
-    guard.examples = part("examples.")
-    if part("pictures."):  # which version 3 has in the guard itself
-        guard.training_previews = TrainingPreviews.from_tensors(part("pictures."))
-    stored, answer = (
-        list(part("probe.").values()),
-        probe_answer(detector_set.extractor, guard.input_shape),
-    )
-    is_alike = bool(stored) and agree(answer, stored, 1e-5)
-    if given and not has_weights(model, header["weights_fingerprint"], is_alike):
+    _check_model(detector_set.extractor, header, tensors, was_given=given is not None)
+    return detector_set
+
+
+def _check_model(
+    extractor: Extractor, header: dict[str, Any], tensors: dict[str, Tensor], was_given: bool
+) -> None:
+    """Compare the model's weights, and its answer to a fixed probe, with those in the file."""
+    stored_answer = list(part_of(tensors, "probe.").values())
+    answer = probe_answer(extractor, tuple(map(int, header["input_shape"])))
+    answers_alike = bool(stored_answer) and agree(answer, stored_answer, 1e-5)
+    if was_given and not has_weights(extractor.model, header["weights_fingerprint"], answers_alike):
         raise InputError("It was fitted to other weights than this model has.")
-    tolerance = tolerance_of([*part("model.").values(), *model.parameters()])
-    if stored and not agree(answer, stored, tolerance):
+
+    weights = [*part_of(tensors, "model.").values(), *extractor.model.parameters()]
+    if stored_answer and not agree(answer, stored_answer, tolerance_of(weights)):
         raise OtherNetworkError(
             "This model has its weights, but answers a probe otherwise than the one that it was "
             f"fitted to, so it is another network. Give that one: {option('arch', 'FILE.py:NAME')}."
         )
-    if header["tpr"] is not None:
-        guard.calibration = Thresholds(
-            tensors["calibration"],
-            tensors.get("calibration_labels"),
-            len(guard.names),
-            header["tpr"],
-            header["confidence"],
-            header.get("per_class", False),
-            header.get("rare_together", False),
-        ).to(detector_set.follow_model())
-    return guard
+
+
+def _provenance(
+    header: dict[str, Any], tensors: dict[str, Tensor], detector_set: DetectorSet, path: Path
+) -> Provenance:
+    """Read what the guard was fitted on. Entries that earlier versions lack get their defaults."""
+    form = InputForm(
+        shape=tuple(map(int, header["input_shape"])),
+        is_signed=header.get("takes_signed", False),
+        has_any_size=header.get("takes_any_size", False),
+    )
+    pictures = part_of(tensors, "pictures.")  # Only version 3 holds them in the guard itself.
+    spec = _stored_spec(header)
+    return Provenance(
+        input_form=form,
+        class_count=len(detector_set.extractor.head.weight),
+        classes=None if header["classes"] is None else tuple(map(str, header["classes"])),
+        fitted_on=tensors["fitted_on"],
+        profile=tensors.get("profile"),
+        has_classes=header.get("has_classes", True),
+        spec=spec,
+        examples=part_of(tensors, "examples."),
+        previews=TrainingPreviews.from_tensors(pictures) if pictures else None,
+        path=path,
+        holds_weights=spec is not None,
+    )
+
+
+def _calibration(
+    header: dict[str, Any], tensors: dict[str, Tensor], detector_set: DetectorSet
+) -> Calibration | None:
+    if header["tpr"] is None:
+        return None
+    thresholds = Thresholds(
+        tensors["calibration"],
+        tensors.get("calibration_labels"),
+        len(detector_set.extractor.head.weight),
+        header["tpr"],
+        header["confidence"],
+        header.get("per_class", False),
+        header.get("rare_together", False),
+    )
+    return Calibration(
+        thresholds.to(detector_set.follow_model()),
+        unit=header.get("unit", "images"),
+        calibrated_on=tensors.get("calibrated_on", tensors["fitted_on"][:0]),
+        catches=header.get("catches", {}),
+        cross_fitted=header.get("cross_fitted", False),
+        left_out=header.get("left_out", 0),
+        backbone_path=tuple(header.get("backbone_path", ())),
+    )
+
+
+def _stored_spec(header: dict[str, Any]) -> ModelSpec | None:
+    return ModelSpec.from_dict(header["model"]) if header["model"] else None
 
 
 def _rebuilt(spec: ModelSpec | None, state: dict[str, Tensor], own: Builder | None) -> nn.Module:

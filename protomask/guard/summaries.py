@@ -1,33 +1,33 @@
 """What a calibration came to, in words and a table."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import torch
 
 from protomask.errors import some
 from protomask.guard import conformal
+from protomask.guard.calibration import Calibration
+from protomask.guard.provenance import Provenance
 from protomask.guard.thresholds import Thresholds
 from protomask.reports.text import percent, text_table
-
-if TYPE_CHECKING:
-    from protomask.guard.guard import Guard
 
 _MOST_ROWS = 30
 
 
-def calibration_summary(guard: "Guard", origin: str) -> str:
-    """`origin` names the calibration images."""
-    thresholds = guard.calibrated()
+def calibration_summary(
+    calibration: Calibration, provenance: Provenance, detector: str, origin: str
+) -> str:
+    """Describe a new calibration. `origin` names the images that it was set on."""
+    thresholds, unit = calibration.thresholds, calibration.unit
     lines = [
-        f"Threshold {thresholds.common:.6g} on {next(iter(guard.detector_set.detectors))}, "
-        f"from {len(thresholds.scores):,} {guard.unit} of {origin}.",
-        guarantee_text(guard),
+        f"Threshold {thresholds.common:.6g} on {detector}, "
+        f"from {len(thresholds.scores):,} {unit} of {origin}.",
+        guarantee_text(calibration, provenance.names),
     ]
-    if guard.has_classes:
+    if provenance.has_classes:
         lines.append("\nThis is how the threshold divides those images. It is not a test result.")
-        lines.append(f"{acceptance_table(thresholds, guard.names, guard.unit)}\n")
-    for name, caught in guard.catches.items():
+        lines.append(f"{acceptance_table(thresholds, provenance.names, unit)}\n")
+    for name, caught in calibration.catches.items():
         lines.append(
             f"It rejects {percent(caught['rejected'])} of {name} ({caught['images']:,} images; "
             f"95 % interval {100 * caught['low']:.1f} to {100 * caught['high']:.1f})."
@@ -35,33 +35,34 @@ def calibration_summary(guard: "Guard", origin: str) -> str:
     return "\n".join(lines)
 
 
-def guarantee_text(guard: "Guard") -> str:
-    """Say which share of in-distribution images the guard accepts, and under what condition."""
-    text = _promise(guard)
-    if guard.left_out:
+def guarantee_text(calibration: Calibration, class_names: Sequence[str]) -> str:
+    """Say which share of in-distribution images a guard accepts, and under what condition."""
+    text = _promise(calibration, class_names)
+    if calibration.left_out:
         text += (
             " That holds for images like those that set the threshold, and not for the "
-            f"{guard.left_out:,} unusual ones that were left out."
+            f"{calibration.left_out:,} unusual ones that were left out."
         )
     return text
 
 
-def _promise(guard: "Guard") -> str:
-    thresholds = guard.calibrated()
-    guarantee = conformal.guarantee(thresholds.tpr, thresholds.confidence, guard.unit)
-    if guard.cross_fitted:
-        guarantee = guarantee.replace("at least", "about").replace(
-            "in expectation", "(cross-fitted)"
-        )
-    own = [name for name, has in zip(guard.names, thresholds.own.tolist(), strict=True) if has]
-    if not own:
+def _promise(calibration: Calibration, class_names: Sequence[str]) -> str:
+    thresholds = calibration.thresholds
+    guarantee = conformal.guarantee(thresholds.tpr, thresholds.confidence, calibration.unit)
+    if calibration.cross_fitted:
+        guarantee = guarantee.replace("at least", "about")
+        guarantee = guarantee.replace("in expectation", "(cross-fitted)")
+
+    pairs = zip(class_names, thresholds.own.tolist(), strict=True)
+    with_own_threshold = [name for name, has_own in pairs if has_own]
+    if not with_own_threshold:
         return f"It accepts {guarantee}."
-    if len(own) == len(guard.names):
+    if len(with_own_threshold) == len(class_names):
         return f"It accepts {guarantee}, by class."
     others = "The others have no guarantee."
     if (thresholds.groups >= 0).all():
         others = "The same holds for the other classes taken together."
-    return f"It accepts {guarantee} in each of: {some(own)}. {others}"
+    return f"It accepts {guarantee} in each of: {some(with_own_threshold)}. {others}"
 
 
 def acceptance_table(thresholds: Thresholds, names: Sequence[str], unit: str) -> str:

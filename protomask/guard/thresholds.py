@@ -1,7 +1,6 @@
 """From held-out scores to a p-value and a verdict: over all images, or within each class."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -84,26 +83,3 @@ class Thresholds(nn.Module):
         peers = (self.groups[self.labels] == group) | (group < 0)
         at_most = (counted & peers).sum(dim=1)
         return (1 + at_most).double() / (self.sizes[label] + 1), at_most < self.ranks[label]
-
-
-class Verdict(NamedTuple):
-    """What a guard says of a batch: tensors with one entry an image.
-
-    They are on the model's device, or on the CPU if that lacks float64.
-
-    Attributes:
-        label: The model's own predicted class; -1 from a guard that knows no classes.
-        score: Higher for in-distribution input.
-        p_value: For in-distribution input, at most x with probability at most x.
-        is_ood: Whether the score is below the threshold.
-
-    Examples:
-        >>> label, score, p_value, is_ood = protomask.load("shipped.guard")(["other/000.png"])
-        >>> bool(p_value < 0.05)
-        True
-    """
-
-    label: Tensor
-    score: Tensor
-    p_value: Tensor
-    is_ood: Tensor

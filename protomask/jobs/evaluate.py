@@ -3,16 +3,19 @@
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
 from protomask.data.fingerprints import ACCIDENTAL_OVERLAP
+from protomask.data.image_set import ImageSet
+from protomask.data.sources import Sources
 from protomask.data.splits.leaks import refuse_test_images
 from protomask.detectors.registry import log_settings
-from protomask.detectors.specs import Detectors
+from protomask.detectors.specs import DetectorChoice, Detectors
+from protomask.engine.cache import cache_root
+from protomask.engine.runtime import Runtime
 from protomask.engine.scorer import Scorer
 from protomask.errors import InputError, option, recorded_warnings, some, warn
 from protomask.evaluation.bootstrap import check_resamples
@@ -20,7 +23,8 @@ from protomask.evaluation.comparison import results_of, warn_if_misleading
 from protomask.evaluation.outputs import OUTPUTS, Report, save_evaluation
 from protomask.evaluation.results import Results
 from protomask.evaluation.tuning import Tuning, tune
-from protomask.files import PathName, locked_folder, scratch_folder
+from protomask.files import PathName, locked_folder
+from protomask.jobs.choices import Comparison, DataChoice, Invocation, ModelChoice
 from protomask.jobs.setup import Setup
 from protomask.models.loading.checkpoints import Classifier
 from protomask.outputs.folders import check_replaceable
@@ -33,7 +37,6 @@ class _Default(str):
 PAPER = _Default("paper")
 
 
-@recorded_warnings()
 def evaluate(
     model: nn.Module | PathName | None,
     train: Any = None,
@@ -123,8 +126,28 @@ def evaluate(
         >>> results["himplos", "other"].auroc > 0.9
         True
     """
-    check_resamples(bootstrap)
-    plain_options: dict[str, Any] = {
+    runtime = Runtime(
+        precision=precision,
+        tuned=tuned,
+        batch_size=batch_size,
+        workers=workers,
+        cache_dir=cache_root(cache_dir) if cache_dir else None,
+    )
+    sources = Sources(data_root, download, jpeg_decoder, skip_unreadable)
+    comparison = Comparison(
+        detectors=detectors,
+        settings=settings or {},
+        reference=reference,
+        ood=ood,
+        near_ood=near_ood,
+        shifted=shifted,
+        skip=skip,
+        val_id=val_id,
+        val_ood=val_ood,
+        bootstrap=bootstrap,
+    )
+    recorded = {
+        "bootstrap": bootstrap,
         "seed": seed,
         "limit": limit,
         "train_limit": train_limit,
@@ -132,61 +155,113 @@ def evaluate(
         "tuned": tuned,
         "precision": precision,
     }
-    setup = Setup(
-        model,
-        train,
-        arch=arch,
-        entry=entry,
-        weights=weights,
-        transform=transform,
-        classes=classes,
-        head=head,
-        settings=settings,
-        benchmark=benchmark,
-        data_root=data_root,
-        download=download,
-        skip_unreadable=skip_unreadable,
-        cache_dir=cache_dir or (None if val_ood is None else scratch_folder()),  # it fits twice
-        batch_size=batch_size,
-        workers=workers,
-        **plain_options,
+    return run_evaluation(
+        ModelChoice(model, arch, entry, weights, transform, classes, head),
+        DataChoice(sources, train, id, benchmark, limit, train_limit, seed),
+        comparison,
+        runtime,
+        Invocation(recorded),
+        out,
     )
-    own = setup.checkpoint.detector if setup.checkpoint and detectors is PAPER else None
-    choose = partial(setup.choose, [detectors, own] if own else detectors, reference or own)
-    choice = choose()
-    known, novel = map(setup.selection.validation, (val_id, val_ood))
-    if (known or novel) and not (novel and choice.grids):
-        raise InputError(
-            f"Tuning needs {option('val_ood')}, and a list of settings as in 'himplos:p=[30,60]'."
-        )
-    if idle := setup.idle_settings(choice):
-        warn(f"The settings of {some(idle)} are not used: no such detector runs.")
-    needs_train = choice.needs_training_images or bool(novel and not known)
-    sets = setup.open_sets(id, ood, near_ood, skip, needs_train, shifted=shifted)
-    with locked_folder(out) as folder:
+
+
+@recorded_warnings()
+def run_evaluation(
+    model: ModelChoice,
+    data: DataChoice,
+    comparison: Comparison,
+    runtime: Runtime,
+    invocation: Invocation,
+    out: PathName | None,
+) -> Results:
+    """Compare detectors on one model. Both `protomask.evaluate` and the command call this."""
+    check_resamples(comparison.bootstrap)
+    if comparison.val_ood is not None:
+        runtime = runtime.with_some_cache()  # Tuning fits the detectors twice.
+    setup = Setup(model, data, runtime, comparison.settings)
+
+    choice = _choose_detectors(setup, comparison)
+    val_id, val_ood = _validation_sets(setup, comparison, choice)
+    needs_train = choice.needs_training_images or bool(val_ood and not val_id)
+    _warn_of_unused(setup, choice, needs_train, invocation)
+    sets = setup.open_sets(comparison, needs_train)
+
+    with locked_folder(out if runtime.loop.is_main else None) as folder:
         check_replaceable(folder, OUTPUTS)
         backbone, sets = setup.start_comparison(sets)
-        for images in sets.tests.values() if folder else ():
-            images.keep_previews()
-        loop, tuning = setup.command.loop, None
-        if novel:
-            tuning = tune(backbone, choice, sets.train, known, novel, seed, loop)
-            choice = choose(tuning.winners)
-        scorer = Scorer(backbone, choice.detectors, choice.optional).run(sets, loop)
+        if folder:  # The report shows the worst mistakes.
+            for images in sets.tests.values():
+                images.keep_previews()
+
+        tuning = None
+        if val_ood:
+            tuning = tune(backbone, choice, sets.train, val_id, val_ood, data.seed)
+            choice = _choose_detectors(setup, comparison, tuning.winners)
+
+        scorer = Scorer(backbone, choice.detectors, choice.optional).run(sets)
         _refuse_leaks(scorer, setup.checkpoint, tuning)
         log_settings(scorer.detector_set.detectors)
-        results = results_of(scorer, sets, bootstrap, seed, choice.titles, choice.reference)
+
+        results = results_of(
+            scorer, sets, comparison.bootstrap, data.seed, choice.titles, choice.reference
+        )
         if setup.checkpoint:
             results = replace(results, model=setup.checkpoint.identity)
         warn_if_misleading(scorer, results)
+
         if folder:
-            flags = dict(setup.command.flags or {"bootstrap": bootstrap, **plain_options})
-            if setup.spec and str(model).startswith("hf:"):  # the revision that ran
-                flags["ckpt"] = [setup.spec.source]
-            title, code_flags = _title(model, setup), setup.command.code_flags
-            report = Report(title, bool(reference), flags, code_flags, choice, tuning)
+            report = Report(
+                title=_title(setup),
+                is_chosen=bool(comparison.reference),
+                settings=_flags_to_record(setup, invocation),
+                code_flags=invocation.code_flags,
+                choice=choice,
+                tuning=tuning,
+            )
             save_evaluation(folder, results, scorer, sets, report)
     return results
+
+
+def _choose_detectors(
+    setup: Setup, comparison: Comparison, winners: Mapping[str, str] | None = None
+) -> DetectorChoice:
+    """Build the detectors. The default ones are joined by any that the checkpoint names."""
+    detectors, reference = comparison.detectors, comparison.reference
+    if detectors is PAPER and setup.checkpoint and setup.checkpoint.detector:
+        detectors = [PAPER, setup.checkpoint.detector]
+        reference = reference or setup.checkpoint.detector
+    return setup.choose(detectors, reference, winners)
+
+
+def _validation_sets(
+    setup: Setup, comparison: Comparison, choice: DetectorChoice
+) -> tuple[ImageSet | None, ImageSet | None]:
+    """Open the ID and the OOD set on which lists of settings are tuned."""
+    val_id = setup.selection.validation(comparison.val_id)
+    val_ood = setup.selection.validation(comparison.val_ood)
+    if (val_id or val_ood) and not (val_ood and choice.grids):
+        raise InputError(
+            f"Tuning needs {option('val_ood')}, and a list of settings as in 'himplos:p=[30,60]'."
+        )
+    return val_id, val_ood
+
+
+def _warn_of_unused(
+    setup: Setup, choice: DetectorChoice, needs_train: bool, invocation: Invocation
+) -> None:
+    idle = setup.idle_settings(choice)
+    if idle and "settings" not in invocation.from_files:
+        warn(f"The settings of {some(idle)} are not used: no such detector runs.")
+    if setup.data.train_limit and not needs_train and "train_limit" not in invocation.from_files:
+        warn(f"{option('train_limit')} is not used: these detectors fit on nothing.")
+
+
+def _flags_to_record(setup: Setup, invocation: Invocation) -> dict[str, Any]:
+    """Return the settings of the run. A model from the hub is recorded with its revision."""
+    flags = dict(invocation.flags)
+    if setup.spec and str(setup.choice.model).startswith("hf:"):
+        flags["ckpt"] = [setup.spec.source]
+    return flags
 
 
 def _refuse_leaks(scorer: Scorer, checkpoint: Classifier | None, tuning: Tuning | None) -> None:
@@ -198,7 +273,8 @@ def _refuse_leaks(scorer: Scorer, checkpoint: Classifier | None, tuning: Tuning 
         refuse_test_images(what, checkpoint.outliers, tests, ACCIDENTAL_OVERLAP)
 
 
-def _title(model: Any, setup: Setup) -> str:
+def _title(setup: Setup) -> str:
+    model = setup.choice.model
     if setup.spec is None:
         return type(setup.model).__name__
     if not isinstance(model, str | os.PathLike) or str(model).startswith("hf:"):

@@ -2,17 +2,19 @@
 
 import os
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from protomask.engine.runtime import Runtime
 from protomask.errors import InputError
 from protomask.evaluation.outputs import OUTPUTS
 from protomask.evaluation.results import Results
 from protomask.evaluation.seeds import save_spread
 from protomask.files import locked_folder, safe_name
-from protomask.jobs.setup import COMMAND
+from protomask.jobs.choices import Comparison, DataChoice, Invocation, ModelChoice
+from protomask.jobs.evaluate import run_evaluation
 from protomask.models.loading import hub
 from protomask.models.loading.checkpoints import locate
 from protomask.outputs.folders import check_replaceable
@@ -43,28 +45,45 @@ def _is_checkpoint(source: str) -> bool:
     return source.startswith(hub.PREFIX) or os.path.exists(os.path.expanduser(source))
 
 
-def evaluate_several(
-    evaluate_one: Callable[..., Results], checkpoints: Sequence[NamedCheckpoint], out: Path | None
+def evaluate_checkpoints(
+    checkpoints: Sequence[NamedCheckpoint],
+    model: ModelChoice,
+    data: DataChoice,
+    comparison: Comparison,
+    runtime: Runtime,
+    invocation: Invocation,
+    out: Path,
 ) -> None:
-    """Evaluate each checkpoint in a folder of its own, and then write one table of them all."""
+    """Evaluate each checkpoint. Several each get a folder under `out`, and one table of them all.
+
+    `model` says what the checkpoints have in common. Without any, it names published weights.
+    """
+
+    def evaluate_one(source: str, folder: Path, flags: Mapping[str, Any]) -> Results:
+        its_model = replace(model, model=source)
+        its_invocation = replace(invocation, flags={**flags, "ckpt": [source]})
+        return run_evaluation(its_model, data, comparison, runtime, its_invocation, folder)
+
+    if not checkpoints:
+        run_evaluation(model, data, comparison, runtime, invocation, out)
+        return
+    if len(checkpoints) == 1:
+        evaluate_one(checkpoints[0].source, out, invocation.flags)
+        return
+
     _check_checkpoints(checkpoints)
-    names = folder_names(checkpoints)
-    command = COMMAND.get()
-    runs: dict[str, Results] = {}
-    model_names: dict[str, str] = {}
-    with locked_folder(out) as top:
-        check_replaceable(top, OUTPUTS)
-        for folder_name in names:
-            check_replaceable(top / folder_name if top else None, OUTPUTS)
-        for folder_name, checkpoint in zip(names, checkpoints, strict=True):
-            folder = top / folder_name if top else None
-            flags = {**(command.flags or {}), "ckpt": [checkpoint.source], "out": str(folder)}
-            COMMAND.set(replace(command, flags=flags))
-            runs[folder_name] = evaluate_one(checkpoint.source, out=folder)
-            if checkpoint.name:
-                model_names[folder_name] = checkpoint.name
+    by_folder = dict(zip(folder_names(checkpoints), checkpoints, strict=True))
+    with locked_folder(out if runtime.loop.is_main else None) as top:
         if top:
-            save_spread(top, runs, model_names)
+            for folder in (top, *(top / name for name in by_folder)):
+                check_replaceable(folder, OUTPUTS)
+        runs = {}
+        for name, checkpoint in by_folder.items():
+            flags = {**invocation.flags, "out": str(out / name)}
+            runs[name] = evaluate_one(checkpoint.source, out / name, flags)
+        if top:
+            given_names = {folder: each.name for folder, each in by_folder.items() if each.name}
+            save_spread(top, runs, given_names)
 
 
 def _check_checkpoints(checkpoints: Sequence[NamedCheckpoint]) -> None:

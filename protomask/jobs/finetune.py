@@ -81,7 +81,7 @@ def _accuracy(backbone: Backbone, images: ImageSet) -> float:
 def _scored(backbone: Backbone, images: ImageSet) -> Scored:
     scorer = Scorer(backbone, choose("msp").detectors, keep_features=True)
     backbone.expect(images)
-    scorer.loop(Sets(None, {"images": images}))
+    backbone.runtime.loop.score_sets(scorer, Sets(None, {"images": images}))
     return scorer.scored["images"]
 
 

@@ -7,20 +7,23 @@ from typing import Any
 
 from torch import nn
 
-from protomask.data.sets import Sets
-from protomask.data.splits.groups import with_groups
+from protomask.data.sets import Selection, Sets
+from protomask.data.sources import Sources
 from protomask.detectors import registry
 from protomask.detectors.detector_set import DetectorSet
-from protomask.engine.backbone import PLAIN_BATCH_SIZE
+from protomask.detectors.specs import DetectorChoice
+from protomask.engine.cache import cache_root
 from protomask.engine.classes import aligned
+from protomask.engine.runtime import PLAIN, Runtime
 from protomask.engine.scorer import Scorer
 from protomask.errors import InputError, naming_keywords, option, some
 from protomask.files import PathName
-from protomask.guard import conformal
 from protomask.guard.guard import Guard
 from protomask.guard.identity import own_copy
 from protomask.guard.inversion import refuse_inverted
+from protomask.guard.provenance import InputForm, Provenance
 from protomask.guard.suitability import profile_of
+from protomask.jobs.choices import DataChoice, ModelChoice
 from protomask.jobs.setup import Setup
 from protomask.models.extraction.features import Extractor
 from protomask.models.hardware import device_of
@@ -61,10 +64,26 @@ def fit(
         detector: Its name. By default `consensus`; or `himplos`, if settings for that are given.
             One that is inverted on this model is refused.
         head: The module that takes the features, where it cannot be found.
-        transform: How images become the model's input, as in `evaluate`.
+        transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
+            transformers processor. For a checkpoint, it may be a dict of changes to its own.
         classes: The class names in the model's order, or a file of them.
-        arch: As in `evaluate`, like those that follow it. They apply to `Guard.calibrate` too.
-        tuned: By default on; but off for a module on a GPU, where a copy would take your memory.
+        arch: The architecture of bare weights: `torchvision:NAME`, `timm:NAME` or `FILE.py:NAME`.
+        entry: Which weights to take from a checkpoint that has several.
+        weights: The name of published weights of `arch`. With `model=None`, they are fetched.
+        benchmark: A published benchmark, whose sets stand in for those that are not given.
+        limit: The size of a seeded sample to use of each set that `Guard.calibrate` is given.
+        train_limit: The size of a seeded sample of the training set, with equal classes.
+        seed: The seed of those samples, and of a detector that has one.
+        data_root: The folder in which catalogue sets lie, or to which they are downloaded.
+        download: Whether to fetch a catalogue set that is missing.
+        jpeg_decoder: `pillow`, or `libjpeg9` for the pixels behind the published CIFAR figures.
+        skip_unreadable: Whether to leave out, and count, images that cannot be decoded.
+        cache_dir: A folder to keep features in, so that a repeated fit needs no pass.
+        tuned: Whether to run a faster form of the model, once it has given the same answer. It is
+            on by default, except for a module on a GPU, where the copy would take your memory.
+        batch_size: The number of images in one pass. The default is 32 for a module. For a
+            checkpoint, it is 1024 small images, or else 256.
+        workers: The number of threads that decode files.
         **settings: The detector's settings, as in `p=50` for `himplos`. Write one that has the
             name of an argument above into the `detector`, as in `"mine:limit=3"`.
 
@@ -75,95 +94,86 @@ def fit(
         >>> guard = protomask.fit("weights.ckpt", "pets/train", "consensus", batch_size=32)
         >>> guard.calibrate("pets/held_out").save("pets.guard", weights=True)
     """
-    if isinstance(model, nn.Module):
-        tuned = device_of(model).type == "cpu" if tuned is None else tuned
-        batch_size = PLAIN_BATCH_SIZE if batch_size is None else batch_size
-    if seed and detector in registry.DETECTORS and "seed" in registry.parameters_of(detector):
-        settings["seed"] = seed
-    setup = Setup(
-        model,
-        loader,
-        head=head,
-        transform=transform,
-        classes=classes,
-        arch=arch,
-        entry=entry,
-        weights=weights,
-        benchmark=benchmark,
-        limit=limit,
-        train_limit=train_limit,
-        seed=seed,
-        data_root=data_root,
-        download=download,
-        jpeg_decoder=jpeg_decoder,
-        skip_unreadable=skip_unreadable,
-        cache_dir=cache_dir,
+    if isinstance(model, nn.Module) and tuned is None:
+        tuned = device_of(model).type == "cpu"
+    if isinstance(model, nn.Module) and batch_size is None:
+        batch_size = PLAIN.batch_size
+    runtime = Runtime(
         tuned=tuned is not False,
         batch_size=batch_size,
         workers=workers,
+        cache_dir=None if cache_dir is None else cache_root(cache_dir),
     )
-    return _fit(setup, detector, settings)
+    if seed and detector in registry.DETECTORS and "seed" in registry.parameters_of(detector):
+        settings["seed"] = seed
+    sources = Sources(data_root, download, jpeg_decoder, skip_unreadable)
+    setup = Setup(
+        ModelChoice(model, arch, entry, weights, transform, classes, head),
+        DataChoice(sources, loader, None, benchmark, limit, train_limit, seed),
+        runtime,
+    )
+    return fit_guard(setup, detector, settings)
 
 
-def make_guard(
-    setup: Setup,
-    detector: str | None,
-    held_out: Any,
-    ood: Any,
-    tpr: float,
-    confidence: float | None,
-    per_class: bool,
-    groups: str | None,
+def fit_guard(
+    setup: Setup, detector: str | None, settings: dict[str, Any], allows_idle_settings: bool = False
 ) -> Guard:
-    """`fit` and `Guard.calibrate`, with all sets opened and counted before the long run."""
-    if setup.new_backbone.keywords["precision"] != "float32":
-        raise InputError("A guard runs in float32, so its threshold must be set in float32.")
-    held_out, novel = setup.selection.known(held_out, "val"), setup.selection.novel_sets(ood)
-    held_out = with_groups(held_out, groups)
-    count = len(held_out if held_out.groups is None else set(held_out.groups))
-    unit = "groups" if count < len(held_out) else "images"
-    conformal.threshold_rank(count, tpr, confidence, unit)
-    guard = _fit(setup, detector, {})
-    return guard.calibrate(held_out, tpr, confidence, per_class=per_class, ood=novel, groups=groups)
-
-
-def _fit(setup: Setup, detector: str | None, settings: dict[str, Any]) -> Guard:
-    detector = detector or ("himplos" if settings or "himplos" in setup.settings else "consensus")
-    choice = setup.choose({detector: settings})
-    if len(choice.detectors) > 1:
-        raise InputError(f"A guard has one detector, not {len(choice.detectors)}.")
-    if idle := setup.idle_settings(choice):
-        raise InputError(
-            f"There are settings of {some(idle)}, but the guard's detector is {detector}. "
-            f"Name the one that is meant, as in {option('detector', idle[0])}."
-        )
+    """Fit one detector on the training set, and return it as a guard without a threshold."""
+    choice = _choose_one_detector(setup, detector, settings, allows_idle_settings)
     images = setup.selection.train()
     backbone = setup.start(images)
-    scorer = Scorer(backbone, choice.detectors)
-    scorer.run(Sets(aligned(backbone, images), {}), setup.command.loop)
+    scorer = Scorer(backbone, choice.detectors).run(Sets(aligned(backbone, images), {}))
     registry.log_settings(choice.detectors)
-
     statistics = scorer.statistics
     statistics.check_accuracy()
+
+    # The guard gets its own copy of the model, so that nothing the user does can change it.
     plain = Extractor(own_copy(backbone.model), backbone.extractor.layout, backbone.extractor.head)
     detector_set = DetectorSet(plain, choice.detectors, backbone.transform)
-    sample = refuse_inverted(detector_set, probe_batch := images.probe_batch(backbone.transform))
-    prototypes = getattr(choice.detectors[choice.reference], "prototypes", None)
-    profile = profile_of(sample.pooled, statistics, prototypes)
-    guard = Guard(
-        detector_set,
-        scorer.fitted_on,
-        backbone.input_shape,
-        backbone.classes,
-        backbone.spec,
-        profile,
-    )
-    guard.new_backbone, guard.loop = setup.new_backbone, setup.command.loop
-    guard.selection, guard.takes_signed = setup.selection, bool(probe_batch.min() < 0)
-    guard.takes_any_size = len(scorer.training_shapes) > 1
-    if not isinstance(setup.selection.given_train, str | os.PathLike):  # it keeps no loader alive
-        guard.selection = replace(setup.selection, given_train=None)
-    guard.training_images = images if images.can_reread else None
+    probe = images.probe_batch(backbone.transform)
+    probe_features = refuse_inverted(detector_set, probe)
+    prototypes = getattr(detector_set.sole_detector, "prototypes", None)
+
+    training_rows = None
     if "sample" in detector_set.needs:
-        guard.training_rows = statistics.stored.pooled.cpu(), statistics.sample_labels.cpu()
-    return guard
+        training_rows = statistics.stored.pooled.cpu(), statistics.sample_labels.cpu()
+    provenance = Provenance(
+        input_form=InputForm(
+            shape=backbone.input_shape,
+            is_signed=bool(probe.min() < 0),
+            has_any_size=len(scorer.training_shapes) > 1,
+        ),
+        class_count=backbone.num_classes,
+        classes=backbone.classes,
+        fitted_on=scorer.fitted_on,
+        profile=profile_of(probe_features.pooled, statistics, prototypes),
+        spec=backbone.spec,
+        selection=_without_loader(setup.selection),
+        training_images=images.originals(),
+        training_rows=training_rows,
+    )
+    return Guard(detector_set, provenance, None, setup.runtime)
+
+
+def _choose_one_detector(
+    setup: Setup, name: str | None, settings: dict[str, Any], allows_idle_settings: bool
+) -> DetectorChoice:
+    if not name:
+        name = "himplos" if settings or "himplos" in setup.settings else "consensus"
+    choice = setup.choose({name: settings})
+    if len(choice.detectors) > 1:
+        raise InputError(f"A guard has one detector, not {len(choice.detectors)}.")
+    idle = setup.idle_settings(choice)
+    if idle and not allows_idle_settings:
+        raise InputError(
+            f"There are settings of {some(idle)}, but the guard's detector is {name}. "
+            f"Name the one that is meant, as in {option('detector', idle[0])}."
+        )
+    return choice
+
+
+def _without_loader(selection: Selection) -> Selection:
+    """Forget a training set that is not a path, so that a guard keeps no loader alive."""
+    if isinstance(selection.given_train, str | os.PathLike):
+        return selection
+    return replace(selection, given_train=None)

@@ -2,49 +2,53 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from torch import nn
 
+from protomask.data.image_set import ImageSet
+from protomask.data.preprocessing.batches import required
 from protomask.data.sets import Selection, is_given
 from protomask.data.sources import Sources
 from protomask.engine.backbone import Backbone, log_path
 from protomask.engine.cache import cache_root
 from protomask.engine.embedding import embed_set
+from protomask.engine.runtime import Runtime
 from protomask.errors import (
     InputError,
     check_counts,
     option,
     recorded_warnings,
-    warnings_so_far,
 )
 from protomask.files import PathName, locked_folder, write
 from protomask.guard import conformal
+from protomask.guard.calibration import Target
 from protomask.guard.guard import Guard
+from protomask.jobs.choices import DataChoice, ModelChoice
 from protomask.jobs.embed import backbone_to_embed, or_default_backbone, with_new_head
 from protomask.jobs.setup import Setup
 from protomask.learning.changes import changes
 from protomask.learning.defects import FEWEST_IMAGES, fit_patches, for_patches
 from protomask.learning.findings import findings
-from protomask.learning.fitting import guard_of, training_previews
+from protomask.learning.fitting import training_previews
+from protomask.learning.learnt import Learnt, Network, assemble
 from protomask.learning.novelty_fit import fit_novelty
+from protomask.learning.page import learnt_page
 from protomask.learning.screening import without_bad_parts
 from protomask.learning.sources import (
     LearningSets,
     Request,
-    checked_after_reading,
     open_learning_sets,
 )
 from protomask.learning.split import LearningSplit, check_enough, split_for_learning
-from protomask.learning.suspects import left_out_parts, mapped_parts, suspects_in
+from protomask.learning.suspects import suspects_in
 from protomask.log import log, printing
+from protomask.models import hardware
 from protomask.models.extraction.layout import find_layout
 from protomask.models.passes import probe_images
 from protomask.outputs.folders import check_replaceable, replacing
-from protomask.reports.templates import render
 from protomask.reports.text import wrapped
-
-_MOST_SHOWN, _MOST_MAPPED = 60, 10
 
 
 @recorded_warnings()
@@ -104,10 +108,24 @@ def learn(
             and the findings say what has changed.
         keep_pictures: Keep the training images' paths and previews for `nearest`. They are saved
             beside the guard, in `model.guard.private`.
-        seed: Of the split.
-        printer: `print` shows the findings.
-        transform: As in `embed`, like those that follow it.
-        device: `cpu`, `cuda:1` and so on. By default the GPU, if there is one.
+        seed: The seed of the split and of the fit.
+        printer: A function that is called with each line of the findings, such as `print`.
+        transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
+            transformers processor. For a checkpoint, it may be a dict of changes to its own.
+        arch: The architecture of bare weights: `torchvision:NAME`, `timm:NAME` or `FILE.py:NAME`.
+        entry: Which weights to take from a checkpoint that has several.
+        weights: The name of published weights of `arch`, which are then fetched.
+        head: The module that takes the features, where it cannot be found.
+        cache: Whether to keep the features on disk, so that no image is embedded twice.
+        cache_dir: The folder for them. The default is `$PROTOMASK_CACHE` or `~/.cache/protomask`.
+        tuned: Whether to run a faster form of the model, once it has given the same answer.
+        batch_size: The number of images in one pass.
+        device: Where a checkpoint runs, such as `cpu` or `cuda:1`. `auto` takes any GPU.
+        workers: The number of threads that decode files.
+        data_root: The folder in which catalogue sets lie, or to which they are downloaded.
+        download: Whether to fetch a catalogue set that is missing.
+        jpeg_decoder: `pillow`, or `libjpeg9` for the pixels behind the published CIFAR figures.
+        skip_unreadable: Whether to leave out, and count, images that cannot be decoded.
 
     Returns:
         The calibrated guard.
@@ -118,88 +136,110 @@ def learn(
         [True]
     """
     conformal.check_request(tpr, None)
-    check_counts(0, seed=seed)
     _check_defects(defects, all_good, resolution, other, transform)
-    names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
-    request = Request(names, groups, defects, all_good)
-    tpr = tpr or (None if defects else conformal.TPR)
     if isinstance(model, nn.Module):
         raise InputError(
             "A guard with weights needs a checkpoint, not a module. "
             "Save its state_dict, and give arch=."
         )
+    names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
+    request = Request(names, groups, defects, all_good)
+    # For defects, the default is the share that the number of parts allows.
+    target = Target(tpr if defects else tpr or conformal.TPR, per_class=per_class)
+    data = DataChoice(Sources(data_root, download, jpeg_decoder, skip_unreadable), seed=seed)
+    choice = or_default_backbone(ModelChoice(model, arch, entry, weights, transform, head=head))
+    runtime = Runtime(
+        device=hardware.pick_device(device),
+        tuned=tuned,
+        batch_size=batch_size,
+        workers=workers,
+        cache_dir=cache_root(cache_dir) if cache else None,
+    )
+
     with locked_folder(out) as folder, printing(printer):
         check_replaceable(folder, ["model.guard", "report.html"])
-        sources = Sources(data_root, download, jpeg_decoder, skip_unreadable)
-        # The sets come first, since the model may be a download.
-        sets = open_learning_sets(images, other, sources, request)
-        known = sets.known
-        needed = conformal.images_needed(tpr or conformal.TPR, None)
-        fewest = needed if tpr else FEWEST_IMAGES
-        if known.can_reread and not sets.other_splits:
-            check_enough(known, fewest)
+        # The sets are opened first, since the model may be a long download.
+        sets = open_learning_sets(images, other, data.sources, request)
+        if len(sets.known) and not sets.other_splits:
+            check_enough(sets.known, _fewest_groups(target))
+        setup = Setup(choice, data, runtime, needs_head=False)
 
-        model, transform = or_default_backbone(model, weights, transform)
-        setup = Setup(
-            model,
-            transform=transform,
-            arch=arch,
-            entry=entry,
-            weights=weights,
-            head=head,
-            cache_dir=cache_root(cache_dir) if cache else None,
-            tuned=tuned,
-            batch_size=batch_size,
-            workers=workers,
-            needs_head=False,
-            device=device,
-        )
-        assert setup.checkpoint is not None
-        backbone = backbone_to_embed(setup, known, peek=not defects)
-        if defects:
-            fitted, sized = for_patches(backbone, known, resolution)
-            backbone = setup.new_backbone(backbone.model, sized, backbone.spec, fitted=fitted)
-            log(f"Transform: {sized}")
-        split = _embedded_split(backbone, sets, request, needed, fewest, seed)
-        log_path(backbone.extractor)
-        if per_class and not split.classes:
-            raise InputError(f"{option('per_class')} needs classes, and {known.origin} has none.")
-
-        scores = None
+        backbone = _start_backbone(setup, sets.known, defects, resolution)
+        split = _embedded_split(backbone, sets, request, target, seed)
         if defects:
             detector, split = fit_patches(without_bad_parts(split, backbone, seed), backbone, seed)
         else:
-            detector, scores, split = fit_novelty(split, tpr)
-        network, spec = with_new_head(setup, split.classes or ("known", "unused"))
-        layout = find_layout(network, probe_images(spec.transform.shape), head)
-        if defects:
-            layout, spec = replace(fitted.layout, head=layout.head), replace(spec, transform=sized)
-        guard, rows = guard_of(split, network, spec, layout, detector, scores, tpr, per_class, seed)
-        guard.training_previews = training_previews(split) if keep_pictures else None
-        guard.backbone_path = backbone.extractor.paths_taken()
-        suspects = suspects_in(split)
-        lines = findings(split, guard, rows, suspects)
-        if folder:
-            if (folder / "model.guard").exists():
-                lines += changes(split, guard, folder / "model.guard", setup.checkpoint.own)
-            page = render(
-                "learnt.html",
-                title=f"What was learnt from {split.train.images.origin}",
-                backbone=spec.name,
-                notes=warnings_so_far(),
-                findings=lines,
-                suspects=suspects,
-                most=_MOST_SHOWN,
-                has_maps=defects,
-                left_out=left_out_parts(split, guard, _MOST_SHOWN),
-                mapped=mapped_parts(split, guard, _MOST_MAPPED),
-            )
-            with replacing(folder) as staging:
-                guard.save(staging / "model.guard")
-                write(staging / "report.html", page)
-        log(f"\n{wrapped(lines)}")
-    guard.new_backbone, guard.selection = setup.new_backbone, Selection(sources)
+            detector, split = fit_novelty(split, target)
+        network = _network_for(split, setup, backbone)
+        learnt = assemble(split, detector, network, backbone, target, seed)
+
+        previews = training_previews(split) if keep_pictures else None
+        provenance = replace(
+            learnt.provenance, previews=previews, selection=Selection(data.sources)
+        )
+        guard = Guard(learnt.detector_set, provenance, learnt.calibration, runtime)
+        _report(learnt, guard, setup, folder)
     return guard
+
+
+def _fewest_groups(target: Target) -> int:
+    return conformal.images_needed(target.tpr, None) if target.tpr else FEWEST_IMAGES
+
+
+def _start_backbone(
+    setup: Setup, images: ImageSet, defects: bool, resolution: int | None
+) -> Backbone:
+    """Start the backbone. For defects, it sees whole images and gives their patches too."""
+    backbone = backbone_to_embed(setup, images, peek=not defects)
+    if not defects:
+        return backbone
+    extractor, transform = for_patches(backbone, images, resolution)
+    log(f"Transform: {transform}")
+    return Backbone(backbone.model, transform, setup.runtime, spec=backbone.spec, fitted=extractor)
+
+
+def _embedded_split(
+    backbone: Backbone, sets: LearningSets, request: Request, target: Target, seed: int
+) -> LearningSplit:
+    """Run the backbone on all sets, and divide the images by their use."""
+    known = embed_set(backbone, sets.known)
+    other_splits = [embed_set(backbone, images) for images in sets.other_splits]
+    examples = embed_set(backbone, sets.examples) if sets.examples else None
+
+    needed = conformal.images_needed(target.tpr or conformal.TPR, None)
+    fewest = _fewest_groups(target)
+    split = split_for_learning(known, other_splits, examples, request, needed, fewest, seed)
+    log_path(backbone.extractor)
+    if target.per_class and not split.classes:
+        raise InputError(f"{option('per_class')} needs classes, and {sets.known.origin} has none.")
+    return split
+
+
+def _network_for(split: LearningSplit, setup: Setup, backbone: Backbone) -> Network:
+    """Build the guard's own network, with a head for the split's classes."""
+    assert setup.checkpoint is not None
+    model, spec = with_new_head(setup.checkpoint, split.classes or ("known", "unused"))
+    model.to(setup.device)
+    layout = find_layout(model, probe_images(spec.transform.shape), setup.choice.head)
+    patch_layout = backbone.extractor.layout
+    if patch_layout.blocks:
+        layout = replace(patch_layout, head=layout.head)
+        spec = replace(spec, transform=required(backbone.transform))
+    return Network(model, spec, layout)
+
+
+def _report(learnt: Learnt, guard: Guard, setup: Setup, folder: Path | None) -> None:
+    """Print the findings. If there is a folder, write the guard and its page there."""
+    suspects = suspects_in(learnt.split)
+    lines = findings(learnt, suspects)
+    if folder:
+        if (folder / "model.guard").exists() and setup.checkpoint:
+            lines += changes(learnt, folder / "model.guard", setup.checkpoint.own)
+        page = learnt_page(learnt, lines, suspects)
+        with replacing(folder) as staging:
+            guard.save(staging / "model.guard")
+            write(staging / "report.html", page)
+    log(f"\n{wrapped(lines)}")
 
 
 def _check_defects(
@@ -223,15 +263,3 @@ def _check_defects(
         raise InputError(
             f"{option('defects', True)} sees whole images. Size them with {option('resolution')}."
         )
-
-
-def _embedded_split(
-    backbone: Backbone, sets: LearningSets, request: Request, needed: int, fewest: int, seed: int
-) -> LearningSplit:
-    """Run the backbone on all sets, and divide the images by their use."""
-    known = embed_set(backbone, sets.known)
-    if not sets.known.can_reread:
-        known = replace(known, images=checked_after_reading(known.images, request))
-    other_splits = [embed_set(backbone, images) for images in sets.other_splits]
-    examples = embed_set(backbone, sets.examples) if sets.examples else None
-    return split_for_learning(known, other_splits, examples, request, needed, fewest, seed)

@@ -1,13 +1,9 @@
-"""What the jobs share: from a model and its options to detectors, sets and a backbone."""
+"""What the jobs share: opening the model, and finding its detectors' settings and its sets."""
 
 import os
-from collections.abc import Collection, Mapping
-from contextvars import ContextVar
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
-
-import torch
 
 from protomask.data import catalogue
 from protomask.data.catalogue import benchmarks
@@ -17,16 +13,14 @@ from protomask.data.outliers import made_sets
 from protomask.data.preprocessing.pipelines import as_transform
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.sets import SHIFTED, Selection, Sets, is_given, shortfall
-from protomask.data.sources import Sources
 from protomask.detectors.presets import published_settings
 from protomask.detectors.registry import name_of
 from protomask.detectors.specs import DetectorChoice, choose
 from protomask.engine.backbone import Backbone
-from protomask.engine.cache import cache_root
 from protomask.engine.classes import aligned
-from protomask.engine.scorer import Loop
-from protomask.errors import InputError, check_counts, option, warn
-from protomask.files import PathName
+from protomask.engine.runtime import Runtime
+from protomask.errors import InputError, option, warn
+from protomask.jobs.choices import Comparison, DataChoice, ModelChoice
 from protomask.log import log
 from protomask.models import hardware
 from protomask.models.backbones import OWN, ModelSpec
@@ -35,101 +29,58 @@ from protomask.models.loading.overrides import open_classifier
 from protomask.models.loading.variants import pick_variant
 from protomask.models.passes import unwrapped
 
-#: What a user's bare weights are taken to be of, unless the user gives a training set.
+#: By their number of classes, the dataset that bare weights are taken to be trained on.
 _DATASETS = {10: "cifar10", 100: "cifar100", 1000: "imagenet"}
 
 
-@dataclass(frozen=True)
-class Command:
-    """What a command adds to a job."""
-
-    #: By default, one process. A checkpoint then goes to the GPU if there is one.
-    loop: Loop | None = None
-    device: torch.device | None = None
-    #: All of the command's settings, to be written down with the run.
-    flags: Mapping[str, Any] | None = None
-    #: Those that name code to run, which no settings file may hold.
-    code_flags: Mapping[str, Any] | None = None
-    #: The settings that a file gave. One file serves many runs, so these may go unused in silence.
-    from_files: Collection[str] = ()
-
-
-#: Set by the command line, for the one job that it calls.
-COMMAND = ContextVar[Command]("command")
-
-
 class Setup:
-    """An opened model and the sets that belong to it. `protomask.evaluate` has the arguments."""
+    """An opened model, with the sets and the detector settings that belong to it.
+
+    `settings` are the user's, by detector. A backbone whose head is replaced anyway is opened with
+    `needs_head` false.
+    """
 
     def __init__(
         self,
-        model: Any,
-        train: Any = None,
-        *,
-        arch: str | None = None,
-        entry: str | None = None,
-        weights: str | None = None,
-        transform: Any = None,
-        classes: Any = None,
-        head: str | None = None,
+        choice: ModelChoice,
+        data: DataChoice,
+        runtime: Runtime,
         settings: Mapping[str, Mapping[str, Any]] | None = None,
-        benchmark: str | None = None,
-        limit: int | None = None,
-        train_limit: int | None = None,
-        seed: int = 0,
-        data_root: PathName = "data",
-        download: bool = True,
-        jpeg_decoder: str = "pillow",
-        skip_unreadable: bool = False,
-        cache_dir: PathName | None = None,
-        tuned: bool = True,
-        precision: str = "float32",
-        batch_size: int | None = None,
-        workers: int | None = None,
         needs_head: bool = True,
-        device: str = "auto",
     ) -> None:
-        check_counts(0, seed=seed)
-        check_counts(1, limit=limit, train_limit=train_limit)
-        self.command, self.settings = COMMAND.get(Command()), settings or {}
-        self.new_backbone = partial(
-            Backbone,
-            head=head,
-            tuned=tuned,
-            precision=precision,
-            cache_dir=None if cache_dir is None else cache_root(cache_dir),
-            batch_size=batch_size,
-            workers=workers,
-        )
-        sources = Sources(data_root, download, jpeg_decoder, skip_unreadable)
+        self.choice, self.data, self.runtime = choice, data, runtime
+        self.settings = settings or {}
+        self.device = runtime.device or hardware.pick_device()
 
-        self.arch = arch
-        self.checkpoint: Classifier | None = None
-        dataset = split = None
-        if hasattr(model, "as_classifier"):  # a ClassifierModule, which stays on its device
+        model = choice.model
+        if hasattr(model, "as_classifier"):  # It is a ClassifierModule.
             model = model.as_classifier()
-        self.device = self.command.device or hardware.pick_device(device)
-        if isinstance(model, Classifier):
+        if isinstance(model, Classifier):  # A model that is in use stays on its device.
             self.device = hardware.device_of(model.model)
-        if isinstance(model, str | os.PathLike | Classifier | None):  # None, for published weights
+
+        self.checkpoint: Classifier | None = None
+        if isinstance(model, str | os.PathLike | Classifier | None):
             self.checkpoint = open_classifier(
-                model, arch, weights, entry, transform, classes, needs_head
+                model,
+                choice.arch,
+                choice.weights,
+                choice.entry,
+                choice.transform,
+                choice.classes,
+                needs_head,
             )
-            self.model, spec = self.checkpoint.model, self.checkpoint.spec
-            is_listed = catalogue.parse(train)
-            if self.checkpoint.bare and spec.arch == OWN and (is_listed or not is_given(train)):
-                spec = replace(spec, dataset=_DATASETS.get(spec.num_classes))
-            self.transform, self.classes, dataset = spec.transform, spec.classes, spec.dataset
-            self.published, split = published_settings(spec, weights), self.checkpoint.split
-        elif arch or entry or weights:
+            spec = _with_assumed_dataset(self.checkpoint, data.train)
+            self.model, self.transform = self.checkpoint.model, spec.transform
+            self.classes = spec.classes
+            self.published = published_settings(spec, choice.weights)
+            self.selection = _selection(data, spec.dataset, self.checkpoint)
+        elif choice.arch or choice.entry or choice.weights:
             raise InputError("arch=, entry= and weights= describe a checkpoint, not a module.")
         else:
-            self.model, self.published = unwrapped(model), {}
-            self.transform, self.classes = transform, class_list(classes)
-        if split and is_given(train):
-            split = split.given(train, sources)
-        published = benchmarks.benchmark(benchmark, dataset)
-        self.selection = Selection(sources, published, split, train, limit, train_limit, seed)
+            self.model, self.transform = unwrapped(model), choice.transform
+            self.classes = class_list(choice.classes)
+            self.published = {}
+            self.selection = _selection(data, None, None)
 
     @property
     def spec(self) -> ModelSpec | None:
@@ -138,31 +89,23 @@ class Setup:
     def choose(
         self, detectors: Any, reference: str | None = None, winners: Mapping[str, str] | None = None
     ) -> DetectorChoice:
-        """With the caller's settings, and those that are published for this model."""
+        """Build detectors with the user's settings, and with those published for this model."""
         return choose(detectors, self.settings, self.published, reference, winners)
 
     def idle_settings(self, choice: DetectorChoice) -> list[str]:
-        """The detectors that have been given settings, but do not run."""
+        """Return the detectors that have been given settings, but do not run."""
         running = {*choice.detectors, *choice.grids, *map(name_of, choice.detectors.values())}
-        idle = [name for name in self.settings if name not in running]
-        return [] if "settings" in self.command.from_files else idle
+        return [name for name in self.settings if name not in running]
 
     def open_sets(
-        self,
-        known: Any,
-        ood: Any,
-        near_ood: Any,
-        skip: Collection[str],
-        needs_train: bool = True,
-        needs_tests: bool = True,
-        shifted: Any = None,
+        self, comparison: Comparison, needs_train: bool = True, needs_tests: bool = True
     ) -> Sets:
-        """Those that are given; else the checkpoint's own; else its benchmark's."""
-        selection = self.selection
-        if selection.train_limit and not (needs_train or "train_limit" in self.command.from_files):
-            warn(f"{option('train_limit')} is not used: these detectors fit on nothing.")
+        """Open each set: the one that is given, else the checkpoint's own, else the benchmark's."""
+        selection, known = self.selection, self.data.id
         recorded = None if is_given(known) else selection.recorded_known("test")
-        groups = selection.groups(ood, near_ood, skip, shifted)
+        groups = selection.groups(
+            comparison.ood, comparison.near_ood, comparison.skip, comparison.shifted
+        )
         if unknown := selection.recorded_unknown():
             groups["average_near"] = unknown | groups.get("average_near", {})
         if recorded and groups.keys() <= {SHIFTED}:
@@ -174,43 +117,78 @@ class Setup:
         return selection.open_all(recorded or known, groups, needs_train, needs_tests)
 
     def transform_for(self, images: ImageSet) -> Transform | None:
-        """A guessed one is never used. A loader's floats need none."""
+        """Return the transform for these images. One that was merely assumed is never used."""
         if not (self.spec and self.spec.assumed):
             return as_transform(self.transform, images.native_size)
-        if images.can_reread:
-            usual = self.spec.transform
-            flags = [
-                option(f"transform.{key}", f"'{list(getattr(usual, key))}'")
-                for key in ("mean", "std")
-            ]
-            raise InputError(
-                "The checkpoint does not say how its images were normalised, and a guess would "
-                f"cost accuracy. Give the training's mean and std, as in {' '.join(flags)}; and "
-                f"{option('transform.size')}, unless that is {usual.size}."
-            )
-        return None
+        if not images.needs_transform:
+            return None
+        usual = self.spec.transform
+        mean = option("transform.mean", f"'{list(usual.mean)}'")
+        std = option("transform.std", f"'{list(usual.std)}'")
+        raise InputError(
+            "The checkpoint does not say how its images were normalised, and a guess would "
+            f"cost accuracy. Give the training's mean and std, as in {mean} {std}; and "
+            f"{option('transform.size')}, unless that is {usual.size}."
+        )
 
     def start(self, images: ImageSet, labelled: ImageSet | None = None) -> Backbone:
-        """`images` show the input's size, and `labelled` ones which network bare weights are of."""
+        """Put the model on its device, and return it as a backbone.
+
+        The `images` show the input's size. Where bare weights fit several networks, `labelled`
+        images tell which one was trained.
+        """
         transform = self.transform_for(images)
         if self.checkpoint:
-            self.checkpoint = pick_variant(self.checkpoint, labelled or images, self.arch)
+            self.checkpoint = pick_variant(self.checkpoint, labelled or images, self.choice.arch)
             self.model = self.checkpoint.model.to(self.device)
             hint = f" (the usual one; {option('transform.KEY')} changes it)"
             log(f"Recognised {self.checkpoint.kind}: {self.spec}")
             log(f"Transform: {transform}{hint if self.checkpoint.bare else ''}")
-        return self.new_backbone(self.model, transform, self.spec, images, self.classes)
+        return Backbone(
+            self.model,
+            transform,
+            self.runtime,
+            spec=self.spec,
+            images=images,
+            classes=self.classes,
+            head=self.choice.head,
+        )
 
     def start_comparison(self, sets: Sets) -> tuple[Backbone, Sets]:
-        """Gives the sets back with labels that are the model's outputs."""
+        """Start the backbone, and return it with sets whose labels are the model's outputs."""
         known = sets.tests.get("id")
         backbone = self.start(known or self.selection.train(), sets.train)
         for name, images in [("train", sets.train), *sets.tests.items()]:
             if images:
                 size = shortfall(images) or f"{len(images):,} images"
                 log(f"Set {name}: {size} ({images.origin})")
-        _, train, known = (
-            aligned(backbone, each) for each in (sets.unused_train, sets.train, known)
-        )
-        tests = sets.tests | {"id": known} if known else sets.tests
+
+        # A backbone without class names takes them from the first labelled set that it meets.
+        aligned(backbone, sets.unused_train)
+        train = aligned(backbone, sets.train)
+        tests = dict(sets.tests)
+        if known:
+            tests["id"] = aligned(backbone, known)
         return backbone, replace(sets, train=train, tests=tests)
+
+
+def _with_assumed_dataset(checkpoint: Classifier, train: Any) -> ModelSpec:
+    """Take bare weights of the user's own network for a standard dataset's, by their classes.
+
+    That is not assumed where the user gives a training set of their own.
+    """
+    spec = checkpoint.spec
+    has_own_images = is_given(train) and not catalogue.parse(train)
+    if checkpoint.bare and spec.arch == OWN and not has_own_images:
+        return replace(spec, dataset=_DATASETS.get(spec.num_classes))
+    return spec
+
+
+def _selection(data: DataChoice, dataset: str | None, checkpoint: Classifier | None) -> Selection:
+    split = checkpoint.split if checkpoint else None
+    if split and is_given(data.train):
+        split = split.given(data.train, data.sources)
+    benchmark = benchmarks.benchmark(data.benchmark, dataset)
+    return Selection(
+        data.sources, benchmark, split, data.train, data.limit, data.train_limit, data.seed
+    )

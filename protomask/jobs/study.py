@@ -1,15 +1,15 @@
 """The paper's studies of its method, from features that are extracted once."""
 
-from collections.abc import Collection, Sequence
-from typing import Any
-
 from protomask.data.outliers import Noise
+from protomask.data.sets import Selection
+from protomask.engine.runtime import Runtime
 from protomask.errors import InputError, option, unknown
 from protomask.evaluation.bootstrap import check_resamples
 from protomask.evaluation.studies import figures, tables, tune
 from protomask.evaluation.studies.context import OUTPUTS, Context
 from protomask.evaluation.tuning import VALIDATION_IMAGES
 from protomask.files import PathName, locked_folder
+from protomask.jobs.choices import Comparison, DataChoice, ModelChoice, StudyChoice
 from protomask.jobs.setup import Setup
 from protomask.log import log
 from protomask.outputs.folders import check_replaceable
@@ -18,59 +18,70 @@ STUDIES = ("tune", "ablation", "compatibility", "sweep", "figures")
 
 
 def study(
-    studies: Collection[str],
-    setup: Setup,
-    out: PathName | None,
-    *,
-    id: Any = None,
-    ood: Any = None,
-    near_ood: Any = None,
-    skip: Collection[str] = (),
-    detectors: Sequence[str] = (),
-    odin: bool = True,
-    percentiles: Sequence[float] = tuple(range(0, 100, 10)),
-    clips: Sequence[float] = (),
-    val_id: str | None = None,
-    val_ood: str | None = None,
-    bootstrap: int = 1000,
+    studies: StudyChoice,
+    model: ModelChoice,
+    data: DataChoice,
+    comparison: Comparison,
+    runtime: Runtime,
+    out: PathName,
 ) -> None:
-    """Write each of the `studies` to its folder under `out`.
+    """Run each of the `studies`, and write its results to a folder of its name under `out`."""
+    names = _checked_names(studies, comparison)
+    # Through the cache, all studies share one pass of the backbone.
+    setup = Setup(model, data, runtime.with_some_cache(), comparison.settings)
 
-    The arguments are the flags of `protomask study`.
-    """
-    for name in set(studies) - {*STUDIES, "all"}:
-        raise unknown("study", name, STUDIES)
-    chosen = [name for name in STUDIES if name in studies or "all" in studies]
-    if not chosen:
+    with locked_folder(out if runtime.loop.is_main else None) as top:
+        folders = {name: top / name if top else None for name in names}
+        for name, folder in folders.items():
+            check_replaceable(folder, tune.OUTPUTS if name == "tune" else OUTPUTS)
+
+        sets = setup.open_sets(comparison, needs_tests=names != ["tune"])
+        backbone, sets = setup.start_comparison(sets)
+        for name, folder in folders.items():
+            context = Context(
+                backbone,
+                sets,
+                folder,
+                setup.choose,
+                comparison.detectors,
+                comparison.bootstrap,
+                data.seed,
+            )
+            _run_study(name, context, studies, comparison, setup.selection)
+            log(f"Wrote {folder}")
+
+
+def _checked_names(studies: StudyChoice, comparison: Comparison) -> list[str]:
+    """Return the studies to run, in their fixed order, once their settings have been checked."""
+    misspelt = sorted(set(studies.names) - {*STUDIES, "all"})
+    if misspelt:
+        raise unknown("study", misspelt[0], STUDIES)
+    names = [name for name in STUDIES if name in studies.names or "all" in studies.names]
+    if not names:
         raise InputError(f"Name a study: {', '.join(STUDIES)} or all.")
-    if detectors and chosen == ["tune"]:
+    if comparison.detectors and names == ["tune"]:
         raise InputError(
             f"tune chooses the settings of himplos alone. Leave {option('detectors')} out."
         )
-    check_resamples(bootstrap)
-    if not percentiles:
+    check_resamples(comparison.bootstrap)
+    if not studies.percentiles:
         raise InputError(f"{option('percentiles')} is empty.")
-    with locked_folder(out) as top:
-        for name in chosen:
-            check_replaceable(top and top / name, tune.OUTPUTS if name == "tune" else OUTPUTS)
-        sets = setup.open_sets(id, ood, near_ood, skip, needs_tests=chosen != ["tune"])
-        backbone, sets = setup.start_comparison(sets)
-        selection, loop = setup.selection, setup.command.loop
-        for name in chosen:
-            folder = top and top / name
-            context = Context(
-                backbone, sets, folder, loop, setup.choose, detectors, bootstrap, selection.seed
-            )
-            if name == "tune":
-                noise = Noise.of(selection.limit or VALIDATION_IMAGES, selection.seed)
-                known, novel = selection.validation(val_id), selection.validation(val_ood)
-                tune.tune(context, known, novel or noise, percentiles, clips)
-            elif name == "ablation":
-                tables.ablation(context)
-            elif name == "compatibility":
-                tables.compatibility(context, odin)
-            elif name == "sweep":
-                tables.sweep(context, percentiles, clips)
-            else:
-                figures.figures(context)
-            log(f"Wrote {folder}")
+    return names
+
+
+def _run_study(
+    name: str, context: Context, studies: StudyChoice, comparison: Comparison, selection: Selection
+) -> None:
+    if name == "tune":
+        noise = Noise.of(selection.limit or VALIDATION_IMAGES, selection.seed)
+        known = selection.validation(comparison.val_id)
+        novel = selection.validation(comparison.val_ood) or noise
+        tune.tune(context, known, novel, studies.percentiles, studies.clips)
+    elif name == "ablation":
+        tables.ablation(context)
+    elif name == "compatibility":
+        tables.compatibility(context, studies.odin)
+    elif name == "sweep":
+        tables.sweep(context, studies.percentiles, studies.clips)
+    else:
+        figures.figures(context)

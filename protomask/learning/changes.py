@@ -1,82 +1,126 @@
 """How a new guard differs from the one that it replaces."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from protomask.data.fingerprints import weights_fingerprint
+from protomask.engine.scorer import Scored
 from protomask.errors import InputError, option
+from protomask.guard.calibration import rejected
 from protomask.guard.check_results import paired_difference
-from protomask.guard.guard import Guard
+from protomask.guard.file_format import GuardParts
 from protomask.guard.reading import read_guard
-from protomask.learning.fitting import rejected_by
-from protomask.learning.split import LearningSplit
+from protomask.learning.learnt import Learnt
+from protomask.learning.split import known_parts
+from protomask.models.extraction.features import Features
 from protomask.own_code import Builder
 from protomask.reports.text import percent
 
+#: If the earlier guard rejected more than this share of the new known images, that is said.
+_NOTABLE_SHARE = 0.2
 
-def changes(split: LearningSplit, guard: Guard, path: Path, own: Builder | None) -> list[str]:
-    """From the guard in the file `path`, on the features that are at hand."""
+
+def changes(learnt: Learnt, path: Path, own: Builder | None) -> list[str]:
+    """Compare the new guard with the one in the file `path`, on the features that are at hand."""
     try:
         earlier = read_guard(path, own=own)
     except InputError as error:
         return [f"The earlier guard cannot be compared with this one. {error}"]
-    if _backbone_of(earlier) != _backbone_of(guard) or earlier.calibration is None:
+    new = GuardParts(learnt.detector_set, learnt.provenance, learnt.calibration)
+    if _backbone_of(earlier) != _backbone_of(new) or earlier.calibration is None:
         return ["The earlier guard has another backbone or transform, so its verdicts will differ."]
 
-    parts = [part for part in (split.train, split.held_out) if part]
-    features, known = (
-        torch.cat([getattr(p, name) for p in parts]) for name in ("features", "fingerprints")
-    )
-    is_new = ~np.isin(known, torch.cat([earlier.fitted_on, earlier.calibrated_on]))
-    gone = np.setdiff1d(earlier.fitted_on, torch.cat([guard.fitted_on, guard.calibrated_on]))
+    parts = known_parts(learnt.split)
+    is_new = ~np.isin(torch.cat([part.fingerprints for part in parts]), _seen_by(earlier))
+    gone = np.setdiff1d(earlier.provenance.fitted_on, _seen_by(new))
     lines = [
         f"Since the earlier guard, {is_new.sum():,} known images are new, and {len(gone):,} images "
         f"or examples are gone."
     ]
-    if guard.shows_defects or earlier.shows_defects:
+    if learnt.has_maps or earlier.detector_set.sole_detector.has_maps:  # No patches are at hand.
         return [*lines, "`protomask check --against` compares their verdicts."]
-    if (
-        is_new.any()
-        and (odd := rejected_by(earlier, features[np.flatnonzero(is_new).tolist()])).mean() > 0.2
-    ):
-        lines.append(
-            f"The earlier guard rejected {odd.sum():,} of the new known images. Accepting such "
-            "images lets more look-alikes pass too."
-        )
-    if split.unknown:
-        before, now = (rejected_by(each, split.unknown.features) for each in (earlier, guard))
+
+    if is_new.any():
+        features = torch.cat([part.features for part in parts])
+        was_rejected = _rejects(earlier, features[np.flatnonzero(is_new).tolist()])
+        if was_rejected.mean() > _NOTABLE_SHARE:
+            lines.append(
+                f"The earlier guard rejected {was_rejected.sum():,} of the new known images. "
+                "Accepting such images lets more look-alikes pass too."
+            )
+    if unknown := learnt.split.unknown:
+        before, now = _rejects(earlier, unknown.features), learnt.rejects(unknown)
         lines.append(_change("The unknown classes", before, now))
-    # An example that a guard has learnt counts as a fit without it judged it.
-    old, new = earlier.examples, guard.examples
-    if new:
-        lines.append(_change("These examples", _caught(earlier, new), new["caught"].numpy()))
-    if old and (dropped := np.isin(old["fingerprints"], gone)).any():
+    return lines + _changes_in_examples(earlier, new, gone)
+
+
+def _changes_in_examples(earlier: GuardParts, new: GuardParts, gone: np.ndarray) -> list[str]:
+    old_examples, new_examples = earlier.provenance.examples, new.provenance.examples
+    lines = []
+    if new_examples:
+        before, now = _caught(earlier, new_examples), new_examples["caught"].numpy()
+        lines.append(_change("These examples", before, now))
+    if not old_examples:
+        return lines
+
+    is_dropped = np.isin(old_examples["fingerprints"], gone)
+    if is_dropped.any():
         title = f"The earlier examples that {option('other')} now lacks"
-        lines.append(_change(title, old["caught"].numpy()[dropped], _caught(guard, old)[dropped]))
+        before, now = old_examples["caught"].numpy(), _caught(new, old_examples)
+        lines.append(_change(title, before[is_dropped], now[is_dropped]))
         lines.append(
             "A guard knows only the examples of its own run, so give all of them each time."
         )
     return lines
 
 
-def _backbone_of(guard: Guard) -> tuple[object, str]:
-    head = guard.detector_set.extractor.layout.head.modules
-    return guard.transform, weights_fingerprint(guard.model, without=head)
+def _backbone_of(guard: GuardParts) -> tuple[object, str]:
+    extractor = guard.detector_set.extractor
+    weights = weights_fingerprint(extractor.model, without=extractor.layout.head.modules)
+    return guard.detector_set.transform, weights
 
 
-def _caught(guard: Guard, examples: dict[str, torch.Tensor]) -> np.ndarray:
-    own = guard.examples
-    recorded = (
-        dict(zip(own["fingerprints"].tolist(), own["caught"].tolist(), strict=True)) if own else {}
-    )
-    verdicts = rejected_by(guard, examples["features"])
-    return np.array(list(map(recorded.get, examples["fingerprints"].tolist(), verdicts)))
+def _seen_by(guard: GuardParts) -> Tensor:
+    """Return the fingerprints of the images that a guard was fitted or calibrated on."""
+    assert guard.calibration is not None
+    return torch.cat([guard.provenance.fitted_on, guard.calibration.calibrated_on])
+
+
+@torch.no_grad()
+def _rejects(guard: GuardParts, pooled: Tensor) -> np.ndarray:
+    """Return a mask of the rows of features that a guard rejects."""
+    assert guard.calibration is not None
+    head = guard.detector_set.extractor.head
+    masks = []
+    for batch in pooled.to(head.weight.device).split(1024):
+        features = Features(batch, head(batch))
+        predicted = features.logits.argmax(dim=1)
+        rows = Scored(guard.detector_set(features), predicted, predicted, predicted, batch)
+        masks.append(rejected(guard.calibration.thresholds, rows))
+    return np.concatenate(masks)
+
+
+def _caught(guard: GuardParts, examples: Mapping[str, Tensor]) -> np.ndarray:
+    """Tell which examples a guard catches. One that it has learnt counts as it was cross-fitted."""
+    own = guard.provenance.examples
+    recorded = {}
+    if own:
+        recorded = dict(zip(own["fingerprints"].tolist(), own["caught"].tolist(), strict=True))
+    verdicts = _rejects(guard, examples["features"])
+    pairs = zip(examples["fingerprints"].tolist(), verdicts, strict=True)
+    return np.array([recorded.get(fingerprint, verdict) for fingerprint, verdict in pairs])
 
 
 def _change(title: str, before: np.ndarray, now: np.ndarray) -> str:
     _, low, high, count = paired_difference(now, before)
-    verdict = "better" if low > 0 else "worse" if high < 0 else "not shown to differ"
+    verdict = "not shown to differ"
+    if low > 0:
+        verdict = "better"
+    elif high < 0:
+        verdict = "worse"
     shares = f"{percent(before.mean())} were caught before, and {percent(now.mean())} now"
     return f"{title} ({count:,} images): {shares}: {verdict}."

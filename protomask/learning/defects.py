@@ -15,12 +15,12 @@ from protomask.data.preprocessing.transform import Transform
 from protomask.data.splits.groups import one_per_group
 from protomask.detectors import registry
 from protomask.detectors.base import Detector
+from protomask.detectors.methods.patches import scores_of_maps
 from protomask.engine.backbone import Backbone
 from protomask.engine.embedding import Embedded
 from protomask.errors import InputError, option
 from protomask.guard.unusual_parts import stand_out
-from protomask.learning.fitting import FOLDS
-from protomask.learning.split import LearningSplit, group_numbers
+from protomask.learning.split import FOLDS, LearningSplit, group_numbers, with_scores
 from protomask.models.extraction.features import Extractor
 from protomask.models.extraction.layout import Layout
 from protomask.models.extraction.patches import find_blocks
@@ -36,11 +36,11 @@ def for_patches(
     """Return an extractor of the backbone's patches, and a transform that keeps whole images."""
     model, own = usual.model, required(usual.transform)
     blocks, step = find_blocks(model, probe_images(own.shape))
-    places = range(0, len(images), len(images) // 16 + 1) if images.can_reread else ()
-    sizes = [images.image(at).size for at in places]
-    width, height = np.median(sizes or [images.native_size()[::-1]], axis=0)
-    side, aspect = resolution or 2 * math.sqrt(math.prod(own.shape[1:])), math.sqrt(height / width)
-    rows, columns = (max(round(side * share / step), 2) for share in (aspect, 1 / aspect))
+    height, width = images.typical_size()
+    side = resolution or 2 * math.sqrt(math.prod(own.shape[1:]))
+    stretch = math.sqrt(height / width)
+    rows = max(round(side * stretch / step), 2)
+    columns = max(round(side * (1 / stretch) / step), 2)
     if rows * columns > limits.PATCHES or step * max(rows, columns) > limits.INPUT_SIDE:
         raise InputError(
             f"An input of {step * rows:,} x {step * columns:,} is past the limit of "
@@ -67,30 +67,28 @@ def for_patches(
 def fit_patches(
     split: LearningSplit, backbone: Backbone, seed: int
 ) -> tuple[Detector, LearningSplit]:
-    """Fit the patch detector, and return it with a split whose images have their anomaly maps.
+    """Fit the patch detector, and return it with a split whose images have scores and maps.
 
-    The training images get maps only if they set the threshold. Those maps are cross-fitted.
+    The training images get them only if they set the threshold. They are then cross-fitted.
     """
     detector = _fitted(list(split.train.patches), backbone, seed)
 
-    def with_maps(part: Embedded) -> Embedded:
+    def scored(part: Embedded) -> Embedded:
         patches = (whole_patches(part, index, backbone) for index in range(len(part)))
-        return replace(part, maps=torch.stack([_map_of(each, detector) for each in patches]))
+        return _with_maps(part, [_map_of(each, detector) for each in patches])
 
+    split = with_scores(split, scored)
+    if split.held_out:
+        return detector, split
     train = split.train
-    if split.held_out is None:
-        everything = np.ones(len(train), bool)
-        maps = cross_fitted_maps([train], everything, whole_patches, backbone, seed)
-        train = replace(train, maps=torch.stack(maps))
-        split = replace(split, can_be_judged=~_in_lone_groups(train, maps))
-    return detector, replace(
-        split,
-        train=train,
-        held_out=with_maps(split.held_out) if split.held_out else None,
-        tested=with_maps(split.tested) if split.tested else None,
-        unknown=with_maps(split.unknown) if split.unknown else None,
-        tried=tuple(map(with_maps, split.tried)),
-    )
+    maps = cross_fitted_maps([train], np.ones(len(train), bool), whole_patches, backbone, seed)
+    can_be_judged = ~_in_lone_groups(train, maps)
+    return detector, replace(split, train=_with_maps(train, maps), can_be_judged=can_be_judged)
+
+
+def _with_maps(part: Embedded, maps: list[Tensor]) -> Embedded:
+    stacked = torch.stack(maps)
+    return replace(part, maps=stacked, scores=scores_of_maps(stacked).double())
 
 
 def _in_lone_groups(train: Embedded, maps: Sequence[Tensor]) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Fitting the `novelty` detector to a split, without the junk among its known images."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -13,11 +14,18 @@ from protomask.detectors.fitting.gaussian_process import LeftOut
 from protomask.engine.embedding import Embedded
 from protomask.engine.scorer import Scored
 from protomask.errors import some, warn
-from protomask.guard.calibrating import junk_among
+from protomask.guard.calibration import Target
 from protomask.guard.conformal import TPR, images_needed
-from protomask.guard.junk import blank_or_noise
+from protomask.guard.junk import blank_or_noise, junk_among
 from protomask.guard.unusual_parts import FEWEST_OF_A_KIND
-from protomask.learning.split import LearningSplit, group_numbers, labels_in, without_unusual
+from protomask.learning.split import (
+    LearningSplit,
+    group_numbers,
+    labels_in,
+    with_scores,
+    without_unusual,
+)
+from protomask.models.hardware import exact_float32
 
 _WHY = (
     "are blank, noise or far unlike all others, so they are neither learnt nor used for the "
@@ -26,15 +34,13 @@ _WHY = (
 
 
 @torch.no_grad()
-def fit_novelty(split: LearningSplit, tpr: float | None) -> tuple[Detector, Tensor, LearningSplit]:
-    """Fit the detector, and fit it again without the junk if there is any.
+def fit_novelty(split: LearningSplit, target: Target) -> tuple[Detector, LearningSplit]:
+    """Fit the detector without the junk, and return it with a split whose images have scores.
 
-    Returns:
-        The detector. Then the score that each training image and each example gets from a fit
-        without its group. Then the split, which says what was left out.
+    Each training image and each example is scored by a fit without its group.
     """
     detector, cross_fitted = _fitted(split)
-    is_junk, is_kind = _unusual_training_images(split.train, cross_fitted, tpr)
+    is_junk, is_kind = _unusual_training_images(split.train, detector, cross_fitted, target)
     if is_junk.any():
         masks = [is_junk]
         if split.held_out:
@@ -43,16 +49,28 @@ def fit_novelty(split: LearningSplit, tpr: float | None) -> tuple[Detector, Tens
         detector, cross_fitted = _fitted(split)
         is_kind = is_kind[~is_junk]
 
+    split = _with_cross_fitted_scores(split, cross_fitted.scores.double())
+    split = with_scores(split, partial(_scored, detector))
     if held_out := split.held_out:
-        scores = torch.cat([detector.process(rows) for rows in held_out.features.split(1024)])
-        is_unusual = _junk_in(held_out, scores, np.ones(len(held_out), bool), tpr)
+        is_unusual = _junk_in(held_out, detector, np.ones(len(held_out), bool), target)
         leave_out(held_out.images, is_unusual, _WHY)
-        split = replace(split, is_unusual=is_unusual)
-    else:
-        _warn_of_kind(split.train, is_kind)
-        can_be_judged = _can_be_judged(split.train, cross_fitted)
-        split = replace(split, is_unusual=is_kind, can_be_judged=can_be_judged)
-    return detector, cross_fitted.scores.double(), split
+        return detector, replace(split, is_unusual=is_unusual)
+    _warn_of_kind(split.train, is_kind)
+    can_be_judged = _can_be_judged(split.train, cross_fitted)
+    return detector, replace(split, is_unusual=is_kind, can_be_judged=can_be_judged)
+
+
+def _with_cross_fitted_scores(split: LearningSplit, scores: Tensor) -> LearningSplit:
+    """Hand out the `scores`, which are those of the training images and then of the examples."""
+    count = len(split.train)
+    examples = replace(split.examples, scores=scores[count:]) if split.examples else None
+    return replace(split, train=replace(split.train, scores=scores[:count]), examples=examples)
+
+
+def _scored(detector: Detector, part: Embedded) -> Embedded:
+    with exact_float32(part.features.device):
+        scores = torch.cat([detector.process(rows) for rows in part.features.split(1024)])
+    return replace(part, scores=scores.double())
 
 
 def _fitted(split: LearningSplit) -> tuple[Detector, LeftOut]:
@@ -65,16 +83,17 @@ def _fitted(split: LearningSplit) -> tuple[Detector, LeftOut]:
 
 
 def _unusual_training_images(
-    train: Embedded, cross_fitted: LeftOut, tpr: float | None
+    train: Embedded, detector: Detector, cross_fitted: LeftOut, target: Target
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return a mask of the junk, and one of the images that are unusual but too many for junk."""
     nothing = np.zeros(len(train), bool)
     groups = np.asarray(train.images.groups)
     can_be_judged = _can_be_judged(train, cross_fitted)
-    if len(set(groups[can_be_judged])) < images_needed(tpr or TPR, None):
+    if len(set(groups[can_be_judged])) < images_needed(target.tpr or TPR, None):
         return nothing, nothing
 
-    is_unusual = _junk_in(train, cross_fitted.scores[: len(train)], can_be_judged, tpr)
+    scored = replace(train, scores=cross_fitted.scores[: len(train)].double())
+    is_unusual = _junk_in(scored, detector, can_be_judged, target)
     is_blank = blank_or_noise(train.thumbnails, train.thumbnails).numpy()
     is_kind = is_unusual & ~is_blank
     if len(set(groups[is_kind])) < FEWEST_OF_A_KIND:
@@ -92,10 +111,11 @@ def _can_be_judged(train: Embedded, cross_fitted: LeftOut) -> np.ndarray:
     return cross_fitted.is_exact[: len(train)].numpy() & ~np.isin(labels, lone_classes)
 
 
-def _junk_in(part: Embedded, scores: Tensor, usable: np.ndarray, tpr: float | None) -> np.ndarray:
+def _junk_in(part: Embedded, detector: Detector, usable: np.ndarray, target: Target) -> np.ndarray:
+    assert part.scores is not None
     labels = labels_in(part)
-    rows = Scored(scores.double()[:, None], labels, labels, part.fingerprints, part.features)
-    return junk_among(part.images, rows, usable, tpr, "novelty")
+    rows = Scored(part.scores[:, None], labels, labels, part.fingerprints, part.features)
+    return junk_among(part.images, rows, usable, target, detector)
 
 
 def _warn_of_kind(train: Embedded, is_kind: np.ndarray) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -54,14 +55,10 @@ def open_learning_sets(source: Any, other: Any, sources: Sources, request: Reque
     """Open the known images, the splits that lie beside them, and the examples in `other`."""
     known = open_images(source, sources, "train")
     other_splits = _open_other_splits(source, known, sources, request) if known.part else []
-    if request.defects and known.can_reread:
+    if request.defects:
         known, other_splits = _sorted_by_subfolder(source, known, other_splits, request)
-
-    other_splits = [with_groups_if_named(each, request.groups) for each in other_splits]
-    other_splits = [_labelled(each) for each in other_splits]
-    if known.can_reread:
-        known = _labelled(with_groups(known, request.groups))
-        _check_unknown_classes(request.unknown, [known, *other_splits])
+    other_splits = [_labelled(with_groups_if_named(each, request.groups)) for each in other_splits]
+    known = known.once_listed(partial(_checked, request=request, other_splits=other_splits))
 
     examples = None
     if is_given(other):
@@ -69,13 +66,13 @@ def open_learning_sets(source: Any, other: Any, sources: Sources, request: Reque
     return LearningSets(known, tuple(other_splits), examples)
 
 
-def checked_after_reading(images: ImageSet, request: Request) -> ImageSet:
-    """Label, group and check the images of a loader, whose labels show only once it is read."""
-    images = _labelled(with_groups(images, request.groups))
-    _check_unknown_classes(request.unknown, [images])
+def _checked(known: ImageSet, request: Request, other_splits: Sequence[ImageSet]) -> ImageSet:
+    """Label and group the known images, and check what the user has said of their classes."""
+    known = _labelled(with_groups(known, request.groups))
+    _check_unknown_classes(request.unknown, [known, *other_splits])
     if request.defects and not (request.unknown or request.all_good):
-        refuse_unsorted_subfolders(class_of_each(images), images.origin)
-    return images
+        refuse_unsorted_subfolders(class_of_each(known), known.origin)
+    return known
 
 
 def _open_other_splits(

@@ -1,6 +1,6 @@
 """Which embedded images are learnt, which set the threshold, and which only test it."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -19,6 +19,8 @@ from protomask.engine.embedding import Embedded
 from protomask.errors import InputError, option, some, warn
 from protomask.learning.sources import Request
 
+#: A small set is cross-fitted in this many folds.
+FOLDS = 5
 _HELD_OUT_SHARE = 0.2
 #: Images are held out only if the threshold can then be at least their third lowest score.
 _LEAST_RANK = 3
@@ -133,6 +135,17 @@ def without_unusual(split: LearningSplit, masks: Sequence[np.ndarray], why: str)
         tested=_of_known_classes(split.tested, classes) if split.tested else None,
         classes=classes if len(classes) > 1 else None,
         left_out=tuple(left_out),
+    )
+
+
+def with_scores(split: LearningSplit, scored: Callable[[Embedded], Embedded]) -> LearningSplit:
+    """Apply `scored` to each part that the detector has not been fitted on."""
+    return replace(
+        split,
+        held_out=scored(split.held_out) if split.held_out else None,
+        tested=scored(split.tested) if split.tested else None,
+        unknown=scored(split.unknown) if split.unknown else None,
+        tried=tuple(map(scored, split.tried)),
     )
 
 
@@ -261,9 +274,12 @@ def _divided(
             is_taught[is_unknown] |= _related(images.subset(is_unknown), examples)
             groups = np.unique(np.asarray(images.images.groups), return_inverse=True)[1]
             is_taught |= is_unknown & np.isin(groups, groups[is_taught & is_unknown])
-    parts = [mask & ~is_taught for mask in (~is_unknown, is_unknown)]
-    known, unknown_part = (images.subset(mask) if mask.any() else None for mask in parts)
-    return known and replace(known, images=without_empty_classes(known.images)), unknown_part
+
+    is_known, is_untaught = ~is_unknown & ~is_taught, is_unknown & ~is_taught
+    known = images.subset(is_known) if is_known.any() else None
+    if known:
+        known = replace(known, images=without_empty_classes(known.images))
+    return known, images.subset(is_untaught) if is_untaught.any() else None
 
 
 def _related(these: Embedded, those: Embedded, *labels: torch.Tensor) -> np.ndarray:

@@ -7,10 +7,7 @@ import torch
 
 from protomask.data.splits.likeness import first_equal
 from protomask.detectors.fitting.gaussian_process import GaussianProcess
-from protomask.guard.guard import Guard
-from protomask.guard.heatmaps import drawn_preview
 from protomask.guard.junk import blank_or_noise
-from protomask.learning.fitting import scored_by
 from protomask.learning.split import LearningSplit, group_numbers, known_parts, labels_in
 
 #: By how much another class's output must exceed that of an image's own.
@@ -26,7 +23,7 @@ class Suspect(NamedTuple):
 
 
 def suspects_in(split: LearningSplit) -> dict[str, list[Suspect]]:
-    """By kind, the worst first. Each image is judged by a fit that leaves it out."""
+    """Return the suspects of each kind, the worst first. A fit without each image judges it."""
     parts = known_parts(split)
     paths = [part.images.path(at) for part in parts for at in range(len(part))]
     previews = [preview for part in parts for preview in part.previews]
@@ -69,38 +66,4 @@ def suspects_in(split: LearningSplit) -> dict[str, list[Suspect]]:
             found["copies"].append(suspect(at, f"a copy of {paths[same[at]]}"))
         elif first != at and not split.train.images.groups_are_given:
             found["grouped"].append(suspect(at, f"with {paths[first]}"))
-    return found
-
-
-def left_out_parts(split: LearningSplit, guard: Guard, most: int) -> list[Suspect]:
-    """Return a card for each part that a guard for defects left out. The first `most` have maps."""
-    cards: list[Suspect] = []
-    for part in split.left_out:
-        if part.maps is None:
-            continue
-        for index, grid in enumerate(part.maps):
-            preview = b""
-            if len(cards) < most:
-                preview = drawn_preview(guard, part.images.source(index), grid, label=0)
-            cards.append(Suspect(part.images.path(index), preview, f"score {-grid.max():.4g}"))
-    return cards
-
-
-def mapped_parts(split: LearningSplit, guard: Guard, most: int) -> dict[str, list[Suspect]]:
-    """By heading, the images of a guard for defects that it gets most wrong, with their maps."""
-    parts = {
-        "The most unusual good parts": split.held_out or split.train,
-        "The most unusual good test images": split.tested,
-        "The least unusual defects": split.unknown,
-    }
-    found: dict[str, list[Suspect]] = {}
-    for heading, part in parts.items():
-        if part and part.maps is not None:
-            scores, labels, *_ = scored_by(guard, part.features, part.maps)
-            for at in scores[:, 0].argsort(descending=part is split.unknown)[:most].tolist():
-                preview = drawn_preview(
-                    guard, part.images.source(at), part.maps[at], int(labels[at])
-                )
-                card = Suspect(part.images.path(at), preview, f"score {scores[at, 0]:.4g}")
-                found.setdefault(heading, []).append(card)
     return found

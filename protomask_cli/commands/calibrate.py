@@ -4,8 +4,7 @@ import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
-from protomask.files import companion, output_file
-from protomask.own_code import names_code
+from protomask.own_code import load_plugins, names_code
 from protomask_cli.parsing.options import EngineOptions, ModelOptions, SetOptions
 from protomask_cli.parsing.parser import Settings
 
@@ -41,25 +40,28 @@ def run(
         embed: put the model's weights in the guard file, not only their fingerprint
         out: the guard file; by default beside the checkpoint
     """
-    from protomask.jobs.fit import make_guard
-    from protomask.jobs.setup import Setup
-    from protomask.outputs.folders import check_replaceable, replacing
-    from protomask_cli.trainer.evaluating import job_options
+    from protomask.guard.calibration import Target
+    from protomask.jobs.calibrate import GuardChoice, make_guard_file
+    from protomask_cli import job_values
 
-    path = output_file(out or _guard_beside(ckpt or "model"), "guard")
-    is_placeholder = path.exists() and path.stat().st_size == 0  # such as `mktemp` leaves
-    check_replaceable(path.parent, [companion(path).name if is_placeholder else path.name])
-    options, folder = job_options(data, model, engine, recorded, path.parent)
-    held_out, named = options.pop("id"), detector if "detector" in recorded.given else None
-    guard = make_guard(
-        Setup(ckpt, **options), named, held_out, ood, tpr, confidence, per_class, groups
+    load_plugins(engine.plugin)
+    path = Path(out or _guard_beside(ckpt or "model")).expanduser()
+    choice = GuardChoice(
+        detector=detector if "detector" in recorded.given else None,
+        settings=engine.settings,
+        has_shared_settings="settings" not in recorded.typed,
+        target=Target(tpr, confidence, per_class),
+        groups=groups,
+        ood=ood,
+        holds_weights=embed,
     )
-    if folder is None:  # another process writes
+    runtime = job_values.runtime_of(engine, recorded, path.parent)
+    make_guard_file(
+        job_values.model_of(ckpt, model), job_values.data_of(data), choice, runtime, path
+    )
+    if not runtime.loop.is_main:
         return
-    with replacing(folder) as staging:
-        guard.save(staging / path.name, weights=embed)
-        if is_placeholder:
-            path.unlink()
+
     flags = ["--guard", str(path)]
     if not embed:
         flags += ["--ckpt", ckpt or ""]
@@ -69,6 +71,7 @@ def run(
 
 
 def _guard_beside(ckpt: str) -> Path:
+    """Return the default place of a checkpoint's guard."""
     if ckpt.startswith("hf:"):
         return Path(f"{Path(ckpt.partition('@')[0]).name}.guard")
     path = Path(ckpt).expanduser()

@@ -1,8 +1,6 @@
 """`protomask check`."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 
 from jsonargparse.typing import PositiveInt
 
@@ -45,26 +43,23 @@ def run(
         device: cpu, cuda, cuda:1, ...; auto takes the GPU if there is one
         cache: keep features on disk, so that a repeated check needs no pass
     """
-    from protomask.data.sets import Selection
     from protomask.engine.cache import cache_root
-    from protomask.guard.reading import read_header
+    from protomask.engine.runtime import Runtime
+    from protomask.jobs.load import open_earlier_guard, open_guard
     from protomask.models import hardware
 
     if id is None:
         raise InputError("Give the known images, as in: protomask check --guard G --id new_pets")
-    chosen, earlier = hardware.pick_device(device), None
+    chosen = hardware.pick_device(device)
+    runtime = Runtime(device=chosen, tuned=False, batch_size=batch_size)
     print(f"Device: {hardware.devices_text(chosen)}")
-    guard = source.open().to(chosen)
-    guard.selection = Selection(data.sources())
-    if against:
-        other = replace(source, guard=against)
-        earlier = (replace(other, ckpt=None) if read_header(other.path)["model"] else other).open()
-    for each in filter(None, (guard, earlier)):
-        each.new_backbone = partial(each.new_backbone, batch_size=batch_size)
+    guard_source, sources = source.guard_source(), data.sources()
+    guard = open_guard(guard_source, runtime, sources)
+    earlier = open_earlier_guard(against, guard_source, runtime, sources) if against else None
     check = guard.check(
         id,
         ood,
-        against=earlier and earlier.to(chosen),
+        against=earlier,
         groups=groups,
         min_accepted=min_accepted,
         min_caught=min_caught,
@@ -73,6 +68,8 @@ def run(
         report=report,
         cache_dir=cache_root() if cache else None,
     )
-    print(f"\n{check}" + f"\nWrote {report}" * bool(report))
+    print(f"\n{check}")
+    if report:
+        print(f"Wrote {report}")
     if not check.passed:
         raise SystemExit(1)

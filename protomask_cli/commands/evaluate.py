@@ -1,9 +1,8 @@
 """`protomask evaluate`."""
 
 from collections.abc import Sequence
-from functools import partial
-from typing import Any
 
+from protomask.own_code import load_plugins
 from protomask_cli.parsing.options import ComparisonOptions, EngineOptions, ModelOptions, SetOptions
 from protomask_cli.parsing.parser import Settings
 
@@ -35,22 +34,30 @@ def run(
         val_ood: OOD images that choose among lists of settings, as in 'himplos:p=[30,60]'
         val_id: ID images for that choice; by default a fifth of --train, up to 2,000
     """
-    from protomask.jobs.evaluate import PAPER, evaluate
-    from protomask.jobs.evaluate_several import evaluate_several, parse_checkpoint
-    from protomask_cli.trainer.evaluating import job_options, results_folder
+    from protomask.jobs.choices import Comparison
+    from protomask.jobs.evaluate import PAPER
+    from protomask.jobs.evaluate_several import evaluate_checkpoints, parse_checkpoint
+    from protomask_cli import job_values
 
-    checkpoints = [parse_checkpoint(entry) for entry in ckpt]
-    folder = results_folder(comparison.out, ckpt or [model.arch])
-    if len(checkpoints) == 1:
-        recorded["ckpt"] = [checkpoints[0].source]  # The command that makes a guard takes no name.
-    options, out = job_options(data, model, engine, recorded, folder)
-    options |= vars(comparison) | {
-        "detectors": detectors if "detectors" in recorded.given else PAPER
-    }
-    evaluate_one: Any = partial(
-        evaluate, reference=reference, shifted=shifted, val_ood=val_ood, val_id=val_id, **options
+    load_plugins(engine.plugin)
+    out = job_values.results_folder(comparison.out, ckpt or [model.arch])
+    evaluate_checkpoints(
+        checkpoints=[parse_checkpoint(entry) for entry in ckpt],
+        model=job_values.model_of(None, model),
+        data=job_values.data_of(data),
+        comparison=Comparison(
+            detectors=detectors if "detectors" in recorded.given else PAPER,
+            settings=engine.settings,
+            reference=reference,
+            ood=comparison.ood,
+            near_ood=comparison.near_ood,
+            shifted=shifted,
+            skip=comparison.skip,
+            val_id=val_id,
+            val_ood=val_ood,
+            bootstrap=comparison.bootstrap,
+        ),
+        runtime=job_values.runtime_of(engine, recorded, out),
+        invocation=job_values.invocation_of(recorded, model, engine),
+        out=out,
     )
-    if len(ckpt) > 1:
-        evaluate_several(evaluate_one, checkpoints, out)
-    else:
-        evaluate_one(checkpoints[0].source if checkpoints else None, out=out)

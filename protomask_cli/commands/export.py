@@ -10,4 +10,7 @@ def run(*, out: str | None = None, resize: bool = False, source: GuardOptions) -
         out: the ONNX file; by default GUARD.onnx in this folder
         resize: take one image of any size, and resize it in the graph
     """
-    source.open().export(out or f"{source.path.stem}.onnx", resize)
+    from protomask.jobs.load import open_guard
+
+    guard = open_guard(source.guard_source())
+    guard.export(out or f"{source.path.stem}.onnx", resize)

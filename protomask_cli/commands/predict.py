@@ -4,12 +4,16 @@ import sys
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from jsonargparse.typing import PositiveInt
 
 from protomask.errors import InputError
 from protomask.log import PRINTER, log
 from protomask_cli.parsing.options import DecodingOptions, GuardOptions, TrainerOptions
+
+if TYPE_CHECKING:
+    from protomask.engine.runtime import Runtime
 
 
 def run(
@@ -42,8 +46,7 @@ def run(
         device: cpu, cuda, cuda:1, ...; auto takes the GPU if there is one
         tuned: run a faster form of the model, once it has given the same answer
     """
-    from protomask.engine.cache import cache_root
-    from protomask.models import hardware
+    from protomask.jobs.load import open_guard
     from protomask.reports.verdicts import csv_lines, json_lines, table_lines
 
     if not images:
@@ -58,31 +61,18 @@ def run(
         raise InputError(
             "With --trainer settings, give --trainer.accelerator in place of --device."
         )
-    chosen, count = hardware.pick_device(device), 1
-    PRINTER.set(partial(print, file=sys.stderr))  # the output holds only verdicts
-    guard = source.open()
-    if out and spread.trainer:
-        from protomask_cli.trainer.evaluating import inference_trainer
-        from protomask_cli.trainer.predicting import predict_under
 
-        trainer = inference_trainer(
-            {"enable_progress_bar": False} | spread.trainer, Path(out).parent
-        )
-        guard.batch_loop = partial(predict_under, trainer)
-        chosen, count = trainer.strategy.root_device, trainer.world_size
-    guard.to(chosen)
-    options = {
-        "batch_size": batch_size,
-        "tuned": tuned,
-        "cache_dir": cache_root(),
-        **vars(decoding),
-    }
+    PRINTER.set(partial(print, file=sys.stderr))  # The standard output holds only verdicts.
+    runtime, devices = _runtime(device, spread.trainer, out)
+    guard = open_guard(source.guard_source(), runtime)
+    options = {"batch_size": batch_size, "tuned": tuned, **vars(decoding)}
     if out:
-        log(f"Device: {hardware.devices_text(chosen, count)}")
+        log(f"Device: {devices}")
         guard.predict_to_csv(images, out, resume=resume, **options)
         return
+
     rows = guard.predict(images, report=report, heatmaps=heatmaps, **options)
-    log(f"Device: {hardware.devices_text(chosen)}")
+    log(f"Device: {devices}")
     if json:
         lines = json_lines(rows)
     elif csv:
@@ -93,3 +83,20 @@ def run(
         print(line, flush=True)
     for written in filter(None, (report, heatmaps)):
         print(f"Wrote {written}", file=sys.stderr)
+
+
+def _runtime(device: str, trainer: dict[str, Any], out: str | None) -> tuple["Runtime", str]:
+    """Return the runtime, and the words that name its devices. Only `trainer` needs Lightning."""
+    from protomask.engine.cache import cache_root
+    from protomask.engine.runtime import Runtime
+    from protomask.models import hardware
+
+    if not (trainer and out):
+        chosen = hardware.pick_device(device)
+        return Runtime(device=chosen, cache_dir=cache_root()), hardware.devices_text(chosen)
+
+    from protomask_cli.trainer.loop import TrainerLoop
+
+    loop = TrainerLoop({"enable_progress_bar": False} | trainer, Path(out).parent)
+    runtime = Runtime(device=loop.device, cache_dir=cache_root(), loop=loop)
+    return runtime, hardware.devices_text(loop.device, loop.processes)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from protomask.files import scratch_folder
+from protomask.own_code import load_plugins
 from protomask_cli.parsing.options import ComparisonOptions, EngineOptions, ModelOptions, SetOptions
 from protomask_cli.parsing.parser import Settings
 
@@ -47,30 +47,29 @@ def run(
         val_id: ID images for tune; by default a fifth of --train, up to 2,000
         val_ood: OOD images for tune; by default Gaussian noise
     """
-    from protomask.jobs.setup import Setup
+    from protomask.jobs.choices import Comparison, StudyChoice
     from protomask.jobs.study import study
-    from protomask_cli.trainer.evaluating import job_options, results_folder
+    from protomask_cli import job_values
 
     for flag, users in _STUDY_FLAGS.items():
         if {"all", *users}.isdisjoint(studies):
             recorded.unused(f"it concerns {' and '.join(users)}", flag)
-    folder = results_folder(comparison.out, [ckpt or model.arch])
-    options, out = job_options(data, model, engine, recorded, folder)
-    known = options.pop("id")
-    options["cache_dir"] = options["cache_dir"] or scratch_folder()  # the studies share one pass
+    load_plugins(engine.plugin)
+    out = job_values.results_folder(comparison.out, [ckpt or model.arch])
     study(
-        studies,
-        Setup(ckpt, **options),
-        out,
-        id=known,
-        detectors=detectors,
-        odin=odin,
-        percentiles=percentiles,
-        clips=clips,
-        val_id=val_id,
-        val_ood=val_ood,
-        ood=comparison.ood,
-        near_ood=comparison.near_ood,
-        skip=comparison.skip,
-        bootstrap=comparison.bootstrap,
+        studies=StudyChoice(studies, odin, percentiles, clips),
+        model=job_values.model_of(ckpt, model),
+        data=job_values.data_of(data),
+        comparison=Comparison(
+            detectors=detectors,
+            settings=engine.settings,
+            ood=comparison.ood,
+            near_ood=comparison.near_ood,
+            skip=comparison.skip,
+            val_id=val_id,
+            val_ood=val_ood,
+            bootstrap=comparison.bootstrap,
+        ),
+        runtime=job_values.runtime_of(engine, recorded, out),
+        out=out,
     )

@@ -94,6 +94,7 @@ def run(
     from protomask.data.splits.training_sets import open_training_sets
     from protomask.engine.backbone import Backbone
     from protomask.engine.cache import cache_root
+    from protomask.engine.runtime import Runtime
     from protomask.jobs.finetune import BACKBONE, DETECTOR, finetune, report_held_out
     from protomask.models.hardware import devices_text
     from protomask.models.loading.checkpoints import save_classifier
@@ -192,11 +193,13 @@ def run(
         return Backbone(
             network.to(device),
             spec.transform,
-            spec,
-            tuned=tuned,
-            cache_dir=cache_root(),
-            batch_size=batch_size if "batch_size" in recorded.typed else None,
-            workers=machine.workers,
+            Runtime(
+                tuned=tuned,
+                cache_dir=cache_root(),
+                batch_size=batch_size if "batch_size" in recorded.typed else None,
+                workers=machine.workers,
+            ),
+            spec=spec,
             all_extras=True,
         )
 

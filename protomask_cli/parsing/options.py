@@ -12,7 +12,7 @@ from protomask_cli.parsing.recipes import shipped
 
 if TYPE_CHECKING:
     from protomask.data.sources import Sources
-    from protomask.guard.guard import Guard
+    from protomask.jobs.load import GuardSource
 
 
 _DEFAULT_GUARD = "cifar10_densenet40_100epochs_consensus.guard"
@@ -234,8 +234,9 @@ class GuardOptions:
     def path(self) -> Path:
         return Path(self.guard or shipped("checkpoints") / _DEFAULT_GUARD).expanduser()
 
-    def open(self) -> "Guard":
-        from protomask.jobs.load import load
+    def guard_source(self) -> "GuardSource":
+        """Run the plug-ins, whose detector the guard may need, and say where the guard is."""
+        from protomask.jobs.load import GuardSource
 
         load_plugins(self.plugin)
-        return load(self.path, self.ckpt or None, arch=self.arch, entry=self.entry)
+        return GuardSource(self.path, self.ckpt or None, self.arch, self.entry)

@@ -77,7 +77,7 @@ def test_a_guard_and_a_checkpoint_hold_no_image_name_or_path(world, cli, refusal
     assert "Give their place with --train" in refusal(*flags)
     cli(*flags, "--train", "secret", "--out", "again.guard")
     guards = [protomask.load(name, arch=arch[1]) for name in ("again.guard", "run/weights.guard")]
-    assert np.array_equal(*(np.sort(guard.calibrated_on) for guard in guards))
+    assert np.array_equal(*(np.sort(guard.calibration.calibrated_on) for guard in guards))
 
 
 @pytest.mark.parametrize("name", ["a\r=1+0", "\r=1+0", " =1+0", "\n@x", "a\r\n-1"])

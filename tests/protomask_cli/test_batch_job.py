@@ -10,7 +10,7 @@ import pytest
 
 import protomask
 from protomask.data import scanning, stamps
-from protomask.guard import batch_job
+from protomask.guard.deploying import batch_job
 from protomask.guard.predicting import Predictor
 from tests.helpers import (
     FIXTURES,
@@ -153,7 +153,7 @@ def test_an_archive_replaced_with_the_same_size_and_date_is_unpacked_again(flags
 @pytest.mark.slow
 def test_after_a_kill_it_resumes_on_two_processes(flags, cli):
     cli(*flags, "--out", "whole.csv")
-    killed_at(4, "protomask.guard.batch_job:write", *flags, "--out", "a.csv")
+    killed_at(4, "protomask.guard.deploying.batch_job:write", *flags, "--out", "a.csv")
     two = ["--trainer.accelerator", "cpu", "--trainer.devices", 2]
     for out in ("a.csv", "b.csv"):
         printed = finish(ROOT / "predict.py", *flags[1:], *two, "--out", out, "--resume")

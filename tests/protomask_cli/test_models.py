@@ -104,7 +104,7 @@ def test_labelled_images_tell_networks_with_the_same_keys_apart():
     torch.save(model.state_dict(), "model.pt")
     found = pick_variant(load_classifier("model.pt"), ImageSet("set", *colour_images(30, 0)))
     assert "max-pool" in found.kind and found.spec.config == {"max_pool": True}
-    with pytest.raises(protomask.InputError, match="Give labelled images"):
+    with pytest.raises(protomask.InputError, match="Give labelled image"):
         pick_variant(load_classifier("model.pt"), ImageSet("set", stripes(3, 0)))
 
     undecided = ImageSet("set", stripes(3, 0), np.arange(3))

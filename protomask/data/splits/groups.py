@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from protomask.data.image_set import ImageSet
+from protomask.data.image_set import ImageSet, NoNamesError
 from protomask.data.splits.likeness import (
     PERHAPS_NEAR,
     equal_pairs,
@@ -71,11 +71,11 @@ def counted(images: ImageSet) -> str:
 
 def with_groups_if_named(images: ImageSet, groups: Any) -> ImageSet:
     """For a second set, to which the first one's column or pattern need not apply."""
-    if not (isinstance(groups, str) and groups != SIMILAR and images.can_reread):
+    if not isinstance(groups, str) or groups == SIMILAR:
         return with_groups(images)
     try:
         return with_groups(images, groups)
-    except NoGroupsError:
+    except (NoGroupsError, NoNamesError):
         return with_groups(images)
 
 

@@ -36,6 +36,7 @@ _CHUNK = 2048
 
 @register("consensus")
 class Consensus(Detector):
+    score_spread = "short_tailed"
     needs = frozenset({"means", "sample", "peaks", "moments"})
     can_do_without = frozenset({"peaks", "moments"})
     reads_head = False

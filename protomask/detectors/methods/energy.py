@@ -6,6 +6,7 @@ from protomask.detectors.logit import LogitDetector
 
 @register("energy")
 class Energy(LogitDetector):
+    score_spread = "short_tailed"
     reads_head = False
 
     def __init__(self) -> None:

@@ -15,6 +15,8 @@ from protomask.detectors.logit import ClippingDetector, Score
 
 @register("himplos")
 class HIMPLoS(ClippingDetector):
+    score_spread = "short_tailed"
+
     def __init__(
         self,
         p: float = 60,

@@ -13,6 +13,7 @@ from protomask.detectors.fitting.gaussian_process import GaussianProcess
 
 @register("novelty")
 class NoveltyDetector(Detector):
+    score_spread = "short_tailed"
     reads_head = False
     needs = frozenset({"sample"})
 

@@ -26,10 +26,12 @@ _STEP = 256
 @register("patches")
 class Patches(Detector):
     reads_head = False
+    has_maps = True
+    score_spread = "log_normal"
     needs = frozenset({"patches"})
 
     def fit_patches(self, patches: Sequence[Tensor], seed: int) -> Self:
-        """From each image's, whose last two dimensions are blocks and channels."""
+        """Fit on each good part's patches, whose last two dimensions are blocks and channels."""
         random = torch.Generator().manual_seed(seed)
         blocks = [
             _fit_block(torch.cat([each.flatten(0, -3)[:, block] for each in patches]), random)
@@ -41,7 +43,7 @@ class Patches(Detector):
         return self
 
     def maps(self, patches: Tensor) -> Tensor:
-        """N x height x width."""
+        """Return the anomaly map of each image, as N x height x width."""
         lengths, rows = self.stored.square().sum(dim=2), patches.flatten(0, 2)
 
         def distances(part: Tensor) -> Tensor:
@@ -53,9 +55,19 @@ class Patches(Detector):
             maps = torch.cat(list(map(distances, parts))).view(patches.shape[:3])
         return maps - _LEVEL_SHARE * maps.amin(dim=(1, 2), keepdim=True)
 
-    def forward(self, features: Features) -> Tensor:
+    def scores_and_maps(self, features: Features) -> tuple[Tensor, Tensor]:
         assert features.patches is not None
-        return -self.maps(features.patches).amax(dim=(1, 2))
+        maps = self.maps(features.patches)
+        return scores_of_maps(maps), maps
+
+    def forward(self, features: Features) -> Tensor:
+        scores, _ = self.scores_and_maps(features)
+        return scores
+
+
+def scores_of_maps(maps: Tensor) -> Tensor:
+    """Return each image's score, which is minus the highest value of its map."""
+    return -maps.amax(dim=(1, 2))
 
 
 def enlarged(maps: Tensor, size: tuple[int, ...]) -> Tensor:

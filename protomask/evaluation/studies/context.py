@@ -10,7 +10,7 @@ from protomask.data.image_set import ImageSet
 from protomask.data.sets import Sets
 from protomask.detectors.specs import DetectorChoice
 from protomask.engine.backbone import Backbone
-from protomask.engine.scorer import Loop, Scorer
+from protomask.engine.scorer import Scorer
 from protomask.evaluation.comparison import results_of, warn_if_misleading
 from protomask.evaluation.outputs import NUMBERS, save_numbers
 from protomask.evaluation.results import Results
@@ -30,7 +30,6 @@ class Context:
     sets: Sets
     #: None on a process that only helps to score.
     folder: Path | None
-    loop: Loop | None
     #: From labels to detectors, with the user's and the published settings.
     choose: Callable[[Sequence[str]], DetectorChoice]
     #: More rows for each table.
@@ -43,7 +42,7 @@ class Context:
     ) -> Scorer:
         choice = self.choose(labels)
         scorer = Scorer(self.backbone, choice.detectors, choice.optional, keep_features)
-        return scorer.run(Sets(self.sets.train, dict(tests)), self.loop)
+        return scorer.run(Sets(self.sets.train, dict(tests)))
 
     def compare(
         self, titles: Mapping[str, str], keep_features: bool = False

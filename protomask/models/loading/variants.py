@@ -41,10 +41,10 @@ def pick_variant(classifier: Classifier, images: ImageSet, arch: str | None = No
     if not variants:
         return classifier
     traits = list(variants)
-    if images.labels is None and images.can_reread and not is_named:
+    if images.labels is None and not is_named:
         raise InputError(
             f"These weights fit a network with {traits[0]}, and one with {traits[1]}. Give "
-            f"labelled images, which tell them apart, as {option('train')}. {own_arch_hint()}"
+            f"labelled image files, which tell them apart, as {option('train')}. {own_arch_hint()}"
         )
     if images.labels is not None and len(images) > 1:
         pixels, labels = _sample(images, classifier.spec)

@@ -14,7 +14,7 @@ from scipy.stats import binomtest
 import protomask
 from protomask import InputError, Monitor, ProtomaskWarning, Transform
 from protomask.data.preprocessing.transform import CROP_MODES
-from protomask.guard.onnx.graph_resize import resized
+from protomask.guard.deploying.onnx_resize import resized
 from protomask.guard.thresholds import Thresholds
 from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import CLASSES, colour_images, stripes

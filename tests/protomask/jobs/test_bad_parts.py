@@ -56,7 +56,9 @@ def test_bad_parts_are_named_and_the_guard_is_that_of_the_good_ones(clean):
     with pytest.warns(protomask.ProtomaskWarning, match="Left out 4 of the 28"):
         guard, said = learn("lot", out="run")
 
-    assert guard.threshold == clean.threshold and guard.fitted_on.equal(clean.fitted_on)
+    assert guard.threshold == clean.threshold and guard.provenance.fitted_on.equal(
+        clean.provenance.fitted_on
+    )
     torch.testing.assert_close(guard.score(BAD), clean.score(BAD))
     assert guard(sorted(Path("lot").glob("broken*"))).is_ood.all()
     section = Path("run/report.html").read_text().split("<h2>")[1]
@@ -93,7 +95,7 @@ def test_bad_parts_do_not_set_a_new_threshold(clean):
 def test_a_second_kind_of_good_part_is_not_left_out():
     blue = parts(16, 5)[0][..., [0, 2, 1]]
     guard, _ = learn([*TRAIN, *blue[:6]])
-    assert len(guard.fitted_on) == 30 and guard(blue[6:]).is_ood.float().mean() < 0.5
+    assert len(guard.provenance.fitted_on) == 30 and guard(blue[6:]).is_ood.float().mean() < 0.5
     assert guard(BAD).is_ood.all()
 
 
@@ -136,7 +138,7 @@ def test_a_list_and_a_dataset_hide_no_subfolders():
     for source in (["lot", "more"], ImageFolder("lot")):
         with pytest.raises(protomask.InputError, match="all_good=True"):
             learn(source)
-    assert len(learn(["lot/a", "more"])[0].fitted_on) == 44
+    assert len(learn(["lot/a", "more"])[0].provenance.fitted_on) == 44
 
 
 def test_a_root_of_several_categories_never_calibrates_on_its_test_parts(cli, refusal):
@@ -169,7 +171,7 @@ def test_a_test_split_is_tested_on_beside_a_validation_split_or_a_flat_train(tra
     write({train: TRAIN, "part/test/good": GOOD, "part/test/spot": BAD})
     write({train.replace("train", "validation"): parts(20, 7)[0]})
     guard, said = learn("part")
-    assert not guard.cross_fitted and "Defects caught: 100.0 % of 8" in said
+    assert not guard.calibration.cross_fitted and "Defects caught: 100.0 % of 8" in said
     assert re.search(r"part/test accepted: \S+ % of 20 images", said)
 
 

@@ -13,7 +13,8 @@ from PIL import Image
 from sklearn.datasets import load_sample_images
 
 import protomask
-from protomask.jobs.setup import Setup
+from protomask.engine.runtime import Runtime
+from protomask.jobs.choices import Comparison, DataChoice, ModelChoice, StudyChoice
 from protomask.jobs.study import study
 from tests.helpers import colour_images, figures_in, write_folder
 
@@ -63,7 +64,18 @@ def test_a_study(world, cli):
     sets = {"train": world.train, "id": world.folder / "id.npz", "ood": [world.folder / "noise"]}
     printed = cli("study", "ablation", *world.model, "--ood", *sets["ood"], "--out", "command")
     with same_warnings_as(printed):
-        study(["ablation"], Setup(world.ckpt, sets.pop("train")), "python", **sets)
+        data, comparison = (
+            DataChoice(train=sets["train"], id=sets["id"]),
+            Comparison(ood=sets["ood"]),
+        )
+        study(
+            StudyChoice(["ablation"]),
+            ModelChoice(world.ckpt),
+            data,
+            comparison,
+            Runtime(),
+            "python",
+        )
     assert figures_in("python/ablation/results.csv") == figures_in("command/ablation/results.csv")
 
 

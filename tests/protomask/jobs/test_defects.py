@@ -18,6 +18,7 @@ from scipy.spatial.distance import cdist
 from sklearn.metrics import average_precision_score, roc_auc_score
 
 import protomask
+from protomask.data.preprocessing.batches import as_batch
 from protomask.detectors import registry
 from protomask.detectors.methods import patches
 from protomask.engine import embedding
@@ -76,7 +77,7 @@ def test_the_map_is_the_formulas(monkeypatch):
 
 
 def test_it_finds_the_flaws_and_shows_where_they_are(guard):
-    assert guard.input_shape == (3, 22, 46) and guard.cross_fitted and guard.tpr == 0.95
+    assert guard.input_shape == (3, 22, 46) and guard.calibration.cross_fitted and guard.tpr == 0.95
     assert guard(BAD).is_ood.all() and guard(GOOD).is_ood.float().mean() < 0.25
     assert guard(stripes(5, 0)).is_ood.all()
     maps = np.stack(list(guard.heatmaps(BAD)))
@@ -92,7 +93,9 @@ def test_a_map_has_the_upright_images_size_in_any_form(guard):
     for form in [*forms, torch.tensor(BAD[:1]), torch.tensor(BAD[0]).permute(2, 0, 1)]:
         (found,) = guard.heatmaps(form)
         np.testing.assert_allclose(found, expected, rtol=1e-4)
-    loader = torch.utils.data.DataLoader(torch.utils.data.TensorDataset(guard.prepared(BAD)), 3)
+    loader = torch.utils.data.DataLoader(
+        torch.utils.data.TensorDataset(as_batch(BAD, guard.transform)), 3
+    )
     assert [each.shape for each in guard.heatmaps(loader)] == [(22, 46)] * 8
 
 
@@ -161,7 +164,7 @@ def test_a_large_set_is_sampled_and_gives_a_guard_of_the_same_size(guard, monkey
     monkeypatch.setattr(embedding, "_KEPT_VALUES", 2**20)
     large = learn(write_folder(Path("many"), parts(320, 0)[0]))
     assert large.fitted_detector.stored.shape == guard.fitted_detector.stored.shape
-    assert not large.cross_fitted and large(BAD).is_ood.all()
+    assert not large.calibration.cross_fitted and large(BAD).is_ood.all()
     gaps = (large.calibration.scores[:, None] - large.score("many")).abs()
     assert gaps.amin(dim=1).max() < 1e-4
     with pytest.raises(protomask.InputError, match="must be files"):
@@ -196,7 +199,7 @@ def test_mvtecs_layout_is_learnt_and_tested_with_its_masks(cli):
 @pytest.mark.parametrize("resize", [False, True])
 def test_the_onnx_graph_gives_the_map(guard, resize):
     guard.export("a.onnx", resize)
-    small = guard.prepared(BAD[:3])
+    small = as_batch(BAD[:3], guard.transform)
     feed, images = ({"image": BAD[0]}, BAD[:1]) if resize else ({"images": small.numpy()}, small)
     score, maps = onnxruntime.InferenceSession("a.onnx").run(["score", "heatmap"], feed)
     np.testing.assert_allclose(score, guard.score(images), rtol=0.02 if resize else 1e-3)

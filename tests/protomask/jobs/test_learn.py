@@ -92,14 +92,14 @@ def test_too_few_images_are_told_the_number_needed_and_how_they_were_counted(lea
 def test_a_small_set_is_learnt_whole_and_a_large_one_holds_a_part_out(learn, world):
     assert "cross-fitted threshold has no exact guarantee" in words(learn("pets"))
     guard = protomask.load("run/model.guard")
-    assert len(guard.fitted_on) == 150 and "about 95 %" in repr(guard)
+    assert len(guard.provenance.fitted_on) == 150 and "about 95 %" in repr(guard)
     with pytest.raises(protomask.InputError, match="150 of the 150 calibration images were also"):
         guard.calibrate("pets")
 
     write_folder(Path("many"), *colour_images(450, 6))
     guard = protomask.learn("many", model=world.ckpt)
     threshold = guard.threshold
-    assert 330 < len(guard.fitted_on) < 390 and "at least 95 %" in repr(guard)
+    assert 330 < len(guard.provenance.fitted_on) < 390 and "at least 95 %" in repr(guard)
     with pytest.warns(protomask.ProtomaskWarning, match="Left out 3.. of the 450"):
         assert guard.calibrate("many").threshold == pytest.approx(threshold, abs=0.2)
 
@@ -120,7 +120,7 @@ def test_unnamed_shots_of_each_object_do_not_tighten_the_threshold(world):
     guard = protomask.learn(
         write_folder(Path("shots"), shots, np.tile(labels, 5)), model=world.ckpt
     )
-    assert guard.unit == "groups" and 50 <= len(guard.calibration.scores) <= 60
+    assert guard.calibration.unit == "groups" and 50 <= len(guard.calibration.scores) <= 60
     assert guard(colour_images(300, 5)[0]).is_ood.float().mean() < 0.12
 
 

@@ -4,19 +4,17 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from pathlib import Path
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import torch
 
 from protomask.data.preprocessing.batches import required
 from protomask.data.scanning import decode
+from protomask.engine.runtime import Runtime
 from protomask.errors import InputError
+from protomask.guard.judge import Judge
 from protomask.guard.predicting import Predictor
 from protomask.reports.verdicts import Prediction
-
-if TYPE_CHECKING:
-    from protomask.guard.guard import Guard
 
 #: The tuned path gives each core several images, so fewer run sooner on the model as it is.
 _LEAST_TUNED = 4
@@ -26,22 +24,18 @@ Answer = Prediction | InputError
 
 
 class Batcher:
-    """`on_verdict` hears of each row, in that one thread. The model is warm once this is made."""
+    """Judges images in one thread. The model is warm once this has been constructed.
+
+    `on_verdict` is called with each row, in that same thread.
+    """
 
     def __init__(
-        self,
-        guard: "Guard",
-        batch_size: int,
-        tuned: bool,
-        cache_dir: Path | None,
-        on_verdict: Callable[[Prediction], None],
+        self, judge: Judge, runtime: Runtime, on_verdict: Callable[[Prediction], None]
     ) -> None:
-        self._transform, self._size, self._on_verdict = (
-            required(guard.transform),
-            batch_size,
-            on_verdict,
-        )
-        self._plain, self._tuned = Predictor(guard, False, None), Predictor(guard, tuned, cache_dir)
+        self._transform, self._on_verdict = required(judge.transform), on_verdict
+        self._plain = Predictor(judge, replace(runtime, tuned=False))
+        self._tuned = Predictor(judge, runtime)
+        self._size = self._tuned.batch_size
         self._tuned.extractor.expect(10**9)
         self._waiting = deque[tuple[str, bytes, Future[Answer]]]()
         self._is_busy = False

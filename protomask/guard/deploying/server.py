@@ -14,9 +14,9 @@ from starlette.routing import Route
 
 from protomask import limits
 from protomask.errors import InputError
-from protomask.guard.serving.batcher import Batcher
-from protomask.guard.serving.forms import form_files
-from protomask.guard.serving.metrics import Metrics
+from protomask.guard.deploying.batcher import Batcher
+from protomask.guard.deploying.forms import form_files
+from protomask.guard.deploying.metrics import Metrics
 from protomask.reports.verdicts import json_row
 
 

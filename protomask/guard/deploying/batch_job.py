@@ -11,11 +11,13 @@ import json
 import os
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from torch import nn
 
 from protomask.data.batching import Prefetcher
 from protomask.data.fingerprints import content_keys, weights_fingerprint
@@ -23,10 +25,12 @@ from protomask.data.preprocessing.batches import required
 from protomask.data.scanning import Decoded, decode, named_images
 from protomask.data.sources import Sources
 from protomask.data.stamps import stamp_of
-from protomask.detectors.registry import plain_attributes
+from protomask.detectors.registry import name_of, plain_attributes, settings_of
 from protomask.engine.cache import hash_of, read_notes
+from protomask.engine.runtime import Runtime
 from protomask.errors import InputError, option, some, warn
 from protomask.files import atomic, content_hash, csv_text, locked_folder, write
+from protomask.guard.judge import Judge
 from protomask.guard.predicting import Predictor, refuse_unreadable
 from protomask.guard.summaries import rejections_text
 from protomask.log import log
@@ -52,18 +56,20 @@ class BatchJob:
 
     def __init__(
         self,
-        predictor: Predictor,
+        judge: Judge,
+        runtime: Runtime,
         paths: list[Any],
         sources: Sources,
         out: Path,
         resume: bool,
-        batch_size: int,
     ) -> None:
-        self.predictor, self.paths, self.sources, self.out = predictor, paths, sources, out
-        self.folder, self.batch_size = out.with_name(f".{out.name}.parts"), batch_size
+        self.predictor, self._loop = Predictor(judge, runtime), runtime.loop
+        self.paths, self.sources, self.out = paths, sources, out
+        self.folder = out.with_name(f".{out.name}.parts")
+        self.batch_size = self.predictor.batch_size
         earlier = read_notes(self.folder / "job.json") if resume else {}
-        identity = _identity_of(predictor)
-        self._notes: dict[str, Any] = {"identity": identity, "chunk": batch_size} | earlier
+        identity = _identity_of(judge)
+        self._notes: dict[str, Any] = {"identity": identity, "chunk": self.batch_size} | earlier
         if self._notes["identity"] != identity:
             raise InputError(
                 f"{out} was begun with another guard. Give that one, or start again without "
@@ -71,26 +77,28 @@ class BatchJob:
             )
         self._resume, self._files = resume, list[Path]()
 
-    def run(self, loop: Callable[[], None] | None = None, is_main: bool = True) -> None:
-        """A `loop` has its processes `score` their `share`, and waits for all of them."""
+    @property
+    def model(self) -> nn.Module:
+        """The modules that must be on the device of the process that judges."""
+        return self.predictor.judge.detector_set
+
+    def run(self) -> None:
+        """Judge the chunks that are not done, in the runtime's loop, and join all rows."""
+        is_main = self._loop.is_main
         with locked_folder(self.folder if is_main else None):
             if is_main:
                 write(self.folder / "job.json", json.dumps(self._notes))
             # The tuned path depends on the count, which must be the same for a resumed run.
             self.predictor.extractor.expect(sum(1 for _ in islice(self._images(), 10_000)))
-            if loop:
-                loop()
-            else:
-                for chunk, parts in self.share():
-                    self.score(chunk, parts)
+            self._loop.score_chunks(self)
             if is_main:
                 self._join()
         if is_main:
             self._remove_folder()
 
-    def share(self, rank: int = 0, processes: int = 1) -> Iterator[tuple[Chunk, list[Decoded]]]:
+    def share(self, rank: int, processes: int) -> Iterator[tuple[Chunk, list[Decoded]]]:
         """Yield this process's unfinished chunks. Each is decoded while the last one is scored."""
-        transform, size = required(self.predictor.guard.transform), self.batch_size
+        transform, size = required(self.predictor.judge.transform), self.batch_size
 
         def decoded(chunk: Chunk) -> tuple[Chunk, list[Decoded]]:
             chunk = chunk._replace(stamp=_stamp(chunk.images), content=_content(chunk.images))
@@ -133,7 +141,7 @@ class BatchJob:
         if not self.sources.skip_unreadable:
             return False
         retried = decode(
-            failed, required(self.predictor.guard.transform), self.sources.jpeg_decoder
+            failed, required(self.predictor.judge.transform), self.sources.jpeg_decoder
         )
         return len(retried.errors) == len(failed)
 
@@ -168,31 +176,27 @@ class BatchJob:
                 _, _, content = file.read_bytes().partition(b"\n")
                 table.write(content)
                 verdicts.update(row[-2] for row in csv.reader(io.StringIO(content.decode(), "")))
-        if count := verdicts["True"] + verdicts["False"]:
-            log(
-                wrapped(
-                    [rejections_text(verdicts["True"], count, self.predictor.guard.calibrated())]
-                )
-            )
+        count = verdicts["True"] + verdicts["False"]
+        if count:
+            finding = rejections_text(verdicts["True"], count, self.predictor.judge.thresholds)
+            log(wrapped([finding]))
         if verdicts[""]:
             warn(f"{verdicts['']:,} images are unreadable. The column 'error' gives each reason.")
         log(f"Wrote {self.out}")
 
 
-def _identity_of(predictor: Predictor) -> str:
-    """Return a hash of all that decides the guard's rows."""
-    guard = predictor.guard
-    thresholds = guard.calibrated()
+def _identity_of(judge: Judge) -> str:
+    """Return a hash of all that decides a guard's rows."""
+    detector_set, thresholds = judge.detector_set, judge.thresholds
+    detector = detector_set.sole_detector
     return hash_of(
         {
-            "tensors": weights_fingerprint(guard),
-            "description": repr(guard),
-            "layout": asdict(guard.detector_set.extractor.layout),
-            "transform": asdict(required(guard.transform)),
-            "settings": guard.settings,
-            "attributes": plain_attributes(guard.fitted_detector),
-            "thresholds": [thresholds.common, *thresholds.by_class()],
-            "classes": guard.names if guard.has_classes else None,
+            "tensors": [weights_fingerprint(detector_set), weights_fingerprint(thresholds)],
+            "layout": asdict(detector_set.extractor.layout),
+            "transform": asdict(required(judge.transform)),
+            "detector": [name_of(detector), settings_of(detector), plain_attributes(detector)],
+            "thresholds": [thresholds.per_class, thresholds.common, *thresholds.by_class()],
+            "classes": judge.class_names,
         }
     )
 

@@ -1,0 +1,63 @@
+"""The loop that takes a job through its batches.
+
+The plain loop here runs in this process. The commands use a subclass that hands the same steps to
+Lightning's Trainer, which can start a process for each device.
+"""
+
+from collections.abc import Iterable, Iterator
+from typing import Any, Protocol
+
+from torch import nn
+from tqdm.auto import tqdm
+
+from protomask.data.batching import Batch, Prefetcher
+from protomask.data.image_set import ImageSet
+from protomask.data.sets import Sets
+
+
+class ScoringSteps(Protocol):
+    """The steps of fitting detectors and scoring sets. `Scorer` implements them."""
+
+    def fit(self, images: ImageSet | None) -> None: ...
+
+    def batches(self, images: ImageSet) -> Prefetcher: ...
+
+    def add(self, name: str, batch: Batch) -> None: ...
+
+    def gather(self, names: Iterable[str]) -> None: ...
+
+
+class ChunkSteps(Protocol):
+    """The steps of judging files in chunks. `BatchJob` implements them."""
+
+    @property
+    def model(self) -> nn.Module: ...
+
+    def share(self, rank: int, processes: int) -> Iterator[tuple[Any, Any]]: ...
+
+    def score(self, chunk: Any, decoded: Any, /) -> None: ...
+
+
+class Loop:
+    """Runs every pass in this process."""
+
+    #: Whether this is the process that writes the outputs.
+    is_main = True
+
+    def score_sets(self, scorer: ScoringSteps, sets: Sets) -> None:
+        """Fit the detectors on the training set, and then score each test set."""
+        scorer.fit(sets.train)
+        for name, images in sets.tests.items():
+            for batch in with_progress(scorer.batches(images), f"Scoring {name}"):
+                scorer.add(name, batch)
+        scorer.gather(sets.tests)
+
+    def score_chunks(self, job: ChunkSteps) -> None:
+        """Judge every chunk of a batch job that is not done yet."""
+        for chunk, decoded in job.share(rank=0, processes=1):
+            job.score(chunk, decoded)
+
+
+def with_progress(batches: Prefetcher, title: str) -> Iterable[Batch]:
+    """Add a progress bar. It shows only on a terminal or in a notebook, and only for a long set."""
+    return tqdm(batches, title, leave=False, disable=None, delay=2)

@@ -1,0 +1,157 @@
+"""A guard as one ONNX graph."""
+
+import copy
+import json
+import os
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from protomask import limits
+from protomask.data.preprocessing.batches import as_pixels, required, shape_text
+from protomask.detectors.methods.patches import enlarged
+from protomask.detectors.registry import name_of
+from protomask.errors import InputError, explained
+from protomask.files import write
+from protomask.guard.deploying.onnx_resize import resized
+from protomask.guard.judge import Judge, Verdict
+from protomask.log import log
+from protomask.models.graphs import to_onnx
+from protomask.models.passes import probe_images
+
+
+class _GraphInput(NamedTuple):
+    """The one input of the graph."""
+
+    name: str
+    #: The names of the axes whose length is free.
+    free_axes: dict[int, str]
+    #: How a user is told to prepare it.
+    description: str
+    #: The value that the graph is traced with.
+    example: Tensor
+    #: A probe as the graph takes it, and the same as the guard takes it.
+    probe: Tensor
+    probe_batch: Tensor
+
+
+def export_guard(judge: Judge, classes: Sequence[str] | None, path: Path, resize: bool) -> None:
+    """Write the graph, but only if it gives PyTorch's scores on a probe.
+
+    With `resize`, its input is one image of any size. Otherwise it is a batch: uint8 of the right
+    size if the guard has a transform, and else the model's own input.
+    """
+    os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+    import onnxruntime  # noqa: F401  A missing package should fail before the long export.
+    import onnxscript  # noqa: F401
+
+    _check_exportable(judge, resize)
+    judge = _in_float32(judge)
+    graph_input = _image_input(judge) if resize else _batch_input(judge)
+    outputs = list(Verdict._fields)
+    if judge.has_maps:
+        outputs.append("heatmap")
+
+    function = partial(_graph_outputs, judge, resize)
+    model = to_onnx(function, graph_input.example, graph_input.name, outputs, graph_input.free_axes)
+    model.metadata_props.add(key="protomask", value=json.dumps(_notes(judge, classes)))
+    content = model.SerializeToString()
+
+    difference = _difference_on_probe(judge, content, graph_input)
+    tolerance = 5e-2 if resize else 1e-2  # Resizing rounds a few pixels the other way.
+    if not difference <= tolerance:
+        raise InputError(
+            f"On a probe batch, onnxruntime's scores differ from PyTorch's by {difference:.1e} "
+            "relative, so no graph is written. Take another detector, such as himplos."
+        )
+    write(path, content)
+    log(f"Wrote {path}. Input '{graph_input.name}': {graph_input.description}.")
+    log(f"On a probe batch, onnxruntime's scores are within {difference:.1e} of PyTorch's.")
+
+
+def _in_float32(judge: Judge) -> Judge:
+    """Convert a copy of the model if need be. onnxruntime lacks most operators in other types."""
+    weights = judge.detector_set.extractor.model.parameters()
+    if all(weight.element_size() == 4 for weight in weights if weight.is_floating_point()):
+        return judge
+    return replace(judge, detector_set=copy.deepcopy(judge.detector_set).float())
+
+
+def _image_input(judge: Judge) -> _GraphInput:
+    pixels = (128 + 50 * probe_images((3, 307, 419), 1)[0]).byte()
+    batch = judge.batch_of(pixels)
+    image = pixels.permute(1, 2, 0).contiguous()
+    axes = {0: "height", 1: "width"}
+    return _GraphInput("image", axes, "uint8, H x W x 3", image.to(batch.device), image, batch)
+
+
+def _batch_input(judge: Judge) -> _GraphInput:
+    shape = judge.reader.form.shape
+    probe, dtype = probe_images(shape, 3), "float32"
+    if judge.transform:
+        probe, dtype = as_pixels(probe, judge.transform), "uint8"
+    batch = judge.batch_of(probe)
+    description = f"{dtype}, N x {shape_text(shape)}"
+    return _GraphInput("images", {0: "batch"}, description, batch[:2], batch, batch)
+
+
+def _graph_outputs(judge: Judge, resize: bool, images: Tensor) -> tuple[Tensor, ...]:
+    """Compute what the graph gives: the verdict's columns, and any map at the input's size."""
+    batch = resized(images, required(judge.transform)) if resize else images
+    verdict, _, maps = judge.judge(batch)
+    if maps is None:
+        return tuple(verdict)
+    size = images.shape[:2] if resize else images.shape[2:]
+    return *verdict, enlarged(maps, size)
+
+
+def _notes(judge: Judge, classes: Sequence[str] | None) -> dict[str, Any]:
+    """Return the metadata that the graph carries."""
+    notes = {
+        "format_version": 1,
+        "detector": name_of(judge.detector_set.sole_detector),
+        "threshold": judge.thresholds.common,
+        "classes": classes,
+        "transform": asdict(judge.transform) if judge.transform else None,
+    }
+    if judge.thresholds.per_class:
+        notes["thresholds"] = judge.thresholds.by_class()
+    return notes
+
+
+def _difference_on_probe(judge: Judge, graph: bytes, graph_input: _GraphInput) -> float:
+    """Return the largest gap between the graph's scores and PyTorch's, relative to their size."""
+    import onnxruntime
+
+    expected = judge.judge(graph_input.probe_batch).verdict.score.cpu()
+    with explained("onnxruntime cannot run this guard's graph", Exception):
+        session = onnxruntime.InferenceSession(graph, providers=["CPUExecutionProvider"])
+        (found,) = session.run(["score"], {graph_input.name: graph_input.probe.cpu().numpy()})
+        gap = (torch.from_numpy(found) - expected).abs().max()
+    return float(gap / max(expected.abs().max(), judge.thresholds.scores.std().cpu()))
+
+
+def _check_exportable(judge: Judge, resize: bool) -> None:
+    detector_set, transform = judge.detector_set, judge.transform
+    if detector_set.needs_pixels:
+        name = name_of(detector_set.sole_detector)
+        raise InputError(f"{name} needs a gradient, which an ONNX graph cannot take.")
+    if resize and transform is None:
+        raise InputError("The graph can resize only for a guard that was fitted with transform=.")
+    if resize and transform and transform.interpolation in ("nearest", "box"):
+        raise InputError(
+            "With nearest or box resampling, the graph may pick other pixels than Python where "
+            "two are equally near. Export without resizing for the same verdicts."
+        )
+    tensors = [*detector_set.parameters(), *detector_set.buffers(), *judge.thresholds.buffers()]
+    size = sum(tensor.nbytes for tensor in tensors)
+    if size > limits.ONNX_BYTES:
+        raise InputError(
+            f"This guard holds {size / 2**30:.1f} GiB, and one ONNX file at most 2 GiB. "
+            "Take a smaller model, or a detector with less state, such as himplos."
+        )

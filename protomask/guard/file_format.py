@@ -1,0 +1,63 @@
+"""What reading and writing a guard file share. docs/formats.md describes the format."""
+
+import hashlib
+import json
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from protomask.data.fingerprints import tensors_fingerprint
+from protomask.data.preprocessing.transform import Transform
+from protomask.detectors import registry
+from protomask.detectors.detector_set import DetectorSet
+from protomask.guard.calibration import Calibration
+from protomask.guard.provenance import Provenance
+from protomask.models.extraction.features import Extractor
+
+FORMAT_VERSION = 5
+
+
+class GuardParts(NamedTuple):
+    """The parts of a guard that its file holds."""
+
+    detector_set: DetectorSet
+    provenance: Provenance
+    calibration: Calibration | None
+
+
+def checksum_of(header: dict[str, Any], tensors: dict[str, Tensor]) -> str:
+    """Return the file's checksum. From version 4 on, it covers the header and all names too."""
+    of_tensors = tensors_fingerprint(tensors[key] for key in sorted(tensors))
+    if header["format_version"] < 4:
+        return of_tensors
+    text = json.dumps([header | {"checksum": of_tensors}, sorted(tensors)])
+    return hashlib.sha256(text.encode()).hexdigest()
+
+
+def restored_detectors(
+    header: dict[str, Any], tensors: dict[str, Tensor], extractor: Extractor
+) -> DetectorSet:
+    """Rebuild the fitted detector from a file's content, on the extractor's device."""
+    detector = registry.create(header["detector"], header["settings"])
+    vars(detector).update(header.get("attributes", {}))
+    transform = Transform(**header["transform"]) if header["transform"] else None
+    detector_set = DetectorSet(extractor, {header["detector"]: detector}, transform)
+
+    device = detector_set.follow_model()
+    declared = detector.state_dict(keep_vars=True)
+    for key, tensor in part_of(tensors, "detector.").items():
+        if isinstance(declared.get(key), nn.Parameter):
+            declared[key].data = tensor.to(device)
+        else:
+            owner, _, buffer = key.rpartition(".")
+            detector.get_submodule(owner).register_buffer(buffer, tensor.to(device))
+    return detector_set
+
+
+def part_of(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
+    """Return the tensors whose names start with `prefix`, without that prefix."""
+    return {
+        name.removeprefix(prefix): tensor
+        for name, tensor in tensors.items()
+        if name.startswith(prefix)
+    }

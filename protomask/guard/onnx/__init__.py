@@ -1,1 +1,0 @@
-"""A guard as an ONNX graph."""

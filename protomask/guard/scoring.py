@@ -1,0 +1,38 @@
+"""Scoring whole sets with a guard's fitted detector, to calibrate the guard or to test it."""
+
+from protomask.data.image_set import ImageSet
+from protomask.data.preprocessing.batches import check_input_shape
+from protomask.data.sets import Sets
+from protomask.detectors.detector_set import DetectorSet
+from protomask.engine.backbone import Backbone
+from protomask.engine.runtime import Runtime
+from protomask.engine.scorer import Scorer
+from protomask.errors import InputError
+from protomask.guard.provenance import Provenance
+
+
+def score_sets(
+    detector_set: DetectorSet, provenance: Provenance, sets: dict[str, ImageSet], runtime: Runtime
+) -> Scorer:
+    """Score every set, and return the scorer that holds the rows. The known set is called `id`."""
+    known, extractor = sets["id"], detector_set.extractor
+    backbone = Backbone(
+        extractor.model,
+        detector_set.transform,
+        runtime,
+        images=known,
+        fitted=extractor,
+        spec=provenance.spec,
+    )
+    scorer = Scorer(backbone, detector_set.detectors, keep_features=True, is_fitted=True)
+    scorer.run(Sets(None, sets))
+
+    form = provenance.input_form
+    for name, rows in scorer.scored.items():
+        detector_set.by_detector(rows.scores, name)  # This refuses scores that are NaN.
+        for shape in sorted(scorer.shapes[name]):
+            check_input_shape(shape, form.shape, form.has_any_size)
+    count = len(scorer.scored["id"].scores)
+    if known.groups is not None and len(known.groups) != count:
+        raise InputError(f"groups= has {len(known.groups):,} entries for {count:,} images.")
+    return scorer

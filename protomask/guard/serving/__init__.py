@@ -1,1 +1,0 @@
-"""A guard behind HTTP. It needs the extra `serve`."""

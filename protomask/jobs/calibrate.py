@@ -1,0 +1,71 @@
+"""From a checkpoint and its data to a guard file."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from protomask.data.splits.groups import with_groups
+from protomask.engine.runtime import Runtime
+from protomask.errors import InputError
+from protomask.files import PathName, companion, output_file
+from protomask.guard import conformal
+from protomask.guard.calibration import Target
+from protomask.guard.guard import Guard
+from protomask.jobs.choices import DataChoice, ModelChoice
+from protomask.jobs.fit import fit_guard
+from protomask.jobs.setup import Setup
+from protomask.outputs.folders import check_replaceable, replacing
+
+
+@dataclass(frozen=True)
+class GuardChoice:
+    """The guard to make. `protomask.fit` and `Guard.calibrate` explain the fields."""
+
+    detector: str | None
+    settings: Mapping[str, Mapping[str, Any]]
+    #: Whether those settings came from a file, which may hold some for other detectors too.
+    has_shared_settings: bool
+    target: Target
+    groups: str | None
+    ood: Any
+    #: Whether the file holds the model's weights, and not only their fingerprint.
+    holds_weights: bool
+
+
+def make_guard_file(
+    model: ModelChoice, data: DataChoice, choice: GuardChoice, runtime: Runtime, out: PathName
+) -> None:
+    """Fit and calibrate a guard, and write it to `out`. An earlier guard there moves aside."""
+    path = output_file(out, "guard")
+    is_placeholder = path.exists() and path.stat().st_size == 0  # `mktemp` leaves such a file.
+    check_replaceable(path.parent, [companion(path).name if is_placeholder else path.name])
+
+    guard = _calibrated_guard(Setup(model, data, runtime, choice.settings), choice)
+    if runtime.loop.is_main:
+        with replacing(path.parent) as staging:
+            guard.save(staging / path.name, weights=choice.holds_weights)
+            if is_placeholder:
+                path.unlink()
+
+
+def _calibrated_guard(setup: Setup, choice: GuardChoice) -> Guard:
+    """Fit and calibrate. All sets are opened and counted first, so that a mistake fails early."""
+    if setup.runtime.precision != "float32":
+        raise InputError("A guard runs in float32, so its threshold must be set in float32.")
+    held_out = setup.selection.known(setup.data.id, "val")
+    novel = setup.selection.novel_sets(choice.ood)
+
+    held_out, target = with_groups(held_out, choice.groups), choice.target
+    count = len(held_out) if held_out.groups is None else len(set(held_out.groups))
+    unit = "groups" if count < len(held_out) else "images"
+    conformal.threshold_rank(count, target.share(count), target.confidence, unit)
+
+    guard = fit_guard(setup, choice.detector, {}, choice.has_shared_settings)
+    return guard.calibrate(
+        held_out,
+        target.share(count),
+        target.confidence,
+        per_class=target.per_class,
+        ood=novel,
+        groups=choice.groups,
+    )

@@ -1,0 +1,79 @@
+"""The steps of learning, from embedded images to the parts of a calibrated guard."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import nn
+
+from protomask.detectors import registry
+from protomask.detectors.base import Detector
+from protomask.detectors.detector_set import DetectorSet
+from protomask.engine.backbone import Backbone
+from protomask.engine.embedding import Embedded
+from protomask.guard.calibration import Calibration, Target
+from protomask.guard.provenance import Provenance
+from protomask.learning.fitting import (
+    calibration_for,
+    calibration_rows,
+    head_weights,
+    provenance_of,
+    rejected_in,
+)
+from protomask.learning.split import LearningSplit
+from protomask.models.backbones import ModelSpec
+from protomask.models.extraction.features import Extractor
+from protomask.models.extraction.layout import Layout
+from protomask.models.new_head import set_head
+
+
+@dataclass(frozen=True, eq=False)
+class Learnt:
+    """The parts of a learnt guard, with the scored split that they came from."""
+
+    split: LearningSplit
+    detector_set: DetectorSet
+    calibration: Calibration
+    provenance: Provenance
+    #: The head's accuracy on the held-out images, or else its cross-fitted accuracy.
+    accuracy: float | None
+
+    @property
+    def has_maps(self) -> bool:
+        return self.detector_set.sole_detector.has_maps
+
+    def rejects(self, part: Embedded) -> np.ndarray:
+        """Return a mask of the images of a part of the split that the guard rejects."""
+        return rejected_in(part, self.detector_set, self.calibration)
+
+
+@dataclass(frozen=True)
+class Network:
+    """The network that the guard will hold. Its head is yet to be fitted."""
+
+    model: nn.Module
+    spec: ModelSpec
+    layout: Layout
+
+
+@torch.no_grad()
+def assemble(
+    split: LearningSplit,
+    detector: Detector,
+    network: Network,
+    backbone: Backbone,
+    target: Target,
+    seed: int,
+) -> Learnt:
+    """Fit the head and set the thresholds. The split's images have the fitted detector's scores."""
+    set_head(network.model, network.layout.head, *head_weights(split, seed))
+    extractor = Extractor(network.model, network.layout)
+    detectors = {registry.name_of(detector): detector}
+    detector_set = DetectorSet(extractor, detectors, network.spec.transform)
+    detector.to(detector_set.follow_model())
+
+    rows = calibration_rows(split, detector_set, seed)
+    calibration = calibration_for(split, rows, detector_set, target)
+    calibration = replace(calibration, backbone_path=tuple(backbone.extractor.paths_taken()))
+    provenance = provenance_of(split, network.spec, detector_set, calibration)
+    return Learnt(split, detector_set, calibration, provenance, rows.accuracy)
