@@ -2,8 +2,10 @@
 
 import doctest
 import inspect
+import re
 import shutil
 
+import docstring_parser
 import pytest
 
 import datamodules
@@ -41,11 +43,25 @@ def test_the_examples_run(public, files):
     assert ">>>" in public.__doc__ and runner.tries > 0 and runner.failures == 0
 
 
-@pytest.mark.parametrize("function", list(filter(inspect.isfunction, PUBLIC)))
-def test_a_function_documents_each_argument_and_its_result(function):
-    shared = (
-        inspect.signature(protomask.evaluate).parameters if "As in `" in function.__doc__ else {}
-    )
-    for name in [*inspect.signature(function).parameters, "Returns"]:
-        assert f"{name}:" in function.__doc__ or name in [*shared, "cache"]
-    assert "**options" not in str(inspect.signature(function))
+def documented_callables():
+    """Yield each public function, each class that users construct, and each method of a guard."""
+    constructed = (protomask.Novelty, *lightning_classes())
+    yield from (each for each in PUBLIC if inspect.isfunction(each) or each in constructed)
+    for name, member in inspect.getmembers(protomask.Guard, inspect.isfunction):
+        if name in vars(protomask.Guard) and not name.startswith("_"):
+            yield member
+
+
+def lightning_classes():
+    homes = (lightning_modules, datamodules)
+    return [getattr(home, name) for home in homes for name in home.__all__]
+
+
+@pytest.mark.parametrize("public", documented_callables(), ids=lambda each: each.__qualname__)
+def test_each_argument_and_the_result_are_documented(public):
+    docstring, signature = docstring_parser.parse(public.__doc__), inspect.signature(public)
+    described = {entry.arg_name.lstrip("*"): entry.description for entry in docstring.params}
+    assert set(signature.parameters) - {"self"} <= set(described)
+    assert not [text for text in described.values() if re.match("As in|Likewise", text)]
+    if inspect.isfunction(public) and signature.return_annotation is not None:
+        assert docstring.returns is not None

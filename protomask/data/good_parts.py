@@ -4,6 +4,7 @@ A folder's name proves nothing: `abnormal_dir` and `line_2` look alike to a prog
 with several subfolders is refused, until the user says which of them hold bad parts.
 """
 
+import os
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path, PurePosixPath
@@ -12,7 +13,8 @@ from typing import Any
 import numpy as np
 
 from protomask.data.image_set import ImageSet
-from protomask.data.readers.folders import numbered, walk
+from protomask.data.preprocessing.decoding import is_image_name
+from protomask.data.readers.folders import numbered
 from protomask.data.readers.split_names import kind_of
 from protomask.data.scanning import paths_in
 from protomask.data.text import fold
@@ -23,17 +25,36 @@ from protomask.files import is_scratch
 def subfolders_of(images: ImageSet, source: Any) -> list[str]:
     """Return the subfolder of each image, at any depth, such as `camera_1/scratched`.
 
-    A table, an array or a loader has no subfolders, so its class names stand in for them.
+    Where a table gives labels, and for arrays and loaders, the class names stand in for them.
     """
-    paths = paths_in(source)
-    is_archive = images.folder is not None and is_scratch(images.folder)
-    is_folder = len(paths) == 1 and not Path(paths[0]).expanduser().is_file()
-    if images.folder is None or not (is_archive or is_folder):
-        return class_of_each(images)
-    folders = [_without_split(name) for name in images.names]
     classes = class_of_each(images)
+    paths = [Path(path).expanduser() for path in paths_in(source)]
+    if images.folder is None or not paths:
+        return classes
+    if len(paths) > 1 or is_image_name(paths[0]):
+        return _subfolders_in_list(images, paths)
+
+    folders = [_without_split(name) for name in images.names]
+    is_table = paths[0].is_file() and not is_scratch(images.folder)
+    if is_table and images.labels is not None:
+        return classes
     # A table that lies in a flat folder can give classes too.
     return folders if len(set(folders)) >= len(set(classes)) else classes
+
+
+def _subfolders_in_list(images: ImageSet, paths: Sequence[Path]) -> list[str]:
+    """Return each image's folder, below the folder that all listed folders have in common.
+
+    A file that is listed by itself was chosen by the user, so its own folder plays no part.
+    """
+    listed_files = {path for path in paths if not path.is_dir()}
+    files = [Path(name) for name in images.names]
+    folders = [os.path.abspath(file.parent) for file in files if file not in listed_files]
+    if not folders:
+        return [""] * len(images)
+    common = os.path.commonpath(folders)
+    of_each = [folders[0] if file in listed_files else file.parent for file in files]
+    return ["/".join(Path(os.path.relpath(folder, common)).parts) for folder in of_each]
 
 
 def _without_split(name: str) -> str:
@@ -64,18 +85,6 @@ def refuse_unsorted_subfolders(subfolders: Collection[str], origin: str) -> None
             f"bad subfolders in {option('unknown')}. If there are none, add "
             f"{option('all_good', True)}."
         )
-
-
-def refuse_unsorted_folders_in_list(source: Any) -> None:
-    """Apply that rule to each folder of a list, whose entries the user has chosen one by one."""
-    paths = paths_in(source)
-    if len(paths) < 2:
-        return
-    for path in paths:
-        folder = Path(path).expanduser()
-        if folder.is_dir():
-            subfolders = {name.rpartition("/")[0] for name in walk(folder)}
-            refuse_unsorted_subfolders(subfolders, str(path))
 
 
 def with_named_subfolders(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from protomask.errors import some
+from protomask.errors import some, warn
 from protomask.evaluation.outputs import OUTPUTS
 from protomask.evaluation.results import Results, to_csv
 from protomask.files import write
@@ -56,7 +56,7 @@ def save_spread(
         write_comparison(staging / "tensorboard", histograms)
 
     heading = "FPR95 / AUROC in %"
-    if len(models) < len(runs):
+    if any(len(seeds) > 1 for _, seeds in models):
         heading += ": mean and standard deviation over seeds"
     log(table.text(f"\n{heading}", styled=True))
     if any(not given_name and len(seeds) == 1 for given_name, seeds in models):
@@ -73,11 +73,19 @@ def _group_into_models(runs: Mapping[str, Results], model_names: Mapping[str, st
         given_name = model_names.get(folder_name)
         for model in models:
             if model.given_name == given_name and (given_name or _is_further_seed(run, model)):
-                model.seeds[folder_name] = run
+                _add_seed(model, folder_name, run)
                 break
         else:
             models.append(_Model(given_name, {folder_name: run}))
     return models
+
+
+def _add_seed(model: _Model, name: str, run: Results) -> None:
+    for earlier_name, seed in model.seeds.items():
+        if np.array_equal(_id_scores(run), _id_scores(seed)):
+            warn(f"{name} gives the same scores as {earlier_name}, so they count as one seed.")
+            return
+    model.seeds[name] = run
 
 
 def _is_further_seed(run: Results, model: _Model) -> bool:

@@ -64,7 +64,7 @@ def calibrate(
 
     is_new = ~_seen_in_training(held_out, rows, provenance, given.groups)
     refuse_unsuitable(rows.subset(is_new), provenance.profile, provenance.names)
-    is_junk = junk_among(held_out, rows, is_new, target, detector)
+    is_junk = junk_among(held_out, rows, is_new, target, detector, given.all_good)
     why = "are blank, noise or far unlike all others, and would have lowered the threshold"
     leave_out(held_out, is_junk, why)
 
@@ -103,8 +103,9 @@ def _without_classes(
     images: ImageSet, source: Any, names: Sequence[str]
 ) -> tuple[ImageSet, ImageSet]:
     """Return the images outside the classes or subfolders of those `names`, and those inside."""
-    if images.labels is None:
-        raise InputError(f"{option('unknown')} names subfolders, but {images.origin} has none.")
+    images.require_random_access(
+        f"{option('unknown')} cannot pick images from {images.origin}. Give its folder instead."
+    )
     images = with_classes(images, class_of_each(images))
     images = with_named_subfolders(images, subfolders_of(images, source), names)
     is_unknown = rows_of_classes(images, names)

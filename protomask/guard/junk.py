@@ -10,13 +10,21 @@ from protomask.detectors.base import Detector
 from protomask.engine.scorer import Scored
 from protomask.guard.calibration import Target, independent_groups, one_of_each, unit_of
 from protomask.guard.conformal import rank_or_lowest, threshold_rank
-from protomask.guard.unusual_parts import FEWEST_OF_A_KIND, MOST_STRAYS, stand_out
+from protomask.guard.unusual_parts import FEWEST_OF_A_KIND, MOST_STRAYS, stand_out, too_many_error
 
 
 def junk_among(
-    images: ImageSet, rows: Scored, usable: np.ndarray, target: Target, detector: Detector
+    images: ImageSet,
+    rows: Scored,
+    usable: np.ndarray,
+    target: Target,
+    detector: Detector,
+    all_good: bool = False,
 ) -> np.ndarray:
-    """Return a mask of the `usable` images that are junk, and of the others in their groups."""
+    """Return a mask of the `usable` images that are junk, and of the others in their groups.
+
+    `all_good` is the user's word that many unusual parts are a second kind of good part.
+    """
     groups = independent_groups(images, rows)
     places = one_of_each(groups, usable)
     tpr = target.share(len(places))
@@ -28,7 +36,7 @@ def junk_among(
     if detector.score_spread == "short_tailed":
         is_junk[~is_junk] = far_below(scores[~is_junk], tpr)
     elif detector.score_spread == "log_normal":
-        is_junk |= _strays(counted, among=~is_junk)
+        is_junk |= _strays(images, places, counted, ~is_junk, all_good)
     return np.isin(groups, groups[places[is_junk]]) & usable
 
 
@@ -55,12 +63,17 @@ def _blank_and_rejected(
     return is_blank & (scores < threshold_of_others).numpy()
 
 
-def _strays(rows: Scored, among: np.ndarray) -> np.ndarray:
-    """Return a mask of the parts that stand out, unless they are so many that they form a kind."""
+def _strays(
+    images: ImageSet, places: np.ndarray, rows: Scored, among: np.ndarray, all_good: bool
+) -> np.ndarray:
+    """Return a mask of the parts that stand out. So many that they may be a kind are refused."""
     anomalies = -rows.scores[:, 0].numpy()
     stands_out = stand_out(anomalies, rows.predicted.numpy(), np.ones_like(among)) & among
-    form_a_kind = stands_out.sum() >= FEWEST_OF_A_KIND and stands_out.mean() > MOST_STRAYS
-    return np.zeros_like(among) if form_a_kind else stands_out
+    if stands_out.sum() < FEWEST_OF_A_KIND or stands_out.mean() <= MOST_STRAYS:
+        return stands_out
+    if all_good:
+        return np.zeros_like(among)
+    raise too_many_error([images.name(place) for place in places[stands_out]], len(places))
 
 
 def far_below(scores: Tensor, tpr: float) -> np.ndarray:

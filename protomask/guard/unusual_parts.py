@@ -6,11 +6,18 @@ Each part then gets a one-sided p-value, and the procedure of Benjamini and Hoch
 the outliers. So one part must lie far out to be picked, while several together need not.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import stats
 
+from protomask.errors import InputError, option, some
+from protomask.guard.conformal import TPR, rank_or_lowest
+
 #: The share of the picked parts that are expected to be good.
 _FALSE_DISCOVERY_RATE = 0.1
+#: The stricter rate for a single part, in a set so large that one part cannot set the threshold.
+_RATE_FOR_ONE_PART = 0.01
 #: Up to this share, parts that look different all over are strays, not a second kind of good part.
 MOST_STRAYS = 0.15
 #: Fewer unusual images than this are always strays.
@@ -43,4 +50,18 @@ def stand_out(anomalies: np.ndarray, labels: np.ndarray, counts: np.ndarray) -> 
         spread = max(stats.median_abs_deviation(reference, scale="normal"), _LEAST_SPREAD)
         deviations = (values[in_class] - centre) / spread
         p_values[in_class] = stats.t.sf(deviations, _MAD_EFFICIENCY * len(reference))
-    return stats.false_discovery_control(p_values) <= _FALSE_DISCOVERY_RATE
+
+    adjusted = stats.false_discovery_control(p_values)
+    is_picked = adjusted <= _FALSE_DISCOVERY_RATE
+    if is_picked.sum() == 1 and rank_or_lowest(int(counts.sum()), TPR) > 1:
+        return adjusted <= _RATE_FOR_ONE_PART
+    return is_picked
+
+
+def too_many_error(names: Sequence[str], total: int) -> InputError:
+    """Return the refusal of a set in which too many parts stand out for them to be strays."""
+    return InputError(
+        f"{len(names):,} of the {total:,} parts are far unlike the others: {some(names, 10)}. That "
+        "is too many to tell bad parts from a second kind of good part. If they are bad, remove "
+        f"them. If they are good, add {option('all_good', True)}."
+    )

@@ -167,7 +167,8 @@ def learn(
         backbone = _start_backbone(setup, sets.known, defects, resolution)
         split = _embedded_split(backbone, sets, request, target, seed)
         if defects:
-            detector, split = fit_patches(without_bad_parts(split, backbone, seed), backbone, seed)
+            split = without_bad_parts(split, backbone, all_good, seed)
+            detector, split = fit_patches(split, backbone, seed)
         else:
             detector, split = fit_novelty(split, target)
         network = _network_for(split, setup, backbone)

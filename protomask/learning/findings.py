@@ -26,6 +26,9 @@ def findings(learnt: Learnt, suspects: Mapping[str, Sized]) -> list[str]:
     split = learnt.split
     classes = f"in {len(split.classes):,} classes" if split.classes else "without classes"
     lines = [f"Learnt {counted(split.train.images)}, {classes}."]
+    if split.classes and learnt.has_maps:
+        names = [name or "the top level" for name in split.classes]
+        lines.append(f"All of these are learnt as good parts: {some(names, _MOST_NAMED)}.")
     if split.left_out:
         paths = [part.images.path(index) for part in split.left_out for index in range(len(part))]
         lines.append(

@@ -1,10 +1,12 @@
 """Measuring a guard for defects on test images, and on their masks where there are any."""
 
+import math
 from pathlib import Path
 
 import numpy as np
 import torch
 import torch.nn.functional as F
+from PIL import Image
 from scipy.ndimage import maximum_filter
 from torch import Tensor
 
@@ -32,10 +34,21 @@ def tested_text(good: Embedded, bad: Embedded) -> str:
 
     masks = {}
     for index in range(len(bad)):
-        if files := _mask_files(bad.images, index):
-            masks[index] = torch.stack([_on_grid(file) for file in files]).any(dim=0)
+        files = _mask_files(bad.images, index)
+        flaws = [flawed_pixels(np.array(read_image(file)).max(axis=2)) for file in files]
+        for file, is_flaw in zip(files, flaws, strict=True):
+            if not _has_aspect_of(is_flaw, bad.images.image(index)):
+                problem = f"the mask {file.name} has another shape than its image"
+                return f"{text} Pixels are not measured: {problem}."
+        if flaws:
+            masks[index] = torch.stack([_on_grid(is_flaw) for is_flaw in flaws]).any(dim=0)
     if not any(mask.any() for mask in masks.values()):
         return text
+    if np.median([mask.float().mean() for mask in masks.values()]) > 0.5:
+        return (
+            f"{text} Pixels are not measured: most masks mark over half of their image. A mask "
+            "must be opaque, and black wherever there is no flaw."
+        )
 
     maps = enlarged(torch.cat([good.maps, bad.maps[list(masks)]]), _GRID)
     no_flaws = torch.zeros(len(good), *_GRID, dtype=torch.bool)
@@ -68,9 +81,13 @@ def _mask_files(images: ImageSet, index: int) -> list[Path]:
     return []
 
 
-def _on_grid(file: Path) -> Tensor:
-    """Read a mask, and mark each cell of the grid that holds any flawed pixel."""
-    is_flaw = flawed_pixels(np.array(read_image(file)).max(axis=2))
+def _has_aspect_of(mask: np.ndarray, image: Image.Image) -> bool:
+    height, width = mask.shape
+    return math.isclose(width / height, image.width / image.height, rel_tol=0.05)
+
+
+def _on_grid(is_flaw: np.ndarray) -> Tensor:
+    """Mark each cell of the grid that holds any flawed pixel."""
     return F.adaptive_max_pool2d(torch.from_numpy(is_flaw)[None].float(), _GRID)[0] > 0
 
 

@@ -5,8 +5,6 @@ are therefore scored twice. The first round finds the most suspect quarter. The 
 every part by fits that have seen no suspect, and those scores decide which parts are left out.
 """
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -15,7 +13,7 @@ from protomask.data.splits.groups import one_per_group
 from protomask.engine.backbone import Backbone
 from protomask.errors import some, warn
 from protomask.guard.junk import blank_or_noise
-from protomask.guard.unusual_parts import FEWEST_OF_A_KIND, MOST_STRAYS, stand_out
+from protomask.guard.unusual_parts import FEWEST_OF_A_KIND, MOST_STRAYS, stand_out, too_many_error
 from protomask.learning.defects import cross_fitted_maps, kept_patches, whole_patches
 from protomask.learning.split import (
     LearningSplit,
@@ -29,8 +27,22 @@ _SUSPECT_SHARE = 0.25
 
 
 @torch.no_grad()
-def without_bad_parts(split: LearningSplit, backbone: Backbone, seed: int) -> LearningSplit:
-    """Leave out the parts that are probably bad, from the training and the held-out images."""
+def without_bad_parts(
+    split: LearningSplit, backbone: Backbone, all_good: bool, seed: int
+) -> LearningSplit:
+    """Leave out the parts that are probably bad, from the training and the held-out images.
+
+    `all_good` is the user's word that many unusual parts are a second kind of good part.
+    """
+    count = sum(len(part) for part in known_parts(split))
+    split = _screened(split, backbone, all_good, seed)
+    # Where this many were bad, further bad parts may have been trusted, and have hidden others.
+    if sum(len(part) for part in split.left_out) > MOST_STRAYS * count:
+        split = _screened(split, backbone, all_good, seed)
+    return split
+
+
+def _screened(split: LearningSplit, backbone: Backbone, all_good: bool, seed: int) -> LearningSplit:
     parts = known_parts(split)
     sizes = [len(part) for part in parts]
     labels = torch.cat([labels_in(part) for part in parts]).numpy()
@@ -48,25 +60,30 @@ def without_bad_parts(split: LearningSplit, backbone: Backbone, seed: int) -> Le
     stands_out = stand_out(_peaks(maps), labels, counts)
     thumbnails = torch.cat([part.thumbnails for part in parts])
     is_blank = blank_or_noise(thumbnails, thumbnails).numpy() & stands_out
+    names = np.array([name for part in parts for name in part.images.names])
     is_kind = _form_a_kind(stands_out & ~is_blank, maps, counts)
-    if is_kind.any():
-        names = np.array([name for part in parts for name in part.images.names])
+    is_flawed = stands_out & ~is_blank & ~is_kind
+    if _are_many(is_flawed, counts, _SUSPECT_SHARE):
+        if not all_good:
+            raise too_many_error(names[is_flawed].tolist(), len(names))
+        is_kind |= is_flawed
+    if is_kind.any() and not all_good:
         warn(
-            f"{is_kind.sum():,} of the {len(names):,} parts differ from the rest. They are too "
-            "many to be rare defects, so they are learnt as a second kind of good part. If they "
-            f"are bad, remove them and learn again: {some(names[is_kind], 10)}."
+            f"{is_kind.sum():,} of the {len(names):,} parts differ from the rest all over. They "
+            "are too many to be strays, so they are learnt as a second kind of good part. If they "
+            f"do not belong, remove them and learn again: {some(names[is_kind], 10)}."
         )
 
-    boundaries = np.cumsum(sizes)[:-1]
-    masks = np.split(stands_out & ~is_kind, boundaries)
-    why = "are far unlike the other parts, so they are neither learnt nor used for the threshold"
-    screened = without_unusual(split, masks, why)
-
-    # The page shows each part that was left out with the map that gave it away.
+    # The page shows each part that is left out with the map that gave it away.
+    masks = np.split(stands_out & ~is_kind, np.cumsum(sizes)[:-1])
     maps_by_part = torch.stack(maps).split(sizes)
-    their_maps = [each[mask] for each, mask in zip(maps_by_part, masks, strict=True) if mask.any()]
-    pairs = zip(screened.left_out, their_maps, strict=True)
-    return replace(screened, left_out=tuple(replace(part, maps=each) for part, each in pairs))
+    why = "are far unlike the other parts, so they are neither learnt nor used for the threshold"
+    return without_unusual(split, masks, why, maps_by_part)
+
+
+def _are_many(mask: np.ndarray, counts: np.ndarray, share: float) -> bool:
+    count = (mask & counts).sum()
+    return bool(count >= FEWEST_OF_A_KIND and count > share * counts.sum())
 
 
 def _peaks(maps: list[Tensor]) -> np.ndarray:
@@ -89,17 +106,10 @@ def _form_a_kind(stands_out: np.ndarray, maps: list[Tensor], counts: np.ndarray)
     A flaw raises a part's map in one place. Another product or finish raises all of it.
     """
 
-    def are_many(mask: np.ndarray, share: float) -> bool:
-        count = (mask & counts).sum()
-        return count >= FEWEST_OF_A_KIND and count > share * counts.sum()
-
     def excess(values: np.ndarray) -> np.ndarray:
         logarithms = np.log(np.maximum(values, 1e-12))
         return logarithms - np.median(logarithms[counts])
 
     levels = np.array([float(each.median()) for each in maps])
     differs_all_over = stands_out & (excess(levels) > excess(_peaks(maps)) / 2)
-    is_kind = differs_all_over & are_many(differs_all_over, MOST_STRAYS)
-    if are_many(stands_out & ~is_kind, _SUSPECT_SHARE):
-        return stands_out
-    return is_kind
+    return differs_all_over & _are_many(differs_all_over, counts, MOST_STRAYS)

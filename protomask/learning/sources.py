@@ -9,7 +9,6 @@ import numpy as np
 
 from protomask.data.good_parts import (
     class_of_each,
-    refuse_unsorted_folders_in_list,
     refuse_unsorted_subfolders,
     subfolders_of,
     with_classes,
@@ -100,7 +99,6 @@ def _sorted_by_subfolder(
     subfolders = subfolders_of(known, source)
     if not (request.unknown or request.all_good):
         refuse_unsorted_subfolders(subfolders, known.origin)
-        refuse_unsorted_folders_in_list(source)
     if known.labels is not None and known.labels.min() < 0:  # Some lie beside the subfolders.
         known = with_classes(known, class_of_each(known))
     known = with_named_subfolders(known, subfolders, request.unknown)

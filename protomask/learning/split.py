@@ -113,17 +113,21 @@ def split_for_learning(
     )
 
 
-def without_unusual(split: LearningSplit, masks: Sequence[np.ndarray], why: str) -> LearningSplit:
+def without_unusual(
+    split: LearningSplit, masks: Sequence[np.ndarray], why: str, maps: Sequence[torch.Tensor] = ()
+) -> LearningSplit:
     """Leave images out of both learning and the threshold, and tell the user which and `why`.
 
-    There is one of the `masks` for the training images, and one for any held-out images.
+    There is one of the `masks` for the training images, and one for any held-out images. The same
+    holds for any `maps`, which the images that are left out then keep.
     """
     kept, left_out = [], list(split.left_out)
-    for part, mask in zip(known_parts(split), masks, strict=True):
+    for number, (part, mask) in enumerate(zip(known_parts(split), masks, strict=True)):
         leave_out(part.images, mask, why)
         kept.append(part.subset(~mask))
         if mask.any():
-            left_out.append(part.subset(mask))
+            their_maps = maps[number][mask] if maps else None
+            left_out.append(replace(part.subset(mask), maps=their_maps))
 
     # A class that has lost all of its training images is no longer known.
     train = replace(kept[0], images=without_empty_classes(kept[0].images))
@@ -299,7 +303,7 @@ def _without_leaks(validation: Embedded, train: Embedded) -> Embedded | None:
     try:
         leaks = is_copy | leaking(validation.images, train.images, alike, among=~is_copy)
     except LeakError as error:
-        warn(f"{validation.images.origin} is not used. {error}")
+        warn(f"The known images of {validation.images.origin} are not used. {error}")
         return None
     return None if leaks.all() else validation.subset(~leaks)
 

@@ -168,3 +168,10 @@ def test_it_starts_without_lightning(flags):
     code = "import sys; sys.modules['lightning'] = None; from protomask_cli.main import main; "
     finish("-c", code + "sys.exit(main(sys.argv[1:]))", *flags, "--out", "a.csv")
     assert len(read_csv("a.csv")) == 41
+
+
+def test_an_earlier_table_is_kept():
+    guard = protomask.load(FIXTURES / "v1.guard")
+    for lot, count in (("first", 2), ("second", 3)):
+        guard.predict_to_csv(write_folder(Path(lot), stripes(count, 0)), "verdicts.csv")
+    assert len(read_csv("verdicts.csv")) == 3 and len(read_csv("earlier/1/verdicts.csv")) == 2

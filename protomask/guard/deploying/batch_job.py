@@ -29,11 +29,12 @@ from protomask.detectors.registry import name_of, plain_attributes, settings_of
 from protomask.engine.cache import hash_of, read_notes
 from protomask.engine.runtime import Runtime
 from protomask.errors import InputError, option, some, warn
-from protomask.files import atomic, content_hash, csv_text, locked_folder, write
+from protomask.files import atomic, content_hash, csv_text, has_signature, locked_folder, write
 from protomask.guard.judge import Judge
 from protomask.guard.predicting import Predictor, refuse_unreadable
 from protomask.guard.summaries import rejections_text
 from protomask.log import log
+from protomask.outputs.folders import move_aside
 from protomask.reports.text import wrapped
 from protomask.reports.verdicts import COLUMNS
 
@@ -176,6 +177,9 @@ class BatchJob:
                 _, _, content = file.read_bytes().partition(b"\n")
                 table.write(content)
                 verdicts.update(row[-2] for row in csv.reader(io.StringIO(content.decode(), "")))
+            if has_signature("table of verdicts", self.out):  # It may be another lot's.
+                earlier = move_aside(self.out.parent, [self.out.name])
+                log(f"Moved the earlier table to {earlier}")
         count = verdicts["True"] + verdicts["False"]
         if count:
             finding = rejections_text(verdicts["True"], count, self.predictor.judge.thresholds)

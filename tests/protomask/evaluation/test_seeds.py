@@ -111,6 +111,8 @@ def test_a_copy_of_a_checkpoint_is_no_further_seed(evaluate, world):
     shutil.copy(world.ckpt, "copy.ckpt")
     evaluate(world.ckpt, "copy.ckpt")
     assert [row["checkpoints"] for row in models_in("out").values()] == ["1", "1"]
+    evaluate(f"A={world.ckpt}", "A=copy.ckpt")
+    assert [row["checkpoints"] for row in models_in("out").values()] == ["1"]
 
 
 def test_an_equals_sign_in_a_file_name_is_no_name(evaluate, world):

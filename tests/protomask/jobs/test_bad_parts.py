@@ -99,6 +99,29 @@ def test_a_second_kind_of_good_part_is_not_left_out():
     assert guard(BAD).is_ood.all()
 
 
+@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.parametrize("count", [8, 10, 12])
+def test_many_bad_parts_are_all_left_out_or_refused(count, clean):
+    write({"lot": TRAIN})
+    add_broken_parts("lot", count)
+    try:
+        guard, _ = learn("lot")
+    except protomask.InputError as error:
+        assert "too many to tell bad parts" in str(error) and "broken_" in str(error)
+    else:
+        assert guard.threshold == clean.threshold
+
+
+def test_calibrating_on_many_unusual_parts_needs_the_users_word(clean):
+    write({"lot": GOOD})
+    add_broken_parts("lot", 6)
+    clean.save("a.guard")
+    guard = protomask.load("a.guard")
+    with pytest.raises(protomask.InputError, match=r"6 of the 26 parts .* all_good=True"):
+        guard.calibrate("lot")
+    assert guard.calibrate("lot", all_good=True).threshold < clean.threshold
+
+
 def test_the_outlier_test_is_benjamini_and_hochbergs():
     random = np.random.default_rng(0)
     values = np.concatenate([random.normal(0, 0.1, 40), [0.3, 0.32, 0.35, 0.9]])
@@ -135,10 +158,14 @@ def test_several_subfolders_are_refused_until_the_bad_ones_are_named(folders, re
 
 def test_a_list_and_a_dataset_hide_no_subfolders():
     write({"lot/a": TRAIN, "lot/b": BAD, "more": GOOD})
-    for source in (["lot", "more"], ImageFolder("lot")):
+    Path("lot.txt").write_text("\n".join(map(str, Path("lot").glob("*/*"))))
+    for source in (["lot", "more"], ["lot/a", "lot/b"], "lot.txt", ImageFolder("lot")):
         with pytest.raises(protomask.InputError, match="all_good=True"):
             learn(source)
-    assert len(learn(["lot/a", "more"])[0].provenance.fitted_on) == 44
+    assert len(learn(["lot/a", "more"], all_good=True)[0].provenance.fitted_on) == 44
+    for source in (["lot/a", "lot/b"], "lot.txt"):
+        assert "Defects caught: 100.0 % of 8" in learn(source, unknown="b")[1]
+    assert len(learn([*Path("lot/a").iterdir(), "more/000.png"])[0].provenance.fitted_on) == 25
 
 
 def test_a_root_of_several_categories_never_calibrates_on_its_test_parts(cli, refusal):
@@ -234,3 +261,11 @@ def test_masks_in_other_files_give_the_same_pixel_figures():
             Image.fromarray(mask).convert("L").save(path)
         figures.add(re.search(r"8 masks: .*?precision \S+", learn("part")[1])[0])
     assert len(figures) == 1
+
+
+@pytest.mark.parametrize("change", [np.invert, lambda mask: mask[:, :48]])
+def test_masks_that_cannot_be_right_give_no_pixel_figures(change):
+    write({"part/train/good": TRAIN, "part/test/good": GOOD[:4], "part/test/spot": BAD})
+    write({"part/ground_truth/spot": [change(mask) for mask in MASKS]})
+    said = learn("part")[1]
+    assert "Pixels are not measured" in said and "average precision" not in said
