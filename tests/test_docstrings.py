@@ -57,7 +57,7 @@ def lightning_classes():
     return [getattr(home, name) for home in homes for name in home.__all__]
 
 
-@pytest.mark.parametrize("public", documented_callables(), ids=lambda each: each.__qualname__)
+@pytest.mark.parametrize("public", list(documented_callables()), ids=lambda each: each.__qualname__)
 def test_each_argument_and_the_result_are_documented(public):
     docstring, signature = docstring_parser.parse(public.__doc__), inspect.signature(public)
     described = {entry.arg_name.lstrip("*"): entry.description for entry in docstring.params}

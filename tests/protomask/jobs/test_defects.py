@@ -77,7 +77,11 @@ def test_the_map_is_the_formulas(monkeypatch):
 
 
 def test_it_finds_the_flaws_and_shows_where_they_are(guard):
-    assert guard.input_shape == (3, 22, 46) and guard.calibration.cross_fitted and guard.tpr == 0.95
+    assert (
+        guard.transform.shape == (3, 22, 46)
+        and guard.calibration.cross_fitted
+        and guard.tpr == 0.95
+    )
     assert guard(BAD).is_ood.all() and guard(GOOD).is_ood.float().mean() < 0.25
     assert guard(stripes(5, 0)).is_ood.all()
     maps = np.stack(list(guard.heatmaps(BAD)))
@@ -147,8 +151,10 @@ def test_ten_images_get_the_target_that_they_allow():
 
 def test_arrays_give_the_guard_of_their_files(guard):
     images = parts(24, 0)[0]
-    from_arrays = learn(images).fitted_detector
-    torch.testing.assert_close(from_arrays.state_dict(), guard.fitted_detector.state_dict())
+    from_arrays = learn(images).detector_set.sole_detector
+    torch.testing.assert_close(
+        from_arrays.state_dict(), guard.detector_set.sole_detector.state_dict()
+    )
     with pytest.raises(protomask.InputError, match="Floats cannot"):
         learn(torch.randn(24, 3, 32, 32), resolution=64)
 
@@ -163,7 +169,10 @@ def test_copies_and_one_odd_image_do_not_spoil_the_threshold():
 def test_a_large_set_is_sampled_and_gives_a_guard_of_the_same_size(guard, monkeypatch):
     monkeypatch.setattr(embedding, "_KEPT_VALUES", 2**20)
     large = learn(write_folder(Path("many"), parts(320, 0)[0]))
-    assert large.fitted_detector.stored.shape == guard.fitted_detector.stored.shape
+    assert (
+        large.detector_set.sole_detector.stored.shape
+        == guard.detector_set.sole_detector.stored.shape
+    )
     assert not large.calibration.cross_fitted and large(BAD).is_ood.all()
     gaps = (large.calibration.scores[:, None] - large.score("many")).abs()
     assert gaps.amin(dim=1).max() < 1e-4
@@ -248,7 +257,7 @@ def test_a_backbone_of_one_size_keeps_it():
         "arch": "net.py:net",
         "transform": {"mean": [0.5] * 3, "std": [0.5] * 3},
     }
-    assert learn(GOOD, **options, resolution=None).input_shape == (3, 32, 32)
+    assert learn(GOOD, **options, resolution=None).transform.shape == (3, 32, 32)
     with pytest.raises(protomask.InputError, match="Leave out resolution"):
         learn(GOOD, **options, resolution=64)
 
