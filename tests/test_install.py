@@ -77,7 +77,7 @@ def test_the_declared_floors_install_and_run(tmp_path):
     python = environment / "bin/python"
     run(python, "-m", "pip", "install", "--no-compile", *floors)
     chosen = "one_guard or whole_evaluation or random_networks or every_route or parquet"
-    chosen += " or pipelines or test_serve"
+    chosen += " or pipelines or test_serve or test_text"
     own_plugins = os.environ | {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": "1"}  # not the borrowed ones
     flags = ["-q", "-k", chosen, "-p", "no:cacheprovider", "--basetemp", tmp_path / "inner"]
     assert " passed" in run(python, "-m", "pytest", *flags, cwd=ROOT, env=own_plugins)

@@ -1,4 +1,4 @@
-"""Reading text however it was saved."""
+"""Reading text files in whatever encoding they were saved."""
 
 import json
 import re
@@ -7,37 +7,58 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import chardet
+
 from protomask import limits
-from protomask.errors import InputError, explained
+from protomask.errors import InputError, explained, some, warn
 from protomask.files import check_file
 
-#: All but single letters that the Western and the Central European code page share.
-_AMBIGUOUS = re.compile("[^\x01-\x7fÁÂÄÇÉËÍÎÓÔÖÚÜßáâäçéëíîóôöúü]|[^\0-\x7f]{2}")
+#: Some programs pad a file with zeros, or end it with the end-of-file mark of DOS.
+_PADDING = "\0\x1a"
+_HOW_TO_SAVE = "Save it as UTF-8; in Excel, as 'CSV UTF-8'."
 
 
 def read_text(path: Path, kind: str, limit: int) -> str:
-    """UTF-8, -16 or -32 text with plain line ends; or Western text that reads only one way."""
+    """Return a file's text, with plain line ends and without invisible marks.
+
+    `kind` names the file in messages, and `limit` is its largest size in bytes.
+    """
     check_file(path, kind)
     if path.stat().st_size > limit:
         raise InputError(f"The {kind} {path} is larger than the limit of {limit:,} bytes.")
     data = path.read_bytes()
-    encoding = json.detect_encoding(data).removesuffix("-sig")
     if max(data.count(b"\n"), data.count(b"\r")) > limits.TABLE_ROWS + 1:
         raise InputError(f"The {kind} {path} is past the limit of {limits.TABLE_ROWS:,} rows.")
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        text = data.decode("latin-1")
-        if _AMBIGUOUS.search(text):
-            line = data.count(b"\n", 0, error.start) + 1
-            raise InputError(
-                f"Line {line} of the {kind} {path} is not {encoding.upper()} text, and its code "
-                "page could only be guessed. Save it as UTF-8; in Excel, as 'CSV UTF-8'."
-            ) from None
-    text = re.sub("[\ufeff\u200b]", "", text).rstrip("\0\x1a")
-    if "\0" in text:
-        raise InputError(f"The {kind} {path} is not a text file.")
+    text = _decode(data, f"{kind} {path}")
+    text = text.replace("\ufeff", "").replace("\u200b", "")  # byte order marks, zero-width spaces
     return re.sub("\r*\n|\r", "\n", text)
+
+
+def _decode(data: bytes, name: str) -> str:
+    """Decode a file's bytes, and warn if a legacy code page has been assumed."""
+    # By default, chardet examines only the start of a file, and would miss a late accent.
+    length = max(len(data.rstrip(_PADDING.encode())), 1)
+    detected = chardet.detect(data, encoding_era=chardet.EncodingEra.MODERN_WEB, max_bytes=length)
+    encoding = detected["encoding"]
+
+    not_text = InputError(f"The {name} is not a text file, or is damaged. {_HOW_TO_SAVE}")
+    if encoding is None:
+        raise not_text
+    try:
+        text = data.decode(encoding).rstrip(_PADDING)
+    except UnicodeDecodeError:
+        raise not_text from None
+    if "\0" in text:
+        raise not_text
+
+    is_unicode = encoding.lower().startswith("utf")
+    if not is_unicode and not text.isascii():
+        letters = sorted(letter for letter in set(text) if not letter.isascii())
+        warn(
+            f"The {name} is not UTF-8, so the code page {encoding} was assumed. That guess may "
+            f"be wrong: it gives the characters {some(letters, 10)}. {_HOW_TO_SAVE}"
+        )
+    return text
 
 
 def read_json(path: Path, kind: str, limit: int) -> dict[str, Any]:
@@ -47,17 +68,17 @@ def read_json(path: Path, kind: str, limit: int) -> dict[str, Any]:
 
 
 def read_lines(path: Path, kind: str, limit: int) -> Iterator[tuple[int, str]]:
-    """Each line that is not blank, trimmed, with its number."""
+    """Yield the number and the trimmed text of each line that is not blank."""
     for number, line in enumerate(read_text(path, kind, limit).split("\n"), start=1):
         if trimmed := line.strip():
             yield number, trimmed
 
 
 def fold(name: str) -> str:
-    """A name without the differences that people do not mean: case, spacing, accent encoding."""
+    """Normalise a name's case, spacing and accents, so that it can be compared with others."""
     return " ".join(unicodedata.normalize("NFC", name).casefold().split())
 
 
 def column_key(name: str) -> str:
-    """`Image ID` and `image_id` name one column."""
+    """Normalise a column's name, so that `Image ID` and `image_id` are equal."""
     return re.sub(r"[\W_]", "", fold(name))

@@ -103,11 +103,13 @@ def test_a_file_whose_name_starts_with_a_hash_is_no_comment(name, header, row):
 
 
 @pytest.mark.parametrize(
-    ("word", "page"), [("кошка", "cp1251"), ("żółw", "cp1250"), ("猫", "cp932"), ("año", "cp1252")]
+    ("word", "page"), [("кошка", "cp1251"), ("żółw", "cp1250"), ("Größe", "cp1252")]
 )
-def test_a_code_page_is_not_guessed(word, page):
-    with pytest.raises(InputError, match=r"Line 2 .*CSV UTF-8"):
-        Sources().open(table("path,label", "{f}," + word + "{label}", encoding=page))
+def test_a_table_in_a_legacy_code_page_is_read_with_a_warning(word, page):
+    path = table("path,label", "{f}," + word + " {label}", encoding=page)
+    with pytest.warns(ProtomaskWarning, match=r"code page .* was assumed.*CSV UTF-8"):
+        images = Sources().open(path)
+    assert {name.split()[0] for name in images.classes} == {word}
 
 
 @pytest.mark.parametrize(("header", "row"), [("", "{f} {label}"), ("path label", "{f} {n}")])

@@ -143,7 +143,7 @@ def test_a_bad_list_names_its_line():
     write_folder(Path(), IMAGES[:2])
     for content, message in (
         (b"000.png 0\nabsent.png 1\n", "Line 2 of list.txt: no file 'absent.png'"),
-        (b"000.png 0\n\xea\xee.png 1\n", "Line 2 .* Save it as UTF-8"),
+        (b"000.png 0\n\x00\x01\xea\xee.png 1\n", "not a text file.* Save it as UTF-8"),
         (b"000.png 0\n001.png\n", "001.png has no class label"),
     ):
         Path("list.txt").write_bytes(content)
