@@ -10,10 +10,11 @@ from lightning.pytorch.loggers import TensorBoardLogger
 from protomask.data.image_set import ImageSet
 from protomask.engine.classes import aligned
 from protomask.engine.scorer import Scorer
+from protomask.evaluation.report import events, plots
 from protomask.evaluation.results import Results
 from protomask.files import safe_name
 from protomask.jobs.setup import Setup
-from protomask.reports import events, plots
+from protomask.reports.plots import drawn
 
 #: The figures that are logged for each detector and OOD set.
 FIGURES = ("auroc", "fpr95")
@@ -50,4 +51,4 @@ def log_results(
         if isinstance(logger, TensorBoardLogger) and module.trainer.is_global_zero:
             writer, step = logger.experiment, module.global_step
             events.add_histograms(writer, results, step, prefix)
-            events.add_plots(writer, f"{prefix}overlay", plots.drawn(plots.overlays(results)), step)
+            events.add_plots(writer, f"{prefix}overlay", drawn(plots.overlays(results)), step)

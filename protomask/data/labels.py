@@ -53,7 +53,8 @@ def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, 
         is_complete = len(present) == largest and num_classes is None
         if present[0] == 1 and largest > 1 and (is_complete or largest == num_classes):
             warn(
-                f"The labels of {images.origin} run from 1 to {largest}: read as 0 to {largest - 1}."
+                f"The labels of {images.origin} run from 1 to {largest}: "
+                f"read as 0 to {largest - 1}."
             )
             return _numbers(largest, first=1)
         return _numbers(num_classes or largest + 1)

@@ -19,15 +19,16 @@ from protomask.detectors.specs import DetectorChoice
 from protomask.engine.scorer import Scorer
 from protomask.errors import warnings_so_far
 from protomask.evaluation.conclusion import conclude, guard_command
+from protomask.evaluation.report import plots
+from protomask.evaluation.report.events import write_events
+from protomask.evaluation.report.page import write_page
 from protomask.evaluation.results import FORMAT_VERSION, Results, to_csv
 from protomask.evaluation.tuning import Tuning
 from protomask.files import safe_name, write
 from protomask.log import log
 from protomask.models.hardware import device_of
 from protomask.outputs.folders import replacing
-from protomask.reports import plots
-from protomask.reports.events import write_events
-from protomask.reports.page import write_page
+from protomask.reports.plots import drawn
 from protomask.reports.text import to_yaml, wrapped
 
 #: The files and subfolders that `save_numbers` may write.
@@ -107,12 +108,11 @@ def save_evaluation(
     texts = {"title": report.title, "findings": findings, "command": command, "settings": settings}
     about = record | {"is_command": report.code_flags is not None}
     with replacing(folder) as staging:
-        drawn = {
-            kind: plots.drawn(each, staging / "figures" / f"{kind}.pdf")
-            for kind, each in kinds.items()
+        images = {
+            kind: drawn(each, staging / "figures" / f"{kind}.pdf") for kind, each in kinds.items()
         }
-        write_page(staging / "report.html", results, shown, drawn, lookup, run=about, **texts)
-        write_events(staging / "tensorboard", results, drawn, record["model"], record["detectors"])
+        write_page(staging / "report.html", results, shown, images, lookup, run=about, **texts)
+        write_events(staging / "tensorboard", results, images, record["model"], record["detectors"])
     log(f"\n{wrapped([report.title, *findings])}\nTo make its guard:\n  {command}")
     log(f"\n{results.text(styled=True)}")
     log(f"Wrote {folder / 'results.csv'} and {folder / 'report.html'}")

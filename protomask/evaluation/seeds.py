@@ -9,12 +9,13 @@ from scipy import stats
 
 from protomask.errors import some
 from protomask.evaluation.outputs import OUTPUTS
+from protomask.evaluation.report import plots
+from protomask.evaluation.report.events import write_comparison
 from protomask.evaluation.results import Results, to_csv
 from protomask.files import write
 from protomask.log import log
 from protomask.outputs.folders import replacing
-from protomask.reports import plots
-from protomask.reports.events import write_comparison
+from protomask.reports.plots import drawn
 from protomask.reports.tables import Row, Table
 
 _NOT_AVERAGED = ("detector", "ood_set", "images", "note")
@@ -52,7 +53,7 @@ def save_spread(
         write(staging / "results.csv", to_csv(rows))
         table.save(staging)
     with replacing(folder) as staging:
-        histograms = plots.drawn(plots.checkpoints(runs), staging / "figures" / "checkpoints.pdf")
+        histograms = drawn(plots.checkpoints(runs), staging / "figures" / "checkpoints.pdf")
         write_comparison(staging / "tensorboard", histograms)
 
     heading = "FPR95 / AUROC in %"

@@ -22,7 +22,7 @@ from protomask.files import PathName, write
 from protomask.guard.calibrating import rejected, score_sets
 from protomask.guard.check_results import Check, Estimate, paired_difference, share_of, title_of
 from protomask.guard.heatmaps import SIDE, drawn, map_of
-from protomask.reports.page import worst_mistakes
+from protomask.reports.mistakes import worst_mistakes
 from protomask.reports.templates import render
 from protomask.reports.text import percent
 

@@ -116,7 +116,16 @@ def predictions(
         warn(f"Skipped {len(page.unreadable):,} unreadable images.")
     if page_path:
         title = f"Verdicts of {guard.path.name}" if guard.path else "Verdicts"
-        page.save(page_path, title, finding, guard.calibrated(), guard.shows_defects)
+        thresholds = guard.calibrated()
+        page.save(
+            page_path,
+            title,
+            finding,
+            calibration_scores=thresholds.scores.cpu().numpy(),
+            threshold=thresholds.common,
+            per_class=thresholds.per_class,
+            has_maps=guard.shows_defects,
+        )
     if paths and not count:
         raise InputError(f"There is no readable image in {some(paths)}.")
 

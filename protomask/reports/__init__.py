@@ -1,1 +1,1 @@
-"""Results as numbers, tables, plots, TensorBoard events and a web page."""
+"""Tables, plots and web pages, made from plain values."""

@@ -6,7 +6,7 @@ import zlib
 from array import array
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -14,9 +14,6 @@ from protomask.files import write
 from protomask.reports.plots import verdict_histogram
 from protomask.reports.templates import render
 from protomask.reports.verdicts import Prediction
-
-if TYPE_CHECKING:
-    from protomask.guard.thresholds import Thresholds
 
 #: The page shows the most suspect images, a sample of the others, and so many unreadable files.
 MOST_SUSPECT, SAMPLED, UNREADABLE = 1000, 500, 1000
@@ -43,19 +40,29 @@ class VerdictPage:
                 heapq.heappop(heap)
 
     def save(
-        self, path: Path, title: str, finding: str, thresholds: "Thresholds", has_maps: bool
+        self,
+        path: Path,
+        title: str,
+        finding: str,
+        calibration_scores: np.ndarray,
+        threshold: float,
+        per_class: bool,
+        has_maps: bool,
     ) -> None:
+        """Write the page. `per_class` says whether classes also have thresholds of their own."""
         shown = {number for _, number, *_ in self.suspects}
         others = [card for card in self.sample if card[1] not in shown]
-        scores = np.array(self.scores), thresholds.scores.cpu().numpy()
+        histogram = None
+        if self.scores:
+            histogram = verdict_histogram(np.array(self.scores), calibration_scores, threshold)
         page = render(
             "verdicts.html",
             title=title,
             has_maps=has_maps,
             finding=finding,
             count=len(self.scores),
-            per_class=thresholds.per_class,
-            histogram=self.scores and verdict_histogram(*scores, thresholds.common),
+            per_class=per_class,
+            histogram=histogram,
             suspects=sorted(self.suspects, reverse=True),
             others=sorted(others, key=lambda card: (card[2].p_value, card[2].score)),
             unreadable=self.unreadable[:UNREADABLE],

@@ -13,8 +13,8 @@ import protomask
 from protomask.data.preprocessing.transform import CIFAR
 from protomask.data.sources import Sources
 from protomask.detectors import PAPER
+from protomask.evaluation.report import plots
 from protomask.models.loading.checkpoints import load_classifier
-from protomask.reports import plots
 from tests.helpers import (
     FIXTURES,
     ROOT,

@@ -5,8 +5,8 @@ import torch.nn.functional as F
 
 from protomask.detectors.specs import TITLES, expand
 from protomask.evaluation.metrics import ood_metrics
+from protomask.evaluation.studies import plots as draw
 from protomask.evaluation.studies.context import Context
-from protomask.reports import figures as draw
 
 _TSNE_POINTS = 1500
 

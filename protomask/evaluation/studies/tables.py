@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from protomask.detectors.registry import settings_of
+from protomask.evaluation.studies import plots
 from protomask.evaluation.studies.context import Context
-from protomask.reports import figures
 
 _CLIP_MULTIPLES = (0.125, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5)
 
@@ -58,4 +58,4 @@ def sweep(context: Context, percentiles: Sequence[float], clips: Sequence[float]
             }
             for setting in settings
         }
-        context.save_plot(name.replace(" ", "_"), figures.sweep(curves, name))
+        context.save_plot(name.replace(" ", "_"), plots.sweep(curves, name))

@@ -1,12 +1,13 @@
 """The tuned path: the fastest form of a model that the rules allow and a probe confirms.
 
-No clock is read, so the same model, input and install always take the same path.
+The path is chosen from the estimated FLOPs, never from timing. So the same model, input and
+install always take the same path.
 """
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from contextlib import nullcontext
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor, nn
@@ -32,9 +33,6 @@ from protomask.models.fast.threads import map_micro_batches
 from protomask.models.hardware import exact_float32
 from protomask.models.passes import evaluating, input_dtype, probe_images, same, standard_layout
 
-if TYPE_CHECKING:
-    from protomask.engine.cache import FeatureCache
-
 #: The arithmetic of a run from which a copy, and then an exported graph, amortise their set-up.
 COPY_FROM_FLOPS, RUNTIME_FROM_FLOPS = 2e10, 5e11
 RUNTIME_FROM_IMAGES = 1000
@@ -42,6 +40,14 @@ _MICRO_BATCH_PIXELS = 16 * 32 * 32
 _SHORT = "the run is too short to amortise more set-up"
 
 Pass = Callable[[Tensor], Features]
+
+
+class GraphStore(Protocol):
+    """Keeps exported graphs between runs. The feature cache is such a store."""
+
+    def load(self, name: str) -> Mapping[str, Tensor] | None: ...
+
+    def save(self, name: str, tensors: Mapping[str, Tensor]) -> None: ...
 
 
 class _Form(NamedTuple):
@@ -62,7 +68,7 @@ class TunedExtractor(Extractor):
         layout: Layout,
         dtype: torch.dtype = torch.float32,
         head: Head | None = None,
-        store: "FeatureCache | None" = None,
+        store: GraphStore | None = None,
     ) -> None:
         super().__init__(model, layout, head)
         self.dtype, self._store = dtype, store
@@ -157,7 +163,10 @@ class TunedExtractor(Extractor):
         return self._graphs[key]
 
     def _compile(self, probe: Tensor, extras: frozenset[str]) -> Pass:
-        """A kept graph may be of another forward() on the same weights, so it is probed too."""
+        """Return a pass that runs the model's graph in OpenVINO, once it agrees on a probe.
+
+        A stored graph is probed too, as it may come from another forward() on the same weights.
+        """
         example = probe_images(probe.shape[1:], _graph_batch(probe))
         head = tensors_fingerprint(self.head.buffers())[:16]  # the store is the backbone's
         name = "-".join([*map(str, example.shape), *sorted(extras), torch.__version__, head])
@@ -169,7 +178,7 @@ class TunedExtractor(Extractor):
             found = joined(_map(one_pass, probe, len(example)))
             return one_pass if _agree(found, expected) else None
 
-        kept = self._store and self._store.load(f"graphs/{name}")
+        kept = self._store.load(f"graphs/{name}") if self._store else None
         if kept and (one_pass := confirmed(kept["onnx"].numpy().tobytes())):
             return one_pass
         graph = runtime.export_graph(self, example, extras)
@@ -235,5 +244,5 @@ def _graph_batch(images: Tensor) -> int:
 
 
 def _map(function: Callable[[Tensor], Any], images: Tensor, size: int) -> list[Any]:
-    """A GPU takes the batch whole."""
+    """Apply `function` in micro-batches on a CPU, and to the whole batch on a GPU."""
     return map_micro_batches(function, images, size) if images.is_cpu else [function(images)]

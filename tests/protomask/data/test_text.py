@@ -30,7 +30,7 @@ def test_short_unicode_text_is_read_without_a_warning(encoding, text):
 
 @pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
 def test_wide_text_needs_no_byte_order_mark(encoding):
-    text = "path,label\na.png,Größe\nb.png,К"
+    text = "path,label\na.png,Größe\nb.png,\u041a"  # in UTF-16-BE, its last byte looks like padding
     assert read(text.encode(encoding)) == text
 
 

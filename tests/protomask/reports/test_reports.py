@@ -10,6 +10,7 @@ from scipy.stats import binomtest
 
 import protomask
 from protomask.evaluation.conclusion import conclude
+from protomask.evaluation.report.plots import overlays, roc_curves
 from protomask.evaluation.results import Results
 from protomask.reports import plots
 from protomask.reports.tables import Table
@@ -66,8 +67,8 @@ def test_any_scores_can_be_drawn(values):
     values = np.array(values)
     assert plots.counts(values, plots.shared_bins([values])).sum() == 2
     results = Results({"d": {"id": values, "x": values}}, {"average": ["x"]})
-    overlays, curves = map(plots.drawn, (plots.overlays(results), plots.roc_curves(results)))
-    assert overlays["d"].size == curves["x"].size
+    histograms, curves = map(plots.drawn, (overlays(results), roc_curves(results)))
+    assert histograms["d"].size == curves["x"].size
 
 
 @pytest.mark.slow

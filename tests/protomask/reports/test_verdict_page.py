@@ -25,7 +25,9 @@ def large_page():
         Path("large.html"),
         "large",
         "",
-        Thresholds(torch.tensor(scores[:100]), None, 2, 0.95, None),
+        calibration_scores=scores[:100],
+        threshold=5000,
+        per_class=False,
         has_maps=False,
     )
     return Path("large.html")

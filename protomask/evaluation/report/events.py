@@ -2,24 +2,25 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from PIL import Image
 from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 
+from protomask.evaluation.results import Results
 from protomask.files import safe_label, safe_name
 from protomask.reports.plots import counts, shared_bins, table_plot
 from protomask.reports.templates import png
 
-if TYPE_CHECKING:
-    from protomask.evaluation.results import Results
-
 _SCALARS = ("fpr95", "auroc", "fpr95_ood_positive", "aupr_in", "aupr_out")
 
 
-def add_histograms(writer: SummaryWriter, results: "Results", step: int, prefix: str = "") -> None:
-    """On our own bins: TensorBoard's are logarithmic, and too coarse for most scores."""
+def add_histograms(writer: SummaryWriter, results: Results, step: int, prefix: str = "") -> None:
+    """Log a histogram of each detector's scores on each set.
+
+    The bins are linear. TensorBoard's own are logarithmic, and too coarse for most scores.
+    """
     for detector, by_set in results.scores.items():
         edges = shared_bins(by_set.values())
         for name, values in by_set.items():
@@ -43,12 +44,12 @@ def add_plots(
 
 def write_events(
     folder: Path,
-    results: "Results",
+    results: Results,
     plots: Mapping[str, Mapping[str, Image.Image]],
     model: str,
     settings: Mapping[str, Mapping[str, Any]],
 ) -> None:
-    """Histograms and images in the top run; scalars and hparams in one run a detector.
+    """Write histograms and images to the top run, and each detector's scalars to its own run.
 
     TensorBoard opens its first two groups by name, so numbered ones hold what is wanted first.
     """
@@ -86,5 +87,5 @@ def write_comparison(folder: Path, histograms: Mapping[str, Image.Image]) -> Non
 
 
 def _numbered(plots: Mapping[str, Image.Image]) -> dict[str, Image.Image]:
-    """TensorBoard sorts by name."""
+    """Number the plots' names, so that TensorBoard keeps their order."""
     return {f"{number:02} {name}": plots[name] for number, name in enumerate(plots, start=1)}

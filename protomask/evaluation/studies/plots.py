@@ -1,16 +1,14 @@
 """The paper's figures. Each takes arrays or results, and gives a figure."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
+from protomask.evaluation.metrics import OODMetrics
+from protomask.evaluation.results import Results
 from protomask.reports.plots import colour, counts, plain, shared_bins
-
-if TYPE_CHECKING:
-    from protomask.evaluation.metrics import OODMetrics
-    from protomask.evaluation.results import Results
 
 _ID, _OOD, _OURS = "tab:red", "tab:green", "tab:blue"
 
@@ -18,7 +16,7 @@ _ID, _OOD, _OURS = "tab:red", "tab:green", "tab:blue"
 def weights_and_activations(
     weights: np.ndarray, known: np.ndarray, novel: np.ndarray, class_name: str, ood_name: str
 ) -> Figure:
-    """One class's head weights in falling order, over the mean activations in that order."""
+    """Plot one class's head weights in falling order, over the mean activations."""
     figure, panels = _panels(2, 1, (7, 2.4), sharex=True, sharey=True)
     order = np.argsort(-weights)
     titles = (f"ID images of '{class_name}'", f"{ood_name} images taken for '{class_name}'")
@@ -55,7 +53,7 @@ def tsne(
 
 
 def cosine_distributions(known: np.ndarray, novel: Mapping[str, np.ndarray]) -> Figure:
-    """`novel` is by the title of each panel."""
+    """Plot the ID cosines against each OOD set's. The keys of `novel` are the panels' titles."""
     columns = 2 if len(novel) == 4 else min(len(novel), 3)
     figure, panels = _panels(-(-len(novel) // columns), columns, (3.8, 2.9))
     edges = shared_bins([known, *novel.values()])
@@ -72,8 +70,8 @@ def cosine_distributions(known: np.ndarray, novel: Mapping[str, np.ndarray]) -> 
     return figure
 
 
-def sweep(curves: Mapping[str, Mapping[float, "OODMetrics"]], setting: str) -> Figure:
-    """Each curve is by the setting's value."""
+def sweep(curves: Mapping[str, Mapping[float, OODMetrics]], setting: str) -> Figure:
+    """Plot FPR95 and AUROC against a setting. Each curve maps its values to their metrics."""
     figure, panels = _panels(1, 2, (4.4, 3.3))
     for axes, metric in zip(panels, ("FPR95", "AUROC"), strict=True):
         for (name, points), shade in zip(curves.items(), (_ID, _OURS), strict=False):
@@ -84,7 +82,7 @@ def sweep(curves: Mapping[str, Mapping[float, "OODMetrics"]], setting: str) -> F
     return figure
 
 
-def comparison(results: "Results") -> Figure:
+def comparison(results: Results) -> Figure:
     average, sets = next(iter(results.groups.items()))
     rows = sorted((r for r in results.rows if r["ood_set"] == average), key=lambda r: -r["fpr95"])
     figure, (axes,) = _panels(1, 1, (6.4, 1.1 + 0.3 * len(rows)))

@@ -1,0 +1,42 @@
+"""The report: one HTML page that needs no other file, and runs no script."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from PIL import Image
+
+from protomask.errors import warnings_so_far
+from protomask.evaluation.results import Results
+from protomask.files import write
+from protomask.reports.mistakes import Lookup, worst_mistakes
+from protomask.reports.templates import render
+
+
+def write_page(
+    path: Path,
+    results: Results,
+    reference: str,
+    plots: Mapping[str, Mapping[str, Image.Image]],
+    lookup: Lookup,
+    **texts: Any,
+) -> None:
+    """Write the page. It compares each detector with `reference`, and shows that one's mistakes."""
+    differences = [
+        row for row in results.differences(reference) if row["ood_set"] in results.groups
+    ]
+    scores = {name: results.scores[reference][name] for name in ("id", *results.sets)}
+    threshold = results.threshold(reference)
+    is_ood = {name: values < threshold for name, values in scores.items()}
+    page = render(
+        "evaluation.html",
+        results=results,
+        table=results.table,
+        reference=results.title(reference),
+        differences=differences,
+        plots=plots,
+        mistakes=worst_mistakes(scores, is_ood, lookup),
+        warnings_about=warnings_so_far,
+        **texts,
+    )
+    write(path, page)

@@ -1,0 +1,30 @@
+"""Picking the images that a detector gets most wrong, to show them on a page."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from PIL import Image, ImageOps
+
+THUMBNAILS = 12
+#: It takes a set's name and a position in that set, and returns the image and its caption.
+Lookup = Callable[[str, int], tuple[Image.Image, str]]
+
+
+def worst_mistakes(
+    by_set: Mapping[str, np.ndarray],
+    is_ood: Mapping[str, np.ndarray],
+    lookup: Lookup,
+    side: int = 112,
+) -> dict[str, list[Any]]:
+    """Return each set's images that lie furthest on the wrong side of the threshold."""
+    mistakes: dict[str, list[Any]] = {}
+    for name, scores in by_set.items():
+        wrong = np.flatnonzero(is_ood[name] == (name == "id"))
+        worst = wrong[np.argsort(scores[wrong] if name == "id" else -scores[wrong], kind="stable")]
+        mistakes[name] = []
+        for index in worst[:THUMBNAILS]:
+            image, caption = lookup(name, int(index))
+            thumbnail = ImageOps.contain(image, (min(side, max(image.size)),) * 2)
+            mistakes[name].append((thumbnail, caption, scores[index]))
+    return mistakes
