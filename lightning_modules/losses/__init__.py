@@ -25,13 +25,16 @@ _LOSSES: dict[str, Callable[..., Tensor]] = {
 
 def loss_named(label: str) -> Callable[..., Tensor]:
     """Return the loss that `NAME` or `NAME:SETTING=VALUE,...` describes."""
-    name, settings = label.partition(":")[0], settings_in(label)
+    name = label.partition(":")[0]
+    settings = settings_in(label)
     if name not in _LOSSES:
         raise unknown("loss", name, _LOSSES)
     valid = inspect.getfullargspec(_LOSSES[name]).kwonlyargs
-    for key in settings.keys() - valid:
-        raise unknown(f"setting of {name}", key, valid)
-    return partial(_LOSSES[name], **{key: typed(key, settings[key], float) for key in settings})
+    for key in settings:
+        if key not in valid:
+            raise unknown(f"setting of {name}", key, valid)
+    numbers = {key: typed(key, value, float) for key, value in settings.items()}
+    return partial(_LOSSES[name], **numbers)
 
 
 def needs_outliers(label: str) -> bool:

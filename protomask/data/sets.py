@@ -83,7 +83,10 @@ class Selection:
     def groups(
         self, ood: Any, near_ood: Any, skip: Collection[str] = (), shifted: Any = None
     ) -> dict[str, dict[str, Any]]:
-        """By average, the sources of the OOD sets by name; and those that are `SHIFTED`."""
+        """Group the test sets' sources by the average that they count towards.
+
+        Each group maps a set's name to its source. Shifted ID sets form the group `SHIFTED`.
+        """
         far, near, accepted = map(self._named, (ood, near_ood, shifted))
         if self.benchmark and not far:
             far = list(self.benchmark.ood.items())
@@ -92,9 +95,11 @@ class Selection:
         for name in names:
             if name in ("id", *AVERAGES, OVERALL) or names.count(name) > 1:
                 raise InputError(f"The name '{name}' is taken. Name that set as in NEW=SRC.")
-        skipped = set(map(fold, [skip] if isinstance(skip, str) else skip))
-        for name in skipped - set(names):
-            raise unknown("OOD set to skip", name, names)
+        to_skip = [skip] if isinstance(skip, str) else skip
+        skipped = [fold(name) for name in to_skip]
+        for name in skipped:
+            if name not in names:
+                raise unknown("OOD set to skip", name, names)
         groups = {
             average: {name: source for name, source in pairs if fold(name) not in skipped}
             for average, pairs in zip((*AVERAGES, SHIFTED), (far, near, accepted), strict=True)
@@ -108,7 +113,7 @@ class Selection:
         needs_train: bool = True,
         needs_tests: bool = True,
     ) -> Sets:
-        """Every set is tried, and all that fail are reported together.
+        """Open the training set and the test sets, and report all that fail together.
 
         Test sets that are not needed are taken where they are at hand, and never downloaded.
         """
@@ -117,15 +122,19 @@ class Selection:
         if needs_tests:
             if not groups:
                 raise InputError(f"There is no OOD set to test on. Give one with {option('ood')}.")
-            usual = self.benchmark and self.benchmark.id
-            self.sources.announce_downloads({"id": usual if known is None else known} | novel)
+            id_source = known
+            if known is None and self.benchmark:
+                id_source = self.benchmark.id
+            self.sources.announce_downloads({"id": id_source} | novel)
         offline = replace(self, sources=replace(self.sources, download=False))
-        train, problems = None, []
+        train = None
+        problems = []
         try:
             train = self.train() if needs_train else None
         except InputError as error:
             problems.append(str(error))
-        selection, tests = self if needs_tests else offline, {}
+        selection = self if needs_tests else offline
+        tests = {}
         for name, source in {"id": known, **novel}.items():
             advice = f" To leave the set out: {option('skip', name)}" if name in novel else ""
             try:

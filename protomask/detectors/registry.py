@@ -13,14 +13,19 @@ from protomask.log import log
 
 
 def create(name: str, settings: Mapping[str, Any] | None = None) -> Detector:
-    """An unfitted detector. Settings may be text, as they come from a command line."""
+    """Return an unfitted detector. Settings may be text, as they come from a command line."""
     if name not in DETECTORS:
         raise unknown("detector", name, DETECTORS)
-    kind, given = DETECTORS[name], dict(settings or {})
-    hints, valid = get_type_hints(kind.__init__), parameters_of(name)
-    for key in given.keys() - valid:
-        raise unknown(f"setting of {name}", key, valid)
-    if missing := [key for key, p in valid.items() if p.default is p.empty and key not in given]:
+    kind = DETECTORS[name]
+    given = dict(settings or {})
+    hints = get_type_hints(kind.__init__)
+    valid = parameters_of(name)
+    for key in given:
+        if key not in valid:
+            raise unknown(f"setting of {name}", key, valid)
+    required = [key for key, parameter in valid.items() if parameter.default is parameter.empty]
+    missing = [key for key in required if key not in given]
+    if missing:
         raise InputError(f"The detector {name} needs the setting {missing[0]}.")
     try:
         for key, value in given.items():

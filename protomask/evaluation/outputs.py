@@ -120,6 +120,8 @@ def save_evaluation(
 
 
 def _record(scorer: Scorer, sets: Sets) -> dict[str, Any]:
+    """Return the content of run.json: the model, the sets and the software of this run."""
+
     def about(images: ImageSet, fingerprints: Tensor) -> dict[str, Any]:
         return {
             "source": images.origin,
@@ -134,9 +136,9 @@ def _record(scorer: Scorer, sets: Sets) -> dict[str, Any]:
         "format_version": FORMAT_VERSION,
         "model": str(backbone.spec or type(backbone.model).__name__),
         "weights_fingerprint": weights_fingerprint(backbone.model),
-        "transform": backbone.transform and asdict(backbone.transform),
+        "transform": asdict(backbone.transform) if backbone.transform else None,
         "detectors": {label: settings_of(d) for label, d in scorer.detector_set.detectors.items()},
-        "train": sets.train and about(sets.train, scorer.fitted_on),
+        "train": about(sets.train, scorer.fitted_on) if sets.train else None,
         "sets": {
             n: about(images, scorer.scored[n].fingerprints) for n, images in sets.tests.items()
         },

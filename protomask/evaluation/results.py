@@ -138,19 +138,26 @@ class Results:
 
     @cached_property
     def rows(self) -> list[Row]:
-        """What results.csv holds, in percent."""
+        """The rows of results.csv, with their figures in percent."""
+        accuracy = None if self.accuracy is None else 100 * self.accuracy
         rows = []
         for (detector, name), metrics in self._metrics.items():
             percents = {key: 100 * value for key, value in asdict(metrics).items()}
             figures = np.array([metrics.fpr95, metrics.auroc])
+            resampled = self._replicates.get((detector, name))
             sizes = [len(self.scores[detector][n]) for n in self.averages.get(name, [name])]
             rows.append(
-                {"detector": detector, "ood_set": name, "fpr95": percents.pop("fpr95")}
-                | percents
-                | {"id_accuracy": self.accuracy and 100 * self.accuracy}
-                | self._bounds(self._replicates.get((detector, name)), figures, name, lowest=0)
-                | {"images": sum(sizes), "note": self.notes.get(name, "")}
-                | self._further_figures(detector, name)
+                {
+                    "detector": detector,
+                    "ood_set": name,
+                    "fpr95": percents.pop("fpr95"),
+                    **percents,
+                    "id_accuracy": accuracy,
+                    **self._bounds(resampled, figures, name, lowest=0),
+                    "images": sum(sizes),
+                    "note": self.notes.get(name, ""),
+                    **self._further_figures(detector, name),
+                }
             )
         return rows
 
@@ -183,16 +190,18 @@ class Results:
             self.table.save(staging)
 
     def _further_figures(self, detector: str, name: str) -> Row:
-        scores, full = self.scores[detector], self._full_spectrum.get((detector, name))
-        return {
+        """Return a row's AURC, full-spectrum figures, seconds and rejections of shifted sets."""
+        full = self._full_spectrum.get((detector, name))
+        figures = {
             "aurc": None if self.labels is None else 100 * float(self.risks(detector).mean()),
-            "fpr95_full_spectrum": full and 100 * full.fpr95,
-            "auroc_full_spectrum": full and 100 * full.auroc,
+            "fpr95_full_spectrum": None if full is None else 100 * full.fpr95,
+            "auroc_full_spectrum": None if full is None else 100 * full.auroc,
             "seconds": self.seconds.get(detector),
-        } | {
-            f"rejected_{each}": 100 * float(np.mean(scores[each] < self.threshold(detector)))
-            for each in self.shifted
         }
+        for shifted in self.shifted:
+            is_rejected = self.scores[detector][shifted] < self.threshold(detector)
+            figures[f"rejected_{shifted}"] = 100 * float(np.mean(is_rejected))
+        return figures
 
     @cached_property
     def _metrics(self) -> dict[tuple[str, str], OODMetrics]:
@@ -203,12 +212,14 @@ class Results:
         return self._against(["id", *self.shifted]) if self.shifted else {}
 
     def _against(self, accepted: list[str]) -> dict[tuple[str, str], OODMetrics]:
+        """Measure each detector on each OOD set and average, with the `accepted` sets as ID."""
         found = {}
         for detector, by_set in self.scores.items():
             known = np.concatenate([by_set[name] for name in accepted])
             for average, names in self.averages.items():
-                for name in names if average in self.groups else ():
-                    found[detector, name] = ood_metrics(known, by_set[name])
+                if average in self.groups:  # the overall average has no sets of its own
+                    for name in names:
+                        found[detector, name] = ood_metrics(known, by_set[name])
                 columns = np.array([astuple(found[detector, name]) for name in names])
                 found[detector, average] = OODMetrics(*columns.mean(axis=0).tolist())
         return found
@@ -222,7 +233,11 @@ class Results:
         return drawn
 
     def _bounds(self, drawn: np.ndarray | None, figures: np.ndarray, name: str, lowest: int) -> Row:
-        """Of FPR95 and AUROC on the set `name`, in percent."""
+        """Return the 95 % intervals of FPR95 and AUROC on the set `name`, in percent.
+
+        `drawn` holds the bootstrap's replicates of the two `figures`. `lowest` is their least
+        possible value, which is 0 for a detector's figures and -1 for differences.
+        """
         keys = ("fpr95_low", "fpr95_high", "auroc_low", "auroc_high")
         if drawn is None:
             return dict.fromkeys(keys)
@@ -230,11 +245,12 @@ class Results:
         novel = sum(len(by_set[each]) for each in self.averages.get(name, [name]))
         margins = np.array([least_margin(novel), least_margin(min(novel, len(by_set["id"])))])
         low, high = np.percentile(drawn, [2.5, 97.5], axis=0)
-        if lowest < 0:  # a difference is known more closely than either figure, unless none shows
-            margins = margins * (low == high)
-        bounds = np.stack(
-            [np.minimum(low, figures - margins), np.maximum(high, figures + margins)], axis=1
-        )
+        if lowest < 0:
+            # A paired difference needs the least margin only where the replicates do not vary.
+            margins = np.where(low == high, margins, 0)
+        low = np.minimum(low, figures - margins)
+        high = np.maximum(high, figures + margins)
+        bounds = np.stack([low, high], axis=1)
         return dict(zip(keys, (100 * bounds.clip(lowest, 1)).ravel().tolist(), strict=True))
 
 

@@ -86,16 +86,24 @@ def _figures(known: np.ndarray, novel: np.ndarray) -> Row:
 
 
 def _report(grid: Mapping[str, Row], best: str) -> None:
+    """Print the figures of each point of the grid, and warn if the best lies at its edge."""
+
     def text(value: Any) -> str:
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
-    lines = [
-        [*map(text, row.values()), "<- chosen" * (point == best)] for point, row in grid.items()
-    ]
+    lines = []
+    for point, row in grid.items():
+        mark = "<- chosen" if point == best else ""
+        lines.append([*map(text, row.values()), mark])
     log(text_table([*grid[best], ""], lines, left=()))
-    if (tied := sum(row["fpr95"] == grid[best]["fpr95"] for row in grid.values())) > 1:
+
+    tied = sum(row["fpr95"] == grid[best]["fpr95"] for row in grid.values())
+    if tied > 1:
         log(f"{tied} settings tied in FPR95; the standardised margin decided.")
+
     for key in settings_in(best):
-        values, value = {row[key] for row in grid.values()}, grid[best][key]
-        if len(values) > 1 and type(value) in (int, float) and value in (min(values), max(values)):
+        tried = {row[key] for row in grid.values()}
+        chosen = grid[best][key]
+        is_number = type(chosen) in (int, float)
+        if is_number and len(tried) > 1 and chosen in (min(tried), max(tried)):
             warn(f"The best {key} of {best} is at the edge of its grid; a better may lie beyond.")

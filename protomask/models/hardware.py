@@ -58,30 +58,45 @@ def devices_text(device: torch.device, count: int = 1) -> str:
 
 
 class _ExactFloat32:
-    """The flags are the process's, so the first call in sets them and the last restores them."""
+    """A context in which these operations compute in full float32.
+
+    PyTorch's flags are global, so the first thread to enter sets them and the last restores them.
+    """
 
     def __init__(self, *operations: Any, parent: Any = None) -> None:
-        # Once cuDNN's own flag is set, it never inherits again. So its parent is tried first.
-        self._flags = [(parent, operations[0])] * bool(parent) + [(op, op) for op in operations]
-        self._lock, self._inside = threading.Lock(), 0
+        #: Pairs of a flag to set, and the operation that shows whether it needs setting.
+        self._flags = [(operation, operation) for operation in operations]
+        if parent is not None:
+            # Once cuDNN's own flag is set, it never inherits again. So its parent is tried first.
+            self._flags.insert(0, (parent, operations[0]))
+        self._lock = threading.Lock()
+        self._inside = 0
         self._before: list[tuple[Any, str]] = []
 
     def __enter__(self) -> None:
         with self._lock:
-            for flag, reading in self._flags if self._inside == 0 else ():
-                if reading.fp32_precision not in _EXACT_NAMES:
-                    self._before.append((flag, flag.fp32_precision))
-                    flag.fp32_precision = "ieee"
+            if self._inside == 0:
+                self._set_flags()
             self._inside += 1
 
     def __exit__(self, *error: object) -> None:
         with self._lock:
             self._inside -= 1
-            while self._before and self._inside == 0:
-                flag, precision = self._before.pop(0)
-                flag.fp32_precision = "none"
-                if flag.fp32_precision != precision:  # it had not merely inherited that
-                    flag.fp32_precision = precision
+            if self._inside == 0:
+                self._restore_flags()
+
+    def _set_flags(self) -> None:
+        for flag, operation in self._flags:
+            if operation.fp32_precision not in _EXACT_NAMES:
+                self._before.append((flag, flag.fp32_precision))
+                flag.fp32_precision = "ieee"
+
+    def _restore_flags(self) -> None:
+        for flag, precision in self._before:
+            flag.fp32_precision = "none"
+            if flag.fp32_precision != precision:  # it had not merely inherited that
+                flag.fp32_precision = precision
+        self._before.clear()
 
 
 _BACKENDS: Any = torch.backends

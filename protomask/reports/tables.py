@@ -78,35 +78,48 @@ class Table:
         write(folder / "results.tex", self.latex())
 
     def text(self, heading: str = _HEADING, styled: bool = False) -> str:
-        """`styled` for a terminal, in as many parts as its width asks for; else plain and whole."""
-        styled = styled and sys.stdout.isatty()
-        marks = {0: "\x1b[1m{}\x1b[0m", 1: "\x1b[4m{}\x1b[0m"} if styled else {}
-        cell = 3 + max(len(a.text + b.text) for _, pairs in self.rows for a, b in pairs)
-        room = (shutil.get_terminal_size().columns if styled else 10_000) - max(
-            len(title) for title, _ in self.rows
-        )
-        parts = self.parts(max(room // (max(cell, *map(len, self.columns)) + 2), 1))
+        """Return the table as text.
+
+        If it is `styled` and the output is a terminal, the best figures are highlighted and the
+        table is split to fit the terminal's width.
+        """
+        marks = {}
+        width = 10_000
+        if styled and sys.stdout.isatty():
+            marks = {0: "\x1b[1m{}\x1b[0m", 1: "\x1b[4m{}\x1b[0m"}
+            width = shutil.get_terminal_size().columns
+        title_width = max(len(title) for title, _ in self.rows)
+        cell_width = max(len(f"{a.text} / {b.text}") for _, pairs in self.rows for a, b in pairs)
+        column_width = max(cell_width, *map(len, self.columns)) + 2
+        columns_that_fit = (width - title_width) // column_width
+        parts = self.parts(max(columns_that_fit, 1))
         tables = [text_table(["", *part.columns], part.lines(marks, " / ")) for part in parts]
         return "\n".join([heading, "\n\n".join(tables), "", *self.notes]).rstrip()
 
     def lines(
         self, marks: Mapping[Any, str], joint: str, escape: Callable[[str], str] = str
     ) -> list[list[str]]:
-        """Each title, and its pairs. `marks` are formats: by place, `reference` and `differs`."""
+        """Return each row as a list of texts: its title, and one pair of figures for each set.
 
-        def cell(each: Cell) -> str:
-            text = marks.get(each.place, "{}").format(escape(each.text))
-            return marks.get("differs" if each.is_marked else None, "{}").format(text)
+        `marks` holds format strings. Those under 0 and 1 mark the best and the second best figure,
+        `differs` marks a significant difference, and `reference` marks the reference's title.
+        """
 
-        return [
-            [
-                marks.get("reference" if title in self.references else None, "{}").format(
-                    escape(title)
-                )
-            ]
-            + [joint.join(map(cell, pair)) for pair in pairs]
-            for title, pairs in self.rows
-        ]
+        def marked(text: str, kind: Any) -> str:
+            return marks.get(kind, "{}").format(text)
+
+        def cell_text(cell: Cell) -> str:
+            text = marked(escape(cell.text), cell.place)
+            return marked(text, "differs") if cell.is_marked else text
+
+        lines = []
+        for title, pairs in self.rows:
+            heading = escape(title)
+            if title in self.references:
+                heading = marked(heading, "reference")
+            figures = [joint.join(map(cell_text, pair)) for pair in pairs]
+            lines.append([heading, *figures])
+        return lines
 
     def html(self) -> str:
         return render("table.html", table=self)

@@ -180,8 +180,9 @@ class TrainerOptions:
     trainer: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        for name in self.trainer.keys() - KNOWN_SETTINGS:
-            raise unknown("Trainer setting", name, KNOWN_SETTINGS)
+        for name in self.trainer:
+            if name not in KNOWN_SETTINGS:
+                raise unknown("Trainer setting", name, KNOWN_SETTINGS)
 
 
 @dataclass

@@ -141,20 +141,28 @@ def _read_step(name: str, step: Any, so_far: dict[str, Any]) -> dict[str, Any]:
 
 
 def _checked(transform: Transform, theirs: Any, shapes: list[Any], what: str) -> Transform:
+    """Return `transform`, once it has matched the user's pipeline on an image of each shape."""
     for height, width in shapes:
-        coarse = np.random.default_rng(0).integers(30, 226, (19, 19, 3), dtype=np.uint8)
-        image = Image.fromarray(coarse).resize((width, height), Image.Resampling.BILINEAR)
-        ours = transform.normalize(transform.resize(image))
-        try:
-            found = theirs(image.convert("L") if len(ours) == 1 else image)
-            error = (found - ours) * transform.constants(ours.device)[1]
-            cause = f"they differ by {255 * error.abs().max():.0f} grey levels"
-            if found.shape == ours.shape and 255 * error.abs().max() <= _TOLERANCE:
-                continue
-        except Exception as failure:  # it is the user's code
-            cause = reason(failure)
-        raise _not_expressible(what, cause)
+        cause = _disagreement(transform, theirs, height, width)
+        if cause is not None:
+            raise _not_expressible(what, cause)
     return transform
+
+
+def _disagreement(transform: Transform, theirs: Any, height: int, width: int) -> str | None:
+    """Describe how the two pipelines differ on a probe image, or return None if they agree."""
+    coarse = np.random.default_rng(0).integers(30, 226, (19, 19, 3), dtype=np.uint8)
+    image = Image.fromarray(coarse).resize((width, height), Image.Resampling.BILINEAR)
+    ours = transform.normalize(transform.resize(image))
+    _, std = transform.constants(ours.device)
+    try:
+        found = theirs(image.convert("L") if len(ours) == 1 else image)
+        grey_levels = 255 * ((found - ours) * std).abs().max()
+        if found.shape == ours.shape and grey_levels <= _TOLERANCE:
+            return None
+        return f"they differ by {grey_levels:.0f} grey levels"
+    except Exception as failure:  # it is the user's code
+        return reason(failure)
 
 
 def _not_expressible(what: str, cause: str) -> InputError:

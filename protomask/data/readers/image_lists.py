@@ -56,8 +56,10 @@ class ImageFinder:
         folders = [folder for part in (None, "val", "test") for folder in self.folders(part)]
         for folder in dict.fromkeys(folders):
             found = self.find(folder, name)
-            is_known_type = found and os.path.splitext(found)[1].lower() in _IMAGE_SUFFIXES
-            if found and is_known_type and os.path.isfile(folder / found):
+            if not found:
+                continue
+            suffix = os.path.splitext(found)[1].lower()
+            if suffix in _IMAGE_SUFFIXES and os.path.isfile(folder / found):
                 return True
         return False
 
@@ -77,7 +79,8 @@ def read_list(path: Path, data_root: Path) -> ImageSet:
 
 def is_comment(text: str) -> bool:
     """Return whether the text looks like a comment. `#1.jpg` looks like a file."""
-    is_file = re.match(r"#\S", text) and any(suffix in text.lower() for suffix in SUFFIXES)
+    starts_like_a_name = re.match(r"#\S", text) is not None
+    is_file = starts_like_a_name and any(suffix in text.lower() for suffix in SUFFIXES)
     return text.startswith("#") and not is_file
 
 
@@ -123,9 +126,14 @@ def _find(base: Path, name: str, listing: Callable[[str], dict[str, list[str]]])
 
 
 def _folded_listing(folder: str) -> dict[str, list[str]]:
-    """An image also stands under its name without the suffix, as Kaggle's tables give it."""
+    """Map each folded name to the entries of the folder that have it.
+
+    An image also stands under its name without the suffix, as Kaggle's tables give it.
+    """
+    if not os.path.isdir(folder):
+        return {}
     names: dict[str, list[str]] = {}
-    for name in os.listdir(folder) if os.path.isdir(folder) else ():
+    for name in os.listdir(folder):
         names.setdefault(fold(name), []).append(name)
         if is_image_name(name):
             names.setdefault(fold(os.path.splitext(name)[0]), []).append(name)

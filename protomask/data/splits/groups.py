@@ -62,11 +62,16 @@ def merged_groups(images: ImageSet, hashes: Any, *views: Tensor) -> np.ndarray:
 
 
 def counted(images: ImageSet) -> str:
-    """How many groups the images form, and how that came about."""
-    count = len(images if images.groups is None else set(images.groups))
-    how = f"by any id column and by their likeness; {option('groups')} overrules that"
-    how = f"by {option('groups')}" if images.groups_are_given else how
-    return f"{len(images):,} images" + f" in {count:,} groups ({how})" * (count < len(images))
+    """Describe how many images there are, how many groups they form, and what grouped them."""
+    image_count = len(images)
+    group_count = image_count if images.groups is None else len(set(images.groups))
+    if group_count == image_count:
+        return f"{image_count:,} images"
+    if images.groups_are_given:
+        how = f"by {option('groups')}"
+    else:
+        how = f"by any id column and by their likeness; {option('groups')} overrules that"
+    return f"{image_count:,} images in {group_count:,} groups ({how})"
 
 
 def with_groups_if_named(images: ImageSet, groups: Any) -> ImageSet:

@@ -30,12 +30,13 @@ def alike_in_pixels(held_out: ImageSet, train: ImageSet) -> np.ndarray:
 def leaking(
     held_out: ImageSet, train: ImageSet | None, alike: np.ndarray, among: np.ndarray | bool = True
 ) -> np.ndarray:
-    """A mask of the images that share a named group with `train`, or are `alike` to one of it.
+    """Return a mask of the images that share a named group with `train`, or are marked `alike`.
 
     Groups that the user has named on both sides overrule likeness. Only those `among` count.
     """
-    leaks, total = alike & among, np.broadcast_to(among, alike.shape).sum()
-    is_overruled = held_out.groups_are_given and train and train.groups_are_given
+    leaks = alike & among
+    total = np.broadcast_to(among, alike.shape).sum()
+    is_overruled = train is not None and train.groups_are_given and held_out.groups_are_given
     if is_overruled or leaks.sum() < max(_FEWEST, _SHARE * total):
         leaks[:] = False
     if train and train.groups is not None and held_out.groups is not None:

@@ -81,14 +81,22 @@ def _leaves(rows: Tensor, places: Tensor, random: torch.Generator) -> Iterator[T
 
 
 def _near_in(rows: Tensor, nearness: float, least: float) -> Tensor:
-    k, centred = min(_NEIGHBOUR, (len(rows) - 1) // 3), rows - rows.mean(dim=0)
+    """Return the pairs of rows that lie far nearer to each other than to their k-th neighbours.
+
+    The pairs are the columns of a 2 x M tensor of positions.
+    """
+    k = min(_NEIGHBOUR, (len(rows) - 1) // 3)
+    centred = rows - rows.mean(dim=0)
     distances = torch.cdist(centred, centred).square()
     nearest = distances.topk(2 * k + 1, largest=False).values
     usual = nearest[:, k]
     # Along few dimensions any row has a near one. This bound keeps such chance pairs rare.
     ratio = float(usual.median() / nearest[:, -1].median().clamp(min=1e-12))
-    nearness = min(nearness, max(ratio ** math.log2(20 * k), least * (k < _NEIGHBOUR)))
-    return (distances < nearness * torch.minimum(usual, usual[:, None])).nonzero().T
+    bound = ratio ** math.log2(20 * k)
+    if k < _NEIGHBOUR:  # too few rows to tell how many dimensions they vary in
+        bound = max(bound, least)
+    limits = min(nearness, bound) * torch.minimum(usual, usual[:, None])
+    return (distances < limits).nonzero().T
 
 
 def equal_pairs(values: Any) -> np.ndarray:

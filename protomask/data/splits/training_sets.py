@@ -53,7 +53,10 @@ def open_training_sets(
     groups: Any = None,
     split_rule: SplitRule = hold_out,
 ) -> TrainingSets:
-    """A `share` is held out only if neither `val` nor a split of `train` offers other images."""
+    """Open the sets to train, validate and test on.
+
+    A `share` is held out only if neither `val` nor a split of `train` offers other images.
+    """
     listed = catalogue.parse(train)
     whole = with_groups(sources.open(train, limit, seed, "train"), groups)
     if names:
@@ -101,9 +104,10 @@ def open_training_sets(
             "test": (test, "train", "test"),
             "unknown": (unknown_images, "train", "train"),
         }
+        places = {"train": sources.place(train), "val": sources.place(val) if val else None}
         split = DataSplit(
             {name: Part.of(*part, all_classes) for name, part in parts.items() if part[0]},  # type: ignore[arg-type]
-            {"train": sources.place(train), "val": val and sources.place(val)},
+            places,
         )
     return TrainingSets(
         images, held_out, classes, split, listed[0] if listed and not unknown else None, test

@@ -71,9 +71,13 @@ class GaussianProcess(nn.Module):
         examples: Tensor | None = None,
         groups: Tensor | None = None,
     ) -> LeftOut:
-        """`labels` are any class numbers; `groups` number the known rows, then the examples."""
+        """Fit the process, and return what it gives each row when that row's group is left out.
+
+        `labels` are any class numbers. `groups` number the known rows, and then the examples.
+        """
         examples = known[:0] if examples is None else examples
-        count, total = len(known), len(known) + len(examples)
+        count = len(known)
+        total = count + len(examples)
         shuffled = torch.randperm(total, generator=torch.Generator().manual_seed(0))
         groups = (shuffled if groups is None else shuffled[groups]).to(known.device)
         outputs, tests, judges = self._fit_process(known, labels, examples, groups)
@@ -81,11 +85,13 @@ class GaussianProcess(nn.Module):
         # Few rows each move the centre and the scale too, so those are fitted without them as well.
         distinct, folds = groups[:count].unique(return_inverse=True)
         is_small = 2 < len(distinct) < _FEW_GROUPS and total < 10 * _FEW_GROUPS
-        for fold in range(min(_FOLDS, len(distinct)) * is_small):
-            rest, without = folds % _FOLDS != fold, GaussianProcess()
-            others = torch.cat([groups[:count][rest], groups[count:]])
-            without._fit_process(known[rest], labels[rest], examples, others)
-            tests[:count][~rest] = without._tests_of(known[~rest]).float()
+        if is_small:
+            for fold in range(min(_FOLDS, len(distinct))):
+                rest = folds % _FOLDS != fold
+                rest_groups = torch.cat([groups[:count][rest], groups[count:]])
+                without_fold = GaussianProcess()
+                without_fold._fit_process(known[rest], labels[rest], examples, rest_groups)
+                tests[:count][~rest] = without_fold._tests_of(known[~rest]).float()
 
         self._fit_reference(tests[judges[:LANDMARKS]])
         scores = torch.cat([self._score(part) for part in tests.split(_BLOCK)])

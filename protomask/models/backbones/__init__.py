@@ -63,10 +63,15 @@ class ModelSpec:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "ModelSpec":
+        """Rebuild a spec from a file's plain values. Keys that are not fields are ignored."""
         known: Any = {each.name: stored[each.name] for each in fields(cls) if each.name in stored}
-        spec = cls(**known | {"transform": Transform(**stored["transform"])})
-        arch = spec.arch if spec.arch in (OWN, TRANSFORMERS) else full_name(spec.arch)
-        return replace(spec, arch=arch, classes=spec.classes and tuple(map(str, spec.classes)))
+        known["transform"] = Transform(**stored["transform"])
+        spec = cls(**known)
+        if spec.arch not in (OWN, TRANSFORMERS):
+            spec = replace(spec, arch=full_name(spec.arch))
+        if spec.classes:
+            spec = replace(spec, classes=tuple(map(str, spec.classes)))
+        return spec
 
     @property
     def name(self) -> str:

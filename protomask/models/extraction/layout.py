@@ -43,16 +43,18 @@ class Layout:
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Layout":
-        """In version 1 of the guard file, the head is the name of one nn.Linear."""
-        head, last, step = stored["head"], stored["last_map"], stored.get("last_step", "none")
+        """Rebuild a layout from a file's plain values."""
+        head = stored["head"]
+        # In version 1 of the guard file, the head is the name of one nn.Linear.
         form = HeadForm((head,)) if isinstance(head, str) else HeadForm.from_dict(head)
-        stages, blocks = (
-            tuple((str(name), int(call)) for name, call in taps)
-            for taps in (stored["stages"], stored.get("blocks", ()))
-        )
+        stages = tuple((str(name), int(call)) for name, call in stored["stages"])
+        blocks = tuple((str(name), int(call)) for name, call in stored.get("blocks", ()))
+        step = stored.get("last_step", "none")
         if step not in ACTIVATIONS:
             raise ValueError(f"unknown activation '{step}'")
-        last = last and (str(last[0]), int(last[1]))
+        last = stored["last_map"]
+        if last:
+            last = (str(last[0]), int(last[1]))
         return cls(form, last, stages, step, blocks, stored.get("patch_size", 0))
 
 

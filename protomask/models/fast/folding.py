@@ -13,17 +13,22 @@ from protomask.models.passes import watch
 
 
 def folded_copy(model: nn.Module, layout: Layout, probe: Tensor) -> nn.Module:
-    """A frozen copy with the same module names. Those that the `layout` reads keep their output."""
+    """Return a frozen copy in which each BatchNorm is folded into the convolution before it.
+
+    The copy has the same module names. The modules that the `layout` reads keep their output.
+    """
     folded: Any = copy.deepcopy(model).eval().requires_grad_(False)
     if not any(type(layer) is nn.BatchNorm2d for layer in folded.modules()):
         return folded  # watching a transformer would take a gigabyte
     with Operations() as operations:
         seen = watch(folded, probe)
+    if operations.branches:
+        return folded  # another input could take another route than the probe
     calls = Counter(name for name, _ in seen.inputs)
     spared = {name for name, _ in layout.stages} | set(layout.head.modules)
     once = {name: folded.get_submodule(name) for name in calls.keys() - spared if calls[name] == 1}
     convolution_of = {seen.outputs[n, 0]: n for n in once if type(once[n]) is nn.Conv2d}
-    for name, norm in () if operations.branches else once.items():
+    for name, norm in once.items():
         maps = seen.inputs[name, 0]
         is_foldable = type(norm) is nn.BatchNorm2d and norm.track_running_stats
         if is_foldable and maps in convolution_of and operations.uses.get(maps) == 1:

@@ -82,9 +82,9 @@ def save_classifier(
     recipe: Mapping[str, Any] | None = None,
     outliers: Tensor | None = None,
 ) -> None:
-    """Weights and description, without the optimiser's state."""
+    """Write the model's weights and its description, without the optimiser's state."""
     state = {key: value.cpu().contiguous() for key, value in model.state_dict().items()}
-    parts = split and asdict(split)["parts"]
+    parts = asdict(split)["parts"] if split else None
     about = describe(spec, division=parts, detector=detector, recipe=recipe, outliers=outliers)
     if split:
         write(companion(path), json.dumps(split.places))

@@ -140,10 +140,13 @@ def no_size() -> NoReturn:
 
 
 def _changed(transform: Transform, changes: dict[str, Any]) -> Transform:
+    """Return the transform with these settings changed. A new size also moves the resize."""
     values = asdict(transform)
-    for key in changes.keys() - values.keys():
-        raise unknown("transform setting", key, values)
-    size, side = changes.get("size"), transform.shorter_side
+    for key in changes:
+        if key not in values:
+            raise unknown("transform setting", key, values)
+    size = changes.get("size")
+    side = transform.shorter_side
     if side and type(size) is type(side) is type(transform.size) is int:  # keep the crop's share
         values["shorter_side"] = side * size // transform.size  # type: ignore[operator]
     elif side and size:
