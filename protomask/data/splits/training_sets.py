@@ -104,7 +104,9 @@ def open_training_sets(
             "test": (test, "train", "test"),
             "unknown": (unknown_images, "train", "train"),
         }
-        places = {"train": sources.place(train), "val": sources.place(val) if val else None}
+        places: dict[str, Any] = {"train": sources.place(train), "val": None}
+        if val:
+            places["val"] = sources.place(val)
         split = DataSplit(
             {name: Part.of(*part, all_classes) for name, part in parts.items() if part[0]},  # type: ignore[arg-type]
             places,
