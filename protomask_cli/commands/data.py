@@ -1,6 +1,5 @@
 """`protomask data`."""
 
-import shutil
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -27,50 +26,60 @@ def run(
         data_root: where catalogue sets lie or are downloaded to
         cache_dir: by default $PROTOMASK_CACHE or ~/.cache/protomask
     """
-    from protomask.data import catalogue, demo
-
     chosen, *names = action or ["list"]
     if chosen not in _ACTIONS:
         raise unknown("action", chosen, _ACTIONS)
     if names and chosen in ("list", "demo", "cache"):
         raise InputError(f"`data {chosen}` takes no names.")
-    recorded.unused(
-        f"`data {chosen}` does not look there", "data_root" if "cache" in chosen else "cache_dir"
-    )
+    unused_flag = "data_root" if chosen in ("cache", "clear-cache") else "cache_dir"
+    recorded.unused(f"`data {chosen}` does not look there", unused_flag)
     root = Path(data_root).expanduser()
     if chosen == "list":
-        rows = []
-        for name, entry in catalogue.CATALOGUE.items():
-            found = catalogue.locate(name, next(iter(entry.sizes)), root)
-            rows.append([name, "found" if found else "missing", str(found or entry.url)])
-        print(text_table(["", "", ""], rows, left=(0, 1, 2)))
+        _list_sets(root)
     elif chosen == "fetch":
-        if not names:
-            raise InputError("Name the sets to fetch, as in: protomask data fetch cifar10 svhn")
-        for name in names:
-            if (named := catalogue.parse(name)) is None:
-                raise unknown("set", name, catalogue.CATALOGUE)
-            images = catalogue.read(*named, root, allow_download=True)
-            print(f"{images.origin}: {len(images):,} images")
+        _fetch_sets(names, root)
     elif chosen == "demo":
-        demo.write_demo_data(root)
-        print(f"Wrote the demo's digits and photographs to {root}.")
+        _write_demo(root)
     else:
-        _cache(cache_dir, names, clear=chosen == "clear-cache")
+        _list_or_clear_cache(cache_dir, names, clear=chosen == "clear-cache")
 
 
-def _cache(cache_dir: str | None, names: list[str], clear: bool) -> None:
-    """Only the cache's own folders. Anything else beside them is left alone."""
-    from protomask.engine.cache import cache_root, read_notes
+def _list_sets(root: Path) -> None:
+    from protomask.data.catalogue import CATALOGUE, locate_all
 
-    root, total = cache_root(cache_dir), 0.0
-    found = {f.name[9:21]: f for f in sorted(root.glob("features-" + 32 * "[0-9a-f]"))}
-    for name in set(names) - found.keys():
-        raise unknown("cache entry", name, found)
-    for name in dict.fromkeys(names or found):
-        size = sum(file.stat().st_size for file in found[name].rglob("*.*")) / 1e6
-        total += size
-        print(f"{name} {size:9.1f} MB  {read_notes(found[name] / 'model.json').get('model', '')}")
-        if clear:
-            shutil.rmtree(found[name])
-    print(f"{'Cleared ' * clear}{total:.1f} MB in {root}")
+    rows = []
+    for name, place in locate_all(root).items():
+        if place is None:
+            rows.append([name, "missing", str(CATALOGUE[name].url)])
+        else:
+            rows.append([name, "found", str(place)])
+    print(text_table(["", "", ""], rows, left=(0, 1, 2)))
+
+
+def _fetch_sets(names: list[str], root: Path) -> None:
+    from protomask.data.catalogue import fetch
+
+    if not names:
+        raise InputError("Name the sets to fetch, as in: protomask data fetch cifar10 svhn")
+    for name in names:
+        images = fetch(name, root)
+        print(f"{images.origin}: {len(images):,} images")
+
+
+def _write_demo(root: Path) -> None:
+    from protomask.data.demo import write_demo_data
+
+    write_demo_data(root)
+    print(f"Wrote the demo's digits and photographs to {root}.")
+
+
+def _list_or_clear_cache(cache_dir: str | None, names: list[str], clear: bool) -> None:
+    from protomask.engine.cache import cache_root
+    from protomask.engine.cache_entries import clear_cache, list_cache
+
+    entries = clear_cache(cache_dir, names) if clear else list_cache(cache_dir)
+    for entry in entries:
+        print(f"{entry.name} {entry.size / 1e6:9.1f} MB  {entry.model}")
+    total = sum(entry.size for entry in entries)
+    summary = f"{total / 1e6:.1f} MB in {cache_root(cache_dir)}"
+    print(f"Cleared {summary}" if clear else summary)

@@ -168,6 +168,24 @@ def read(name: str, split: str, root: Path, allow_download: bool) -> ImageSet:
     return replace(images, origin=f"{name}:{split}", published_size=entry.sizes[split])
 
 
+def locate_all(root: Path) -> dict[str, Path | None]:
+    """Return where each set's default split lies under `root`, or None if it is missing."""
+    places = {}
+    for name, entry in CATALOGUE.items():
+        default_split = next(iter(entry.sizes))
+        places[name] = locate(name, default_split, root)
+    return places
+
+
+def fetch(source: str, root: Path) -> ImageSet:
+    """Return a set such as `cifar100:train`, and download it to `root` if it is missing."""
+    parsed = parse(source)
+    if parsed is None:
+        raise unknown("set", source, CATALOGUE)
+    name, split = parsed
+    return read(name, split, root, allow_download=True)
+
+
 def _archive(entry: Entry, root: Path) -> Path:
     """Where it was placed by hand, or else where it would be downloaded to."""
     places = [folder / entry.url.rpartition("/")[2] for folder in (root / entry.into, root)]
