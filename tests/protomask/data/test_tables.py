@@ -68,7 +68,9 @@ def test_labels_as_a_spreadsheet_leaves_them():
 def test_numbers_and_a_code_page():
     rows = "".join(f"{file};{label},0\n" for file, label in zip(FILES, LABELS, strict=True))
     Path("a.csv").write_bytes(f"path;label\n{rows}".encode("cp1252"))
-    assert_the_pets(images := Sources().open("a.csv"))
+    with pytest.warns(ProtomaskWarning, match="code page .* was assumed"):
+        images = Sources().open("a.csv")
+    assert_the_pets(images)
     assert images.classes is None
 
 
