@@ -1,104 +1,121 @@
-"""What each release's docs showed, and its scores. Never regenerate fixtures/release_*."""
+"""What the last release's docs showed keeps working. Never regenerate fixtures/release_*."""
 
-import inspect
+import contextlib
 import json
-import operator
 import re
-from pathlib import Path
 
 import numpy as np
 import pytest
 
-import lightning_modules
 import protomask
-from tests.helpers import (
-    FIXTURES,
-    colour_images,
-    read_csv,
-    stripes,
-    write_fixture_inputs,
-    write_folder,
-)
+from protomask.detectors.base import DETECTORS
+from tests import release_record as observe
+from tests.helpers import FIXTURES, colour_images, stripes
 
-RECORDS = {name: FIXTURES / f"release_{name}" for name in ("69b2d62", "53a8a15")}
-RELEASES = {
-    name: json.loads((folder / "interface.json").read_text(encoding="utf-8"))
-    for name, folder in RECORDS.items()
-}
-MODEL = ["--ckpt", FIXTURES / "v1.ckpt", "--train", "train.npz", "--id", "id.npz"]
+RECORD = FIXTURES / "release_0a841c1"
+RELEASE = json.loads((RECORD / "interface.json").read_text(encoding="utf-8"))
+
+#: The defaults that the changelog says have changed since the release. A key is a function or a
+#: command, and its parameter. The value is the `repr` of the new default.
+CHANGED_DEFAULTS = {}
 
 
-def public(name):
-    home = lightning_modules if name.startswith("OODCallback") else protomask
-    return operator.attrgetter(name)(home)
+def expected_default(owner, parameter, released):
+    return CHANGED_DEFAULTS.get((owner, parameter), released)
 
 
-def parameters(function):
-    found = inspect.signature(function).parameters.values()
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in found]
+def test_each_listed_change_of_a_default_is_one():
+    released = {}
+    for name, parameters in RELEASE["signatures"].items():
+        released |= {(name, parameter): default for parameter, _, default in parameters}
+    for command, defaults in RELEASE["flag_defaults"].items():
+        released |= {(command, flag): default for flag, default in defaults.items()}
+    really_changed = {key: new for key, new in CHANGED_DEFAULTS.items() if new != released[key]}
+    assert really_changed == CHANGED_DEFAULTS
 
 
-def each(key):
-    return [(release, entry) for release, record in RELEASES.items() for entry in record[key]]
+@pytest.mark.parametrize("name", RELEASE["signatures"])
+def test_signatures_only_gain_optional_arguments(name):
+    old = RELEASE["signatures"][name]
+    new = observe.parameters(name)
+    kinds = {parameter: kind for parameter, kind, _ in new}
+    defaults = {parameter: default for parameter, _, default in new}
+
+    positional = [parameter for parameter, kind, _ in old if kind.startswith("POSITIONAL")]
+    assert list(kinds)[: len(positional)] == positional
+
+    for parameter, kind, default in old:
+        assert kinds.get(parameter) == kind, parameter
+        if default is not None:  # a required parameter may gain a default
+            assert defaults[parameter] == expected_default(name, parameter, default), parameter
+
+    added = kinds.keys() - {parameter for parameter, _, _ in old}
+    for parameter in added:
+        assert defaults[parameter] is not None or kinds[parameter].startswith("VAR_"), parameter
 
 
-@pytest.mark.parametrize(("release", "name"), each("signatures"))
-def test_signatures_only_gain_optional_arguments(release, name):
-    old, new = RELEASES[release]["signatures"][name], parameters(public(name))
-    if name == "fit":  # the changelog has this change of its default
-        new[2][2] = "'himplos'"
-    required = {name for name, _, default in old if default is None}  # these may gain a default
-    new = [[name, kind, None if name in required else default] for name, kind, default in new]
-    in_order = [parameter for parameter in old if parameter[1].startswith("POSITIONAL")]
-    assert new[: len(in_order)] == in_order and all(parameter in new for parameter in old)
-    assert all(parameter[2] is not None for parameter in new if parameter not in old)
+def test_the_error_and_the_warning_keep_their_bases():
+    assert issubclass(protomask.InputError, ValueError)
+    assert issubclass(protomask.ProtomaskWarning, UserWarning)
 
 
-@pytest.mark.parametrize(("release", "command"), each("flags"))
-def test_help_lists_every_flag(release, command, cli):
-    listed = re.findall(r"--[a-z][\w-]*", cli(command, "--help").out)
-    assert set(RELEASES[release]["flags"][command]) <= set(listed)
+@pytest.fixture(scope="module")
+def examples(tmp_path_factory):
+    with contextlib.chdir(tmp_path_factory.mktemp("release")):
+        observe.write_inputs()
+        objects = observe.examples()
+    del DETECTORS["observer"]
+    return objects
 
 
-def test_what_the_commands_write(cli):
-    write_fixture_inputs()
-    sets = ["--ood", "stripes.npz", "--bootstrap", 20]
-    cli("evaluate", *MODEL, *sets, "--limit", 20, "--detectors", "msp", "himplos", "--out", "out/a")
-    cli("study", "ablation", "tune", *MODEL, *sets, "--limit", 20, "--out", "out/b")
-    cli("train", "--train", "train.npz", "--arch", "densenet", "--depth", 10, "--epochs", 1)
-    cli("calibrate", *MODEL, "--out", "out/a.guard")
-    for record in RELEASES.values():
-        assert [name for name in record["outputs"] if not Path(name).exists()] == []
-        for name, header in record["headers"].items():
-            assert list(read_csv(name)[0])[: len(header)] == header
-    assert protomask.load("out/a.guard").detector == "consensus"
+@pytest.mark.parametrize("name", RELEASE["attributes"])
+def test_attributes_keep_their_values(name, examples):
+    found = observe.attribute(examples, name)  # this fails if the attribute is gone
+    for path, expected in RELEASE["attributes"][name].items():
+        if isinstance(expected, float):
+            expected = pytest.approx(expected, rel=2e-3, abs=1e-5)
+        assert found[path] == expected, path
 
 
-def test_every_detectors_scores(cli):
-    write_fixture_inputs()
-    records = [np.load(folder / "scores.npz") for folder in RECORDS.values()]
-    detectors = ["--detectors", "all", "odin", "--settings.knn.k", 50]  # the default, then
-    cli("evaluate", *MODEL, "--ood", "stripes.npz", *detectors, "--out", "out")
-    old = protomask.load(FIXTURES / "v1.guard")
+@pytest.mark.parametrize("command", RELEASE["flags"])
+def test_help_lists_every_flag(command):
+    assert set(RELEASE["flags"][command]) <= set(observe.flags(command))
+
+
+@pytest.mark.parametrize("command", RELEASE["flag_defaults"])
+def test_flags_keep_their_defaults(command):
+    found = observe.flag_defaults(command)
+    for flag, default in RELEASE["flag_defaults"][command].items():
+        assert found[flag] == expected_default(command, flag, default), flag
+
+
+def test_what_the_commands_write():
+    observe.write_inputs()
+    written = observe.written_files()
+    assert RELEASE["outputs"].keys() - written.keys() == set()
+    for name, header in RELEASE["outputs"].items():
+        assert written[name][: len(header)] == header, name
+
+
+def test_every_detectors_scores():
+    observe.write_inputs()
+    from_the_command = observe.scores()
+    stored = protomask.load(FIXTURES / "v1.guard")
     images, labels = colour_images(30, 0)
     train = [(images.transpose(0, 3, 1, 2), labels)]
-    for name, expected in [pair for record in records for pair in record.items()]:
-        label = "knn:k=50" if name == "knn" else name
-        guard = protomask.fit(old.model, train, label, transform=old.transform)
-        in_python = guard.score(stripes(5, 2).transpose(0, 3, 1, 2))
-        for found in (np.load(f"out/scores/{name}/stripes.npy"), in_python):
-            np.testing.assert_allclose(found, expected, rtol=2e-3, err_msg=name)
-    assert list(map(len, records)) == [21, 22]
+    for name, expected in np.load(RECORD / "scores.npz").items():
+        detector = observe.OTHER_SETTINGS.get(name, name)
+        guard = protomask.fit(stored.model, train, detector, transform=stored.transform)
+        from_python = guard.score(stripes(5, 2).transpose(0, 3, 1, 2))
+        np.testing.assert_allclose(from_the_command[name], expected, rtol=2e-3, err_msg=name)
+        np.testing.assert_allclose(from_python, expected, rtol=2e-3, err_msg=name)
 
 
-def test_what_predict_prints(cli):
-    write_fixture_inputs()
-    write_folder(Path("new"), np.concatenate([colour_images(3, 5)[0], stripes(2, 6)]))
-    cli("calibrate", *MODEL, "--detector", "himplos", "--out", "a.guard")
-    for form, expected in RELEASES["53a8a15"]["verdicts"].items():
-        flags = [] if form == "table" else [form]
-        printed = cli("predict", "new", "--guard", "a.guard", *flags).out
-        assert rounded(printed) == rounded(expected)
+def test_what_predict_prints():
+    observe.write_inputs()
+    printed = observe.printed_verdicts()
+    for form, expected in RELEASE["verdicts"].items():
+        assert rounded(printed[form]) == rounded(expected)
 
 
 def rounded(text):
