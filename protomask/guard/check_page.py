@@ -13,7 +13,7 @@ from protomask.guard.calibration import rejected
 from protomask.guard.check_results import Check
 from protomask.guard.heatmaps import SIDE, drawn, map_of
 from protomask.guard.judge import Judge
-from protomask.reports.page import worst_mistakes
+from protomask.reports.mistakes import worst_mistakes
 from protomask.reports.templates import render
 
 

@@ -128,7 +128,15 @@ def predictions(
     if page.unreadable:
         warn(f"Skipped {len(page.unreadable):,} unreadable images.")
     if report:
-        page.save(report.path, report.title, finding, judge.thresholds, judge.has_maps)
+        page.save(
+            report.path,
+            report.title,
+            finding,
+            calibration_scores=judge.thresholds.scores.cpu().numpy(),
+            threshold=judge.thresholds.common,
+            per_class=judge.thresholds.per_class,
+            has_maps=judge.has_maps,
+        )
     if not count and paths_in(images):
         raise InputError(f"There is no readable image in {some(paths_in(images))}.")
 
