@@ -35,7 +35,7 @@ class RatePlan:
         self.source = self.options.pop("scheduler") or "constant"
         _check_source(self.source, self.options)
         #: The `hparams.lr` of the checkpoint that was loaded last.
-        self.stored_lr: float | None = None
+        self._stored_lr: float | None = None
         #: `hparams.lr` differs from this once a finder or the user has assigned to it.
         self._unassigned_lr = lr
         self._is_lr_given = is_lr_given
@@ -86,6 +86,10 @@ class RatePlan:
         if config is not None and module.hparams["lr"] != self._running_lr:
             self._remake(module, config)
 
+    def load(self, checkpoint: Mapping[str, Any]) -> None:
+        """Note the checkpoint's rate, which a resumed run keeps unless it is given another."""
+        self._stored_lr = checkpoint.get("hyper_parameters", {}).get("lr")
+
     def release(self) -> None:
         """Drop the scheduler, so that the module does not keep the optimiser's state alive."""
         self._scheduler = None
@@ -93,14 +97,14 @@ class RatePlan:
     def _resume(self, module: LightningModule, has_own_rate: bool, is_assigned: bool) -> None:
         """Take the checkpoint's rate, unless the user has given one for the resumed run."""
         had_finder = _skip_finders(module.trainer)
-        if self.stored_lr is None:
+        if self._stored_lr is None:
             return
         # PyTorch's schedulers restore their rates from the checkpoint, and ours does not.
         restores_rates = callable(self.source)
         is_given = not restores_rates if has_own_rate else self._is_lr_given
         if had_finder or not (is_given or is_assigned):
-            module.hparams["lr"] = self._unassigned_lr = self.stored_lr
-        self._running_lr = self.stored_lr if restores_rates else module.hparams["lr"]
+            module.hparams["lr"] = self._unassigned_lr = self._stored_lr
+        self._running_lr = self._stored_lr if restores_rates else module.hparams["lr"]
 
     def _config_in(self, trainer: Trainer) -> LRSchedulerConfig | None:
         """Return the Trainer's entry for our scheduler, unless something has replaced it."""

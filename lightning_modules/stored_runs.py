@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from lightning_modules.metrics import EPOCH_SO_FAR
+
 _BATCHES = "epoch_loop.batch_progress"
 
 
@@ -10,7 +12,10 @@ def is_within_epoch(checkpoint: dict[str, Any]) -> bool:
 
 
 def migrate(checkpoint: dict[str, Any]) -> None:
-    """Those versions have no scheduler and no loader's state, and call a stopped epoch done."""
+    """Bring a checkpoint of format version 1 to 3 up to date, in place.
+
+    Those versions hold no state of the scheduler or the loader, and count a stopped epoch as done.
+    """
     version = checkpoint.get("protomask", {}).get("format_version", 4)
     if version > 3 or checkpoint.get("lr_schedulers") != []:
         return
@@ -24,9 +29,9 @@ def migrate(checkpoint: dict[str, Any]) -> None:
 
 
 def without_unfinished_epoch(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """The weights stay, and the run takes that epoch's batches from the first."""
+    """Return the checkpoint with its weights kept, but set back to the start of its epoch."""
     migrate(checkpoint)
     loop = checkpoint["loops"]["fit_loop"]
     del loop[_BATCHES], loop["state_dict"]["combined_loader"]
     checkpoint.pop("ImageDataModule", None)  # It holds the loader's position too.
-    return checkpoint | {"epoch_so_far": {}}
+    return checkpoint | {EPOCH_SO_FAR: {}}

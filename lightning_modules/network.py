@@ -1,0 +1,71 @@
+"""The network inside a `ClassifierModule`: building it, describing it, and readying it to train."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from lightning import Trainer
+from torch import nn
+
+from protomask.data.labels import class_list
+from protomask.data.preprocessing.pipelines import as_transform
+from protomask.data.preprocessing.transform import Transform
+from protomask.models.backbones import OWN, ModelSpec
+from protomask.models.loading.overrides import model_to_train, no_size
+from protomask.models.passes import logits_in, probe_images, run_model
+
+
+def named_network(
+    name: str, num_classes: int, depth: int | None, transform: Any, classes: Sequence[str] | None
+) -> tuple[nn.Module, ModelSpec]:
+    """Return a new network with random weights, and its description."""
+    numbers = tuple(map(str, range(num_classes)))
+    network, spec = model_to_train(None, numbers, None, arch=name, transform=transform, depth=depth)
+    return network, replace(spec, classes=class_list(classes), assumed=transform is None)
+
+
+def spec_of_own(
+    network: nn.Module, transform: Any, classes: Sequence[str] | None
+) -> ModelSpec | None:
+    """Return the description of a user's own network, or None if its transform is not given."""
+    given = as_transform(transform, no_size)
+    if given is None:
+        return None
+    return described(network, None, given, class_list(classes))
+
+
+def described(
+    network: nn.Module,
+    spec: ModelSpec | None,
+    transform: Transform,
+    classes: tuple[str, ...] | None,
+    dataset: str | None = None,
+) -> ModelSpec:
+    """Return the network's `spec`, completed with what is now known about its data."""
+    if spec is None:
+        logits = logits_in(run_model(network, probe_images(transform.shape)))
+        spec = ModelSpec(OWN, logits.shape[1], transform)
+    return replace(spec, transform=transform, classes=classes, dataset=dataset, assumed=False)
+
+
+def prepare_for_training(
+    network: nn.Module, spec: ModelSpec | None, trainer: Trainer, compile: bool
+) -> None:
+    """Set the network's mode, memory format and precision, and compile it if that is asked for."""
+    if not network.training:  # A network from a file is in evaluation mode.
+        network.train()
+    # In channels-last format, a user's own code may fail on view(), and MPS fails on BatchNorm.
+    if spec and spec.arch != OWN and trainer.strategy.root_device.type != "mps":
+        network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
+    # Lightning converts only after loading a checkpoint, which would round float64 weights.
+    trainer.precision_plugin.convert_module(network)
+    if compile:
+        network.compile()  # This works in place, so the checkpoint's keys stay as they are.
+
+
+def freeze_statistics(network: nn.Module) -> None:
+    """Put the BatchNorm layers in evaluation mode, so that they keep their statistics."""
+    for layer in network.modules():
+        if hasattr(layer, "running_mean"):
+            layer.eval()
