@@ -39,7 +39,7 @@ def recipe_under(trainer: Trainer, module: LightningModule) -> dict[str, Any] | 
     data: Any = getattr(trainer, "datamodule", None)
     if not (_is_ours(module) and _is_ours(data)):
         return None
-    if not all(map(_is_passive, callbacks_of(trainer, Callback))):
+    if not all(map(is_passive, callbacks_of(trainer, Callback))):
         return None
     settings = {name: str(getattr(trainer, name)) for name in _TRAINER_SETTINGS}
     return {**module.hparams, **data.recipe(), **settings}
@@ -61,6 +61,7 @@ def _is_ours(instance: object) -> bool:
     )
 
 
-def _is_passive(callback: Callback) -> bool:
+def is_passive(callback: Callback) -> bool:
+    """Tell whether a callback is known to leave the training's steps as they are."""
     is_lightnings = type(callback).__module__.startswith(f"{pytorch.__name__}.")
     return _is_ours(callback) or (is_lightnings and isinstance(callback, PASSIVE_CALLBACKS))

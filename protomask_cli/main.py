@@ -28,7 +28,6 @@ from protomask.errors import (
     unknown,
 )
 from protomask.log import PRINTER, masked
-from protomask_cli.trainer.cluster import make_relaunchable
 
 COMMANDS = {
     "learn": "from your images to a guard, in one step",
@@ -82,7 +81,7 @@ def main(arguments: Sequence[str] | None = None, command: str | None = None) -> 
         atexit.register(gc.freeze)
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
         if command is None:
-            make_relaunchable()
+            _make_relaunchable()
         if isinstance(sys.stdout, io.TextIOWrapper):  # a file name need not be valid text
             sys.stdout.reconfigure(errors="backslashreplace")
     arguments = list(sys.argv[1:] if arguments is None else arguments)
@@ -143,6 +142,18 @@ def _run(command: str, program: str, arguments: list[str]) -> None:
         for pattern in _NOISE:
             warnings.filterwarnings("ignore", pattern)
         module.run(**values)
+
+
+def _make_relaunchable() -> None:
+    """Name the main module, which Lightning runs again for each further process.
+
+    On Windows, the launcher `protomask.exe` hides that module.
+    """
+    main_module = sys.modules["__main__"]
+    spec = getattr(main_module, "__spec__", None)
+    is_hidden = spec.name == "__main__" if spec else not os.path.isfile(sys.argv[0])
+    if is_hidden:
+        main_module.__spec__ = importlib.util.find_spec("protomask_cli.__main__")
 
 
 def _import_our_packages() -> None:

@@ -15,9 +15,9 @@ from PIL import Image
 import datamodules
 import lightning_modules
 import protomask
+from lightning_modules.trainer.settings import trainer_arguments
 from protomask.detectors.base import DETECTORS
 from protomask_cli.main import COMMANDS
-from protomask_cli.trainer.settings import trainer_arguments
 from tests.helpers import ROOT, colour_images, finish, read_csv, small_cnn, stripes, write_folder
 from tests.protomask.guard.test_guard import IMAGES, calibrated
 

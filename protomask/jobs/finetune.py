@@ -1,13 +1,14 @@
-"""A new head on pretrained features; and the backbone too, only where that is shown to help."""
+"""Fitting a new head on pretrained features, and judging whether training the backbone helped."""
 
 import copy
 from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from protomask.data.image_set import ImageSet
 from protomask.data.sets import Sets
-from protomask.data.splits.holding_out import hold_out
 from protomask.data.splits.leaks import leaking
 from protomask.data.splits.likeness import has_near
 from protomask.data.splits.training_sets import SplitRule, TrainingSets
@@ -22,60 +23,79 @@ BACKBONE = "hf:facebook/dinov2-small"
 #: The detector that a checkpoint with pretrained features names as its own.
 DETECTOR = "consensus"
 _CHOOSING_SHARE = 0.2
+#: Returns a backbone for the model's weights as they are at the time of the call.
+NewBackbone = Callable[[], Backbone]
 
 
-def finetune(
-    backbone: Callable[[], Backbone],
-    images: ImageSet,
-    seed: int,
-    train: Callable[[ImageSet], None] | None = None,
-    split_rule: SplitRule = hold_out,
-) -> None:
-    """Changes the model in place. `backbone` gives it with its weights as they are at the time.
+@dataclass(frozen=True)
+class Baseline:
+    """The pretrained backbone with a new head, which the fine-tuned model has to beat."""
 
-    `train` trains the whole model. The images that judge the result are taken from the training
-    part, so they never set a threshold.
-    """
-    if train is None:
-        _fit_head(backbone(), images, seed)
-        return
-    fitting, choosing = split_rule(images, _CHOOSING_SHARE, seed, from_top=True)
-    _fit_head(start := backbone(), fitting, seed)
-    frozen, before = copy.deepcopy(start.model.state_dict()), _accuracy(backbone(), choosing)
-    train(fitting)
-    after = _accuracy(backbone(), choosing)
-    figures = (
-        f"{100 * after:.1f} % on {len(choosing):,} images, against {100 * before:.1f} % frozen"
-    )
-    if after > before:
-        log(f"Kept the fine-tuned backbone: {figures}.")
-        return
-    start.model.load_state_dict(frozen)
-    _fit_head(backbone(), images, seed)
-    log(f"Kept the pretrained features, since unfreezing did not help: {figures}.")
+    weights: dict[str, Any]
+    #: The images that judge both models.
+    choosing: ImageSet
+    accuracy: float
 
 
-def report_held_out(backbone: Callable[[], Backbone], sets: TrainingSets, frozen: bool) -> None:
-    """How well a trained model does on the held-out images that do not leak."""
-    if sets.held_out is None or not (sets.split or frozen):
-        return
-    rows = _scored(trained := backbone(), sets.held_out)
-    if frozen:  # then the training images' features are in the cache
-        train = _scored(trained, sets.train)
-        alike = has_near(rows.pooled, train.pooled, rows.labels, train.labels)
-        rows = rows.subset(~leaking(sets.held_out, sets.train, alike))
-    log(_accuracy_table(sets, rows))
-
-
-def _fit_head(backbone: Backbone, images: ImageSet, seed: int) -> None:
+def fit_new_head(backbone: Backbone, images: ImageSet, seed: int) -> None:
+    """Fit a logistic head on the images' features, and put it into the backbone's model."""
     rows = _scored(backbone, images)
     backbone.log_work()
     weight, bias = fit_head(rows.pooled, rows.labels, seed)
     set_head(backbone.model, backbone.extractor.layout.head, weight, bias)
 
 
-def _accuracy(backbone: Backbone, images: ImageSet) -> float:
-    return float(np.nanmean(_accuracy_by_class(_scored(backbone, images), backbone.num_classes)))
+def split_for_choosing(images: ImageSet, seed: int, rule: SplitRule) -> tuple[ImageSet, ImageSet]:
+    """Split the training images into those to train on and those that judge the result.
+
+    The held-out images therefore choose nothing, and can still set a threshold.
+    """
+    return rule(images, _CHOOSING_SHARE, seed, from_top=True)
+
+
+def measure_baseline(backbone: Backbone, choosing: ImageSet) -> Baseline:
+    """Return a copy of the model's weights, with their accuracy on the `choosing` images."""
+    weights = copy.deepcopy(backbone.model.state_dict())
+    return Baseline(weights, choosing, _balanced_accuracy(backbone, choosing))
+
+
+def keep_the_better(
+    new_backbone: NewBackbone, baseline: Baseline, images: ImageSet, seed: int
+) -> None:
+    """Keep the fine-tuned model if it beats the baseline.
+
+    Otherwise, restore the pretrained backbone and fit its head on all of the training `images`.
+    """
+    trained = new_backbone()
+    accuracy = _balanced_accuracy(trained, baseline.choosing)
+    figures = (
+        f"{100 * accuracy:.1f} % on {len(baseline.choosing):,} images, "
+        f"against {100 * baseline.accuracy:.1f} % frozen"
+    )
+    if accuracy > baseline.accuracy:
+        log(f"Kept the fine-tuned backbone: {figures}.")
+        return
+    trained.model.load_state_dict(baseline.weights)
+    fit_new_head(new_backbone(), images, seed)
+    log(f"Kept the pretrained features, since unfreezing did not help: {figures}.")
+
+
+def report_held_out(new_backbone: NewBackbone, sets: TrainingSets, frozen: bool) -> None:
+    """Log the trained model's accuracy by class, on the held-out images that do not leak."""
+    if sets.held_out is None or not (sets.split or frozen):
+        return
+    trained = new_backbone()
+    rows = _scored(trained, sets.held_out)
+    if frozen:  # The training images' features are in the cache, so comparing them is cheap.
+        train = _scored(trained, sets.train)
+        alike = has_near(rows.pooled, train.pooled, rows.labels, train.labels)
+        rows = rows.subset(~leaking(sets.held_out, sets.train, alike))
+    log(_accuracy_table(sets, rows))
+
+
+def _balanced_accuracy(backbone: Backbone, images: ImageSet) -> float:
+    by_class = _accuracy_by_class(_scored(backbone, images), backbone.num_classes)
+    return float(np.nanmean(by_class))
 
 
 def _scored(backbone: Backbone, images: ImageSet) -> Scored:
@@ -86,7 +106,7 @@ def _scored(backbone: Backbone, images: ImageSet) -> Scored:
 
 
 def _accuracy_table(sets: TrainingSets, rows: Scored) -> str:
-    """By class. The `rows` are those of the held-out images."""
+    """Return a table of the accuracy by class. The `rows` are those of the held-out images."""
     count = len(sets.classes)
     trained = np.bincount(np.asarray(sets.train.labels), minlength=count)
     held_out = np.bincount(rows.labels, minlength=count)
@@ -101,7 +121,7 @@ def _accuracy_table(sets: TrainingSets, rows: Scored) -> str:
 
 
 def _accuracy_by_class(rows: Scored, count: int) -> np.ndarray:
-    """NaN for a class without images."""
+    """Return each class's accuracy, which is NaN for a class without images."""
     labels, right = rows.labels.numpy(), (rows.predicted == rows.labels).numpy()
     totals = np.bincount(labels, minlength=count)
     return np.bincount(labels, right, count) / np.where(totals, totals, np.nan)

@@ -10,10 +10,6 @@ from jsonargparse.typing import PositiveInt
 
 import protomask
 from protomask.log import PRINTER
-from protomask_cli.commands import train
-from protomask_cli.parsing.parser import parse
-
-_RECIPE = "--arch densenet --depth 16 --batch-size 32 --no-flip --trainer.devices 1"
 
 
 def run(*, out: str = "runs/demo", epochs: PositiveInt = 8) -> None:
@@ -23,15 +19,24 @@ def run(*, out: str = "runs/demo", epochs: PositiveInt = 8) -> None:
         out: where everything goes
         epochs: length of the training
     """
+    import lightning_modules
     from protomask.data.demo import write_demo_data
 
     PRINTER.set(None)
     folder = Path(out).expanduser()
-    data, model = folder / "data", folder / "training/weights.ckpt"
+    data = folder / "data"
     write_demo_data(data)
     print(f"Training a DenseNet on the digits 0 to 5 for {epochs} epochs, in about a minute...")
-    flags = [f"--train={data}/train.npz", f"--epochs={epochs}", f"--out={model.parent}"]
-    train.run(**parse(train.run, "protomask train", flags + _RECIPE.split()))
+    model = lightning_modules.train(
+        data / "train.npz",
+        arch="densenet",
+        depth=16,
+        epochs=epochs,
+        batch_size=32,
+        flip=False,
+        out=folder / "training",
+        trainer={"devices": 1},
+    )
 
     far, near = data / "photographs.npz", data / "other_digits.npz"
     results = protomask.evaluate(

@@ -14,8 +14,8 @@ from jsonargparse import ActionYesNo
 from protomask.errors import InputError, flag_of, warn
 from protomask.own_code import names_code
 from protomask.reports.text import to_yaml
+from protomask.settings.types import Parser, as_list, in_decimal, wrong_value
 from protomask_cli.parsing.recipes import merge, nested, read_recipe
-from protomask_cli.parsing.types import Parser, as_list, in_decimal, wrong_value
 
 _TEXT = (str, str | None)
 #: A second one of these could be meant to add to the first.

@@ -1,1 +1,1 @@
-"""Lightning's Trainer as the commands use it: built from flags, on a cluster, and resumable."""
+"""Running the library's inference jobs under Lightning's Trainer."""

@@ -9,6 +9,8 @@ from lightning import Trainer
 
 from datamodules import OODDataModule
 from lightning_modules import OODModule
+from lightning_modules.trainer.building import make_trainer
+from lightning_modules.trainer.settings import trainer_arguments
 from protomask.data.batching import Prefetcher
 from protomask.data.image_set import ImageSet
 from protomask.data.sets import Sets
@@ -23,8 +25,6 @@ from protomask.models.hardware import devices_text
 from protomask.own_code import load_plugins
 from protomask_cli.parsing.options import TRAINING_SETTINGS, EngineOptions, ModelOptions, SetOptions
 from protomask_cli.parsing.parser import Settings
-from protomask_cli.trainer.building import make_trainer
-from protomask_cli.trainer.settings import trainer_arguments
 
 
 def job_options(

@@ -141,7 +141,7 @@ def test_a_run_interrupted_between_two_moves_leaves_a_usable_folder(moves, jobs,
 
 @pytest.mark.slow
 def test_a_training_run_killed_before_its_first_checkpoint_leaves_a_usable_folder(jobs, cli):
-    killed_at(1, "protomask_cli.trainer.training_run:write_weight_file", *jobs["train"])
+    killed_at(1, "lightning_modules.training.run_trainer:write_weight_file", *jobs["train"])
     left = contents("out")
     cli(*jobs["train"])
     assert "recipe.yaml" in left and contents("out/earlier/1") == left

@@ -5,8 +5,8 @@ from pathlib import Path
 import pytest
 import torch
 
+from lightning_modules.training import run_trainer
 from protomask.engine.backbone import Backbone
-from protomask_cli.trainer import training_run
 from tests.helpers import ROOT, finish
 from tests.protomask_cli.training_runs import TINY
 
@@ -25,8 +25,13 @@ def test_a_job_names_its_device_and_takes_a_batch_size(command, world, cli, refu
 
 
 def test_training_takes_one_device_unless_told(world, cli, monkeypatch):
-    seen, make = [], training_run.make_trainer
-    monkeypatch.setattr(training_run, "make_trainer", lambda *a: seen.append(a[1]) or make(*a))
+    seen, make = [], run_trainer.make_trainer
+
+    def noting_defaults(given, defaults, **options):
+        seen.append(defaults)
+        return make(given, defaults, **options)
+
+    monkeypatch.setattr(run_trainer, "make_trainer", noting_defaults)
     cli("train", "--train", world.train, *TINY, "--epochs", 1, "--limit", 8)
     assert seen[0]["devices"] == 1
 

@@ -11,8 +11,8 @@ from lightning import Trainer
 from lightning.pytorch.plugins import TorchSyncBatchNorm
 from timm.layers import BatchNormAct2d
 
+from lightning_modules.trainer.building import _SyncBatchNorm
 from protomask_cli.parsing.options import KNOWN_SETTINGS
-from protomask_cli.trainer.building import _SyncBatchNorm
 from tests.helpers import read_csv
 from tests.protomask_cli.training_runs import TINY
 

@@ -7,13 +7,13 @@ import pytest
 from lightning.pytorch import callbacks, loggers, profilers
 from lightning.pytorch.callbacks import Timer
 
+from lightning_modules.trainer.settings import plain_setting, trainer_arguments
 from protomask import InputError
 from protomask.detectors.registry import settings_of, typed
 from protomask.detectors.specs import choose
 from protomask.reports.text import to_yaml
+from protomask.settings.yaml_values import TEXT_ARGUMENTS
 from protomask_cli.commands import evaluate
-from protomask_cli.parsing.yaml_values import TEXT_ARGUMENTS
-from protomask_cli.trainer.settings import plain_setting, trainer_arguments
 from tests.protomask_cli.test_settings import options
 
 NAMES = ["010", "08", "no", "on", "true", "1e3", "1_000", "0x10", "2024.10", "2024-01-02", "1:30"]

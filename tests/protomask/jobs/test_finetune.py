@@ -3,8 +3,9 @@ from functools import partial
 import torch
 
 from protomask.data.sources import Sources
+from protomask.data.splits.holding_out import hold_out
 from protomask.engine.backbone import Backbone
-from protomask.jobs.finetune import finetune
+from protomask.jobs import finetune
 from protomask.log import printing
 from protomask.models.loading.checkpoints import load_classifier
 
@@ -15,12 +16,15 @@ def test_a_backbone_that_training_improves_is_kept(world):
         stem = blind.features.stem.weight
         stem.copy_(stem.mean(dim=1, keepdim=True))
 
-    def train(images):
-        blind.load_state_dict(trained.model.state_dict())
+    backbone = partial(Backbone, blind, trained.spec.transform, trained.spec)
+    images = Sources().open(str(world.train))
+    fitting, choosing = finetune.split_for_choosing(images, 0, hold_out)
+    finetune.fit_new_head(backbone(), fitting, 0)
+    baseline = finetune.measure_baseline(backbone(), choosing)
+    blind.load_state_dict(trained.model.state_dict())  # This stands in for the training.
 
     said = []
     with printing(said.append):
-        backbone = partial(Backbone, blind, trained.spec.transform, trained.spec)
-        finetune(backbone, Sources().open(str(world.train)), 0, train)
+        finetune.keep_the_better(backbone, baseline, images, 0)
     assert said[-1].startswith("Kept the fine-tuned backbone: 100.0 %")
     torch.testing.assert_close(blind.state_dict(), trained.model.state_dict(), rtol=0, atol=0)

@@ -1,24 +1,25 @@
-"""How Lightning starts its processes: under SLURM, and from Windows' launcher."""
+"""Running under SLURM: the processes that it has started, and requeuing a job."""
 
-import importlib.util
 import os
 import subprocess
-import sys
 from typing import Any
+
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 
 from protomask.errors import reason, warn
 
 
 def slurm_tasks() -> int:
-    """How many processes SLURM has started for this run; 0 outside a job or in its shell."""
+    """Return how many processes SLURM has started: 0 outside a job or in an interactive shell."""
     interactive = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
     return 0 if interactive else int(os.environ.get("SLURM_NTASKS", 0))
 
 
 def slurm_arguments() -> dict[str, Any]:
-    """Defaults for a Trainer. One task starts a process for each device by itself."""
-    from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
+    """Return the Trainer's default arguments for this SLURM job.
 
+    In a job with a single task, Lightning itself starts a process for each device.
+    """
     tasks = slurm_tasks()
     if tasks == 0 or "TORCHELASTIC_RUN_ID" in os.environ:
         return {}
@@ -41,12 +42,3 @@ def requeue() -> None:
         subprocess.run(["scontrol", "requeue", job], check=True)
     except (OSError, subprocess.CalledProcessError) as error:
         warn(f"Cannot requeue job {job}: {reason(error)}. --resume continues the run.")
-
-
-def make_relaunchable() -> None:
-    """Lightning starts each further process as the main module was, which `protomask.exe` hides."""
-    main = sys.modules["__main__"]
-    spec = getattr(main, "__spec__", None)
-    is_hidden = spec.name == "__main__" if spec else not os.path.isfile(sys.argv[0])
-    if is_hidden:
-        main.__spec__ = importlib.util.find_spec("protomask_cli.__main__")

@@ -9,11 +9,11 @@ from typing import Any
 
 from lightning.pytorch import callbacks
 
-from lightning_modules.recipe import PASSIVE_CALLBACKS
-from protomask.data.image_set import ImageSet
+from lightning_modules.recipe import PASSIVE_CALLBACKS, is_passive
+from lightning_modules.training.record import RECIPE, holds_object
+from lightning_modules.training.settings import Settings
 from protomask.files import content_hash
-from protomask_cli.parsing.recipes import RECIPE
-from protomask_cli.parsing.types import as_list
+from protomask.settings.types import as_list
 
 _OTHER_SETTINGS = ("limit", "frozen", "unfreeze", "held_out", "jpeg_decoder", "weights", "entry")
 _TRAINER_SETTINGS = (
@@ -26,18 +26,25 @@ _TRAINER_SETTINGS = (
 )
 
 
-def recorded_recipe(settings: Mapping[str, Any], source: ImageSet) -> dict[str, Any]:
+def recorded_recipe(settings: Settings) -> dict[str, Any] | None:
     """Return everything in a run's settings that shapes its weights, except for the seed.
 
-    `source` is the whole training set, before the seed has sampled or split it. Paths and names
-    are recorded only as hashes, since a checkpoint may be shared.
+    Paths and names are recorded only as hashes, since a checkpoint may be shared. The result is
+    None if a callback object takes part in the training, since its settings are not known.
     """
-    trainer = settings["trainer"]
-    recipe = {key: settings[key] for key in (*RECIPE, *_OTHER_SETTINGS)}
+    given_callbacks = as_list(settings.machine.trainer.get("callbacks"))
+    active = [callback for callback in given_callbacks if not _only_watches(callback)]
+    if holds_object(active):
+        return None
+    values = settings.record.values
+    trainer = values["trainer"]
+    # The whole set counts, before the seed has sampled or split it.
+    images = settings.sources.listed(settings.data.train, "train")
+
+    recipe = {key: values[key] for key in (*RECIPE, *_OTHER_SETTINGS)}
     recipe |= {key: trainer[key] for key in _TRAINER_SETTINGS if key in trainer}
-    recipe["images"] = source.summary_hash()
-    recipe["start"] = _hash_of_start(settings["ckpt"])
-    active = [each for each in as_list(trainer.get("callbacks")) if not _is_passive(each)]
+    recipe["images"] = images.summary_hash()
+    recipe["start"] = _hash_of_start(settings.model.ckpt)
     recipe["callbacks"] = _hash_of(active)
     return recipe
 
@@ -55,8 +62,10 @@ def _hash_of_start(ckpt: str | None) -> str | None:
     return _hash_of(os.path.abspath(path) if path.exists() else ckpt)
 
 
-def _is_passive(callback: Any) -> bool:
+def _only_watches(callback: Any) -> bool:
     """Tell whether a callback in the settings only watches the training."""
+    if isinstance(callback, callbacks.Callback):
+        return is_passive(callback)
     class_path = callback.get("class_path") if isinstance(callback, Mapping) else callback
     kind = getattr(callbacks, str(class_path).rpartition(".")[2], object)
     return isinstance(kind, type) and issubclass(kind, PASSIVE_CALLBACKS)

@@ -1,0 +1,1 @@
+"""A whole training run, from the images to the saved weights. Start reading at `train.py`."""

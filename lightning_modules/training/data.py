@@ -1,0 +1,118 @@
+"""A run's images: opening them, dividing them, and giving them to Lightning."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from hashlib import sha256
+from typing import Any
+
+from datamodules import ImageDataModule
+from lightning_modules.callback import OODCallback
+from lightning_modules.training.settings import Settings
+from protomask.data.image_set import ImageSet
+from protomask.data.labels import class_list
+from protomask.data.preprocessing.transform import Transform
+from protomask.data.sets import Selection
+from protomask.data.splits.earlier_rules import first_rule, second_rule
+from protomask.data.splits.holding_out import hold_out
+from protomask.data.splits.training_sets import SplitRule, TrainingSets, open_training_sets
+from protomask.errors import InputError, option
+from protomask.jobs.finetune import split_for_choosing
+
+#: The number of the rule by which a new run holds images out. Checkpoints record it.
+CURRENT_SPLIT_RULE = 3
+_EARLIER_SPLIT_RULES: dict[int, SplitRule] = {1: first_rule, 2: second_rule}
+_CURVE_DETECTORS = ("himplos", "energy", "msp")
+
+
+@dataclass(frozen=True)
+class RunData:
+    """The images of one run, divided by what they are used for."""
+
+    sets: TrainingSets
+    #: The images that the optimiser steps on: all of `sets.train`, except for `choosing`.
+    fitting: ImageSet
+    #: With `unfreeze`, the training images that judge whether unfreezing has helped.
+    choosing: ImageSet | None
+    split_rule: int
+    #: Where a head is fitted, the weights under which all classes count alike.
+    class_weights: list[float] | None
+
+    @cached_property
+    def marks(self) -> dict[str, Any]:
+        """The checkpoint entries that tell whether a resumed run has the same images."""
+        checksums = ascii(self.fitting.checksums())
+        return {
+            "images": self.fitting.summary_hash(),
+            "contents": sha256(checksums.encode()).hexdigest(),
+            "split_rule": self.split_rule,
+        }
+
+
+def open_sets(settings: Settings, rule: SplitRule = hold_out) -> TrainingSets:
+    """Open the training images, and set the held-out and the unknown ones aside."""
+    data = settings.data
+    return open_training_sets(
+        settings.sources,
+        data.train,
+        data.val,
+        names=class_list(data.classes or None),
+        unknown=data.unknown,
+        share=data.held_out,
+        limit=data.limit,
+        seed=settings.seed,
+        groups=data.groups,
+        split_rule=rule,
+    )
+
+
+def divide_images(settings: Settings, sets: TrainingSets, split_rule: int) -> RunData:
+    """Decide which images the optimiser steps on, and open the OOD sets for the curves.
+
+    A run that an earlier release began is divided again, by the `split_rule` that it began with.
+    """
+    class_weights = sets.class_weights() if settings.model.fits_head else None
+    rule = _EARLIER_SPLIT_RULES.get(split_rule, hold_out)
+    if rule is not hold_out:
+        sets = open_sets(settings, rule)
+
+    fitting, choosing = sets.train, None
+    if settings.model.unfreeze:
+        fitting, choosing = split_for_choosing(sets.train, settings.seed, rule)
+    if settings.model.takes_steps:
+        sets = replace(sets, ood=_selection(settings).novel_sets(settings.data.ood))
+    if sets.ood and sets.held_out is None:
+        raise InputError(
+            f"{option('ood')} needs ID images to test on: "
+            f"give {option('val')} or {option('held_out')}."
+        )
+    return RunData(sets, fitting, choosing, split_rule, class_weights)
+
+
+def make_datamodule(settings: Settings, data: RunData, transform: Transform) -> ImageDataModule:
+    outliers = None
+    if settings.data.outliers:
+        outliers = _selection(settings).open(settings.data.outliers, None, "train")
+    return ImageDataModule(
+        replace(data.sets, train=data.fitting),
+        outliers=outliers,
+        outlier_batch_size=settings.steps.outlier_batch_size,
+        transform=transform,
+        batch_size=settings.steps.batch_size,
+        flip=settings.steps.flip,
+        seed=settings.seed,
+        workers=settings.machine.workers,
+        data_root=settings.sources.data_root,
+    )
+
+
+def ood_curves(settings: Settings, data: RunData) -> OODCallback:
+    """Return the callback that logs how well the run's OOD sets are detected."""
+    samples = {
+        name: images.sample(settings.data.limit, settings.seed)
+        for name, images in data.sets.ood.items()
+    }
+    return OODCallback(data.fitting, data.sets.held_out, samples, _CURVE_DETECTORS)
+
+
+def _selection(settings: Settings) -> Selection:
+    return Selection(settings.sources, seed=settings.seed)

@@ -1,0 +1,120 @@
+"""A run's folder: the files in it, and what happens to those of an earlier run."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+
+from torch import nn
+
+from lightning_modules.training.record import Record
+from lightning_modules.training.settings import Settings
+from protomask.data import catalogue
+from protomask.data.fingerprints import tensors_fingerprint
+from protomask.errors import option
+from protomask.files import has_signature, locked_folder, write
+from protomask.log import log
+from protomask.models.backbones import ModelSpec
+from protomask.models.loading.weight_files import read_weight_file
+from protomask.outputs.folders import check_replaceable, move_aside
+from protomask.outputs.ownership import begin_writing, ending_writes
+
+_OUTPUTS = ("last.ckpt", "weights.ckpt", "recipe.yaml")
+#: The files that are written in place, as the run goes on.
+_WRITTEN_IN_PLACE = ("recipe.yaml", "curves/events.out.tfevents.*", "curves/hparams.yaml")
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """The folder that one training run writes to."""
+
+    path: Path
+
+    @property
+    def weights(self) -> Path:
+        """The file of the final weights."""
+        return self.path / "weights.ckpt"
+
+    @property
+    def last(self) -> Path:
+        """The file of the whole training state, from which the run resumes."""
+        return self.path / "last.ckpt"
+
+    @property
+    def recipe(self) -> Path:
+        return self.path / "recipe.yaml"
+
+    @property
+    def curves(self) -> Path:
+        return self.path / "curves"
+
+    @contextmanager
+    def locked(self, is_main_process: bool) -> Iterator[None]:
+        """Lock the folder, and refuse it if a file of the user's is in an output's place.
+
+        Only the main process writes to the folder, so the other processes take no lock.
+        """
+        if not is_main_process:
+            yield
+            return
+        with locked_folder(self.path):
+            check_replaceable(self.path, self._outputs())
+            with ending_writes(self.path):
+                yield
+
+    def begin(self, record: Record, is_resumed: bool) -> None:
+        """Move an earlier run aside, unless this run resumes it, and write the recipe."""
+        ckpt = record.values["ckpt"]
+        earlier = None if is_resumed else move_aside(self.path, self._outputs())
+        if earlier:
+            log(f"Moved the earlier run to {earlier}. ({option('resume', True)} continues a run.)")
+            ckpt = _place_after_move(ckpt, earlier)
+        begin_writing(self.path, _WRITTEN_IN_PLACE)
+        write(self.recipe, record.as_yaml(ckpt))
+
+    def move_outdated_guards(self, network: nn.Module) -> None:
+        """Move the saved weights and their guards aside, if the run has trained past them.
+
+        Beside new weights, those guards would go on answering for the old ones.
+        """
+        guards = self._guards()
+        if not guards:
+            return
+        saved = read_weight_file(self.weights)["state_dict"]
+        current = network.state_dict()
+        if tensors_fingerprint(saved.values()) != tensors_fingerprint(current.values()):
+            earlier = move_aside(self.path, [*guards, self.weights.name])
+            log(f"Moved the guards of the earlier weights to {earlier}, with those weights.")
+
+    def _guards(self) -> list[str]:
+        """Return the names of the guards that lie beside the run's weights."""
+        if not self.weights.exists():
+            return []
+        files = (path for path in self.path.glob("*.guard") if not path.is_symlink())
+        return [path.name for path in files if has_signature("guard", path)]
+
+    def _outputs(self) -> list[str]:
+        """Return the names of the run's files. Anything else in curves/ is left alone."""
+        names = [*_OUTPUTS, *self._guards()]
+        for pattern in (*_WRITTEN_IN_PLACE, "curves/checkpoints/*.ckpt"):
+            names += [str(file.relative_to(self.path)) for file in self.path.glob(pattern)]
+        return names
+
+
+def choose_folder(settings: Settings, spec: ModelSpec) -> RunFolder:
+    """Return the folder that the user named, or else checkpoints/DATA_ARCH."""
+    if settings.out:
+        return RunFolder(settings.out)
+    listed = catalogue.parse(settings.data.train)
+    data_name = listed[0] if listed else Path(settings.data.train).resolve().stem
+    model_name = "finetune" if settings.model.fits_head else f"{spec.arch}{spec.depth or ''}"
+    return RunFolder(Path("checkpoints", f"{data_name}_{model_name}".replace(":", "_")))
+
+
+def _place_after_move(ckpt: str | None, earlier: Path) -> str | None:
+    """Return where the starting weights lie now. They may have been part of the earlier run."""
+    start = Path(ckpt or "").expanduser()
+    moved = earlier / start.name
+    if not start.exists() and moved.exists():
+        return str(moved)
+    return ckpt

@@ -1,0 +1,84 @@
+"""The network that a run starts from, and the LightningModule that trains it."""
+
+import torch
+from torch import nn
+
+from lightning_modules.classifier import ClassifierModule
+from lightning_modules.training.folder import RunFolder
+from lightning_modules.training.recipe_record import recorded_recipe
+from lightning_modules.training.resuming import should_resume
+from lightning_modules.training.settings import Settings
+from protomask.data.splits.training_sets import TrainingSets
+from protomask.jobs.finetune import BACKBONE
+from protomask.models.backbones import ModelSpec
+from protomask.models.loading.overrides import model_to_train
+
+
+def starting_model(settings: Settings, sets: TrainingSets) -> tuple[nn.Module, ModelSpec]:
+    """Return the network to train, with one output for each class, and its description."""
+    model = settings.model
+    ckpt = _starting_weights(settings)
+    torch.manual_seed(settings.seed)
+    return model_to_train(
+        ckpt,
+        sets.classes,
+        sets.dataset,
+        arch=model.arch,
+        weights=model.weights,
+        entry=model.entry,
+        transform=model.transform,
+        depth=model.depth,
+    )
+
+
+def _starting_weights(settings: Settings) -> str | None:
+    model = settings.model
+    if model.fits_head:
+        return model.ckpt if model.is_pretrained else BACKBONE
+    if model.ckpt and settings.out:
+        folder = RunFolder(settings.out)
+        if should_resume(folder, settings.resume):
+            return str(folder.last)  # The user's `ckpt` may have been moved aside since.
+    return model.ckpt
+
+
+class RunModule(ClassifierModule):
+    """A `ClassifierModule` that is built from a run's settings, and prepares the run's folder."""
+
+    def __init__(
+        self,
+        network: nn.Module,
+        spec: ModelSpec,
+        settings: Settings,
+        class_weights: list[float] | None,
+        folder: RunFolder,
+        is_resumed: bool,
+    ) -> None:
+        steps = settings.steps
+        super().__init__(
+            network,
+            loss=steps.loss,
+            optimizer=steps.optimizer,
+            scheduler=steps.scheduler,
+            lr=steps.lr,
+            momentum=steps.momentum,
+            weight_decay=steps.weight_decay,
+            milestones=steps.milestones,
+            class_weights=class_weights,
+            freeze_batch_norm=settings.model.fits_head,
+            compile=settings.machine.compile,
+        )
+        self.spec = spec
+        self.recipe = recorded_recipe(settings)
+        self.prepare_data_per_node = False
+        self._folder = folder
+        self._run_record = settings.record
+        self._is_resumed = is_resumed
+
+    def prepare_data(self) -> None:
+        """Move an earlier run aside, and write the recipe.
+
+        Lightning calls this on the main process, at the only safe moment. All processes have read
+        their inputs, which may lie in the folder, and no logger has written to the folder yet.
+        """
+        self._folder.begin(self._run_record, self._is_resumed)

@@ -1,0 +1,1 @@
+"""Settings as plain values: reading them from YAML, and checking their types."""

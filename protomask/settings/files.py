@@ -1,0 +1,51 @@
+"""Reading a YAML settings file, however it was saved, and within limits."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from protomask import limits
+from protomask.data.text import read_text
+from protomask.errors import InputError, explained
+from protomask.settings.yaml_values import load_settings
+
+
+def read_settings(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the values in a settings file, and the same values as the text that was typed.
+
+    The text is needed where `007`, `2024.10` or `no` is a name.
+    """
+    text = read_text(path, "settings file", limits.SETTINGS_BYTES)
+    # Editors and web pages turn spaces into these, and YAML would keep them as text.
+    text = re.sub(r"[\u00a0\u202f\u3000]", " ", text).expandtabs(2)
+    settings, texts = load_yaml(text, path)
+    if not isinstance(settings, dict) or settings.keys() != texts.keys():
+        raise InputError(f"{path} must hold `name: value` lines.")
+    return settings, texts
+
+
+def load_yaml(text: str, source: object, keys: Sequence[str] = ()) -> tuple[Any, Any]:
+    """Return the values in YAML text, and the same structure with every scalar as text."""
+    with explained(f"Cannot read {source}", ValueError):
+        try:
+            texts = yaml.load(text, _TextLoader)
+            aliases = sum(isinstance(event, yaml.AliasEvent) for event in yaml.parse(text))
+            if aliases > limits.SETTINGS_ALIASES:  # a few dozen can stand for billions of values
+                raise ValueError(f"it is past the limit of {limits.SETTINGS_ALIASES} aliases")
+            return load_settings(text, keys), texts
+        except RecursionError:
+            raise ValueError("it nests deeper than the limit of Python's stack") from None
+        except yaml.YAMLError as error:
+            raise ValueError(" ".join(re.findall(r"(?m)^\S.*|line \d+", str(error)))) from None
+
+
+class _TextLoader(yaml.BaseLoader):
+    def construct_mapping(self, node: Any, deep: bool = False) -> Any:
+        mapping = super().construct_mapping(node, deep)
+        if len(mapping) < len(node.value):
+            keys = [key.value for key, _ in node.value]
+            raise ValueError(f"it sets '{max(keys, key=keys.count)}' twice")
+        return mapping
