@@ -69,8 +69,8 @@ def test_a_killed_run_resumes_to_the_same_weights(world, cli, refusal):
     flags = ["--train", world.train, *TINY, "--epochs", 6, "--batch-size", 8, "--workers", 1]
     threads = {"OMP_NUM_THREADS": str(torch.get_num_threads())}
     cli("train", *flags, "--out", "straight")
-    # The fifth checkpoint has been written, but not yet renamed. The first fsync is the recipe's.
-    killed_at(6, "os:fsync", "train", *flags, "--out", "killed", env=threads)
+    # Two fsyncs precede the checkpoints, so the fifth is written but not yet renamed.
+    killed_at(7, "os:fsync", "train", *flags, "--out", "killed", env=threads)
     assert torch.load("killed/last.ckpt", weights_only=True)["epoch"] == 3
     assert "differs in: depth" in refusal(
         "train", *flags, "--out", "killed", "--resume", "--depth", 16
