@@ -198,7 +198,14 @@ class CIFARDataModule(ImageDataModule):
         name: `cifar10` or `cifar100`.
         data_root: Where it lies, or is downloaded to.
         download: Whether to fetch it if it is missing.
-        outliers: As in `ImageDataModule`, like the rest.
+        outliers: Images of none of the classes, for a loss that takes them. Each training batch
+            ends with random parts of some, labelled -1.
+        outlier_batch_size: The number of outliers in each step. The default is `batch_size`.
+        transform: A `protomask.Transform`, or a torchvision `Compose` without random steps. The
+            default is the `ClassifierModule`'s, or else CIFAR's usual one.
+        batch_size: The number of images in each step, over all devices.
+        flip: Whether to mirror images at random.
+        seed: The seed of the order and the augmentation. The default is that of `seed_everything`.
 
     Examples:
         >>> CIFARDataModule("cifar100", data_root="data", batch_size=64).batch_size

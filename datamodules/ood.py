@@ -33,7 +33,9 @@ class OODDataModule(BaseDataModule):
         limit: Use a seeded sample of that size of each set but `train`.
         train_limit: The same for `train`.
         seed: Of those samples.
-        transform: As in `ImageDataModule`.
+        transform: A `protomask.Transform`, or a torchvision `Compose` without random steps. The
+            default is the model's own. For a model without one, it is CIFAR's for images of up to
+            64 pixels, and ImageNet's for larger ones.
         batch_size: Images at a time, on each device.
         workers: Threads that decode files, each a batch ahead.
         data_root: Where catalogue sets lie or are downloaded to.

@@ -15,7 +15,7 @@ from protomask.log import log
 from protomask.models.hardware import devices_text
 from protomask_cli.parsing.options import EngineOptions, ModelOptions, SetOptions
 from protomask_cli.parsing.parser import Settings
-from protomask_cli.trainer.loop import TrainerLoop
+from protomask_cli.trainer_loop import TrainerLoop
 
 
 def runtime_of(engine: EngineOptions, recorded: Settings, folder: Path) -> Runtime:

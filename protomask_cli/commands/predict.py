@@ -95,7 +95,7 @@ def _runtime(device: str, trainer: dict[str, Any], out: str | None) -> tuple["Ru
         chosen = hardware.pick_device(device)
         return Runtime(device=chosen, cache_dir=cache_root()), hardware.devices_text(chosen)
 
-    from protomask_cli.trainer.loop import TrainerLoop
+    from protomask_cli.trainer_loop import TrainerLoop
 
     loop = TrainerLoop({"enable_progress_bar": False} | trainer, Path(out).parent)
     runtime = Runtime(device=loop.device, cache_dir=cache_root(), loop=loop)

@@ -7,13 +7,13 @@ from lightning import LightningModule, Trainer
 
 from datamodules import OODDataModule
 from lightning_modules import OODModule
+from lightning_modules.trainer.building import make_trainer
+from lightning_modules.trainer.settings import trainer_arguments
 from protomask.data.sets import Sets
 from protomask.engine.loops import ChunkSteps, Loop, ScoringSteps
 from protomask.engine.scorer import Scorer
 from protomask.errors import InputError, warn
 from protomask_cli.parsing.options import TRAINING_SETTINGS
-from protomask_cli.trainer.building import make_trainer
-from protomask_cli.trainer.settings import trainer_arguments
 
 _LIMITS = ("limit_test_batches", "limit_val_batches", "limit_predict_batches", "fast_dev_run")
 
