@@ -13,18 +13,20 @@ from protomask.data.fingerprints import image_fingerprints
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.batches import required
 from protomask.data.preprocessing.transform import Transform
-from protomask.engine.cache import Columns
+from protomask.engine.cache import Columns, FeatureCache
 from protomask.engine.model_cache import open_cache
 from protomask.engine.runtime import Runtime
 from protomask.errors import InputError, warn
 from protomask.log import log
 from protomask.models.backbones import ModelSpec
 from protomask.models.extraction.features import EXTRAS, Extractor, Features, unchanged
-from protomask.models.extraction.layout import find_layout
+from protomask.models.extraction.layout import Layout, find_layout
 from protomask.models.fast.tuned import TunedExtractor
 from protomask.models.hardware import device_of, has_bfloat16, moved
 from protomask.models.passes import probe_images
 
+#: Images up to this side are small. They take large batches, and their extras cost little.
+_SMALL_SIDE = 64
 #: The kinds of cached rows. Each holds all that the one before it does.
 FINGERPRINTS, FEATURES, WITH_EXTRAS = "rows", "rows+features", "rows+features+extras"
 
@@ -61,65 +63,86 @@ class Backbone:
         device = device_of(model)
         if runtime.precision == "bfloat16" and not has_bfloat16(device.type):
             warn(f"This {device.type} device only emulates bfloat16, which is slower than float32.")
-        is_small = transform is not None and max(transform.shape) <= 64
-        self.batch_size = runtime.batch_size or (1024 if is_small else 256)
         #: How many images have met the model, and how many were asked for, since `log_work`.
         self.extracted = self.served = 0
 
-        example = images.example(transform, self.batch_size) if images else None
+        is_small = transform is not None and max(transform.shape) <= _SMALL_SIDE
+        wanted_batch_size = runtime.batch_size or (1024 if is_small else 256)
+        example = images.example(transform, wanted_batch_size) if images else None
         if example is None:
             example = probe_images(required(transform).shape, 4)
         self.input_shape = tuple(example.shape[1:])
-        self.all_extras = all_extras or max(self.input_shape) <= 64  # where they cost little
-        reads_patches = fitted is not None and bool(fitted.layout.blocks)
-        if runtime.cache_dir is None or reads_patches:  # Patches would fill the disk.
-            self.cache = None
-            layout = fitted.layout if fitted else find_layout(model, example, head)
-        else:
-            # These are all that the features depend on, besides the model and the image.
-            conditions = [
-                repr(transform),
-                PIL.__version__,
-                runtime.precision,
-                runtime.tuned,
-                device.type,
-            ]
-            known = fitted.layout if fitted else head
-            self.cache, layout = open_cache(
-                runtime.cache_dir, model, example, known, spec, conditions
-            )
-        self.extractor = fitted or Extractor(model, layout)
+        self.all_extras = all_extras or max(self.input_shape) <= _SMALL_SIDE
+
+        self.cache, layout = self._cache_and_layout(example, head, fitted)
+        plain = fitted or Extractor(model, layout)
+        self.extractor = plain
         if runtime.tuned:
             dtype = getattr(torch, runtime.precision)
-            self.extractor = TunedExtractor(model, layout, dtype, self.extractor.head, self.cache)
-        self.batch_size = self.extractor.batch_size(self.batch_size, self.input_shape)
+            self.extractor = TunedExtractor(model, layout, dtype, plain.head, self.cache)
+        self.batch_size = self.extractor.batch_size(wanted_batch_size, self.input_shape)
+
         self.classes, self.num_classes = classes, len(self.extractor.head.weight)
         if classes is not None and len(classes) != self.num_classes:
             raise InputError(
                 f"The model has {self.num_classes} classes, but {len(classes)} are named."
             )
 
+    def _cache_and_layout(
+        self, example: Tensor, head: str | None, fitted: Extractor | None
+    ) -> tuple[FeatureCache | None, Layout]:
+        """Open the model's cache, and find the layout that says where its features are read.
+
+        The two go together, since a cache remembers the layout and so spares a repeated run the
+        search. A guard's extractor brings its layout.
+        """
+        runtime = self.runtime
+        reads_patches = fitted is not None and bool(fitted.layout.blocks)
+        if runtime.cache_dir is None or reads_patches:  # Patches would fill the disk.
+            return None, fitted.layout if fitted else find_layout(self.model, example, head)
+
+        # These are all that the features depend on, besides the model and the image.
+        device_type = device_of(self.model).type
+        conditions = [
+            repr(self.transform),
+            PIL.__version__,
+            runtime.precision,
+            runtime.tuned,
+            device_type,
+        ]
+        head_or_layout = fitted.layout if fitted else head
+        return open_cache(
+            runtime.cache_dir, self.model, example, head_or_layout, self.spec, conditions
+        )
+
     def kind_for(self, needs: Collection[str]) -> str:
-        """Of the rows that serve detectors with these `needs`."""
+        """Return the kind of cached rows that serves detectors with these `needs`."""
         return WITH_EXTRAS if self.extractor.extras.intersection(needs) else FEATURES
 
     def expect(self, *sets: ImageSet | None) -> None:
-        """Tell the tuned path how many of their images the cache cannot hold."""
+        """Tell the tuned path how many images of these sets, at least, are not in the cache."""
         cached = len(self.cache.index(FEATURES)) if self.cache else 0
-        self.extractor.expect(max(sum(len(images) for images in sets if images) - cached, 0))
+        total = sum(len(images) for images in sets if images)
+        self.extractor.expect(max(total - cached, 0))
 
     def batches(
         self, images: ImageSet, kind: str | None, rank: int = 0, processes: int = 1
     ) -> Prefetcher:
-        """Images without cached rows of that `kind` are decoded ahead; with no kind, all are."""
+        """Return one process's batches of a set, with threads that decode images ahead of time.
+
+        An image is not decoded if the cache has its rows of that `kind`. If `kind` is None, every
+        image is decoded.
+        """
         cached = self.cache.index(kind) if self.cache and kind else {}
 
         def prepared(batch: Batch) -> Batch:
             batch = batch._replace(keys=self._keys(images, batch))
+            # The batch remembers what it has decoded, so the model's later call costs nothing.
             batch = batch._replace(load=functools.cache(functools.partial(_load, images, batch)))
             keys = [None] * batch.size if batch.keys is None else batch.keys.tolist()
-            if missing := tuple(row for row, key in enumerate(keys) if key not in cached):
-                batch.load(missing)
+            uncached_rows = tuple(row for row, key in enumerate(keys) if key not in cached)
+            if uncached_rows:
+                batch.load(uncached_rows)
             return batch
 
         batches = images.batches(self.transform, self.batch_size, rank, processes)
@@ -127,7 +150,7 @@ class Backbone:
         return Prefetcher(prepared, batches, threads)
 
     def features(self, batch: Batch, kind: str = FEATURES) -> tuple[Features, Tensor]:
-        """And the images' fingerprints, both on the detectors' device."""
+        """Return a batch's features and its images' fingerprints, on the detectors' device."""
         head = self.extractor.head
         new_kind = WITH_EXTRAS if self.all_extras and self.cache else kind
         rows = self.rows(batch, kind, functools.partial(self._extract, new_kind), new_kind)
@@ -139,7 +162,7 @@ class Backbone:
     def rows(
         self, batch: Batch, kind: str, compute: Callable[[Tensor], Columns], new_kind: str = ""
     ) -> Columns:
-        """`compute(images)`, which is given only those images whose rows are not cached."""
+        """Return a batch's rows. `compute` is called only on the images that are not cached."""
         if self.cache is None or batch.keys is None:
             return compute(batch.images())
         return self.cache.rows(
@@ -155,7 +178,7 @@ class Backbone:
         self.extracted = self.served = 0
 
     def _keys(self, images: ImageSet, batch: Batch) -> Tensor | None:
-        """Files are read to be hashed only if they have been touched since an earlier run."""
+        """Return the images' cache keys. A file that has not changed is not hashed again."""
         if self.cache is None or batch.size == 0:
             return None
         stamp = images.stamp(batch)
@@ -179,7 +202,7 @@ class Backbone:
         return columns | self.fingerprints(images)
 
     def fingerprints(self, images: Tensor) -> Columns:
-        """Of the pixels where they are known, so that a file and its normalised floats match."""
+        """Hash each image's pixels, so that a file and its normalised floats match."""
         transform = self.transform
         if transform and images.is_floating_point() and images.shape[1:] == transform.shape:
             images = transform.pixels(images).round().clamp(0, 255).byte()
@@ -199,7 +222,7 @@ def _load(images: ImageSet, batch: Batch, rows: tuple[int, ...]) -> Tensor:
 
 
 def log_path(extractor: Extractor) -> None:
-    """The forms in which the model ran, if it ran at all."""
+    """Print the forms in which the model ran, if it ran at all."""
     paths = [f"{name}, as {why}" if why else name for name, why in extractor.paths_taken().items()]
     if paths:
         log(f"Path: {'; then '.join(paths)}")

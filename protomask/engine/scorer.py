@@ -97,38 +97,21 @@ class Scorer:
 
     @torch.no_grad()
     def fit(self, images: ImageSet | None) -> None:
-        """Detectors that are fitted already stay as they are."""
+        """Fit the detectors on a training set, unless they are fitted already."""
         if self.is_fitted:
             return
-        backbone, head = self.backbone, self.backbone.extractor.head
-        memory = backbone.cache.remembered if backbone.cache else None
-        new_statistics = partial(Statistics, head, self.detector_set.needs, backbone.classes)
-        statistics = new_statistics(memory=memory if self.processes == 1 else None)
-        seen = [torch.empty(0, dtype=torch.int64)]
-        if images:
-            log("Fitting")
-            with exact_float32(head.weight.device):
-                seen += self._summarise(images, statistics)
-        self.fitted_on = torch.cat(list(self._from_each_process(_on_cpu(seen))))
-        self.training_shapes = set().union(*self._from_each_process(self.training_shapes))
-        if self.processes > 1:
-            mine, statistics = statistics.on_cpu(), new_statistics(memory=memory)
-            for part in self._from_each_process(mine):
-                statistics.merge(part)
-        first = statistics.settle_labels()
-        outcomes = _on_cpu([torch.empty(0, 2, dtype=torch.int64), *self._outcomes])
-        labels, predicted = torch.cat(list(self._from_each_process(outcomes))).T
-        check_class_order(labels - first, predicted, backbone.classes)
+        statistics = self._statistics_of(images)
+        lowest_label = statistics.settle_labels()  # A loader may count its labels from 1.
+        labels, predicted = self._training_outcomes()
+        check_class_order(labels - lowest_label, predicted, self.backbone.classes)
         self.detector_set.fit(statistics, self.stopwatch.timing)
         self.statistics, self.is_fitted = statistics, True
 
     def batches(self, images: ImageSet) -> Prefetcher:
-        """This process's share of a test set."""
-        kind = (
-            None
-            if self.detector_set.needs_pixels
-            else self.backbone.kind_for(self.detector_set.needs)
-        )
+        """Return this process's share of a test set."""
+        kind = self.backbone.kind_for(self.detector_set.needs)
+        if self.detector_set.needs_pixels:  # Even an image with cached features must be decoded.
+            return self.backbone.batches(images, None, self.rank, self.processes)
         return self.backbone.batches(images, kind, self.rank, self.processes)
 
     @torch.no_grad()
@@ -154,28 +137,67 @@ class Scorer:
         self._parts[name].append((places, self.score(batch)))
 
     def gather(self, names: Iterable[str]) -> None:
-        """Fill `scored`. An image that several processes have scored counts once."""
+        """Collect the rows of these sets from all processes, and put them in `scored`."""
         self.scored = {}
         for name in names:
-            parts = [(places, *rows) for places, rows in self._parts.pop(name, [])]
-            mine = [_on_cpu(column) for column in zip(*parts, strict=True)]
-            shares = [share for share in self._from_each_process(mine) if share]
-            if not shares:
-                raise InputError(f"The set '{name}' is empty.")
-            places, *columns = map(torch.cat, zip(*shares, strict=True))
-            identities = torch.stack([places, Scored(*columns).fingerprints], dim=1)
-            order = np.unique(identities.numpy(), axis=0, return_index=True)[1]
-            order = order[places.numpy()[order] >= 0]
-            self.scored[name] = Scored(*columns).subset(order)
+            self.scored[name] = self._rows_of_all_processes(name)
             self.shapes[name] = set().union(*self._from_each_process(self.shapes[name]))
         self._refuse_mixed_sizes()
 
     def known(self) -> Scored:
-        """The set `id`, whose labels must be the model's."""
+        """Return the rows of the set `id`, after checking that its labels are the model's."""
         rows = self.scored["id"]
         labels = rows.labels - first_label(rows.labels, self.backbone.num_classes)
         check_class_order(labels, rows.predicted, self.backbone.classes)
         return rows._replace(labels=labels)
+
+    def _rows_of_all_processes(self, name: str) -> Scored:
+        """Return a set's rows in the source's order, with each image once."""
+        batches = self._parts.pop(name, [])
+        my_share = None
+        if batches:
+            my_places = _on_cpu([places for places, _ in batches])
+            my_share = my_places, _joined([rows for _, rows in batches])
+        shares = [share for share in self._from_each_process(my_share) if share]
+        if not shares:
+            raise InputError(f"The set '{name}' is empty.")
+        places = torch.cat([places for places, _ in shares])
+        rows = _joined([rows for _, rows in shares])
+
+        # Several processes may have scored one image. np.unique drops the repeats, and sorts.
+        identities = torch.stack([places, rows.fingerprints], dim=1).numpy()
+        _, order = np.unique(identities, axis=0, return_index=True)
+        is_padding = places.numpy()[order] < 0
+        return rows.subset(order[~is_padding])
+
+    def _statistics_of(self, images: ImageSet | None) -> Statistics:
+        """Return the statistics of the whole training set. Each process reads its own share."""
+        backbone, head = self.backbone, self.backbone.extractor.head
+        new_statistics = partial(Statistics, head, self.detector_set.needs, backbone.classes)
+        # The cache can remember the slow steps of fitting, but only for the whole set.
+        memory = backbone.cache.remembered if backbone.cache else None
+
+        mine = new_statistics(memory=memory if self.processes == 1 else None)
+        fingerprints = [torch.empty(0, dtype=torch.int64)]
+        if images:
+            log("Fitting")
+            with exact_float32(head.weight.device):
+                fingerprints += self._summarise(images, mine)
+        self.fitted_on = torch.cat(list(self._from_each_process(_on_cpu(fingerprints))))
+        self.training_shapes = set().union(*self._from_each_process(self.training_shapes))
+        if self.processes == 1:
+            return mine
+
+        merged = new_statistics(memory=memory)
+        for share in self._from_each_process(mine.on_cpu()):
+            merged.merge(share)
+        return merged
+
+    def _training_outcomes(self) -> tuple[Tensor, Tensor]:
+        """Return the label and the predicted class of every training image, from all processes."""
+        mine = _on_cpu([torch.empty(0, 2, dtype=torch.int64), *self._outcomes])
+        outcomes = torch.cat(list(self._from_each_process(mine)))
+        return outcomes[:, 0], outcomes[:, 1]
 
     def _summarise(self, images: ImageSet, statistics: Statistics) -> Iterator[Tensor]:
         """Add this process's share to the statistics, and give its fingerprints."""
@@ -218,7 +240,7 @@ class Scorer:
                 )
 
     def _check_labels(self, labels: Tensor) -> None:
-        """The number of classes itself passes for now, since a loader may count from 1."""
+        """Refuse labels that are no class numbers. A loader may count them from 1."""
         count = self.backbone.num_classes
         if labels.min() < 0 or labels.max() > count:
             raise InputError(
@@ -227,7 +249,7 @@ class Scorer:
             )
 
     def _from_each_process(self, mine: Any) -> Iterator[Any]:
-        """One at a time, and in the same order on each."""
+        """Yield the value of each process in turn, in the same order on every process."""
         for rank in range(self.processes):
             box = [mine]
             if self.processes > 1:
@@ -235,6 +257,11 @@ class Scorer:
             yield box[0]
 
 
+def _joined(parts: Sequence[Scored]) -> Scored:
+    """Join the rows of several batches, on the CPU."""
+    return Scored(*(_on_cpu(column) for column in zip(*parts, strict=True)))
+
+
 def _on_cpu(parts: Sequence[Tensor]) -> Tensor:
-    """Joined where the last one is, so that the host waits only once."""
+    """Join tensors on the last one's device and then copy them, so that the host waits once."""
     return torch.cat([part.to(parts[-1].device) for part in parts]).cpu()

@@ -7,21 +7,28 @@ from torch import Tensor, nn
 
 from protomask.guard import conformal
 
+_ALL_CLASSES = -1
+
 
 class Thresholds(nn.Module):
-    """`labels` are the held-out images' predicted classes.
+    """The sorted calibration scores, and the rank among them at which an image is rejected.
 
-    With `per_class`, a class that has enough of them is ranked among its own. The others are
-    ranked as one group if `rare_together` and they are enough for that; or else among all.
+    `labels` are the predicted classes of the calibration images. With `per_class`, a class that
+    has enough of them is ranked among its own. The rarer classes are ranked as one group, if
+    `rare_together` is set and they have enough together. Otherwise they are ranked among all.
     """
 
+    #: The calibration scores in ascending order, and their predicted classes.
     scores: Tensor
     labels: Tensor
-    ranks: Tensor
-    sizes: Tensor
+    #: For each class, whether it has a threshold of its own.
     own: Tensor
-    #: By class, the number of those that it is ranked with; -1 for all.
+    #: For each class, the group that it is ranked in: its own number, the number of classes for
+    #: the rare ones together, or `_ALL_CLASSES`.
     groups: Tensor
+    #: For each class, the number of scores in its group, and the threshold's rank among them.
+    sizes: Tensor
+    ranks: Tensor
 
     def __init__(
         self,
@@ -34,18 +41,25 @@ class Thresholds(nn.Module):
         rare_together: bool = True,
     ) -> None:
         super().__init__()
-        self.tpr, self.confidence = float(tpr), confidence and float(confidence)
+        self.tpr = float(tpr)
+        self.confidence = None if confidence is None else float(confidence)
         self.per_class, self.rare_together = per_class, rare_together
         self.rank = conformal.threshold_rank(len(scores), tpr, confidence)
         scores, order = scores.sort(stable=True)
+        # A guard file of version 1 has no labels.
         labels = torch.full_like(order, -1) if labels is None else labels[order]
+
         counts = torch.bincount(labels + 1, minlength=num_classes + 1)[1:]
         needed = conformal.images_needed(tpr, confidence)
         own = (counts >= needed) & per_class
-        rare = int(counts[~own].sum())
-        are_a_group = per_class and rare_together and rare >= needed
-        groups = torch.arange(num_classes).to(counts).where(own, num_classes if are_a_group else -1)
-        sizes = counts.where(own, rare if are_a_group else len(scores))
+        rare_count = int(counts[~own].sum())
+        if per_class and rare_together and rare_count >= needed:
+            rare_group, rare_size = num_classes, rare_count
+        else:
+            rare_group, rare_size = _ALL_CLASSES, len(scores)
+        groups = torch.where(own, torch.arange(num_classes).to(counts), rare_group)
+        sizes = torch.where(own, counts, rare_size)
+
         ranks = torch.zeros_like(counts)
         for size in sizes.unique().tolist():
             ranks[sizes == size] = conformal.threshold_rank(size, tpr, confidence)
@@ -57,23 +71,27 @@ class Thresholds(nn.Module):
 
     @property
     def common(self) -> float:
+        """The threshold over all classes."""
         return float(self.scores[self.rank - 1])
 
     def by_class(self) -> list[float]:
-        scores, groups, found = self.scores.cpu(), self.groups.cpu(), [self.common] * len(self.own)
-        groups_of_scores, ranks = groups[self.labels.cpu()], self.ranks.tolist()
-        for label in (groups >= 0).nonzero().flatten().tolist():
-            found[label] = float(scores[groups_of_scores == groups[label]][ranks[label] - 1])
-        return found
+        """Return the threshold that applies to each predicted class."""
+        scores, groups, ranks = self.scores.cpu(), self.groups.cpu(), self.ranks.tolist()
+        group_of_score = groups[self.labels.cpu()]
+        thresholds = [self.common] * len(groups)
+        for label in (groups != _ALL_CLASSES).nonzero().flatten().tolist():
+            peers = scores[group_of_score == groups[label]]
+            thresholds[label] = float(peers[ranks[label] - 1])
+        return thresholds
 
     def too_few(self, names: Sequence[str]) -> list[str]:
-        """The classes that have no threshold of their own, each with its count."""
+        """Return the classes that have no threshold of their own, each with its count."""
         counts = torch.bincount(self.labels.cpu(), minlength=len(names)).tolist()
         rows = zip(names, counts, self.own.tolist(), strict=True)
         return [f"{name} ({count})" for name, count, own in rows if not own]
 
     def forward(self, label: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
-        """The p-values, and whether each image is OOD."""
+        """Return the p-values, and whether each image is OOD."""
         # Counting, not searching: ONNX has no search, and a NaN score then counts as OOD.
         counted = self.scores <= score[:, None]
         if not self.per_class:

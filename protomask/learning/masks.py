@@ -36,12 +36,12 @@ def tested_text(good: Embedded, bad: Embedded) -> str:
     for index in range(len(bad)):
         files = _mask_files(bad.images, index)
         flaws = [flawed_pixels(np.array(read_image(file)).max(axis=2)) for file in files]
-        for file, is_flaw in zip(files, flaws, strict=True):
-            if not _has_aspect_of(is_flaw, bad.images.image(index)):
+        for file, flaw in zip(files, flaws, strict=True):
+            if not _has_aspect_of(flaw, bad.images.image(index)):
                 problem = f"the mask {file.name} has another shape than its image"
                 return f"{text} Pixels are not measured: {problem}."
         if flaws:
-            masks[index] = torch.stack([_on_grid(is_flaw) for is_flaw in flaws]).any(dim=0)
+            masks[index] = torch.stack([_on_grid(flaw) for flaw in flaws]).any(dim=0)
     if not any(mask.any() for mask in masks.values()):
         return text
     if np.median([mask.float().mean() for mask in masks.values()]) > 0.5:

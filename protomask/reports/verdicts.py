@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from protomask.files import csv_text
 from protomask.log import masked
 
+#: The fields of a `Prediction` as tables name them. `files.py` knows a table by this header.
 COLUMNS = ("path", "label", "class", "score", "p_value", "is_ood")
 
 

@@ -176,7 +176,8 @@ class BatchJob:
                     raise InputError(f"The images changed meanwhile. Add {option('resume', True)}.")
                 _, _, content = file.read_bytes().partition(b"\n")
                 table.write(content)
-                verdicts.update(row[-2] for row in csv.reader(io.StringIO(content.decode(), "")))
+                rows = csv.reader(io.StringIO(content.decode(), ""))
+                verdicts.update(row[COLUMNS.index("is_ood")] for row in rows)
             if has_signature("table of verdicts", self.out):  # It may be another lot's.
                 earlier = move_aside(self.out.parent, [self.out.name])
                 log(f"Moved the earlier table to {earlier}")
@@ -201,6 +202,7 @@ def _identity_of(judge: Judge) -> str:
             "detector": [name_of(detector), settings_of(detector), plain_attributes(detector)],
             "thresholds": [thresholds.per_class, thresholds.common, *thresholds.by_class()],
             "classes": judge.class_names,
+            "columns": COLUMNS,
         }
     )
 

@@ -231,5 +231,5 @@ def test_learn_sets_no_threshold_on_a_validation_split_that_leaks(world, cli):
     images, labels = colour_images(90, 4)
     write_folder(Path("root/train"), images, labels)
     write_folder(Path("root/val"), (0.9 * images).astype(np.uint8), labels)
-    assert "root/val is not used" in cli("learn", "root", "--ckpt", world.ckpt, "--out", "run").err
+    assert "root/val are not used" in cli("learn", "root", "--ckpt", world.ckpt, "--out", "run").err
     assert protomask.load("run/model.guard").calibration.cross_fitted

@@ -5,6 +5,7 @@ import torch
 from protomask.data.sources import Sources
 from protomask.data.splits.holding_out import hold_out
 from protomask.engine.backbone import Backbone
+from protomask.engine.runtime import Runtime
 from protomask.jobs import finetune
 from protomask.log import printing
 from protomask.models.loading.checkpoints import load_classifier
@@ -16,7 +17,7 @@ def test_a_backbone_that_training_improves_is_kept(world):
         stem = blind.features.stem.weight
         stem.copy_(stem.mean(dim=1, keepdim=True))
 
-    backbone = partial(Backbone, blind, trained.spec.transform, trained.spec)
+    backbone = partial(Backbone, blind, trained.spec.transform, Runtime(), spec=trained.spec)
     images = Sources().open(str(world.train))
     fitting, choosing = finetune.split_for_choosing(images, 0, hold_out)
     finetune.fit_new_head(backbone(), fitting, 0)
