@@ -19,7 +19,7 @@ from protomask.files import PathName
 class OODDataModule(BaseDataModule):
     """A training set to fit detectors on, and an ID set and OOD sets to test them on.
 
-    Its test loaders are a dict: `id`, and then the OOD sets by name. The arguments are those of
+    Its test loaders are a dict: `id`, and then the other sets by name. The arguments are those of
     `protomask.evaluate`, and any set of yours takes the place of the benchmark's.
 
     Args:
@@ -29,6 +29,7 @@ class OODDataModule(BaseDataModule):
         id: In-distribution images that training never saw.
         ood: Out-of-distribution sets, by name.
         near_ood: More of them, which are averaged apart.
+        shifted: In-distribution sets under covariate shift, by name. They should be accepted.
         skip: OOD sets of the benchmark to leave out.
         limit: Use a seeded sample of that size of each set but `train`.
         train_limit: The same for `train`.
@@ -56,6 +57,7 @@ class OODDataModule(BaseDataModule):
         id: Any = None,
         ood: Any = None,
         near_ood: Any = None,
+        shifted: Any = None,
         skip: Collection[str] = (),
         limit: int | None = None,
         train_limit: int | None = None,
@@ -74,7 +76,7 @@ class OODDataModule(BaseDataModule):
         published = benchmarks.benchmark(benchmark, "cifar10" if train is id is None else None)
         sources = Sources(data_root, download, jpeg_decoder)
         self._selection = Selection(sources, published, None, train, limit, train_limit, seed)
-        self._id, self._groups = id, self._selection.groups(ood, near_ood, skip)
+        self._id, self._groups = id, self._selection.groups(ood, near_ood, skip, shifted)
         self._has_train = bool(published) or train is not None
 
     @cached_property

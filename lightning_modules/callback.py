@@ -12,9 +12,18 @@ from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
 from lightning_modules.averaging import callbacks_of, weights_saved_at_epoch_end
-from lightning_modules.measuring import FIGURES, fitted_scorer, log_results, tag_of
-from protomask.data.sets import Selection
+from lightning_modules.figures import (
+    OF_LABELS,
+    Metrics,
+    log_results,
+    metrics_to_log,
+    resamples_for,
+    tag_of,
+)
+from lightning_modules.measuring import fitted_scorer
+from protomask.data.sets import SHIFTED, Selection
 from protomask.detectors.specs import Detectors, choose
+from protomask.engine.classes import aligned
 from protomask.engine.runtime import PLAIN
 from protomask.errors import InputError, check_counts, set_for_now, warn
 from protomask.evaluation.comparison import results_of
@@ -32,7 +41,7 @@ class OODCallback(Callback):
     where there is none, at the epoch's end. Under `WeightAveraging`, it measures the averaged
     weights, in any order of the callbacks. Weights that are not finite get the figure NaN.
 
-    Scalars are `ood/DETECTOR/SET/auroc` and `.../fpr95`, as fractions, with the set `average`
+    Scalars are `ood/DETECTOR/SET/METRIC`, as fractions, with the set `average`
     for their mean. A TensorBoard logger also gets histograms. Training is not disturbed: weights,
     modes and random state are as they were.
 
@@ -40,7 +49,11 @@ class OODCallback(Callback):
         train_loader: The labelled training set, without augmentation.
         id_loader: In-distribution images that training does not see.
         ood_loaders: Out-of-distribution sets, by name.
-        detectors: Names, or settings by name.
+        detectors: Names, `[TITLE=]NAME:SETTING=VALUE`, or settings by name. A detector goes by its
+            title, or else by its name. Its settings are added only where two would share that.
+        shifted: In-distribution sets under covariate shift, by name. They should be accepted.
+        metrics: The figures to log, from the columns of results.csv. The default is `auroc` and
+            `fpr95`. With shifted sets, it also has the full-spectrum figures and `rejected_NAME`.
         every_n_epochs: Measure only in such epochs. To monitor a figure, leave this at 1, and set
             the Trainer's `check_val_every_n_epoch`.
         model: The attribute that holds the network, where the module's `forward` is not it.
@@ -61,6 +74,8 @@ class OODCallback(Callback):
         ood_loaders: Mapping[str, Any],
         detectors: Detectors = ("himplos",),
         *,
+        shifted: Any = None,
+        metrics: Metrics = None,
         every_n_epochs: int = 1,
         model: str = "",
         head: str | None = None,
@@ -69,14 +84,22 @@ class OODCallback(Callback):
         if not isinstance(ood_loaders, Mapping) or not ood_loaders:
             raise InputError("ood_loaders maps names other than 'id' and 'average' to loaders.")
         check_counts(1, every_n_epochs=every_n_epochs)
-        labels = choose(detectors).detectors  # a wrong setting fails now, not after the first epoch
+        # A wrong setting or metric fails now, not after the first epoch.
+        self._names = choose(detectors).names
         selection = Selection(given_train=train_loader)
-        self._sets = selection.open_all(id_loader, selection.groups(ood_loaders, None))
-        self._sets.tests["id"] = replace(self._sets.tests["id"], labels=None)  # none is needed
+        groups = selection.groups(ood_loaders, None, shifted=shifted)
+        self._metrics = metrics_to_log(metrics, groups.get(SHIFTED, {}))
+
+        self._sets = selection.open_all(id_loader, groups)
+        self._needs_labels = not set(self._metrics).isdisjoint(OF_LABELS)
+        if not self._needs_labels:  # Then the labels need not be the model's.
+            self._sets.tests["id"] = replace(self._sets.tests["id"], labels=None)
         self._detectors, self._every = detectors, every_n_epochs
         self._model, self._head, self._transform = model, head, transform
-        set_names = [name for name in [*self._sets.tests, *self._sets.groups] if name != "id"]
-        self._tags = [tag_of(*parts, _PREFIX) for parts in product(labels, set_names, FIGURES)]
+
+        set_names = [*groups["average"], "average"]
+        combinations = product(self._names.values(), set_names, self._metrics)
+        self._tags = [tag_of(*parts, _PREFIX) for parts in combinations]
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Move to the front of the Trainer's callbacks.
@@ -135,9 +158,13 @@ class OODCallback(Callback):
         with isolate_rng(), set_for_now(PRINTER, None):
             model = ModelChoice(network, transform=self._transform, head=self._head)
             setup = Setup(model, DataChoice(train=sets.train), PLAIN)
-            scorer = fitted_scorer(setup, self._detectors, sets.tests["id"], trainer).run(sets)
-        results = results_of(scorer, sets)
-        log_results(module, results, {label: label for label in results.scores}, _PREFIX)
+            scorer = fitted_scorer(setup, self._detectors, sets.tests["id"], trainer)
+            if self._needs_labels:
+                known = aligned(scorer.backbone, sets.tests["id"])
+                sets = replace(sets, tests=sets.tests | {"id": known})
+            scorer.run(sets)
+        results = results_of(scorer, sets, resamples_for(self._metrics))
+        log_results(module, results, self._names, self._metrics, _PREFIX)
 
 
 def _is_finite(network: nn.Module) -> bool:

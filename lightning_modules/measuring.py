@@ -1,23 +1,14 @@
-"""What `OODModule` and `OODCallback` share: fitting under a Trainer, and logging the figures."""
+"""What `OODModule` and `OODCallback` share: fitting detectors under a Trainer."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import torch
-from lightning import LightningModule, Trainer
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning import Trainer
 
 from protomask.data.image_set import ImageSet
 from protomask.engine.classes import aligned
 from protomask.engine.scorer import Scorer
-from protomask.evaluation.report import events, plots
-from protomask.evaluation.results import Results
-from protomask.files import safe_name
 from protomask.jobs.setup import Setup
-from protomask.reports.plots import drawn
-
-#: The figures that are logged for each detector and OOD set.
-FIGURES = ("auroc", "fpr95")
 
 
 @torch.inference_mode(False)  # ODIN differentiates through what is made here
@@ -35,23 +26,3 @@ def fitted_scorer(setup: Setup, detectors: Any, images: ImageSet, trainer: Train
     backbone.expect(train)
     scorer.fit(aligned(backbone, train))
     return scorer
-
-
-def tag_of(detector: str, ood_set: str, figure: str, prefix: str = "") -> str:
-    """Return the name under which a figure is logged."""
-    return f"{prefix}{detector}/{safe_name(ood_set)}/{figure}"
-
-
-def log_results(
-    module: LightningModule, results: Results, names: Mapping[str, str], prefix: str = ""
-) -> None:
-    """Log `DETECTOR/SET/auroc` and `.../fpr95`, as fractions, under the detectors' `names`."""
-    for row in results.rows:
-        for key in FIGURES:
-            tag = tag_of(names[row["detector"]], row["ood_set"], key, prefix)
-            module.log(tag, row[key] / 100, sync_dist=True)
-    for logger in module.loggers:
-        if isinstance(logger, TensorBoardLogger) and module.trainer.is_global_zero:
-            writer, step = logger.experiment, module.global_step
-            events.add_histograms(writer, results, step, prefix)
-            events.add_plots(writer, f"{prefix}overlay", drawn(plots.overlays(results)), step)

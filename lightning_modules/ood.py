@@ -1,7 +1,8 @@
 """The LightningModule that fits detectors to a classifier and measures them."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -11,13 +12,20 @@ from torch import Tensor, nn
 
 from lightning_modules.averaging import callbacks_of
 from lightning_modules.classifier import ClassifierModule
-from lightning_modules.measuring import log_results
+from lightning_modules.figures import (
+    Metrics,
+    check_spelling,
+    log_results,
+    metrics_to_log,
+    resamples_for,
+)
+from lightning_modules.ood_checkpoint import add_entry, as_plain, entry_of, rebuilt_classifier
 from lightning_modules.refitting import Refitter
 from protomask.data.batching import Batch, Prefetcher
 from protomask.data.image_set import ImageSet
-from protomask.data.sets import Selection, Sets
+from protomask.data.sets import SHIFTED, Selection, Sets
 from protomask.data.streams import as_set, distributed_sampler
-from protomask.detectors.specs import Detectors, choose
+from protomask.detectors.specs import Detectors, choose, names_of
 from protomask.engine.classes import aligned
 from protomask.engine.scorer import Scorer
 from protomask.errors import InputError
@@ -25,25 +33,32 @@ from protomask.evaluation.comparison import results_of, warn_if_misleading
 from protomask.evaluation.results import Results
 from protomask.files import PathName
 from protomask.jobs.choices import ModelChoice
+from protomask.models.loading.weight_files import read_weight_file
 
 
 class OODModule(LightningModule):
     """Fits detectors to a classifier, and measures them as `protomask.evaluate` does.
 
     `test` and `validate` take an `OODDataModule`, or a dict of loaders, one of them named `id`.
-    They log `DETECTOR/SET/auroc` and `.../fpr95` as fractions, the set `average` too, and
+    They log `DETECTOR/SET/METRIC` as fractions, for the set `average` too, and
     `id/accuracy`. A TensorBoard logger also gets the score histograms. `predict` gives each
     batch's scores by detector, and the model's class as `label`.
 
     The detectors are fitted when they are first needed, and again if the weights have changed.
-    The classifier is never changed: `Trainer.fit` only fits the detectors, on its loader.
+    A checkpoint holds them. The classifier is never changed: `Trainer.fit` only fits the
+    detectors, on its loader.
 
     Args:
         model: A `ClassifierModule`, any other `nn.Module`, or a checkpoint file.
         train: The labelled training set, without augmentation: a loader or any other set. By
             default the DataModule's, or the one that `Trainer.fit` was given.
-        detectors: Names, `NAME:SETTING=VALUE`, `paper` or `all`; or settings by name. The
-            settings stand in a logged name only where two detectors would share it.
+        detectors: Names, `[TITLE=]NAME:SETTING=VALUE`, `paper` or `all`; or settings by name. A
+            detector goes by its title, or else by its name. Its settings are added only where two
+            detectors would share that name.
+        shifted: In-distribution sets under covariate shift, by name. They should be accepted.
+            Each is scored after the loaders of a `test` or a `validate`.
+        metrics: The figures to log, from the columns of results.csv. The default is `auroc` and
+            `fpr95`. With shifted sets, it also has the full-spectrum figures and `rejected_NAME`.
         head: The module that takes the features, where it cannot be found.
         transform: How images become the model's input: a `protomask.Transform` or a torchvision
             `Compose`. Float batches need none, and a `ClassifierModule` has its own.
@@ -70,12 +85,20 @@ class OODModule(LightningModule):
         train: Any = None,
         detectors: Detectors = "paper",
         *,
+        shifted: Any = None,
+        metrics: Metrics = None,
         head: str | None = None,
         transform: Any = None,
         tuned: bool = True,
     ) -> None:
         super().__init__()
-        choose(detectors)  # A wrong setting fails now.
+        # A wrong setting or metric fails now, not after the fit.
+        chosen = choose(detectors)
+        check_spelling(metrics)
+        self._names, self._titles = chosen.names, chosen.titles
+        self._metrics, self._shifted = metrics, _open_shifted(shifted)
+        self._arguments = {"detectors": detectors, "metrics": metrics, "head": head, "tuned": tuned}
+
         if not isinstance(model, nn.Module):
             model = ClassifierModule.load_from_checkpoint(model)
         self.model: Any = model
@@ -98,7 +121,54 @@ class OODModule(LightningModule):
         """
         module = cls(scorer.backbone.model)
         module.scorer, module._refitter = scorer, None
+        module._names, module._titles = names_of(scorer.detector_set.detectors, {}), {}
         return module
+
+    @classmethod
+    def load_from_checkpoint(  # type: ignore[override]
+        cls,
+        checkpoint_path: PathName,
+        map_location: Any = "cpu",
+        strict: bool = True,
+        weights_only: bool | None = None,
+        **arguments: Any,
+    ) -> Self:
+        """Open a module that a Trainer has saved, with its fitted detectors.
+
+        Nothing that the file names is imported or run. So give a network of your own again, as
+        `model=`. Shifted sets are not saved either.
+
+        Args:
+            checkpoint_path: The file.
+            map_location: The device to put the module on.
+            strict: Whether the file must hold exactly the weights of a `model` that you give.
+            weights_only: It has no effect, since only tensors and plain values are ever read.
+            **arguments: The constructor's arguments, in place of the saved ones.
+        """
+        path = Path(checkpoint_path).expanduser()
+        checkpoint = read_weight_file(path)
+        values = {**entry_of(checkpoint)["arguments"], **arguments}
+        if "model" in arguments:
+            module = cls(**values)
+            module.load_state_dict(checkpoint["state_dict"], strict)
+        else:
+            module = cls(model=rebuilt_classifier(checkpoint, path), **values)
+        module.on_load_checkpoint(checkpoint)
+        return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu")
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._refitter:
+            add_entry(checkpoint, self.model, self._arguments, self._refitter.saved())
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        entry = entry_of(checkpoint)
+        is_same_choice = all(
+            entry["arguments"].get(name) == as_plain(self._arguments[name])
+            for name in ("detectors", "head")
+        )
+        if self._refitter:
+            self._refitter.load(entry["fitted"] if is_same_choice else None)
+            self._is_current = False
 
     @property
     def data(self) -> Any:
@@ -142,7 +212,12 @@ class OODModule(LightningModule):
     def on_test_epoch_end(self) -> None:
         if self.trainer.sanity_checking or self.scorer is None:
             return
-        self.scorer.gather(self._loaders())
+        for name, images in self._shifted.items():
+            if name in self._loaders():
+                raise InputError(f"'{name}' names both a loader and a shifted set. Give it once.")
+            for batch in self.scorer.batches(images):
+                self.scorer.add(name, batch)
+        self.scorer.gather([*self._loaders(), *self._shifted])
         self._seen.clear()
         if self._refitter or self._has_listeners():
             self._measure(self.scorer)
@@ -163,9 +238,13 @@ class OODModule(LightningModule):
             novel = {name: None for name in self._loaders() if name != "id"}
             groups = Selection().groups(novel, None)
             sets = Sets(None, {}, {average: list(names) for average, names in groups.items()})
-        self.results = results_of(scorer, sets)
+        ood_sets = {name for names in sets.groups.values() for name in names}
+        shifted_sets = [name for name in scorer.scored if name != "id" and name not in ood_sets]
+        metrics = metrics_to_log(self._metrics, shifted_sets)
+
+        self.results = results_of(scorer, sets, resamples_for(metrics), titles=self._titles)
         warn_if_misleading(scorer, self.results)
-        log_results(self, self.results, _short_names(self.results.scores))
+        log_results(self, self.results, self._names, metrics)
         if self.results.accuracy is not None:
             self.log("id/accuracy", self.results.accuracy, sync_dist=True)
 
@@ -180,8 +259,8 @@ class OODModule(LightningModule):
             return {}
         scores = torch.cat([each.scores for each in rows])
         predicted = torch.cat([each.predicted for each in rows])
-        by_detector = zip(scorer.detector_set.detectors, scores.T, strict=True)
-        return {"label": predicted, **dict(by_detector)}
+        names = [self._names[label] for label in scorer.detector_set.detectors]
+        return {"label": predicted, **dict(zip(names, scores.T, strict=True))}
 
     def _parts_of(self, batch: Any) -> tuple[Scorer, list[Batch]]:
         """Return the scorer, and a loader's batch in the form and the size that it takes."""
@@ -216,8 +295,7 @@ class OODModule(LightningModule):
         return self.scorer
 
 
-def _short_names(labels: Iterable[str]) -> dict[str, str]:
-    """Drop the settings from each detector's label, unless two would then share a name."""
-    names = {label: label.partition(":")[0] for label in labels}
-    uses = Counter(names.values())
-    return {label: name if uses[name] == 1 else label for label, name in names.items()}
+def _open_shifted(shifted: Any) -> dict[str, ImageSet]:
+    selection = Selection()
+    sources = selection.groups(None, None, shifted=shifted).get(SHIFTED, {})
+    return {name: selection.open(source, None) for name, source in sources.items()}

@@ -1,15 +1,16 @@
 """Keeping an `OODModule`'s detectors fitted to its classifier's current weights."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from typing import Any
 
 from lightning import Trainer
 
 from lightning_modules.measuring import fitted_scorer
+from lightning_modules.saved_detectors import restored_scorer, saved_detectors, saved_transform
 from protomask.data.fingerprints import weights_fingerprint
 from protomask.data.image_set import ImageSet
-from protomask.detectors.specs import Detectors
+from protomask.detectors.specs import Detectors, choose
 from protomask.engine.runtime import Runtime
 from protomask.engine.scorer import Scorer
 from protomask.errors import InputError
@@ -18,7 +19,10 @@ from protomask.jobs.setup import Setup
 
 
 class Refitter:
-    """Fits detectors when they are first needed, and again if the weights or the images change."""
+    """Fits detectors when they are first needed, and again if the weights or the images change.
+
+    Without a training set, it takes the detectors that a checkpoint has brought.
+    """
 
     def __init__(self, model: ModelChoice, train: Any, detectors: Detectors, tuned: bool) -> None:
         self._model, self._detectors, self._tuned = model, detectors, tuned
@@ -26,6 +30,7 @@ class Refitter:
         self._scorer: Scorer | None = None
         #: The weights and the training set that the scorer was fitted to.
         self._fitted_to: tuple[str, int] | None = None
+        self._saved: Mapping[str, Any] | None = None
 
     def scorer_for(self, trainer: Trainer, images: ImageSet) -> Scorer:
         """Return a scorer that is fitted to the current weights. The `images` show the input."""
@@ -33,14 +38,27 @@ class Refitter:
         if not self._has_own_train:
             self._take_training_set(getattr(data, "train_set", trainer.train_dataloader))
 
-        state = weights_fingerprint(self._model.model), id(self._train)
-        if self._scorer is None or state != self._fitted_to:
-            self._scorer = fitted_scorer(
-                self._setup(data, images), self._detectors, images, trainer
-            )
-            self._fitted_to = state
+        weights = weights_fingerprint(self._model.model)
+        if self._scorer is None or (weights, id(self._train)) != self._fitted_to:
+            if self._train is None and self._saved:
+                self._scorer = self._restored(self._saved, weights, data, images)
+                self._scorer.share_work(trainer.global_rank, trainer.world_size)
+            else:
+                self._scorer = self._fitted(trainer, data, images)
+            self._fitted_to = weights, id(self._train)
         self._scorer.detector_set.follow_model()
         return self._scorer
+
+    def saved(self) -> Mapping[str, Any] | None:
+        """Return the fitted detectors for a checkpoint, or None if there are none yet."""
+        if self._scorer is None or self._fitted_to is None:
+            return self._saved
+        weights, _ = self._fitted_to
+        return saved_detectors(self._scorer, weights)
+
+    def load(self, saved: Mapping[str, Any] | None) -> None:
+        """Take the fitted detectors of a checkpoint, in place of any present ones."""
+        self._saved, self._scorer, self._fitted_to = saved, None, None
 
     def _take_training_set(self, offered: Any) -> None:
         if isinstance(offered, Iterator):  # Lightning has already taken some of its batches.
@@ -48,9 +66,31 @@ class Refitter:
         if offered is not None:
             self._train = offered
 
-    def _setup(self, data: Any, images: ImageSet) -> Setup:
-        """Open the model with the transform and the batches of the Trainer's DataModule, if any."""
+    def _fitted(self, trainer: Trainer, data: Any, images: ImageSet) -> Scorer:
+        setup = self._setup(self._model, data, images)
+        has_training_set = self._train is not None or setup.selection.benchmark is not None
+        if not has_training_set and choose(self._detectors).needs_training_images:
+            raise InputError(
+                "These detectors have not been fitted. Give OODModule its training set as train=, "
+                "or call Trainer.fit first."
+            )
+        return fitted_scorer(setup, self._detectors, images, trainer)
+
+    def _restored(
+        self, saved: Mapping[str, Any], weights: str, data: Any, images: ImageSet
+    ) -> Scorer:
+        if saved["weights_fingerprint"] != weights:
+            raise InputError(
+                "The checkpoint's detectors were fitted to other weights than the model now has. "
+                "Give OODModule its training set as train=, so that it can fit them again."
+            )
         model = self._model
+        if model.transform is None:
+            model = replace(model, transform=saved_transform(saved))
+        return restored_scorer(saved, self._setup(model, data, images).start(images))
+
+    def _setup(self, model: ModelChoice, data: Any, images: ImageSet) -> Setup:
+        """Open the model with the transform and the batches of the Trainer's DataModule, if any."""
         if model.transform is None and hasattr(data, "transform_for"):
             model = replace(model, transform=data.transform_for(images))
         runtime = Runtime(

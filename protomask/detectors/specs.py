@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, product
 from typing import Any, NamedTuple
@@ -40,11 +41,29 @@ class DetectorChoice(NamedTuple):
     def spec_of(self, label: str) -> str:
         """With its title, if that was given."""
         title = self.titles[label]
-        return label if title == _title(label) else f"{title}={label}"
+        return label if title == default_title(label) else f"{title}={label}"
+
+    @property
+    def names(self) -> dict[str, str]:
+        """Each detector's name in logs and predictions, by its label."""
+        given = {
+            label: title for label, title in self.titles.items() if title != default_title(label)
+        }
+        return names_of(self.detectors, given)
 
     @property
     def needs_training_images(self) -> bool:
         return any(KINDS & set(detector.needs) for detector in self.detectors.values())
+
+
+def names_of(labels: Iterable[str], given_titles: Mapping[str, str]) -> dict[str, str]:
+    """Name each detector by the title that the user gave it, or else without its settings.
+
+    Where two would then share a name, both keep their whole labels.
+    """
+    names = {label: given_titles.get(label, label.partition(":")[0]) for label in labels}
+    uses = Counter([*names.values(), "label"])  # Predictions hold the class under that key.
+    return {label: name if uses[name] == 1 else label for label, name in names.items()}
 
 
 def choose(
@@ -87,7 +106,7 @@ def choose(
         detectors |= points
         for point in points:
             title = named.get(label)
-            titles[point] = title if title and len(points) == 1 else _title(point, title)
+            titles[point] = title if title and len(points) == 1 else default_title(point, title)
             aliases = dict.fromkeys([named.get(label, ""), plain, label], point) | aliases
     aliases |= {label: label for label in detectors}
     reference = reference or ("himplos" if "himplos" in aliases else labels[0])
@@ -127,7 +146,7 @@ def label_of(name: str, settings: Mapping[str, Any]) -> str:
     return f"{name}:{pairs}" if pairs else name
 
 
-def _title(label: str, given: str | None = None) -> str:
+def default_title(label: str, given: str | None = None) -> str:
     name, _, settings = label.partition(":")
     title = given or TITLES.get(name, name)
     return f"{title} ({settings.replace(',', ', ')})" if settings else title

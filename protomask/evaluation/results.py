@@ -5,10 +5,12 @@ from dataclasses import asdict, astuple, dataclass, field
 from functools import cached_property
 from itertools import product
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from protomask.data.sets import OVERALL
+from protomask.detectors.specs import default_title
 from protomask.errors import unknown
 from protomask.evaluation.bootstrap import least_margin, replicates
 from protomask.evaluation.metrics import OODMetrics, most_of, ood_metrics, risks, roc_curve
@@ -20,12 +22,41 @@ from protomask.reports.text import text_table
 FORMAT_VERSION = 2
 
 
+class _ByDetector(dict[str, Any]):
+    """Values by each detector's label. They are also found by its title, or by its bare name."""
+
+    def __init__(self, by_label: Mapping[str, Any], titles: Mapping[str, str]) -> None:
+        super().__init__(by_label)
+        self._titles = titles
+
+    def __missing__(self, name: str) -> Any:
+        label = self.label_of(name)
+        if label not in self:
+            raise KeyError(name)
+        return self[label]
+
+    def label_of(self, name: str) -> str:
+        """Return the label that a name stands for. A name that fits none or several stays."""
+        if name in self:
+            return name
+        titled = [label for label in self if self._titles.get(label) == name]
+        named = [label for label in self if label.partition(":")[0] == name]
+        if len(named) > 1:  # Of these, a detector that the user has given a title goes by that.
+            named = [label for label in named if self._has_default_title(label)]
+        labels = titled or named
+        return labels[0] if len(labels) == 1 else name
+
+    def _has_default_title(self, label: str) -> bool:
+        return self._titles.get(label) in (None, default_title(label))
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Results:
     """What `evaluate` gives. It prints as the table.
 
     `results[detector, set]` gives `OODMetrics`; the sets `average` and `average_near` too, and
-    `average_all` where there are both.
+    `average_all` where there are both. A detector is found by its label, such as `himplos:p=30`.
+    Its title works too, and so does its bare name if only one detector has that.
 
     Attributes:
         scores: `scores[detector][set]` is a numpy array in the source's order. The ID set is `id`.
@@ -56,6 +87,9 @@ class Results:
     #: The recorded training recipe, which seeds of one model share. It is empty if none is known.
     model: str = ""
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "scores", _ByDetector(self.scores, self.titles))
+
     @property
     def sets(self) -> list[str]:
         """The names of the OOD sets."""
@@ -75,9 +109,15 @@ class Results:
         return self.titles.get(name, name)
 
     def __getitem__(self, key: tuple[str, str]) -> OODMetrics:
+        if isinstance(key, tuple) and len(key) == 2:
+            key = self._label_of(key[0]), key[1]
         if key not in self._metrics:
             raise unknown("detector and set", key, map(str, self._metrics))
         return self._metrics[key]
+
+    def _label_of(self, detector: str) -> str:
+        assert isinstance(self.scores, _ByDetector)
+        return self.scores.label_of(detector)
 
     def __repr__(self) -> str:
         return self.text()
@@ -163,6 +203,7 @@ class Results:
 
     def differences(self, reference: str) -> list[Row]:
         """Each other detector minus `reference`, with intervals from shared resamples."""
+        reference = self._label_of(reference)
         base = {row["ood_set"]: row for row in self.rows if row["detector"] == reference}
         differences = []
         for row in self.rows:

@@ -4,12 +4,13 @@ import hashlib
 import json
 from typing import Any, NamedTuple
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from protomask.data.fingerprints import tensors_fingerprint
 from protomask.data.preprocessing.transform import Transform
 from protomask.detectors import registry
 from protomask.detectors.detector_set import DetectorSet
+from protomask.detectors.fitted_state import load_fitted_state
 from protomask.guard.calibration import Calibration
 from protomask.guard.provenance import Provenance
 from protomask.models.extraction.features import Extractor
@@ -42,15 +43,7 @@ def restored_detectors(
     vars(detector).update(header.get("attributes", {}))
     transform = Transform(**header["transform"]) if header["transform"] else None
     detector_set = DetectorSet(extractor, {header["detector"]: detector}, transform)
-
-    device = detector_set.follow_model()
-    declared = detector.state_dict(keep_vars=True)
-    for key, tensor in part_of(tensors, "detector.").items():
-        if isinstance(declared.get(key), nn.Parameter):
-            declared[key].data = tensor.to(device)
-        else:
-            owner, _, buffer = key.rpartition(".")
-            detector.get_submodule(owner).register_buffer(buffer, tensor.to(device))
+    load_fitted_state(detector, part_of(tensors, "detector."), detector_set.follow_model())
     return detector_set
 
 

@@ -81,7 +81,8 @@ def test_fit_fits_the_detectors_and_predict_gives_each_images_scores():
     )
     batches = trainer().predict(module, KNOWN)
     for label, scores in results.scores.items():
-        np.testing.assert_allclose(torch.cat([each[label] for each in batches]), scores["id"], 1e-4)
+        found = torch.cat([each[label.partition(":")[0]] for each in batches])
+        np.testing.assert_allclose(found, scores["id"], 1e-4)
     assert torch.equal(
         torch.cat([each["label"] for each in batches]), model(all_of(KNOWN)[0]).argmax(1)
     )

@@ -16,17 +16,25 @@ from protomask.reports.templates import png
 _SCALARS = ("fpr95", "auroc", "fpr95_ood_positive", "aupr_in", "aupr_out")
 
 
-def add_histograms(writer: SummaryWriter, results: Results, step: int, prefix: str = "") -> None:
+def add_histograms(
+    writer: SummaryWriter,
+    results: Results,
+    step: int,
+    prefix: str = "",
+    names: Mapping[str, str] | None = None,
+) -> None:
     """Log a histogram of each detector's scores on each set.
 
     The bins are linear. TensorBoard's own are logarithmic, and too coarse for most scores.
+    A detector is logged under its label, unless `names` has another name for it.
     """
     for detector, by_set in results.scores.items():
         edges = shared_bins(by_set.values())
+        shown_name = names[detector] if names else detector
         for name, values in by_set.items():
             shown = values.clip(edges[0], edges[-1])
             sums = edges[0], edges[-1], len(shown), shown.sum(), shown @ shown
-            tag = f"{prefix}{safe_label(detector)}/{safe_name(name)}"
+            tag = f"{prefix}{safe_label(shown_name)}/{safe_name(name)}"
             writer.add_histogram_raw(tag, *sums, edges[1:], counts(values, edges), step)
 
 

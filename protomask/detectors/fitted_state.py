@@ -1,0 +1,24 @@
+"""Putting stored tensors back into a detector, in place of fitting it."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor, nn
+
+from protomask.detectors.base import Detector
+
+
+def load_fitted_state(
+    detector: Detector, tensors: Mapping[str, Tensor], device: torch.device
+) -> None:
+    """Give a new detector the tensors of a fitted one's `state_dict`.
+
+    `load_state_dict` cannot do that, since a detector's buffers exist only once it is fitted.
+    """
+    declared = detector.state_dict(keep_vars=True)
+    for key, tensor in tensors.items():
+        if isinstance(declared.get(key), nn.Parameter):
+            declared[key].data = tensor.to(device)
+        else:
+            owner, _, buffer = key.rpartition(".")
+            detector.get_submodule(owner).register_buffer(buffer, tensor.to(device))
