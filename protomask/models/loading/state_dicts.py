@@ -77,6 +77,8 @@ def split_at(state: State, anchor: str) -> tuple[dict[str, Tensor], dict[str, Te
     prefixes = [key.removesuffix(anchor) for key in state if f".{key}".endswith(f".{anchor}")]
     # `conv1.weight` also ends the keys of inner blocks, whose prefixes extend the true one.
     outer = [p for p in prefixes if not any(p != q and p.startswith(q) for q in prefixes)]
+    # A loss may hold a small network of its own, whose keys end like the model's.
+    outer = [prefix for prefix in outer if not _NO_MODEL.search(prefix)] or outer
     if len(outer) > 1:
         names = [prefix.rstrip(".") for prefix in outer]
         raise InputError(
