@@ -1,8 +1,8 @@
 """Access to the weights that Lightning's averaging callbacks keep, through their public hooks."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from lightning import LightningModule, Trainer
 from lightning.pytorch.callbacks import StochasticWeightAveraging, WeightAveraging
@@ -49,6 +49,33 @@ def take_averaged_weights(trainer: Trainer, module: LightningModule) -> None:
         # With BatchNorm, the last epoch has already run on the averaged weights.
         if not stochastic.pl_module_contains_batch_norm(module):
             stochastic.on_train_end(trainer, module)
+
+
+def resume_averaging(trainer: Trainer, module: LightningModule) -> None:
+    """Give StochasticWeightAveraging its scheduler back, in a run that resumes within an epoch.
+
+    The callback does that when an epoch starts, so the resumed epoch would not step the scheduler.
+    """
+    for stochastic in callbacks_of(trainer, StochasticWeightAveraging):
+        if trainer.current_epoch <= stochastic.swa_end:
+            stochastic.on_train_epoch_start(trainer, module)
+
+
+def added_epochs(trainer: Trainer, module: LightningModule) -> int:
+    """Return 1 if StochasticWeightAveraging adds an epoch for BatchNorm's statistics, or else 0."""
+    callbacks = callbacks_of(trainer, StochasticWeightAveraging)
+    return int(any(callback.pl_module_contains_batch_norm(module) for callback in callbacks))
+
+
+def is_of_added_epoch(checkpoint: Mapping[str, Any]) -> bool:
+    """Tell whether a checkpoint was saved in the epoch that StochasticWeightAveraging adds.
+
+    Once the averaging has begun, that is the only epoch which does not update the average.
+    """
+    for state in checkpoint.get("callbacks", {}).values():
+        if "average_model_state" in state:
+            return 0 <= state["latest_update_epoch"] < checkpoint["epoch"]
+    return False
 
 
 def check_frozen_batch_norm(trainer: Trainer, module: LightningModule) -> None:

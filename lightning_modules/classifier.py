@@ -1,32 +1,31 @@
 """The LightningModule that trains a classifier, by default on the paper's recipe."""
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import torch
-from lightning import LightningModule
+from lightning import Callback, LightningModule
 from lightning.pytorch.callbacks import BaseFinetuning
 from torch import Tensor, nn
 from torchmetrics import Metric
 
-from lightning_modules.averaging import callbacks_of, check_frozen_batch_norm
-from lightning_modules.hyperparameters import (
-    FUNCTION,
-    check_no_lost_function,
-    saved_name,
-    saved_scheduler,
-)
-from lightning_modules.losses import check_class_weights, check_outliers, loss_named, needs_outliers
+from lightning_modules import hyperparameters, losses
+from lightning_modules.averaging import callbacks_of, check_frozen_batch_norm, resume_averaging
+from lightning_modules.batches import has_outlier_loader, labelled_images
+from lightning_modules.construction import FinishedAfterInit, put_first, unfinished
+from lightning_modules.features import FeatureReader
+from lightning_modules.hyperparameters import FUNCTION
 from lightning_modules.metrics import Accuracy, StageMetrics
 from lightning_modules.network import (
+    check_backbone,
     described,
     freeze_statistics,
     named_network,
     prepare_for_training,
     spec_of_own,
 )
+from lightning_modules.optimizers import OPTIMIZERS, named_optimizer
 from lightning_modules.outlier_watch import OutlierWatch
 from lightning_modules.rates import RatePlan
 from lightning_modules.recipe import continues_recipe, recipe_under
@@ -34,21 +33,14 @@ from lightning_modules.saved_module import read_saved_module
 from lightning_modules.stored_runs import migrate
 from protomask.data.fingerprints import weights_fingerprint
 from protomask.data.streams import images_and_labels
-from protomask.errors import InputError, naming_keywords
+from protomask.errors import naming_keywords
 from protomask.files import PathName
 from protomask.models.backbones import ModelSpec
 from protomask.models.loading.checkpoints import Classifier, describe, stored_spec
 from protomask.models.passes import logits_in
 
-_OPTIMIZERS: dict[str, Any] = {
-    "sgd": torch.optim.SGD,
-    "nesterov": partial(torch.optim.SGD, nesterov=True),
-    "adam": torch.optim.Adam,
-    "adamw": torch.optim.AdamW,
-}
 
-
-class ClassifierModule(LightningModule):
+class ClassifierModule(LightningModule, metaclass=FinishedAfterInit):
     """Trains any classifier on `(images, labels)` batches. The defaults are the paper's recipe.
 
     It logs `loss` and `accuracy` under `train/`, `val/` and `test/`, and `lr`. `predict` gives
@@ -65,7 +57,9 @@ class ClassifierModule(LightningModule):
         classes: The class names, to be recorded in checkpoints.
         loss: `cross_entropy`, `logitnorm`, `outlier_exposure` or `energy_margin`, with any
             settings as in `logitnorm:temperature=0.02`; or a function of the logits and the
-            labels. The last two need outliers in the batches, with the label -1.
+            labels. A function with a parameter `features` also gets the head's input.
+            `outlier_exposure` and `energy_margin` need outliers: images with the label -1, or
+            training loaders as `{"id": ..., "ood": ...}`.
         class_weights: A weight for each class. A named loss then takes the weighted mean of its
             cross-entropy, as `torch.nn.CrossEntropyLoss` does.
         optimizer: `sgd`, `nesterov`, `adam` or `adamw`; or a function of the parameters, such as
@@ -103,7 +97,7 @@ class ClassifierModule(LightningModule):
         depth: int | None = None,
         transform: Any = None,
         classes: Sequence[str] | None = None,
-        loss: str | Callable[[Tensor, Tensor], Tensor] = "cross_entropy",
+        loss: str | Callable[..., Tensor] = "cross_entropy",
         class_weights: Sequence[float] | None = None,
         optimizer: str | Callable[..., torch.optim.Optimizer] = "sgd",
         lr: float | None = None,
@@ -125,21 +119,20 @@ class ClassifierModule(LightningModule):
         # A checkpoint holds only plain values, so it names no module and no function.
         named = {"model": model, "num_classes": num_classes, "depth": depth}
         weights = None if class_weights is None else [float(each) for each in class_weights]
-        self.save_hyperparameters(
-            {
-                **(named if isinstance(model, str) else {}),
-                "loss": FUNCTION if callable(loss) else loss,
-                "class_weights": weights,
-                "optimizer": saved_name("optimizer", optimizer, list(_OPTIMIZERS)),
-                "lr": float(lr),
-                "momentum": float(momentum),
-                "weight_decay": float(weight_decay),
-                "scheduler": saved_scheduler(self._rates),
-                "milestones": [float(each) for each in milestones],
-                "freeze_batch_norm": freeze_batch_norm,
-                "compile": compile,
-            }
-        )
+        self._plain_hparams = {
+            **(named if isinstance(model, str) else {}),
+            "loss": FUNCTION if callable(loss) else loss,
+            "class_weights": weights,
+            "optimizer": hyperparameters.saved_name("optimizer", optimizer, list(OPTIMIZERS)),
+            "lr": float(lr),
+            "momentum": float(momentum),
+            "weight_decay": float(weight_decay),
+            "scheduler": hyperparameters.saved_scheduler(self._rates),
+            "milestones": [float(each) for each in milestones],
+            "freeze_batch_norm": freeze_batch_norm,
+            "compile": compile,
+        }
+        self.save_hyperparameters(self._plain_hparams)
 
         #: What a checkpoint says about the model and its input, where that is known.
         self.spec: ModelSpec | None
@@ -156,17 +149,24 @@ class ClassifierModule(LightningModule):
             self.spec = spec_of_own(model, transform, classes)
 
         if weights is not None:
-            check_class_weights(weights)
+            losses.check_class_weights(weights)
         buffer = None if weights is None else torch.tensor(weights)
         self.register_buffer("class_weights", buffer, persistent=False)
         is_named = self.hparams["loss"] != FUNCTION
-        self._by_name = loss_named(str(loss) if is_named else "cross_entropy")
+        self._by_name = losses.loss_named(str(loss) if is_named else "cross_entropy")
         self._outlier_watch = OutlierWatch(self.hparams["loss"])
-        self.criterion = self.configure_loss()
+
+    def __post_init__(self) -> None:
+        """Make the loss and the metrics, now that a subclass's constructor has run too."""
+        hyperparameters.keep_plain(self.hparams, self._plain_hparams)
+        if not hasattr(self, "criterion"):
+            self.criterion = self.configure_loss()
+        put_first(self, "_loss", "model", "criterion")
+        self._features = FeatureReader(self.criterion)
         self.metrics = StageMetrics(self.configure_metrics())
 
-    def configure_loss(self) -> Callable[[Tensor, Tensor], Tensor]:
-        """Return a function from a batch's logits and labels to its mean loss."""
+    def configure_loss(self) -> Callable[..., Tensor]:
+        """Return a function from a batch's logits, labels and any `features` to its mean loss."""
         return self._loss if callable(self._loss) else self._named_loss
 
     def configure_metrics(self) -> dict[str, Metric]:
@@ -182,9 +182,13 @@ class ClassifierModule(LightningModule):
         if callable(self._optimizer):
             optimizer = self._optimizer(parameters)
         else:
-            optimizer = self._named_optimizer(self._optimizer, parameters)
+            optimizer = named_optimizer(self._optimizer, parameters, self)
         scheduler = self._rates.configure(self, optimizer, has_own_rate=callable(self._optimizer))
         return [optimizer], [scheduler]
+
+    def configure_callbacks(self) -> list[Callback]:
+        check_backbone(self)  # This is the last hook before the callbacks' own `setup`.
+        return []
 
     def forward(self, images: Tensor) -> Tensor:
         if self.spec:
@@ -199,29 +203,29 @@ class ClassifierModule(LightningModule):
         if trainer.log_every_n_steps and step % trainer.log_every_n_steps == 0:
             self.log("train/batch_loss", loss)
         if trainer.is_last_batch or step == trainer.max_steps:
-            self._log_metrics("train/")
-            rate = trainer.optimizers[0].param_groups[0]["lr"]
-            self.log("lr", rate, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+            self._log_epoch()
         return loss
 
-    def validation_step(self, batch: Any, batch_idx: int) -> None:
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._step("val/", batch)
-        self._log_metrics("val/")
+        self.metrics.log_to(self, "val/", dataloader_idx)
 
-    def test_step(self, batch: Any, batch_idx: int) -> None:
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._step("test/", batch)
-        self._log_metrics("test/")
+        self.metrics.log_to(self, "test/", dataloader_idx)
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor:
         images, _ = images_and_labels(batch)
         return self(images)
 
     def setup(self, stage: str) -> None:
-        if stage != "predict":
-            self._check_weights_are_used()
+        self.metrics.start_run()
+        self._features.start_run(self.criterion)
+        if stage != "predict" and self.class_weights is not None:
+            losses.check_weights_are_used(self.criterion, self._loss)
         if stage != "fit":
             return
-        check_no_lost_function(self._loss, self._optimizer, self._rates.source)
+        hyperparameters.check_no_lost_function(self._loss, self._optimizer, self._rates.source)
         if self.hparams["freeze_batch_norm"]:
             check_frozen_batch_norm(self.trainer, self)
         self._outlier_watch = OutlierWatch(self.hparams["loss"])
@@ -234,14 +238,16 @@ class ClassifierModule(LightningModule):
 
     def teardown(self, stage: str) -> None:
         self._rates.release()
+        self._features.detach()
 
     def on_train_start(self) -> None:
         self._rates.start(self)
         if self.hparams["freeze_batch_norm"]:
             freeze_statistics(self.model)
-        resumes_epoch = self.metrics.resume_epoch(self.current_epoch, self.trainer.world_size)
-        if resumes_epoch and self.trainer.is_last_batch:  # No step is left to log that epoch.
-            self._log_metrics("train/")
+        if self.metrics.resume_epoch(self.current_epoch, self.trainer.world_size):
+            resume_averaging(self.trainer, self)
+            if self.trainer.is_last_batch:  # No step is left to log that epoch.
+                self.metrics.log_to(self, "train/")
 
     def on_train_epoch_start(self) -> None:
         self.metrics.start_epoch()
@@ -250,6 +256,8 @@ class ClassifierModule(LightningModule):
 
     def on_train_epoch_end(self) -> None:
         self._outlier_watch.end_epoch(self.trainer)
+        if self._is_stopped_within_epoch():
+            self._log_epoch()
 
     def on_fit_end(self) -> None:
         self._outlier_watch.end_run(self.trainer)
@@ -292,13 +300,13 @@ class ClassifierModule(LightningModule):
             **arguments: The constructor's, in place of the saved ones.
         """
         saved = read_saved_module(Path(checkpoint_path).expanduser(), cls, arguments)
-        module = cls(**saved.arguments)
-        module.hparams.update(saved.hyperparameters | dict(module.hparams))
+        module = unfinished(cls, saved.arguments)
+        saved.describe(module)
+        module.__post_init__()
         module.on_load_checkpoint(saved.content)
         saved.load_weights(module, module.model, strict)
-        if saved.classifier:
+        if saved.classifier:  # It has any `classes` that were given, which outrank the file's.
             module.spec = saved.classifier.spec
-            module.outliers = saved.classifier.outliers
         return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu")
 
     def as_classifier(self) -> Classifier | nn.Module:
@@ -308,36 +316,36 @@ class ClassifierModule(LightningModule):
         return Classifier(self.model, self.spec, "a ClassifierModule", outliers=self.outliers)
 
     def _step(self, stage: str, batch: Any) -> Tensor:
-        images, labels = images_and_labels(batch)
-        logits = self(images).float()
-        loss = self.criterion(logits, labels)
+        if has_outlier_loader(batch) and self.criterion == self._named_loss:
+            losses.check_takes_outlier_loader(self.hparams["loss"])
+        images, labels = labelled_images(batch)
+        logits, more_arguments = self._features.run(self, images)
+        if logits.dtype != torch.float64:
+            logits = logits.float()
+        loss = self.criterion(logits, labels, **more_arguments)
         self.metrics.add_step(stage, logits, labels, loss)
         return loss
 
-    def _log_metrics(self, stage: str) -> None:
-        metrics = self.metrics.up_to_date(stage)
-        self.log_dict(metrics, prog_bar=True, on_step=False, on_epoch=True, batch_size=1)
+    def _log_epoch(self) -> None:
+        self.metrics.log_to(self, "train/")
+        rate = self.trainer.optimizers[0].param_groups[0]["lr"]
+        self.log("lr", rate, on_step=False, on_epoch=True, batch_size=1, sync_dist=True)
+
+    def _is_stopped_within_epoch(self) -> bool:
+        return self.trainer.should_stop and not self.trainer.is_last_batch
 
     def _named_loss(self, logits: Tensor, labels: Tensor) -> Tensor:
-        if logits.requires_grad and needs_outliers(self.hparams["loss"]):
+        if logits.requires_grad and losses.needs_outliers(self.hparams["loss"]):
             self._outlier_watch.note(labels)
         weights: Any = self.class_weights
-        return self._by_name(logits, labels, None if weights is None else weights.float())
-
-    def _named_optimizer(self, name: str, parameters: Any) -> torch.optim.Optimizer:
-        values = {key: self.hparams[key] for key in ("lr", "momentum", "weight_decay")}
-        if name.startswith("adam"):
-            values["betas"] = values.pop("momentum"), 0.999
-        # Lightning cannot clip the gradients of a fused optimiser in float16.
-        is_fused = self.device.type == "cuda" and not self.trainer.gradient_clip_val
-        return _OPTIMIZERS[name](parameters, fused=is_fused or None, **values)
+        return self._by_name(logits, labels, None if weights is None else weights.to(logits.dtype))
 
     def _follow_our_datamodule(self, data: Any) -> None:
         """Take the transform, the classes and the outliers from one of our DataModules."""
         transform = data.transform_for(data.train_set)
         self.spec = described(self.model, self.spec, transform, data.classes, data.sets.dataset)
         if self.criterion == self._named_loss:
-            check_outliers(self.hparams["loss"], data.outliers is not None)
+            losses.check_outliers(self.hparams["loss"], data.outliers is not None)
         self.outliers = data.outlier_fingerprints
 
     def _is_as_built(self) -> bool:
@@ -346,13 +354,3 @@ class ClassifierModule(LightningModule):
         has_named_loss = self.criterion == self._named_loss
         is_untrained = weights_fingerprint(self.model) == self._random_weights
         return has_named_loss and is_untrained and not has_function
-
-    def _check_weights_are_used(self) -> None:
-        """Refuse `class_weights` beside a loss that is never given them."""
-        criterion: Any = self.criterion
-        is_unweighted = isinstance(criterion, nn.CrossEntropyLoss) and criterion.weight is None
-        if self.class_weights is not None and (criterion is self._loss or is_unweighted):
-            raise InputError(
-                "class_weights reach only the named losses. Give the weights to your own loss and "
-                "leave class_weights out, or name one, as in 'cross_entropy:label_smoothing=0.1'."
-            )

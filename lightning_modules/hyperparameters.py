@@ -1,6 +1,6 @@
 """How a module saves a choice that may be a function. A checkpoint holds only plain values."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, MutableMapping, Sequence
 from typing import Any
 
 from lightning_modules.rates import RatePlan
@@ -26,6 +26,20 @@ def saved_scheduler(rates: RatePlan) -> str | dict[str, Any]:
     if name == FUNCTION or not rates.options:
         return name
     return {"scheduler": name, **rates.options}
+
+
+def keep_plain(hparams: MutableMapping[str, Any], plain: Mapping[str, Any]) -> None:
+    """Undo a subclass's `save_hyperparameters` where it has saved a network or a function.
+
+    `plain` holds the values that the base class has saved.
+    """
+    if callable(hparams.get("model")):
+        del hparams["model"]
+    for name, value in plain.items():
+        saved = hparams.get(name)
+        source = saved.get("scheduler") if isinstance(saved, Mapping) else saved
+        if source is None or callable(source):
+            hparams[name] = value
 
 
 def check_no_lost_function(*choices: Any) -> None:

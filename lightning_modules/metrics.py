@@ -4,8 +4,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
+from lightning import LightningModule
 from torch import Tensor, nn
 from torchmetrics import MeanMetric, Metric, MetricCollection
+
+from lightning_modules.labels import as_hard
 
 #: The checkpoint's entry for the sums of an unfinished training epoch.
 EPOCH_SO_FAR = "epoch_so_far"
@@ -60,6 +63,9 @@ class StageMetrics(nn.ModuleDict):
     def __init__(self, metrics: Mapping[str, Metric]) -> None:
         collection = MetricCollection({"loss": EpochMean(), **metrics}, compute_groups=False)
         super().__init__({stage: collection.clone(stage) for stage in _STAGES})
+        #: The metrics of each further loader, by stage and index. They are made during a run, so
+        #: they are no submodules: the averaging callbacks need a module that stays as it was.
+        self._of_later_loaders: dict[tuple[str, int], MetricCollection] = {}
         #: The logits, labels and losses of the steps that the metrics have not yet seen.
         self._pending: dict[str, list[tuple[Tensor, ...]]] = {stage: [] for stage in _STAGES}
         #: The epoch in which the loaded checkpoint was saved, and the sums until then.
@@ -68,19 +74,42 @@ class StageMetrics(nn.ModuleDict):
 
     def add_step(self, stage: str, logits: Tensor, labels: Tensor, loss: Tensor) -> None:
         pending = self._pending[stage]
-        pending.append((logits.detach(), labels, loss.detach().expand(len(labels))))
+        pending.append((logits.detach(), as_hard(labels), loss.detach().expand(len(labels))))
         if len(pending) == _MOST_PENDING:
             self.up_to_date(stage)
 
-    def up_to_date(self, stage: str) -> MetricCollection:
-        """Return the stage's metrics, after updating them with every step so far."""
-        metrics: Any = self[stage]
+    def log_to(self, module: LightningModule, stage: str, loader: int = 0) -> None:
+        """Log the metrics for the epoch's end. With several loaders, call this after each step."""
+        for name, metric in self.up_to_date(stage, loader).items():
+            module.log(
+                name,
+                metric,
+                prog_bar=True,
+                on_step=False,
+                on_epoch=True,
+                batch_size=1,
+                metric_attribute=name,  # Lightning would look for it among the submodules.
+            )
+
+    def up_to_date(self, stage: str, loader: int = 0) -> MetricCollection:
+        """Return a loader's metrics, after updating them with the stage's pending steps."""
+        metrics: Any = self._of_later_loader(stage, loader) if loader else self[stage]
         pending = self._pending[stage]
         if pending:
             logits, labels, losses = map(torch.cat, zip(*pending, strict=True))
             metrics.update(preds=logits, target=labels, value=losses)
             pending.clear()
         return metrics
+
+    def start_run(self) -> None:
+        """Reset the validation and test metrics, outside inference mode.
+
+        `Trainer.validate` leaves sums that were made in that mode, which `fit` could not update.
+        """
+        self._of_later_loaders.clear()
+        for stage in ("val/", "test/"):
+            metrics: Any = self[stage]
+            metrics.reset()
 
     def start_epoch(self) -> None:
         """Reset the training metrics."""
@@ -107,6 +136,14 @@ class StageMetrics(nn.ModuleDict):
         for name, mean in self._training_means().items():
             mean.start_from(sums[name], processes)
         return True
+
+    def _of_later_loader(self, stage: str, loader: int) -> MetricCollection:
+        first: Any = self[stage]
+        if (stage, loader) not in self._of_later_loaders:
+            metrics = first.clone()
+            metrics.reset()
+            self._of_later_loaders[stage, loader] = metrics
+        return self._of_later_loaders[stage, loader]
 
     def _training_means(self) -> dict[str, EpochMean]:
         metrics = self.up_to_date("train/")

@@ -5,12 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 import torch
-from lightning import Trainer
+from lightning import LightningModule, Trainer
+from lightning.pytorch.callbacks import BackboneFinetuning
 from torch import nn
 
+from lightning_modules.averaging import callbacks_of
 from protomask.data.labels import class_list
 from protomask.data.preprocessing.pipelines import as_transform
 from protomask.data.preprocessing.transform import Transform
+from protomask.errors import InputError
 from protomask.models.backbones import OWN, ModelSpec
 from protomask.models.loading.overrides import model_to_train, no_size
 from protomask.models.passes import logits_in, probe_images, run_model
@@ -62,6 +65,15 @@ def prepare_for_training(
     trainer.precision_plugin.convert_module(network)
     if compile:
         network.compile()  # This works in place, so the checkpoint's keys stay as they are.
+
+
+def check_backbone(module: LightningModule) -> None:
+    """Refuse BackboneFinetuning if the module does not say which layers it should freeze."""
+    if callbacks_of(module.trainer, BackboneFinetuning) and not hasattr(module, "backbone"):
+        raise InputError(
+            "BackboneFinetuning needs to know which layers to freeze. In a subclass, add a "
+            "property called backbone that returns them, such as self.model.features."
+        )
 
 
 def freeze_statistics(network: nn.Module) -> None:

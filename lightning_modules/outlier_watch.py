@@ -3,6 +3,7 @@
 from lightning import Trainer
 from torch import Tensor
 
+from lightning_modules.labels import is_outlier
 from protomask.errors import InputError
 
 
@@ -28,7 +29,7 @@ class OutlierWatch:
 
     def note(self, labels: Tensor) -> None:
         """Note a training batch, without waiting for the device."""
-        has_outliers = (labels < 0).any()
+        has_outliers = is_outlier(labels).any()
         if self._has_seen is not None:
             has_outliers |= self._has_seen.to(labels.device)
         self._has_seen = has_outliers
@@ -47,5 +48,6 @@ class OutlierWatch:
         if not trainer.strategy.reduce_boolean_decision(bool(self._has_seen), all=False):
             raise InputError(
                 f"The loss {self._loss} needs outliers, but no training batch has held one. "
-                "Add images with the label -1 to your loader, or use loss='cross_entropy'."
+                "Give the training loaders as {'id': ..., 'ood': ...}, add images with the label "
+                "-1 to your loader, or use loss='cross_entropy'."
             )

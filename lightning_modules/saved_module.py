@@ -1,5 +1,6 @@
 """Reading a checkpoint of any format into the parts from which a `ClassifierModule` is built."""
 
+import copy
 import inspect
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,6 +9,7 @@ from typing import Any
 
 from torch import nn
 
+from lightning_modules.hyperparameters import FUNCTION
 from lightning_modules.metrics import EPOCH_SO_FAR
 from protomask.models.loading.checkpoints import Classifier
 from protomask.models.loading.overrides import open_classifier
@@ -28,10 +30,23 @@ class SavedModule:
     #: The network that the file describes, with its weights, unless the user brings a network.
     classifier: Classifier | None
 
+    def describe(self, module: Any) -> None:
+        """Give a new module what the file knows of it, so that its hooks can read that."""
+        for name, value in self.hyperparameters.items():
+            # A subclass may have saved the loaded network in place of its name.
+            if name not in module.hparams or (name == "model" and callable(module.hparams[name])):
+                module.hparams[name] = value
+        if self.classifier:
+            module.spec = self.classifier.spec
+            module.outliers = self.classifier.outliers
+
     def load_weights(self, module: nn.Module, network: nn.Module, strict: bool) -> None:
         """Load the file's weights into the new `module`, or into the `network` inside it."""
         if self.hyperparameters:
-            module.load_state_dict(self.content["state_dict"], strict)
+            state = self.content["state_dict"]
+            if self.arguments.get("loss") == FUNCTION:
+                state = _without_lost_loss(state, module)
+            module.load_state_dict(state, strict)
         elif self.classifier is None:
             weights = weights_in(self.content, self.path)
             load_exactly(network, weights, str(self.path), "that model")
@@ -52,6 +67,17 @@ def read_saved_module(path: Path, kind: type, given: Mapping[str, Any]) -> Saved
         )
         arguments["model"] = classifier.model
     return SavedModule(path, content, saved, arguments, classifier)
+
+
+def _without_lost_loss(state: dict[str, Any], module: nn.Module) -> dict[str, Any]:
+    """Leave out the weights of a loss that was not given again. The module then cannot train."""
+    children = dict(module.named_children())
+    lost = tuple(f"{name}." for name in ("_loss", "criterion") if name not in children)
+    kept = copy.copy(state)  # A copy keeps the versions of the layers, which are an attribute.
+    for key in state:
+        if key.startswith(lost):
+            del kept[key]
+    return kept
 
 
 def _accepts(kind: type, name: str) -> bool:

@@ -1,11 +1,11 @@
-"""Losses by name. Each takes logits f, labels y and class weights; an outlier's label is -1."""
+"""Losses by name. Each takes logits f, hard or soft labels y, and class weights."""
 
 import inspect
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from lightning_modules.losses.cross_entropy import cross_entropy
 from lightning_modules.losses.energy_margin import energy_margin
@@ -45,6 +45,24 @@ def check_class_weights(weights: Sequence[float]) -> None:
     are_valid = all(0 <= weight < math.inf for weight in weights)
     if not (are_valid and any(weights)):
         raise InputError("class_weights must be finite numbers of at least 0, and not all be 0.")
+
+
+def check_weights_are_used(criterion: Callable[..., Tensor], given: object) -> None:
+    """Refuse `class_weights` beside a loss that never gets them. `given` is the module's `loss`."""
+    is_unweighted = isinstance(criterion, nn.CrossEntropyLoss) and criterion.weight is None
+    if criterion is given or is_unweighted:
+        raise InputError(
+            "class_weights reach only the named losses. Give the weights to your own loss and "
+            "leave class_weights out, or name one, as in 'cross_entropy:label_smoothing=0.1'."
+        )
+
+
+def check_takes_outlier_loader(label: str) -> None:
+    if not needs_outliers(label):
+        raise InputError(
+            f"The loss {label} takes no outliers. Leave the loader 'ood' out, or use the loss "
+            f"{' or '.join(_WITH_OUTLIERS)}."
+        )
 
 
 def check_outliers(label: str, are_given: bool) -> None:

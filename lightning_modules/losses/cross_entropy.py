@@ -4,8 +4,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-#: The label of an image that belongs to none of the classes.
-OUTLIER = -1
+from lightning_modules.labels import OUTLIER, are_soft, is_outlier
 
 
 def cross_entropy(
@@ -24,6 +23,10 @@ def cross_entropy_without_outliers(
     logits: Tensor, labels: Tensor, weights: Tensor | None
 ) -> Tensor:
     """Return the weighted mean over the ID images, or 0 if the batch has none."""
+    if are_soft(labels):
+        # For soft labels, PyTorch divides by the number of images, and not by their weights.
+        total = F.cross_entropy(logits, labels, weights, reduction="sum")
+        return total / (~is_outlier(labels)).sum().clamp(min=1)
     total = F.cross_entropy(logits, labels, weights, ignore_index=OUTLIER, reduction="sum")
     return total / _total_weight(logits, labels, weights)
 

@@ -6,6 +6,7 @@ mean_ID cross-entropy + weight (mean_ID relu(E - m_in)^2 + mean_outliers relu(m_
 import torch.nn.functional as F
 from torch import Tensor
 
+from lightning_modules.labels import is_outlier
 from lightning_modules.losses.cross_entropy import cross_entropy_without_outliers
 from lightning_modules.losses.outlier_exposure import mean_where
 
@@ -20,6 +21,7 @@ def energy_margin(
     m_out: float = -7,
 ) -> Tensor:
     energy = -logits.logsumexp(dim=1)
-    too_high = mean_where(labels >= 0, F.relu(energy - m_in).square())
-    too_low = mean_where(labels < 0, F.relu(m_out - energy).square())
+    outliers = is_outlier(labels)
+    too_high = mean_where(~outliers, F.relu(energy - m_in).square())
+    too_low = mean_where(outliers, F.relu(m_out - energy).square())
     return cross_entropy_without_outliers(logits, labels, weights) + weight * (too_high + too_low)

@@ -5,13 +5,14 @@ mean_ID cross-entropy + weight mean_outliers (logsumexp f - mean f)
 
 from torch import Tensor
 
+from lightning_modules.labels import is_outlier
 from lightning_modules.losses.cross_entropy import cross_entropy_without_outliers
 
 
 def outlier_exposure(
     logits: Tensor, labels: Tensor, weights: Tensor | None = None, *, weight: float = 0.5
 ) -> Tensor:
-    to_uniform = mean_where(labels < 0, logits.logsumexp(dim=1) - logits.mean(dim=1))
+    to_uniform = mean_where(is_outlier(labels), logits.logsumexp(dim=1) - logits.mean(dim=1))
     return cross_entropy_without_outliers(logits, labels, weights) + weight * to_uniform
 
 

@@ -75,6 +75,10 @@ class RunModule(ClassifierModule):
         self._run_record = settings.record
         self._is_resumed = is_resumed
 
+    def _is_stopped_within_epoch(self) -> bool:
+        """Leave a stopped epoch's figures to the run that resumes it, so that it has one point."""
+        return False
+
     def prepare_data(self) -> None:
         """Move an earlier run aside, and write the recipe.
 

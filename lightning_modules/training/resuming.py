@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from lightning_modules.averaging import is_of_added_epoch
 from lightning_modules.stored_runs import is_within_epoch
 from lightning_modules.trainer import cluster
 from lightning_modules.training.folder import RunFolder
@@ -91,6 +92,12 @@ class StoredRun:
                 f"The run in {self._folder.path} has done {self._epochs_done()} epochs, which is "
                 f"over {option('epochs', epochs)}."
             )
+        if epochs > self._epochs_done() and is_of_added_epoch(self._checkpoint):
+            raise InputError(
+                f"The run in {self._folder.path} has ended with StochasticWeightAveraging, which "
+                "replaced the weights that more epochs would go on from. Fine-tune the result "
+                f"with {option('ckpt')} and another {option('out')}."
+            )
 
     def _check_images(self, marks: Mapping[str, Any]) -> None:
         if self._has_other_images(marks):
@@ -142,7 +149,9 @@ class StoredRun:
 
     def _epochs_done(self) -> int:
         last_epoch = self._checkpoint["epoch"]
-        return last_epoch if is_within_epoch(self._checkpoint) else last_epoch + 1
+        if is_within_epoch(self._checkpoint) or is_of_added_epoch(self._checkpoint):
+            return last_epoch
+        return last_epoch + 1
 
     def _began_with(self, what: str) -> InputError:
         return InputError(f"The run in {self._folder.path} began with {what}. {self._advice()}")

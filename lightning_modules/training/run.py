@@ -5,7 +5,7 @@ from typing import Any, NoReturn
 
 from torch import Tensor, nn
 
-from lightning_modules.averaging import take_averaged_weights
+from lightning_modules.averaging import added_epochs, take_averaged_weights
 from lightning_modules.trainer import cluster
 from lightning_modules.training.data import RunData, make_datamodule
 from lightning_modules.training.folder import RunFolder
@@ -103,7 +103,8 @@ class TrainingRun:
         if input_dtype(self._module) != dtype:  # A precision such as bf16-true has converted it.
             self._module.to(dtype)
         is_cut = self._last is not None and self._last.is_cut
-        has_all_epochs = self._trainer.current_epoch == self._settings.steps.epochs
+        epochs = self._settings.steps.epochs + added_epochs(self._trainer, self._module)
+        has_all_epochs = self._trainer.current_epoch >= epochs
         self._has_stopped_early = is_cut or not has_all_epochs
 
     def save_weights(self) -> None:

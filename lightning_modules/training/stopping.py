@@ -14,7 +14,7 @@ import torch.distributed as dist
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint, Timer
 
-from lightning_modules.averaging import restore_raw_weights
+from lightning_modules.averaging import added_epochs, restore_raw_weights
 from protomask.errors import InputError, option
 
 #: A loss above this has diverged. Guessing among a million classes gives a loss of only 14.
@@ -96,6 +96,9 @@ class LastCheckpoint(Checkpoint):
         self, trainer: Trainer, module: LightningModule, *rest: Any
     ) -> None:
         """Interrupt the validation at the end of an epoch, but only for a signal."""
+        is_last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
+        if is_last_epoch and added_epochs(trainer, module):
+            return  # StochasticWeightAveraging cannot resume within the epoch that it adds.
         if trainer.is_last_batch and self._agree_to_stop(trainer) and self.signal:
             self.is_cut = True
             restore_raw_weights(trainer, module)

@@ -1,0 +1,35 @@
+"""The two forms of a batch's labels, and how each marks an outlier.
+
+Hard labels are class numbers, and an outlier's is -1. Soft labels, such as MixUp makes, are rows of
+class probabilities, and an outlier's row is all zeros.
+"""
+
+import torch
+from torch import Tensor
+
+#: The hard label of an image that belongs to none of the classes.
+OUTLIER = -1
+
+
+def are_soft(labels: Tensor) -> bool:
+    return labels.ndim == 2 and labels.shape[1] > 1 and labels.is_floating_point()
+
+
+def is_outlier(labels: Tensor) -> Tensor:
+    """Return a mask of the images that belong to none of the classes."""
+    return ~labels.any(dim=1) if are_soft(labels) else labels < 0
+
+
+def as_hard(labels: Tensor) -> Tensor:
+    """Return hard labels. A mixed image counts as the class that has the largest share in it."""
+    if not are_soft(labels):
+        return labels
+    return torch.where(is_outlier(labels), OUTLIER, labels.argmax(dim=1))
+
+
+def with_outliers(labels: Tensor, count: int) -> Tensor:
+    """Return the labels, followed by those of `count` outliers in the same form."""
+    if are_soft(labels):
+        return torch.cat([labels, labels.new_zeros(count, labels.shape[1])])
+    # An unsigned type could not hold the -1.
+    return torch.cat([labels, torch.full((count,), OUTLIER, device=labels.device)])

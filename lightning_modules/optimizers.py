@@ -1,0 +1,28 @@
+"""The optimisers that have a name."""
+
+from collections.abc import Iterable
+from functools import partial
+from typing import Any
+
+import torch
+from lightning import LightningModule
+from torch import nn
+
+OPTIMIZERS: dict[str, Any] = {
+    "sgd": torch.optim.SGD,
+    "nesterov": partial(torch.optim.SGD, nesterov=True),
+    "adam": torch.optim.Adam,
+    "adamw": torch.optim.AdamW,
+}
+
+
+def named_optimizer(
+    name: str, parameters: Iterable[nn.Parameter], module: LightningModule
+) -> torch.optim.Optimizer:
+    """Return the optimiser of that name, with the settings in the module's `hparams`."""
+    values = {key: module.hparams[key] for key in ("lr", "momentum", "weight_decay")}
+    if name.startswith("adam"):
+        values["betas"] = values.pop("momentum"), 0.999
+    # Lightning cannot clip the gradients of a fused optimiser in float16.
+    is_fused = module.device.type == "cuda" and not module.trainer.gradient_clip_val
+    return OPTIMIZERS[name](parameters, fused=is_fused or None, **values)
