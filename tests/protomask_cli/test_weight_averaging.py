@@ -5,8 +5,11 @@ from pathlib import Path
 
 import pytest
 import torch
+from lightning.pytorch.callbacks import StochasticWeightAveraging
 
+import lightning_modules
 from lightning_modules import ClassifierModule
+from protomask import InputError
 from tests.protomask_cli.training_runs import TINY, weights
 
 EXACT = {"rtol": 0, "atol": 0}
@@ -40,3 +43,33 @@ def test_a_signal_during_validation_does_not_swap_the_two_sets_of_weights(train,
         cli(*train, "--out", "stopped", status=128 + signal.SIGTERM)
     cli(*train, "--out", "stopped", "--resume")
     torch.testing.assert_close(weights("stopped"), weights("straight"), **EXACT)
+
+
+def train_with_swa(world, out, **keywords):
+    """Train for five epochs of two steps, and return the printed text."""
+    lines = []
+    options = {"accelerator": "cpu", "callbacks": [StochasticWeightAveraging(0.05, 2, 3)]}
+    options |= keywords.pop("trainer", {})
+    small = {"arch": "densenet", "depth": 10, "epochs": 5, "limit": 8, "batch_size": 4}
+    lightning_modules.train(
+        world.train, **small | keywords, out=out, trainer=options, printer=lines.append
+    )
+    return "\n".join(lines)
+
+
+def test_a_run_with_stochastic_weight_averaging_finishes(world):
+    assert "Stopped early" not in train_with_swa(world, "run")
+    finished = weights("run")
+    assert "steps" not in (torch.load("run/weights.ckpt")["protomask"]["recipe"] or {})
+    assert "Stopped early" not in train_with_swa(world, "run", resume=True)
+    torch.testing.assert_close(weights("run"), finished, **EXACT)
+    with pytest.raises(InputError, match="has ended with StochasticWeightAveraging"):
+        train_with_swa(world, "run", resume=True, epochs=6)
+
+
+@pytest.mark.parametrize("steps", [1, 3, 4, 5, 10])
+def test_a_stopped_run_with_stochastic_weight_averaging_resumes_exactly(world, steps):
+    train_with_swa(world, "straight")
+    assert "Stopped early" in train_with_swa(world, "run", trainer={"max_steps": steps})
+    assert "Stopped early" not in train_with_swa(world, "run", resume=True)
+    torch.testing.assert_close(weights("run"), weights("straight"), **EXACT)
