@@ -95,7 +95,9 @@ CASES = {
     "EMAWeightAveraging": case(made("EMAWeightAveraging", decay=0.7)),
     "GradientAccumulationScheduler": case(made("GradientAccumulationScheduler", {0: 3, 2: 1})),
     "LambdaCallback": case(made("LambdaCallback", on_before_optimizer_step=halve_gradients)),
-    "LearningRateFinder": case(made("LearningRateFinder", 1e-3, 0.1, 14, "linear", None)),
+    "LearningRateFinder": case(
+        made("LearningRateFinder", 1e-3, 0.1, 16, "linear", None), max_epochs=4
+    ),
     "LearningRateMonitor": case(made("LearningRateMonitor", log_momentum=True)),
     "ModelCheckpoint": case(made("ModelCheckpoint", monitor="val/loss")),
     "ModelCheckpoint by steps on an OOD figure": case(
