@@ -7,11 +7,13 @@ from typing import Any
 
 from torch import Tensor
 
+from datamodules.augmentation import Augment, check_augment
 from datamodules.base import BaseDataModule
 from datamodules.loader import Loader
 from protomask.data.catalogue.benchmarks import benchmark
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_list
+from protomask.data.preprocessing.augment import recipe_entry
 from protomask.data.sets import Selection
 from protomask.data.sources import Sources
 from protomask.data.splits.leaks import refuse_test_images
@@ -21,7 +23,7 @@ from protomask.files import PathName
 
 
 class ImageDataModule(BaseDataModule):
-    """Labelled images, with the paper's augmentation: a padded random crop, and a flip.
+    """Serves labelled images. By default, training ones get a padded random crop and a flip.
 
     Batches are `(images, labels)`, normalised. A set is a folder, an archive, a table, an `.npz`
     or a catalogue name. A root of `train/`, `val/` and `test/` supplies all three.
@@ -38,6 +40,9 @@ class ImageDataModule(BaseDataModule):
             pixels, and ImageNet's for larger ones.
         classes: The class names in the model's order; by default those of `train`, sorted.
         batch_size: Images a step, over all devices.
+        augment: `crop_flip` (the paper's), or `randaugment` or `trivial_augment`, which follow
+            that crop and flip. A torchvision transform replaces the crop and the flip. It must
+            keep an image's size, and must not normalise.
         flip: Mirror images at random. Turn it off for digits and text.
         seed: Of the order and the augmentation; by default that of `seed_everything`, or 0.
         workers: Threads that decode files, each a batch ahead.
@@ -62,6 +67,7 @@ class ImageDataModule(BaseDataModule):
         transform: Any = None,
         classes: Sequence[str] | None = None,
         batch_size: int = 128,
+        augment: Augment = "crop_flip",
         flip: bool = True,
         seed: int | None = None,
         workers: int | None = None,
@@ -71,6 +77,8 @@ class ImageDataModule(BaseDataModule):
         super().__init__(transform, batch_size, workers)
         self._train, self._val, self._test, self._classes = train, val, test, class_list(classes)
         self._sources = Sources(data_root, download)
+        check_augment(augment)
+        self.augment = augment
         self.flip, self.seed = flip, seed
         self._outliers, self.outlier_batch_size = outliers, outlier_batch_size
         #: Where the next training loader resumes within an epoch.
@@ -118,13 +126,19 @@ class ImageDataModule(BaseDataModule):
             return align(self._sources.open(self._test, role="test"), self.classes)
         return self.sets.test
 
-    def recipe(self) -> dict[str, Any]:
-        """Return the settings that shape the training batches, except for the seed."""
+    def recipe(self) -> dict[str, Any] | None:
+        """Return the settings that shape the training batches, except for the seed.
+
+        The result is None with a user's own augmentation, since its settings are not known.
+        """
+        if not isinstance(self.augment, str):
+            return None
         return {
             "images": self.train_set.summary_hash(),
             "batch_size": self.batch_size,
             "outlier_batch_size": self.outlier_batch_size,
             "flip": self.flip,
+            **recipe_entry(self.augment),
         }
 
     def prepare_data(self) -> None:
@@ -186,6 +200,7 @@ class ImageDataModule(BaseDataModule):
             self.flip,
             None if seed is None else self.outliers,
             self.outlier_batch_size or self.batch_size,
+            self.augment,
         )
 
 
@@ -204,6 +219,9 @@ class CIFARDataModule(ImageDataModule):
         transform: A `protomask.Transform`, or a torchvision `Compose` without random steps. The
             default is the `ClassifierModule`'s, or else CIFAR's usual one.
         batch_size: The number of images in each step, over all devices.
+        augment: `crop_flip` (the paper's), or `randaugment` or `trivial_augment`, which follow
+            that crop and flip. A torchvision transform replaces the crop and the flip. It must
+            keep an image's size, and must not normalise.
         flip: Whether to mirror images at random.
         seed: The seed of the order and the augmentation. The default is that of `seed_everything`.
 
@@ -222,6 +240,7 @@ class CIFARDataModule(ImageDataModule):
         outlier_batch_size: int | None = None,
         transform: Any = None,
         batch_size: int = 128,
+        augment: Augment = "crop_flip",
         flip: bool = True,
         seed: int | None = None,
     ) -> None:
@@ -234,6 +253,7 @@ class CIFARDataModule(ImageDataModule):
             outlier_batch_size=outlier_batch_size,
             transform=transform,
             batch_size=batch_size,
+            augment=augment,
             flip=flip,
             seed=seed,
             data_root=data_root,

@@ -11,10 +11,11 @@ import torch
 from lightning import Trainer
 from torch import Tensor
 
+from datamodules.augmentation import Augment, Augmenter
 from protomask.data.batching import Batch, Prefetcher
 from protomask.data.image_set import ImageSet
 from protomask.data.outliers import resampled
-from protomask.data.preprocessing.augment import crop_and_flip
+from protomask.data.preprocessing.augment import CROP_FLIP, crop_and_flip
 from protomask.data.preprocessing.transform import Transform
 from protomask.errors import InputError
 from protomask.models.hardware import moved
@@ -29,6 +30,7 @@ class Loader:
 
     With a `seed`, it shuffles and augments. That depends on the seed and the epoch alone, so a
     resumed run sees the very same batches. Each batch ends with so many `outliers`, labelled -1.
+    Any `augment` but the default runs on the CPU, so the images then stay there until it has run.
     """
 
     def __init__(
@@ -42,7 +44,11 @@ class Loader:
         flip: bool = True,
         outliers: ImageSet | None = None,
         outlier_count: int = 0,
+        augment: Augment = CROP_FLIP,
     ) -> None:
+        self._augmenter = None if seed is None or augment == CROP_FLIP else Augmenter(augment)
+        # A named policy follows the crop and the flip. A user's transform replaces them.
+        self._crops = isinstance(augment, str)
         self.outliers, self.outlier_count = outliers, outlier_count
         self.images, self.transform, self.seed, self.flip = images, transform, seed, flip
         self.padding = min(transform.shape[1:]) // 8
@@ -50,6 +56,7 @@ class Loader:
         if trainer:
             self.rank, self.processes = trainer.global_rank, trainer.world_size
             self.device = trainer.strategy.root_device
+        self._pixel_device = torch.device("cpu") if self._augmenter else self.device
         self.threads = max(
             each.threads(workers, self.device) for each in (images, outliers) if each
         )
@@ -96,7 +103,7 @@ class Loader:
         if len(self.images) * math.prod(self.transform.shape) > _RESIDENT_BYTES:
             return None
         parts = Prefetcher(Batch.images, self.images.batches(self.transform, 1024), self.threads)
-        return torch.cat([part.contiguous().to(self.device) for part in parts])
+        return torch.cat([part.contiguous().to(self._pixel_device) for part in parts])
 
     def _batches(self, epoch: int, first: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Several are prepared at once where possible, so that a step costs the host one slice."""
@@ -109,7 +116,7 @@ class Loader:
             columns += self._draws(random, count)
         shares = [order[start + self.rank : end : self.processes] for start, end in self._bounds]
         at_once = 1
-        if resident is not None and self.outliers is None:
+        if resident is not None and self.outliers is None and self._augmenter is None:
             at_once = max(_VALUES_AT_ONCE // (len(shares[0]) * resident[0].numel()), 1)
 
         def load(start: int) -> tuple[int, list[Tensor], list[Tensor]]:
@@ -122,27 +129,42 @@ class Loader:
         threads = self.threads if resident is None or self.outliers else 0
         for start, known, outliers in Prefetcher(load, range(first, len(shares), at_once), threads):
             batch, sizes = (
-                [moved(x, self.device) for x in known],
+                [moved(x, self._pixel_device) for x in known],
                 [*map(len, shares[start : start + at_once])],
             )
             if resident is not None:
                 batch[0] = resident.index_select(0, batch[0])
             if outliers:
                 batch = [
-                    torch.cat([a, moved(b, self.device)])
+                    torch.cat([a, moved(b, self._pixel_device)])
                     for a, b in zip(batch, outliers, strict=True)
                 ]
                 sizes = [len(batch[0])]
             pixels, targets, *draws = batch
-            if draws:
-                pixels = crop_and_flip(pixels, draws[0], draws[1], self.padding)
-            images = self.transform.normalize(pixels.contiguous())
+            images = self._model_input(pixels, draws)
+            if self._augmenter:
+                targets = moved(targets, self.device)
             yield from zip(images.split(sizes), targets.long().split(sizes), strict=True)
 
+    def _model_input(self, pixels: Tensor, draws: list[Tensor]) -> Tensor:
+        """Return the images on the device, augmented by their `draws` and normalised."""
+        if draws and self._crops:
+            pixels = crop_and_flip(pixels, draws[0], draws[1], self.padding)
+        if self._augmenter is None:
+            return self.transform.normalize(pixels.contiguous())
+        images = moved(self._augmenter(pixels, seeds=draws[2]).contiguous(), self.device)
+        if self.transform.bgr:
+            images = images.flip(-3)
+        mean, std = self.transform.constants(images.device)
+        return (images - mean) / std
+
     def _draws(self, random: np.random.Generator, count: int) -> list[np.ndarray]:
-        """Each image's crop, and whether it is mirrored."""
+        """Draw each image's crop, whether it is mirrored, and the seed of any further transform."""
         offsets = random.integers(2 * self.padding + 1, size=(count, 2))
-        return [offsets, (random.random(count) < 0.5) & self.flip]
+        flips = (random.random(count) < 0.5) & self.flip
+        if self._augmenter is None:
+            return [offsets, flips]
+        return [offsets, flips, random.integers(2**32, size=count)]
 
     def _outlier_batch(self, seed: list[Any]) -> list[Tensor]:
         if self.outliers is None:

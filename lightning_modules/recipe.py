@@ -41,8 +41,11 @@ def recipe_under(trainer: Trainer, module: LightningModule) -> dict[str, Any] | 
         return None
     if not all(map(is_passive, callbacks_of(trainer, Callback))):
         return None
+    data_recipe = data.recipe()
+    if data_recipe is None:
+        return None
     settings = {name: str(getattr(trainer, name)) for name in _TRAINER_SETTINGS}
-    return {**module.hparams, **data.recipe(), **settings}
+    return {**module.hparams, **data_recipe, **settings}
 
 
 def continues_recipe(checkpoint: dict[str, Any], recipe: dict[str, Any] | None) -> bool:

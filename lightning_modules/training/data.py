@@ -98,6 +98,7 @@ def make_datamodule(settings: Settings, data: RunData, transform: Transform) -> 
         outlier_batch_size=settings.steps.outlier_batch_size,
         transform=transform,
         batch_size=settings.steps.batch_size,
+        augment=settings.steps.augment,
         flip=settings.steps.flip,
         seed=settings.seed,
         workers=settings.machine.workers,

@@ -12,6 +12,7 @@ from lightning_modules.training.folder import RunFolder
 from lightning_modules.training.record import RECIPE, Record
 from lightning_modules.training.settings import Settings
 from protomask.data.fingerprints import shared_count
+from protomask.data.preprocessing.augment import CROP_FLIP
 from protomask.errors import ON_COMMAND_LINE, InputError, option, some, warn
 from protomask.models.backbones import ModelSpec
 from protomask.models.loading.checkpoints import stored_spec
@@ -176,6 +177,7 @@ def _changed_settings(folder: RunFolder, record: Record) -> dict[str, Any]:
     if not folder.recipe.exists():
         return {}
     before, _ = read_settings(folder.recipe)
+    before.setdefault("augment", CROP_FLIP)  # Earlier releases had no other, and recorded none.
     return {
         name: before[name]
         for name, value in record.values.items()

@@ -62,6 +62,7 @@ class StepSettings:
     epochs: int
     batch_size: int
     outlier_batch_size: int | None
+    augment: str
     flip: bool
     loss: str
     optimizer: str

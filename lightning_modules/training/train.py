@@ -37,6 +37,7 @@ def train(
     momentum: float = 0.9,
     weight_decay: float = 1e-4,
     milestones: Sequence[float] = (50, 75, 90),
+    augment: str = "crop_flip",
     flip: bool = True,
     limit: int | None = None,
     compile: bool = False,
@@ -92,6 +93,8 @@ def train(
         momentum: The momentum of SGD, or the first beta of Adam.
         weight_decay: The weight decay of all parameters.
         milestones: The percents of the run at which `multistep` lowers the rate tenfold.
+        augment: `crop_flip`, or `randaugment` or `trivial_augment`, which follow that crop and
+            flip and run on the CPU.
         flip: Mirror images at random. Turn it off for digits and text.
         limit: Use a seeded sample of this many images from each set.
         compile: Run the model through `torch.compile`.

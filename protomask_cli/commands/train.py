@@ -31,6 +31,7 @@ def run(
     momentum: NonNegativeFloat = 0.9,
     weight_decay: NonNegativeFloat = 1e-4,
     milestones: Sequence[float] = (50, 75, 90),
+    augment: Literal["crop_flip", "randaugment", "trivial_augment"] = "crop_flip",
     flip: bool = True,
     limit: AtLeastTwo | None = None,
     compile: bool = False,
@@ -66,6 +67,7 @@ def run(
         momentum: of SGD; for Adam, its first beta
         weight_decay: of all parameters
         milestones: percents of the run at which lr falls tenfold
+        augment: crop_flip, or randaugment or trivial_augment on top of it, on the CPU
         flip: mirror images at random; turn it off for digits and text
         limit: use a seeded sample of each set
         compile: run the model through torch.compile

@@ -4,6 +4,17 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
+#: The name of this augmentation, which is the default.
+CROP_FLIP = "crop_flip"
+
+
+def recipe_entry(augment: str) -> dict[str, str]:
+    """Return what a checkpoint's recipe says about a named augmentation.
+
+    The default has no entry, so that it matches the recipes of checkpoints that never had one.
+    """
+    return {} if augment == CROP_FLIP else {"augment": augment}
+
 
 def crop_and_flip(images: Tensor, offsets: Tensor, flips: Tensor, padding: int) -> Tensor:
     """Pad with black, crop at each image's (top, left) offset, then mirror the chosen ones."""
