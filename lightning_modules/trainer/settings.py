@@ -3,8 +3,8 @@
 A setting may name only Lightning's own classes, so that a settings file cannot run other code.
 """
 
+import dataclasses
 import inspect
-import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, get_args
@@ -13,10 +13,16 @@ from lightning import Trainer
 from lightning.pytorch import accelerators, callbacks, loggers, plugins, profilers, strategies
 from lightning.pytorch.plugins import environments
 
+from lightning_modules.trainer.signatures import (
+    TIME,
+    alternatives,
+    argument_types,
+    converted,
+    type_name,
+)
 from protomask.errors import InputError, explained, unknown
 from protomask.settings.types import Parser, wrong_value
 
-_TIME = re.compile(r"[-+]?[\d_]+(:[\d_.]+)+")
 #: For each argument that takes objects, the modules that hold their classes.
 _HOMES = {
     "logger": [loggers],
@@ -25,6 +31,15 @@ _HOMES = {
     "profiler": [profilers],
     "strategy": [strategies],
     "accelerator": [accelerators],
+}
+#: For each base class that an argument of another class can have as its type, its key in `_HOMES`.
+_BASES = {
+    "Accelerator": "accelerator",
+    "CheckpointIO": "plugins",
+    "ClusterEnvironment": "plugins",
+    "Precision": "plugins",
+    "XLACheckpointIO": "plugins",
+    "XLAPrecision": "plugins",
 }
 
 
@@ -47,6 +62,15 @@ def is_object(value: Any) -> bool:
     return not isinstance(value, str | int | float | list | dict | None)
 
 
+def holds_object(value: Any) -> bool:
+    """Tell whether a value, or anything in it, is an object that a settings file cannot hold."""
+    if isinstance(value, dict):
+        return any(map(holds_object, value.values()))
+    if isinstance(value, list):
+        return any(map(holds_object, value))
+    return is_object(value)
+
+
 def plain_setting(name: str, value: Any) -> Any:
     """Return the value as the type that the Trainer's signature gives it."""
     parameters = inspect.signature(Trainer).parameters
@@ -55,7 +79,7 @@ def plain_setting(name: str, value: Any) -> Any:
     if is_object(value):
         return value
     hint = parameters[name].annotation
-    if isinstance(value, str) and _TIME.fullmatch(value):
+    if isinstance(value, str) and TIME.fullmatch(value):
         # jsonargparse would read a time as a number in base 60.
         if str not in get_args(hint):
             raise wrong_value(name, value, hint, "trainer")
@@ -76,7 +100,12 @@ def _built(name: str, value: Any, folder: Path) -> Any:
     if not _names_a_class(name, value):
         return value
     arguments = dict(value) if isinstance(value, dict) else {"class_path": value}
-    kind = _class_at(str(arguments.pop("class_path", None)), name)
+    if "class_path" not in arguments:
+        raise InputError(
+            f"trainer.{name} is given arguments, but no class. Name the class before them, as in "
+            "--trainer.profiler SimpleProfiler --trainer.profiler.filename times."
+        )
+    kind = _class_at(str(arguments.pop("class_path")), name)
     title = kind.__name__
     with explained(f"Cannot build {title} for trainer.{name}", Exception):
         for group in ("init_args", "dict_kwargs"):
@@ -84,9 +113,44 @@ def _built(name: str, value: Any, folder: Path) -> Any:
         if "save_dir" in inspect.signature(kind).parameters:
             arguments.setdefault("save_dir", str(folder))
         try:
-            return kind(**arguments)
+            return _instance(kind, arguments, folder)
         except ModuleNotFoundError as error:  # A logger may need a package of its own.
             raise InputError(f"{title} needs a package that is not installed. {error}") from None
+
+
+def _instance(kind: type, arguments: Mapping[str, Any], folder: Path) -> Any:
+    """Build a class from arguments that are converted to the types in its signature."""
+    types = argument_types(kind)
+    typed = {
+        name: _argument(name, value, types.get(name, Any), kind.__name__, folder)
+        for name, value in arguments.items()
+    }
+    return kind(**typed)
+
+
+def _argument(name: str, value: Any, hint: Any, owner: str, folder: Path) -> Any:
+    """Return one argument of the class `owner`, which may itself be one of Lightning's objects."""
+    if value is None or holds_object(value):
+        return value
+    for option in alternatives(hint):
+        if type_name(option) in _BASES:
+            return _nested_object(name, value, type_name(option), owner, folder)
+        if (
+            isinstance(option, type)
+            and dataclasses.is_dataclass(option)
+            and isinstance(value, dict)
+        ):
+            return _instance(option, value, folder)
+    return converted(name, value, hint, owner)
+
+
+def _nested_object(name: str, value: Any, base: str, owner: str, folder: Path) -> Any:
+    built = _built(_BASES[base], value, folder)
+    if base not in map(type_name, type(built).__mro__):
+        raise InputError(
+            f"In {owner}, {name} takes one of Lightning's {base} classes, not {value}."
+        )
+    return built
 
 
 def _names_a_class(name: str, value: Any) -> bool:

@@ -5,9 +5,10 @@ from dataclasses import asdict
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+from datamodules.augmentation import check_augment
 from lightning_modules.losses import check_outliers, loss_named
-from lightning_modules.trainer.settings import plain_setting
-from lightning_modules.training.record import RECIPE, Record, as_plain, holds_object
+from lightning_modules.trainer.settings import holds_object, plain_setting
+from lightning_modules.training.record import RECIPE, Record, as_plain
 from lightning_modules.training.settings import Settings
 from protomask.data.preprocessing.pipelines import as_transform
 from protomask.errors import InputError, check_counts, option
@@ -128,6 +129,7 @@ def _check_combinations(settings: Settings) -> None:
             f"{option('ckpt')} or {option('weights')}."
         )
     loss_named(settings.steps.loss)  # This refuses a misspelt loss before any image is read.
+    check_augment(settings.steps.augment)
     check_outliers(settings.steps.loss, bool(settings.data.outliers))
 
 

@@ -10,8 +10,10 @@ from typing import Any
 from lightning.pytorch import callbacks
 
 from lightning_modules.recipe import PASSIVE_CALLBACKS, is_passive
-from lightning_modules.training.record import RECIPE, holds_object
+from lightning_modules.trainer.settings import holds_object
+from lightning_modules.training.record import RECIPE
 from lightning_modules.training.settings import Settings
+from protomask.data.preprocessing.augment import recipe_entry
 from protomask.files import content_hash
 from protomask.settings.types import as_list
 
@@ -41,7 +43,8 @@ def recorded_recipe(settings: Settings) -> dict[str, Any] | None:
     # The whole set counts, before the seed has sampled or split it.
     images = settings.sources.listed(settings.data.train, "train")
 
-    recipe = {key: values[key] for key in (*RECIPE, *_OTHER_SETTINGS)}
+    recipe = {key: values[key] for key in (*RECIPE, *_OTHER_SETTINGS) if key != "augment"}
+    recipe |= recipe_entry(settings.steps.augment)
     recipe |= {key: trainer[key] for key in _TRAINER_SETTINGS if key in trainer}
     recipe["images"] = images.summary_hash()
     recipe["start"] = _hash_of_start(settings.model.ckpt)

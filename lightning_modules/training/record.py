@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from lightning_modules.trainer.settings import is_object
+from lightning_modules.trainer.settings import holds_object
 from protomask.data.catalogue import CATALOGUE
 from protomask.errors import option, warn
 from protomask.own_code import names_code
@@ -24,6 +24,7 @@ RECIPE = (
     "momentum",
     "weight_decay",
     "milestones",
+    "augment",
     "flip",
 )
 
@@ -86,15 +87,6 @@ def as_plain(value: Any) -> Any:
     if isinstance(value, numbers.Real):
         return float(value)
     return value
-
-
-def holds_object(value: Any) -> bool:
-    """Tell whether a value, or anything in it, is an object that a settings file cannot hold."""
-    if isinstance(value, dict):
-        return any(map(holds_object, value.values()))
-    if isinstance(value, list):
-        return any(map(holds_object, value))
-    return is_object(value)
 
 
 def _without_objects(trainer: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:

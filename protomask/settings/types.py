@@ -1,6 +1,8 @@
 """The types that flags have, and a jsonargparse parser that says in a line what each takes."""
 
 import re
+from datetime import timedelta
+from enum import Enum
 from types import UnionType
 from typing import Any, NoReturn, Union, get_args, get_origin
 
@@ -30,6 +32,7 @@ _WANTED = {
     float: "a number",
     int: "a whole number",
     bool: "true or false",
+    timedelta: "a duration such as 0:10:00",
 }
 
 
@@ -75,6 +78,11 @@ def wrong_value(name: str, value: Any, hint: Any, source: str) -> InputError:
 def wanted(hint: Any) -> str:
     if isinstance(hint, str | int):  # one of a Literal's
         return str(hint)
+    if isinstance(hint, type) and issubclass(hint, Enum):
+        return f"a name such as {next(iter(hint)).name}"
+    if get_origin(hint) is dict:
+        key, item = map(wanted, get_args(hint))
+        return f"a mapping from {key} to {item}"
     options = [wanted(part) for part in get_args(hint) if part is not type(None)]
     return _WANTED.get(hint) or " or ".join(dict.fromkeys(options)) or "text"
 

@@ -14,11 +14,11 @@ import yaml
 #: name or a path. They are listed because flags are read before Lightning is imported.
 # fmt: off
 TEXT_ARGUMENTS = frozenset({
-    "api_key", "artifact_location", "attr_name", "batch_arg_name", "checkpoint_name",
+    "api_key", "artifact_location", "attr_name", "batch_arg_name", "checkpoint_name", "comment",
     "default_root_dir", "dir", "dirpath", "exclude_batches_path", "experiment_key",
-    "experiment_name", "filename", "id", "model_registry", "monitor", "name", "nvme_path", "prefix",
-    "project", "root_dir", "run_id", "run_name", "save_dir", "sub_dir", "teamspace", "tracking_uri",
-    "workspace",
+    "experiment_name", "filename", "filename_suffix", "id", "model_registry", "monitor", "name",
+    "nvme_path", "prefix", "project", "root_dir", "run_id", "run_name", "save_dir", "sub_dir",
+    "teamspace", "tracking_uri", "workspace",
 })
 # fmt: on
 _NULL, _BOOL, _INT, _FLOAT, _TEXT, _MERGE = (

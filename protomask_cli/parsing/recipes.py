@@ -7,6 +7,7 @@ from protomask.errors import unknown
 from protomask.settings.files import load_yaml, read_settings
 from protomask.settings.types import as_list
 from protomask.settings.yaml_values import takes_text
+from protomask_cli.parsing.trainer_keys import OneKey, merge_arguments
 
 
 def shipped(folder: str) -> Path:
@@ -31,34 +32,26 @@ def nested(flag: str, text: str) -> dict[str, Any]:
     """Turn `--trainer.devices 2` into `{"trainer": {"devices": 2}}`."""
     keys = flag.removeprefix("--").replace("-", "_").split(".")
     value: Any
-    if takes_text(keys) and text != "null" and not text.startswith(("'", '"', "[")):
+    if takes_text(keys) and text != "null" and not text.startswith(("'", '"')):
         value = text  # YAML would cut `run #2` short, and take `{epoch}` for a mapping.
     else:
         value, _ = load_yaml(text, f"the value of {flag}", keys)
     for key in reversed(keys):
-        value = {key: value}
+        value = OneKey({key: value})
     return value
 
 
 def merge(into: dict[str, Any], new: dict[str, Any]) -> None:
-    """As in LightningCLI, `KEY+` appends to a list, and a class's arguments may follow its name."""
+    """Apply the `new` settings. Mappings are merged, and `KEY+` appends to a list."""
     for key, value in new.items():
         name = str(key).removesuffix("+")
         old = into.get(name)
         if name != str(key):
             into[name] = [*as_list(old), *as_list(value)]
-        elif (
-            isinstance(value, dict)
-            and name in ("logger", "callbacks")
-            and old
-            and "class_path" not in value
-        ):
-            *others, last = as_list(old)
-            last = last if isinstance(last, dict) else {"class_path": last}
-            merge(last, value)
-            into[name] = [*others, last] if others else last
+        elif name == "trainer" and isinstance(value, dict):
+            into[name] = merge_arguments(old or {}, value)
         elif isinstance(value, dict):
-            into[key] = old if isinstance(old, dict) and "class_path" not in value else {}
+            into[key] = old if isinstance(old, dict) else {}
             merge(into[key], value)
         else:
             into[key] = value

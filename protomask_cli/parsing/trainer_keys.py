@@ -1,0 +1,85 @@
+"""Merging the `trainer` settings of several files and flags, as LightningCLI does."""
+
+from typing import Any
+
+from protomask.settings.types import as_list
+
+#: The arguments of the Trainer and of its strategies that take one of Lightning's classes. They
+#: are listed because flags are read before Lightning is imported.
+CLASS_ARGUMENTS = (
+    "accelerator",
+    "callbacks",
+    "checkpoint_io",
+    "cluster_environment",
+    "logger",
+    "plugins",
+    "precision_plugin",
+    "profiler",
+    "strategy",
+)
+
+
+class OneKey(dict[str, Any]):
+    """A step in a dotted flag. It changes one key of a mapping, and leaves the others."""
+
+
+def merge_arguments(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
+    """Return the arguments of the Trainer or of a class, with the `new` ones applied.
+
+    `KEY+` appends to a list, and a class's arguments may follow its name.
+    """
+    merged = dict(old)
+    for key, value in new.items():
+        name = str(key).removesuffix("+")
+        earlier = merged.get(name)
+        if name != str(key):
+            merged[name] = [*as_list(earlier), *as_list(value)]
+        elif name in CLASS_ARGUMENTS:
+            merged[name] = _merge_class(earlier, value)
+        elif isinstance(value, OneKey):
+            merged[name] = merge_arguments(_with_text_keys(earlier), value)
+        else:
+            merged[name] = value
+    return merged
+
+
+def _with_text_keys(value: Any) -> dict[str, Any]:
+    return {str(key): item for key, item in value.items()} if isinstance(value, dict) else {}
+
+
+def _merge_class(old: Any, new: Any) -> Any:
+    """Return the `old` setting changed by `new`, which gives a class, its arguments, or both."""
+    if isinstance(old, list) and old and isinstance(new, dict) and "class_path" not in new:
+        return [*old[:-1], _merge_class(old[-1], new)]
+    if not (_describes_class(old) and _describes_class(new)):
+        return new
+    before, after = _in_full(old), _in_full(new)
+    if _changes_class(before, after):
+        return new
+
+    merged = before | after
+    for group in ("init_args", "dict_kwargs"):
+        merged[group] = merge_arguments(before[group], after[group])
+    return {key: value for key, value in merged.items() if value != {}}
+
+
+def _describes_class(value: Any) -> bool:
+    """Tell a class or its arguments from a switch, a list, and a word such as `ddp`."""
+    if isinstance(value, dict):
+        groups = value.get("init_args"), value.get("dict_kwargs")
+        return all(isinstance(group, dict | None) for group in groups)
+    return isinstance(value, str) and value != value.lower()
+
+
+def _in_full(value: str | dict[str, Any]) -> dict[str, Any]:
+    """Return a class's description with each loose argument moved into `init_args`."""
+    loose: dict[str, Any] = dict(value) if isinstance(value, dict) else {"class_path": value}
+    full = {"class_path": loose.pop("class_path")} if "class_path" in loose else {}
+    dict_kwargs = loose.pop("dict_kwargs", None) or {}
+    init_args = loose.pop("init_args", None) or {}
+    return full | {"init_args": loose | init_args, "dict_kwargs": dict_kwargs}
+
+
+def _changes_class(before: dict[str, Any], after: dict[str, Any]) -> bool:
+    paths = [str(each["class_path"]) for each in (before, after) if "class_path" in each]
+    return len({path.rpartition(".")[2] for path in paths}) == 2
