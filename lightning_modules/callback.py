@@ -163,7 +163,7 @@ class OODCallback(Callback):
                 known = aligned(scorer.backbone, sets.tests["id"])
                 sets = replace(sets, tests=sets.tests | {"id": known})
             scorer.run(sets)
-        results = results_of(scorer, sets, resamples_for(self._metrics))
+        results = results_of(scorer, sets, resamples_for(self._metrics), metrics=self._metrics)
         log_results(module, results, self._names, self._metrics, _PREFIX)
 
 

@@ -1,33 +1,27 @@
 """The figures that `OODModule` and `OODCallback` log, and the names under which they do."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import fields
 
 from lightning import LightningModule
 from lightning.pytorch.loggers import TensorBoardLogger
 
-from protomask.errors import InputError, unknown
-from protomask.evaluation.metrics import OODMetrics
+from protomask.errors import InputError
 from protomask.evaluation.report import events, plots
 from protomask.evaluation.results import Results
-from protomask.files import safe_name
+from protomask.files import safe_label, safe_name
+from protomask.reports.metrics import (
+    INTERVAL_ENDS,
+    OPENOOD_FPR95,
+    REJECTED,
+    check_metrics,
+    metric_named,
+)
 from protomask.reports.plots import drawn
 
 _USUAL = ("auroc", "fpr95")
-_INTERVALS = ("fpr95_low", "fpr95_high", "auroc_low", "auroc_high")
 _OF_SHIFTED_SETS = ("auroc_full_spectrum", "fpr95_full_spectrum")
 #: These need the labels of the ID set.
 OF_LABELS = ("aurc", "id_accuracy")
-#: results.csv has all others in percent.
-_COUNTS = ("seconds", "images")
-_ALL = (
-    *(field.name for field in fields(OODMetrics)),
-    *_INTERVALS,
-    *_OF_SHIFTED_SETS,
-    *OF_LABELS,
-    *_COUNTS,
-)
-_REJECTED = "rejected_"
 _RESAMPLES = 1000
 
 #: One name of a column of results.csv, or several. None stands for the usual ones.
@@ -37,29 +31,25 @@ Metrics = str | Sequence[str] | None
 def check_spelling(metrics: Metrics) -> None:
     """Refuse a name that can be no column of results.csv, before the sets are known."""
     for name in _as_list(metrics):
-        if name not in _ALL and not name.startswith(_REJECTED):
-            raise unknown("metric", name, _ALL)
+        metric_named(name)
 
 
-def metrics_to_log(metrics: Metrics, shifted_sets: Collection[str]) -> list[str]:
-    """Return the metrics that were asked for. The default adds those of any shifted sets."""
-    rejections = [f"{_REJECTED}{name}" for name in shifted_sets]
-    if metrics is None:
-        return [*_USUAL, *_OF_SHIFTED_SETS, *rejections] if shifted_sets else list(_USUAL)
-
-    check_spelling(metrics)
-    for name in _as_list(metrics):
-        needs_shifted_sets = name in _OF_SHIFTED_SETS or name.startswith(_REJECTED)
-        if needs_shifted_sets and not shifted_sets:
-            raise InputError(f"The metric {name} needs shifted sets. Give them with shifted=.")
-        if name.startswith(_REJECTED) and name not in rejections:
-            raise unknown("metric", name, rejections)
-    return _as_list(metrics)
+def metrics_to_log(
+    metrics: Metrics, shifted_sets: Collection[str], follows_openood: bool = False
+) -> list[str]:
+    """Return the metrics that were asked for. The default adds those that suit the sets."""
+    if metrics is not None:
+        check_metrics(_as_list(metrics), shifted_sets)
+        return _as_list(metrics)
+    names = [*_USUAL, OPENOOD_FPR95] if follows_openood else list(_USUAL)
+    if shifted_sets:
+        names += [*_OF_SHIFTED_SETS, *(f"{REJECTED}{name}" for name in shifted_sets)]
+    return names
 
 
 def resamples_for(metrics: Collection[str]) -> int:
     """Return how many bootstrap resamples these metrics need. Only the intervals need any."""
-    return 0 if set(metrics).isdisjoint(_INTERVALS) else _RESAMPLES
+    return 0 if set(metrics).isdisjoint(INTERVAL_ENDS) else _RESAMPLES
 
 
 def tag_of(detector: str, ood_set: str, metric: str, prefix: str = "") -> str:
@@ -79,16 +69,19 @@ def log_results(
         for metric in metrics:
             if row[metric] is None:
                 raise InputError(f"The metric {metric} needs a label for every ID image.")
-            value = float(row[metric]) if metric in _COUNTS else row[metric] / 100
+            value = row[metric] / 100 if metric_named(metric).is_percent else float(row[metric])
             tag = tag_of(names[row["detector"]], row["ood_set"], metric, prefix)
             module.log(tag, value, sync_dist=True)
+
+    def histogram_tag(label: str, set_name: str) -> str:
+        return f"{prefix}{safe_label(names[label])}/{safe_name(set_name)}"
 
     for logger in module.loggers:
         if isinstance(logger, TensorBoardLogger) and module.trainer.is_global_zero:
             writer, step = logger.experiment, module.global_step
-            events.add_histograms(writer, results, step, prefix, names)
+            events.add_histograms(writer, results, step, histogram_tag)
             overlays = drawn(plots.overlays(results))
-            by_name = {names[label]: image for label, image in overlays.items()}
+            by_name = {safe_label(names[label]): image for label, image in overlays.items()}
             events.add_plots(writer, f"{prefix}overlay", by_name, step)
 
 

@@ -31,6 +31,7 @@ from protomask.engine.scorer import Scorer
 from protomask.errors import InputError
 from protomask.evaluation.comparison import results_of, warn_if_misleading
 from protomask.evaluation.results import Results
+from protomask.evaluation.tuning import refuse_grids_on_test_sets
 from protomask.files import PathName
 from protomask.jobs.choices import ModelChoice
 from protomask.models.loading.weight_files import read_weight_file
@@ -95,7 +96,7 @@ class OODModule(LightningModule):
         # A wrong setting or metric fails now, not after the fit.
         chosen = choose(detectors)
         check_spelling(metrics)
-        self._names, self._titles = chosen.names, chosen.titles
+        self._names, self._titles, self._grids = chosen.names, chosen.titles, chosen.grids
         self._metrics, self._shifted = metrics, _open_shifted(shifted)
         self._arguments = {"detectors": detectors, "metrics": metrics, "head": head, "tuned": tuned}
 
@@ -182,6 +183,8 @@ class OODModule(LightningModule):
         """Return this process's share of a set, with no image repeated. Our DataModules call it."""
         scorer = self._ready(images)
         if self._refitter:  # A job has prepared its sets itself.
+            if not self.trainer.predicting and self.data.sets.follows_openood:
+                refuse_grids_on_test_sets(self._grids)
             scorer.backbone.expect(images)
             if name == "id":
                 images = aligned(scorer.backbone, images)
@@ -240,9 +243,12 @@ class OODModule(LightningModule):
             sets = Sets(None, {}, {average: list(names) for average, names in groups.items()})
         ood_sets = {name for names in sets.groups.values() for name in names}
         shifted_sets = [name for name in scorer.scored if name != "id" and name not in ood_sets]
-        metrics = metrics_to_log(self._metrics, shifted_sets)
+        metrics = metrics_to_log(self._metrics, shifted_sets, sets.follows_openood)
 
-        self.results = results_of(scorer, sets, resamples_for(metrics), titles=self._titles)
+        in_table = () if self._metrics is None else metrics
+        self.results = results_of(
+            scorer, sets, resamples_for(metrics), titles=self._titles, metrics=in_table
+        )
         warn_if_misleading(scorer, self.results)
         log_results(self, self.results, self._names, metrics)
         if self.results.accuracy is not None:

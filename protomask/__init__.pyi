@@ -1,6 +1,7 @@
 from .data.preprocessing.transform import Transform as Transform
 from .detectors.base import Detector as Detector, register as register
 from .detectors.fitting.statistics import Statistics as Statistics
+from .detectors.model_access import ModelAccess as ModelAccess
 from .errors import InputError as InputError, ProtomaskWarning as ProtomaskWarning
 from .evaluation.metrics import OODMetrics as OODMetrics, ood_metrics as ood_metrics
 from .evaluation.results import Results as Results

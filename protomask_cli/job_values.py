@@ -13,7 +13,7 @@ from protomask.jobs.choices import DataChoice, Invocation, ModelChoice
 from protomask.jobs.evaluate_several import folder_names, parse_checkpoint
 from protomask.log import log
 from protomask.models.hardware import devices_text
-from protomask_cli.parsing.options import EngineOptions, ModelOptions, SetOptions
+from protomask_cli.parsing.options import ClassifierOptions, EngineOptions, SetOptions
 from protomask_cli.parsing.parser import Settings
 from protomask_cli.trainer_loop import TrainerLoop
 
@@ -35,7 +35,7 @@ def runtime_of(engine: EngineOptions, recorded: Settings, folder: Path) -> Runti
     )
 
 
-def model_of(ckpt: str | None, flags: ModelOptions) -> ModelChoice:
+def model_of(ckpt: str | None, flags: ClassifierOptions) -> ModelChoice:
     return ModelChoice(
         model=ckpt,
         arch=flags.arch,
@@ -44,6 +44,7 @@ def model_of(ckpt: str | None, flags: ModelOptions) -> ModelChoice:
         transform=flags.transform,
         classes=Path(flags.classes) if flags.classes else None,
         head=flags.head,
+        prompt=flags.prompt,
     )
 
 
@@ -59,7 +60,9 @@ def data_of(flags: SetOptions) -> DataChoice:
     )
 
 
-def invocation_of(recorded: Settings, model: ModelOptions, engine: EngineOptions) -> Invocation:
+def invocation_of(
+    recorded: Settings, model: ClassifierOptions, engine: EngineOptions
+) -> Invocation:
     return Invocation(
         flags=dict(recorded),
         code_flags={"arch": model.arch, "plugin": engine.plugin},

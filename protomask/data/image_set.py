@@ -54,6 +54,8 @@ class ImageSet:
     groups: np.ndarray | None = None
     #: Whether the user has named those groups, which then overrules their likeness.
     groups_are_given: bool = False
+    #: Whether its labels were matched to a model's classes by their names, and not by number.
+    is_matched_by_name: bool = False
     #: Whether its images need a transform. A loader may give the model's own input.
     needs_transform = True
 
@@ -102,6 +104,16 @@ class ImageSet:
     def originals(self) -> "ImageSet | None":
         """Return the set whose images can be read again in full. A loader has none."""
         return self
+
+    @property
+    def has_subsets(self) -> bool:
+        """Whether `subset` can pick images by their places."""
+        return True
+
+    @property
+    def labels_before_reading(self) -> np.ndarray | None:
+        """The labels, if they are known without reading the images."""
+        return self.labels
 
     def require_random_access(self, message: str) -> None:
         """Raise an `InputError` with this message if the set can only be read in order."""

@@ -149,7 +149,8 @@ def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
         labels = np.array(outputs)[images.labels]
     if labels.max() >= len(classes):
         raise _other_data(images, int(labels.max()) + 1, len(classes))
-    return replace(images, labels=labels, classes=tuple(classes))
+    by_name = images.classes is not None and not any(map(_is_number, images.classes))
+    return replace(images, labels=labels, classes=tuple(classes), is_matched_by_name=by_name)
 
 
 def _outputs_by_name(

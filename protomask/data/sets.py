@@ -4,7 +4,7 @@ import os
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from protomask.data import catalogue
 from protomask.data.catalogue.benchmarks import Benchmark
@@ -32,6 +32,14 @@ class Sets:
     notes: dict[str, str] = field(default_factory=dict)
     #: A training set that no detector fits on, but that still names the classes.
     unused_train: ImageSet | None = None
+    #: Whether they are those of one of OpenOOD's benchmarks, whose protocol then applies.
+    follows_openood: bool = False
+
+    @property
+    def shifted(self) -> list[str]:
+        """The names of the ID sets under covariate shift."""
+        ood_sets = {name for names in self.groups.values() for name in names}
+        return [name for name in self.tests if name != "id" and name not in ood_sets]
 
 
 @dataclass(frozen=True)
@@ -47,6 +55,15 @@ class Selection:
     train_limit: int | None = None
     seed: int = 0
 
+    @property
+    def follows_openood(self) -> bool:
+        return self.benchmark is not None and self.benchmark.follows_openood
+
+    @property
+    def has_train(self) -> bool:
+        """Whether any training set is known."""
+        return is_given(self.given_train) or bool(self.split or self.benchmark)
+
     def train(self) -> ImageSet:
         source = self.recorded("train") or self._or_benchmarks(self.given_train, "train")
         return self.open(source, self.train_limit, "train", by_class=True)
@@ -61,8 +78,10 @@ class Selection:
                 return images
         return self.open(self._or_benchmarks(given, "id"), self.limit, role)
 
-    def validation(self, given: Any) -> ImageSet | None:
-        return self.open(given, self.limit, "val") if is_given(given) else None
+    def validation(self, given: Any, role: Literal["val_id", "val_ood"]) -> ImageSet | None:
+        """Open a set on which settings are chosen: the `given` one, else the benchmark's."""
+        source = given if is_given(given) else getattr(self.benchmark, role, None)
+        return None if source is None else self.open(source, self.limit, "val")
 
     def recorded(self, part: str) -> ImageSet | None:
         return self.split.reopen(part, self.sources) if self.split else None
@@ -153,6 +172,7 @@ class Selection:
             groups={average: list(group) for average, group in groups.items()},
             notes={name: shortfall(tests[name]) for name in tests} | self._average_notes(groups),
             unused_train=None if needs_train else _train_for_names(offline),
+            follows_openood=self.follows_openood,
         )
 
     def open(

@@ -16,6 +16,8 @@ from torch.utils.data import (
     Dataset,
     DistributedSampler,
     IterableDataset,
+    RandomSampler,
+    SequentialSampler,
     Subset,
     TensorDataset,
 )
@@ -102,6 +104,48 @@ class _Stream(ImageSet):
             order = in_turns(order, np.asarray(self.stream.targets))
         chosen = sorted(order[:count])
         return replace(self, stream=Subset(self.stream, chosen), sampled=count < len(self))
+
+    @property
+    def has_subsets(self) -> bool:
+        dataset = self._whole_dataset()
+        if isinstance(dataset, list | tuple):
+            return bool(dataset)
+        is_indexed = isinstance(dataset, Dataset) or hasattr(dataset, "column_names")
+        return (
+            is_indexed and isinstance(dataset, Sized) and not isinstance(dataset, IterableDataset)
+        )
+
+    @property
+    def labels_before_reading(self) -> np.ndarray | None:
+        dataset = self._whole_dataset()
+        if isinstance(dataset, TensorDataset) and len(dataset.tensors) > 1:
+            return dataset.tensors[1].cpu().numpy()
+        return np.asarray(dataset.targets) if hasattr(dataset, "targets") else None
+
+    def subset(self, indices: Any) -> ImageSet:
+        chosen: Any = Subset(self._whole_dataset(), np.asarray(indices).tolist())
+        if isinstance(self.stream, DataLoader):
+            loader = self.stream
+            chosen = DataLoader(
+                chosen,
+                loader.batch_size,
+                num_workers=loader.num_workers,
+                collate_fn=loader.collate_fn,
+            )
+        return replace(self, stream=chosen, _begun=None, _previews=None, _probes=())
+
+    def _whole_dataset(self) -> Any:
+        """Return what holds this set's images one by one, or None if nothing does."""
+        if isinstance(self.stream, DataLoader):
+            loader = self.stream
+            is_in_order = isinstance(loader.sampler, SequentialSampler)
+            is_shuffled = (
+                isinstance(loader.sampler, RandomSampler) and not loader.sampler.replacement
+            )
+            # Any other sampler may leave images out, or repeat them.
+            is_whole = (is_in_order or is_shuffled) and len(loader.sampler) == len(self)  # type: ignore[arg-type]
+            return loader.dataset if is_whole and loader.batch_size else None
+        return self.stream if len(self) else None
 
     def native_size(self) -> tuple[int, int]:
         item = self._first(iter(self.stream))

@@ -36,6 +36,8 @@ LATER = (
     "vra",
     "gradnorm",
     "kl_matching",
+    "mcm",
+    "rankfeat",
     "fusion",
     "consensus",
     "novelty",

@@ -11,11 +11,20 @@ import torch
 from torch import Tensor, nn
 
 from protomask.detectors.fitting.statistics import KINDS, Statistics
+from protomask.detectors.model_access import ModelAccess
 from protomask.errors import InputError
 from protomask.models.extraction.features import Features
 from protomask.models.extraction.heads import Head
 
-__all__ = ["DETECTORS", "Detector", "Features", "Statistics", "UnsuitedModelError", "register"]
+__all__ = [
+    "DETECTORS",
+    "Detector",
+    "Features",
+    "ModelAccess",
+    "Statistics",
+    "UnsuitedModelError",
+    "register",
+]
 
 
 class UnsuitedModelError(InputError):
@@ -60,6 +69,21 @@ class Detector(nn.Module):
     def forward(self, features: Features) -> Tensor:
         """One score an image, higher for in-distribution input."""
         raise NotImplementedError
+
+    def score_images(self, images: Tensor, features: Features, model: ModelAccess) -> Tensor:
+        """Return one score for each image. Override this, not `forward`, to run the model again.
+
+        Args:
+            images: The batch, normalised as the model takes it.
+            features: The features of those images.
+            model: The classifier.
+        """
+        return self(features)
+
+    @property
+    def reads_images(self) -> bool:
+        """Whether the detector needs the images, so that cached features are not enough."""
+        return type(self).score_images is not Detector.score_images
 
     def scores_and_maps(self, features: Features) -> tuple[Tensor, Tensor | None]:
         """Return the scores, and the anomaly maps behind them if this detector has any."""

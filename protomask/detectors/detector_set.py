@@ -12,20 +12,27 @@ from protomask import limits
 from protomask.data.preprocessing.transform import Transform
 from protomask.detectors.base import Detector, UnsuitedModelError
 from protomask.detectors.fitting.statistics import KINDS, Statistics
-from protomask.detectors.logit import needs_gradient
+from protomask.detectors.logit import takes_odin_step
+from protomask.detectors.model_access import ModelAccess
 from protomask.detectors.registry import is_plugin
 from protomask.detectors.scores import as_scores
 from protomask.errors import InputError, explained, unknown, warn
 from protomask.models.extraction.features import EXTRAS, Extractor, Features
 from protomask.models.hardware import device_of, exact_float32, float64_device
+from protomask.models.passes import evaluating
 from protomask.tracing import is_exporting
 
 #: From a label to a context that times its detector.
 Timing = Callable[[str], AbstractContextManager[Any]]
+_NO_LAST_MAP = (
+    "It needs a last feature map whose spatial mean enters the head; this model has none."
+)
+_NEEDS = KINDS | {*EXTRAS, "last_map"}
 _LACKS = {
     "head": "It needs a head that is one linear map, and this model's is not. These do without: "
     "consensus, novelty, msp, energy, max_logit, gen, odin, knn and the Mahalanobis family.",
-    "peaks": "It needs a last feature map whose spatial mean enters the head; this model has none.",
+    "peaks": _NO_LAST_MAP,
+    "last_map": _NO_LAST_MAP,
     "moments": "It needs feature maps, and this model has none.",
     "patches": "It needs patches, which only `learn --defects` reads.",
 }
@@ -50,17 +57,19 @@ class DetectorSet(nn.Module):
         self.detectors = dict(detectors)  # a label may hold a dot, which ModuleDict refuses
         self.members = nn.ModuleList(detectors.values())
         width = extractor.head.weight.shape[1]
+        available = KINDS | extractor.extras
+        if extractor.layout.last_map and extractor.head.linear:
+            available |= {"last_map"}
         for label, detector in detectors.items():
-            misspelt = sorted(set(detector.needs) - KINDS - set(EXTRAS))
+            misspelt = sorted(set(detector.needs) - _NEEDS)
             if misspelt:
-                raise unknown(f"need of {label}", misspelt[0], sorted(KINDS.union(EXTRAS)))
+                raise unknown(f"need of {label}", misspelt[0], sorted(_NEEDS))
             if not is_plugin(detector):
                 detector.head = extractor.head
             elif not hasattr(detector, "head"):
                 detector.head = extractor.head.own_copy()
-                detector.to(extractor.head.weight.device)
-            lacking = (set(EXTRAS) - extractor.extras).intersection(detector.needs)
-            lacking = lacking - set(detector.can_do_without)
+                detector.to(extractor.head.weight.device).eval()
+            lacking = set(detector.needs) - available - set(detector.can_do_without)
             if detector.reads_head and not extractor.head.linear:
                 self._refuse(label, _LACKS["head"])
             elif width > limits.COVARIANCE_FEATURES and _holds_covariances(detector):
@@ -78,7 +87,7 @@ class DetectorSet(nn.Module):
 
     @property
     def needs_pixels(self) -> bool:
-        return any(map(needs_gradient, self.detectors.values()))
+        return any(detector.reads_images for detector in self.detectors.values())
 
     def follow_model(self) -> torch.device:
         """Put the detectors beside the model, or on the CPU if its device lacks float64."""
@@ -106,9 +115,8 @@ class DetectorSet(nn.Module):
         with torch.inference_mode(False), torch.no_grad(), exact_float32(device):
             for label, detector in list(self.detectors.items()):
                 try:
-                    seen = statistics.own_copy() if is_plugin(detector) else statistics
                     with timing(label):
-                        detector.fit(seen)
+                        _fit(detector, statistics)
                 except UnsuitedModelError as error:
                     self._refuse(label, str(error))
                 except InputError as error:
@@ -121,7 +129,7 @@ class DetectorSet(nn.Module):
     def forward(
         self, features: Features, images: Tensor | None = None, timing: Timing = nullcontext
     ) -> Tensor:
-        """Scores in float64, a column a detector. Only ODIN reads `images`."""
+        """Return float64 scores, with a column for each detector. Most need no `images`."""
         if not is_exporting() and len(features.pooled) == 0:
             return features.pooled.new_empty(0, len(self.detectors)).double()
         columns = []
@@ -148,13 +156,30 @@ class DetectorSet(nn.Module):
         return scores.double(), maps
 
     def _scores(self, label: str, detector: Detector, features: Features, images: Any) -> Any:
-        if needs_gradient(detector):
-            std = self.transform.constants(images.device)[1] if self.transform else 1.0
-            features = self.extractor(detector.perturb(self._input(images), self.extractor, std))
         with exact_float32(features.pooled.device):
-            return (
-                _of_plugin(label, detector, features) if is_plugin(detector) else detector(features)
-            )
+            if is_plugin(detector) and not is_exporting():
+                return self._scores_of_plugin(label, detector, features, images)
+            if detector.reads_images:
+                model = ModelAccess(self.extractor, self.transform)
+                return detector.score_images(self._input(images), features, model)
+            return detector(features)
+
+    def _scores_of_plugin(
+        self, label: str, detector: Detector, features: Features, images: Any
+    ) -> Any:
+        """Run a user's detector. It gets copies of its input, and may take gradients."""
+        with explained(f"The detector {label} fails", RuntimeError), torch.inference_mode(False):
+            columns: Any = (None if column is None else column.clone() for column in features)
+            own_features = Features(*columns)
+            if detector.reads_images:
+                own_images = self._input(images).clone()
+                model = ModelAccess(self.extractor, self.transform)
+                with evaluating(model.module), torch.enable_grad():
+                    scores = detector.score_images(own_images, own_features, model)
+            else:
+                with torch.enable_grad():
+                    scores = detector(own_features)
+        return scores.detach() if isinstance(scores, Tensor) else scores
 
     def by_detector(self, scores: Tensor, set_name: str) -> dict[str, np.ndarray]:
         """A whole set's scores as one checked array a detector."""
@@ -164,7 +189,7 @@ class DetectorSet(nn.Module):
         }
 
     def _warn_of_gaps(self) -> None:
-        if self.needs_pixels and self.transform is None:
+        if self.transform is None and any(map(takes_odin_step, self.detectors.values())):
             warn("Without a transform, ODIN's eps is in the model's input units, not in pixels.")
         layout = self.extractor.layout
         for label, detector in self.detectors.items():
@@ -186,15 +211,15 @@ class DetectorSet(nn.Module):
         del self.detectors[label]
 
 
-def _of_plugin(label: str, detector: Detector, features: Features) -> Any:
-    """It gets features of its own, and may take gradients."""
-    if is_exporting():
-        return detector(features)
-    with explained(f"The detector {label} fails", RuntimeError), torch.inference_mode(False):
-        columns: Any = (None if column is None else column.clone() for column in features)
-        with torch.enable_grad():
-            scores = detector(Features(*columns))
-    return scores.detach() if isinstance(scores, Tensor) else scores
+def _fit(detector: Detector, statistics: Statistics) -> None:
+    """Fit one detector. A user's gets a copy of the statistics, and may train parameters."""
+    if not is_plugin(detector):
+        detector.fit(statistics)
+        return
+    own_statistics = statistics.own_copy()
+    with torch.enable_grad():
+        detector.train().fit(own_statistics)
+    detector.eval()
 
 
 def _holds_covariances(detector: Detector) -> bool:

@@ -6,9 +6,9 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from protomask.detectors.base import Detector, Statistics, positive
+from protomask.detectors.base import Detector, ModelAccess, Statistics, positive
 from protomask.errors import InputError
-from protomask.models.extraction.features import Extractor, Features
+from protomask.models.extraction.features import Features
 
 Score = Literal["energy", "msp", "odin"]
 #: The customary 90th cuts so deep into some models' activations that ReAct falls behind energy.
@@ -36,14 +36,19 @@ class LogitDetector(Detector):
             return logits.logsumexp(dim=1)
         return (logits / (self.temperature if self.score == "odin" else 1)).softmax(1).amax(1)
 
-    def perturb(self, images: Tensor, extractor: Extractor, std: Tensor | float) -> Tensor:
-        """ODIN's step, which raises the predicted class's softmax. `std` scales it to pixels."""
+    @property
+    def reads_images(self) -> bool:
+        return self.score == "odin"
+
+    def score_images(self, images: Tensor, features: Features, model: ModelAccess) -> Tensor:
+        """Score the images after ODIN's step, which raises the predicted class's softmax."""
 
         def loss(features: Features) -> Tensor:
             logits = self.logits(features).double() / self.temperature
             return F.cross_entropy(logits, logits.argmax(dim=1), reduction="sum")
 
-        return images - self.eps * torch.sign(extractor.gradient(images, loss)) / std
+        step = self.eps * torch.sign(model.gradient(images, loss))
+        return self(model(images - model.step_in_pixels(step)))
 
 
 class ClippingDetector(LogitDetector):
@@ -63,7 +68,7 @@ class ClippingDetector(LogitDetector):
             self.clip = max(statistics.percentile(CLIP_PERCENTILE), torch.finfo().tiny)
 
 
-def needs_gradient(detector: Detector) -> bool:
+def takes_odin_step(detector: Detector) -> bool:
     return isinstance(detector, LogitDetector) and detector.score == "odin"
 
 

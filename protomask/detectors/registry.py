@@ -15,7 +15,8 @@ from protomask.log import log
 def create(name: str, settings: Mapping[str, Any] | None = None) -> Detector:
     """Return an unfitted detector. Settings may be text, as they come from a command line."""
     if name not in DETECTORS:
-        raise unknown("detector", name, DETECTORS)
+        advice = "A detector of your own must be registered first: give its file with --plugin."
+        raise InputError(f"{unknown('detector', name, DETECTORS)} {advice}")
     kind = DETECTORS[name]
     given = dict(settings or {})
     hints = get_type_hints(kind.__init__)

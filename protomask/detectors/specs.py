@@ -17,9 +17,10 @@ from protomask.errors import InputError, option, unknown
 _TITLES = (
     "MSP ODIN Mahalanobis Energy BATS DICE ReAct DICE+ReAct LINe HIMPLoS MaxLogit GEN ASH SCALE "
     "KNN Mahalanobis++ RMDS ViM fDBD Catalyst NNGuide NCI SHE VRA GradNorm KL-Matching "
-    "Fusion Consensus Novelty"
+    "MCM RankFeat Fusion Consensus Novelty"
 )
 TITLES = dict(zip(PAPER + LATER, _TITLES.split(), strict=True))
+_ONLY_WHEN_NAMED = ("odin", "rankfeat")
 #: Names, `[TITLE=]NAME:SETTING=VALUE`, `paper` or `all`; or settings by name.
 Detectors = str | Sequence[str] | Mapping[str, Mapping[str, Any]]
 
@@ -117,10 +118,15 @@ def choose(
 
 
 def expand(specs: Iterable[str]) -> list[str]:
-    """The labels asked for. `paper` and `all` leave out ODIN, which costs several passes."""
+    """Replace `paper` and `all` by their detectors, without those that cost further passes."""
     others = (name for name in DETECTORS if name != "patches")
     groups = {"paper": PAPER, "all": (*PAPER, *LATER, *others)}
-    labels = [x for spec in specs for x in groups.get(spec, [spec]) if x != "odin" or x == spec]
+    labels = []
+    for spec in specs:
+        if spec in groups:
+            labels += [name for name in groups[spec] if name not in _ONLY_WHEN_NAMED]
+        else:
+            labels.append(spec)
     return list(dict.fromkeys(labels))
 
 

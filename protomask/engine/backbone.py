@@ -18,7 +18,7 @@ from protomask.engine.model_cache import open_cache
 from protomask.engine.runtime import Runtime
 from protomask.errors import InputError, warn
 from protomask.log import log
-from protomask.models.backbones import ModelSpec
+from protomask.models.backbones import ZERO_SHOT, ModelSpec
 from protomask.models.extraction.features import EXTRAS, Extractor, Features, unchanged
 from protomask.models.extraction.layout import Layout, find_layout
 from protomask.models.fast.tuned import TunedExtractor
@@ -114,6 +114,10 @@ class Backbone:
         return open_cache(
             runtime.cache_dir, self.model, example, head_or_layout, self.spec, conditions
         )
+
+    @property
+    def is_zero_shot(self) -> bool:
+        return self.spec is not None and self.spec.arch == ZERO_SHOT
 
     def kind_for(self, needs: Collection[str]) -> str:
         """Return the kind of cached rows that serves detectors with these `needs`."""

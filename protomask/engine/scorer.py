@@ -79,12 +79,19 @@ class Scorer:
         #: The image shapes that were met in the training set, and in each test set by its name.
         self.training_shapes: set[Shape] = set()
         self.shapes = defaultdict[str, set[Shape]](set)
+        #: Whether the sets' labels can only be in the order of the model's outputs.
+        self.is_class_order_certain = False
         #: The label and the predicted class of each training image.
         self._outcomes: list[Tensor] = []
         self._parts = defaultdict[str, list[tuple[Tensor, Scored]]](list)
 
     def run(self, sets: Sets) -> "Scorer":
         """Fit the detectors and score every test set, in the runtime's loop."""
+        labelled = [images for images in (sets.train, sets.tests.get("id")) if images]
+        # A zero-shot head is made from the names, so classes that it confuses are its own mistakes.
+        self.is_class_order_certain = self.backbone.is_zero_shot and all(
+            images.is_matched_by_name for images in labelled
+        )
         self.backbone.expect(sets.train, *sets.tests.values())
         self.backbone.runtime.loop.score_sets(self, sets)
         if self.processes == 1:
@@ -103,7 +110,8 @@ class Scorer:
         statistics = self._statistics_of(images)
         lowest_label = statistics.settle_labels()  # A loader may count its labels from 1.
         labels, predicted = self._training_outcomes()
-        check_class_order(labels - lowest_label, predicted, self.backbone.classes)
+        if not self.is_class_order_certain:
+            check_class_order(labels - lowest_label, predicted, self.backbone.classes)
         self.detector_set.fit(statistics, self.stopwatch.timing)
         self.statistics, self.is_fitted = statistics, True
 
@@ -148,7 +156,8 @@ class Scorer:
         """Return the rows of the set `id`, after checking that its labels are the model's."""
         rows = self.scored["id"]
         labels = rows.labels - first_label(rows.labels, self.backbone.num_classes)
-        check_class_order(labels, rows.predicted, self.backbone.classes)
+        if not self.is_class_order_certain:
+            check_class_order(labels, rows.predicted, self.backbone.classes)
         return rows._replace(labels=labels)
 
     def _rows_of_all_processes(self, name: str) -> Scored:

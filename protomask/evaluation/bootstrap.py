@@ -5,7 +5,7 @@ replicate is then a few sums over those counts.
 """
 
 import zlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import torch
@@ -25,11 +25,15 @@ def check_resamples(count: int) -> None:
 
 
 def replicates(
-    scores: Mapping[str, Mapping[str, np.ndarray]], count: int, seed: int
+    scores: Mapping[str, Mapping[str, np.ndarray]],
+    count: int,
+    seed: int,
+    metrics: Sequence[str] = ("fpr95", "auroc"),
 ) -> dict[tuple[str, str], np.ndarray]:
-    """For each (detector, OOD set) in `scores[detector][set]`, a `count` x (fpr95, auroc) array.
+    """Return the metrics of `count` resamples, for each detector and OOD set.
 
-    Each set has its own random stream, so adding or reordering sets changes no other's result.
+    Each array has a row for each resample, and a column for each metric. Each set has its own
+    random stream, so adding or reordering sets changes no other set's result.
     """
     sizes = {name: len(values) for name, values in next(iter(scores.values())).items()}
     streams = {
@@ -37,28 +41,61 @@ def replicates(
     }
     places = {detector: _places(by_set) for detector, by_set in scores.items()}
     blocks: dict[tuple[str, str], list[Tensor]] = {}
-    known = sizes["id"]
     for start in range(0, count, _BLOCK):
         width = min(_BLOCK, count - start)
         drawn = {name: _draw(streams[name], size, width) for name, size in sizes.items()}
         for detector, (order, by_set) in places.items():
-            # below[i]: how many drawn ID images are among the i lowest.
-            below = torch.zeros(known + 1, width)
-            torch.cumsum(drawn["id"].index_select(0, order), dim=0, out=below[1:])
-            threshold = torch.from_numpy((below.numpy() <= known - most_of(known)).sum(axis=0))
+            known = _KnownResamples(drawn["id"].index_select(0, order))
             for name, (lower, upper) in by_set.items():
-                weights, size = drawn[name], sizes[name]
-                outranked = below.index_select(0, lower)
-                if len(tied := (lower != upper).nonzero()[:, 0]):
-                    outranked[tied] = (outranked[tied] + below[upper[tied]]) / 2
-                auroc = 1 - outranked.mul_(weights).sum(dim=0).double() / (known * size)
-                sure = upper >= threshold.max()
-                close = (upper >= threshold.min()) & ~sure
-                accepted = sure.float() @ weights
-                accepted += (weights[close] * (upper[close, None] >= threshold)).sum(dim=0)
-                pair = torch.stack([accepted.double() / size, auroc], dim=1)
-                blocks.setdefault((detector, name), []).append(pair)
+                columns = [_METRICS[metric](known, lower, upper, drawn[name]) for metric in metrics]
+                blocks.setdefault((detector, name), []).append(torch.stack(columns, dim=1))
     return {key: torch.cat(parts).numpy() for key, parts in blocks.items()}
+
+
+class _KnownResamples:
+    """Resamples of the ID set, one a column, against which resamples of an OOD set are measured.
+
+    The methods take two ranks for each OOD image: `lower` counts the ID scores below its score, and
+    `upper` counts those at or below it. `weights` says how often each OOD image was drawn.
+    """
+
+    def __init__(self, weights_by_rank: Tensor) -> None:
+        self.size, width = weights_by_rank.shape
+        #: Row i says how many of the drawn ID images are among the i lowest.
+        self.below = torch.zeros(self.size + 1, width)
+        torch.cumsum(weights_by_rank, dim=0, out=self.below[1:])
+        #: The rank of the score that accepts 95 % of the drawn ID images.
+        may_reject = self.size - most_of(self.size)
+        self.threshold = torch.from_numpy((self.below.numpy() <= may_reject).sum(axis=0))
+
+    def auroc(self, lower: Tensor, upper: Tensor, weights: Tensor) -> Tensor:
+        outranked = self.below.index_select(0, lower)
+        tied = (lower != upper).nonzero()[:, 0]
+        if len(tied):
+            outranked[tied] = (outranked[tied] + self.below[upper[tied]]) / 2
+        return 1 - outranked.mul_(weights).sum(dim=0).double() / (self.size * len(weights))
+
+    def fpr95(self, lower: Tensor, upper: Tensor, weights: Tensor) -> Tensor:
+        # Only the few images between the lowest and the highest threshold need a comparison each.
+        is_always_accepted = upper >= self.threshold.max()
+        is_close = (upper >= self.threshold.min()) & ~is_always_accepted
+        accepted = is_always_accepted.float() @ weights
+        accepted += (weights[is_close] * (upper[is_close, None] >= self.threshold)).sum(dim=0)
+        return accepted.double() / len(weights)
+
+    def fpr95_ood_positive(self, lower: Tensor, upper: Tensor, weights: Tensor) -> Tensor:
+        ranks, order = upper.sort()
+        rejected_ood = weights.index_select(0, order).cumsum(dim=0)
+        last_rejected = (rejected_ood < most_of(len(weights))).sum(dim=0)
+        rejected_id = self.below.gather(0, ranks[last_rejected][None])[0]
+        return rejected_id.double() / self.size
+
+
+_METRICS = {
+    "auroc": _KnownResamples.auroc,
+    "fpr95": _KnownResamples.fpr95,
+    "fpr95_ood_positive": _KnownResamples.fpr95_ood_positive,
+}
 
 
 def least_margin(images: int) -> float:

@@ -1,6 +1,6 @@
 """From a run's scores to results, with a warning for each reason to distrust them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from protomask.data.catalogue import CATALOGUE
 from protomask.data.fingerprints import ACCIDENTAL_OVERLAP, shared_count
@@ -15,6 +15,16 @@ from protomask.evaluation.results import Results
 
 _TITLES = {name: entry.title for name, entry in CATALOGUE.items()}
 _TITLES |= {"id": "ID", "average": "Average", "average_near": "Near average", OVERALL: "All sets"}
+_OPENOOD_TITLES = {
+    "average": "Far OOD",
+    "average_near": "Near OOD",
+    "mnist": "MNIST",
+    "tin": "TIN",
+    "texture": "Textures",
+    "ssb_hard": "SSB-hard",
+    "ninco": "NINCO",
+    "openimage_o": "OpenImage-O",
+}
 
 
 def results_of(
@@ -24,7 +34,9 @@ def results_of(
     seed: int = 0,
     titles: Mapping[str, str] | None = None,
     reference: str | None = None,
+    metrics: Sequence[str] = (),
 ) -> Results:
+    """Return the results of a scorer that has run on these sets."""
     _refuse_training_images(scorer)
     by_set = {
         name: scorer.detector_set.by_detector(rows.scores, name)
@@ -38,7 +50,7 @@ def results_of(
         scores,
         sets.groups,
         known.accuracy,
-        _TITLES | TITLES | dict(titles or {}),
+        _TITLES | (_OPENOOD_TITLES if sets.follows_openood else {}) | TITLES | dict(titles or {}),
         sets.notes,
         bootstrap,
         seed,
@@ -46,6 +58,8 @@ def results_of(
         labels=None if known.accuracy is None else known.labels.numpy(),
         seconds={label: scorer.stopwatch.seconds(label) for label in scores},
         reference=reference,
+        metrics=metrics,
+        follows_openood=sets.follows_openood,
     )
 
 

@@ -11,12 +11,13 @@ from protomask.detectors.specs import settings_in
 from protomask.errors import flag_of, some
 from protomask.evaluation.results import Results
 from protomask.files import safe_label
+from protomask.reports.metrics import metric_named
 from protomask.reports.text import interval_text, percent
 
 #: The flags of `evaluate` that `calibrate` shares, with their defaults.
 _SHARED_FLAGS = {
     **dict.fromkeys(["arch", "head", "entry", "weights", "classes", "benchmark", "train", "id"]),
-    **dict.fromkeys(["limit", "train_limit", "cache_dir", "batch_size", "workers"]),
+    **dict.fromkeys(["prompt", "limit", "train_limit", "cache_dir", "batch_size", "workers"]),
     **dict.fromkeys(["download", "cache", "tuned"], True),
     "data_root": "data",
     "jpeg_decoder": "pillow",
@@ -26,20 +27,21 @@ _SHARED_FLAGS = {
 
 
 def conclude(results: Results) -> tuple[str, list[str]]:
-    """The best detector, and the findings.
+    """Return the best detector, and the findings as sentences.
 
-    The best has the lowest mean FPR95 over all OOD sets, near and far; AUROC breaks a tie.
+    The best has the lowest mean FPR95 over all OOD sets, near and far. AUROC breaks a tie.
     """
     overall = list(results.averages)[-1]
     means = {label: results[label, overall] for label in results.scores}
-    best = min(means, key=lambda label: (round(means[label].fpr95, 9), -means[label].auroc))
+    fprs = {label: getattr(mean, results.fpr_metric) for label, mean in means.items()}
+    best = min(means, key=lambda label: (round(fprs[label], 9), -means[label].auroc))
     where = (
         results.title(results.sets[0])
         if len(results.sets) == 1
         else f"{len(results.sets)} OOD sets"
     )
-    fpr95, auroc = percent(means[best].fpr95), percent(means[best].auroc)
-    figures = f"FPR95 {fpr95} and AUROC {auroc} on {where}"
+    fpr = f"{metric_named(results.fpr_metric).title} {percent(fprs[best])}"
+    figures = f"{fpr} and AUROC {percent(means[best].auroc)} on {where}"
     if len(means) == 1:
         return best, [f"{results.title(best)} has {figures}.", _misses(results, best)]
     return best, [
@@ -75,21 +77,31 @@ def _equals(results: Results, best: str, overall: str) -> str:
     if not results.bootstrap:
         return "With no bootstrap resamples, it was not tested against the others."
     gaps = [row for row in results.differences(best) if row["ood_set"] == overall]
-    gaps.sort(key=lambda row: row["fpr95"])
-    equals = [results.title(row["detector"]) for row in gaps if row["fpr95_low"] <= 0]
+    metric = results.fpr_metric
+    gaps.sort(key=lambda row: row[metric])
+    equals = [results.title(row["detector"]) for row in gaps if row[f"{metric}_low"] <= 0]
+    test = f"A paired test of {metric_named(metric).title}"
     if not equals:
-        return "A paired test of FPR95 puts it ahead of every other."
-    return f"A paired test of FPR95 cannot tell it from: {some(equals, 25)}."
+        return f"{test} puts it ahead of every other."
+    return f"{test} cannot tell it from: {some(equals, 25)}."
 
 
 def _misses(results: Results, best: str) -> str:
+    """Describe the best detector's FPR95 on each OOD set, the worst first."""
+    metric = results.fpr_metric
     rows = [
         row for row in results.rows if row["detector"] == best and row["ood_set"] in results.sets
     ]
+    joint = "for" if results.follows_openood else "of"
     parts = []
-    for row in sorted(rows, key=lambda row: -row["fpr95"]):
-        part = f"{row['fpr95']:.1f} % of {results.title(row['ood_set'])}"
+    for row in sorted(rows, key=lambda row: -row[metric]):
+        part = f"{row[metric]:.1f} % {joint} {results.title(row['ood_set'])}"
         if results.bootstrap:
-            part += f" ({interval_text(row['fpr95_low'], row['fpr95_high'])})"
+            part += f" ({interval_text(row[f'{metric}_low'], row[f'{metric}_high'])})"
         parts.append(part)
+    if results.follows_openood:
+        return (
+            "To catch 95 % of an OOD set, it rejects this share of in-distribution images: "
+            f"{some(parts, 6)}."
+        )
     return f"While it accepts 95 % of in-distribution images, it misses {some(parts, 6)}."

@@ -65,10 +65,15 @@ def save_numbers(folder: Path, results: Results, scorer: Scorer, sets: Sets) -> 
     write(folder / "run.json", json.dumps(record, indent=1) + "\n")
     for name, images in [*sets.tests.items(), ("train", sets.train)]:
         if images and images.positions is not None:
-            names = "".join(f"{images.name(index)}\n" for index in range(len(images)))
+            names = "".join(f"{_one_line(images.name(index))}\n" for index in range(len(images)))
             place = "train.txt" if images is sets.train else f"test/{safe_name(name)}.txt"
             write(folder / "samples" / place, names)
     return record
+
+
+def _one_line(name: str) -> str:
+    """Return the name as it is, or as a JSON string if it holds a line break."""
+    return name if name.splitlines() == [name] else json.dumps(name)
 
 
 def save_evaluation(

@@ -16,6 +16,7 @@ from protomask.evaluation.bootstrap import least_margin, replicates
 from protomask.evaluation.metrics import OODMetrics, most_of, ood_metrics, risks, roc_curve
 from protomask.files import PathName, atomic, csv_text, safe_label, safe_name, write
 from protomask.outputs.folders import replacing
+from protomask.reports.metrics import OPENOOD_FPR95, REJECTED, as_openood_counts, metric_named
 from protomask.reports.tables import Row, Table
 from protomask.reports.text import text_table
 
@@ -86,6 +87,11 @@ class Results:
     reference: str | None = None
     #: The recorded training recipe, which seeds of one model share. It is empty if none is known.
     model: str = ""
+    #: The metrics that the user chose for the table, if any.
+    metrics: Sequence[str] = ()
+    #: Whether the table and the conclusion use OpenOOD's FPR95. The columns of `rows` never change
+    #: their meaning.
+    follows_openood: bool = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "scores", _ByDetector(self.scores, self.titles))
@@ -126,42 +132,79 @@ class Results:
         return self.table.html()
 
     @property
+    def fpr_metric(self) -> str:
+        """The name of the FPR95 by which detectors are compared."""
+        return OPENOOD_FPR95 if self.follows_openood else "fpr95"
+
+    @property
+    def table_metrics(self) -> list[str]:
+        """The columns of `rows` that the table shows."""
+        if not self.follows_openood:
+            return list(dict.fromkeys(self.metrics or ("fpr95", "auroc")))
+        names = self.metrics or ("fpr95", "auroc", "id_accuracy")
+        return list(dict.fromkeys(map(as_openood_counts, names)))
+
+    @property
+    def tested_metrics(self) -> list[str]:
+        """The metrics that have intervals, and whose differences are tested."""
+        return ["fpr95", "auroc", OPENOOD_FPR95] if self._has_openood_fpr else ["fpr95", "auroc"]
+
+    @property
+    def _has_openood_fpr(self) -> bool:
+        return self.follows_openood or any(OPENOOD_FPR95 in name for name in self.metrics)
+
+    @property
     def table(self) -> Table:
         gaps = self.differences(self.reference) if self.reference and self.bootstrap else []
         marked = {
             (row["detector"], row["ood_set"], key)
-            for row, key in product(gaps, ("fpr95", "auroc"))
+            for row, key in product(gaps, self.tested_metrics)
             if row[f"{key}_low"] > 0 or row[f"{key}_high"] < 0
         }
         test = "paired bootstrap over the images"
-        return Table.of(self.shown(self.rows), self.title, [self.reference], marked, test)
+        rows = self.shown(self.rows)
+        return Table.of(rows, self.title, [self.reference], marked, test, self.table_metrics)
 
     def shown(self, rows: Sequence[Row]) -> list[Row]:
-        # Without the averages that would only repeat one set.
-        names = [*self.sets, *(name for name, sets in self.groups.items() if len(sets) > 1)]
-        return [row for row in rows if row["ood_set"] in names]
+        """Return the rows that a table shows. An average of one set would only repeat that set."""
+        groups = list(self.groups.items())
+        if self.follows_openood:  # Its tables have near OOD first.
+            groups.reverse()
+        names: list[str] = []
+        for average, sets in groups:
+            names += [*sets, average] if len(sets) > 1 else sets
+        return [row for name in names for row in rows if row["ood_set"] == name]
 
     @property
     def summary(self) -> list[list[str]]:
-        # A header, and each detector's other figures. The full spectrum is over all OOD sets.
-        columns = {
-            "aurc": "AURC",
-            "fpr95_full_spectrum": "full-spectrum FPR95",
-            "auroc_full_spectrum": "full-spectrum AUROC",
-            **{f"rejected_{name}": f"{name} rejected" for name in self.shifted},
-            "seconds": "seconds",
-        }
-        rows = [row for row in self.rows if row["ood_set"] == list(self.averages)[-1]]
-        keys = [key for key in columns if rows[0][key] is not None]
-        lines = [[self.title(row["detector"]), *(f"{row[k]:.2f}" for k in keys)] for row in rows]
-        return [["", *map(columns.__getitem__, keys)], *lines]
+        """A header, and a line for each detector with the figures that the table usually lacks."""
+        any_average = next(iter(self.groups))
+        columns = [("AURC", "aurc", any_average)]
+        for average in self.groups:
+            kind = "near " if average == "average_near" else "far "
+            prefix = kind if len(self.groups) > 1 or average == "average_near" else ""
+            for name in (f"{self.fpr_metric}_full_spectrum", "auroc_full_spectrum"):
+                columns.append((prefix + metric_named(name).title, name, average))
+        for name in (*(f"{REJECTED}{shifted}" for shifted in self.shifted), "seconds"):
+            columns.append((metric_named(name).title, name, any_average))
+
+        rows = {(row["detector"], row["ood_set"]): row for row in self.rows}
+        lines = [["", *map(self.title, self.scores)]]
+        for heading, name, average in columns:
+            values: Any = [rows[detector, average].get(name) for detector in self.scores]
+            if None not in values:
+                lines.append([heading, *(f"{value:.2f}" for value in values)])
+        return [list(line) for line in zip(*lines, strict=True)]
 
     def text(self, styled: bool = False) -> str:
-        """The table and the accuracy. `styled` fits it to the terminal, with the best in bold."""
-        accuracy = "" if self.accuracy is None else f"\nID accuracy: {100 * self.accuracy:.2f} %"
-        header, *lines = self.summary
-        shifts = f"\n\n{text_table(header, lines)}" if self.shifted else ""
-        return self.table.text(styled=styled) + shifts + accuracy
+        """Return the table and the accuracy. `styled` fits it to the terminal, with bold type."""
+        text = self.table.text(styled=styled)
+        if self.shifted:
+            header, *lines = self.summary
+            text += f"\n\n{text_table(header, lines)}"
+        if self.accuracy is not None:
+            text += f"\nID accuracy: {100 * self.accuracy:.2f} %"
+        return text
 
     def threshold(self, detector: str) -> float:
         """The highest score that accepts 95 % of this run's ID images."""
@@ -183,38 +226,40 @@ class Results:
         rows = []
         for (detector, name), metrics in self._metrics.items():
             percents = {key: 100 * value for key, value in asdict(metrics).items()}
-            figures = np.array([metrics.fpr95, metrics.auroc])
-            resampled = self._replicates.get((detector, name))
+            figures = {key: getattr(metrics, key) for key in self.tested_metrics}
+            bounds = self._bounds(self._replicates.get((detector, name)), figures, name, lowest=0)
             sizes = [len(self.scores[detector][n]) for n in self.averages.get(name, [name])]
-            rows.append(
-                {
-                    "detector": detector,
-                    "ood_set": name,
-                    "fpr95": percents.pop("fpr95"),
-                    **percents,
-                    "id_accuracy": accuracy,
-                    **self._bounds(resampled, figures, name, lowest=0),
-                    "images": sum(sizes),
-                    "note": self.notes.get(name, ""),
-                    **self._further_figures(detector, name),
-                }
-            )
+            row = {
+                "detector": detector,
+                "ood_set": name,
+                "fpr95": percents.pop("fpr95"),
+                **percents,
+                "id_accuracy": accuracy,
+                **{key: value for key, value in bounds.items() if OPENOOD_FPR95 not in key},
+                "images": sum(sizes),
+                "note": self.notes.get(name, ""),
+                **self._further_figures(detector, name),
+            }
+            rows.append(row | bounds)  # The columns that only some runs have come last.
         return rows
 
     def differences(self, reference: str) -> list[Row]:
-        """Each other detector minus `reference`, with intervals from shared resamples."""
+        """Return each other detector's figures minus the `reference`'s, with paired intervals."""
         reference = self._label_of(reference)
         base = {row["ood_set"]: row for row in self.rows if row["detector"] == reference}
+        drawn = self._replicates
         differences = []
         for row in self.rows:
-            if (detector := row["detector"]) != reference:
-                name, drawn = row["ood_set"], self._replicates
-                gaps = {key: row[key] - base[name][key] for key in ("fpr95", "auroc")}
-                paired = drawn[detector, name] - drawn[reference, name] if drawn else None
-                bounds = self._bounds(paired, np.array(list(gaps.values())) / 100, name, lowest=-1)
-                differences.append(
-                    {"detector": detector, "reference": reference, "ood_set": name} | gaps | bounds
-                )
+            detector, name = row["detector"], row["ood_set"]
+            if detector == reference:
+                continue
+            gaps = {key: row[key] - base[name][key] for key in self.tested_metrics}
+            paired = drawn[detector, name] - drawn[reference, name] if drawn else None
+            fractions = {key: gap / 100 for key, gap in gaps.items()}
+            figures = gaps | self._bounds(paired, fractions, name, lowest=-1)
+            usual = {key: value for key, value in figures.items() if OPENOOD_FPR95 not in key}
+            names = {"detector": detector, "reference": reference, "ood_set": name}
+            differences.append(names | usual | figures)
         return differences
 
     def save(self, folder: PathName) -> None:
@@ -241,7 +286,9 @@ class Results:
         }
         for shifted in self.shifted:
             is_rejected = self.scores[detector][shifted] < self.threshold(detector)
-            figures[f"rejected_{shifted}"] = 100 * float(np.mean(is_rejected))
+            figures[f"{REJECTED}{shifted}"] = 100 * float(np.mean(is_rejected))
+        if full and self._has_openood_fpr:
+            figures[f"{OPENOOD_FPR95}_full_spectrum"] = 100 * full.fpr95_ood_positive
         return figures
 
     @cached_property
@@ -267,24 +314,29 @@ class Results:
 
     @cached_property
     def _replicates(self) -> dict[tuple[str, str], np.ndarray]:
-        drawn = replicates(self.scores, self.bootstrap, self.seed)
+        drawn = replicates(self.scores, self.bootstrap, self.seed, self.tested_metrics)
         if drawn:
             for detector, (average, names) in product(self.scores, self.averages.items()):
                 drawn[detector, average] = np.mean([drawn[detector, n] for n in names], axis=0)
         return drawn
 
-    def _bounds(self, drawn: np.ndarray | None, figures: np.ndarray, name: str, lowest: int) -> Row:
-        """Return the 95 % intervals of FPR95 and AUROC on the set `name`, in percent.
+    def _bounds(
+        self, drawn: np.ndarray | None, by_metric: Mapping[str, float], name: str, lowest: int
+    ) -> Row:
+        """Return the 95 % intervals of some figures on the set `name`, in percent.
 
-        `drawn` holds the bootstrap's replicates of the two `figures`. `lowest` is their least
-        possible value, which is 0 for a detector's figures and -1 for differences.
+        `drawn` holds the bootstrap's replicates of the figures. `lowest` is their least possible
+        value, which is 0 for a detector's figures and -1 for differences.
         """
-        keys = ("fpr95_low", "fpr95_high", "auroc_low", "auroc_high")
+        keys = [f"{metric}_{end}" for metric in by_metric for end in ("low", "high")]
         if drawn is None:
             return dict.fromkeys(keys)
         by_set = next(iter(self.scores.values()))
         novel = sum(len(by_set[each]) for each in self.averages.get(name, [name]))
-        margins = np.array([least_margin(novel), least_margin(min(novel, len(by_set["id"])))])
+        known = len(by_set["id"])
+        images_counted = {"fpr95": novel, "auroc": min(novel, known), OPENOOD_FPR95: known}
+        margins = np.array([least_margin(images_counted[metric]) for metric in by_metric])
+        figures = np.array(list(by_metric.values()))
         low, high = np.percentile(drawn, [2.5, 97.5], axis=0)
         if lowest < 0:
             # A paired difference needs the least margin only where the replicates do not vary.

@@ -9,13 +9,10 @@ from scipy import stats
 
 from protomask.errors import some, warn
 from protomask.evaluation.outputs import OUTPUTS
-from protomask.evaluation.report import plots
-from protomask.evaluation.report.events import write_comparison
 from protomask.evaluation.results import Results, to_csv
 from protomask.files import write
 from protomask.log import log
 from protomask.outputs.folders import replacing
-from protomask.reports.plots import drawn
 from protomask.reports.tables import Row, Table
 
 _NOT_AVERAGED = ("detector", "ood_set", "images", "note")
@@ -48,15 +45,13 @@ def save_spread(
             title = prefix + first.title(row["detector"])
             shown.append(row | {"detector": title})
             marked |= {(title, row["ood_set"], key) for key in _differing(row, [*seeds.values()])}
-    table = Table.of(shown, first.title, references, marked, "paired t-test over the seeds")
+    test = "paired t-test over the seeds"
+    table = Table.of(shown, first.title, references, marked, test, first.table_metrics)
     with replacing(folder, OUTPUTS) as staging:
         write(staging / "results.csv", to_csv(rows))
         table.save(staging)
-    with replacing(folder) as staging:
-        histograms = drawn(plots.checkpoints(runs), staging / "figures" / "checkpoints.pdf")
-        write_comparison(staging / "tensorboard", histograms)
 
-    heading = "FPR95 / AUROC in %"
+    heading = f"{table.legend or 'Results'} in %"
     if any(len(seeds) > 1 for _, seeds in models):
         heading += ": mean and standard deviation over seeds"
     log(table.text(f"\n{heading}", styled=True))
@@ -126,9 +121,9 @@ def _over_seeds(seeds: Mapping[str, Results], model_name: str) -> list[Row]:
 
 
 def _differing(row: Row, seeds: list[Results]) -> list[str]:
-    """The metrics in which it differs from the reference at the 5 % level. One seed shows none."""
+    """Return the metrics in which a row differs from the reference's at the 5 % level."""
     keys, name = [], row["ood_set"]
-    for key in ("fpr95", "auroc"):
+    for key in seeds[0].tested_metrics:
         gaps = [
             getattr(run[row["detector"], name], key) - getattr(run[str(run.reference), name], key)
             for run in seeds

@@ -1,6 +1,6 @@
 """Choosing detectors' settings on validation data."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,7 +14,7 @@ from protomask.detectors.registry import settings_of
 from protomask.detectors.specs import DetectorChoice, settings_in
 from protomask.engine.backbone import Backbone
 from protomask.engine.scorer import Scorer
-from protomask.errors import InputError, option, warn
+from protomask.errors import InputError, option, some, warn
 from protomask.evaluation.metrics import ood_metrics
 from protomask.log import log
 from protomask.reports.tables import Row
@@ -43,8 +43,13 @@ def tune(
     known: ImageSet | None,
     novel: ImageSet,
     seed: int,
+    by_auroc: bool = False,
 ) -> Tuning:
-    """In each grid, the lowest FPR95 wins. Easy sets make many tie; the widest margin decides."""
+    """Choose the best point of each grid on validation sets.
+
+    The lowest FPR95 wins, and the widest margin between the mean scores breaks a tie. With
+    `by_auroc`, the first point with the highest AUROC wins, as in OpenOOD.
+    """
     given = ["id", "ood"] if known else ["ood"]
     if known is None:
         train, known = _set_aside(train, seed)
@@ -58,24 +63,41 @@ def tune(
             | _figures(scores[0][point], scores[1][point])
             for point in points
         }
-        best = winners[label] = min(grid, key=lambda p: (grid[p]["fpr95"], -grid[p]["margin"]))
-        log(f"\nTuning {label}, on {novel.origin} against {known.origin}")
-        _report(grid, best)
+        if by_auroc:
+            best = max(grid, key=lambda point: grid[point]["auroc"])
+        else:
+            best = min(grid, key=lambda point: (grid[point]["fpr95"], -grid[point]["margin"]))
+        winners[label] = best
+        criterion = "AUROC" if by_auroc else "FPR95"
+        log(f"\nTuning {label} by {criterion}, on {novel.origin} against {known.origin}")
+        _report(grid, best, by_auroc)
         rows += [row | {"detector": point, "chosen": point == best} for point, row in grid.items()]
     return Tuning(
         winners, rows, {f"val_{name}": scorer.scored[name].fingerprints for name in given}
     )
 
 
+def refuse_grids_on_test_sets(grids: Collection[str]) -> None:
+    """Refuse lists of settings, where OpenOOD's protocol applies and nothing would tune them."""
+    if grids:
+        raise InputError(
+            f"{some(grids)} has a list of settings, which OpenOOD's protocol does not let "
+            "us try on its test sets. `protomask evaluate` chooses among them on its validation "
+            "sets. Give the one that it chose."
+        )
+
+
 def _set_aside(train: ImageSet | None, seed: int) -> tuple[ImageSet, ImageSet]:
-    """A detector knows the images that it was fitted on, so others must judge it."""
+    """Split the training set into images to fit on, and a fifth to validate on."""
     problem = f"Tuning needs ID images of no test set. Give {option('val_id')}."
     if train is None:
         raise InputError(problem)
-    train.require_random_access(problem)
+    if not train.has_subsets:
+        raise InputError(f"A part of {train.origin} cannot be set aside. {problem}")
     order = np.random.default_rng(seed).permutation(len(train))
-    if train.labels is not None:  # each class keeps an image
-        order = np.delete(order, np.unique(train.labels[order], return_index=True)[1])
+    labels = train.labels_before_reading
+    if labels is not None:  # Each class keeps an image to fit on.
+        order = np.delete(order, np.unique(labels[order], return_index=True)[1])
     judging = np.sort(order[: min(len(train) // 5 + 1, VALIDATION_IMAGES)])
     return train.subset(np.delete(np.arange(len(train)), judging)), train.subset(judging)
 
@@ -86,20 +108,21 @@ def _figures(known: np.ndarray, novel: np.ndarray) -> Row:
     return {"fpr95": 100 * metrics.fpr95, "auroc": 100 * metrics.auroc, "margin": margin}
 
 
-def _report(grid: Mapping[str, Row], best: str) -> None:
+def _report(grid: Mapping[str, Row], best: str, by_auroc: bool) -> None:
     """Print the figures of each point of the grid, and warn if the best lies at its edge."""
 
     def text(value: Any) -> str:
         return f"{value:.4g}" if isinstance(value, float) else str(value)
 
+    keys = [key for key in grid[best] if not (by_auroc and key in ("fpr95", "margin"))]
     lines = []
     for point, row in grid.items():
         mark = "<- chosen" if point == best else ""
-        lines.append([*map(text, row.values()), mark])
-    log(text_table([*grid[best], ""], lines, left=()))
+        lines.append([*(text(row[key]) for key in keys), mark])
+    log(text_table([*keys, ""], lines, left=()))
 
     tied = sum(row["fpr95"] == grid[best]["fpr95"] for row in grid.values())
-    if tied > 1:
+    if tied > 1 and not by_auroc:
         log(f"{tied} settings tied in FPR95; the standardised margin decided.")
 
     for key in settings_in(best):

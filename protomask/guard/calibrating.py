@@ -63,7 +63,9 @@ def calibrate(
         refuse_unsorted_subfolders(list(map(str, rows.labels.tolist())), held_out.origin)
 
     is_new = ~_seen_in_training(held_out, rows, provenance, given.groups)
-    refuse_unsuitable(rows.subset(is_new), provenance.profile, provenance.names)
+    refuse_unsuitable(
+        rows.subset(is_new), provenance.profile, provenance.names, scorer.is_class_order_certain
+    )
     is_junk = junk_among(held_out, rows, is_new, target, detector, given.all_good)
     why = "are blank, noise or far unlike all others, and would have lowered the threshold"
     leave_out(held_out, is_junk, why)

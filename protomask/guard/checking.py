@@ -61,10 +61,11 @@ def check_guard(
             images.keep_previews()
 
     candidates = [guard, rival] if rival else [guard]
-    runs = [
-        score_sets(each.judge.detector_set, each.provenance, sets, each.runtime).scored
+    scorers = [
+        score_sets(each.judge.detector_set, each.provenance, sets, each.runtime)
         for each in candidates
     ]
+    runs = [scorer.scored for scorer in scorers]
     notes: list[str] = []
     places = {}
     for name, images in sets.items():
@@ -72,11 +73,11 @@ def check_guard(
     runs = [{name: run[name].subset(places[name]) for name in sets} for run in runs]
 
     classes = sets["id"].classes or guard.provenance.names
-    outcomes = _outcomes(guard, runs[0], classes)
+    outcomes = _outcomes(guard, runs[0], classes, scorers[0].is_class_order_certain)
     figures = {key: share_of(flags) for key, flags in outcomes.items()}
     differences, verdict = {}, None
     if rival:
-        before = _outcomes(rival, runs[1], classes)
+        before = _outcomes(rival, runs[1], classes, scorers[1].is_class_order_certain)
         shared = [key for key in outcomes if key in before]
         differences = {key: paired_difference(outcomes[key], before[key]) for key in shared}
         verdict, sentence = _verdict(outcomes, before, rival.calibration.thresholds.tpr)
@@ -143,7 +144,9 @@ def _counted(
     return one_of_each(images.groups, ~is_seen)
 
 
-def _outcomes(guard: Candidate, run: Run, classes: tuple[str, ...]) -> Outcomes:
+def _outcomes(
+    guard: Candidate, run: Run, classes: tuple[str, ...], is_class_order_certain: bool
+) -> Outcomes:
     """Tell for each measure and each image whether the guard got it right."""
     is_ood = {name: rejected(guard.calibration.thresholds, rows) for name, rows in run.items()}
     accepted = ~is_ood.pop("id")
@@ -161,7 +164,8 @@ def _outcomes(guard: Candidate, run: Run, classes: tuple[str, ...]) -> Outcomes:
             number_of = {fold(name): label for label, name in enumerate(classes)}
             numbers = torch.tensor([number_of.get(fold(name), -1) for name in own_classes])
             predicted = numbers[predicted]
-        check_class_order(labels, predicted, classes)
+        if not is_class_order_certain:
+            check_class_order(labels, predicted, classes)
         outcomes["accuracy", "id"] = (predicted == labels).numpy()
     return outcomes | {("caught", name): flags for name, flags in is_ood.items()}
 

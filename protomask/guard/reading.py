@@ -74,6 +74,12 @@ def read_header(path: Path) -> dict[str, Any]:
         return header | {"input_shape": list(header["input_shape"])}
 
 
+def read_text_head(path: Path) -> Tensor | None:
+    """Return the head of a zero-shot guard, which its model's own folder does not hold."""
+    with _opened(path) as (_, file):
+        return file.get_tensor("text_head").clone() if "text_head" in set(file.keys()) else None
+
+
 @contextmanager
 def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
     check_file(path, "guard file")

@@ -48,10 +48,13 @@ def labelled(images: ImageSet, classes: Sequence[str] | None) -> ImageSet:
         raise InputError(f"{error} If these are no classes, give the images as a list.") from None
 
 
-def refuse_unsuitable(held_out: Scored, profile: Tensor | None, classes: Sequence[str]) -> None:
+def refuse_unsuitable(
+    held_out: Scored, profile: Tensor | None, classes: Sequence[str], is_class_order_certain: bool
+) -> None:
     """Refuse calibration images whose labels or features do not match the training set's."""
     if held_out.labels.max() < len(classes):  # A loader's labels need not be the model's.
-        check_class_order(held_out.labels, held_out.predicted, classes)
+        if not is_class_order_certain:
+            check_class_order(held_out.labels, held_out.predicted, classes)
         warn_if_near_chance(held_out.accuracy, len(classes), "calibration")
     if profile is not None and not _matches_training(held_out, profile, len(classes)):
         raise InputError(

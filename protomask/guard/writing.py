@@ -18,6 +18,7 @@ from protomask.guard.calibration import Calibration
 from protomask.guard.file_format import FORMAT_VERSION, GuardParts, checksum_of, restored_detectors
 from protomask.guard.identity import probe_answer
 from protomask.guard.provenance import Provenance
+from protomask.models.backbones import ZERO_SHOT
 from protomask.models.hardware import device_of
 from protomask.models.passes import close, probe_images
 
@@ -60,6 +61,9 @@ def _tensors(parts: GuardParts, probe: list[Tensor], with_weights: bool) -> dict
     }
     if with_weights:
         by_prefix["model"] = detector_set.extractor.model.state_dict()
+    if provenance.spec and provenance.spec.arch == ZERO_SHOT:
+        # The model's folder holds no head, and another machine might round a new one otherwise.
+        tensors["text_head"] = detector_set.extractor.head.weight
     for prefix, named in by_prefix.items():
         tensors |= {f"{prefix}.{name}": tensor for name, tensor in named.items()}
     return {name: tensor.cpu().contiguous().clone() for name, tensor in tensors.items()}

@@ -24,6 +24,8 @@ class ModelChoice:
     transform: Any = None
     classes: Any = None
     head: str | None = None
+    #: For a vision-language model, the sentence into which each class name is put.
+    prompt: str | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,8 @@ class Comparison:
     val_id: Any = None
     val_ood: Any = None
     bootstrap: int = 1000
+    #: The columns of results.csv that the tables show. If there are none, the usual ones stand.
+    metrics: Sequence[str] = ()
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ from torch import nn
 
 from protomask.data.fingerprints import ACCIDENTAL_OVERLAP
 from protomask.data.image_set import ImageSet
+from protomask.data.sets import Sets, is_given
 from protomask.data.sources import Sources
 from protomask.data.splits.leaks import refuse_test_images
 from protomask.detectors.registry import log_settings
@@ -28,6 +29,7 @@ from protomask.jobs.choices import Comparison, DataChoice, Invocation, ModelChoi
 from protomask.jobs.setup import Setup
 from protomask.models.loading.checkpoints import Classifier
 from protomask.outputs.folders import check_replaceable
+from protomask.reports.metrics import INTERVAL_ENDS, check_metrics, metric_named
 
 
 class _Default(str):
@@ -35,6 +37,8 @@ class _Default(str):
 
 
 PAPER = _Default("paper")
+#: The default detectors of a zero-shot classifier without a training set.
+_WITHOUT_TRAINING = ("mcm", "max_logit", "msp", "energy", "gen", "gradnorm")
 
 
 def evaluate(
@@ -50,9 +54,11 @@ def evaluate(
     detectors: Detectors = PAPER,
     transform: Any = None,
     classes: Sequence[str] | None = None,
+    prompt: str | None = None,
     head: str | None = None,
     settings: Mapping[str, Mapping[str, Any]] | None = None,
     reference: str | None = None,
+    metrics: Sequence[str] = (),
     bootstrap: int = 1000,
     seed: int = 0,
     out: PathName | None = None,
@@ -95,9 +101,13 @@ def evaluate(
         transform: A `Transform`, a torchvision `Compose` or a transformers processor. For a
             checkpoint, also changes to its own, as in `{"size": 64}`.
         classes: The class names in the model's order, or a file of them.
+        prompt: For a CLIP or SigLIP model, the sentence that describes a class, with `{}` in place
+            of its name. The default is `a photo of a {}.`
         head: The module that takes the features, where it cannot be found.
         settings: Settings by detector, as in `{"himplos": {"p": 50}}`.
         reference: The detector that the others are set against.
+        metrics: The columns of results.csv that the table shows. The default is `fpr95` and
+            `auroc`.
         bootstrap: Resamples behind each interval; 0 for none.
         seed: Of the samples and the intervals.
         out: A folder for the tables, the scores, the report and TensorBoard.
@@ -145,6 +155,7 @@ def evaluate(
         val_id=val_id,
         val_ood=val_ood,
         bootstrap=bootstrap,
+        metrics=[metrics] if isinstance(metrics, str) else list(metrics),
     )
     recorded = {
         "bootstrap": bootstrap,
@@ -156,7 +167,7 @@ def evaluate(
         "precision": precision,
     }
     return run_evaluation(
-        ModelChoice(model, arch, entry, weights, transform, classes, head),
+        ModelChoice(model, arch, entry, weights, transform, classes, head, prompt),
         DataChoice(sources, train, id, benchmark, limit, train_limit, seed),
         comparison,
         runtime,
@@ -176,15 +187,18 @@ def run_evaluation(
 ) -> Results:
     """Compare detectors on one model. Both `protomask.evaluate` and the command call this."""
     check_resamples(comparison.bootstrap)
-    if comparison.val_ood is not None:
-        runtime = runtime.with_some_cache()  # Tuning fits the detectors twice.
+    for metric in comparison.metrics:
+        metric_named(metric)  # A misspelt one fails before the model is opened.
     setup = Setup(model, data, runtime, comparison.settings)
 
     choice = _choose_detectors(setup, comparison)
     val_id, val_ood = _validation_sets(setup, comparison, choice)
+    if val_ood:
+        setup.runtime = runtime.with_some_cache()  # Tuning fits the detectors twice.
     needs_train = choice.needs_training_images or bool(val_ood and not val_id)
     _warn_of_unused(setup, choice, needs_train, invocation)
     sets = setup.open_sets(comparison, needs_train)
+    _check_table_metrics(comparison, sets)
 
     with locked_folder(out if runtime.loop.is_main else None) as folder:
         check_replaceable(folder, OUTPUTS)
@@ -195,7 +209,9 @@ def run_evaluation(
 
         tuning = None
         if val_ood:
-            tuning = tune(backbone, choice, sets.train, val_id, val_ood, data.seed)
+            tuning = tune(
+                backbone, choice, sets.train, val_id, val_ood, data.seed, sets.follows_openood
+            )
             choice = _choose_detectors(setup, comparison, tuning.winners)
 
         scorer = Scorer(backbone, choice.detectors, choice.optional).run(sets)
@@ -203,7 +219,13 @@ def run_evaluation(
         log_settings(scorer.detector_set.detectors)
 
         results = results_of(
-            scorer, sets, comparison.bootstrap, data.seed, choice.titles, choice.reference
+            scorer,
+            sets,
+            comparison.bootstrap,
+            data.seed,
+            choice.titles,
+            choice.reference,
+            comparison.metrics,
         )
         if setup.checkpoint:
             results = replace(results, model=setup.checkpoint.identity)
@@ -225,21 +247,35 @@ def run_evaluation(
 def _choose_detectors(
     setup: Setup, comparison: Comparison, winners: Mapping[str, str] | None = None
 ) -> DetectorChoice:
-    """Build the detectors. The default ones are joined by any that the checkpoint names."""
+    """Build the detectors. The default ones are the paper's, and any that suit this checkpoint."""
     detectors, reference = comparison.detectors, comparison.reference
-    if detectors is PAPER and setup.checkpoint and setup.checkpoint.detector:
+    if detectors is PAPER and setup.is_zero_shot:
+        detectors = ["mcm", PAPER, "max_logit"] if setup.selection.has_train else _WITHOUT_TRAINING
+        reference = reference or "mcm"
+    elif detectors is PAPER and setup.checkpoint and setup.checkpoint.detector:
         detectors = [PAPER, setup.checkpoint.detector]
         reference = reference or setup.checkpoint.detector
     return setup.choose(detectors, reference, winners)
+
+
+def _check_table_metrics(comparison: Comparison, sets: Sets) -> None:
+    """Refuse, before any pass, a column that this run would leave empty."""
+    check_metrics(comparison.metrics, sets.shifted)
+    for name in comparison.metrics:
+        if name in INTERVAL_ENDS and not comparison.bootstrap:
+            raise InputError(f"The metric {name} needs a {option('bootstrap')} above 0.")
 
 
 def _validation_sets(
     setup: Setup, comparison: Comparison, choice: DetectorChoice
 ) -> tuple[ImageSet | None, ImageSet | None]:
     """Open the ID and the OOD set on which lists of settings are tuned."""
-    val_id = setup.selection.validation(comparison.val_id)
-    val_ood = setup.selection.validation(comparison.val_ood)
-    if (val_id or val_ood) and not (val_ood and choice.grids):
+    is_asked_for = is_given(comparison.val_id) or is_given(comparison.val_ood)
+    if not (is_asked_for or choice.grids):
+        return None, None
+    val_id = setup.selection.validation(comparison.val_id, "val_id")
+    val_ood = setup.selection.validation(comparison.val_ood, "val_ood")
+    if is_asked_for and not (val_ood is not None and choice.grids):
         raise InputError(
             f"Tuning needs {option('val_ood')}, and a list of settings as in 'himplos:p=[30,60]'."
         )

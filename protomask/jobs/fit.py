@@ -12,6 +12,7 @@ from protomask.data.sources import Sources
 from protomask.detectors import registry
 from protomask.detectors.detector_set import DetectorSet
 from protomask.detectors.specs import DetectorChoice
+from protomask.engine.backbone import Backbone
 from protomask.engine.cache import cache_root
 from protomask.engine.classes import aligned
 from protomask.engine.runtime import PLAIN, Runtime
@@ -38,6 +39,7 @@ def fit(
     head: str | None = None,
     transform: Any = None,
     classes: Sequence[str] | None = None,
+    prompt: str | None = None,
     arch: str | None = None,
     entry: str | None = None,
     weights: str | None = None,
@@ -60,13 +62,17 @@ def fit(
     Args:
         model: A module, or a checkpoint: a file, a model folder or `hf:OWNER/NAME`.
         loader: The labelled training set, without augmentation, in any form that `evaluate`
-            takes. By default the checkpoint's own.
+            takes. By default the checkpoint's own. A CLIP or SigLIP model with `classes` needs
+            none.
         detector: Its name. By default `consensus`; or `himplos`, if settings for that are given.
-            One that is inverted on this model is refused.
+            For a zero-shot classifier without a training set, the default is `max_logit`. One
+            that is inverted on this model is refused.
         head: The module that takes the features, where it cannot be found.
         transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
             transformers processor. For a checkpoint, it may be a dict of changes to its own.
         classes: The class names in the model's order, or a file of them.
+        prompt: For a CLIP or SigLIP model, the sentence that describes a class, with `{}` in place
+            of its name. The default is `a photo of a {}.`
         arch: The architecture of bare weights: `torchvision:NAME`, `timm:NAME` or `FILE.py:NAME`.
         entry: Which weights to take from a checkpoint that has several.
         weights: The name of published weights of `arch`. With `model=None`, they are fetched.
@@ -108,7 +114,7 @@ def fit(
         settings["seed"] = seed
     sources = Sources(data_root, download, jpeg_decoder, skip_unreadable)
     setup = Setup(
-        ModelChoice(model, arch, entry, weights, transform, classes, head),
+        ModelChoice(model, arch, entry, weights, transform, classes, head, prompt),
         DataChoice(sources, loader, None, benchmark, limit, train_limit, seed),
         runtime,
     )
@@ -120,6 +126,8 @@ def fit_guard(
 ) -> Guard:
     """Fit one detector on the training set, and return it as a guard without a threshold."""
     choice = _choose_one_detector(setup, detector, settings, allows_idle_settings)
+    if _has_only_class_names(setup) and not choice.needs_training_images:
+        return _guard_without_training(setup, choice)
     images = setup.selection.train()
     backbone = setup.start(images)
     scorer = Scorer(backbone, choice.detectors).run(Sets(aligned(backbone, images), {}))
@@ -127,9 +135,7 @@ def fit_guard(
     statistics = scorer.statistics
     statistics.check_accuracy()
 
-    # The guard gets its own copy of the model, so that nothing the user does can change it.
-    plain = Extractor(own_copy(backbone.model), backbone.extractor.layout, backbone.extractor.head)
-    detector_set = DetectorSet(plain, choice.detectors, backbone.transform)
+    detector_set = _on_own_copy(backbone, choice)
     probe = images.probe_batch(backbone.transform)
     probe_features = refuse_inverted(detector_set, probe)
     prototypes = getattr(detector_set.sole_detector, "prototypes", None)
@@ -155,10 +161,38 @@ def fit_guard(
     return Guard(detector_set, provenance, None, setup.runtime)
 
 
+def _has_only_class_names(setup: Setup) -> bool:
+    return setup.is_zero_shot and not setup.selection.has_train
+
+
+def _guard_without_training(setup: Setup, choice: DetectorChoice) -> Guard:
+    """Return the guard of a zero-shot classifier, whose detector is fitted on no image."""
+    backbone = setup.start(None)
+    scorer = Scorer(backbone, choice.detectors).run(Sets(None, {}))
+    registry.log_settings(choice.detectors)
+    provenance = Provenance(
+        input_form=InputForm(backbone.input_shape),
+        class_count=backbone.num_classes,
+        classes=backbone.classes,
+        fitted_on=scorer.fitted_on,
+        spec=backbone.spec,
+        selection=setup.selection,
+    )
+    return Guard(_on_own_copy(backbone, choice), provenance, None, setup.runtime)
+
+
+def _on_own_copy(backbone: Backbone, choice: DetectorChoice) -> DetectorSet:
+    """Put the detector on a copy of the model, so that nothing the user does can change a guard."""
+    plain = Extractor(own_copy(backbone.model), backbone.extractor.layout, backbone.extractor.head)
+    return DetectorSet(plain, choice.detectors, backbone.transform)
+
+
 def _choose_one_detector(
     setup: Setup, name: str | None, settings: dict[str, Any], allows_idle_settings: bool
 ) -> DetectorChoice:
-    if not name:
+    if not name and _has_only_class_names(setup):
+        name = "max_logit"
+    elif not name:
         name = "himplos" if settings or "himplos" in setup.settings else "consensus"
     choice = setup.choose({name: settings})
     if len(choice.detectors) > 1:

@@ -12,9 +12,16 @@ from protomask.engine.runtime import PLAIN, Runtime
 from protomask.errors import option, warn
 from protomask.files import PathName
 from protomask.guard.guard import Guard
-from protomask.guard.reading import GuardParts, OtherNetworkError, read_guard, read_header
+from protomask.guard.reading import (
+    GuardParts,
+    OtherNetworkError,
+    read_guard,
+    read_header,
+    read_text_head,
+)
 from protomask.models.loading.checkpoints import load_classifier
 from protomask.models.loading.variants import variants_of
+from protomask.models.loading.zero_shot import ClassPrompts
 from protomask.own_code import load_builder, names_code
 
 
@@ -94,7 +101,8 @@ def _with_checkpoint(
     Where those weights fit several networks, the guard's probe tells which is its own.
     """
     header = read_header(path)
-    usual = load_classifier(checkpoint, arch, None, entry, header["input_shape"][1:])
+    size, prompts = header["input_shape"][1:], ClassPrompts(head=read_text_head(path))
+    usual = load_classifier(checkpoint, arch, None, entry, size, prompts=prompts)
     if header["format_version"] == 1:  # That version has no probe.
         return read_guard(path, usual.model)
     for variant in list(variants_of(usual).values())[1:]:

@@ -23,9 +23,9 @@ from protomask.errors import InputError, option, warn
 from protomask.jobs.choices import Comparison, DataChoice, ModelChoice
 from protomask.log import log
 from protomask.models import hardware
-from protomask.models.backbones import OWN, ModelSpec
+from protomask.models.backbones import OWN, ZERO_SHOT, ModelSpec
 from protomask.models.loading.checkpoints import Classifier
-from protomask.models.loading.overrides import open_classifier
+from protomask.models.loading.overrides import open_classifier, refuse_prompt
 from protomask.models.loading.variants import pick_variant
 from protomask.models.passes import unwrapped
 
@@ -68,6 +68,7 @@ class Setup:
                 choice.transform,
                 choice.classes,
                 needs_head,
+                choice.prompt,
             )
             spec = _with_assumed_dataset(self.checkpoint, data.train)
             self.model, self.transform = self.checkpoint.model, spec.transform
@@ -77,6 +78,7 @@ class Setup:
         elif choice.arch or choice.entry or choice.weights:
             raise InputError("arch=, entry= and weights= describe a checkpoint, not a module.")
         else:
+            refuse_prompt(choice.prompt)
             self.model, self.transform = unwrapped(model), choice.transform
             self.classes = class_list(choice.classes)
             self.published = {}
@@ -85,6 +87,10 @@ class Setup:
     @property
     def spec(self) -> ModelSpec | None:
         return self.checkpoint.spec if self.checkpoint else None
+
+    @property
+    def is_zero_shot(self) -> bool:
+        return self.spec is not None and self.spec.arch == ZERO_SHOT
 
     def choose(
         self, detectors: Any, reference: str | None = None, winners: Mapping[str, str] | None = None
@@ -131,18 +137,21 @@ class Setup:
             f"{option('transform.size')}, unless that is {usual.size}."
         )
 
-    def start(self, images: ImageSet, labelled: ImageSet | None = None) -> Backbone:
+    def start(self, images: ImageSet | None, labelled: ImageSet | None = None) -> Backbone:
         """Put the model on its device, and return it as a backbone.
 
-        The `images` show the input's size. Where bare weights fit several networks, `labelled`
-        images tell which one was trained.
+        The `images` show the input's size. Only a zero-shot classifier may start without any. Where
+        bare weights fit several networks, `labelled` images tell which one was trained.
         """
-        transform = self.transform_for(images)
-        if self.checkpoint:
+        transform = self.transform_for(images) if images else self.transform
+        if self.checkpoint and images:
             self.checkpoint = pick_variant(self.checkpoint, labelled or images, self.choice.arch)
+        if self.checkpoint:
             self.model = self.checkpoint.model.to(self.device)
             hint = f" (the usual one; {option('transform.KEY')} changes it)"
             log(f"Recognised {self.checkpoint.kind}: {self.spec}")
+            if self.checkpoint.epoch is not None:
+                log(f"The weights are those of epoch {self.checkpoint.epoch}.")
             log(f"Transform: {transform}{hint if self.checkpoint.bare else ''}")
         return Backbone(
             self.model,

@@ -1,13 +1,18 @@
 """The paper's studies of its method, from features that are extracted once."""
 
+from dataclasses import replace
+from typing import Any
+
 from protomask.data.outliers import Noise
-from protomask.data.sets import Selection
+from protomask.data.sets import Selection, Sets
+from protomask.engine.backbone import Backbone
+from protomask.engine.classes import aligned
 from protomask.engine.runtime import Runtime
 from protomask.errors import InputError, option, unknown
 from protomask.evaluation.bootstrap import check_resamples
 from protomask.evaluation.studies import figures, tables, tune
 from protomask.evaluation.studies.context import OUTPUTS, Context
-from protomask.evaluation.tuning import VALIDATION_IMAGES
+from protomask.evaluation.tuning import VALIDATION_IMAGES, refuse_grids_on_test_sets
 from protomask.files import PathName, locked_folder
 from protomask.jobs.choices import Comparison, DataChoice, ModelChoice, StudyChoice
 from protomask.jobs.setup import Setup
@@ -38,9 +43,14 @@ def study(
         sets = setup.open_sets(comparison, needs_tests=names != ["tune"])
         backbone, sets = setup.start_comparison(sets)
         for name, folder in folders.items():
+            its_sets = sets
+            if name == "sweep" and sets.follows_openood:
+                its_sets = _validation_sets(setup.selection, backbone, sets)
+            elif name != "tune":
+                _refuse_grids(setup, comparison)
             context = Context(
                 backbone,
-                sets,
+                its_sets,
                 folder,
                 setup.choose,
                 comparison.detectors,
@@ -49,6 +59,21 @@ def study(
             )
             _run_study(name, context, studies, comparison, setup.selection)
             log(f"Wrote {folder}")
+
+
+def _validation_sets(selection: Selection, backbone: Backbone, sets: Sets) -> Sets:
+    """Return the benchmark's validation sets in place of its test sets, which no grid may see."""
+    known = aligned(backbone, selection.validation(None, "val_id"))
+    novel: Any = selection.validation(None, "val_ood")
+    log(f"Sweeping on OpenOOD's validation sets: {novel.origin} against {known.origin}")
+    tests = {"id": known, "validation": novel}
+    return replace(sets, tests=tests, groups={"average": ["validation"]}, notes={})
+
+
+def _refuse_grids(setup: Setup, comparison: Comparison) -> None:
+    """Refuse lists of settings that a study would try on OpenOOD's test sets."""
+    if setup.selection.follows_openood:
+        refuse_grids_on_test_sets(setup.choose(["all", "odin", *comparison.detectors]).grids)
 
 
 def _checked_names(studies: StudyChoice, comparison: Comparison) -> list[str]:
@@ -74,8 +99,8 @@ def _run_study(
 ) -> None:
     if name == "tune":
         noise = Noise.of(selection.limit or VALIDATION_IMAGES, selection.seed)
-        known = selection.validation(comparison.val_id)
-        novel = selection.validation(comparison.val_ood) or noise
+        known = selection.validation(comparison.val_id, "val_id")
+        novel = selection.validation(comparison.val_ood, "val_ood") or noise
         tune.tune(context, known, novel, studies.percentiles, studies.clips)
     elif name == "ablation":
         tables.ablation(context)

@@ -1,40 +1,61 @@
-"""The paper's table, as text, HTML, Markdown and LaTeX: best in bold, second underlined."""
+"""The table of results, as text, HTML, Markdown and LaTeX.
+
+Among each model's rows, the best figure of a column is bold and the second best is underlined.
+"""
 
 import math
 import re
 import shutil
 import sys
+import textwrap
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from protomask.files import write
+from protomask.reports.metrics import OPENOOD_FPR95, OPENOOD_NOTE, Metric, metric_named
 from protomask.reports.templates import render
 from protomask.reports.text import interval_text, text_table
 
 #: One line of results.csv.
 Row = dict[str, Any]
-_HEADING = "FPR95 (lower is better) / AUROC (higher), in %"
+#: The figures that differ from the reference's, each as its detector, its set and its metric.
+Marked = Collection[tuple[str, str, str]]
 
 
 @dataclass(frozen=True)
 class Cell:
-    text: str
+    """One figure. The default stands for a figure that was not measured."""
+
+    text: str = "-"
     #: 0 for the best in its column, 1 for the second best.
-    place: int | None
-    interval: str
-    #: Whether it differs from the reference's, beyond chance.
+    place: int | None = None
+    interval: str = ""
+    #: Whether it differs from the reference's by more than chance.
     is_marked: bool = False
+
+
+class Column(NamedTuple):
+    """The figures under one heading: those of an OOD set, or one figure that concerns no set."""
+
+    title: str
+    metrics: tuple[Metric, ...]
+    #: The figures of each row.
+    cells: list[tuple[Cell, ...]]
+
+    @property
+    def is_set(self) -> bool:
+        return self.metrics[0].is_per_set
 
 
 @dataclass(frozen=True)
 class Table:
-    columns: list[str]
-    #: A title and, for each column, FPR95 and AUROC.
-    rows: list[tuple[str, list[tuple[Cell, Cell]]]]
+    #: The title of each row.
+    titles: list[str]
+    columns: list[Column]
     notes: list[str]
-    #: The titles of the rows that others are set against, and the test behind the marks.
+    #: The titles of the rows that the others are compared with, and the test behind the marks.
     references: Collection[str] = ()
     test: str = ""
 
@@ -44,40 +65,60 @@ class Table:
         rows: Sequence[Row],
         title: Callable[[str], str],
         references: Sequence[str | None] = (),
-        marked: Collection[tuple[str, str, str]] = (),
+        marked: Marked = (),
         test: str = "",
+        metrics: Sequence[str] = ("fpr95", "auroc"),
     ) -> "Table":
-        """A cell is `marked` by its detector, set and metric."""
-        sets = {row["ood_set"]: row.get("note") for row in rows}
-        cells: dict[str, list[tuple[Cell, Cell]]] = {row["detector"]: [] for row in rows}
-        for name in sets:
-            column = [row for row in rows if row["ood_set"] == name]
-            pairs = zip(*(_cells(column, key, marked) for key in ("fpr95", "auroc")), strict=True)
-            for row, pair in zip(column, pairs, strict=True):
-                cells[row["detector"]].append(pair)
+        """Arrange the rows of results.csv as one row for each detector."""
+        any_row_of = {row["detector"]: row for row in rows}
+        detectors = list(any_row_of)
+        per_set = [name for name in metrics if metric_named(name).is_per_set]
+        set_notes = {row["ood_set"]: row.get("note") for row in rows} if per_set else {}
+
+        columns = []
+        for name, note in set_notes.items():
+            heading = f"{title(name)}*" if note else title(name)
+            of_set = [row for row in rows if row["ood_set"] == name]
+            columns.append(_column(heading, per_set, of_set, detectors, marked))
+        for name in metrics:
+            if name not in per_set:
+                heading = metric_named(name).title
+                columns.append(_column(heading, [name], [*any_row_of.values()], detectors, ()))
+
+        notes = [OPENOOD_NOTE] if any(OPENOOD_FPR95 in name for name in metrics) else []
+        notes += [f"* {title(name)}: {note}." for name, note in set_notes.items() if note]
         inverted = dict.fromkeys(title(row["detector"]) for row in rows if row["auroc"] < 50)
-        notes = [f"* {title(name)}: {note}." for name, note in sets.items() if note]
         if inverted:
             notes.append(f"Below chance on some set (AUROC under 50): {', '.join(inverted)}.")
-        columns = [f"{title(name)}*" if note else title(name) for name, note in sets.items()]
-        lines = [(title(detector), pairs) for detector, pairs in cells.items()]
-        return cls(columns, lines, notes, [title(label) for label in references if label], test)
+        reference_titles = [title(label) for label in references if label]
+        return cls(list(map(title, detectors)), columns, notes, reference_titles, test)
+
+    @property
+    def headings(self) -> list[str]:
+        return [column.title for column in self.columns]
+
+    @property
+    def set_metrics(self) -> tuple[Metric, ...]:
+        """The metrics that stand under each set."""
+        return next((column.metrics for column in self.columns if column.is_set), ())
+
+    @property
+    def legend(self) -> str:
+        """The names of the figures in a set's cell, such as `FPR95 / AUROC`."""
+        return " / ".join(metric.title for metric in self.set_metrics)
 
     def parts(self, most: int) -> list["Table"]:
-        """Tables of nearly equal width, with at most that many sets each."""
+        """Split the table into tables of nearly equal width, with at most so many columns each."""
         count = len(self.columns)
         step = math.ceil(count / math.ceil(count / most))
-        cuts = [slice(start, start + step) for start in range(0, count, step)]
-        return [
-            replace(self, columns=self.columns[c], rows=[(t, p[c]) for t, p in self.rows], notes=[])
-            for c in cuts
-        ]
+        starts = range(0, count, step)
+        return [replace(self, columns=self.columns[at : at + step], notes=[]) for at in starts]
 
     def save(self, folder: Path) -> None:
         write(folder / "results.md", self.markdown())
         write(folder / "results.tex", self.latex())
 
-    def text(self, heading: str = _HEADING, styled: bool = False) -> str:
+    def text(self, heading: str | None = None, styled: bool = False) -> str:
         """Return the table as text.
 
         If it is `styled` and the output is a terminal, the best figures are highlighted and the
@@ -88,18 +129,20 @@ class Table:
         if styled and sys.stdout.isatty():
             marks = {0: "\x1b[1m{}\x1b[0m", 1: "\x1b[4m{}\x1b[0m"}
             width = shutil.get_terminal_size().columns
-        title_width = max(len(title) for title, _ in self.rows)
-        cell_width = max(len(f"{a.text} / {b.text}") for _, pairs in self.rows for a, b in pairs)
-        column_width = max(cell_width, *map(len, self.columns)) + 2
-        columns_that_fit = (width - title_width) // column_width
-        parts = self.parts(max(columns_that_fit, 1))
-        tables = [text_table(["", *part.columns], part.lines(marks, " / ")) for part in parts]
-        return "\n".join([heading, "\n\n".join(tables), "", *self.notes]).rstrip()
+        texts = [text for _, *figures in self.lines({}, " / ") for text in figures]
+        column_width = max(map(len, [*texts, *self.headings])) + 2
+        columns_that_fit = (width - max(map(len, self.titles))) // column_width
+        tables = [
+            text_table(["", *part.headings], part.lines(marks, " / "))
+            for part in self.parts(max(columns_that_fit, 1))
+        ]
+        lines = [heading or self._explanation(), "\n\n".join(tables), "", *self.notes]
+        return "\n".join(lines).rstrip()
 
     def lines(
         self, marks: Mapping[Any, str], joint: str, escape: Callable[[str], str] = str
     ) -> list[list[str]]:
-        """Return each row as a list of texts: its title, and one pair of figures for each set.
+        """Return each row as a list of texts: its title, and its figures in each column.
 
         `marks` holds format strings. Those under 0 and 1 mark the best and the second best figure,
         `differs` marks a significant difference, and `reference` marks the reference's title.
@@ -113,11 +156,11 @@ class Table:
             return marked(text, "differs") if cell.is_marked else text
 
         lines = []
-        for title, pairs in self.rows:
+        for number, title in enumerate(self.titles):
             heading = escape(title)
             if title in self.references:
                 heading = marked(heading, "reference")
-            figures = [joint.join(map(cell_text, pair)) for pair in pairs]
+            figures = [joint.join(map(cell_text, column.cells[number])) for column in self.columns]
             lines.append([heading, *figures])
         return lines
 
@@ -125,12 +168,11 @@ class Table:
         return render("table.html", table=self)
 
     def markdown(self) -> str:
+        marks = {0: "**{}**", 1: "<ins>{}</ins>", "reference": "***{}***"}
         lines = [
-            ["FPR95 / AUROC", *map(_markdown, self.columns)],
+            [self.legend or "Method", *map(_markdown, self.headings)],
             ["---"] + ["---:"] * len(self.columns),
-            *self.lines(
-                {0: "**{}**", 1: "<ins>{}</ins>", "reference": "***{}***"}, " / ", _markdown
-            ),
+            *self.lines(marks, " / ", _markdown),
         ]
         table = "".join(f"| {' | '.join(line)} |\n" for line in lines)
         return table + "".join(f"\n{_markdown(note)}\n" for note in self.notes)
@@ -142,39 +184,73 @@ class Table:
             "reference": r"\textbf{{\textit{{{}}}}}",
             "differs": r"{}\rlap{{$^\dagger$}}",
         }
-        remarks = list(map(_latex, self.notes))
-        if any(cell.is_marked for _, pairs in self.rows for pair in pairs for cell in pair):
-            remarks.append(
-                rf"$^\dagger$ Differs from the row in italics at the 5\,\% level ({self.test})."
-            )
-        count = len(self.columns)
-        sets = [rf"\multicolumn{{2}}{{c}}{{{_latex(name)}}}" for name in self.columns]
-        head = [["", *sets], ["Method", *[r"FPR95$\downarrow$", r"AUROC$\uparrow$"] * count]]
+        metrics = [metric for column in self.columns for metric in column.metrics]
+        head = [["", *map(_latex_set, self.columns)], ["Method", *map(_latex_metric, metrics)]]
         # The braces keep a leading [ or * from becoming an argument of the line break before.
-        body = [[f"{{{title}}}", *pairs] for title, *pairs in self.lines(marks, " & ", _latex)]
+        body = [[f"{{{title}}}", *figures] for title, *figures in self.lines(marks, " & ", _latex)]
         notes = [
-            [rf"\multicolumn{{{2 * count + 1}}}{{l}}{{\rlap{{\scriptsize {n}}}}}"] for n in remarks
+            [rf"\multicolumn{{{len(metrics) + 1}}}{{l}}{{\rlap{{\scriptsize {note}}}}}"]
+            for note in self._latex_notes()
         ]
-        rules = (r"\toprule", r"\midrule", r"\bottomrule")
+
         advice = r"% Needs \usepackage{booktabs}. If too wide, use \resizebox{\textwidth}{!}{...}."
-        lines = [advice, rf"\begin{{tabular}}{{l{'rr' * count}}}"]
-        for rule, part in zip(rules, (head, body, notes), strict=True):
-            lines += [rule, *(" & ".join(line) + r" \\" for line in part)]
+        lines = [advice, rf"\begin{{tabular}}{{l{'r' * len(metrics)}}}"]
+        for rule, part in ((r"\toprule", head), (r"\midrule", body), (r"\bottomrule", notes)):
+            lines.append(rule)
+            lines += [" & ".join(line) + r" \\" for line in part]
         return "\n".join([*lines, r"\end{tabular}", ""])
 
-
-def _cells(column: Sequence[Row], key: str, marked: Collection[tuple[str, str, str]]) -> list[Cell]:
-    podium = sorted({round(row[key], 2) for row in column}, reverse=key == "auroc")[:2]
-    cells = []
-    for row in column:
-        value, low, spread = round(row[key], 2), row.get(f"{key}_low"), row.get(f"{key}_std")
-        cells.append(
-            Cell(
-                f"{value:.2f}" + ("" if spread is None else f" ± {spread:.2f}"),
-                podium.index(value) if value in podium and len(column) > 1 else None,
-                "" if low is None else interval_text(low, row[f"{key}_high"]),
-                (row["detector"], row["ood_set"], key) in marked,
+    def _latex_notes(self) -> list[str]:
+        # A note cannot wrap by itself in a table, and a long one would run off the page.
+        notes = [_latex(line) for note in self.notes for line in textwrap.wrap(note, 100)]
+        cells = [cell for column in self.columns for row in column.cells for cell in row]
+        if any(cell.is_marked for cell in cells):
+            notes.append(
+                rf"$^\dagger$ Differs from the row in italics at the 5\,\% level ({self.test})."
             )
+        return notes
+
+    def _explanation(self) -> str:
+        """Return a line such as `FPR95 (lower is better) / AUROC (higher), in %`."""
+        words, ending = [], " is better"
+        for metric in self.set_metrics:
+            if metric.better:
+                words.append(f"{metric.title} ({metric.better}{ending})")
+                ending = ""
+            else:
+                words.append(metric.title)
+        return f"{' / '.join(words) or 'Results'}, in %"
+
+
+def _column(
+    title: str, names: Sequence[str], rows: Sequence[Row], detectors: Sequence[str], marked: Marked
+) -> Column:
+    """Return the column of these metrics. A detector that has no row gets dashes."""
+    by_metric = [_cells(rows, name, marked) for name in names]
+    cells = [tuple(each.get(detector, Cell()) for each in by_metric) for detector in detectors]
+    return Column(title, tuple(map(metric_named, names)), cells)
+
+
+def _cells(rows: Sequence[Row], name: str, marked: Marked) -> dict[str, Cell]:
+    """Return each detector's cell for one metric, ranked among the rows of the same model."""
+    better = metric_named(name).better
+    rows = [row for row in rows if row.get(name) is not None]
+    cells = {}
+    for row in rows:
+        value = round(row[name], 2)
+        rivals = [round(each[name], 2) for each in rows if each.get("model") == row.get("model")]
+        best_two = sorted(set(rivals), reverse=better == "higher")[:2]
+        is_placed = better is not None and len(rivals) > 1 and value in best_two
+
+        text = f"{value:,}" if name == "images" else f"{value:.2f}"
+        if row.get(f"{name}_std") is not None:
+            text += f" ± {row[f'{name}_std']:.2f}"
+        low, high = row.get(f"{name}_low"), row.get(f"{name}_high")
+        cells[row["detector"]] = Cell(
+            text,
+            place=best_two.index(value) if is_placed else None,
+            interval="" if low is None or high is None else interval_text(low, high),
+            is_marked=(row["detector"], row["ood_set"], name) in marked,
         )
     return cells
 
@@ -189,7 +265,18 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "±": r"$\pm$"}
 )
+_LATEX_ARROWS = {"lower": r"$\downarrow$", "higher": r"$\uparrow$", None: ""}
 
 
 def _latex(text: str) -> str:
     return " ".join(text.split()).translate(_LATEX)
+
+
+def _latex_set(column: Column) -> str:
+    if not column.is_set:
+        return ""
+    return rf"\multicolumn{{{len(column.metrics)}}}{{c}}{{{_latex(column.title)}}}"
+
+
+def _latex_metric(metric: Metric) -> str:
+    return _latex(metric.title) + _LATEX_ARROWS[metric.better]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from protomask.own_code import load_plugins, names_code
-from protomask_cli.parsing.options import EngineOptions, ModelOptions, SetOptions
+from protomask_cli.parsing.options import ClassifierOptions, EngineOptions, SetOptions
 from protomask_cli.parsing.parser import Settings
 
 
@@ -21,7 +21,7 @@ def run(
     embed: bool = True,
     out: str | None = None,
     data: SetOptions,
-    model: ModelOptions,
+    model: ClassifierOptions,
     engine: EngineOptions,
     recorded: Settings,
 ) -> None:
@@ -31,7 +31,8 @@ def run(
 
     Args:
         ckpt: the checkpoint
-        detector: a name or NAME:SETTING=VALUE,...
+        detector: a name or NAME:SETTING=VALUE,...; for CLIP or SigLIP without --train, the
+            default is max_logit
         tpr: the share of in-distribution images to accept
         confidence: keep that guarantee with this probability, not only in expectation
         per_class: keep it within each predicted class

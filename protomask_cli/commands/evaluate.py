@@ -3,7 +3,12 @@
 from collections.abc import Sequence
 
 from protomask.own_code import load_plugins
-from protomask_cli.parsing.options import ComparisonOptions, EngineOptions, ModelOptions, SetOptions
+from protomask_cli.parsing.options import (
+    ClassifierOptions,
+    ComparisonOptions,
+    EngineOptions,
+    SetOptions,
+)
 from protomask_cli.parsing.parser import Settings
 
 
@@ -12,12 +17,13 @@ def run(
     ckpt: Sequence[str] = (),
     detectors: Sequence[str] = ("paper",),
     reference: str | None = None,
+    metrics: Sequence[str] = (),
     shifted: Sequence[str] = (),
     val_ood: str | None = None,
     val_id: str | None = None,
     comparison: ComparisonOptions,
     data: SetOptions,
-    model: ModelOptions,
+    model: ClassifierOptions,
     engine: EngineOptions,
     recorded: Settings,
 ) -> None:
@@ -28,8 +34,10 @@ def run(
     Args:
         ckpt: a file, a timm or transformers folder, or hf:OWNER/NAME. With several, NAME=PATH names
             a model, and the checkpoints of one name are averaged as its seeds
-        detectors: `paper`, `all` or [TITLE=]NAME[:SETTING=VALUE,...]; odin runs only when named
+        detectors: `paper`, `all` or [TITLE=]NAME[:SETTING=VALUE,...]; odin and rankfeat run only
+            when named
         reference: the detector that others are set against; by default himplos, else the first
+        metrics: the columns of results.csv that the tables show; by default fpr95 and auroc
         shifted: ID images under corruption, as [NAME=]SRC; they should be accepted
         val_ood: OOD images that choose among lists of settings, as in 'himplos:p=[30,60]'
         val_id: ID images for that choice; by default a fifth of --train, up to 2,000
@@ -56,6 +64,7 @@ def run(
             val_id=val_id,
             val_ood=val_ood,
             bootstrap=comparison.bootstrap,
+            metrics=metrics,
         ),
         runtime=job_values.runtime_of(engine, recorded, out),
         invocation=job_values.invocation_of(recorded, model, engine),

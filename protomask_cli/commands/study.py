@@ -3,7 +3,12 @@
 from collections.abc import Sequence
 
 from protomask.own_code import load_plugins
-from protomask_cli.parsing.options import ComparisonOptions, EngineOptions, ModelOptions, SetOptions
+from protomask_cli.parsing.options import (
+    ClassifierOptions,
+    ComparisonOptions,
+    EngineOptions,
+    SetOptions,
+)
 from protomask_cli.parsing.parser import Settings
 
 _STUDY_FLAGS = {
@@ -27,7 +32,7 @@ def run(
     val_ood: str | None = None,
     comparison: ComparisonOptions,
     data: SetOptions,
-    model: ModelOptions,
+    model: ClassifierOptions,
     engine: EngineOptions,
     recorded: Settings,
 ) -> None:

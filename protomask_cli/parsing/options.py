@@ -135,6 +135,18 @@ class ModelOptions(WeightOptions):
 
 
 @dataclass
+class ClassifierOptions(ModelOptions):
+    """The same for a classifier that may be a vision-language model.
+
+    Args:
+        prompt: for CLIP or SigLIP, the sentence around each class name; by default
+            'a photo of a {}.'
+    """
+
+    prompt: str | None = None
+
+
+@dataclass
 class ExtractionOptions:
     """How features are extracted.
 

@@ -7,12 +7,18 @@ from protomask.errors import unknown
 
 @dataclass(frozen=True)
 class Benchmark:
-    """Sources, and by name the OOD sets in the main average and those averaged apart."""
+    """The sources of a benchmark's sets. Its far and near OOD sets are averaged apart."""
 
     train: str
     id: str
     ood: dict[str, str]
     near_ood: dict[str, str] = field(default_factory=dict)
+    #: The sets on which detectors' settings are chosen, if the benchmark has any.
+    val_id: str | None = None
+    val_ood: str | None = None
+    #: Whether OpenOOD's protocol applies. Its FPR95 takes OOD as the positive class, and its
+    #: settings are chosen by AUROC.
+    follows_openood: bool = False
 
 
 def _paper(dataset: str, ood: str) -> Benchmark:
@@ -25,8 +31,15 @@ def _openood(dataset: str, far: str, near: str) -> Benchmark:
     folder = f"benchmark_imglist/{dataset}"
     far_sets = {name: f"{folder}/test_{name}.txt" for name in far.split()}
     near_sets = {name: f"{folder}/test_{name}.txt" for name in near.split()}
+    validation_outliers = "tin" if dataset.startswith("cifar") else "openimage_o"
     return Benchmark(
-        f"{folder}/train_{dataset}.txt", f"{folder}/test_{dataset}.txt", far_sets, near_sets
+        train=f"{folder}/train_{dataset}.txt",
+        id=f"{folder}/test_{dataset}.txt",
+        ood=far_sets,
+        near_ood=near_sets,
+        val_id=f"{folder}/val_{dataset}.txt",
+        val_ood=f"{folder}/val_{validation_outliers}.txt",
+        follows_openood=True,
     )
 
 

@@ -1,6 +1,8 @@
 """TensorBoard events of an evaluation."""
 
-from collections.abc import Mapping
+import re
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -20,33 +22,31 @@ def add_histograms(
     writer: SummaryWriter,
     results: Results,
     step: int,
-    prefix: str = "",
-    names: Mapping[str, str] | None = None,
+    tag_of: Callable[[str, str], str],
 ) -> None:
-    """Log a histogram of each detector's scores on each set.
+    """Log a histogram of each detector's scores on each set, under `tag_of(detector, set)`.
 
     The bins are linear. TensorBoard's own are logarithmic, and too coarse for most scores.
-    A detector is logged under its label, unless `names` has another name for it.
     """
     for detector, by_set in results.scores.items():
         edges = shared_bins(by_set.values())
-        shown_name = names[detector] if names else detector
         for name, values in by_set.items():
             shown = values.clip(edges[0], edges[-1])
             sums = edges[0], edges[-1], len(shown), shown.sum(), shown @ shown
-            tag = f"{prefix}{safe_label(shown_name)}/{safe_name(name)}"
+            tag = tag_of(detector, name)
             writer.add_histogram_raw(tag, *sums, edges[1:], counts(values, edges), step)
 
 
 def add_plots(
-    writer: SummaryWriter, kind: str, plots: Mapping[str, Image.Image], step: int
+    writer: SummaryWriter, group: str, plots: Mapping[str, Image.Image], step: int
 ) -> None:
+    """Log each image under the tag `GROUP/NAME`."""
     for name, image in plots.items():
         # add_image would take each image through floats, and compress it far more slowly.
         encoded = Summary.Image(
             height=image.height, width=image.width, colorspace=3, encoded_image_string=png(image)
         )
-        value = Summary.Value(tag=f"{kind}/{safe_label(name)}", image=encoded)
+        value = Summary.Value(tag=f"{group}/{name}", image=encoded)
         writer._get_file_writer().add_summary(Summary(value=[value]), step)
 
 
@@ -57,43 +57,65 @@ def write_events(
     model: str,
     settings: Mapping[str, Mapping[str, Any]],
 ) -> None:
-    """Write histograms and images to the top run, and each detector's scalars to its own run.
+    """Write histograms and images to the top run, and each detector's scalars to its own run."""
+    detectors = _display_names(results, results.scores)
+    sets = _display_names(results, ["id", *results.sets, *results.shifted, *results.averages])
 
-    TensorBoard opens its first two groups by name, so numbered ones hold what is wanted first.
-    """
     with SummaryWriter(str(folder)) as writer:
-        table = results.table
-        add_plots(writer, "1 Score histograms", _numbered(plots["overlay"]), 0)
-        add_plots(
-            writer,
-            "2 Results",
-            {f"part {n}": table_plot(part) for n, part in enumerate(table.parts(2), start=1)},
-            0,
-        )
-        writer.add_text("results", table.markdown(), 0)
-        add_histograms(writer, results, 0)
-        for kind, by_name in plots.items():
-            add_plots(writer, kind, by_name, 0)
+        _add_images(writer, results, plots, detectors, sets)
+        writer.add_text("results", results.table.markdown(), 0)
+        add_histograms(writer, results, 0, lambda label, name: f"{detectors[label]}/{sets[name]}")
         if results.accuracy is not None:
             writer.add_scalar("id_accuracy", 100 * results.accuracy, 0)
-    for detector in results.scores:
-        rows = [row for row in results.rows if row["detector"] == detector]
-        scalars = {f"{k}/{safe_name(row['ood_set'])}": row[k] for row in rows for k in _SCALARS}
-        headline = [f"{key}/{name}" for name in results.groups for key in _SCALARS[:2]]
-        chosen = " ".join(f"{key}={value}" for key, value in settings[detector].items())
-        described = {"model": model, "detector": detector, "settings": chosen}
-        with SummaryWriter(str(folder / safe_label(detector))) as writer:
+
+    for label, title in detectors.items():
+        rows = [row for row in results.rows if row["detector"] == label]
+        scalars = {f"{key}/{sets[row['ood_set']]}": row[key] for row in rows for key in _SCALARS}
+        headline = [
+            f"{key}/{sets[name]}"
+            for name in results.groups
+            for key in (results.fpr_metric, "auroc")
+        ]
+        chosen = " ".join(f"{key}={value}" for key, value in settings[label].items())
+        described = {"model": model, "detector": title, "settings": chosen}
+        with SummaryWriter(str(folder / _run_name(title))) as writer:
             figures = {tag: scalars.pop(tag) for tag in headline}
             writer.add_hparams(described, figures, run_name=".", global_step=0)
             for tag, value in scalars.items():
                 writer.add_scalar(tag, value, 0)
 
 
-def write_comparison(folder: Path, histograms: Mapping[str, Image.Image]) -> None:
-    with SummaryWriter(str(folder)) as writer:
-        add_plots(writer, "0 Checkpoints", _numbered(histograms), 0)
+def _add_images(
+    writer: SummaryWriter,
+    results: Results,
+    plots: Mapping[str, Mapping[str, Image.Image]],
+    detectors: Mapping[str, str],
+    sets: Mapping[str, str],
+) -> None:
+    """Log the plots. TensorBoard sorts groups and images by name, so numbers keep their order."""
+    histograms = {
+        f"{number:02} {detectors[label]}": image
+        for number, (label, image) in enumerate(plots["overlay"].items(), start=1)
+    }
+    parts = enumerate(results.table.parts(2), start=1)
+    add_plots(writer, "1 Score histograms", histograms, 0)
+    add_plots(writer, "2 Results", {f"part {n}": table_plot(part) for n, part in parts}, 0)
+    for kind, group in (("roc", "3 ROC curves"), ("risk_coverage", "4 Selective prediction")):
+        by_set = {sets[name]: image for name, image in plots.get(kind, {}).items()}
+        add_plots(writer, group, by_set, 0)
 
 
-def _numbered(plots: Mapping[str, Image.Image]) -> dict[str, Image.Image]:
-    """Number the plots' names, so that TensorBoard keeps their order."""
-    return {f"{number:02} {name}": plots[name] for number, name in enumerate(plots, start=1)}
+def _display_names(results: Results, names: Iterable[str]) -> dict[str, str]:
+    """Return the title of each detector or set, as a part of a tag. No two are the same."""
+    titles = {name: " ".join(results.title(name).replace("/", " ").split()) for name in names}
+    uses = Counter(title.lower() for title in titles.values())
+    return {
+        name: title if uses[title.lower()] == 1 and title else f"{title} ({safe_label(name)})"
+        for name, title in titles.items()
+    }
+
+
+def _run_name(title: str) -> str:
+    """Return the folder of a detector's run, whose name TensorBoard shows."""
+    is_safe = re.fullmatch(r"\w([\w.=,+() -]{0,78}[\w+)])?", title)
+    return title if is_safe else safe_name(title)

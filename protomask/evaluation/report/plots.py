@@ -1,7 +1,7 @@
 """An evaluation's histograms and curves, drawn once for TensorBoard, the page and a paper."""
 
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -46,29 +46,6 @@ def overlays(results: Results) -> Plots:
         line.set_xdata([threshold] * 2)
         axes.set(xlim=edges[[0, -1]], ylim=(0, 1.05 * max(map(max, shares.values()))))
         axes.set_title(f"{plain(results.title(detector))}, threshold {threshold:.5g}", y=1, size=11)
-        yield detector, figure
-
-
-def checkpoints(runs: Mapping[str, Results]) -> Plots:
-    """Yield a plot for each detector, with every checkpoint's ID and OOD scores on one axis."""
-    first = next(iter(runs.values()))
-    for detector in _reference_first(first):
-        scores = {
-            name: run.scores[detector] for name, run in runs.items() if detector in run.scores
-        }
-        pairs = {
-            name: (by_set["id"], np.concatenate([by_set[each] for each in runs[name].sets]))
-            for name, by_set in scores.items()
-        }
-        edges = shared_bins(values for pair in pairs.values() for values in pair)[::2]
-        figure, axes = _axes()
-        for number, (name, pair) in enumerate(pairs.items()):
-            for values, label, style in zip(pair, (_entry(name), None), ("-", ":"), strict=True):
-                shares = 100 * counts(values, edges) / len(values)
-                axes.stairs(shares, edges, color=colour(number), linestyle=style, label=label)
-        axes.set(title=plain(first.title(detector)), ylabel="% of the set")
-        axes.set_xlabel("score (ID solid, OOD dotted)")
-        _legend(figure)
         yield detector, figure
 
 

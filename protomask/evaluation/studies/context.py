@@ -57,7 +57,8 @@ class Context:
         warn_if_misleading(scorer, results)
         with replacing(self.folder, OUTPUTS) as staging:
             save_numbers(staging, results, scorer, self.sets)
-        log(results.table.text(f"\n{self.folder.name}: FPR95 / AUROC, in %", styled=True))
+        table = results.table
+        log(table.text(f"\n{self.folder.name}: {table.legend}, in %", styled=True))
         return scorer, results
 
     def save_plot(self, name: str, figure: Figure) -> None:

@@ -7,6 +7,7 @@ from protomask.detectors.specs import TITLES, expand
 from protomask.evaluation.metrics import ood_metrics
 from protomask.evaluation.studies import plots as draw
 from protomask.evaluation.studies.context import Context
+from protomask.reports.metrics import metric_named
 
 _TSNE_POINTS = 1500
 
@@ -25,8 +26,9 @@ def figures(context: Context) -> None:
     }
     novel_cosines = {}
     for name in results.sets:
-        fpr95 = ood_metrics(cosines["id"], cosines[name]).fpr95
-        novel_cosines[f"{results.title(name)}: FPR95 {100 * fpr95:.1f} %"] = cosines[name]
+        fpr = getattr(ood_metrics(cosines["id"], cosines[name]), results.fpr_metric)
+        figure = f"{metric_named(results.fpr_metric).title} {100 * fpr:.1f} %"
+        novel_cosines[f"{results.title(name)}: {figure}"] = cosines[name]
     context.save_plot("cosine", draw.cosine_distributions(cosines["id"], novel_cosines))
 
     known, novel = scorer.scored["id"], scorer.scored[results.sets[0]]

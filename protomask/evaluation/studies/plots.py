@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from protomask.evaluation.metrics import OODMetrics
 from protomask.evaluation.results import Results
+from protomask.reports.metrics import metric_named
 from protomask.reports.plots import colour, counts, plain, shared_bins
 
 _ID, _OOD, _OURS = "tab:red", "tab:green", "tab:blue"
@@ -70,28 +71,34 @@ def cosine_distributions(known: np.ndarray, novel: Mapping[str, np.ndarray]) -> 
     return figure
 
 
-def sweep(curves: Mapping[str, Mapping[float, OODMetrics]], setting: str) -> Figure:
+def sweep(
+    curves: Mapping[str, Mapping[float, OODMetrics]], setting: str, fpr_metric: str
+) -> Figure:
     """Plot FPR95 and AUROC against a setting. Each curve maps its values to their metrics."""
     figure, panels = _panels(1, 2, (4.4, 3.3))
-    for axes, metric in zip(panels, ("FPR95", "AUROC"), strict=True):
+    for axes, metric in zip(panels, (fpr_metric, "auroc"), strict=True):
         for (name, points), shade in zip(curves.items(), (_ID, _OURS), strict=False):
-            values = [100 * getattr(metrics, metric.lower()) for metrics in points.values()]
+            values = [100 * getattr(metrics, metric) for metrics in points.values()]
             axes.plot(list(points), values, "o-", color=shade, markersize=4, label=name)
-        axes.set(xlabel=setting, ylabel=f"average {metric}, %")
+        axes.set(xlabel=setting, ylabel=f"average {metric_named(metric).title}, %")
     panels[0].legend(frameon=False)
     return figure
 
 
 def comparison(results: Results) -> Figure:
     average, sets = next(iter(results.groups.items()))
-    rows = sorted((r for r in results.rows if r["ood_set"] == average), key=lambda r: -r["fpr95"])
+    metric = results.fpr_metric
+    rows = [row for row in results.rows if row["ood_set"] == average]
+    rows.sort(key=lambda row: -row[metric])
     figure, (axes,) = _panels(1, 1, (6.4, 1.1 + 0.3 * len(rows)))
     shades = [_ID if row["detector"] == results.reference else "0.65" for row in rows]
     names = [plain(results.title(row["detector"])) for row in rows]
-    bars = axes.barh(names, [row["fpr95"] for row in rows], color=shades)
+    bars = axes.barh(names, [row[metric] for row in rows], color=shades)
     axes.bar_label(bars, fmt="%.1f", padding=3)
     axes.margins(x=0.1)
-    axes.set_xlabel(f"FPR95 in %, mean of {len(sets)} OOD sets (lower is better)")
+    axes.set_xlabel(
+        f"{metric_named(metric).title} in %, mean of {len(sets)} OOD sets (lower is better)"
+    )
     return figure
 
 

@@ -58,4 +58,4 @@ def sweep(context: Context, percentiles: Sequence[float], clips: Sequence[float]
             }
             for setting in settings
         }
-        context.save_plot(name.replace(" ", "_"), plots.sweep(curves, name))
+        context.save_plot(name.replace(" ", "_"), plots.sweep(curves, name, results.fpr_metric))

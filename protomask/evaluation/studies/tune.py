@@ -29,7 +29,9 @@ def tune(
     clips = clips or [context.choose(["himplos"]).detectors["himplos"].clip]
     choice = context.choose([label_of("himplos", {"p": [*percentiles], "clip": [*clips]})])
     backbone, sets = context.backbone, context.sets
-    found = tuning.tune(backbone, choice, sets.train, known, novel, context.seed)
+    found = tuning.tune(
+        backbone, choice, sets.train, known, novel, context.seed, sets.follows_openood
+    )
     if known or not isinstance(novel, Noise):
         transform = required(backbone.transform)
         found.check_apart_from(

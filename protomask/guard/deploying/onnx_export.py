@@ -140,7 +140,7 @@ def _check_exportable(judge: Judge, resize: bool) -> None:
     detector_set, transform = judge.detector_set, judge.transform
     if detector_set.needs_pixels:
         name = name_of(detector_set.sole_detector)
-        raise InputError(f"{name} needs a gradient, which an ONNX graph cannot take.")
+        raise InputError(f"{name} runs the model again, or needs a gradient. An ONNX graph cannot.")
     if resize and transform is None:
         raise InputError("The graph can resize only for a guard that was fitted with transform=.")
     if resize and transform and transform.interpolation in ("nearest", "box"):

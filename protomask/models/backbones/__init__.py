@@ -17,12 +17,15 @@ from protomask.models.backbones import hugging_face
 from protomask.models.backbones.densenet import DenseNet
 from protomask.models.backbones.resnet import cifar_resnet18
 from protomask.models.backbones.wide_resnet import WideResNet
+from protomask.models.backbones.zero_shot import ZeroShotClassifier
 from protomask.models.passes import unwrapped
 from protomask.own_code import Builder
 
 OURS = ("densenet", "resnet18", "wideresnet")
 #: The `arch` of a model that the user's own code builds, and of one of transformers'.
 OWN, TRANSFORMERS = "own", "transformers"
+#: The `arch` of a CLIP or SigLIP image tower whose head holds text embeddings.
+ZERO_SHOT = "zero_shot"
 # Their constructors add a second head and a slow initialisation unless told otherwise.
 _INCEPTION = {"aux_logits": False, "init_weights": False, "transform_input": True}
 
@@ -67,7 +70,7 @@ class ModelSpec:
         known: Any = {each.name: stored[each.name] for each in fields(cls) if each.name in stored}
         known["transform"] = Transform(**stored["transform"])
         spec = cls(**known)
-        if spec.arch not in (OWN, TRANSFORMERS):
+        if spec.arch not in (OWN, TRANSFORMERS, ZERO_SHOT):
             spec = replace(spec, arch=full_name(spec.arch))
         if spec.classes:
             spec = replace(spec, classes=tuple(map(str, spec.classes)))
@@ -81,6 +84,7 @@ class ModelSpec:
             "resnet18": "ResNet-18 (CIFAR stem)",
             "wideresnet": f"WideResNet-{self.depth}-{self.config.get('width', 10)}",
             TRANSFORMERS: f"transformers' {self.config.get('model_type')}",
+            ZERO_SHOT: f"zero-shot {self.config.get('model_type')}",
         }
         return self.source.partition("@")[0] if self.source else ours.get(self.arch, self.arch)
 
@@ -131,6 +135,8 @@ def build(
         return model
     if arch == TRANSFORMERS:
         return hugging_face.build(config, num_classes)[0]
+    if arch == ZERO_SHOT:
+        return ZeroShotClassifier(config, num_classes)
     with explained(f"Cannot build {arch} with {config}", TypeError, AssertionError, KeyError):
         if library == "timm":
             return _build_timm(name, num_classes, config)

@@ -44,17 +44,10 @@ def build(
     choices = choices if isinstance(choices, tuple) else (choices,)
     named = [kind for kind in choices if kind.__name__ in (config.get("architectures") or ())]
     kind = (named or choices)[0]
-    with quietly():
-        if state is None:
+    if state is None:
+        with quietly():
             return kind(settings), []
-        model, report = kind.from_pretrained(
-            None,
-            config=settings,
-            state_dict=dict(state),
-            dtype=torch.float32,
-            output_loading_info=True,
-            ignore_mismatched_sizes=True,
-        )
+    model, report = from_state(kind, settings, state)
     unused = [key for key in report["unexpected_keys"] if "pooler" not in key]
     if any("pooler" in key for key in report["missing_keys"]):  # its norm stands for the last one
         unused = [key for key in unused if not key.endswith(("layernorm.weight", "layernorm.bias"))]
@@ -68,5 +61,23 @@ def build(
         )
     if unused:
         warn(f"{kind.__name__} does not use these weights: {some(sorted(unused))}.")
+    return model, keys_not_loaded(report)
+
+
+def from_state(kind: Any, settings: Any, state: Mapping[str, Tensor]) -> tuple[Any, Any]:
+    """Build a model of that class with these weights. Return it with the report of its loading."""
+    with quietly():
+        return kind.from_pretrained(
+            None,
+            config=settings,
+            state_dict=dict(state),
+            dtype=torch.float32,
+            output_loading_info=True,
+            ignore_mismatched_sizes=True,
+        )
+
+
+def keys_not_loaded(report: Mapping[str, Any]) -> list[str]:
+    """Return the model's weights that were missing from a file, or had another shape in it."""
     misfits = [key if isinstance(key, str) else key[0] for key in report["mismatched_keys"]]
-    return model, sorted([*report["missing_keys"], *misfits])
+    return sorted([*report["missing_keys"], *misfits])

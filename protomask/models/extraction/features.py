@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from protomask.errors import InputError
 from protomask.models.extraction.heads import Head
 from protomask.models.extraction.layout import ACTIVATIONS, Layout
 from protomask.models.extraction.patches import on_grid, stacked
@@ -139,6 +140,14 @@ class Extractor(nn.Module):
             parts = gradient_parts(images)
             return torch.cat([self._gradient(self.model, part, loss) for part in parts])
 
+    def with_last_map(self, images: Tensor, change: Callable[[Tensor], Tensor]) -> Features:
+        """Return the features that follow if the last feature map is changed before its pooling."""
+        if self.layout.last_map is None:
+            raise InputError("This model has no last feature map whose mean enters the head.")
+        with evaluating(self.model, self._parts), exact_float32(images.device):
+            parts = split_by_size(images, _FORWARD_VALUES) if images.is_cpu else [images]
+            return joined([self._read(self.model, part, (), change) for part in parts])
+
     def _gradient(
         self, model: nn.Module, images: Tensor, loss: Callable[[Features], Tensor]
     ) -> Tensor:
@@ -146,10 +155,16 @@ class Extractor(nn.Module):
             images = images.clone().requires_grad_()
             return torch.autograd.grad(loss(self._read(model, images, ())), images)[0]
 
-    def _read(self, model: nn.Module, images: Tensor, extras: Collection[str]) -> Features:
+    def _read(
+        self,
+        model: nn.Module,
+        images: Tensor,
+        extras: Collection[str],
+        change_map: Callable[[Tensor], Tensor] | None = None,
+    ) -> Features:
         layout, form, count = self.layout, self.layout.head, images.shape[0]
         stages = layout.stages if "moments" in extras else ()
-        last_map = layout.last_map if "peaks" in extras else None
+        last_map = layout.last_map if "peaks" in extras or change_map else None
         blocks = layout.blocks if "patches" in extras else ()
         if self.needs_standard_layout and model is self.model:
             images = standard_layout(images)
@@ -176,15 +191,20 @@ class Extractor(nn.Module):
             is_standard = images.stride() == standard_layout(images).stride()
             if model is self.model and not is_standard:  # which a model that calls view() needs
                 self.needs_standard_layout = True
-                return self._read(model, images, extras)
+                return self._read(model, images, extras, change_map)
             if count != 1:
                 raise
             # A model that calls squeeze() loses the batch of a single image.
-            return rows_of(self._read(model, torch.cat([images, images]), extras), slice(1))
+            twice = torch.cat([images, images])
+            return rows_of(self._read(model, twice, extras, change_map), slice(1))
         pooled = form.pooled(model, [found[name] for name in form.modules], count)
         peaks = None
-        if last_map:  # reduced only now, after any in-place activation has reached it
-            peaks = ACTIVATIONS[layout.last_step](found[None]).amax(dim=(2, 3)).float()
+        if last_map:  # It is read only now, after any in-place activation has reached it.
+            maps = ACTIVATIONS[layout.last_step](found[None])
+            if change_map:
+                pooled = form.as_head_takes(change_map(maps.float()).mean(dim=(2, 3)))
+            else:
+                peaks = maps.amax(dim=(2, 3)).float()
         logits = None if self.head.linear else form.own_logits(output, count)
         features = self._features(pooled, peaks, [found[tap] for tap in stages], logits)
         if not blocks:

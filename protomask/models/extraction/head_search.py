@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.utils._pytree import tree_leaves
 
 from protomask.errors import InputError, option, some, unknown
-from protomask.models.extraction.heads import HeadForm, vectors_of, weights_of
+from protomask.models.extraction.heads import HeadForm, matrices_of, vectors_of, weights_of
 from protomask.models.passes import WatchedPass, logits_in, same
 
 #: How many of a pass's last calls are searched for a cosine head's features.
@@ -57,6 +57,10 @@ def find_head(
         width = vectors_of(modules[last], taken[last], count).shape[1]
         softmax = _is_normalised(own) and bool(own.min() >= 0)
         return HeadForm((last,), "opaque", shape=(own.shape[1], width), softmax=softmax)
+    if own is not None and not _is_normalised(own):
+        encoder = _encoder_before_own_code(model, seen, own, named)
+        if encoder:
+            return encoder
     if named is not None:
         raise InputError(f"'{named}' does not turn one feature vector an image into logits.")
     advised = layers or called[1:] or [""]
@@ -100,13 +104,38 @@ def _cosines(
                 named is None or (module == named and not after)
             ):
                 places.append((module, tensor.shape[1], after))
-    for name, weight in reversed(list(model.named_parameters())):
+    for name, weight in reversed(matrices_of(model).items()):
         for module, width, after in places:
             form = HeadForm((module,), "cosine", weight=name, after=after)
             if weight.shape == (classes, width):
                 yield form
             if weight.shape == (width, classes):
                 yield replace(form, transposed=True)
+
+
+def _encoder_before_own_code(
+    model: nn.Module, seen: WatchedPass, own: Tensor, named: str | None
+) -> HeadForm | None:
+    """Return an opaque head on the last module's output, if the model's own code gives the logits.
+
+    That is so in `100 * normalize(encoder(x)) @ text.T`. A model without any head also ends in
+    code of its own, so the output must be told from features that were merely pooled or joined.
+    """
+    count, classes = own.shape
+    outputs = [(name, tensor) for (name, _), tensor in seen.outputs.items() if name]
+    if named is not None:
+        outputs = [(name, tensor) for name, tensor in outputs if name == named]
+    if not outputs:
+        return None
+    name, features = outputs[-1]
+    if features.ndim not in (2, 4) or len(features) != count:
+        return None
+    width = features.shape[1]
+    shapes = {tuple(matrix.shape) for matrix in matrices_of(model).values()}
+    has_class_matrix = classes != width and bool(shapes & {(classes, width), (width, classes)})
+    if classes % width == 0 and not has_class_matrix:
+        return None
+    return HeadForm((name,), "opaque", after=True, shape=(classes, width))
 
 
 def _is_layer(module: nn.Module) -> bool:

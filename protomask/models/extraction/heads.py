@@ -17,7 +17,7 @@ from protomask.models.passes import logits_in, two_or_more
 class HeadForm:
     """`linear`: the mean of the `modules`, each a Linear or a 1 x 1 convolution, times `scale`.
 
-    `cosine`: `scale` times the cosine between the features and the rows of the parameter `weight`.
+    `cosine`: `scale` times the cosine between the features and the rows of the tensor `weight`.
     `opaque`: anything else, whose logits are taken from the model's output.
     """
 
@@ -45,7 +45,9 @@ class HeadForm:
             vectors_of(None if self.after else model.get_submodule(name), tensor, count)
             for name, tensor in zip(self.modules, taken, strict=True)
         ]
-        pooled = parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
+        return self.as_head_takes(parts[0] if len(parts) == 1 else torch.cat(parts, dim=1))
+
+    def as_head_takes(self, pooled: Tensor) -> Tensor:
         return F.normalize(pooled) if self.kind == "cosine" else pooled
 
     def own_logits(self, output: Any, count: Any) -> Tensor:
@@ -99,7 +101,7 @@ class Head(nn.Module):
 
 def weights_of(model: nn.Module, form: HeadForm) -> tuple[Tensor, Tensor]:
     if form.weight is not None:
-        weight = model.get_parameter(form.weight).float()
+        weight = matrices_of(model)[form.weight].float()
         weight = weight.T if form.transposed else weight
         return form.scale * F.normalize(weight), weight.new_zeros(len(weight))
     layers: list[Any] = [model.get_submodule(name) for name in form.modules]
@@ -117,3 +119,14 @@ def vectors_of(module: nn.Module | None, taken: Tensor, count: Any) -> Tensor:
         rows = taken.reshape(count, -1, module.in_features)
         return rows[:, 0] if rows.shape[1] == 1 else rows.mean(dim=1)
     return taken.mean(dim=(2, 3)) if taken.ndim == 4 else taken.reshape(count, -1)
+
+
+def matrices_of(model: nn.Module) -> dict[str, Tensor]:
+    """Return the model's matrices by name: parameters, buffers and plain tensor attributes."""
+    tensors = dict(model.named_parameters(remove_duplicate=False))
+    tensors |= dict(model.named_buffers(remove_duplicate=False))  # type: ignore[arg-type]
+    for prefix, module in model.named_modules():
+        for name, value in vars(module).items():
+            if isinstance(value, Tensor):
+                tensors[f"{prefix}.{name}".removeprefix(".")] = value  # type: ignore[assignment]
+    return {name: tensor for name, tensor in tensors.items() if tensor.ndim == 2}

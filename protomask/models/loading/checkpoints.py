@@ -34,9 +34,12 @@ from protomask.models.loading.state_dicts import (
     load_exactly,
 )
 from protomask.models.loading.weight_files import read_weight_file, weights_in, write_weight_file
+from protomask.models.loading.zero_shot import ClassPrompts, has_text_tower, zero_shot_classifier
 from protomask.own_code import Builder, load_builder, names_code
 
 FORMAT_VERSION = 4
+#: The `kind` of a classifier whose head has just been made from class names.
+VISION_LANGUAGE = "a vision-language model"
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,8 @@ class Classifier:
     #: The settings of its training, but for the seed; and the fingerprints of its outliers.
     recipe: Mapping[str, Any] | None = None
     outliers: Tensor | None = None
+    #: The epoch in which a Trainer saved the weights, counted from 0.
+    epoch: int | None = None
 
     @property
     def identity(self) -> str:
@@ -107,11 +112,12 @@ def load_classifier(
     entry: str | None = None,
     size: Any = None,
     needs_head: bool = True,
+    prompts: ClassPrompts | None = None,
 ) -> Classifier:
     """From a file, a model folder or `hf:OWNER/NAME`; or else `arch`'s published `weights`.
 
     Beside a file, `weights` names its transform. An `arch` of the form FILE.py:NAME is run, and
-    its model is tried at `size`.
+    its model is tried at `size`. A vision-language model gets its head from the `prompts`.
     """
     if not ckpt:
         if not (arch and weights) or names_code(arch):
@@ -129,7 +135,7 @@ def load_classifier(
                 f"{ckpt} says what it is, so {option('arch')}, {option('weights')} and "
                 f"{option('entry')} are not used."
             )
-        return _from_folder(path, hub.read_weights(path), source, needs_head)
+        return _from_folder(path, hub.read_weights(path), source, needs_head, prompts)
 
     content = read_weight_file(path)
     state, stored = weights_in(content, path, entry), stored_spec(content, path)
@@ -141,7 +147,7 @@ def load_classifier(
         model = build_loaded(buildable(stored, str(path)), state, str(path))
         found = Classifier(model, stored, "a protomask checkpoint")
     elif not weights and hub.holds_model(path) and _names(arch, hub.describe_folder(path.parent)):
-        found = _from_folder(path.parent, state, None, needs_head)
+        found = _from_folder(path.parent, state, None, needs_head, prompts)
     else:
         found = _bare(state, arch, weights, str(path))
         if stored:  # a user's module, which has turned out to be a library's network
@@ -151,7 +157,10 @@ def load_classifier(
     split = _split_of(path, notes["division"]) if notes.get("division") else None
     recipe = notes.get("recipe")
     detector, outliers = notes.get("detector"), notes.get("outliers")
-    return replace(found, split=split, detector=detector, recipe=recipe, outliers=outliers)
+    epoch = content.get("epoch") if type(content.get("epoch")) is int else None
+    return replace(
+        found, split=split, detector=detector, recipe=recipe, outliers=outliers, epoch=epoch
+    )
 
 
 def _split_of(path: Path, stored: Mapping[str, Any]) -> DataSplit:
@@ -194,9 +203,14 @@ def _names(arch: str | None, spec: ModelSpec) -> bool:
     return spec.arch.partition(".")[0] in [name.partition(".")[0] for name in names]
 
 
-def _from_folder(folder: Path, state: State, source: str | None, needs_head: bool) -> Classifier:
+def _from_folder(
+    folder: Path, state: State, source: str | None, needs_head: bool, prompts: ClassPrompts | None
+) -> Classifier:
     hub.refuse_adapter(folder)
     spec = hub.describe_folder(folder, source)
+    if needs_head and has_text_tower(spec, state):
+        model, spec = zero_shot_classifier(folder, spec, state, prompts or ClassPrompts())
+        return Classifier(model, spec, VISION_LANGUAGE)
     kind = "a transformers model" if spec.arch == TRANSFORMERS else "a timm model"
     model = build_loaded(spec, state, source or str(folder), needs_head=needs_head)
     return Classifier(model, spec, kind)

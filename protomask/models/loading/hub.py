@@ -1,6 +1,6 @@
 """timm's and transformers' model folders, on disk or on the Hugging Face hub.
 
-Only settings and weights are fetched and read. A repository's code is never run.
+Only settings, vocabularies and weights are fetched and read. A repository's code is never run.
 """
 
 import re
@@ -26,7 +26,12 @@ from protomask.silence import quietly
 PREFIX = "hf:"
 WEIGHT_FILES = ("model.safetensors", "pytorch_model.bin")
 _PROCESSORS = ["preprocessor_config.json", "processor_config.json"]
-_SETTINGS = ["config.json", "adapter_config.json", *_PROCESSORS]
+#: A vision-language model's tokenizer lies in some of these.
+_TOKENIZER = [
+    *("tokenizer_config.json", "special_tokens_map.json", "added_tokens.json", "tokenizer.json"),
+    *("spiece.model", "tokenizer.model", "vocab.json", "merges.txt"),
+]
+_SETTINGS = ["config.json", "adapter_config.json", *_PROCESSORS, *_TOKENIZER]
 
 
 def fetch(name: str) -> tuple[Path, str]:

@@ -13,11 +13,12 @@ from protomask.data.preprocessing.transform import Transform
 from protomask.errors import InputError, option, reason, unknown
 from protomask.files import PathName
 from protomask.models import backbones
-from protomask.models.backbones import OWN, ModelSpec
+from protomask.models.backbones import OWN, ZERO_SHOT, ModelSpec
 from protomask.models.extraction.layout import find_layout
-from protomask.models.loading.checkpoints import Classifier, load_classifier
+from protomask.models.loading.checkpoints import VISION_LANGUAGE, Classifier, load_classifier
 from protomask.models.loading.published import default_transform
 from protomask.models.loading.recognition import usual_transform
+from protomask.models.loading.zero_shot import ClassPrompts
 from protomask.models.passes import probe_images, run_model
 from protomask.own_code import load_builder, names_code
 
@@ -32,22 +33,41 @@ def open_classifier(
     transform: Any = None,
     classes: Any = None,
     needs_head: bool = True,
+    prompt: str | None = None,
 ) -> Classifier:
     """`transform` is a whole one, or a mapping of changes to the checkpoint's own."""
     changes = _changes(transform)
+    names = class_list(classes)
     found = ckpt
     if not isinstance(found, Classifier):
-        found = load_classifier(found, arch, weights, entry, changes.get("size"), needs_head)
+        size, prompts = changes.get("size"), ClassPrompts(names, prompt)
+        found = load_classifier(found, arch, weights, entry, size, needs_head, prompts)
+    if found.kind != VISION_LANGUAGE:
+        refuse_prompt(prompt)
+    if found.spec.arch == ZERO_SHOT and names and names != found.spec.classes:
+        raise InputError(
+            "This zero-shot classifier no longer has its text tower, so it cannot learn other "
+            "class names. Give the CLIP or SigLIP model that it was made from."
+        )
     spec = replace(
         found.spec,
         transform=_changed(found.spec.transform, changes),
-        classes=class_list(classes) or found.spec.classes,
+        classes=names or found.spec.classes,
     )
     is_guess = spec.assumed or (found.bare and spec.arch == "wideresnet")
     spec = replace(spec, assumed=is_guess and not {"mean", "std"} <= {*changes})
     if spec.transform.shape != found.spec.transform.shape:
         _check_size(found.model, spec.transform, found.spec.transform)
     return replace(found, spec=spec)
+
+
+def refuse_prompt(prompt: str | None) -> None:
+    """Refuse a prompt for a model that reads no text."""
+    if prompt is not None:
+        raise InputError(
+            f"{option('prompt')} is for the folder or the hub name of a CLIP or SigLIP model. "
+            "This model reads no text."
+        )
 
 
 def model_to_train(

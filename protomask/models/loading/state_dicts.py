@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from protomask.errors import InputError, option, some
 from protomask.models import backbones
-from protomask.models.backbones import TRANSFORMERS, ModelSpec, hugging_face
+from protomask.models.backbones import TRANSFORMERS, ZERO_SHOT, ModelSpec, hugging_face
+from protomask.models.backbones.zero_shot import ZeroShotClassifier
 
 State = Mapping[str, Tensor]
 _HEADLESS = "has no classifier head. Give it one: protomask train --config finetune --ckpt ..."
@@ -43,10 +44,22 @@ def build_loaded(spec: ModelSpec, state: State, source: str, needs_head: bool = 
             if head and needs_head:
                 raise InputError(f"{source} {_HEADLESS}")
             return model.eval()
+        if spec.arch == ZERO_SHOT:
+            return _zero_shot_loaded(spec, state, source)
         if needs_head and not spec.outputs:
             raise InputError(f"{source} {_HEADLESS}")
         model = backbones.build(spec.arch, spec.outputs, spec.depth, spec.config)
     return load_exactly(model, state, source, str(spec))
+
+
+def _zero_shot_loaded(spec: ModelSpec, state: State, source: str) -> nn.Module:
+    """Load the tower through transformers, which renames the weights of its older versions."""
+    inside, _ = split_at(state, "head.weight")
+    tower = {key: value for key, value in inside.items() if key.startswith("tower.")}
+    tower_state = {key.removeprefix("tower."): value for key, value in tower.items()}
+    model = ZeroShotClassifier(spec.config, spec.outputs, tower_state)
+    others = {key: value for key, value in inside.items() if key not in tower}
+    return load_exactly(model, model.tower.state_dict(prefix="tower.") | others, source, str(spec))
 
 
 def load_exactly(model: nn.Module, state: State, source: str, title: str) -> nn.Module:

@@ -28,6 +28,9 @@ class Reference:
     def msp(self, h):
         return softmax(self.f(h)).max()
 
+    def mcm(self, h, temperature):
+        return softmax([cosine(h, row) / temperature for row in self.W]).max()
+
     def energy(self, h):
         return logsumexp(self.f(h))
 

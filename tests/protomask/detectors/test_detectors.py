@@ -19,7 +19,7 @@ from tests.protomask.detectors.reference import Reference, unit
 HEAD = random_head()
 TRAIN, LABELS = random_features(HEAD, 300, seed=1)
 TEST, _ = random_features(HEAD, 30, seed=2)
-FROM_FEATURES = [name for name in PAPER + LATER if name != "odin"]
+FROM_FEATURES = [name for name in PAPER + LATER if name not in ("odin", "rankfeat")]
 CASES = [
     ("msp", {}),
     ("energy", {}),
@@ -52,6 +52,7 @@ CASES = [
     ("vra", {"lower": 60, "upper": 90}),
     ("gradnorm", {"temperature": 2}),
     ("kl_matching", {}),
+    ("mcm", {"temperature": 0.5}),
     ("catalyst", {"cap": 3, "clip": 1.1}),
 ]
 

@@ -123,7 +123,7 @@ def test_no_interval_is_certain_and_a_lone_set_has_no_average():
     exact = 100 * binomtest(0, 32).proportion_ci().high
     row = results.rows[0]
     assert (row["fpr95_high"], row["auroc_low"]) == pytest.approx((exact, 100 - exact))
-    assert results.table.columns == ["x"] and results["a", "average"].auroc == 1
+    assert results.table.headings == ["x"] and results["a", "average"].auroc == 1
     assert interval_text(99.96, 100) == "99.9 to 100.0"
 
 
