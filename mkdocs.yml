@@ -36,6 +36,7 @@ nav:
       - detectors.md
       - data.md
       - models.md
+      - zero_shot.md
       - finetuning.md
       - guards.md
       - learning.md

@@ -17,6 +17,7 @@ from protomask.reports.metrics import (
     metric_named,
 )
 from protomask.reports.plots import drawn
+from protomask.reports.templates import png
 
 _USUAL = ("auroc", "fpr95")
 _OF_SHIFTED_SETS = ("auroc_full_spectrum", "fpr95_full_spectrum")
@@ -81,7 +82,7 @@ def log_results(
             writer, step = logger.experiment, module.global_step
             events.add_histograms(writer, results, step, histogram_tag)
             overlays = drawn(plots.overlays(results))
-            by_name = {safe_label(names[label]): image for label, image in overlays.items()}
+            by_name = {safe_label(names[label]): png(image) for label, image in overlays.items()}
             events.add_plots(writer, f"{prefix}overlay", by_name, step)
 
 

@@ -19,8 +19,8 @@ from protomask.detectors.specs import DetectorChoice
 from protomask.engine.scorer import Scorer
 from protomask.errors import warnings_so_far
 from protomask.evaluation.conclusion import conclude, guard_command
-from protomask.evaluation.report import plots
 from protomask.evaluation.report.events import write_events
+from protomask.evaluation.report.figures import figures_of
 from protomask.evaluation.report.page import write_page
 from protomask.evaluation.results import FORMAT_VERSION, Results, to_csv
 from protomask.evaluation.tuning import Tuning
@@ -28,7 +28,6 @@ from protomask.files import safe_name, write
 from protomask.log import log
 from protomask.models.hardware import device_of
 from protomask.outputs.folders import replacing
-from protomask.reports.plots import drawn
 from protomask.reports.text import to_yaml, wrapped
 
 #: The files and subfolders that `save_numbers` may write.
@@ -107,15 +106,12 @@ def save_evaluation(
         taken_for = classes[predicted] if (classes := scorer.backbone.classes) else predicted
         return images.image(index), f"{images.name(index)}, as {taken_for}"
 
-    kinds = {"overlay": plots.overlays(results), "roc": plots.roc_curves(results)}
-    if results.labels is not None:
-        kinds["risk_coverage"] = plots.risk_coverage(results)
+    images, pdfs = figures_of(results, scorer.backbone.cache)
     texts = {"title": report.title, "findings": findings, "command": command, "settings": settings}
     about = record | {"is_command": report.code_flags is not None}
     with replacing(folder) as staging:
-        images = {
-            kind: drawn(each, staging / "figures" / f"{kind}.pdf") for kind, each in kinds.items()
-        }
+        for kind, content in pdfs.items():
+            write(staging / "figures" / f"{kind}.pdf", content)
         write_page(staging / "report.html", results, shown, images, lookup, run=about, **texts)
         write_events(staging / "tensorboard", results, images, record["model"], record["detectors"])
     log(f"\n{wrapped([report.title, *findings])}\nTo make its guard:\n  {command}")

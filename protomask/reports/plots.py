@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable
 from contextlib import ExitStack
-from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 from matplotlib import colormaps, font_manager, rc_context
@@ -14,7 +13,6 @@ from matplotlib.ticker import MaxNLocator
 from PIL import Image
 
 from protomask.errors import warn
-from protomask.files import atomic
 from protomask.reports.tables import Table
 
 _BINS = 60
@@ -45,7 +43,9 @@ def rendered(figure: Figure) -> Image.Image:
     return Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
 
 
-def drawn(plots: Iterable[tuple[str, Figure]], pdf: Path | None = None) -> dict[str, Image.Image]:
+def drawn(
+    plots: Iterable[tuple[str, Figure]], pdf: BinaryIO | None = None
+) -> dict[str, Image.Image]:
     """Render the named figures as images, and also as the pages of `pdf` if that is given.
 
     The PDF embeds TrueType fonts, which publishers ask for.
@@ -53,7 +53,7 @@ def drawn(plots: Iterable[tuple[str, Figure]], pdf: Path | None = None) -> dict[
     images = {}
     with rc_context({"pdf.fonttype": 42}), ExitStack() as stack:
         if pdf:
-            pages = stack.enter_context(PdfPages(stack.enter_context(atomic(pdf))))
+            pages = stack.enter_context(PdfPages(pdf))
         for name, figure in plots:
             images[name] = rendered(figure)
             if pdf:

@@ -19,13 +19,18 @@ def render(name: str, **values: Any) -> str:
     return environment.get_template(name).render(**values)
 
 
-def png(image: Image.Image) -> bytes:
+class Png(bytes):
+    """The content of a PNG file."""
+
+
+def png(image: Image.Image) -> Png:
     buffer = io.BytesIO()
     image.save(buffer, "PNG", compress_level=3)
-    return buffer.getvalue()
+    return Png(buffer.getvalue())
 
 
 def _embed(image: Image.Image | bytes) -> str:
-    """Bytes are a JPEG file."""
-    kind, content = ("jpeg", image) if isinstance(image, bytes) else ("png", png(image))
+    """Return an image as a data URL. Bytes are a JPEG file, unless they are a `Png`."""
+    content = image if isinstance(image, bytes) else png(image)
+    kind = "png" if isinstance(content, Png) else "jpeg"
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"

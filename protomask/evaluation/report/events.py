@@ -1,5 +1,6 @@
 """TensorBoard events of an evaluation."""
 
+import io
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
@@ -12,8 +13,8 @@ from torch.utils.tensorboard import SummaryWriter
 
 from protomask.evaluation.results import Results
 from protomask.files import safe_label, safe_name
-from protomask.reports.plots import counts, shared_bins, table_plot
-from protomask.reports.templates import png
+from protomask.reports.plots import counts, shared_bins
+from protomask.reports.templates import Png
 
 _SCALARS = ("fpr95", "auroc", "fpr95_ood_positive", "aupr_in", "aupr_out")
 
@@ -37,14 +38,13 @@ def add_histograms(
             writer.add_histogram_raw(tag, *sums, edges[1:], counts(values, edges), step)
 
 
-def add_plots(
-    writer: SummaryWriter, group: str, plots: Mapping[str, Image.Image], step: int
-) -> None:
+def add_plots(writer: SummaryWriter, group: str, plots: Mapping[str, Png], step: int) -> None:
     """Log each image under the tag `GROUP/NAME`."""
-    for name, image in plots.items():
-        # add_image would take each image through floats, and compress it far more slowly.
+    for name, content in plots.items():
+        # add_image would take each image through floats, and compress it again.
+        width, height = Image.open(io.BytesIO(content)).size
         encoded = Summary.Image(
-            height=image.height, width=image.width, colorspace=3, encoded_image_string=png(image)
+            height=height, width=width, colorspace=3, encoded_image_string=bytes(content)
         )
         value = Summary.Value(tag=f"{group}/{name}", image=encoded)
         writer._get_file_writer().add_summary(Summary(value=[value]), step)
@@ -53,7 +53,7 @@ def add_plots(
 def write_events(
     folder: Path,
     results: Results,
-    plots: Mapping[str, Mapping[str, Image.Image]],
+    plots: Mapping[str, Mapping[str, Png]],
     model: str,
     settings: Mapping[str, Mapping[str, Any]],
 ) -> None:
@@ -62,7 +62,7 @@ def write_events(
     sets = _display_names(results, ["id", *results.sets, *results.shifted, *results.averages])
 
     with SummaryWriter(str(folder)) as writer:
-        _add_images(writer, results, plots, detectors, sets)
+        _add_images(writer, plots, detectors, sets)
         writer.add_text("results", results.table.markdown(), 0)
         add_histograms(writer, results, 0, lambda label, name: f"{detectors[label]}/{sets[name]}")
         if results.accuracy is not None:
@@ -87,8 +87,7 @@ def write_events(
 
 def _add_images(
     writer: SummaryWriter,
-    results: Results,
-    plots: Mapping[str, Mapping[str, Image.Image]],
+    plots: Mapping[str, Mapping[str, Png]],
     detectors: Mapping[str, str],
     sets: Mapping[str, str],
 ) -> None:
@@ -97,9 +96,8 @@ def _add_images(
         f"{number:02} {detectors[label]}": image
         for number, (label, image) in enumerate(plots["overlay"].items(), start=1)
     }
-    parts = enumerate(results.table.parts(2), start=1)
     add_plots(writer, "1 Score histograms", histograms, 0)
-    add_plots(writer, "2 Results", {f"part {n}": table_plot(part) for n, part in parts}, 0)
+    add_plots(writer, "2 Results", plots["table"], 0)
     for kind, group in (("roc", "3 ROC curves"), ("risk_coverage", "4 Selective prediction")):
         by_set = {sets[name]: image for name, image in plots.get(kind, {}).items()}
         add_plots(writer, group, by_set, 0)

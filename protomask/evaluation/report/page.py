@@ -4,20 +4,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from PIL import Image
-
 from protomask.errors import warnings_so_far
 from protomask.evaluation.results import Results
 from protomask.files import write
 from protomask.reports.mistakes import Lookup, worst_mistakes
-from protomask.reports.templates import render
+from protomask.reports.templates import Png, render
 
 
 def write_page(
     path: Path,
     results: Results,
     reference: str,
-    plots: Mapping[str, Mapping[str, Image.Image]],
+    plots: Mapping[str, Mapping[str, Png]],
     lookup: Lookup,
     **texts: Any,
 ) -> None:

@@ -14,6 +14,7 @@ from protomask.engine.scorer import Scorer
 from protomask.evaluation.comparison import results_of, warn_if_misleading
 from protomask.evaluation.outputs import NUMBERS, save_numbers
 from protomask.evaluation.results import Results
+from protomask.files import atomic
 from protomask.log import log
 from protomask.outputs.drawings import write_drawing
 from protomask.outputs.folders import replacing
@@ -65,5 +66,6 @@ class Context:
         """Write the figure as a PDF and a PNG file. Its `name` is one of `STUDY_PLOTS`."""
         assert self.folder is not None and name in STUDY_PLOTS
         with replacing(self.folder) as staging:
-            (image,) = drawn([(name, figure)], staging / f"{name}.pdf").values()
+            with atomic(staging / f"{name}.pdf") as pdf:
+                (image,) = drawn([(name, figure)], pdf).values()
             write_drawing(staging / f"{name}.png", image)

@@ -51,7 +51,8 @@ def settings_of(config: Mapping[str, Any]) -> Any:
     import transformers
 
     values = plain_config(config)
-    return transformers.AutoConfig.for_model(values.pop("model_type"), **values)
+    with quietly():
+        return transformers.AutoConfig.for_model(values.pop("model_type"), **values)
 
 
 def model_of(settings: Any, state: Mapping[str, Tensor] | None) -> Any:

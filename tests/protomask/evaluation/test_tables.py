@@ -140,3 +140,17 @@ def test_a_fifth_of_a_dataset_validates(form):
     options = {"val_ood": val_ood, "detectors": "counting:k=[0,1]", "bootstrap": 0}
     protomask.evaluate(small_cnn(), forms[form], known, {"novel": novel}, **options)
     assert fitted_on == [39, 39, 49]
+
+
+def test_cached_figures_are_used_only_for_the_same_scores_and_names(world, cli):
+    def images_in_report(*detectors):
+        cli("evaluate", *world.sets, "--detectors", *detectors, "--out", "o")
+        return re.findall(r"data:image/png[^\"]*", Path("o/report.html").read_text())
+
+    first = images_in_report("msp", "A=knn:k=3")
+    pdf = Path("o/figures/roc.pdf").read_bytes()
+    assert images_in_report("msp", "A=knn:k=3") == first
+    assert Path("o/figures/roc.pdf").read_bytes() == pdf
+    assert len(list(Path("cache").glob("*/figures/*"))) == 1
+    assert images_in_report("msp", "A=knn:k=4") != first
+    assert images_in_report("msp", "B=knn:k=3") != first

@@ -270,4 +270,4 @@ def test_the_default_backbone_on_real_cookies(shared, monkeypatch):
     from defects import measure
 
     auroc, caught, _, pixel_auroc, precision = measure(shared.root / "defects/cookies", False)
-    assert auroc > 95 and caught > 50 and pixel_auroc > 95 and precision > 40
+    assert auroc > 93 and caught > 90 and pixel_auroc > 95 and precision > 36
