@@ -16,6 +16,7 @@ from protomask.data.good_parts import (
 )
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import without_empty_classes
+from protomask.data.sets import is_given
 from protomask.data.splits.groups import with_groups, with_groups_if_named
 from protomask.data.splits.holding_out import rows_of_classes
 from protomask.data.splits.leaks import alike_in_pixels, leaking, leave_out
@@ -25,7 +26,14 @@ from protomask.detectors.detector_set import DetectorSet
 from protomask.engine.runtime import Runtime
 from protomask.engine.scorer import Scored
 from protomask.errors import InputError, option
-from protomask.guard.calibration import Calibration, Target, calibration_of
+from protomask.guard.calibration import (
+    Calibration,
+    ScoredSet,
+    Target,
+    calibration_of,
+    tried_on,
+    with_target,
+)
 from protomask.guard.junk import junk_among
 from protomask.guard.provenance import Provenance
 from protomask.guard.scoring import score_sets
@@ -43,6 +51,13 @@ class CalibrationImages:
     groups: Any
     unknown: Sequence[str]
     all_good: bool
+
+    @property
+    def needs_images(self) -> bool:
+        """Whether the user has given in-distribution images, or said something about them."""
+        return (
+            is_given(self.source) or self.groups is not None or bool(self.unknown or self.all_good)
+        )
 
 
 def calibrate(
@@ -78,6 +93,26 @@ def calibrate(
     )
     (label,) = detector_set.detectors
     log(calibration_summary(calibration, provenance, label, held_out.origin))
+    return calibration
+
+
+def recalibrate(
+    detector_set: DetectorSet,
+    provenance: Provenance,
+    earlier: Calibration,
+    ood: Any,
+    target: Target,
+    runtime: Runtime,
+) -> Calibration:
+    """Set new thresholds from the stored calibration scores. Only new `ood` sets are scored."""
+    calibration = with_target(earlier, target, provenance.names)
+    novel = provenance.selection.novel_sets(ood)
+    if novel:
+        scored = score_sets(detector_set, provenance, novel, runtime).scored
+        new_sets = {name: ScoredSet.of(rows) for name, rows in scored.items()}
+        calibration = tried_on(calibration, {**calibration.ood_sets, **new_sets})
+    (label,) = detector_set.detectors
+    log(calibration_summary(calibration, provenance, label, "the earlier calibration"))
     return calibration
 
 

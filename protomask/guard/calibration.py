@@ -1,7 +1,9 @@
 """A guard's calibration: its thresholds, and what is known about them."""
 
+import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,7 +13,7 @@ from protomask.data.image_set import ImageSet
 from protomask.data.splits.groups import one_per_group
 from protomask.data.splits.likeness import equal_pairs, linked
 from protomask.engine.scorer import Scored
-from protomask.errors import some, warn
+from protomask.errors import InputError, option, some, warn
 from protomask.guard import conformal
 from protomask.guard.thresholds import Thresholds
 
@@ -26,13 +28,35 @@ class Target:
     confidence: float | None = None
     #: Whether it must hold within each predicted class.
     per_class: bool = False
+    #: A threshold to use in place of any guarantee.
+    by_hand: float | None = None
 
     def __post_init__(self) -> None:
         conformal.check_request(self.tpr, self.confidence)
+        if self.by_hand is None:
+            return
+        if not math.isfinite(self.by_hand):
+            raise InputError(f"{option('threshold')} is a finite score, not {self.by_hand}.")
+        if self.tpr or self.confidence or self.per_class:
+            raise InputError(
+                f"{option('threshold')} sets one threshold by hand, without a guarantee. Leave out "
+                f"{option('tpr')}, {option('confidence')} and {option('per_class', True)}."
+            )
 
     def share(self, count: int) -> float:
         """Return the share to accept, for a threshold that is set on so many images."""
         return self.tpr or conformal.attainable(count)
+
+
+class ScoredSet(NamedTuple):
+    """The score and the predicted class of each image of a set."""
+
+    scores: Tensor
+    predicted: Tensor
+
+    @classmethod
+    def of(cls, rows: Scored) -> "ScoredSet":
+        return cls(rows.scores[:, 0], rows.predicted)
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +76,8 @@ class Calibration:
     left_out: int = 0
     #: The forms in which the model ran on the calibration images.
     backbone_path: Sequence[str] = ()
+    #: The scores behind `catches`, from which those are counted again for another threshold.
+    ood_sets: Mapping[str, ScoredSet] = field(default_factory=dict)
 
     @property
     def scores(self) -> Tensor:
@@ -73,27 +99,52 @@ def calibration_of(
     """
     unit = unit_of(images)
     counted = rows.subset(one_of_each(independent_groups(images, rows), usable))
-    tpr = target.share(len(counted.scores))
-    conformal.threshold_rank(len(counted.scores), tpr, target.confidence, unit)
-    thresholds = Thresholds(
-        counted.scores[:, 0],
-        counted.predicted,
-        len(class_names),
-        tpr,
-        target.confidence,
-        target.per_class,
-    )
+    thresholds = _thresholds_of(ScoredSet.of(counted), target, class_names, unit)
+    ood_sets = {name: ScoredSet.of(each) for name, each in ood_rows.items()}
+    return tried_on(Calibration(thresholds, unit, rows.fingerprints), ood_sets)
+
+
+def with_target(
+    calibration: Calibration, target: Target, class_names: Sequence[str]
+) -> Calibration:
+    """Return a calibration with the same scores, and thresholds for another target."""
+    earlier = calibration.thresholds
+    if target.per_class and earlier.labels.min() < 0:
+        raise InputError(
+            "This guard has not stored the classes of its calibration images. For "
+            f"{option('per_class', True)}, calibrate it on images with {option('id')}."
+        )
+    stored = ScoredSet(earlier.scores.cpu(), earlier.labels.cpu())
+    thresholds = _thresholds_of(stored, target, class_names, calibration.unit)
+    return tried_on(replace(calibration, thresholds=thresholds), calibration.ood_sets)
+
+
+def tried_on(calibration: Calibration, ood_sets: Mapping[str, ScoredSet]) -> Calibration:
+    """Return the calibration with the share of each of these sets that it rejects."""
+    catches = {name: _caught(calibration.thresholds, each) for name, each in ood_sets.items()}
+    return replace(calibration, catches=catches, ood_sets=ood_sets)
+
+
+def _thresholds_of(
+    known: ScoredSet, target: Target, class_names: Sequence[str], unit: str
+) -> Thresholds:
+    class_count = len(class_names)
+    if target.by_hand is not None:
+        return Thresholds(*known, class_count, None, None, by_hand=target.by_hand)
+    tpr = target.share(len(known.scores))
+    conformal.threshold_rank(len(known.scores), tpr, target.confidence, unit)
+    thresholds = Thresholds(*known, class_count, tpr, target.confidence, target.per_class)
     if target.per_class:
-        _warn_of_small_classes(thresholds, class_names, unit)
-    catches = {name: _caught(thresholds, each) for name, each in ood_rows.items()}
-    return Calibration(thresholds, unit, rows.fingerprints, catches)
+        needed = conformal.images_needed(tpr, target.confidence)
+        _warn_of_small_classes(thresholds, class_names, needed, unit)
+    return thresholds
 
 
-def rejected(thresholds: Thresholds, rows: Scored) -> np.ndarray:
+def rejected(thresholds: Thresholds, rows: Scored | ScoredSet) -> np.ndarray:
     """Return a mask of the scored images that the thresholds reject."""
     device = thresholds.scores.device
     parts = []
-    batches = zip(rows.predicted.split(1024), rows.scores[:, 0].split(1024), strict=True)
+    batches = zip(rows.predicted.split(1024), rows.scores.flatten().split(1024), strict=True)
     for labels, scores in batches:
         _, is_ood = thresholds(labels.to(device), scores.to(device))
         parts.append(is_ood)
@@ -120,11 +171,12 @@ def unit_of(images: ImageSet) -> str:
     return "groups" if has_groups else "images"
 
 
-def _warn_of_small_classes(thresholds: Thresholds, class_names: Sequence[str], unit: str) -> None:
+def _warn_of_small_classes(
+    thresholds: Thresholds, class_names: Sequence[str], needed: int, unit: str
+) -> None:
     small = thresholds.too_few(class_names)
     if not small:
         return
-    needed = conformal.images_needed(thresholds.tpr, thresholds.confidence)
     instead = "use the common threshold" if thresholds.groups.min() < 0 else "share one threshold"
     warn(
         f"A class needs {needed} calibration {unit} predicted as it for a threshold of its own. "
@@ -132,7 +184,7 @@ def _warn_of_small_classes(thresholds: Thresholds, class_names: Sequence[str], u
     )
 
 
-def _caught(thresholds: Thresholds, rows: Scored) -> dict[str, float]:
+def _caught(thresholds: Thresholds, rows: ScoredSet) -> dict[str, float]:
     count, total = int(rejected(thresholds, rows).sum()), len(rows.scores)
     low, high = conformal.share_interval(count, total)
     return {"images": total, "rejected": count / total, "low": low, "high": high}

@@ -180,13 +180,13 @@ def _aurocs(rows: list[Any], scores: Mapping[str, np.ndarray]) -> dict[tuple[str
     }
 
 
-def _verdict(now: Outcomes, before: Outcomes, tpr: float) -> tuple[str, str]:
+def _verdict(now: Outcomes, before: Outcomes, tpr: float | None) -> tuple[str, str]:
     """Return the verdict on a guard against its rival, and a sentence that explains it.
 
     Any loss makes it worse. The share accepted is not compared if both guards meet the target.
     """
     keys = [key for key in now if key in before and key[0] != "accepted_by_class"]
-    if min(share_of(each["accepted", "id"]).high for each in (now, before)) >= tpr:
+    if tpr and min(share_of(each["accepted", "id"]).high for each in (now, before)) >= tpr:
         keys.remove(("accepted", "id"))
     changes = {title_of(*key): paired_difference(now[key], before[key], len(keys)) for key in keys}
     gains = some([title for title, change in changes.items() if change.low > 0])

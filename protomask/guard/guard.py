@@ -21,10 +21,11 @@ from protomask.engine.cache import cache_root
 from protomask.engine.runtime import PLAIN, Runtime
 from protomask.errors import InputError, check_counts, naming_keywords
 from protomask.files import PRIVATE, PathName, output_file, output_folder
-from protomask.guard.calibrating import CalibrationImages, calibrate
+from protomask.guard.calibrating import CalibrationImages, calibrate, recalibrate
 from protomask.guard.calibration import Calibration, Target
 from protomask.guard.check_results import Check
 from protomask.guard.checking import Candidate, check_guard
+from protomask.guard.conformal import TPR
 from protomask.guard.deploying.batch_job import BatchJob
 from protomask.guard.deploying.batcher import Batcher
 from protomask.guard.deploying.onnx_export import export_guard
@@ -77,6 +78,11 @@ class Guard(nn.Module):
             detector_set.extractor.channels_last = form.shape
 
     @property
+    def id(self) -> str:
+        """A short hash of all that decides a verdict. The server's replies give it as `guard`."""
+        return self._judge().id
+
+    @property
     def model(self) -> nn.Module:
         """The guard's own copy of the classifier."""
         return self.detector_set.extractor.model
@@ -108,7 +114,10 @@ class Guard(nn.Module):
 
     @property
     def tpr(self) -> float | None:
-        """The share of in-distribution images that the guard guarantees to accept."""
+        """The share of in-distribution images that the guard guarantees to accept.
+
+        It is None before `calibrate`, and for a threshold that was set by hand.
+        """
         return self._calibration.thresholds.tpr if self._calibration else None
 
     @property
@@ -148,9 +157,10 @@ class Guard(nn.Module):
     def calibrate(
         self,
         loader: Any = None,
-        tpr: float = 0.95,
+        tpr: float = TPR,
         confidence: float | None = None,
         *,
+        threshold: float | None = None,
         per_class: bool = False,
         ood: Any = None,
         groups: Any = None,
@@ -160,13 +170,15 @@ class Guard(nn.Module):
         """Set the threshold from in-distribution images that neither training nor `fit` has seen.
 
         Args:
-            loader: Those images, as any set. They need no labels. By default, the held-out part
-                of the checkpoint or of the set that `fit` was given. Those that were fitted on,
-                and blank or noisy ones, are left out and counted.
+            loader: Those images, as any set. They need no labels. Those that were fitted on, and
+                blank or noisy ones, are left out and counted. Without a set, a calibrated guard
+                uses its stored scores. Any other guard uses the held-out part of the checkpoint,
+                or of the set that `fit` was given.
             tpr: The share of new in-distribution images to accept, on average over calibration
                 sets.
             confidence: Keep that guarantee for this share of calibration sets.
-            per_class: Keep it within each predicted class.
+            threshold: A score to use as the threshold, in place of `tpr`. It has no guarantee.
+            per_class: Keep the guarantee within each predicted class.
             ood: OOD sets by name. They fill `catches`, and never move the threshold.
             groups: Which images show one object: a table's column, a pattern in the files'
                 names, `similar`, or one name an image. The guarantee then counts groups.
@@ -183,14 +195,20 @@ class Guard(nn.Module):
             >>> guard = guard.calibrate("pets/held_out", tpr=0.9, ood={"far": "other"})
             >>> guard.catches["far"]["images"]
             20
+            >>> guard.calibrate(threshold=0.5).threshold
+            0.5
         """
-        target = Target(tpr, confidence, per_class)
+        is_tpr_unused = threshold is not None and tpr == TPR
+        target = Target(None if is_tpr_unused else tpr, confidence, per_class, threshold)
         names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
         given = CalibrationImages(loader, ood, groups, names, all_good)
         self._follow_model_if_moved()
-        self._calibration = calibrate(
-            self.detector_set, self._provenance, given, target, self._runtime
-        )
+        detector_set, provenance, runtime = self.detector_set, self._provenance, self._runtime
+        earlier = self._calibration
+        if earlier and not given.needs_images:
+            self._calibration = recalibrate(detector_set, provenance, earlier, ood, target, runtime)
+        else:
+            self._calibration = calibrate(detector_set, provenance, given, target, runtime)
         self._provenance = replace(self._provenance, training_rows=None)  # That frees memory.
         self._follow_model()
         return self

@@ -1,15 +1,20 @@
 """From a batch of images to their verdicts."""
 
+import hashlib
+import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from protomask.data.fingerprints import tensors_fingerprint, weights_fingerprint
 from protomask.data.preprocessing.batches import shape_text
 from protomask.data.preprocessing.transform import Transform
 from protomask.detectors.detector_set import DetectorSet
+from protomask.detectors.registry import name_of, plain_attributes, settings_of
 from protomask.errors import InputError, reason
 from protomask.guard.inputs import InputReader
 from protomask.guard.thresholds import Thresholds
@@ -68,6 +73,25 @@ class Judge:
     @property
     def has_maps(self) -> bool:
         return self.detector_set.sole_detector.has_maps
+
+    @cached_property
+    def id(self) -> str:
+        """A short hash of all that decides a verdict. Saving and loading do not change it."""
+        detector_set, thresholds = self.detector_set, self.thresholds
+        detector = detector_set.sole_detector
+        parts = {
+            "model": weights_fingerprint(detector_set.extractor.model),
+            "layout": asdict(detector_set.extractor.layout),
+            "transform": asdict(self.transform) if self.transform else None,
+            "detector": [name_of(detector), settings_of(detector), plain_attributes(detector)],
+            "fitted": tensors_fingerprint(
+                each for _, each in sorted(detector.state_dict().items())
+            ),
+            "calibration": tensors_fingerprint([thresholds.scores, thresholds.labels]),
+            "thresholds": [bool(thresholds.per_class), *thresholds.by_class()],
+            "classes": self.class_names,
+        }
+        return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:12]
 
     def batch_of(self, images: Any) -> Tensor:
         """Return any images as a checked batch on the model's device."""

@@ -11,7 +11,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor
 
-from protomask.data.fingerprints import bytes_tensor, tensors_fingerprint
+from protomask.data.fingerprints import bytes_tensor
 from protomask.errors import explained
 from protomask.files import write
 
@@ -45,25 +45,31 @@ class TrainingPreviews:
             for row in zip(values.tolist(), places.tolist(), strict=True)
         ]
 
-    def save(self, path: Path, fitted_on: Tensor) -> None:
+    def has_mean(self, mean: Tensor) -> bool:
+        """Tell whether these can be the directions of features with that mean."""
+        if self.directions.shape[1:] != mean.shape:
+            return False
+        return bool(F.cosine_similarity(self.directions.mean(dim=0), mean.float(), dim=0) > 0.9)
+
+    def save(self, path: Path, owner_mark: str) -> None:
         tensors = {
             "directions": self.directions.half(),
             "text": bytes_tensor(json.dumps([self.paths, self.names]).encode()),
             "previews": bytes_tensor(b"".join(self.previews)),
             "sizes": torch.tensor(list(map(len, self.previews))),
         }
-        write(path, safetensors.torch.save(tensors, {"guard": tensors_fingerprint([fitted_on])}))
+        write(path, safetensors.torch.save(tensors, {"guard": owner_mark}))
 
     @classmethod
-    def load(cls, path: Path, fitted_on: Tensor) -> "TrainingPreviews | None":
-        """None if the file is absent, or belongs to a guard that was fitted on other images."""
+    def load(cls, path: Path, owner_mark: str) -> "TrainingPreviews | None":
+        """Read the file. Return None if it is absent, or has the mark of another guard."""
         if not path.exists():
             return None
         with (
             explained(f"{path} is damaged. The guard works without it", Exception),
             safetensors.safe_open(path, "pt") as file,
         ):
-            if file.metadata()["guard"] != tensors_fingerprint([fitted_on]):
+            if file.metadata()["guard"] != owner_mark:
                 return None
             return cls.from_tensors({key: file.get_tensor(key) for key in file.keys()})  # noqa: SIM118
 

@@ -1,5 +1,6 @@
 """What a guard was fitted on, and where it came from."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -7,6 +8,7 @@ from pathlib import Path
 
 from torch import Tensor
 
+from protomask.data.fingerprints import bytes_tensor, tensors_fingerprint
 from protomask.data.image_set import ImageSet
 from protomask.data.sets import Selection
 from protomask.guard.neighbours import TrainingPreviews
@@ -41,7 +43,8 @@ class Provenance:
     has_classes: bool = True
     #: The description of the model, if it came from a checkpoint.
     spec: ModelSpec | None = None
-    #: The examples to reject: their `features`, `fingerprints`, and whether each was `caught`.
+    #: The examples to reject: their `features` and `fingerprints`, and whether each was `caught`.
+    #: From version 5 on, also their cross-fitted `scores` and their `predicted` classes.
     examples: Mapping[str, Tensor] = field(default_factory=dict)
     #: The training images that `Guard.nearest` shows.
     previews: TrainingPreviews | None = None
@@ -63,3 +66,13 @@ class Provenance:
     def names(self) -> tuple[str, ...]:
         """The class names, or the class numbers as text where no names are known."""
         return self.classes or tuple(map(str, range(self.class_count)))
+
+    @property
+    def owner_mark(self) -> str:
+        """A hash of the training images, their features and their classes.
+
+        It ties the file of training images to this guard.
+        """
+        names = bytes_tensor(json.dumps(self.classes).encode())
+        profile = [] if self.profile is None else [self.profile]
+        return tensors_fingerprint([self.fitted_on, *profile, names])

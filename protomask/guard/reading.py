@@ -11,11 +11,12 @@ from typing import Any
 import safetensors.torch
 from torch import Tensor, nn
 
+from protomask.data.fingerprints import tensors_fingerprint
 from protomask.detectors import registry
 from protomask.detectors.detector_set import DetectorSet
 from protomask.errors import InputError, explained, option
 from protomask.files import check_file, companion
-from protomask.guard.calibration import Calibration
+from protomask.guard.calibration import Calibration, ScoredSet
 from protomask.guard.file_format import (
     FORMAT_VERSION,
     GuardParts,
@@ -61,12 +62,23 @@ def read_guard(
         calibration = _calibration(header, tensors, detector_set)
 
     if provenance.previews is None:
-        previews = TrainingPreviews.load(companion(path), provenance.fitted_on)
+        previews = _previews(companion(path), provenance, header["format_version"])
         provenance = replace(provenance, previews=previews)
     if spec and provenance.spec is None:
         spec = replace(spec, transform=detector_set.transform or spec.transform)
         provenance = replace(provenance, spec=spec)
     return GuardParts(detector_set, provenance, calibration)
+
+
+def _previews(path: Path, provenance: Provenance, version: int) -> TrainingPreviews | None:
+    """Read the training images beside a guard, unless that file belongs to another guard."""
+    if version >= 5:
+        return TrainingPreviews.load(path, provenance.owner_mark)
+    # Version 4 names only the images, which a guard on another backbone may have learnt too.
+    previews = TrainingPreviews.load(path, tensors_fingerprint([provenance.fitted_on]))
+    if previews and provenance.profile is not None and previews.has_mean(provenance.profile[0]):
+        return previews
+    return None
 
 
 def read_header(path: Path) -> dict[str, Any]:
@@ -181,7 +193,7 @@ def _provenance(
 def _calibration(
     header: dict[str, Any], tensors: dict[str, Tensor], detector_set: DetectorSet
 ) -> Calibration | None:
-    if header["tpr"] is None:
+    if "calibration" not in tensors:
         return None
     thresholds = Thresholds(
         tensors["calibration"],
@@ -191,7 +203,12 @@ def _calibration(
         header["confidence"],
         header.get("per_class", False),
         header.get("rare_together", False),
+        by_hand=header["threshold"] if header.get("is_set_by_hand") else None,
     )
+    ood_sets = {
+        name: ScoredSet(tensors[f"ood_scores.{number}"], tensors[f"ood_labels.{number}"])
+        for number, name in enumerate(header.get("ood_sets", ()))
+    }
     return Calibration(
         thresholds.to(detector_set.follow_model()),
         unit=header.get("unit", "images"),
@@ -200,6 +217,7 @@ def _calibration(
         cross_fitted=header.get("cross_fitted", False),
         left_out=header.get("left_out", 0),
         backbone_path=tuple(header.get("backbone_path", ())),
+        ood_sets=ood_sets,
     )
 
 

@@ -14,13 +14,14 @@ from protomask.guard.provenance import Provenance
 def score_sets(
     detector_set: DetectorSet, provenance: Provenance, sets: dict[str, ImageSet], runtime: Runtime
 ) -> Scorer:
-    """Score every set, and return the scorer that holds the rows. The known set is called `id`."""
-    known, extractor = sets["id"], detector_set.extractor
+    """Score every set, and return the scorer that holds the rows. Any set `id` comes first."""
+    first_name, first = next(iter(sets.items()))
+    extractor = detector_set.extractor
     backbone = Backbone(
         extractor.model,
         detector_set.transform,
         runtime,
-        images=known,
+        images=first,
         fitted=extractor,
         spec=provenance.spec,
     )
@@ -32,7 +33,7 @@ def score_sets(
         detector_set.by_detector(rows.scores, name)  # This refuses scores that are NaN.
         for shape in sorted(scorer.shapes[name]):
             check_input_shape(shape, form.shape, form.has_any_size)
-    count = len(scorer.scored["id"].scores)
-    if known.groups is not None and len(known.groups) != count:
-        raise InputError(f"groups= has {len(known.groups):,} entries for {count:,} images.")
+    count = len(scorer.scored[first_name].scores)
+    if first.groups is not None and len(first.groups) != count:
+        raise InputError(f"groups= has {len(first.groups):,} entries for {count:,} images.")
     return scorer

@@ -7,6 +7,7 @@ import torch
 from protomask.errors import some
 from protomask.guard import conformal
 from protomask.guard.calibration import Calibration
+from protomask.guard.check_results import share_of
 from protomask.guard.provenance import Provenance
 from protomask.guard.thresholds import Thresholds
 from protomask.reports.text import percent, text_table
@@ -19,12 +20,13 @@ def calibration_summary(
 ) -> str:
     """Describe a new calibration. `origin` names the images that it was set on."""
     thresholds, unit = calibration.thresholds, calibration.unit
+    joint = "from" if thresholds.by_hand is None else "compared with"
     lines = [
         f"Threshold {thresholds.common:.6g} on {detector}, "
-        f"from {len(thresholds.scores):,} {unit} of {origin}.",
+        f"{joint} {len(thresholds.scores):,} {unit} of {origin}.",
         guarantee_text(calibration, provenance.names),
     ]
-    if provenance.has_classes:
+    if provenance.has_classes and thresholds.labels.min() >= 0:
         lines.append("\nThis is how the threshold divides those images. It is not a test result.")
         lines.append(f"{acceptance_table(thresholds, provenance.names, unit)}\n")
     for name, caught in calibration.catches.items():
@@ -48,6 +50,13 @@ def guarantee_text(calibration: Calibration, class_names: Sequence[str]) -> str:
 
 def _promise(calibration: Calibration, class_names: Sequence[str]) -> str:
     thresholds = calibration.thresholds
+    if thresholds.tpr is None:
+        accepted = share_of((thresholds.scores >= thresholds.common).cpu().numpy())
+        return (
+            "The threshold was set by hand, so it carries no guarantee. Its "
+            f"{accepted.images:,} calibration scores suggest that it accepts {accepted} of "
+            f"in-distribution {calibration.unit}."
+        )
     guarantee = conformal.guarantee(thresholds.tpr, thresholds.confidence, calibration.unit)
     if calibration.cross_fitted:
         guarantee = guarantee.replace("at least", "about")
@@ -87,8 +96,7 @@ def rejections_text(rejected: int, count: int, thresholds: Thresholds) -> str:
     """Against what ID images would give. The threshold's own luck counts as chance too."""
     from scipy.stats import betabinom
 
-    rank, size = thresholds.rank, len(thresholds.scores)
-    clean = betabinom(count, rank, size + 1 - rank)
+    clean = betabinom(count, *thresholds.rejection_beta)
     chance = float(clean.sf(rejected - 1))
     finding = "That is within what chance gives."
     if chance < 0.05:
@@ -96,5 +104,5 @@ def rejections_text(rejected: int, count: int, thresholds: Thresholds) -> str:
         finding = f"That is more than chance gives (p-value {odds})."
     return (
         f"{rejected:,} of {count:,} images are rejected as out-of-distribution (OOD). "
-        f"Among as many ID images, about {count * rank / (size + 1):,.1f} would be. {finding}"
+        f"Among as many ID images, about {clean.mean():,.1f} would be. {finding}"
     )

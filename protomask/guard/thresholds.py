@@ -16,6 +16,9 @@ class Thresholds(nn.Module):
     `labels` are the predicted classes of the calibration images. With `per_class`, a class that
     has enough of them is ranked among its own. The rarer classes are ranked as one group, if
     `rare_together` is set and they have enough together. Otherwise they are ranked among all.
+
+    A threshold that is set `by_hand` applies to all classes, and has no `tpr`. The scores then
+    give only the p-values.
     """
 
     #: The calibration scores in ascending order, and their predicted classes.
@@ -35,22 +38,27 @@ class Thresholds(nn.Module):
         scores: Tensor,
         labels: Tensor | None,
         num_classes: int,
-        tpr: float,
+        tpr: float | None,
         confidence: float | None,
         per_class: bool = False,
         rare_together: bool = True,
+        by_hand: float | None = None,
     ) -> None:
         super().__init__()
-        self.tpr = float(tpr)
+        assert (tpr is None) != (by_hand is None)
+        self.tpr = None if tpr is None else float(tpr)
         self.confidence = None if confidence is None else float(confidence)
+        self.by_hand = None if by_hand is None else float(by_hand)
         self.per_class, self.rare_together = per_class, rare_together
-        self.rank = conformal.threshold_rank(len(scores), tpr, confidence)
         scores, order = scores.sort(stable=True)
         # A guard file of version 1 has no labels.
         labels = torch.full_like(order, -1) if labels is None else labels[order]
+        self.register_buffer("scores", scores)
+        self.register_buffer("labels", labels)
+        self.rank = self._rank_among(len(scores))
 
         counts = torch.bincount(labels + 1, minlength=num_classes + 1)[1:]
-        needed = conformal.images_needed(tpr, confidence)
+        needed = conformal.images_needed(tpr, confidence) if tpr else 0
         own = (counts >= needed) & per_class
         rare_count = int(counts[~own].sum())
         if per_class and rare_together and rare_count >= needed:
@@ -62,17 +70,28 @@ class Thresholds(nn.Module):
 
         ranks = torch.zeros_like(counts)
         for size in sizes.unique().tolist():
-            ranks[sizes == size] = conformal.threshold_rank(size, tpr, confidence)
-        buffers = dict(
-            scores=scores, labels=labels, own=own, groups=groups, ranks=ranks, sizes=sizes
-        )
-        for name, tensor in buffers.items():
+            ranks[sizes == size] = self._rank_among(size)
+        for name, tensor in dict(own=own, groups=groups, ranks=ranks, sizes=sizes).items():
             self.register_buffer(name, tensor)
+
+    def _rank_among(self, count: int) -> int:
+        """Return the rank, counted from 1, of the lowest of so many scores that is accepted."""
+        if self.tpr is None:
+            return 1 + int((self.scores < self.by_hand).sum())
+        return conformal.threshold_rank(count, self.tpr, self.confidence)
 
     @property
     def common(self) -> float:
         """The threshold over all classes."""
-        return float(self.scores[self.rank - 1])
+        return float(self.scores[self.rank - 1]) if self.by_hand is None else self.by_hand
+
+    @property
+    def rejection_beta(self) -> tuple[float, float]:
+        """The parameters of the beta distribution of the share of ID images that is rejected."""
+        count = len(self.scores)
+        if self.by_hand is None:
+            return self.rank, count + 1 - self.rank
+        return self.rank - 0.5, count + 1.5 - self.rank  # This is the posterior of Jeffreys' prior.
 
     def by_class(self) -> list[float]:
         """Return the threshold that applies to each predicted class."""
@@ -96,7 +115,10 @@ class Thresholds(nn.Module):
         counted = self.scores <= score[:, None]
         if not self.per_class:
             at_most = counted.sum(dim=1)
-            return (1 + at_most).double() / (len(self.scores) + 1), at_most < self.rank
+            p_value = (1 + at_most).double() / (len(self.scores) + 1)
+            if self.by_hand is None:
+                return p_value, at_most < self.rank
+            return p_value, ~(score >= score.new_tensor(self.by_hand))
         group = self.groups[label, None]
         peers = (self.groups[self.labels] == group) | (group < 0)
         at_most = (counted & peers).sum(dim=1)

@@ -40,7 +40,7 @@ def write_guard(parts: GuardParts, path: Path, with_weights: bool) -> None:
 
     if provenance.previews:
         private_path = output_file(companion(path), "file of training images")
-        provenance.previews.save(private_path, provenance.fitted_on)
+        provenance.previews.save(private_path, provenance.owner_mark)
     write(path, safetensors.torch.save(tensors, {"protomask": json.dumps(header)}))
 
 
@@ -53,6 +53,8 @@ def _tensors(parts: GuardParts, probe: list[Tensor], with_weights: bool) -> dict
         tensors["calibrated_on"] = calibration.calibrated_on
         tensors["calibration"] = calibration.thresholds.scores
         tensors["calibration_labels"] = calibration.thresholds.labels
+        for number, ood_set in enumerate(calibration.ood_sets.values()):
+            tensors[f"ood_scores.{number}"], tensors[f"ood_labels.{number}"] = ood_set
 
     by_prefix: dict[str, Any] = {
         "detector": detector_set.sole_detector.state_dict(),
@@ -101,6 +103,8 @@ def _calibration_entries(calibration: Calibration | None) -> dict[str, Any]:
         "tpr": thresholds.tpr,
         "confidence": thresholds.confidence,
         "threshold": thresholds.common,
+        "is_set_by_hand": thresholds.by_hand is not None,
+        "ood_sets": list(calibration.ood_sets),
         "per_class": bool(thresholds.per_class),
         "rare_together": thresholds.rare_together,
         "unit": calibration.unit,

@@ -12,7 +12,6 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,12 +19,11 @@ from typing import Any, NamedTuple
 from torch import nn
 
 from protomask.data.batching import Prefetcher
-from protomask.data.fingerprints import content_keys, weights_fingerprint
+from protomask.data.fingerprints import content_keys
 from protomask.data.preprocessing.batches import required
 from protomask.data.scanning import Decoded, decode, named_images
 from protomask.data.sources import Sources
 from protomask.data.stamps import stamp_of
-from protomask.detectors.registry import name_of, plain_attributes, settings_of
 from protomask.engine.cache import hash_of, read_notes
 from protomask.engine.runtime import Runtime
 from protomask.errors import InputError, option, some, warn
@@ -69,7 +67,7 @@ class BatchJob:
         self.folder = out.with_name(f".{out.name}.parts")
         self.batch_size = self.predictor.batch_size
         earlier = read_notes(self.folder / "job.json") if resume else {}
-        identity = _identity_of(judge)
+        identity = hash_of([judge.id, COLUMNS])
         self._notes: dict[str, Any] = {"identity": identity, "chunk": self.batch_size} | earlier
         if self._notes["identity"] != identity:
             raise InputError(
@@ -188,23 +186,6 @@ class BatchJob:
         if verdicts[""]:
             warn(f"{verdicts['']:,} images are unreadable. The column 'error' gives each reason.")
         log(f"Wrote {self.out}")
-
-
-def _identity_of(judge: Judge) -> str:
-    """Return a hash of all that decides a guard's rows."""
-    detector_set, thresholds = judge.detector_set, judge.thresholds
-    detector = detector_set.sole_detector
-    return hash_of(
-        {
-            "tensors": [weights_fingerprint(detector_set), weights_fingerprint(thresholds)],
-            "layout": asdict(detector_set.extractor.layout),
-            "transform": asdict(required(judge.transform)),
-            "detector": [name_of(detector), settings_of(detector), plain_attributes(detector)],
-            "thresholds": [thresholds.per_class, thresholds.common, *thresholds.by_class()],
-            "classes": judge.class_names,
-            "columns": COLUMNS,
-        }
-    )
 
 
 def _stamp(images: tuple[Any, ...]) -> str | None:
