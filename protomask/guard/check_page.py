@@ -13,6 +13,7 @@ from protomask.guard.calibration import rejected
 from protomask.guard.check_results import Check
 from protomask.guard.heatmaps import SIDE, drawn, map_of
 from protomask.guard.judge import Judge
+from protomask.guard.trade_off_plot import trade_off_plot
 from protomask.reports.mistakes import worst_mistakes
 from protomask.reports.templates import render
 
@@ -45,6 +46,13 @@ def write_check_page(
     is_ood = {name: rejected(judge.thresholds, rows) for name, rows in run.items()}
     mistakes = worst_mistakes(scores, is_ood, lookup, SIDE if has_maps else 112)
     title = f"Check of {guard_file.name if guard_file else 'a guard'}"
-    write(
-        path, render("check.html", title=title, check=check, mistakes=mistakes, has_maps=has_maps)
+    page = render(
+        "check.html",
+        title=title,
+        check=check,
+        trade_off=check.trade_off,
+        trade_off_plot=trade_off_plot(check.trade_off),
+        mistakes=mistakes,
+        has_maps=has_maps,
     )
+    write(path, page)

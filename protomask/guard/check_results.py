@@ -1,41 +1,12 @@
 """What a test of a guard has found: shares with intervals, and any differences from another."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
-
-import numpy as np
-from scipy.special import ndtri
 
 from protomask.errors import unknown
-from protomask.guard.conformal import share_interval
-from protomask.reports.text import interval_text, percent, text_table, wrapped
-
-
-class Estimate(NamedTuple):
-    """A fraction, its 95 % interval, and the number of images behind it."""
-
-    value: float
-    low: float
-    high: float
-    images: int
-
-    def __str__(self) -> str:
-        return f"{percent(self.value)} ({interval_text(100 * self.low, 100 * self.high)})"
-
-
-def share_of(flags: np.ndarray) -> Estimate:
-    return Estimate(float(flags.mean()), *share_interval(int(flags.sum()), len(flags)), len(flags))
-
-
-def paired_difference(flags: np.ndarray, before: np.ndarray, tests: int = 1) -> Estimate:
-    """Agresti and Min's (2005) interval, widened for being one of so many `tests`."""
-    gained, lost = (flags & ~before).sum() + 0.5, (~flags & before).sum() + 0.5
-    total, value = len(flags) + 2, float(flags.mean() - before.mean())
-    centre = (gained - lost) / total
-    margin = ndtri(1 - 0.025 / tests) * math.sqrt((gained + lost) / total - centre**2) / total**0.5
-    return Estimate(value, min(centre - margin, value), max(centre + margin, value), len(flags))
+from protomask.guard.estimates import Estimate
+from protomask.guard.trade_off import TradeOff
+from protomask.reports.text import interval_text, text_table, wrapped
 
 
 @dataclass(frozen=True, repr=False)
@@ -51,6 +22,8 @@ class Check:
         differences: With `against`, this guard's figures less that one's, on the same images.
         verdict: With `against`: `better`, `worse` or `not shown to differ`.
         failures: A sentence for each floor that is missed.
+        trade_off: What a few other thresholds would do on the same images. Each of its `choices`
+            has a `threshold`, the share `accepted`, and the share `caught` of each OOD set.
 
     Examples:
         >>> guard = protomask.load("shipped.guard")
@@ -65,6 +38,7 @@ class Check:
     failures: Sequence[str]
     #: Sentences on the verdict, and on the images that were left out.
     notes: Sequence[str]
+    trade_off: TradeOff
 
     @property
     def passed(self) -> bool:
@@ -78,7 +52,12 @@ class Check:
 
     def __repr__(self) -> str:
         header, *rows = self.cells()
-        return f"{text_table(header, rows)}\n\n{wrapped([*self.notes, *self.failures])}".rstrip()
+        parts = [
+            text_table(header, rows),
+            f"Other thresholds, on the same images:\n{self.trade_off}",
+            wrapped([*self.notes, *self.failures]),
+        ]
+        return "\n\n".join(parts).rstrip()
 
     def cells(self) -> list[list[str]]:
         change_title = "change, in points" if self.verdict else ""

@@ -18,12 +18,14 @@ from protomask.engine.runtime import Runtime
 from protomask.engine.scorer import Scored
 from protomask.errors import InputError, option, some
 from protomask.evaluation.results import Results
-from protomask.guard.calibration import Calibration, one_of_each, rejected
+from protomask.guard.calibration import Calibration, ScoredSet, one_of_each, rejected
 from protomask.guard.check_page import write_check_page
-from protomask.guard.check_results import Check, Estimate, paired_difference, share_of, title_of
+from protomask.guard.check_results import Check, title_of
+from protomask.guard.estimates import Estimate, paired_difference, share_of
 from protomask.guard.judge import Judge
 from protomask.guard.provenance import Provenance
 from protomask.guard.scoring import score_sets
+from protomask.guard.trade_off import trade_off_of
 from protomask.reports.text import percent
 
 #: By measure and name, whether each image came out right.
@@ -92,7 +94,9 @@ def check_guard(
         if rival:
             differences |= _aurocs(results.differences("before"), scores[0])
 
-    check = Check(figures, differences, verdict, _failures(figures, floors), notes)
+    scored = {name: ScoredSet.of(rows) for name, rows in runs[0].items()}
+    trade_off = trade_off_of(guard.calibration.thresholds, scored.pop("id"), scored)
+    check = Check(figures, differences, verdict, _failures(figures, floors), notes, trade_off)
     if page:
         write_check_page(page, check, guard.judge, guard.provenance.path, sets, places, runs[0])
     return check

@@ -7,7 +7,7 @@ import torch
 from protomask.errors import some
 from protomask.guard import conformal
 from protomask.guard.calibration import Calibration
-from protomask.guard.check_results import share_of
+from protomask.guard.estimates import share_of
 from protomask.guard.provenance import Provenance
 from protomask.guard.thresholds import Thresholds
 from protomask.reports.text import percent, text_table

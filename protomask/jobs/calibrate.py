@@ -1,7 +1,8 @@
 """From a checkpoint and its data to a guard file."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from protomask.data.splits.groups import with_groups
@@ -28,6 +29,7 @@ class GuardChoice:
     target: Target
     groups: str | None
     ood: Any
+    unknown: Sequence[str]
     #: Whether the file holds the model's weights, and not only their fingerprint.
     holds_weights: bool
 
@@ -36,22 +38,40 @@ def make_guard_file(
     model: ModelChoice, data: DataChoice, choice: GuardChoice, runtime: Runtime, out: PathName
 ) -> None:
     """Fit and calibrate a guard, and write it to `out`. An earlier guard there moves aside."""
-    path = output_file(out, "guard")
-    is_placeholder = path.exists() and path.stat().st_size == 0  # `mktemp` leaves such a file.
-    check_replaceable(path.parent, [companion(path).name if is_placeholder else path.name])
-
+    check_float32(runtime)
+    path = checked_guard_path(out)
     guard = _calibrated_guard(Setup(model, data, runtime, choice.settings), choice)
     if runtime.loop.is_main:
-        with replacing(path.parent) as staging:
-            guard.save(staging / path.name, weights=choice.holds_weights)
-            if is_placeholder:
-                path.unlink()
+        save_guard_file(guard, path, choice.holds_weights)
+
+
+def check_float32(runtime: Runtime) -> None:
+    if runtime.precision != "float32":
+        raise InputError("A guard runs in float32, so its threshold must be set in float32.")
+
+
+def checked_guard_path(out: PathName) -> Path:
+    """Return the path of a new guard, once it is known that nothing of the user's is in its way."""
+    path = output_file(out, "guard")
+    check_replaceable(path.parent, [companion(path).name if _is_placeholder(path) else path.name])
+    return path
+
+
+def save_guard_file(guard: Guard, path: Path, holds_weights: bool | None) -> None:
+    """Write the guard. An earlier guard at that path moves aside."""
+    with replacing(path.parent) as staging:
+        guard.save(staging / path.name, weights=holds_weights)
+        if _is_placeholder(path):
+            path.unlink()
+
+
+def _is_placeholder(path: Path) -> bool:
+    """Tell whether this is an empty file, such as `mktemp` leaves."""
+    return path.exists() and path.stat().st_size == 0
 
 
 def _calibrated_guard(setup: Setup, choice: GuardChoice) -> Guard:
     """Fit and calibrate. All sets are opened and counted first, so that a mistake fails early."""
-    if setup.runtime.precision != "float32":
-        raise InputError("A guard runs in float32, so its threshold must be set in float32.")
     held_out = setup.selection.known(setup.data.id, "val")
     novel = setup.selection.novel_sets(choice.ood)
 
@@ -63,9 +83,11 @@ def _calibrated_guard(setup: Setup, choice: GuardChoice) -> Guard:
     guard = fit_guard(setup, choice.detector, {}, choice.has_shared_settings)
     return guard.calibrate(
         held_out,
-        target.share(count),
+        target.tpr or conformal.TPR,
         target.confidence,
+        threshold=target.by_hand,
         per_class=target.per_class,
         ood=novel,
         groups=choice.groups,
+        unknown=choice.unknown,
     )

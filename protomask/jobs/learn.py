@@ -9,7 +9,7 @@ from torch import nn
 
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.batches import required
-from protomask.data.sets import Selection, is_given
+from protomask.data.sets import Selection
 from protomask.data.sources import Sources
 from protomask.engine.backbone import Backbone, log_path
 from protomask.engine.cache import cache_root
@@ -90,7 +90,8 @@ def learn(
 
     Args:
         images: Class folders, one class, unlabelled images, or any other set.
-        other: Examples of what to reject. A few of each kind help most.
+        other: Examples of what to reject. A few of each kind help most. With `defects`, they
+            are bad parts that only test the guard: nothing is learnt from them.
         unknown: Classes to keep out, to measure how many look-alikes are caught.
         groups: Which images show one object: a table's column, a pattern in the files' names,
             `similar`, or one name an image. By default, their likeness tells.
@@ -136,7 +137,7 @@ def learn(
         [True]
     """
     conformal.check_request(tpr, None)
-    _check_defects(defects, all_good, resolution, other, transform)
+    _check_defects(defects, all_good, resolution, transform)
     if isinstance(model, nn.Module):
         raise InputError(
             "A guard with weights needs a checkpoint, not a module. "
@@ -179,7 +180,7 @@ def learn(
             learnt.provenance, previews=previews, selection=Selection(data.sources)
         )
         guard = Guard(learnt.detector_set, provenance, learnt.calibration, runtime)
-        _report(learnt, guard, setup, folder)
+        _report(learnt, guard, setup, backbone, folder)
     return guard
 
 
@@ -229,33 +230,30 @@ def _network_for(split: LearningSplit, setup: Setup, backbone: Backbone) -> Netw
     return Network(model, spec, layout)
 
 
-def _report(learnt: Learnt, guard: Guard, setup: Setup, folder: Path | None) -> None:
+def _report(
+    learnt: Learnt, guard: Guard, setup: Setup, backbone: Backbone, folder: Path | None
+) -> None:
     """Print the findings. If there is a folder, write the guard and its page there."""
     suspects = suspects_in(learnt.split)
     lines = findings(learnt, suspects)
     if folder:
         if (folder / "model.guard").exists() and setup.checkpoint:
-            lines += changes(learnt, folder / "model.guard", setup.checkpoint.own)
+            lines += changes(learnt, backbone, folder / "model.guard", setup.checkpoint.own)
         page = learnt_page(learnt, lines, suspects)
         with replacing(folder) as staging:
             guard.save(staging / "model.guard")
             write(staging / "report.html", page)
     log(f"\n{wrapped(lines)}")
+    if learnt.trade_off:
+        log(f"\nOther thresholds:\n{learnt.trade_off}")
 
 
-def _check_defects(
-    defects: bool, all_good: bool, resolution: int | None, other: Any, transform: Any
-) -> None:
+def _check_defects(defects: bool, all_good: bool, resolution: int | None, transform: Any) -> None:
     check_counts(1, resolution=resolution)
     if resolution and not defects:
         raise InputError(f"{option('resolution')} needs {option('defects', True)}.")
     if all_good and not defects:
         raise InputError(f"{option('all_good', True)} needs {option('defects', True)}.")
-    if defects and is_given(other):
-        raise InputError(
-            f"{option('defects', True)} learns from good parts alone, so it takes no "
-            f"{option('other')}. `protomask check` tests a guard on defective ones."
-        )
     if (
         defects
         and isinstance(transform, dict)

@@ -61,12 +61,13 @@ class GuardSource:
 
 
 def open_guard(
-    source: GuardSource, runtime: Runtime = PLAIN, sources: Sources | None = None
+    source: GuardSource, runtime: Runtime = PLAIN, sources: Sources | Selection | None = None
 ) -> Guard:
     """Open a guard that runs with this `runtime`, and finds its images through these `sources`."""
     detector_set, provenance, calibration = _read_parts(source)
     if sources:
-        provenance = replace(provenance, selection=Selection(sources))
+        selection = sources if isinstance(sources, Selection) else Selection(sources)
+        provenance = replace(provenance, selection=selection)
     guard = Guard(detector_set, provenance, calibration, runtime)
     return guard.to(runtime.device) if runtime.device else guard
 

@@ -8,14 +8,16 @@ import torch
 from torch import Tensor
 
 from protomask.data.fingerprints import weights_fingerprint
+from protomask.engine.backbone import Backbone
 from protomask.engine.scorer import Scored
 from protomask.errors import InputError, option
-from protomask.guard.calibration import rejected
-from protomask.guard.check_results import paired_difference
+from protomask.guard.calibration import Calibration, ScoredSet, rejected
+from protomask.guard.estimates import paired_difference
 from protomask.guard.file_format import GuardParts
 from protomask.guard.reading import read_guard
+from protomask.learning.defects import scores_under
 from protomask.learning.learnt import Learnt
-from protomask.learning.split import known_parts
+from protomask.learning.split import bad_parts, known_parts
 from protomask.models.extraction.features import Features
 from protomask.own_code import Builder
 from protomask.reports.text import percent
@@ -24,7 +26,7 @@ from protomask.reports.text import percent
 _NOTABLE_SHARE = 0.2
 
 
-def changes(learnt: Learnt, path: Path, own: Builder | None) -> list[str]:
+def changes(learnt: Learnt, backbone: Backbone, path: Path, own: Builder | None) -> list[str]:
     """Compare the new guard with the one in the file `path`, on the features that are at hand."""
     try:
         earlier = read_guard(path, own=own)
@@ -41,8 +43,14 @@ def changes(learnt: Learnt, path: Path, own: Builder | None) -> list[str]:
         f"Since the earlier guard, {is_new.sum():,} known images are new, and {len(gone):,} images "
         f"or examples are gone."
     ]
-    if learnt.has_maps or earlier.detector_set.sole_detector.has_maps:  # No patches are at hand.
-        return [*lines, "`protomask check --against` compares their verdicts."]
+    if learnt.has_maps != earlier.detector_set.sole_detector.has_maps:
+        return [
+            *lines,
+            "Only one of them looks for defects. `protomask check --against` compares them.",
+        ]
+    lines.append(_change_of_threshold(earlier.calibration, learnt.calibration))
+    if learnt.has_maps:
+        return lines + _changes_in_defects(earlier, learnt, backbone)
 
     if is_new.any():
         features = torch.cat([part.features for part in parts])
@@ -58,6 +66,47 @@ def changes(learnt: Learnt, path: Path, own: Builder | None) -> list[str]:
     return lines + _changes_in_examples(earlier, new, gone)
 
 
+def _change_of_threshold(earlier: Calibration, new: Calibration) -> str:
+    before, now = earlier.thresholds.common, new.thresholds.common
+    sentence = f"The threshold was {before:.6g}, and is now {now:.6g}."
+    if now != before:
+        sentence += f" It is {'looser' if now < before else 'stricter'}."
+    if earlier.thresholds.by_hand is not None:
+        sentence += " The earlier one had been set by hand, and is not carried over."
+    return sentence
+
+
+def _changes_in_defects(earlier: GuardParts, learnt: Learnt, backbone: Backbone) -> list[str]:
+    """Say how many known defects each guard catches: this run's, or else the earlier run's."""
+    assert earlier.calibration is not None
+    lines = []
+    for part in bad_parts(learnt.split).values():
+        scores = scores_under(earlier.detector_set.sole_detector, part, backbone)
+        predicted = earlier.detector_set.extractor.head(part.features).argmax(dim=1)
+        before = rejected(earlier.calibration.thresholds, ScoredSet(scores, predicted))
+        now = learnt.rejects(part)
+        lines.append(
+            f"Of the {len(part):,} defects in {part.images.origin}, the earlier guard caught "
+            f"{before.sum():,}, and this one catches {now.sum():,}. {(before & ~now).sum():,} that "
+            "were caught now pass."
+        )
+    if lines:
+        return lines
+
+    advice = f"Give bad parts with {option('other')} to measure what this guard catches."
+    for name, stored in earlier.calibration.ood_sets.items():
+        before = rejected(earlier.calibration.thresholds, stored)
+        at_new_threshold = stored.scores < learnt.calibration.thresholds.common
+        lines.append(
+            f"The earlier guard caught {before.sum():,} of the {len(before):,} defects in its set "
+            f"'{name}'. With their earlier scores, the new threshold would catch "
+            f"{at_new_threshold.sum():,}."
+        )
+    if not lines and learnt.calibration.thresholds.common < earlier.calibration.thresholds.common:
+        lines.append("Defects that the earlier guard caught may now pass.")
+    return [*lines, advice]
+
+
 def _changes_in_examples(earlier: GuardParts, new: GuardParts, gone: np.ndarray) -> list[str]:
     old_examples, new_examples = earlier.provenance.examples, new.provenance.examples
     lines = []
@@ -70,7 +119,7 @@ def _changes_in_examples(earlier: GuardParts, new: GuardParts, gone: np.ndarray)
     is_dropped = np.isin(old_examples["fingerprints"], gone)
     if is_dropped.any():
         title = f"The earlier examples that {option('other')} now lacks"
-        before, now = old_examples["caught"].numpy(), _caught(new, old_examples)
+        before, now = _own_examples_caught(earlier), _caught(new, old_examples)
         lines.append(_change(title, before[is_dropped], now[is_dropped]))
         lines.append(
             "A guard knows only the examples of its own run, so give all of them each time."
@@ -109,10 +158,19 @@ def _caught(guard: GuardParts, examples: Mapping[str, Tensor]) -> np.ndarray:
     own = guard.provenance.examples
     recorded = {}
     if own:
-        recorded = dict(zip(own["fingerprints"].tolist(), own["caught"].tolist(), strict=True))
+        recorded = dict(zip(own["fingerprints"].tolist(), _own_examples_caught(guard), strict=True))
     verdicts = _rejects(guard, examples["features"])
     pairs = zip(examples["fingerprints"].tolist(), verdicts, strict=True)
     return np.array([recorded.get(fingerprint, verdict) for fingerprint, verdict in pairs])
+
+
+def _own_examples_caught(guard: GuardParts) -> np.ndarray:
+    """Tell which of its own examples a guard catches at the threshold that it has now."""
+    examples = guard.provenance.examples
+    if "scores" not in examples or guard.calibration is None:  # Version 4 stores no scores.
+        return examples["caught"].numpy()
+    scored = ScoredSet(examples["scores"], examples["predicted"])
+    return rejected(guard.calibration.thresholds, scored)
 
 
 def _change(title: str, before: np.ndarray, now: np.ndarray) -> str:

@@ -86,6 +86,13 @@ def fit_patches(
     return detector, replace(split, train=_with_maps(train, maps), can_be_judged=can_be_judged)
 
 
+@torch.no_grad()
+def scores_under(detector: Detector, part: Embedded, backbone: Backbone) -> Tensor:
+    """Return the scores that another patch detector, on the same backbone, gives these images."""
+    patches = (whole_patches(part, index, backbone) for index in range(len(part)))
+    return scores_of_maps(torch.stack([_map_of(each, detector) for each in patches])).double()
+
+
 def _with_maps(part: Embedded, maps: list[Tensor]) -> Embedded:
     stacked = torch.stack(maps)
     return replace(part, maps=stacked, scores=scores_of_maps(stacked).double())

@@ -9,8 +9,8 @@ from protomask.data.good_parts import class_of_each
 from protomask.data.splits.groups import counted, one_per_group
 from protomask.engine.embedding import Embedded
 from protomask.errors import option, some
-from protomask.guard.check_results import share_of
 from protomask.guard.conformal import TPR, images_needed
+from protomask.guard.estimates import share_of
 from protomask.guard.summaries import guarantee_text
 from protomask.learning.learnt import Learnt
 from protomask.learning.masks import tested_text
@@ -77,7 +77,7 @@ def _threshold_lines(learnt: Learnt) -> list[str]:
             f"It is set to accept {percent(thresholds.tpr)} of new known images. "
             f"From {count:,} {calibration.unit}, expect {low:.1f} to {high:.1f} %."
         )
-    if thresholds.tpr < TPR and count < images_needed(TPR, None):
+    if thresholds.tpr and thresholds.tpr < TPR and count < images_needed(TPR, None):
         needed = images_needed(TPR, None)
         lines.append(
             f"The target is {percent(thresholds.tpr)} on average. {percent(TPR)} would take "
@@ -116,6 +116,10 @@ def _caught(learnt: Learnt) -> list[str]:
         names = some(np.array(unknown.images.classes)[np.unique(labels_in(unknown))])
         share = _share(learnt.rejects(unknown), unknown)
         lines.append(f"{kind} caught: {share}, from the unknown classes {names}.")
+    if bad := split.known_bad:
+        lines.append(
+            f"Defects caught: {_share(learnt.rejects(bad), bad)}, from {bad.images.origin}."
+        )
     if split.examples:
         share = _share(learnt.rejects(split.examples), split.examples)
         lines.append(
@@ -125,8 +129,13 @@ def _caught(learnt: Learnt) -> list[str]:
         )
     if lines or split.tried:
         return lines
+    if learnt.has_maps:
+        return [
+            "Defects caught: not measured, as there are none to try. Give bad parts with "
+            f"{option('other')}, or test the guard with `protomask check`."
+        ]
     return [
-        f"{kind} caught: not measured, as there are none to try. {option('unknown')} keeps "
+        f"Look-alikes caught: not measured, as there are none to try. {option('unknown')} keeps "
         "a class out for that, and `protomask check` tests the guard on any set."
     ]
 

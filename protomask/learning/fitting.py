@@ -14,7 +14,14 @@ from protomask.guard.calibration import Calibration, Target, calibration_of, rej
 from protomask.guard.neighbours import TrainingPreviews
 from protomask.guard.provenance import InputForm, Provenance
 from protomask.guard.suitability import profile_of
-from protomask.learning.split import FOLDS, LearningSplit, group_numbers, labels_in, sets_threshold
+from protomask.learning.split import (
+    FOLDS,
+    LearningSplit,
+    bad_parts,
+    group_numbers,
+    labels_in,
+    sets_threshold,
+)
 from protomask.models.backbones import ModelSpec
 from protomask.models.new_head import fit_head
 
@@ -53,9 +60,9 @@ def calibration_rows(split: LearningSplit, detector_set: DetectorSet, seed: int)
 def calibration_for(
     split: LearningSplit, rows: Scored, detector_set: DetectorSet, target: Target
 ) -> Calibration:
-    """Set the thresholds on the calibration `rows`, and try them on any unknown classes."""
+    """Set the thresholds on the calibration `rows`, and try them on any sets to reject."""
     images = (split.held_out or split.train).images
-    ood_rows = {"unknown": rows_of(split.unknown, detector_set)} if split.unknown else {}
+    ood_rows = {name: rows_of(part, detector_set) for name, part in bad_parts(split).items()}
     names = split.classes or ("0", "1")
     calibration = calibration_of(images, rows, sets_threshold(split), ood_rows, target, names)
 
@@ -74,7 +81,10 @@ def provenance_of(
     fitted_on, examples = train.fingerprints, {}
     if split.examples:
         fitted_on = torch.cat([fitted_on, split.examples.fingerprints])
+        rows = rows_of(split.examples, detector_set)
         examples = {
+            "scores": rows.scores[:, 0],
+            "predicted": rows.predicted,
             "features": split.examples.features,
             "fingerprints": split.examples.fingerprints,
             "caught": torch.from_numpy(rejected_in(split.examples, detector_set, calibration)),

@@ -1,6 +1,7 @@
 """The steps of learning, from embedded images to the parts of a calibrated guard."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -11,14 +12,16 @@ from protomask.detectors.base import Detector
 from protomask.detectors.detector_set import DetectorSet
 from protomask.engine.backbone import Backbone
 from protomask.engine.embedding import Embedded
-from protomask.guard.calibration import Calibration, Target
+from protomask.guard.calibration import Calibration, ScoredSet, Target
 from protomask.guard.provenance import Provenance
+from protomask.guard.trade_off import TradeOff, trade_off_of
 from protomask.learning.fitting import (
     calibration_for,
     calibration_rows,
     head_weights,
     provenance_of,
     rejected_in,
+    rows_of,
 )
 from protomask.learning.split import LearningSplit
 from protomask.models.backbones import ModelSpec
@@ -41,6 +44,17 @@ class Learnt:
     @property
     def has_maps(self) -> bool:
         return self.detector_set.sole_detector.has_maps
+
+    @cached_property
+    def trade_off(self) -> TradeOff | None:
+        """For defects, what other thresholds would do to the bad parts that were given."""
+        if not (self.has_maps and self.calibration.ood_sets):
+            return None
+        thresholds, tested = self.calibration.thresholds, self.split.tested
+        good = ScoredSet(thresholds.scores, thresholds.labels)
+        if tested:
+            good = ScoredSet.of(rows_of(tested, self.detector_set))
+        return trade_off_of(thresholds, good, self.calibration.ood_sets, tested is None)
 
     def rejects(self, part: Embedded) -> np.ndarray:
         """Return a mask of the images of a part of the split that the guard rejects."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from protomask.engine.embedding import Embedded
 from protomask.errors import warnings_so_far
 from protomask.guard.heatmaps import as_image, drawn_preview
+from protomask.guard.trade_off_plot import trade_off_plot
 from protomask.learning.fitting import rows_of
 from protomask.learning.learnt import Learnt
 from protomask.learning.suspects import Suspect
@@ -25,6 +26,8 @@ def learnt_page(
         notes=warnings_so_far(),
         findings=findings,
         suspects=suspects,
+        trade_off=learnt.trade_off,
+        trade_off_plot=trade_off_plot(learnt.trade_off) if learnt.trade_off else None,
         most=_MOST_SHOWN,
         has_maps=learnt.has_maps,
         left_out=_left_out_parts(learnt),
@@ -55,6 +58,7 @@ def _ranked_parts(learnt: Learnt) -> dict[str, list[Suspect]]:
         "The most unusual good parts": split.held_out or split.train,
         "The most unusual good test images": split.tested,
         "The least unusual defects": split.unknown,
+        "The least unusual of the known bad parts": split.known_bad,
     }
     cards: dict[str, list[Suspect]] = {}
     for heading, part in sections.items():
@@ -62,7 +66,7 @@ def _ranked_parts(learnt: Learnt) -> dict[str, list[Suspect]]:
             continue
         rows = rows_of(part, learnt.detector_set)
         scores = rows.scores[:, 0]
-        worst_first = scores.argsort(descending=part is split.unknown)
+        worst_first = scores.argsort(descending=part is split.unknown or part is split.known_bad)
         cards[heading] = []
         for index in worst_first[:_MOST_RANKED].tolist():
             preview = _preview_with_map(learnt, part, index, thresholds[rows.predicted[index]])

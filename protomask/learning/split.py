@@ -41,6 +41,8 @@ class LearningSplit:
     examples: Embedded | None
     #: The class names, or None for one class or no labels.
     classes: tuple[str, ...] | None
+    #: For defects, the parts that are known to be bad. Nothing is learnt from them.
+    known_bad: Embedded | None = None
     #: Further images that the guard is tried on, with no claim on what it should say of them.
     tried: tuple[Embedded, ...] = ()
     #: The known images that were too unusual to be learnt or to set the threshold.
@@ -77,6 +79,13 @@ def split_for_learning(
     if examples:
         examples = replace(examples, images=replace(examples.images, labels=None))
         examples = _with_merged_groups(examples)
+    known_bad = None
+    if examples and request.defects:
+        known_bad, examples = examples, None
+        images = _without_known_bad(images, known_bad, request.unknown)
+        other_splits = [
+            _without_known_bad(each, known_bad, request.unknown) for each in other_splits
+        ]
     known, unknown = _divided(images, request.unknown, examples)
     if known is None:
         raise InputError(f"{option('unknown')} and {option('other')} leave nothing to learn.")
@@ -109,6 +118,7 @@ def split_for_learning(
         unknown=to_reject[-1] if to_reject else None,
         examples=examples,
         classes=classes if len(classes) > 1 else None,
+        known_bad=known_bad,
         tried=(*to_accept[:-1], *to_reject[:-1], *unclear),
     )
 
@@ -149,6 +159,7 @@ def with_scores(split: LearningSplit, scored: Callable[[Embedded], Embedded]) ->
         held_out=scored(split.held_out) if split.held_out else None,
         tested=scored(split.tested) if split.tested else None,
         unknown=scored(split.unknown) if split.unknown else None,
+        known_bad=scored(split.known_bad) if split.known_bad else None,
         tried=tuple(map(scored, split.tried)),
     )
 
@@ -186,6 +197,21 @@ def check_enough(images: ImageSet, needed: int) -> None:
 
 def labels_in(images: Embedded) -> torch.Tensor:
     return torch.tensor(images.images.labels)
+
+
+def _without_known_bad(images: Embedded, known_bad: Embedded, unknown: Collection[str]) -> Embedded:
+    """Leave out the supposedly good images that the user has also given as bad parts."""
+    is_bad = np.isin(images.fingerprints, known_bad.fingerprints) & ~_has_class(images, unknown)
+    if is_bad.all():
+        raise InputError(f"Every image of {images.images.origin} is in {option('other')} too.")
+    leave_out(images.images, is_bad, f"are in {option('other')} too")
+    return images.subset(~is_bad) if is_bad.any() else images
+
+
+def bad_parts(split: LearningSplit) -> dict[str, Embedded]:
+    """Return, by name, the sets that the guard should reject and has not learnt from."""
+    sets = {"unknown": split.unknown, "other": split.known_bad}
+    return {name: part for name, part in sets.items() if part}
 
 
 def _sorted(

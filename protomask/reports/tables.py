@@ -58,6 +58,8 @@ class Table:
     #: The titles of the rows that the others are compared with, and the test behind the marks.
     references: Collection[str] = ()
     test: str = ""
+    #: The numbers of the rows at which a further model begins.
+    model_starts: Collection[int] = ()
 
     @classmethod
     def of(
@@ -91,7 +93,11 @@ class Table:
         if inverted:
             notes.append(f"Below chance on some set (AUROC under 50): {', '.join(inverted)}.")
         reference_titles = [title(label) for label in references if label]
-        return cls(list(map(title, detectors)), columns, notes, reference_titles, test)
+        models = [row.get("model") for row in any_row_of.values()]
+        starts = [
+            number for number in range(1, len(models)) if models[number] != models[number - 1]
+        ]
+        return cls(list(map(title, detectors)), columns, notes, reference_titles, test, starts)
 
     @property
     def headings(self) -> list[str]:
@@ -188,6 +194,8 @@ class Table:
         head = [["", *map(_latex_set, self.columns)], ["Method", *map(_latex_metric, metrics)]]
         # The braces keep a leading [ or * from becoming an argument of the line break before.
         body = [[f"{{{title}}}", *figures] for title, *figures in self.lines(marks, " & ", _latex)]
+        for number in self.model_starts:
+            body[number][0] = "\\midrule\n" + body[number][0]
         notes = [
             [rf"\multicolumn{{{len(metrics) + 1}}}{{l}}{{\rlap{{\scriptsize {note}}}}}"]
             for note in self._latex_notes()

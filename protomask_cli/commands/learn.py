@@ -32,7 +32,8 @@ def run(
 
     Args:
         images: class folders, one class, unlabelled images, or any other SRC
-        other: examples of what to reject: images, folders, or one other SRC
+        other: examples of what to reject: images, folders, or one other SRC; with --defects, bad
+            parts that only test the guard
         unknown: classes or subfolders to keep out, to measure how many of them are caught
         groups: what marks images of the same object: a column, a pattern in names, or `similar`
         defects: learn the patches of good parts, to find small flaws and show where they are

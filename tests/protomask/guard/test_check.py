@@ -9,7 +9,7 @@ from scipy.stats import binomtest
 from sklearn.metrics import roc_auc_score
 
 import protomask
-from protomask.guard.check_results import paired_difference
+from protomask.guard.estimates import paired_difference
 from tests.helpers import CLASSES, colour_images, stripes, write_folder
 
 IMAGES, LABELS = colour_images(120, 7)

@@ -1,0 +1,151 @@
+"""What other thresholds would do: the share of good images accepted, and of bad ones caught."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from protomask.guard.calibration import ScoredSet, rejected
+from protomask.guard.estimates import Estimate, share_of
+from protomask.guard.thresholds import Thresholds
+from protomask.reports.text import text_table, wrapped
+
+#: The table has a threshold that accepts each of these percents of the good images.
+_PERCENTS_ACCEPTED = (100, 99, 95, 90, 80)
+#: It also has one that catches each of these percents of each bad set, if there are few sets.
+_PERCENTS_CAUGHT = (100, 90)
+_FEW_SETS = 3
+
+
+class Choice(NamedTuple):
+    """One threshold, and what it does."""
+
+    #: It is None for the thresholds of a guard that has one for each class.
+    threshold: float | None
+    accepted: Estimate
+    caught: Mapping[str, Estimate]
+    is_in_force: bool
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TradeOff:
+    """A few thresholds, from the most lenient to the strictest. It prints as a table."""
+
+    choices: Sequence[Choice]
+    #: The scores behind the figures.
+    good: np.ndarray
+    bad: Mapping[str, np.ndarray]
+    #: Whether the good images are those that set the threshold, so that they test nothing.
+    is_on_calibration: bool
+
+    @property
+    def good_title(self) -> str:
+        return "calibration images accepted" if self.is_on_calibration else "good accepted"
+
+    @property
+    def notes(self) -> list[str]:
+        notes = [
+            "An image whose score is below the threshold is rejected. The brackets hold 95 % "
+            "intervals."
+        ]
+        if self.is_on_calibration:
+            notes.append(
+                "The good images are those that set the threshold, so their column is an estimate "
+                "and not a test result. `protomask check` tests new ones."
+            )
+        notes.append(
+            "A threshold that you choose from this table looks better here than it will on new "
+            "images. To set one, run: protomask calibrate --guard GUARD --threshold T --out NEW"
+        )
+        return notes
+
+    def cells(self) -> list[list[str]]:
+        """Return the table as a header and rows of text."""
+        rows = [["threshold", self.good_title, *(f"{name} caught" for name in self.bad), ""]]
+        for choice in self.choices:
+            threshold = "by class" if choice.threshold is None else repr(choice.threshold)
+            shares = map(str, [choice.accepted, *choice.caught.values()])
+            rows.append([threshold, *shares, "<- in force" if choice.is_in_force else ""])
+        return rows
+
+    def __repr__(self) -> str:
+        header, *rows = self.cells()
+        return f"{text_table(header, rows, left=())}\n\n{wrapped(self.notes)}"
+
+
+def trade_off_of(
+    thresholds: Thresholds,
+    good_set: ScoredSet,
+    bad_sets: Mapping[str, ScoredSet],
+    is_on_calibration: bool = False,
+) -> TradeOff:
+    """Compare the thresholds in force with a few others, on these images."""
+    good = good_set.scores.cpu().numpy()
+    bad = {name: each.scores.cpu().numpy() for name, each in bad_sets.items()}
+    all_scores = np.unique(np.concatenate([good, *bad.values()]))
+    all_scores = all_scores[np.isfinite(all_scores)]
+
+    def choice_at(threshold: float) -> Choice:
+        caught = {name: share_of(scores < threshold) for name, scores in bad.items()}
+        return Choice(threshold, share_of(good >= threshold), caught, is_in_force=False)
+
+    in_force = Choice(
+        None if thresholds.per_class else _shortened(thresholds.common, all_scores),
+        share_of(~rejected(thresholds, good_set)),
+        {name: share_of(rejected(thresholds, each)) for name, each in bad_sets.items()},
+        is_in_force=True,
+    )
+    places = set(_places_of_interest(good, bad, all_scores))
+    if not thresholds.per_class:
+        places.discard(int(np.searchsorted(all_scores, thresholds.common)))
+    choices = [in_force, *(choice_at(_threshold_at(place, all_scores)) for place in places)]
+    choices.sort(key=lambda choice: math.inf if choice.threshold is None else choice.threshold)
+    return TradeOff(choices, good, bad, is_on_calibration)
+
+
+def _places_of_interest(
+    good: np.ndarray, bad: Mapping[str, np.ndarray], all_scores: np.ndarray
+) -> Iterator[int]:
+    """Yield each threshold to show, as the number of distinct scores that lie below it."""
+    best_first = np.sort(good)[::-1]
+    for percent in _PERCENTS_ACCEPTED:
+        lowest_accepted = best_first[math.ceil(percent * len(good) / 100) - 1]
+        yield int(np.searchsorted(all_scores, lowest_accepted))
+
+    bad_sets = list(bad.values())
+    if len(bad_sets) > _FEW_SETS:
+        bad_sets = [np.concatenate(bad_sets)]
+    for scores in map(np.sort, bad_sets):
+        for percent in _PERCENTS_CAUGHT:
+            highest_caught = scores[math.ceil(percent * len(scores) / 100) - 1]
+            yield int(np.searchsorted(all_scores, highest_caught, side="right"))
+
+
+def _threshold_at(place: int, all_scores: np.ndarray) -> float:
+    """Return a short number near the middle of the gap that has `place` scores below it."""
+    outside = 0.05 * float(np.ptp(all_scores)) or 1.0
+    edges = [all_scores[0] - outside, *all_scores, all_scores[-1] + outside]
+    below, above = float(edges[place]), float(edges[place + 1])
+    middle = (below + above) / 2
+    for number in _roundings(middle, fewest_digits=2):
+        if abs(number - middle) <= (above - below) / 4 and number > below:
+            return number
+    return above
+
+
+def _shortened(threshold: float, all_scores: np.ndarray) -> float:
+    """Round a threshold to six digits, if that keeps its verdict on each of these scores."""
+    place = np.searchsorted(all_scores, threshold)
+    last_digit = 10.0 ** (math.floor(math.log10(abs(threshold) or 1)) - 5)
+    # A threshold often equals a calibration score, which rounding it up would reject.
+    candidates = [f"{threshold:.6g}", f"{threshold - last_digit / 2:.6g}"]
+    for number in map(float, candidates):
+        if np.searchsorted(all_scores, number) == place:
+            return number
+    return threshold
+
+
+def _roundings(number: float, fewest_digits: int) -> Iterator[float]:
+    return (float(f"{number:.{digits}g}") for digits in range(fewest_digits, 18))

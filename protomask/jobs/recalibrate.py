@@ -1,0 +1,94 @@
+"""From a guard file to a new one with another threshold. The detector is not fitted again."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from protomask.data.sets import Selection, is_given
+from protomask.engine.runtime import Runtime
+from protomask.errors import InputError, option
+from protomask.files import PathName
+from protomask.guard.calibration import Target
+from protomask.guard.conformal import TPR
+from protomask.guard.guard import Guard
+from protomask.jobs.calibrate import check_float32, checked_guard_path, save_guard_file
+from protomask.jobs.choices import DataChoice
+from protomask.jobs.load import GuardSource, open_guard
+
+
+@dataclass(frozen=True)
+class Changes:
+    """What to change in a guard. A field that is None stays as the guard has it.
+
+    `Guard.calibrate` explains the fields.
+    """
+
+    tpr: float | None = None
+    confidence: float | None = None
+    per_class: bool | None = None
+    threshold: float | None = None
+    ood: Any = None
+    groups: str | None = None
+    unknown: Sequence[str] = ()
+    all_good: bool = False
+    #: Whether the new file holds the model's weights.
+    holds_weights: bool | None = None
+
+
+def recalibrate_guard_file(
+    source: GuardSource, data: DataChoice, changes: Changes, runtime: Runtime, out: PathName
+) -> None:
+    """Set a guard's threshold again, on the images `data.id` or from its stored scores."""
+    _check_changes(changes, has_images=is_given(data.id))
+    check_float32(runtime)
+    path = checked_guard_path(out)
+
+    selection = Selection(data.sources, limit=data.limit, seed=data.seed)
+    guard = open_guard(source, runtime, selection)
+    if guard.calibration is None and not is_given(data.id):
+        raise InputError(
+            f"{source.path} has never been calibrated, so it has no stored scores. "
+            f"Give held-out images with {option('id')}."
+        )
+    target = _target_of(guard, changes)
+    guard.calibrate(
+        data.id,
+        target.tpr or TPR,
+        target.confidence,
+        threshold=target.by_hand,
+        per_class=target.per_class,
+        ood=changes.ood,
+        groups=changes.groups,
+        unknown=changes.unknown,
+        all_good=changes.all_good,
+    )
+    if runtime.loop.is_main:
+        save_guard_file(guard, path, changes.holds_weights)
+
+
+def _check_changes(changes: Changes, has_images: bool) -> None:
+    """Refuse a request that contradicts itself or changes nothing, before the guard is opened."""
+    Target(changes.tpr, changes.confidence, bool(changes.per_class), changes.threshold)
+    if has_images:
+        return
+    if changes.groups or changes.unknown or changes.all_good:
+        raise InputError(
+            f"{option('groups')}, {option('unknown')} and {option('all_good', True)} describe new "
+            f"images. Give those with {option('id')}."
+        )
+    targets = (changes.tpr, changes.confidence, changes.per_class, changes.threshold)
+    if all(value is None for value in targets):
+        raise InputError(
+            f"Say what should change: new images with {option('id')}, another share to accept "
+            f"with {option('tpr')}, or a {option('threshold')}."
+        )
+
+
+def _target_of(guard: Guard, changes: Changes) -> Target:
+    """Return the guard's own guarantee, with the changes applied."""
+    if changes.threshold is not None:
+        return Target(None, by_hand=changes.threshold)
+    per_class = changes.per_class
+    if per_class is None:
+        per_class = bool(guard.calibration and guard.calibration.thresholds.per_class)
+    return Target(changes.tpr or guard.tpr, changes.confidence or guard.confidence, per_class)
