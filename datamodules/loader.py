@@ -29,7 +29,10 @@ class Loader:
     """Gives `(images, labels)` as the model takes them. A `trainer`'s processes share each batch.
 
     With a `seed`, it shuffles and augments. That depends on the seed and the epoch alone, so a
-    resumed run sees the very same batches. Each batch ends with so many `outliers`, labelled -1.
+    resumed run sees the very same batches. Each pass is a new epoch, until `set_epoch` is called.
+    From then on, a further pass is a repeat within that epoch, and has draws of its own.
+
+    Each batch ends with so many `outliers`, labelled -1.
     Any `augment` but the default runs on the CPU, so the images then stay there until it has run.
     """
 
@@ -62,6 +65,9 @@ class Loader:
         )
         # Lightning tells the epoch to a loader's sampler.
         self.sampler, self.batch_sampler, self.epoch = self, None, 0
+        self._is_epoch_set = False
+        #: How many passes the epoch has had. Lightning cycles the shorter of two loaders.
+        self._repeat = 0
         self._position, self._resume_at = {"epoch": 0, "batch": 0}, dict[str, int]()
 
         end = len(images)
@@ -79,7 +85,8 @@ class Loader:
         return len(self._bounds)
 
     def set_epoch(self, epoch: int) -> None:
-        self.epoch = epoch
+        self.epoch, self._repeat = epoch, 0
+        self._is_epoch_set = True
 
     def state_dict(self) -> dict[str, int]:
         return self._position
@@ -89,13 +96,23 @@ class Loader:
         self.epoch = state["epoch"]
 
     def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
-        epoch = self.epoch
-        done = self._resume_at["batch"] if self._resume_at.get("epoch") == epoch else 0
-        self.epoch, self._resume_at = epoch + 1, {}
-        for batch in self._batches(epoch, done):
+        epoch, repeat, done = self.epoch, self._repeat, 0
+        if self._resume_at.get("epoch") == epoch:
+            repeat, done = self._resume_at.get("repeat", 0), self._resume_at["batch"]
+        self._resume_at = {}
+        if self._is_epoch_set:
+            self._repeat = repeat + 1
+        else:
+            self.epoch = epoch + 1
+
+        this_pass = {"epoch": epoch, "repeat": repeat} if repeat else {"epoch": epoch}
+        for batch in self._batches(self._seed_of(epoch, repeat), epoch, done):
             done += 1
-            self._position = {"epoch": epoch, "batch": done}
+            self._position = {**this_pass, "batch": done}
             yield batch
+        # Beside a loader without a length, Lightning starts the first pass before `set_epoch`.
+        if self.epoch == epoch:
+            self._repeat = repeat + 1
 
     @cached_property
     def resident(self) -> Tensor | None:
@@ -105,13 +122,23 @@ class Loader:
         parts = Prefetcher(Batch.images, self.images.batches(self.transform, 1024), self.threads)
         return torch.cat([part.contiguous().to(self._pixel_device) for part in parts])
 
-    def _batches(self, epoch: int, first: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """Several are prepared at once where possible, so that a step costs the host one slice."""
+    def _seed_of(self, epoch: int, repeat: int) -> int | None:
+        """Return the seed of a pass. An epoch's first pass has the loader's own."""
+        if self.seed is None or repeat == 0:
+            return self.seed
+        sequence = np.random.SeedSequence([self.seed, epoch], spawn_key=[repeat])
+        return int(sequence.generate_state(1)[0])
+
+    def _batches(self, seed: int | None, epoch: int, first: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield a pass's batches, from the one with the index `first`.
+
+        Several are prepared at once where possible, so that a step costs the host one slice.
+        """
         count, resident = len(self.images), self.resident
         order, labels = np.arange(count), self.images.labels
         columns = [np.full(count, -1) if labels is None else labels]
-        if self.seed is not None:
-            random = np.random.default_rng([self.seed, epoch])
+        if seed is not None:
+            random = np.random.default_rng([seed, epoch])
             order = random.permutation(count)
             columns += self._draws(random, count)
         shares = [order[start + self.rank : end : self.processes] for start, end in self._bounds]
@@ -124,7 +151,7 @@ class Loader:
             known = [torch.from_numpy(column) for column in (rows, *(c[rows] for c in columns))]
             if resident is None:
                 known[0] = self.images.load(self.transform, rows)
-            return start, known, self._outlier_batch([self.seed, epoch, start, self.rank])
+            return start, known, self._outlier_batch([seed, epoch, start, self.rank])
 
         threads = self.threads if resident is None or self.outliers else 0
         for start, known, outliers in Prefetcher(load, range(first, len(shares), at_once), threads):

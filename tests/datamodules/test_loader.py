@@ -2,12 +2,14 @@ from types import SimpleNamespace
 
 import pytest
 import torch
+from lightning import LightningModule
 
 from datamodules.loader import Loader
 from protomask import InputError
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.transform import CIFAR
 from tests.helpers import colour_images
+from tests.lightning_modules.trainers import trainer
 
 
 def share(count, processes, rank, seed):
@@ -49,3 +51,44 @@ def test_a_set_that_streams_gives_the_batches_of_one_that_stays_on_the_device(mo
     monkeypatch.setattr("datamodules.loader._RESIDENT_BYTES", 0)
     torch.testing.assert_close(list(streaming := share(45, 1, 0, 0)), expected, rtol=0, atol=0)
     assert streaming.resident is None and len(resident.resident) == 45
+
+
+def cycled_passes(longer):
+    """Return the batches of two epochs, in which Lightning cycles our loader of two batches."""
+    seen = []
+
+    class Watching(LightningModule):
+        def training_step(self, batch, batch_idx):
+            seen.append(batch["id"])
+
+        def configure_optimizers(self):
+            return torch.optim.SGD([torch.zeros(1)])
+
+    trainer(max_epochs=2).fit(Watching(), {"id": share(16, 1, 0, 0), "ood": longer})
+    return [seen[start : start + 2] for start in range(0, len(seen), 2)]
+
+
+class WithoutLength:
+    def __iter__(self):
+        return iter(range(6))
+
+
+@pytest.mark.parametrize("longer", [range(6), WithoutLength()])
+def test_a_cycled_loader_draws_anew_in_each_pass_and_stays_seeded(longer):
+    passes = cycled_passes(longer)
+    assert len({tuple(labels.tolist()) for (_, labels), _ in passes}) == len(passes) == 6
+    torch.testing.assert_close(cycled_passes(longer), passes, rtol=0, atol=0)
+    alone = share(16, 1, 0, 0)
+    torch.testing.assert_close(passes[::3], [list(alone), list(alone)], rtol=0, atol=0)
+
+
+def test_a_state_carries_on_within_a_repeated_pass():
+    unbroken, stopped, resumed = (share(30, 1, 0, 0) for _ in range(3))
+    unbroken.set_epoch(4)
+    _, second, third = (list(unbroken) for _ in range(3))
+    stopped.set_epoch(4)
+    list(stopped)
+    next(iter(stopped))
+    resumed.load_state_dict(stopped.state_dict())
+    resumed.set_epoch(4)
+    torch.testing.assert_close([list(resumed), list(resumed)], [second[1:], third], rtol=0, atol=0)
