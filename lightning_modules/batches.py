@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_modules.labels import with_outliers
+from lightning_modules.labels import in_known_form, with_outliers
 from protomask.data.streams import images_and_labels
 from protomask.errors import InputError, some
 
@@ -29,7 +29,7 @@ def labelled_images(batch: Any) -> tuple[Tensor, Tensor]:
         raise InputError("A batch has no labels. The loader must give (images, labels).")
     if _is_batch(images) and (_is_batch(labels) or _are_images(labels)):
         raise InputError(f"A list of loaders does not say which holds the outliers. {_ADVICE}")
-    return images, labels
+    return images, in_known_form(labels)
 
 
 def _joined(id_batch: Any, ood_batch: Any) -> tuple[Tensor, Tensor]:

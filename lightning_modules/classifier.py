@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import torch
-from lightning import Callback, LightningModule
+from lightning import Callback
 from lightning.pytorch.callbacks import BaseFinetuning
 from torch import Tensor, nn
 from torchmetrics import Metric
@@ -13,19 +13,19 @@ from torchmetrics import Metric
 from lightning_modules import hyperparameters, losses
 from lightning_modules.averaging import callbacks_of, check_frozen_batch_norm, resume_averaging
 from lightning_modules.batches import has_outlier_loader, labelled_images
-from lightning_modules.construction import FinishedAfterInit, put_first, unfinished
+from lightning_modules.construction import RecordedModule, put_first
 from lightning_modules.features import FeatureReader
-from lightning_modules.hyperparameters import FUNCTION
+from lightning_modules.hyperparameters import FUNCTION, Hyperparameters
 from lightning_modules.metrics import Accuracy, StageMetrics
 from lightning_modules.network import (
-    check_backbone,
     described,
     freeze_statistics,
     named_network,
+    prepare_for_callbacks,
     prepare_for_training,
     spec_of_own,
 )
-from lightning_modules.optimizers import OPTIMIZERS, named_optimizer
+from lightning_modules.optimizers import named_optimizer
 from lightning_modules.outlier_watch import OutlierWatch
 from lightning_modules.rates import RatePlan
 from lightning_modules.recipe import continues_recipe, recipe_under
@@ -40,7 +40,7 @@ from protomask.models.loading.checkpoints import Classifier, describe, stored_sp
 from protomask.models.passes import logits_in
 
 
-class ClassifierModule(LightningModule, metaclass=FinishedAfterInit):
+class ClassifierModule(RecordedModule):
     """Trains any classifier on `(images, labels)` batches. The defaults are the paper's recipe.
 
     It logs `loss` and `accuracy` under `train/`, `val/` and `test/`, and `lr`. `predict` gives
@@ -109,30 +109,30 @@ class ClassifierModule(LightningModule, metaclass=FinishedAfterInit):
         compile: bool = False,
     ) -> None:
         super().__init__()
-        is_lr_given = lr is not None
-        if lr is None:
-            lr = 1e-3 if optimizer in ("adam", "adamw") else 0.1
+        #: What training reads. `hparams` may hold a subclass's values under the same names.
+        self._chosen = Hyperparameters(
+            model=model,
+            num_classes=num_classes,
+            depth=depth,
+            transform=transform,
+            classes=classes,
+            loss=loss,
+            class_weights=class_weights,
+            optimizer=optimizer,
+            lr=lr,
+            momentum=momentum,
+            weight_decay=weight_decay,
+            scheduler=scheduler,
+            milestones=milestones,
+            freeze_batch_norm=freeze_batch_norm,
+            compile=compile,
+        )
+        self._chosen.publish(self)
+        self._stand_ins = self._chosen.stand_ins()
         self._loss = loss
+        self._loss_name: str = self._chosen["loss"]
         self._optimizer = optimizer
-        self._rates = RatePlan(scheduler, float(lr), is_lr_given)
-
-        # A checkpoint holds only plain values, so it names no module and no function.
-        named = {"model": model, "num_classes": num_classes, "depth": depth}
-        weights = None if class_weights is None else [float(each) for each in class_weights]
-        self._plain_hparams = {
-            **(named if isinstance(model, str) else {}),
-            "loss": FUNCTION if callable(loss) else loss,
-            "class_weights": weights,
-            "optimizer": hyperparameters.saved_name("optimizer", optimizer, list(OPTIMIZERS)),
-            "lr": float(lr),
-            "momentum": float(momentum),
-            "weight_decay": float(weight_decay),
-            "scheduler": hyperparameters.saved_scheduler(self._rates),
-            "milestones": [float(each) for each in milestones],
-            "freeze_batch_norm": freeze_batch_norm,
-            "compile": compile,
-        }
-        self.save_hyperparameters(self._plain_hparams)
+        self._rates = RatePlan(scheduler, self._chosen, is_lr_given=lr is not None)
 
         #: What a checkpoint says about the model and its input, where that is known.
         self.spec: ModelSpec | None
@@ -148,22 +148,23 @@ class ClassifierModule(LightningModule, metaclass=FinishedAfterInit):
             self.model = model
             self.spec = spec_of_own(model, transform, classes)
 
-        if weights is not None:
-            losses.check_class_weights(weights)
+        weights = self._chosen["class_weights"]
         buffer = None if weights is None else torch.tensor(weights)
         self.register_buffer("class_weights", buffer, persistent=False)
-        is_named = self.hparams["loss"] != FUNCTION
-        self._by_name = losses.loss_named(str(loss) if is_named else "cross_entropy")
-        self._outlier_watch = OutlierWatch(self.hparams["loss"])
+        is_named = self._loss_name != FUNCTION
+        self._by_name = losses.loss_named(self._loss_name) if is_named else losses.unknown_loss
+        self._outlier_watch = OutlierWatch(self._loss_name)
 
     def __post_init__(self) -> None:
         """Make the loss and the metrics, now that a subclass's constructor has run too."""
-        hyperparameters.keep_plain(self.hparams, self._plain_hparams)
+        self._chosen.follow(self)
+        self._call.watch(self.hparams, except_for=self._chosen.followed)
         if not hasattr(self, "criterion"):
             self.criterion = self.configure_loss()
         put_first(self, "_loss", "model", "criterion")
         self._features = FeatureReader(self.criterion)
-        self.metrics = StageMetrics(self.configure_metrics())
+        is_loss_lost = self._loss == FUNCTION and self.criterion == self._named_loss
+        self.metrics = StageMetrics(self.configure_metrics(), logs_loss=not is_loss_lost)
 
     def configure_loss(self) -> Callable[..., Tensor]:
         """Return a function from a batch's logits, labels and any `features` to its mean loss."""
@@ -182,12 +183,12 @@ class ClassifierModule(LightningModule, metaclass=FinishedAfterInit):
         if callable(self._optimizer):
             optimizer = self._optimizer(parameters)
         else:
-            optimizer = named_optimizer(self._optimizer, parameters, self)
+            optimizer = named_optimizer(self._optimizer, parameters, self._chosen, self)
         scheduler = self._rates.configure(self, optimizer, has_own_rate=callable(self._optimizer))
         return [optimizer], [scheduler]
 
     def configure_callbacks(self) -> list[Callback]:
-        check_backbone(self)  # This is the last hook before the callbacks' own `setup`.
+        prepare_for_callbacks(self)  # This is the last hook before the callbacks' own `setup`.
         return []
 
     def forward(self, images: Tensor) -> Tensor:
@@ -226,15 +227,15 @@ class ClassifierModule(LightningModule, metaclass=FinishedAfterInit):
         if stage != "fit":
             return
         hyperparameters.check_no_lost_function(self._loss, self._optimizer, self._rates.source)
-        if self.hparams["freeze_batch_norm"]:
+        if self._chosen["freeze_batch_norm"]:
             check_frozen_batch_norm(self.trainer, self)
-        self._outlier_watch = OutlierWatch(self.hparams["loss"])
+        self._outlier_watch = OutlierWatch(self._loss_name)
         data = getattr(self.trainer, "datamodule", None)
         if hasattr(data, "transform_for"):
             self._follow_our_datamodule(data)
         if self._random_weights:
             self.recipe = recipe_under(self.trainer, self) if self._is_as_built() else None
-        prepare_for_training(self.model, self.spec, self.trainer, self.hparams["compile"])
+        prepare_for_training(self.model, self.spec, self.trainer, self._chosen["compile"])
 
     def teardown(self, stage: str) -> None:
         self._rates.release()
@@ -242,7 +243,7 @@ class ClassifierModule(LightningModule, metaclass=FinishedAfterInit):
 
     def on_train_start(self) -> None:
         self._rates.start(self)
-        if self.hparams["freeze_batch_norm"]:
+        if self._chosen["freeze_batch_norm"]:
             freeze_statistics(self.model)
         if self.metrics.resume_epoch(self.current_epoch, self.trainer.world_size):
             resume_averaging(self.trainer, self)
@@ -267,6 +268,8 @@ class ClassifierModule(LightningModule, metaclass=FinishedAfterInit):
             recipe = self.recipe | {"steps": self.global_step} if self.recipe else None
             checkpoint.update(describe(self.spec, outliers=self.outliers, recipe=recipe))
         self.metrics.save_epoch(checkpoint)
+        self._call.save(checkpoint)
+        self._chosen.save(checkpoint, has_named_loss=self.criterion == self._named_loss)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         migrate(checkpoint)
@@ -290,7 +293,8 @@ class ClassifierModule(LightningModule, metaclass=FinishedAfterInit):
         """Open what a Trainer or `train.py` has saved, or any other file that `--ckpt` takes.
 
         Nothing that the file names is imported or run. So give a network of your own again, as
-        `model=`; and, to train on, any function that was the loss, optimiser or scheduler.
+        `model=`; and, to train on, any function that was the loss, optimiser or scheduler. A
+        subclass is made from the arguments that it was given.
 
         Args:
             checkpoint_path: The file.
@@ -300,13 +304,7 @@ class ClassifierModule(LightningModule, metaclass=FinishedAfterInit):
             **arguments: The constructor's, in place of the saved ones.
         """
         saved = read_saved_module(Path(checkpoint_path).expanduser(), cls, arguments)
-        module = unfinished(cls, saved.arguments)
-        saved.describe(module)
-        module.__post_init__()
-        module.on_load_checkpoint(saved.content)
-        saved.load_weights(module, module.model, strict)
-        if saved.classifier:  # It has any `classes` that were given, which outrank the file's.
-            module.spec = saved.classifier.spec
+        module = saved.build(cls, strict)
         return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu")
 
     def as_classifier(self) -> Classifier | nn.Module:
@@ -317,7 +315,7 @@ class ClassifierModule(LightningModule, metaclass=FinishedAfterInit):
 
     def _step(self, stage: str, batch: Any) -> Tensor:
         if has_outlier_loader(batch) and self.criterion == self._named_loss:
-            losses.check_takes_outlier_loader(self.hparams["loss"])
+            losses.check_takes_outlier_loader(self._loss_name)
         images, labels = labelled_images(batch)
         logits, more_arguments = self._features.run(self, images)
         if logits.dtype != torch.float64:
@@ -335,7 +333,7 @@ class ClassifierModule(LightningModule, metaclass=FinishedAfterInit):
         return self.trainer.should_stop and not self.trainer.is_last_batch
 
     def _named_loss(self, logits: Tensor, labels: Tensor) -> Tensor:
-        if logits.requires_grad and losses.needs_outliers(self.hparams["loss"]):
+        if logits.requires_grad and losses.needs_outliers(self._loss_name):
             self._outlier_watch.note(labels)
         weights: Any = self.class_weights
         return self._by_name(logits, labels, None if weights is None else weights.to(logits.dtype))
@@ -345,7 +343,7 @@ class ClassifierModule(LightningModule, metaclass=FinishedAfterInit):
         transform = data.transform_for(data.train_set)
         self.spec = described(self.model, self.spec, transform, data.classes, data.sets.dataset)
         if self.criterion == self._named_loss:
-            losses.check_outliers(self.hparams["loss"], data.outliers is not None)
+            losses.check_outliers(self._loss_name, data.outliers is not None)
         self.outliers = data.outlier_fingerprints
 
     def _is_as_built(self) -> bool:

@@ -1,10 +1,14 @@
-"""Finishing a module after the constructor of its subclass has returned."""
+"""Recording how a module was made, and finishing it after its subclass's constructor."""
 
 import inspect
 from abc import ABCMeta
+from collections.abc import Mapping, Sequence
 from typing import Any
 
+from lightning import LightningModule
 from torch import nn
+
+from lightning_modules.constructor_call import ConstructorCall
 
 
 class FinishedAfterInit(ABCMeta):
@@ -15,7 +19,7 @@ class FinishedAfterInit(ABCMeta):
     """
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
-        instance = super().__call__(*args, **kwargs)
+        instance = unfinished(cls, args, kwargs)
         instance.__post_init__()
         return instance
 
@@ -27,9 +31,35 @@ class FinishedAfterInit(ABCMeta):
         return signature.replace(parameters=parameters)
 
 
-def unfinished(kind: type, arguments: dict[str, Any]) -> Any:
-    """Return a new instance whose `__post_init__` has not yet been called."""
-    return type.__call__(kind, **arguments)
+class RecordedModule(LightningModule, metaclass=FinishedAfterInit):
+    """A LightningModule that knows the call that made it."""
+
+    _call: ConstructorCall
+    #: The arguments that a loaded module can do without. `ConstructorCall.finish` describes them.
+    _stand_ins: Mapping[str, tuple[Any, Any]] = {}
+    _ignored_arguments: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        self._call.watch(self.hparams)
+
+    def keep_call(self, call: ConstructorCall) -> None:
+        """Keep the call that has made this module. `unfinished` hands it over."""
+        call.finish(self._stand_ins, self._ignored_arguments)
+        self._call = call
+        self._stand_ins = {}
+
+    def remove_ignored_hparams(self, ignore_list: list[str]) -> None:
+        """Keep what `save_hyperparameters` is told to ignore out of the recorded call too."""
+        super().remove_ignored_hparams(ignore_list)
+        self._ignored_arguments += tuple(ignore_list)
+
+
+def unfinished(kind: type, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
+    """Return a new `RecordedModule` whose `__post_init__` has not yet been called."""
+    call = ConstructorCall(kind, args, kwargs)
+    module = type.__call__(kind, *args, **kwargs)
+    module.keep_call(call)
+    return module
 
 
 def put_first(module: nn.Module, *names: str) -> None:

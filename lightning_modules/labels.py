@@ -7,12 +7,26 @@ class probabilities, and an outlier's row is all zeros.
 import torch
 from torch import Tensor
 
+from protomask.errors import InputError
+
 #: The hard label of an image that belongs to none of the classes.
 OUTLIER = -1
 
 
 def are_soft(labels: Tensor) -> bool:
     return labels.ndim == 2 and labels.shape[1] > 1 and labels.is_floating_point()
+
+
+def in_known_form(labels: Tensor) -> Tensor:
+    """Return the labels, with one-hot rows of whole numbers turned into soft labels."""
+    if labels.ndim != 2 or labels.shape[1] == 1 or labels.is_floating_point():
+        return labels
+    if (labels < 0).any() or (labels.sum(dim=1) > 1).any():
+        raise InputError(
+            f"Each image has {labels.shape[1]} whole numbers as its label, and they are not "
+            "one-hot. Give one class number for each image, or class probabilities as floats."
+        )
+    return labels.float()
 
 
 def is_outlier(labels: Tensor) -> Tensor:

@@ -60,9 +60,10 @@ class StageMetrics(nn.ModuleDict):
     are collected, and the metrics see them together.
     """
 
-    def __init__(self, metrics: Mapping[str, Metric]) -> None:
+    def __init__(self, metrics: Mapping[str, Metric], logs_loss: bool = True) -> None:
         collection = MetricCollection({"loss": EpochMean(), **metrics}, compute_groups=False)
         super().__init__({stage: collection.clone(stage) for stage in _STAGES})
+        self._logs_loss = logs_loss
         #: The metrics of each further loader, by stage and index. They are made during a run, so
         #: they are no submodules: the averaging callbacks need a module that stays as it was.
         self._of_later_loaders: dict[tuple[str, int], MetricCollection] = {}
@@ -81,6 +82,8 @@ class StageMetrics(nn.ModuleDict):
     def log_to(self, module: LightningModule, stage: str, loader: int = 0) -> None:
         """Log the metrics for the epoch's end. With several loaders, call this after each step."""
         for name, metric in self.up_to_date(stage, loader).items():
+            if name == f"{stage}loss" and not self._logs_loss:
+                continue
             module.log(
                 name,
                 metric,

@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 from lightning import LightningModule, Trainer
-from lightning.pytorch.callbacks import BackboneFinetuning
+from lightning.pytorch.callbacks import BackboneFinetuning, ModelPruning
 from torch import nn
 
 from lightning_modules.averaging import callbacks_of
@@ -58,8 +58,10 @@ def prepare_for_training(
     """Set the network's mode, memory format and precision, and compile it if that is asked for."""
     if not network.training:  # A network from a file is in evaluation mode.
         network.train()
-    # In channels-last format, a user's own code may fail on view(), and MPS fails on BatchNorm.
-    if spec and spec.arch != OWN and trainer.strategy.root_device.type != "mps":
+    # In channels-last format, pruning and a user's own code fail on view(), and MPS on BatchNorm.
+    is_built_in = spec is not None and spec.arch != OWN
+    is_pruned = bool(callbacks_of(trainer, ModelPruning))
+    if is_built_in and not is_pruned and trainer.strategy.root_device.type != "mps":
         network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
     # Lightning converts only after loading a checkpoint, which would round float64 weights.
     trainer.precision_plugin.convert_module(network)
@@ -67,7 +69,16 @@ def prepare_for_training(
         network.compile()  # This works in place, so the checkpoint's keys stay as they are.
 
 
-def check_backbone(module: LightningModule) -> None:
+def prepare_for_callbacks(module: LightningModule) -> None:
+    """Give the Trainer's callbacks the network that they need, before they first see it."""
+    _check_backbone(module)
+    if callbacks_of(module.trainer, ModelPruning):
+        # An earlier run may have left the weights in channels-last format.
+        network: Any = module.model
+        network.to(memory_format=torch.contiguous_format)
+
+
+def _check_backbone(module: LightningModule) -> None:
     """Refuse BackboneFinetuning if the module does not say which layers it should freeze."""
     if callbacks_of(module.trainer, BackboneFinetuning) and not hasattr(module, "backbone"):
         raise InputError(

@@ -6,12 +6,13 @@ from pathlib import Path
 from typing import Any, Self
 
 import torch
-from lightning import Callback, LightningModule
+from lightning import Callback
 from lightning.pytorch.callbacks import ProgressBar
 from torch import Tensor, nn
 
 from lightning_modules.averaging import callbacks_of
 from lightning_modules.classifier import ClassifierModule
+from lightning_modules.construction import RecordedModule
 from lightning_modules.figures import (
     Metrics,
     check_spelling,
@@ -19,7 +20,8 @@ from lightning_modules.figures import (
     metrics_to_log,
     resamples_for,
 )
-from lightning_modules.ood_checkpoint import add_entry, as_plain, entry_of, rebuilt_classifier
+from lightning_modules.ood_checkpoint import add_entry, as_plain, entry_of
+from lightning_modules.ood_loading import loaded_module
 from lightning_modules.refitting import Refitter
 from protomask.data.batching import Batch, Prefetcher
 from protomask.data.image_set import ImageSet
@@ -34,10 +36,9 @@ from protomask.evaluation.results import Results
 from protomask.evaluation.tuning import refuse_grids_on_test_sets
 from protomask.files import PathName
 from protomask.jobs.choices import ModelChoice
-from protomask.models.loading.weight_files import read_weight_file
 
 
-class OODModule(LightningModule):
+class OODModule(RecordedModule):
     """Fits detectors to a classifier, and measures them as `protomask.evaluate` does.
 
     `test` and `validate` take an `OODDataModule`, or a dict of loaders, one of them named `id`.
@@ -99,6 +100,8 @@ class OODModule(LightningModule):
         self._names, self._titles, self._grids = chosen.names, chosen.titles, chosen.grids
         self._metrics, self._shifted = metrics, _open_shifted(shifted)
         self._arguments = {"detectors": detectors, "metrics": metrics, "head": head, "tuned": tuned}
+        unsaved = {"model": model, "train": train, "shifted": shifted, "transform": transform}
+        self._stand_ins = {name: (value, None) for name, value in unsaved.items()}
 
         if not isinstance(model, nn.Module):
             model = ClassifierModule.load_from_checkpoint(model)
@@ -137,7 +140,8 @@ class OODModule(LightningModule):
         """Open a module that a Trainer has saved, with its fitted detectors.
 
         Nothing that the file names is imported or run. So give a network of your own again, as
-        `model=`. Shifted sets are not saved either.
+        `model=`, bare or in a `ClassifierModule`. Shifted sets are not saved either. The module
+        has the file's weights. If your model's weights differ, it loads them into a copy.
 
         Args:
             checkpoint_path: The file.
@@ -146,20 +150,13 @@ class OODModule(LightningModule):
             weights_only: It has no effect, since only tensors and plain values are ever read.
             **arguments: The constructor's arguments, in place of the saved ones.
         """
-        path = Path(checkpoint_path).expanduser()
-        checkpoint = read_weight_file(path)
-        values = {**entry_of(checkpoint)["arguments"], **arguments}
-        if "model" in arguments:
-            module = cls(**values)
-            module.load_state_dict(checkpoint["state_dict"], strict)
-        else:
-            module = cls(model=rebuilt_classifier(checkpoint, path), **values)
-        module.on_load_checkpoint(checkpoint)
+        module = loaded_module(cls, Path(checkpoint_path).expanduser(), arguments, strict)
         return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu")
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._refitter:
             add_entry(checkpoint, self.model, self._arguments, self._refitter.saved())
+            self._call.save(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         entry = entry_of(checkpoint)

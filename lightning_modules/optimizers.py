@@ -17,10 +17,10 @@ OPTIMIZERS: dict[str, Any] = {
 
 
 def named_optimizer(
-    name: str, parameters: Iterable[nn.Parameter], module: LightningModule
+    name: str, parameters: Iterable[nn.Parameter], settings: Any, module: LightningModule
 ) -> torch.optim.Optimizer:
-    """Return the optimiser of that name, with the settings in the module's `hparams`."""
-    values = {key: module.hparams[key] for key in ("lr", "momentum", "weight_decay")}
+    """Return the optimiser of that name, with the module's `settings`."""
+    values = {key: settings[key] for key in ("lr", "momentum", "weight_decay")}
     if name.startswith("adam"):
         values["betas"] = values.pop("momentum"), 0.999
     # Lightning cannot clip the gradients of a fused optimiser in float16.

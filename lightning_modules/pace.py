@@ -1,12 +1,15 @@
 """How often Lightning steps a scheduler: once an epoch, or after each optimiser step."""
 
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
 from lightning import Trainer
+from lightning.pytorch.callbacks import GradientAccumulationScheduler
 from torch.optim.lr_scheduler import CyclicLR, OneCycleLR, ReduceLROnPlateau
 
-from protomask.errors import InputError, check_counts, unknown
+from lightning_modules.averaging import callbacks_of
+from protomask.errors import InputError, check_counts, some, unknown
 
 #: The keys of Lightning's dict for a scheduler.
 _KEYS = ("scheduler", "interval", "frequency", "monitor", "strict", "name", "reduce_on_plateau")
@@ -25,6 +28,35 @@ def as_config(choice: Any) -> dict[str, Any]:
         raise unknown("interval", choice["interval"], ("epoch", "step"))
     check_counts(1, frequency=choice.get("frequency"))
     return dict(choice)
+
+
+def source_and_options(choice: Any) -> tuple[Any, dict[str, Any]]:
+    """Split a `scheduler` argument into its name or function, and the other keys of its dict."""
+    options = as_config(choice or "constant")
+    source = options.pop("scheduler") or "constant"
+    if not (callable(source) or isinstance(source, str)):
+        raise InputError(
+            "scheduler= takes a name or a function of the optimiser, such as "
+            f"partial(StepLR, step_size=10), and not a {type(source).__name__}."
+        )
+    unused = sorted(options.keys() - {"interval", "name"})
+    if isinstance(source, str) and unused:
+        raise InputError(
+            f"The schedule {source} takes only 'interval' and 'name'. Leave out: {some(unused)}."
+        )
+    return source, options
+
+
+def optimizer_steps(trainer: Trainer, epochs: int, batches: float) -> int:
+    """Return the number of optimiser steps in so many `epochs` of so many `batches`.
+
+    Lightning's own estimate does not know of a GradientAccumulationScheduler.
+    """
+    schedulers = callbacks_of(trainer, GradientAccumulationScheduler)
+    if not schedulers:
+        return epochs * math.ceil(batches / trainer.accumulate_grad_batches)
+    factors = map(schedulers[-1].get_accumulate_grad_batches, range(epochs))
+    return sum(math.ceil(batches / factor) for factor in factors)
 
 
 def paced(made: Any, options: Mapping[str, Any], trainer: Trainer) -> dict[str, Any]:
@@ -66,10 +98,25 @@ def check_cycle_length(scheduler: Any, trainer: Trainer) -> None:
     if not isinstance(scheduler, OneCycleLR):
         return
     steps = trainer.estimated_stepping_batches
-    if scheduler.total_steps < steps < float("inf"):
+    epochs, batches = trainer.max_epochs or 0, trainer.num_training_batches
+    if epochs > 0 and math.isfinite(batches):
+        limit = trainer.max_steps if trainer.max_steps > 0 else math.inf
+        steps = min(optimizer_steps(trainer, epochs, batches), limit)
+    if scheduler.total_steps < steps < math.inf:
         raise InputError(
             f"OneCycleLR steps after each optimiser step. Its total_steps is "
             f"{scheduler.total_steps}, but this run takes {steps}. Give total_steps={steps}."
+        )
+
+
+def check_default_monitor(trainer: Trainer) -> None:
+    """Refuse to follow `val/loss` where each of several validation loaders has its own."""
+    count = len(trainer.num_val_batches)
+    if count > 1:
+        raise InputError(
+            f"ReduceLROnPlateau follows val/loss by default, but each of the {count} validation "
+            "loaders has its own. Choose one, as in "
+            "scheduler={'scheduler': ..., 'monitor': 'val/loss/dataloader_idx_0'}."
         )
 
 

@@ -11,9 +11,19 @@ from lightning.pytorch.utilities.types import LRSchedulerConfig
 from torch.optim import Optimizer
 
 from lightning_modules.averaging import callbacks_of
-from lightning_modules.pace import as_config, check_cycle_length, cycles_in, paced, parts_of
+from lightning_modules.hyperparameters import Hyperparameters, saved_settings
+from lightning_modules.pace import (
+    as_config,
+    check_cycle_length,
+    check_default_monitor,
+    cycles_in,
+    optimizer_steps,
+    paced,
+    parts_of,
+    source_and_options,
+)
 from lightning_modules.schedule import Schedule
-from protomask.errors import InputError, some
+from protomask.errors import InputError
 
 
 class RatePlan:
@@ -24,16 +34,16 @@ class RatePlan:
 
     Args:
         choice: The module's `scheduler` argument.
-        lr: The module's `hparams.lr` at its construction.
-        is_lr_given: Whether the user chose that rate.
+        settings: The module's settings, whose `lr` follows an assignment to `hparams.lr`.
+        is_lr_given: Whether the user chose the rate.
     """
 
-    def __init__(self, choice: Any, lr: float, is_lr_given: bool) -> None:
-        #: The keys of Lightning's dict that the user gave beside the scheduler.
-        self.options = as_config(choice or "constant")
-        #: The name of a schedule, or a function of the optimiser.
-        self.source = self.options.pop("scheduler") or "constant"
-        _check_source(self.source, self.options)
+    def __init__(self, choice: Any, settings: Hyperparameters, is_lr_given: bool) -> None:
+        #: The name of a schedule or a function of the optimiser, and the other keys of its dict.
+        self.source, self.options = source_and_options(choice)
+        self._settings = settings
+        lr: float = settings["lr"]
+        self._has_default_monitor = False
         #: The `hparams.lr` of the checkpoint that was loaded last.
         self._stored_lr: float | None = None
         #: `hparams.lr` differs from this once a finder or the user has assigned to it.
@@ -53,20 +63,20 @@ class RatePlan:
         An optimiser that comes from the user's function `has_own_rate`. `hparams.lr` then records
         that rate, unless something has been assigned to it.
         """
-        trainer, hparams = module.trainer, module.hparams
+        trainer, settings = module.trainer, self._settings
         self._first_rates = [_rate_of(group) for group in optimizer.param_groups]
         # StochasticWeightAveraging adds an epoch later, which is no part of the schedule.
         self._epochs = max(trainer.max_epochs or 0, 0)
         self._steps = trainer.max_steps if trainer.max_steps > 0 else math.inf
 
-        is_assigned = hparams["lr"] != self._unassigned_lr
+        is_assigned = settings["lr"] != self._unassigned_lr
         if has_own_rate and not is_assigned:
-            hparams["lr"] = self._unassigned_lr = self._first_rates[0]
-        self._running_lr = hparams["lr"]
+            settings["lr"] = self._unassigned_lr = self._first_rates[0]
+        self._running_lr = settings["lr"]
         if trainer.ckpt_path:
             self._resume(module, has_own_rate, is_assigned)
-        if hparams["lr"] != self._first_rates[0]:
-            _set_initial_rates(optimizer, self._first_rates, hparams["lr"])
+        if settings["lr"] != self._first_rates[0]:
+            _set_initial_rates(optimizer, self._first_rates, settings["lr"])
         return self._make(module, optimizer, batches=None)
 
     def start(self, module: LightningModule) -> None:
@@ -79,16 +89,18 @@ class RatePlan:
             self._remake(module, config)
         self.follow(module)
         check_cycle_length(config.scheduler, trainer)
+        if config.reduce_on_plateau and config.strict and self._has_default_monitor:
+            check_default_monitor(trainer)
 
     def follow(self, module: LightningModule) -> None:
         """Make the scheduler again if `hparams.lr` has changed."""
         config = self._config_in(module.trainer)
-        if config is not None and module.hparams["lr"] != self._running_lr:
+        if config is not None and self._settings["lr"] != self._running_lr:
             self._remake(module, config)
 
     def load(self, checkpoint: Mapping[str, Any]) -> None:
         """Note the checkpoint's rate, which a resumed run keeps unless it is given another."""
-        self._stored_lr = checkpoint.get("hyper_parameters", {}).get("lr")
+        self._stored_lr = saved_settings(checkpoint).get("lr")
 
     def release(self) -> None:
         """Drop the scheduler, so that the module does not keep the optimiser's state alive."""
@@ -103,8 +115,8 @@ class RatePlan:
         restores_rates = callable(self.source)
         is_given = not restores_rates if has_own_rate else self._is_lr_given
         if had_finder or not (is_given or is_assigned):
-            module.hparams["lr"] = self._unassigned_lr = self._stored_lr
-        self._running_lr = self._stored_lr if restores_rates else module.hparams["lr"]
+            self._settings["lr"] = self._unassigned_lr = self._stored_lr
+        self._running_lr = self._stored_lr if restores_rates else self._settings["lr"]
 
     def _config_in(self, trainer: Trainer) -> LRSchedulerConfig | None:
         """Return the Trainer's entry for our scheduler, unless something has replaced it."""
@@ -124,7 +136,7 @@ class RatePlan:
         added_groups = optimizer.param_groups[len(self._first_rates) :]
         del optimizer.param_groups[len(self._first_rates) :]
 
-        _set_initial_rates(optimizer, self._first_rates, module.hparams["lr"])
+        _set_initial_rates(optimizer, self._first_rates, self._settings["lr"])
         made = self._make(module, optimizer, module.trainer.num_training_batches)
         config.scheduler = made["scheduler"]
         with warnings.catch_warnings():
@@ -133,7 +145,7 @@ class RatePlan:
             for _ in range(position):
                 self._scheduler.step()
         optimizer.param_groups.extend(added_groups)
-        self._running_lr = module.hparams["lr"]
+        self._running_lr = self._settings["lr"]
 
     def _make(
         self, module: LightningModule, optimizer: Optimizer, batches: float | None
@@ -143,8 +155,9 @@ class RatePlan:
             made = self.source(optimizer)
         else:
             made = self._named_schedule(module, optimizer, batches)
+        self._has_default_monitor = (as_config(made) | self.options).get("monitor") is None
         config = paced(made, self.options, module.trainer)
-        self._check_uses_rate(config["scheduler"], module.hparams["lr"])
+        self._check_uses_rate(config["scheduler"], self._settings["lr"])
         self._scheduler = config["scheduler"]
         return config
 
@@ -164,8 +177,8 @@ class RatePlan:
                     f"The schedule {self.source} cannot step each batch, because the training "
                     "loader has no length. Give the Trainer max_steps in place of max_epochs."
                 )
-            length *= math.ceil(batches / module.trainer.accumulate_grad_batches)
-        schedule = Schedule(optimizer, self.source, length, module.hparams["milestones"])
+            length = optimizer_steps(module.trainer, self._epochs, batches)
+        schedule = Schedule(optimizer, self.source, length, self._settings["milestones"])
         return {"scheduler": schedule, "interval": interval}
 
     def _check_uses_rate(self, scheduler: Any, lr: float) -> None:
@@ -180,19 +193,6 @@ class RatePlan:
                 "from optimizer.param_groups[0]['lr']."
             )
         self._last_made = lr, bounds
-
-
-def _check_source(source: Any, options: Mapping[str, Any]) -> None:
-    if not (callable(source) or isinstance(source, str)):
-        raise InputError(
-            "scheduler= takes a name or a function of the optimiser, such as "
-            f"partial(StepLR, step_size=10), and not a {type(source).__name__}."
-        )
-    unused = sorted(options.keys() - {"interval", "name"})
-    if isinstance(source, str) and unused:
-        raise InputError(
-            f"The schedule {source} takes only 'interval' and 'name'. Leave out: {some(unused)}."
-        )
 
 
 def _rate_of(group: Mapping[str, Any]) -> float:

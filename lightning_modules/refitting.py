@@ -6,8 +6,10 @@ from typing import Any
 
 from lightning import Trainer
 
+from lightning_modules.classifier import ClassifierModule
 from lightning_modules.measuring import fitted_scorer
 from lightning_modules.saved_detectors import restored_scorer, saved_detectors, saved_transform
+from lightning_modules.saved_module import LOSS_CHILDREN
 from protomask.data.fingerprints import weights_fingerprint
 from protomask.data.image_set import ImageSet
 from protomask.detectors.specs import Detectors, choose
@@ -38,7 +40,10 @@ class Refitter:
         if not self._has_own_train:
             self._take_training_set(getattr(data, "train_set", trainer.train_dataloader))
 
-        weights = weights_fingerprint(self._model.model)
+        model = self._model.model
+        # The detectors do not depend on a loss's weights, which a loaded module may lack.
+        without = LOSS_CHILDREN if isinstance(model, ClassifierModule) else ()
+        weights = weights_fingerprint(model, without)
         if self._scorer is None or (weights, id(self._train)) != self._fitted_to:
             if self._train is None and self._saved:
                 self._scorer = self._restored(self._saved, weights, data, images)

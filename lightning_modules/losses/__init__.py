@@ -37,6 +37,11 @@ def loss_named(label: str) -> Callable[..., Tensor]:
     return partial(_LOSSES[name], **numbers)
 
 
+def unknown_loss(logits: Tensor, labels: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Return NaN, in place of a function that a loaded module has not been given again."""
+    return logits.new_full((), math.nan)
+
+
 def needs_outliers(label: str) -> bool:
     return label.partition(":")[0] in _WITH_OUTLIERS
 

@@ -8,7 +8,7 @@ import torch
 
 import protomask
 from datamodules import OODDataModule
-from lightning_modules import OODModule
+from lightning_modules import ClassifierModule, OODModule
 from tests.helpers import FIXTURES, small_cnn, write_fixture_inputs
 from tests.lightning_modules.test_figures import KNOWN, NOVEL, TRAIN
 from tests.lightning_modules.trainers import trainer
@@ -95,3 +95,35 @@ def test_version_1_of_the_format():
     recorded = json.loads((FIXTURES / "v1_ood_module.json").read_text())
     assert found == pytest.approx(recorded["figures"])
     np.testing.assert_allclose(module.results.scores["Ours"]["stripes"], recorded["scores"], 1e-3)
+
+
+def wrapped(seed=0):
+    """Return a `ClassifierModule` whose loss has weights too."""
+    loss = torch.nn.CrossEntropyLoss(torch.ones(3))
+    return ClassifierModule(small_cnn(seed=seed), loss=loss)
+
+
+@pytest.mark.parametrize("given", [small_cnn, wrapped])
+@pytest.mark.parametrize("saved", [small_cnn, wrapped])
+def test_a_bare_or_a_wrapped_model_is_taken_and_keeps_its_weights(saved, given):
+    expected = figures_of(fit_and_save(OODModule(saved(seed=0), detectors="himplos")))
+    model = given(seed=5)
+    assert figures_of(OODModule.load_from_checkpoint("a.ckpt", model=model)) == expected
+    torch.testing.assert_close(model.state_dict(), given(seed=5).state_dict(), rtol=0, atol=0)
+
+    same = saved(seed=0)
+    assert OODModule.load_from_checkpoint("a.ckpt", model=same).model is same
+    with pytest.raises(protomask.InputError, match="does not fit that model"):
+        OODModule.load_from_checkpoint("a.ckpt", model=torch.nn.Linear(2, 3))
+
+
+def test_a_subclass_that_fixes_its_detectors_opens_again():
+    class Fixed(OODModule):
+        def __init__(self, model, train=None, p=30, **arguments):
+            super().__init__(model, train, [f"himplos:p={p}"], **arguments)
+
+    fit_and_save(Fixed(small_cnn(), TRAIN, np.int64(50), metrics=["aupr_in"]))
+    expected = figures_of(OODModule(small_cnn(), TRAIN, "himplos:p=50", metrics=["aupr_in"]))
+    assert figures_of(Fixed.load_from_checkpoint("a.ckpt", model=small_cnn(seed=5))) == expected
+    with pytest.raises(protomask.InputError, match="model=MyNetwork"):
+        Fixed.load_from_checkpoint("a.ckpt")

@@ -8,6 +8,7 @@ from lightning import Callback
 from lightning.pytorch.callbacks import (
     BaseFinetuning,
     BatchSizeFinder,
+    GradientAccumulationScheduler,
     LearningRateFinder,
     ModelCheckpoint,
 )
@@ -298,3 +299,25 @@ def test_a_pace_that_cannot_be_right_is_refused(scheduler, message):
 def test_a_plateau_without_validation_is_refused():
     with pytest.raises(InputError, match="no validation"):
         fit(classifier(PLATEAU))
+
+
+def test_a_plateau_beside_several_validation_loaders_needs_a_monitor():
+    module, loaders = classifier(PLATEAU), [loader(8, 1), loader(8, 2)]
+    with pytest.raises(InputError, match="val/loss/dataloader_idx_0"):
+        fit(module, val=loaders)
+    assert module.global_step == 0
+    named = classifier({"scheduler": PLATEAU, "monitor": "val/loss/dataloader_idx_0"})
+    assert len(fit(named, val=loaders).first) == 16
+
+
+@pytest.mark.parametrize(("factors", "steps"), [({0: 2}, 8), ({1: 3, 3: 4}, 9), ({0: 4, 2: 1}, 10)])
+def test_steps_are_counted_under_changing_accumulation(factors, steps):
+    def rates(scheduler):
+        return fit(classifier(scheduler), GradientAccumulationScheduler(factors)).first
+
+    cosine = plain_rates(partial(COSINE, T_max=steps), steps=steps)
+    assert rates({"scheduler": "cosine", "interval": "step"}) == pytest.approx(cosine)
+    cycle = partial(ONE_CYCLE, total_steps=steps)
+    assert rates(cycle) == pytest.approx(plain_rates(cycle, steps=steps))
+    with pytest.raises(InputError, match=f"total_steps={steps}"):
+        rates(partial(ONE_CYCLE, total_steps=steps - 1))

@@ -1,0 +1,131 @@
+"""Making an `OODModule` again from its checkpoint, around a given or a rebuilt classifier."""
+
+import copy
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from lightning_modules.classifier import ClassifierModule
+from lightning_modules.constructor_call import accepts, saved_call
+from lightning_modules.ood_checkpoint import entry_of
+from lightning_modules.saved_module import LOSS_CHILDREN
+from protomask.errors import InputError, some
+from protomask.models.backbones import OWN
+from protomask.models.loading.checkpoints import stored_spec
+from protomask.models.loading.state_dicts import build_loaded
+from protomask.models.loading.weight_files import read_weight_file
+
+#: The network's place in an `OODModule`'s state dict, if it is bare or in a `ClassifierModule`.
+_BARE, _WRAPPED = "model.", "model.model."
+_LOSS_PREFIXES = tuple(f"model.{child}." for child in LOSS_CHILDREN)
+
+
+def loaded_module(kind: Any, path: Path, given: Mapping[str, Any], strict: bool) -> Any:
+    """Return a module of this `kind` with a file's weights. No `given` network is changed."""
+    checkpoint = read_weight_file(path)
+    hparams = checkpoint.get("hyper_parameters", {})
+    call = saved_call(checkpoint, kind, entry_of(checkpoint)["arguments"], hparams)
+    if call.is_exact:
+        passes_model_on = "model" in call.values and call.values["model"] is None
+    else:
+        passes_model_on = accepts(kind, "model")
+
+    state = checkpoint["state_dict"]
+    for name, value in given.items():
+        would_change = isinstance(value, nn.Module) and not _has_saved_weights(value, state)
+        call.values[name] = copy.deepcopy(value) if would_change else value
+    if passes_model_on:
+        model = call.values["model"] if "model" in given else _rebuilt_network(checkpoint, path)
+        call.values["model"] = _as_described(model, checkpoint, path)
+
+    args, kwargs = call.arguments(path)
+    module = kind(*args, **kwargs)
+    # A rebuilt classifier lacks any weights that a subclass has added beside the network.
+    is_rebuilt = passes_model_on and "model" not in given
+    _load_weights(module, state, path, strict and not is_rebuilt)
+    module.on_load_checkpoint(checkpoint)
+    return module
+
+
+def _rebuilt_network(checkpoint: Mapping[str, Any], path: Path) -> nn.Module:
+    """Build the network that a checkpoint describes, with its weights."""
+    spec = stored_spec(checkpoint, path)
+    if spec is None or spec.arch == OWN:
+        raise InputError(
+            f"{path} holds the weights of your own network, but not its code. Give that network "
+            "again, as in load_from_checkpoint(path, model=MyNetwork())."
+        )
+    weights = {
+        key.removeprefix(_WRAPPED): tensor
+        for key, tensor in checkpoint["state_dict"].items()
+        if key.startswith(_WRAPPED)
+    }
+    return build_loaded(spec, weights, str(path))
+
+
+def _as_described(model: Any, checkpoint: Mapping[str, Any], path: Path) -> Any:
+    """Return a bare network in a `ClassifierModule` with the file's description, if it has one."""
+    spec = stored_spec(checkpoint, path)
+    if spec is None or isinstance(model, ClassifierModule) or not isinstance(model, nn.Module):
+        return model
+    classifier = ClassifierModule(model)
+    classifier.spec = spec
+    classifier.outliers = checkpoint["protomask"].get("outliers")
+    return classifier
+
+
+def _has_saved_weights(model: nn.Module, state: Mapping[str, Any]) -> bool:
+    """Tell whether loading the file would leave all of a model's weights as they are."""
+    saved = _keyed_for(model, state)
+    for key, tensor in model.state_dict(prefix=_BARE).items():
+        if not (isinstance(tensor, Tensor) and key in saved):
+            return False
+        if tensor.dtype != saved[key].dtype or not torch.equal(tensor.cpu(), saved[key]):
+            return False
+    return True
+
+
+def _keyed_for(model: nn.Module, state: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a saved state dict under the keys of an `OODModule` around this model."""
+    is_wrapped = isinstance(model, ClassifierModule)
+    network: Any = model.model if is_wrapped else model
+    keys = list(network.state_dict())
+    new_prefix, other_prefix = (_WRAPPED, _BARE) if is_wrapped else (_BARE, _WRAPPED)
+
+    def matches(prefix: str) -> int:
+        return sum(prefix + key in state for key in keys)
+
+    old_prefix = max(new_prefix, other_prefix, key=matches)
+    return {
+        new_prefix + key.removeprefix(old_prefix) if key.startswith(old_prefix) else key: value
+        for key, value in state.items()
+    }
+
+
+def _load_weights(module: Any, state: Mapping[str, Any], path: Path, strict: bool) -> None:
+    """Load a saved state dict. The weights of a loss may be absent, since no detector uses them."""
+    saved = _keyed_for(module.model, state)
+    weights = module.state_dict()  # It also holds the versions of the layers, as an attribute.
+    shared = [key for key in weights if key in saved]
+    tensors = [key for key in shared if isinstance(saved[key], Tensor)]
+    problems = {
+        "of another shape": [key for key in tensors if saved[key].shape != weights[key].shape]
+    }
+    if strict:
+        problems["missing"] = _outside_loss([key for key in weights if key not in saved])
+        problems["unexpected"] = _outside_loss([key for key in saved if key not in weights])
+    found = [f"{problem}: {some(keys, 3)}" for problem, keys in problems.items() if keys]
+    if found:
+        raise InputError(
+            f"{path} does not fit that model. Weights {'; '.join(found)}. "
+            "Give the model that it was saved with, as model=."
+        )
+    weights.update(saved)
+    module.load_state_dict(weights, strict=False)
+
+
+def _outside_loss(keys: list[str]) -> list[str]:
+    return [key for key in keys if not key.startswith(_LOSS_PREFIXES)]
