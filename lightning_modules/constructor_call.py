@@ -95,6 +95,11 @@ class SavedCall:
     #: Whether these are the arguments of the very call that made the saved module.
     is_exact: bool = False
 
+    def from_file(self, given: Collection[str]) -> dict[str, Any]:
+        """Return the plain arguments that the user has not `given`."""
+        plain = plain_items(self.values)
+        return {name: value for name, value in plain.items() if name not in given}
+
     def arguments(self, path: Path) -> tuple[list[Any], dict[str, Any]]:
         """Return the positional and the keyword arguments, or refuse if one is still lost."""
         missing = [f"{name}=" for name in self.lost if name not in self.values]

@@ -1,6 +1,8 @@
 """The network inside a `ClassifierModule`: building it, describing it, and readying it to train."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import replace
 from typing import Any
 
@@ -17,15 +19,42 @@ from protomask.errors import InputError
 from protomask.models.backbones import OWN, ModelSpec
 from protomask.models.loading.overrides import model_to_train, no_size
 from protomask.models.passes import logits_in, probe_images, run_model
+from protomask.own_code import names_code
+
+#: The arguments that a checkpoint has supplied to the constructor that is running.
+_FROM_FILE: ContextVar[Mapping[str, Any] | None] = ContextVar("from_file", default=None)
+
+
+@contextmanager
+def running_no_code_from(arguments: Mapping[str, Any]) -> Iterator[None]:
+    """Within the block, refuse a network whose code these arguments of a checkpoint name.
+
+    A subclass may pass any of its arguments on as the model's name.
+    """
+    token = _FROM_FILE.set(arguments)
+    try:
+        yield
+    finally:
+        _FROM_FILE.reset(token)
 
 
 def named_network(
     name: str, num_classes: int, depth: int | None, transform: Any, classes: Sequence[str] | None
 ) -> tuple[nn.Module, ModelSpec]:
     """Return a new network with random weights, and its description."""
+    _check_not_from_file(name)
     numbers = tuple(map(str, range(num_classes)))
     network, spec = model_to_train(None, numbers, None, arch=name, transform=transform, depth=depth)
     return network, replace(spec, classes=class_list(classes), assumed=transform is None)
+
+
+def _check_not_from_file(name: str) -> None:
+    for argument, value in (_FROM_FILE.get() or {}).items():
+        if names_code(name) and repr(name) in repr(value):
+            raise InputError(
+                f"The checkpoint names the code {name}, and loading runs nothing that a file "
+                f"names. If you trust that code, give {argument}= again to load_from_checkpoint."
+            )
 
 
 def spec_of_own(

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from lightning_modules.classifier import ClassifierModule
 from lightning_modules.constructor_call import accepts, saved_call
+from lightning_modules.network import running_no_code_from
 from lightning_modules.ood_checkpoint import entry_of
 from lightning_modules.saved_module import LOSS_CHILDREN
 from protomask.errors import InputError, some
@@ -42,7 +43,8 @@ def loaded_module(kind: Any, path: Path, given: Mapping[str, Any], strict: bool)
         call.values["model"] = _as_described(model, checkpoint, path)
 
     args, kwargs = call.arguments(path)
-    module = kind(*args, **kwargs)
+    with running_no_code_from(call.from_file(given)):
+        module = kind(*args, **kwargs)
     # A rebuilt classifier lacks any weights that a subclass has added beside the network.
     is_rebuilt = passes_model_on and "model" not in given
     _load_weights(module, state, path, strict and not is_rebuilt)

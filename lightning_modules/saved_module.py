@@ -17,6 +17,7 @@ from lightning_modules.hyperparameters import (
     saved_settings,
 )
 from lightning_modules.metrics import EPOCH_SO_FAR
+from lightning_modules.network import running_no_code_from
 from lightning_modules.plain_values import plain_items
 from protomask.models.loading.checkpoints import Classifier
 from protomask.models.loading.overrides import open_classifier
@@ -44,7 +45,8 @@ class SavedModule:
 
     def build(self, kind: type, strict: bool) -> Any:
         """Return a module of this `kind`, with the file's settings and weights."""
-        module = unfinished(kind, *self.call.arguments(self.path))
+        with running_no_code_from(self.call.from_file(self.given)):
+            module = unfinished(kind, *self.call.arguments(self.path))
         self._describe(module)
         module.__post_init__()
         if self.call.is_exact:

@@ -170,6 +170,21 @@ def test_a_forwarded_transform_comes_back_from_the_description():
     assert (spec.transform, spec.classes, spec.assumed) == (CIFAR, ("a", "b", "c"), False)
 
 
+def test_a_saved_argument_runs_no_code_that_it_names():
+    class Named(ClassifierModule):
+        def __init__(self, arch):
+            super().__init__(arch, 3, depth=10)
+
+    fit_and_save(Named("densenet"))
+    Path("trap.py").write_text("raise SystemExit")
+    content = torch.load("a.ckpt")
+    content["constructor_call"]["arguments"] = [("arch", "trap.py:build")]
+    torch.save(content, "a.ckpt")
+    with pytest.raises(InputError, match="give arch= again"):
+        Named.load_from_checkpoint("a.ckpt")
+    assert Named.load_from_checkpoint("a.ckpt", arch="densenet").spec.depth == 10
+
+
 class Margin(ClassifierModule):
     def configure_loss(self):
         return F.multi_margin_loss
