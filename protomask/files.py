@@ -199,6 +199,16 @@ def new_folder_in(folder: Path) -> Path:
     return path
 
 
+def usual_file_mode(folder: Path) -> int:
+    """Return the mode of a new file in this folder. Reading the umask itself would change it."""
+    probe = folder / f".{uuid.uuid4().hex}.partial"
+    probe.touch()
+    try:
+        return probe.stat().st_mode & 0o777
+    finally:
+        probe.unlink()
+
+
 def companion(path: Path) -> Path:
     return path.with_name(path.name + PRIVATE)
 

@@ -146,9 +146,9 @@ def test_the_manuals_trainer_settings():
 
 
 def test_a_detector_of_ones_own_works_everywhere(world, cli, refusal):
-    (code,) = python_in("docs/detectors.md")
-    Path("mine.py").write_text(code)
+    Path("mine.py").write_text("\n".join(python_in("docs/detectors.md")))
     plugin = ["--plugin", "mine.py"]
+    cli("evaluate", *world.sets, *plugin, "--detectors", "mirror_agreement", "--out", "mirror")
     cli("evaluate", *world.sets, *plugin, "--detectors", "nearest_mean:power=1", "--out", "run")
     assert float(read_csv("run/results.csv")[-1]["auroc"]) > 90
     cli("study", "ablation", *world.sets, *plugin, "--detectors", "nearest_mean", "--out", "study")

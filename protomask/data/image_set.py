@@ -17,7 +17,7 @@ from torch import Tensor
 from protomask.data.batching import Batch
 from protomask.data.fingerprints import content_keys, image_fingerprints
 from protomask.data.preprocessing.batches import required
-from protomask.data.preprocessing.decoding import ImageSource, decoded, load_batch
+from protomask.data.preprocessing.decoding import FULL_RANGE, ImageSource, decoded, load_batch
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.stamps import stamp_of
 from protomask.errors import InputError, some, warn
@@ -100,6 +100,19 @@ class ImageSet:
         places = range(0, len(self), len(self) // 16 + 1)
         width, height = np.median([self.image(index).size for index in places], axis=0)
         return height, width
+
+    def with_its_scale(self, transform: Transform) -> Transform:
+        """Return the transform with the white level that this set shows, if it shows one.
+
+        A dark 16-bit frame alone could be a bright one of a 10-bit sensor. A guard that was made
+        from frames that use the whole range knows better.
+        """
+        if transform.white_level or self.folder is None:
+            return transform
+        places = range(0, len(self), len(self) // 16 + 1)
+        if any(FULL_RANGE in self.image(index).info for index in places):
+            return replace(transform, white_level=65535)
+        return transform
 
     def originals(self) -> "ImageSet | None":
         """Return the set whose images can be read again in full. A loader has none."""

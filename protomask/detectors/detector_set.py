@@ -14,10 +14,17 @@ from protomask.detectors.base import Detector, UnsuitedModelError
 from protomask.detectors.fitting.statistics import KINDS, Statistics
 from protomask.detectors.logit import takes_odin_step
 from protomask.detectors.model_access import ModelAccess
-from protomask.detectors.registry import is_plugin
+from protomask.detectors.registry import is_plugin, seed_of
 from protomask.detectors.scores import as_scores
+from protomask.detectors.seeding import seeded
 from protomask.errors import InputError, explained, unknown, warn
-from protomask.models.extraction.features import EXTRAS, Extractor, Features
+from protomask.models.extraction.features import (
+    EXTRAS,
+    Extractor,
+    Features,
+    gradient_parts,
+    rows_of,
+)
 from protomask.models.hardware import device_of, exact_float32, float64_device
 from protomask.models.passes import evaluating
 from protomask.tracing import is_exporting
@@ -172,14 +179,31 @@ class DetectorSet(nn.Module):
             columns: Any = (None if column is None else column.clone() for column in features)
             own_features = Features(*columns)
             if detector.reads_images:
-                own_images = self._input(images).clone()
-                model = ModelAccess(self.extractor, self.transform)
-                with evaluating(model.module), torch.enable_grad():
-                    scores = detector.score_images(own_images, own_features, model)
-            else:
-                with torch.enable_grad():
-                    scores = detector(own_features)
+                return self._plugin_on_images(detector, own_features, images)
+            with torch.enable_grad():
+                scores = detector(own_features)
         return scores.detach() if isinstance(scores, Tensor) else scores
+
+    def _plugin_on_images(self, detector: Detector, features: Features, images: Tensor) -> Any:
+        """Give a user's detector a few images at a time, and the model exactly as it is.
+
+        A faster form of the model would skip the detector's hooks. If a batch were split further,
+        those hooks and the detector's losses would see only a part of it.
+        """
+        plain = Extractor(self.extractor.model, self.extractor.layout, self.extractor.head)
+        plain.keeps_batches_whole = True
+        model = ModelAccess(plain, self.transform)
+        parts, start = [], 0
+        for part in gradient_parts(images):
+            own_images = self._input(part).clone(memory_format=torch.contiguous_format)
+            own_features = rows_of(features, slice(start, start + len(part)))
+            with evaluating(model.module), torch.enable_grad():
+                scores = detector.score_images(own_images, own_features, model)
+            if not isinstance(scores, Tensor) or scores.shape != (len(part),):
+                return None
+            parts.append(scores.detach())
+            start += len(part)
+        return torch.cat(parts)
 
     def by_detector(self, scores: Tensor, set_name: str) -> dict[str, np.ndarray]:
         """A whole set's scores as one checked array a detector."""
@@ -217,7 +241,7 @@ def _fit(detector: Detector, statistics: Statistics) -> None:
         detector.fit(statistics)
         return
     own_statistics = statistics.own_copy()
-    with torch.enable_grad():
+    with torch.enable_grad(), seeded(seed_of(detector)):
         detector.train().fit(own_statistics)
     detector.eval()
 

@@ -42,8 +42,7 @@ class ModelAccess:
 
         Args:
             images: A batch.
-            loss: A function from features to the sum of their images' losses. It is called on a
-                few images at a time, which bounds the memory.
+            loss: A function from features to the sum of their images' losses.
         """
         return self._extractor.gradient(images, loss)
 

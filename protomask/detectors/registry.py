@@ -8,11 +8,12 @@ from typing import Any, Literal, get_args, get_origin, get_type_hints
 import numpy as np
 
 from protomask.detectors.base import DETECTORS, Detector
+from protomask.detectors.seeding import seeded
 from protomask.errors import InputError, explained, unknown
 from protomask.log import log
 
 
-def create(name: str, settings: Mapping[str, Any] | None = None) -> Detector:
+def create(name: str, settings: Mapping[str, Any] | None = None, seed: int = 0) -> Detector:
     """Return an unfitted detector. Settings may be text, as they come from a command line."""
     if name not in DETECTORS:
         advice = "A detector of your own must be registered first: give its file with --plugin."
@@ -32,15 +33,21 @@ def create(name: str, settings: Mapping[str, Any] | None = None) -> Detector:
         for key, value in given.items():
             by_default = type(valid[key].default) if isinstance(value, str) else None
             given[key] = typed(key, value, hints.get(key, by_default))
-        detector = kind(**given)
+        with seeded(seed):
+            detector = kind(**given)
     except InputError as error:
         raise InputError(f"In {name}, {str(error).rstrip('.')}.") from None
-    detector.__dict__["_created"] = (name, given)
+    detector.__dict__["_created"] = (name, given, seed)
     return detector
 
 
 def name_of(detector: Detector) -> str:
     return detector.__dict__["_created"][0]
+
+
+def seed_of(detector: Detector) -> int:
+    """Return the seed under which the detector was built, and is to be fitted."""
+    return detector.__dict__["_created"][2]
 
 
 def settings_of(detector: Detector) -> dict[str, Any]:

@@ -52,6 +52,15 @@ class DetectorChoice(NamedTuple):
         }
         return names_of(self.detectors, given)
 
+    def without_optional_fits(self) -> "DetectorChoice":
+        """Leave out the detectors that need a training set, unless they were named."""
+        kept = {
+            label: detector
+            for label, detector in self.detectors.items()
+            if label not in self.optional or not KINDS & set(detector.needs)
+        }
+        return self._replace(detectors=kept)
+
     @property
     def needs_training_images(self) -> bool:
         return any(KINDS & set(detector.needs) for detector in self.detectors.values())
@@ -73,6 +82,7 @@ def choose(
     published: Mapping[str, Mapping[str, Any]] | None = None,
     reference: str | None = None,
     winners: Mapping[str, str] | None = None,
+    seed: int = 0,
 ) -> DetectorChoice:
     """Settings in a label win over the `given` ones, and those over the `published` ones.
 
@@ -97,7 +107,7 @@ def choose(
         name, settings = label.partition(":")[0], {}
         for layer in (published or {}, given or {}, own):
             settings |= {**layer.get(name, {}), **layer.get(label, {})}
-        plain, points = _points(label, settings)
+        plain, points = _points(label, settings, seed)
         if winners and label in winners:
             is_free = plain not in {*labels, *detectors} - {label}
             shown = plain if is_free else winners[label]
@@ -110,10 +120,10 @@ def choose(
             titles[point] = title if title and len(points) == 1 else default_title(point, title)
             aliases = dict.fromkeys([named.get(label, ""), plain, label], point) | aliases
     aliases |= {label: label for label in detectors}
+    optional = frozenset(labels) - {*named, reference}
     reference = reference or ("himplos" if "himplos" in aliases else labels[0])
     if reference not in aliases:
         raise unknown("reference among this run's detectors,", reference, detectors)
-    optional = frozenset(labels) - {*named, reference}
     return DetectorChoice(detectors, optional, aliases[reference], titles, grids, tuned)
 
 
@@ -162,7 +172,9 @@ def _untitled(spec: str) -> str:
     return re.sub(r"^[^:]*=", "", spec)
 
 
-def _points(label: str, settings: Mapping[str, Any]) -> tuple[str, dict[str, Detector]]:
+def _points(
+    label: str, settings: Mapping[str, Any], seed: int = 0
+) -> tuple[str, dict[str, Detector]]:
     """The label without its lists, and a detector for each combination of their values."""
     name, in_label = label.partition(":")[0], settings_in(label)
     settings = {**settings, **in_label}
@@ -172,11 +184,11 @@ def _points(label: str, settings: Mapping[str, Any]) -> tuple[str, dict[str, Det
         if isinstance(values, list | tuple) and not takes_a_list(name, key)
     }
     if not lists:
-        return label, {label: create(name, settings)}
+        return label, {label: create(name, settings, seed)}
     if not 0 < math.prod(map(len, lists.values())) <= limits.GRID_POINTS:
         raise InputError(f"The grid of {label} must have 1 to {limits.GRID_POINTS:,} points.")
     fixed = {key: value for key, value in in_label.items() if key not in lists}
     points = [dict(zip(lists, values, strict=True)) for values in product(*lists.values())]
     return label_of(name, fixed), {
-        label_of(name, fixed | point): create(name, settings | point) for point in points
+        label_of(name, fixed | point): create(name, settings | point, seed) for point in points
     }

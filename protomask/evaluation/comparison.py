@@ -45,6 +45,8 @@ def results_of(
     scores = {
         label: {n: by_set[n][label] for n in by_set} for label in scorer.detector_set.detectors
     }
+    if reference is not None and reference not in scores:  # The default one may not suit a model.
+        reference = next(iter(scores))
     known = scorer.known()
     return Results(
         scores,

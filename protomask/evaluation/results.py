@@ -87,6 +87,8 @@ class Results:
     reference: str | None = None
     #: The recorded training recipe, which seeds of one model share. It is empty if none is known.
     model: str = ""
+    #: The number of the model's classes, if it came from a checkpoint.
+    class_count: int | None = None
     #: The metrics that the user chose for the table, if any.
     metrics: Sequence[str] = ()
     #: Whether the table and the conclusion use OpenOOD's FPR95. The columns of `rows` never change

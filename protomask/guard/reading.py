@@ -211,7 +211,7 @@ def _calibration(
     }
     return Calibration(
         thresholds.to(detector_set.follow_model()),
-        unit=header.get("unit", "images"),
+        unit="images" if header.get("unit", "images") == "images" else "groups",  # or `objects`
         calibrated_on=tensors.get("calibrated_on", tensors["fitted_on"][:0]),
         catches=header.get("catches", {}),
         cross_fitted=header.get("cross_fitted", False),

@@ -228,7 +228,10 @@ def run_evaluation(
             comparison.metrics,
         )
         if setup.checkpoint:
-            results = replace(results, model=setup.checkpoint.identity)
+            checkpoint = setup.checkpoint
+            results = replace(
+                results, model=checkpoint.identity, class_count=checkpoint.spec.num_classes
+            )
         warn_if_misleading(scorer, results)
 
         if folder:
@@ -273,8 +276,16 @@ def _validation_sets(
     is_asked_for = is_given(comparison.val_id) or is_given(comparison.val_ood)
     if not (is_asked_for or choice.grids):
         return None, None
-    val_id = setup.selection.validation(comparison.val_id, "val_id")
-    val_ood = setup.selection.validation(comparison.val_ood, "val_ood")
+    try:
+        val_id = setup.selection.validation(comparison.val_id, "val_id")
+        val_ood = setup.selection.validation(comparison.val_ood, "val_ood")
+    except InputError as error:
+        raise InputError(
+            f"{error} Lists of settings are tuned on {option('val_id')} against "
+            f"{option('val_ood')}, which by default are the benchmark's validation sets."
+        ) from None
+    if val_ood and not val_id and setup.has_only_class_names:
+        raise InputError(f"Without a training set, tuning needs ID images in {option('val_id')}.")
     if is_asked_for and not (val_ood is not None and choice.grids):
         raise InputError(
             f"Tuning needs {option('val_ood')}, and a list of settings as in 'himplos:p=[30,60]'."

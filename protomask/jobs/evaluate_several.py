@@ -81,6 +81,7 @@ def evaluate_checkpoints(
         for name, checkpoint in by_folder.items():
             flags = {**invocation.flags, "out": str(out / name)}
             runs[name] = evaluate_one(checkpoint.source, out / name, flags)
+            _check_seeds({by_folder[folder]: run for folder, run in runs.items()})
         if top:
             given_names = {folder: each.name for folder, each in by_folder.items() if each.name}
             save_spread(top, runs, given_names)
@@ -94,6 +95,20 @@ def _check_checkpoints(checkpoints: Sequence[NamedCheckpoint]) -> None:
         if name and (name, path.resolve()) in seeds:
             raise InputError(f"{source} is given twice as a seed of {name}. Give each seed once.")
         seeds.add((name, path.resolve()))
+
+
+def _check_seeds(runs: Mapping[NamedCheckpoint, Results]) -> None:
+    """Refuse checkpoints of one name that cannot be seeds, as they have other classes."""
+    first_of_name: dict[str, NamedCheckpoint] = {}
+    for checkpoint, run in runs.items():
+        if checkpoint.name is None:
+            continue
+        first = first_of_name.setdefault(checkpoint.name, checkpoint)
+        if run.class_count != runs[first].class_count:
+            raise InputError(
+                f"{first.source} has {runs[first].class_count} classes and {checkpoint.source} has "
+                f"{run.class_count}, so they are not seeds of one model. Give them different names."
+            )
 
 
 def folder_names(checkpoints: Sequence[NamedCheckpoint]) -> list[str]:

@@ -7,6 +7,7 @@ from typing import Any
 
 from torch import nn
 
+from protomask.data.preprocessing.transform import Transform
 from protomask.data.sets import Selection, Sets
 from protomask.data.sources import Sources
 from protomask.detectors import registry
@@ -126,7 +127,7 @@ def fit_guard(
 ) -> Guard:
     """Fit one detector on the training set, and return it as a guard without a threshold."""
     choice = _choose_one_detector(setup, detector, settings, allows_idle_settings)
-    if _has_only_class_names(setup) and not choice.needs_training_images:
+    if setup.has_only_class_names and not choice.needs_training_images:
         return _guard_without_training(setup, choice)
     images = setup.selection.train()
     backbone = setup.start(images)
@@ -135,7 +136,8 @@ def fit_guard(
     statistics = scorer.statistics
     statistics.check_accuracy()
 
-    detector_set = _on_own_copy(backbone, choice)
+    transform = images.with_its_scale(backbone.transform) if backbone.transform else None
+    detector_set = _on_own_copy(backbone, choice, transform)
     probe = images.probe_batch(backbone.transform)
     probe_features = refuse_inverted(detector_set, probe)
     prototypes = getattr(detector_set.sole_detector, "prototypes", None)
@@ -161,10 +163,6 @@ def fit_guard(
     return Guard(detector_set, provenance, None, setup.runtime)
 
 
-def _has_only_class_names(setup: Setup) -> bool:
-    return setup.is_zero_shot and not setup.selection.has_train
-
-
 def _guard_without_training(setup: Setup, choice: DetectorChoice) -> Guard:
     """Return the guard of a zero-shot classifier, whose detector is fitted on no image."""
     backbone = setup.start(None)
@@ -178,19 +176,23 @@ def _guard_without_training(setup: Setup, choice: DetectorChoice) -> Guard:
         spec=backbone.spec,
         selection=setup.selection,
     )
-    return Guard(_on_own_copy(backbone, choice), provenance, None, setup.runtime)
+    return Guard(
+        _on_own_copy(backbone, choice, backbone.transform), provenance, None, setup.runtime
+    )
 
 
-def _on_own_copy(backbone: Backbone, choice: DetectorChoice) -> DetectorSet:
+def _on_own_copy(
+    backbone: Backbone, choice: DetectorChoice, transform: Transform | None
+) -> DetectorSet:
     """Put the detector on a copy of the model, so that nothing the user does can change a guard."""
     plain = Extractor(own_copy(backbone.model), backbone.extractor.layout, backbone.extractor.head)
-    return DetectorSet(plain, choice.detectors, backbone.transform)
+    return DetectorSet(plain, choice.detectors, transform)
 
 
 def _choose_one_detector(
     setup: Setup, name: str | None, settings: dict[str, Any], allows_idle_settings: bool
 ) -> DetectorChoice:
-    if not name and _has_only_class_names(setup):
+    if not name and setup.has_only_class_names:
         name = "max_logit"
     elif not name:
         name = "himplos" if settings or "himplos" in setup.settings else "consensus"

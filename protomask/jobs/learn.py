@@ -210,7 +210,16 @@ def _embedded_split(
 
     needed = conformal.images_needed(target.tpr or conformal.TPR, None)
     fewest = _fewest_groups(target)
-    split = split_for_learning(known, other_splits, examples, request, needed, fewest, seed)
+    split = split_for_learning(
+        known,
+        other_splits,
+        examples,
+        request,
+        needed,
+        fewest,
+        seed,
+        needs_all_groups=target.tpr is not None,
+    )
     log_path(backbone.extractor)
     if target.per_class and not split.classes:
         raise InputError(f"{option('per_class')} needs classes, and {sets.known.origin} has none.")
@@ -227,6 +236,7 @@ def _network_for(split: LearningSplit, setup: Setup, backbone: Backbone) -> Netw
     if patch_layout.blocks:
         layout = replace(patch_layout, head=layout.head)
         spec = replace(spec, transform=required(backbone.transform))
+    spec = replace(spec, transform=split.train.images.with_its_scale(spec.transform))
     return Network(model, spec, layout)
 
 

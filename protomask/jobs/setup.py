@@ -92,11 +92,18 @@ class Setup:
     def is_zero_shot(self) -> bool:
         return self.spec is not None and self.spec.arch == ZERO_SHOT
 
+    @property
+    def has_only_class_names(self) -> bool:
+        """Whether the model is a zero-shot classifier, and there is no training set."""
+        return self.is_zero_shot and not self.selection.has_train
+
     def choose(
         self, detectors: Any, reference: str | None = None, winners: Mapping[str, str] | None = None
     ) -> DetectorChoice:
         """Build detectors with the user's settings, and with those published for this model."""
-        return choose(detectors, self.settings, self.published, reference, winners)
+        seed = self.data.seed
+        choice = choose(detectors, self.settings, self.published, reference, winners, seed)
+        return choice.without_optional_fits() if self.has_only_class_names else choice
 
     def idle_settings(self, choice: DetectorChoice) -> list[str]:
         """Return the detectors that have been given settings, but do not run."""

@@ -24,6 +24,8 @@ FOLDS = 5
 _HELD_OUT_SHARE = 0.2
 #: Images are held out only if the threshold can then be at least their third lowest score.
 _LEAST_RANK = 3
+#: Likeness joins some different parts by chance. It may leave this share of the groups needed.
+_LEAST_SHARE_OF_GROUPS = 0.6
 
 
 @dataclass(frozen=True)
@@ -70,11 +72,13 @@ def split_for_learning(
     needed: int,
     fewest: int,
     seed: int,
+    needs_all_groups: bool = True,
 ) -> LearningSplit:
     """Divide the images into those to learn, those that set the threshold, and those to test.
 
     `other_splits` are the source's own validation and test splits, in that order. A held-out part
-    needs `needed` groups. A set that is learnt whole needs the `fewest`.
+    needs `needed` groups. A set that is learnt whole needs the `fewest`. Without
+    `needs_all_groups`, the guarantee adapts to their number, so a few of those may look alike.
     """
     if examples:
         examples = replace(examples, images=replace(examples.images, labels=None))
@@ -108,7 +112,7 @@ def split_for_learning(
             unclear.append(found.unclear)
 
     if held_out is None:
-        check_enough(known.images, fewest)
+        _check_enough_after_grouping(known, fewest, needs_all_groups)
         known, held_out = _hold_out_if_large(known, needed, seed)
     classes = known.images.classes or ()
     return LearningSplit(
@@ -193,6 +197,15 @@ def check_enough(images: ImageSet, needed: int) -> None:
             f"Learning needs at least {needed:,} different images or groups, and has "
             f"{counted(images)}. A lower {option('tpr')} needs fewer."
         )
+
+
+def _check_enough_after_grouping(known: Embedded, fewest: int, needs_all_groups: bool) -> None:
+    """Refuse too few groups. Two different parts that lie alike must not cause that refusal."""
+    has_enough_images = len(known.fingerprints.unique()) >= fewest
+    is_nearly_enough = _group_count(known) >= _LEAST_SHARE_OF_GROUPS * fewest
+    may_be_chance = not known.images.groups_are_given
+    if needs_all_groups or not (has_enough_images and is_nearly_enough and may_be_chance):
+        check_enough(known.images, fewest)
 
 
 def labels_in(images: Embedded) -> torch.Tensor:

@@ -113,6 +113,15 @@ class Table:
         """The names of the figures in a set's cell, such as `FPR95 / AUROC`."""
         return " / ".join(metric.title for metric in self.set_metrics)
 
+    @property
+    def units(self) -> str:
+        """The words that end a heading."""
+        metrics = {metric for column in self.columns for metric in column.metrics}
+        others = sorted(metric.title for metric in metrics if not metric.is_percent)
+        if len(others) == len(metrics):
+            return ""
+        return f", in % except for {' and '.join(others)}" if others else ", in %"
+
     def parts(self, most: int) -> list["Table"]:
         """Split the table into tables of nearly equal width, with at most so many columns each."""
         count = len(self.columns)
@@ -227,7 +236,7 @@ class Table:
                 ending = ""
             else:
                 words.append(metric.title)
-        return f"{' / '.join(words) or 'Results'}, in %"
+        return f"{' / '.join(words) or 'Results'}{self.units}"
 
 
 def _column(

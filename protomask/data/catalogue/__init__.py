@@ -13,6 +13,7 @@ from protomask.data.readers.arrays import read_svhn
 from protomask.data.readers.cifar import read_cifar
 from protomask.data.readers.folders import read_folder, walk
 from protomask.errors import InputError, explained, unknown
+from protomask.files import usual_file_mode
 
 
 @dataclass(frozen=True)
@@ -224,3 +225,5 @@ def _download(entry: Entry, path: Path) -> None:
     store = pooch.Pooch(path.parent, "", hashes, urls, retry_if_failed=4)
     with explained("The download failed", OSError, ValueError):
         store.fetch(path.name, progressbar=True)
+    # Only its owner could read pooch's file, even on a data root that others share.
+    path.chmod(usual_file_mode(path.parent))

@@ -28,8 +28,9 @@ def required(transform: Transform | None) -> Transform:
 
 def as_batch(images: Any, transform: Transform | None) -> Tensor:
     """Floats are the model's input. Files, images and uint8 become uint8 of the right size."""
-    if isinstance(images, SINGLE_IMAGE):
+    if _is_single_image(images) and getattr(images, "ndim", 2) == 2:
         images = [images]
+    images = _with_plain_items(images)
     if are_single_images(images):
         return load_batch(images, required(transform))
     if isinstance(images, np.ndarray) and images.dtype.kind in "uf":
@@ -47,6 +48,20 @@ def as_batch(images: Any, transform: Transform | None) -> Tensor:
     return images if images.is_floating_point() else _resized(images, required(transform))
 
 
+def _with_plain_items(images: Any) -> Any:
+    """Bring the items of a list into the forms that the decoder takes."""
+
+    def plain(item: Any) -> Any:
+        if isinstance(item, bytearray | memoryview):
+            return bytes(item)
+        is_pixels = isinstance(item, np.ndarray) and item.dtype in (np.uint8, np.uint16)
+        if is_pixels and item.ndim == 3 and item.shape[2] == 1 and len(item) > 3:
+            return item[:, :, 0]
+        return item
+
+    return list(map(plain, images)) if isinstance(images, list | tuple) else images
+
+
 def channels_first(images: Any) -> Tensor:
     """uint8 pixels may come as H x W x 3, as Pillow and numpy hold them."""
     images = images if isinstance(images, Tensor) else torch.tensor(images.copy())
@@ -61,6 +76,8 @@ def are_single_images(items: Any) -> bool:
 
 def _is_single_image(item: Any) -> bool:
     if isinstance(item, np.ndarray):
+        if item.ndim == 2:
+            return item.dtype in (np.uint8, np.uint16)
         return item.dtype == np.uint8 and item.ndim == 3 and item.shape[2] == 3 < len(item)
     return isinstance(item, SINGLE_IMAGE)
 

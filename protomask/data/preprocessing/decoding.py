@@ -45,6 +45,7 @@ _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
 #: Most files are then one read, and each read hands the interpreter to another thread.
 _BUFFER = 2**19
 UNKNOWN_RANGE = "protomask: unknown range"
+FULL_RANGE = "protomask: uses the range of 16 bits"
 _MORE_BANDS = "its fourth band looks like a measurement, such as infrared; save it as RGB"
 _LIBJPEG = threading.Lock()  # jpeglib's version belongs to the process
 
@@ -111,6 +112,7 @@ def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
     full = white_level or tiff.full_scale(image)
     is_inverted = tiff.zero_is_white(image)
     image, is_dark = _upright(image), False
+    is_16_bit = image.mode[0] in "IF" and full == 65535
     if image.mode[0] in "IF":
         values = np.asarray(image)
         if not (values.min() >= 0 and values.max() <= full):
@@ -125,6 +127,8 @@ def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
     image = image if image.mode == "RGB" else image.convert("RGB")
     if is_dark:
         image.info[UNKNOWN_RANGE] = True
+    elif is_16_bit:
+        image.info[FULL_RANGE] = True
     return image
 
 
@@ -220,7 +224,8 @@ def load_batch(
                 name = given if isinstance(given := images[row], str | Path) else "An image"
                 raise InputError(
                     f"{name} uses at most 14 of its 16 bits, so its scale is unknown. Give the "
-                    f"sensor's range, as in {option('transform.white_level', 1023)}, 4095 or 65535."
+                    "sensor's range when you train, evaluate or make a guard, as in "
+                    f"{option('transform.white_level', 1023)}, 4095 or 65535."
                 )
         except InputError as error:
             if on_unreadable is None:

@@ -68,9 +68,10 @@ def write_events(
         if results.accuracy is not None:
             writer.add_scalar("id_accuracy", 100 * results.accuracy, 0)
 
+    keys = [key for key in _SCALARS if not (results.follows_openood and key == "fpr95")]
     for label, title in detectors.items():
         rows = [row for row in results.rows if row["detector"] == label]
-        scalars = {f"{key}/{sets[row['ood_set']]}": row[key] for row in rows for key in _SCALARS}
+        scalars = {f"{key}/{sets[row['ood_set']]}": row[key] for row in rows for key in keys}
         headline = [
             f"{key}/{sets[name]}"
             for name in results.groups

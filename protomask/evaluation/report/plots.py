@@ -53,7 +53,11 @@ def roc_curves(results: Results) -> Plots:
     """Yield a plot for each OOD set, with every detector's ROC curve."""
     figure, axes = _axes()
     axes.set(xlabel="% of OOD accepted", ylabel="% of ID accepted", xlim=(-1, 100), ylim=(0, 101))
-    axes.axhline(95, color="black", linestyle="--", linewidth=0.8)
+    # The dashed line is where FPR95 is read.
+    if results.follows_openood:
+        axes.axvline(5, color="black", linestyle="--", linewidth=0.8)
+    else:
+        axes.axhline(95, color="black", linestyle="--", linewidth=0.8)
     lines = _lines(axes, results)
     for name in results.sets:
         for detector, line in lines.items():

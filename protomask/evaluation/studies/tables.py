@@ -58,4 +58,5 @@ def sweep(context: Context, percentiles: Sequence[float], clips: Sequence[float]
             }
             for setting in settings
         }
-        context.save_plot(name.replace(" ", "_"), plots.sweep(curves, name, results.fpr_metric))
+        axis = f"{name}, on the validation sets" if results.follows_openood else name
+        context.save_plot(name.replace(" ", "_"), plots.sweep(curves, axis, results.fpr_metric))

@@ -101,6 +101,8 @@ class Extractor(nn.Module):
         #: On a CPU, images of this shape are handed to the model in that memory layout.
         self.channels_last: tuple[int, ...] | None = None
         self.needs_standard_layout = False
+        #: Whether a batch passes through the model in one piece, however much memory that takes.
+        self.keeps_batches_whole = False
         with evaluating(model):
             self.head: Head = head or Head.of(model, layout.head, device_of(model))
 
@@ -131,13 +133,13 @@ class Extractor(nn.Module):
                 return self._read(self.model, prepare(images), extras)
             if images.is_cpu and images.shape[1:] == self.channels_last:
                 images = images.contiguous(memory_format=torch.channels_last)
-            parts = split_by_size(images, _FORWARD_VALUES) if images.is_cpu else [images]
+            parts = self._forward_parts(images)
             return joined([self._read(self.model, prepare(part), extras) for part in parts])
 
     def gradient(self, images: Tensor, loss: Callable[[Features], Tensor]) -> Tensor:
         """The gradient of `loss` at the images, also under `no_grad` and `inference_mode`."""
         with evaluating(self.model, self._parts), exact_float32(images.device):
-            parts = gradient_parts(images)
+            parts = [images] if self.keeps_batches_whole else gradient_parts(images)
             return torch.cat([self._gradient(self.model, part, loss) for part in parts])
 
     def with_last_map(self, images: Tensor, change: Callable[[Tensor], Tensor]) -> Features:
@@ -145,8 +147,14 @@ class Extractor(nn.Module):
         if self.layout.last_map is None:
             raise InputError("This model has no last feature map whose mean enters the head.")
         with evaluating(self.model, self._parts), exact_float32(images.device):
-            parts = split_by_size(images, _FORWARD_VALUES) if images.is_cpu else [images]
+            parts = self._forward_parts(images)
             return joined([self._read(self.model, part, (), change) for part in parts])
+
+    def _forward_parts(self, images: Tensor) -> Sequence[Tensor]:
+        """Split a batch on a CPU, where a small one stays in the processor's cache."""
+        if self.keeps_batches_whole or not images.is_cpu:
+            return [images]
+        return split_by_size(images, _FORWARD_VALUES)
 
     def _gradient(
         self, model: nn.Module, images: Tensor, loss: Callable[[Features], Tensor]

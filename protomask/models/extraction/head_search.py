@@ -107,10 +107,11 @@ def _cosines(
     for name, weight in reversed(matrices_of(model).items()):
         for module, width, after in places:
             form = HeadForm((module,), "cosine", weight=name, after=after)
-            if weight.shape == (classes, width):
-                yield form
-            if weight.shape == (width, classes):
-                yield replace(form, transposed=True)
+            for has_unit_rows in (True, False):
+                if weight.shape == (classes, width):
+                    yield replace(form, has_unit_rows=has_unit_rows)
+                if weight.shape == (width, classes):
+                    yield replace(form, has_unit_rows=has_unit_rows, transposed=True)
 
 
 def _encoder_before_own_code(

@@ -33,6 +33,8 @@ class HeadForm:
     #: Of an opaque head: its classes and features, and whether the model gives probabilities.
     shape: tuple[int, ...] | None = None
     softmax: bool = False
+    #: Of a cosine head: whether the rows of `weight` are brought to length 1, as the features are.
+    has_unit_rows: bool = True
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "HeadForm":
@@ -103,7 +105,8 @@ def weights_of(model: nn.Module, form: HeadForm) -> tuple[Tensor, Tensor]:
     if form.weight is not None:
         weight = matrices_of(model)[form.weight].float()
         weight = weight.T if form.transposed else weight
-        return form.scale * F.normalize(weight), weight.new_zeros(len(weight))
+        weight = F.normalize(weight) if form.has_unit_rows else weight
+        return form.scale * weight, weight.new_zeros(len(weight))
     layers: list[Any] = [model.get_submodule(name) for name in form.modules]
     weight = torch.cat([layer.weight.flatten(1).float() for layer in layers], dim=1)
     biases = [layer.bias.float() for layer in layers if layer.bias is not None]

@@ -1,5 +1,6 @@
 """Making a zero-shot classifier from the folder of a CLIP or SigLIP model, and class names."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +10,7 @@ import torch
 import torch.nn.functional as F
 from torch import Tensor, nn
 
-from protomask.errors import InputError, explained, option
+from protomask.errors import InputError, explained, option, some
 from protomask.models.backbones import TRANSFORMERS, ZERO_SHOT, ModelSpec
 from protomask.models.backbones.zero_shot import FAMILIES, ZeroShotClassifier, model_of, settings_of
 from protomask.models.loading.state_dicts import State
@@ -19,6 +20,17 @@ DEFAULT_PROMPT = "a photo of a {}."
 #: The files of a model folder that can hold a tokenizer's vocabulary.
 _VOCABULARIES = ("tokenizer.json", "spiece.model", "tokenizer.model", "vocab.json")
 _PROMPTS_IN_A_BATCH = 64
+_MORE_THAN_A_NAME = re.compile(
+    r"""
+    ^[-*•]\s            # a bullet
+    | ^\d+[\s,.:;)]+\D  # a number before the name
+    | [\t,;:]\s*\d+$    # a number after it
+    | ^n\d{8}\b         # a WordNet id
+    | ["\[\]{}]         # JSON
+    | [,;]$
+    """,
+    re.VERBOSE,
+)
 
 
 @dataclass(frozen=True)
@@ -38,7 +50,22 @@ class ClassPrompts:
                 f"The prompt '{prompt}' has no place for the class name. Mark that place with "
                 f"{{}}, as in '{DEFAULT_PROMPT}'"
             )
+        _check_names(self.names or ())
         return [prompt.replace("{}", name) for name in self.names or ()]
+
+
+def _check_names(names: Sequence[str]) -> None:
+    """Refuse lines that hold more than a name, since all of a line would be put into the prompt."""
+    if len(names) == 1:
+        raise InputError(
+            f"There is only one class, '{names[0]}'. Give two or more, one on each line."
+        )
+    odd = [name for name in names if _MORE_THAN_A_NAME.search(name)]
+    if len(odd) > len(names) / 2:
+        raise InputError(
+            f"These do not look like plain class names: {some(map(repr, odd), 3)}. The model reads "
+            "each one as words. Give one name on each line, without numbers, ids or punctuation."
+        )
 
 
 def has_text_tower(spec: ModelSpec, state: State) -> bool:

@@ -2,6 +2,7 @@
 
 import hashlib
 import io
+import os
 import socket
 import tarfile
 import threading
@@ -87,6 +88,15 @@ def test_a_failed_download_says_where_the_file_belongs(server, action, cause, cl
     assert not (ROOT / "iSUN.tar.gz").exists()
     assert "30 images" in cli("data", "fetch", "isun").out
     assert "isun         found" in cli("data").out
+
+
+def test_a_download_has_the_mode_of_the_users_umask(server):
+    earlier = os.umask(0o027)
+    try:
+        Sources(ROOT).open("isun")
+    finally:
+        os.umask(earlier)
+    assert (ROOT / "iSUN.tar.gz").stat().st_mode & 0o777 == 0o640
 
 
 def test_downloads_are_named_with_their_sizes_before_the_first(server, world, cli, monkeypatch):

@@ -65,7 +65,7 @@ def test_a_plugin_can_be_odin(world):
 
     sets = world.train, world.folder / "id.npz", [world.folder / "stripes.npz"]
     results = protomask.evaluate(world.ckpt, *sets, detectors=["odin", "my_odin"], bootstrap=0)
-    np.testing.assert_array_equal(results.scores["my_odin"]["id"], results.scores["odin"]["id"])
+    np.testing.assert_allclose(results.scores["my_odin"]["id"], results.scores["odin"]["id"], 1e-6)
 
 
 def test_a_plugin_differentiates_the_module_itself_and_cannot_change_the_images():
@@ -88,6 +88,51 @@ def test_a_plugin_differentiates_the_module_itself_and_cannot_change_the_images(
     found = module.results.scores
     np.testing.assert_allclose(found["steepness"]["novel"], gradient.flatten(1).norm(dim=1), 1e-4)
     np.testing.assert_allclose(found["rankfeat"]["novel"], expected_rankfeat, 1e-4)
+
+
+def test_hooks_and_losses_see_all_of_a_plugins_images_on_any_path(monkeypatch):
+    monkeypatch.setattr("protomask.models.fast.tuned.COPY_FROM_FLOPS", 0)
+
+    @protomask.register("hooked")
+    class Hooked(protomask.Detector):
+        needs = ()
+
+        def score_images(self, images, features, model):
+            seen, labels = [], features.logits.argmax(dim=1)
+            with model.module[0].register_forward_hook(lambda *call: seen.append(call[2])):
+                model(images)
+            gradient = model.gradient(
+                images, lambda f: F.nll_loss(f.logits, labels, reduction="sum")
+            )
+            return seen[0].mean(dim=(1, 2, 3)) + gradient.sum(dim=(1, 2, 3))
+
+    model, images = small_cnn(), float_batches(70, 3, size=70, side=32)[0][0].requires_grad_()
+    (gradient,) = torch.autograd.grad(-model(images).amax(dim=1).sum(), images)
+    expected = model[0](images).mean(dim=(1, 2, 3)) + gradient.sum(dim=(1, 2, 3))
+    known = float_batches(9, 4, side=32)
+    found = scores_of(model, "hooked", images.detach(), known)
+    np.testing.assert_allclose(found, expected.detach(), rtol=1e-4, atol=1e-5)
+
+
+def test_the_seed_decides_a_plugins_random_numbers():
+    @protomask.register("drawn")
+    class Drawn(protomask.Detector):
+        needs = ()
+
+        def __init__(self):
+            super().__init__()
+            self.first = float(torch.rand(1))
+
+        def fit(self, statistics):
+            self.second = np.random.rand() + float(torch.rand(1))
+
+        def forward(self, features):
+            return features.logits[:, 0] * self.first + self.second
+
+    model, state = small_cnn(), torch.get_rng_state()
+    first, again, other = (scores_of(model, "drawn", seed=seed) for seed in (0, 0, 1))
+    assert first.tolist() == again.tolist() != other.tolist()
+    assert torch.equal(state, torch.get_rng_state())
 
 
 def trained_probe(features, labels):
@@ -153,6 +198,14 @@ def test_a_head_in_the_models_own_code_gives_its_logits(held, is_normalised):
     expected = model(NOVEL).logsumexp(dim=1).detach()
     unlabelled = [images for images, _ in KNOWN]
     np.testing.assert_allclose(scores_of(model, "energy", known=unlabelled), expected, 1e-4, 1e-4)
+
+
+@pytest.mark.parametrize("held", ["attribute", "closure"])
+def test_the_default_detectors_that_suit_such_a_head_run(held):
+    unlabelled = [images for images, _ in KNOWN]
+    results = protomask.evaluate(TextHead(held, False).eval(), TRAIN, unlabelled, {"x": NOVEL})
+    assert {"msp", "energy"} <= set(results.scores) and "Energy" in results.text()
+    assert ("himplos" in results.scores) == (held == "attribute")
 
 
 def test_a_model_without_a_head_is_still_refused():

@@ -13,7 +13,7 @@ from torch.utils.data import DataLoader, Subset, TensorDataset
 import protomask
 from protomask.evaluation.results import Results
 from protomask.evaluation.seeds import save_spread
-from tests.helpers import float_batches, read_csv, small_cnn, stripes, write_folder
+from tests.helpers import ROOT, float_batches, read_csv, small_cnn, stripes, write_folder
 
 
 def cells_of(path):
@@ -154,3 +154,10 @@ def test_cached_figures_are_used_only_for_the_same_scores_and_names(world, cli):
     assert len(list(Path("cache").glob("*/figures/*"))) == 1
     assert images_in_report("msp", "A=knn:k=4") != first
     assert images_in_report("msp", "B=knn:k=3") != first
+
+
+def test_models_with_other_classes_are_no_seeds(world, refusal):
+    other = ROOT / "checkpoints/cifar10_densenet40.ckpt"
+    sets = ["--id", world.folder / "noise", "--ood", world.folder / "stripes.npz"]
+    models = ["--ckpt", f"X={world.ckpt}", f"X={other}", "--detectors", "msp", "--no-download"]
+    assert "not seeds of one model" in refusal("evaluate", *models, *sets)

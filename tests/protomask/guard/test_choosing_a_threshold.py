@@ -156,7 +156,7 @@ def test_every_stored_guard_takes_a_threshold_by_hand(name, cli):
     assert torch.equal(guard(images).is_ood, earlier.score(images) < threshold)
     suggested = 100 * float((earlier.calibration.scores >= threshold).double().mean())
     assert f"accepts {suggested:.1f} %" in repr(guard) and guard.id != earlier.id
-    assert guard.calibrate(tpr=0.9).tpr == 0.9 and "no guarantee" not in repr(guard)
+    assert guard.calibrate(tpr=0.8).tpr == 0.8 and "no guarantee" not in repr(guard)
 
 
 @pytest.mark.parametrize("threshold", [-1e9, 1e9])

@@ -103,6 +103,11 @@ def test_with_a_training_set_the_papers_detectors_run_too(folder, sets, cli):
     np.testing.assert_array_equal(first, again)
 
 
+def test_without_a_training_set_all_means_those_that_need_none(folder, sets):
+    results = protomask.evaluate(folder, None, "id", ["stripes"], classes=CLASSES, detectors="all")
+    assert set(results.scores) == {"mcm", "max_logit", "msp", "energy", "gen", "gradnorm"}
+
+
 def test_cached_features_serve_other_class_names(folder, sets):
     def scores(prompt, cache_dir):
         options = {"classes": CLASSES, "prompt": prompt, "cache_dir": cache_dir, "bootstrap": 0}
@@ -141,6 +146,10 @@ def test_the_model_still_serves_as_a_backbone(folder, sets):
         ({}, "needs the names of the classes"),
         ({"classes": CLASSES, "prompt": "a photo"}, "no place for the class name"),
         ({"classes": ["red", "b" * 40]}, "reads only 32"),
+        ({"classes": ["0 red", "1 blue"]}, "plain class names"),
+        ({"classes": ["[", '"red",', '"blue"', "]"]}, "plain class names"),
+        ({"classes": ["n01440764", "n01443537"]}, "plain class names"),
+        ({"classes": ["red, blue"]}, "one on each line"),
         ({"classes": ["猫", "犬"]}, "as the same text"),
         ({"classes": CLASSES, "detector": "knn"}, "Give its images with"),
     ],
