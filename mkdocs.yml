@@ -39,6 +39,7 @@ nav:
       - zero_shot.md
       - finetuning.md
       - guards.md
+      - thresholds.md
       - learning.md
       - defects.md
       - deploying.md
