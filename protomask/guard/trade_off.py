@@ -98,9 +98,8 @@ def trade_off_of(
         is_in_force=True,
     )
     places = set(_places_of_interest(good, bad, all_scores))
-    if not thresholds.per_class:
-        places.discard(int(np.searchsorted(all_scores, thresholds.common)))
-    choices = [in_force, *(choice_at(_threshold_at(place, all_scores)) for place in places)]
+    others = {_threshold_at(place, all_scores) for place in places} - {in_force.threshold}
+    choices = [in_force, *map(choice_at, others)]
     choices.sort(key=lambda choice: math.inf if choice.threshold is None else choice.threshold)
     return TradeOff(choices, good, bad, is_on_calibration)
 
