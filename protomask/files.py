@@ -34,7 +34,10 @@ _SIGNATURES = {
     "ONNX graph": rb"\x08.\x12\x07pytorch.*\x09protomask",
     "file of features": rb"PK.{28}features\.npy.*paths\.npy",
     "drawing": rb"\x89PNG.{33}tEXtSoftware\0protomask",
-    "table of verdicts": rb"path,label,class,score,p_value,is_ood(,error)?\r?\n",
+    "table of verdicts": (
+        rb"path,label,class,score,p_value,is_ood(,error)?(,worst_x,worst_y,defect_share)?\r?\n"
+    ),
+    "record of a batch job": rb'\{"format_version": \d+, "guard": "[0-9a-f]+", "table_sha256": ',
     "monitor's state": rb'\{"format_version": \d+, "calibration": ',
 }
 

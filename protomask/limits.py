@@ -19,5 +19,11 @@ ONNX_BYTES = 2**31 - 2**24
 COVARIANCE_FEATURES = 26_000
 PATCHES = 16_384
 GRID_POINTS = 1000
+#: The server's default limit for one image. It admits a photograph of 24 megapixels.
+SERVED_IMAGE_PIXELS = 25_000_000
+#: All images of a form together may have this many times the pixels of the limit for one.
+FORM_PIXELS_FACTOR = 4
+#: The longer side of a heatmap in the server's reply.
+SERVED_HEATMAP_SIDE = 2048
 FORM_FILES = 256
 UPLOAD_SECONDS = 30

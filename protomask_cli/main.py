@@ -47,7 +47,6 @@ _EXTRAS = {
     "timm": "timm",
     "transformers": "transformers",
     "huggingface_hub": "transformers",
-    "pi_heif": "heic",
     "pyarrow": "parquet",
     "jpeglib": "jpeg9",
     "onnx": "onnx",

@@ -1,21 +1,29 @@
 """The loop of the commands. It runs a job's passes under Lightning's Trainer, on any devices."""
 
+import itertools
+import signal
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import torch
 from lightning import LightningModule, Trainer
+from lightning.pytorch.strategies import StrategyRegistry
 
 from datamodules import OODDataModule
 from lightning_modules import OODModule
 from lightning_modules.trainer.building import make_trainer
+from lightning_modules.trainer.cluster import end_with_parent
 from lightning_modules.trainer.settings import trainer_arguments
 from protomask.data.sets import Sets
 from protomask.engine.loops import ChunkSteps, Loop, ScoringSteps
 from protomask.engine.scorer import Scorer
-from protomask.errors import InputError, warn
+from protomask.errors import InputError, reason, warn
 from protomask_cli.parsing.options import TRAINING_SETTINGS
 
 _LIMITS = ("limit_test_batches", "limit_val_batches", "limit_predict_batches", "fast_dev_run")
+#: The errors that end a command with one message. Any other is a bug, and keeps its traceback.
+_EXPECTED_ERRORS = (InputError, OSError, ModuleNotFoundError, torch.OutOfMemoryError)
 
 
 class TrainerLoop(Loop):
@@ -26,8 +34,11 @@ class TrainerLoop(Loop):
 
     def __init__(self, settings: dict[str, Any], folder: Path) -> None:
         _check_settings(settings)
+        if "strategy" in settings:
+            settings = settings | {"strategy": _without_spawning(settings["strategy"])}
         defaults = {"logger": False, "enable_checkpointing": False}
         self.trainer: Trainer = make_trainer(trainer_arguments(settings, folder), defaults)
+        end_with_parent(self.trainer)
         self.is_main = self.trainer.is_global_zero
         self.device = self.trainer.strategy.root_device
         self.processes = self.trainer.world_size
@@ -39,27 +50,82 @@ class TrainerLoop(Loop):
         module.to(self.device)  # Lightning has moved it back to the CPU.
 
     def score_chunks(self, job: ChunkSteps) -> None:
-        self.trainer.predict(_ChunkModule(job), return_predictions=False)
-        self.trainer.strategy.barrier()  # The first process joins the chunks once all are done.
+        module = _ChunkModule(job)
+        self.trainer.predict(module, return_predictions=False)
+        # The others end quietly. If one of them failed, Lightning would kill the first process.
+        if module.error and self.is_main:
+            raise module.error
 
 
 class _ChunkModule(LightningModule):
-    """Gives each of a Trainer's processes its share of a batch job."""
+    """Gives each of a Trainer's processes its share of a batch job.
+
+    In each step, a process judges one chunk and then hears how the others have fared. So all stop
+    together: when no chunk is left, when one has met an error, or when one is gone.
+    """
 
     def __init__(self, job: ChunkSteps) -> None:
         super().__init__()
         self.job, self.model = job, job.model
+        #: The first error that any of the processes has met.
+        self.error: Exception | None = None
+        self._is_over = False
+        self._on_sigterm = signal.getsignal(signal.SIGTERM)
 
-    def predict_dataloader(self) -> Any:
-        return self.job.share(self.global_rank, self.trainer.world_size)
+    def on_predict_start(self) -> None:
+        # Lightning's handler starts a broadcast, which would deadlock with a step's exchange.
+        signal.signal(signal.SIGTERM, self._on_sigterm)
+        self._share = self.job.share(self.global_rank, self.trainer.world_size)
 
-    def transfer_batch_to_device(self, batch: Any, *where: Any) -> Any:  # type: ignore[override]
-        return batch  # The job moves the images itself.
+    def predict_dataloader(self) -> Iterator[int]:
+        return itertools.takewhile(lambda _: not self._is_over, itertools.count())
 
-    def predict_step(self, batch: Any) -> bool:
-        chunk, decoded = batch
-        self.job.score(chunk, decoded)
+    def predict_step(self, step: int) -> bool:
+        if not self._is_over:  # Lightning fetches one step ahead.
+            outcomes = self._from_all_processes(self._score_next())
+            self.error = next((each for each in outcomes if isinstance(each, Exception)), None)
+            self._is_over = self.error is not None or not any(outcomes)
         return True  # Lightning warns of a step that returns nothing.
+
+    def _score_next(self) -> bool | Exception:
+        """Judge this process's next chunk. Return whether there was one, or else the error."""
+        try:
+            work = next(self._share, None)
+            if work is not None:
+                self.job.score(*work)
+        except _EXPECTED_ERRORS as error:
+            return error
+        return work is not None
+
+    def _from_all_processes(self, outcome: bool | Exception) -> list[bool | Exception]:
+        outcomes = [outcome] * self.trainer.world_size
+        if len(outcomes) > 1:
+            try:
+                torch.distributed.all_gather_object(outcomes, outcome)
+            except RuntimeError as error:
+                raise ConnectionError(
+                    "Another process of this job has stopped. --resume continues the job. "
+                    f"PyTorch says: {reason(error)}"
+                ) from error
+        return outcomes
+
+
+def _without_spawning(strategy: Any) -> Any:
+    """Replace a strategy that spawns or forks its processes with plain DDP.
+
+    Spawned processes would work on copies of the job, and their results would be lost with them.
+    Plain DDP starts the command again for each device, which gives the same division of work.
+    """
+    if isinstance(strategy, dict):
+        return {
+            key: _without_spawning(value) if key == "init_args" else value
+            for key, value in strategy.items()
+            if key != "start_method"
+        }
+    if isinstance(strategy, str) and strategy in StrategyRegistry:
+        start_method = StrategyRegistry[strategy]["init_params"].get("start_method", "popen")
+        return strategy if start_method == "popen" else "ddp"
+    return strategy
 
 
 def _check_settings(settings: dict[str, Any]) -> None:

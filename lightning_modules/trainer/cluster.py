@@ -1,12 +1,18 @@
-"""Running under SLURM: the processes that it has started, and requeuing a job."""
+"""The processes of a run: those that SLURM or Lightning starts, and requeuing a job."""
 
 import os
 import subprocess
+import threading
+import time
 from typing import Any
 
+from lightning import Trainer
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 
 from protomask.errors import reason, warn
+
+#: The environment variable by which the processes that Lightning starts know their parent.
+_PARENT = "PROTOMASK_PARENT_PROCESS"
 
 
 def slurm_tasks() -> int:
@@ -28,6 +34,26 @@ def slurm_arguments() -> dict[str, Any]:
     nodes = int(os.environ.get("SLURM_NNODES", 1))
     plugins = [SLURMEnvironment(auto_requeue=False)]
     return {"plugins": plugins, "num_nodes": nodes, "devices": tasks // nodes}
+
+
+def end_with_parent(trainer: Trainer) -> None:
+    """Make the processes that Lightning starts end as soon as the one that started them is gone.
+
+    Every process calls this. On Windows, a process is not told that it has lost its parent.
+    """
+    if trainer.world_size == 1 or os.name != "posix":
+        return
+    if trainer.local_rank == 0:
+        os.environ[_PARENT] = str(os.getpid())
+    elif _PARENT in os.environ:
+        threading.Thread(target=_watch, args=[int(os.environ[_PARENT])], daemon=True).start()
+
+
+def _watch(parent: int) -> None:
+    while os.getppid() == parent:
+        time.sleep(0.1)
+    if threading.main_thread().is_alive():  # Otherwise it is already cleaning up to exit.
+        os._exit(1)
 
 
 def was_requeued() -> bool:

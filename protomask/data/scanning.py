@@ -7,8 +7,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from protomask import limits
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.decoding import ImageSource, is_image_name, load_batch
 from protomask.data.preprocessing.transform import Transform
@@ -22,13 +24,17 @@ _COUNTED = 10_000
 
 
 class Decoded(NamedTuple):
-    """The readable images, and by their places among all, what kept the others from it."""
+    """The result of decoding some images, of which not all need be readable."""
 
+    #: The readable images, resized for the model.
     batch: Tensor
+    #: Why each other image could not be read, by its position among all.
     errors: dict[int, InputError]
+    #: The upright width and height that each image of the batch had before it was resized.
+    sizes: list[tuple[int, int]]
 
     def readable(self, items: Sequence[Any]) -> list[Any]:
-        """Of one item for each image, those that belong to the batch."""
+        """Given one item for each image, return those of the readable images."""
         return [item for at, item in enumerate(items) if at not in self.errors]
 
 
@@ -51,8 +57,8 @@ def scan_paths(
     batch_size: int,
     on_unreadable: Callable[[InputError], None],
     on_counted: Callable[[int], None],
-) -> Iterator[tuple[list[str], Tensor, Any]]:
-    """Names, their batch, and each one's file or pixels.
+) -> Iterator[tuple[list[str], Decoded, list[ImageSource]]]:
+    """Yield the readable images in batches: their names, the batch, and each one's file or pixels.
 
     Each path is an image, a folder of any size, or another source. `on_counted` hears beforehand
     how many there are at least.
@@ -67,15 +73,30 @@ def scan_paths(
         for row in sorted(decoded.errors):
             on_unreadable(decoded.errors[row])
         if len(decoded.batch):
-            yield decoded.readable(names), decoded.batch, decoded.readable(images)
+            yield decoded.readable(names), decoded, decoded.readable(images)
 
 
 def decode(
-    images: Sequence[ImageSource], transform: Transform, jpeg_decoder: str = "pillow"
+    images: Sequence[ImageSource],
+    transform: Transform,
+    jpeg_decoder: str = "pillow",
+    max_pixels: int = limits.IMAGE_PIXELS,
 ) -> Decoded:
+    """Decode and resize the images. One that cannot be read does not affect the others."""
     errors: dict[int, InputError] = {}
-    batch = load_batch(images, transform, jpeg_decoder, errors.__setitem__)
-    return Decoded(batch[[row for row in range(len(images)) if row not in errors]], errors)
+    sizes: dict[int, tuple[int, int]] = {}
+    batch = load_batch(
+        images, transform, jpeg_decoder, errors.__setitem__, sizes.__setitem__, max_pixels
+    )
+    readable = sorted(sizes)
+    return Decoded(batch[readable], errors, [sizes[row] for row in readable])
+
+
+def joined(singles: Sequence[Decoded]) -> Decoded:
+    """Join images that were each decoded alone into one batch."""
+    batch = torch.cat([single.batch for single in singles])
+    errors = {row: single.errors[0] for row, single in enumerate(singles) if single.errors}
+    return Decoded(batch, errors, [size for single in singles for size in single.sizes])
 
 
 def named_images(

@@ -60,6 +60,23 @@ def as_set(source: Any) -> ImageSet:
     return _Stream(origin, np.empty(0), stream=source)
 
 
+def unresized_images(images: ImageSet) -> Iterator[Any]:
+    """Yield the images of a set one by one, as the set holds them."""
+    if not isinstance(images, _Stream):
+        yield from map(images.source, range(len(images)))
+        return
+    items = images.stream
+    is_indexed = isinstance(items, Dataset) and not isinstance(items, IterableDataset)
+    if is_indexed and isinstance(items, Sized):
+        items = map(images.stream.__getitem__, range(len(items)))
+    for item in items:
+        found, _ = images_and_labels(item)
+        if are_single_images(found) or getattr(found, "ndim", 0) == 4:
+            yield from found
+        else:
+            yield found
+
+
 def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
     sampler = getattr(getattr(loader, "batch_sampler", None) or loader, "sampler", None)
     return sampler if isinstance(sampler, DistributedSampler) else None

@@ -20,17 +20,22 @@ from protomask.detectors.detector_set import DetectorSet
 from protomask.engine.cache import cache_root
 from protomask.engine.runtime import PLAIN, Runtime
 from protomask.errors import InputError, check_counts, naming_keywords
-from protomask.files import PRIVATE, PathName, output_file, output_folder
+from protomask.files import PRIVATE, PathName, output_file
 from protomask.guard.calibrating import CalibrationImages, calibrate, recalibrate
 from protomask.guard.calibration import Calibration, Target
 from protomask.guard.check_results import Check
 from protomask.guard.checking import Candidate, check_guard
 from protomask.guard.conformal import TPR
 from protomask.guard.deploying.batch_job import BatchJob
-from protomask.guard.deploying.batcher import Batcher
 from protomask.guard.deploying.onnx_export import export_guard
+from protomask.guard.deploying.service import Service
 from protomask.guard.file_format import GuardParts
-from protomask.guard.heatmaps import check_has_maps, heatmaps_of, with_folder_of_maps
+from protomask.guard.heatmaps import (
+    check_has_maps,
+    heatmaps_of,
+    maps_folder_of,
+    with_folder_of_maps,
+)
 from protomask.guard.inputs import InputReader
 from protomask.guard.judge import Judge, Verdict, extract
 from protomask.guard.monitor import Monitor
@@ -42,7 +47,7 @@ from protomask.guard.summaries import guarantee_text
 from protomask.guard.writing import write_guard
 from protomask.models.fast.channels_last import gains_by_channels_last
 from protomask.models.hardware import device_of, moved
-from protomask.reports.verdicts import Prediction
+from protomask.reports.verdicts import Row
 
 
 class Guard(nn.Module):
@@ -255,12 +260,13 @@ class Guard(nn.Module):
         *,
         report: PathName | None = None,
         heatmaps: PathName | None = None,
+        only_rejected_maps: bool = False,
         batch_size: int = 64,
         skip_unreadable: bool = False,
         jpeg_decoder: str = "pillow",
         tuned: bool = True,
         cache_dir: PathName | None = None,
-    ) -> Iterator[Prediction]:
+    ) -> Iterator[Row]:
         """Judge any number of images, which are read only as rows are asked for.
 
         Args:
@@ -268,6 +274,7 @@ class Guard(nn.Module):
             report: An HTML page to write after the last row. Unreadable files are then listed
                 in it, and do not stop the run.
             heatmaps: With a guard for defects, a folder to write each image in, under its map.
+            only_rejected_maps: Write only the rejected images to that folder.
             batch_size: Images at a time.
             skip_unreadable: Warn of a file that cannot be decoded, and go on.
             jpeg_decoder: `pillow` or `libjpeg9`.
@@ -276,6 +283,7 @@ class Guard(nn.Module):
 
         Returns:
             A row for each image, with `path`, `label`, `name`, `score`, `p_value` and `is_ood`.
+            A guard for defects adds `worst_x`, `worst_y` and `defect_share`.
             Images in memory have the paths `#0`, `#1` and so on.
 
         Examples:
@@ -291,13 +299,9 @@ class Guard(nn.Module):
             path = self._provenance.path
             title = f"Verdicts of {path.name}" if path else "Verdicts"
             page = Report(output_file(report, "report"), title, self._provenance.previews)
-        if not heatmaps:
-            return predictions(judge, images, sources, runtime, page, None)
-
-        check_has_maps(judge)
-        folder = output_folder(heatmaps)
+        folder = maps_folder_of(judge, heatmaps, only_rejected_maps)
         rows = predictions(judge, images, sources, runtime, page, folder)
-        return with_folder_of_maps(rows, folder, paths_in(images))
+        return with_folder_of_maps(rows, folder, paths_in(images)) if folder else rows
 
     def heatmaps(self, images: Any) -> Iterator[np.ndarray]:
         """Show where images are unusual. It needs a guard of `learn` with `defects=True`.
@@ -325,6 +329,8 @@ class Guard(nn.Module):
         out: PathName,
         *,
         resume: bool = False,
+        heatmaps: PathName | None = None,
+        only_rejected_maps: bool = False,
         batch_size: int = 64,
         skip_unreadable: bool = False,
         jpeg_decoder: str = "pillow",
@@ -335,8 +341,10 @@ class Guard(nn.Module):
 
         Args:
             images: An image, a folder or any other source; or a list of those.
-            out: The CSV file.
+            out: The CSV file. A record beside it, with `.json` added, gives the guard's `id`.
             resume: Keep what a stopped call with this guard has done.
+            heatmaps: With a guard for defects, a folder to write each image in, under its map.
+            only_rejected_maps: Write only the rejected images to that folder.
             batch_size: The number of images in one pass.
             skip_unreadable: Give an unreadable file a row with the reason, under `error`.
             jpeg_decoder: `pillow` or `libjpeg9`.
@@ -350,13 +358,15 @@ class Guard(nn.Module):
         judge = self._judge()
         sources = self._checked_sources(images, jpeg_decoder, skip_unreadable)
         table = output_file(out, "table of verdicts")
-        BatchJob(judge, runtime, paths_in(images), sources, table, resume).run()
+        folder = maps_folder_of(judge, heatmaps, only_rejected_maps)
+        BatchJob(judge, runtime, paths_in(images), sources, table, folder, resume).run()
 
     def app(
         self,
         *,
         token: str | None = None,
         max_bytes: int = 2**25,
+        max_pixels: int = limits.SERVED_IMAGE_PIXELS,
         max_queue: int = 64,
         batch_size: int = 32,
         tuned: bool = True,
@@ -367,6 +377,7 @@ class Guard(nn.Module):
         Args:
             token: What `/predict` and `/metrics` then ask for, as `Authorization: Bearer TOKEN`.
             max_bytes: A longer body gets 413.
+            max_pixels: A larger image gets 422. A form with over four times as many gets 413.
             max_queue: The requests that may be under way at once; a further one gets 503.
             batch_size: The most images that share a pass.
             tuned: Run a faster form of the model, once it has given the same answer.
@@ -379,15 +390,13 @@ class Guard(nn.Module):
             >>> [route.path for route in protomask.load("shipped.guard").app().routes]
             ['/predict', '/health', '/metrics']
         """
-        # These import the packages of the extra.
-        from protomask.guard.deploying.metrics import Metrics
+        # This imports the packages of the extra.
         from protomask.guard.deploying.server import Server
 
-        check_counts(1, max_bytes=max_bytes, max_queue=max_queue)
+        check_counts(1, max_bytes=max_bytes, max_pixels=max_pixels, max_queue=max_queue)
         runtime = self._runtime_with(batch_size, tuned, cache_dir)
-        metrics = Metrics(self.monitor())
-        batcher = Batcher(self._judge(), runtime, metrics.count)
-        return Server(batcher, metrics, token, max_bytes, max_queue).app
+        service = Service(self._judge(), runtime, self.monitor(), max_pixels)
+        return Server(service, token, max_bytes, max_queue).app
 
     def check(
         self,

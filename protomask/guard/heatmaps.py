@@ -2,6 +2,8 @@
 
 import io
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,19 +20,21 @@ from protomask.data.preprocessing.batches import (
 from protomask.data.preprocessing.decoding import decoded
 from protomask.data.preprocessing.transform import Transform
 from protomask.data.scanning import named_images, paths_in
-from protomask.data.streams import as_set
+from protomask.data.streams import as_set, unresized_images
 from protomask.detectors.methods.patches import enlarged
 from protomask.errors import InputError, option
-from protomask.files import locked_folder, output_file, safe_name
+from protomask.files import PathName, locked_folder, output_file, output_folder, safe_name
 from protomask.guard.judge import Judge
 from protomask.log import log
-from protomask.outputs.drawings import HEATMAP_NAME, write_drawing
-from protomask.outputs.folders import move_aside
+from protomask.outputs.drawings import HEATMAP_NAME
+from protomask.outputs.folders import check_replaceable, move_aside
 from protomask.reports.overlays import overlay
-from protomask.reports.verdicts import Prediction
+from protomask.reports.verdicts import Row
 
 #: The longer side, in pixels, of an image with its map in a report.
 SIDE = 224
+#: The share past the threshold is counted on at most so many points along each side of a patch.
+_SAMPLES_A_PATCH = 16
 
 
 def check_has_maps(judge: Judge) -> None:
@@ -52,12 +56,45 @@ def _single_images(judge: Judge, images: Any) -> Iterable[Any]:
     """Return any set as single images, which are read only as they are asked for."""
     if paths := paths_in(images):
         return (source for path in paths for _, source in named_images(path, judge.reader.sources))
+    return images_in_memory(images)
+
+
+def images_in_memory(images: Any) -> Iterable[Any]:
+    """Return a set that is not given by paths as single images, each at its own size."""
     if are_single_images([images]) or getattr(images, "ndim", 4) < 4:
         return [images]
-    if are_single_images(images) or hasattr(images, "ndim"):
+    if hasattr(images, "ndim"):
         return images
-    batches = as_set(images).batches(judge.transform, 1)
-    return (image for batch in batches for image in batch.images())
+    return unresized_images(as_set(images))
+
+
+def findings_of(
+    anomaly_map: Tensor, size: tuple[int, int], threshold: float, is_ood: bool
+) -> tuple[int, int, float]:
+    """Return the x and y of a map's worst place, and the share of the image past the `threshold`.
+
+    `size` is the image's width and height. The worst place is the centre of a patch.
+    """
+    width, height = size
+    rows, columns = anomaly_map.shape
+    grid_height = min(height, _SAMPLES_A_PATCH * rows)
+    grid_width = min(width, _SAMPLES_A_PATCH * columns)
+    values = enlarged(anomaly_map[None].cpu().float(), (grid_height, grid_width))[0]
+
+    peak_y, peak_x = divmod(int(values.argmax()), grid_width)
+    worst_x = _patch_centre((peak_x + 0.5) / grid_width, columns, width)
+    worst_y = _patch_centre((peak_y + 0.5) / grid_height, rows, height)
+    if not is_ood:
+        return worst_x, worst_y, 0.0
+    # In a very small image, the peak that rejects it can fall between the pixels.
+    count = max(int((values > -threshold).sum()), 1)
+    return worst_x, worst_y, count / values.numel()
+
+
+def _patch_centre(position: float, patches: int, pixels: int) -> int:
+    """Return the pixel at the centre of the patch that holds a `position` between 0 and 1."""
+    patch = int(position * patches)
+    return int((patch + 0.5) * pixels / patches)
 
 
 def map_of(judge: Judge, source: Any) -> Tensor:
@@ -92,28 +129,64 @@ def drawn_preview(image: Image.Image, anomaly_map: Tensor, threshold: float) -> 
     return buffer.getvalue()
 
 
-def with_folder_of_maps(
-    rows: Iterator[Prediction], folder: Path, inputs: list[Any]
-) -> Iterator[Prediction]:
-    """Yield the `rows` of a run that draws maps, while `folder` holds that run's maps alone.
+@dataclass(frozen=True)
+class MapsFolder:
+    """The folder in which a run draws its maps. It holds the maps of one run, and loses none."""
 
-    The maps of an earlier run move aside first. `inputs` are the paths that the run judges.
-    """
-    with locked_folder(folder):
-        names = {path.name for path in folder.iterdir() if HEATMAP_NAME.fullmatch(path.name)}
-        for given in inputs:
-            path = Path(given).expanduser()
-            if path.name in names and path.parent.samefile(folder):
-                raise InputError(
-                    f"{given} is named like a heatmap, and lies in the folder for the maps. "
-                    f"Leave it out, or choose another folder with {option('heatmaps')}."
-                )
-        if earlier := move_aside(folder, names):
+    path: Path
+    #: Whether accepted images go without a map.
+    only_rejected: bool
+
+    def wants(self, is_ood: bool) -> bool:
+        """Return whether an image with this verdict gets a map."""
+        return is_ood or not self.only_rejected
+
+    def file_for(self, number: int, name: str) -> Path:
+        """Return where the map of the image `name` goes. Its row's `number` makes that unique."""
+        return output_file(self.path / f"{safe_name(Path(name).stem)}_{number:06}.png", "drawing")
+
+    @contextmanager
+    def claimed(self, inputs: list[Any]) -> Iterator[None]:
+        """Keep other runs out of the folder, and refuse it if a map could replace a user's file.
+
+        `inputs` are the paths that the run judges.
+        """
+        with locked_folder(self.path):
+            names = self._names_of_maps()
+            for given in inputs:
+                path = Path(given).expanduser()
+                if path.name in names and path.parent.samefile(self.path):
+                    raise InputError(
+                        f"{given} is named like a heatmap, and lies in the folder for the maps. "
+                        f"Leave it out, or choose another folder with {option('heatmaps')}."
+                    )
+            check_replaceable(self.path, names)
+            yield
+
+    def move_earlier_aside(self) -> None:
+        if earlier := move_aside(self.path, self._names_of_maps()):
             log(f"Moved the earlier maps to {earlier}")
+
+    def _names_of_maps(self) -> set[str]:
+        return {path.name for path in self.path.iterdir() if HEATMAP_NAME.fullmatch(path.name)}
+
+
+def maps_folder_of(judge: Judge, folder: PathName | None, only_rejected: bool) -> MapsFolder | None:
+    """Check a call's arguments on maps, and make the folder if one is given."""
+    if folder:
+        check_has_maps(judge)
+        return MapsFolder(output_folder(folder), only_rejected)
+    if only_rejected:
+        raise InputError(
+            f"{option('only_rejected_maps', True)} needs a folder, given with {option('heatmaps')}."
+        )
+    return None
+
+
+def with_folder_of_maps(
+    rows: Iterator[Row], folder: MapsFolder, inputs: list[Any]
+) -> Iterator[Row]:
+    """Yield the `rows` of a run that draws maps, while `folder` holds that run's maps alone."""
+    with folder.claimed(inputs):
+        folder.move_earlier_aside()
         yield from rows
-
-
-def save_drawn(image: Image.Image, folder: Path, number: int, name: str) -> None:
-    """Write the map of the image `name`. The `number` of its row tells equal names apart."""
-    path = folder / f"{safe_name(Path(name).stem)}_{number:06}.png"
-    write_drawing(output_file(path, "drawing"), image)

@@ -3,14 +3,17 @@
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import groupby, islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from PIL import Image
 from torch import Tensor
 
 from protomask.data.fingerprints import weights_fingerprint
-from protomask.data.preprocessing.batches import as_pixels, preview, required
+from protomask.data.preprocessing.batches import as_batch, as_pixels, preview, required
+from protomask.data.preprocessing.transform import Transform
 from protomask.data.scanning import Decoded, paths_in, scan_paths
 from protomask.data.sources import Sources
 from protomask.data.streams import as_set
@@ -19,7 +22,14 @@ from protomask.engine.backbone import log_path
 from protomask.engine.cache import FeatureCache, hash_of
 from protomask.engine.runtime import Runtime
 from protomask.errors import InputError, option, some, warn
-from protomask.guard.heatmaps import as_image, drawn, drawn_preview, save_drawn
+from protomask.guard.heatmaps import (
+    MapsFolder,
+    as_image,
+    drawn,
+    drawn_preview,
+    findings_of,
+    images_in_memory,
+)
 from protomask.guard.judge import Judge, Judgement
 from protomask.guard.neighbours import TrainingPreviews
 from protomask.guard.summaries import rejections_text
@@ -27,12 +37,25 @@ from protomask.log import log
 from protomask.models.extraction.features import Extractor
 from protomask.models.fast.tuned import TunedExtractor
 from protomask.models.hardware import device_of, moved
+from protomask.outputs.drawings import write_drawing
 from protomask.reports.text import wrapped
 from protomask.reports.verdict_page import VerdictPage
-from protomask.reports.verdicts import Prediction
+from protomask.reports.verdicts import DefectPrediction, Prediction, Row
 
-#: A batch's names, its tensor, and each image's file or pixels at their own size.
-_NamedBatch = tuple[Sequence[str], Tensor, Any]
+
+class _NamedBatch(NamedTuple):
+    names: Sequence[str]
+    batch: Tensor
+    #: Each image's file or pixels, and its own width and height. Only maps need these two.
+    originals: Sequence[Any] = ()
+    sizes: Sequence[tuple[int, int]] = ()
+
+
+class Judged(NamedTuple):
+    """One image's row, and its anomaly map if the guard has maps."""
+
+    row: Row
+    anomaly_map: Tensor | None
 
 
 class Predictor:
@@ -47,6 +70,7 @@ class Predictor:
         self.batch_size = self.extractor.batch_size(wanted, judge.reader.form.shape)
         detectors = judge.detector_set.detectors
         self._detector_set = DetectorSet(self.extractor, detectors, judge.transform)
+        self._thresholds = judge.thresholds.by_class()
 
     @torch.no_grad()
     def rows(self, names: Sequence[str], batch: Tensor) -> tuple[list[Prediction], Judgement]:
@@ -64,13 +88,37 @@ class Predictor:
             rows.append(Prediction(name, label, class_name, score, p_value, is_ood))
         return rows, judgement
 
-    def rows_or_errors(
-        self, names: Sequence[str], decoded: Decoded
-    ) -> list[Prediction | InputError]:
-        """Return a row for each name, or the error that kept its image from being read."""
-        readable = decoded.readable(names)
-        rows = iter(self.rows(readable, decoded.batch)[0] if readable else ())
-        return [decoded.errors.get(place) or next(rows) for place in range(len(names))]
+    def located(
+        self, rows: Sequence[Prediction], maps: Tensor | None, sizes: Sequence[tuple[int, int]]
+    ) -> list[Judged]:
+        """Pair each row with its map, and add to the row where the map is worst.
+
+        `sizes` are the images' own widths and heights. Without `maps`, the rows stay as they are.
+        """
+        if maps is None:
+            return [Judged(row, None) for row in rows]
+        judged = []
+        for row, anomaly_map, size in zip(rows, maps.cpu(), sizes, strict=True):
+            findings = findings_of(anomaly_map, size, self._thresholds[row.label], row.is_ood)
+            judged.append(Judged(DefectPrediction(*row, *findings), anomaly_map))
+        return judged
+
+    def judged_or_errors(self, names: Sequence[str], decoded: Decoded) -> list[Judged | InputError]:
+        """Return the verdict for each name, or the error that kept its image from being read."""
+        judged = []
+        if readable := decoded.readable(names):
+            rows, judgement = self.rows(readable, decoded.batch)
+            judged = self.located(rows, judgement.maps, decoded.sizes)
+        remaining = iter(judged)
+        return [decoded.errors.get(place) or next(remaining) for place in range(len(names))]
+
+    def heatmap(self, original: Any, judged: Judged, max_side: int | None = None) -> Image.Image:
+        """Draw the map over the `original` image, which shrinks first if it is past `max_side`."""
+        assert judged.anomaly_map is not None
+        image = as_image(original, self.judge.transform)
+        if max_side:
+            image.thumbnail((max_side, max_side))
+        return drawn(image, judged.anomaly_map, self._thresholds[judged.row.label])
 
 
 def _tuned(plain: Extractor, cache_dir: Path | None) -> TunedExtractor:
@@ -96,11 +144,10 @@ def predictions(
     sources: Sources,
     runtime: Runtime,
     report: Report | None,
-    maps_folder: Path | None,
-) -> Iterator[Prediction]:
+    maps_folder: MapsFolder | None,
+) -> Iterator[Row]:
     """Yield a row for each image. The images are read only as rows are asked for."""
     predictor, page = Predictor(judge, runtime), VerdictPage()
-    thresholds = judge.thresholds.by_class()
 
     def skip(error: InputError) -> None:
         refuse_unreadable(error, is_allowed=bool(report) or sources.skip_unreadable)
@@ -108,17 +155,17 @@ def predictions(
         page.unreadable.append(str(error))
 
     count = rejected = 0
-    for names, batch, originals in _named_batches(images, sources, predictor, skip):
+    for names, batch, originals, sizes in _named_batches(images, sources, predictor, skip):
         rows, judgement = predictor.rows(names, batch)
-        for place, row in enumerate(rows):
+        for place, judged in enumerate(predictor.located(rows, judgement.maps, sizes)):
+            row = judged.row
             count += 1
             rejected += row.is_ood
             if report:
                 page.add(row, partial(_previews, judge, report, batch, judgement, place, row))
-            if maps_folder and judgement.maps is not None:
-                image = as_image(originals[place], judge.transform)
-                heatmap = drawn(image, judgement.maps[place], thresholds[row.label])
-                save_drawn(heatmap, maps_folder, count, row.path)
+            if maps_folder and maps_folder.wants(row.is_ood):
+                heatmap = predictor.heatmap(originals[place], judged)
+                write_drawing(maps_folder.file_for(count, row.path), heatmap)
             yield row
 
     finding = rejections_text(rejected, count, judge.thresholds)
@@ -153,15 +200,32 @@ def _named_batches(
     transform, size = predictor.judge.transform, predictor.batch_size
     if paths := paths_in(images):
         on_counted = predictor.extractor.expect
-        yield from scan_paths(paths, sources, required(transform), size, on_unreadable, on_counted)
-        return
-    for batch in as_set(images).batches(transform, size):
-        pixels = batch.images()
-        yield [f"#{batch.start + row}" for row in range(batch.size)], pixels, pixels
+        scanned = scan_paths(paths, sources, required(transform), size, on_unreadable, on_counted)
+        for names, decoded, originals in scanned:
+            yield _NamedBatch(names, decoded.batch, originals, decoded.sizes)
+    elif predictor.judge.has_maps:
+        yield from _batches_with_originals(images, required(transform), size)
+    else:
+        for batch in as_set(images).batches(transform, size):
+            names = [f"#{batch.start + row}" for row in range(batch.size)]
+            yield _NamedBatch(names, batch.images())
+
+
+def _batches_with_originals(images: Any, transform: Transform, size: int) -> Iterator[_NamedBatch]:
+    """Yield images from memory in batches, and keep each at its own size too."""
+    prepared = (
+        (f"#{number}", as_batch(original, transform), original)
+        for number, original in enumerate(images_in_memory(images))
+    )
+    for _, alike in groupby(prepared, key=lambda each: (each[1].shape, each[1].dtype)):
+        while part := list(islice(alike, size)):
+            names, singles, originals = zip(*part, strict=True)
+            sizes = [as_image(original, transform).size for original in originals]
+            yield _NamedBatch(names, torch.cat(singles), originals, sizes)
 
 
 def _previews(
-    judge: Judge, report: Report, batch: Tensor, judgement: Judgement, place: int, row: Prediction
+    judge: Judge, report: Report, batch: Tensor, judgement: Judgement, place: int, row: Row
 ) -> tuple[bytes, Any]:
     """Return the preview of one image of a batch, and its closest training images.
 

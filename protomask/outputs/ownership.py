@@ -16,7 +16,14 @@ from protomask.outputs.unlisted import unlisted_outputs
 MANIFEST = ".protomask.json"
 _FORMAT_VERSION = 1
 #: The kinds of file whose content shows that protomask wrote them, wherever they lie.
-_SIGNED_KINDS = ("guard", "checkpoint", "report", "drawing", "table of verdicts")
+_SIGNED_KINDS = (
+    "guard",
+    "checkpoint",
+    "report",
+    "drawing",
+    "table of verdicts",
+    "record of a batch job",
+)
 _SIGNED_COMPANIONS = ("file of training images", "list of sources")
 
 

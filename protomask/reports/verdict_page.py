@@ -13,7 +13,7 @@ import numpy as np
 from protomask.files import write
 from protomask.reports.plots import verdict_histogram
 from protomask.reports.templates import render
-from protomask.reports.verdicts import Prediction
+from protomask.reports.verdicts import Row, percent_text
 
 #: The page shows the most suspect images, a sample of the others, and so many unreadable files.
 MOST_SUSPECT, SAMPLED, UNREADABLE = 1000, 500, 1000
@@ -25,7 +25,7 @@ class VerdictPage:
         #: Heaps of a key, a number, a row and its previews. The smallest key goes first.
         self.suspects, self.sample = list[Any](), list[Any]()
 
-    def add(self, row: Prediction, previews: Callable[[], Any]) -> None:
+    def add(self, row: Row, previews: Callable[[], Any]) -> None:
         """`previews` gives the image's and its neighbours', and is called if they may be shown."""
         self.scores.append(-math.inf if math.isnan(row.score) else row.score)
         suspicion = row.is_ood, -row.p_value, -self.scores[-1]
@@ -59,6 +59,7 @@ class VerdictPage:
             "verdicts.html",
             title=title,
             has_maps=has_maps,
+            percent_text=percent_text,
             finding=finding,
             count=len(self.scores),
             per_class=per_class,

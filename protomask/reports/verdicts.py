@@ -10,6 +10,8 @@ from protomask.log import masked
 
 #: The fields of a `Prediction` as tables name them. `files.py` knows a table by this header.
 COLUMNS = ("path", "label", "class", "score", "p_value", "is_ood")
+#: The further fields of a `DefectPrediction`.
+DEFECT_COLUMNS = ("worst_x", "worst_y", "defect_share")
 
 
 class Prediction(NamedTuple):
@@ -24,27 +26,66 @@ class Prediction(NamedTuple):
     is_ood: bool
 
 
-def json_row(row: Prediction) -> dict[str, Any]:
-    fields = dict(zip(COLUMNS, row, strict=True))
+class DefectPrediction(NamedTuple):
+    """The verdict of a guard for defects. It starts with the fields of a `Prediction`."""
+
+    path: str
+    label: int
+    name: str | None
+    score: float
+    p_value: float
+    is_ood: bool
+    #: The most unusual place, in pixels from the left and from the top of the upright image.
+    worst_x: int
+    worst_y: int
+    #: The share of the image that is past the threshold. It is 0 exactly if the image is accepted.
+    defect_share: float
+
+
+Row = Prediction | DefectPrediction
+
+
+def columns_of(row: Row) -> tuple[str, ...]:
+    return COLUMNS + DEFECT_COLUMNS if isinstance(row, DefectPrediction) else COLUMNS
+
+
+def json_row(row: Row) -> dict[str, Any]:
+    fields = dict(zip(columns_of(row), row, strict=True))
     return fields if math.isfinite(row.score) else fields | {"score": None}
 
 
-def json_lines(rows: Iterable[Prediction]) -> Iterator[str]:
+def json_lines(rows: Iterable[Row]) -> Iterator[str]:
     return map(json.dumps, map(json_row, rows))
 
 
-def csv_lines(rows: Iterable[Prediction]) -> Iterator[str]:
+def csv_lines(rows: Iterable[Row]) -> Iterator[str]:
     for number, row in enumerate(rows):
-        yield csv_text([row] if number else [COLUMNS, row]).removesuffix("\n")
+        yield csv_text([row] if number else [columns_of(row), row]).removesuffix("\n")
 
 
-def table_lines(rows: Iterable[Prediction], classes: Sequence[str]) -> Iterator[str]:
-    """The widths are fixed beforehand, since each line is printed as it comes."""
+def table_lines(rows: Iterable[Row], classes: Sequence[str]) -> Iterator[str]:
+    """Yield a table's lines. The widths are fixed beforehand, so each can be printed at once.
+
+    A path may have any length, so it comes last.
+    """
     width = min(max(map(len, [*classes, "class"])), 30)
     for number, row in enumerate(rows):
+        cells = {
+            "verdict": f"{'OOD' if row.is_ood else 'ID':<7}",
+            f"{'class':<{width}}": f"{masked(row.name or '-'):<{width}}",
+            f"{'score':>9}": f"{row.score:>9.4g}",
+            "p-value": f"{row.p_value:>7.4f}",
+        }
+        if isinstance(row, DefectPrediction):
+            cells["worst x"] = f"{row.worst_x:>7}"
+            cells["worst y"] = f"{row.worst_y:>7}"
+            cells["defect share"] = f"{percent_text(row.defect_share):>12}"
+        cells["image"] = "".join(char if char.isprintable() else "?" for char in row.path)
         if number == 0:
-            yield f"verdict  {'class':<{width}}  {'score':>9}  p-value  image"
-        path = "".join(char if char.isprintable() else "?" for char in row.path)
-        verdict = "OOD" if row.is_ood else "ID"
-        name = masked(row.name or "-")
-        yield f"{verdict:<7}  {name:<{width}}  {row.score:>9.4g}  {row.p_value:>7.4f}  {path}"
+            yield "  ".join(cells.keys())
+        yield "  ".join(cells.values())
+
+
+def percent_text(share: float) -> str:
+    """Write a share in percent, without rounding a small one to zero."""
+    return "< 0.01 %" if 0 < share < 1e-4 else f"{100 * share:.2f} %"

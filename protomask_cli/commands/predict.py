@@ -23,6 +23,7 @@ def run(
     csv: bool = False,
     report: str | None = None,
     heatmaps: str | None = None,
+    only_rejected_maps: bool = False,
     out: str | None = None,
     resume: bool = False,
     batch_size: PositiveInt = 64,
@@ -40,6 +41,7 @@ def run(
         csv: print CSV
         report: an HTML file to write, with thumbnails; it lists unreadable files and goes on
         heatmaps: with a guard for defects, a folder to write each image in, under its map
+        only_rejected_maps: write only the rejected images to that folder
         out: a CSV file to write, with one row for each file
         resume: keep what a stopped run with this --out and this guard has done
         batch_size: images a pass
@@ -51,10 +53,8 @@ def run(
 
     if not images:
         raise InputError("Give at least one image or folder.")
-    if json + csv + bool(out) > 1 or (out and (report or heatmaps)):
-        raise InputError(
-            "Choose one of --json, --csv and --out; --out takes no --report or --heatmaps."
-        )
+    if json + csv + bool(out) > 1 or (out and report):
+        raise InputError("Choose one of --json, --csv and --out; --out takes no --report.")
     if (resume or spread.trainer) and not out:
         raise InputError("--resume and --trainer settings need --out.")
     if spread.trainer and device != "auto":
@@ -66,12 +66,13 @@ def run(
     runtime, devices = _runtime(device, spread.trainer, out)
     guard = open_guard(source.guard_source(), runtime)
     options = {"batch_size": batch_size, "tuned": tuned, **vars(decoding)}
+    options |= {"heatmaps": heatmaps, "only_rejected_maps": only_rejected_maps}
     if out:
         log(f"Device: {devices}")
         guard.predict_to_csv(images, out, resume=resume, **options)
         return
 
-    rows = guard.predict(images, report=report, heatmaps=heatmaps, **options)
+    rows = guard.predict(images, report=report, **options)
     log(f"Device: {devices}")
     if json:
         lines = json_lines(rows)

@@ -1,12 +1,17 @@
 """`predict --out`."""
 
+import hashlib
+import json
 import os
 import shutil
+import sys
+import time
 import zipfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+from PIL import Image
 
 import protomask
 from protomask.data import scanning, stamps
@@ -19,6 +24,7 @@ from tests.helpers import (
     finish,
     killed_at,
     read_csv,
+    start,
     stripes,
     write_folder,
 )
@@ -79,7 +85,9 @@ def test_a_stopped_run_resumes_to_the_same_bytes_and_scores_nothing_twice(
     scored.limit = 15
     cli(*flags, "--out", "a.csv", "--resume", status=130)
     assert not Path("a.csv").exists()
-    cli(*flags, "--out", "a.csv", "--resume")
+    kept = len(scored) + (source != "set.npz")  # The unreadable file has a row too.
+    printed = cli(*flags, "--out", "a.csv", "--resume").err
+    assert f"Kept {kept} of the {len(read_csv('a.csv'))} rows" in printed
     assert Path("a.csv").read_bytes() == Path("whole.csv").read_bytes()
     assert len(scored) == len(set(scored)) == 40
 
@@ -175,3 +183,82 @@ def test_an_earlier_table_is_kept():
     for lot, count in (("first", 2), ("second", 3)):
         guard.predict_to_csv(write_folder(Path(lot), stripes(count, 0)), "verdicts.csv")
     assert len(read_csv("verdicts.csv")) == 3 and len(read_csv("earlier/1/verdicts.csv")) == 2
+    assert json.loads(Path("earlier/1/verdicts.csv.json").read_text())["rows"] == 2
+
+
+def test_the_record_names_the_guard_and_its_table(flags, cli, refusal):
+    guard_id = protomask.load(GUARD).id
+    assert f"Guard: {guard_id}" in cli(*flags, "--out", "a.csv").err
+    assert json.loads(Path("a.csv.json").read_text()) == {
+        "format_version": 1,
+        "guard": guard_id,
+        "table_sha256": hashlib.sha256(Path("a.csv").read_bytes()).hexdigest(),
+        "rows": 41,
+        "rejected": sum(row["is_ood"] == "True" for row in read_csv("a.csv")),
+        "unreadable": 1,
+    }
+    Path("b.csv.json").write_text('{"mine": 1}')
+    assert "is not replaced" in refusal(*flags, "--out", "b.csv")
+
+
+def test_heic_without_its_extra_is_one_unreadable_file(flags, cli, refusal, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pi_heif", None)
+    monkeypatch.delitem(Image.OPEN, "HEIF", raising=False)
+    shutil.copy(FIXTURES / "halves.heic", "images/red/phone.heic")
+    cli(*flags, "--out", "a.csv")
+    *others, last = read_csv("a.csv")
+    assert len(others) == 41 and "pip install '.[heic]'" in last["error"]
+    assert "phone.heic" in refusal("predict", "images/red", "--guard", GUARD)
+
+
+TWO_PROCESSES = ["--trainer.accelerator", "cpu", "--trainer.devices", 2]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "strategy", ["ddp_spawn", "{class_path: DDPStrategy, init_args: {start_method: fork}}"]
+)
+def test_a_strategy_that_spawns_gives_the_table(strategy, flags, cli):
+    cli(*flags, "--out", "whole.csv")
+    spread = [*TWO_PROCESSES, "--trainer.strategy", strategy]
+    finish(ROOT / "predict.py", *flags[1:], *spread, "--out", "a.csv")
+    assert Path("a.csv").read_bytes() == Path("whole.csv").read_bytes()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("broken", ["blue/000.png", "blue/015.png"], ids=["first", "second"])
+def test_an_unreadable_image_on_either_process_gives_one_message(broken):
+    folder = write_folder(Path("images"), *colour_images(40, 3))
+    (folder / broken).write_bytes(b"broken")
+    flags = [folder, "--guard", GUARD, "--batch-size", 4, *TWO_PROCESSES, "--out", "a.csv"]
+    printed = finish(ROOT / "predict.py", *flags, status=2)
+    assert printed.count("error: ") == 1 and broken in printed and "Traceback" not in printed
+    assert len(list(Path(".a.csv.parts").glob("*.rows"))) == 1
+
+
+STALLING_PLUGIN = """
+import os, pathlib, time
+from protomask.guard.deploying import batch_job
+
+def write(path, content, write=batch_job.write):
+    if os.environ.get("LOCAL_RANK") == "1":
+        pathlib.Path("stalled").touch()
+        time.sleep(60)
+        pathlib.Path("outlived").touch()
+    write(path, content)
+
+batch_job.write = write
+"""
+
+
+@pytest.mark.slow
+def test_the_second_process_ends_when_the_first_is_killed(flags):
+    Path("stall.py").write_text(STALLING_PLUGIN)
+    job = [*flags[1:], *TWO_PROCESSES, "--plugin", "stall.py", "--out", "a.csv"]
+    with start(ROOT / "predict.py", *job) as first:
+        while first.poll() is None and not Path("stalled").exists():
+            time.sleep(0.1)
+        first.kill()
+        printed = first.stdout.read()  # This returns once the second has closed the pipe too.
+    assert Path("stalled").exists() and not Path("outlived").exists(), printed
+    assert "Traceback" not in printed

@@ -24,6 +24,7 @@ from protomask.guard.predicting import Predictor
 from tests.helpers import FIXTURES, colour_images, start, stripes
 
 GUARD, LIMIT = FIXTURES / "v1.guard", 100_000
+GUARD_ID = protomask.load(GUARD).id
 TOKEN = {"Authorization": "Bearer sesame"}
 
 
@@ -37,8 +38,8 @@ OUTLIER = FILES[protomask.load(GUARD).score(FILES).argmin()]
 
 
 @contextmanager
-def serving(*flags):
-    command = "-m", "protomask_cli", "serve", "--guard", GUARD, "--port", 0, *flags
+def serving(*flags, guard=GUARD):
+    command = "-m", "protomask_cli", "serve", "--guard", guard, "--port", 0, *flags
     with start(*command, env={"PROTOMASK_TOKEN": "sesame", "PROTOMASK_CACHE": "cache"}) as process:
         try:
             lines = process.stdout.readline() + process.stdout.readline()
@@ -96,7 +97,9 @@ def test_each_client_gets_predicts_row_whatever_the_others_send(port, cli):
     assert [status for status, _ in answers] == [422] * 3 + [200] * 16
     assert "truncated" in answers[1][1]["error"] and "none of JPEG" in answers[2][1]["error"]
     for (_, row), wanted in zip(answers[3:], expected, strict=True):
-        assert row == wanted | {"path": "#0", "score": pytest.approx(wanted["score"], rel=1e-4)}
+        score = pytest.approx(wanted["score"], rel=1e-4)
+        assert row == wanted | {"path": "#0", "score": score, "guard": GUARD_ID}
+        assert list(row) == [*wanted, "guard"]
     gains = {key: value - before.get(key, 0) for key, value in metrics(port).items()}
     assert gains["protomask_requests_total", "422"] == 3
     assert gains["protomask_request_seconds_count",] == 19
@@ -112,7 +115,9 @@ def test_a_form(port):
     )
     status, (good, bad) = form(port, [(b"a.png", FILES[0]), (b"b.png", b"text")])
     assert (
-        status == 422 and good["p_value"] == rows[0]["p_value"] and bad.keys() == {"path", "error"}
+        status == 422
+        and good["p_value"] == rows[0]["p_value"]
+        and bad.keys() == {"path", "error", "guard"}
     )
     assert form(port, [(None, str(GUARD).encode())])[0] == 400
     assert ask(port, b"junk", headers=TOKEN | {"Content-Type": "multipart/form-data"})[0] == 400
@@ -188,7 +193,7 @@ def test_a_form_that_hides_files_is_refused(body, port):
 
 
 def test_the_token_guards_all_but_health(port):
-    assert ask(port, path="/health", headers={}) == (200, {"status": "ok"})
+    assert ask(port, path="/health", headers={}) == (200, {"status": "ok", "guard": GUARD_ID})
     for headers in ({}, {"Authorization": "Bearer wrong\xe9"}):
         assert ask(port, FILES[0], headers=headers)[0] == 401
         assert ask(port, path="/metrics", headers=headers)[0] == 401

@@ -53,18 +53,25 @@ def is_image_name(name: str | Path) -> bool:
     return os.path.splitext(name)[1].lower() in SUFFIXES
 
 
+class TooManyPixelsError(InputError):
+    """An image was not decoded, because its header shows more pixels than the caller allows."""
+
+
 def read_image(
-    path: Path | bytes, jpeg_decoder: str = "pillow", white_level: int | None = None
+    path: Path | bytes,
+    jpeg_decoder: str = "pillow",
+    white_level: int | None = None,
+    max_pixels: int = limits.IMAGE_PIXELS,
 ) -> Image.Image:
     """Decode a file, or its bytes. `libjpeg9` gives the pixels behind published CIFAR figures."""
-    too_large = f"it has more than the limit of {limits.IMAGE_PIXELS:,} pixels"
+    name = path if isinstance(path, Path) else "that is given as bytes"
     try:
         with (
             _opened(path) as file,  # given a name, Pillow scrambles a rotated TIFF
             _open_image(file) as image,
         ):
-            if image.width * image.height > limits.IMAGE_PIXELS:
-                raise ValueError(too_large)
+            if image.width * image.height > max_pixels:
+                raise Image.DecompressionBombError
             _refuse_more(image)
             if isinstance(image, TiffImageFile):
                 return to_rgb(tiff.load_tiff(image), white_level)
@@ -73,7 +80,8 @@ def read_image(
                 image.frombytes(_libjpeg9(path))
             return to_rgb(image, white_level)
     except Image.DecompressionBombError:
-        cause = too_large
+        cause = f"it has more than the limit of {max_pixels:,} pixels"
+        raise TooManyPixelsError(f"Cannot read the image {name}: {cause}.") from None
     except UnidentifiedImageError:
         cause = f"it is none of {', '.join(_FORMATS)}"
         with _opened(path) as file:
@@ -82,12 +90,20 @@ def read_image(
                     "it is a damaged TIFF, or one of more bands than RGB or of a rare layout; "
                     "save it as grey or RGB of 8 or 16 bits"
                 )
-    except ImportError:
+    except ImportError:  # The JPEG decoder that was asked for is missing, which is no file's fault.
         raise
     except Exception as error:  # Pillow's decoders raise nearly every built-in type.
         cause = getattr(error, "strerror", None) or reason(error)
-    name = path if isinstance(path, Path) else "that is given as bytes"
     raise InputError(f"Cannot read the image {name}: {cause}.")
+
+
+def declared_pixels(content: bytes) -> int | None:
+    """Return the number of pixels that a file's header gives, or None if it cannot be read."""
+    try:
+        with _open_image(io.BytesIO(content)) as image:
+            return image.width * image.height
+    except Exception:  # `read_image` fails in the same way, and reports the cause.
+        return None
 
 
 def _opened(path: Path | bytes) -> BinaryIO:
@@ -121,7 +137,7 @@ def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
             values = np.float32(full) - values
         image = Image.fromarray(np.rint(values * np.float32(255 / full)).astype(np.uint8))
     if image.has_transparency_data:
-        image = _opaque(image.convert("RGBA"))
+        image = _opaque(image if image.mode == "RGBA" else image.convert("RGBA"))
     image = image if image.mode == "RGB" else image.convert("RGB")
     if is_dark:
         image.info[UNKNOWN_RANGE] = True
@@ -170,7 +186,8 @@ def _formats(start: bytes) -> tuple[str, ...]:
         try:
             import pi_heif
         except ImportError:
-            raise ModuleNotFoundError("HEIC needs the `heic` extra", name="pi_heif") from None
+            advice = "in the checkout, run: pip install '.[heic]'"
+            raise ValueError(f"it is HEIC, which needs the `heic` extra; {advice}") from None
         pi_heif.register_heif_opener()
     return ("HEIF",)
 
@@ -189,12 +206,16 @@ _THREADED_PIXELS = 128 * 128
 
 
 def decoded(
-    source: ImageSource, jpeg_decoder: str = "pillow", white_level: int | None = None
+    source: ImageSource,
+    jpeg_decoder: str = "pillow",
+    white_level: int | None = None,
+    max_pixels: int = limits.IMAGE_PIXELS,
 ) -> Image.Image:
+    """Return any single image as upright RGB. `max_pixels` limits only files and their bytes."""
     if isinstance(source, str | os.PathLike):
-        return read_image(Path(source).expanduser(), jpeg_decoder, white_level)
+        return read_image(Path(source).expanduser(), jpeg_decoder, white_level, max_pixels)
     if isinstance(source, bytes):
-        return read_image(source, white_level=white_level)
+        return read_image(source, white_level=white_level, max_pixels=max_pixels)
     with explained("Cannot read an image", ValueError):
         image = Image.fromarray(source) if isinstance(source, np.ndarray) else source
         if isinstance(image, TiffImageFile):
@@ -207,15 +228,21 @@ def load_batch(
     transform: Transform,
     jpeg_decoder: str = "pillow",
     on_unreadable: Callable[[int, InputError], None] | None = None,
+    on_size: Callable[[int, tuple[int, int]], None] | None = None,
+    max_pixels: int = limits.IMAGE_PIXELS,
 ) -> Tensor:
-    """N x C x H x W. With `on_unreadable`, a file that cannot be decoded gives a black image."""
+    """Decode and resize images into one uint8 batch, N x C x H x W.
+
+    With `on_unreadable`, a file that cannot be decoded gives a black image. `on_size` is told the
+    row of each other image, and its upright width and height before resizing.
+    """
     channels, height, width = transform.shape
     batch = np.zeros((len(images), height, width, channels), np.uint8)
 
     def fill(row: int) -> int:
-        """Gives the most pixels that it handled."""
+        """Fill one row, and return the number of pixels before or after resizing, if larger."""
         try:
-            image = decoded(images[row], jpeg_decoder, transform.white_level)
+            image = decoded(images[row], jpeg_decoder, transform.white_level, max_pixels)
             if UNKNOWN_RANGE in image.info:
                 name = given if isinstance(given := images[row], str | Path) else "An image"
                 raise InputError(
@@ -227,6 +254,8 @@ def load_batch(
                 raise
             on_unreadable(row, error)
             return 0
+        if on_size:
+            on_size(row, image.size)
         batch[row] = np.atleast_3d(np.asarray(transform.resize_image(image)))
         return max(image.width * image.height, height * width)
 

@@ -1,53 +1,60 @@
 """Verdicts on any number of files as one CSV, from a job that can be resumed and shared out.
 
-The files are taken in chunks. Each chunk's rows go to a file in a hidden folder beside the table,
-named after the guard and the images' names. That file also says which content was judged. So any
+The files are taken in chunks. Each chunk's rows and maps go to files in a hidden folder beside the
+table, named after the guard and the images' names. They also say which content was judged. So any
 process or run can tell whether a chunk is done, and a file that has changed is judged again.
 """
 
-import csv
-import io
+import hashlib
 import json
-import os
 import re
+import shutil
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import ExitStack
 from itertools import islice
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from torch import nn
 
 from protomask.data.batching import Prefetcher
-from protomask.data.fingerprints import content_keys
 from protomask.data.preprocessing.batches import required
 from protomask.data.scanning import Decoded, decode, named_images
 from protomask.data.sources import Sources
-from protomask.data.stamps import stamp_of
 from protomask.engine.cache import hash_of, read_notes
 from protomask.engine.runtime import Runtime
 from protomask.errors import InputError, option, some, warn
-from protomask.files import atomic, content_hash, csv_text, has_signature, locked_folder, write
+from protomask.files import (
+    atomic,
+    csv_text,
+    has_signature,
+    locked_folder,
+    output_file,
+    write,
+)
+from protomask.guard.deploying.chunks import (
+    Chunk,
+    Summary,
+    content_of_images,
+    staged_map,
+    stamp_of_images,
+    summary_of,
+    version_of,
+)
+from protomask.guard.heatmaps import MapsFolder
 from protomask.guard.judge import Judge
-from protomask.guard.predicting import Predictor, refuse_unreadable
+from protomask.guard.predicting import Judged, Predictor, refuse_unreadable
 from protomask.guard.summaries import rejections_text
 from protomask.log import log
+from protomask.outputs.drawings import write_drawing
 from protomask.outputs.folders import move_aside
 from protomask.reports.text import wrapped
-from protomask.reports.verdicts import COLUMNS
+from protomask.reports.verdicts import COLUMNS, DEFECT_COLUMNS, columns_of
 
 #: The names of the files that a job writes in its hidden folder.
-_OWN_FILES = re.compile(r"job\.json|[0-9a-f]{32}\.(csv|rows)|\.[0-9a-f]{32}\.partial")
-
-
-class Chunk(NamedTuple):
-    #: Its first line is JSON that says what was judged. The other lines are the rows.
-    file: Path
-    names: tuple[str, ...]
-    images: tuple[Any, ...]
-    #: The files' stamp and the hash of their content, both taken before they are decoded.
-    stamp: str | None = None
-    content: str | None = None
+_OWN_FILES = re.compile(r"job\.json|[0-9a-f]{32}\.(csv|rows|\d+\.map)|\.[0-9a-f]{32}\.partial")
+_RECORD_VERSION = 1
 
 
 class BatchJob:
@@ -60,19 +67,26 @@ class BatchJob:
         paths: list[Any],
         sources: Sources,
         out: Path,
+        maps_folder: MapsFolder | None,
         resume: bool,
     ) -> None:
         self.predictor, self._loop = Predictor(judge, runtime), runtime.loop
         self.paths, self.sources, self.out = paths, sources, out
+        self.maps_folder = maps_folder
+        self.record = output_file(out.with_name(f"{out.name}.json"), "record of a batch job")
         self.folder = out.with_name(f".{out.name}.parts")
         self.batch_size = self.predictor.batch_size
+        self.columns = [*COLUMNS, "error", *(DEFECT_COLUMNS if judge.has_maps else ())]
+
         earlier = read_notes(self.folder / "job.json") if resume else {}
-        identity = hash_of([judge.id, COLUMNS])
-        self._notes: dict[str, Any] = {"identity": identity, "chunk": self.batch_size} | earlier
+        identity = hash_of([judge.id, self.columns, Summary._fields])
+        notes = {"identity": identity, "guard": judge.id, "chunk": self.batch_size}
+        self._notes: dict[str, Any] = notes | earlier
         if self._notes["identity"] != identity:
+            begun_with = f" ({earlier['guard']})" if "guard" in earlier else ""
             raise InputError(
-                f"{out} was begun with another guard. Give that one, or start again without "
-                f"{option('resume', True)}."
+                f"{out} was begun with another guard{begun_with}. Give that one, or start again "
+                f"without {option('resume', True)}."
             )
         self._resume, self._files = resume, list[Path]()
 
@@ -83,24 +97,36 @@ class BatchJob:
 
     def run(self) -> None:
         """Judge the chunks that are not done, in the runtime's loop, and join all rows."""
-        is_main = self._loop.is_main
-        with locked_folder(self.folder if is_main else None):
-            if is_main:
-                write(self.folder / "job.json", json.dumps(self._notes))
-            # The tuned path depends on the count, which must be the same for a resumed run.
-            self.predictor.extractor.expect(sum(1 for _ in islice(self._images(), 10_000)))
-            self._loop.score_chunks(self)
-            if is_main:
-                self._join()
-        if is_main:
-            self._remove_folder()
+        if not self._loop.is_main:
+            self._score_chunks()
+            return
+        with ExitStack() as locks:
+            locks.enter_context(locked_folder(self.folder))
+            if self.maps_folder:
+                locks.enter_context(self.maps_folder.claimed(self.paths))
+            log(f"Guard: {self.predictor.judge.id}")
+            write(self.folder / "job.json", json.dumps(self._notes))
+            earlier = {version_of(file) for file in self.folder.glob("*.rows")}
+            self._score_chunks()
+            self._check_complete()
+            if self.maps_folder:
+                self._deliver_maps(self.maps_folder)
+            self._report(self._join(earlier))
+        self._remove_folder()
+
+    def _score_chunks(self) -> None:
+        # The tuned path depends on the count, which must be the same for a resumed run.
+        self.predictor.extractor.expect(sum(1 for _ in islice(self._images(), 10_000)))
+        self._loop.score_chunks(self)
 
     def share(self, rank: int, processes: int) -> Iterator[tuple[Chunk, list[Decoded]]]:
         """Yield this process's unfinished chunks. Each is decoded while the last one is scored."""
         transform, size = required(self.predictor.judge.transform), self.batch_size
 
         def decoded(chunk: Chunk) -> tuple[Chunk, list[Decoded]]:
-            chunk = chunk._replace(stamp=_stamp(chunk.images), content=_content(chunk.images))
+            chunk = chunk._replace(
+                stamp=stamp_of_images(chunk.images), content=content_of_images(chunk.images)
+            )
             batches = (chunk.images[at : at + size] for at in range(0, len(chunk.images), size))
             return chunk, [decode(each, transform, self.sources.jpeg_decoder) for each in batches]
 
@@ -109,32 +135,53 @@ class BatchJob:
         return iter(Prefetcher(decoded, left, threads=1))
 
     def score(self, chunk: Chunk, parts: list[Decoded]) -> None:
-        lines: list[Any] = []
-        unreadable = []
+        """Judge a chunk, and write its maps and then its rows to the hidden folder."""
+        answers: list[Judged | InputError] = []
         for part in parts:
-            names = chunk.names[len(lines) :][: self.batch_size]
-            for name, row in zip(names, self.predictor.rows_or_errors(names, part), strict=True):
-                if isinstance(row, InputError):
-                    refuse_unreadable(row, self.sources.skip_unreadable)
-                    cause = str(row).rpartition(f"{Path(name).name}: ")[2]
-                    unreadable.append(len(lines))
-                    lines.append([name, *[None] * (len(COLUMNS) - 1), cause])
-                else:
-                    lines.append([*row, None])
-        judged = {"stamp": chunk.stamp, "content": chunk.content, "unreadable": unreadable}
-        text = f"{json.dumps(judged)}\n{csv_text(lines)}"
+            names = chunk.names[len(answers) :][: self.batch_size]
+            answers += self.predictor.judged_or_errors(names, part)
+
+        chunk.file.unlink(missing_ok=True)  # Earlier rows must not outlast their maps.
+        lines, unreadable, rejected, maps = [], [], [], {}
+        for place, (name, answer) in enumerate(zip(chunk.names, answers, strict=True)):
+            lines.append(self._line(name, answer))
+            if isinstance(answer, InputError):
+                refuse_unreadable(answer, self.sources.skip_unreadable)
+                unreadable.append(place)
+                continue
+            if answer.row.is_ood:
+                rejected.append(place)
+            if self.maps_folder and self.maps_folder.wants(answer.row.is_ood):
+                heatmap = self.predictor.heatmap(chunk.images[place], answer)
+                write_drawing(staged_map(chunk.file, place), heatmap)
+                maps[place] = name
+
+        summary = Summary(
+            chunk.stamp, chunk.content, len(lines), unreadable, rejected, list(maps.items())
+        )
+        text = f"{json.dumps(summary._asdict())}\n{csv_text(lines)}"
         write(chunk.file, text.encode(errors="backslashreplace"))
 
+    def _line(self, name: str, answer: Judged | InputError) -> list[Any]:
+        """Return the cells of one image's row in the table."""
+        if isinstance(answer, InputError):
+            cause = str(answer).rpartition(f"{Path(name).name}: ")[2]
+            cells: dict[str, Any] = {"path": name, "error": cause}
+        else:
+            cells = dict(zip(columns_of(answer.row), answer.row, strict=True))
+        return [cells.get(column) for column in self.columns]
+
     def _is_done(self, chunk: Chunk) -> bool:
-        """Return whether an earlier run has left rows for this chunk that are still right."""
+        """Return whether an earlier run has left rows and maps for this chunk that are right."""
         if not chunk.file.exists():
             return False
-        with chunk.file.open("rb") as file:
-            judged = json.loads(file.readline())
-        is_untouched = judged["stamp"] is not None and judged["stamp"] == _stamp(chunk.images)
-        if not is_untouched and judged["content"] != _content(chunk.images):
+        summary = summary_of(chunk.file)
+        if not self._has_maps(chunk.file, summary):
             return False
-        failed = [chunk.images[at] for at in judged["unreadable"]]
+        is_untouched = summary.stamp is not None and summary.stamp == stamp_of_images(chunk.images)
+        if not is_untouched and summary.content != content_of_images(chunk.images):
+            return False
+        failed = [chunk.images[at] for at in summary.unreadable]
         if not failed:
             return True
         if not self.sources.skip_unreadable:
@@ -143,6 +190,14 @@ class BatchJob:
             failed, required(self.predictor.judge.transform), self.sources.jpeg_decoder
         )
         return len(retried.errors) == len(failed)
+
+    def _has_maps(self, file: Path, summary: Summary) -> bool:
+        """Return whether each map that this run wants of a chunk has been drawn."""
+        if not self.maps_folder:
+            return True
+        readable = set(range(summary.images)) - set(summary.unreadable)
+        wanted = {at for at in readable if self.maps_folder.wants(at in summary.rejected)}
+        return wanted <= {at for at, _ in summary.maps if staged_map(file, at).exists()}
 
     def _remove_folder(self) -> None:
         """Delete the job's own files, and then their folder unless it holds anything else."""
@@ -163,47 +218,76 @@ class BatchJob:
             self._files.append(self.folder / f"{hash_of(key)}.rows")
             yield Chunk(self._files[-1], names, images)
 
-    def _join(self) -> None:
+    def _check_complete(self) -> None:
         if not self._files:
             raise InputError(f"There is no image in {some(self.paths)}.")
-        verdicts = Counter[str]()
+        if not all(file.exists() for file in self._files):
+            raise InputError(f"The images changed meanwhile. Add {option('resume', True)}.")
+
+    def _deliver_maps(self, folder: MapsFolder) -> None:
+        """Move the maps from the hidden folder to theirs, where each gets its row's number."""
+        folder.move_earlier_aside()
+        delivered: dict[Path, Path] = {}
+        first_row = 1
+        for file in self._files:
+            summary = summary_of(file)
+            for place, name in summary.maps:
+                if not folder.wants(place in summary.rejected):
+                    continue
+                staged = staged_map(file, place)
+                target = folder.file_for(first_row + place, name)
+                if staged in delivered:  # The same files were given twice, and share a chunk.
+                    write(target, delivered[staged].read_bytes())
+                else:
+                    delivered[staged] = shutil.move(staged, target)
+            first_row += summary.images
+
+    def _join(self, earlier: set[tuple[int, int]]) -> Counter[str]:
+        """Write the table and its record, and return the counts of its rows.
+
+        `earlier` holds the versions of the chunks' files that a stopped run had left.
+        """
+        counts = Counter[str]()
+        header = csv_text([self.columns]).encode()
+        digest = hashlib.sha256(header)
         with atomic(self.out) as table:
-            table.write(csv_text([[*COLUMNS, "error"]]).encode())
+            table.write(header)
             for file in self._files:
-                if not file.exists():
-                    raise InputError(f"The images changed meanwhile. Add {option('resume', True)}.")
-                _, _, content = file.read_bytes().partition(b"\n")
-                table.write(content)
-                rows = csv.reader(io.StringIO(content.decode(), ""))
-                verdicts.update(row[COLUMNS.index("is_ood")] for row in rows)
+                _, _, rows = file.read_bytes().partition(b"\n")
+                table.write(rows)
+                digest.update(rows)
+                summary = summary_of(file)
+                counts["rows"] += summary.images
+                counts["rejected"] += len(summary.rejected)
+                counts["unreadable"] += len(summary.unreadable)
+                if version_of(file) in earlier:
+                    counts["kept"] += summary.images
             if has_signature("table of verdicts", self.out):  # It may be another lot's.
-                earlier = move_aside(self.out.parent, [self.out.name])
-                log(f"Moved the earlier table to {earlier}")
-        count = verdicts["True"] + verdicts["False"]
-        if count:
-            finding = rejections_text(verdicts["True"], count, self.predictor.judge.thresholds)
+                place = move_aside(self.out.parent, [self.out.name, self.record.name])
+                log(f"Moved the earlier table to {place}")
+            else:  # A record may remain of a table that was renamed.
+                move_aside(self.out.parent, [self.record.name])
+            self._write_record(digest.hexdigest(), counts)
+        return counts
+
+    def _write_record(self, table_hash: str, counts: Counter[str]) -> None:
+        record = {
+            "format_version": _RECORD_VERSION,
+            "guard": self.predictor.judge.id,
+            "table_sha256": table_hash,
+            "rows": counts["rows"],
+            "rejected": counts["rejected"],
+            "unreadable": counts["unreadable"],
+        }
+        write(self.record, json.dumps(record) + "\n")
+
+    def _report(self, counts: Counter[str]) -> None:
+        if self._resume:
+            log(f"Kept {counts['kept']:,} of the {counts['rows']:,} rows from an earlier run.")
+        if judged := counts["rows"] - counts["unreadable"]:
+            finding = rejections_text(counts["rejected"], judged, self.predictor.judge.thresholds)
             log(wrapped([finding]))
-        if verdicts[""]:
-            warn(f"{verdicts['']:,} images are unreadable. The column 'error' gives each reason.")
-        log(f"Wrote {self.out}")
-
-
-def _stamp(images: tuple[Any, ...]) -> str | None:
-    """Return the files' stamp, which spares a resumed run from reading untouched files."""
-    if not all(isinstance(image, Path) for image in images):
-        return None
-    return stamp_of([os.path.abspath(image) for image in images])
-
-
-def _content(images: tuple[Any, ...]) -> str:
-    """Return one hash of the content of all these files or arrays."""
-    return hash_of([_content_of(image) for image in images])
-
-
-def _content_of(image: Any) -> Any:
-    if not isinstance(image, Path):
-        return content_keys([image.tobytes()], image.shape).item()
-    try:
-        return content_hash(image) if image.is_file() else None
-    except OSError as error:  # Decoding fails too, and reports the cause in the image's row.
-        return error.errno
+        if unreadable := counts["unreadable"]:
+            warn(f"{unreadable:,} images are unreadable. The column 'error' gives each reason.")
+        maps = f", and the maps in {self.maps_folder.path}" if self.maps_folder else ""
+        log(f"Wrote {self.out} and its record {self.record}{maps}")

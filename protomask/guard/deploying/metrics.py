@@ -2,31 +2,37 @@
 
 from typing import Any
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, Info
 
-from protomask.guard.monitor import Monitor
-from protomask.reports.verdicts import Prediction
+from protomask.guard.deploying.service import Service
 
 
 class Metrics:
-    """In a registry of their own, so that an application may hold several guards."""
+    """One server's metrics. They have their own registry, so an application may hold several.
 
-    def __init__(self, monitor: Monitor) -> None:
-        self.registry, self._monitor, self._rejected = CollectorRegistry(), monitor, 0
+    The counters run for as long as the server does. The gauges describe the current guard.
+    """
+
+    def __init__(self) -> None:
+        self.registry = CollectorRegistry()
         ours: Any = {"namespace": "protomask", "registry": self.registry}
         self.requests = Counter("requests", "Requests to /predict", ["status"], **ours)
         self.latency = Histogram("request_seconds", "Time to answer /predict", **ours)
-        self._images = Counter("images", "Images judged", ["verdict"], **ours)
-        for verdict in ("id", "ood"):
-            self._images.labels(verdict)
-        share = Gauge("rejected_share", "Of all images judged", **ours)
-        share.set_function(lambda: self._rejected / max(monitor.count, 1))
-        alarm = Gauge("drift_alarm", "1 from the drift monitor's alarm on", **ours)
-        alarm.set_function(lambda: monitor.alarm_at is not None)
-        alarm_at = Gauge("drift_alarm_at", "Images judged when that alarm came, or 0", **ours)
-        alarm_at.set_function(lambda: monitor.alarm_at or 0)
+        images = Counter("images", "Images judged", ["verdict"], **ours)
+        self._accepted, self._rejected = images.labels("id"), images.labels("ood")
+        self._share = Gauge("rejected_share", "Of all images that this guard judged", **ours)
+        self._alarm = Gauge("drift_alarm", "1 from the drift monitor's alarm on", **ours)
+        self._alarm_at = Gauge("drift_alarm_at", "Images judged when that alarm came, or 0", **ours)
+        self._guard = Info("guard", "The id of the guard that answers", **ours)
 
-    def count(self, row: Prediction) -> None:
-        self._monitor.update(row)
-        self._rejected += row.is_ood
-        self._images.labels("ood" if row.is_ood else "id").inc()
+    def count(self, is_ood: bool) -> None:
+        counter = self._rejected if is_ood else self._accepted
+        counter.inc()
+
+    def describe(self, service: Service) -> None:
+        """Set the gauges from the guard that answers now."""
+        monitor = service.monitor
+        self._share.set(service.rejected / max(monitor.count, 1))
+        self._alarm.set(monitor.alarm_at is not None)
+        self._alarm_at.set(monitor.alarm_at or 0)
+        self._guard.info({"guard": service.guard_id})

@@ -3,6 +3,9 @@
 import asyncio
 import hmac
 import json
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
@@ -13,33 +16,51 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from protomask import limits
-from protomask.errors import InputError
-from protomask.guard.deploying.batcher import Batcher
+from protomask.errors import InputError, some
 from protomask.guard.deploying.forms import form_files
 from protomask.guard.deploying.metrics import Metrics
-from protomask.reports.verdicts import json_row
+from protomask.guard.deploying.service import Service
+
+_SWITCH = {"true": True, "1": True, "false": False, "0": False}
 
 
 class Server:
-    """`Guard.app` has the arguments. It has no lifespan, which a mounted app would not be given."""
+    """Answers requests with one guard at a time. `Guard.app` describes the arguments.
 
-    def __init__(
-        self, batcher: Batcher, metrics: Metrics, token: str | None, max_bytes: int, max_queue: int
-    ) -> None:
-        self._batcher, self._metrics, self._token = batcher, metrics, token
+    Its `app` has no lifespan, which a mounted app would not be given. `app.state.server` leads
+    back to this object.
+    """
+
+    def __init__(self, service: Service, token: str | None, max_bytes: int, max_queue: int) -> None:
+        self.service, self._metrics, self._token = service, Metrics(), token
         self._max_bytes, self._free = max_bytes, max_queue
+        #: The service of each request that is being judged. `_turn` guards it and `service`.
+        self._in_use: list[Service] = []
+        self._turn = threading.Condition()
         routes = [
             Route("/predict", self.predict, methods=["POST"]),
             Route("/health", self.health),
             Route("/metrics", self.metrics),
         ]
         self.app = Starlette(routes=routes, exception_handlers={HTTPException: _refusal})
+        self.app.state.server = self
+
+    def switch_to(self, service: Service) -> None:
+        """Give all further requests to `service`, and close the old one once its own are done.
+
+        This blocks, so it must not run in the event loop.
+        """
+        with self._turn:
+            old, self.service = self.service, service
+            self._turn.wait_for(lambda: old not in self._in_use)
+        old.close()
 
     async def health(self, request: Request) -> Response:
-        return _json({"status": "ok"})
+        return _json({"status": "ok", "guard": self.service.guard_id})
 
     async def metrics(self, request: Request) -> Response:
         self._check_token(request)
+        self._metrics.describe(self.service)
         return Response(generate_latest(self._metrics.registry), media_type=CONTENT_TYPE_LATEST)
 
     async def predict(self, request: Request) -> Response:
@@ -73,15 +94,39 @@ class Server:
             files = form_files(body, content_type) if is_form else [("#0", body)]
         except InputError as error:
             raise HTTPException(400, str(error)) from None
-        answers = await asyncio.gather(*map(asyncio.wrap_future, self._batcher.submit(files)))
-        rows = [
-            {"path": name, "error": str(each)} if isinstance(each, InputError) else json_row(each)
-            for (name, _), each in zip(files, answers, strict=True)
-        ]
-        return _json(rows if is_form else rows[0], 422 if any("error" in r for r in rows) else 200)
+        with_heatmaps = _asks_for_heatmaps(request)
+
+        with self._current_service() as service:
+            if with_heatmaps and not service.has_maps:
+                problem = "This guard judges whole images, so it has no heatmaps."
+                raise HTTPException(400, f"{problem} Leave out heatmap=true.")
+            if len(files) > limits.FORM_PIXELS_FACTOR:  # Fewer cannot pass the limit.
+                await _check_total_pixels(files, service)
+            rows = await service.rows(files, with_heatmaps)
+
+        status = 200
+        for row in rows:
+            if "error" in row:
+                status = 422
+            else:
+                self._metrics.count(row["is_ood"])
+        return _json(rows if is_form else rows[0], status)
+
+    @contextmanager
+    def _current_service(self) -> Iterator[Service]:
+        """Give the service that judges a whole request. It stays open until the block ends."""
+        with self._turn:
+            service = self.service
+            self._in_use.append(service)
+        try:
+            yield service
+        finally:
+            with self._turn:
+                self._in_use.remove(service)
+                self._turn.notify_all()
 
     def _limited(self, request: Request) -> Request:
-        """By the length that it declares, and then by what it sends."""
+        """Return a request that refuses a body whose declared or real length is past the limit."""
         problem, received = f"The body is past the limit of {self._max_bytes:,} bytes.", 0
         if int(request.headers.get("content-length", 0)) > self._max_bytes:
             raise HTTPException(413, problem)
@@ -104,6 +149,25 @@ class Server:
         ):
             problem = "Send the token, as in 'Authorization: Bearer TOKEN'."
             raise HTTPException(401, problem, {"WWW-Authenticate": "Bearer"})
+
+
+def _asks_for_heatmaps(request: Request) -> bool:
+    if not request.scope["query_string"]:
+        return False
+    values = request.query_params.getlist("heatmap") or ["false"]
+    wish = _SWITCH.get(values[0].lower())
+    if wish is None or len(values) > 1:
+        raise HTTPException(400, f"Give heatmap once, as true or false, not as '{some(values)}'.")
+    return wish
+
+
+async def _check_total_pixels(files: list[tuple[str, bytes]], service: Service) -> None:
+    """Refuse a form that would take too long to decode, by its files' headers."""
+    limit = limits.FORM_PIXELS_FACTOR * service.max_pixels
+    total = await asyncio.to_thread(service.pixels_to_decode, files)
+    if total > limit:
+        problem = f"The form's images have {total:,} pixels in all, past the limit of {limit:,}."
+        raise HTTPException(413, f"{problem} Send them in several requests.")
 
 
 async def _refusal(request: Request, refusal: Any) -> Response:
