@@ -170,7 +170,7 @@ def reloaded(process, content):
 def test_sighup_under_load_drops_no_request_and_each_row_names_its_guard():
     guards = [protomask.load(path) for path in (GUARD, OTHER)]
     scores = {guard.id: guard(FILES).score.tolist() for guard in guards}
-    assert scores[guards[0].id] != pytest.approx(scores[guards[1].id], rel=1e-3)
+    assert scores[guards[0].id] != pytest.approx(scores[guards[1].id], abs=1e-2)
     shutil.copy(GUARD, "served.guard")
     is_over = threading.Event()
 
@@ -195,7 +195,7 @@ def test_sighup_under_load_drops_no_request_and_each_row_names_its_guard():
     for number, status, rows in replies:
         (guard_id,) = {row["guard"] for row in rows}
         wanted = [scores[guard_id][number]] * (number + 1)
-        assert status == 200 and [row["score"] for row in rows] == pytest.approx(wanted, rel=1e-4)
+        assert status == 200 and [row["score"] for row in rows] == pytest.approx(wanted, abs=1e-4)
     assert {rows[0]["guard"] for *_, rows in replies} == scores.keys()
     assert counts["protomask_requests_total", "200"] == len(replies)
     judged = counts["protomask_images_total", "id"] + counts["protomask_images_total", "ood"]

@@ -239,7 +239,8 @@ class BatchJob:
                 if staged in delivered:  # The same files were given twice, and share a chunk.
                     write(target, delivered[staged].read_bytes())
                 else:
-                    delivered[staged] = shutil.move(staged, target)
+                    shutil.move(staged, target)
+                    delivered[staged] = target
             first_row += summary.images
 
     def _join(self, earlier: set[tuple[int, int]]) -> Counter[str]:
