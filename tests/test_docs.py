@@ -48,7 +48,8 @@ def follow(page, cli):
         if block.startswith("```python"):
             exec(block.strip("`").removeprefix("python"), names)
         for command in commands_in(block):
-            cli(*command)
+            if command[0] != "serve":  # That would never return.
+                cli(*command)
     return names
 
 
@@ -102,7 +103,8 @@ def test_the_tutorial_on_ones_own_pictures(cli):
 def test_the_tutorial_on_defects(cli):
     names = follow("examples/good_parts.md", cli)
     assert names["guard"]("new").is_ood.tolist() == [True, False, True, True]
-    assert abs(names["column"] - 175) < 15 and abs(names["row"] - 250) < 15
+    assert abs(names["row"].worst_x - 175) < 15 and abs(names["row"].worst_y - 250) < 15
+    assert names["guard"]("bad").is_ood.all() and not names["guard"]("more_good").is_ood.any()
 
 
 def test_the_readme_example(world):

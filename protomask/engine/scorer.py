@@ -20,7 +20,7 @@ from protomask.detectors.scores import check_class_order, first_label
 from protomask.detectors.stopwatch import Stopwatch
 from protomask.engine.backbone import FINGERPRINTS, Backbone
 from protomask.engine.loops import with_progress
-from protomask.errors import InputError
+from protomask.errors import InputError, reason
 from protomask.log import log
 from protomask.models.hardware import device_of, exact_float32, moved
 
@@ -262,8 +262,19 @@ class Scorer:
         for rank in range(self.processes):
             box = [mine]
             if self.processes > 1:
-                torch.distributed.broadcast_object_list(box, src=rank)
+                _broadcast(box, rank)
             yield box[0]
+
+
+def _broadcast(box: list[Any], sender: int) -> None:
+    """Fill `box` on every process with its content on the process of rank `sender`."""
+    try:
+        torch.distributed.broadcast_object_list(box, src=sender)
+    except RuntimeError as error:
+        raise ConnectionError(
+            "Another process of this run has stopped. Its own message gives the cause. "
+            f"PyTorch says: {reason(error)}"
+        ) from error
 
 
 def _joined(parts: Sequence[Scored]) -> Scored:

@@ -76,8 +76,9 @@ class Thresholds(nn.Module):
 
     def _rank_among(self, count: int) -> int:
         """Return the rank, counted from 1, of the lowest of so many scores that is accepted."""
-        if self.tpr is None:
+        if self.by_hand is not None:
             return 1 + int((self.scores < self.by_hand).sum())
+        assert self.tpr is not None
         return conformal.threshold_rank(count, self.tpr, self.confidence)
 
     @property

@@ -13,6 +13,7 @@ import protomask
 from protomask.data.preprocessing.transform import CIFAR
 from protomask.data.sources import Sources
 from protomask.detectors import PAPER
+from protomask.detectors.specs import TITLES
 from protomask.evaluation.report import plots
 from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import (
@@ -73,14 +74,14 @@ def test_a_whole_evaluation(world, cli):
     assert float(rows[0]["id_accuracy"]) == pytest.approx(100 * accuracy, abs=1e-3)
 
     events = EventAccumulator("out/tensorboard").Reload()
-    assert {f"{n}/{s}" for n in names for s in ("id", "stripes", "noise")} == {
+    assert {f"{TITLES[n]}/{s}" for n in names for s in ("ID", "stripes", "noise")} == {
         *events.Tags()["histograms"]
     }
-    assert {"overlay/himplos", "roc/noise"} <= {*events.Tags()["images"]}
-    known, novel = (events.Histograms(f"msp/{s}")[0].histogram_value for s in ("id", "noise"))
+    assert {"1 Score histograms/01 HIMPLoS", "3 ROC curves/noise"} <= {*events.Tags()["images"]}
+    known, novel = (events.Histograms(f"MSP/{s}")[0].histogram_value for s in ("ID", "noise"))
     assert known.bucket_limit == novel.bucket_limit and sum(known.bucket) == 45
     events = EventAccumulator("out/tensorboard/himplos").Reload()
-    assert events.Scalars("auroc/average")[0].value == pytest.approx(float(rows[-1]["auroc"]))
+    assert events.Scalars("auroc/Average")[0].value == pytest.approx(float(rows[-1]["auroc"]))
     assert events.PluginTagToContent("hparams")
 
     cli("evaluate", "--config", "out/settings.yaml")

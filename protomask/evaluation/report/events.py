@@ -1,7 +1,6 @@
 """TensorBoard events of an evaluation."""
 
 import io
-import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
@@ -12,7 +11,7 @@ from tensorboard.compat.proto.summary_pb2 import Summary
 from torch.utils.tensorboard import SummaryWriter
 
 from protomask.evaluation.results import Results
-from protomask.files import safe_label, safe_name
+from protomask.files import safe_label
 from protomask.reports.plots import counts, shared_bins
 from protomask.reports.templates import Png
 
@@ -79,7 +78,7 @@ def write_events(
         ]
         chosen = " ".join(f"{key}={value}" for key, value in settings[label].items())
         described = {"model": model, "detector": title, "settings": chosen}
-        with SummaryWriter(str(folder / _run_name(title))) as writer:
+        with SummaryWriter(str(folder / safe_label(label))) as writer:
             figures = {tag: scalars.pop(tag) for tag in headline}
             writer.add_hparams(described, figures, run_name=".", global_step=0)
             for tag, value in scalars.items():
@@ -112,9 +111,3 @@ def _display_names(results: Results, names: Iterable[str]) -> dict[str, str]:
         name: title if uses[title.lower()] == 1 and title else f"{title} ({safe_label(name)})"
         for name, title in titles.items()
     }
-
-
-def _run_name(title: str) -> str:
-    """Return the folder of a detector's run, whose name TensorBoard shows."""
-    is_safe = re.fullmatch(r"\w([\w.=,+() -]{0,78}[\w+)])?", title)
-    return title if is_safe else safe_name(title)

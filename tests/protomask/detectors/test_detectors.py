@@ -59,7 +59,7 @@ CASES = [
 
 def test_every_detector_has_a_reference():
     assert (
-        {name for name, _ in CASES} | {"odin", "fusion", "consensus", "novelty"}
+        {name for name, _ in CASES} | {"odin", "rankfeat", "fusion", "consensus", "novelty"}
         == set(DETECTORS) - {"patches"}
         == {*PAPER, *LATER}
     )

@@ -67,7 +67,7 @@ def test_shifted_sets_aurc_and_the_files_behind_them(world, cli):
         for p in Path("out").rglob("*.pdf")
     }
     assert pages == {"overlay": 2, "roc": 2, "risk_coverage": 1}
-    assert "himplos" in min(EventAccumulator("out/tensorboard").Reload().Tags()["images"])
+    assert "Ours" in min(EventAccumulator("out/tensorboard").Reload().Tags()["images"])
 
 
 def test_only_significant_differences_are_marked():
@@ -87,7 +87,8 @@ def test_seeds_are_averaged_and_tested_and_other_models_stand_apart():
     values = {d: [100 * run[d, "x"].aupr_in for run in runs.values()] for d in "ab"}
     assert float(rows[0]["aupr_in_std"]) == pytest.approx(np.std(values["a"], ddof=1), abs=1e-3)
     assert stats.ttest_rel(*values.values()).pvalue > 0.05 and float(rows[0]["id_accuracy"]) == 90
-    lines = Path("results.tex").read_text().splitlines()[6:12]
+    lines = Path("results.tex").read_text().splitlines()[6:13]
+    assert lines.pop(3) == r"\midrule"
     assert [line.count("dagger") for line in lines] == [0, 0, 2, 0, 0, 0] and "wide: b" in lines[4]
 
 
@@ -105,7 +106,7 @@ def test_several_checkpoints_go_by_their_names(world, cli):
     found = float(seeds["auroc"]), float(seeds["auroc_std"])
     assert found == pytest.approx((np.mean(values), np.std(values, ddof=1)), abs=1e-3)
     assert found[1] > 0 and (seeds["model"], other["model"]) == ("seed0, seed1", "v1")
-    assert EventAccumulator(str(top / "tensorboard")).Reload().Tags()["images"]
+    assert EventAccumulator(str(top / "seed0/tensorboard")).Reload().Tags()["images"]
     assert checkpoint_names(["a/0/last.ckpt", "b/0/last.ckpt"]) == ["a_0", "b_0"]
     assert checkpoint_names(["a.ckpt", "a.ckpt"]) == ["a_1", "a_2"]
 

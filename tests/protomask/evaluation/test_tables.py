@@ -91,7 +91,7 @@ def test_tensorboard_has_each_plot_once_under_display_names(world, cli):
     histograms = [tag for tag in tags["images"] if "HIMPLoS" in tag or "himplos" in tag]
     assert histograms == ["1 Score histograms/01 HIMPLoS"]
     assert {"HIMPLoS/ID", "Ours/stripes"} <= set(tags["histograms"])
-    assert "auroc/Average" in EventAccumulator("o/tensorboard/Ours").Reload().Tags()["scalars"]
+    assert "auroc/Average" in EventAccumulator("o/tensorboard/knn_k=3").Reload().Tags()["scalars"]
 
 
 def test_a_name_with_a_line_break_takes_one_line_of_samples(world, cli):

@@ -171,7 +171,7 @@ def test_the_graph_and_the_monitor_follow_a_threshold_set_by_hand(pets):
     guard, images = protomask.load(pets), colour_images(40, 13)[0]
     threshold = float(guard.score(images).sort().values[19:21].mean())
     guard.calibrate(threshold=threshold).export("g.onnx")
-    batch = guard.transform.normalize(torch.from_numpy(images).permute(0, 3, 1, 2))
+    batch = torch.from_numpy(images).permute(0, 3, 1, 2)
     (is_ood,) = onnxruntime.InferenceSession("g.onnx").run(["is_ood"], {"images": batch.numpy()})
     assert is_ood.tolist() == guard(images).is_ood.tolist() and is_ood.sum() == 20
     # Half of all good images are now rejected, and that is no drift.
@@ -184,7 +184,7 @@ def test_the_graph_and_the_monitor_follow_a_threshold_set_by_hand(pets):
         (["--out", "g.guard"], "Say what should change"),
         (["--tpr", 0.9], "Name the new guard"),
         (["--tpr", 0.95, "--threshold", 1, "--out", "g.guard"], "Leave out --tpr"),
-        (["--threshold", "nan", "--out", "g.guard"], "nan"),
+        (["--threshold", "inf", "--out", "g.guard"], "--threshold"),
         (["--tpr", 0.999, "--out", "g.guard"], "needs at least 999"),
         (["--tpr", 0.9, "--detector", "msp", "--out", "g.guard"], "takes no --detector"),
         (["--tpr", 0.9, "--all-good", "--out", "g.guard"], "describe new images"),

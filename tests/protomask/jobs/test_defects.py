@@ -218,7 +218,7 @@ def test_the_onnx_graph_gives_the_map(guard, resize):
 def test_what_does_not_apply_is_refused(run, refusal):
     start = ["learn", run / "good", "--ckpt", MODEL]
     assert "--resolution needs --defects" in refusal(*start, "--resolution", 64)
-    assert "takes no --other" in refusal(*start, "--defects", "--other", run / "good")
+    assert "is in --other too" in refusal(*start, "--defects", "--other", run / "good")
     assert "with --resolution" in refusal(*start, "--defects", "--transform.size", 64)
     assert "past the limit" in refusal(*start, "--defects", "--resolution", 4000)
     flags = ["--guard", FIXTURES / "v1.guard", run / "good", "--heatmaps", "maps"]
