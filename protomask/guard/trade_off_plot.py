@@ -16,8 +16,11 @@ def trade_off_plot(trade_off: TradeOff) -> Image.Image:
     figure = Figure(figsize=(6.4, 3.8), dpi=150, layout="constrained")
     axes = figure.subplots()
     listed = [choice.threshold for choice in trade_off.choices if choice.threshold is not None]
-    low, high = min(listed), max(*listed, float(np.median(trade_off.good)))
-    margin = 0.25 * (high - low) or 1.0
+    # The range shows where each curve begins to fall, but not the long tails of the scores.
+    landmarks = [*listed, np.median(trade_off.good)]
+    landmarks += [np.percentile(scores, 75) for scores in trade_off.bad.values()]
+    low, high = min(landmarks), max(landmarks)
+    margin = 0.1 * (high - low) or 1.0
     thresholds = np.linspace(low - margin, high + margin, _POINTS)
 
     def draw(counts: np.ndarray, total: int, label: str, shade: object) -> None:
