@@ -26,23 +26,26 @@ plugins:
             docstring_options: {returns_multiple_items: false}
 nav:
   - index.md
-  - terms.md
   - Tutorials: [benchmark.md, lightning.md, new_detector.md, your_model.md, your_images.md, good_parts.md]
-  - Guide:
+  - How to:
       - commands.md
       - paper.md
       - modules.md
       - research.md
       - detectors.md
-      - data.md
       - models.md
-      - zero_shot.md
       - finetuning.md
+      - zero_shot.md
       - guards.md
       - thresholds.md
       - learning.md
       - defects.md
       - deploying.md
-      - performance.md
-  - Reference: [api.md, flags.md, formats.md, model_card.md, changelog.md]
+      - devices.md
+      - troubleshooting.md
+  - Methods: [method_detectors.md, method_guards.md, method_learning.md, method_defects.md, performance.md]
+  - Measured results:
+      [results_paper.md, results_detectors.md, results_guards.md, results_learning.md, results_speed.md]
+  - Reference:
+      [terms.md, data.md, settings.md, metrics.md, api.md, flags.md, formats.md, model_card.md, changelog.md]
   - Development: [contributing.md, architecture.md]

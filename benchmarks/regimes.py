@@ -1,4 +1,4 @@
-"""The table of docs/detectors.md: every detector's mean far FPR95 / near AUROC, by regime.
+"""The table of docs/results_detectors.md: every detector's mean far FPR95 / near AUROC, by regime.
 
 Usage: python benchmarks/regimes.py SCENARIOS_FOLDER DIR
 The folder holds scenarios.py, which defines the ten scenarios on the images in DIR.

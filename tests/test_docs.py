@@ -142,7 +142,7 @@ def test_the_tutorial_on_ones_own_model_and_the_guide_that_continues_it(cli):
 
 
 def test_the_manuals_trainer_settings():
-    (recipe,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/commands.md").read_text(), re.S)
+    (recipe,) = re.findall(r"```yaml\n(.*?)```", (ROOT / "docs/settings.md").read_text(), re.S)
     trainer = Trainer(**trainer_arguments(yaml.safe_load(recipe)["trainer"], Path("out")))
     assert trainer.early_stopping_callback.patience == 5 and trainer.logger.save_dir == "out"
 
@@ -175,10 +175,20 @@ def test_every_detector_and_public_name_is_documented():
         assert all(f"::: {package.__name__}.{name}\n" in reference for name in package.__all__)
 
 
+def anchors_of(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.M)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
 def test_links_lead_somewhere():
+    broken = []
     for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), (page, target)
+        links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text(encoding="utf-8"))
+        for file, anchor in links:
+            target = page.parent / file if file else page
+            if not target.exists() or (anchor and anchor not in anchors_of(target)):
+                broken.append((page.name, file, anchor))
+    assert broken == []
 
 
 @pytest.mark.slow
@@ -186,7 +196,7 @@ def test_the_onnx_example_needs_no_pytorch(world, cli):
     cli("calibrate", *world.model, "--out", "pets.guard")
     cli("export", "--guard", "pets.guard", "--resize")
     Image.open(next((world.train / "red").iterdir())).resize((50, 70), 0).save("photo.jpg")
-    (code,) = re.findall(r"```py\n(.*?)```", (ROOT / "docs/guards.md").read_text("utf-8"), re.S)
+    _, code = re.findall(r"```py\n(.*?)```", (ROOT / "docs/guards.md").read_text("utf-8"), re.S)
     output = finish("-c", f"import sys\nsys.modules['torch'] = None\n{code}")
     assert output.split()[0] == "red"
 

@@ -1,4 +1,4 @@
-"""pytorch-ood's scores are higher for OOD; docs/detectors.md lists the other differences."""
+"""pytorch-ood's scores are higher for OOD; docs/method_detectors.md has other differences."""
 
 import numpy as np
 import pytest
