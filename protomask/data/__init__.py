@@ -1,1 +1,1 @@
-"""From any source of images to uint8 batches with labels."""
+"""Read images from any supported source, and turn them into uint8 batches with labels."""

@@ -1,4 +1,4 @@
-"""A batch of a set, which is decoded only if it has to be, and threads that do so ahead of time."""
+"""Batches whose images are decoded only on demand, and threads that decode them in advance."""
 
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -12,33 +12,42 @@ from torch import Tensor
 
 
 class Batch(NamedTuple):
-    """Consecutive images of a set."""
+    """A batch of consecutive images of a dataset. The pixels are loaded only on demand."""
 
+    #: The index of the batch's first image in the dataset.
     start: int
     size: int
     labels: Tensor | None
-    #: From rows of this batch to their uint8 pixels, or to floats as the model takes them.
+    #: A function that loads the images at the given indices within this batch. It returns uint8
+    #: pixels, or floats that are already normalised for the model.
     load: Callable[[tuple[int, ...]], Tensor]
-    #: A hash of each image's content. Without them, its features are not cached.
+    #: A hash of each image's content. Features are cached only for batches that have these keys.
     keys: Tensor | None = None
-    #: The shape of one image, for a batch from Python. None means the shape of the transform.
+    #: The shape of one image, if the batch comes from a loader or a tensor. None means that the
+    #: images have the transform's output shape.
     shape: tuple[int, ...] | None = None
 
     def images(self) -> Tensor:
         return self.load(tuple(range(self.size)))
 
     def to(self, *device: Any, **options: Any) -> "Batch":
-        """Lightning calls this. Only the images that meet the model go to its device."""
+        """Return the batch unchanged when Lightning tries to move it to a device.
+
+        Images are moved later, and only if their features are not in the cache.
+        """
         return self
 
     def all_labels(self) -> Tensor:
-        """-1 for an image without one."""
+        """Return the label of each image, or -1 for an image that has no label."""
         return torch.full((self.size,), -1) if self.labels is None else self.labels
 
 
 @dataclass
 class Prefetcher:
-    """`map(function, items)`, with that many `threads` working ahead of the reader."""
+    """An iterable like `map(function, items)` that computes its results in background threads.
+
+    Results keep the order of `items`. With `threads=0`, all work is done in the calling thread.
+    """
 
     function: Callable[[Any], Any]
     items: Any

@@ -9,12 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-#: Published splits share a few images by accident, so only a larger share counts as overlap.
+#: Published splits share a few images by accident, so only a larger fraction counts as overlap.
 ACCIDENTAL_OVERLAP = 0.01
 
 
 def weights_fingerprint(model: nn.Module, without: Iterable[str] = ()) -> str:
-    """Names, device and memory layout play no part, nor do the modules that it goes `without`."""
+    """Return a SHA-256 hash of the model's parameters and buffers.
+
+    The hash does not depend on the tensors' names, device or memory layout. `without` lists the
+    names of submodules to leave out.
+    """
     ignored = tuple(f"{module}." for module in without)
     return tensors_fingerprint(
         tensor
@@ -26,7 +30,7 @@ def weights_fingerprint(model: nn.Module, without: Iterable[str] = ()) -> str:
 
 
 def tensors_fingerprint(tensors: Iterable[Tensor]) -> str:
-    """SHA-256 of the types, shapes and values, in order."""
+    """Return one SHA-256 hash of the dtypes, shapes and values of all tensors, in order."""
     digest = hashlib.sha256()
     for tensor in tensors:
         digest.update(f"{tensor.dtype}{tuple(tensor.shape)}".encode())
@@ -36,7 +40,11 @@ def tensors_fingerprint(tensors: Iterable[Tensor]) -> str:
 
 
 def content_keys(contents: Iterable[Any], form: object) -> Tensor:
-    """An int64 of SHA-256 for each buffer. `form` says what their bytes mean."""
+    """Return a 64-bit hash of each byte buffer in `contents`, as an int64 tensor.
+
+    `form` describes how the bytes are interpreted, such as their shape or decoder. It is hashed
+    with each buffer, so that equal bytes with different meanings get different hashes.
+    """
     prefix = ascii(form).encode()
     digests = [hashlib.sha256(prefix + bytes(content)).digest()[:8] for content in contents]
     return torch.frombuffer(bytearray().join(digests), dtype=torch.int64)
@@ -47,7 +55,10 @@ def bytes_tensor(content: bytes) -> Tensor:
 
 
 def image_fingerprints(images: Tensor) -> Tensor:
-    """One int64 an image, computed where the batch is. It spots overlap; it is not secure."""
+    """Return a 64-bit hash of each image's pixels, as an int64 tensor on the batch's device.
+
+    The hash serves to find images that two datasets share. It is not cryptographically secure.
+    """
     values = images.flatten(1)
     if values.dtype != torch.uint8:
         values = values.float().contiguous().view(torch.int32)
@@ -57,12 +68,12 @@ def image_fingerprints(images: Tensor) -> Tensor:
 
 
 def shared_count(these: Tensor, those: Tensor) -> int:
-    """How many of `these` fingerprints are among `those`."""
+    """Count the image hashes in `these` that also occur in `those`."""
     return int(np.isin(these.cpu().numpy(), those.cpu().numpy()).sum())
 
 
 def scramble(numbers: np.ndarray) -> np.ndarray:
-    """SplitMix64's mixing step: a fixed permutation of the integers that looks random."""
+    """Map integers to pseudo-random int64 values, with the mixing function of SplitMix64."""
     mixed = (numbers.astype(np.uint64) + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ (mixed >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
     mixed = (mixed ^ (mixed >> 27)) * np.uint64(0x94D049BB133111EB)

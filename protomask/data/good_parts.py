@@ -1,7 +1,7 @@
-"""Telling which subfolders hold good parts, for a guard that looks for defects.
+"""Tell which subfolders hold defect-free manufactured parts, for defect detection.
 
-A folder's name proves nothing: `abnormal_dir` and `line_2` look alike to a program. So a source
-with several subfolders is refused, until the user says which of them hold bad parts.
+A folder's name is not reliable evidence: a program cannot tell `abnormal_dir` from `line_2`. A
+source with several subfolders is therefore rejected until the user says which hold bad parts.
 """
 
 import os
@@ -23,9 +23,10 @@ from protomask.files import is_scratch
 
 
 def subfolders_of(images: ImageSet, source: Any) -> list[str]:
-    """Return the subfolder of each image, at any depth, such as `camera_1/scratched`.
+    """Return the subfolder that each image lies in, such as `camera_1/scratched`.
 
-    Where a table gives labels, and for arrays and loaders, the class names stand in for them.
+    `source` is the path, or the list of paths, that the images were read from. For a table with
+    labels, an array or a data loader, each image's class name is returned instead.
     """
     classes = class_of_each(images)
     paths = [Path(path).expanduser() for path in paths_in(source)]
@@ -43,9 +44,10 @@ def subfolders_of(images: ImageSet, source: Any) -> list[str]:
 
 
 def _subfolders_in_list(images: ImageSet, paths: Sequence[Path]) -> list[str]:
-    """Return each image's folder, below the folder that all listed folders have in common.
+    """Return each image's folder relative to the common parent of all the images' folders.
 
-    A file that is listed by itself was chosen by the user, so its own folder plays no part.
+    `paths` are the files and folders that the user listed. A file that was listed individually was
+    chosen on purpose, so its real folder is ignored, and it is counted with the first folder.
     """
     listed_files = {path for path in paths if not path.is_dir()}
     files = [Path(name) for name in images.names]
@@ -58,7 +60,10 @@ def _subfolders_in_list(images: ImageSet, paths: Sequence[Path]) -> list[str]:
 
 
 def _without_split(name: str) -> str:
-    """Return the folders of a relative file name, without the one that names its split."""
+    """Return the directory of a relative file name, without the folder that names its split.
+
+    For example, `train/camera_1/a.png` gives `camera_1`.
+    """
     folders = PurePosixPath(name).parts[:-1]
     split_places = [place for place, folder in enumerate(folders) if kind_of(folder)]
     if split_places:
@@ -67,7 +72,7 @@ def _without_split(name: str) -> str:
 
 
 def class_of_each(images: ImageSet) -> list[str]:
-    """Return each image's class name, or an empty one for an image without a label."""
+    """Return each image's class name, or an empty string for an image without a label."""
     if images.labels is None:
         return [""] * len(images)
     names = images.classes or [str(label) for label in range(images.labels.max() + 1)]
@@ -75,7 +80,11 @@ def class_of_each(images: ImageSet) -> list[str]:
 
 
 def refuse_unsorted_subfolders(subfolders: Collection[str], origin: str) -> None:
-    """Refuse several subfolders, of which some may hold bad parts."""
+    """Raise an `InputError` if the images come from more than one subfolder.
+
+    Defect detection must be fitted on defect-free images only, and any of the subfolders could hold
+    defective ones. `origin` names the dataset in the message.
+    """
     distinct = sorted(set(subfolders))
     if len(distinct) > 1:
         names = some([name or "the top level" for name in distinct], 8)
@@ -90,9 +99,10 @@ def refuse_unsorted_subfolders(subfolders: Collection[str], origin: str) -> None
 def with_named_subfolders(
     images: ImageSet, subfolders: Sequence[str], names: Collection[str]
 ) -> ImageSet:
-    """Make each subfolder that is one of `names` a class of its own, however deep it lies.
+    """Relabel the images that lie in a subfolder listed in `names`, with that name as their class.
 
-    The name `scratched` stands for `scratched`, `camera_1/scratched` and `scratched/deep` alike.
+    `subfolders` holds each image's subfolder. A name matches at any depth: `scratched` matches
+    `scratched`, `camera_1/scratched` and `scratched/deep`.
     """
     classes = class_of_each(images)
     changed = False
@@ -107,7 +117,10 @@ def with_named_subfolders(
 
 
 def with_classes(images: ImageSet, classes: Sequence[str]) -> ImageSet:
-    """Label each image with the given class name. The empty name is a class like any other."""
+    """Return a copy of the dataset in which image i has the class name `classes[i]`.
+
+    The empty string counts as an ordinary class name, not as a missing label.
+    """
     names = sorted(set(classes))
     if "" not in names:
         labels, ordered_names = numbered(classes)

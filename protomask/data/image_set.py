@@ -1,4 +1,4 @@
-"""The one kind of set: images in an array or as files, with labels where there are any."""
+"""`ImageSet`, the dataset class into which every source of images is read."""
 
 import hashlib
 import itertools
@@ -27,12 +27,16 @@ PROBE_IMAGES = 16
 
 
 class NoNamesError(InputError):
-    """A set's images have no file names and no columns."""
+    """The error raised when file names are needed, but a data loader or tensor has none."""
 
 
 @dataclass(eq=False)
 class ImageSet:
-    """`items` is uint8 N x H x W x 3, or N file names relative to `folder`."""
+    """A dataset of images, held in an array or as files, with optional class labels.
+
+    If `folder` is None, `items` is a uint8 array of shape N x H x W x 3. Otherwise `items` holds N
+    file names relative to `folder`. `origin` names the dataset in messages.
+    """
 
     origin: str
     items: np.ndarray
@@ -40,23 +44,25 @@ class ImageSet:
     classes: tuple[str, ...] | None = None
     folder: Path | None = None
     jpeg_decoder: str = "pillow"
-    #: Where each item stood in the source, once some have been left out.
+    #: Each image's index in the original source. It is set once a subset has been taken.
     positions: np.ndarray | None = None
-    #: The number of images in the published set that this one stands for.
+    #: The published number of images, if this is a public dataset of the catalogue.
     published_size: int | None = None
+    #: The names of the files that were left out because they are unreadable.
     skipped: tuple[str, ...] = ()
+    #: Whether these images are a random sample of a larger dataset.
     sampled: bool = False
-    #: The split that this is, of a source that has several.
+    #: The split (train, val or test) that the images belong to, if their source has splits.
     part: str | None = None
-    #: A table's other columns, by name.
+    #: The other columns of the table that listed the images, by name.
     columns: Mapping[str, np.ndarray] = field(default_factory=dict)
-    #: For each image, the name of its group (the images of one object), where that is known.
+    #: The name of each image's group, if known. A group is all the images of the same object.
     groups: np.ndarray | None = None
-    #: Whether the user has named those groups, which then overrules their likeness.
+    #: Whether the user specified the groups. Groups are then not guessed from image similarity.
     groups_are_given: bool = False
-    #: Whether its labels were matched to a model's classes by their names, and not by number.
+    #: Whether the labels were matched to the model's classes by name rather than by number.
     is_matched_by_name: bool = False
-    #: Whether its images need a transform. A loader may give the model's own input.
+    #: Whether the images need a transform. A data loader may yield tensors that are preprocessed.
     needs_transform = True
 
     def __post_init__(self) -> None:
@@ -79,33 +85,38 @@ class ImageSet:
         return f"#{index if self.positions is None else self.positions[index]}"
 
     def path(self, index: int) -> str:
-        """What a user would call it: its file, or its place in an archive or an array."""
+        """Return an image's location for display: its file path, or `origin:name`.
+
+        The second form is used for an image inside an archive or an array.
+        """
         if self.folder is None or is_scratch(self.folder):
             return f"{self.origin}:{self.name(index)}"
         return str(self.folder / self.name(index))
 
     def source(self, index: int) -> ImageSource:
-        """That image's file, or its pixels."""
+        """Return the file path of the image at `index`, or its pixels if it is held in an array."""
         return self.items[index] if self.folder is None else self.folder / self.items[index]
 
     def image(self, index: int) -> Image.Image:
         return decoded(self.source(index), self.jpeg_decoder)
 
     def native_size(self) -> tuple[int, int]:
+        """Return the height and width of the first image, before any resizing."""
         width, height = self.image(0).size
         return height, width
 
     def typical_size(self) -> tuple[float, float]:
-        """Return the median height and width of up to 16 images from all over the set."""
+        """Return the median height and width of up to 16 evenly spaced images."""
         places = range(0, len(self), len(self) // 16 + 1)
         width, height = np.median([self.image(index).size for index in places], axis=0)
         return height, width
 
     def with_its_scale(self, transform: Transform) -> Transform:
-        """Return the transform with the white level that this set shows, if it shows one.
+        """Return the transform with `white_level=65535` if this dataset uses the full 16-bit range.
 
-        A dark 16-bit frame alone could be a bright one of a 10-bit sensor. A guard that was made
-        from frames that use the whole range knows better.
+        On its own, a dark 16-bit image looks the same as a bright image from a 10-bit sensor.
+        Storing the white level in the transform removes that ambiguity for later images. A white
+        level that is already set is kept.
         """
         if transform.white_level or self.folder is None:
             return transform
@@ -115,30 +126,37 @@ class ImageSet:
         return transform
 
     def originals(self) -> "ImageSet | None":
-        """Return the set whose images can be read again in full. A loader has none."""
+        """Return this dataset if its images can be read again at full size, and None otherwise."""
         return self
 
     @property
     def has_subsets(self) -> bool:
-        """Whether `subset` can pick images by their places."""
+        """Whether `subset` can select images by index."""
         return True
 
     @property
     def labels_before_reading(self) -> np.ndarray | None:
-        """The labels, if they are known without reading the images."""
+        """The labels, or None if they are not known before the images are read."""
         return self.labels
 
     def require_random_access(self, message: str) -> None:
-        """Raise an `InputError` with this message if the set can only be read in order."""
+        """Raise an `InputError` with `message` if the dataset can only be read sequentially.
+
+        Files and arrays allow random access, so only the subclass for data loaders raises it.
+        """
 
     def once_listed(self, step: "Callable[[ImageSet], ImageSet]") -> "ImageSet":
-        """Apply `step` as soon as the labels are known. A loader's are known once it is read."""
+        """Return `step(self)`, where `step` is a function that needs the dataset's labels.
+
+        The subclass for data loaders defers the call, because its labels are known only after the
+        loader has been read.
+        """
         return step(self)
 
     def load(
         self, transform: Transform, indices: Sequence[int] | np.ndarray | None = None
     ) -> Tensor:
-        """All images, or those at `indices`, as a uint8 batch."""
+        """Return all images, or those at `indices`, resized to a uint8 batch of N x C x H x W."""
         rows = np.arange(len(self)) if indices is None else np.asarray(indices, int)
         has_channels = self.items.shape[3:] == transform.shape[:1]
         if has_channels and transform.keeps(*self.items.shape[1:3]):
@@ -148,9 +166,11 @@ class ImageSet:
     def batches(
         self, transform: Transform | None, size: int, rank: int = 0, processes: int = 1
     ) -> Iterable[Batch]:
-        """The share of one process. The batches are the same for any number of processes.
+        """Return the batches that the process `rank` handles, out of `processes` processes.
 
-        One that runs out gets an empty batch, where a DistributedSampler would repeat images.
+        Whole batches of `size` images are dealt out in turn, so their content does not depend on
+        the number of processes. A process that runs out of images gets an empty batch, whereas a
+        DistributedSampler would repeat images.
         """
 
         def load(start: int, rows: tuple[int, ...]) -> Tensor:
@@ -164,7 +184,10 @@ class ImageSet:
         return batches
 
     def threads(self, workers: int | None, device: torch.device) -> int:
-        """How many batches are decoded at once, beside a model on that device."""
+        """Return the number of threads that should decode images while a model runs on `device`.
+
+        `workers` overrides the default. Images in an array need no decoding, so they get 0.
+        """
         if self.folder is None:
             return 0
         return (
@@ -174,16 +197,28 @@ class ImageSet:
         )
 
     def example(self, transform: Transform | None, size: int) -> Tensor | None:
-        """A few images as the model takes them, where the transform alone does not show that."""
+        """Return a few model inputs if their shape cannot be told from the transform alone.
+
+        Files and arrays always get the transform's shape, so this returns None. The subclass for
+        data loaders returns the first few images.
+        """
         return None
 
     def keys(self, batch: Batch, rows: Sequence[int] = ()) -> Tensor | None:
-        """A hash of the content of each image, or of those `rows`. Names and dates play no part."""
+        """Return a content hash for each image of the batch, for use as keys of the feature cache.
+
+        `rows` restricts the result to those indices within the batch. File names and modification
+        times do not affect the hashes.
+        """
         contents = (self._content(batch.start + row) for row in rows or range(batch.size))
         return content_keys(contents, self.items.shape[1:] or self.jpeg_decoder)
 
     def stamp(self, batch: Batch) -> str | None:
-        """Of those images' files: while it stays the same, so do their `keys`."""
+        """Return a hash of the metadata of the batch's files, which changes when any file changes.
+
+        While this hash stays the same, the files need not be read to compute `keys` again. Return
+        None for images in an array, or if the file system gives no such guarantee.
+        """
         if self.folder is None:
             return None
         folder, names = os.path.abspath(self.folder), self.items[batch.start :][: batch.size]
@@ -191,18 +226,25 @@ class ImageSet:
         return stamp and f"{self.jpeg_decoder}-{stamp}"
 
     def probe_batch(self, transform: Transform | None) -> Tensor:
-        """A few images from all over the set. A loader has them once it has been read."""
+        """Return up to 16 evenly spaced images as a batch, to run checks of a model on."""
         return self.spread(PROBE_IMAGES).load(required(transform))
 
     def keep_previews(self) -> None:
-        """See to it that `image` works once the set has been read."""
+        """Make sure that `image` can be called after the dataset has been iterated over.
+
+        Files and arrays need no preparation. The subclass for data loaders keeps small copies.
+        """
 
     def with_thumbnails(self, thumbnails: Tensor, labels: np.ndarray) -> "ImageSet":
-        """A set that can be read again: this one, or else one of what reading it has left."""
+        """Return a version of this dataset that can be read repeatedly.
+
+        Files and arrays return themselves. The subclass for data loaders builds a new dataset from
+        the `thumbnails` and `labels` that were collected while it was read.
+        """
         return self
 
     def fingerprints(self, transform: Transform) -> Tensor:
-        """Of the resized pixels, so that the same image matches in any file format."""
+        """Return a 64-bit hash of each image's resized pixels, regardless of the file format."""
         return torch.cat([image_fingerprints(b.images()) for b in self.batches(transform, 256)])
 
     def subset(self, indices: Iterable[int]) -> "ImageSet":
@@ -217,11 +259,14 @@ class ImageSet:
         )
 
     def checksums(self) -> list[str]:
-        """A short hash of each image's file, or of its pixels."""
+        """Return a short hash for each image: of the file's bytes, or of the array's pixels."""
         return [hashlib.sha256(self._content(at)).hexdigest()[:16] for at in range(len(self))]
 
     def summary_hash(self) -> str:
-        """Return a hash of all names and labels, and of 64 of the images. The folder may move."""
+        """Return a hash that identifies the dataset, even after its folder has been moved.
+
+        It covers all file names, all labels, and the content of up to 64 images.
+        """
         labels = None if self.labels is None else self.labels.tolist()
         summary = [self.names, labels, self.spread(64).checksums()]
         return hashlib.sha256(ascii(summary).encode()).hexdigest()
@@ -235,11 +280,15 @@ class ImageSet:
             raise InputError(f"Cannot read the image {error.filename}: {error.strerror}.") from None
 
     def spread(self, count: int) -> "ImageSet":
-        """At most `count` images, from all over the set."""
+        """Return a subset of at most `count` evenly spaced images."""
         return self.subset(np.unique(np.linspace(0, len(self) - 1, count).astype(int)))
 
     def sample(self, count: int | None, seed: int, by_class: bool = False) -> "ImageSet":
-        """At most `count` images, in the source's order. The names and the seed choose them."""
+        """Return a random sample of at most `count` images, in their original order.
+
+        The choice depends only on the seed and the images' names. With `by_class`, the sample takes
+        equally many images from each class, as far as the classes' sizes allow.
+        """
         if count is None or count >= len(self):
             return self
         keys = [hashlib.sha256(f"{seed}/{name!a}".encode()).digest() for name in self.names]
@@ -265,6 +314,9 @@ class ImageSet:
 
 
 def in_turns(order: list[int], labels: np.ndarray) -> list[int]:
-    """Each class's first image in that `order`, then each one's second, and so on."""
+    """Reorder the indices in `order` so that the classes take turns (round robin).
+
+    The result has the first image of every class, then the second of every class, and so on.
+    """
     turns = defaultdict[int, Iterator[int]](itertools.count)
     return sorted(order, key=lambda index: next(turns[labels[index]]))

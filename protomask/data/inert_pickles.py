@@ -1,6 +1,6 @@
-"""The one reader of pickles: CIFAR's files, and checkpoints that PyTorch's safe loader refuses.
+"""A safe pickle reader, for CIFAR's files and for checkpoints that `torch.load` rejects.
 
-Nothing that a file names is imported, built or run. Each object becomes an `Inert` stand-in.
+Nothing that a file names is imported, built or run. Each such object becomes an `Inert` instead.
 """
 
 import io
@@ -32,7 +32,11 @@ _TYPES = {
 
 
 class Inert(dict[Any, Any]):
-    """Keeps the items of what was a mapping, and what its constructor was given."""
+    """A harmless placeholder for an object in a pickle file, whose real class is never imported.
+
+    It records the name of the class, the constructor's arguments, the pickled state and any
+    dictionary items.
+    """
 
     name = "object"
     arguments: tuple[Any, ...] = ()
@@ -54,6 +58,7 @@ class Inert(dict[Any, Any]):
 
 
 def read_inert(path: Path) -> Any:
+    """Unpickle a file without running its code. Unknown objects become `Inert` placeholders."""
     with path.open("rb") as file:
         if file.read(2) != b"PK":
             file.seek(0)
@@ -70,7 +75,11 @@ def read_inert(path: Path) -> Any:
 
 
 def _read_stream(file: BinaryIO, room: int) -> Any:
-    """A plain pickle, or PyTorch's format from before 1.6: five pickles, then the storages."""
+    """Safely read a plain pickle, or a checkpoint in the format of PyTorch before 1.6.
+
+    That format has five pickles, followed by the tensors' data. `room` is the size of the file in
+    bytes, which limits how much memory the file may ask for.
+    """
     first = _Reader(file, room).load()
     if not (isinstance(first, int) and first == _LEGACY_MAGIC):
         return first
@@ -90,7 +99,8 @@ def _fill(values: Tensor, data: bytes) -> None:
         values.copy_(torch.frombuffer(bytearray(data), dtype=values.dtype))
 
 
-# The Python unpickler, because the C one sizes a table from a number in the file.
+# This extends the pure-Python unpickler, because the C one allocates a table whose size the file
+# dictates.
 class _Reader(pickle._Unpickler):
     def __init__(self, file: BinaryIO, room: int) -> None:
         super().__init__(file, encoding="latin-1")
@@ -98,7 +108,8 @@ class _Reader(pickle._Unpickler):
         self.storages: dict[str, Tensor] = {}
 
     def persistent_load(self, pid: Any) -> Any:
-        if pid[0] == "module":  # the old format names a module's class here, with its source
+        # The format before PyTorch 1.6 stores a module's class here, with its source code.
+        if pid[0] == "module":
             return pid[1]
         _, dtype, key, _, count, *_ = pid
         if key not in self.storages:
@@ -109,7 +120,10 @@ class _Reader(pickle._Unpickler):
         return self.storages[key]
 
     def _load_bytearray(self) -> None:
-        """Python's own would first allocate whatever size the file declares."""
+        """Unpickle a bytearray, after checking that its declared size fits in the file.
+
+        Python's own unpickler would allocate whatever size the file declares.
+        """
         reader: Any = self
         size = int.from_bytes(reader.read(8), "little")
         if size > self.room:
@@ -119,7 +133,12 @@ class _Reader(pickle._Unpickler):
     dispatch: ClassVar[Any] = pickle._Unpickler.dispatch | {pickle.BYTEARRAY8[0]: _load_bytearray}  # type: ignore[operator]
 
     def find_class(self, module: str, name: str) -> Any:
-        """Functions are made anew each time, since a pickle can set their attributes."""
+        """Return a safe substitute for the class or function that a pickle asks to import.
+
+        Dtypes, OrderedDict and the functions that rebuild tensors have working substitutes. Any
+        other name gives a placeholder class. The functions are created anew on each call, because a
+        pickle can modify their attributes.
+        """
         if module in ("torch", "torch.cuda", "torch.storage") and name in _TYPES:
             return _TYPES[name]
         if module == "torch" and isinstance(vars(torch).get(name), torch.dtype):
@@ -145,4 +164,4 @@ class _Reader(pickle._Unpickler):
 
 
 def _view(storage: Tensor, offset: int, size: Any, stride: Any) -> Tensor:
-    return Tensor.as_strided(storage, size, stride, offset)  # which checks the bounds
+    return Tensor.as_strided(storage, size, stride, offset)  # This call also checks the bounds.

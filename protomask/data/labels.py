@@ -1,4 +1,4 @@
-"""Making a source's labels mean what the model's outputs mean."""
+"""Match a dataset's class labels to the indices of a model's outputs."""
 
 import importlib.util
 import numbers
@@ -20,7 +20,11 @@ from protomask.errors import InputError, option, some, warn
 
 
 def class_list(classes: Any) -> tuple[str, ...] | None:
-    """Return the names that a user gives in Python: in order, with their numbers, or as a file."""
+    """Convert the user's `classes` argument to a tuple of class names, in output order.
+
+    `classes` may be a sequence of names, a mapping between names and indices (in either direction),
+    or the path of a file with one name per line.
+    """
     if classes is None:
         return None
     if isinstance(classes, str | os.PathLike):
@@ -38,14 +42,15 @@ def class_list(classes: Any) -> tuple[str, ...] | None:
 
 
 def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, ...]:
-    """Return the names that a training set gives to the classes, or their numbers as text.
+    """Return the class names of a training set, or the class numbers as text if it has no names.
 
-    Labels that run from 1 to the number of classes keep those numbers as their names.
+    `num_classes` is the model's number of classes, if known. Labels that run from 1 to the number
+    of classes get the names "1", "2" and so on.
     """
     if images.labels is None:
         raise InputError(
-            f"{images.origin} has no class labels. Use one folder a class, a table with a column "
-            "'label', an .npz with 'labels', or a labelled image list."
+            f"{images.origin} has no class labels. Use one folder per class, a table with a "
+            "column 'label', an .npz with 'labels', or a labelled image list."
         )
     if images.classes is None:
         present = np.unique(images.labels).tolist()
@@ -64,11 +69,11 @@ def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, 
     assert num_classes is not None
     if all(name.isdecimal() for name in images.classes):
         return _numbers(num_classes)
-    raise _other_data(images, len(images.classes), num_classes)
+    raise _class_count_error(images, len(images.classes), num_classes)
 
 
 def _refuse_missing_values(images: ImageSet) -> None:
-    """Refuse to make a class of a table's word that may stand for an empty cell."""
+    """Raise an `InputError` if a table has a label such as `NA`, which may mean "no label"."""
     for name in filter(MAYBE_MISSING.fullmatch, images.classes or ()):
         if any(name in cells for cells in images.columns.values()):
             raise InputError(
@@ -79,12 +84,16 @@ def _refuse_missing_values(images: ImageSet) -> None:
 
 
 def check_names_for_training(images: ImageSet, names: Sequence[str]) -> None:
-    """Refuse class names that are one too many for the images, as a title line makes them."""
+    """Raise an `InputError` if the list of class names seems to start with a header line.
+
+    The sign of a header is that exactly one name has no images: the first name, or the last one if
+    the labels are numbers.
+    """
     if images.labels is None or images.sampled:
         return
     outputs = np.asarray(align(images, names).labels)
     unused = set(range(len(names))) - set(outputs.tolist())
-    # Under numbered labels, a title shifts all names, so it is the last one that has no images.
+    # With numeric labels, a header shifts all names by one, so the last name has no images.
     if unused == {0} or (unused == {len(names) - 1} and not _has_word_labels(images)):
         raise InputError(
             f"{option('classes')} names {len(names)} classes, but {images.origin} has images of "
@@ -98,9 +107,10 @@ def _has_word_labels(images: ImageSet) -> bool:
 
 
 def text_order(images: ImageSet, classes: Sequence[str]) -> tuple[str, ...] | None:
-    """Return numbered classes as torchvision's ImageFolder sorts them (0, 1, 10, 2).
+    """Return numeric class names in the order of torchvision's ImageFolder (0, 1, 10, 2).
 
-    Return None if the set has no numbered folders, or if that is their order anyway.
+    Return None if the dataset's class folders are not plain numbers, or if `classes` already has
+    that order.
     """
     if images.classes is None or not all(map(str.isdecimal, classes)):
         return None
@@ -115,7 +125,11 @@ def _numbers(count: int, first: int = 0) -> tuple[str, ...]:
 
 
 def _folder_names(images: ImageSet, classes: Sequence[str]) -> Sequence[str]:
-    """What this set calls the classes. ImageNet's folders are WordNet ids, in order."""
+    """Return the names under which the model's `classes` appear in this dataset.
+
+    These are `classes` themselves, unless the dataset's folders are ImageNet's WordNet ids (such as
+    `n01440764`). The ids are then returned, in the order of the model's outputs.
+    """
 
     def are_ids(names: Sequence[str] | None) -> bool:
         return all(re.fullmatch(r"n\d{8}", name) for name in names or [""])
@@ -132,7 +146,11 @@ def _folder_names(images: ImageSet, classes: Sequence[str]) -> Sequence[str]:
 
 
 def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
-    """Relabel by name, so that a missing folder or another sort order shifts nothing."""
+    """Return the dataset with its labels converted to indices into the model's `classes`.
+
+    Classes are matched by name, so a missing folder or a different sort order does not shift the
+    labels.
+    """
     if images.labels is None:
         return images
     if images.labels.min() < 0:
@@ -148,7 +166,7 @@ def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
         outputs = _outputs_by_name(images, images.classes, _folder_names(images, classes))
         labels = np.array(outputs)[images.labels]
     if labels.max() >= len(classes):
-        raise _other_data(images, int(labels.max()) + 1, len(classes))
+        raise _class_count_error(images, int(labels.max()) + 1, len(classes))
     by_name = images.classes is not None and not any(map(_is_number, images.classes))
     return replace(images, labels=labels, classes=tuple(classes), is_matched_by_name=by_name)
 
@@ -156,7 +174,10 @@ def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
 def _outputs_by_name(
     images: ImageSet, named: Sequence[str], classes: Sequence[str]
 ) -> Sequence[Any]:
-    """Return the model's output for each class that the set has `named`."""
+    """Return the index of the model's output for each of the dataset's class names.
+
+    `named` holds the dataset's class names, and `classes` holds the model's.
+    """
     if tuple(named) == tuple(classes):
         return range(len(named))
     outputs = _matches(named, classes)
@@ -169,7 +190,7 @@ def _outputs_by_name(
         return outputs
     if len(named) > len(classes):
         _refuse_missing_values(images)
-        raise _other_data(images, len(named), len(classes))
+        raise _class_count_error(images, len(named), len(classes))
     if tuple(classes) != _numbers(len(named)):
         raise _unknown_classes(images, outputs, classes)
     _refuse_missing_values(images)
@@ -177,9 +198,9 @@ def _outputs_by_name(
 
 
 def _matches(names: Sequence[str], classes: Sequence[str]) -> list[int | None]:
-    """Return each name's place among the classes, or None if it has none or several.
+    """Return the index of each name in `classes`, or None for a name without a unique match.
 
-    An exact match comes first. Letter case, spacing and leading zeros may differ otherwise.
+    An exact match is preferred. Failing that, letter case, spacing and leading zeros are ignored.
     """
     exact = _places_of_unique(classes)
     loose = _places_of_unique([_loose_name(name) for name in classes])
@@ -200,7 +221,7 @@ def _is_number(name: str) -> bool:
 
 
 def _refuse_merging(images: ImageSet, named: Sequence[str], outputs: Sequence[Any]) -> None:
-    """Refuse two classes of a set, such as `01` and `001`, that match the same output."""
+    """Raise an `InputError` if two classes, such as `01` and `001`, match the same model output."""
     name_of: dict[int, str] = {}
     for name, output in zip(named, outputs, strict=True):
         first = name_of.setdefault(output, name)
@@ -212,9 +233,11 @@ def _refuse_merging(images: ImageSet, named: Sequence[str], outputs: Sequence[An
 
 
 def _from_numbers(labels: np.ndarray, classes: Sequence[str], origin: str) -> np.ndarray:
-    """Return the outputs that numbered labels mean.
+    """Convert a dataset's numeric labels to the indices of the model's outputs.
 
-    They are the outputs themselves, unless the model's classes have other numbers as names.
+    A label is normally the index itself. If the model's `classes` are named by other numbers, such
+    as 10, 20 and 30, labels are matched to those names. Labels from 1 to N are shifted to start at
+    0.
     """
     present, places = np.unique(labels, return_inverse=True)
     are_outputs = set(map(_loose_name, classes)) == set(_numbers(len(classes)))
@@ -242,7 +265,7 @@ def without_empty_classes(images: ImageSet) -> ImageSet:
     return replace(images, labels=labels, classes=tuple(images.classes[at] for at in present))
 
 
-def _other_data(images: ImageSet, found: int, expected: int) -> InputError:
+def _class_count_error(images: ImageSet, found: int, expected: int) -> InputError:
     return InputError(
         f"The model has {expected} classes, but {images.origin} has {found}. "
         "Is this the data that the model was trained on, with every class present?"
@@ -263,5 +286,6 @@ def _unknown_classes(
         )
     return InputError(
         f"{images.origin} has classes that the model does not: {some(names)}. "
-        f"The model's {len(classes)} are {some(classes)}; {option('classes')} renames them."
+        f"The model's {len(classes)} classes are {some(classes)}. "
+        f"To give them other names, use {option('classes')}."
     )

@@ -1,4 +1,4 @@
-"""Outliers: real ones resampled for training, and made ones where there are no real ones."""
+"""Prepare outlier images: crops of real ones for training, and synthetic ones made on demand."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,9 +17,10 @@ _MADE_FROM = 200
 
 
 class Noise(ImageSet):
-    """The paper's validation set: every value, as the model sees it, is N(0, 1).
+    """A dataset of Gaussian noise images, which the HIMPLoS paper uses as OOD validation data.
 
-    `items` holds a (seed, number) pair an image.
+    Each value of the normalised model input is drawn from N(0, 1). `items` holds one (seed, index)
+    pair per image, from which the image is generated.
     """
 
     @classmethod
@@ -40,9 +41,10 @@ class Noise(ImageSet):
 def resampled(
     images: ImageSet, transform: Transform, count: int, random: np.random.Generator
 ) -> Tensor:
-    """Random parts of random images, each shrunk by a random filter.
+    """Return a batch of `count` random crops of random images, each resized with a random filter.
 
-    Under one filter, a network would learn to know outliers by how they were resized.
+    With a single resampling filter, a network could learn to recognise outliers by their resizing
+    artefacts. Images in an array that already have the target size are not cropped.
     """
     rows, size = random.integers(len(images), size=count), np.array(transform.shape[:0:-1])
     if images.folder is None and transform.keeps(*images.items.shape[1:3]):
@@ -59,7 +61,10 @@ def resampled(
 
 
 def made_sets(images: ImageSet, transform: Transform) -> dict[str, ImageSet]:
-    """By kind, OOD sets that are made from some of the `images`."""
+    """Return synthetic OOD datasets made from a sample of `images`, in a dict keyed by kind.
+
+    The kinds are "shuffled patches" and "noise".
+    """
     sets = {}
     for kind, batch in made_outliers(images.spread(_MADE_FROM).load(transform)).items():
         pixels = batch.expand(-1, 3, -1, -1).permute(0, 2, 3, 1).numpy().copy()
@@ -68,7 +73,11 @@ def made_sets(images: ImageSet, transform: Transform) -> dict[str, ImageSet]:
 
 
 def made_outliers(images: Tensor) -> dict[str, Tensor]:
-    """By kind, images like these in type and shape. The same input gives the same ones."""
+    """Return batches of synthetic outliers made from `images`, in a dict keyed by kind.
+
+    The kinds are "shuffled patches" and "noise". The outliers have the dtype and image size of the
+    input, and the same input always gives the same outliers.
+    """
     random = torch.Generator().manual_seed(0)
     source = images.cpu()
     low, high = source.amin(dim=(0, 2, 3), keepdim=True), source.amax(dim=(0, 2, 3), keepdim=True)
@@ -78,7 +87,10 @@ def made_outliers(images: Tensor) -> dict[str, Tensor]:
 
 
 def _shuffled(images: Tensor, random: torch.Generator) -> Tensor:
-    """Each image's patches in a random order. A rim that the grid does not cover stays."""
+    """Cut each image into an 8 x 8 grid of patches, and shuffle the patches.
+
+    If a side is not divisible by 8, the remaining pixels at the bottom or right stay in place.
+    """
     rows, columns = (min(_GRID, side) for side in images.shape[2:])
     height, width = images.shape[2] // rows, images.shape[3] // columns
     patches = images.unfold(2, height, height).unfold(3, width, width)[:, :, :rows, :columns]

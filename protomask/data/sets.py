@@ -1,4 +1,4 @@
-"""The image sets of a run: the user's, the checkpoint's or a benchmark's, opened up front."""
+"""Choose and open a run's datasets, from the user's arguments, the checkpoint or a benchmark."""
 
 import os
 from collections.abc import Collection, Mapping
@@ -16,40 +16,46 @@ from protomask.data.text import fold
 from protomask.errors import InputError, option, unknown
 
 AVERAGES = ("average", "average_near")
-#: The mean over all OOD sets, where there are both far and near ones.
+#: The name of the mean over all OOD sets. It is reported if there are both far and near sets.
 OVERALL = "average_all"
 SHIFTED = "shifted"
 
 
 @dataclass(frozen=True)
 class Sets:
+    """The opened datasets of one evaluation: the training set and all test sets."""
+
     train: ImageSet | None
-    #: `id`, then the OOD sets, then any shifted ID sets.
+    #: The test sets by name: `id`, then the OOD sets, then any ID sets under covariate shift.
     tests: dict[str, ImageSet]
-    #: The OOD sets under each of `AVERAGES`.
+    #: The names of the OOD sets that count towards each of `AVERAGES`.
     groups: dict[str, list[str]] = field(default_factory=dict)
-    #: By set or average, how it falls short of the published one.
+    #: For each dataset or average, a note on how it differs from the published one.
     notes: dict[str, str] = field(default_factory=dict)
-    #: A training set that no detector fits on, but that still names the classes.
+    #: The training set, if no detector is fitted on it and it only supplies the class names.
     unused_train: ImageSet | None = None
-    #: Whether they are those of one of OpenOOD's benchmarks, whose protocol then applies.
+    #: Whether the datasets belong to an OpenOOD benchmark, whose protocol then applies.
     follows_openood: bool = False
 
     @property
     def shifted(self) -> list[str]:
-        """The names of the ID sets under covariate shift."""
+        """The names of the in-distribution test sets under covariate shift, such as blur."""
         ood_sets = {name for names in self.groups.values() for name in names}
         return [name for name in self.tests if name != "id" and name not in ood_sets]
 
 
 @dataclass(frozen=True)
 class Selection:
-    """Each set is the one that the user gave, else the checkpoint's own, else the benchmark's."""
+    """The settings that decide which datasets a run uses, with methods to open them.
+
+    A dataset that the user gives has priority. Next comes the split recorded in the checkpoint, and
+    last the benchmark's dataset.
+    """
 
     sources: Sources = field(default_factory=Sources)
     benchmark: Benchmark | None = None
     split: DataSplit | None = None
-    #: The user's training set. If that has splits, they stand in for the other ID sets.
+    #: The user's training set. If it has val or test splits, those serve as the other ID sets.
     given_train: Any = None
     limit: int | None = None
     train_limit: int | None = None
@@ -61,25 +67,28 @@ class Selection:
 
     @property
     def has_train(self) -> bool:
-        """Whether any training set is known."""
+        """Whether the user, the checkpoint or the benchmark names a training set."""
         return is_given(self.given_train) or bool(self.split or self.benchmark)
 
     def train(self) -> ImageSet:
-        source = self.recorded("train") or self._or_benchmarks(self.given_train, "train")
+        source = self.recorded("train") or self._given_or_from_benchmark(self.given_train, "train")
         return self.open(source, self.train_limit, "train", by_class=True)
 
     def known(self, given: Any, role: str = "test") -> ImageSet:
-        """In-distribution images that training never saw. The `role` is `test` or `val`."""
+        """Open the in-distribution images that were held out from training.
+
+        `given` is the user's dataset, or None to use the default. `role` is "test" or "val".
+        """
         given = given if is_given(given) else self.recorded_known(role)
         root = self.given_train
         if given is None and isinstance(root, str | os.PathLike) and self.sources.path(root):
             images = self.sources.open(root, self.limit, self.seed, role)
             if images.part:
                 return images
-        return self.open(self._or_benchmarks(given, "id"), self.limit, role)
+        return self.open(self._given_or_from_benchmark(given, "id"), self.limit, role)
 
     def validation(self, given: Any, role: Literal["val_id", "val_ood"]) -> ImageSet | None:
-        """Open a set on which settings are chosen: the `given` one, else the benchmark's."""
+        """Open a validation set for tuning: `given`, or else the benchmark's, or else None."""
         source = given if is_given(given) else getattr(self.benchmark, role, None)
         return None if source is None else self.open(source, self.limit, "val")
 
@@ -90,21 +99,25 @@ class Selection:
         return (self.recorded("test") if role == "test" else None) or self.recorded("held_out")
 
     def recorded_unknown(self) -> dict[str, ImageSet]:
-        """The classes that were kept out of training, as the OOD set `unknown`."""
+        """Return the images of the classes excluded from training, as an OOD set called `unknown`.
+
+        The dict is empty if the checkpoint records no such classes.
+        """
         images = self.recorded("unknown")
         return {"unknown": replace(images, labels=None, classes=None)} if images else {}
 
     def novel_sets(self, given: Any) -> dict[str, ImageSet]:
-        """Only those that are `given`, whatever the benchmark has."""
+        """Open the OOD datasets in `given`, keyed by name. The benchmark's are not added."""
         named = replace(self, benchmark=None).groups(given, None).get("average", {})
         return {name: self.open(source, self.limit) for name, source in named.items()}
 
     def groups(
         self, ood: Any, near_ood: Any, skip: Collection[str] = (), shifted: Any = None
     ) -> dict[str, dict[str, Any]]:
-        """Group the test sets' sources by the average that they count towards.
+        """Group the test sets into far OOD, near OOD and covariate-shifted in-distribution data.
 
-        Each group maps a set's name to its source. Shifted ID sets form the group `SHIFTED`.
+        The result's keys are "average" (far), "average_near" and "shifted". Each value maps dataset
+        names to their sources. Datasets named in `skip` and empty groups are left out.
         """
         far, near, accepted = map(self._named, (ood, near_ood, shifted))
         if self.benchmark and not far:
@@ -113,7 +126,9 @@ class Selection:
         names = [fold(name) for name, _ in far + near + accepted]
         for name in names:
             if name in ("id", *AVERAGES, OVERALL) or names.count(name) > 1:
-                raise InputError(f"The name '{name}' is taken. Name that set as in NEW=SRC.")
+                raise InputError(
+                    f"The name '{name}' is taken. Give that dataset another name, as in NAME=PATH."
+                )
         to_skip = [skip] if isinstance(skip, str) else skip
         skipped = [fold(name) for name in to_skip]
         for name in skipped:
@@ -132,9 +147,10 @@ class Selection:
         needs_train: bool = True,
         needs_tests: bool = True,
     ) -> Sets:
-        """Open the training set and the test sets, and report all that fail together.
+        """Open the training set and all test sets, and report all failures in one `InputError`.
 
-        Test sets that are not needed are taken where they are at hand, and never downloaded.
+        `known` is the in-distribution test set, and `groups` is the result of the method `groups`.
+        If `needs_tests` is false, test sets are opened only if they are available locally.
         """
         novel = {name: source for group in groups.values() for name, source in group.items()}
         groups = {average: groups[average] for average in groups if average != SHIFTED}
@@ -182,7 +198,7 @@ class Selection:
             return self.sources.open(source, limit, self.seed, role, by_class)
         return as_set(source).sample(limit, self.seed, by_class)
 
-    def _or_benchmarks(self, given: Any, role: str) -> Any:
+    def _given_or_from_benchmark(self, given: Any, role: str) -> Any:
         if is_given(given):
             return given
         if self.benchmark is None:
@@ -192,7 +208,7 @@ class Selection:
         return getattr(self.benchmark, role)
 
     def _average_notes(self, groups: Mapping[str, Collection[str]]) -> dict[str, str]:
-        """A note for each average that is not over the benchmark's sets."""
+        """Return a note for each average that covers other OOD sets than the benchmark's."""
         published = (self.benchmark.ood, self.benchmark.near_ood) if self.benchmark else ()
         notes = {}
         for average, full in zip(AVERAGES, published, strict=False):
@@ -204,7 +220,10 @@ class Selection:
         return notes
 
     def _named(self, given: Any) -> list[tuple[str, Any]]:
-        """From a mapping, a list of `[NAME=]SRC`, or one set."""
+        """Convert an argument such as `ood` to a list of `(name, source)` pairs.
+
+        `given` may be a mapping, a string of the form `[NAME=]SOURCE`, or a list of such strings.
+        """
         if isinstance(given, Mapping):
             return [(str(name), source) for name, source in given.items()]
         entries = given if isinstance(given, list | tuple) else [given]
@@ -215,7 +234,11 @@ class Selection:
         return []
 
     def _name_and_source(self, entry: str | os.PathLike[str]) -> tuple[str, Any]:
-        """A name and a path may both hold `=`: the split is the first that leaves a real source."""
+        """Split an entry of the form `[NAME=]SOURCE` into `(name, source)`.
+
+        Names and paths may both contain `=`, so the entry is split at the first `=` that is
+        followed by an existing source. Without a name, the dataset's or the file's name is used.
+        """
         text = str(entry)
         splits = [(text[:at], text[at + 1 :]) for at in range(1, len(text)) if text[at] == "="]
         if splits and not self.sources.exists(entry):
@@ -225,12 +248,15 @@ class Selection:
 
 
 def is_given(source: Any) -> bool:
-    """An empty name, as a settings file may hold, is none."""
+    """Return whether a dataset argument is set, which means neither None nor an empty string."""
     return source != "" if isinstance(source, str) else source is not None
 
 
 def shortfall(images: ImageSet) -> str:
-    """How the set differs from the whole, published one; empty if it does not."""
+    """Describe how a dataset is incomplete: a sample, a wrong size, or skipped files.
+
+    Return an empty string if the dataset is complete.
+    """
     parts = []
     if images.published_size not in (None, len(images)):
         parts.append(

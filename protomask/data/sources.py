@@ -1,4 +1,4 @@
-"""From what a user writes as SRC to the images that it means."""
+"""Open a dataset from its source: a path, or the name of a public dataset."""
 
 import os
 import sys
@@ -26,9 +26,10 @@ _OTHER_SUFFIXES = SUFFIXES | {".gz", ".7z", ".rar", ".xlsx", ".xls", ".ods"}
 
 @dataclass(frozen=True)
 class Sources:
-    """Opens a catalogue name, a folder, an archive, a table, an `.npz` or an image list.
+    """The settings for reading datasets, with methods to find and open a dataset.
 
-    A `Path` is never a catalogue name.
+    A source is a folder, an archive, a table, an array file, an image list, or the name of a public
+    dataset in the catalogue, such as `cifar10`. Only a `str` can be such a name, never a `Path`.
     """
 
     data_root: PathName = "data"
@@ -48,14 +49,17 @@ class Sources:
         return bool(self.path(source) or catalogue.parse(source))
 
     def needs_a_reader(self, source: PathName) -> bool:
-        """Whether it is a catalogue name, an archive or a table, as against plain image files."""
+        """Return whether `source` is an archive, a table, an array file or a dataset name.
+
+        The result is false for a plain image file or a folder of image files.
+        """
         path = Path(source).expanduser()
         if path.is_dir():
             return bool(shards_in(path))
         return not os.path.lexists(path) or path.name.lower().endswith(_SET_SUFFIXES)
 
     def announce_downloads(self, wanted: Mapping[str, object]) -> None:
-        """Name all that will be fetched, before the first byte of it."""
+        """Print which of the `wanted` datasets will be downloaded, and their sizes."""
         missing = [
             f"{source if name == 'id' else name} ({size})"
             for name, source in wanted.items()
@@ -76,13 +80,18 @@ class Sources:
         role: str | None = None,
         by_class: bool = False,
     ) -> ImageSet:
-        """Of a source that has splits, the `role` train, val or test takes its own."""
+        """Open `source` as a dataset, reduced to a random sample of `limit` images if that is set.
+
+        If the source has splits, `role` ("train", "val" or "test") selects one. With `by_class`,
+        the sample is balanced across the classes.
+        """
         images = replace(self.listed(source, role), jpeg_decoder=self.jpeg_decoder)
         _refuse_two_labels(images)
         images = images.sample(limit, seed, by_class)
         if self.skip_unreadable:
             images = images.without_unreadable()
-        images.image(0)  # a set that cannot be decoded at all fails now, not after the others
+        # Decoding one image makes an unreadable dataset fail now, before any long work.
+        images.image(0)
         return images
 
     def path(self, source: PathName) -> Path | None:
@@ -94,7 +103,10 @@ class Sources:
         )
 
     def place(self, source: PathName) -> str:
-        """What names that source from any folder."""
+        """Return a form of `source` that is valid from any working directory.
+
+        A local path is made absolute, and the name of a public dataset is left as it is.
+        """
         return (
             os.path.abspath(path)
             if (path := self.path(source)) and not self._catalogued(source)
@@ -102,12 +114,15 @@ class Sources:
         )
 
     def _catalogued(self, source: PathName, role: str | None = None) -> tuple[str, str] | None:
-        """Its name and split in the catalogue. A local folder of that name makes it ambiguous."""
+        """Return `(name, split)` if `source` names a public dataset, and None otherwise.
+
+        Raise an `InputError` if an unrelated local folder has the same name.
+        """
         named = catalogue.parse(source, role)
         if named and os.path.isdir(source) and not self._lies_in(Path(source), *named):
             raise InputError(
-                f"'{source}' is both a folder here and a set of the catalogue. Write ./{source} "
-                f"for the folder, or {':'.join(named)} for the set."
+                f"'{source}' is both a folder here and the name of a public dataset. Write "
+                f"./{source} for the folder, or {':'.join(named)} for the public dataset."
             )
         return named
 
@@ -116,7 +131,7 @@ class Sources:
         return found.resolve().is_relative_to(folder.resolve())
 
     def listed(self, source: PathName, role: str | None = None) -> ImageSet:
-        """All of its images, none of which has been decoded."""
+        """Return all images of `source` as a dataset, without decoding any image file yet."""
         if named := self._catalogued(source, role):
             return catalogue.read(*named, self.root, self.download)
         given, path = Path(source), self.path(source)
@@ -144,7 +159,7 @@ class Sources:
             return read_svhn(path)
         if suffix in _OTHER_SUFFIXES:
             raise InputError(
-                f"{path} is not a set. Give a folder, a zip or tar archive, a CSV or parquet "
+                f"{path} is not a dataset. Give a folder, a zip or tar archive, a CSV or parquet "
                 "table, an .npz, an .npy or an image list."
             )
         return read_table(path, self.root, role) or read_list(path, self.root)
@@ -159,7 +174,10 @@ def _refuse_two_labels(images: ImageSet) -> None:
 
 
 def _split_pattern(path: Path) -> tuple[Path, str]:
-    """`tiles/**/*.jpg` is the folder `tiles`, and its files at any depth that end so."""
+    """Split a path such as `tiles/**/*.jpg` into its folder and a glob pattern for the files.
+
+    A path without `**` is returned unchanged, with the pattern `*`.
+    """
     if path.parent.name == "**":
         return path.parents[1], f"*{path.name}"
     return path, "*"

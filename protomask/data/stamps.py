@@ -1,4 +1,4 @@
-"""Telling that files have not changed, without reading them."""
+"""Tell from their metadata that files have not changed, without reading them all."""
 
 import hashlib
 import os
@@ -6,15 +6,16 @@ import time
 from collections.abc import Sequence
 from pathlib import Path
 
-#: A file changed so recently could change again within one tick of its file system's clock.
+#: A file changed within this time could change again without getting a new timestamp.
 _SETTLED_NANOSECONDS = 3 * 10**9
 
 
 def stamp_of(paths: Sequence[str]) -> str | None:
-    """Return a hash that any write to these files changes, or None if that is not guaranteed.
+    """Return a hash of the files' metadata that changes whenever one of the files is written.
 
-    It rests on the inode's change time, which, unlike the modification time, no program can set.
-    Windows has none. An image of a file system may hold made-up times, so one file is read too.
+    Return None if that cannot be guaranteed. The hash relies on the inode's change time, which no
+    program can set, and which Windows lacks. A file system image may hold artificial times, so the
+    first file's content is hashed too.
     """
     if os.name != "posix" or not (os.access(paths[0], os.R_OK) and os.path.isfile(paths[0])):
         return None

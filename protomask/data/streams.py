@@ -1,4 +1,4 @@
-"""Sets as Python holds them: loaders, Datasets and tensors."""
+"""Wrap data loaders, PyTorch Datasets and tensors as an `ImageSet`."""
 
 import io
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence, Sized
@@ -43,20 +43,23 @@ _LABEL_KEYS = ("labels", "label", "target", "y")
 
 
 def as_set(source: Any) -> ImageSet:
-    """A loader, a Dataset, a tensor, an array or a list of images."""
+    """Wrap a data loader, a Dataset, a tensor, an array or a list of images as an `ImageSet`."""
     if isinstance(source, ImageSet):
         return source
     origin = f"a {type(source).__name__}"
     if are_single_images([source]):
         source = [source]
-    if distributed_sampler(source):  # which would give a padded share of the set
+    # Such a sampler would yield only one process's padded portion of the dataset.
+    if distributed_sampler(source):
         source = DataLoader(source.dataset, source.batch_size or 1, collate_fn=source.collate_fn)
     if isinstance(source, np.ndarray) and source.dtype.kind in "uf":
         source = torch.tensor(source.copy())
     if isinstance(source, Tensor):
         source = TensorDataset(source)
     if isinstance(source, Mapping) or not isinstance(source, Iterable | Dataset | Sized):
-        raise InputError(f"A set is a path, a Dataset, a loader or a tensor, not {origin}.")
+        raise InputError(
+            f"Give the images as a path, a Dataset, a loader or a tensor, not {origin}."
+        )
     return _Stream(origin, np.empty(0), stream=source)
 
 
@@ -67,40 +70,50 @@ def distributed_sampler(loader: Any) -> DistributedSampler[Any] | None:
 
 @dataclass(eq=False)
 class _Stream(ImageSet):
-    """A set that is read in order, and shows its labels only then. A loader keeps its batches."""
+    """An `ImageSet` that wraps a data loader, a Dataset or another iterable of images.
+
+    It is read sequentially, and its labels are known only after reading. The batches of a data
+    loader are passed on as they are, without rebatching.
+    """
 
     stream: Any = None
     _begun: Iterator[tuple[Tensor, Any]] | None = None
     needs_transform = False
-    #: What is done to the set of its thumbnails, once it has been read.
+    #: The functions that `once_listed` has deferred. They are applied in `with_thumbnails`.
     _steps: tuple[Callable[[ImageSet], ImageSet], ...] = ()
-    #: Small JPEG files of its images, if they were asked for; and a few of them as they are.
+    #: A small JPEG of each image, if `keep_previews` was called.
     _previews: list[bytes] | None = None
+    #: A few evenly spaced images, unchanged, for `probe_batch`.
     _probes: Sequence[Tensor] = ()
 
     def __post_init__(self) -> None:
-        """Whether it is empty shows only when it is read."""
+        """Skip the check for an empty dataset, because that shows only when the data is read."""
 
     def __len__(self) -> int:
-        """0 for a source that does not say."""
+        """Return the number of images, or 0 if it is unknown."""
         items = self.stream.dataset if isinstance(self.stream, DataLoader) else self.stream
-        if isinstance(items, list | tuple) and not are_single_images(items):  # batches
+        # This is a list of batches.
+        if isinstance(items, list | tuple) and not are_single_images(items):
             return 0
         return len(items) if isinstance(items, Sized) else 0
 
     @property
     def names(self) -> list[str]:
         raise NoNamesError(
-            f"{self.origin} has no names or columns. Give groups= one name an image."
+            f"{self.origin} has no names or columns. "
+            "Pass groups= as a list with one group name per image."
         )
 
     def sample(self, count: int | None, seed: int, by_class: bool = False) -> ImageSet:
         if count is None:
             return self
         if not isinstance(self.stream, Dataset) or isinstance(self.stream, IterableDataset):
-            raise InputError(f"A limit cannot take a sample of {self.origin}. Give its Dataset.")
+            raise InputError(
+                f"A limit needs a random sample, which cannot be drawn from {self.origin}. "
+                "Give its Dataset."
+            )
         order = np.random.default_rng(seed).permutation(len(self)).tolist()
-        if by_class and hasattr(self.stream, "targets"):  # as torchvision's have
+        if by_class and hasattr(self.stream, "targets"):  # torchvision's datasets have `targets`.
             order = in_turns(order, np.asarray(self.stream.targets))
         chosen = sorted(order[:count])
         return replace(self, stream=Subset(self.stream, chosen), sampled=count < len(self))
@@ -135,7 +148,10 @@ class _Stream(ImageSet):
         return replace(self, stream=chosen, _begun=None, _previews=None, _probes=())
 
     def _whole_dataset(self) -> Any:
-        """Return what holds this set's images one by one, or None if nothing does."""
+        """Return the underlying dataset of single images.
+
+        Return None if its length is unknown, or if the loader's sampler may skip or repeat images.
+        """
         if isinstance(self.stream, DataLoader):
             loader = self.stream
             is_in_order = isinstance(loader.sampler, SequentialSampler)
@@ -171,7 +187,10 @@ class _Stream(ImageSet):
         return replace(self, _steps=(*self._steps, step))
 
     def example(self, transform: Transform | None, size: int) -> Tensor | None:
-        """Their batch is held for `batches`, since a source may be readable only once."""
+        """Return up to four images of the first batch, normalised for the model.
+
+        That batch is kept for the method `batches`, because the source may be readable only once.
+        """
         batches = self._begun or self._read(transform, size)
         batch = self._first(batches)
         self._begun = chain([batch], batches)
@@ -180,7 +199,10 @@ class _Stream(ImageSet):
     def batches(
         self, transform: Transform | None, size: int, rank: int = 0, processes: int = 1
     ) -> Iterator[Batch]:
-        """Each process might shuffle it in its own way, so the first one takes all."""
+        """Yield all batches on the process of rank 0, and none on the other processes.
+
+        The batches cannot be divided among processes, since each might shuffle them differently.
+        """
         batches = self._begun or self._read(transform, size)
         self._begun, start, step, probes = None, 0, 1, list[Tensor]()
         if rank > 0:
@@ -209,7 +231,10 @@ class _Stream(ImageSet):
         return Image.open(io.BytesIO(self._previews[index]))
 
     def keys(self, batch: Batch, rows: Sequence[int] = ()) -> Tensor | None:
-        """A loader has none: it may never give the same image twice."""
+        """Return a content hash for each image of the batch, for use as keys of the feature cache.
+
+        Return None for a data loader or an iterator, which may never yield the same image twice.
+        """
         if isinstance(self.stream, DataLoader | Iterator):
             return None
         images = batch.images().detach().cpu().contiguous()
@@ -243,7 +268,7 @@ def _rows_of(images: Tensor, rows: tuple[int, ...]) -> Tensor:
 
 
 def _numbers(labels: Any, size: int) -> Tensor | None:
-    """-1 for labels that are no class numbers, such as names."""
+    """Convert a batch's labels to an integer tensor, with -1 for labels that are not integers."""
     if labels is None:
         return None
     try:
@@ -254,7 +279,7 @@ def _numbers(labels: Any, size: int) -> Tensor | None:
 
 
 def images_and_labels(batch: Any) -> tuple[Any, Any]:
-    """The images and the labels, or None."""
+    """Split a batch (a tuple, a dict or bare images) into `(images, labels or None)`."""
     if isinstance(batch, Mapping):
         images = [batch[key] for key in _IMAGE_KEYS if key in batch]
         if not images:
@@ -279,7 +304,10 @@ def _batches_of(
 
 
 def _gathered(dataset: Any, transform: Transform | None, size: int) -> Iterator[tuple[Tensor, Any]]:
-    """A Dataset's items, joined into batches while their shapes agree."""
+    """Yield `(images, labels)` batches of about `size` items from a dataset of single items.
+
+    A batch ends early when the next image has a different shape.
+    """
     counted = isinstance(dataset, Sized) and not isinstance(dataset, IterableDataset)
     images: list[Tensor] = []
     labels: list[Any] = []
@@ -287,7 +315,7 @@ def _gathered(dataset: Any, transform: Transform | None, size: int) -> Iterator[
     for item in items:
         image, label = images_and_labels(item)
         image = as_batch(image, transform)
-        if image.ndim < 3 and np.ndim(label) == 0:  # a vector, or a grey map
+        if image.ndim < 3 and np.ndim(label) == 0:  # The item is a vector or an H x W image.
             image = image[None]
         if images and (len(labels) >= size or image.shape[1:] != images[0].shape[1:]):
             yield torch.cat(images), None if labels[0] is None else labels

@@ -19,9 +19,9 @@ _HOW_TO_SAVE = "Save it as UTF-8; in Excel, as 'CSV UTF-8'."
 
 
 def read_text(path: Path, kind: str, limit: int) -> str:
-    """Return a file's text, with plain line ends and without invisible marks.
+    """Return a file's text in any encoding, with Unix line ends and without invisible characters.
 
-    `kind` names the file in messages, and `limit` is its largest size in bytes.
+    `kind` describes the file in error messages, and `limit` is the largest allowed size in bytes.
     """
     check_file(path, kind)
     if path.stat().st_size > limit:
@@ -30,7 +30,8 @@ def read_text(path: Path, kind: str, limit: int) -> str:
     if max(data.count(b"\n"), data.count(b"\r")) > limits.TABLE_ROWS + 1:
         raise InputError(f"The {kind} {path} is past the limit of {limits.TABLE_ROWS:,} rows.")
     text = _decode(data, f"{kind} {path}")
-    text = text.replace("\ufeff", "").replace("\u200b", "")  # byte order marks, zero-width spaces
+    # Remove byte order marks and zero-width spaces.
+    text = text.replace("\ufeff", "").replace("\u200b", "")
     return re.sub("\r*\n|\r", "\n", text)
 
 

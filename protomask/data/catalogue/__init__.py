@@ -1,4 +1,4 @@
-"""The published sets: where each lies under the data root, and where it comes from."""
+"""The catalogue of public datasets: their local paths, download URLs and checksums."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -18,13 +18,15 @@ from protomask.files import usual_file_mode
 
 @dataclass(frozen=True)
 class Entry:
+    """A public dataset, such as CIFAR-10: where to find it and how to read it."""
+
     title: str
-    #: Where it may lie under the data root. A download ends up at the first.
+    #: The paths under the data root at which the dataset is looked for. A download uses the first.
     places: tuple[str, ...]
-    #: Images in each split, as published. The first split is the default.
+    #: The published number of images in each split. The first split is the default.
     sizes: dict[str, int]
     url: str
-    #: None for a set that cannot be downloaded without an account.
+    #: The archive's checksum. It is None if the dataset cannot be downloaded without an account.
     md5: str | None
     read: Callable[[Path, str], ImageSet] = lambda path, split: read_folder(path)
     #: The folder under the data root that the archive is unpacked in.
@@ -128,7 +130,10 @@ CATALOGUE = {
 
 
 def download_size(source: object, root: Path) -> str | None:
-    """How much opening this source would fetch; None if nothing."""
+    """Return the size of the download that opening `source` would start, such as "about 17 MB".
+
+    Return None if nothing would be downloaded.
+    """
     name, split = parse(source) or ("", "")
     entry = CATALOGUE.get(name)
     if not (entry and entry.md5) or locate(name, split, root) or _archive(entry, root).exists():
@@ -137,9 +142,11 @@ def download_size(source: object, root: Path) -> str | None:
 
 
 def parse(source: object, role: str | None = None) -> tuple[str, str] | None:
-    """The name and split in `cifar100:train`; None for all else, and for any `Path`.
+    """Parse a dataset name such as `cifar100:train` into the tuple `(name, split)`.
 
-    Where training images are asked for, a bare `cifar10` means `cifar10:train`.
+    Return None if `source` is not a string that names a dataset of the catalogue. If no split is
+    written, the result is the train split when `role` is "train", and the dataset's default split
+    otherwise.
     """
     name, _, split = source.partition(":") if isinstance(source, str) else ("", "", "")
     if name not in CATALOGUE:
@@ -152,6 +159,7 @@ def parse(source: object, role: str | None = None) -> tuple[str, str] | None:
 
 
 def locate(name: str, split: str, root: Path) -> Path | None:
+    """Return the path of a public dataset's split under `root`, or None if it is missing."""
     for place in CATALOGUE[name].places:
         path = root / place.format(split=split)
         content = path.glob("*") if name.startswith("cifar") else walk(path)
@@ -161,7 +169,11 @@ def locate(name: str, split: str, root: Path) -> Path | None:
 
 
 def read(name: str, split: str, root: Path, allow_download: bool) -> ImageSet:
-    """The set as found under `root`, unpacked from an archive there, or downloaded."""
+    """Read one split of a public dataset from the data folder `root`.
+
+    If the dataset is missing, it is unpacked from an archive in `root`. If the archive is missing
+    too, it is downloaded, provided that `allow_download` is true.
+    """
     entry = CATALOGUE[name]
     images = entry.read(
         locate(name, split, root) or _obtain(name, split, root, allow_download), split
@@ -170,7 +182,7 @@ def read(name: str, split: str, root: Path, allow_download: bool) -> ImageSet:
 
 
 def locate_all(root: Path) -> dict[str, Path | None]:
-    """Return where each set's default split lies under `root`, or None if it is missing."""
+    """Map each public dataset's name to its path under `root`, or to None if it is missing."""
     places = {}
     for name, entry in CATALOGUE.items():
         default_split = next(iter(entry.sizes))
@@ -179,7 +191,7 @@ def locate_all(root: Path) -> dict[str, Path | None]:
 
 
 def fetch(source: str, root: Path) -> ImageSet:
-    """Return a set such as `cifar100:train`, and download it to `root` if it is missing."""
+    """Return a public dataset such as `cifar100:train`, downloading it to `root` if needed."""
     parsed = parse(source)
     if parsed is None:
         raise unknown("set", source, CATALOGUE)
@@ -188,24 +200,28 @@ def fetch(source: str, root: Path) -> ImageSet:
 
 
 def _archive(entry: Entry, root: Path) -> Path:
-    """Where it was placed by hand, or else where it would be downloaded to."""
+    """Return the path of a dataset's archive, or the path to download it to if it is missing."""
     places = [folder / entry.url.rpartition("/")[2] for folder in (root / entry.into, root)]
     return next((place for place in places if place.exists()), places[0])
 
 
 def _obtain(name: str, split: str, root: Path, allow_download: bool) -> Path:
+    """Unpack a missing dataset, downloading it first if needed, and return its path."""
     entry = CATALOGUE[name]
     place = root / entry.places[0].format(split=split)
     missing = f"{entry.title} is not at {place}."
     if entry.md5 is None:
-        raise InputError(f"{missing} Get it from {entry.url} and put it there, one folder a class.")
+        raise InputError(
+            f"{missing} Get it from {entry.url} and put it there, with one folder per class."
+        )
     archive, folder = _archive(entry, root), root / entry.into
     try:
         if not (archive.exists() or allow_download):
             raise InputError("Downloads are off.")
         folder.mkdir(parents=True, exist_ok=True)
         with FileLock(root / f".{name}.lock"):
-            if not locate(name, split, root):  # another run may have finished meanwhile
+            # Another process may have unpacked the dataset while this one waited for the lock.
+            if not locate(name, split, root):
                 if not archive.exists():
                     _download(entry, archive)
                 if archive != place:
@@ -218,12 +234,12 @@ def _obtain(name: str, split: str, root: Path, allow_download: bool) -> Path:
 
 
 def _download(entry: Entry, path: Path) -> None:
-    """The file gets its name only once its checksum is right."""
+    """Download a dataset's archive to `path`. The file appears only if its checksum is right."""
     import pooch
 
     hashes, urls = {path.name: f"md5:{entry.md5}"}, {path.name: entry.url}
     store = pooch.Pooch(path.parent, "", hashes, urls, retry_if_failed=4)
     with explained("The download failed", OSError, ValueError):
         store.fetch(path.name, progressbar=True)
-    # Only its owner could read pooch's file, even on a data root that others share.
+    # pooch creates a file that only its owner can read, but the data root may be shared.
     path.chmod(usual_file_mode(path.parent))

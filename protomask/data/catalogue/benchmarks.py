@@ -1,4 +1,4 @@
-"""Which sets make up each published benchmark."""
+"""The datasets that make up each published OOD benchmark."""
 
 from dataclasses import dataclass, field
 
@@ -7,13 +7,17 @@ from protomask.errors import unknown
 
 @dataclass(frozen=True)
 class Benchmark:
-    """The sources of a benchmark's sets. Its far and near OOD sets are averaged apart."""
+    """The names or paths of the datasets in one OOD benchmark.
+
+    `id` is the in-distribution test set. `ood` holds the far-OOD test sets and `near_ood` the
+    near-OOD ones, by name. Metrics are averaged separately over the far and the near sets.
+    """
 
     train: str
     id: str
     ood: dict[str, str]
     near_ood: dict[str, str] = field(default_factory=dict)
-    #: The sets on which detectors' settings are chosen, if the benchmark has any.
+    #: The validation sets on which detectors' hyperparameters are tuned, if there are any.
     val_id: str | None = None
     val_ood: str | None = None
     #: Whether OpenOOD's protocol applies. Its FPR95 takes OOD as the positive class, and its
@@ -22,7 +26,11 @@ class Benchmark:
 
 
 def _paper(dataset: str, ood: str) -> Benchmark:
-    """Each name has its split, so that no folder of that name is taken for it."""
+    """Return the HIMPLoS paper's benchmark for the in-distribution dataset `dataset`.
+
+    `ood` holds the names of the OOD datasets, separated by spaces. Each name is given an explicit
+    split, as in `svhn:test`, so that it cannot be mistaken for a local folder.
+    """
     known = f"{dataset}:val" if dataset == "imagenet" else f"{dataset}:test"
     return Benchmark(f"{dataset}:train", known, {name: f"{name}:test" for name in ood.split()})
 
@@ -58,7 +66,11 @@ BENCHMARKS = {
 
 
 def benchmark(name: str | None, dataset: str | None = None) -> Benchmark | None:
-    """The named one, or else that of the data set that a model was trained on."""
+    """Return the benchmark called `name`.
+
+    Without a name, return the standard benchmark for models trained on `dataset`, or None if there
+    is no such benchmark.
+    """
     if not name:
         return BENCHMARKS.get(dataset or "")
     if name not in BENCHMARKS:

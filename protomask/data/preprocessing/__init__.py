@@ -1,1 +1,1 @@
-"""The one way from an image to a uint8 batch, and from there to the model's input."""
+"""Decode and resize images to uint8 batches, and normalise those for a model."""

@@ -1,4 +1,4 @@
-"""The paper's augmentation, done to a whole uint8 batch on whichever device holds it."""
+"""The HIMPLoS paper's augmentation (random crop and flip), applied to whole uint8 batches."""
 
 import torch
 import torch.nn.functional as F
@@ -9,15 +9,19 @@ CROP_FLIP = "crop_flip"
 
 
 def recipe_entry(augment: str) -> dict[str, str]:
-    """Return what a checkpoint's recipe says about a named augmentation.
+    """Return the entry that records an augmentation in a checkpoint's training settings.
 
-    The default has no entry, so that it matches the recipes of checkpoints that never had one.
+    The default augmentation gives an empty dict, so that the settings still match those of older
+    checkpoints, which have no such entry.
     """
     return {} if augment == CROP_FLIP else {"augment": augment}
 
 
 def crop_and_flip(images: Tensor, offsets: Tensor, flips: Tensor, padding: int) -> Tensor:
-    """Pad with black, crop at each image's (top, left) offset, then mirror the chosen ones."""
+    """Pad a batch with black, crop each image back to its size, and flip some horizontally.
+
+    `offsets` is N x 2, with the top and left of each crop. `flips` marks the images to flip.
+    """
     count, _, height, width = images.shape
     crops = F.pad(images, [padding] * 4).unfold(2, height, 1).unfold(3, width, 1)
     rows = torch.arange(count, device=images.device)

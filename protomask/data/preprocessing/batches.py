@@ -1,4 +1,4 @@
-"""Whatever Python calls images, as one batch."""
+"""Convert images in any supported Python form (paths, PIL images, arrays) to one batch."""
 
 import io
 import os
@@ -27,7 +27,11 @@ def required(transform: Transform | None) -> Transform:
 
 
 def as_batch(images: Any, transform: Transform | None) -> Tensor:
-    """Floats are the model's input. Files, images and uint8 become uint8 of the right size."""
+    """Convert one image or several (paths, PIL images, arrays or tensors) to a batch tensor.
+
+    Float input is taken to be preprocessed already, and keeps its values. Any other input is
+    decoded and resized with `transform`, to uint8 of shape N x C x H x W.
+    """
     if _is_single_image(images) and getattr(images, "ndim", 2) == 2:
         images = [images]
     images = _with_plain_items(images)
@@ -49,7 +53,10 @@ def as_batch(images: Any, transform: Transform | None) -> Tensor:
 
 
 def _with_plain_items(images: Any) -> Any:
-    """Bring the items of a list into the forms that the decoder takes."""
+    """Convert the items of a list of images to types that the image decoder accepts.
+
+    Byte buffers become `bytes`, and H x W x 1 arrays become H x W. Other input is unchanged.
+    """
 
     def plain(item: Any) -> Any:
         if isinstance(item, bytearray | memoryview):
@@ -63,7 +70,7 @@ def _with_plain_items(images: Any) -> Any:
 
 
 def channels_first(images: Any) -> Tensor:
-    """uint8 pixels may come as H x W x 3, as Pillow and numpy hold them."""
+    """Return the images as a tensor, with uint8 H x W x C data transposed to C x H x W."""
     images = images if isinstance(images, Tensor) else torch.tensor(images.copy())
     if images.dtype != torch.uint8 or images.ndim < 3 or images.shape[-3] in (1, 3):
         return images
@@ -96,10 +103,11 @@ def shape_text(shape: Sequence[int]) -> str:
 
 
 def check_input_shape(shape: Sequence[int], fitted_shape: Sequence[int], any_size: bool) -> None:
-    """Refuse images of another shape than those that a detector was fitted on.
+    """Raise an `InputError` if images have another shape than those a detector was fitted on.
 
-    Many networks run on any size, but their features change with it. Good images of another size
-    would then look like outliers. With `any_size`, only the number of channels must match.
+    Many networks accept any image size, but their features change with the size. In-distribution
+    images of another size would then look like outliers. With `any_size`, only the number of
+    channels must match.
     """
     compared = 1 if any_size else None
     if tuple(shape[:compared]) != tuple(fitted_shape[:compared]):
@@ -110,15 +118,17 @@ def check_input_shape(shape: Sequence[int], fitted_shape: Sequence[int], any_siz
 
 
 def refuse_raw(images: Tensor, transform: Transform | None, is_signed: bool = False) -> None:
-    """Floats must be normalised: pixels in [0, 1] or [0, 255] would all be outliers.
+    """Raise an `InputError` if a float batch seems to hold pixels that were not normalised.
 
-    `is_signed` says that a model without a transform was fitted on values of both signs.
+    Raw pixels in [0, 1] or [0, 255] would all be scored as outliers. `is_signed` is for models
+    without a transform: it says that the fitting data had both negative and positive values.
     """
     if not (images.is_floating_point() and images.numel() and 0 <= images.min() < images.max()):
         return
     is_raw = is_signed and (_are_whole(255 * images) or (_are_whole(images) and images.max() > 16))
     if transform and images.ndim == 4 and images.shape[1] == len(transform.mean):
-        levels = transform.pixels(images)  # whole numbers, for a bright image that is normalised
+        # For a bright image that was properly normalised, these are whole numbers.
+        levels = transform.pixels(images)
         centres = max(mean / std for mean, std in zip(transform.mean, transform.std, strict=True))
         in_unit_range = centres > 0.2 and images.max() < 1.1 and not _are_whole(levels)
         is_raw = in_unit_range or levels.max() > 400
@@ -134,14 +144,14 @@ def _are_whole(values: Tensor) -> bool:
 
 
 def as_pixels(images: Tensor, transform: Transform | None) -> Tensor:
-    """Any batch as uint8 N x 3 x H x W, to be looked at."""
-    if images.ndim != 4:  # vectors
+    """Convert a batch, normalised or not, to uint8 pixels of N x 3 x H x W for display."""
+    if images.ndim != 4:  # The inputs are vectors, not images.
         images = images.reshape(len(images), 1, 1, -1)
     if images.dtype == torch.uint8:
         return images.expand(-1, 3, -1, -1)
     if transform:
         pixels = transform.pixels(images)
-    else:  # the normalisation is unknown, so each is stretched to the full range
+    else:  # The normalisation is unknown, so each image is stretched to the full range.
         pixels = images.float() - images.amin(dim=(1, 2, 3), keepdim=True)
         pixels = 255 * pixels / pixels.amax(dim=(1, 2, 3), keepdim=True).clamp(min=1e-12)
     channels = 3 if pixels.shape[1] > 2 else 1
@@ -149,7 +159,7 @@ def as_pixels(images: Tensor, transform: Transform | None) -> Tensor:
 
 
 def preview(pixels: Tensor) -> bytes:
-    """One such image as a small JPEG file."""
+    """Encode a uint8 image of 3 x H x W as a JPEG thumbnail of at most 112 pixels per side."""
     image = Image.fromarray(pixels.permute(1, 2, 0).cpu().numpy())
     image.thumbnail((112, 112))
     image.save(buffer := io.BytesIO(), "JPEG", quality=80)

@@ -1,4 +1,4 @@
-"""Other libraries' preprocessing as a `Transform`, which must first give their pixels."""
+"""Convert other libraries' preprocessing to a `Transform`, and check that the pixels match."""
 
 from collections.abc import Callable
 from typing import Any
@@ -10,15 +10,16 @@ from PIL import Image
 from protomask.data.preprocessing.transform import Side, Transform
 from protomask.errors import InputError, reason, some
 
-#: In grey levels. Tensor and Pillow resizing differ by about one.
+#: The allowed difference in grey levels. Tensor and Pillow resizing differ by about one level.
 _TOLERANCE = 3
 _PROBE_SHAPES = [(301, 260), (255, 384)]
 
 
 def as_transform(given: Any, native_size: Callable[[], Side]) -> Transform | None:
-    """From a torchvision `Compose` or preset, or a transformers image processor.
+    """Convert a torchvision pipeline or a transformers image processor to a `Transform`.
 
-    Steps that do not resize leave images at their `native_size`.
+    If the pipeline does not resize, `native_size()` supplies the image size. An `InputError` is
+    raised if the result does not reproduce the pipeline's output on test images.
     """
     if given is None or isinstance(given, Transform):
         return given
@@ -30,7 +31,10 @@ def as_transform(given: Any, native_size: Callable[[], Side]) -> Transform | Non
     names = [type(step).__name__ for step in steps]
     drawn = [name for name in names if name.startswith(("Rand", "ColorJitter", "Trivial", "Auto"))]
     if drawn:
-        raise InputError(f"The transform has random steps ({some(drawn)}). Give the test-time one.")
+        raise InputError(
+            f"The transform has random steps ({some(drawn)}). "
+            "Give the deterministic transform that you use at test time."
+        )
     values: dict[str, Any] = {"size": None, "mean": (0, 0, 0), "std": (1, 1, 1)}
     for name, step in zip(names, steps, strict=True):
         values |= _read_step(name, step, values)
@@ -40,7 +44,7 @@ def as_transform(given: Any, native_size: Callable[[], Side]) -> Transform | Non
     crops = "CenterCrop" in names or "ImageClassification" in names
     if not resizes:
         shapes = [transform.shape[1:]]
-    elif transform.shorter_side and not crops:  # which gives one size only for square images
+    elif transform.shorter_side and not crops:  # Without a crop, only square images fit.
         shapes = [(90, 90)]
     else:
         shapes = _PROBE_SHAPES
@@ -48,7 +52,11 @@ def as_transform(given: Any, native_size: Callable[[], Side]) -> Transform | Non
 
 
 def from_processor(processor: Any) -> Transform:
-    """The first reading of its settings that gives its pixels."""
+    """Convert a transformers image processor to a `Transform` that gives the same pixels.
+
+    Processors interpret their size settings in different ways, so each interpretation is tried
+    until one matches on test images.
+    """
 
     def theirs(image: Image.Image) -> Any:
         return processor(image, return_tensors="pt")["pixel_values"][0]
@@ -67,7 +75,10 @@ def from_processor(processor: Any) -> Transform:
 
 
 def _colours(processor: Any, theirs: Callable[[Image.Image], Any]) -> dict[str, Any]:
-    """The normalisation and the order of channels, measured on flat images."""
+    """Measure an image processor's `mean`, `std` and `bgr` settings on single-colour images.
+
+    `theirs` applies the processor to one image.
+    """
 
     def centre(colour: str) -> np.ndarray:
         values = theirs(Image.new("RGB", (64, 64), colour)).double().numpy()
@@ -84,7 +95,11 @@ def _colours(processor: Any, theirs: Callable[[Image.Image], Any]) -> dict[str, 
 
 
 def _geometries(processor: Any) -> list[dict[str, Any]]:
-    """Processors mean different things by the same settings. The commonest reading is first."""
+    """Return the resize and crop settings that an image processor might use, likeliest first.
+
+    Each entry holds keyword arguments for `Transform`. There can be several, because processors
+    interpret the same configuration in different ways.
+    """
     size: Any = dict(processor.size)
     shortest, share = size.get("shortest_edge"), getattr(processor, "crop_pct", None)
     side, crop = shortest or (size.get("height"), size.get("width")), None
@@ -102,7 +117,7 @@ def _geometries(processor: Any) -> list[dict[str, Any]]:
         side = int(shortest / share)
     readings = [
         (crop, side, "center_floor" if shortest else "squash"),
-        (crop, (shortest or crop[0]) * 256 // 224, "center_floor"),  # LeViT's
+        (crop, (shortest or crop[0]) * 256 // 224, "center_floor"),  # LeViT resizes like this.
     ]
     return [
         dict(size=to, shorter_side=first, crop_mode=mode, **resizing)
@@ -119,7 +134,11 @@ def _steps(pipeline: Any) -> list[Any]:
 
 
 def _read_step(name: str, step: Any, so_far: dict[str, Any]) -> dict[str, Any]:
-    """What a step sets. An unknown one sets nothing, and the check then shows if it matters."""
+    """Return the `Transform` arguments that one step of a torchvision pipeline implies.
+
+    `so_far` holds the arguments from the earlier steps. An unknown step gives an empty dict. If
+    that step changes the pixels, the later comparison of outputs detects it.
+    """
     interpolation = getattr(step, "interpolation", "bilinear")
     resizing = {"interpolation": getattr(interpolation, "value", interpolation)}
     if name == "ImageClassification":
@@ -141,7 +160,11 @@ def _read_step(name: str, step: Any, so_far: dict[str, Any]) -> dict[str, Any]:
 
 
 def _checked(transform: Transform, theirs: Any, shapes: list[Any], what: str) -> Transform:
-    """Return `transform`, once it has matched the user's pipeline on an image of each shape."""
+    """Return `transform` if it gives the same pixels as the user's pipeline `theirs`.
+
+    The two are compared on a test image of each (height, width) in `shapes`. A mismatch raises an
+    `InputError`, in which `what` names the pipeline.
+    """
     for height, width in shapes:
         cause = _disagreement(transform, theirs, height, width)
         if cause is not None:
@@ -150,7 +173,10 @@ def _checked(transform: Transform, theirs: Any, shapes: list[Any], what: str) ->
 
 
 def _disagreement(transform: Transform, theirs: Any, height: int, width: int) -> str | None:
-    """Describe how the two pipelines differ on a probe image, or return None if they agree."""
+    """Describe how `transform` differs from the user's pipeline `theirs` on a test image.
+
+    Return None if their outputs agree.
+    """
     coarse = np.random.default_rng(0).integers(30, 226, (19, 19, 3), dtype=np.uint8)
     image = Image.fromarray(coarse).resize((width, height), Image.Resampling.BILINEAR)
     ours = transform.normalize(transform.resize(image))
@@ -161,7 +187,7 @@ def _disagreement(transform: Transform, theirs: Any, height: int, width: int) ->
         if found.shape == ours.shape and grey_levels <= _TOLERANCE:
             return None
         return f"they differ by {grey_levels:.0f} grey levels"
-    except Exception as failure:  # it is the user's code
+    except Exception as failure:  # The user's code may raise anything.
         return reason(failure)
 
 

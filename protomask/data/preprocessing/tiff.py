@@ -1,4 +1,4 @@
-"""Making Pillow read a TIFF as a viewer shows it, in the layouts where it does not by itself."""
+"""Read the kinds of TIFF that Pillow gets wrong, so that they look as they do in a viewer."""
 
 import io
 import struct
@@ -20,16 +20,17 @@ SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _WHITE_IS_ZERO, _BLACK_IS_ZERO = 0, 1
 _INTERLEAVED, _PLANAR = 1, 2
 _SIGNED = 2
-#: The key in `Image.info` that stands for a photometric tag which `open_tiff` has replaced.
+#: The key in `Image.info` that records that zero means white, after `open_tiff` has rewritten the
+#: photometric tag.
 _ZERO_IS_WHITE = "protomask: zero is white"
-#: The `struct` codes of the two field types in which one small number is stored.
+#: The `struct` codes of the TIFF field types SHORT and LONG.
 _FIELD_CODES = {3: "H", 4: "I"}
 #: libtiff decompresses to the machine's byte order, but Pillow unpacks these as big-endian.
 _NATIVE_RAW_MODES = {"F;32BF": "F;32NF", "I;16BS": "I;16NS", "I;32BS": "I;32NS"}
 
 
 class _Field(NamedTuple):
-    """A tag's one number, its position in the file, and the `struct` format it is stored in."""
+    """A TIFF tag's integer value, with its byte offset in the file and its `struct` format."""
 
     value: int
     position: int
@@ -37,10 +38,11 @@ class _Field(NamedTuple):
 
 
 def open_tiff(file: BinaryIO) -> Image.Image:
-    """Open a TIFF without decoding it yet.
+    """Open a TIFF with Pillow, without decoding its pixels yet.
 
-    Pillow cannot open most deep images in which zero is white, and it misreads a single band that
-    is marked as planar. It is given a copy in memory whose tags describe the same samples plainly.
+    Pillow cannot open most images of more than 8 bits in which zero is white, and it misreads a
+    single channel that is marked as planar. For such files, Pillow is given a copy in memory whose
+    tags are rewritten to a form that it supports.
     """
     fields = _number_fields(file)
     tags = {tag: field.value for tag, field in fields.items()}
@@ -63,7 +65,7 @@ def open_tiff(file: BinaryIO) -> Image.Image:
 
 
 def load_tiff(image: TiffImageFile) -> Image.Image:
-    """Decode a TIFF. Grey of more than 8 bits is left as it is stored."""
+    """Decode a TIFF. Greyscale of more than 8 bits keeps its stored values and is not rescaled."""
     tags = image.tag_v2
     is_deep = max(tags.get(BITSPERSAMPLE, (1,))) > 8
     is_planar = tags.get(PLANAR_CONFIGURATION) == _PLANAR
@@ -93,7 +95,10 @@ def load_tiff(image: TiffImageFile) -> Image.Image:
 
 
 def zero_is_white(image: Image.Image) -> bool:
-    """Return whether a deep grey image must be inverted. Pillow inverts up to 8 bits itself."""
+    """Return whether a greyscale TIFF stores white as zero.
+
+    The caller must invert such an image if it has more than 8 bits. Pillow inverts the others.
+    """
     if not isinstance(image, TiffImageFile):
         return False
     stated = image.tag_v2.get(PHOTOMETRIC_INTERPRETATION)
@@ -101,7 +106,10 @@ def zero_is_white(image: Image.Image) -> bool:
 
 
 def full_scale(image: Image.Image) -> int:
-    """Return the largest value of a deep grey image's range, as far as its file states it."""
+    """Return the largest value that a greyscale image of more than 8 bits can hold.
+
+    That is 1 for floats, 4095 for a 12-bit TIFF, and 65535 otherwise.
+    """
     if image.mode == "F":
         return 1
     if isinstance(image, TiffImageFile) and image.tag_v2.get(BITSPERSAMPLE) == (12,):
@@ -110,7 +118,7 @@ def full_scale(image: Image.Image) -> int:
 
 
 def _number_fields(file: BinaryIO) -> dict[int, _Field]:
-    """Return the first page's tags that hold one small number, by tag."""
+    """Read the tags of a TIFF's first page that hold a single integer, keyed by tag number."""
     file.seek(0)
     header = file.read(16)
     order = "<" if header.startswith(b"II") else ">"

@@ -1,4 +1,4 @@
-"""The preprocessing that belongs to a set of weights, and travels with them."""
+"""`Transform`, the description of a model's preprocessing that is saved with its weights."""
 
 import math
 import numbers
@@ -24,19 +24,22 @@ Side = int | tuple[int, int]
 
 @dataclass(frozen=True)
 class Transform:
-    """How an image becomes a model's input: resize, crop, normalise.
+    """The preprocessing that turns an image into a model's input: resize, crop and normalise.
 
     Args:
-        size: A side, or (height, width).
-        mean: By channel, in [0, 1] pixel units. With one value, images are turned grey.
-        std: Likewise.
-        shorter_side: Resize that side to this and crop the centre. Without it, images are
-            stretched to `size`.
-        interpolation: One of Pillow's filters.
-        crop_mode: `center`; `center_floor`, which rounds the crop's corner down as transformers
-            does; or timm's `squash`, which stretches to `shorter_side` before the crop, and
-            `border`, which resizes the longer side to it and pads with the mean.
-        bgr: The model takes blue first. `mean` and `std` are then in that order too.
+        size: The size of the model's input in pixels, as one side or as (height, width).
+        mean: The mean to subtract from each channel, for pixel values in [0, 1]. If there is only
+            one value, images are converted to greyscale.
+        std: The standard deviation to divide each channel by, on the same scale as `mean`.
+        shorter_side: The length to which the image's shorter side is resized, before a centre crop
+            to `size`. If it is None, images are stretched to `size` without a crop.
+        interpolation: The name of a Pillow resampling filter, such as `bilinear` or `bicubic`.
+        crop_mode: How the image is resized and cropped. `center` is the usual centre crop.
+            `center_floor` rounds the crop's offset down, as transformers does. timm's `squash`
+            stretches both sides to `shorter_side` before the crop. timm's `border` resizes the
+            longer side to `shorter_side`, and pads with the mean colour.
+        bgr: Whether the model takes its channels in BGR order. `mean` and `std` are then in that
+            order too.
         white_level: The value of white in 16-bit grey files, such as 1023 from a 10-bit sensor.
 
     Examples:
@@ -58,7 +61,7 @@ class Transform:
             object.__setattr__(self, name, _by_channel(name, getattr(self, name)))
         if len(self.mean) != len(self.std):
             raise InputError(
-                "The transform's mean and std must have as many numbers: three, or one."
+                "The transform's mean and std must both have three numbers, or both have one."
             )
         check_counts(1, white_level=self.white_level)
         if min(self.std) <= 0:
@@ -79,28 +82,29 @@ class Transform:
 
     @property
     def shape(self) -> tuple[int, int, int]:
-        """Of one image as the model takes it: channels, height and width."""
-        height, width = _both(self.size)
+        """The (channels, height, width) of one image after the transform."""
+        height, width = _height_and_width(self.size)
         return len(self.mean), height, width
 
     def keeps(self, height: int, width: int) -> bool:
-        """Whether `resize` leaves an image of that shape as it is."""
+        """Return whether `resize` neither scales nor crops an image of this height and width."""
         return (height, width) == self.shape[1:] == self._resized(height, width)
 
     def resize(self, image: Image.Image) -> Tensor:
-        """One RGB image as a uint8 tensor of this `shape`."""
+        """Resize and crop an RGB image, and return it as a uint8 tensor of C x H x W."""
         pixels = np.atleast_3d(np.array(self.resize_image(image)))
         return torch.from_numpy(pixels).permute(2, 0, 1)
 
     def resize_image(self, image: Image.Image) -> Image.Image:
-        """The same pixels, still as an image."""
+        """Resize and crop an RGB image, and return it as a PIL image."""
         channels, crop_height, crop_width = self.shape
         image = image.convert("L") if channels == 1 else image
         resample = _FILTERS[self.interpolation]
         height, width = self._resized(image.height, image.width)
         top, left = self._corner(height - crop_height), self._corner(width - crop_width)
         if max(height, width) > 32 * max(crop_height, crop_width) and min(top, left) >= 0:
-            # A thin strip would be enlarged to gigabytes before the crop.
+            # Resizing a thin strip before the crop could take gigabytes, so only the cropped region
+            # is resized.
             x, y = image.width / width, image.height / height
             right, bottom = (left + crop_width) * x, (top + crop_height) * y
             box = (left * x, top * y, min(right, image.width), min(bottom, image.height))
@@ -115,46 +119,48 @@ class Transform:
 
     @property
     def fill(self) -> tuple[int, ...]:
-        """The colour of what a resized image does not cover."""
+        """The colour with which an image is padded if it is smaller than the crop."""
         return tuple(round(255 * mean) if self.crop_mode == "border" else 0 for mean in self.mean)
 
     def _resized(self, height: int, width: int) -> tuple[int, int]:
-        """The image's height and width before the crop."""
+        """Return the height and width to which an image is resized before the centre crop."""
         if self.shorter_side is None or self.crop_mode == "squash":
-            return _both(self.shorter_side or self.size)
+            return _height_and_width(self.shorter_side or self.size)
         if isinstance(self.shorter_side, int) and self.crop_mode != "border":
             shorter = min(height, width)
             return self.shorter_side * height // shorter, self.shorter_side * width // shorter
-        rows, columns = _both(self.shorter_side)
+        rows, columns = _height_and_width(self.shorter_side)
         ratios = height / rows, width / columns
         ratio = max(ratios) if self.crop_mode == "border" else min(ratios)
         return max(round(height / ratio), 1), max(round(width / ratio), 1)
 
     def _corner(self, spare: int) -> int:
+        """Return the offset of a centre crop, where the image is `spare` pixels larger than it."""
         if spare < 0:
             return -(-spare // 2)
         return spare // 2 if self.crop_mode == "center_floor" else round(spare / 2)
 
     def normalize(self, images: Tensor) -> Tensor:
-        """A uint8 batch, N x C x H x W, as the model's input. A float batch is that already."""
+        """Normalise a uint8 batch of N x C x H x W. A float batch is returned unchanged."""
         if images.is_floating_point():
             return images
         mean, std = constants = self.constants(images.device)
         if images.is_cpu and images.stride(-1) > 1 and not is_exporting():
-            # Channels come last. With a whole row of constants, the loop is not three steps long.
+            # The batch is channels-last in memory. Repeating the constants along a whole row is
+            # faster, because the innermost loop then covers more than three values.
             row = constants.permute(0, 2, 3, 1).repeat(1, 1, images.shape[-1], 1)
             mean, std = row.permute(0, 3, 1, 2)
         images = images.flip(-3) if self.bgr else images
         return images.float().div_(255).sub_(mean).div_(std)
 
     def pixels(self, images: Tensor) -> Tensor:
-        """A normalised batch back on the scale of 0 to 255."""
+        """Undo the normalisation of a batch, and return floats on the scale of 0 to 255."""
         mean, std = self.constants(images.device)
         pixels = 255 * (images.float() * std + mean)
         return pixels.flip(-3) if self.bgr else pixels
 
     def constants(self, device: torch.device) -> Tensor:
-        """The mean and the std, each channels x 1 x 1."""
+        """Return the mean and the std, stacked in a tensor of 2 x C x 1 x 1 on `device`."""
         make = _constants.__wrapped__ if is_exporting() else _constants
         return make(self, device)
 
@@ -180,12 +186,12 @@ def _by_channel(name: str, given: Any) -> tuple[float, ...]:
     return tuple(map(float, values))
 
 
-def _both(side: Side) -> tuple[int, int]:
+def _height_and_width(side: Side) -> tuple[int, int]:
     return (side, side) if isinstance(side, int) else side
 
 
 def _pair(side: Any) -> tuple[int, int] | None:
-    """None for what is no valid size."""
+    """Return a size as (height, width), or None if it is not a valid image size."""
     pair = tuple(side) if isinstance(side, list | tuple) else (side, side)
     valid = len(pair) == 2 and all(type(n) is int and 0 < n <= limits.INPUT_SIDE for n in pair)
     return (pair[0], pair[1]) if valid else None
@@ -193,14 +199,17 @@ def _pair(side: Any) -> tuple[int, int] | None:
 
 @lru_cache(maxsize=32)
 def _constants(transform: Transform, device: torch.device) -> Tensor:
-    """Kept per device, since a copy to a GPU for each batch would make the host wait."""
+    """Return the transform's mean and std as a tensor on `device`.
+
+    The result is cached, because copying it to a GPU for every batch would make the CPU wait.
+    """
     with torch.inference_mode(False):
         return torch.tensor([transform.mean, transform.std], device=device)[:, :, None, None]
 
 
 CIFAR = Transform(32, (0.4914, 0.4822, 0.4465), (0.2023, 0.1994, 0.2010))
 IMAGENET = Transform(224, (0.485, 0.456, 0.406), (0.229, 0.224, 0.225), shorter_side=256)
-#: What Zagoruyko's training, and most that followed it, use for both CIFARs.
+#: The normalisation that the original WideResNet code, and most later work, uses for CIFAR.
 WIDE_RESNET = Transform(32, (0.4914, 0.4824, 0.4467), (0.2471, 0.2435, 0.2616))
 OPENOOD = {
     10: Transform(32, CIFAR.mean, (0.2470, 0.2435, 0.2616), shorter_side=32),

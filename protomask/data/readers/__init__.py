@@ -1,1 +1,1 @@
-"""One file a format, each giving an `ImageSet`."""
+"""Readers that each turn one file format into an `ImageSet`."""

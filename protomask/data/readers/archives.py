@@ -1,4 +1,4 @@
-"""Unpacking a tar or zip archive so that it appears whole, and only inside its folder."""
+"""Unpack tar and zip archives atomically, and never write outside the target folder."""
 
 import posixpath
 import stat
@@ -21,9 +21,10 @@ SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".tbz2", "
 
 @cache
 def unpacked(archive: Path, version: tuple[int, ...]) -> Path:
-    """Return a temporary folder with its content, below any folders that only wrap the rest.
+    """Unpack an archive to a temporary folder, and return the folder that holds its data.
 
-    An archive is unpacked once for each `version` of its file.
+    Folders that only wrap a single other folder are skipped. `version` identifies the state of the
+    archive file. It is part of the cache key, so an unchanged archive is unpacked only once.
     """
     folder = scratch_folder()
     unpack(archive, folder)
@@ -37,20 +38,24 @@ def unpacked(archive: Path, version: tuple[int, ...]) -> Path:
 
 
 def unpack(archive: Path, folder: Path) -> None:
-    """Unpack into `folder`. Existing entries are left alone."""
+    """Unpack a zip or tar archive into `folder`, without overwriting existing files."""
     check_file(archive, "archive")
     extract = _extract_zip if archive.suffix.lower() == ".zip" else _extract_tar
     with (
         tempfile.TemporaryDirectory(".partial", ".", folder) as staging,
-        explained(f"Cannot unpack {archive}", Exception),  # damage can raise anything
+        explained(f"Cannot unpack {archive}", Exception),  # A damaged file can raise anything.
     ):
         extract(archive, staging)
         _move_new(Path(staging), folder)
 
 
 def _check_member(name: str, is_plain: bool, count: int, size: int) -> None:
-    """`count` and `size` are the members and the bytes up to this one."""
-    path = PureWindowsPath(name)  # which takes both kinds of slash
+    """Raise a `ValueError` if an archive member is unsafe, or if the archive is too large.
+
+    A member is unsafe if its path leaves the target folder, or if `is_plain` is false, as it is for
+    a link. `count` and `size` are the running totals of members and bytes, including this member.
+    """
+    path = PureWindowsPath(name)  # This class accepts both kinds of slash.
     if path.anchor or ".." in path.parts or not is_plain:
         raise ValueError(f"its member '{name}' is a link, or points outside its folder")
     if size > limits.ARCHIVE_BYTES or count > limits.ARCHIVE_MEMBERS:
@@ -61,7 +66,10 @@ def _check_member(name: str, is_plain: bool, count: int, size: int) -> None:
 
 
 def _check_unique(name: str, images: set[str]) -> None:
-    """Refuse an image that would overwrite an earlier one. `images` collects their names."""
+    """Raise a `ValueError` if an archive holds two images with the same path.
+
+    `images` is the set of the paths seen so far, and `name` is added to it.
+    """
     if not is_image_name(name):
         return
     plain_name = posixpath.normpath(name)
@@ -75,7 +83,7 @@ def _extract_zip(archive: Path, staging: str) -> None:
         f"The names in {archive} are in a code page that it does not state. Unpack it with the "
         "right one, as in `python -m zipfile --metadata-encoding cp850 -e FILE FOLDER`"
     )
-    with explained(problem, UnicodeError):  # macOS writes UTF-8 without saying so
+    with explained(problem, UnicodeError):  # macOS writes UTF-8 names without marking them as such.
         packed = zipfile.ZipFile(archive, metadata_encoding="utf-8")
     with packed:
         size, images = 0, set[str]()
@@ -99,10 +107,10 @@ def _extract_tar(archive: Path, staging: str) -> None:
 
     with tarfile.open(archive) as packed:
         packed.extractall(staging, checked(packed), filter="data")
-        # tarfile takes a missing header for the end; a whole archive ends in zero blocks.
+        # tarfile takes a missing header for the end, but a complete archive ends in zero blocks.
         if packed.fileobj.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
             raise ValueError("it is cut off or damaged")
-        while packed.fileobj.read(2**20):  # to the end, where gzip checks its checksum
+        while packed.fileobj.read(2**20):  # gzip verifies its checksum only at the end.
             pass
 
 

@@ -15,9 +15,10 @@ _CHANNELS = (1, 3, 4)
 
 
 def read_npz(path: Path, role: str | None = None) -> ImageSet:
-    """The array `images`, with `labels` and the names of `classes` where the file has them.
+    """Read a dataset from an `.npz` file with the array `images`.
 
-    Of `train_images`, `val_labels` and so on, as MedMNIST has them, the `role` takes its own.
+    The arrays `labels` and `classes` (the class names) are optional. If the file has splits, as in
+    MedMNIST's `train_images` and `val_labels`, then `role` ("train", "val" or "test") selects one.
     """
     check_file(path, "array file")
     with explained(f"Cannot read the array file {path}", Exception):
@@ -46,7 +47,10 @@ def read_npz(path: Path, role: str | None = None) -> ImageSet:
 
 
 def read_npy(path: Path) -> ImageSet:
-    """With the `labels.npy` beside it, as CIFAR-10-C has, if that has one label an image."""
+    """Read a dataset from an `.npy` file of images.
+
+    A `labels.npy` in the same folder, as in CIFAR-10-C, is used if it has one label per image.
+    """
     check_file(path, "array file")
     with explained(f"Cannot read the array file {path}", Exception):
         stored, beside, labels = np.load(path, "r"), path.with_name("labels.npy"), None
@@ -70,7 +74,10 @@ def read_svhn(path: Path) -> ImageSet:
 
 
 def _as_pixels(images: np.ndarray) -> np.ndarray:
-    """uint8 N x H x W x 3 (or x 4) from any layout and scale that has only one reading."""
+    """Convert an array of images to uint8 of N x H x W x 3 (or x 4, with an alpha channel).
+
+    Raise a `ValueError` if the order of the axes or the range of the values is ambiguous.
+    """
     shape = " x ".join(map(str, images.shape))
     if images.size == 0:
         raise ValueError(f"'images' is empty ({shape})")

@@ -1,4 +1,4 @@
-"""CIFAR's pickles, read without letting them name any code, not even numpy's."""
+"""Read CIFAR's pickle files without running any code that they name, not even NumPy's."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -35,8 +35,8 @@ def read_cifar(folder: Path, split: str, num_classes: int) -> ImageSet:
 
 
 def _array(stored: Inert) -> np.ndarray:
-    """From what numpy's constructors would have been given."""
-    if stored.state is None:  # pickle protocol 5
+    """Rebuild a NumPy array from the placeholder that the safe unpickler returned for it."""
+    if stored.state is None:  # Pickle protocol 5 passes the data as arguments.
         data, dtype, shape, order = stored.arguments
     else:
         _, shape, dtype, fortran, data = stored.state
@@ -44,14 +44,15 @@ def _array(stored: Inert) -> np.ndarray:
     kind = dtype.arguments[0]
     if kind not in ("u1", "i4", "i8"):
         raise ValueError(f"it holds an array of type {kind}")
-    raw = data.encode("latin-1") if isinstance(data, str) else data  # as Python 2 wrote it
+    raw = data.encode("latin-1") if isinstance(data, str) else data  # Python 2 wrote bytes as str.
     return np.frombuffer(raw, f"<{kind}").reshape(shape, order=order)
 
 
 @contextmanager
 def _opened(path: Path) -> Iterator[dict[str, Any]]:
     check_file(path, "CIFAR file")
-    with explained(f"Cannot read the CIFAR file {path}", Exception):  # damage can raise anything
+    # A damaged file can raise anything.
+    with explained(f"Cannot read the CIFAR file {path}", Exception):
         content = read_inert(path)
         if isinstance(content, Inert):
             raise ValueError(f"it asks to run {content.name}, and only arrays are allowed")

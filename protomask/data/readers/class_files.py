@@ -38,7 +38,7 @@ def read_class_names(path: Path) -> tuple[str, ...]:
 
 
 def _without_empty_columns(lines: list[str]) -> list[str]:
-    """Remove the delimiters that a spreadsheet writes on every line for its empty columns."""
+    """Remove the trailing commas or semicolons that a spreadsheet writes for empty columns."""
     for delimiter in ",;":
         if all(line.endswith(delimiter) for line in lines):
             lines = [line.rstrip(delimiter) for line in lines if line.strip(delimiter)]

@@ -1,4 +1,4 @@
-"""What a table's columns mean: the image, its label and its split."""
+"""Find the columns of a table that hold the image, its label and its split."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -36,10 +36,11 @@ def find_column(header: Sequence[str], names: Sequence[str]) -> int | None:
 def set_of_table(
     header: Sequence[str], cells: np.ndarray, image: int, origin: str, role: str | None
 ) -> ImageSet:
-    """Return the set that a table describes, or only the split that the `role` takes.
+    """Build a dataset from a table that lists images.
 
-    `cells` are rows x columns of text. The set's `items` are the cells of the column `image`, and
-    its `positions` are their rows.
+    `cells` is a 2-D array of text, and `image` is the index of its column of image names. If the
+    table has a split column, `role` ("train", "val" or "test") selects the rows to use. In the
+    result, `items` holds the image names as written, and `positions` holds their row indices.
     """
     split, rows, part = find_column(header, _SPLIT_COLUMNS), np.arange(len(cells)), None
     if role and split is not None:
@@ -47,7 +48,7 @@ def set_of_table(
         if others := sorted(repr(cell) for cell in kinds if kinds[cell] is None):
             raise InputError(
                 f"The column of splits in {origin} holds {some(others)}. "
-                "Each row's must be train, val or test."
+                "Each value must be train, val or test."
             )
         part = split_for(role, kinds, origin)
         rows, origin = rows[[kinds[cell] == part for cell in cells[:, split]]], f"{origin}:{part}"
@@ -59,7 +60,7 @@ def set_of_table(
     }
     has_label_column = find_column(header, LABEL_COLUMNS) is not None
     if has_label_column and find_column(list(columns), LABEL_COLUMNS) is None:
-        label_cells = []  # That column is empty, and no other one stands in for it.
+        label_cells = []  # The label column is empty, and no other column replaces it.
     else:
         label_cells = list(_label_cells(columns, origin))
     if not (label_cells or has_label_column):
@@ -71,10 +72,10 @@ def set_of_table(
 
 
 def _label_cells(columns: dict[str, np.ndarray], origin: str) -> Iterable[str]:
-    """Return the labels as text, or nothing if no column holds them.
+    """Return each row's label as text, or an empty sequence if the table has no labels.
 
-    They are in the column with a name such as `label`, or in the only column, or in one column of
-    0 and 1 for each class.
+    The labels come from a column with a name such as `label`, from the only other column, or from
+    one-hot columns (one column of 0 and 1 per class).
     """
     names = [name for name, cells in columns.items() if not is_image_name(cells[0])]
     if (label := find_column(names, LABEL_COLUMNS)) is not None:
@@ -87,13 +88,16 @@ def _label_cells(columns: dict[str, np.ndarray], origin: str) -> Iterable[str]:
 
 
 def _are_measurements(cells: np.ndarray) -> bool:
-    """Return whether all cells are numbers, of which some have a fraction."""
+    """Return whether a column holds numbers with fractions, which cannot be class labels."""
     others = [cell for cell in set(cells) if cell and whole_number(cell) is None]
     return bool(others) and all(map(_FRACTION.fullmatch, others))
 
 
 def _one_hot_cells(columns: dict[str, np.ndarray], origin: str) -> list[str]:
-    """Return the name of the column in which each row has its 1, if the table is one-hot."""
+    """Return each row's class from one-hot columns, or an empty list if they are not one-hot.
+
+    A row's class is the name of the column in which it has a 1.
+    """
     numbers = {name: list(map(whole_number, cells)) for name, cells in columns.items()}
     flags = [name for name in columns if set(numbers[name]) - {None} in ({0}, {1}, {0, 1})]
     is_set = np.array([numbers[name] for name in flags]) == 1
@@ -107,9 +111,10 @@ def _one_hot_cells(columns: dict[str, np.ndarray], origin: str) -> list[str]:
 
 
 def _refuse_unknown_header(columns: dict[str, np.ndarray], image_column: str, origin: str) -> None:
-    """Refuse a table without labels whose header is in a language that we do not know.
+    """Raise an `InputError` if a table may have a label column under an unrecognised name.
 
-    Under such a header, the lack of a column `label` does not show that there are no classes.
+    If even the image column's name is not recognised, the header may be in another language. The
+    absence of a column called `label` then does not prove that the table has no labels.
     """
     if find_column([image_column], (*PATH_COLUMNS, "id")) is not None:
         return
@@ -121,5 +126,6 @@ def _refuse_unknown_header(columns: dict[str, np.ndarray], image_column: str, or
     if candidates:
         raise InputError(
             f"{origin} has no column 'label', but these may hold classes: {some(candidates)}. "
-            f"Call one of them label. If none does, call the column '{image_column}' path."
+            "Call one of them label. If none holds classes, "
+            f"rename the column '{image_column}' to 'path'."
         )

@@ -1,4 +1,4 @@
-"""Folders of images: flat, nested, or one subfolder a class."""
+"""Read folders of images: flat, nested, or with one subfolder per class."""
 
 import os
 from collections import Counter
@@ -16,9 +16,10 @@ from protomask.outputs.drawings import is_drawing
 
 
 def walk(folder: Path) -> Iterator[str]:
-    """Yield the images' names relative to `folder`, in sorted order.
+    """Yield the path of every image under `folder`, relative to it and in sorted order.
 
-    Only one directory is in memory at a time. Protomask's own heatmaps and plots are left out.
+    Only one directory listing is in memory at a time. Heatmaps and plots that protomask itself
+    wrote are skipped.
     """
     pending, passed_over = [("", frozenset({folder.resolve()}))], Counter[str]()
     while pending:
@@ -39,7 +40,8 @@ def walk(folder: Path) -> Iterator[str]:
                     passed_over[suffix] += 1
                 elif not (suffix or (folder / prefix / name).exists()):
                     raise InputError(f"The link {folder / prefix / name} leads nowhere.")
-            elif (target := (folder / prefix / name).resolve()) not in ancestors:  # no link loops
+            # This avoids link cycles.
+            elif (target := (folder / prefix / name).resolve()) not in ancestors:
                 below.append((f"{prefix}{name}/", ancestors | {target}))
         pending += reversed(below)
     if passed_over:
@@ -50,9 +52,13 @@ def walk(folder: Path) -> Iterator[str]:
 def read_folder(
     folder: Path, origin: str | None = None, role: str | None = None, pattern: str = "*"
 ) -> ImageSet:
-    """Subfolders are classes, and an image beside them has no label. Names must match `pattern`.
+    """Read a folder of images as a dataset, with its subfolders as the classes.
 
-    Folders such as train/ and val/ are splits at any depth, never classes. A `role` takes its own.
+    An image outside the subfolders has no label. Only paths that match the glob `pattern` are read.
+    `origin` names the dataset in messages.
+
+    Folders such as train/ and val/ are treated as splits, never as classes. `role` ("train", "val"
+    or "test") selects one of the splits.
     """
     names = [name for name in walk(folder) if fnmatchcase(name, pattern)]
     origin, part = origin or str(folder), None
@@ -81,14 +87,21 @@ def read_folder(
 
 
 def _classes(paths: list[list[str]]) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
-    """From each image's folders. A lone one around the class folders, as `images` is, is none."""
+    """Return the labels and the class names, given the list of parent folders of each image.
+
+    An image's class is its top folder. A folder called `images` that contains everything is
+    skipped.
+    """
     if all(path[:1] == ["images"] for path in paths):
         paths = [path[1:] for path in paths]
     return numbered([path[0] if path else "" for path in paths])
 
 
 def numbered(names: Sequence[str]) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
-    """Each image's class as a number, or -1 for an empty name; and the classes in their order."""
+    """Convert each image's class name to a number, and return `(labels, sorted class names)`.
+
+    An empty name gets the label -1. If all names are empty, the result is `(None, None)`.
+    """
     distinct = sorted(set(names) - {""})
     if not distinct:
         return None, None

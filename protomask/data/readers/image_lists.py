@@ -1,4 +1,4 @@
-"""Image lists: one `relative/path [label]` a line, as OpenOOD writes them (-1 for OOD)."""
+"""Read image lists: text files with `relative/path [label]` on each line, as in OpenOOD."""
 
 import os
 import re
@@ -16,7 +16,7 @@ from protomask.data.readers.label_cells import labels_of
 from protomask.data.text import fold, read_lines
 from protomask.errors import InputError
 
-#: The column that keeps each path as the list or the table has it.
+#: The name of the column that keeps each path exactly as the list or the table wrote it.
 LISTED = "path"
 _IMAGE_SUFFIXES = SUFFIXES | UNREAD_SUFFIXES
 _LABELLED = re.compile(r"(.*[^\s,;])[\s,;]{1,100}([-+]?[0-9]{1,9})")
@@ -27,9 +27,10 @@ _FORM = (
 
 
 class ImageFinder:
-    """Finds the files that a table or a list names.
+    """A helper that locates the image files named in the table or image list at `path`.
 
-    They lie beside it, under the data root, or where Kaggle and OpenOOD keep their images.
+    It searches next to that file, under the data root, and in the folders where Kaggle and OpenOOD
+    usually keep their images.
     """
 
     def __init__(self, path: Path, data_root: Path) -> None:
@@ -38,7 +39,10 @@ class ImageFinder:
         self._listing = cache(_folded_listing)
 
     def folders(self, part: str | None) -> list[Path]:
-        """Return the folders in which the names of that split may start, the likeliest first."""
+        """Return the folders to which the listed paths may be relative, likeliest first.
+
+        `part` is the split being read (train, val or test), if the table has splits.
+        """
         path = self._path
         beside = ["images", path.stem, part or "train", f"{path.stem}_images", "train_images"]
         folders = [path.parent, self._data_root]
@@ -48,11 +52,14 @@ class ImageFinder:
         return folders
 
     def find(self, folder: Path, name: str) -> str | None:
-        """Return the name as it is on disk, which may differ in case, accents or suffix."""
+        """Return the real name of the file `name` in `folder`, or None if there is none.
+
+        The name on disk may differ in letter case or accent encoding, or have an added suffix.
+        """
         return _find(folder, _plain_name(name), self._listing)
 
     def is_image(self, name: str) -> bool:
-        """Return whether an image of that name exists, for any split."""
+        """Return whether an image file called `name` exists in any of the searched folders."""
         folders = [folder for part in (None, "val", "test") for folder in self.folders(part)]
         for folder in dict.fromkeys(folders):
             found = self.find(folder, name)
@@ -78,16 +85,17 @@ def read_list(path: Path, data_root: Path) -> ImageSet:
 
 
 def is_comment(text: str) -> bool:
-    """Return whether the text looks like a comment. `#1.jpg` looks like a file."""
+    """Return whether the text is a `#` comment, rather than a file name such as `#1.jpg`."""
     starts_like_a_name = re.match(r"#\S", text) is not None
     is_file = starts_like_a_name and any(suffix in text.lower() for suffix in SUFFIXES)
     return text.startswith("#") and not is_file
 
 
 def with_files(images: ImageSet, lines: Iterable[int], path: Path, data_root: Path) -> ImageSet:
-    """Replace the names that stand on those `lines` of `path` by the files' names on disk.
+    """Return the dataset with the image names from a table or list resolved to files on disk.
 
-    All names start in the same folder: the first one in which the first name is found.
+    `path` is the table or list, and `lines` holds each image's line number for error messages. All
+    names are taken as relative to one folder: the first candidate that holds the first image.
     """
     finder = ImageFinder(path, data_root)
     folders = finder.folders(images.part)
@@ -109,13 +117,20 @@ def _plain_name(name: str) -> str:
 
 
 def _name_and_label(line: str) -> tuple[str, str]:
-    """Split a line of a list. The label is empty if the line does not end in a number."""
+    """Split a line of an image list into `(path, label)`.
+
+    The label is an empty string if the line does not end in a number.
+    """
     match = _LABELLED.fullmatch(line.replace("\u2212", "-"))
     return (match[1], match[2]) if match else (line, "")
 
 
 def _find(base: Path, name: str, listing: Callable[[str], dict[str, list[str]]]) -> str | None:
-    """The name as it is on disk, where the list differs in case or accent encoding."""
+    """Return the spelling on disk of the path `name` under `base`, or None without a unique match.
+
+    Letter case and accent encoding are ignored. `listing` returns a folder's entries, keyed by
+    their normalised names.
+    """
     if os.path.exists(os.path.join(base, name)):
         return name
     folder, last = os.path.split(name)
@@ -126,9 +141,9 @@ def _find(base: Path, name: str, listing: Callable[[str], dict[str, list[str]]])
 
 
 def _folded_listing(folder: str) -> dict[str, list[str]]:
-    """Map each folded name to the entries of the folder that have it.
+    """List a folder's entries in a dict, keyed by name with case and spacing normalised.
 
-    An image also stands under its name without the suffix, as Kaggle's tables give it.
+    Each image is also listed under its name without the suffix, because Kaggle's tables omit it.
     """
     if not os.path.isdir(folder):
         return {}

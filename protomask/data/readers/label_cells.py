@@ -1,4 +1,4 @@
-"""Turning the labels that a table, a list or `.cls` files hold as text into classes."""
+"""Convert labels that were read as text, from a table, a list or `.cls` files, to classes."""
 
 import re
 import unicodedata
@@ -19,16 +19,19 @@ _MISSING = re.compile(
     re.IGNORECASE,
 )
 _INFINITE = re.compile(r"-?inf(inity)?", re.IGNORECASE)
-#: Programs give an exponent a sign or a decimal point, so `1E2` is a name.
+#: Programs write an exponent with a sign or a decimal point, so `1E2` counts as a name.
 _NUMBER = re.compile(r"[-+]?\d+([.,]\d*([eE][-+]?\d+)?|[eE][-+]\d+)?")
 _ZERO_PADDED = re.compile(r"0\d+")
 
 
 def labels_of(cells: Iterable[str]) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
-    """Return each cell's label, and the names of the classes unless they are plain numbers.
+    """Convert a column of text labels to `(integer labels, class names)`.
 
-    An empty cell gets the label -1. So does a word such as `NA` among numbers. Among names, such a
-    word stays a name. Zero-padded numbers are names too, as they are for folders.
+    The class names are None if the labels are plain numbers. Zero-padded numbers count as names, as
+    they do for folders.
+
+    An empty cell gets the label -1. A word such as `NA` also gets -1 if the other labels are
+    numbers, but it is a class name if the other labels are names.
     """
     cells = ["" if _MISSING.fullmatch(cell) else cell for cell in cells]
     numbers = {cell: whole_number(cell) for cell in dict.fromkeys(cells) if cell}
@@ -47,7 +50,7 @@ def labels_of(cells: Iterable[str]) -> tuple[np.ndarray | None, tuple[str, ...] 
 
 
 def whole_number(cell: str) -> int | None:
-    """Return the whole number in a cell, which a spreadsheet may write as 3.0, 3,00 or 3E+00."""
+    """Parse a cell as an integer, or return None. The forms 3.0, 3,00 and 3E+00 are accepted."""
     text = cell.replace("\u2212", "-").strip()
     if not _NUMBER.fullmatch(text):
         return None
@@ -60,7 +63,11 @@ def whole_number(cell: str) -> int | None:
 def _named_labels(
     cells: list[str], words: set[str]
 ) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
-    """Number the names. Those that differ only in letter case take their commonest spelling."""
+    """Convert a column of class names to `(integer labels, class names)`.
+
+    `words` holds the distinct cells that are not numbers. Names that differ only in letter case are
+    merged, under their most frequent spelling.
+    """
     counts = Counter(cells)
     if sum(counts[word] for word in words) == 1 and len(cells) > 3:
         (word,) = words
@@ -72,8 +79,8 @@ def _named_labels(
     for cell, _ in counts.most_common():
         key = fold(unicodedata.normalize("NFKC", cell)).rstrip(".")
         first = first_alike.setdefault(key, cell)
-        differs_beyond_case = fold(cell) != fold(first)  # as m2 and m² do
-        is_short = len(key) < 3  # A and a may well be two classes
+        differs_beyond_case = fold(cell) != fold(first)  # An example is m2 and m².
+        is_short = len(key) < 3  # A and a may well be two classes.
         if cell != first and (differs_beyond_case or is_short):
             raise _one_class_or_two(first, cell)
         usual_spelling[cell] = first
@@ -81,7 +88,10 @@ def _named_labels(
 
 
 def _refuse_two_spellings(numbers: Mapping[str, int]) -> None:
-    """Refuse labels such as `01` and `001`, which are one number but may be two codes."""
+    """Raise an `InputError` if two labels, such as `01` and `001`, spell the same number.
+
+    They could be one class or two. `numbers` maps each label's text to its value.
+    """
     spellings: dict[int, str] = {}
     for cell, number in numbers.items():
         first = spellings.setdefault(number, cell)
@@ -90,7 +100,10 @@ def _refuse_two_spellings(numbers: Mapping[str, int]) -> None:
 
 
 def _refuse_thousands(numbers: Mapping[str, int]) -> None:
-    """Refuse `1,000` beside numbers without decimals, where it may be a thousand or one."""
+    """Raise an `InputError` for a label such as `1,000`, which could mean 1 or 1000.
+
+    Such a label is ambiguous only if other labels are written as plain digits.
+    """
     grouped = [cell for cell in numbers if re.fullmatch(r"[1-9]\d{0,2}[.,]000", cell)]
     if grouped and any(map(str.isdecimal, numbers)):
         raise InputError(

@@ -1,4 +1,4 @@
-"""Parquet tables of image paths, or of image bytes as Hugging Face's data sets hold them."""
+"""Read Parquet tables that hold image paths, or image bytes as Hugging Face datasets do."""
 
 import json
 import math
@@ -23,14 +23,20 @@ _TOO_LARGE = f"it is past the limit of {limits.TABLE_ROWS:,} rows or {limits.ARC
 
 
 def shards_in(folder: Path) -> list[Path]:
-    """None in a folder of images. A few images beside the shards belong to their README."""
+    """Return the Parquet files of a dataset folder, or an empty list for a folder of images.
+
+    Up to ten images are ignored, because they may be illustrations for the dataset's README.
+    """
     if any(islice(walk(folder), 10, None)):
         return []
     return sorted([*folder.glob("*.parquet"), *folder.glob("[!.]*/**/*.parquet")])
 
 
 def read_shards(folder: Path, origin: str, data_root: Path, role: str | None) -> ImageSet:
-    """The files of the role's split, which are named as in `train-00000-of-00002.parquet`."""
+    """Read a folder of Parquet shards, such as `train-00000-of-00002.parquet`, as one dataset.
+
+    If the shards belong to several splits, `role` ("train", "val" or "test") selects one.
+    """
     split_of, configs = {}, set()
     for file in shards_in(folder):
         is_in_split = file.parent != folder and kind_of(file.parent.name)
@@ -79,7 +85,11 @@ def read_parquet(files: Sequence[Path], origin: str, data_root: Path, role: str 
 
 
 def _rows(files: Sequence[Path], header: list[str], folder: Path) -> Iterator[list[str]]:
-    """As text. An image's bytes go to a file in the `folder`, so memory does not grow with them."""
+    """Yield each row of the Parquet files as a list of strings, for the columns in `header`.
+
+    The first column is the image. Embedded image bytes are written to a file in `folder`, to keep
+    memory use low, and the row then holds that file's name.
+    """
     written = 0
     for number, row in enumerate(_records(files, header)):
         content = name = row[header[0]]
@@ -96,14 +106,14 @@ def _rows(files: Sequence[Path], header: list[str], folder: Path) -> Iterator[li
 
 
 def _as_text(value: Any) -> str:
-    """Return a cell as text. pandas writes NaN for a missing number."""
+    """Return a cell's value as text. A missing value (None or NaN) becomes an empty string."""
     if value is None or (isinstance(value, float) and math.isnan(value)):
         return ""
     return str(value)
 
 
 def _records(files: Sequence[Path], columns: list[str]) -> Iterator[dict[str, Any]]:
-    """One file is open at a time, and is read through a small buffer."""
+    """Yield the rows of the Parquet files as dicts, streaming them to keep memory use low."""
     from pyarrow import parquet
 
     for file in files:

@@ -1,4 +1,4 @@
-"""Files beside a folder's images that say what they are: a table, `.cls` labels, or masks."""
+"""Handle the extra files in an image folder: a metadata table, `.cls` labels, or masks."""
 
 import os
 import re
@@ -13,7 +13,7 @@ from protomask.data.readers.tables import read_table
 from protomask.data.text import read_text
 from protomask.errors import InputError, some, warn
 
-#: Hugging Face's and Roboflow's.
+#: The names that Hugging Face and Roboflow give to the table of labels in an image folder.
 SIDECAR_TABLES = ("metadata.csv", "metadata.jsonl", "_classes.csv")
 _MASK_WORDS = re.compile(
     r"(?i)[_.-]?(masks?|seg[a-z]*|gt|ground.?truth|labels?|annotations?|images?|imgs?)(?![a-z])[/_]?"
@@ -21,7 +21,11 @@ _MASK_WORDS = re.compile(
 
 
 def with_sidecars(images: ImageSet, role: str | None) -> ImageSet:
-    """Give a folder's images the labels of its table or `.cls` files, in place of subfolders'."""
+    """Return the dataset with labels from its folder's metadata table or `.cls` files, if any.
+
+    Those labels replace the ones taken from subfolder names. An `InputError` is raised if the
+    folder mixes segmentation masks with its images.
+    """
     folder = images.folder
     assert folder is not None
     for table in (folder / name for name in SIDECAR_TABLES if (folder / name).is_file()):
@@ -40,7 +44,10 @@ def with_sidecars(images: ImageSet, role: str | None) -> ImageSet:
 
 
 def _as_listed(images: ImageSet, listed: ImageSet, table: Path) -> ImageSet:
-    """Return the images that a folder's table lists, and warn of those that it leaves out."""
+    """Return the images that a folder's metadata table lists, and warn about unlisted images.
+
+    `images` is the dataset found in the folder, and `listed` is the one read from `table`.
+    """
     in_table = {_file(listed, name) for name in listed.names}
     left_out = [name for name in images.names if _file(images, name) not in in_table]
     if left_out and not listed.part:
@@ -48,7 +55,8 @@ def _as_listed(images: ImageSet, listed: ImageSet, table: Path) -> ImageSet:
             f"{len(left_out):,} images of {images.origin} are not in {table.name}, "
             f"and are left out: {some(left_out, 3)}."
         )
-    if images.part and not listed.part:  # The folders give the splits, and the table lists all.
+    # The folders define the splits, and the table lists the images of all splits.
+    if images.part and not listed.part:
         in_split = {_file(images, name) for name in images.names}
         is_in_split = [_file(listed, name) in in_split for name in listed.names]
         listed = listed.subset(np.flatnonzero(is_in_split))
@@ -60,12 +68,16 @@ def _file(images: ImageSet, name: str) -> str:
 
 
 def _label_file(folder: Path, name: str) -> Path:
-    """Return the file in which WebDataset keeps that image's label."""
+    """Return the path of the `.cls` file in which WebDataset stores an image's label."""
     return (folder / name).with_name(Path(name).name.partition(".")[0] + ".cls")
 
 
 def _refuse_masks(images: ImageSet) -> None:
-    """A mask has its image's path but for the suffix or a word, and only it is nearly two-toned."""
+    """Raise an `InputError` if a dataset mixes segmentation masks with its images.
+
+    A file counts as a mask if two things hold. Its path matches another image's, apart from the
+    suffix or a word such as `mask`. And unlike that image, it has only a few distinct grey levels.
+    """
     by_stem: dict[str, list[int]] = {}
     for at, name in enumerate(images.items):
         by_stem.setdefault(_MASK_WORDS.sub("", os.path.splitext(name)[0]), []).append(at)

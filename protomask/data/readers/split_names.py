@@ -1,4 +1,4 @@
-"""Sources that come divided already: which of train, val and test serves which purpose."""
+"""Recognise the names of train, validation and test splits, and choose among them."""
 
 import re
 from collections.abc import Collection
@@ -7,7 +7,7 @@ from protomask.errors import InputError, some
 
 _NAMES = {"train": "train", "training": "train", "test": "test", "testing": "test"}
 _NAMES |= dict.fromkeys(("val", "valid", "validation", "dev", "eval"), "val")
-#: By role, the splits that it takes, the best first.
+#: For each role (the purpose that images are needed for), the usable splits, best first.
 _PREFERRED = {
     "train": ["train"],
     "val": ["val", "test"],
@@ -18,16 +18,23 @@ _PREFERRED = {
 
 
 class NoSplitError(InputError):
-    """A source has no images for that role."""
+    """The error raised when a dataset lacks the split (train, val or test) that is needed."""
 
 
 def kind_of(name: str) -> str | None:
-    """`val` for `Valid`, `val2017`, `seg_val` or `validation set`."""
+    """Return "train", "val" or "test" for the name of a split, and None for any other name.
+
+    For example, `Valid`, `val2017`, `seg_val` and `validation set` all give "val".
+    """
     return _NAMES.get(re.sub(r"^seg_|[ _-]?(\d+|set|data|images?)$", "", name.strip().lower()))
 
 
 def are_splits(names: Collection[str]) -> bool:
-    """Beside other folders, a class may be called `train` or `test`."""
+    """Return whether these sibling folders are splits (train, val, test) rather than classes.
+
+    They are splits if every name is a split name, or if there is a train split and a second split
+    among other folders. A single `train` or `test` among other folders is taken for a class.
+    """
     kinds = set(map(kind_of, names))
     return None not in kinds or ("train" in kinds and len(kinds) > 2)
 
@@ -35,7 +42,12 @@ def are_splits(names: Collection[str]) -> bool:
 def split_for(
     role: str, names: Collection[str], origin: str, labelled: Collection[str] = ()
 ) -> str:
-    """The kind of split among `names` that the role takes, preferably a `labelled` one."""
+    """Choose which of a dataset's splits to use, and return "train", "val" or "test".
+
+    `role` is the split that is wanted, and `names` are the splits that exist. Validation and test
+    can substitute for each other, and a split listed in `labelled` is preferred. If no split is
+    suitable, a `NoSplitError` is raised.
+    """
     found = [kind for kind in _PREFERRED[role] if kind in map(kind_of, names)]
     if not found:
         wanted = " or ".join(_PREFERRED[role])

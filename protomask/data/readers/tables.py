@@ -1,4 +1,4 @@
-"""Tables of image paths and labels, however a spreadsheet saved them."""
+"""Read CSV, TSV and JSON Lines tables of image paths and labels."""
 
 import csv
 import io
@@ -26,7 +26,10 @@ Rows = dict[int, list[str]]
 
 
 def read_table(path: Path, data_root: Path, role: str | None) -> ImageSet | None:
-    """Read a table. Return None for text that is no table, but an image list."""
+    """Read a table of image paths and labels as a dataset.
+
+    Return None if the file is not a table, so that the caller can read it as a plain image list.
+    """
     is_table = path.suffix.lower() in (".csv", ".tsv", ".jsonl")
     text = read_text(path, "table" if is_table else "image list", limits.LIST_BYTES)
     finder = ImageFinder(path, data_root)
@@ -55,7 +58,7 @@ def read_table(path: Path, data_root: Path, role: str | None) -> ImageSet | None
 
 
 def _json_table(text: str) -> tuple[list[str], Rows]:
-    """Return the keys and the rows of JSON lines, such as Hugging Face's metadata.jsonl."""
+    """Parse JSON Lines text, such as Hugging Face's metadata.jsonl, into `(header, rows)`."""
     records = {}
     for number, line in enumerate(text.split("\n"), start=1):
         if line.strip():
@@ -70,10 +73,10 @@ def _json_table(text: str) -> tuple[list[str], Rows]:
 
 
 def _csv_table(text: str, finder: ImageFinder, must_have_header: bool) -> tuple[list[str], Rows]:
-    """Return the header and the rows of data. Both are empty for text that is no table.
+    """Parse CSV text into `(header, rows by line number)`. Both are empty if it is not a table.
 
-    Titles, comments, totals and repeats of the header are left out. A row that only looks like one
-    of those is told by the image that it names.
+    Title lines, comments, totals and repeated headers are dropped. A row that looks like one of
+    those is kept if it names an existing image.
     """
     rows = dict(_csv_rows(text, finder))
     start = _header_line(rows, finder)
@@ -94,7 +97,7 @@ def _csv_table(text: str, finder: ImageFinder, must_have_header: bool) -> tuple[
 
     image = _image_column(*_as_grid(header, (certain or list(rows.values()))[:_LOOK_AHEAD]))
     named = {line for line in doubtful if _has_image(rows[line], image, finder)}
-    # A row whose image is missing must be refused later, if its label is one of the table's.
+    # A row with a missing image but a known label is kept, so that it raises an error later.
     labels = {rows[line][0] for line in named} - {""}
     remarks = {line for line in doubtful - named if rows[line][0] not in labels}
     return header, {line: cells for line, cells in rows.items() if line not in remarks}
@@ -102,7 +105,7 @@ def _csv_table(text: str, finder: ImageFinder, must_have_header: bool) -> tuple[
 
 def _csv_rows(text: str, finder: ImageFinder) -> Iterator[tuple[int, list[str]]]:
     """Yield each row that is not empty, with its line number."""
-    # The delimiter is the mark that most lines have. In a tie, a comma is the least likely.
+    # The delimiter is the character that occurs in the most lines. The comma loses any tie.
     start = text.split("\n", _LOOK_AHEAD)[:_LOOK_AHEAD]
     delimiter = max("\t;|,", key=lambda mark: sum(mark in line.strip() for line in start))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
@@ -118,17 +121,17 @@ def _csv_rows(text: str, finder: ImageFinder) -> Iterator[tuple[int, list[str]]]
 
 
 def _has_swallowed_rows(cell: str, finder: ImageFinder) -> bool:
-    """Return whether a quoted cell runs on into lines that name images."""
+    """Return whether a multi-line cell contains image names, which indicates an unclosed quote."""
     later_lines = cell.partition("\n")[2]
     pieces = [piece.strip() for piece in re.split(r'[,;\t|\n"]', later_lines)]
     return _names_an_image(pieces) or any(map(finder.is_image, pieces))
 
 
 def _header_line(rows: Rows, finder: ImageFinder) -> int | None:
-    """Return the header's line, 0 for a table without a header, and None for no table.
+    """Return the header's line number, 0 if there is no header, or None if this is not a table.
 
-    The header is the last row above the images that names their column. If no row does, it is
-    the last row above the images.
+    The header is the last row before the data that has a column name such as `path`. If no row has
+    such a name, it is the last row before the data.
     """
     first_image = next((line for line in rows if _names_an_image(rows[line])), None)
     above = [line for line in rows if line < (first_image or _LOOK_AHEAD)]
@@ -150,7 +153,10 @@ def _header_line(rows: Rows, finder: ImageFinder) -> int | None:
 
 
 def _is_id_of_an_image(cells: list[str], finder: ImageFinder) -> bool:
-    """Return whether a row such as `photo,3` stands for the file `photo.png`, and is no header."""
+    """Return whether a row that looks like a header is really data.
+
+    For example, `photo,3` is data if the file `photo.png` exists.
+    """
     column = find_column(cells, PATH_COLUMNS)
     if column is None or find_column(cells, LABEL_COLUMNS) is not None:
         return False
@@ -158,7 +164,7 @@ def _is_id_of_an_image(cells: list[str], finder: ImageFinder) -> bool:
 
 
 def _has_image(cells: list[str], column: int, finder: ImageFinder) -> bool:
-    """Return whether the row's cell in that column names an image that exists."""
+    """Return whether the row's cell at index `column` names an image file that exists."""
     return column < len(cells) and finder.is_image(cells[column])
 
 
@@ -176,7 +182,10 @@ def _as_grid(header: list[str], rows: list[list[str]]) -> tuple[list[str], np.nd
 
 
 def _image_column(header: list[str], cells: np.ndarray) -> int:
-    """Return the column of images. Where no column has file names, it is one of bare ids."""
+    """Return the index of the table's column that names the images.
+
+    Columns of file names are preferred. If there are none, the column holds ids without a suffix.
+    """
     columns = [at for at in range(len(header)) if any(map(is_image_name, cells[:, at]))]
     columns = [at for at in columns if not _MASK.search(header[at])] or columns
     columns = columns or list(range(len(header)))

@@ -1,1 +1,1 @@
-"""Which images train, which are held out, and the record of that in a checkpoint."""
+"""Split images into training and held-out sets, and record that split in a checkpoint."""

@@ -1,4 +1,4 @@
-"""How earlier releases held images out. They serve only to resume a run that was begun so."""
+"""The hold-out rules of earlier releases, needed only to resume training runs begun with them."""
 
 from dataclasses import replace
 

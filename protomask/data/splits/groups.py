@@ -1,4 +1,4 @@
-"""Which images show one object, as a table's column or the files' names tell."""
+"""Find groups, which are images of the same object, from a table's column or from file names."""
 
 import re
 from dataclasses import replace
@@ -19,7 +19,8 @@ from protomask.data.splits.likeness import (
 from protomask.data.text import column_key, fold
 from protomask.errors import InputError, explained, option, some
 
-#: As `groups`, this joins images that are far more alike than their neighbours.
+#: The value of `groups` that groups images by similarity, when they are far more alike than their
+#: other neighbours.
 SIMILAR = "similar"
 _ID_COLUMN = re.compile(
     "(patient|subject|person|individual|animal|lesion|case|specimen|object|part|item|product|tile"
@@ -29,18 +30,22 @@ _ROBOFLOW = re.compile(r"([^/]+)\.rf\.[0-9a-zA-Z]{16,}\.\w+$")
 
 
 class NoGroupsError(InputError):
-    """A set has neither that column, nor names of that pattern."""
+    """The error raised when `groups` matches neither a column nor the dataset's file names."""
 
 
 def with_groups(images: ImageSet, groups: Any = None) -> ImageSet:
-    """`groups` is a column, a regular expression, `similar`, or one name an image.
+    """Return the dataset with each image assigned to a group (the images of the same object).
 
-    Without it, an id column or Roboflow's names are taken, if they join any images.
+    `groups` is a column name, a regular expression for the file names, the word "similar", or a
+    sequence with one group name per image. By default, groups come from an id column such as
+    `patient_id` or from Roboflow's file names, if those put any images together.
     """
     if groups is None:
-        return images if images.groups is not None else replace(images, groups=_evident(images))
+        return (
+            images if images.groups is not None else replace(images, groups=_default_groups(images))
+        )
     names = _named_by(images, groups) if isinstance(groups, str) else list(map(str, groups))
-    if len(images) not in (0, len(names)):  # a loader may not know its length
+    if len(images) not in (0, len(names)):  # A data loader of unknown length reports 0.
         raise InputError(
             f"{option('groups')} has {len(names):,} entries for {len(images):,} images."
         )
@@ -48,12 +53,15 @@ def with_groups(images: ImageSet, groups: Any = None) -> ImageSet:
 
 
 def merged_groups(images: ImageSet, hashes: Any, *views: Tensor) -> np.ndarray:
-    """A name for each image, which its copies and the other images of its object share.
+    """Return a group name for each image, shared by its duplicates and other shots of its object.
 
-    The `views` are rows in which likeness shows, such as thumbnails and features.
+    Images are merged into a group if they already share a group name, have equal `hashes`, or are
+    very close in one of the `views`. A view is a tensor with one row per image, such as thumbnails
+    or features. The views are ignored if the user specified the groups.
     """
     names = images.groups
-    if names is None:  # the numbers of an array's images would change when one is removed
+    # Images in an array are named by hash, because their indices change when one is removed.
+    if names is None:
         names = images.items if images.folder else np.array(images.checksums(), dtype=object)
     guesses = [] if images.groups_are_given else [near_pairs(v, images.labels) for v in views]
     groups = linked(len(names), equal_pairs(names), equal_pairs(hashes), *guesses)
@@ -62,7 +70,7 @@ def merged_groups(images: ImageSet, hashes: Any, *views: Tensor) -> np.ndarray:
 
 
 def counted(images: ImageSet) -> str:
-    """Describe how many images there are, how many groups they form, and what grouped them."""
+    """Return a phrase for messages with the number of images and of groups (distinct objects)."""
     image_count = len(images)
     group_count = image_count if images.groups is None else len(set(images.groups))
     if group_count == image_count:
@@ -75,7 +83,11 @@ def counted(images: ImageSet) -> str:
 
 
 def with_groups_if_named(images: ImageSet, groups: Any) -> ImageSet:
-    """For a second set, to which the first one's column or pattern need not apply."""
+    """Group a second dataset by the column or file-name pattern `groups`, if it has a match.
+
+    A group is all the images of the same object. `groups` was given for another dataset, so if it
+    does not apply to this one, the default grouping is used and no error is raised.
+    """
     if not isinstance(groups, str) or groups == SIMILAR:
         return with_groups(images)
     try:
@@ -85,12 +97,12 @@ def with_groups_if_named(images: ImageSet, groups: Any) -> ImageSet:
 
 
 def one_per_group(groups: np.ndarray) -> np.ndarray:
-    """The place of one image of each group, drawn at random but the same each time."""
+    """Return the index of one random image from each group. The choice is reproducible."""
     order = np.random.default_rng(0).permutation(len(groups))
     return np.sort(order[np.unique(groups[order], return_index=True)[1]])
 
 
-def _evident(images: ImageSet) -> np.ndarray | None:
+def _default_groups(images: ImageSet) -> np.ndarray | None:
     found = [
         _from_column(images, name)
         for name in images.columns
@@ -106,7 +118,11 @@ def _evident(images: ImageSet) -> np.ndarray | None:
 
 
 def _from_column(images: ImageSet, column: str) -> list[str]:
-    """`P001` is `p001`, and `007` is `7`. An image with an empty cell is a group of its own."""
+    """Return each image's group name, taken from a table's column such as `patient_id`.
+
+    Letter case and leading zeros are ignored, so `P001` equals `p001`, and `007` equals `7`. An
+    image with an empty cell forms a group of its own.
+    """
     cells = [re.sub(r"^0+(?=\d)|\.0$", "", fold(cell)) for cell in images.columns[column]]
     return [cell or name for cell, name in zip(cells, images.names, strict=True)]
 
@@ -119,7 +135,7 @@ def _named_by(images: ImageSet, groups: str) -> list[str]:
     if groups == SIMILAR:
         pairs = near_pairs(thumbnails(images), nearness=PERHAPS_NEAR)
         return [names[first] for first in linked(len(names), pairs)]
-    with explained(f"{option('groups', groups)} is no regular expression", re.error):
+    with explained(f"{option('groups', groups)} is not a valid regular expression", re.error):
         matches = [re.search(groups, name) for name in names]
     unmatched = [name for name, match in zip(names, matches, strict=True) if match is None]
     if unmatched:

@@ -1,4 +1,4 @@
-"""Setting images aside from training: whole classes, or a share of each."""
+"""Hold images out from training: either whole classes, or a fraction of each class."""
 
 import hashlib
 import re
@@ -16,12 +16,15 @@ from protomask.data.splits.likeness import thumbnails
 from protomask.data.text import fold
 from protomask.errors import InputError, option, unknown
 
-#: 2^64 over the golden ratio. Its multiples spread over a circle as evenly as any can.
+#: This is 2^64 divided by the golden ratio. Its multiples modulo 2^64 are very evenly spread.
 _GOLDEN = 0x9E3779B97F4A7C15
 
 
 def without_classes(images: ImageSet, names: Sequence[str]) -> tuple[ImageSet, ImageSet | None]:
-    """The images of the other classes, and those of these."""
+    """Split off the classes called `names`, and return `(remaining images, removed images)`.
+
+    The second item is None if no image was removed.
+    """
     if not names:
         return images, None
     apart = rows_of_classes(images, names)
@@ -33,20 +36,26 @@ def without_classes(images: ImageSet, names: Sequence[str]) -> tuple[ImageSet, I
 
 
 def rows_of_classes(images: ImageSet, names: Sequence[str]) -> np.ndarray:
-    """As a mask."""
+    """Return a boolean mask of the images that belong to one of the classes called `names`."""
     assert images.labels is not None and images.classes is not None
     by_name = {fold(name): label for label, name in enumerate(images.classes)}
     for name in names:
         if fold(name) not in by_name:
             raise unknown(f"class in {option('unknown')}", name, images.classes)
-    exact = {name: label for label, name in enumerate(images.classes)}  # `A` may stand beside `a`
+    # `A` and `a` may both be classes, so an exact match has priority.
+    exact = {name: label for label, name in enumerate(images.classes)}
     return np.isin(images.labels, [exact.get(name, by_name[fold(name)]) for name in names])
 
 
 def hold_out(
     images: ImageSet, share: float, seed: int, from_top: bool = False
 ) -> tuple[ImageSet, ImageSet]:
-    """About that share of the groups. A second split of the rest takes them `from_top`."""
+    """Split a dataset into `(training images, held-out images)`, holding out about `share` of it.
+
+    Duplicates and images of the same object stay on the same side. To split the training images
+    again with the same seed, pass `from_top=True`, which draws from the other end of the random
+    order.
+    """
     groups = merged_groups(images, images.checksums(), thumbnails(images))
     return split_by_group(replace(images, groups=groups), share, seed, from_top)
 
@@ -65,10 +74,11 @@ def split_by_group(
 
 
 def split_keys(groups: np.ndarray, seed: int) -> np.ndarray:
-    """A number in [0, 1) that follows from the name alone, so no other image moves it.
+    """Return a pseudo-random number in [0, 1) for each group name, to decide its side of a split.
 
-    Names that differ only in their last number get evenly spread keys, so that a share of
-    numbered files comes out nearly exact.
+    The number depends only on the name and the seed, so adding or removing other images does not
+    change it. Names that differ only in their last number get evenly spread values, so that the
+    held-out fraction of numbered files is nearly exact.
     """
     keys = []
     for name in groups:
@@ -81,7 +91,11 @@ def split_keys(groups: np.ndarray, seed: int) -> np.ndarray:
 
 
 def random_split(keys: np.ndarray, labels: np.ndarray, share: float) -> np.ndarray:
-    """Those with a key under `share`. A class of several groups has one on each side."""
+    """Return a boolean mask of the images to hold out: those whose random key is below `share`.
+
+    The mask is adjusted so that each class with at least two distinct keys has images on both sides
+    of the split.
+    """
     aside = keys < share
     by_class = [keys[labels == label] for label in np.unique(labels)]
     aside |= np.isin(keys, [own.min() for own in by_class])

@@ -1,4 +1,4 @@
-"""Leaving out held-out images that would leak: those that show an object of the training set."""
+"""Detect data leakage: held-out images that show an object which is also in the training set."""
 
 from collections.abc import Mapping
 
@@ -11,14 +11,15 @@ from protomask.data.splits.likeness import has_near, thumbnails
 from protomask.errors import InputError, option, some, warn
 from protomask.log import log
 
-#: Any large collection has a few pairs that look alike, which hardly move a figure.
+#: Look-alike images count as leaks only from this fraction and this number. Any large dataset has a
+#: few similar pairs, and they hardly affect the metrics.
 _SHARE, _FEWEST = 0.1, 3
-#: Larger folders of training files are not decoded again.
+#: A training set with more files than this is not decoded again for the comparison.
 _MOST_FILES = 10_000
 
 
 class LeakError(InputError):
-    """Most held-out images leak, so the others, where nothing was found, cannot be trusted."""
+    """The error raised when test or held-out images overlap too much with the training data."""
 
 
 def alike_in_pixels(held_out: ImageSet, train: ImageSet) -> np.ndarray:
@@ -30,9 +31,14 @@ def alike_in_pixels(held_out: ImageSet, train: ImageSet) -> np.ndarray:
 def leaking(
     held_out: ImageSet, train: ImageSet | None, alike: np.ndarray, among: np.ndarray | bool = True
 ) -> np.ndarray:
-    """Return a mask of the images that share a named group with `train`, or are marked `alike`.
+    """Return a boolean mask of the held-out images that show an object of the training set.
 
-    Groups that the user has named on both sides overrule likeness. Only those `among` count.
+    An image leaks if its group (the images of one object) also occurs in `train`, or if the mask
+    `alike` marks it as similar to a training image. `alike` is ignored if it marks only a few
+    images, or if the user specified the groups of both datasets.
+
+    Only images in the mask `among` are considered. If over half of them leak, a `LeakError` is
+    raised.
     """
     leaks = alike & among
     total = np.broadcast_to(among, alike.shape).sum()
@@ -40,13 +46,15 @@ def leaking(
     if is_overruled or leaks.sum() < max(_FEWEST, _SHARE * total):
         leaks[:] = False
     if train and train.groups is not None and held_out.groups is not None:
-        names = set(train.groups).difference(train.names)  # a lone image goes by its own name
+        # An ungrouped image has its own name as its group, and that may recur in another dataset.
+        names = set(train.groups).difference(train.names)
         leaks |= np.array([name in names for name in held_out.groups]) & among
     if leaks.sum() > total / 2:
         raise LeakError(
             f"{leaks.sum():,} of the {total:,} held-out images of {held_out.origin} show an object "
             "that is in training too, as a copy or another shot. That is data leakage. Keep each "
-            f"object on one side; {option('groups')} says which images show one object."
+            f"object on one side of the split. Use {option('groups')} to say which images show the "
+            "same object."
         )
     return leave_out(held_out, leaks, "show an object that is in training too")
 
@@ -54,7 +62,12 @@ def leaking(
 def refuse_test_images(
     what: str, fingerprints: Tensor, tests: Mapping[str, Tensor], tolerated: float = 0
 ) -> None:
-    """`what` names the images that train or choose. A share of the smaller set is `tolerated`."""
+    """Raise a `LeakError` if images used for training or tuning also occur in a test set.
+
+    `fingerprints` holds the hashes of those images, and `what` names them in the message. `tests`
+    maps each test set's name to its hashes. The overlap may be at most the fraction `tolerated` of
+    the smaller dataset.
+    """
     for name, others in tests.items():
         count = shared_count(others, fingerprints)
         if count > tolerated * min(len(fingerprints), len(others)):
@@ -65,7 +78,11 @@ def refuse_test_images(
 
 
 def leave_out(images: ImageSet, mask: np.ndarray, why: str) -> np.ndarray:
-    """Says that those of the `mask` are left out, and gives it back."""
+    """Tell the user that the images in `mask` are left out, and return `mask` unchanged.
+
+    `why` completes the message. It is a warning if over 1 % of the images are affected, and a log
+    line otherwise.
+    """
     if mask.any():
         names = some([images.name(at) for at in np.flatnonzero(mask).tolist()], 10)
         tell = warn if mask.mean() > ACCIDENTAL_OVERLAP else log

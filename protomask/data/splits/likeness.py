@@ -1,8 +1,9 @@
-"""Groups of images that show one object, as the images themselves tell.
+"""Find images of the same object by comparing their pixels or features.
 
-One rule finds copies and further shots alike: such an image lies far nearer to another than to its
-twentieth neighbour, which images of distinct objects almost never do. Frames of a fixed camera and
-parts of one design are all equally near, so they stay apart.
+One rule finds both duplicates and repeated shots: such an image is far closer to another image than
+to its 20th nearest neighbour. That almost never holds for images of distinct objects. Frames from a
+fixed camera, or manufactured parts of one design, are all about equally close, so they are not
+grouped.
 """
 
 import math
@@ -21,16 +22,16 @@ from protomask.data.image_set import ImageSet
 
 SIDE = 32
 _NEIGHBOUR = 20
-#: Shares of the squared distance to that neighbour.
+#: The thresholds for a close pair, as fractions of the squared distance to the 20th neighbour.
 SURELY_NEAR, PERHAPS_NEAR = 0.3, 0.6
-#: The share for thumbnails, where they are too few to tell how many dimensions they vary in.
+#: The lowest threshold for thumbnails, if there are too few to estimate their intrinsic dimension.
 _SURELY_COPY = 0.2
-#: More rows than a leaf holds are searched in so many random projection trees.
+#: A class with more than `_LEAF` images is searched with `_TREES` random projection trees.
 _LEAF, _TREES = 1024, 4
 
 
 def thumbnails(images: ImageSet, rows: Sequence[int] | None = None) -> Tensor:
-    """uint8, N x 3 x SIDE x SIDE, of all images or of those `rows`."""
+    """Return uint8 thumbnails of N x 3 x 32 x 32, for all images or for the indices in `rows`."""
     small = images.items
     if rows is not None or small.shape[1:] != (SIDE, SIDE, 3):
         rows = range(len(images)) if rows is None else rows
@@ -41,7 +42,10 @@ def thumbnails(images: ImageSet, rows: Sequence[int] | None = None) -> Tensor:
 
 
 def _patterns(small: Tensor) -> Tensor:
-    """The fine pattern of each thumbnail. Exposure, mirroring and quarter turns do not move it."""
+    """Return a vector that describes the fine detail of each thumbnail, for finding duplicates.
+
+    The vector does not change when an image is brightened, mirrored or rotated by 90 degrees.
+    """
 
     def folded(part: Tensor) -> Tensor:
         grey = part.float().mean(dim=1, keepdim=True)
@@ -56,7 +60,11 @@ def _patterns(small: Tensor) -> Tensor:
 def near_pairs(
     rows: Tensor, labels: np.ndarray | None = None, nearness: float = SURELY_NEAR
 ) -> np.ndarray:
-    """2 x M: the places of alike images of one class. `rows` are their thumbnails or features."""
+    """Find pairs of near-duplicate images within each class, as a 2 x M array of indices.
+
+    `rows` holds the images' thumbnails or feature vectors. A pair's squared distance must be below
+    `nearness` times the squared distance to the images' 20th nearest neighbours.
+    """
     least, rows = (_SURELY_COPY, _patterns(rows)) if rows.ndim == 4 else (0, rows)
     labels = np.zeros(len(rows)) if labels is None else labels
     order, random = torch.tensor(labels).argsort(stable=True), torch.Generator().manual_seed(0)
@@ -81,19 +89,22 @@ def _leaves(rows: Tensor, places: Tensor, random: torch.Generator) -> Iterator[T
 
 
 def _near_in(rows: Tensor, nearness: float, least: float) -> Tensor:
-    """Return the pairs of rows that lie far nearer to each other than to their k-th neighbours.
+    """Return the pairs of rows that are far closer to each other than to their k-th neighbours.
 
-    The pairs are the columns of a 2 x M tensor of positions.
+    The result is a 2 x M tensor of row indices. `nearness` is the largest allowed ratio of the two
+    squared distances. The limit is lowered for data of low intrinsic dimension, but for a small
+    sample not below `least`.
     """
     k = min(_NEIGHBOUR, (len(rows) - 1) // 3)
     centred = rows - rows.mean(dim=0)
     distances = torch.cdist(centred, centred).square()
     nearest = distances.topk(2 * k + 1, largest=False).values
     usual = nearest[:, k]
-    # Along few dimensions any row has a near one. This bound keeps such chance pairs rare.
+    # In few dimensions, every row has a close neighbour by chance. This bound keeps those pairs
+    # rare.
     ratio = float(usual.median() / nearest[:, -1].median().clamp(min=1e-12))
     bound = ratio ** math.log2(20 * k)
-    if k < _NEIGHBOUR:  # too few rows to tell how many dimensions they vary in
+    if k < _NEIGHBOUR:  # There are too few rows to estimate the intrinsic dimension.
         bound = max(bound, least)
     limits = min(nearness, bound) * torch.minimum(usual, usual[:, None])
     return (distances < limits).nonzero().T
@@ -104,20 +115,27 @@ def equal_pairs(values: Any) -> np.ndarray:
 
 
 def linked(count: int, *pairs: np.ndarray) -> np.ndarray:
-    """For each of `count` items, the first that a chain of `pairs` leads to."""
+    """Label each of `count` nodes with the lowest node index in its connected component.
+
+    Each array in `pairs` has the shape 2 x M, and lists M edges of the graph.
+    """
     links = np.concatenate(pairs, axis=1)
     graph = coo_array((np.ones(links.shape[1], bool), links), shape=(count, count))
     return first_equal(connected_components(graph, directed=False)[1])
 
 
 def first_equal(values: Any) -> np.ndarray:
-    """For each value, the place where it first stands."""
+    """Return, for each element of `values`, the index of the first element that equals it."""
     _, first, inverse = np.unique(values, return_index=True, return_inverse=True)
     return first[inverse]
 
 
 def has_near(these: Tensor, those: Tensor, *labels: Tensor) -> np.ndarray:
-    """Which of `these` rows are in a group with any of `those`. `labels` are those of both."""
+    """Return a boolean mask of the images in `these` that have a near-duplicate in `those`.
+
+    Both tensors hold thumbnails or feature vectors. `labels` is optionally the two label tensors,
+    and limits the comparison to images of the same class.
+    """
     rows = torch.cat([these, those])
     groups = linked(len(rows), near_pairs(rows, torch.cat(labels).numpy() if labels else None))
     return np.isin(groups[: len(these)], groups[len(these) :])

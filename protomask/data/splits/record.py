@@ -1,6 +1,7 @@
-"""A checkpoint's record of how its images were divided, and finding the same ones again.
+"""Record a training run's data split in its checkpoint, and find the same images again later.
 
-The record holds hashes, and no name or path. Where the images lie is in a file beside it.
+The record holds hashes, but no file names or paths. The datasets' locations are stored in a
+separate file next to the checkpoint.
 """
 
 import os
@@ -20,18 +21,18 @@ from protomask.errors import InputError, option, warn
 
 @dataclass(frozen=True)
 class Part:
-    """Some images of a source."""
+    """The hashes of one subset of a training run's images, such as the held-out ones."""
 
-    #: The flag that gave the source, `train` or `val`.
+    #: The argument that supplied the dataset: `train` or `val`.
     source: str
-    #: Which split of the source they are in, if it has splits.
+    #: The split of that dataset that holds the images, if it has splits.
     role: str
     #: A hash of each image.
     checksums: list[str]
-    #: What training called all of the source's classes, the unknown ones too.
+    #: The names of all the dataset's classes at training time, including the excluded ones.
     classes: tuple[str, ...] | None = None
     sampled: bool = False
-    #: By hash, that of the first image of the same object.
+    #: Maps each image's hash to the hash of the first image of the same object.
     objects: dict[str, str] = field(default_factory=dict)
     groups_are_given: bool = False
 
@@ -52,7 +53,7 @@ class Part:
         part = cls(**stored)
         if not isinstance(by_name := stored["checksums"], dict):
             return part
-        # Up to version 3, images went by their names.
+        # Up to format version 3, images were recorded by file name.
         objects = {
             checksum: str(part.objects.get(name, name)) for name, checksum in by_name.items()
         }
@@ -63,9 +64,12 @@ class Part:
 
 @dataclass(frozen=True)
 class DataSplit:
-    #: `train`; and any of `held_out`, `test` and `unknown`, which trained and chose nothing.
+    """A checkpoint's record of which images were used for training and which were held out."""
+
+    #: The subsets by name. `train` is always present. `held_out`, `test` and `unknown` are
+    #: optional, and were used for neither training nor tuning.
     parts: dict[str, Part]
-    #: By a part's source, its path or its name in the catalogue.
+    #: Maps each `Part.source` to the dataset's path, or to its name in the catalogue.
     places: dict[str, str]
 
     @classmethod
@@ -77,10 +81,11 @@ class DataSplit:
         return cls(parts, places | paths)
 
     def given(self, train: Any, sources: Sources) -> "DataSplit":
-        """The parts that still apply when the user names a training set.
+        """Return this record of a data split, updated for a training set that the user has given.
 
-        If that holds the recorded images, it is their new place, so that the held-out ones among
-        them are still not fitted on.
+        If `train` contains recorded training images, it becomes the dataset's new location, so the
+        held-out images in it are still excluded from fitting. Otherwise only the record of the
+        held-out images is kept.
         """
         trained = self.parts["train"]
         if isinstance(train, str | os.PathLike) and not set(trained.checksums).isdisjoint(
@@ -90,7 +95,10 @@ class DataSplit:
         return replace(self, parts={n: part for n, part in self.parts.items() if n == "held_out"})
 
     def reopen(self, name: str, sources: Sources) -> ImageSet | None:
-        """Return that part's images that are still as they were, or None without such a part."""
+        """Open the recorded subset `name`, such as "held_out", or return None if there is none.
+
+        Images that have changed or disappeared since training are left out, with a warning.
+        """
         if name not in self.parts:
             return None
         part, title = self.parts[name], {"train": "training"}.get(name, name.replace("_", "-"))
@@ -125,9 +133,10 @@ class DataSplit:
 
 
 def _positions_of(recorded: list[str], present: list[str]) -> list[int]:
-    """Return where the `recorded` hashes are among the `present` ones.
+    """Return the indices in `present` of the image hashes that are listed in `recorded`.
 
-    A copy that was made after training is left out, since it would count its image twice.
+    Each hash is matched only as often as it was recorded, so a file that was duplicated after
+    training is not counted twice.
     """
     remaining = Counter(recorded)
     positions = []

@@ -1,4 +1,4 @@
-"""The images of a training run: which train, which are held out, and which stay unknown."""
+"""Open a training run's data, and divide it into training, held-out and unknown-class images."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -23,20 +23,20 @@ SplitRule = Callable[..., tuple[ImageSet, ImageSet]]
 @dataclass(frozen=True)
 class TrainingSets:
     train: ImageSet
-    #: For the validation curve and the closing table. It chooses nothing.
+    #: The images for the validation curve and the final table. They are not used to select a model.
     held_out: ImageSet | None
     classes: tuple[str, ...]
-    #: None if nothing was set aside, so that a checkpoint has nothing to record.
+    #: The record of the split for the checkpoint. It is None if no images were set aside.
     split: DataSplit | None
-    #: The catalogue's name for the data, if all of its classes are learnt.
+    #: The name of the public dataset, if the model is trained on all of its classes.
     dataset: str | None
-    #: The test split of a source that has one apart from its validation split.
+    #: The test split, if the dataset has one in addition to its validation split.
     test: ImageSet | None = None
     #: OOD sets that the run is tested on, by name.
     ood: Mapping[str, ImageSet] = field(default_factory=dict)
 
     def class_weights(self) -> list[float]:
-        """Under which all classes count alike."""
+        """Return a loss weight for each class, inversely proportional to its number of images."""
         sizes = np.bincount(np.asarray(self.train.labels), minlength=len(self.classes)).clip(min=1)
         return (sizes.mean() / sizes).tolist()
 
@@ -53,9 +53,11 @@ def open_training_sets(
     groups: Any = None,
     split_rule: SplitRule = hold_out,
 ) -> TrainingSets:
-    """Open the sets to train, validate and test on.
+    """Open the training, validation and test sets of a training run.
 
-    A `share` is held out only if neither `val` nor a split of `train` offers other images.
+    `names` are the class names, and `unknown` lists classes to exclude from training. The fraction
+    `share` of the training images is held out only if neither `val` nor a split of `train` supplies
+    validation images. `groups` says which images show the same object.
     """
     listed = catalogue.parse(train)
     whole = with_groups(sources.open(train, limit, seed, "train"), groups)
@@ -79,7 +81,7 @@ def open_training_sets(
     elif whole.part:
         try:
             held_out, test = open_known(train, "val"), open_known(train, "test")
-        except NoSplitError:  # the source has no labelled split but its training one
+        except NoSplitError:  # Only the training split has labels.
             held_out = test = None
     if held_out and val and val == train and not (whole.part or share or unknown):
         warn("The validation curve is one of training images, since both sets are the same.")
