@@ -1,1 +1,1 @@
-"""From a file or a user's module to features, in one pass."""
+"""Load or build a classifier, and extract its features in one forward pass."""

@@ -1,4 +1,4 @@
-"""A function of tensors as an ONNX graph."""
+"""Export a function of tensors as an ONNX graph."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -20,10 +20,13 @@ def to_onnx(
     free_axes: dict[int, str] | None = None,
     optimize: bool = True,
 ) -> Any:
-    """An `onnx.ModelProto`, whose input is called `name`.
+    """Export `function` to ONNX by tracing it on `example`, and return the `onnx.ModelProto`.
 
-    The modules that `function` calls are no part of what the exporter is given. So it neither swaps
-    their weights nor wraps them, and other threads can go on using them.
+    `name` and `outputs` name the graph's input and outputs. `free_axes` names the input's dynamic
+    axes.
+
+    The exporter is given only the function, not the modules that it calls. It therefore leaves
+    those modules untouched, and other threads can keep using them.
     """
     graph = nn.Module().eval()
     graph.forward = lambda images: function(images)
@@ -41,8 +44,9 @@ def to_onnx(
     except torch.onnx.errors.OnnxExporterError as error:
         cause = reason(error.__cause__ or error)
         if "data-dependent" in cause:
-            cause = "it branches on its input. A graph cannot; use torch.where there"
+            cause = "it branches on its input, which an ONNX graph cannot do. Use torch.where"
         raise InputError(f"PyTorch cannot export this model: {cause}.") from None
-    for node in program.model.graph.all_nodes():  # stack traces, with this machine's paths
+    # The metadata holds stack traces with local paths.
+    for node in program.model.graph.all_nodes():
         node.metadata_props.clear()
     return program.model_proto

@@ -1,4 +1,4 @@
-"""What the machine can do, and how to ask it for exact float32."""
+"""Choose a device, query what it supports, and enforce full float32 precision."""
 
 import ctypes
 import platform
@@ -16,7 +16,10 @@ from protomask.errors import explained
 
 
 def pick_device(name: str = "auto") -> torch.device:
-    """The CUDA GPU where there is one. Apple's MPS is used only when it is named."""
+    """Return the device called `name`. "auto" gives a CUDA GPU if there is one, or else the CPU.
+
+    Apple's MPS is used only if it is named explicitly.
+    """
     if name == "auto":
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     with explained(f"Cannot use the device '{name}'", RuntimeError, AssertionError):
@@ -28,14 +31,14 @@ def device_of(module: nn.Module) -> torch.device:
 
 
 def moved(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
-    """Only a copy to a CUDA GPU is safe without waiting for it, and only from pinned memory."""
+    """Copy a tensor to `device`. A copy to a CUDA GPU is asynchronous, from pinned memory."""
     if device.type == "cuda" and tensor.is_cpu and 0 not in tensor.stride():
         tensor = tensor.pin_memory()
     return tensor.to(device, non_blocking=device.type == "cuda")
 
 
 def has_bfloat16(device_type: str) -> bool:
-    """Whether bfloat16 is done in hardware; emulated, it is slower than float32."""
+    """Return whether the device supports bfloat16 in hardware. Emulation is slower than float32."""
     if device_type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return device_type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
@@ -43,7 +46,7 @@ def has_bfloat16(device_type: str) -> bool:
 
 @cache
 def float64_device(device: torch.device) -> torch.device:
-    """Where detectors run beside a model on `device`: there, unless it lacks float64."""
+    """Return `device` if it supports float64, which detectors need, and the CPU otherwise."""
     try:
         torch.zeros(1, dtype=torch.float64, device=device)
     except TypeError:
@@ -58,16 +61,18 @@ def devices_text(device: torch.device, count: int = 1) -> str:
 
 
 class _ExactFloat32:
-    """A context in which these operations compute in full float32.
+    """A context manager that makes PyTorch backends compute in full float32, not TF32 or bfloat16.
 
-    PyTorch's flags are global, so the first thread to enter sets them and the last restores them.
+    PyTorch's precision flags are global, so the first thread to enter sets them, and the last
+    thread to leave restores them.
     """
 
     def __init__(self, *operations: Any, parent: Any = None) -> None:
-        #: Pairs of a flag to set, and the operation that shows whether it needs setting.
+        #: Pairs of a flag to set, and the operation whose precision shows whether that is needed.
         self._flags = [(operation, operation) for operation in operations]
         if parent is not None:
-            # Once cuDNN's own flag is set, it never inherits again. So its parent is tried first.
+            # Once an operation's own flag is set, it never again inherits from cuDNN's general
+            # flag. The general flag is therefore tried first.
             self._flags.insert(0, (parent, operations[0]))
         self._lock = threading.Lock()
         self._inside = 0
@@ -94,7 +99,7 @@ class _ExactFloat32:
     def _restore_flags(self) -> None:
         for flag, precision in self._before:
             flag.fp32_precision = "none"
-            if flag.fp32_precision != precision:  # it had not merely inherited that
+            if flag.fp32_precision != precision:  # The old value was set explicitly, not inherited.
                 flag.fp32_precision = precision
         self._before.clear()
 
@@ -109,7 +114,10 @@ _EXACT = {
 
 @contextmanager
 def exact_float32(device: torch.device) -> Iterator[None]:
-    """Autocast, and rounding to TF32 or bfloat16 within an operation, would move scores."""
+    """Disable autocast, TF32 and other reduced precision on `device` within this block.
+
+    Reduced precision would change the OOD scores.
+    """
     casts = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     with (
         _EXACT.get(device.type, nullcontext()),
@@ -119,9 +127,10 @@ def exact_float32(device: torch.device) -> Iterator[None]:
 
 
 def keep_freed_memory() -> None:
-    """Have glibc reuse large blocks. It otherwise unmaps each, and every layer faults anew.
+    """Tell glibc's allocator to keep and reuse large freed blocks, which speeds up CPU inference.
 
-    This changes the whole process, so only the command line calls it.
+    By default, glibc returns each large block to the system, so every layer causes new page faults.
+    The setting affects the whole process, so only the command line calls this function.
     """
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_threshold = -1, -3

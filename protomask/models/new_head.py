@@ -1,4 +1,4 @@
-"""A new head on frozen features: logistic regression, with every class counting alike."""
+"""Fit a new classification head on frozen features, by class-balanced logistic regression."""
 
 from typing import Any
 
@@ -16,18 +16,21 @@ _CHOOSING_ROWS = 5000
 
 
 def fit_head(features: Tensor, labels: Tensor, seed: int = 0) -> tuple[Tensor, Tensor]:
-    """Weight and bias. The penalty is chosen by cross-validation within these very rows."""
+    """Fit a class-balanced logistic regression on the features, and return `(weight, bias)`.
+
+    The strength of the L2 penalty is chosen by cross-validation on the same data.
+    """
     from sklearn.linear_model import LogisticRegression
 
     rows, targets = features.double().numpy(), labels.numpy()
     centre, scale = rows.mean(axis=0), max(np.sqrt(rows.var(axis=0).sum()), 1e-12)
     rows = (rows - centre) / scale
     model = LogisticRegression(class_weight="balanced", max_iter=500, tol=1e-5)
-    with quietly():  # of slow convergence
+    with quietly():  # This hides warnings about slow convergence.
         model.set_params(C=_best_strength(model, rows, targets, seed)).fit(rows, targets)
     weight = model.coef_ / scale
     bias = model.intercept_ - weight @ centre
-    if len(weight) == 1:  # two classes
+    if len(weight) == 1:  # For two classes, scikit-learn returns a single logit.
         weight, bias = np.concatenate([-weight, weight]) / 2, np.concatenate([-bias, bias]) / 2
     return torch.from_numpy(weight).float(), torch.from_numpy(bias).float()
 
@@ -37,8 +40,8 @@ def set_head(model: nn.Module, form: HeadForm, weight: Tensor, bias: Tensor) -> 
     layers: list[Any] = [model.get_submodule(name) for name in form.modules]
     if form.kind != "linear" or form.columns or any(layer.bias is None for layer in layers):
         raise InputError(
-            "This model's head is no linear layer with a bias, so it cannot be fitted on frozen "
-            "features. Train the whole model, with --no-frozen."
+            "This model's head is not a linear layer with a bias, so it cannot be fitted on "
+            "frozen features. Train the whole model, with --no-frozen."
         )
     parts = weight.split([layer.weight.shape[1] for layer in layers], dim=1)
     for layer, part in zip(layers, parts, strict=True):

@@ -1,4 +1,4 @@
-"""Running a user's model without changing it, and watching what it does."""
+"""Run a user's model without changing it, and record what its modules receive and return."""
 
 import threading
 from collections import Counter
@@ -17,15 +17,19 @@ from protomask.data.fingerprints import scramble
 from protomask.errors import InputError, reason
 from protomask.models.hardware import device_of, exact_float32
 
-#: A module's name, and which of its calls within one pass is meant.
+#: A point at which features are read: a module's name, and the index of its call in a pass.
 Tap = tuple[str, int]
-#: What a model raises on input that it was not made for.
+#: The errors that a model raises on input that it was not made for.
 MODEL_ERRORS = (RuntimeError, AssertionError, TypeError, ValueError, IndexError)
-_REGISTERING = threading.Lock()  # hook ids come from an unguarded counter
+_REGISTERING = threading.Lock()  # PyTorch's counter of hook ids is not thread-safe.
 
 
 class WatchedPass(NamedTuple):
-    """One pass: the model's output, and each module's first input and its output, in order."""
+    """The record of one forward pass: the model's output, and each module's input and output.
+
+    `inputs` and `outputs` are keyed by (module name, call index), in the order in which the calls
+    finished. Only a module's first argument is recorded.
+    """
 
     output: Any
     inputs: dict[Tap, Tensor]
@@ -33,7 +37,7 @@ class WatchedPass(NamedTuple):
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
-    """The model inside torch.compile's and the data-parallel wrappers, where hooks work."""
+    """Return the model without its torch.compile, DataParallel and DDP wrappers."""
     if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
         raise InputError(f"The model must be a plain torch.nn.Module, not {type(model).__name__}.")
     if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
@@ -44,10 +48,14 @@ def unwrapped(model: nn.Module) -> nn.Module:
 
 @contextmanager
 def evaluating(model: nn.Module, modules: Sequence[nn.Module] | None = None) -> Iterator[None]:
-    """Evaluation mode, uncompiled, for a while. `modules` saves listing the model's again."""
+    """Put the model in evaluation mode, with torch.compile disabled, within this block.
+
+    Pass `modules`, the list of the model's modules, to avoid listing them again on every call.
+    """
     modules = modules or list(model.modules())
     with ExitStack() as restore:
-        if any(map(attrgetter("_compiled_call_impl"), modules)):  # which would skip our hooks
+        # A compiled module would skip the forward hooks.
+        if any(map(attrgetter("_compiled_call_impl"), modules)):
             restore.enter_context(torch.compiler.set_stance("force_eager"))
         if any(map(attrgetter("training"), modules)):
             restore.callback(_set_modes, [(module, module.training) for module in modules])
@@ -56,20 +64,29 @@ def evaluating(model: nn.Module, modules: Sequence[nn.Module] | None = None) -> 
 
 
 def _set_modes(modes: list[tuple[nn.Module, bool]]) -> None:
-    """Each gets its mode back through `train()`, in which a layer such as LoRA's does work."""
-    for module, mode in modes:  # parents come first, and set their children
+    """Restore each module's training flag from a list of `(module, was_training)` pairs.
+
+    This calls `train()`, because some layers, such as LoRA's, do extra work in that method.
+    """
+    for module, mode in modes:  # Parents come first, and also set their children's mode.
         if module.training != mode:
             module.train(mode)
             module.training = mode
 
 
 def standard_layout(images: Tensor) -> Tensor:
-    """`contiguous` would leave a batch of one channel with the strides of channels-last."""
+    """Return the batch with standard contiguous (N x C x H x W) strides.
+
+    `Tensor.contiguous` is not enough: it leaves channels-last strides on a single-channel batch.
+    """
     return images.flatten().view(images.shape)
 
 
 def probe_images(shape: Sequence[int], count: int = 2) -> Tensor:
-    """Patterns at the scale of normalised images. Guard files rely on their never changing."""
+    """Return `count` fixed pseudo-random test images of `shape`, scaled like normalised images.
+
+    Saved files store the model's output on these images, so their values must never change.
+    """
 
     def values(*sides: int, start: int) -> Tensor:
         numbers = scramble(start + np.arange(count * int(np.prod(sides)))) / 2**63
@@ -87,19 +104,25 @@ def input_dtype(model: nn.Module) -> torch.dtype:
 
 
 def logits_in(output: Any) -> Any:
-    """Of a model's output: the entry `logits`, else the first, else the output itself."""
+    """Extract the logits from a model's output, which may be a tensor, a tuple or a mapping.
+
+    An entry or attribute called `logits` is preferred, and then the first entry.
+    """
     if isinstance(output, Mapping):
         return output.get("logits", next(iter(output.values()), None))
     return getattr(output, "logits", output[0] if isinstance(output, tuple | list) else output)
 
 
 def two_or_more(logits: Tensor) -> Tensor:
-    """One logit z stands for the logits 0 and z."""
+    """Expand a single logit z per image to the two logits 0 and z. Leave other logits unchanged."""
     return F.pad(logits, (1, 0)) if logits.shape[1] == 1 else logits
 
 
 def run_model(model: nn.Module, images: Tensor) -> Any:
-    """The model's own output, in evaluation mode; its failure is an `InputError`."""
+    """Run the model on a batch in evaluation mode, without gradients, and return its raw output.
+
+    If the model fails on the batch, an `InputError` is raised.
+    """
     device = device_of(model)
     try:
         with evaluating(model), torch.no_grad(), exact_float32(device):
@@ -115,13 +138,15 @@ def run_model(model: nn.Module, images: Tensor) -> Any:
 
 
 def watch(model: nn.Module, images: Tensor) -> WatchedPass:
+    """Run the model on a batch, and record the input and output of each of its modules."""
     inputs: dict[Tap, Tensor] = {}
     outputs: dict[Tap, Tensor] = {}
 
     def note(tap: Tap, taken: Any, output: Any) -> None:
         if isinstance(taken, Tensor):
             inputs[tap] = taken
-        if isinstance(output, Tensor):  # an in-place step may follow a head
+        # Logits are cloned, because an in-place operation may follow the head.
+        if isinstance(output, Tensor):
             outputs[tap] = output.clone() if output.ndim < 3 else output
 
     names = [n for n, m in model.named_modules() if not isinstance(m, torch.jit.ScriptModule)]
@@ -133,10 +158,15 @@ def watch(model: nn.Module, images: Tensor) -> WatchedPass:
 def hooked(
     model: nn.Module, names: Iterable[str], note: Callable[[Tap, Any, Any], None]
 ) -> Iterator[None]:
-    """`note` hears of this thread's calls of those modules, with the first input and the output."""
+    """Within this block, call `note` after each forward call of the modules listed in `names`.
+
+    `note` receives the (module name, call index) pair, the module's first input, and its output.
+    Calls from other threads are ignored.
+    """
     thread, calls = threading.get_ident(), Counter[str]()
 
-    # Another thread's pass may meet these hooks, even as they are removed: hence `*rest`.
+    # Another thread may call a hook without `kwargs` while it is being removed, so `*rest` accepts
+    # both forms.
     def hook(name: str, module: nn.Module, args: Any, *rest: Any) -> None:
         if threading.get_ident() == thread:
             kwargs, output = rest
@@ -152,14 +182,20 @@ def hooked(
 
 
 def close(ours: Tensor, theirs: Tensor, tolerance: float) -> bool:
-    """Whether no value differs by more than that share of the largest of `theirs`."""
+    """Return whether two tensors have the same shape and nearly the same values.
+
+    No element may differ by more than `tolerance` times the largest absolute value in `theirs`.
+    """
     if ours.shape != theirs.shape:
         return False
     return bool((ours - theirs).abs().max() <= tolerance * theirs.abs().max())
 
 
 def same(ours: Tensor, theirs: Any) -> bool:
-    """Within rounding, at the precision of `theirs`, whatever its shape and device."""
+    """Return whether two tensors hold the same values up to rounding, ignoring shape and device.
+
+    The tolerance is wider if `theirs` is in half precision.
+    """
     if not isinstance(theirs, Tensor) or ours.numel() != theirs.numel():
         return False
     tolerance = 1e-4 if theirs.element_size() > 2 else 3e-2

@@ -1,4 +1,4 @@
-"""Architectures by name: three for CIFAR, and any of torchvision, timm or transformers."""
+"""Build architectures by name: three for CIFAR, and any from torchvision, timm or transformers."""
 
 import importlib.util
 import os
@@ -22,7 +22,7 @@ from protomask.models.passes import unwrapped
 from protomask.own_code import Builder
 
 OURS = ("densenet", "resnet18", "wideresnet")
-#: The `arch` of a model that the user's own code builds, and of one of transformers'.
+#: The `arch` values for a model built by the user's own code, and for a transformers model.
 OWN, TRANSFORMERS = "own", "transformers"
 #: The `arch` of a CLIP or SigLIP image tower whose head holds text embeddings.
 ZERO_SHOT = "zero_shot"
@@ -32,7 +32,10 @@ _INCEPTION = {"aux_logits": False, "init_weights": False, "transform_input": Tru
 
 @dataclass(frozen=True)
 class ModelSpec:
-    """All that is needed, besides the weights, to rebuild a classifier and feed it."""
+    """A description of a classifier: its architecture, classes and preprocessing.
+
+    Together with the weights, it is enough to rebuild the model and prepare images for it.
+    """
 
     arch: str
     num_classes: int
@@ -40,15 +43,16 @@ class ModelSpec:
     depth: int | None = None
     classes: tuple[str, ...] | None = None
     dataset: str | None = None
-    #: Plain values for the constructor, where `arch` leaves a choice. Never anything to run.
+    #: Extra arguments for the architecture's constructor. They are plain values, never code.
     config: dict[str, Any] = field(default_factory=dict)
-    #: The hub's name and revision, or how --arch was given: for people to read.
+    #: Where the model came from, for display: its hub name and revision, or the value of --arch.
     source: str | None = field(default=None, compare=False)
-    #: Whether nothing has said how its images were prepared, so that the transform is a guess.
+    #: Whether the transform is a guess, because the model's real preprocessing is not known.
     assumed: bool = False
 
     def __post_init__(self) -> None:
-        if self.arch == OWN and self.source and os.path.isabs(self.source):  # no path is stored
+        # A checkpoint must not reveal local paths, so only the file name is kept.
+        if self.arch == OWN and self.source and os.path.isabs(self.source):
             object.__setattr__(self, "source", os.path.basename(self.source))
         if not 2 <= self.num_classes <= limits.CLASSES:
             raise InputError(
@@ -61,12 +65,12 @@ class ModelSpec:
 
     @property
     def outputs(self) -> int:
-        """A model with one logit has two classes."""
+        """The number of logits. A binary classifier may have one logit for its two classes."""
         return int(self.config.get("outputs", self.num_classes))
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "ModelSpec":
-        """Rebuild a spec from a file's plain values. Keys that are not fields are ignored."""
+        """Build a `ModelSpec` from a dict stored in a checkpoint, ignoring any unknown keys."""
         known: Any = {each.name: stored[each.name] for each in fields(cls) if each.name in stored}
         known["transform"] = Transform(**stored["transform"])
         spec = cls(**known)
@@ -78,7 +82,7 @@ class ModelSpec:
 
     @property
     def name(self) -> str:
-        """For people to read, so without a hub's revision."""
+        """The model's name for display, without any hub revision."""
         ours = {
             "densenet": f"DenseNet-BC-{self.depth}",
             "resnet18": "ResNet-18 (CIFAR stem)",
@@ -94,7 +98,11 @@ class ModelSpec:
 
 
 def candidates(arch: str) -> list[str]:
-    """The full names that `arch` may mean: ours, then `torchvision:...`, then `timm:...`."""
+    """Return the full architecture names that `arch` may refer to, such as `timm:resnet50`.
+
+    The built-in architecture comes first, then torchvision's, then timm's. An unknown name raises
+    an `InputError`.
+    """
     library, _, name = str(arch).rpartition(":")
     known = [] if library else list(OURS)
     found = [name] if name in known else []
@@ -123,13 +131,18 @@ def build(
     config: Mapping[str, Any] | None = None,
     own: Builder | None = None,
 ) -> nn.Module:
-    """A model with fresh weights. `arch` is a full name."""
+    """Build a model with randomly initialised weights.
+
+    `arch` is a built-in name or includes its library, as in `timm:resnet50`. `own` is the user's
+    function that builds the model, and is needed only if `arch` is "own".
+    """
     library, _, name = arch.rpartition(":")
     config = {key: value for key, value in (config or {}).items() if key != "outputs"}
     if arch == OWN:
         assert own is not None
         model: Any = unwrapped(own(None if "head" in config else num_classes))
-        if "head" in config:  # the code has no say in the number of classes
+        # The user's code has a fixed number of classes, so its head is replaced.
+        if "head" in config:
             width = model.get_submodule(config["head"]).in_features
             model.set_submodule(config["head"], nn.Linear(width, num_classes))
         return model
@@ -169,13 +182,17 @@ def _build_timm(name: str, num_classes: int, config: dict[str, Any]) -> nn.Modul
 def head_keys(
     arch: str, config: Mapping[str, Any] | None = None, own: Builder | None = None
 ) -> tuple[str, ...]:
-    """The state-dict keys whose first size is the number of classes."""
+    """Return the state-dict keys of the architecture's classification layer.
+
+    They are found as the tensors whose first dimension equals the number of classes.
+    """
     if arch in OURS:
         return ("fc.weight", "fc.bias")
     unusual = 1237
     with torch.random.fork_rng(devices=[]):
         try:
-            with torch.device("cpu" if own else "meta"):  # which spares the initialisation
+            # The meta device skips the initialisation of the weights.
+            with torch.device("cpu" if own else "meta"):
                 state = build(arch, unusual, None, config, own).state_dict()
         except (RuntimeError, NotImplementedError):
             state = build(arch, unusual, None, config, own).state_dict()

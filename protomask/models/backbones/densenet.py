@@ -13,7 +13,10 @@ _LAYER = SimpleNamespace(growth_rate=GROWTH, bn_size=4, drop_rate=0.0, memory_ef
 
 
 class DenseNet(nn.Module):
-    """Three dense blocks after a 3 x 3 stem with no pooling; depth 100 has 342 features."""
+    """A DenseNet-BC classifier for 32 x 32 images.
+
+    It has a 3 x 3 stem without pooling, and three dense blocks. At depth 100, it has 342 features.
+    """
 
     def __init__(self, num_classes: int, depth: int = 100) -> None:
         super().__init__()

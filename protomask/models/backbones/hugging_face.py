@@ -1,4 +1,4 @@
-"""Classifiers of the transformers library, built from plain settings and tensors alone."""
+"""Build transformers' image classifiers from a config and tensors, without running remote code."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -27,7 +27,11 @@ def plain_config(stored: Mapping[str, Any]) -> dict[str, Any]:
 def build(
     config: Mapping[str, Any], outputs: int, state: Mapping[str, Tensor] | None = None
 ) -> tuple[nn.Module, list[str]]:
-    """The model, and the weights that `state` lacks. transformers renames those of older files."""
+    """Build a transformers image classifier with `outputs` logits, and load `state` if given.
+
+    Return the model and the names of the weights that `state` did not supply. Loading goes through
+    transformers, which renames the weights of older checkpoints.
+    """
     import transformers
 
     kinds: Any = transformers.MODEL_FOR_IMAGE_CLASSIFICATION_MAPPING
@@ -49,9 +53,10 @@ def build(
             return kind(settings), []
     model, report = from_state(kind, settings, state)
     unused = [key for key in report["unexpected_keys"] if "pooler" not in key]
-    if any("pooler" in key for key in report["missing_keys"]):  # its norm stands for the last one
+    # The missing pooler's norm replaces the final layer norm, so that one is unused.
+    if any("pooler" in key for key in report["missing_keys"]):
         unused = [key for key in unused if not key.endswith(("layernorm.weight", "layernorm.bias"))]
-    # A backbone may come with the head of its pretraining. A whole classifier has no spare layer.
+    # A backbone may include its pretraining head, but a complete classifier has no unused layer.
     spare_layers = [key for key in unused if key.endswith(("weight", "bias"))]
     if spare_layers and not report["missing_keys"]:
         raise InputError(
@@ -65,7 +70,10 @@ def build(
 
 
 def from_state(kind: Any, settings: Any, state: Mapping[str, Tensor]) -> tuple[Any, Any]:
-    """Build a model of that class with these weights. Return it with the report of its loading."""
+    """Build the transformers model class `kind` from the config `settings`, and load `state`.
+
+    Return the model and transformers' report of missing, unexpected and mismatched keys.
+    """
     with quietly():
         return kind.from_pretrained(
             None,
@@ -78,6 +86,9 @@ def from_state(kind: Any, settings: Any, state: Mapping[str, Tensor]) -> tuple[A
 
 
 def keys_not_loaded(report: Mapping[str, Any]) -> list[str]:
-    """Return the model's weights that were missing from a file, or had another shape in it."""
+    """Return the names of the weights that a checkpoint lacked or had in another shape.
+
+    `report` is the loading information that transformers' `from_pretrained` returns.
+    """
     misfits = [key if isinstance(key, str) else key[0] for key in report["mismatched_keys"]]
     return sorted([*report["missing_keys"], *misfits])

@@ -8,7 +8,10 @@ from protomask.errors import InputError
 
 
 class WideResNet(nn.Module):
-    """Three groups of pre-activation blocks, 16, 32 and 64 times `width` channels wide."""
+    """A WideResNet classifier for 32 x 32 images.
+
+    It has three groups of pre-activation blocks, with 16, 32 and 64 times `width` channels.
+    """
 
     def __init__(self, num_classes: int, depth: int = 28, width: int = 10) -> None:
         super().__init__()

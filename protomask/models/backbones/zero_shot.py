@@ -15,15 +15,16 @@ FAMILIES = ("clip", "siglip")
 
 
 class ZeroShotClassifier(nn.Module):
-    """Classifies an image by the cosine between its embedding and each class's text embedding.
+    """A CLIP or SigLIP image encoder with a linear head made of the classes' text embeddings.
 
-    The head's rows are the text embeddings at length 1, times the model's logit scale. The text
-    tower is needed only to compute those, so it is no part of this module.
+    Each logit is the cosine similarity between the image's embedding and a class's text embedding,
+    times the model's logit scale. The text encoder is needed only to compute the head's weights,
+    so this module does not include it.
 
     Args:
-        config: The settings of the whole vision-language model.
-        num_classes: The number of the head's rows.
-        tower_state: The weights of the image tower. Without them, it gets random ones.
+        config: The transformers config of the whole vision-language model.
+        num_classes: The number of classes.
+        tower_state: The state dict of the image encoder. If it is None, the weights are random.
     """
 
     def __init__(
@@ -56,7 +57,10 @@ def settings_of(config: Mapping[str, Any]) -> Any:
 
 
 def model_of(settings: Any, state: Mapping[str, Tensor] | None) -> Any:
-    """Build a tower, or a model of both towers, with exactly these weights."""
+    """Build a CLIP or SigLIP model, or one of its encoders, from the config `settings`.
+
+    The weights in `state` must match the model exactly. If `state` is None, they are random.
+    """
     import transformers
 
     kind: Any = transformers.MODEL_MAPPING[type(settings)]

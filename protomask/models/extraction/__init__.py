@@ -1,1 +1,1 @@
-"""Finding any model's head and feature maps, and reading them in one pass."""
+"""Locate any model's classification head and feature maps, and read them in one forward pass."""

@@ -1,4 +1,4 @@
-"""One backbone pass, and all that any detector takes from it."""
+"""Run the model once per batch, and extract all the features that detectors use."""
 
 import math
 from collections.abc import Callable, Collection, Sequence
@@ -23,22 +23,27 @@ from protomask.models.passes import (
 from protomask.tracing import is_exporting
 
 EXTRAS = ("peaks", "moments", "patches")
-#: Input values in one pass. A backward pass holds every activation: 33 MiB for each 32 x 32 image
-#: in a DenseNet-100.
+#: The number of input values in one forward or backward pass. A backward pass keeps every
+#: activation, which takes 33 MiB per 32 x 32 image in a DenseNet-100.
 _FORWARD_VALUES, _BACKWARD_VALUES = 32 * 3 * 32 * 32, 16 * 3 * 32 * 32
-#: Input values for each core, in a batch whose patches are kept.
+#: The number of input values per CPU core, in a batch whose patch features are extracted.
 _PATCH_VALUES = 2 * 3 * 448 * 448
 
 
 class Features(NamedTuple):
-    """A batch as `Detector.forward` sees it: float32, one row an image.
+    """The features and logits of a batch, which `Detector.forward` receives.
+
+    Each tensor is float32 and has one row per image.
 
     Attributes:
-        pooled: The input of the final linear layer, h.
-        logits: Its output.
-        peaks: Each channel's spatial maximum in the last feature map, if `needs` lists it.
-        moments: Channel means, then deviations, at each resolution, if `needs` lists it.
-        patches: Only in a guard for defects: height x width x blocks x channels.
+        pooled: The input of the model's final linear layer, of shape N x features.
+        logits: The output of that layer, of shape N x classes.
+        peaks: The spatial maximum of each channel of the last feature map. It is None unless a
+            detector lists "peaks" in its `needs`.
+        moments: The spatial mean of each channel of one feature map per resolution, followed by
+            the standard deviations. It is None unless a detector lists "moments" in its `needs`.
+        patches: The features of each image patch, of shape N x height x width x blocks x channels.
+            It is None except in defect detection.
 
     Examples:
         >>> import torch
@@ -84,50 +89,65 @@ def gradient_parts(images: Tensor) -> Sequence[Tensor]:
 
 
 def channel_moments(maps: Tensor) -> Tensor:
-    """N x 2 x C: each channel's spatial mean and standard deviation."""
+    """Return each channel's spatial mean and standard deviation, as a tensor of N x 2 x C."""
     maps = maps.float()
     mean = maps.mean(dim=(2, 3), keepdim=True)
-    deviation = (maps - mean).square().mean(dim=(2, 3)).sqrt()  # torch.std is slow on CPUs
+    deviation = (maps - mean).square().mean(dim=(2, 3)).sqrt()  # torch.std is slow on CPUs.
     return torch.stack([mean[:, :, 0, 0], deviation], dim=1)
 
 
 class Extractor(nn.Module):
-    """The plain path: the model as it is, read through hooks that last for one call."""
+    """A module that runs a classifier and returns its features and logits.
+
+    The model is not modified. Its features are read through forward hooks that exist only during a
+    call. `layout` says which of the model's modules to read.
+    """
 
     def __init__(self, model: nn.Module, layout: Layout, head: Head | None = None) -> None:
         super().__init__()
         self.model, self.layout = model, layout
         self._parts = list(model.modules())
-        #: On a CPU, images of this shape are handed to the model in that memory layout.
+        #: On a CPU, images of this shape are passed to the model in channels-last memory format.
         self.channels_last: tuple[int, ...] | None = None
         self.needs_standard_layout = False
-        #: Whether a batch passes through the model in one piece, however much memory that takes.
+        #: Whether each batch goes through the model in one piece, regardless of the memory it
+        #: takes.
         self.keeps_batches_whole = False
         with evaluating(model):
             self.head: Head = head or Head.of(model, layout.head, device_of(model))
 
     @property
     def extras(self) -> frozenset[str]:
-        """Which of the optional features this model has."""
+        """The optional fields of `Features` that this model can supply, such as "moments"."""
         present = (self.layout.last_map, self.layout.stages, self.layout.blocks)
         return frozenset(name for name, taps in zip(EXTRAS, present, strict=True) if taps)
 
     def batch_size(self, wanted: int, shape: Sequence[int]) -> int:
-        """Fewer where patches are read, which take megabytes for each image of that shape."""
+        """Return the batch size to use for images of `shape`, which is at most `wanted`.
+
+        It is lower if patch features are extracted, because they take megabytes per image.
+        """
         most = max(max(torch.get_num_threads(), 4) * _PATCH_VALUES // math.prod(shape), 1)
         return min(wanted, most) if self.layout.blocks else wanted
 
     def expect(self, count: int) -> None:
-        """Hear that so many more images are about to come."""
+        """Announce that `count` more images will be processed.
+
+        This class ignores the hint. A subclass uses it to decide whether optimising the model pays.
+        """
 
     def paths_taken(self) -> dict[str, str]:
-        """Each form in which the model has run, and why no faster one did."""
+        """Return the inference methods used so far, each with the reason for no faster one."""
         return {"plain": "the tuned path is off"}
 
     def forward(
         self, images: Tensor, extras: Collection[str] = (), prepare: Prepare = unchanged
     ) -> Features:
-        """`prepare` makes the model's input from each part of `images`, while that is in cache."""
+        """Run the model on a batch, and return its features and logits.
+
+        `extras` names the optional features to extract. `prepare` converts images to the model's
+        input. It is applied to each chunk of the batch, while that chunk is in the CPU's cache.
+        """
         with evaluating(self.model, self._parts), exact_float32(images.device):
             if is_exporting():
                 return self._read(self.model, prepare(images), extras)
@@ -137,21 +157,29 @@ class Extractor(nn.Module):
             return joined([self._read(self.model, prepare(part), extras) for part in parts])
 
     def gradient(self, images: Tensor, loss: Callable[[Features], Tensor]) -> Tensor:
-        """The gradient of `loss` at the images, also under `no_grad` and `inference_mode`."""
+        """Return the gradient of `loss(features)` with respect to the input images.
+
+        This also works inside `torch.no_grad` and `torch.inference_mode`.
+        """
         with evaluating(self.model, self._parts), exact_float32(images.device):
             parts = [images] if self.keeps_batches_whole else gradient_parts(images)
             return torch.cat([self._gradient(self.model, part, loss) for part in parts])
 
     def with_last_map(self, images: Tensor, change: Callable[[Tensor], Tensor]) -> Features:
-        """Return the features that follow if the last feature map is changed before its pooling."""
+        """Return the features and logits obtained when `change` is applied to the last feature map.
+
+        The map is changed before its global average pooling.
+        """
         if self.layout.last_map is None:
-            raise InputError("This model has no last feature map whose mean enters the head.")
+            raise InputError(
+                "This model has no last feature map that is average-pooled into its head."
+            )
         with evaluating(self.model, self._parts), exact_float32(images.device):
             parts = self._forward_parts(images)
             return joined([self._read(self.model, part, (), change) for part in parts])
 
     def _forward_parts(self, images: Tensor) -> Sequence[Tensor]:
-        """Split a batch on a CPU, where a small one stays in the processor's cache."""
+        """Split a batch into chunks that fit in the CPU's cache. A GPU batch is not split."""
         if self.keeps_batches_whole or not images.is_cpu:
             return [images]
         return split_by_size(images, _FORWARD_VALUES)
@@ -176,7 +204,8 @@ class Extractor(nn.Module):
         blocks = layout.blocks if "patches" in extras else ()
         if self.needs_standard_layout and model is self.model:
             images = standard_layout(images)
-        # The head's features by module name, moments or patches by tap, the last map by None.
+        # This holds the head's features under the module's name, moments or patches under the
+        # (module name, call index) pair, and the last feature map under None.
         found: dict[Any, Tensor] = {}
 
         def note(tap: Tap, taken: Tensor, output: Tensor) -> None:
@@ -197,17 +226,18 @@ class Extractor(nn.Module):
             if is_exporting():
                 raise
             is_standard = images.stride() == standard_layout(images).stride()
-            if model is self.model and not is_standard:  # which a model that calls view() needs
+            # A model that calls view() fails on channels-last input, so retry without it.
+            if model is self.model and not is_standard:
                 self.needs_standard_layout = True
                 return self._read(model, images, extras, change_map)
             if count != 1:
                 raise
-            # A model that calls squeeze() loses the batch of a single image.
+            # A model that calls squeeze() loses the batch dimension of a single image.
             twice = torch.cat([images, images])
             return rows_of(self._read(model, twice, extras, change_map), slice(1))
         pooled = form.pooled(model, [found[name] for name in form.modules], count)
         peaks = None
-        if last_map:  # It is read only now, after any in-place activation has reached it.
+        if last_map:  # The map is read only now, after any in-place activation has changed it.
             maps = ACTIVATIONS[layout.last_step](found[None])
             if change_map:
                 pooled = form.as_head_takes(change_map(maps.float()).mean(dim=(2, 3)))
@@ -230,6 +260,6 @@ class Extractor(nn.Module):
 
 
 def joined_directions(features: Features) -> Tensor:
-    """The pooled features and any moments, each at length 1, side by side."""
+    """Concatenate the pooled features and any channel moments, each normalised to unit length."""
     parts = (features.pooled, features.moments)
     return torch.cat([nn.functional.normalize(part) for part in parts if part is not None], dim=1)

@@ -1,4 +1,4 @@
-"""Finding the form of head that gives a model's own logits."""
+"""Identify a model's classification head, by finding the layers that reproduce its logits."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -13,14 +13,19 @@ from protomask.errors import InputError, option, some, unknown
 from protomask.models.extraction.heads import HeadForm, matrices_of, vectors_of, weights_of
 from protomask.models.passes import WatchedPass, logits_in, same
 
-#: How many of a pass's last calls are searched for a cosine head's features.
+#: The number of module calls, at the end of a pass, that are searched for a cosine head's input.
 _LAST_CALLS = 12
 
 
 def find_head(
     model: nn.Module, seen: WatchedPass, count: int, named: str | None = None
 ) -> HeadForm:
-    """The first form that gives the model's output on the watched pass of `count` images."""
+    """Identify the model's classification head, and return a description of it.
+
+    `seen` records every module's input and output in a forward pass on `count` images. Candidate
+    heads are tried until one reproduces the model's logits. `named` is the head's module name, if
+    the user gave it.
+    """
     modules = dict(model.named_modules())
     if named is not None and named not in modules:
         raise unknown("module, as head,", named, modules)
@@ -42,7 +47,7 @@ def find_head(
     if own is not None:
         for form in _forms(plain, own, logits):
             if same(logits(form), own):
-                # A named layer has always been read as it is, whatever temperature follows.
+                # A layer that the user named is read as it is, ignoring any temperature after it.
                 return replace(form, scale=1.0) if named and form.scale > 0 else form
         for form in _cosines(model, seen, own, named):
             form = replace(form, scale=_ratio(logits(form), own))
@@ -62,7 +67,7 @@ def find_head(
         if encoder:
             return encoder
     if named is not None:
-        raise InputError(f"'{named}' does not turn one feature vector an image into logits.")
+        raise InputError(f"'{named}' does not turn one feature vector per image into logits.")
     advised = layers or called[1:] or [""]
     found = "It calls no nn.Linear."
     if layers:
@@ -76,7 +81,12 @@ def find_head(
 def _forms(
     plain: list[HeadForm], own: Tensor, logits: Callable[[HeadForm], Tensor]
 ) -> Iterator[HeadForm]:
-    """One layer; two averaged; then the last with a scale, or with some of its outputs."""
+    """Yield candidate descriptions of a linear classification head, simplest first.
+
+    The candidates are each single layer in `plain`, the mean or sum of the last two layers, the
+    last layer times a scale, and a selection of the last layer's outputs. `own` is the model's real
+    output, and `logits` computes a candidate's output.
+    """
     if not plain:
         return
     yield from plain[:8]
@@ -117,10 +127,11 @@ def _cosines(
 def _encoder_before_own_code(
     model: nn.Module, seen: WatchedPass, own: Tensor, named: str | None
 ) -> HeadForm | None:
-    """Return an opaque head on the last module's output, if the model's own code gives the logits.
+    """Describe the head of a model that computes its logits with tensor operations, not a layer.
 
-    That is so in `100 * normalize(encoder(x)) @ text.T`. A model without any head also ends in
-    code of its own, so the output must be told from features that were merely pooled or joined.
+    An example is `100 * normalize(encoder(x)) @ text.T`. The last module's output is then taken as
+    the features, and `own`, the model's output, as the logits. Return None if that output seems to
+    be only pooled or concatenated features, as in a model without any head.
     """
     count, classes = own.shape
     outputs = [(name, tensor) for (name, _), tensor in seen.outputs.items() if name]
@@ -156,7 +167,7 @@ def _ratio(ours: Tensor, own: Tensor) -> float:
 
 
 def _is_normalised(own: Tensor) -> bool:
-    """Whether these are probabilities or their logarithms, in which the logits' level is lost."""
+    """Return whether the model's output `own` holds probabilities or log-probabilities."""
     own = own.float()
     ones = own.new_ones(len(own))
     if own.min() >= 0 and own.max() <= 1:
@@ -165,7 +176,11 @@ def _is_normalised(own: Tensor) -> bool:
 
 
 def _check_prediction_kept(name: str, logits: Tensor, output: Any, own: Tensor | None) -> None:
-    """The steps that leave the predicted class as it is: a softmax, a sigmoid, a temperature."""
+    """Raise an `InputError` if a step after the head `name` could change the predicted class.
+
+    `logits` is the head's output. `output` is the model's output, and `own` is that output as an N
+    x classes matrix, if it is one. A softmax, a sigmoid, a temperature and an argmax are allowed.
+    """
     if any(same(logits, leaf) for leaf in tree_leaves(output)):
         return
     if own is None and isinstance(output, Tensor):
@@ -180,5 +195,5 @@ def _check_prediction_kept(name: str, logits: Tensor, output: Any, own: Tensor |
             return
     raise InputError(
         f"The model does something after '{name}' that may change its prediction. Name the module "
-        "that holds both steps, or give the model without the last."
+        "that contains both the head and that step, or remove the step from the model."
     )

@@ -1,4 +1,4 @@
-"""A model's head: which features it takes, and how it turns them into the model's own logits."""
+"""Describe a model's classification head, and express it as a single linear layer."""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -15,25 +15,31 @@ from protomask.models.passes import logits_in, two_or_more
 
 @dataclass(frozen=True)
 class HeadForm:
-    """`linear`: the mean of the `modules`, each a Linear or a 1 x 1 convolution, times `scale`.
+    """A description of a model's classification head, which turns features into logits.
 
-    `cosine`: `scale` times the cosine between the features and the rows of the tensor `weight`.
-    `opaque`: anything else, whose logits are taken from the model's output.
+    If `kind` is "linear", the logits are `scale` times the mean output of the `modules`. Each of
+    those is an `nn.Linear` or a 1 x 1 convolution.
+
+    If `kind` is "cosine", the logits are `scale` times the cosine similarity between the features
+    and the rows of the tensor named `weight`.
+
+    If `kind` is "opaque", the formula is unknown, and the logits are taken from the model's output.
     """
 
     modules: tuple[str, ...]
     kind: str = "linear"
     scale: float = 1.0
-    #: The layer's outputs that the model keeps, in its order.
+    #: The indices of the layer's outputs that the model returns, if it selects or reorders them.
     columns: tuple[int, ...] | None = None
     weight: str | None = None
     transposed: bool = False
     #: Whether the features are the module's output, not its input.
     after: bool = False
-    #: Of an opaque head: its classes and features, and whether the model gives probabilities.
+    #: For an opaque head, its numbers of classes and features.
     shape: tuple[int, ...] | None = None
+    #: For an opaque head, whether the model returns probabilities rather than logits.
     softmax: bool = False
-    #: Of a cosine head: whether the rows of `weight` are brought to length 1, as the features are.
+    #: For a cosine head, whether the rows of `weight` are normalised to unit length.
     has_unit_rows: bool = True
 
     @classmethod
@@ -42,7 +48,10 @@ class HeadForm:
         return cls(**values)
 
     def pooled(self, model: nn.Module, taken: Sequence[Tensor], count: Any) -> Tensor:
-        """One feature vector an image, from what the `modules` took."""
+        """Return the head's input as one feature vector per image, for a batch of `count` images.
+
+        `taken` holds the tensor that was captured at each of the head's modules.
+        """
         parts = [
             vectors_of(None if self.after else model.get_submodule(name), tensor, count)
             for name, tensor in zip(self.modules, taken, strict=True)
@@ -59,9 +68,10 @@ class HeadForm:
 
 
 class Head(nn.Module):
-    """The head as one linear layer: a copy. A missing bias is zero.
+    """A copy of a model's classification head as a single linear layer, with zeros for no bias.
 
-    Where the model's head is not `linear`, the weights are zeros that only give its shape.
+    If the head cannot be written as a linear layer, `linear` is false, and the weights are zeros
+    that only record its shape.
     """
 
     weight: Tensor
@@ -70,7 +80,7 @@ class Head(nn.Module):
     def __init__(self, weight: Tensor, bias: Tensor | None = None, linear: bool = True) -> None:
         super().__init__()
         bias = weight.new_zeros(len(weight)) if bias is None else bias
-        #: One logit z stands for the logits 0 and z.
+        #: A head with a single logit z is expanded to the two logits 0 and z.
         self.linear, self.one_logit = linear, len(weight) == 1
         if self.one_logit:
             weight, bias = F.pad(weight, (0, 0, 1, 0)), F.pad(bias, (1, 0))
@@ -89,7 +99,7 @@ class Head(nn.Module):
             return head.to(float64_device(device))
 
     def own_copy(self) -> "Head":
-        """For a detector that may change it. Its weights are saved with that detector."""
+        """Return a copy of the head that a detector may modify, and saves in its state dict."""
         with torch.inference_mode(False):
             head = copy.deepcopy(self)
         for name, tensor in list(head.named_buffers()):
@@ -116,7 +126,11 @@ def weights_of(model: nn.Module, form: HeadForm) -> tuple[Tensor, Tensor]:
 
 
 def vectors_of(module: nn.Module | None, taken: Tensor, count: Any) -> Tensor:
-    """A layer that acts on each place of a map or each token sees, on average, their mean."""
+    """Reduce `taken`, the input of a classification layer, to one feature vector per image.
+
+    A feature map is averaged over its positions, and a sequence over its tokens. `count` is the
+    number of images.
+    """
     taken = taken.float()
     if isinstance(module, nn.Linear):
         rows = taken.reshape(count, -1, module.in_features)
@@ -125,7 +139,7 @@ def vectors_of(module: nn.Module | None, taken: Tensor, count: Any) -> Tensor:
 
 
 def matrices_of(model: nn.Module) -> dict[str, Tensor]:
-    """Return the model's matrices by name: parameters, buffers and plain tensor attributes."""
+    """Return the model's 2-D tensors by name: parameters, buffers and plain attributes."""
     tensors = dict(model.named_parameters(remove_duplicate=False))
     tensors |= dict(model.named_buffers(remove_duplicate=False))  # type: ignore[arg-type]
     for prefix, module in model.named_modules():

@@ -1,4 +1,4 @@
-"""Where a model's head and feature maps are, found by watching one forward pass."""
+"""Locate a model's classification head and feature maps, by observing one forward pass."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -14,10 +14,10 @@ from protomask.models.extraction.heads import HeadForm
 from protomask.models.hardware import device_of, exact_float32
 from protomask.models.passes import Tap, WatchedPass, evaluating, same, watch
 
-#: What may stand, as a function, between the last module's map and the pooling.
+#: The functions that a model may apply between its last module's feature map and the pooling.
 ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
     "none": lambda maps: maps,
-    "input": lambda maps: maps,  # the map is what that module is given, not what it gives
+    "input": lambda maps: maps,  # The feature map is the module's input, not its output.
     "relu": F.relu,
     "relu6": F.relu6,
     "silu": F.silu,
@@ -31,19 +31,26 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 
 @dataclass(frozen=True)
 class Layout:
+    """The places in a model from which features are read: its head and its feature maps.
+
+    Each feature map is identified by a `Tap`, which is a (module name, call index) pair.
+    """
+
     head: HeadForm
     #: The feature map whose spatial mean enters the head, in a model that has one.
     last_map: Tap | None = None
     #: The first feature map at each resolution: in a DenseNet, after the stem and each transition.
     stages: tuple[Tap, ...] = ()
+    #: The key in `ACTIVATIONS` of the function between `last_map` and the pooling.
     last_step: str = "none"
-    #: For defects: the blocks that describe each patch, and the side of a patch in pixels.
+    #: For defect detection: the blocks whose outputs describe the patches, and a patch's side in
+    #: pixels.
     blocks: tuple[Tap, ...] = ()
     patch_size: int = 0
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "Layout":
-        """Rebuild a layout from a file's plain values."""
+        """Build a `Layout` from the dict that a saved file stores."""
         head = stored["head"]
         # In version 1 of the guard file, the head is the name of one nn.Linear.
         form = HeadForm((head,)) if isinstance(head, str) else HeadForm.from_dict(head)
@@ -60,8 +67,12 @@ class Layout:
 
 @torch.no_grad()
 def find_layout(model: nn.Module, images: Tensor, head: str | None = None) -> Layout:
-    """`head` names the module that takes the features, where that cannot be found."""
-    if len(images) == 1:  # a model that squeezes its batch would lose that dimension
+    """Run the model on `images`, and return the locations of its head and its feature maps.
+
+    `head` is the name of the classification layer, for models in which it cannot be found.
+    """
+    # A model that calls squeeze() would lose the batch dimension of a single image.
+    if len(images) == 1:
         images = torch.cat([images, images.flip(-1)])
     with evaluating(model), exact_float32(device_of(model)):
         seen = watch(model, images)
@@ -98,7 +109,7 @@ def _stages(outputs: Mapping[Tap, Tensor], count: int) -> tuple[Tap, ...]:
     stages, side = [], float("inf")
     for tap, (height, width) in shapes.items():
         first_height, first_width = next(iter(shapes.values()))
-        # The aspect tells a channels-first map from a transformer's N x H x W x C tokens.
+        # The aspect ratio distinguishes an N x C x H x W map from a transformer's N x H x W x C.
         upright = abs(height * first_width / first_height - width) <= 2
         if upright and height <= 0.75 * side:
             stages.append(tap)

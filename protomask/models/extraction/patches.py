@@ -1,4 +1,4 @@
-"""The blocks of a backbone that describe each patch of an image."""
+"""Extract a feature vector for each patch of an image, for defect detection."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,14 +10,19 @@ from torch import Tensor, nn
 from protomask.errors import InputError
 from protomask.models.passes import Tap, hooked, logits_in, run_model
 
-#: Of a transformer: the early blocks see scratches and specks, and the last sees what a thing is.
+#: The relative depths of the transformer blocks to read. Early blocks respond to scratches and
+#: specks, and the last block to what the object is.
 _DEPTHS = (1 / 3, 1 / 2, 2 / 3, 1)
-#: Class and register tokens, which come before the patches.
+#: The largest number of class and register tokens that may precede the patch tokens.
 _MOST_OTHER_TOKENS = 16
 
 
 def find_blocks(model: nn.Module, images: Tensor) -> tuple[tuple[Tap, ...], int]:
-    """And the side of a patch, in pixels. A convolutional network gives two middle resolutions."""
+    """Choose the model's blocks whose outputs describe image patches, for defect detection.
+
+    Return the blocks, as (module name, call index) pairs, and the side of a patch in pixels. A
+    transformer gives blocks at up to four depths, and a CNN gives two intermediate resolutions.
+    """
     shapes: dict[Tap, torch.Size] = {}
 
     def note(tap: Tap, taken: Any, output: Any) -> None:
@@ -41,7 +46,8 @@ def find_blocks(model: nn.Module, images: Tensor) -> tuple[tuple[Tap, ...], int]
     if not (grids and layers and all(_are_tokens(shapes[tap], grids[0]) for tap in layers)):
         raise InputError(
             "This backbone has neither a token for each patch nor feature maps of several "
-            "resolutions, so it cannot show defects. Take the default, another ViT or a ResNet."
+            "resolutions, so it cannot show defects. Use the default backbone, another ViT or a "
+            "ResNet."
         )
     blocks = [layers[max(round(depth * len(layers)), 1) - 1] for depth in _DEPTHS]
     return tuple(dict.fromkeys(blocks)), images.shape[2] // grids[0][0]
@@ -52,7 +58,10 @@ def _are_tokens(shape: torch.Size, grid: torch.Size) -> bool:
 
 
 def on_grid(output: Any, height: int, width: int) -> Tensor:
-    """A block's output as N x height x width x channels, each patch at length 1."""
+    """Reshape a block's tokens or feature map to N x height x width x channels.
+
+    Each patch's vector is normalised to unit length.
+    """
     values = logits_in(output).float()
     if values.ndim == 3:
         return F.normalize(values[:, -height * width :], dim=2).unflatten(1, (height, width))
@@ -60,6 +69,9 @@ def on_grid(output: Any, height: int, width: int) -> Tensor:
 
 
 def stacked(blocks: Sequence[Tensor]) -> Tensor:
-    """N x height x width x blocks x channels. Zeros fill up the narrower blocks."""
+    """Stack several blocks' patch features into N x height x width x blocks x channels.
+
+    Blocks with fewer channels are padded with zeros.
+    """
     most = max(block.shape[3] for block in blocks)
     return torch.stack([F.pad(block, (0, most - block.shape[3])) for block in blocks], dim=3)

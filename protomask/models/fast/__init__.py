@@ -1,1 +1,1 @@
-"""Faster ways to compute what the plain models compute. Each is tested against them."""
+"""Faster ways to run a model for inference, each tested against the unmodified model."""

@@ -1,7 +1,8 @@
-"""Whether a model as it is runs faster when the images' channels come last in memory.
+"""Decide whether an unmodified model runs faster on a CPU with channels-last input.
 
-oneDNN then need not reorder each layer's maps. But PyTorch reorders each layer's weights instead,
-so it pays in deep networks with small kernels: DenseNets, MobileNets, EfficientNets.
+With that memory format, oneDNN need not reorder each layer's feature maps, but PyTorch reorders
+each layer's weights instead. It pays in deep networks with small kernels, such as DenseNets,
+MobileNets and EfficientNets.
 """
 
 from collections.abc import Sequence
@@ -18,7 +19,11 @@ _FEWEST_CONVOLUTIONS, _MOST_WEIGHTS_EACH = 20, 2**15
 
 @torch.no_grad()
 def gains_by_channels_last(extractor: Extractor, shape: Sequence[int]) -> bool:
-    """It must also give the same features on the probe."""
+    """Return whether the model should get channels-last input for images of `shape`.
+
+    That holds for a CPU model with many small convolutions, provided that it gives the same
+    features in both memory formats on test images.
+    """
     model = extractor.model
     weights = [part.weight for part in model.modules() if isinstance(part, nn.Conv2d)]
     if len(shape) != 3 or len(weights) < _FEWEST_CONVOLUTIONS or device_of(model).type != "cpu":

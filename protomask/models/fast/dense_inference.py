@@ -1,4 +1,4 @@
-"""A DenseNet's inference pass with no concatenation, and with its transitions reordered."""
+"""Faster DenseNet inference, which avoids concatenation and pools before each transition."""
 
 from collections.abc import Callable
 from functools import partial
@@ -12,12 +12,15 @@ from protomask.models.backbones.densenet import GROWTH
 from protomask.models.extraction.features import channel_moments
 from protomask.models.hardware import float64_device
 
-_BUFFER_BYTES = 7 * 2**19  # what stays in a core's share of the cache, as measured
+_BUFFER_BYTES = 7 * 2**19  # This much was measured to stay in one core's part of the cache.
 _Step = Callable[[Tensor], Tensor]
 
 
 class DensePass:
-    """Built from a DenseNet in evaluation mode. Maps are channels-last throughout."""
+    """A faster forward pass for a DenseNet in evaluation mode, built from the model's weights.
+
+    Layers write into a preallocated channels-last buffer, instead of concatenating their outputs.
+    """
 
     def __init__(self, model: Any, dtype: torch.dtype) -> None:
         parts, self.dtype = model.features, dtype
@@ -33,7 +36,11 @@ class DensePass:
         self.transitions = [_conv(t.conv.weight, t.conv.bias, dtype) for t in transitions]
 
     def __call__(self, images: Tensor, moments: bool) -> tuple[Tensor, list[Tensor]]:
-        """The last feature map, and each stage's moments if asked for."""
+        """Return the last feature map, and a list with each dense block's input statistics.
+
+        The statistics are the channels' means and standard deviations. The list is empty unless
+        `moments` is true.
+        """
         maps, stages = self.stem(images.to(self.dtype, memory_format=torch.channels_last)), []
         for stage, width in enumerate(self.widths):
             if moments:
@@ -53,19 +60,23 @@ class DensePass:
         maps = self.activations[stage](stack)
         if stage == len(self.transitions):
             return maps
-        # Averaging commutes with a 1 x 1 convolution, and leaves it a quarter of the work.
+        # Average pooling commutes with a 1 x 1 convolution, and pooling first saves 75 % of its
+        # work.
         return self.transitions[stage](F.avg_pool2d(maps, 2))
 
 
 def _layer(layer: Any, dtype: torch.dtype) -> _Step:
-    """BatchNorm, ReLU, 1 x 1 convolution, BatchNorm, ReLU, 3 x 3 convolution."""
+    """Return a function that computes one DenseNet layer, with BatchNorm folded into its weights.
+
+    The layer consists of BatchNorm, ReLU, 1 x 1 convolution, BatchNorm, ReLU and 3 x 3 convolution.
+    """
     device = layer.conv1.weight.device
     gain, bias = _affine(layer.norm2)
     weight = gain[:, None] * _double(layer.conv1.weight).flatten(1)
     if dtype == torch.float32:
         activate, scale, shift = _clamp(layer.norm1)
         weight, bias = weight * scale, bias + weight @ shift
-    else:  # too few digits to add a shift that the convolution takes away again
+    else:  # Half precision has too few digits for the rewritten form, whose terms cancel.
         activate = _norm_relu(layer.norm1, dtype)
     weight, bias = (part.float().to(device) for part in (weight[:, :, None, None], bias))
     bottleneck = _conv(weight, bias, dtype)
@@ -74,9 +85,11 @@ def _layer(layer: Any, dtype: torch.dtype) -> _Step:
 
 
 def _clamp(norm: Any) -> tuple[_Step, Tensor, Tensor]:
-    """relu(s x + t) is s clamp(x) + t, with the bound at -t / s: one pass over the maps, not two.
+    """Rewrite a BatchNorm followed by a ReLU as a single clamp, and return `(clamp, s, t)`.
 
-    Gives the clamp, and the s and t that the next layer must take in.
+    With the BatchNorm written as s * x + t, relu(s * x + t) equals s * clamp(x) + t, where the
+    clamp's bound is -t / s. The caller folds s and t into the next convolution, which saves one
+    pass over the feature maps.
     """
     scale, shift = _affine(norm)
     dead = scale.abs() < 1e-20
@@ -95,7 +108,7 @@ def _norm_relu(norm: Any, dtype: torch.dtype) -> _Step:
 
 
 def _affine(norm: Any) -> tuple[Tensor, Tensor]:
-    """A BatchNorm as a scale and a shift, in float64."""
+    """Return the float64 `(scale, shift)` that a BatchNorm applies in evaluation mode."""
     scale = _double(norm.weight) * (_double(norm.running_var) + norm.eps).rsqrt()
     return scale, _double(norm.bias) - _double(norm.running_mean) * scale
 

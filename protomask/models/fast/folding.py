@@ -13,17 +13,18 @@ from protomask.models.passes import watch
 
 
 def folded_copy(model: nn.Module, layout: Layout, probe: Tensor) -> nn.Module:
-    """Return a frozen copy in which each BatchNorm is folded into the convolution before it.
+    """Return a frozen copy of the model with each BatchNorm folded into the convolution before it.
 
-    The copy has the same module names. The modules that the `layout` reads keep their output.
+    The copy has the same module names. The modules from which features are read, as listed in
+    `layout`, are not folded. `probe` is an example batch, which is run to trace the model.
     """
     folded: Any = copy.deepcopy(model).eval().requires_grad_(False)
     if not any(type(layer) is nn.BatchNorm2d for layer in folded.modules()):
-        return folded  # watching a transformer would take a gigabyte
+        return folded  # There is nothing to fold, and tracing a transformer takes a gigabyte.
     with Operations() as operations:
         seen = watch(folded, probe)
     if operations.branches:
-        return folded  # another input could take another route than the probe
+        return folded  # Other inputs could take another branch than the example batch.
     calls = Counter(name for name, _ in seen.inputs)
     spared = {name for name, _ in layout.stages} | set(layout.head.modules)
     once = {name: folded.get_submodule(name) for name in calls.keys() - spared if calls[name] == 1}

@@ -1,4 +1,4 @@
-"""What a pass is made of. That says how long a run is without reading a clock."""
+"""Count the operations of a forward pass, to estimate a run's length without timing it."""
 
 from typing import Any
 
@@ -11,14 +11,18 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 
 class Operations(TorchDispatchMode):
-    """Those of this thread. PyTorch's FLOP counter and torch.fx act on all modules everywhere."""
+    """A context manager that counts the FLOPs and tensor uses of this thread's PyTorch operations.
+
+    PyTorch's own FLOP counter and torch.fx are not used, because they affect all threads.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.flops = 0
-        #: Whether Python has read a tensor's value, so that other images may take another route.
+        #: Whether Python code has read a tensor's value, so that control flow may depend on the
+        #: input.
         self.branches = False
-        #: By tensor that is still alive, how many operations have taken it.
+        #: For each live tensor, the number of operations that have taken it as input.
         self.uses = WeakTensorKeyDictionary()
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:

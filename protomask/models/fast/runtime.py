@@ -1,4 +1,4 @@
-"""A model's pass on OpenVINO, from the ONNX graph that PyTorch exports. It is the extra `fast`."""
+"""Run a model with OpenVINO, from its exported ONNX graph. This needs the extra `fast`."""
 
 import importlib.util
 import os
@@ -17,7 +17,8 @@ from protomask.models.fast.folding import folded_copy
 from protomask.models.graphs import to_onnx
 from protomask.silence import quietly
 
-# Freeing a graph waits for its threads, which a forked process lacks. So it never frees one there.
+# Freeing a graph waits for its threads, which do not exist in a forked process. A forked process
+# therefore keeps a reference to every graph that it inherits.
 _ALIVE: "weakref.WeakSet[CompiledGraph]" = weakref.WeakSet()
 _INHERITED: list["CompiledGraph"] = []
 if hasattr(os, "register_at_fork"):
@@ -29,8 +30,12 @@ def is_installed() -> bool:
 
 
 def export_graph(extractor: Extractor, example: Tensor, extras: Collection[str]) -> bytes:
-    """From a batch of the shape of `example` to those columns of `Features` that it has."""
-    model = folded_copy(extractor.model, extractor.layout, example)  # fewer layers export faster
+    """Export the feature extractor as a serialised ONNX graph, for batches shaped like `example`.
+
+    The graph's outputs are the pooled features, the logits, and the optional features in `extras`.
+    """
+    # A model with fewer layers exports faster.
+    model = folded_copy(extractor.model, extractor.layout, example)
     plain = Extractor(model, extractor.layout, extractor.head)
 
     def columns(images: Tensor) -> list[Tensor]:
@@ -41,7 +46,10 @@ def export_graph(extractor: Extractor, example: Tensor, extras: Collection[str])
 
 
 class CompiledGraph:
-    """One stream for each of PyTorch's threads, in float32. Any thread may call it."""
+    """An ONNX graph compiled with OpenVINO for float32 inference on the CPU.
+
+    It has as many inference streams as PyTorch has threads, and it may be called from any thread.
+    """
 
     def __init__(self, graph: bytes) -> None:
         core, threads = import_openvino().Core(), torch.get_num_threads()
@@ -62,11 +70,15 @@ class CompiledGraph:
         self._idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
         for _ in range(threads):
             self._idle.put(compiled.create_infer_request())
-        with quietly():  # one thread at a time: two can deadlock in a process's first pass
+        # Two threads can deadlock in a process's first inference, so warm up under a lock.
+        with quietly():
             self(torch.zeros(*compiled.input().shape))
 
     def __call__(self, images: Tensor) -> list[Tensor]:
-        """A graph has one batch size, so fewer images are repeated to fill it."""
+        """Run the graph on a batch, and return its outputs.
+
+        The graph has a fixed batch size, so a smaller batch is padded by repeating its images.
+        """
         count, request = len(images), self._idle.get()
         try:
             if count < self._size:
@@ -78,7 +90,10 @@ class CompiledGraph:
 
 
 def import_openvino() -> Any:
-    """Its import would report itself over the network, unless its telemetry cannot be imported."""
+    """Import and return `openvino`, with its telemetry package blocked.
+
+    Otherwise the import would send a usage report over the network.
+    """
     modules: Any = sys.modules
     with quietly():
         before = modules.get("openvino_telemetry")

@@ -1,7 +1,7 @@
-"""Cache-sized micro-batches, each on a single core.
+"""Run cache-sized micro-batches in parallel, each on a single CPU core.
 
-Splitting every small convolution across cores makes them wait for each other and pass
-activations between their caches. One micro-batch a core needs neither.
+Splitting every small convolution across cores makes the cores wait for each other and pass
+activations between their caches. Giving each core its own micro-batch avoids both.
 """
 
 import os
@@ -20,7 +20,10 @@ Result = TypeVar("Result")
 def map_micro_batches(
     function: Callable[[Tensor], Result], images: Tensor, size: int
 ) -> list[Result]:
-    """`function` of each `size` images, in order. Grad and autocast modes do not carry over."""
+    """Apply `function` to chunks of `size` images in parallel, and return the results in order.
+
+    The worker threads do not inherit the caller's grad mode or autocast state.
+    """
     parts, threads = images.split(size), torch.get_num_threads()
     if threads == 1 or len(parts) == 1:
         return [function(part) for part in parts]
@@ -29,15 +32,18 @@ def map_micro_batches(
 
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """One pool a process, since threads do not survive a fork."""
+    """Return a cached pool of `threads` threads, in each of which PyTorch uses a single core.
+
+    `process` is the process id. It is part of the cache key, because threads do not survive a fork.
+    """
     started = threading.Barrier(threads)
 
     def use_one_core(_: int) -> None:
-        torch.get_num_threads()  # PyTorch's first call in a thread resets that thread's count
+        torch.get_num_threads()  # PyTorch's first call in a thread resets that thread's count.
         torch.set_num_threads(1)
         started.wait()
 
     pool = ThreadPoolExecutor(threads)
     list(pool.map(use_one_core, range(threads)))
-    torch.set_num_threads(threads)  # the calls above also changed the default for new threads
+    torch.set_num_threads(threads)  # The calls above also changed the default for new threads.
     return pool

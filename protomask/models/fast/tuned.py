@@ -1,7 +1,7 @@
-"""The tuned path: the fastest form of a model that the rules allow and a probe confirms.
+"""The tuned path: run inference with an optimised form of the model that gives the same output.
 
-The path is chosen from the estimated FLOPs, never from timing. So the same model, input and
-install always take the same path.
+The form is chosen from the estimated FLOPs, never from timing. The same model, input and installed
+packages therefore always take the same path.
 """
 
 from collections.abc import Callable, Collection, Mapping
@@ -33,7 +33,7 @@ from protomask.models.fast.threads import map_micro_batches
 from protomask.models.hardware import exact_float32
 from protomask.models.passes import evaluating, input_dtype, probe_images, same, standard_layout
 
-#: The arithmetic of a run from which a copy, and then an exported graph, amortise their set-up.
+#: The total FLOPs of a run from which it pays to make an optimised copy, and to export a graph.
 COPY_FROM_FLOPS, RUNTIME_FROM_FLOPS = 2e10, 5e11
 RUNTIME_FROM_IMAGES = 1000
 _MICRO_BATCH_PIXELS = 16 * 32 * 32
@@ -43,7 +43,7 @@ Pass = Callable[[Tensor], Features]
 
 
 class GraphStore(Protocol):
-    """Keeps exported graphs between runs. The feature cache is such a store."""
+    """The interface of a store, such as the feature cache, that keeps ONNX graphs between runs."""
 
     def load(self, name: str) -> Mapping[str, Tensor] | None: ...
 
@@ -51,16 +51,23 @@ class GraphStore(Protocol):
 
 
 class _Form(NamedTuple):
+    """One way to run the model for inference, such as unmodified or compiled with OpenVINO."""
+
     name: str
     #: Why no faster form is used.
     why: str
     one_pass: Pass
-    #: The images that one core takes at a time.
+    #: The number of images that one core processes at a time.
     size: int
 
 
 class TunedExtractor(Extractor):
-    """The plain path's features, faster, for a model whose weights no longer change."""
+    """A feature extractor that speeds up inference for a model whose weights no longer change.
+
+    Depending on the model and the length of the run, it uses the unmodified model, a copy with
+    BatchNorm folded in, a special DenseNet pass, or OpenVINO. In float32, all give the same
+    features up to rounding.
+    """
 
     def __init__(
         self,
@@ -74,7 +81,7 @@ class TunedExtractor(Extractor):
         self.dtype, self._store = dtype, store
         self._expected = self._seen = self._flops_an_image = 0
         self._taken: dict[str, str] = {}
-        #: Each form that has been tried, with what kept it from use.
+        #: The optimised forms tried so far. A form that failed is None, paired with the reason.
         self._copies: dict[torch.device, tuple[nn.Module | None, str]] = {}
         self._graphs: dict[tuple[torch.Size, frozenset[str]], tuple[Pass | None, str]] = {}
         self._dense_passes: dict[torch.device, DensePass] = {}
@@ -134,7 +141,10 @@ class TunedExtractor(Extractor):
         return _Form("folded copy", why, partial(self._eager, copy, self.dtype, extras), size)
 
     def _flops(self, probe: Tensor) -> int:
-        """Of the whole run. A stream of unknown length counts as far as it has come."""
+        """Estimate the FLOPs of the whole run, from a forward pass on one image of `probe`.
+
+        If the number of images is unknown, the number seen so far is used.
+        """
         if not self._flops_an_image:
             with Operations() as operations:
                 self._eager(None, torch.float32, (), probe[:1])
@@ -158,17 +168,20 @@ class TunedExtractor(Extractor):
         if key not in self._graphs:
             try:
                 self._graphs[key] = self._compile(probe, extras), ""
-            except Exception as error:  # the exporter and the runtime have many kinds
+            except Exception as error:  # The exporter and OpenVINO raise many kinds of error.
                 self._graphs[key] = None, f"OpenVINO cannot run this model ({reason(error)})"
         return self._graphs[key]
 
     def _compile(self, probe: Tensor, extras: frozenset[str]) -> Pass:
-        """Return a pass that runs the model's graph in OpenVINO, once it agrees on a probe.
+        """Compile the model with OpenVINO, and return a function from images to features.
 
-        A stored graph is probed too, as it may come from another forward() on the same weights.
+        Raise a `ValueError` if the result differs from PyTorch's on the example batch `probe`. A
+        graph from the cache is checked too, since it may come from different code with the same
+        weights.
         """
         example = probe_images(probe.shape[1:], _graph_batch(probe))
-        head = tensors_fingerprint(self.head.buffers())[:16]  # the store is the backbone's
+        # The store is keyed by the backbone alone, so the name must identify the head.
+        head = tensors_fingerprint(self.head.buffers())[:16]
         name = "-".join([*map(str, example.shape), *sorted(extras), torch.__version__, head])
         probe = torch.cat([probe, example[:1]])
         expected = self._eager(None, torch.float32, extras, probe)
@@ -191,8 +204,12 @@ class TunedExtractor(Extractor):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _copy(self, probe: Tensor) -> tuple[nn.Module | None, str]:
-        """A folded, channels-last copy; None if the model must run as it is."""
-        if probe.is_mps:  # BatchNorm's backward pass fails there
+        """Return a channels-last copy of the model with BatchNorm folded in, and an empty string.
+
+        If no such copy can be made, or if its output differs on the example batch `probe`, return
+        None and the reason.
+        """
+        if probe.is_mps:  # BatchNorm's backward pass fails on MPS with channels-last input.
             return None, "channels-last is not used on MPS"
         if probe.device not in self._copies:
             try:
@@ -202,7 +219,7 @@ class TunedExtractor(Extractor):
                 if not _agree(found, self._eager(None, torch.float32, self.extras, probe)):
                     raise ValueError("it answers a probe otherwise")
                 self._copies[probe.device] = copy, ""
-            except Exception as error:  # some models cannot be copied, and some call view()
+            except Exception as error:  # Some models cannot be copied, and some call view().
                 self._copies[probe.device] = None, f"a channels-last copy fails ({reason(error)})"
         return self._copies[probe.device]
 
@@ -224,7 +241,10 @@ def _as_features(graph: runtime.CompiledGraph, like: Features, images: Tensor) -
 
 
 def _agree(found: Features, plain: Features) -> bool:
-    """Image by image, so that large features of one hide no error in another."""
+    """Return whether two sets of features are equal up to rounding.
+
+    Each image is compared separately, so that one image's large values cannot hide another's error.
+    """
     columns = [pair for pair in zip(found, plain, strict=True) if pair[0] is not None]
     return all(all(map(same, ours, theirs)) for ours, theirs in columns)  # type: ignore[arg-type]
 

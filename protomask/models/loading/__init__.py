@@ -1,1 +1,1 @@
-"""From a file, a folder or a name on the hub to a model. No code in a file is run."""
+"""Load a model from a file, a folder or the Hugging Face hub, without running code from it."""

@@ -1,4 +1,4 @@
-"""From a weights file to a model that is ready to run, with a description of it."""
+"""Save and load checkpoints, each as a model with a description of it."""
 
 import json
 import os
@@ -44,28 +44,34 @@ VISION_LANGUAGE = "a vision-language model"
 
 @dataclass(frozen=True)
 class Classifier:
+    """A loaded model, with its description and what its checkpoint records about its training."""
+
     model: nn.Module
     spec: ModelSpec
-    #: What the file was recognised as.
+    #: A phrase that says what the file was recognised as, such as "a timm model".
     kind: str
-    #: Whether the file left the transform, and any look-alike network, to be assumed.
+    #: Whether the file holds only weights, so that the transform and the exact variant of the
+    #: architecture had to be assumed.
     bare: bool = False
-    #: The user's own code, which built the model.
+    #: The user's function that built the model, if the architecture is the user's own code.
     own: Builder | None = None
-    #: How its training divided the images, and the detector that suits it.
+    #: The record of which images were used for training and which were held out.
     split: DataSplit | None = None
+    #: The OOD detector that the checkpoint recommends.
     detector: str | None = None
-    #: The settings of its training, but for the seed; and the fingerprints of its outliers.
+    #: The training settings, except for the seed.
     recipe: Mapping[str, Any] | None = None
+    #: The hashes of the outlier images that the model was trained against.
     outliers: Tensor | None = None
     #: The epoch in which a Trainer saved the weights, counted from 0.
     epoch: int | None = None
 
     @property
     def identity(self) -> str:
-        """A text that is equal for checkpoints whose training differed only in its seed.
+        """A string that is equal for checkpoints whose training differed only in the random seed.
 
-        It is empty if the file records no recipe. Equal architectures do not prove equal training.
+        It is empty if the checkpoint does not record its training settings, because the same
+        architecture does not imply the same training.
         """
         if not self.recipe:
             return ""
@@ -74,7 +80,7 @@ class Classifier:
 
 
 def describe(spec: ModelSpec, **more: Any) -> dict[str, Any]:
-    """The entry that makes a checkpoint describe itself."""
+    """Return the `protomask` entry of a checkpoint: the format version, `spec` and any extras."""
     return {"protomask": {"format_version": FORMAT_VERSION, **asdict(spec), **more}}
 
 
@@ -114,10 +120,13 @@ def load_classifier(
     needs_head: bool = True,
     prompts: ClassPrompts | None = None,
 ) -> Classifier:
-    """From a file, a model folder or `hf:OWNER/NAME`; or else `arch`'s published `weights`.
+    """Load a classifier from a checkpoint file, a model folder or `hf:OWNER/NAME`.
 
-    Beside a file, `weights` names its transform. An `arch` of the form FILE.py:NAME is run, and
-    its model is tried at `size`. A vision-language model gets its head from the `prompts`.
+    Without `ckpt`, the published torchvision or timm `weights` for `arch` are loaded. With `ckpt`,
+    `weights` only selects the preprocessing. `entry` selects one of several models in a file.
+
+    An `arch` of the form FILE.py:NAME runs the user's code, and the model is tested on images of
+    `size`. A CLIP or SigLIP model gets its classification head from the class names in `prompts`.
     """
     if not ckpt:
         if not (arch and weights) or names_code(arch):
@@ -132,7 +141,7 @@ def load_classifier(
     if path.is_dir():
         if arch or weights or entry:
             warn(
-                f"{ckpt} says what it is, so {option('arch')}, {option('weights')} and "
+                f"{ckpt} describes its own model, so {option('arch')}, {option('weights')} and "
                 f"{option('entry')} are not used."
             )
         return _from_folder(path, hub.read_weights(path), source, needs_head, prompts)
@@ -140,17 +149,23 @@ def load_classifier(
     content = read_weight_file(path)
     state, stored = weights_in(content, path, entry), stored_spec(content, path)
     if arch and names_code(arch):
-        found = _own(state, arch, stored, str(path), size)
-    elif stored and _names(arch, stored):
+        found = _from_own_code(state, arch, stored, str(path), size)
+    elif stored and _agrees_with_spec(arch, stored):
         if weights:
             warn(f"{path} has its own transform, so {option('weights', weights)} is not used.")
         model = build_loaded(buildable(stored, str(path)), state, str(path))
         found = Classifier(model, stored, "a protomask checkpoint")
-    elif not weights and hub.holds_model(path) and _names(arch, hub.describe_folder(path.parent)):
+    elif (
+        not weights
+        and hub.holds_model(path)
+        and _agrees_with_spec(arch, hub.describe_folder(path.parent))
+    ):
         found = _from_folder(path.parent, state, None, needs_head, prompts)
     else:
-        found = _bare(state, arch, weights, str(path))
-        if stored:  # a user's module, which has turned out to be a library's network
+        found = _from_plain_state_dict(state, arch, weights, str(path))
+        # The file was saved from a user's module, which has turned out to be a standard
+        # architecture.
+        if stored:
             data = {key: getattr(stored, key) for key in ("transform", "classes", "dataset")}
             found = replace(found, spec=replace(found.spec, **data), bare=False)
     notes = content["protomask"] if stored else {}
@@ -171,7 +186,10 @@ def _split_of(path: Path, stored: Mapping[str, Any]) -> DataSplit:
 
 
 def locate(ckpt: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """The file or folder, and for a name on the hub, that name with its revision."""
+    """Resolve a checkpoint argument to `(local path, hub name)`, downloading a hub model if needed.
+
+    The hub name includes the revision. It is None for a local file or folder.
+    """
     if isinstance(ckpt, str) and ckpt.startswith(hub.PREFIX):
         return hub.fetch(ckpt)
     path = Path(ckpt).expanduser()
@@ -191,14 +209,17 @@ def locate(ckpt: str | os.PathLike[str]) -> tuple[Path, str | None]:
 def buildable(spec: ModelSpec, source: str) -> ModelSpec:
     if spec.arch == OWN:
         raise InputError(
-            f"{source} holds a model of your own code, which a file cannot run. "
+            f"{source} holds a model of your own code, and loading a file never runs code. "
             f"Add: {option('arch', spec.source or 'FILE.py:NAME')}"
         )
     return spec
 
 
-def _names(arch: str | None, spec: ModelSpec) -> bool:
-    """Whether `arch` says nothing against the file's own description. A timm tag plays no part."""
+def _agrees_with_spec(arch: str | None, spec: ModelSpec) -> bool:
+    """Return whether the user's `arch` is None or agrees with the architecture in `spec`.
+
+    The tag of timm's pretrained weights, which follows a dot, is ignored.
+    """
     names = backbones.candidates(arch) if arch else [spec.arch]
     return spec.arch.partition(".")[0] in [name.partition(".")[0] for name in names]
 
@@ -216,7 +237,9 @@ def _from_folder(
     return Classifier(model, spec, kind)
 
 
-def _own(state: State, arch: str, stored: ModelSpec | None, source: str, size: Any) -> Classifier:
+def _from_own_code(
+    state: State, arch: str, stored: ModelSpec | None, source: str, size: Any
+) -> Classifier:
     own = load_builder(arch)
     config = stored.config if stored and stored.arch == OWN else {}
     keys = backbones.head_keys(OWN, config, own)
@@ -233,7 +256,9 @@ def _own(state: State, arch: str, stored: ModelSpec | None, source: str, size: A
     return Classifier(model, spec, "a state dict", True, own)
 
 
-def _bare(state: State, arch: str | None, weights: str | None, source: str) -> Classifier:
+def _from_plain_state_dict(
+    state: State, arch: str | None, weights: str | None, source: str
+) -> Classifier:
     names = backbones.candidates(arch) if arch else []
     libraries = [name for name in names if ":" in name]
     if weights and not arch:
@@ -257,7 +282,10 @@ def _bare(state: State, arch: str | None, weights: str | None, source: str) -> C
 
 
 def _as_named(state: State, names: list[str], weights: str | None, source: str) -> Classifier:
-    """The first of the architectures that the weights fit."""
+    """Load the state dict into the first architecture in `names` that it fits.
+
+    If it fits none, the error for the first architecture is raised.
+    """
     errors = []
     for name in names:
         try:

@@ -35,7 +35,10 @@ _SETTINGS = ["config.json", "adapter_config.json", *_PROCESSORS, *_TOKENIZER]
 
 
 def fetch(name: str) -> tuple[Path, str]:
-    """The folder of `hf:OWNER/NAME[@REVISION]` in the hub's cache, and its name with the commit."""
+    """Download `hf:OWNER/NAME[@REVISION]` from the Hugging Face hub, unless it is cached.
+
+    Return the local folder, and the model's name with the exact commit as its revision.
+    """
     from huggingface_hub import snapshot_download
 
     repository, _, revision = name.removeprefix(PREFIX).partition("@")
@@ -47,14 +50,15 @@ def fetch(name: str) -> tuple[Path, str]:
     with explained(problem, Exception), nullcontext() if sys.stderr.isatty() else quietly():
         for weights in ("model*.safetensors*", "pytorch_model*.bin*"):
             wanted: Any = {"revision": revision or None, "allow_patterns": [*_SETTINGS, weights]}
-            folder = Path(snapshot_download(repository, **wanted))  # or from its cache
+            # This reads the cache if it can.
+            folder = Path(snapshot_download(repository, **wanted))
             if any(folder.glob(weights)):
                 break
     return folder, f"{PREFIX}{repository}@{folder.name}"
 
 
 def holds_model(file: Path) -> bool:
-    """Whether these are the weights of the model that their folder describes."""
+    """Return whether `file` is the weights file of a timm or transformers model folder."""
     config = file.with_name("config.json")
     if file.name not in WEIGHT_FILES or not config.is_file():
         return False
@@ -128,7 +132,7 @@ def _transformers(config: Mapping[str, Any], folder: Path) -> _Parts:
 
     if not any((folder / name).is_file() for name in _PROCESSORS):
         raise InputError(
-            f"{folder} lacks preprocessor_config.json, which says what the model sees."
+            f"{folder} lacks preprocessor_config.json, which describes the preprocessing."
         )
     options = hugging_face.plain_config(config)
     with explained(f"Cannot read the preprocessing in {folder}", OSError, ValueError), quietly():

@@ -1,4 +1,4 @@
-"""What a user's options say about a model and its data, applied over what the file says."""
+"""Open a classifier, and apply the user's options on top of what its checkpoint says."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, replace
@@ -35,7 +35,11 @@ def open_classifier(
     needs_head: bool = True,
     prompt: str | None = None,
 ) -> Classifier:
-    """`transform` is a whole one, or a mapping of changes to the checkpoint's own."""
+    """Load a classifier, and apply the user's preprocessing and class names to it.
+
+    `transform` is either a complete transform, or a mapping of the settings to change in the
+    checkpoint's own. `prompt` is the text template for a CLIP or SigLIP model.
+    """
     changes = _changes(transform)
     names = class_list(classes)
     found = ckpt
@@ -62,7 +66,7 @@ def open_classifier(
 
 
 def refuse_prompt(prompt: str | None) -> None:
-    """Refuse a prompt for a model that reads no text."""
+    """Raise an `InputError` if a text prompt was given. Call this for models that take no text."""
     if prompt is not None:
         raise InputError(
             f"{option('prompt')} is for the folder or the hub name of a CLIP or SigLIP model. "
@@ -81,7 +85,11 @@ def model_to_train(
     transform: Any = None,
     depth: int | None = None,
 ) -> tuple[nn.Module, ModelSpec]:
-    """With fresh weights, or those of `ckpt` under a new head if the classes are others."""
+    """Return the model to start training from, and its description.
+
+    The model starts from `ckpt` or from the published `weights` if either is given, and from random
+    weights otherwise. A pretrained model gets a new head if its classes differ from `classes`.
+    """
     if ckpt or weights:
         start = open_classifier(ckpt, arch, weights, entry, transform, needs_head=False)
         return with_classes(start, classes, dataset)
@@ -160,14 +168,18 @@ def no_size() -> NoReturn:
 
 
 def _changed(transform: Transform, changes: dict[str, Any]) -> Transform:
-    """Return the transform with these settings changed. A new size also moves the resize."""
+    """Return a copy of the transform with the settings in `changes` replaced.
+
+    If `size` changes, the resize before the crop (`shorter_side`) is adjusted to match.
+    """
     values = asdict(transform)
     for key in changes:
         if key not in values:
             raise unknown("transform setting", key, values)
     size = changes.get("size")
     side = transform.shorter_side
-    if side and type(size) is type(side) is type(transform.size) is int:  # keep the crop's share
+    # Keep the ratio of the crop to the resized image.
+    if side and type(size) is type(side) is type(transform.size) is int:
         values["shorter_side"] = side * size // transform.size  # type: ignore[operator]
     elif side and size:
         values["shorter_side"] = size

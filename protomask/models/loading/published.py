@@ -10,7 +10,7 @@ from protomask.errors import InputError, explained, option, unknown
 
 
 def timm_transform(config: Mapping[str, Any]) -> Transform:
-    """From a `pretrained_cfg`, as timm's `create_transform` reads it."""
+    """Build a `Transform` from timm's `pretrained_cfg`, as timm's `create_transform` would."""
     channels, *size = config.get("input_size", (3, 224, 224))
     box = [max(side, int(side / (config.get("crop_pct") or 0.875))) for side in size]
     mean, std = config.get("mean", IMAGENET.mean), config.get("std", IMAGENET.std)
@@ -21,7 +21,7 @@ def timm_transform(config: Mapping[str, Any]) -> Transform:
 
 
 def published_config(arch: str, weights: str | None) -> dict[str, Any]:
-    """What the constructor needs for those weights, as for a ViT at another size."""
+    """Return the extra constructor arguments that pretrained `weights` need, such as image size."""
     library, _, name = arch.rpartition(":")
     if weights and library == "torchvision" and name.startswith("vit_"):
         return {"image_size": default_transform(arch, weights).size}
@@ -31,7 +31,7 @@ def published_config(arch: str, weights: str | None) -> dict[str, Any]:
 
 
 def default_transform(arch: str, weights: str | None = None) -> Transform:
-    """The preprocessing of the named published weights, or the architecture's usual one."""
+    """Return the preprocessing of the named pretrained `weights`, or the default for `arch`."""
     library, _, name = arch.rpartition(":")
     if library == "torchvision":
         preset = _torchvision_weights(name, weights).transforms()
@@ -44,17 +44,18 @@ def default_transform(arch: str, weights: str | None = None) -> Transform:
         return IMAGENET if config is None else timm_transform(config.to_dict())
     if weights:
         raise InputError(
-            f"No published weights go by name for '{arch}'. Give a file with {option('ckpt')}."
+            f"No published weights can be downloaded for '{arch}'. "
+            f"Give a checkpoint file with {option('ckpt')}."
         )
     return WIDE_RESNET if arch == "wideresnet" else CIFAR
 
 
 def published_weights(arch: str, weights: str) -> dict[str, Any]:
-    """A state dict from torchvision's or timm's hub, through their own caches."""
+    """Return the state dict of pretrained torchvision or timm `weights`, downloaded if needed."""
     library, _, name = arch.rpartition(":")
-    default_transform(arch, weights)  # refuses a wrong name before anything is fetched
+    default_transform(arch, weights)  # This rejects a wrong name before any download.
     problem = f"Cannot fetch the weights {weights} of {arch}. Give their file with {option('ckpt')}"
-    with explained(problem, Exception):  # each hub has its own family of network errors
+    with explained(problem, Exception):  # Each library raises its own kinds of network error.
         if library == "torchvision":
             return _torchvision_weights(name, weights).get_state_dict(
                 weights_only=True, check_hash=True
@@ -65,13 +66,19 @@ def published_weights(arch: str, weights: str) -> dict[str, Any]:
 
 
 def weights_at_size(name: str, size: int) -> str | None:
-    """torchvision's published weights of that architecture for images of that size."""
+    """Return the name of torchvision's pretrained weights for the model `name` at this image size.
+
+    Return None if there are no such weights.
+    """
     published = torchvision.models.get_model_weights(name)
     return next((each.name for each in published if each.transforms().crop_size[0] == size), None)
 
 
 def _torchvision_weights(name: str, weights: str | None) -> Any:
-    """By fixed name only: what DEFAULT means changes between torchvision's releases."""
+    """Look up torchvision's pretrained `weights` for the model `name`, by default IMAGENET1K_V1.
+
+    The alias DEFAULT is not accepted, because its meaning changes between torchvision's releases.
+    """
     named = {item.name.lower(): item for item in torchvision.models.get_model_weights(name)}
     if weights is None:
         return named.get("imagenet1k_v1", next(iter(named.values())))

@@ -1,4 +1,4 @@
-"""What a bare state dict is, from its keys; and which other networks have the same keys."""
+"""Recognise the architecture of a plain state dict from its keys."""
 
 import re
 from dataclasses import replace
@@ -20,7 +20,8 @@ from protomask.models.loading.state_dicts import (
 )
 from protomask.models.passes import logits_in, probe_images, run_model
 
-# Other projects' names for the layers of the architectures that are recognised unaided.
+# These rules rename other projects' layers, for the architectures that are recognised by their
+# keys.
 _DICE_NAMES = (
     (r"^conv1\.", "features.stem."),
     (r"^bn1\.", "features.norm."),
@@ -38,13 +39,17 @@ _DATASETS = {10: "cifar10", 100: "cifar100"}
 def unknown_architecture(source: str) -> InputError:
     return InputError(
         f"{source} has an architecture that protomask does not know. {own_arch_hint()} "
-        f"A library's needs only its name, as in {option('arch', 'torchvision:resnet50')} "
-        "or timm:convnext_tiny."
+        "For a torchvision or timm model, give only its name, as in "
+        f"{option('arch', 'torchvision:resnet50')} or timm:convnext_tiny."
     )
 
 
 def recognise(state: State, source: str) -> tuple[ModelSpec, State, str]:
-    """The description, the weights under our names, and what to call the file."""
+    """Identify the architecture of a plain state dict from its keys, or raise an `InputError`.
+
+    Return the model's description, the state dict with its keys renamed for protomask's
+    implementation, and a phrase that describes the file. `source` names the file in messages.
+    """
 
     def has(suffix: str) -> bool:
         return any(key.endswith(suffix) for key in state)
@@ -80,7 +85,11 @@ def recognise(state: State, source: str) -> tuple[ModelSpec, State, str]:
 
 
 def as_named(state: State, arch: str, weights: str | None) -> tuple[ModelSpec, State]:
-    """A library's architecture, at the size that its weights show."""
+    """Describe a state dict as the torchvision or timm architecture `arch`.
+
+    Return the model's description, and the state dict with outdated keys renamed. The number of
+    classes, and a torchvision ViT's image size, are inferred from the tensors' shapes.
+    """
     state, name = renamed(state, _OLD_DENSENET_NAMES), arch.rpartition(":")[2]
     places = [v for key, v in state.items() if key.endswith("encoder.pos_embedding")]
     size = None
@@ -102,7 +111,11 @@ def described(
 
 
 def same_weight_variants(spec: ModelSpec) -> dict[str, ModelSpec]:
-    """The networks that these weights also fit, each by what sets it apart. The first is this."""
+    """Return the variants of an architecture that have identical state-dict keys and shapes.
+
+    An example is ResNet-18 with and without max-pooling. Each key describes a variant, and the
+    first variant is `spec` itself. The dict is empty if the architecture has no such variants.
+    """
     changes: dict[str, dict[str, Any]] = {}
     if spec.arch == "resnet18":
         changes = {
@@ -116,7 +129,11 @@ def same_weight_variants(spec: ModelSpec) -> dict[str, ModelSpec]:
 
 
 def usual_transform(model: nn.Module, size: Any = None) -> tuple[transform.Transform, int]:
-    """A guess from the model's stem, at a size that it runs on; and its number of outputs."""
+    """Guess a model's preprocessing, and return it with the model's number of outputs.
+
+    The guess is based on the first convolution. Common image sizes are tried until the model runs,
+    unless `size` is given.
+    """
     stem = next((module for module in model.modules() if isinstance(module, nn.Conv2d)), None)
     errors = []
     for usual in _candidate_transforms(stem, size):
@@ -129,7 +146,7 @@ def usual_transform(model: nn.Module, size: Any = None) -> tuple[transform.Trans
 
 def _candidate_transforms(stem: nn.Conv2d | None, size: Any) -> list[transform.Transform]:
     colour = [transform.CIFAR, transform.IMAGENET]
-    if stem is not None and stem.stride[0] > 1:  # which is made for large images
+    if stem is not None and stem.stride[0] > 1:  # A strided first layer suggests large images.
         colour.reverse()
     colour += [replace(transform.CIFAR, size=side) for side in (28, 64, 96, 128, 256, 299, 384)]
     if size is not None:

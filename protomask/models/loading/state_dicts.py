@@ -1,4 +1,4 @@
-"""Fitting a state dict to a model. No tensor that could be part of it is dropped unannounced."""
+"""Load a state dict into a model, and never silently drop a tensor that may belong to it."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -14,13 +14,16 @@ from protomask.models.backbones.zero_shot import ZeroShotClassifier
 
 State = Mapping[str, Tensor]
 _HEADLESS = "has no classifier head. Give it one: protomask train --config finetune --ckpt ..."
-#: Parts of a model that do nothing at test time.
+#: Parts of a model that are not used in inference.
 _OPTIONAL = ("num_batches_tracked", "AuxLogits.", "aux1.", "aux2.")
-_NO_MODEL = re.compile(r"(^|[._])(loss|criterion|metrics?|acc|accuracy|n_averaged)($|[._])")
+_LOSS_OR_METRIC = re.compile(r"(^|[._])(loss|criterion|metrics?|acc|accuracy|n_averaged)($|[._])")
 
 
 class MisfitError(InputError):
-    """`share` of the weights do not fit."""
+    """The error raised when a state dict does not fit a model.
+
+    `share` is the fraction of the tensors that do not fit.
+    """
 
     def __init__(self, message: str, share: float) -> None:
         super().__init__(message)
@@ -32,7 +35,11 @@ def own_arch_hint() -> str:
 
 
 def build_loaded(spec: ModelSpec, state: State, source: str, needs_head: bool = True) -> nn.Module:
-    """The described model with exactly these weights. A partial match is an error."""
+    """Build the model that `spec` describes, and load the weights in `state` into it.
+
+    A partial match raises an `InputError`, in which `source` names the file. If `needs_head` is
+    false, a backbone without a classification head is accepted.
+    """
     with torch.random.fork_rng(devices=[]):
         if spec.arch == TRANSFORMERS:
             state = {key.removeprefix("model."): value for key, value in state.items()}
@@ -53,7 +60,10 @@ def build_loaded(spec: ModelSpec, state: State, source: str, needs_head: bool = 
 
 
 def _zero_shot_loaded(spec: ModelSpec, state: State, source: str) -> nn.Module:
-    """Load the tower through transformers, which renames the weights of its older versions."""
+    """Build a zero-shot CLIP or SigLIP classifier, and load the saved weights in `state`.
+
+    The image encoder is loaded through transformers, which renames keys from its older versions.
+    """
     inside, _ = split_at(state, "head.weight")
     tower = {key: value for key, value in inside.items() if key.startswith("tower.")}
     tower_state = {key.removeprefix("tower."): value for key, value in tower.items()}
@@ -86,12 +96,16 @@ def load_exactly(model: nn.Module, state: State, source: str, title: str) -> nn.
 
 
 def split_at(state: State, anchor: str) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """The weights under whichever wrapper's prefix stands before the key `anchor`, and the rest."""
+    """Split a state dict into `(the model's tensors, all other tensors)`.
+
+    A wrapper may have added a prefix such as `module.` to the model's keys. The prefix is found by
+    looking for `anchor`, a key that the model is known to have, and is removed in the first dict.
+    """
     prefixes = [key.removesuffix(anchor) for key in state if f".{key}".endswith(f".{anchor}")]
     # `conv1.weight` also ends the keys of inner blocks, whose prefixes extend the true one.
     outer = [p for p in prefixes if not any(p != q and p.startswith(q) for q in prefixes)]
     # A loss may hold a small network of its own, whose keys end like the model's.
-    outer = [prefix for prefix in outer if not _NO_MODEL.search(prefix)] or outer
+    outer = [prefix for prefix in outer if not _LOSS_OR_METRIC.search(prefix)] or outer
     if len(outer) > 1:
         names = [prefix.rstrip(".") for prefix in outer]
         raise InputError(
@@ -103,11 +117,15 @@ def split_at(state: State, anchor: str) -> tuple[dict[str, Tensor], dict[str, Te
 
 
 def refuse_unused(unused: State, source: str) -> None:
-    """They may be part of the model, such as its true head or its normalisation."""
-    if names := [key for key in _needed(list(unused)) if not _NO_MODEL.search(key)]:
+    """Raise an `InputError` if a checkpoint has leftover tensors that may belong to the model.
+
+    Such tensors could be the real head or an input normalisation. Tensors of losses and metrics are
+    ignored.
+    """
+    if names := [key for key in _needed(list(unused)) if not _LOSS_OR_METRIC.search(key)]:
         raise InputError(
             f"{source} has tensors beside the network that was recognised: {some(names)}. If they "
-            f"are no part of the model, name the network's prefix with {option('entry')}, or save "
+            f"are not part of the model, name the network's prefix with {option('entry')}, or save "
             f"it alone. {own_arch_hint()}"
         )
 
@@ -122,7 +140,11 @@ def renamed(state: State, rules: Sequence[tuple[str, Any]]) -> dict[str, Tensor]
 
 
 def count_outputs(state: State, names: Sequence[str], title: str) -> int:
-    """The rows of the last layer. It is found by name, since safetensors sorts its keys."""
+    """Return the number of outputs of a model's last layer, read from its state dict.
+
+    The layer is found by its keys `names`, not by position, because safetensors sorts the keys.
+    `title` names the architecture in the error message.
+    """
     for fuzzy in (False, True):
         for key, value in state.items():
             endings = [_unnumbered(name) if fuzzy else name for name in names]
@@ -133,7 +155,11 @@ def count_outputs(state: State, names: Sequence[str], title: str) -> int:
 
 
 def _head_renamed(state: dict[str, Tensor], wanted: State) -> dict[str, Tensor]:
-    """`fc.1.weight` for `fc.weight`, and back: a Linear in a Sequential, after a Dropout."""
+    """Rename the last layer's keys in `state` to match the model's own state dict, `wanted`.
+
+    This converts between `fc.1.weight` and `fc.weight`. The first form arises when the Linear layer
+    follows a Dropout in a Sequential.
+    """
     last = next(reversed(list(wanted)), "").rpartition(".")[0]
     keys = [key for key in (f"{last}.weight", f"{last}.bias") if key in wanted]
     stems = {_unnumbered(key): key for key in keys if key not in state}

@@ -1,4 +1,4 @@
-"""Where the same weights fit several networks, labelled images say which one was trained."""
+"""Use labelled images to choose among the architecture variants that fit the same weights."""
 
 from dataclasses import replace
 
@@ -15,12 +15,16 @@ from protomask.models.loading.recognition import same_weight_variants
 from protomask.models.loading.state_dicts import build_loaded, own_arch_hint
 from protomask.models.passes import logits_in, run_model, two_or_more
 
-#: Standard errors by which one network's loss must be lowest.
+#: The best variant's loss must be lower than each other's by this many standard errors.
 _CLEAR = 2.5
 
 
 def variants_of(classifier: Classifier) -> dict[str, Classifier]:
-    """By trait, each network that a bare file's weights fit. Empty if there is only one."""
+    """Return a classifier for each architecture variant that a plain state dict could belong to.
+
+    Each key describes a variant, such as "a max-pool after its stem". The dict is empty if the
+    architecture is unambiguous.
+    """
     if not classifier.bare:
         return {}
     state, found = classifier.model.state_dict(), dict[str, Classifier]()
@@ -32,9 +36,10 @@ def variants_of(classifier: Classifier) -> dict[str, Classifier]:
 
 
 def pick_variant(classifier: Classifier, images: ImageSet, arch: str | None = None) -> Classifier:
-    """Return the network that has clearly the lowest loss on a sample of the `images`.
+    """Choose among architecture variants that fit the same weights, by their loss on `images`.
 
-    Where none has, the weights are refused, unless the user's `arch` names one of our own networks.
+    Return the variant whose loss is clearly the lowest. Without a clear winner, raise an
+    `InputError`, unless the user's `arch` names a built-in architecture.
     """
     is_named = arch == classifier.spec.arch and arch in OURS
     variants = variants_of(classifier)
@@ -78,4 +83,4 @@ def _losses(classifier: Classifier, images: Tensor, labels: Tensor) -> Tensor:
     parts = map(classifier.spec.transform.normalize, images.split(16))
     logits = torch.cat([logits_in(run_model(classifier.model, part)) for part in parts])
     losses = F.cross_entropy(two_or_more(logits), labels, reduction="none")
-    return losses.log1p()  # so that no image dominates
+    return losses.log1p()  # The logarithm keeps any single image from dominating.

@@ -1,4 +1,4 @@
-"""Files of tensors, as PyTorch or safetensors writes them. No code in one is ever run."""
+"""Read and write PyTorch and safetensors weight files, without running any code from them."""
 
 import io
 import pickle
@@ -18,18 +18,18 @@ from protomask.files import check_file, write
 from protomask.silence import quietly
 
 _ENTRIES = ("state_dict", "model", "model_state_dict", "model_state", "net", "network", "weights")
-#: thop leaves these in a model whose operations it has counted.
+#: The FLOP counter thop leaves these buffers in a model that it has profiled.
 _COUNTERS = ("total_ops", "total_params")
 
 
 def write_weight_file(path: Path, content: Mapping[str, Any]) -> None:
-    buffer = io.BytesIO()  # torch.save reports a full disk as an obscure RuntimeError
+    buffer = io.BytesIO()  # torch.save reports a full disk as an obscure RuntimeError.
     torch.save(content, buffer)
     write(path, buffer.getbuffer())
 
 
 def read_weight_file(path: Path) -> dict[str, Any]:
-    """The file's content on the CPU, whichever device it was saved from."""
+    """Read a PyTorch or safetensors file into a dict, with all tensors on the CPU."""
     check_file(path, "checkpoint")
     with path.open("rb") as file:
         start = file.read(9)
@@ -54,7 +54,11 @@ def read_weight_file(path: Path) -> dict[str, Any]:
 def weights_in(
     content: Mapping[str, Any], path: Path, entry: str | None = None
 ) -> dict[str, Tensor]:
-    """The whole file, or one of its entries. `entry` names that, or the prefix of its keys."""
+    """Return the model's state dict from `content`, the loaded checkpoint at `path`.
+
+    The state dict may be the whole checkpoint, or be nested under a key such as `state_dict`. If
+    there are several models, `entry` selects one, by its key or by the prefix of its tensors' keys.
+    """
     models = _models_in(content, "")
     if not models:
         objects = [value.name for value in (content, *content.values()) if isinstance(value, Inert)]
@@ -81,13 +85,17 @@ def weights_in(
     if others and entry is None:
         warn(
             f"{path} holds several sets of weights. {chosen or 'The top level'} is used, not "
-            f"{some(others)}. {option('entry', others[0])} takes that one."
+            f"{some(others)}. To load another, add {option('entry', others[0])}."
         )
     return state
 
 
 def _usual_entry(names: list[str]) -> str | None:
-    """The one with a customary name; or else the top level, if that holds weights."""
+    """Choose which of a checkpoint's state dicts to load by default, and return its name.
+
+    A customary name such as `state_dict` or `model` is preferred, and then the top level, whose
+    name is the empty string. Return None if there is neither.
+    """
     begin_so = [name for key in _ENTRIES for name in names if name.partition(".")[0] == key]
     wholly_so = [name for name in begin_so if set(name.split(".")) <= set(_ENTRIES)]
     top_level = [name for name in names if name == ""]
@@ -95,7 +103,11 @@ def _usual_entry(names: list[str]) -> str | None:
 
 
 def _models_in(content: Mapping[Any, Any], name: str) -> dict[str, dict[str, Tensor]]:
-    """Each mapping that holds a matrix, by its dotted name. An optimiser's state is none."""
+    """Find the state dicts nested in a checkpoint, and return them keyed by their dotted paths.
+
+    Any mapping with a tensor of two or more dimensions counts, except for an optimiser's state.
+    `name` is the path of `content` itself.
+    """
     tensors = {
         str(key).replace("_orig_mod.", ""): value
         for key, value in content.items()
@@ -116,7 +128,9 @@ def _check_archive(archive: zipfile.ZipFile, path: Path) -> None:
     if "constants.pkl" in names:
         raise InputError(f"{path} is TorchScript, which is code. Save the model's state_dict().")
     if "data.pkl" not in names:
-        raise InputError(f"{path} is a zip archive, but no PyTorch checkpoint: {some(names, 3)}.")
-    # torch.load reads no checksum, and torch.save can be told to write none.
+        raise InputError(
+            f"{path} is a zip archive, but not a PyTorch checkpoint: {some(names, 3)}."
+        )
+    # torch.load does not verify checksums, and torch.save can be told not to write them.
     if any(member.CRC for member in members) and (member := archive.testzip()):
         raise InputError(f"The checkpoint {path} is damaged: {member} fails its checksum.")

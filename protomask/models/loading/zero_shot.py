@@ -35,11 +35,11 @@ _MORE_THAN_A_NAME = re.compile(
 
 @dataclass(frozen=True)
 class ClassPrompts:
-    """The names of the classes, and the sentence that each one is put into."""
+    """The class names for zero-shot classification, and the prompt template to put them into."""
 
     names: tuple[str, ...] | None = None
     prompt: str | None = None
-    #: The head that these gave earlier, if that is known. The text tower then does not run.
+    #: The head's weights, if they were computed earlier. The text encoder then does not run.
     head: Tensor | None = None
 
     @property
@@ -55,7 +55,10 @@ class ClassPrompts:
 
 
 def _check_names(names: Sequence[str]) -> None:
-    """Refuse lines that hold more than a name, since all of a line would be put into the prompt."""
+    """Raise an `InputError` if there is only one class name, or most are not plain words.
+
+    Each name goes into the text prompt as it is, so a number, bullet or id would be read as text.
+    """
     if len(names) == 1:
         raise InputError(
             f"There is only one class, '{names[0]}'. Give two or more, one on each line."
@@ -69,7 +72,7 @@ def _check_names(names: Sequence[str]) -> None:
 
 
 def has_text_tower(spec: ModelSpec, state: State) -> bool:
-    """Tell whether these are the weights of a whole CLIP or SigLIP model."""
+    """Return whether the weights are those of a CLIP or SigLIP model with its text encoder."""
     is_family = spec.arch == TRANSFORMERS and spec.config.get("model_type") in FAMILIES
     return is_family and any(key.startswith("text_model.") for key in state)
 
@@ -78,7 +81,10 @@ def has_text_tower(spec: ModelSpec, state: State) -> bool:
 def zero_shot_classifier(
     folder: Path, spec: ModelSpec, state: State, prompts: ClassPrompts
 ) -> tuple[nn.Module, ModelSpec]:
-    """Return the classifier for these classes, and its description."""
+    """Build a zero-shot classifier from a CLIP or SigLIP model, and return it with its description.
+
+    The head's weights are the text embeddings of the class prompts. `folder` holds the tokenizer.
+    """
     source = spec.source or str(folder)
     if prompts.names is None and prompts.head is None:
         raise InputError(
@@ -114,7 +120,7 @@ def _text_embeddings(both_towers: Any, folder: Path, sentences: Sequence[str]) -
 
 
 def _tokens(folder: Path, sentences: Sequence[str], length: int) -> dict[str, Tensor]:
-    """Tokenise the sentences. Each is padded to the full `length`, as SigLIP was trained."""
+    """Tokenise the sentences, and pad each to `length` tokens, as in SigLIP's training."""
     import transformers
 
     if not any((folder / name).is_file() for name in _VOCABULARIES):
@@ -136,7 +142,7 @@ def _tokens(folder: Path, sentences: Sequence[str], length: int) -> dict[str, Te
 
 
 def _check_tokens(sentences: Sequence[str], tokens: Sequence[Sequence[int]], length: int) -> None:
-    """Refuse a sentence that would be cut off, and two that the model could not tell apart."""
+    """Raise an `InputError` if a prompt has over `length` tokens, or two have the same tokens."""
     seen: dict[tuple[int, ...], str] = {}
     for sentence, its_tokens in zip(sentences, map(tuple, tokens), strict=True):
         if len(its_tokens) > length:
