@@ -1,7 +1,7 @@
-"""Tells when an image classifier is shown something it was never trained on.
+"""Detect when an image classifier is shown out-of-distribution (OOD) input.
 
-`__init__.pyi` lists the public interface; the submodules may change. Names are imported on first
-use, so that the command line can answer `--help` without loading PyTorch.
+`__init__.pyi` lists the public interface. The submodules are private and may change. Names are
+imported on first use, so that the command line can answer `--help` without loading PyTorch.
 """
 
 import lazy_loader

@@ -1,4 +1,4 @@
-"""The one error and the one warning that protomask raises on purpose, and their wording."""
+"""The error and warning classes of protomask, and helpers that word their messages."""
 
 import difflib
 import errno
@@ -11,7 +11,7 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """A file, setting or argument cannot be used; the message names the cause.
+    """The error raised when a file, setting or argument is invalid. Its message names the cause.
 
     Examples:
         >>> protomask.load("absent.guard")
@@ -21,7 +21,7 @@ class InputError(ValueError):
 
 
 class ProtomaskWarning(UserWarning):
-    """The run goes on, but its result may not mean what you expect.
+    """The warning issued when a run continues, but its result may not mean what you expect.
 
     Examples:
         >>> import warnings
@@ -31,7 +31,8 @@ class ProtomaskWarning(UserWarning):
     """
 
 
-#: What a damaged file can cause: a seek to nowhere, or an archive's impossible names.
+#: The OS errors that a damaged file can cause, such as an invalid seek or an impossible file name
+#: in an archive.
 _ERRNOS_OF_DAMAGE = (
     None,
     errno.EINVAL,
@@ -44,7 +45,7 @@ _ERRNOS_OF_DAMAGE = (
     errno.ELOOP,
 )
 _RECORD: ContextVar[dict[str, str] | None] = ContextVar("warnings", default=None)
-#: Whether `option` gives flags.
+#: Whether `option` spells an argument as a command-line flag rather than as a Python keyword.
 ON_COMMAND_LINE = ContextVar("on_command_line", default=False)
 _KEYWORDS: ContextVar[Mapping[str, str] | None] = ContextVar("keywords", default=None)
 
@@ -59,12 +60,19 @@ def set_for_now(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 
 def naming_keywords(**keyword_by_flag: str) -> Any:
-    """Decorates a function whose arguments have other names than its command's flags."""
+    """Return a decorator that makes error messages use a function's own keyword names.
+
+    It is for functions whose keywords differ from the flags of their command. Each argument maps
+    the name of a flag to the name of the keyword.
+    """
     return set_for_now(_KEYWORDS, keyword_by_flag)
 
 
 def option(name: str, value: object = None) -> str:
-    """An argument as its caller writes it: `--per-class` in a command, `per_class=` in Python."""
+    """Spell an argument for a message, as `--per-class` on the command line or `per_class=`.
+
+    The second form is used when protomask is called from Python. A `value` is included if given.
+    """
     if ON_COMMAND_LINE.get():
         return flag_of(name, value)
     keyword, _, key = name.partition(".")
@@ -83,7 +91,10 @@ def flag_of(name: str, value: object = None) -> str:
 
 @contextmanager
 def recorded_warnings() -> Iterator[None]:
-    """Keeps our warnings for `warnings_so_far`. They are shown as usual too."""
+    """Record protomask's warnings within this block, for `warnings_so_far` to return.
+
+    Each distinct warning is still shown, but only once.
+    """
     with set_for_now(_RECORD, {}):
         yield
 
@@ -94,7 +105,10 @@ def warnings_so_far(about: str | None = None) -> list[str]:
 
 
 def warn(message: str, about: str = "all") -> None:
-    """A page shows it beside the figures that it is `about`: `all`, `accuracy` or `table`."""
+    """Issue a `ProtomaskWarning`, and record it for the HTML report.
+
+    `about` says which results the report shows the warning with: "all", "accuracy" or "table".
+    """
     record = _RECORD.get()
     if record is not None:
         if message in record:
@@ -104,7 +118,10 @@ def warn(message: str, about: str = "all") -> None:
 
 
 def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
-    """The error for a misspelt name, with the nearest valid one."""
+    """Return an `InputError` for an unknown name, which suggests the closest of the `choices`.
+
+    `kind` says what the name was meant to be, such as "detector".
+    """
     valid = {choice.lower().lstrip("-"): choice for choice in choices}
     hint = f"Choose from: {some(valid.values(), 30)}." if valid else "There are none."
     for nearest in difflib.get_close_matches(
@@ -115,34 +132,35 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> InputError:
 
 
 def some(names: Iterable[object], most: int = 5) -> str:
-    """A list for a message, cut short where it is long."""
+    """Join the first `most` names with commas for a message, and add "and N more" for the rest."""
     items = [str(name) for name in names]
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
 
 
 def reason(error: BaseException) -> str:
-    """The first line of another library's error, to quote in one of ours."""
+    """Return the first line of an exception's message, shortened for quoting in another message."""
     lines = str(error).strip().splitlines()
     return lines[0][:200].rstrip(".") if lines else type(error).__name__
 
 
 @contextmanager
 def explained(problem: str, *kinds: type[Exception]) -> Iterator[None]:
-    """An error of these `kinds` in the block becomes an `InputError`: the `problem` and its cause.
+    """Convert exceptions of the types `kinds` within this block to an `InputError`.
 
-    Our own errors pass as they are, and so do those of the machine, such as a full disk.
+    The new message is `problem`, followed by the original cause. An `InputError`, an `ImportError`
+    and system failures such as a full disk pass through unchanged.
     """
     try:
         yield
     except kinds as error:
-        if isinstance(error, InputError | ImportError) or _is_the_machines(error):
+        if isinstance(error, InputError | ImportError) or _is_system_failure(error):
             raise
         raise InputError(f"{problem}: {reason(error)}.") from None
 
 
-def _is_the_machines(error: Exception) -> bool:
-    import torch  # not at the top, since `--help` must not wait for it
+def _is_system_failure(error: Exception) -> bool:
+    import torch  # This is imported late, so that `--help` does not wait for PyTorch.
 
     if isinstance(error, OSError):
         return error.errno not in _ERRNOS_OF_DAMAGE

@@ -1,4 +1,4 @@
-"""Checking files before they are read, and writing them whole or not at all."""
+"""Check files before they are read, and write files atomically."""
 
 import atexit
 import csv
@@ -20,11 +20,12 @@ from filelock import FileLock, Timeout
 from protomask import limits
 from protomask.errors import InputError
 
-#: Ends the name of a guard's or a checkpoint's companion file, which holds what it must not.
+#: The suffix of the companion file of a guard or a checkpoint. The companion holds private data,
+#: such as paths, that the main file must not contain.
 PRIVATE = ".private"
 PathName = str | os.PathLike[str]
 _SCRATCH = "protomask-unpacked-"
-#: How each kind of output begins.
+#: For each kind of output file, a regular expression that matches the start of its content.
 _SIGNATURES = {
     "guard": rb'.{8}\{"__metadata__":\{"protomask"',
     "file of training images": rb'.{8}\{"__metadata__":\{"guard"',
@@ -40,9 +41,10 @@ _SIGNATURES = {
 
 
 def check_file(path: Path, kind: str) -> None:
-    """Refuse what stands in for a file: nothing, an LFS pointer or a server's error page.
+    """Raise an `InputError` if a file is missing, empty, a Git LFS pointer or an HTML error page.
 
-    And a zip of too many members, by the count at its end: zipfile would first list them all.
+    `kind` describes the expected file in the message. A zip archive with too many members is also
+    rejected. Its member count is read directly, because `zipfile` would first list all members.
     """
     if not path.is_file():
         problem = "is not a file" if path.exists() else "does not exist"
@@ -63,11 +65,14 @@ def check_file(path: Path, kind: str) -> None:
     if start.startswith(b"version https://git-lfs"):
         raise InputError(f"{path} is a Git LFS pointer, not the {kind}. Run `git lfs pull`.")
     if start.startswith((b"<!doctype html", b"<html", b"<?xml")):
-        raise InputError(f"{path} is an HTML page, not the {kind}: a server's error was saved.")
+        raise InputError(
+            f"{path} is an HTML page, not the {kind}. A download may have saved the server's "
+            "error page. Download the file again."
+        )
 
 
 def safe_name(name: str) -> str:
-    """A file name for any label: itself where that is safe, else cleaned and made unique."""
+    """Return `name` if it is safe as a file name, or else a cleaned version plus a hash."""
     if re.fullmatch(r"\w([\w.=,+ -]{0,78}\w)?", name):
         return name
     digest = hashlib.sha256(name.encode(errors="replace")).hexdigest()[:8]
@@ -75,12 +80,15 @@ def safe_name(name: str) -> str:
 
 
 def safe_label(label: str) -> str:
-    """The same for a detector's label: `himplos:p=50` becomes `himplos_p=50`."""
+    """Convert a detector's label to a safe file name: `himplos:p=50` becomes `himplos_p=50`."""
     return safe_name(label.replace(":", "_"))
 
 
 def csv_text(rows: Iterable[Iterable[Any]], number_format: str = "{}") -> str:
-    """Text that a spreadsheet would run as a formula gets its "this is text" quote."""
+    """Format rows as CSV text, with floats in `number_format`.
+
+    A string that a spreadsheet would run as a formula is prefixed with an apostrophe.
+    """
 
     def cell(value: Any) -> Any:
         if isinstance(value, str) and re.match(r"\s*[-=+@]|[\t\r]", value):
@@ -88,7 +96,7 @@ def csv_text(rows: Iterable[Iterable[Any]], number_format: str = "{}") -> str:
         return number_format.format(value) if isinstance(value, float) else value
 
     def line(row: Iterable[Any]) -> str:
-        # Only under its usual line end does the writer quote a carriage return.
+        # The csv module quotes a carriage return only if it writes its default line ending.
         csv.writer(buffer := io.StringIO()).writerow(map(cell, row))
         return buffer.getvalue().removesuffix("\r\n") + "\n"
 
@@ -96,16 +104,17 @@ def csv_text(rows: Iterable[Iterable[Any]], number_format: str = "{}") -> str:
 
 
 def output_file(name: PathName, kind: str) -> Path:
-    """A place to write one file of that `kind`, checked before the long run that leads to it.
+    """Check that an output file can be written at the path `name`, and return that path.
 
-    It may replace only an empty file, or one of the same kind that protomask wrote.
+    Call this before a long computation, so that a bad path fails early. An existing file is
+    accepted only if it is empty, or if protomask wrote it as the same `kind` of output.
     """
     path = Path(name).expanduser()
     if path.is_dir():
         raise InputError(f"{path} is a folder; name the file to write.")
     if path.exists() and not (path.is_file() and is_empty_or(kind, path)):
         raise InputError(
-            f"{path} exists and is no {kind} of protomask's, so it is not replaced. "
+            f"{path} exists and is no {kind} that protomask wrote, so it is not replaced. "
             f"Name another file for the {kind}."
         )
     output_folder(path.parent)
@@ -113,11 +122,12 @@ def output_file(name: PathName, kind: str) -> Path:
 
 
 def is_empty_or(kind: str, path: Path) -> bool:
+    """Return whether the file is empty, or is an output of this `kind` that protomask wrote."""
     return path.stat().st_size == 0 or has_signature(kind, path)
 
 
 def has_signature(kind: str, path: Path) -> bool:
-    """Return whether the file's content shows that protomask wrote it, as that `kind` of output."""
+    """Return whether the file's content identifies it as a protomask output of the given `kind`."""
     return matches(_SIGNATURES[kind], path)
 
 
@@ -136,7 +146,10 @@ def content_hash(path: Path) -> str:
 
 
 def output_folder(name: PathName) -> Path:
-    """A folder to write in. It is made now, so that a bad one fails before the long run."""
+    """Create an output folder, check that it is writable, and return its path.
+
+    Call this before a long computation, so that a bad path fails early.
+    """
     folder = Path(name).expanduser()
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -148,7 +161,10 @@ def output_folder(name: PathName) -> Path:
 
 @contextmanager
 def locked_folder(name: PathName | None) -> Iterator[Path | None]:
-    """An `output_folder` that no other job may use meanwhile. If it stays empty, it goes again."""
+    """Create an output folder, and lock it against other runs for the duration of this block.
+
+    Yield its path, or None if `name` is None. A new folder that stays empty is removed at the end.
+    """
     if name is None:
         yield None
         return
@@ -169,7 +185,10 @@ def locked_folder(name: PathName | None) -> Iterator[Path | None]:
 
 @contextmanager
 def atomic(path: Path) -> Iterator[BinaryIO]:
-    """Write beside `path` and rename on success, so a kill or a full disk spares the old file."""
+    """Open a temporary file for writing, and rename it to `path` if the block succeeds.
+
+    An existing file at `path` therefore survives a crash or a full disk.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
@@ -190,9 +209,9 @@ def write(path: Path, content: str | bytes | memoryview) -> None:
 
 
 def new_folder_in(folder: Path) -> Path:
-    """Make a hidden, empty folder in `folder`.
+    """Create a hidden, empty folder with a unique name in `folder`, and return its path.
 
-    On Windows, tempfile would retry a folder that cannot be written for hours.
+    `tempfile` is not used, because on Windows it retries for hours if `folder` is not writable.
     """
     path = folder / f".{uuid.uuid4().hex}.partial"
     path.mkdir()
@@ -200,7 +219,10 @@ def new_folder_in(folder: Path) -> Path:
 
 
 def usual_file_mode(folder: Path) -> int:
-    """Return the mode of a new file in this folder. Reading the umask itself would change it."""
+    """Return the permission bits that a new file in `folder` gets.
+
+    A temporary file is created to find out, because the umask cannot be read without changing it.
+    """
     probe = folder / f".{uuid.uuid4().hex}.partial"
     probe.touch()
     try:
@@ -214,7 +236,7 @@ def companion(path: Path) -> Path:
 
 
 def scratch_folder() -> Path:
-    """An empty folder that lasts as long as this process."""
+    """Create a temporary folder that is deleted when this process exits, and return its path."""
     folder = Path(tempfile.mkdtemp(prefix=_SCRATCH))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     return folder

@@ -1,4 +1,4 @@
-"""The lines that tell how a job goes. The commands print them; the library alone is silent."""
+"""Progress messages. The commands print them, and the library is silent by default."""
 
 import re
 from collections.abc import Callable
@@ -11,12 +11,18 @@ PRINTER: ContextVar[Callable[[str], Any] | None] = ContextVar("printer", default
 
 
 def printing(printer: Callable[[str], Any] | None) -> Any:
-    """Within this block, `log` calls the `printer`. None leaves things as they are."""
+    """Return a context manager in which `log` sends its lines to `printer`.
+
+    If `printer` is None, the current printer stays in use.
+    """
     return set_for_now(PRINTER, printer or PRINTER.get())
 
 
 def masked(text: str) -> str:
-    """A user's name for a file or a set must not steer the terminal. Our own bold type passes."""
+    """Replace control characters with `?`, so that a file name cannot manipulate the terminal.
+
+    Tabs, newlines and the escape codes for bold and underlined text are kept.
+    """
     return re.sub(r"(?!\x1b\[[014]m)[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 
 

@@ -1,4 +1,4 @@
-"""The user's own Python: a network named as `FILE.py:NAME` or `module:NAME`, and plugins."""
+"""Import the user's own code: plugins, and networks named as `FILE.py:NAME` or `module:NAME`."""
 
 import importlib
 import importlib.util
@@ -15,7 +15,7 @@ from protomask.errors import InputError, option, reason, unknown
 
 Builder = Callable[[int | None], Any]
 _COUNT_NAMES = re.compile(r"(n|nb|num)?_?(classes|class|labels|outputs)|out_(features|dim)")
-#: Packages of ours whose names a project of the user's often has too.
+#: The names of this project's packages that a user's project often uses for its own packages.
 _SHARED_NAMES = ("datamodules", "lightning_modules")
 
 
@@ -25,7 +25,11 @@ def names_code(arch: object) -> bool:
 
 
 def load_builder(arch: str) -> Builder:
-    """From a number of classes, or None for its default, to a new model."""
+    """Import the user's model class or function, named as `FILE.py:NAME` or `module:NAME`.
+
+    Return a function that builds a new model from a number of classes, or from None for the
+    default.
+    """
     place, _, name = arch.rpartition(":")
     path = Path(place).expanduser()
     folder = path.parent if path.suffix == ".py" else Path()
@@ -76,7 +80,10 @@ def _run_file(path: Path) -> Any:
 
 @contextmanager
 def _users_imports(folder: Path, arch: str) -> Iterator[None]:
-    """The code may import its neighbours. Its errors are the user's to mend, so one message."""
+    """Let the user's code import modules from `folder` and the working directory within this block.
+
+    Any exception in the block becomes an `InputError` that names `arch`, the user's model.
+    """
     places = [str(folder.resolve()), str(Path.cwd())]
 
     def shared() -> list[str]:

@@ -1,4 +1,4 @@
-"""Keeping other libraries' chatter from the user."""
+"""Suppress other libraries' warnings, log messages and progress bars."""
 
 import io
 import logging
@@ -12,7 +12,10 @@ _ONE_AT_A_TIME = threading.RLock()
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """No warnings, logs or progress bars. Those belong to the process, so threads take turns."""
+    """Suppress warnings, logging and stderr output within this block.
+
+    These settings are global to the process, so only one thread at a time can be in the block.
+    """
     with _ONE_AT_A_TIME, warnings.catch_warnings(action="ignore"), redirect_stderr(io.StringIO()):
         level = logging.root.manager.disable
         logging.disable()

@@ -1,4 +1,7 @@
-"""Whether this thread is exporting a graph. PyTorch's own flag holds for the whole process."""
+"""A flag that says whether this thread is exporting an ONNX graph.
+
+PyTorch's own flag cannot be used, because it applies to the whole process.
+"""
 
 from contextvars import ContextVar
 

@@ -1,1 +1,1 @@
-"""Folders of outputs: which files protomask wrote, and moving only those aside."""
+"""Manage output folders: track which files protomask wrote, and move only those aside."""

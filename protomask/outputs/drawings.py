@@ -1,4 +1,4 @@
-"""The images that protomask draws. They are signed, so that no job takes them for input."""
+"""Write and recognise protomask's own heatmaps and plots, so that they are never read as input."""
 
 import re
 from pathlib import Path
@@ -15,7 +15,7 @@ _PLOT_NAMES = frozenset(f"{name}.png" for name in STUDY_PLOTS)
 
 
 def write_drawing(path: Path, image: Image.Image) -> None:
-    """Write a heatmap or a plot as a PNG file that names protomask as its software."""
+    """Write a heatmap or a plot as a PNG file, with "protomask" in its Software metadata field."""
     notes = PngInfo()
     notes.add_text("Software", "protomask")
     with atomic(path) as file:
@@ -23,9 +23,9 @@ def write_drawing(path: Path, image: Image.Image) -> None:
 
 
 def is_drawing(folder: Path, name: str) -> bool:
-    """Return whether that file is a heatmap or a plot of protomask's.
+    """Return whether the file `name` in `folder` is a heatmap or a plot that protomask wrote.
 
-    Only a file that has such a name is opened, so listing a large set stays fast.
+    The file is opened only if its name fits, so that listing a large dataset stays fast.
     """
     if name not in _PLOT_NAMES and not HEATMAP_NAME.fullmatch(name):
         return False

@@ -1,4 +1,4 @@
-"""Replacing an earlier run's outputs. Only what protomask wrote moves, and nothing is deleted."""
+"""Replace an earlier run's outputs. Only protomask's own files are moved, and none is deleted."""
 
 import os
 import shutil
@@ -12,28 +12,32 @@ from protomask.log import log
 from protomask.outputs.ownership import MANIFEST, Manifest, foreign_files, list_files
 
 _EARLIER = "earlier"
-#: File managers leave these in any folder that is opened, like their hidden files.
+#: File managers create these in any folder that is opened, so they are ignored like hidden files.
 _LITTER = ("Thumbs.db", "desktop.ini")
 
 
 def check_replaceable(folder: Path | None, names: Iterable[str]) -> None:
-    """Refuse a folder in which any of these outputs' names holds a file that is not protomask's.
+    """Raise an `InputError` if writing the outputs `names` would displace a user's own file.
 
-    A job calls this before its work. A name may be that of a file or of a subfolder. The `folder`
-    is None where a job writes nothing.
+    Each name is a file or a subfolder in `folder`. Files that protomask wrote, and that have not
+    been edited, may be replaced. Call this before long work. If `folder` is None, nothing is
+    checked.
     """
     if folder is not None:
         _refuse_foreign(folder, _files_named(folder, names))
 
 
 def move_aside(folder: Path, names: Iterable[str]) -> Path | None:
-    """Move an earlier run's files to `folder/earlier/N`, and return that place if any moved."""
+    """Move the existing outputs called `names` from `folder` to `folder/earlier/N`.
+
+    Return that new folder, or None if there was nothing to move.
+    """
     files = _files_named(folder, names)
     _refuse_foreign(folder, files)
     if not files:
         return None
     manifest = Manifest(folder)
-    manifest.save()  # If the move is cut short, the files that remain are still known.
+    manifest.save()  # If the move is interrupted, the remaining files are still listed.
     number = 1
     while os.path.lexists(target := folder / _EARLIER / str(number)):
         number += 1
@@ -48,9 +52,10 @@ def move_aside(folder: Path, names: Iterable[str]) -> Path | None:
 
 @contextmanager
 def replacing(folder: Path, also: Iterable[str] = ()) -> Iterator[Path]:
-    """Give a staging folder, whose files move into `folder` once the block has written them all.
+    """Yield a temporary folder for outputs, and move them to `folder` if the block succeeds.
 
-    Earlier outputs of the same names move aside first, and so do those that `also` names.
+    Existing outputs with the same names, and those listed in `also`, are first moved to
+    `folder/earlier/N`.
     """
     folder.mkdir(parents=True, exist_ok=True)
     staging = new_folder_in(folder)
@@ -74,13 +79,20 @@ def replacing(folder: Path, also: Iterable[str] = ()) -> Iterator[Path]:
 
 
 def _needs_no_listing(file: Path) -> bool:
-    """Return whether it is part of a guard, so that saving one leaves no manifest beside it."""
+    """Return whether a file can be left out of the manifest, the list of protomask's outputs.
+
+    That holds for a saved guard (a classifier with its OOD detector), its companion file and HTML
+    reports, which are recognised by their content. Saving a guard thus creates no manifest.
+    """
     kinds = ("guard", "file of training images", "report")
     return any(has_signature(kind, file) for kind in kinds)
 
 
 def _list_identical(folder: Path, hashes: dict[str, str]) -> None:
-    """List the files that already hold the very bytes that are about to be written there."""
+    """Record existing files as protomask's outputs if they equal the files about to be written.
+
+    `hashes` maps the names of the new files to their SHA-256.
+    """
     identical = {
         name: digest
         for name, digest in hashes.items()
@@ -90,7 +102,10 @@ def _list_identical(folder: Path, hashes: dict[str, str]) -> None:
 
 
 def _files_named(folder: Path, names: Iterable[str]) -> list[Path]:
-    """Return the files of these names, their companions, and the files in such subfolders."""
+    """Return the files in `folder` that have one of the `names`, or lie in a subfolder that does.
+
+    Their `.private` companion files are included.
+    """
     pending = [folder / (name + suffix) for name in set(names) for suffix in ("", PRIVATE)]
     files = set()
     while pending:
@@ -113,9 +128,9 @@ def _refuse_foreign(folder: Path, files: list[Path]) -> None:
         foreign.append(earlier)
     if foreign:
         raise InputError(
-            f"This job's outputs would take the place of {some(foreign, 3)}. What protomask did "
-            "not write, or what has been edited since, is not replaced or moved. Choose another "
-            "output folder, or move those files away."
+            f"This job's outputs would take the place of {some(foreign, 3)}. A file that protomask "
+            "did not write, or that has been edited since, is not replaced or moved. Choose "
+            "another output folder, or move those files away."
         )
 
 

@@ -1,7 +1,7 @@
-"""Proof that protomask wrote a file. A name alone is never proof.
+"""Tell whether protomask wrote a file. The file's name alone never counts as proof.
 
-Some files say so in their content, as a guard, a checkpoint or a heatmap does. Any other output is
-listed with its hash in its folder's manifest.
+Some files, such as guards, checkpoints and heatmaps, are recognised by their content. Every other
+output is listed with its hash in a manifest file in its folder.
 """
 
 import json
@@ -49,14 +49,14 @@ class Manifest:
             self.hashes[self.name_of(file)] = content_hash(file)
 
     def lists(self, file: Path) -> bool:
-        """Return whether the file is listed, and has not changed since."""
+        """Return whether the manifest lists the file, and its content has not changed since."""
         name = self.name_of(file)
         if any(Path("/", name).match(f"/{pattern}") for pattern in self.unfinished):
             return True
         return name in self.hashes and self.hashes[name] == content_hash(file)
 
     def save(self) -> None:
-        """Write the manifest. A folder with nothing to list has none."""
+        """Write the manifest file, or delete it if there is nothing to list."""
         path = self.folder / MANIFEST
         if not (self.hashes or self.unfinished):
             path.unlink(missing_ok=True)
@@ -70,9 +70,10 @@ class Manifest:
 
 
 def foreign_files(folder: Path, files: Iterable[Path]) -> list[Path]:
-    """Return those of the `files` in `folder` that protomask did not write, or that have changed.
+    """Return the `files` that protomask did not write, or that were edited afterwards.
 
-    A subfolder may be the output folder of another job, so its manifest counts too.
+    The manifests (lists of written files) of `folder` and of its subfolders are all consulted,
+    because a subfolder may hold another run's output.
     """
     manifests: dict[Path, Manifest] = {}
 
@@ -94,7 +95,10 @@ def foreign_files(folder: Path, files: Iterable[Path]) -> list[Path]:
 
 
 def list_files(folder: Path, hashes: Mapping[str, str]) -> None:
-    """Add files to the folder's manifest. They are listed before they appear, in case of a kill."""
+    """Record files as protomask's outputs in the folder's manifest, given their hashes by name.
+
+    Call this before the files are moved into place, so that a crash leaves none unlisted.
+    """
     if not hashes:
         return
     manifest = Manifest(folder)
@@ -103,10 +107,11 @@ def list_files(folder: Path, hashes: Mapping[str, str]) -> None:
 
 
 def begin_writing(folder: Path, patterns: Iterable[str]) -> None:
-    """Count all files that match these glob patterns as ours, until `ending_writes` lists them.
+    """Mark all files in `folder` that match the glob `patterns` as protomask's unfinished outputs.
 
-    This is for files that another library appends to, such as TensorBoard's. The caller has
-    checked that no file of the user's matches.
+    This is for files that another library keeps appending to, such as TensorBoard's logs. The mark
+    lasts until `ending_writes` records their hashes. The caller must have checked that none of the
+    user's files matches.
     """
     manifest = Manifest(folder)
     manifest.unfinished = sorted({*manifest.unfinished, *patterns})
@@ -115,7 +120,10 @@ def begin_writing(folder: Path, patterns: Iterable[str]) -> None:
 
 @contextmanager
 def ending_writes(folder: Path) -> Iterator[None]:
-    """List the files of `begin_writing` with their hashes when the block ends, however it ends."""
+    """Record the hashes of the folder's unfinished output files when this block exits.
+
+    The files are those that `begin_writing` marked. They are recorded even if the block fails.
+    """
     try:
         yield
     finally:

@@ -25,13 +25,17 @@ _ANYTHING = rb""
 
 
 def unlisted_outputs(folder: Path) -> list[Path]:
-    """Return the files of an evaluation, a study or a training run in `folder`."""
+    """Return the files in `folder` that protomask wrote, judged by their names and content.
+
+    This is for folders without a manifest (a list of the written files). It recognises the outputs
+    of an evaluation, a study and a training run.
+    """
     expected = [*_of_results(folder), *_of_tuning(folder), *_of_training(folder)]
     return [file for file, content in expected if matches(content, file)]
 
 
 def is_unsigned_plot(file: Path) -> bool:
-    """Return whether the file is a study's PNG plot from before those carried a signature."""
+    """Return whether the file is a PNG plot from an older release, which did not tag its plots."""
     return (
         file.stem in STUDY_PLOTS
         and matches(_RESULTS, file.with_name("results.csv"))
@@ -40,7 +44,10 @@ def is_unsigned_plot(file: Path) -> bool:
 
 
 def _of_results(folder: Path) -> Iterator[tuple[Path, bytes]]:
-    """Yield each file that belongs to the folder's results.csv, with a pattern of its content."""
+    """Yield `(path, content pattern)` for each file that an evaluation may have left in `folder`.
+
+    The paths are derived from the folder's results.csv. Each pattern is a regular expression.
+    """
     table = folder / "results.csv"
     if not matches(_RESULTS, table):
         return
@@ -84,7 +91,10 @@ def _of_tuning(folder: Path) -> Iterator[tuple[Path, bytes]]:
 
 
 def _of_training(folder: Path) -> Iterator[tuple[Path, bytes]]:
-    """Yield the files beside a run's checkpoints. A run that died early has only its curves."""
+    """Yield `(path, content pattern)` for the recipe and the logs of a training run in `folder`.
+
+    A run that stopped early may have TensorBoard logs but no checkpoint.
+    """
     recipe = _with_keys("resume", "out", "milestones", "data_root", "jpeg_decoder", "trainer")
     events = list(folder.glob("curves/events.out.tfevents.*"))
     has_run = has_signature("checkpoint", folder / "last.ckpt")
@@ -98,10 +108,10 @@ def _of_training(folder: Path) -> Iterator[tuple[Path, bytes]]:
 
 
 def _with_keys(*keys: str) -> bytes:
-    """Return a pattern of a YAML file that has all of these keys at its top level."""
+    """Return a regular expression that matches a YAML file with all of these top-level keys."""
     return "".join(rf"(?=(.*\n)?{key}:)" for key in keys).encode()
 
 
 def _unquoted(cell: str) -> str:
-    """Remove the quote that keeps a spreadsheet from running a cell as a formula."""
+    """Remove the leading apostrophe that keeps a spreadsheet from running a cell as a formula."""
     return re.sub(r"^'(?=\s*[-=+@])", "", cell)

@@ -1,4 +1,4 @@
-"""Reading a YAML settings file, however it was saved, and within limits."""
+"""Read a YAML settings file in any encoding, with limits on its size and complexity."""
 
 import re
 from collections.abc import Sequence
@@ -14,12 +14,12 @@ from protomask.settings.yaml_values import load_settings
 
 
 def read_settings(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return the values in a settings file, and the same values as the text that was typed.
+    """Read a YAML settings file, and return `(parsed values, the same values as raw strings)`.
 
-    The text is needed where `007`, `2024.10` or `no` is a name.
+    The raw strings are needed where a value such as `007`, `2024.10` or `no` is meant as a name.
     """
     text = read_text(path, "settings file", limits.SETTINGS_BYTES)
-    # Editors and web pages turn spaces into these, and YAML would keep them as text.
+    # Editors and web pages insert non-breaking spaces, which YAML would not treat as spaces.
     text = re.sub(r"[\u00a0\u202f\u3000]", " ", text).expandtabs(2)
     settings, texts = load_yaml(text, path)
     if not isinstance(settings, dict) or settings.keys() != texts.keys():
@@ -28,12 +28,17 @@ def read_settings(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def load_yaml(text: str, source: object, keys: Sequence[str] = ()) -> tuple[Any, Any]:
-    """Return the values in YAML text, and the same structure with every scalar as text."""
+    """Parse YAML text, and return `(values, the same structure with every scalar as a string)`.
+
+    `source` names the text in error messages. `keys` is the path of the setting that the text is
+    the value of, such as `("trainer", "logger")`.
+    """
     with explained(f"Cannot read {source}", ValueError):
         try:
             texts = yaml.load(text, _TextLoader)
             aliases = sum(isinstance(event, yaml.AliasEvent) for event in yaml.parse(text))
-            if aliases > limits.SETTINGS_ALIASES:  # a few dozen can stand for billions of values
+            # A few dozen nested aliases can expand to billions of values.
+            if aliases > limits.SETTINGS_ALIASES:
                 raise ValueError(f"it is past the limit of {limits.SETTINGS_ALIASES} aliases")
             return load_settings(text, keys), texts
         except RecursionError:

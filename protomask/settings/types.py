@@ -1,4 +1,4 @@
-"""The types that flags have, and a jsonargparse parser that says in a line what each takes."""
+"""The types of command-line flags, and a jsonargparse parser with short error messages."""
 
 import re
 from datetime import timedelta
@@ -37,7 +37,7 @@ _WANTED = {
 
 
 class Parser(ArgumentParser):
-    #: By setting, its type.
+    #: The type hint of each setting, by name.
     hints: dict[str, Any]
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
@@ -52,7 +52,10 @@ class Parser(ArgumentParser):
         raise InputError(message)
 
     def typed(self, name: str, value: Any, source: str) -> Any:
-        """One setting from the `source`, such as a file."""
+        """Convert one setting's value to its declared type, or raise an `InputError`.
+
+        `source` says where the value came from, such as a settings file, for the message.
+        """
         if name not in self.hints:
             raise unknown(f"setting in {source}:", name, self.hints)
         try:
@@ -62,9 +65,10 @@ class Parser(ArgumentParser):
 
 
 def in_decimal(hint: Any) -> Any:
-    """Return the type with which jsonargparse reads a flag's numbers as Python does.
+    """Replace `int` and `float` in a type hint with types that jsonargparse parses as decimal.
 
-    It reads a plain `int` or `float` as YAML 1.1, in which `1:30` is ninety and `+010` is eight.
+    jsonargparse reads plain `int` and `float` flags as YAML 1.1, where `1:30` is 90 and `+010` is
+    8.
     """
     if get_origin(hint) in (Union, UnionType):
         return Union[tuple(map(in_decimal, get_args(hint)))]  # noqa: UP007
@@ -76,7 +80,7 @@ def wrong_value(name: str, value: Any, hint: Any, source: str) -> InputError:
 
 
 def wanted(hint: Any) -> str:
-    if isinstance(hint, str | int):  # one of a Literal's
+    if isinstance(hint, str | int):  # This is one of a Literal's values.
         return str(hint)
     if isinstance(hint, type) and issubclass(hint, Enum):
         return f"a name such as {next(iter(hint)).name}"

@@ -33,7 +33,7 @@ _REAL_NUMBER = re.compile(
 
 
 class _Loader(yaml.SafeLoader):
-    """A safe loader that has our rules for numbers, and none for dates."""
+    """A safe YAML loader that never reads a number as octal or base 60, and keeps dates as text."""
 
     yaml_implicit_resolvers = {  # noqa: RUF012
         first: [(tag, pattern) for tag, pattern in rules if tag in (_NULL, _BOOL, _MERGE)]
@@ -50,9 +50,10 @@ _Loader.add_constructor(_INT, _Loader.construct_whole_number)
 
 
 def load_settings(text: str, keys: Sequence[str] = ()) -> Any:
-    """Return the settings in `text`, in which names and paths stay as they were typed.
+    """Parse YAML settings, and keep names and paths as strings even if they look like numbers.
 
-    The `keys` say where the text belongs: `("trainer", "logger")` for `--trainer.logger`.
+    `keys` is the path of the setting that `text` is the value of. For the flag `--trainer.logger`,
+    it is `("trainer", "logger")`.
     """
     loader = _Loader(text)
     root = loader.get_single_node()
@@ -62,14 +63,18 @@ def load_settings(text: str, keys: Sequence[str] = ()) -> Any:
 
 
 def takes_text(keys: Sequence[str]) -> bool:
-    """Return whether the setting under these nested keys is a name or a path."""
+    """Return whether a nested setting, such as `trainer.logger.name`, takes a name or a path."""
     if len(keys) < 2 or keys[0] != "trainer":
         return False
     return keys[-1] in TEXT_ARGUMENTS or keys[-2] in ("metadata", "tags")
 
 
 def _with_text_kept(node: yaml.Node, keys: Sequence[str]) -> yaml.Node:
-    """Return a copy of the node in which the scalars that must not be converted are text."""
+    """Return a copy of a YAML node in which names and paths are tagged as strings.
+
+    That keeps a name such as `007` from becoming a number. `keys` is the node's path in the
+    settings.
+    """
     if isinstance(node, yaml.MappingNode):
         pairs = [
             (key, _with_text_kept(value, [*keys, str(key.value)])) for key, value in node.value
