@@ -1,12 +1,16 @@
-"""The detectors, one file a method. Every score is higher for in-distribution input.
+"""The OOD detectors. Each gives a score that is higher for in-distribution input.
 
-In the formulas, h is the input of the last linear layer, f = W h + b the logits, c their argmax,
-E logsumexp, v_c the mean h of the training images labelled c, and mu the mean of all.
+Each method has its own file in `methods/`. The formulas there use these symbols:
+
+- h is the feature vector that enters the model's last linear layer, which is called the head.
+- f = W h + b are the logits, and c is the predicted class, argmax f.
+- E is logsumexp, so E(f) is the energy score.
+- v_c is the mean h of the training images with the label c, and mu is the mean h of all of them.
 """
 
 import importlib
 
-#: The rows of the paper's tables, in its order.
+#: The detectors that the HIMPLoS paper compares, in the order of the rows of its tables.
 PAPER = (
     "msp",
     "odin",

@@ -1,6 +1,6 @@
-"""What every detector is: settings in, buffers fitted, one score an image out.
+"""The base class of all detectors, and the registry that finds a detector by its name.
 
-A method's file takes all that it needs from here.
+This module also re-exports the types that the file of a detection method needs.
 """
 
 import re
@@ -28,16 +28,18 @@ __all__ = [
 
 
 class UnsuitedModelError(InputError):
-    """The detector is not defined for this kind of model."""
+    """The error raised when a detector cannot work with this kind of model."""
 
 
 class Detector(nn.Module):
-    """Subclass this, and `register` the subclass.
+    """The base class of OOD detectors, which score in-distribution images higher than others.
 
-    The constructor's arguments are the settings; keep each in an attribute of the same name.
+    To add a detector, subclass this class and decorate the subclass with `register`. The
+    constructor's arguments are the detector's settings. Store each in an attribute of the same
+    name.
 
     Attributes:
-        head: The model's last layer, with `weight` (C x L) and `bias`.
+        head: The model's last layer. It has a `bias`, and a `weight` of shape (classes, features).
 
     Examples:
         >>> @protomask.register("length")
@@ -49,34 +51,39 @@ class Detector(nn.Module):
         'length'
     """
 
-    #: The statistics that `fit` reads and the extras that `forward` reads. Fewer cost less.
+    #: The names of the statistics that `fit` reads, and of the optional fields of `Features` that
+    #: `forward` reads. Only these are computed, so a shorter list is faster.
     needs: Collection[str] = KINDS
-    #: The extras among those that it goes without, on a model that lacks them.
+    #: The entries of `needs` that are optional. The detector still runs on a model that lacks them.
     can_do_without: Collection[str] = ()
-    #: Whether it uses `head` or its weights, which a model with another kind of head lacks.
+    #: Whether the detector uses `head` or its weights. If so, the model's head must be linear.
     reads_head: bool = True
+    #: Whether the score changes when the same constant is added to all logits.
     reads_level: bool = False
-    #: Whether it scores each patch of an image, and so has an anomaly map.
+    #: Whether the detector scores each patch of an image, and so can give an anomaly map.
     has_maps: bool = False
-    #: How the scores of good images are spread, which decides how junk among them is found. Under
-    #: `long_tailed`, good images too may lie beyond a wide gap, so only their pixels can tell.
+    #: The distribution of the scores of in-distribution images. It decides how calibration finds
+    #: images that do not belong. With `long_tailed`, a valid image may score far below the rest, so
+    #: only images whose pixels are blank or noise are left out.
     score_spread: Literal["long_tailed", "short_tailed", "log_normal"] = "long_tailed"
     head: Head
 
     def fit(self, statistics: Statistics) -> None:
-        """Learn from the training set, and store every tensor with `keep`."""
+        """Fit the detector to the training statistics. Store each fitted tensor with `keep`."""
 
     def forward(self, features: Features) -> Tensor:
-        """One score an image, higher for in-distribution input."""
+        """Return one score per image. A higher score means more likely in-distribution."""
         raise NotImplementedError
 
     def score_images(self, images: Tensor, features: Features, model: ModelAccess) -> Tensor:
-        """Return one score for each image. Override this, not `forward`, to run the model again.
+        """Return one score per image, with access to the images and to the model.
+
+        Override this method instead of `forward` if the detector has to run the model again.
 
         Args:
             images: The batch, normalised as the model takes it.
-            features: The features of those images.
-            model: The classifier.
+            features: The features and logits that the model has computed for these images.
+            model: The classifier, which the detector may run on changed images.
         """
         return self(features)
 
@@ -86,30 +93,37 @@ class Detector(nn.Module):
         return type(self).score_images is not Detector.score_images
 
     def scores_and_maps(self, features: Features) -> tuple[Tensor, Tensor | None]:
-        """Return the scores, and the anomaly maps behind them if this detector has any."""
+        """Return one score per image, and the anomaly maps (None if the detector has none)."""
         return self(features), None
 
     def keep(self, dtype: torch.dtype = torch.float32, /, **tensors: Tensor) -> None:
-        """Store fitted state as buffers, so that it is saved, moved and exported."""
+        """Store fitted tensors as buffers, so that they are saved and moved with the detector.
+
+        Each keyword becomes the name of an attribute. Floating-point tensors are converted to
+        `dtype`.
+        """
         for name, tensor in tensors.items():
             kind = dtype if tensor.is_floating_point() else tensor.dtype
             copied = tensor.detach().to(self.head.weight.device, kind, copy=True)
             self.register_buffer(name, copied.contiguous())
 
-    def __getattr__(self, name: str) -> Any:  # buffers have no declared type
+    # This override lets the type checker accept buffers, which have no declared type.
+    def __getattr__(self, name: str) -> Any:
         return super().__getattr__(name)
 
 
 Kind = TypeVar("Kind", bound=type[Detector])
-#: The one list of detectors, which feeds the command line, guards, the docs and the tests.
+#: All registered detector classes, by name. The command line, guards, docs and tests all read this.
 DETECTORS: dict[str, type[Detector]] = {}
 
 
 def register(name: str) -> Callable[[Kind], Kind]:
-    """Make a `Detector` available by name, in Python and, with `--plugin`, in the commands.
+    """Return a class decorator that registers a `Detector` subclass under a name.
+
+    The name can then be used in Python. A command finds it if `--plugin` names the file.
 
     Args:
-        name: Lower case, digits and `_`.
+        name: The detector's name, which consists of lower-case letters, digits and underscores.
 
     Returns:
         A class decorator.
@@ -126,7 +140,7 @@ def register(name: str) -> Callable[[Kind], Kind]:
             raise InputError(f"'{name}' cannot name a detector; use lower case, digits and _.")
         if not (isinstance(kind, type) and issubclass(kind, Detector)):
             raise InputError(f"'{name}' must be a subclass of protomask.Detector.")
-        # The same class may come again, as when a notebook's cell is run twice.
+        # A module may register a name again, which happens when a notebook cell is run twice.
         if name in DETECTORS and DETECTORS[name].__module__ != kind.__module__:
             raise InputError(f"There is a detector named '{name}' already.")
         DETECTORS[name] = kind
@@ -142,7 +156,10 @@ def percent(name: str, value: float) -> float:
 
 
 def positive(name: str, value: Any) -> Any:
-    """None, which stands for a fitted default, passes."""
+    """Return a setting's `value`, and raise an error unless it is above 0 or None.
+
+    None is allowed because it means that the value is chosen during fitting.
+    """
     if value is not None and not value > 0:
         raise InputError(f"{name} must be above 0, not {value}")
     return value

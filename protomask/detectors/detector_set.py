@@ -1,4 +1,4 @@
-"""Any number of detectors, fitted and scored from the same backbone pass."""
+"""A collection of detectors that are fitted and scored from the same forward pass."""
 
 from collections.abc import Callable, Collection, Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -29,19 +29,19 @@ from protomask.models.hardware import device_of, exact_float32, float64_device
 from protomask.models.passes import evaluating
 from protomask.tracing import is_exporting
 
-#: From a label to a context that times its detector.
+#: A function that takes a detector's label, and returns a context manager that times that detector.
 Timing = Callable[[str], AbstractContextManager[Any]]
 _NO_LAST_MAP = (
     "It needs a last feature map whose spatial mean enters the head; this model has none."
 )
 _NEEDS = KINDS | {*EXTRAS, "last_map"}
-_LACKS = {
-    "head": "It needs a head that is one linear map, and this model's is not. These do without: "
+_WHY_UNSUITED = {
+    "head": "It needs a head that is one linear map, and this model's is not. Use one of these: "
     "consensus, novelty, msp, energy, max_logit, gen, odin, knn and the Mahalanobis family.",
     "peaks": _NO_LAST_MAP,
     "last_map": _NO_LAST_MAP,
     "moments": "It needs feature maps, and this model has none.",
-    "patches": "It needs patches, which only `learn --defects` reads.",
+    "patches": "It needs patch features, which only `learn --defects` extracts.",
 }
 _TOO_WIDE = (
     "With {:,} features before the head, each of its matrices would take {:,.0f} GB. "
@@ -50,7 +50,12 @@ _TOO_WIDE = (
 
 
 class DetectorSet(nn.Module):
-    """`optional` detectors are left out, with a warning, if they do not suit the model."""
+    """Several OOD detectors that share one model, so that each batch needs only one forward pass.
+
+    `detectors` maps a label, such as `himplos:p=30`, to each detector. A detector that does not
+    suit the model raises an error. If its label is in `optional`, it is dropped with a warning
+    instead.
+    """
 
     def __init__(
         self,
@@ -61,7 +66,8 @@ class DetectorSet(nn.Module):
     ) -> None:
         super().__init__()
         self.extractor, self.transform, self.optional = extractor, transform, optional
-        self.detectors = dict(detectors)  # a label may hold a dot, which ModuleDict refuses
+        # This is no ModuleDict, because that rejects keys with a dot and a label may contain one.
+        self.detectors = dict(detectors)
         self.members = nn.ModuleList(detectors.values())
         width = extractor.head.weight.shape[1]
         available = KINDS | extractor.extras
@@ -78,11 +84,11 @@ class DetectorSet(nn.Module):
                 detector.to(extractor.head.weight.device).eval()
             lacking = set(detector.needs) - available - set(detector.can_do_without)
             if detector.reads_head and not extractor.head.linear:
-                self._refuse(label, _LACKS["head"])
+                self._refuse(label, _WHY_UNSUITED["head"])
             elif width > limits.COVARIANCE_FEATURES and _holds_covariances(detector):
                 self._refuse(label, _TOO_WIDE.format(width, 8 * width**2 / 1e9))
             elif lacking:
-                self._refuse(label, _LACKS[max(lacking)])
+                self._refuse(label, _WHY_UNSUITED[max(lacking)])
 
     @property
     def needs(self) -> frozenset[str]:
@@ -97,7 +103,10 @@ class DetectorSet(nn.Module):
         return any(detector.reads_images for detector in self.detectors.values())
 
     def follow_model(self) -> torch.device:
-        """Put the detectors beside the model, or on the CPU if its device lacks float64."""
+        """Move the detectors to the model's device, and return the device that they are now on.
+
+        The detectors go to the CPU instead if the model's device does not support float64.
+        """
         device = float64_device(device_of(self.extractor.model))
         if self.extractor.head.weight.device != device:
             with torch.inference_mode(False):
@@ -106,19 +115,23 @@ class DetectorSet(nn.Module):
         return device
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """`to`, `cuda` and `half` act on the model. The detectors keep their precision."""
+        """Apply a conversion such as `to`, `cuda` or `half` to the model only.
+
+        The detectors follow the model to its new device, but keep their own precision.
+        """
         self.extractor.model._apply(fn, recurse)
         self.follow_model()
         return self
 
     def fit(self, statistics: Statistics, timing: Timing = nullcontext) -> None:
+        """Fit every detector to the statistics of the training set."""
         self._warn_of_gaps()
         if self.needs_training_images and statistics.count == 0:
             raise InputError("The training set is empty, so there is nothing to fit on.")
         if self.needs_training_images and not statistics.mean.isfinite().all():
             raise InputError("The training set's features are NaN or infinite. Check its images.")
         device = self.extractor.head.weight.device
-        # ODIN differentiates through fitted state, which inference mode would forbid.
+        # ODIN backpropagates through fitted tensors, so they must not be made in inference mode.
         with torch.inference_mode(False), torch.no_grad(), exact_float32(device):
             for label, detector in list(self.detectors.items()):
                 try:
@@ -130,13 +143,16 @@ class DetectorSet(nn.Module):
                     raise InputError(f"Cannot fit {label}. {error}") from None
 
     def extract(self, images: Tensor) -> Features:
-        """The one backbone pass, with the extras that the detectors need."""
+        """Run the model once on a batch, and return all the features that the detectors need."""
         return self.extractor(images, self.extractor.extras & self.needs, self._input)
 
     def forward(
         self, features: Features, images: Tensor | None = None, timing: Timing = nullcontext
     ) -> Tensor:
-        """Return float64 scores, with a column for each detector. Most need no `images`."""
+        """Return the float64 scores of a batch, with shape (images, detectors).
+
+        `images` is needed only if a detector runs the model again, as ODIN does.
+        """
         if not is_exporting() and len(features.pooled) == 0:
             return features.pooled.new_empty(0, len(self.detectors)).double()
         columns = []
@@ -144,18 +160,18 @@ class DetectorSet(nn.Module):
             with timing(label):
                 scores = self._scores(label, detector, features, images)
             if not isinstance(scores, Tensor) or scores.shape != features.pooled.shape[:1]:
-                raise InputError(f"The detector {label} must return one score an image.")
+                raise InputError(f"The detector {label} must return one score per image.")
             columns.append(scores.double())
         return torch.stack(columns, dim=1)
 
     @property
     def sole_detector(self) -> Detector:
-        """The detector of a set that has only one, as a guard's has."""
+        """The only detector in this collection, which must hold exactly one."""
         (detector,) = self.detectors.values()
         return detector
 
     def scores_and_maps(self, features: Features, images: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return the sole detector's scores in float64, and its anomaly maps if it has any."""
+        """Return the only detector's float64 scores, and its anomaly maps or else None."""
         detector = self.sole_detector
         if not detector.has_maps or features.patches is None:  # An empty batch has no patches.
             return self(features, images)[:, 0], None
@@ -174,7 +190,11 @@ class DetectorSet(nn.Module):
     def _scores_of_plugin(
         self, label: str, detector: Detector, features: Features, images: Any
     ) -> Any:
-        """Run a user's detector. It gets copies of its input, and may take gradients."""
+        """Return the scores of a user-defined detector.
+
+        The detector gets copies of its inputs, so it may change them. It may also compute
+        gradients.
+        """
         with explained(f"The detector {label} fails", RuntimeError), torch.inference_mode(False):
             columns: Any = (None if column is None else column.clone() for column in features)
             own_features = Features(*columns)
@@ -185,10 +205,12 @@ class DetectorSet(nn.Module):
         return scores.detach() if isinstance(scores, Tensor) else scores
 
     def _plugin_on_images(self, detector: Detector, features: Features, images: Tensor) -> Any:
-        """Give a user's detector a few images at a time, and the model exactly as it is.
+        """Return the scores of a user-defined detector that overrides `score_images`.
 
-        A faster form of the model would skip the detector's hooks. If a batch were split further,
-        those hooks and the detector's losses would see only a part of it.
+        The detector gets the unoptimised model, because an optimised copy would skip any hooks that
+        the detector registers. It is called on a few images at a time. The model does not split
+        those batches further, so that the hooks and losses see a whole batch. The result is None if
+        the detector does not return one score per image.
         """
         plain = Extractor(self.extractor.model, self.extractor.layout, self.extractor.head)
         plain.keeps_batches_whole = True
@@ -206,13 +228,17 @@ class DetectorSet(nn.Module):
         return torch.cat(parts)
 
     def by_detector(self, scores: Tensor, set_name: str) -> dict[str, np.ndarray]:
-        """A whole set's scores as one checked array a detector."""
+        """Split a dataset's (images, detectors) scores into one array per detector label.
+
+        An error that names `set_name` is raised if the scores are empty or contain NaN.
+        """
         return {
             label: as_scores(column, f"The set '{set_name}', under {label},")
             for label, column in zip(self.detectors, scores.T.contiguous(), strict=True)
         }
 
     def _warn_of_gaps(self) -> None:
+        """Warn if a detector has to run without the transform or feature map that it expects."""
         if self.transform is None and any(map(takes_odin_step, self.detectors.values())):
             warn("Without a transform, ODIN's eps is in the model's input units, not in pixels.")
         layout = self.extractor.layout
@@ -223,12 +249,15 @@ class DetectorSet(nn.Module):
                 and len(layout.stages) > 1
                 and not layout.last_map
             ):
-                warn(f"{label} goes without its peak terms. {_LACKS['peaks']}", about="table")
+                warn(
+                    f"{label} goes without its peak terms. {_WHY_UNSUITED['peaks']}", about="table"
+                )
 
     def _input(self, images: Tensor) -> Tensor:
         return self.transform.normalize(images) if self.transform else images
 
     def _refuse(self, label: str, why: str) -> None:
+        """Raise an error for a detector that does not suit the model, or drop it if optional."""
         if label not in self.optional or len(self.detectors) == 1:
             raise UnsuitedModelError(f"{label} does not suit this model. {why}")
         warn(f"Left out {label}. {why}", about="table")
@@ -236,7 +265,11 @@ class DetectorSet(nn.Module):
 
 
 def _fit(detector: Detector, statistics: Statistics) -> None:
-    """Fit one detector. A user's gets a copy of the statistics, and may train parameters."""
+    """Fit one detector to the statistics of the training set.
+
+    A user-defined detector gets its own copy of the statistics. It is fitted with gradients enabled
+    and with seeded random generators, so that it can train parameters.
+    """
     if not is_plugin(detector):
         detector.fit(statistics)
         return

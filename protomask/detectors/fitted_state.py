@@ -1,4 +1,4 @@
-"""Putting stored tensors back into a detector, in place of fitting it."""
+"""Restoring a fitted detector from stored tensors, so that it need not be fitted again."""
 
 from collections.abc import Mapping
 
@@ -11,7 +11,7 @@ from protomask.detectors.base import Detector
 def load_fitted_state(
     detector: Detector, tensors: Mapping[str, Tensor], device: torch.device
 ) -> None:
-    """Give a new detector the tensors of a fitted one's `state_dict`.
+    """Load the `state_dict` tensors of a fitted detector into a new, unfitted detector.
 
     `load_state_dict` cannot do that, since a detector's buffers exist only once it is fitted.
     """

@@ -1,4 +1,4 @@
-"""Detectors that change the logits, and the three ways of turning logits into a score."""
+"""Base classes of detectors that modify the logits and take their energy, MSP or ODIN score."""
 
 from typing import Literal
 
@@ -11,11 +11,14 @@ from protomask.errors import InputError
 from protomask.models.extraction.features import Features
 
 Score = Literal["energy", "msp", "odin"]
-#: The customary 90th cuts so deep into some models' activations that ReAct falls behind energy.
+#: The default percentile at which activations are clipped. The customary 90th clips some models so
+#: hard that ReAct does worse than the plain energy score.
 CLIP_PERCENTILE = 95
 
 
 class LogitDetector(Detector):
+    """A detector that returns the energy, MSP or ODIN score of logits that it may modify."""
+
     needs = frozenset[str]()
 
     def __init__(
@@ -41,7 +44,10 @@ class LogitDetector(Detector):
         return self.score == "odin"
 
     def score_images(self, images: Tensor, features: Features, model: ModelAccess) -> Tensor:
-        """Score the images after ODIN's step, which raises the predicted class's softmax."""
+        """Return the scores of the images after ODIN's input perturbation.
+
+        The perturbation is one signed gradient step that raises the predicted class's probability.
+        """
 
         def loss(features: Features) -> Tensor:
             logits = self.logits(features).double() / self.temperature
@@ -52,7 +58,11 @@ class LogitDetector(Detector):
 
 
 class ClippingDetector(LogitDetector):
-    """A clip belongs to a model's activation scale, so by default it is read from that."""
+    """The base class of detectors that clip activations at an upper bound, as ReAct does.
+
+    A good bound depends on the scale of the model's activations. So if `clip` is None, it is set to
+    a high percentile of the training activations.
+    """
 
     def __init__(
         self, clip: float | None, score: Score = "energy", needs_means: bool = True
@@ -73,5 +83,5 @@ def takes_odin_step(detector: Detector) -> bool:
 
 
 def reads_level(detector: Detector) -> bool:
-    """Whether the score rises with the logits themselves, not only with their differences."""
+    """Return whether the detector's score changes when a constant is added to all logits."""
     return getattr(detector, "score", None) == "energy" or detector.reads_level

@@ -1,4 +1,4 @@
-"""The classifier, as it is lent to a detector that scores images."""
+"""The interface through which a detector can run the classifier again."""
 
 from collections.abc import Callable
 
@@ -10,9 +10,9 @@ from protomask.models.extraction.features import Extractor, Features
 
 
 class ModelAccess:
-    """The classifier, as `Detector.score_images` is given it.
+    """The interface through which `Detector.score_images` can run the classifier.
 
-    All of its methods take normalised images, such as that method is given too.
+    Its methods take normalised images, in the same form that `score_images` receives them.
 
     Examples:
         >>> @protomask.register("mirrored")
@@ -30,7 +30,7 @@ class ModelAccess:
 
     @property
     def module(self) -> nn.Module:
-        """The network itself, in evaluation mode. Leave it as you found it."""
+        """The classifier's `nn.Module`, in evaluation mode. Undo any change that you make to it."""
         return self._extractor.model
 
     def __call__(self, images: Tensor) -> Features:
@@ -41,13 +41,14 @@ class ModelAccess:
         """Return the gradient of a loss with respect to the images.
 
         Args:
-            images: A batch.
-            loss: A function from features to the sum of their images' losses.
+            images: A batch of normalised images.
+            loss: A function that takes the features of a batch, and returns the sum of the
+                per-image losses.
         """
         return self._extractor.gradient(images, loss)
 
     def step_in_pixels(self, step: Tensor) -> Tensor:
-        """Convert a change of images from [0, 1] pixel units into normalised units.
+        """Convert an image perturbation from [0, 1] pixel units into normalised input units.
 
         Without a transform, the model's input units are taken to be pixel units.
         """
@@ -58,12 +59,14 @@ class ModelAccess:
 
     @torch.no_grad()
     def with_last_map(self, images: Tensor, change: Callable[[Tensor], Tensor]) -> Features:
-        """Run the model with its last feature map changed, before that is pooled.
+        """Run the model with `change` applied to its last feature map, and return the features.
 
-        A detector that calls this lists `last_map` in its `needs`.
+        The change is applied before pooling. A detector that calls this method must list
+        `last_map` in its `needs`.
 
         Args:
-            images: A batch.
-            change: A function from N x C x H x W maps to maps with as many channels.
+            images: A batch of normalised images.
+            change: A function that takes (N, C, H, W) feature maps, and returns maps with the same
+                number of channels.
         """
         return self._extractor.with_last_map(images, change)

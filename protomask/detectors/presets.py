@@ -1,4 +1,7 @@
-"""The detector settings that belong to the paper's models. Others follow their own scale."""
+"""The published detector settings for the models of the HIMPLoS paper.
+
+For any other model, a detector derives its defaults from the scale of the model's activations.
+"""
 
 from typing import Any
 
@@ -8,10 +11,14 @@ Settings = dict[str, dict[str, Any]]
 
 
 def published_settings(spec: ModelSpec, weights: str | None = None) -> Settings:
-    """docs/detectors.md says which of these the paper fixes, and which are guesses."""
+    """Return the published settings for this model by detector name, or {} if there are none.
+
+    `weights` is the name of the model's pretrained weights, if it has any. docs/detectors.md says
+    which of the settings come from the HIMPLoS paper, and which are guesses.
+    """
     arch, dataset = spec.arch, spec.dataset
     if dataset in ("cifar10", "cifar100") and arch in ("densenet", "resnet18"):
-        return _cifar(spec, ten=dataset == "cifar10")
+        return _cifar(spec, is_cifar10=dataset == "cifar10")
     if dataset != "imagenet" and not weights:
         return {}
     settings: Settings = {
@@ -27,14 +34,15 @@ def published_settings(spec: ModelSpec, weights: str | None = None) -> Settings:
         "torchvision:resnet50": {"himplos": 0.8, "react": 1.0, "dice_react": 1.0, "line": 0.8},
         "torchvision:mobilenet_v2": {"himplos": 0.2},
     }
-    if (weights or "").upper() == "IMAGENET1K_V1":  # V2 weights have another activation scale
+    # The clips suit only the V1 weights. The V2 weights have another activation scale.
+    if (weights or "").upper() == "IMAGENET1K_V1":
         for name, clip in clips.get(arch, {}).items():
             settings[name]["clip"] = clip
     return settings
 
 
-def _cifar(spec: ModelSpec, ten: bool) -> Settings:
-    line = {"pa": 90 if ten else 10, "pw": 90}
+def _cifar(spec: ModelSpec, is_cifar10: bool) -> Settings:
+    line = {"pa": 90 if is_cifar10 else 10, "pw": 90}
     shared: Settings = {"dice_react": {"clip": 1.0}, "line": {**line, "clip": 1.0}}
     if spec.arch == "resnet18":
         return shared | {"himplos": {"clip": 1.0}, "react": {"clip": 1.0}, "bats": {"width": 3.25}}
@@ -42,7 +50,7 @@ def _cifar(spec: ModelSpec, ten: bool) -> Settings:
         return {"line": line, "scale": {"p": 95}}
     return shared | {
         "himplos": {"clip": 1.6},
-        "react": {"clip": 1.5 if ten else 2.5},
+        "react": {"clip": 1.5 if is_cifar10 else 2.5},
         "scale": {"p": 95},
-        "catalyst": {"cap": 10, "clip": 1.2 if ten else 1.1},
+        "catalyst": {"cap": 10, "clip": 1.2 if is_cifar10 else 1.1},
     }

@@ -1,4 +1,4 @@
-"""From a detector's name and settings to an instance, and back."""
+"""Creating a detector from its name and settings, and reading those back from a detector."""
 
 import inspect
 import re
@@ -14,7 +14,10 @@ from protomask.log import log
 
 
 def create(name: str, settings: Mapping[str, Any] | None = None, seed: int = 0) -> Detector:
-    """Return an unfitted detector. Settings may be text, as they come from a command line."""
+    """Create an unfitted detector from its registered name and its settings.
+
+    Settings may be strings from a command line. They are converted to the constructor's types.
+    """
     if name not in DETECTORS:
         advice = "A detector of your own must be registered first: give its file with --plugin."
         raise InputError(f"{unknown('detector', name, DETECTORS)} {advice}")
@@ -46,12 +49,12 @@ def name_of(detector: Detector) -> str:
 
 
 def seed_of(detector: Detector) -> int:
-    """Return the seed under which the detector was built, and is to be fitted."""
+    """Return the random seed that the detector was created with, which also seeds its fit."""
     return detector.__dict__["_created"][2]
 
 
 def settings_of(detector: Detector) -> dict[str, Any]:
-    """The settings in force, with the defaults that fitting chose."""
+    """Return the detector's current settings by name, including values chosen during fitting."""
     settings = dict(detector.__dict__["_created"][1])
     for key in parameters_of(name_of(detector)):
         if isinstance(value := getattr(detector, key, None), bool | int | float | str):
@@ -60,7 +63,11 @@ def settings_of(detector: Detector) -> dict[str, Any]:
 
 
 def plain_attributes(detector: Detector) -> dict[str, Any]:
-    """Such as a number that a user's `fit` has set. A guard's file keeps them."""
+    """Return the scalar attributes of a user-defined detector, so that they can be saved with it.
+
+    An example is a number that the detector's `fit` has set. A built-in detector gives an empty
+    dict.
+    """
     return {
         name: np.asarray(value).item()
         for name, value in vars(detector).items()
@@ -78,12 +85,16 @@ def parameters_of(name: str) -> dict[str, inspect.Parameter]:
 
 
 def takes_a_list(name: str, key: str) -> bool:
-    """Whether a list is one value of that setting, and not a grid."""
+    """Return whether the setting `key` of the detector `name` takes a list as a single value.
+
+    For any other setting, a list means a grid of values to try.
+    """
     parameter = name in DETECTORS and parameters_of(name).get(key)
     return bool(re.search(r"[=:] ?[\[(]|:.*([Ll]ist|[Tt]uple|Sequence)", str(parameter)))
 
 
 def typed(key: str, value: Any, hint: Any) -> Any:
+    """Convert the value of the setting `key` to the type `hint`, or raise an error."""
     kinds, text = (hint, *get_args(hint)), str(value).lower()
     if isinstance(value, list | tuple):
         return value

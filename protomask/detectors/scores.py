@@ -1,4 +1,4 @@
-"""Checks on a set's scores and accuracy, before anything is concluded from them."""
+"""Sanity checks on a dataset's scores, labels and accuracy, which run before any metric is used."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,6 +11,10 @@ from protomask.errors import InputError, explained, option, some, warn
 
 
 def as_scores(scores: Any, owner: str) -> np.ndarray:
+    """Return the scores as a 1-D float64 array, or raise an error if they are not valid scores.
+
+    `owner` names the dataset at the start of the error message.
+    """
     if isinstance(scores, Tensor):
         scores = scores.detach().cpu().double().numpy()
     with explained(f"{owner} must have numbers as scores", TypeError, ValueError):
@@ -18,14 +22,18 @@ def as_scores(scores: Any, owner: str) -> np.ndarray:
     if values.size == 0:
         raise InputError(f"{owner} is empty.")
     if values.size != max(values.shape, default=1):
-        raise InputError(f"{owner} must have one score an image, not the shape {values.shape}.")
+        raise InputError(f"{owner} must have one score per image, not the shape {values.shape}.")
     if len(bad := np.flatnonzero(np.isnan(values))):
         raise InputError(f"{owner} has {len(bad)} NaN among its scores, first at index {bad[0]}.")
     return values.ravel()
 
 
 def first_label(labels: Tensor, num_classes: int) -> int:
-    """1 for labels that run from 1 to the number of classes, said aloud; else 0."""
+    """Return the number that the class labels start from, which is 0 or 1.
+
+    Labels count as starting from 1, with a warning, if the highest equals `num_classes` and none is
+    0. Any other label of `num_classes` or more raises an error.
+    """
     if not (labels >= num_classes).any():
         return 0
     if labels.max() > num_classes or labels.min() == 0:
@@ -37,7 +45,11 @@ def first_label(labels: Tensor, num_classes: int) -> int:
 
 
 def check_class_order(labels: Tensor, predicted: Tensor, classes: Sequence[str] | None) -> None:
-    """Refuse labels whose classes the model tells apart, but under each other's numbers."""
+    """Raise an error if the labels seem to number the classes in another order than the model does.
+
+    The sign of this is that the model separates the classes well, but consistently predicts some of
+    them under the number of another.
+    """
     known = labels >= 0
     pairs, counts = torch.stack([labels[known], predicted[known]]).unique(dim=1, return_counts=True)
     sizes = labels[known].bincount()
@@ -47,7 +59,7 @@ def check_class_order(labels: Tensor, predicted: Tensor, classes: Sequence[str] 
         label for label, output in output_of.items() if output_of.get(output, output) != output
     ]
     tells_apart = len(set(output_of.values())) > max(0.7 * int(sizes.count_nonzero()), 1)
-    # Among many classes of an image or two, some mistakes form such chains by chance.
+    # With many classes of only one or two images, some mistakes look like a permutation by chance.
     evident = (
         sizes[moved].sum() > len(labels) / 3
         or sizes[moved][sizes[moved] > 4].sum() >= len(labels) / 100
@@ -56,7 +68,7 @@ def check_class_order(labels: Tensor, predicted: Tensor, classes: Sequence[str] 
         name = classes.__getitem__ if classes else str
         shifts = some([f"{name(label)} as {name(output_of[label])}" for label in moved], 3)
         raise InputError(
-            f"The labels are in another order than the model's outputs: it takes {shifts}. "
+            f"The labels are in another order than the model's outputs: it predicts {shifts}. "
             f"Give the class names in the model's order with {option('classes')}."
         )
 

@@ -1,4 +1,4 @@
-"""Seeding a user's detector, so that runs repeat and all processes fit the same one."""
+"""Seeding of user-defined detectors, so that every run and every process fits the same detector."""
 
 import random
 from collections.abc import Iterator
@@ -10,7 +10,7 @@ import torch
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """Seed the global generators of Python, NumPy and PyTorch, and put them back afterwards."""
+    """Seed the global random generators of Python, NumPy and PyTorch, and restore them on exit."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
     gpus = range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
     with torch.random.fork_rng(devices=gpus):

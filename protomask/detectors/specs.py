@@ -1,4 +1,9 @@
-"""From `himplos:p=50`, `paper` and layers of settings to detectors."""
+"""Building detectors from specifications such as `himplos:p=50` or `paper`, and from settings.
+
+A label is a detector's name with any settings, as in `himplos:p=50`. A title is the name that
+tables show. A list of values, as in `himplos:p=[30,60]`, defines a grid, and each combination of
+values is a point of that grid.
+"""
 
 import math
 import re
@@ -21,39 +26,45 @@ _TITLES = (
 )
 TITLES = dict(zip(PAPER + LATER, _TITLES.split(), strict=True))
 _ONLY_WHEN_NAMED = ("odin", "rankfeat")
-#: Names, `[TITLE=]NAME:SETTING=VALUE`, `paper` or `all`; or settings by name.
+#: One or more specifications, each of which is a name, `[TITLE=]NAME:SETTING=VALUE`, `paper` or
+#: `all`. It may also be a mapping from detector names to their settings.
 Detectors = str | Sequence[str] | Mapping[str, Mapping[str, Any]]
 
 
 class DetectorChoice(NamedTuple):
-    """The detectors of one run, by label."""
+    """The detectors that one run compares, each under a label such as `himplos:p=50`."""
 
     detectors: dict[str, Detector]
-    #: Those that came only with `paper` or `all`, and are left out if they do not suit the model.
+    #: The labels that were included only through `paper` or `all`. These detectors are left out if
+    #: they do not suit the model.
     optional: frozenset[str]
-    #: The one that the others are set against.
+    #: The label of the detector that the others are compared with.
     reference: str
     titles: dict[str, str]
-    #: By a label whose settings hold lists, the labels of its points.
+    #: For each label whose settings contain lists, the labels of all combinations of their values.
     grids: dict[str, list[str]]
-    #: By a tuned detector's label, that of its grid's winner.
+    #: For each tuned detector's label, the label of the combination of settings that won.
     tuned: dict[str, str]
 
     def spec_of(self, label: str) -> str:
-        """With its title, if that was given."""
+        """Return `TITLE=LABEL` if the user gave this detector a title, or else just its label."""
         title = self.titles[label]
         return label if title == default_title(label) else f"{title}={label}"
 
     @property
     def names(self) -> dict[str, str]:
-        """Each detector's name in logs and predictions, by its label."""
+        """A mapping from each detector's label to the name that logs and predictions use for it."""
         given = {
             label: title for label, title in self.titles.items() if title != default_title(label)
         }
         return names_of(self.detectors, given)
 
     def without_optional_fits(self) -> "DetectorChoice":
-        """Leave out the detectors that need a training set, unless they were named."""
+        """Return a copy without the optional detectors that need a training set.
+
+        A detector is optional if it was included through `paper` or `all`, and not named by the
+        user.
+        """
         kept = {
             label: detector
             for label, detector in self.detectors.items()
@@ -67,12 +78,14 @@ class DetectorChoice(NamedTuple):
 
 
 def names_of(labels: Iterable[str], given_titles: Mapping[str, str]) -> dict[str, str]:
-    """Name each detector by the title that the user gave it, or else without its settings.
+    """Map each detector label, such as `himplos:p=50`, to a short name, such as `himplos`.
 
-    Where two would then share a name, both keep their whole labels.
+    A title that the user gave is used as the name instead. Detectors that would get the same name
+    keep their full labels.
     """
     names = {label: given_titles.get(label, label.partition(":")[0]) for label in labels}
-    uses = Counter([*names.values(), "label"])  # Predictions hold the class under that key.
+    # The name "label" is taken, since predictions hold the class under that key.
+    uses = Counter([*names.values(), "label"])
     return {label: name if uses[name] == 1 else label for label, name in names.items()}
 
 
@@ -84,10 +97,12 @@ def choose(
     winners: Mapping[str, str] | None = None,
     seed: int = 0,
 ) -> DetectorChoice:
-    """Settings in a label win over the `given` ones, and those over the `published` ones.
+    """Build the detectors that `specs` names, such as `himplos:p=50` or `paper`.
 
-    Lists of settings give a detector for each point of their grid; or only for the grid's winner,
-    which then goes by the label without those lists.
+    Settings in a specification override the `given` settings, which override the `published` ones.
+    If a setting is a list, one detector is built for each combination of values. After tuning,
+    `winners` maps such a specification to its best combination. Only that detector is then built,
+    and it is labelled without the lists. `reference` names the detector to compare the others with.
     """
     specs = [specs] if isinstance(specs, str) else specs
     own = {_untitled(spec): specs[spec] for spec in specs} if isinstance(specs, Mapping) else {}
@@ -98,8 +113,9 @@ def choose(
     for label, settings in chain((given or {}).items(), own.items()):
         if not isinstance(settings, Mapping):
             example = option(f"settings.{label}.p", 50)
-            raise InputError(f"The settings of {label} are a mapping, as in {example}.")
-        _points(label, settings)  # a mistake fails even where it would not run
+            raise InputError(f"The settings of {label} must be a mapping, as in {example}.")
+        # This validates the settings, even those of a detector that will not run.
+        _grid_points(label, settings)
 
     detectors: dict[str, Detector] = {}
     titles, grids, tuned, aliases = {}, {}, {}, dict[str, str]()
@@ -107,7 +123,7 @@ def choose(
         name, settings = label.partition(":")[0], {}
         for layer in (published or {}, given or {}, own):
             settings |= {**layer.get(name, {}), **layer.get(label, {})}
-        plain, points = _points(label, settings, seed)
+        plain, points = _grid_points(label, settings, seed)
         if winners and label in winners:
             is_free = plain not in {*labels, *detectors} - {label}
             shown = plain if is_free else winners[label]
@@ -128,7 +144,10 @@ def choose(
 
 
 def expand(specs: Iterable[str]) -> list[str]:
-    """Replace `paper` and `all` by their detectors, without those that cost further passes."""
+    """Replace the group names `paper` and `all` by the names of their detectors, without repeats.
+
+    The groups leave out ODIN and RankFeat, because those need extra passes through the model.
+    """
     others = (name for name in DETECTORS if name != "patches")
     groups = {"paper": PAPER, "all": (*PAPER, *LATER, *others)}
     labels = []
@@ -141,7 +160,10 @@ def expand(specs: Iterable[str]) -> list[str]:
 
 
 def settings_in(label: str) -> dict[str, Any]:
-    """Return the settings in a label as text. A value such as `[30,60]` becomes a list."""
+    """Parse the settings of a label such as `himplos:p=50` into a dict of strings.
+
+    A value such as `[30,60]` becomes a list of strings.
+    """
     parts = re.split(
         r",(?![^\[]*\])", re.sub(r"\s*([][,=])\s*", r"\1", label.partition(":")[2].strip())
     )
@@ -172,10 +194,14 @@ def _untitled(spec: str) -> str:
     return re.sub(r"^[^:]*=", "", spec)
 
 
-def _points(
+def _grid_points(
     label: str, settings: Mapping[str, Any], seed: int = 0
 ) -> tuple[str, dict[str, Detector]]:
-    """The label without its lists, and a detector for each combination of their values."""
+    """Build one detector for each combination of the list-valued settings, as in `p=[30,60]`.
+
+    Return the label without its list-valued settings, and the detectors by their own labels. If no
+    setting is a list, there is one detector.
+    """
     name, in_label = label.partition(":")[0], settings_in(label)
     settings = {**settings, **in_label}
     lists = {

@@ -1,4 +1,4 @@
-"""How long each detector takes, measured without making the host wait for a GPU."""
+"""Measuring how long each detector takes, without synchronising with the GPU during the run."""
 
 import time
 from collections import defaultdict

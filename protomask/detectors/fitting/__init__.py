@@ -1,1 +1,1 @@
-"""What detectors are fitted from: streamed statistics, and the numerical tools on them."""
+"""The training-set statistics that detectors are fitted to, and numerical tools for fitting."""

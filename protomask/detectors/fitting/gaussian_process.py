@@ -1,17 +1,23 @@
-"""A Gaussian process on features, and two tests that a familiar row passes.
+"""A Gaussian process on feature vectors, which scores how familiar a new image is.
 
-The kernel is exp(-g d^2 / median d^2).
+A "row" is the feature vector of one image. "Known" rows are in-distribution, and "examples" are
+rows that should be rejected. A "group" is the rows that show the same object. The kernel is exp(-g
+d^2 / median d^2), where d is the distance between two rows and g is `_SHARPNESS`.
 
-- The class test regresses one-hot targets. Examples of what to reject get a negative target in
-  every class. It also asks whether the row's variance is usual for the rows around it.
-- The distance test asks how near the row is to the known rows. It sees no label and no example.
+A familiar row passes two tests:
 
-Each becomes a p-value among the known rows' leave-one-group-out values. The score is the lower of
-the two, each divided by its share of the false alarms. So the distance test keeps its share
-whatever the examples are, and they cannot let a far row in.
+- The class test regresses one-hot class targets. The examples get a negative target in every class.
+  This test also compares the row's posterior variance with that of the rows around it.
+- The distance test measures how near the row is to the known rows. It uses neither the labels nor
+  the examples.
 
-Up to `EXACT_ROWS` rows it is exact. Past that, Nystrom's approximation on `LANDMARKS` rows makes
-time grow in step with the rows.
+Each test's value becomes a p-value, by comparison with the leave-one-group-out values of the known
+rows. Each p-value is divided by its test's fraction of the false alarms, and the lower result gives
+the score. The distance test thus keeps its fraction whatever the examples are, so examples cannot
+cause a distant row to be accepted.
+
+The fit is exact for up to `EXACT_ROWS` rows. Larger datasets use the Nystrom approximation on
+`LANDMARKS` rows, so that the time grows linearly with the number of rows.
 """
 
 import math
@@ -23,44 +29,57 @@ from torch import Tensor, nn
 
 EXACT_ROWS, LANDMARKS = 3000, 2048
 _SHARPNESS, _RIDGE, _REJECT_TARGET = 3.0, 0.01, -4.0
-#: The weights of the variance beside the mean, in the class test and in the distance test.
+#: The weight of the variance term in the class test, and its weight in the distance test.
 _LOCAL_WEIGHT, _VARIANCE_WEIGHT = 0.4, 1.5
-#: That of the nearest row's squared distance past the median one, where the kernel has died out.
+#: The weight of a penalty for rows so distant that the kernel is almost 0. The penalty grows with
+#: the amount by which the squared distance to the nearest known row exceeds the squared median
+#: distance.
 _BEYOND_WEIGHT = 0.1
-#: The distance test's share of the false alarms.
+#: The fraction of the false alarms that is allotted to the distance test.
 _DISTANCE_SHARE = 0.4
-#: The p-values are smoothed over this share of the interquartile range.
+#: The bandwidth that smooths the p-values, as a fraction of the interquartile range of a test.
 _BANDWIDTH = 0.1
-#: The share of the mean direction that is taken away, with several classes and with one.
+#: The fraction of the mean direction that is subtracted from each unit-length row. The first value
+#: applies to several classes, and the second to a single class.
 _CENTRING, _CENTRING_ALONE = 0.3, 0.65
-#: The weight of a row's log length, which tells rows apart that only point the same way.
+#: The weight of a row's log norm. It separates rows that have the same direction but differ in
+#: norm.
 _LENGTH_WEIGHT = 0.5
 _FEW_GROUPS, _FOLDS = 100, 20
 _JITTER, _BLOCK = 1e-3, 512
 
 
 class LeftOut(NamedTuple):
-    """What a fit without a row's group would say of it: the known rows, then the examples."""
+    """The leave-one-group-out predictions of a Gaussian process for its own training data.
 
+    Each image is predicted as if all images of the same object had been left out of the fit. Every
+    field has one entry per image: first the in-distribution images, then the examples to reject.
+    """
+
+    #: The regression outputs, with one column per class.
     outputs: Tensor
-    #: The distance test's value: below 0 far from all known rows.
+    #: The value of the distance test. It is below 0 for a row that is far from all known rows.
     closeness: Tensor
     scores: Tensor
-    #: The known rows that may set a threshold: in an approximate fit, none of the landmarks.
+    #: A mask of the known rows whose scores may set a threshold. An approximate fit excludes the
+    #: rows that it uses as landmarks.
     is_exact: Tensor
 
 
 class GaussianProcess(nn.Module):
+    """A Gaussian process that scores feature vectors by how much they resemble known ones."""
+
     shift: Tensor
     origin: Tensor
     scale: Tensor
-    #: Known rows, then examples. The distance test reads as many as `whiten` has rows.
+    #: The rows that the kernel is evaluated against: first known rows, then examples. The distance
+    #: test uses only the known ones, which are the first `len(whiten)`.
     landmarks: Tensor
     weights: Tensor
     whiten: Tensor
     mean_weights: Tensor
     log_variances: Tensor
-    #: Both tests' values on known rows, in units of `bandwidths`.
+    #: The values of both tests on the known rows, divided by `bandwidths`.
     reference: Tensor
     bandwidths: Tensor
 
@@ -71,9 +90,14 @@ class GaussianProcess(nn.Module):
         examples: Tensor | None = None,
         groups: Tensor | None = None,
     ) -> LeftOut:
-        """Fit the process, and return what it gives each row when that row's group is left out.
+        """Fit the Gaussian process, and return its leave-one-group-out predictions.
 
-        `labels` are any class numbers. `groups` number the known rows, and then the examples.
+        Args:
+            known: The (N, D) features of the in-distribution images.
+            labels: The class number of each known image. The numbers need not be consecutive.
+            examples: The (M, D) features of images that should be rejected.
+            groups: A group number for each known image and then for each example. Images of the
+                same object share a number. By default, each image is its own group.
         """
         examples = known[:0] if examples is None else examples
         count = len(known)
@@ -82,7 +106,8 @@ class GaussianProcess(nn.Module):
         groups = (shuffled if groups is None else shuffled[groups]).to(known.device)
         outputs, tests, judges = self._fit_process(known, labels, examples, groups)
 
-        # Few rows each move the centre and the scale too, so those are fitted without them as well.
+        # In a small dataset, each row also has a large effect on the fitted centre and scale. So
+        # the test values come from cross-validation, which refits those too.
         distinct, folds = groups[:count].unique(return_inverse=True)
         is_small = 2 < len(distinct) < _FEW_GROUPS and total < 10 * _FEW_GROUPS
         if is_small:
@@ -99,17 +124,23 @@ class GaussianProcess(nn.Module):
         return LeftOut(outputs, tests[:, 1], scores, is_exact)
 
     def forward(self, features: Tensor) -> Tensor:
-        """One score a row, higher for familiar ones."""
+        """Return one score per feature vector. A higher score means more like the known images."""
         if hasattr(self, "reference"):
             return self._score(self._tests_of(features))
-        near = self._exponent(self._placed(features)).exp()  # version 3 has one sum of both tests
+        # A guard file of version 3 has no `reference`. Its score is a plain sum of both tests.
+        near = self._log_kernel(self._to_kernel_space(features)).exp()
         explained = F.linear(near, self.whiten).square().sum(dim=1)
         return (near @ self.weights).amax(dim=1) + _VARIANCE_WEIGHT * explained
 
     def _fit_process(
         self, known: Tensor, labels: Tensor, examples: Tensor, groups: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Each row's outputs and tests without its group, and the rows where those are exact."""
+        """Fit the regression and both novelty tests, and return leave-one-group-out results.
+
+        Returns:
+            The (rows, classes) regression outputs, the (rows, 2) values of the class test and the
+            distance test, and the indices of the known rows whose values may set a threshold.
+        """
         classes, labels = labels.unique(return_inverse=True)
         count, order = len(known), groups[: len(known)].argsort(stable=True)
         self._fit_space(
@@ -118,8 +149,8 @@ class GaussianProcess(nn.Module):
 
         rows = known.new_empty(len(groups), known.shape[1] + 1, dtype=torch.float32)
         for part, place in zip(known.split(_BLOCK), rows[:count].split(_BLOCK), strict=True):
-            place.copy_(self._placed(part))
-        rows[count:] = self._placed(examples)
+            place.copy_(self._to_kernel_space(part))
+        rows[count:] = self._to_kernel_space(examples)
         targets = rows.new_full((len(rows), len(classes)), _REJECT_TARGET)
         targets[:count].zero_().scatter_(1, labels[:, None], 1)
 
@@ -129,22 +160,27 @@ class GaussianProcess(nn.Module):
         else:
             anchors, judges = order.tensor_split([min(LANDMARKS, count // 2)])
             landmarks = torch.cat([rows[anchors], rows[count :: len(examples) // 1000 + 1]])
-            outputs = self._fit_on(landmarks, rows, targets, groups)
+            outputs = self._fit_approximately(landmarks, rows, targets, groups)
         return outputs, self._fit_tests(rows, outputs, anchors, groups), judges
 
     def _tests_of(self, features: Tensor) -> Tensor:
-        exponent = self._exponent(self._placed(features))
+        exponent = self._log_kernel(self._to_kernel_space(features))
         outputs = exponent.exp() @ self.weights.to(exponent.dtype)
         exponent = exponent[:, : len(self.whiten)]
         return self._tests(exponent, outputs, *self._posterior(exponent))
 
     def _posterior(self, exponent: Tensor) -> tuple[Tensor, Tensor]:
-        """Of a process that is 1 on the known rows: the mean, and the variance with the ridge."""
+        """Return the posterior mean and variance of a process whose target is 1 on all known rows.
+
+        `exponent` is the log kernel between the query rows and the known landmark rows. The
+        variance includes the noise term `_RIDGE`.
+        """
         near = exponent.exp()
         explained = F.linear(near, self.whiten.to(near.dtype)).square().sum(dim=1)
         return near @ self.mean_weights.to(near.dtype), 1 + _RIDGE - explained
 
     def _tests(self, exponent: Tensor, outputs: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
+        """Return the values of the class test and the distance test, with shape (rows, 2)."""
         usual = (2 * exponent).softmax(dim=1) @ self.log_variances.to(exponent.dtype)
         by_class = outputs.amax(dim=1) + _LOCAL_WEIGHT * (usual - variance.clamp(min=_RIDGE).log())
         beyond = (exponent.amax(dim=1) + _SHARPNESS).clamp(max=0)
@@ -152,7 +188,11 @@ class GaussianProcess(nn.Module):
         return torch.stack([by_class, by_distance], dim=1)
 
     def _score(self, tests: Tensor) -> Tensor:
-        """The lower p-value over its share, on about the scale of a normal deviate."""
+        """Combine the (rows, 2) values of the two novelty tests into one score per row.
+
+        Each value becomes a smoothed p-value, which is divided by that test's fraction of the false
+        alarms. The lower of the two results is then mapped to roughly the scale of a z-score.
+        """
         log_steps = -F.softplus(self.reference - (tests / self.bandwidths)[:, None])
         by_class, by_distance = log_steps.logsumexp(dim=1).unbind(dim=1)
         lower = torch.minimum(
@@ -161,30 +201,39 @@ class GaussianProcess(nn.Module):
         return -(2 * (1 + math.log(len(self.reference)) - lower)).sqrt()
 
     def _fit_tests(self, rows: Tensor, outputs: Tensor, anchors: Tensor, groups: Tensor) -> Tensor:
-        """Both tests' values for all rows, from the `anchors` outside each one's group."""
-        kernel = self._exponent(rows[anchors].double())[:, : len(anchors)].exp()
+        """Fit the distance test, and return each row's class-test and distance-test values.
+
+        `anchors` are the indices of the in-distribution rows that the test is fitted on. The values
+        of a row use only the anchors outside that row's group. The result has shape (rows, 2).
+        """
+        kernel = self._log_kernel(rows[anchors].double())[:, : len(anchors)].exp()
         whiten = _inverse_root(kernel, _RIDGE)
         precision = whiten.T @ whiten
         covariance = torch.linalg.inv(precision * _same(groups[anchors], groups[anchors]))
         self._keep(
             whiten=whiten, mean_weights=precision.sum(dim=1), log_variances=covariance.diag().log()
         )
-        # Filled in place: small results between the large blocks would fragment the heap.
+        # These are preallocated, because many small results between the large temporary tensors
+        # would fragment the heap.
         mean, variance, tests = *rows.new_empty(2, len(rows)), rows.new_empty(len(rows), 2)
         for block in _blocks(groups):
             mean[block], variance[block] = self._posterior(
-                self._exponent(rows[block])[:, : len(anchors)]
+                self._log_kernel(rows[block])[:, : len(anchors)]
             )
         mean[anchors] = (1 - covariance @ precision.sum(dim=1)).float()
         variance[anchors] = covariance.diag().float()
         for block in _blocks(groups):
-            exponent = self._exponent(rows[block])[:, : len(anchors)]
+            exponent = self._log_kernel(rows[block])[:, : len(anchors)]
             exponent = exponent.masked_fill(_same(groups[block], groups[anchors]), -1e4)
             tests[block] = self._tests(exponent, outputs[block], mean[block], variance[block])
         return tests
 
     def _fit_reference(self, tests: Tensor) -> None:
-        """The two lowest values, and far rows, are drawn in, so that no odd row shapes the tail."""
+        """Store the in-distribution images' test values, from which p-values are later computed.
+
+        The two lowest values of each test, and extreme values of the distance test, are clipped
+        from below. Otherwise, a single outlier would determine the tail of the distribution.
+        """
         lower, upper = tests.quantile(0.25, dim=0), tests.quantile(0.75, dim=0)
         floors = tests.kthvalue(min(3, len(tests)), dim=0).values
         floors[1] = floors[1].maximum(lower[1] - 3 * (upper[1] - lower[1]))
@@ -192,27 +241,35 @@ class GaussianProcess(nn.Module):
         self._keep(reference=tests.maximum(floors) / self.bandwidths)
 
     def _fit_space(self, sample: Tensor, centring: float) -> None:
+        """Fit the centring and scaling of the feature vectors to a `sample` of known rows."""
         shift = centring * F.normalize(sample.float()).mean(dim=0)
         self._keep(shift=shift, origin=shift.new_zeros(len(shift) + 1), scale=shift.new_ones(()))
-        placed = self._placed(sample)
+        placed = self._to_kernel_space(sample)
         distances = F.pdist(placed[:1000])
         usual = distances[distances > 0].median().nan_to_num(1).clamp(min=1e-4)
         self._keep(origin=placed.mean(dim=0), scale=_SHARPNESS**0.5 / usual)
 
     def _fit_exactly(self, rows: Tensor, targets: Tensor, groups: Tensor) -> Tensor:
+        """Fit the exact kernel regression, and return its leave-one-group-out outputs."""
         self._keep(landmarks=rows)
-        whiten = _inverse_root(self._exponent(rows.double()).exp(), _RIDGE)
+        whiten = _inverse_root(self._log_kernel(rows.double()).exp(), _RIDGE)
         precision = whiten.T @ whiten
         self._keep(weights=(weights := precision @ targets.double()))
         return targets - torch.linalg.solve(precision * _same(groups, groups), weights).float()
 
-    def _fit_on(self, landmarks: Tensor, rows: Tensor, targets: Tensor, groups: Tensor) -> Tensor:
-        """Ridge regression in the landmarks' basis, a block of rows at a time."""
+    def _fit_approximately(
+        self, landmarks: Tensor, rows: Tensor, targets: Tensor, groups: Tensor
+    ) -> Tensor:
+        """Fit an approximate kernel ridge regression, and return its leave-one-group-out outputs.
+
+        This is the Nystrom approximation with `landmarks` as its basis. The rows are processed in
+        blocks to bound memory.
+        """
         self._keep(landmarks=landmarks)
-        basis = _inverse_root(self._exponent(landmarks.double()).exp(), _JITTER)
+        basis = _inverse_root(self._log_kernel(landmarks.double()).exp(), _JITTER)
         products, sums = torch.zeros_like(basis), basis.new_zeros(len(basis), targets.shape[1])
         for part, wanted in zip(rows.split(4 * _BLOCK), targets.split(4 * _BLOCK), strict=True):
-            mapped = F.linear(self._exponent(part).exp(), basis.float())
+            mapped = F.linear(self._log_kernel(part).exp(), basis.float())
             products += mapped.T @ mapped
             sums += mapped.T @ wanted
         root = _inverse_root(products, _RIDGE)
@@ -220,7 +277,7 @@ class GaussianProcess(nn.Module):
 
         outputs, to_leverage = torch.empty_like(targets), (root @ basis).float()
         for block in _blocks(groups):
-            near = self._exponent(rows[block]).exp()
+            near = self._log_kernel(rows[block]).exp()
             mapped = F.linear(near, to_leverage)
             kept = -(mapped @ mapped.T) * _same(groups[block], groups[block])
             kept.diagonal().add_(1)
@@ -228,19 +285,19 @@ class GaussianProcess(nn.Module):
             outputs[block] = targets[block] - residuals
         return outputs
 
-    def _placed(self, features: Tensor) -> Tensor:
-        """In the space where the kernel is exp(-d^2)."""
+    def _to_kernel_space(self, features: Tensor) -> Tensor:
+        """Map feature vectors into the space in which the kernel is exp(-squared distance)."""
         length = features.norm(dim=1, keepdim=True).clamp(min=1e-12)
         direction = F.normalize(features / length - self.shift)
         return (
             torch.cat([direction, _LENGTH_WEIGHT * length.log()], dim=1) - self.origin
         ) * self.scale
 
-    def _exponent(self, rows: Tensor) -> Tensor:
-        """The logarithm of the kernel between the rows and the landmarks."""
+    def _log_kernel(self, rows: Tensor) -> Tensor:
+        """Return the log of the kernel between each row and each stored landmark row."""
         landmarks = self.landmarks.to(rows.dtype)
         squares = rows.square().sum(dim=1, keepdim=True) + landmarks.square().sum(dim=1)
-        # Smaller values would have subnormal products, on which processors crawl.
+        # Lower values would lead to subnormal floats, which are very slow on CPUs.
         return F.linear(rows, landmarks).mul_(2).sub_(squares).clamp_(-30, 0)
 
     def _keep(self, **tensors: Tensor) -> None:
@@ -253,14 +310,17 @@ def _same(these: Tensor, those: Tensor) -> Tensor:
 
 
 def _blocks(groups: Tensor) -> list[Tensor]:
-    """The places of some hundred rows at a time, in whole groups unless one is huge."""
+    """Split the row indices into blocks of about 512, keeping rows of the same group together.
+
+    Only a group with thousands of rows is divided between blocks.
+    """
     ascending, order = groups.sort()
     starts = torch.searchsorted(ascending, ascending[::_BLOCK].contiguous()).unique().tolist()
     return [part for block in order.tensor_split(starts[1:]) for part in block.split(8 * _BLOCK)]
 
 
 def _inverse_root(kernel: Tensor, ridge: float) -> Tensor:
-    """R with R' R the inverse of `kernel` + `ridge` I."""
+    """Return the inverse Cholesky factor R, for which R.T @ R = inv(kernel + ridge * I)."""
     identity = torch.eye(len(kernel), dtype=kernel.dtype, device=kernel.device)
     root = torch.linalg.cholesky(kernel + ridge * identity)
     return torch.linalg.solve_triangular(root, identity, upper=False)

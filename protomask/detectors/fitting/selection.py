@@ -1,14 +1,22 @@
-"""A percentile of one matrix under each of many scalings, without building any of them."""
+"""Percentiles of many rescaled versions of one matrix, computed without building those versions."""
 
 import torch
 from torch import Tensor
 
 
 def counts_up_to_percentile(ascending: Tensor, scales: Tensor, percent: float) -> Tensor:
-    """For each row s of `scales`, how many entries in each row of `s[:, None] * ascending` are at
-    or below that whole matrix's percentile. The rows of `ascending` are sorted, and s >= 0.
+    """Count, per row, the entries of a rescaled matrix that are at or below its percentile.
 
-    All the percentiles are found together, by bisection.
+    Each row s of `scales` defines the matrix `s[:, None] * ascending`. The percentile is taken over
+    that whole matrix. The percentiles of all these matrices are found together, by bisection.
+
+    Args:
+        ascending: An (R, N) matrix whose rows are sorted in ascending order.
+        scales: An (S, R) matrix of non-negative factors.
+        percent: The percentile, from 0 to 100.
+
+    Returns:
+        The counts, with shape (S, R).
     """
     rank, scales = int(percent / 100 * (ascending.numel() - 1)), scales.T.contiguous()
 

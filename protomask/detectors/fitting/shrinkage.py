@@ -1,6 +1,7 @@
-"""Class Gaussians with one covariance, shrunk as Ledoit and Wolf (2004) give it.
+"""Class-conditional Gaussians that share one covariance, with Ledoit-Wolf (2004) shrinkage.
 
-That keeps distances sound from three images a class, where the plain covariance is singular.
+Shrinkage keeps the distances meaningful with as few as three images per class, where the sample
+covariance is singular.
 """
 
 from collections.abc import Callable, Iterator
@@ -8,12 +9,15 @@ from collections.abc import Callable, Iterator
 import torch
 from torch import Tensor, nn
 
-#: Gives rows and their labels, a block at a time, as often as it is called.
+#: A function that returns a new iterator over batches of (feature vectors, labels) on each call.
 Blocks = Callable[[], Iterator[tuple[Tensor, Tensor]]]
 
 
 def class_means(blocks: Blocks, count: int) -> Tensor:
-    """A class without rows takes the mean of all."""
+    """Return the mean feature vector of each of `count` classes, from batches of labelled features.
+
+    A class without any samples gets the mean of all samples.
+    """
     first, _ = next(blocks())
     sums = first.new_zeros(count, first.shape[1], dtype=torch.float64)
     sizes = sums.new_zeros(count, 1)
@@ -24,7 +28,11 @@ def class_means(blocks: Blocks, count: int) -> Tensor:
 
 
 class ShrunkGaussian(nn.Module):
-    """With `standardise`, columns are first brought to one scale, for those of mixed kinds."""
+    """One Gaussian per class, with a shared covariance that uses Ledoit-Wolf shrinkage.
+
+    With `standardise`, each feature is first scaled to about unit variance. Use that when the
+    vectors join features of different kinds.
+    """
 
     means: Tensor
     whiten: Tensor
@@ -55,6 +63,6 @@ class ShrunkGaussian(nn.Module):
         self.register_buffer("whiten", whiten.contiguous())
 
     def forward(self, rows: Tensor, classes: Tensor) -> Tensor:
-        """Minus the log of the squared distance from each row to that class."""
+        """Return minus the log squared Mahalanobis distance from each row to its given class."""
         white = nn.functional.linear(rows - self.means[classes], self.whiten)
         return -white.square().sum(dim=1).clamp(min=1e-9).log()

@@ -1,4 +1,4 @@
-"""Two summaries of a stream that have a fixed size, and merge exactly."""
+"""Two fixed-size summaries of a data stream: a histogram and a sample. Both merge exactly."""
 
 from typing import Self
 
@@ -9,12 +9,16 @@ from torch import Tensor
 from protomask.data.fingerprints import scramble
 from protomask.models.hardware import moved
 
-_DROPPED_BITS = 12  # of float32's 32, which leaves bins 0.05 % wide at any scale
+# Dropping this many of a float32's 32 bits leaves bins that are 0.05 % wide at any scale.
+_DROPPED_BITS = 12
 _HALF = 2 ** (31 - _DROPPED_BITS)
 
 
 class Histogram:
-    """Counts of float32 values by their leading bits, so that it needs no range beforehand."""
+    """A streaming histogram that bins float32 values by their leading bits.
+
+    The bins cover all floats, so the range of the values need not be known in advance.
+    """
 
     def __init__(self, device: torch.device) -> None:
         self.counts = torch.zeros(2 * _HALF, dtype=torch.int64, device=device)
@@ -24,9 +28,13 @@ class Histogram:
         self.counts.scatter_add_(0, bins, bins.new_ones(1).expand_as(bins))
 
     def percentile(self, percent: float, positive_only: bool = False) -> float:
-        """As numpy's, to within the width of a bin."""
+        """Return a percentile of the counted values, or of the positive ones with `positive_only`.
+
+        The result equals that of `numpy.percentile`, to within the width of a bin.
+        """
         raw = self.counts.cpu().numpy()
-        counts = np.concatenate([raw[:_HALF][::-1], raw[_HALF:]])  # now in ascending order
+        # This puts the bins in ascending order of their values.
+        counts = np.concatenate([raw[:_HALF][::-1], raw[_HALF:]])
         if positive_only:
             counts[: _HALF + 1] = 0
         ends = counts.cumsum()
@@ -43,7 +51,11 @@ class Histogram:
 
 
 class Sample:
-    """The rows whose scrambled positions are smallest: the same ones however they arrive."""
+    """A pseudo-random sample of at most `size` rows from a stream of batches.
+
+    The sample keeps the rows whose hashed dataset positions are smallest. It therefore does not
+    depend on the batch size or on the order in which the batches arrive.
+    """
 
     def __init__(self, size: int) -> None:
         self.size = size
@@ -65,7 +77,7 @@ class Sample:
         return [column for _, rows in self._parts for column in rows.values()]
 
     def rows(self) -> dict[str, Tensor]:
-        """In the order of their positions."""
+        """Trim the sample to its size, and return its named tensors with rows in dataset order."""
         positions = np.concatenate([part for part, _ in self._parts])
         names = list(self._parts[0][1])
         rows = {name: torch.cat([part.pop(name) for _, part in self._parts]) for name in names}

@@ -1,4 +1,7 @@
-"""What detectors know of the training set: streamed, of bounded size, and mergeable."""
+"""Statistics of the training features, from which detectors are fitted.
+
+They are accumulated batch by batch in bounded memory, and can be merged across processes.
+"""
 
 import copy
 from collections.abc import Callable, Collection, Sequence
@@ -16,26 +19,29 @@ from protomask.errors import InputError, some
 from protomask.models.extraction.features import EXTRAS, Features
 from protomask.models.extraction.heads import Head
 
-#: What a detector may list in `needs`, besides the extras of `Features`.
+#: The kinds of statistics that a detector may list in `needs`. It may also list optional fields of
+#: `Features` there.
 KINDS = frozenset({"means", "percentiles", "covariance", "unit", "sample"})
 SAMPLE_SIZE = 50_000
 _BLOCK = 512
 Part = TypeVar("Part")
-#: Takes a pure function and its tensors, and gives its result, perhaps from an earlier run.
+#: A cache that takes a pure function and its tensor arguments. It returns the function's result,
+#: which may have been stored by an earlier run.
 Memory = Callable[..., Tensor]
 
 
 class Statistics:
-    """The summary of the training features that `Detector.fit` is given.
+    """The statistics of the training set's features, which `Detector.fit` receives.
 
     Means and covariances are float64. Only what a detector lists in `needs` is collected.
 
     Args:
         head: The model's last layer.
-        needs: Any of `means`, `percentiles`, `covariance`, `unit` and `sample`.
-        classes: Their names, for messages.
-        sample_size: The most rows that `sample` holds.
-        memory: The cache behind `remembered`.
+        needs: The statistics to collect: any of `means`, `percentiles`, `covariance`, `unit` and
+            `sample`.
+        classes: The class names, which are used in error messages.
+        sample_size: The maximum number of images whose features are kept in `sample`.
+        memory: The cache in which `remembered` stores the results of slow fitting steps.
 
     Examples:
         >>> @protomask.register("from_centre")
@@ -61,9 +67,11 @@ class Statistics:
         (count, width), device = head.weight.shape, head.weight.device
         self._head, self._needs, self._classes = head, frozenset(needs), classes
         self._memory, self._first_label = memory, 0
-        # Two more rows: for the last class of labels that count from 1, and for no label.
+        # There are two extra rows. One is for the last class if the labels start at 1, and the
+        # other is for unlabelled images.
         shapes = {"counts": (count + 2,), "sums": (count + 2, width), "squares": (width,)}
-        shapes["correct"] = (2,)  # if the labels count from 0, and if from 1
+        # These count the correct predictions if the labels start at 0, and if they start at 1.
+        shapes["correct"] = (2,)
         if "covariance" in needs:
             shapes["products"] = (width, width)
         self._totals = {
@@ -78,7 +86,10 @@ class Statistics:
             self._unit = Statistics(head, {"covariance"}, classes, memory=memory)
 
     def update(self, features: Features, labels: Tensor | None, start: int) -> None:
-        """Add a batch whose first image stands at `start` in the set. Nothing waits on a GPU."""
+        """Add one batch to the statistics. `start` is the dataset index of its first image.
+
+        This never synchronises with the GPU.
+        """
         pooled, totals = features.pooled, self._totals
         if labels is None:
             labels = torch.full((len(pooled),), len(self._head.weight) + 1, device=pooled.device)
@@ -86,13 +97,16 @@ class Statistics:
         totals["counts"].index_add_(0, labels, rows.new_ones(len(rows)))
         if rows.is_cpu:
             totals["sums"].index_add_(0, labels, rows)
-        else:  # where that adds in a random order, and no cached fit would be found again
+        else:
+            # On a GPU, index_add_ sums in a random order. The sums would then differ between runs,
+            # and cached fits would never be found again.
             totals["sums"].index_put_((labels,), rows, accumulate=True)
         totals["squares"] += rows.square().sum(dim=0)
         gaps = labels - features.logits.argmax(dim=1)
         totals["correct"] += torch.stack([gaps == 0, gaps == 1]).sum(dim=1)
         self._minimum = torch.minimum(self._minimum, pooled.min().float())
-        if "products" in totals:  # symmetric, so only the blocks on and above the diagonal
+        # The matrix is symmetric, so only the blocks on and above the diagonal are computed.
+        if "products" in totals:
             for at in range(0, rows.shape[1], _BLOCK):
                 block = slice(at, at + _BLOCK)
                 totals["products"][block, at:].addmm_(rows[:, block].T, rows[:, at:])
@@ -110,11 +124,14 @@ class Statistics:
             self._unit.update(features._replace(pooled=F.normalize(rows)), labels, start)
 
     def own_copy(self) -> Self:
-        """For a detector that may change what it is given."""
+        """Return a deep copy of the statistics, which a user-defined detector may safely modify."""
         return copy.deepcopy(self, {id(self._memory): self._memory})
 
     def on_cpu(self) -> Self:
-        """A copy to send to other processes, where a GPU's tensors would each open a context."""
+        """Return a copy of the statistics on the CPU, for sending to other processes.
+
+        GPU tensors would make each receiving process open a CUDA context on the sender's GPU.
+        """
         memo = {id(tensor): tensor.cpu() for tensor in self._tensors()}
         return copy.deepcopy(self, memo)
 
@@ -137,7 +154,8 @@ class Statistics:
             self._unit.merge(other._unit)
 
     def settle_labels(self) -> int:
-        # Once all images are in. Only then does it show that a loader counts from 1.
+        """Return the first label (0 or 1), and shift the class statistics down if it is 1."""
+        # This must run after the last batch. Only then is it known whether the labels start at 1.
         present = self._totals["counts"][:-1].nonzero()
         if first_label(present, len(self._head.weight)):
             for each in filter(None, (self, self._unit)):
@@ -164,7 +182,7 @@ class Statistics:
 
     @property
     def class_means(self) -> Tensor:
-        """C x L: the prototypes."""
+        """The mean feature vector of each class, with shape (classes, features)."""
         sums, counts = self._sums(), self._totals["counts"]
         if counts[-1] > 0:
             raise InputError("This detector needs the training images' labels, and they have none.")
@@ -184,17 +202,21 @@ class Statistics:
 
     @property
     def unit(self) -> "Statistics":
-        """The means and covariances of the features scaled to length 1."""
+        """The statistics (means and covariances) of the L2-normalised features."""
         return _listed("unit", self._unit)
 
     @cached_property
     def sample(self) -> Features:
-        """The training features themselves, or a fixed pseudo-random 50,000 of them."""
+        """The features and logits of the training images, or of a fixed random sample of them.
+
+        By default, at most 50,000 images are kept.
+        """
         return self.with_logits(self.stored)
 
     @cached_property
     def stored(self) -> Features:
-        # The sample without a linear head's logits, which for many classes would dwarf it.
+        """The sampled training features as they are stored, without the logits of a linear head."""
+        # With many classes, the logits would take far more memory than the features.
         rows = _listed("sample", self._sample).rows()
         del rows["labels"]
         return Features(**{"logits": rows["pooled"][:, :0]} | rows)
@@ -208,12 +230,18 @@ class Statistics:
         return labels.clamp(max=len(self._head.weight))
 
     def percentile(self, percent: float) -> float:
-        """Of all activations together. Where that is 0, of the positive ones."""
+        """Return a percentile (0 to 100) of all training activations, pooled over all features.
+
+        If that percentile is 0, return the same percentile of the positive activations instead.
+        """
         histogram = _listed("percentiles", self._histogram)
         return histogram.percentile(percent) or histogram.percentile(percent, positive_only=True)
 
     def remembered(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-        """`function(*arguments)`, for a costly step of a built-in fit, which a cache keeps."""
+        """Return `function(*arguments)`, from the disk cache if an earlier run has computed it.
+
+        Built-in detectors use this for the slow steps of their fit.
+        """
         return self._memory(function, *arguments) if self._memory else function(*arguments)
 
     def check_accuracy(self) -> None:
@@ -230,6 +258,7 @@ class Statistics:
 
 
 def _listed(kind: str, part: Part | None) -> Part:
+    """Return a statistic, or raise an error if it is None because `needs` did not list it."""
     if part is None:
         raise InputError(f"A detector uses '{kind}' statistics without listing them in `needs`.")
     return part

@@ -1,1 +1,1 @@
-"""One file a method, with its formula and its authors on top."""
+"""The detection methods. Each has its own file, which starts with its citation and its formula."""

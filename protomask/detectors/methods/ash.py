@@ -1,4 +1,8 @@
-"""ASH-S (Djurisic et al., 2023): SCALE with all but the largest entries of h set to zero."""
+"""ASH-S (Djurisic et al., 2023): SCALE with all but the largest entries of h set to zero.
+
+ASH-S prunes each image's activations below their p-th percentile, scales up the rest, and takes the
+energy score of the resulting logits.
+"""
 
 import torch
 from torch import Tensor

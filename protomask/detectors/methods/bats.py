@@ -1,4 +1,8 @@
-"""BATS (Zhu et al., 2022): E(W clamp(h, mu - width sigma, mu + width sigma) + b)."""
+"""BATS (Zhu et al., 2022): E(W clamp(h, mu - width sigma, mu + width sigma) + b).
+
+BATS clips each feature to its typical range on the training set, and then takes the energy score.
+sigma is the feature's standard deviation on the training set.
+"""
 
 from torch import Tensor
 

@@ -1,4 +1,8 @@
-"""Catalyst: ReAct's score times the mean over channels of min(spatial maximum, cap)."""
+"""Catalyst: ReAct's score times the mean over channels of min(spatial maximum, cap).
+
+Catalyst weights ReAct's score by the peak activations of the last feature map, which average
+pooling discards.
+"""
 
 import numpy as np
 from torch import Tensor

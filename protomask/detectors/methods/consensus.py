@@ -1,18 +1,26 @@
-"""Consensus, our own: the logits where they see the features, and distances where they do not.
+"""Consensus, our own method, combines scores from the logits with distances between features.
 
     S = z(evidence) + r (z(fdbd) + z(gen)) / 2 + (1 - r) (z(cosine) + z(closeness))
         + min(0, z(typicality) + 1) + min(0, z(peak / mean |h|))
 
-- r is the share of the training features' variance that lies in the span of the head. It is near 1
-  where head and features were trained together, and near 0 under a small head on frozen features.
-- cosine is that of h and v_c, and evidence is E(cosine (f - mean f)). Like every other term, it
-  does not change when a constant is added to all logits.
-- closeness is minus the log Mahalanobis distance to the predicted class, of h at length 1, under
-  Ledoit-Wolf shrinkage. typicality is the same of h joined with every stage's channel moments.
-  That and the last map's peaks are noise on near OOD, so they can only count against an image.
+It relies on the logits as far as the head captures the variance of the features, and on distances
+otherwise.
 
-z standardises a term on training images that its means and covariances were not fitted on. A model
-without feature maps goes without the moments and the peaks.
+- r is the fraction of the training features' variance that lies in the span of the head's weights.
+  It is near 1 if the head and the features were trained together, and near 0 for a small head on
+  frozen features.
+- cosine is the cosine similarity of h and v_c, and evidence is E(cosine (f - mean f)). Like every
+  other term, evidence does not change when a constant is added to all logits.
+- fdbd is the score of fDBD, and gen is the score of GEN on a logarithmic scale.
+- closeness is minus the log Mahalanobis distance from the L2-normalised h to the predicted class,
+  with Ledoit-Wolf shrinkage.
+- typicality is the same measure for h joined with the channel means and standard deviations of
+  every stage of the network.
+- peak is the spatial maximum of the last feature map, averaged over the channels.
+
+typicality and peak are uninformative on near OOD, so they can only lower a score. z standardises a
+term, using training images that the class means and covariances were not fitted on. For a model
+without feature maps, the channel statistics and the peak term are left out.
 """
 
 from collections.abc import Callable
@@ -29,7 +37,7 @@ from protomask.models.extraction.features import Features, joined_directions, ro
 from protomask.models.extraction.heads import Head
 
 _FOLDS = 5
-#: Further folds are held out until this many images set the terms' scales.
+#: More folds are held out until this many images are available to standardise the terms.
 _ENOUGH_HELD_OUT = 60
 _CHUNK = 2048
 
@@ -62,7 +70,7 @@ class Consensus(Detector):
                 terms.append(self._terms(statistics.with_logits(rows_of(sample, part))))
             if sum(map(len, terms)) >= _ENOUGH_HELD_OUT:
                 break
-        if number > 0:  # so few images can spare none
+        if number > 0:  # The dataset is small, so the final fit uses every image.
             self._fit_classes(sample, labels, order)
         spread, centre = torch.std_mean(torch.cat(terms), dim=0)
         self.keep(prototypes=prototypes, centre=centre, spread=spread.clamp(min=1e-6))
@@ -76,6 +84,7 @@ class Consensus(Detector):
         return evidence + by_logits + by_distance + penalty
 
     def _terms(self, features: Features) -> Tensor:
+        """Return the seven terms of the consensus score before standardisation, as (images, 7)."""
         pooled, predicted = features.pooled, features.logits.argmax(dim=1)
         cosine = F.cosine_similarity(pooled, self.prototypes[predicted])
         centred = features.logits - features.logits.mean(dim=1, keepdim=True)
@@ -90,6 +99,8 @@ class Consensus(Detector):
         return torch.stack(terms, dim=1)
 
     def _fit_classes(self, sample: Features, labels: Tensor, rows: Tensor) -> None:
+        """Fit the class means and Gaussians to the images of `sample` at the indices `rows`."""
+
         def blocks(of: Callable[[Features], Tensor]) -> Blocks:
             return lambda: (
                 (of(rows_of(sample, part)), labels[part]) for part in rows.split(_CHUNK)
@@ -102,7 +113,11 @@ class Consensus(Detector):
 
 
 def _share_in_span(pooled: Tensor, weight: Tensor) -> Tensor:
-    """Of the variance, in the directions that tell one class's logit from another's."""
+    """Return the fraction of the features' variance that can affect differences between logits.
+
+    This is the variance of the features `pooled` within the span of the head's centred `weight`
+    rows.
+    """
     _, strengths, directions = torch.linalg.svd(weight - weight.mean(dim=0), full_matrices=False)
     span = directions * (strengths > 1e-4 * strengths[0])[:, None]
     inside = (pooled @ span.T).var(dim=0).sum()
@@ -110,7 +125,10 @@ def _share_in_span(pooled: Tensor, weight: Tensor) -> Tensor:
 
 
 def _nearest_linear_head(sample: Features) -> Head:
-    """By ridge regression, for a model whose own head is not linear."""
+    """Return a linear head that approximates the model's logits, fitted by ridge regression.
+
+    It stands in for the head of a model whose own head is not linear.
+    """
     pooled, logits = (x.double() - x.mean(dim=0) for x in (sample.pooled, sample.logits))
     products = pooled.T @ pooled
     products.diagonal().add_(1e-3 * products.diagonal().mean() + 1e-30)

@@ -1,4 +1,8 @@
-"""DICE (Sun and Li, 2022): E(W' h + b), W' the weights with the largest contributions W mu."""
+"""DICE (Sun and Li, 2022): E(W' h + b), where W' keeps the weights with the largest W mu.
+
+DICE zeroes the p % of the head's weights that contribute least to the logits of the mean training
+feature, and then takes the energy score.
+"""
 
 import math
 
@@ -12,7 +16,10 @@ from protomask.detectors.logit import ClippingDetector
 
 @register("dice_react")
 class DICEReAct(ClippingDetector):
-    """DICE on min(h, clip). The contributions come from the unclipped mean."""
+    """DICE combined with ReAct: the energy score of a sparsified head on clipped activations.
+
+    The weights to keep are chosen from the mean of the unclipped training features.
+    """
 
     def __init__(self, p: float = 90, clip: float | None = None) -> None:
         super().__init__(clip)

@@ -1,4 +1,7 @@
-"""Energy (Liu et al., 2020): logsumexp f."""
+"""Energy (Liu et al., 2020): logsumexp f.
+
+The score is a smooth maximum of the logits, which tends to be higher for in-distribution images.
+"""
 
 from protomask.detectors.base import register
 from protomask.detectors.logit import LogitDetector

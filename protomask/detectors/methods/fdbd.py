@@ -1,11 +1,16 @@
-"""fDBD (Liu and Qin, 2024): the summed distances to the decision boundaries, over |h - mu|."""
+"""fDBD (Liu and Qin, 2024): the summed distances to the decision boundaries, over |h - mu|.
+
+fDBD measures how far an image's features are from the boundaries between the predicted class and
+each other class, relative to their distance from the mean training feature.
+"""
 
 import torch
 from torch import Tensor
 
 from protomask.detectors.base import Detector, Features, Statistics, register
 
-#: For more classes, a table of all pairs would be too large.
+#: Up to this many classes, the distances between all pairs of weight rows are precomputed. For more
+#: classes, that table would be too large.
 _MOST_TABULATED = 2048
 
 

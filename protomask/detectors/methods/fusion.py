@@ -1,17 +1,19 @@
-"""Fusion, our own: class evidence, less a penalty for odd texture, plus the strength of peaks.
+"""Fusion, our own method, combines class evidence with texture statistics and peak activations.
 
     S = z(evidence) + min(0, z(typicality)) / 2 + z(peak) / 4 + z(peak / mean |h|) / 4
 
-- evidence is HIMPLoS without its mask, which costs near-OOD accuracy.
-- typicality is minus the log Mahalanobis distance to the predicted class, of h and of every
-  stage's channel moments, each scaled to length 1. It is good on far OOD and noise on near OOD,
-  so it counts only against images for which it is below the median.
-- peak is the mean over channels of the last map's spatial maximum. An object that the model
-  knows excites a few places strongly; textures and scenes excite all places a little.
+- evidence is the HIMPLoS score without its feature mask, since the mask does harm on near OOD.
+- typicality is minus the log Mahalanobis distance to the predicted class. It is measured on h
+  joined with the channel means and standard deviations of every stage, both L2-normalised. It works
+  well on far OOD but is uninformative on near OOD, so it only lowers the score of images for which
+  it is below the median.
+- peak is the spatial maximum of the last feature map, averaged over the channels. An object that
+  the model knows activates a few positions strongly, whereas textures and scenes activate all
+  positions weakly.
 
-z centres a term on its training median, and divides by the distance from there to its 5th
-percentile, so no setting depends on the model's scale. A model without feature maps, such as a
-ViT, goes without the terms that need them.
+z subtracts a term's median on the training set, and divides by the distance from that median to the
+5th percentile. No setting therefore depends on the scale of the model's activations. For a model
+without feature maps, such as a ViT, the terms that need them are left out.
 """
 
 import torch
@@ -37,7 +39,8 @@ class Fusion(Detector):
         clip = torch.tensor(statistics.percentile(CLIP_PERCENTILE))
         self.keep(clip=clip, prototypes=statistics.class_means)
         sample = statistics.sample
-        # A Gaussian is closer to the rows that it was fitted on, so others set the terms' scales.
+        # A Gaussian is closer to the images that it was fitted on than to new ones. So the terms
+        # are standardised on held-out images.
         order = torch.randperm(len(sample.pooled), generator=torch.Generator().manual_seed(0))
         held_out, rest = order.tensor_split([max(len(order) // _HELD_OUT_EVERY, 1)])
         self._fit_gaussian(sample, rest if len(rest) else held_out)

@@ -1,4 +1,7 @@
-"""GEN (Liu et al., 2023): minus the sum of (q (1 - q))^gamma over the m largest softmax values."""
+"""GEN (Liu et al., 2023): minus the sum of (q (1 - q))^gamma over the m largest softmax values q.
+
+The score is a negative generalised entropy, so it is highest for a confident prediction.
+"""
 
 import torch
 from torch import Tensor
@@ -17,6 +20,6 @@ class GEN(Detector):
 
     def forward(self, features: Features) -> Tensor:
         q = features.logits.double().softmax(dim=1).topk(features.logits.shape[1]).values
-        # 1 - q rounds to 0 for a confident top class; the sum of the others does not.
+        # For a confident top class, 1 - q rounds to 0. The sum of the other probabilities does not.
         rest = torch.cat([q[:, 1:].sum(dim=1, keepdim=True), 1 - q[:, 1:]], dim=1)
         return -((q * rest)[:, : self.m] ** self.gamma).sum(dim=1)

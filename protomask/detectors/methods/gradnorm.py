@@ -1,6 +1,8 @@
 """GradNorm (Huang et al., 2021): |softmax(f / T) - 1 / C|_1 |h|_1 / T.
 
-That is the 1-norm of the gradient, in W, of the cross-entropy to the uniform distribution.
+GradNorm takes the cross-entropy between the softmax and the uniform distribution over the C
+classes. The score is the L1 norm of that loss's gradient with respect to W, which tends to be
+larger for in-distribution images. T is the temperature.
 """
 
 from torch import Tensor

@@ -1,6 +1,12 @@
 """HIMPLoS (Sun, Qiu, Tan, Zheng and Wang): E(cos(h, v_c) (W min(m_c h, clip) + b)).
 
-Each part switches off alone: masking with p = 0, ReAct with clip = inf, and smoothing by its name.
+HIMPLoS changes the logits in three steps, and then takes their energy score:
+
+- Masking keeps only the features with the largest head weights for the predicted class. m_c is that
+  mask, and `p=0` turns it off.
+- ReAct clips the activations. `clip=inf` turns it off.
+- Logit smoothing scales the logits by the cosine similarity between the features and the predicted
+  class's mean. `smoothing=False` turns it off.
 """
 
 import math

@@ -1,6 +1,7 @@
 """KL-Matching (Hendrycks et al., 2022): minus the least KL(softmax f || d_k) over the classes.
 
-d_k is the mean softmax of the training images that are predicted as k.
+The score is high if an image's softmax resembles the typical softmax of some class. d_k is the mean
+softmax of the training images that are predicted as class k.
 """
 
 import torch

@@ -1,4 +1,7 @@
-"""KNN (Sun et al., 2022): minus the distance to the k-th nearest training feature, at length 1."""
+"""KNN (Sun et al., 2022): minus the distance to the k-th nearest training feature.
+
+An image scores high if training images lie close to it. All features are L2-normalised first.
+"""
 
 import torch.nn.functional as F
 from torch import Tensor
@@ -17,7 +20,8 @@ class KNN(Detector):
 
     def fit(self, statistics: Statistics) -> None:
         bank = F.normalize(statistics.stored.pooled)
-        # The k-th neighbour of a known image should still be of its own class.
+        # The default k is small enough that an ID image's k-th neighbour should be of its own
+        # class.
         usual = min(max(len(bank) // (2 * len(self.head.weight)), 1), 50)
         self.k = min(self.k or usual, len(bank))
         self.keep(bank=bank, half_squares=bank.square().sum(dim=1) / 2)

@@ -1,9 +1,12 @@
-"""LINe (Ahn et al., 2023): ReAct, then features and weights pruned by Shapley value.
+"""LINe (Ahn et al., 2023): the energy score after ReAct and after pruning by Shapley value.
 
-For the predicted class c, s = v_c W_c. It keeps the features where s is above its pa-th
-percentile, and the weights where |s| W is above the pw-th percentile of that whole matrix.
-As |s| is not negative, the weights kept in a column are those above some cut-off. C x L
-cut-offs therefore stand for the C x C x L table of masks, which is 8 GB on ImageNet.
+LINe keeps only the features and head weights that matter most for the predicted class c. The
+Shapley values are s = v_c W_c. A feature is kept if its s is above the pa-th percentile of s. A
+weight is kept if its entry of |s| W is above the pw-th percentile of that whole matrix.
+
+Since |s| is not negative, the weights that are kept in a column are those above some cut-off. For C
+classes and L features, C x L cut-offs therefore replace the C x C x L table of masks, which would
+take 8 GB on ImageNet.
 """
 
 import numpy as np
@@ -48,6 +51,7 @@ class LINe(ClippingDetector):
         return F.cosine_similarity(features.pooled, prototypes)[:, None] * logits
 
     def _pruned(self, kept: Tensor, predicted: Tensor) -> Tensor:
+        """Multiply each image's features by the head weights, as pruned for its predicted class."""
         weight = self.head.weight
 
         def by_image(rows: Tensor, labels: Tensor) -> Tensor:
@@ -55,7 +59,8 @@ class LINe(ClippingDetector):
 
         if is_exporting():
             return by_image(kept, predicted)
-        if not kept.is_cpu:  # finding the classes present would make the host wait
+        # Listing the predicted classes, as the loop below does, would synchronise with the GPU.
+        if not kept.is_cpu:
             size = max(_ELEMENTS_AT_ONCE // weight.numel(), 1)
             return torch.cat(list(map(by_image, kept.split(size), predicted.split(size))))
         logits, pruned = kept.new_empty(len(kept), len(weight)), torch.empty_like(weight)
@@ -68,7 +73,11 @@ class LINe(ClippingDetector):
 
 
 def _cutoffs(weight: Tensor, sizes: Tensor, pw: Tensor) -> Tensor:
-    """By class and column, the largest weight that is dropped. `sizes` is |s|."""
+    """Return the largest head weight that LINe prunes, for each predicted class and feature.
+
+    `sizes` holds the absolute Shapley values, and `pw` is the percentile of weights to prune.
+    `weight`, `sizes` and the result all have shape (classes, features).
+    """
     ascending = weight.T.contiguous().sort().values
     below = F.pad(ascending, (1, 0), value=torch.finfo(torch.float32).min)
     dropped = counts_up_to_percentile(ascending, sizes, float(pw))

@@ -1,6 +1,7 @@
 """Mahalanobis (Lee et al., 2018): minus the smallest squared distance to a class mean.
 
-This is the form without input perturbation or a fitted regressor.
+The method fits one Gaussian per class to the training features, with a shared covariance. This is
+the variant without input perturbation and without a fitted regressor.
 """
 
 import torch
@@ -10,9 +11,14 @@ from protomask.detectors.base import Detector, Features, Statistics, register
 
 
 def whitening(covariance: Tensor, mean: Tensor) -> Tensor:
-    """A with A A' the pseudo-inverse. Real eigenvalues span 1e9, so it needs float64."""
+    """Return a whitening matrix A, for which A @ A.T is the pseudo-inverse of `covariance`.
+
+    The inputs must be float64, because the eigenvalues of real features span a factor of 1e9. The
+    features' `mean` tells how large an eigenvalue can be from rounding error alone.
+    """
     values, vectors = torch.linalg.eigh(covariance)
-    rounding = 1e-15 * mean.square().sum()  # all there is, where the data has no spread
+    # If the data has no variance, the eigenvalues are only rounding errors of up to this size.
+    rounding = 1e-15 * mean.square().sum()
     real = values > (1e-12 * values[-1]).maximum(rounding)
     return vectors * torch.where(real, values.rsqrt(), 0)
 

@@ -1,4 +1,7 @@
-"""Mahalanobis++ (Müller and Hein, 2025): Mahalanobis on features scaled to length 1."""
+"""Mahalanobis++ (Müller and Hein, 2025): the Mahalanobis score of h / |h|.
+
+The features are L2-normalised before the Gaussians are fitted and before distances are measured.
+"""
 
 import torch.nn.functional as F
 from torch import Tensor

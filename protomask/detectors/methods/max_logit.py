@@ -1,4 +1,4 @@
-"""MaxLogit (Hendrycks et al., 2022): max f."""
+"""MaxLogit (Hendrycks et al., 2022): max f. The score is the largest logit."""
 
 from torch import Tensor
 

@@ -1,7 +1,8 @@
 """Maximum Concept Matching (Ming et al., 2022): max softmax(cos(h, W) / T).
 
-In a zero-shot classifier, the rows of W point along the text embeddings of the class names. In
-any other, they are the head's weights.
+MCM takes the cosine similarity between an image's features and each row of W, and returns the
+largest softmax probability of those similarities. In a zero-shot classifier, the rows of W point
+along the text embeddings of the class names. In any other classifier, they are the head's weights.
 """
 
 import torch.nn.functional as F

@@ -1,4 +1,7 @@
-"""MSP (Hendrycks and Gimpel, 2017): max softmax f."""
+"""MSP (Hendrycks and Gimpel, 2017): max softmax f.
+
+The score is the maximum softmax probability, which is the model's confidence in its prediction.
+"""
 
 from protomask.detectors.base import register
 from protomask.detectors.logit import LogitDetector

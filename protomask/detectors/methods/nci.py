@@ -1,4 +1,8 @@
-"""NCI (Liu and Qin, 2025): (h - mu) W_c / |h - mu| + alpha |h|_1."""
+"""NCI (Liu and Qin, 2025): (h - mu) W_c / |h - mu| + alpha |h|_1.
+
+NCI measures how well the centred features align with the predicted class's weight vector, and adds
+a multiple of the features' L1 norm.
+"""
 
 import torch.nn.functional as F
 from torch import Tensor

@@ -1,6 +1,7 @@
 """NNGuide (Park et al., 2023): E(f) times the mean of the k largest cos(h, h_i) E(f_i).
 
-The h_i and f_i are those of the training images.
+NNGuide weights an image's energy score by its similarity to nearby, confidently classified training
+images. h_i and f_i are the features and the logits of training image i.
 """
 
 import torch.nn.functional as F

@@ -1,8 +1,10 @@
 """Novelty: the lower of two p-values from a Gaussian process on the training features.
 
-One tests the largest class output, and one the distance to the training set;
-`fitting/gaussian_process.py` has both. Kemmler, Rodner and Denzler (2010) score one class by such a
-process's mean and variance; Bodesheim et al. (2013) take such kernels to several classes.
+One p-value tests whether the image clearly belongs to some class. The other tests whether it is
+near the training set. `fitting/gaussian_process.py` implements both.
+
+Kemmler, Rodner and Denzler (2010) score a single class by the mean and the variance of such a
+process. Bodesheim et al. (2013) extend such kernel methods to several classes.
 """
 
 from torch import Tensor

@@ -1,4 +1,8 @@
-"""ODIN (Liang et al., 2018): max softmax(f(x') / T), x' a step toward the predicted class."""
+"""ODIN (Liang et al., 2018): max softmax(f(x') / T).
+
+ODIN perturbs the image x by a small gradient step toward the predicted class, which gives x'. The
+score is the maximum softmax probability of x' at a high temperature T.
+"""
 
 from protomask.detectors.base import register
 from protomask.detectors.logit import LogitDetector

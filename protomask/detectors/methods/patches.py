@@ -1,10 +1,15 @@
 """Patches: minus the largest distance of any patch from the stored patches of good parts.
 
-For each block, a patch is whitened, as in PaDiM (Defard et al., 2020), but by one Gaussian for all
-places. Its distance is that to the nearest stored patch, as in PatchCore (Roth et al., 2022) and
-AnomalyDINO (Damm et al., 2025). Only the main directions are stored; in the others, the distance
-is that to the mean. The map is the mean over blocks, less a share of its lowest value, since a new
-batch or new light lifts all of it.
+This detector finds small defects. It compares the features of each image patch with those from
+images of good (defect-free) manufactured parts, at several blocks of the backbone.
+
+For each block, the patch features are whitened as in PaDiM (Defard et al., 2020), but with one
+Gaussian for all positions. A patch's distance is measured to the nearest stored patch, as in
+PatchCore (Roth et al., 2022) and AnomalyDINO (Damm et al., 2025). Only the leading principal
+components are stored. In the remaining directions, the distance is measured to the mean.
+
+The anomaly map is the mean distance over the blocks. A fraction of the map's lowest value is
+subtracted, because a new production batch or new lighting raises the whole map.
 """
 
 from collections.abc import Sequence
@@ -19,7 +24,7 @@ from protomask.models.hardware import exact_float32
 from protomask.tracing import is_exporting
 
 _STORED, _DIRECTIONS, _LEVEL_SHARE = 4096, 128, 0.2
-#: Patches that are searched for, or chosen, at a time.
+#: The number of patches that are processed at a time, in the search and in building the coreset.
 _STEP = 256
 
 
@@ -31,7 +36,10 @@ class Patches(Detector):
     needs = frozenset({"patches"})
 
     def fit_patches(self, patches: Sequence[Tensor], seed: int) -> Self:
-        """Fit on each good part's patches, whose last two dimensions are blocks and channels."""
+        """Fit the detector to the patch features of defect-free images, and return it.
+
+        `patches` has one tensor per image, with shape (..., backbone blocks, channels).
+        """
         random = torch.Generator().manual_seed(seed)
         blocks = [
             _fit_block(torch.cat([each.flatten(0, -3)[:, block] for each in patches]), random)
@@ -43,7 +51,7 @@ class Patches(Detector):
         return self
 
     def maps(self, patches: Tensor) -> Tensor:
-        """Return the anomaly map of each image, as N x height x width."""
+        """Return (N, H, W) anomaly maps for patch features of shape (N, H, W, blocks, channels)."""
         lengths, rows = self.stored.square().sum(dim=2), patches.flatten(0, 2)
 
         def distances(part: Tensor) -> Tensor:
@@ -66,36 +74,53 @@ class Patches(Detector):
 
 
 def scores_of_maps(maps: Tensor) -> Tensor:
-    """Return each image's score, which is minus the highest value of its map."""
+    """Return each image's score, which is minus the highest value of its anomaly map."""
     return -maps.amax(dim=(1, 2))
 
 
 def enlarged(maps: Tensor, size: tuple[int, ...]) -> Tensor:
-    """N maps at that height and width. Each patch is doubled first, so that peaks stay as high."""
+    """Upsample (N, H, W) anomaly maps to `size`, which is a height and a width.
+
+    Each cell is first repeated 2 x 2 times, so that bilinear interpolation does not lower the
+    peaks.
+    """
     doubled = F.interpolate(maps[:, None], scale_factor=2)
     return F.interpolate(doubled, size, mode="bilinear")[:, 0]
 
 
 def _distances(rows: Tensor, stored: Tensor, squared_lengths: Tensor) -> Tensor:
-    """Blocks x rows: to the nearest stored row, whose further columns are all 0."""
+    """Return the Euclidean distance from each query patch to its nearest stored patch.
+
+    `rows` holds the queries, as (blocks, queries, channels). The result is (blocks, queries).
+    `stored` may have fewer channels than `rows`, and its missing channels count as 0.
+    `squared_lengths` holds the squared norms of the stored patches.
+    """
     offsets = torch.baddbmm(squared_lengths, rows[:, :, : stored.shape[2]], stored.mT, alpha=-2)
     return (offsets.amin(dim=2) + rows.square().sum(dim=2)).clamp(min=0).sqrt()
 
 
 def _fit_block(rows: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor, Tensor]:
-    """The mean, the whitening and the stored patches."""
+    """Fit the patch detector to the (patches, channels) features of one backbone block.
+
+    Return the mean, the whitening matrix, and a coreset of the whitened patches.
+    """
     mean = rows.mean(dim=0, keepdim=True, dtype=torch.float32)
     rows = rows - mean
     variances, directions = torch.linalg.eigh((rows.T @ rows).double() / len(rows))
     scales = 1 / (variances + variances.mean() + 1e-6)
-    scales /= (scales * variances).sum().clamp(min=1)  # so that all blocks count alike
+    # This normalises the total variance, so that all blocks have the same weight.
+    scales /= (scales * variances).sum().clamp(min=1)
     whitening = (directions * scales.sqrt()).flip(1).float()
     main = rows @ whitening[:, :_DIRECTIONS]
-    return mean, whitening, main[_spread_out(main, random)]
+    return mean, whitening, main[_coreset(main, random)]
 
 
-def _spread_out(rows: Tensor, random: torch.Generator) -> Tensor:
-    """A coreset: each step draws the rows that lie far from those that it has."""
+def _coreset(rows: Tensor, random: torch.Generator) -> Tensor:
+    """Return the indices of a coreset: a subset of at most 4,096 rows that covers all `rows`.
+
+    Each step samples more rows, and strongly prefers those that are far from the rows chosen so
+    far.
+    """
     order = torch.randperm(len(rows), generator=random)
     if len(rows) <= _STORED:
         return order

@@ -1,7 +1,7 @@
-"""RankFeat (Song et al., 2022): the energy after the last feature map loses its rank-1 part.
+"""RankFeat (Song et al., 2022): the energy score without the last feature map's rank-1 part.
 
-With the map X as a matrix of channels by places, the head sees the mean of X - s u v^T. There s is
-the largest singular value of X, and u and v are its singular vectors.
+The feature map X is read as a matrix of channels by positions. The head gets the spatial mean of X
+- s u v^T, where s is the largest singular value of X, and u and v are its singular vectors.
 """
 
 import torch

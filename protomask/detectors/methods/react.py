@@ -1,4 +1,8 @@
-"""ReAct (Sun et al., 2021): E(W min(h, clip) + b)."""
+"""ReAct (Sun et al., 2021): E(W min(h, clip) + b).
+
+ReAct clips unusually high activations, which OOD images tend to cause, and then takes the energy
+score.
+"""
 
 from torch import Tensor
 

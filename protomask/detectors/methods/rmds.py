@@ -1,4 +1,8 @@
-"""Relative Mahalanobis (Ren et al., 2021): the class distance less that under one Gaussian."""
+"""Relative Mahalanobis (Ren et al., 2021): d(h, mu) - min over classes k of d(h, v_k).
+
+d is the squared Mahalanobis distance. The method compares the distance to the nearest class with
+the distance under one background Gaussian, which is fitted to all training features.
+"""
 
 import torch
 from torch import Tensor

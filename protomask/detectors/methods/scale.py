@@ -1,4 +1,8 @@
-"""SCALE (Xu et al., 2024): E(W h exp(r) + b), r = sum of h over the sum of its largest entries."""
+"""SCALE (Xu et al., 2024): E(W h exp(r) + b), with r = sum of h / sum of its largest entries.
+
+SCALE multiplies an image's activations by a factor that depends on how concentrated they are, and
+then takes the energy score. The largest entries are those above the p-th percentile of h.
+"""
 
 import torch
 import torch.nn.functional as F

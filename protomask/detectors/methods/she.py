@@ -1,6 +1,7 @@
-"""SHE (Zhang et al., 2023): h times the mean h of the training images rightly classified as c.
+"""SHE (Zhang et al., 2023): the dot product of h with a stored pattern of the predicted class c.
 
-A class that has no such image takes v_c.
+The pattern is the mean h of the training images that are correctly classified as c. A class without
+any such image uses v_c instead.
 """
 
 import torch

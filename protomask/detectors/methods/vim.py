@@ -1,4 +1,8 @@
-"""ViM (Wang et al., 2022): E(f) - alpha |the part of h - o outside its top d directions|."""
+"""ViM (Wang et al., 2022): E(f) - alpha |the part of h - o outside its top d directions|.
+
+ViM lowers the energy score by the norm of the features outside the training set's d-dimensional
+principal subspace. The origin o is -pinv(W) b, and alpha scales that norm to match the logits.
+"""
 
 import torch
 from torch import Tensor

@@ -1,6 +1,7 @@
 """VRA (Xu et al., 2023), in pytorch-ood's form: E(W clamp(h, low, high) + b).
 
-Each feature's bounds are percentiles of its own training values.
+VRA clips each feature from below and from above, and then takes the energy score. Each feature's
+bounds are percentiles of its own values on the training set.
 """
 
 import numpy as np

@@ -61,7 +61,7 @@ def test_equal_scores():
     [
         ([], [1], "ID set is empty"),
         ([1], [2, np.nan], "OOD set has 1 NaN"),
-        (np.ones((3, 2)), [1], "one score an image"),
+        (np.ones((3, 2)), [1], "one score per image"),
         (["a"], [1], "numbers"),
     ],
 )
