@@ -1,1 +1,1 @@
-"""From sets to features, through the one cache, and from features to detectors' scores."""
+"""Running a model over datasets to extract and cache features, which detectors then score."""

@@ -1,4 +1,4 @@
-"""The one object that takes batches to features: from the cache, or through the model."""
+"""Turning batches of images into features, which come from the disk cache or from the model."""
 
 import functools
 from collections.abc import Callable, Collection
@@ -25,25 +25,30 @@ from protomask.models.fast.tuned import TunedExtractor
 from protomask.models.hardware import device_of, has_bfloat16, moved
 from protomask.models.passes import probe_images
 
-#: Images up to this side are small. They take large batches, and their extras cost little.
+#: Images of up to this many pixels per side count as small. They get a larger default batch size,
+#: and their optional features are always cached, because those cost little.
 _SMALL_SIDE = 64
-#: The kinds of cached rows. Each holds all that the one before it does.
+#: The kinds of cache entry: image hashes only, also the features, and also the optional features
+#: such as peaks and moments. Each kind includes the one before it.
 FINGERPRINTS, FEATURES, WITH_EXTRAS = "rows", "rows+features", "rows+features+extras"
 
 
 class Backbone:
-    """A model on its device, with its fast path and its cache.
+    """A model that turns batches into features, using a disk cache and optimised inference.
 
     Args:
-        model: The network.
-        transform: How images become its input. Without one, the `images` show what it takes.
-        runtime: How it runs.
-        spec: Its description, if it comes from a checkpoint.
-        images: A set of the images that it will be given.
-        classes: Its class names, if they are known.
-        head: The module that takes the features, where that cannot be found.
-        fitted: The extractor of a guard on this model. Its layout and its head are kept.
-        all_extras: Whether to cache all that any later detector could need.
+        model: The network, which is already on its device.
+        transform: The preprocessing of the images. If it is None, `images` must already be in the
+            form that the model takes.
+        runtime: The options for running the model, such as the precision and the cache folder.
+        spec: The model's description, if it comes from a checkpoint.
+        images: A dataset like those that the model will be given. It shows the input shape.
+        classes: The model's class names, if they are known.
+        head: The name of the model's final classification module, if it cannot be found
+            automatically.
+        fitted: An existing feature extractor of this model. Its head, and the layers from which it
+            reads features, are reused.
+        all_extras: Whether to cache all optional features, in case a later detector needs them.
     """
 
     def __init__(
@@ -63,7 +68,8 @@ class Backbone:
         device = device_of(model)
         if runtime.precision == "bfloat16" and not has_bfloat16(device.type):
             warn(f"This {device.type} device only emulates bfloat16, which is slower than float32.")
-        #: How many images have met the model, and how many were asked for, since `log_work`.
+        #: The number of images that went through the model, and the number whose features were
+        #: requested, since the last call of `log_work`.
         self.extracted = self.served = 0
 
         is_small = transform is not None and max(transform.shape) <= _SMALL_SIDE
@@ -91,17 +97,18 @@ class Backbone:
     def _cache_and_layout(
         self, example: Tensor, head: str | None, fitted: Extractor | None
     ) -> tuple[FeatureCache | None, Layout]:
-        """Open the model's cache, and find the layout that says where its features are read.
+        """Return the model's feature cache, and the layout that says which layers give features.
 
-        The two go together, since a cache remembers the layout and so spares a repeated run the
-        search. A guard's extractor brings its layout.
+        The cache is None if caching is off. The cache stores the layout, so a repeated run need not
+        search the model again. If there is a `fitted` extractor, its layout is used.
         """
         runtime = self.runtime
         reads_patches = fitted is not None and bool(fitted.layout.blocks)
-        if runtime.cache_dir is None or reads_patches:  # Patches would fill the disk.
+        # Patch features are never cached, because they would fill the disk.
+        if runtime.cache_dir is None or reads_patches:
             return None, fitted.layout if fitted else find_layout(self.model, example, head)
 
-        # These are all that the features depend on, besides the model and the image.
+        # Besides the model and the image, these are the only things that affect the features.
         device_type = device_of(self.model).type
         conditions = [
             repr(self.transform),
@@ -120,11 +127,14 @@ class Backbone:
         return self.spec is not None and self.spec.arch == ZERO_SHOT
 
     def kind_for(self, needs: Collection[str]) -> str:
-        """Return the kind of cached rows that serves detectors with these `needs`."""
+        """Return the kind of cache entry that holds the features that detectors list in `needs`."""
         return WITH_EXTRAS if self.extractor.extras.intersection(needs) else FEATURES
 
     def expect(self, *sets: ImageSet | None) -> None:
-        """Tell the tuned path how many images of these sets, at least, are not in the cache."""
+        """Tell the feature extractor how many images of these datasets are certainly not cached.
+
+        The extractor uses that count to decide whether optimising the model is worth the time.
+        """
         cached = len(self.cache.index(FEATURES)) if self.cache else 0
         total = sum(len(images) for images in sets if images)
         self.extractor.expect(max(total - cached, 0))
@@ -132,16 +142,17 @@ class Backbone:
     def batches(
         self, images: ImageSet, kind: str | None, rank: int = 0, processes: int = 1
     ) -> Prefetcher:
-        """Return one process's batches of a set, with threads that decode images ahead of time.
+        """Return this process's batches of a dataset, with threads that decode images in advance.
 
-        An image is not decoded if the cache has its rows of that `kind`. If `kind` is None, every
-        image is decoded.
+        An image is not decoded if the cache already has an entry of this `kind` for it. If `kind`
+        is None, every image is decoded.
         """
         cached = self.cache.index(kind) if self.cache and kind else {}
 
         def prepared(batch: Batch) -> Batch:
             batch = batch._replace(keys=self._keys(images, batch))
-            # The batch remembers what it has decoded, so the model's later call costs nothing.
+            # The batch keeps what it has decoded, so the images are ready when the model needs
+            # them.
             batch = batch._replace(load=functools.cache(functools.partial(_load, images, batch)))
             keys = [None] * batch.size if batch.keys is None else batch.keys.tolist()
             uncached_rows = tuple(row for row, key in enumerate(keys) if key not in cached)
@@ -154,7 +165,7 @@ class Backbone:
         return Prefetcher(prepared, batches, threads)
 
     def features(self, batch: Batch, kind: str = FEATURES) -> tuple[Features, Tensor]:
-        """Return a batch's features and its images' fingerprints, on the detectors' device."""
+        """Return a batch's features and a 64-bit hash of each image, on the detectors' device."""
         head = self.extractor.head
         new_kind = WITH_EXTRAS if self.all_extras and self.cache else kind
         rows = self.rows(batch, kind, functools.partial(self._extract, new_kind), new_kind)
@@ -166,7 +177,11 @@ class Backbone:
     def rows(
         self, batch: Batch, kind: str, compute: Callable[[Tensor], Columns], new_kind: str = ""
     ) -> Columns:
-        """Return a batch's rows. `compute` is called only on the images that are not cached."""
+        """Return named tensors with one row per image of the batch, from the cache where possible.
+
+        Cache entries of the given `kind` are looked up. `compute` is called only on the images that
+        have none, and its results are stored as `new_kind`, which defaults to `kind`.
+        """
         if self.cache is None or batch.keys is None:
             return compute(batch.images())
         return self.cache.rows(
@@ -182,7 +197,10 @@ class Backbone:
         self.extracted = self.served = 0
 
     def _keys(self, images: ImageSet, batch: Batch) -> Tensor | None:
-        """Return the images' cache keys. A file that has not changed is not hashed again."""
+        """Return the cache key of each image in the batch, or None if the batch is not cached.
+
+        The keys are content hashes. They are stored too, so unchanged files are not hashed again.
+        """
         if self.cache is None or batch.size == 0:
             return None
         stamp = images.stamp(batch)
@@ -199,14 +217,20 @@ class Backbone:
         extras = self.extractor.extras if kind == WITH_EXTRAS else ()
         prepare = self.transform.normalize if self.transform else unchanged
         found = self.extractor(images, extras, prepare)._asdict()
-        if self.extractor.head.linear:  # then the logits follow from the features, under any head
+        # A linear head's logits are recomputed from the features, so the cache serves any such
+        # head.
+        if self.extractor.head.linear:
             del found["logits"]
         self.extracted += len(images)
         columns = {name: column for name, column in found.items() if column is not None}
         return columns | self.fingerprints(images)
 
     def fingerprints(self, images: Tensor) -> Columns:
-        """Hash each image's pixels, so that a file and its normalised floats match."""
+        """Return a 64-bit hash of each image's pixels, under the key `fingerprints`.
+
+        Normalised floats are first converted back to uint8, so they get the same hash as their
+        file.
+        """
         transform = self.transform
         if transform and images.is_floating_point() and images.shape[1:] == transform.shape:
             images = transform.pixels(images).round().clamp(0, 255).byte()
@@ -214,7 +238,11 @@ class Backbone:
 
 
 def _load(images: ImageSet, batch: Batch, rows: tuple[int, ...]) -> Tensor:
-    """Decode images, and refuse a file that would be cached under its earlier content's hash."""
+    """Decode the images at the positions `rows` of a batch, and return their pixels.
+
+    Raise an error if a file has changed since it was hashed. Its features would otherwise be cached
+    under the hash of its old content.
+    """
     pixels = batch.load(rows)
     if images.folder and batch.keys is not None:
         now: Any = images.keys(batch, rows)
@@ -226,7 +254,7 @@ def _load(images: ImageSet, batch: Batch, rows: tuple[int, ...]) -> Tensor:
 
 
 def log_path(extractor: Extractor) -> None:
-    """Print the forms in which the model ran, if it ran at all."""
+    """Log which forms of the model (plain or optimised) were used for inference, and why."""
     paths = [f"{name}, as {why}" if why else name for name, why in extractor.paths_taken().items()]
     if paths:
         log(f"Path: {'; then '.join(paths)}")

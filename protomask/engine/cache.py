@@ -1,10 +1,14 @@
-"""Features on disk, found by the backbone and by each image's content.
+"""The disk cache of features, which is keyed by the model and by each image's content.
 
-A folder stands for a backbone. Its shards have one row an image, under the hash of that image, so
-neither batches nor jobs nor other images matter. Files appear atomically: a killed run loses one
-batch at most, and runs that share the cache need no lock. The same checksummed files hold what
-else is costly: `stamps/` leads from untouched image files to their hashes, `fits/` has the slow
-steps of fitting, and `graphs/` the model as exported for the tuned path.
+Each backbone has its own folder. The shard files in it hold one row per image, under the hash of
+that image. A cached row is therefore found again in any batch, job or dataset. Files are written
+atomically, so a killed run loses at most one batch, and runs can share the cache without a lock.
+
+Other slow results are stored in checksummed files of the same format:
+
+- `stamps/` holds the hashes of image files that have not changed since they were hashed.
+- `fits/` holds the results of slow steps in fitting detectors.
+- `graphs/` holds the model as it was exported for optimised inference.
 """
 
 import contextlib
@@ -26,11 +30,12 @@ from protomask.data.fingerprints import tensors_fingerprint
 from protomask.errors import warn
 from protomask.files import PathName, write
 
-#: Rows are found by a file's bytes, so this must also rise when a file is decoded to other pixels.
+#: Entries are keyed by a file's bytes. So also raise this version whenever a change in decoding
+#: gives different pixels for the same file.
 FORMAT_VERSION = 4
 _WORTH_REMEMBERING = 10**6
 _DAMAGE = (OSError, safetensors.SafetensorError, KeyError, RuntimeError, TypeError)
-#: Tensors with one row an image.
+#: Named tensors that each have one row per image.
 Columns = dict[str, Tensor]
 
 
@@ -45,11 +50,16 @@ def hash_of(identity: Any) -> str:
 
 
 class FeatureCache:
-    """Rows have a `kind`. Those of the kind `a+b` also serve whoever asks for `a`."""
+    """A disk cache of one model's per-image features, keyed by a hash of each image.
+
+    Each entry has a `kind`, which says what it holds. An entry of the kind `a+b` also satisfies a
+    request for the kind `a`.
+    """
 
     def __init__(self, root: Path, name: str) -> None:
         self.folder, self._writable = root / f"features-{name}", True
-        #: By kind and key, the shard and the row.
+        #: For each kind, a mapping from an image's key to its shard's name and its row in that
+        #: shard.
         self._indexes: dict[str, dict[int, tuple[str, int]]] = {}
         self._checked: set[str] = set()
 
@@ -57,7 +67,8 @@ class FeatureCache:
         if kind not in self._indexes:
             self._indexes[kind] = {}
             for file in sorted(self.folder.glob(f"{kind}*/*.safetensors")):
-                with contextlib.suppress(*_DAMAGE):  # its images are then extracted again
+                # A damaged shard is skipped, so its images are extracted again.
+                with contextlib.suppress(*_DAMAGE):
                     keys = safetensors.torch.load_file(file)["keys"]
                     self._add_to_index(kind, f"{file.parent.name}/{file.stem}", keys)
         return self._indexes[kind]
@@ -65,7 +76,11 @@ class FeatureCache:
     def rows(
         self, keys: Tensor, kind: str, compute: Callable[[tuple[int, ...]], Columns], new_kind: str
     ) -> Columns:
-        """One for each key. `compute` is given the places of those that are missing."""
+        """Return named tensors with one row per image key, computing any rows that are not cached.
+
+        Entries of the given `kind` are looked up. `compute` receives the positions in `keys` of the
+        missing images, and its results are stored as `new_kind`.
+        """
         index, wanted = self.index(kind), dict[str, list[tuple[int, int]]]()
         for place, key in enumerate(keys.tolist()):
             name, row = index.get(key, ("", 0))
@@ -91,7 +106,10 @@ class FeatureCache:
         return {title: _joined([part[title] for part in parts])[order] for title in shared}
 
     def load(self, name: str) -> Columns | None:
-        """The file, memory-mapped; None if it is absent. A damaged one is deleted."""
+        """Return the memory-mapped tensors of a cache file, or None if it is missing or damaged.
+
+        A file with a wrong checksum is deleted.
+        """
         file = self.folder / f"{name}.safetensors"
         with contextlib.suppress(*_DAMAGE):
             tensors = safetensors.torch.load_file(file)
@@ -108,14 +126,19 @@ class FeatureCache:
         self._write(f"{name}.safetensors", safetensors.torch.save(stored))
 
     def remembered(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-        """`function(*arguments)`, filed under the arguments' content if they are large."""
-        is_ours = function.__module__.startswith("protomask.")  # a user's code has no version
+        """Return `function(*arguments)`, and cache the result under a hash of the arguments.
+
+        Only calls of protomask's own functions with large arguments are cached.
+        """
+        # A user's code has no version that would invalidate the cache when the code changes.
+        is_ours = function.__module__.startswith("protomask.")
         if not is_ours or sum(argument.numel() for argument in arguments) < _WORTH_REMEMBERING:
             return function(*arguments)
         name = f"fits/{function.__name__}-{__version__}-{tensors_fingerprint(arguments)}"
         if stored := self.load(name):
             return stored["result"].to(arguments[0].device, copy=True)
-        result = function(*arguments).contiguous()  # as it will be when it is read
+        # A cached result is contiguous when it is read, so a fresh one must be too.
+        result = function(*arguments).contiguous()
         self.save(name, {"result": result})
         return result
 
@@ -135,7 +158,7 @@ class FeatureCache:
 
 
 def read_notes(path: Path) -> dict[str, Any]:
-    """Empty if they are absent or damaged."""
+    """Return the content of a JSON file in the cache, or {} if the file is missing or damaged."""
     try:
         return dict(json.loads(path.read_bytes()))
     except (OSError, ValueError, TypeError):
@@ -143,7 +166,10 @@ def read_notes(path: Path) -> dict[str, Any]:
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
-    """Rows of bytes differ in length, and end in zeros."""
+    """Concatenate tensors along their first dimension, and zero-pad 2-D ones to the same width.
+
+    The widths differ where each row holds the bytes of a file, such as a JPEG preview.
+    """
     width = max(part.shape[-1] for part in parts)
     return torch.cat([F.pad(p, (0, width - p.shape[-1])) if p.ndim == 2 else p for p in parts])
 

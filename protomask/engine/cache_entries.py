@@ -10,7 +10,7 @@ from protomask.errors import unknown
 from protomask.files import PathName
 
 _PREFIX = "features-"
-#: Only folders with exactly such a name are the cache's own. All else beside them is left alone.
+#: Only folders whose names match this pattern belong to the cache. Nothing else is ever touched.
 _FOLDER_PATTERN = _PREFIX + 32 * "[0-9a-f]"
 _NAME_LENGTH = 12
 
@@ -19,7 +19,7 @@ class CacheEntry(NamedTuple):
     #: The start of the hash in the folder's name.
     name: str
     folder: Path
-    #: The size of its files, in bytes.
+    #: The total size of the folder's files, in bytes.
     size: int
     #: A description of the backbone. It is empty if none was recorded.
     model: str
@@ -31,7 +31,7 @@ def list_cache(cache_dir: PathName | None = None) -> list[CacheEntry]:
 
 
 def clear_cache(cache_dir: PathName | None = None, names: Sequence[str] = ()) -> list[CacheEntry]:
-    """Delete the named entries, or all entries if none is named. Return the deleted ones.
+    """Delete the named cache entries, or all if none is named, and return the deleted entries.
 
     Nothing is deleted if one of the names is unknown.
     """

@@ -1,4 +1,4 @@
-"""Matching the labels of a run's sets to the outputs of its model."""
+"""Matching the labels of datasets to the order of the model's outputs."""
 
 import math
 from collections.abc import Sequence
@@ -18,14 +18,15 @@ from protomask.log import log
 from protomask.models.hardware import device_of
 
 _SAMPLE_SIZE = 96
-#: By how many standard deviations of a sign test one order must lead the other.
+#: One class order must beat the other by this many standard deviations in a sign test.
 _CLEAR_LEAD = 2
 
 
 def aligned(backbone: Backbone, images: Any) -> Any:
-    """Return the set with labels that are the model's outputs.
+    """Return the dataset with its labels renumbered to match the model's outputs.
 
-    A backbone without class names takes those of the set.
+    If the backbone has no class names yet, they are set from the dataset. An unlabelled dataset, or
+    None, is returned unchanged.
     """
     if images is None:
         return None
@@ -37,7 +38,10 @@ def aligned(backbone: Backbone, images: Any) -> Any:
 
 
 def _refuse_unread_labels(images: ImageSet, classes: Sequence[str]) -> None:
-    """Refuse a table that gives the model's classes under a header that we do not know."""
+    """Raise an error if an unlabelled table has a column that holds the model's class names.
+
+    Such a column probably holds the labels under a header that is not recognised.
+    """
     words = {fold(name) for name in classes if not name.isdecimal()}
     for column, cells in images.columns.items():
         if column != LISTED and set(map(fold, set(cells))) <= words:
@@ -48,10 +52,11 @@ def _refuse_unread_labels(images: ImageSet, classes: Sequence[str]) -> None:
 
 
 def _in_models_order(backbone: Backbone, images: ImageSet) -> tuple[str, ...]:
-    """Return the set's class names in the order of the model's outputs.
+    """Return the dataset's class names in the order of the model's outputs.
 
-    Folders 0 to 11 may have been learnt in that order, or sorted as text: 0, 1, 10, 11, 2. The
-    model's predictions must show clearly which it was.
+    For folders named 0 to 11, the model may have been trained in numeric order, or in text order
+    (0, 1, 10, 11, 2, ...). The order that agrees with the model's predictions on a sample is
+    chosen. An error is raised if neither is clearly better.
     """
     as_numbers = class_names(images, backbone.num_classes)
     as_text = text_order(images, as_numbers)

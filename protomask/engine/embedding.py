@@ -1,4 +1,4 @@
-"""A set's features, with the small copies of its images that `learn` looks at."""
+"""Extracting a dataset's features for `learn`, together with small copies of its images."""
 
 from dataclasses import dataclass
 
@@ -17,32 +17,36 @@ from protomask.engine.loops import with_progress
 from protomask.errors import InputError
 from protomask.log import log
 
-#: How many values of a set's patches are kept, in half precision.
+#: The maximum number of patch feature values that are kept per dataset, in half precision.
 _KEPT_VALUES = 2**27
 
 
 @dataclass(frozen=True)
 class Embedded:
-    """A set with all that is kept of each image. Of a loader, `images` holds thumbnails."""
+    """A dataset together with each image's features, pixel hash, thumbnail and JPEG preview.
+
+    If the dataset came from a data loader, `images` holds only thumbnails.
+    """
 
     images: ImageSet
     features: Tensor
     fingerprints: Tensor
     thumbnails: Tensor
-    #: One small JPEG file each.
+    #: The bytes of a small JPEG file for each image.
     previews: np.ndarray
-    #: For defects, a tensor each: its grid of patches, or in a large set a sample of them.
+    #: For defect detection, a tensor of patch features for each image. It holds the whole grid of
+    #: patches or, in a large dataset, a random sample of them.
     patches: np.ndarray
     #: Each image's score in float64, once a detector has been fitted.
     scores: Tensor | None = None
-    #: How unusual each patch is, once a detector has been fitted.
+    #: Each image's anomaly map, once a patch detector has been fitted.
     maps: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.images)
 
     def subset(self, chosen: np.ndarray) -> "Embedded":
-        """By a mask."""
+        """Return the images that the mask `chosen` selects, without scores or anomaly maps."""
         rows = np.flatnonzero(chosen)
         tensors = self.features[rows], self.fingerprints[rows], self.thumbnails[rows]
         return Embedded(self.images.subset(rows), *tensors, self.previews[rows], self.patches[rows])
@@ -64,8 +68,10 @@ def embed_set(backbone: Backbone, images: ImageSet) -> Embedded:
     for batch in with_progress(backbone.batches(images, kind), f"Embedding {images.origin}"):
         features, fingerprints = backbone.features(batch, kind)
         if features.patches is not None:
-            sample = _kept(features.patches, images, batch.start)
-            if patches is None:  # one block, since many small ones would fragment the heap
+            sample = _patches_to_keep(features.patches, images, batch.start)
+            # One tensor is allocated for all images, because many small ones would fragment the
+            # heap.
+            if patches is None:
                 patches = torch.empty(len(images), *sample.shape[1:], dtype=torch.half)
             patches[batch.start :][: batch.size] = sample
         small = backbone.rows(batch, "previews", small_copies)
@@ -86,11 +92,14 @@ def embed_set(backbone: Backbone, images: ImageSet) -> Embedded:
     return Embedded(images, pooled, fingerprints, thumbnails, files, kept)
 
 
-def _kept(patches: Tensor, images: ImageSet, start: int) -> Tensor:
+def _patches_to_keep(patches: Tensor, images: ImageSet, start: int) -> Tensor:
+    """Return a batch's patch features, or a random sample of them if the dataset is too large."""
     room = _KEPT_VALUES // max(len(images), 1)
     if len(images) and patches[0].numel() <= room:
         return patches
-    images.require_random_access(f"For defects, so large a set must be files, not {images.origin}.")
+    images.require_random_access(
+        f"For defects, a dataset this large must be image files, not {images.origin}."
+    )
     rows, count = patches.flatten(1, 2), max(room // patches.shape[3:].numel(), 1)
     random = torch.Generator().manual_seed(start)
     return torch.stack([each[torch.randperm(len(each), generator=random)[:count]] for each in rows])

@@ -1,4 +1,4 @@
-"""The loop that takes a job through its batches.
+"""The loop that iterates over the batches of a job.
 
 The plain loop here runs in this process. The commands use a subclass that hands the same steps to
 Lightning's Trainer, which can start a process for each device.
@@ -28,7 +28,7 @@ class ScoringSteps(Protocol):
 
 
 class ChunkSteps(Protocol):
-    """The steps of judging files in chunks. `BatchJob` implements them."""
+    """The steps of a job that scores image files in chunks. `BatchJob` implements them."""
 
     @property
     def model(self) -> nn.Module: ...
@@ -39,7 +39,7 @@ class ChunkSteps(Protocol):
 
 
 class Loop:
-    """Runs every pass in this process."""
+    """The default loop over a job's batches, which runs them all in the current process."""
 
     #: Whether this is the process that writes the outputs.
     is_main = True
@@ -53,11 +53,11 @@ class Loop:
         scorer.gather(sets.tests)
 
     def score_chunks(self, job: ChunkSteps) -> None:
-        """Judge every chunk of a batch job that is not done yet."""
+        """Score every chunk of image files that a resumable batch job has not finished yet."""
         for chunk, decoded in job.share(rank=0, processes=1):
             job.score(chunk, decoded)
 
 
 def with_progress(batches: Prefetcher, title: str) -> Iterable[Batch]:
-    """Add a progress bar. It shows only on a terminal or in a notebook, and only for a long set."""
+    """Wrap the batches in a progress bar, which appears after two seconds on a terminal."""
     return tqdm(batches, title, leave=False, disable=None, delay=2)

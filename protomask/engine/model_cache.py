@@ -1,4 +1,7 @@
-"""Which folder of the feature cache belongs to a model. A linear head plays no part in that."""
+"""Finding the folder of the feature cache that belongs to a model.
+
+Models that differ only in a linear head have the same features, so they share a folder.
+"""
 
 from contextlib import suppress
 from dataclasses import asdict
@@ -27,15 +30,25 @@ def open_cache(
     spec: ModelSpec | None,
     conditions: list[Any],
 ) -> tuple[FeatureCache, Layout]:
-    """`conditions` are all else that the features depend on, such as the transform.
+    """Return the model's feature cache, and the layout that says which layers give its features.
 
-    A model that we have built from a `spec` leaves a note, so a repeated run never calls it.
+    For a model that was built from a `spec`, the layout is stored in the cache. A repeated run then
+    finds both without running the model.
+
+    Args:
+        root: The folder that holds the caches of all models.
+        model: The network.
+        example: A batch of input for the model.
+        head: The name of the model's head, or its known layout, or None to search for the head.
+        spec: The model's description, if it comes from a checkpoint.
+        conditions: Everything else that affects the features, such as the transform.
     """
     note = None
     if spec and spec.arch != OWN and not isinstance(head, Layout):
         note = hash_of([conditions, weights_fingerprint(model), spec.arch, spec.config, head])
         for path in root.glob(f"features-*/{note}.json"):
-            with suppress(KeyError, TypeError, ValueError, IndexError):  # a damaged one is redone
+            # A damaged note is ignored here, and written again below.
+            with suppress(KeyError, TypeError, ValueError, IndexError):
                 cache = FeatureCache(root, path.parent.name.removeprefix("features-"))
                 return cache, Layout.from_dict(read_notes(path))
 
@@ -48,7 +61,8 @@ def open_cache(
     features = Extractor(model, layout)(probe)
     answer = (features.pooled if ignored else torch.cat(features[:2], dim=1)).cpu()
 
-    # Equal weights and layers may hide another forward(), which only its output can show.
+    # Two models with equal weights and layers may still differ in forward(). So their outputs on
+    # fixed test images are compared too.
     for variant in count():
         cache = FeatureCache(root, hash_of([identity, variant]))
         kept = read_notes(cache.folder / "model.json").get("answer")

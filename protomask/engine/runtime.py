@@ -1,4 +1,4 @@
-"""How a model runs. Each public function or command builds one `Runtime`, and passes it down."""
+"""The options for running a model. Each public function or command builds one `Runtime`."""
 
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,19 +16,19 @@ PRECISIONS = ("float32", "bfloat16", "float16")
 class Runtime:
     """The options that decide where and how fast a model runs."""
 
-    #: Where a checkpoint is put. None means the GPU, if there is one. A module stays where it is.
+    #: The device for a checkpoint. None means the GPU, if there is one. An nn.Module is not moved.
     device: torch.device | None = None
     #: The floating-point type in which the backbone runs.
     precision: str = "float32"
-    #: Whether to run a faster form of the model, once it has given the same answer.
+    #: Whether to run an optimised form of the model, after checking that it gives the same outputs.
     tuned: bool = True
-    #: The number of images in one pass. None chooses it by their size.
+    #: The number of images per batch. None chooses it from the image size.
     batch_size: int | None = None
-    #: The number of threads that decode files. None chooses it by the device.
+    #: The number of threads that decode files. None chooses it to suit the device.
     workers: int | None = None
     #: The folder of the feature cache. With None, nothing is cached.
     cache_dir: Path | None = None
-    #: What runs the passes: this process, or Lightning's Trainer.
+    #: The loop that iterates over the batches: a plain one, or one that uses Lightning's Trainer.
     loop: Loop = field(default_factory=Loop)
 
     def __post_init__(self) -> None:
@@ -43,9 +43,13 @@ class Runtime:
             )
 
     def with_some_cache(self) -> "Runtime":
-        """Return a runtime that has a cache, if only a temporary one, to read a set twice."""
+        """Return this runtime if it has a feature cache, or else a copy with a temporary cache.
+
+        A job that reads a dataset twice then runs the model on it only once.
+        """
         return self if self.cache_dir else replace(self, cache_dir=scratch_folder())
 
 
-#: Runs the model as it is. That holds the activations of a whole batch, so batches are small.
+#: A runtime for the unoptimised model. That keeps a whole batch's activations in memory, so the
+#: batches are small.
 PLAIN = Runtime(tuned=False, batch_size=32)

@@ -1,4 +1,4 @@
-"""Fitting detectors on one set and scoring others, batch by batch, on one process or several."""
+"""Fitting detectors on a training set and scoring test sets, in one process or in several."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
@@ -28,20 +28,21 @@ Shape = tuple[int, ...]
 
 
 class Scored(NamedTuple):
-    """One row an image."""
+    """The detector scores, predictions and labels of some images, with one row per image."""
 
-    #: A column a detector.
+    #: The scores, with shape (images, detectors).
     scores: Tensor
     predicted: Tensor
-    #: -1 for an image without one.
+    #: The true classes. An unlabelled image has -1.
     labels: Tensor
     fingerprints: Tensor
-    #: The first column only, unless the features were asked for.
+    #: The pooled features. Unless the scorer was told to keep them, only their first column is
+    #: here.
     pooled: Tensor
 
     @property
     def accuracy(self) -> float | None:
-        """None unless every image has a label."""
+        """The fraction of images that are classified correctly, or None if any is unlabelled."""
         if (self.labels < 0).any():
             return None
         return float((self.predicted == self.labels).float().mean())
@@ -51,14 +52,16 @@ class Scored(NamedTuple):
 
 
 class Scorer:
-    """Detectors on a backbone. Once they have run, every process holds all that they found.
+    """An object that fits detectors on a training set and scores test sets, batch by batch.
 
-    `optional` detectors are left out if they do not suit the model. `is_fitted` says that the
-    detectors are a guard's, and must stay as they are.
+    In a distributed run, each process handles some of the batches and ends up with all results.
+    Detectors whose labels are in `optional` are left out if they do not suit the model.
+    `keep_features` keeps each test image's features. `is_fitted` means that the detectors are
+    already fitted, and must not be fitted again.
     """
 
     statistics: Statistics
-    #: The training images' fingerprints.
+    #: A 64-bit hash of each training image's pixels.
     fitted_on: Tensor
 
     def __init__(
@@ -74,21 +77,24 @@ class Scorer:
         self.is_fitted = is_fitted
         self.rank, self.processes = 0, 1
         self.stopwatch = Stopwatch(device_of(backbone.model))
-        #: By test set, on the CPU and in the source's order.
+        #: The results of each test set by its name. They are on the CPU, and in dataset order.
         self.scored: dict[str, Scored] = {}
-        #: The image shapes that were met in the training set, and in each test set by its name.
+        #: The image shapes that occurred in the training set, and those in each test set by its
+        #: name.
         self.training_shapes: set[Shape] = set()
         self.shapes = defaultdict[str, set[Shape]](set)
-        #: Whether the sets' labels can only be in the order of the model's outputs.
+        #: Whether the labels are certain to be in the order of the model's outputs, and need no
+        #: check.
         self.is_class_order_certain = False
         #: The label and the predicted class of each training image.
         self._outcomes: list[Tensor] = []
         self._parts = defaultdict[str, list[tuple[Tensor, Scored]]](list)
 
     def run(self, sets: Sets) -> "Scorer":
-        """Fit the detectors and score every test set, in the runtime's loop."""
+        """Fit the detectors on the training set, score every test set, and return this scorer."""
         labelled = [images for images in (sets.train, sets.tests.get("id")) if images]
-        # A zero-shot head is made from the names, so classes that it confuses are its own mistakes.
+        # A zero-shot head is built from the class names, so its order cannot be wrong. If it
+        # confuses classes, those are real mistakes.
         self.is_class_order_certain = self.backbone.is_zero_shot and all(
             images.is_matched_by_name for images in labelled
         )
@@ -99,7 +105,7 @@ class Scorer:
         return self
 
     def share_work(self, rank: int, processes: int) -> None:
-        """Make this the scorer of one of several processes, which take the batches in turns."""
+        """Set this scorer's rank in a distributed run, in which processes take batches in turn."""
         self.rank, self.processes = rank, processes
 
     @torch.no_grad()
@@ -116,7 +122,7 @@ class Scorer:
         self.statistics, self.is_fitted = statistics, True
 
     def batches(self, images: ImageSet) -> Prefetcher:
-        """Return this process's share of a test set."""
+        """Return the batches of a test set that this process should score."""
         kind = self.backbone.kind_for(self.detector_set.needs)
         if self.detector_set.needs_pixels:  # Even an image with cached features must be decoded.
             return self.backbone.batches(images, None, self.rank, self.processes)
@@ -134,7 +140,11 @@ class Scorer:
         return Scored(scores, predicted, batch.all_labels(), fingerprints, pooled)
 
     def add(self, name: str, batch: Batch, places: Tensor | None = None) -> None:
-        """Score a batch of the set `name`. An image whose place is -1 only pads the set."""
+        """Score a batch of the test set `name`, and keep the results until `gather` is called.
+
+        `places` holds each image's index in the dataset, and defaults to consecutive indices from
+        the batch's start. An index of -1 marks padding, which is dropped later.
+        """
         if batch.size == 0:
             return
         if name not in self._parts:
@@ -145,7 +155,7 @@ class Scorer:
         self._parts[name].append((places, self.score(batch)))
 
     def gather(self, names: Iterable[str]) -> None:
-        """Collect the rows of these sets from all processes, and put them in `scored`."""
+        """Collect the results of the named test sets from all processes into `self.scored`."""
         self.scored = {}
         for name in names:
             self.scored[name] = self._rows_of_all_processes(name)
@@ -153,7 +163,10 @@ class Scorer:
         self._refuse_mixed_sizes()
 
     def known(self) -> Scored:
-        """Return the rows of the set `id`, after checking that its labels are the model's."""
+        """Return the results of the in-distribution test set, with labels that start at 0.
+
+        Raise an error if the labels seem to be in another order than the model's outputs.
+        """
         rows = self.scored["id"]
         labels = rows.labels - first_label(rows.labels, self.backbone.num_classes)
         if not self.is_class_order_certain:
@@ -161,7 +174,7 @@ class Scorer:
         return rows._replace(labels=labels)
 
     def _rows_of_all_processes(self, name: str) -> Scored:
-        """Return a set's rows in the source's order, with each image once."""
+        """Return a test set's results from all processes, in dataset order and without repeats."""
         batches = self._parts.pop(name, [])
         my_share = None
         if batches:
@@ -180,10 +193,10 @@ class Scorer:
         return rows.subset(order[~is_padding])
 
     def _statistics_of(self, images: ImageSet | None) -> Statistics:
-        """Return the statistics of the whole training set. Each process reads its own share."""
+        """Return the feature statistics of the whole training set, merged over all processes."""
         backbone, head = self.backbone, self.backbone.extractor.head
         new_statistics = partial(Statistics, head, self.detector_set.needs, backbone.classes)
-        # The cache can remember the slow steps of fitting, but only for the whole set.
+        # Slow fitting steps are cached only for the statistics of the whole dataset.
         memory = backbone.cache.remembered if backbone.cache else None
 
         mine = new_statistics(memory=memory if self.processes == 1 else None)
@@ -209,7 +222,7 @@ class Scorer:
         return outcomes[:, 0], outcomes[:, 1]
 
     def _summarise(self, images: ImageSet, statistics: Statistics) -> Iterator[Tensor]:
-        """Add this process's share to the statistics, and give its fingerprints."""
+        """Add this process's training batches to `statistics`, and yield their images' hashes."""
         backbone, needs_features = self.backbone, self.detector_set.needs_training_images
         kind = backbone.kind_for(self.detector_set.needs) if needs_features else FINGERPRINTS
         batches = backbone.batches(images, kind, self.rank, self.processes)
@@ -232,9 +245,10 @@ class Scorer:
         return batch.shape or required(self.backbone.transform).shape
 
     def _refuse_mixed_sizes(self) -> None:
-        """Refuse a test set of another image size than the ID set, where that has only one.
+        """Raise an error if a test set's image size differs from the in-distribution test set's.
 
-        A detector could tell such sets apart by their size alone.
+        A detector could tell such datasets apart by image size alone. The check is skipped if the
+        in-distribution images themselves vary in size.
         """
         if "id" not in self.scored or len(self.shapes["id"]) > 1:
             return
@@ -249,16 +263,16 @@ class Scorer:
                 )
 
     def _check_labels(self, labels: Tensor) -> None:
-        """Refuse labels that are no class numbers. A loader may count them from 1."""
+        """Raise an error if a label is not a valid class number. Labels may start at 0 or at 1."""
         count = self.backbone.num_classes
         if labels.min() < 0 or labels.max() > count:
             raise InputError(
-                f"The model has {count} classes. Labels must be one class number an image, from 0 "
+                f"The model has {count} classes. Labels must be one class number per image, from 0 "
                 f"to {count - 1}, not names or one-hot."
             )
 
     def _from_each_process(self, mine: Any) -> Iterator[Any]:
-        """Yield the value of each process in turn, in the same order on every process."""
+        """Yield every process's value of `mine` in rank order, like an all-gather."""
         for rank in range(self.processes):
             box = [mine]
             if self.processes > 1:
@@ -267,10 +281,13 @@ class Scorer:
 
 
 def _joined(parts: Sequence[Scored]) -> Scored:
-    """Join the rows of several batches, on the CPU."""
+    """Concatenate the results of several batches, and move them to the CPU."""
     return Scored(*(_on_cpu(column) for column in zip(*parts, strict=True)))
 
 
 def _on_cpu(parts: Sequence[Tensor]) -> Tensor:
-    """Join tensors on the last one's device and then copy them, so that the host waits once."""
+    """Concatenate tensors on the last tensor's device, and return the result on the CPU.
+
+    Copying once, after the concatenation, needs only one synchronisation with the GPU.
+    """
     return torch.cat([part.to(parts[-1].device) for part in parts]).cpu()

@@ -176,7 +176,7 @@ def test_a_large_set_is_sampled_and_gives_a_guard_of_the_same_size(guard, monkey
     assert not large.calibration.cross_fitted and large(BAD).is_ood.all()
     gaps = (large.calibration.scores[:, None] - large.score("many")).abs()
     assert gaps.amin(dim=1).max() < 1e-4
-    with pytest.raises(protomask.InputError, match="must be files"):
+    with pytest.raises(protomask.InputError, match="must be image files"):
         learn(parts(320, 0)[0])
 
 
