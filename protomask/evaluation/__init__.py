@@ -1,1 +1,1 @@
-"""From scores to metrics, intervals, results and the paper's studies."""
+"""Turning scores into metrics, confidence intervals, reports and the HIMPLoS paper's studies."""

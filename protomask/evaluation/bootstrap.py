@@ -1,7 +1,7 @@
 """Bootstrap replicates of AUROC and FPR95, with the same resamples for every detector.
 
-A resample is a count of how often each image was drawn. Scores are sorted once, and each
-replicate is then a few sums over those counts.
+A resample is stored as a count of how often each image was drawn. The scores are sorted once, so
+the metrics of each resample take only a few sums over those counts.
 """
 
 import zlib
@@ -15,7 +15,7 @@ from protomask import limits
 from protomask.errors import InputError, check_counts, option
 from protomask.evaluation.metrics import most_of
 
-_BLOCK = 125  # replicates at a time, which bounds memory
+_BLOCK = 125  # This many resamples are processed at a time, which bounds memory.
 
 
 def check_resamples(count: int) -> None:
@@ -30,16 +30,17 @@ def replicates(
     seed: int,
     metrics: Sequence[str] = ("fpr95", "auroc"),
 ) -> dict[tuple[str, str], np.ndarray]:
-    """Return the metrics of `count` resamples, for each detector and OOD set.
+    """Return the metrics of `count` bootstrap resamples, keyed by (detector, OOD dataset).
 
-    Each array has a row for each resample, and a column for each metric. Each set has its own
-    random stream, so adding or reordering sets changes no other set's result.
+    `scores` is indexed as `scores[detector][dataset]`, and the in-distribution dataset is `id`.
+    Each returned array has shape (count, metrics). Each dataset has its own random stream, so
+    adding or reordering datasets does not change the results of the others.
     """
     sizes = {name: len(values) for name, values in next(iter(scores.values())).items()}
     streams = {
         name: np.random.default_rng([seed, zlib.crc32(ascii(name).encode())]) for name in sizes
     }
-    places = {detector: _places(by_set) for detector, by_set in scores.items()}
+    places = {detector: _ranks(by_set) for detector, by_set in scores.items()}
     blocks: dict[tuple[str, str], list[Tensor]] = {}
     for start in range(0, count, _BLOCK):
         width = min(_BLOCK, count - start)
@@ -53,15 +54,19 @@ def replicates(
 
 
 class _KnownResamples:
-    """Resamples of the ID set, one a column, against which resamples of an OOD set are measured.
+    """Bootstrap resamples of the in-distribution (ID) scores, from which metrics are computed.
 
-    The methods take two ranks for each OOD image: `lower` counts the ID scores below its score, and
-    `upper` counts those at or below it. `weights` says how often each OOD image was drawn.
+    `weights_by_rank` has shape (ID images, resamples). It says how often each image was drawn, with
+    the images in ascending order of score.
+
+    Each method returns one metric per resample, and takes three arguments about the OOD images. For
+    each OOD image, `lower` counts the ID scores below its score, and `upper` counts those at or
+    below it. `weights` says how often the image was drawn in each resample.
     """
 
     def __init__(self, weights_by_rank: Tensor) -> None:
         self.size, width = weights_by_rank.shape
-        #: Row i says how many of the drawn ID images are among the i lowest.
+        #: Row i counts, for each resample, the draws among the i lowest-scoring ID images.
         self.below = torch.zeros(self.size + 1, width)
         torch.cumsum(weights_by_rank, dim=0, out=self.below[1:])
         #: The rank of the score that accepts 95 % of the drawn ID images.
@@ -99,15 +104,20 @@ _METRICS = {
 
 
 def least_margin(images: int) -> float:
-    """A kind of image that is so common can be missed by a sample of so many, once in 40 times.
+    """Return the minimum half-width of a 95 % confidence interval for a rate over `images` images.
 
-    Resamples know nothing of it: where all images agree, they would give an interval of no width.
+    This is the rate of an event that a sample of this size misses entirely with probability 2.5 %.
+    The bootstrap cannot see such events: if all images agree, it gives an interval of zero width.
     """
     return 1 - 0.025 ** (1 / images)
 
 
-def _places(by_set: Mapping[str, np.ndarray]) -> tuple[Tensor, dict[str, tuple[Tensor, Tensor]]]:
-    """The ID scores' order, and how many of them lie below, and at or below, each OOD score."""
+def _ranks(by_set: Mapping[str, np.ndarray]) -> tuple[Tensor, dict[str, tuple[Tensor, Tensor]]]:
+    """Rank one detector's OOD scores among its in-distribution (ID) scores.
+
+    Return the indices that sort the ID scores, and a pair of tensors for each OOD dataset. For each
+    OOD image, the pair counts the ID scores below its score, and those at or below it.
+    """
     known, order = torch.tensor(by_set["id"]).sort()
     novel = {name: torch.tensor(values) for name, values in by_set.items() if name != "id"}
     return order, {

@@ -1,4 +1,4 @@
-"""From a run's scores to results, with a warning for each reason to distrust them."""
+"""Building an evaluation's results from its scores, and warning if they may be misleading."""
 
 from collections.abc import Mapping, Sequence
 
@@ -36,7 +36,7 @@ def results_of(
     reference: str | None = None,
     metrics: Sequence[str] = (),
 ) -> Results:
-    """Return the results of a scorer that has run on these sets."""
+    """Build the evaluation's `Results` from a scorer that has already scored these datasets."""
     _refuse_training_images(scorer)
     by_set = {
         name: scorer.detector_set.by_detector(rows.scores, name)
@@ -45,7 +45,8 @@ def results_of(
     scores = {
         label: {n: by_set[n][label] for n in by_set} for label in scorer.detector_set.detectors
     }
-    if reference is not None and reference not in scores:  # The default one may not suit a model.
+    # The default reference detector may have been left out, because it did not suit the model.
+    if reference is not None and reference not in scores:
         reference = next(iter(scores))
     known = scorer.known()
     return Results(
@@ -66,7 +67,10 @@ def results_of(
 
 
 def _refuse_training_images(scorer: Scorer) -> None:
-    """Refuse an ID set of images that the detectors were fitted on, which score too well."""
+    """Raise an error if the in-distribution test set overlaps the training set.
+
+    Images that the detectors were fitted on score too well. A small accidental overlap is allowed.
+    """
     known = scorer.scored["id"].fingerprints
     count = shared_count(known, scorer.fitted_on)
     if count > ACCIDENTAL_OVERLAP * len(known):
@@ -84,8 +88,9 @@ def warn_if_misleading(scorer: Scorer, results: Results) -> None:
     ]
     if one_sided and scorer.detector_set.extractor.head.one_logit:
         warn(
-            f"The model has one logit z, read as 0 and z. Under {some(one_sided)}, a sure "
-            "image of class 0 looks like an outlier. msp and the distances treat both alike.",
+            f"The model has one logit z, read as 0 and z. Under {some(one_sided)}, a confident "
+            "prediction of class 0 looks like an outlier. Use msp or a distance-based detector, "
+            "which treat both classes alike.",
             about="table",
         )
     for name in results.sets:

@@ -1,4 +1,4 @@
-"""What an evaluation has found: the best detector, its equals, what it misses, and its guard."""
+"""The conclusion of an evaluation: which detector is best, and the command that makes its guard."""
 
 import json
 import shlex
@@ -27,9 +27,10 @@ _SHARED_FLAGS = {
 
 
 def conclude(results: Results) -> tuple[str, list[str]]:
-    """Return the best detector, and the findings as sentences.
+    """Return the label of the best detector, and sentences that summarise the evaluation.
 
-    The best has the lowest mean FPR95 over all OOD sets, near and far. AUROC breaks a tie.
+    The best detector has the lowest mean FPR95 over all OOD datasets, near and far. AUROC breaks
+    ties.
     """
     overall = list(results.averages)[-1]
     means = {label: results[label, overall] for label in results.scores}
@@ -53,7 +54,11 @@ def conclude(results: Results) -> tuple[str, list[str]]:
 
 
 def guard_command(detector: str, flags: Mapping[str, Any], folder: Path) -> str:
-    """`flags` are those of the evaluation. The guard goes to a new file in its `folder`."""
+    """Return the `protomask calibrate` shell command that builds a guard with this detector.
+
+    A guard is a classifier with an OOD detector and a threshold. The command repeats the relevant
+    `flags` of the evaluation, and writes to an unused file name in `folder`.
+    """
     words = ["protomask", "calibrate"]
     if flags["ckpt"]:
         words += ["--ckpt", flags["ckpt"][0]]
@@ -74,6 +79,7 @@ def guard_command(detector: str, flags: Mapping[str, Any], folder: Path) -> str:
 
 
 def _equals(results: Results, best: str, overall: str) -> str:
+    """Return a sentence that names the detectors that are not significantly worse than `best`."""
     if not results.bootstrap:
         return "With no bootstrap resamples, it was not tested against the others."
     gaps = [row for row in results.differences(best) if row["ood_set"] == overall]
@@ -87,7 +93,7 @@ def _equals(results: Results, best: str, overall: str) -> str:
 
 
 def _misses(results: Results, best: str) -> str:
-    """Describe the best detector's FPR95 on each OOD set, the worst first."""
+    """Return a sentence that gives the best detector's FPR95 on each OOD dataset, worst first."""
     metric = results.fpr_metric
     rows = [
         row for row in results.rows if row["detector"] == best and row["ood_set"] in results.sets

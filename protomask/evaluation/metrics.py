@@ -1,4 +1,4 @@
-"""How well scores tell in-distribution (ID) from out-of-distribution (OOD) input."""
+"""Metrics of how well scores separate in-distribution (ID) from out-of-distribution (OOD) input."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -13,16 +13,16 @@ from protomask.detectors.scores import as_scores
 
 @dataclass(frozen=True)
 class OODMetrics:
-    """How well scores tell ID from OOD input. All are fractions.
+    """Metrics of how well scores separate in-distribution (ID) from OOD images, each from 0 to 1.
 
     Attributes:
-        auroc: The area under the ROC curve; ties count half.
-        fpr95: The share of OOD accepted by the highest threshold that accepts 95 % of ID. It is
-            the paper's.
-        fpr95_ood_positive: The share of ID rejected when 95 % of OOD is: OpenOOD's and
-            pytorch-ood's "FPR95".
-        aupr_in: Average precision, with ID as the positive class.
-        aupr_out: The same with OOD.
+        auroc: The area under the ROC curve. A tie between an ID and an OOD score counts as half.
+        fpr95: The fraction of OOD images that are accepted at the highest threshold that accepts
+            95 % of ID images. This is the FPR95 of the HIMPLoS paper.
+        fpr95_ood_positive: The fraction of ID images that are rejected when 95 % of OOD images are
+            rejected. This is what OpenOOD and pytorch-ood call FPR95.
+        aupr_in: The average precision, with ID as the positive class.
+        aupr_out: The average precision, with OOD as the positive class.
 
     Examples:
         >>> protomask.ood_metrics([2, 3], [1, 4]).fpr95
@@ -37,14 +37,16 @@ class OODMetrics:
 
 
 def ood_metrics(id_scores: Any, ood_scores: Any) -> OODMetrics:
-    """Measure any scores that are higher for ID. Only their order matters.
+    """Compute AUROC, FPR95 and average precision from in-distribution and OOD scores.
+
+    The scores must be higher for in-distribution images. Only their order matters.
 
     Args:
-        id_scores: One number an in-distribution image.
-        ood_scores: One an out-of-distribution image.
+        id_scores: One score per in-distribution image.
+        ood_scores: One score per out-of-distribution image.
 
     Returns:
-        The five metrics.
+        The five metrics, each as a fraction from 0 to 1.
 
     Examples:
         >>> protomask.ood_metrics([3, 4, 5, 6], [1, 3.5]).auroc
@@ -65,31 +67,41 @@ def ood_metrics(id_scores: Any, ood_scores: Any) -> OODMetrics:
 
 
 def roc_curve(id_scores: np.ndarray, ood_scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The shares of OOD and of ID accepted, as the threshold falls."""
+    """Return the ROC curve: the fractions of OOD and of ID images accepted at each threshold."""
     accepted_ood, accepted_id = _accepted(*_ranked(id_scores, ood_scores))
     return accepted_ood / len(ood_scores), accepted_id / len(id_scores)
 
 
 def risks(scores: np.ndarray, is_wrong: np.ndarray) -> np.ndarray:
-    """The error rate of the 1, 2, ... highest scores, whose mean is AURC. Ties share errors."""
+    """Return the risk-coverage curve: the error rate among the k highest scores, for every k.
+
+    The mean of the curve is the AURC. Images with tied scores share their errors equally.
+    """
     _, tie, sizes = np.unique(-scores, return_inverse=True, return_counts=True)
     errors = np.repeat(np.bincount(tie, is_wrong) / sizes, sizes)
     return errors.cumsum() / np.arange(1, len(scores) + 1)
 
 
 def most_of(count: int) -> int:
-    """95 % of `count`, rounded up, without floating-point error."""
+    """Return 95 % of `count`, rounded up, using exact integer arithmetic."""
     return -(-19 * count // 20)
 
 
 def _ranked(known: np.ndarray, novel: np.ndarray) -> tuple[Tensor, Tensor]:
-    """Ranks in [0, 1] that keep ties. torchmetrics puts anything else through a sigmoid."""
+    """Return the ranks of all ID (`known`) and OOD (`novel`) scores, and labels that are 1 for ID.
+
+    The ranks are scaled to [0, 1], and tied scores get the same rank. torchmetrics would pass
+    values outside that range through a sigmoid, which could create new ties.
+    """
     distinct, ranks = np.unique(np.concatenate([known, novel]), return_inverse=True)
     return torch.from_numpy(ranks / len(distinct)), (torch.arange(len(ranks)) < len(known)).long()
 
 
 def _accepted(ranks: Tensor, is_id: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """The ROC curve as whole counts, since its float32 shares blur "at least 95 %"."""
+    """Return the ROC curve as counts: the OOD and the ID images accepted at each threshold.
+
+    The float32 fractions of torchmetrics are too imprecise to test for "at least 95 %".
+    """
     fpr, tpr, _ = binary_roc(ranks, is_id, validate_args=False)
     known = int(is_id.sum())
     novel = len(ranks) - known

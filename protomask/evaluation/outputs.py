@@ -1,4 +1,4 @@
-"""What an evaluation leaves in its folder. Numbers are safe on disk before anything is drawn."""
+"""Writing an evaluation's output folder. The numbers are saved before any plot is drawn."""
 
 import json
 from collections.abc import Mapping
@@ -35,7 +35,8 @@ NUMBERS = (
     *("results.csv", "results.md", "results.tex", "run.json"),
     *("samples", "scores", "predictions", "labels"),
 )
-#: All that an evaluation may write. Earlier ones move aside, or they would be taken for its own.
+#: Everything that an evaluation may write. An earlier run's files of these names are moved aside,
+#: so that they are not mistaken for the new run's.
 OUTPUTS = (
     *NUMBERS,
     *("settings.yaml", "differences.csv", "validation.csv"),
@@ -44,12 +45,13 @@ OUTPUTS = (
 
 
 class Report(NamedTuple):
-    """What the page needs besides the results."""
+    """The information besides the results that is needed to write an evaluation's report."""
 
     title: str
-    #: Whether the caller chose the reference. If not, the best detector's mistakes are shown.
+    #: Whether the caller chose the reference detector. If not, the page shows the mistakes of the
+    #: best detector.
     is_chosen: bool
-    #: They are written down with the run. Those of a command repeat it.
+    #: The settings that are saved with the run. For a command, they are enough to repeat the run.
     settings: Mapping[str, Any]
     #: The flags that name code to run. None for a call from Python.
     code_flags: Mapping[str, Any] | None
@@ -58,7 +60,7 @@ class Report(NamedTuple):
 
 
 def save_numbers(folder: Path, results: Results, scorer: Scorer, sets: Sets) -> dict[str, Any]:
-    """Write the scores, the tables and the record of the run. Return that record."""
+    """Write the scores, the tables and run.json to `folder`, and return run.json's content."""
     record = _record(scorer, sets)
     results.save(folder)
     write(folder / "run.json", json.dumps(record, indent=1) + "\n")
@@ -71,7 +73,7 @@ def save_numbers(folder: Path, results: Results, scorer: Scorer, sets: Sets) -> 
 
 
 def _one_line(name: str) -> str:
-    """Return the name as it is, or as a JSON string if it holds a line break."""
+    """Return the name unchanged, or as a JSON string if it contains a line break."""
     return name if name.splitlines() == [name] else json.dumps(name)
 
 
@@ -83,7 +85,8 @@ def save_evaluation(
         record = save_numbers(staging, results, scorer, sets)
         specs = [report.choice.spec_of(label) for label in results.scores]
         resolved: dict[str, Any] = {"detectors": specs, "settings": record["detectors"]}
-        if report.tuning:  # whose choice stands in those settings
+        # The tuned values are in the saved settings, so a repeated run needs no validation sets.
+        if report.tuning:
             resolved |= {"val_id": None, "val_ood": None}
         if report.is_chosen:
             resolved |= {"reference": reference}
@@ -121,7 +124,7 @@ def save_evaluation(
 
 
 def _record(scorer: Scorer, sets: Sets) -> dict[str, Any]:
-    """Return the content of run.json: the model, the sets and the software of this run."""
+    """Return the content of run.json, which describes the run's model, datasets and software."""
 
     def about(images: ImageSet, fingerprints: Tensor) -> dict[str, Any]:
         return {

@@ -1,4 +1,4 @@
-"""An evaluation's scores, and the figures that follow from them."""
+"""An evaluation's scores, and the metrics and tables that are computed from them."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, astuple, dataclass, field
@@ -24,7 +24,10 @@ FORMAT_VERSION = 2
 
 
 class _ByDetector(dict[str, Any]):
-    """Values by each detector's label. They are also found by its title, or by its bare name."""
+    """A dict keyed by detector label, such as `himplos:p=30`, that also accepts other names.
+
+    A lookup may also use a detector's display title, or its name without settings (`himplos`).
+    """
 
     def __init__(self, by_label: Mapping[str, Any], titles: Mapping[str, str]) -> None:
         super().__init__(by_label)
@@ -37,12 +40,16 @@ class _ByDetector(dict[str, Any]):
         return self[label]
 
     def label_of(self, name: str) -> str:
-        """Return the label that a name stands for. A name that fits none or several stays."""
+        """Return the label of the detector that has this label, title or name without settings.
+
+        If no detector matches, or several do, return `name` unchanged.
+        """
         if name in self:
             return name
         titled = [label for label in self if self._titles.get(label) == name]
         named = [label for label in self if label.partition(":")[0] == name]
-        if len(named) > 1:  # Of these, a detector that the user has given a title goes by that.
+        # A detector to which the user gave a title is found by that title, not by its bare name.
+        if len(named) > 1:
             named = [label for label in named if self._has_default_title(label)]
         labels = titled or named
         return labels[0] if len(labels) == 1 else name
@@ -53,20 +60,25 @@ class _ByDetector(dict[str, Any]):
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Results:
-    """What `evaluate` gives. It prints as the table.
+    """The scores and metrics that `evaluate` returns. Printing this object shows the results table.
 
-    `results[detector, set]` gives `OODMetrics`; the sets `average` and `average_near` too, and
-    `average_all` where there are both. A detector is found by its label, such as `himplos:p=30`.
-    Its title works too, and so does its bare name if only one detector has that.
+    `results[detector, dataset]` returns the `OODMetrics` of a detector on an OOD dataset. In place
+    of a dataset, `average` gives the mean over the far-OOD datasets and `average_near` the mean
+    over the near-OOD ones. If there are both, `average_all` gives the mean over all of them.
+
+    A detector is named by its label, such as `himplos:p=30`, or by its title. Its name without
+    settings works too, if only one detector has that name.
 
     Attributes:
-        scores: `scores[detector][set]` is a numpy array in the source's order. The ID set is `id`.
-        groups: The OOD sets under `average` and `average_near`.
-        accuracy: The model's, on the ID set, as a fraction.
-        predictions: By set, the model's classes.
-        labels: Those of the ID set, if it has any.
-        seconds: By detector, the time of its own fit and scoring, without the backbone's pass.
-        notes: By set or average, how it falls short of the published one.
+        scores: The score of each image, as NumPy arrays in dataset order. They are indexed as
+            `scores[detector][dataset]`, and the in-distribution (ID) dataset is called `id`.
+        groups: The names of the OOD datasets that make up `average` and `average_near`.
+        accuracy: The model's accuracy on the ID dataset as a fraction, or None without labels.
+        predictions: The class that the model predicts for each image, by dataset.
+        labels: The true classes of the ID images, or None if they are unlabelled.
+        seconds: The time that each detector took to fit and to score, without the model's forward
+            pass.
+        notes: For a dataset or an average, a note on how it differs from the published benchmark's.
 
     Examples:
         >>> results = protomask.evaluate("weights.ckpt", "pets/train", "pets/test", ["other"])
@@ -85,7 +97,8 @@ class Results:
     labels: np.ndarray | None = None
     seconds: Mapping[str, float] = field(default_factory=dict)
     reference: str | None = None
-    #: The recorded training recipe, which seeds of one model share. It is empty if none is known.
+    #: The checkpoint's recorded training recipe, which is the same for all seeds of one model. It
+    #: is empty if none is known.
     model: str = ""
     #: The number of the model's classes, if it came from a checkpoint.
     class_count: int | None = None
@@ -100,17 +113,20 @@ class Results:
 
     @property
     def sets(self) -> list[str]:
-        """The names of the OOD sets."""
+        """The names of the OOD datasets."""
         return [name for names in self.groups.values() for name in names]
 
     @property
     def shifted(self) -> list[str]:
-        """The names of the ID sets under covariate shift."""
+        """The names of the datasets that hold in-distribution images under covariate shift."""
         return [n for n in next(iter(self.scores.values())) if n not in ("id", *self.sets)]
 
     @property
     def averages(self) -> dict[str, Sequence[str]]:
-        """The `groups`, and last the one of all sets."""
+        """A mapping from the name of each average to the OOD datasets that it covers.
+
+        If there are both near-OOD and far-OOD datasets, the last entry covers all of them.
+        """
         return {**self.groups, OVERALL: self.sets} if len(self.groups) > 1 else {**self.groups}
 
     def title(self, name: str) -> str:
@@ -135,12 +151,12 @@ class Results:
 
     @property
     def fpr_metric(self) -> str:
-        """The name of the FPR95 by which detectors are compared."""
+        """The name of the FPR95 variant that ranks the detectors: OpenOOD's, or else `fpr95`."""
         return OPENOOD_FPR95 if self.follows_openood else "fpr95"
 
     @property
     def table_metrics(self) -> list[str]:
-        """The columns of `rows` that the table shows."""
+        """The names of the metrics that the results table shows."""
         if not self.follows_openood:
             return list(dict.fromkeys(self.metrics or ("fpr95", "auroc")))
         names = self.metrics or ("fpr95", "auroc", "id_accuracy")
@@ -148,7 +164,7 @@ class Results:
 
     @property
     def tested_metrics(self) -> list[str]:
-        """The metrics that have intervals, and whose differences are tested."""
+        """The names of the metrics that get confidence intervals and significance tests."""
         return ["fpr95", "auroc", OPENOOD_FPR95] if self._has_openood_fpr else ["fpr95", "auroc"]
 
     @property
@@ -168,9 +184,12 @@ class Results:
         return Table.of(rows, self.title, [self.reference], marked, test, self.table_metrics)
 
     def shown(self, rows: Sequence[Row]) -> list[Row]:
-        """Return the rows that a table shows. An average of one set would only repeat that set."""
+        """Return the result rows that the table shows, in display order.
+
+        An average over a single dataset is left out, because it would only repeat that dataset.
+        """
         groups = list(self.groups.items())
-        if self.follows_openood:  # Its tables have near OOD first.
+        if self.follows_openood:  # OpenOOD's tables put near OOD first.
             groups.reverse()
         names: list[str] = []
         for average, sets in groups:
@@ -179,7 +198,11 @@ class Results:
 
     @property
     def summary(self) -> list[list[str]]:
-        """A header, and a line for each detector with the figures that the table usually lacks."""
+        """A table of further metrics, as a header row and one row of strings per detector.
+
+        Its columns are the AURC, the full-spectrum metrics, the rejection rate of each
+        covariate-shifted dataset and the run time, as far as this run has measured them.
+        """
         any_average = next(iter(self.groups))
         columns = [("AURC", "aurc", any_average)]
         for average in self.groups:
@@ -199,7 +222,10 @@ class Results:
         return [list(line) for line in zip(*lines, strict=True)]
 
     def text(self, styled: bool = False) -> str:
-        """Return the table and the accuracy. `styled` fits it to the terminal, with bold type."""
+        """Return the results table and the classifier's accuracy as text.
+
+        With `styled`, a terminal gets a table that fits its width and highlights the best values.
+        """
         text = self.table.text(styled=styled)
         if self.shifted:
             header, *lines = self.summary
@@ -209,21 +235,29 @@ class Results:
         return text
 
     def threshold(self, detector: str) -> float:
-        """The highest score that accepts 95 % of this run's ID images."""
+        """Return the highest threshold at which the detector accepts 95 % of the ID test images."""
         known = self.scores[detector]["id"]
         return float(np.sort(known)[-most_of(len(known))])
 
     def roc(self, detector: str, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """The shares of the OOD set `name` and of ID that are accepted, as the threshold falls."""
+        """Return a detector's ROC curve on the OOD dataset `name`.
+
+        The two arrays are the fractions of OOD and of in-distribution images that are accepted, as
+        the threshold falls.
+        """
         return roc_curve(self.scores[detector]["id"], self.scores[detector][name])
 
     def risks(self, detector: str) -> np.ndarray:
-        """The error rate on the ID set, as ever more of it is accepted. It needs `labels`."""
+        """Return the classification error rate among the k highest-scoring ID images, for every k.
+
+        This is the detector's risk-coverage curve. The in-distribution (ID) images must have
+        labels.
+        """
         return risks(self.scores[detector]["id"], self.predictions["id"] != self.labels)
 
     @cached_property
     def rows(self) -> list[Row]:
-        """The rows of results.csv, with their figures in percent."""
+        """The rows of results.csv, one per detector and OOD dataset, with metrics in percent."""
         accuracy = None if self.accuracy is None else 100 * self.accuracy
         rows = []
         for (detector, name), metrics in self._metrics.items():
@@ -246,7 +280,11 @@ class Results:
         return rows
 
     def differences(self, reference: str) -> list[Row]:
-        """Return each other detector's figures minus the `reference`'s, with paired intervals."""
+        """Return rows with each other detector's metrics minus those of the `reference` detector.
+
+        There is one row per detector and OOD dataset. The differences are in percentage points, and
+        have paired bootstrap intervals.
+        """
         reference = self._label_of(reference)
         base = {row["ood_set"]: row for row in self.rows if row["detector"] == reference}
         drawn = self._replicates
@@ -265,7 +303,10 @@ class Results:
         return differences
 
     def save(self, folder: PathName) -> None:
-        """Write the scores, and the table as CSV, Markdown and LaTeX. Earlier ones move aside."""
+        """Write the scores, and the results table as CSV, Markdown and LaTeX, to `folder`.
+
+        Existing results in that folder are moved aside, not overwritten.
+        """
         with replacing(Path(folder).expanduser(), ["labels"]) as staging:
             arrays = {f"scores/{safe_label(label)}": each for label, each in self.scores.items()}
             arrays["predictions"] = self.predictions
@@ -278,7 +319,11 @@ class Results:
             self.table.save(staging)
 
     def _further_figures(self, detector: str, name: str) -> Row:
-        """Return a row's AURC, full-spectrum figures, seconds and rejections of shifted sets."""
+        """Return the extra columns of results.csv for one detector on the OOD dataset `name`.
+
+        They are the AURC, the full-spectrum metrics (which count covariate-shifted images as
+        in-distribution), the run time, and the rejection rate of each shifted dataset.
+        """
         full = self._full_spectrum.get((detector, name))
         figures = {
             "aurc": None if self.labels is None else 100 * float(self.risks(detector).mean()),
@@ -302,12 +347,17 @@ class Results:
         return self._against(["id", *self.shifted]) if self.shifted else {}
 
     def _against(self, accepted: list[str]) -> dict[tuple[str, str], OODMetrics]:
-        """Measure each detector on each OOD set and average, with the `accepted` sets as ID."""
+        """Return the metrics of every detector on every OOD dataset, and their averages.
+
+        The datasets that `accepted` names are joined to form the in-distribution side.
+        """
         found = {}
         for detector, by_set in self.scores.items():
             known = np.concatenate([by_set[name] for name in accepted])
             for average, names in self.averages.items():
-                if average in self.groups:  # the overall average has no sets of its own
+                # The overall average only reuses datasets that were measured for the other
+                # averages.
+                if average in self.groups:
                     for name in names:
                         found[detector, name] = ood_metrics(known, by_set[name])
                 columns = np.array([astuple(found[detector, name]) for name in names])
@@ -325,10 +375,13 @@ class Results:
     def _bounds(
         self, drawn: np.ndarray | None, by_metric: Mapping[str, float], name: str, lowest: int
     ) -> Row:
-        """Return the 95 % intervals of some figures on the set `name`, in percent.
+        """Return 95 % confidence intervals in percent, keyed `METRIC_low` and `METRIC_high`.
 
-        `drawn` holds the bootstrap's replicates of the figures. `lowest` is their least possible
-        value, which is 0 for a detector's figures and -1 for differences.
+        Args:
+            drawn: The bootstrap replicates, as (resamples, metrics). If None, every bound is None.
+            by_metric: The measured value of each metric, as a fraction.
+            name: The OOD dataset, or the average, on which the metrics were measured.
+            lowest: The lowest possible value: 0 for metrics, and -1 for differences between them.
         """
         keys = [f"{metric}_{end}" for metric in by_metric for end in ("low", "high")]
         if drawn is None:
@@ -341,7 +394,7 @@ class Results:
         figures = np.array(list(by_metric.values()))
         low, high = np.percentile(drawn, [2.5, 97.5], axis=0)
         if lowest < 0:
-            # A paired difference needs the least margin only where the replicates do not vary.
+            # A paired difference needs the minimum margin only if its replicates do not vary.
             margins = np.where(low == high, margins, 0)
         low = np.minimum(low, figures - margins)
         high = np.maximum(high, figures + margins)

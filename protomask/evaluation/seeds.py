@@ -1,4 +1,4 @@
-"""Several checkpoints in one table: seeds of a model are averaged, and each model has its rows."""
+"""One results table for several checkpoints, in which the seeds of each model are averaged."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -21,17 +21,17 @@ _NOT_AVERAGED = ("detector", "ood_set", "images", "note")
 class _Model(NamedTuple):
     #: The name that the user gave, if any.
     given_name: str | None
-    #: The results of its seeds, by the name of each one's folder.
+    #: The results of each of the model's seeds, by the name of that seed's output folder.
     seeds: dict[str, Results]
 
 
 def save_spread(
     folder: Path, runs: Mapping[str, Results], model_names: Mapping[str, str] | None = None
 ) -> None:
-    """Write one table of all runs, with the mean and the deviation over each model's seeds.
+    """Write and log one table with each model's mean and standard deviation over its seeds.
 
-    `runs` has the results by the name of each checkpoint's folder. `model_names` has, by the same
-    keys, the names that the user gave to some of the models.
+    `runs` maps the name of each checkpoint's output folder to its results. `model_names` maps the
+    same keys to the model names that the user gave, where there are any.
     """
     models = _group_into_models(runs, model_names or {})
     rows, shown, references, marked = [], [], [], set()
@@ -63,7 +63,11 @@ def save_spread(
 
 
 def _group_into_models(runs: Mapping[str, Results], model_names: Mapping[str, str]) -> list[_Model]:
-    """Group the runs that are seeds of one model, in the order in which they were given."""
+    """Group the evaluated checkpoints by model, so that each group holds the seeds of one model.
+
+    Checkpoints belong together if the user gave them the same name. Unnamed ones belong together if
+    they record the same training recipe. The order of the checkpoints is kept.
+    """
     models: list[_Model] = []
     for folder_name, run in runs.items():
         given_name = model_names.get(folder_name)
@@ -85,7 +89,7 @@ def _add_seed(model: _Model, name: str, run: Results) -> None:
 
 
 def _is_further_seed(run: Results, model: _Model) -> bool:
-    """Tell whether a run has the model's recorded recipe, and weights of its own.
+    """Return whether `run` is a new seed of `model`: the same training recipe, but other weights.
 
     A training run's `last.ckpt` and `weights.ckpt` hold the same weights. They give the same
     scores, and would count one seed twice.
@@ -103,7 +107,10 @@ def _id_scores(run: Results) -> np.ndarray:
 
 
 def _over_seeds(seeds: Mapping[str, Results], model_name: str) -> list[Row]:
-    """Return the mean and the sample standard deviation of each figure that all seeds have."""
+    """Return result rows with each metric's mean and sample standard deviation over the seeds.
+
+    Metrics that some seed lacks are left out.
+    """
     tables = [{(r["detector"], r["ood_set"]): r for r in run.rows} for run in seeds.values()]
     rows = []
     for key in (key for key in tables[0] if all(key in table for table in tables)):
@@ -121,7 +128,10 @@ def _over_seeds(seeds: Mapping[str, Results], model_name: str) -> list[Row]:
 
 
 def _differing(row: Row, seeds: list[Results]) -> list[str]:
-    """Return the metrics in which a row differs from the reference's at the 5 % level."""
+    """Return the metrics in which the row's detector differs significantly from the reference one.
+
+    The test is a paired t-test over the seeds, at the 5 % level.
+    """
     keys, name = [], row["ood_set"]
     for key in seeds[0].tested_metrics:
         gaps = [

@@ -24,11 +24,11 @@ VALIDATION_IMAGES = 2000
 
 
 class Tuning(NamedTuple):
-    #: By a grid's label, that of its best point.
+    #: For each label that has lists of settings, the label of the best combination.
     winners: dict[str, str]
-    #: One a point.
+    #: One row of validation metrics for each combination of settings.
     rows: list[Row]
-    #: Of the validation images, by their flag.
+    #: The pixel hashes of the validation images, under `val_ood` and, if it was given, `val_id`.
     fingerprints: dict[str, Tensor]
 
     def check_apart_from(self, tests: Mapping[str, Tensor]) -> None:
@@ -45,10 +45,13 @@ def tune(
     seed: int,
     by_auroc: bool = False,
 ) -> Tuning:
-    """Choose the best point of each grid on validation sets.
+    """Choose the best combination of each detector's list-valued settings on validation data.
 
-    The lowest FPR95 wins, and the widest margin between the mean scores breaks a tie. With
-    `by_auroc`, the first point with the highest AUROC wins, as in OpenOOD.
+    `known` is the in-distribution validation set. If it is None, a part of `train` is held out
+    instead. `novel` is the OOD validation set.
+
+    The lowest FPR95 wins, and the widest standardised gap between the mean scores breaks a tie.
+    With `by_auroc`, the first combination with the highest AUROC wins, as in OpenOOD.
     """
     given = ["id", "ood"] if known else ["ood"]
     if known is None:
@@ -78,25 +81,29 @@ def tune(
 
 
 def refuse_grids_on_test_sets(grids: Collection[str]) -> None:
-    """Refuse lists of settings, where OpenOOD's protocol applies and nothing would tune them."""
+    """Raise an error if any detector has a list of settings to try on OpenOOD's test sets.
+
+    `grids` holds the labels of such detectors. OpenOOD's protocol allows settings to be compared
+    only on its validation sets.
+    """
     if grids:
         raise InputError(
-            f"{some(grids)} has a list of settings, which OpenOOD's protocol does not let "
-            "us try on its test sets. `protomask evaluate` chooses among them on its validation "
-            "sets. Give the one that it chose."
+            f"{some(grids)} has a list of settings, but OpenOOD's protocol forbids comparing "
+            "settings on its test sets. Run `protomask evaluate`, which chooses among them on the "
+            "validation sets, and then give the value that it chose."
         )
 
 
 def _set_aside(train: ImageSet | None, seed: int) -> tuple[ImageSet, ImageSet]:
-    """Split the training set into images to fit on, and a fifth to validate on."""
-    problem = f"Tuning needs ID images of no test set. Give {option('val_id')}."
+    """Split the training set into images to fit on and validation images (20 %, at most 2,000)."""
+    problem = f"Tuning needs ID images that are not in any test set. Give {option('val_id')}."
     if train is None:
         raise InputError(problem)
     if not train.has_subsets:
         raise InputError(f"A part of {train.origin} cannot be set aside. {problem}")
     order = np.random.default_rng(seed).permutation(len(train))
     labels = train.labels_before_reading
-    if labels is not None:  # Each class keeps an image to fit on.
+    if labels is not None:  # At least one image of each class stays in the images to fit on.
         order = np.delete(order, np.unique(labels[order], return_index=True)[1])
     judging = np.sort(order[: min(len(train) // 5 + 1, VALIDATION_IMAGES)])
     return train.subset(np.delete(np.arange(len(train)), judging)), train.subset(judging)
@@ -109,7 +116,10 @@ def _figures(known: np.ndarray, novel: np.ndarray) -> Row:
 
 
 def _report(grid: Mapping[str, Row], best: str, by_auroc: bool) -> None:
-    """Print the figures of each point of the grid, and warn if the best lies at its edge."""
+    """Log the validation metrics of each combination of settings, and mark the `best` one.
+
+    Warn if a chosen value is the lowest or the highest that was tried.
+    """
 
     def text(value: Any) -> str:
         return f"{value:.4g}" if isinstance(value, float) else str(value)
@@ -130,4 +140,4 @@ def _report(grid: Mapping[str, Row], best: str, by_auroc: bool) -> None:
         chosen = grid[best][key]
         is_number = type(chosen) in (int, float)
         if is_number and len(tried) > 1 and chosen in (min(tried), max(tried)):
-            warn(f"The best {key} of {best} is at the edge of its grid; a better may lie beyond.")
+            warn(f"The best {key} of {best} is at the edge of its grid. Try a wider range.")

@@ -1,4 +1,4 @@
-"""TensorBoard events of an evaluation."""
+"""Writing an evaluation's results as TensorBoard events."""
 
 import io
 import re
@@ -25,9 +25,10 @@ def add_histograms(
     step: int,
     tag_of: Callable[[str, str], str],
 ) -> None:
-    """Log a histogram of each detector's scores on each set, under `tag_of(detector, set)`.
+    """Log a TensorBoard histogram of each detector's scores on each dataset.
 
-    The bins are linear. TensorBoard's own are logarithmic, and too coarse for most scores.
+    `tag_of(detector, dataset)` gives each histogram's tag. The bins are linear, because
+    TensorBoard's default bins are logarithmic and too coarse for most scores.
     """
     for detector, by_set in results.scores.items():
         edges = shared_bins(by_set.values())
@@ -39,9 +40,9 @@ def add_histograms(
 
 
 def add_plots(writer: SummaryWriter, group: str, plots: Mapping[str, Png], step: int) -> None:
-    """Log each image under the tag `GROUP/NAME`."""
+    """Log each PNG image to TensorBoard, under the tag `GROUP/NAME`."""
     for name, content in plots.items():
-        # add_image would take each image through floats, and compress it again.
+        # add_image would convert each image to floats and then compress it again.
         width, height = Image.open(io.BytesIO(content)).size
         encoded = Summary.Image(
             height=height, width=width, colorspace=3, encoded_image_string=bytes(content)
@@ -57,7 +58,10 @@ def write_events(
     model: str,
     settings: Mapping[str, Mapping[str, Any]],
 ) -> None:
-    """Write histograms and images to the top run, and each detector's scalars to its own run."""
+    """Write an evaluation's results to `folder` as TensorBoard event files.
+
+    Histograms and plots go to the top-level run. Each detector's metrics go to a run of its own.
+    """
     detectors = _display_names(results, results.scores)
     sets = _display_names(results, ["id", *results.sets, *results.shifted, *results.averages])
 
@@ -92,7 +96,10 @@ def _add_images(
     detectors: Mapping[str, str],
     sets: Mapping[str, str],
 ) -> None:
-    """Log the plots. TensorBoard sorts groups and images by name, so numbers keep their order."""
+    """Log the evaluation's plots to TensorBoard.
+
+    TensorBoard sorts tags by name, so the tags start with numbers that keep the plots in order.
+    """
     histograms = {
         f"{number:02} {detectors[label]}": image
         for number, (label, image) in enumerate(plots["overlay"].items(), start=1)
@@ -105,7 +112,7 @@ def _add_images(
 
 
 def _display_names(results: Results, names: Iterable[str]) -> dict[str, str]:
-    """Return the title of each detector or set, as a part of a tag. No two are the same."""
+    """Map each detector or dataset name to a unique title that is safe in a TensorBoard tag."""
     titles = {name: " ".join(results.title(name).replace("/", " ").split()) for name in names}
     uses = Counter(title.lower() for title in titles.values())
     return {
@@ -115,6 +122,6 @@ def _display_names(results: Results, names: Iterable[str]) -> dict[str, str]:
 
 
 def _run_name(title: str) -> str:
-    """Return the folder of a detector's run, whose name TensorBoard shows."""
+    """Return a safe folder name for a detector's TensorBoard run: its title, if that is safe."""
     is_safe = re.fullmatch(r"\w([\w.=,+() -]{0,78}[\w+)])?", title)
     return title if is_safe else safe_name(title)

@@ -20,16 +20,23 @@ from protomask.reports.templates import Png, png
 
 
 class Figures(NamedTuple):
-    """The figures of each kind: `overlay`, `roc`, `table` and, with labels, `risk_coverage`."""
+    """An evaluation's rendered plots, by kind.
 
-    #: The images of each kind, by the detector or the set that they show.
+    The kinds are `overlay` (score histograms), `roc` and `table`. There is also `risk_coverage` if
+    the in-distribution images have labels.
+    """
+
+    #: The PNG images of each kind, keyed by the detector or the dataset that they show.
     images: dict[str, dict[str, Png]]
     #: The content of a PDF file for each kind but the table, with one page for each image.
     pdfs: dict[str, bytes]
 
 
 def figures_of(results: Results, cache: FeatureCache | None) -> Figures:
-    """Return the figures. Drawing them would take most of the time of a repeated run."""
+    """Return the evaluation's plots, from the cache if the same results were drawn before.
+
+    Drawing would otherwise take most of the time of a repeated run.
+    """
     if cache is None:
         return _draw(results)
     name = f"figures/{_identity(results)}"
@@ -57,7 +64,7 @@ def _draw(results: Results) -> Figures:
 
 
 def _identity(results: Results) -> str:
-    """Hash all that the figures depend on: the results, the drawing code and Matplotlib's style."""
+    """Return the plots' cache key: a hash of the results, plotting code and Matplotlib style."""
     arrays = [scores for by_set in results.scores.values() for scores in by_set.values()]
     if results.labels is not None:
         arrays += [results.labels, results.predictions["id"]]
@@ -74,7 +81,10 @@ def _identity(results: Results) -> str:
 
 
 def _as_files(figures: Figures) -> dict[str, bytes]:
-    """Give each file a key. The cache sorts the keys, so a number keeps the images in order."""
+    """Flatten the plots into a mapping from keys to PNG or PDF bytes, which the cache can store.
+
+    The cache sorts its keys, so each image's key contains a number that preserves the order.
+    """
     files = {f"pdf/{kind}": content for kind, content in figures.pdfs.items()}
     for kind, images in figures.images.items():
         for number, (name, image) in enumerate(images.items()):

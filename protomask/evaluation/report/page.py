@@ -1,4 +1,4 @@
-"""The report: one HTML page that needs no other file, and runs no script."""
+"""An evaluation's report, which is one self-contained HTML page without scripts."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -19,7 +19,11 @@ def write_page(
     lookup: Lookup,
     **texts: Any,
 ) -> None:
-    """Write the page. It compares each detector with `reference`, and shows that one's mistakes."""
+    """Write an evaluation's HTML report to `path`.
+
+    The report compares each detector with the `reference` detector, and shows the images that the
+    reference gets most wrong. `lookup` fetches those images, and `texts` go to the template.
+    """
     differences = [
         row for row in results.differences(reference) if row["ood_set"] in results.groups
     ]

@@ -1,4 +1,4 @@
-"""An evaluation's histograms and curves, drawn once for TensorBoard, the page and a paper."""
+"""An evaluation's histograms and curves, for TensorBoard, the report and the PDF files."""
 
 import textwrap
 from collections.abc import Iterator
@@ -17,7 +17,10 @@ _MOST_SETS = 10
 
 
 def overlays(results: Results) -> Plots:
-    """Yield a plot for each detector. It overlays the histograms, and marks the threshold."""
+    """Yield (detector, figure) pairs that overlay the ID and OOD score histograms.
+
+    A dashed line marks the threshold that accepts 95 % of the in-distribution (ID) images.
+    """
     figure, axes = _axes()
     axes.set(xlabel="score (higher is in-distribution)", ylabel="% of the set")
     shapes = {
@@ -34,7 +37,7 @@ def overlays(results: Results) -> Plots:
     )
     _legend(figure)
     smallest = min(map(len, next(iter(results.scores.values())).values()))
-    step = 1 if smallest >= 2000 else 2  # wider bins for fewer images
+    step = 1 if smallest >= 2000 else 2  # Small datasets get bins that are twice as wide.
     for detector in _reference_first(results):
         by_set = results.scores[detector]
         edges, threshold = shared_bins(by_set.values())[::step], results.threshold(detector)
@@ -50,7 +53,7 @@ def overlays(results: Results) -> Plots:
 
 
 def roc_curves(results: Results) -> Plots:
-    """Yield a plot for each OOD set, with every detector's ROC curve."""
+    """Yield a (dataset name, figure) pair for each OOD dataset, with every detector's ROC curve."""
     figure, axes = _axes()
     axes.set(xlabel="% of OOD accepted", ylabel="% of ID accepted", xlim=(-1, 100), ylim=(0, 101))
     # The dashed line is where FPR95 is read.
@@ -67,7 +70,11 @@ def roc_curves(results: Results) -> Plots:
 
 
 def risk_coverage(results: Results) -> Plots:
-    """Yield one plot of each detector's error rate on the ID images that it accepts."""
+    """Yield one ("id", figure) pair with each detector's risk-coverage curve.
+
+    The curve shows the classifier's error rate on the in-distribution images that the detector
+    accepts, against the fraction that it accepts.
+    """
     figure, axes = _axes()
     for detector, line in _lines(axes, results).items():
         risks = results.risks(detector)
@@ -78,7 +85,7 @@ def risk_coverage(results: Results) -> Plots:
 
 
 def _axes() -> tuple[Figure, Any]:
-    """Make a small figure with large type, since TensorBoard shows it about 400 pixels wide."""
+    """Return a small figure and its axes, with text that stays legible in TensorBoard."""
     figure = Figure(figsize=(4.6, 2.5), dpi=150)
     axes = figure.add_axes((0.125, 0.18, 0.58, 0.71))
     axes.tick_params(labelsize=9)
@@ -97,7 +104,10 @@ def _reference_first(results: Results) -> list[str]:
 
 
 def _lines(axes: Any, results: Results) -> dict[str, Any]:
-    """Add an empty line for each detector, and their legend. The reference's line is bold."""
+    """Add a legend and an empty line per detector to the axes, and return the lines by detector.
+
+    The line of the reference detector is bold and black.
+    """
     lines = {}
     for number, label in enumerate(_reference_first(results)):
         style = {"color": colour(number), "linewidth": 1, "linestyle": "-" if number < 20 else ":"}

@@ -1,1 +1,1 @@
-"""The paper's studies of its method, one function each."""
+"""The experiments of the HIMPLoS paper, such as its ablation, with one function for each."""

@@ -1,4 +1,4 @@
-"""What every study works with."""
+"""The model, datasets and output folder that a study of the HIMPLoS paper works with."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ from protomask.outputs.folders import replacing
 from protomask.outputs.unlisted import STUDY_PLOTS
 from protomask.reports.plots import drawn
 
-#: All that a study which compares detectors may write in its folder.
+#: Every file and folder that a study may write when it compares detectors.
 OUTPUTS = (*NUMBERS, *(name + suffix for name in STUDY_PLOTS for suffix in (".png", ".pdf")))
 
 
@@ -29,11 +29,12 @@ OUTPUTS = (*NUMBERS, *(name + suffix for name in STUDY_PLOTS for suffix in (".pn
 class Context:
     backbone: Backbone
     sets: Sets
-    #: None on a process that only helps to score.
+    #: The output folder. In a distributed run, it is None on all but the main process.
     folder: Path | None
-    #: From labels to detectors, with the user's and the published settings.
+    #: A function that builds detectors from their labels, with the user's and the published
+    #: settings.
     choose: Callable[[Sequence[str]], DetectorChoice]
-    #: More rows for each table.
+    #: The labels of further detectors to add to each table.
     more: Sequence[str] = ()
     bootstrap: int = 0
     seed: int = 0
@@ -48,7 +49,11 @@ class Context:
     def compare(
         self, titles: Mapping[str, str], keep_features: bool = False
     ) -> tuple[Scorer, Results] | None:
-        """Score the titled detectors, then save and show their table. None on other processes."""
+        """Evaluate detectors, save and log their table, and return the scorer and the results.
+
+        `titles` maps each detector's label to its title in the table. In a distributed run, all but
+        the main process return None.
+        """
         scorer = self.run([*titles, *self.more], self.sets.tests, keep_features)
         if self.folder is None:
             return None
@@ -63,7 +68,7 @@ class Context:
         return scorer, results
 
     def save_plot(self, name: str, figure: Figure) -> None:
-        """Write the figure as a PDF and a PNG file. Its `name` is one of `STUDY_PLOTS`."""
+        """Save the figure in the study's folder as PDF and PNG. `name` must be in `STUDY_PLOTS`."""
         assert self.folder is not None and name in STUDY_PLOTS
         with replacing(self.folder) as staging:
             with atomic(staging / f"{name}.pdf") as pdf:

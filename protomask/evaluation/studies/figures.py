@@ -1,4 +1,4 @@
-"""The study that draws the paper's images of features, and its comparison of methods."""
+"""The study that draws the HIMPLoS paper's plots of features, and its comparison of detectors."""
 
 import numpy as np
 import torch.nn.functional as F
@@ -34,7 +34,7 @@ def figures(context: Context) -> None:
     known, novel = scorer.scored["id"], scorer.scored[results.sets[0]]
     ood_name = results.title(results.sets[0])
     labels = (known.predicted if results.accuracy is None else known.labels).numpy()
-    # The class shown is the one that most of the first OOD set is taken for.
+    # The plot shows the class that is predicted most often for the first OOD dataset.
     classes = context.backbone.classes
     taken = novel.predicted.numpy()
     if len(candidates := taken[np.isin(taken, labels)]):
@@ -49,7 +49,8 @@ def figures(context: Context) -> None:
         context.save_plot("weights", plot)
 
     random = np.random.default_rng(context.seed)
-    first_classes = np.flatnonzero(np.isin(labels, np.unique(labels)[:20]))  # one colour each
+    # Only 20 classes are shown, so that each has its own colour.
+    first_classes = np.flatnonzero(np.isin(labels, np.unique(labels)[:20]))
     shown = random.permutation(first_classes)[:_TSNE_POINTS]
     others = random.permutation(len(taken))[: _TSNE_POINTS // 3]
     points = known.pooled.numpy()[shown], labels[shown], novel.pooled.numpy()[others]

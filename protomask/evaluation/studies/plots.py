@@ -1,4 +1,4 @@
-"""The paper's figures. Each takes arrays or results, and gives a figure."""
+"""The plots of the HIMPLoS paper. Each function takes arrays or results, and returns a figure."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -17,7 +17,11 @@ _ID, _OOD, _OURS = "tab:red", "tab:green", "tab:blue"
 def weights_and_activations(
     weights: np.ndarray, known: np.ndarray, novel: np.ndarray, class_name: str, ood_name: str
 ) -> Figure:
-    """Plot one class's head weights in falling order, over the mean activations."""
+    """Plot one class's head weights in descending order, over each feature's mean activation.
+
+    The upper panel shows the features of in-distribution images (`known`), and the lower panel
+    those of OOD images (`novel`).
+    """
     figure, panels = _panels(2, 1, (7, 2.4), sharex=True, sharey=True)
     order = np.argsort(-weights)
     titles = (f"ID images of '{class_name}'", f"{ood_name} images taken for '{class_name}'")
@@ -54,7 +58,11 @@ def tsne(
 
 
 def cosine_distributions(known: np.ndarray, novel: Mapping[str, np.ndarray]) -> Figure:
-    """Plot the ID cosines against each OOD set's. The keys of `novel` are the panels' titles."""
+    """Plot histograms of the cosine similarity between features and the predicted class's mean.
+
+    Each panel overlays the in-distribution values (`known`) with those of one OOD dataset. `novel`
+    maps each panel's title to that dataset's values.
+    """
     columns = 2 if len(novel) == 4 else min(len(novel), 3)
     figure, panels = _panels(-(-len(novel) // columns), columns, (3.8, 2.9))
     edges = shared_bins([known, *novel.values()])
@@ -74,7 +82,10 @@ def cosine_distributions(known: np.ndarray, novel: Mapping[str, np.ndarray]) -> 
 def sweep(
     curves: Mapping[str, Mapping[float, OODMetrics]], setting: str, fpr_metric: str
 ) -> Figure:
-    """Plot FPR95 and AUROC against a setting. Each curve maps its values to their metrics."""
+    """Plot FPR95 and AUROC against the value of one detector setting.
+
+    `curves` maps each curve's name to the metrics at each value of the setting.
+    """
     figure, panels = _panels(1, 2, (4.4, 3.3))
     for axes, metric in zip(panels, (fpr_metric, "auroc"), strict=True):
         for (name, points), shade in zip(curves.items(), (_ID, _OURS), strict=False):

@@ -1,4 +1,4 @@
-"""The studies that compare variants of the method on the test sets."""
+"""The studies that compare variants of HIMPLoS on the test sets."""
 
 from collections.abc import Sequence
 
@@ -10,7 +10,10 @@ _CLIP_MULTIPLES = (0.125, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5)
 
 
 def ablation(context: Context) -> None:
-    """As in the paper, the row for ReAct alone is the baseline, with the baseline's own clip."""
+    """Run the ablation study, which evaluates HIMPLoS with each of its three components removed.
+
+    As in the paper, the row for ReAct alone is the ReAct baseline with its own clipping threshold.
+    """
     context.compare(
         {
             "energy": "none (Energy)",
@@ -24,6 +27,7 @@ def ablation(context: Context) -> None:
 
 
 def compatibility(context: Context, odin: bool) -> None:
+    """Evaluate ReAct and HIMPLoS on top of the MSP, energy and (optionally) ODIN scores."""
     titles = {}
     scores = ["MSP", "Energy", "ODIN"] if odin else ["MSP", "Energy"]
     for score in scores:
@@ -34,6 +38,7 @@ def compatibility(context: Context, odin: bool) -> None:
 
 
 def sweep(context: Context, percentiles: Sequence[float], clips: Sequence[float]) -> None:
+    """Evaluate and plot HIMPLoS and LINe over ranges of clipping thresholds and percentiles."""
     if not clips:
         fitted = context.run(["himplos"], {})
         clip = settings_of(fitted.detector_set.detectors["himplos"])["clip"]

@@ -1,4 +1,4 @@
-"""The paper's choice of its settings: by default, on Gaussian noise."""
+"""Tuning the settings of HIMPLoS as its paper does, by default with Gaussian noise as OOD data."""
 
 from collections.abc import Sequence
 
