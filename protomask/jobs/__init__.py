@@ -1,1 +1,1 @@
-"""One function a job. The commands call these, and so do programs."""
+"""One function for each task, such as `evaluate` or `fit`, for both commands and programs."""

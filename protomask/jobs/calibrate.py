@@ -1,4 +1,7 @@
-"""From a checkpoint and its data to a guard file."""
+"""Making a guard file from a checkpoint and its data.
+
+A guard is a classifier together with an OOD detector and a calibrated threshold.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -20,24 +23,30 @@ from protomask.outputs.folders import check_replaceable, replacing
 
 @dataclass(frozen=True)
 class GuardChoice:
-    """The guard to make. `protomask.fit` and `Guard.calibrate` explain the fields."""
+    """The user's options for a new guard, which is a classifier with a detector and a threshold.
+
+    `protomask.fit` and `Guard.calibrate` describe the fields.
+    """
 
     detector: str | None
     settings: Mapping[str, Mapping[str, Any]]
-    #: Whether those settings came from a file, which may hold some for other detectors too.
+    #: Whether the settings came from a file. If so, they may include some for other detectors.
     has_shared_settings: bool
     target: Target
     groups: str | None
     ood: Any
     unknown: Sequence[str]
-    #: Whether the file holds the model's weights, and not only their fingerprint.
+    #: Whether the guard file holds the model's weights, and not only their hash.
     holds_weights: bool
 
 
 def make_guard_file(
     model: ModelChoice, data: DataChoice, choice: GuardChoice, runtime: Runtime, out: PathName
 ) -> None:
-    """Fit and calibrate a guard, and write it to `out`. An earlier guard there moves aside."""
+    """Fit an OOD detector, calibrate its threshold, and save the resulting guard to `out`.
+
+    An existing guard file at that path is moved aside, not overwritten.
+    """
     check_float32(runtime)
     path = checked_guard_path(out)
     guard = _calibrated_guard(Setup(model, data, runtime, choice.settings), choice)
@@ -51,14 +60,14 @@ def check_float32(runtime: Runtime) -> None:
 
 
 def checked_guard_path(out: PathName) -> Path:
-    """Return the path of a new guard, once it is known that nothing of the user's is in its way."""
+    """Return `out` as a path, after checking that saving a guard there destroys no user file."""
     path = output_file(out, "guard")
     check_replaceable(path.parent, [companion(path).name if _is_placeholder(path) else path.name])
     return path
 
 
 def save_guard_file(guard: Guard, path: Path, holds_weights: bool | None) -> None:
-    """Write the guard. An earlier guard at that path moves aside."""
+    """Save the guard to `path`. An existing guard file there is moved aside, not overwritten."""
     with replacing(path.parent) as staging:
         guard.save(staging / path.name, weights=holds_weights)
         if _is_placeholder(path):
@@ -66,12 +75,16 @@ def save_guard_file(guard: Guard, path: Path, holds_weights: bool | None) -> Non
 
 
 def _is_placeholder(path: Path) -> bool:
-    """Tell whether this is an empty file, such as `mktemp` leaves."""
+    """Return whether the path is an empty file, such as one that `mktemp` has created."""
     return path.exists() and path.stat().st_size == 0
 
 
 def _calibrated_guard(setup: Setup, choice: GuardChoice) -> Guard:
-    """Fit and calibrate. All sets are opened and counted first, so that a mistake fails early."""
+    """Fit an OOD detector, and return it as a guard with a threshold set on held-out images.
+
+    The held-out and OOD datasets are opened and checked first, so that a mistake fails before the
+    slow fit.
+    """
     held_out = setup.selection.known(setup.data.id, "val")
     novel = setup.selection.novel_sets(choice.ood)
 

@@ -1,7 +1,7 @@
-"""What the user has chosen, as a few frozen values that the jobs take.
+"""The user's options, grouped into a few frozen dataclasses that the jobs take.
 
-A public function builds them from its keywords, and a command from its flags. `protomask.evaluate`
-explains each field.
+A public function builds them from its keywords, and a command builds them from its flags.
+`protomask.evaluate` describes the fields.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -14,9 +14,9 @@ from protomask.errors import check_counts
 
 @dataclass(frozen=True)
 class ModelChoice:
-    """A model, and what the user says about it beyond its own file."""
+    """The model that the user has chosen, with the options for loading and preprocessing."""
 
-    #: A module or a checkpoint. It is None for the published `weights` of an `arch`.
+    #: A module or a checkpoint. It is None if the published `weights` of an `arch` are to be used.
     model: Any
     arch: str | None = None
     entry: str | None = None
@@ -47,7 +47,7 @@ class DataChoice:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Which detectors are compared, and on which sets besides the in-distribution one."""
+    """The user's choice of detectors, OOD datasets and validation sets for an evaluation."""
 
     detectors: Any = ()
     #: The detectors' settings, by detector.
@@ -60,13 +60,13 @@ class Comparison:
     val_id: Any = None
     val_ood: Any = None
     bootstrap: int = 1000
-    #: The columns of results.csv that the tables show. If there are none, the usual ones stand.
+    #: The columns of results.csv that the tables show. If this is empty, the defaults are shown.
     metrics: Sequence[str] = ()
 
 
 @dataclass(frozen=True)
 class StudyChoice:
-    """Which of the paper's studies run, and the grids that they sweep."""
+    """The experiments of the HIMPLoS paper to run, and the values that they sweep over."""
 
     names: Collection[str]
     odin: bool = True
@@ -76,11 +76,13 @@ class StudyChoice:
 
 @dataclass(frozen=True)
 class Invocation:
-    """How a job was called. It is saved with the results, so that the run can be repeated."""
+    """The arguments that a job was called with, which are saved so that the run can be repeated."""
 
     #: Every setting by name: a command's flags, or the plain keywords of a call from Python.
     flags: Mapping[str, Any] = field(default_factory=dict)
-    #: The flags that name code to run, which no settings file may hold. None from Python.
+    #: The flags that name code to run, which a settings file must never hold. It is None for a call
+    #: from Python.
     code_flags: Mapping[str, Any] | None = None
-    #: The settings that came from a file. One file serves many runs, so they may go unused.
+    #: The names of the settings that came from a file. One file may serve many runs, so there is no
+    #: warning if these go unused.
     from_files: Collection[str] = ()

@@ -1,4 +1,4 @@
-"""From images to a backbone's features."""
+"""Extracting the features of images with a backbone."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -29,9 +29,9 @@ from protomask.models.loading.overrides import with_classes
 
 
 def or_default_backbone(choice: ModelChoice) -> ModelChoice:
-    """Fill in the default backbone, if no model is named.
+    """Return the model options with the default backbone filled in, if the user named no model.
 
-    That backbone sees each image uncropped, since a flaw may lie at an edge.
+    By default, that backbone gets each image uncropped, because a defect may lie at an edge.
     """
     if not choice.model:
         choice = replace(choice, model=None if choice.weights else BACKBONE)
@@ -41,7 +41,10 @@ def or_default_backbone(choice: ModelChoice) -> ModelChoice:
 
 
 def with_new_head(checkpoint: Classifier, classes: tuple[str, ...]) -> tuple[nn.Module, ModelSpec]:
-    """Return the network with a head for these classes. The head is the same in every run."""
+    """Return the checkpoint's network with a new head for these classes, and its updated spec.
+
+    The head is initialised with a fixed seed, so it is the same in every run.
+    """
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
         model, spec = with_classes(checkpoint, classes, None)
@@ -49,9 +52,11 @@ def with_new_head(checkpoint: Classifier, classes: tuple[str, ...]) -> tuple[nn.
 
 
 def backbone_to_embed(setup: Setup, images: ImageSet, peek: bool = True) -> Backbone:
-    """Start a backbone whose cached features serve any later detector. It may lack a head.
+    """Return the model as a `Backbone` that caches every feature that any detector could need.
 
-    With `peek`, a loader's first batch is read, which fixes the transform for that batch.
+    The checkpoint may lack a classification head. With `peek`, the first images of the dataset are
+    read to find the input shape. A data loader keeps that first batch as it was preprocessed, so
+    turn `peek` off if the transform will change.
     """
     model, spec = setup.model, setup.spec
     if setup.checkpoint and spec and (spec.outputs == 0 or spec.arch == TRANSFORMERS):
@@ -96,30 +101,32 @@ def embed(
     """Return the features that enter a model's head, with one row for each image.
 
     Args:
-        images: Any set, an image, or a list of images and folders.
-        model: A module or a checkpoint. By default DINOv2-small, which sees the whole image.
+        images: A dataset in any form that `evaluate` takes, one image, or a list of images and
+            folders.
+        model: A module or a checkpoint. The default is DINOv2-small, on uncropped images.
         out: An `.npz` file to write, with `features`, `paths`, and any `labels` and `classes`.
-        printer: Takes the lines that tell how it goes, as `print` would.
+        printer: A function that is called with each line of progress, such as `print`.
         transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
-            transformers processor. For a checkpoint, it may be a dict of changes to its own.
+            transformers processor. For a checkpoint, it may be a dict of changes to the
+            checkpoint's transform.
         arch: The architecture of bare weights: `torchvision:NAME`, `timm:NAME` or `FILE.py:NAME`.
         entry: Which weights to take from a checkpoint that has several.
         weights: The name of published weights of `arch`, which are then fetched.
-        head: The module that takes the features, where it cannot be found.
+        head: The name of the model's final classification module, if it is not found automatically.
         cache: Whether to keep the features on disk, so that no image is embedded twice.
-        cache_dir: The folder for them. The default is `$PROTOMASK_CACHE` or `~/.cache/protomask`.
-        tuned: Whether to run a faster form of the model, once it has given the same answer.
-        batch_size: The number of images in one pass.
+        cache_dir: The cache's folder. The default is `$PROTOMASK_CACHE` or `~/.cache/protomask`.
+        tuned: Whether to run an optimised form of the model, if it gives the same outputs.
+        batch_size: The number of images per batch.
         device: Where a checkpoint runs, such as `cpu` or `cuda:1`. `auto` takes any GPU.
         workers: The number of threads that decode files.
-        data_root: The folder in which catalogue sets lie, or to which they are downloaded.
-        download: Whether to fetch a catalogue set that is missing.
+        data_root: The folder that holds the built-in datasets, and to which they are downloaded.
+        download: Whether to download a built-in dataset that is missing.
         jpeg_decoder: `pillow`, or `libjpeg9` for the pixels behind the published CIFAR figures.
         skip_unreadable: Whether to leave out, and count, images that cannot be decoded.
         precision: The backbone's floating-point type: `float32`, `bfloat16` or `float16`.
 
     Returns:
-        N x D, float32, in the source's order.
+        A float32 array of shape (images, features), in the order of the dataset.
 
     Examples:
         >>> protomask.embed("pets/train", "weights.ckpt").shape

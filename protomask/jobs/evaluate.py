@@ -33,7 +33,7 @@ from protomask.reports.metrics import INTERVAL_ENDS, check_metrics, metric_named
 
 
 class _Default(str):
-    """An argument's default, as against the same value given by the caller."""
+    """A string type for default arguments, to tell them from equal values that a caller passes."""
 
 
 PAPER = _Default("paper")
@@ -79,54 +79,59 @@ def evaluate(
     entry: str | None = None,
     weights: str | None = None,
 ) -> Results:
-    """Compare detectors on a classifier, with one pass of its backbone for each image.
+    """Evaluate and compare OOD detectors on a classifier, which runs only once on each image.
 
-    A set is a folder, an archive, a table, a catalogue name, a list of files or images, a
-    `Dataset`, a loader, a tensor or an array. Nothing is written without `out` or `cache_dir`.
+    Each dataset may be a folder, an archive, a table, the name of a built-in dataset, a list of
+    files or images, a `Dataset`, a data loader, a tensor or an array. No files are written unless
+    `out` or `cache_dir` is given.
 
     Args:
-        model: A module, which runs on its own device. Or a checkpoint, which runs on the GPU if
-            there is one: a file, a model folder or `hf:OWNER/NAME`. A checkpoint brings its
-            transform, classes, sets and published settings.
+        model: A module, which runs on its own device, or a checkpoint, which runs on the GPU if
+            there is one. A checkpoint is a file, a model folder or `hf:OWNER/NAME`. It supplies
+            defaults for the transform, the classes, the datasets and the detectors' settings.
         train: The labelled training set, which the detectors are fitted on.
-        id: In-distribution images that training never saw.
-        ood: Out-of-distribution sets, by name.
-        near_ood: More of them, which are averaged apart.
-        shifted: ID sets under covariate shift, by name. They should be accepted.
-        val_ood: An OOD set to choose settings on. Where a detector's settings hold lists, only
-            their best combination is tested. Without it, every combination is.
-        val_id: The ID images for that choice; by default a fifth of `train`, up to 2,000.
-        detectors: Names, `[TITLE=]NAME:SETTING=VALUE`, `paper` or `all`; or settings by name. By
-            default the paper's, and the one that a fine-tuned checkpoint names.
-        transform: A `Transform`, a torchvision `Compose` or a transformers processor. For a
-            checkpoint, also changes to its own, as in `{"size": 64}`.
-        classes: The class names in the model's order, or a file of them.
+        id: The in-distribution (ID) test images, which must not have been used in training.
+        ood: The out-of-distribution datasets, as a list or as a mapping from their names.
+        near_ood: Near-OOD datasets, which get an average of their own.
+        shifted: Datasets of ID images under covariate shift, which a detector should accept.
+        val_ood: An OOD validation set for tuning. If a detector's settings contain lists, only the
+            best combination on this dataset is tested. Without it, every combination is tested.
+        val_id: The ID validation set for tuning. The default is 20 % of `train`, up to 2,000
+            images.
+        detectors: The detectors to compare. Each is a name, `[TITLE=]NAME:SETTING=VALUE`, `paper`
+            or `all`. A mapping from names to settings works too. The default is the detectors of
+            the HIMPLoS paper, and any detector that a fine-tuned checkpoint names.
+        transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
+            transformers processor. For a checkpoint, it may be a dict of changes to the
+            checkpoint's transform, as in `{"size": 64}`.
+        classes: The class names in the order of the model's outputs, or a file that lists them.
         prompt: For a CLIP or SigLIP model, the sentence that describes a class, with `{}` in place
             of its name. The default is `a photo of a {}.`
-        head: The module that takes the features, where it cannot be found.
-        settings: Settings by detector, as in `{"himplos": {"p": 50}}`.
-        reference: The detector that the others are set against.
+        head: The name of the model's final classification module, if it is not found automatically.
+        settings: The settings of each detector, as in `{"himplos": {"p": 50}}`.
+        reference: The detector that the others are compared with.
         metrics: The columns of results.csv that the table shows. The default is `fpr95` and
             `auroc`.
-        bootstrap: Resamples behind each interval; 0 for none.
-        seed: Of the samples and the intervals.
-        out: A folder for the tables, the scores, the report and TensorBoard.
-        cache_dir: A folder to keep features in, so that a repeated run needs no pass.
-        benchmark: A published benchmark, whose sets stand in for those not given.
-        skip: OOD sets of the benchmark to leave out.
-        limit: Use a seeded sample of that size of each set but `train`.
-        train_limit: The same for `train`, with as many images of each class.
-        data_root: Where catalogue sets lie or are downloaded to.
-        download: Whether to fetch a missing catalogue set.
-        jpeg_decoder: `libjpeg9` gives the pixels behind the published CIFAR figures.
-        skip_unreadable: Leave out, and count, images that cannot be decoded.
-        tuned: Run a faster form of the model, once it has given the same answer.
-        precision: Of the backbone: `float32`, `bfloat16` or `float16`.
-        batch_size: Images at a time; by default 1024 small ones, or else 256.
-        workers: Threads that decode files, each a batch ahead.
+        bootstrap: The number of bootstrap resamples for the confidence intervals. 0 turns them off.
+        seed: The random seed for sampling the datasets and for the bootstrap.
+        out: A folder in which to write the tables, the scores, the report and TensorBoard events.
+        cache_dir: A folder in which to cache features, so that a repeated run skips the model.
+        benchmark: A published benchmark, which supplies any datasets that are not given.
+        skip: The names of the benchmark's OOD datasets to leave out.
+        limit: The size of a seeded random sample to use of each dataset other than `train`.
+        train_limit: The size of a seeded, class-balanced sample to use of `train`.
+        data_root: The folder that holds the built-in datasets, and to which they are downloaded.
+        download: Whether to download a built-in dataset that is missing.
+        jpeg_decoder: `pillow`, or `libjpeg9` for the pixels behind the published CIFAR figures.
+        skip_unreadable: Whether to leave out, and count, images that cannot be decoded.
+        tuned: Whether to run an optimised form of the model, if it gives the same outputs.
+        precision: The backbone's floating-point type: `float32`, `bfloat16` or `float16`.
+        batch_size: The number of images per batch. The default is 1024 for images of up to 64
+            pixels per side, and 256 for larger ones.
+        workers: The number of threads that decode files. Each works one batch ahead.
         arch: The architecture of bare weights: `torchvision:NAME`, `timm:NAME` or `FILE.py:NAME`.
-        entry: Which weights to take of a checkpoint that has several.
-        weights: The name of published weights of `arch`. With `model=None`, they are fetched.
+        entry: Which weights to take from a checkpoint that has several.
+        weights: The name of published weights of `arch`. With `model=None`, they are downloaded.
 
     Returns:
         The scores and the metrics, which print as a table.
@@ -185,10 +190,13 @@ def run_evaluation(
     invocation: Invocation,
     out: PathName | None,
 ) -> Results:
-    """Compare detectors on one model. Both `protomask.evaluate` and the command call this."""
+    """Evaluate OOD detectors on one model, write any outputs to `out`, and return the results.
+
+    Both `protomask.evaluate` and the `evaluate` command call this function.
+    """
     check_resamples(comparison.bootstrap)
     for metric in comparison.metrics:
-        metric_named(metric)  # A misspelt one fails before the model is opened.
+        metric_named(metric)  # This rejects a misspelt metric before the model is loaded.
     setup = Setup(model, data, runtime, comparison.settings)
 
     choice = _choose_detectors(setup, comparison)
@@ -203,7 +211,7 @@ def run_evaluation(
     with locked_folder(out if runtime.loop.is_main else None) as folder:
         check_replaceable(folder, OUTPUTS)
         backbone, sets = setup.start_comparison(sets)
-        if folder:  # The report shows the worst mistakes.
+        if folder:  # The report needs previews, to show the images that a detector gets most wrong.
             for images in sets.tests.values():
                 images.keep_previews()
 
@@ -250,7 +258,12 @@ def run_evaluation(
 def _choose_detectors(
     setup: Setup, comparison: Comparison, winners: Mapping[str, str] | None = None
 ) -> DetectorChoice:
-    """Build the detectors. The default ones are the paper's, and any that suit this checkpoint."""
+    """Build the detectors to compare.
+
+    The default is the detectors of the HIMPLoS paper, and any that the checkpoint names. A
+    zero-shot classifier has its own defaults. After tuning, `winners` gives the best combination of
+    settings for each detector that had lists of them.
+    """
     detectors, reference = comparison.detectors, comparison.reference
     if detectors is PAPER and setup.is_zero_shot:
         detectors = ["mcm", PAPER, "max_logit"] if setup.selection.has_train else _WITHOUT_TRAINING
@@ -262,7 +275,7 @@ def _choose_detectors(
 
 
 def _check_table_metrics(comparison: Comparison, sets: Sets) -> None:
-    """Refuse, before any pass, a column that this run would leave empty."""
+    """Raise an error if a metric that the user requested cannot be computed in this run."""
     check_metrics(comparison.metrics, sets.shifted)
     for name in comparison.metrics:
         if name in INTERVAL_ENDS and not comparison.bootstrap:
@@ -272,7 +285,7 @@ def _check_table_metrics(comparison: Comparison, sets: Sets) -> None:
 def _validation_sets(
     setup: Setup, comparison: Comparison, choice: DetectorChoice
 ) -> tuple[ImageSet | None, ImageSet | None]:
-    """Open the ID and the OOD set on which lists of settings are tuned."""
+    """Return the ID and the OOD validation set for tuning. Either of them may be None."""
     is_asked_for = is_given(comparison.val_id) or is_given(comparison.val_ood)
     if not (is_asked_for or choice.grids):
         return None, None
@@ -300,11 +313,11 @@ def _warn_of_unused(
     if idle and "settings" not in invocation.from_files:
         warn(f"The settings of {some(idle)} are not used: no such detector runs.")
     if setup.data.train_limit and not needs_train and "train_limit" not in invocation.from_files:
-        warn(f"{option('train_limit')} is not used: these detectors fit on nothing.")
+        warn(f"{option('train_limit')} is not used: these detectors need no training images.")
 
 
 def _flags_to_record(setup: Setup, invocation: Invocation) -> dict[str, Any]:
-    """Return the settings of the run. A model from the hub is recorded with its revision."""
+    """Return the run's settings for saving, with a Hugging Face model pinned to its revision."""
     flags = dict(invocation.flags)
     if setup.spec and str(setup.choice.model).startswith("hf:"):
         flags["ckpt"] = [setup.spec.source]
@@ -312,6 +325,7 @@ def _flags_to_record(setup: Setup, invocation: Invocation) -> dict[str, Any]:
 
 
 def _refuse_leaks(scorer: Scorer, checkpoint: Classifier | None, tuning: Tuning | None) -> None:
+    """Raise an error if test images were used for tuning, or as outliers in training."""
     tests = {name: rows.fingerprints for name, rows in scorer.scored.items()}
     if tuning:
         tuning.check_apart_from(tests)

@@ -21,19 +21,20 @@ from protomask.outputs.folders import check_replaceable
 
 
 class NamedCheckpoint(NamedTuple):
-    """One entry of `--ckpt`."""
+    """One value of the `--ckpt` flag: a checkpoint, and the optional name of its model."""
 
-    #: The name that the user gave to the model, if any. Checkpoints of one name are its seeds.
+    #: The name that the user gave to the model, if any. Checkpoints with the same name are treated
+    #: as seeds of one model.
     name: str | None
     #: A file, a model folder or `hf:OWNER/NAME`.
     source: str
 
 
 def parse_checkpoint(entry: str) -> NamedCheckpoint:
-    """Split `NAME=PATH` into its two parts.
+    """Parse a `--ckpt` value, which is `PATH` or `NAME=PATH`.
 
-    Lightning puts `=` into file names, as in `epoch=3.ckpt`. So an entry is split only if it is
-    not a checkpoint as a whole, and what follows its first `=` is one.
+    Lightning puts `=` into file names, as in `epoch=3.ckpt`. So the value is split only if it is
+    not itself a checkpoint, and the text after its first `=` is one.
     """
     name, _, source = entry.partition("=")
     if name and not _is_checkpoint(entry) and _is_checkpoint(source):
@@ -54,9 +55,11 @@ def evaluate_checkpoints(
     invocation: Invocation,
     out: Path,
 ) -> None:
-    """Evaluate each checkpoint. Several each get a folder under `out`, and one table of them all.
+    """Evaluate detectors on each checkpoint, and write the results to `out`.
 
-    `model` says what the checkpoints have in common. Without any, it names published weights.
+    With several checkpoints, each gets its own subfolder, and `out` gets one combined table.
+    `model` holds the loading options that all checkpoints share. If there are no checkpoints,
+    `model` must name published weights.
     """
 
     def evaluate_one(source: str, folder: Path, flags: Mapping[str, Any]) -> Results:
@@ -88,7 +91,7 @@ def evaluate_checkpoints(
 
 
 def _check_checkpoints(checkpoints: Sequence[NamedCheckpoint]) -> None:
-    """Refuse a missing checkpoint, or a seed that is given twice, before the first long run."""
+    """Raise an error if a checkpoint is missing, or is given twice under the same model name."""
     seeds = set()
     for name, source in checkpoints:
         path, _ = locate(source)
@@ -98,7 +101,7 @@ def _check_checkpoints(checkpoints: Sequence[NamedCheckpoint]) -> None:
 
 
 def _check_seeds(runs: Mapping[NamedCheckpoint, Results]) -> None:
-    """Refuse checkpoints of one name that cannot be seeds, as they have other classes."""
+    """Raise an error if checkpoints with the same model name differ in their number of classes."""
     first_of_name: dict[str, NamedCheckpoint] = {}
     for checkpoint, run in runs.items():
         if checkpoint.name is None:
@@ -112,10 +115,10 @@ def _check_seeds(runs: Mapping[NamedCheckpoint, Results]) -> None:
 
 
 def folder_names(checkpoints: Sequence[NamedCheckpoint]) -> list[str]:
-    """Return a different folder name for each checkpoint.
+    """Return a unique output folder name for each checkpoint.
 
-    A named checkpoint goes by its name. Any other goes by its file, or by its training run's
-    folder. Names that would still be equal are numbered.
+    The name that the user gave is used if there is one. Otherwise, the name comes from the
+    checkpoint's file or from its training run's folder. Duplicates get a number.
     """
     unnamed_sources = [source for name, source in checkpoints if not name]
     names_of_unnamed = iter(checkpoint_names(unnamed_sources))
@@ -123,7 +126,7 @@ def folder_names(checkpoints: Sequence[NamedCheckpoint]) -> list[str]:
     if len(names) == 1:
         return names
 
-    # Some file systems ignore letter case, and the joint table's own files need their names.
+    # Some file systems ignore letter case. The names of the combined table's files are taken too.
     uses = Counter(name.lower() for name in [*names, *OUTPUTS])
     folders = []
     for name in names:
@@ -138,7 +141,11 @@ def folder_names(checkpoints: Sequence[NamedCheckpoint]) -> list[str]:
 
 
 def checkpoint_names(sources: Sequence[str]) -> list[str]:
-    """Name each checkpoint by the last part of its path, or by the last two if that is needed."""
+    """Return a short, unique name for each checkpoint, made from the end of its path.
+
+    The last path component is used, or the last two if one is ambiguous. If that is still
+    ambiguous, the checkpoints are numbered.
+    """
     paths = [Path(os.path.abspath(source.partition("@")[0])) for source in sources]
     parts = [_telling_parts(path) for path in paths]
     for depth in (1, 2):
@@ -150,7 +157,11 @@ def checkpoint_names(sources: Sequence[str]) -> list[str]:
 
 
 def _telling_parts(path: Path) -> tuple[str, ...]:
-    """Return the folders of a path and its file's stem, unless every training run has that stem."""
+    """Return the components of a checkpoint's path that help to tell it from other checkpoints.
+
+    These are its folders and its file name without the extension. The file names `weights` and
+    `last` are left out, because every training run uses them.
+    """
     folders = path.parts[1:-1]
     if path.stem in ("weights", "last"):
         return folders

@@ -20,7 +20,7 @@ from protomask.models.new_head import fit_head, set_head
 from protomask.reports.text import percent, text_table
 
 BACKBONE = "hf:facebook/dinov2-small"
-#: The detector that a checkpoint with pretrained features names as its own.
+#: The default detector that is recorded in a checkpoint with pretrained features.
 DETECTOR = "consensus"
 _CHOOSING_SHARE = 0.2
 #: Returns a backbone for the model's weights as they are at the time of the call.
@@ -29,16 +29,16 @@ NewBackbone = Callable[[], Backbone]
 
 @dataclass(frozen=True)
 class Baseline:
-    """The pretrained backbone with a new head, which the fine-tuned model has to beat."""
+    """The frozen pretrained model with a new head, whose accuracy fine-tuning has to beat."""
 
     weights: dict[str, Any]
-    #: The images that judge both models.
+    #: The validation images on which the frozen and the fine-tuned model are compared.
     choosing: ImageSet
     accuracy: float
 
 
 def fit_new_head(backbone: Backbone, images: ImageSet, seed: int) -> None:
-    """Fit a logistic head on the images' features, and put it into the backbone's model."""
+    """Fit a logistic regression to the images' features, and install it as the model's head."""
     rows = _scored(backbone, images)
     backbone.log_work()
     weight, bias = fit_head(rows.pooled, rows.labels, seed)
@@ -46,15 +46,16 @@ def fit_new_head(backbone: Backbone, images: ImageSet, seed: int) -> None:
 
 
 def split_for_choosing(images: ImageSet, seed: int, rule: SplitRule) -> tuple[ImageSet, ImageSet]:
-    """Split the training images into those to train on and those that judge the result.
+    """Split the training images into a training part and a validation part (20 %).
 
-    The held-out images therefore choose nothing, and can still set a threshold.
+    The validation part decides between the frozen and the fine-tuned model. The held-out images
+    thus play no part in model selection, and remain valid for calibrating a threshold.
     """
     return rule(images, _CHOOSING_SHARE, seed, from_top=True)
 
 
 def measure_baseline(backbone: Backbone, choosing: ImageSet) -> Baseline:
-    """Return a copy of the model's weights, with their accuracy on the `choosing` images."""
+    """Return a copy of the model's weights, with its balanced accuracy on the images `choosing`."""
     weights = copy.deepcopy(backbone.model.state_dict())
     return Baseline(weights, choosing, _balanced_accuracy(backbone, choosing))
 
@@ -62,7 +63,7 @@ def measure_baseline(backbone: Backbone, choosing: ImageSet) -> Baseline:
 def keep_the_better(
     new_backbone: NewBackbone, baseline: Baseline, images: ImageSet, seed: int
 ) -> None:
-    """Keep the fine-tuned model if it beats the baseline.
+    """Keep the fine-tuned weights if their validation accuracy beats the frozen baseline's.
 
     Otherwise, restore the pretrained backbone and fit its head on all of the training `images`.
     """
@@ -81,7 +82,11 @@ def keep_the_better(
 
 
 def report_held_out(new_backbone: NewBackbone, sets: TrainingSets, frozen: bool) -> None:
-    """Log the trained model's accuracy by class, on the held-out images that do not leak."""
+    """Log the trained model's per-class accuracy on the held-out images.
+
+    If the backbone was `frozen`, held-out images that show the same object as a training image are
+    left out.
+    """
     if sets.held_out is None or not (sets.split or frozen):
         return
     trained = new_backbone()
@@ -106,7 +111,10 @@ def _scored(backbone: Backbone, images: ImageSet) -> Scored:
 
 
 def _accuracy_table(sets: TrainingSets, rows: Scored) -> str:
-    """Return a table of the accuracy by class. The `rows` are those of the held-out images."""
+    """Return a text table of each class's image counts and its held-out accuracy.
+
+    `rows` holds the predictions and the labels of the held-out images.
+    """
     count = len(sets.classes)
     trained = np.bincount(np.asarray(sets.train.labels), minlength=count)
     held_out = np.bincount(rows.labels, minlength=count)

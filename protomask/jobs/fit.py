@@ -1,4 +1,4 @@
-"""From a model and its training set to a guard."""
+"""Fitting an OOD detector to a classifier's training set, which gives an uncalibrated guard."""
 
 import os
 from collections.abc import Sequence
@@ -58,44 +58,46 @@ def fit(
     workers: int | None = None,
     **settings: Any,
 ) -> Guard:
-    """Fit a detector to a classifier, in one pass over its training set.
+    """Fit an OOD detector to a classifier, in one pass over its training set.
 
     Args:
         model: A module, or a checkpoint: a file, a model folder or `hf:OWNER/NAME`.
         loader: The labelled training set, without augmentation, in any form that `evaluate`
-            takes. By default the checkpoint's own. A CLIP or SigLIP model with `classes` needs
-            none.
-        detector: Its name. By default `consensus`; or `himplos`, if settings for that are given.
-            For a zero-shot classifier without a training set, the default is `max_logit`. One
-            that is inverted on this model is refused.
-        head: The module that takes the features, where it cannot be found.
+            takes. The default is the training set that the checkpoint records. A CLIP or SigLIP
+            model with `classes` needs none.
+        detector: The detector's name. The default is `consensus`, or `himplos` if settings are
+            given. For a zero-shot classifier without a training set, it is `max_logit`. An error
+            is raised if the detector is inverted on this model, so that it favours outliers.
+        head: The name of the model's final classification module, if it is not found automatically.
         transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
-            transformers processor. For a checkpoint, it may be a dict of changes to its own.
-        classes: The class names in the model's order, or a file of them.
+            transformers processor. For a checkpoint, it may be a dict of changes to the
+            checkpoint's transform.
+        classes: The class names in the order of the model's outputs, or a file that lists them.
         prompt: For a CLIP or SigLIP model, the sentence that describes a class, with `{}` in place
             of its name. The default is `a photo of a {}.`
         arch: The architecture of bare weights: `torchvision:NAME`, `timm:NAME` or `FILE.py:NAME`.
         entry: Which weights to take from a checkpoint that has several.
         weights: The name of published weights of `arch`. With `model=None`, they are fetched.
-        benchmark: A published benchmark, whose sets stand in for those that are not given.
-        limit: The size of a seeded sample to use of each set that `Guard.calibrate` is given.
-        train_limit: The size of a seeded sample of the training set, with equal classes.
-        seed: The seed of those samples, and of a detector that has one.
-        data_root: The folder in which catalogue sets lie, or to which they are downloaded.
-        download: Whether to fetch a catalogue set that is missing.
+        benchmark: A published benchmark, which supplies any datasets that are not given.
+        limit: The size of a seeded sample to use of each dataset given to `Guard.calibrate`.
+        train_limit: The size of a seeded, class-balanced sample to use of the training set.
+        seed: The random seed of those samples, and of a detector that has a `seed` setting.
+        data_root: The folder that holds the built-in datasets, and to which they are downloaded.
+        download: Whether to download a built-in dataset that is missing.
         jpeg_decoder: `pillow`, or `libjpeg9` for the pixels behind the published CIFAR figures.
         skip_unreadable: Whether to leave out, and count, images that cannot be decoded.
-        cache_dir: A folder to keep features in, so that a repeated fit needs no pass.
-        tuned: Whether to run a faster form of the model, once it has given the same answer. It is
-            on by default, except for a module on a GPU, where the copy would take your memory.
-        batch_size: The number of images in one pass. The default is 32 for a module. For a
-            checkpoint, it is 1024 small images, or else 256.
+        cache_dir: A folder in which to cache features, so that a repeated fit skips the model.
+        tuned: Whether to run an optimised copy of the model, if it gives the same outputs. It is
+            on by default, except for a module on a GPU, where the copy would use up GPU memory.
+        batch_size: The number of images per batch. The default is 32 for a module. For a
+            checkpoint, it is 1024 for images of up to 64 pixels per side, and 256 for larger ones.
         workers: The number of threads that decode files.
-        **settings: The detector's settings, as in `p=50` for `himplos`. Write one that has the
-            name of an argument above into the `detector`, as in `"mine:limit=3"`.
+        **settings: The detector's settings, as in `p=50` for `himplos`. If a setting has the same
+            name as an argument above, put it into `detector` instead, as in `"mine:limit=3"`.
 
     Returns:
-        A guard that gives scores. It gives verdicts once it is calibrated.
+        A guard, which is the classifier together with the fitted detector. It can score images at
+        once. After `Guard.calibrate` has set its threshold, it also accepts or rejects them.
 
     Examples:
         >>> guard = protomask.fit("weights.ckpt", "pets/train", "consensus", batch_size=32)
@@ -125,7 +127,11 @@ def fit(
 def fit_guard(
     setup: Setup, detector: str | None, settings: dict[str, Any], allows_idle_settings: bool = False
 ) -> Guard:
-    """Fit one detector on the training set, and return it as a guard without a threshold."""
+    """Fit one OOD detector on the training set, and return it with the model as a `Guard`.
+
+    The guard has no threshold yet. Unless `allows_idle_settings` is true, settings for any other
+    detector raise an error.
+    """
     choice = _choose_one_detector(setup, detector, settings, allows_idle_settings)
     if setup.has_only_class_names and not choice.needs_training_images:
         return _guard_without_training(setup, choice)
@@ -164,7 +170,7 @@ def fit_guard(
 
 
 def _guard_without_training(setup: Setup, choice: DetectorChoice) -> Guard:
-    """Return the guard of a zero-shot classifier, whose detector is fitted on no image."""
+    """Return an uncalibrated guard for a zero-shot classifier, without using training images."""
     backbone = setup.start(None)
     scorer = Scorer(backbone, choice.detectors).run(Sets(None, {}))
     registry.log_settings(choice.detectors)
@@ -184,7 +190,10 @@ def _guard_without_training(setup: Setup, choice: DetectorChoice) -> Guard:
 def _on_own_copy(
     backbone: Backbone, choice: DetectorChoice, transform: Transform | None
 ) -> DetectorSet:
-    """Put the detector on a copy of the model, so that nothing the user does can change a guard."""
+    """Attach the fitted detector to a private copy of the model, and return the pair.
+
+    Later changes to the user's model then cannot affect the detector's scores.
+    """
     plain = Extractor(own_copy(backbone.model), backbone.extractor.layout, backbone.extractor.head)
     return DetectorSet(plain, choice.detectors, transform)
 
@@ -209,7 +218,10 @@ def _choose_one_detector(
 
 
 def _without_loader(selection: Selection) -> Selection:
-    """Forget a training set that is not a path, so that a guard keeps no loader alive."""
+    """Return the dataset selection without its training set, unless that is given as a path.
+
+    A guard stores the selection, and must not keep a data loader or its tensors in memory.
+    """
     if isinstance(selection.given_train, str | os.PathLike):
         return selection
     return replace(selection, given_train=None)

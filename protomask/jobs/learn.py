@@ -1,4 +1,4 @@
-"""From images to a calibrated guard."""
+"""Learning a guard (a classifier with an OOD detector and a threshold) from images alone."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -84,47 +84,55 @@ def learn(
     jpeg_decoder: str = "pillow",
     skip_unreadable: bool = False,
 ) -> Guard:
-    """Learn what some images look like, so as to reject all others, look-alikes too.
+    """Learn from images, and return a guard that accepts similar images and rejects all others.
+
+    A guard is a classifier together with an OOD detector and a calibrated threshold. This one is
+    built on the features of a pretrained backbone.
 
     Each image is embedded once and cached, so a second run pays only for new ones.
 
     Args:
-        images: Class folders, one class, unlabelled images, or any other set.
-        other: Examples of what to reject. A few of each kind help most. With `defects`, they
-            are bad parts that only test the guard: nothing is learnt from them.
-        unknown: Classes to keep out, to measure how many look-alikes are caught.
-        groups: Which images show one object: a table's column, a pattern in the files' names,
-            `similar`, or one name an image. By default, their likeness tells.
-        model: The backbone, as any checkpoint. By default DINOv2-small.
-        defects: Learn the patches of good parts, to find small flaws and show where they are. Parts
-            that are far unlike the others are left out and named.
-        all_good: With `defects`, state that all subfolders hold good parts. Without this, several
-            subfolders are refused, unless `unknown` names the bad ones.
-        resolution: With `defects`, the backbone sees about this many pixels squared, in the
-            images' own aspect. By default twice its usual side: 448 for DINOv2-small.
-        tpr: The share of new, known images to accept. By default 0.95; with `defects` on under 19
-            images, as much as they allow.
-        per_class: Keep that guarantee within each predicted class.
+        images: The images to accept. They may be a folder with a subfolder per class, images of
+            one class, unlabelled images, or any other dataset that `evaluate` takes.
+        other: Example images of what to reject. A few of each kind help most. With `defects`, they
+            are defective parts that only test the guard, and nothing is learnt from them.
+        unknown: The classes to exclude from learning. They are used to measure how many
+            look-alikes (near-OOD images) the guard rejects.
+        groups: How to tell which images show the same object. It is a table's column, a pattern in
+            the file names, `similar`, or one group name per image. By default, images are grouped
+            by their similarity.
+        model: The checkpoint of the backbone. The default is DINOv2-small.
+        defects: Whether to learn image patches of good manufactured parts, in order to find and
+            locate small defects. Parts that are very unlike the others are left out and listed.
+        all_good: With `defects`, whether all subfolders hold good parts. If not, several subfolders
+            raise an error, unless `unknown` names the bad ones.
+        resolution: With `defects`, images are resized to about `resolution ** 2` pixels, and keep
+            their typical aspect ratio. The default is twice the backbone's usual input size, which
+            gives 448 for DINOv2-small.
+        tpr: The fraction of new in-distribution images to accept. The default is 0.95. With
+            `defects` and fewer than 19 images, it is the highest fraction that their number allows.
+        per_class: Whether to accept that fraction within each predicted class.
         out: A folder for `model.guard` and `report.html`. An earlier guard there is moved aside,
             and the findings say what has changed.
-        keep_pictures: Keep the training images' paths and previews for `nearest`. They are saved
-            beside the guard, in `model.guard.private`.
+        keep_pictures: Whether to keep the training images' paths and previews for `Guard.nearest`.
+            They are saved beside the guard, in `model.guard.private`.
         seed: The seed of the split and of the fit.
         printer: A function that is called with each line of the findings, such as `print`.
         transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
-            transformers processor. For a checkpoint, it may be a dict of changes to its own.
+            transformers processor. For a checkpoint, it may be a dict of changes to the
+            checkpoint's transform.
         arch: The architecture of bare weights: `torchvision:NAME`, `timm:NAME` or `FILE.py:NAME`.
         entry: Which weights to take from a checkpoint that has several.
         weights: The name of published weights of `arch`, which are then fetched.
-        head: The module that takes the features, where it cannot be found.
+        head: The name of the model's final classification module, if it is not found automatically.
         cache: Whether to keep the features on disk, so that no image is embedded twice.
-        cache_dir: The folder for them. The default is `$PROTOMASK_CACHE` or `~/.cache/protomask`.
-        tuned: Whether to run a faster form of the model, once it has given the same answer.
-        batch_size: The number of images in one pass.
+        cache_dir: The cache's folder. The default is `$PROTOMASK_CACHE` or `~/.cache/protomask`.
+        tuned: Whether to run an optimised form of the model, if it gives the same outputs.
+        batch_size: The number of images per batch.
         device: Where a checkpoint runs, such as `cpu` or `cuda:1`. `auto` takes any GPU.
         workers: The number of threads that decode files.
-        data_root: The folder in which catalogue sets lie, or to which they are downloaded.
-        download: Whether to fetch a catalogue set that is missing.
+        data_root: The folder that holds the built-in datasets, and to which they are downloaded.
+        download: Whether to download a built-in dataset that is missing.
         jpeg_decoder: `pillow`, or `libjpeg9` for the pixels behind the published CIFAR figures.
         skip_unreadable: Whether to leave out, and count, images that cannot be decoded.
 
@@ -140,12 +148,12 @@ def learn(
     _check_defects(defects, all_good, resolution, transform)
     if isinstance(model, nn.Module):
         raise InputError(
-            "A guard with weights needs a checkpoint, not a module. "
+            "learn stores the model in the guard, so it needs a checkpoint, not a module. "
             "Save its state_dict, and give arch=."
         )
     names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
     request = Request(names, groups, defects, all_good)
-    # For defects, the default is the share that the number of parts allows.
+    # For defects, the default is the highest acceptance rate that the number of images allows.
     target = Target(tpr if defects else tpr or conformal.TPR, per_class=per_class)
     data = DataChoice(Sources(data_root, download, jpeg_decoder, skip_unreadable), seed=seed)
     choice = or_default_backbone(ModelChoice(model, arch, entry, weights, transform, head=head))
@@ -159,7 +167,7 @@ def learn(
 
     with locked_folder(out) as folder, printing(printer):
         check_replaceable(folder, ["model.guard", "report.html"])
-        # The sets are opened first, since the model may be a long download.
+        # The datasets are opened first, so that a mistake fails before a long model download.
         sets = open_learning_sets(images, other, data.sources, request)
         if len(sets.known) and not sets.other_splits:
             check_enough(sets.known, _fewest_groups(target))
@@ -191,7 +199,11 @@ def _fewest_groups(target: Target) -> int:
 def _start_backbone(
     setup: Setup, images: ImageSet, defects: bool, resolution: int | None
 ) -> Backbone:
-    """Start the backbone. For defects, it sees whole images and gives their patches too."""
+    """Return the backbone that embeds the images.
+
+    With `defects`, it takes uncropped images at the given `resolution`, and also gives patch
+    features.
+    """
     backbone = backbone_to_embed(setup, images, peek=not defects)
     if not defects:
         return backbone
@@ -203,7 +215,7 @@ def _start_backbone(
 def _embedded_split(
     backbone: Backbone, sets: LearningSets, request: Request, target: Target, seed: int
 ) -> LearningSplit:
-    """Run the backbone on all sets, and divide the images by their use."""
+    """Embed all datasets, and split the images into training, calibration and test images."""
     known = embed_set(backbone, sets.known)
     other_splits = [embed_set(backbone, images) for images in sets.other_splits]
     examples = embed_set(backbone, sets.examples) if sets.examples else None
@@ -227,7 +239,7 @@ def _embedded_split(
 
 
 def _network_for(split: LearningSplit, setup: Setup, backbone: Backbone) -> Network:
-    """Build the guard's own network, with a head for the split's classes."""
+    """Return the network that the guard will hold, with a new head for the split's classes."""
     assert setup.checkpoint is not None
     model, spec = with_new_head(setup.checkpoint, split.classes or ("known", "unused"))
     model.to(setup.device)
@@ -243,7 +255,7 @@ def _network_for(split: LearningSplit, setup: Setup, backbone: Backbone) -> Netw
 def _report(
     learnt: Learnt, guard: Guard, setup: Setup, backbone: Backbone, folder: Path | None
 ) -> None:
-    """Print the findings. If there is a folder, write the guard and its page there."""
+    """Log the findings of `learn`, and write model.guard and report.html if there is a `folder`."""
     suspects = suspects_in(learnt.split)
     lines = findings(learnt, suspects)
     if folder:

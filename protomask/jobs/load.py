@@ -32,13 +32,15 @@ def load(
     arch: str | None = None,
     entry: str | None = None,
 ) -> Guard:
-    """Open a guard file. A model other than the one that it was fitted to is refused.
+    """Load a saved guard, which is a classifier with an OOD detector and a threshold.
+
+    An error is raised if `model` is not the model that the guard was fitted to.
 
     Args:
         path: The guard file.
         model: The module or its checkpoint. It is needed unless the file holds the weights.
-        arch: The architecture, if no file says it; `FILE.py:NAME` for your own.
-        entry: Which weights to take of a checkpoint that has several.
+        arch: The model's architecture, if no file records it. Write `FILE.py:NAME` for your own.
+        entry: Which weights to take from a checkpoint that has several.
 
     Returns:
         The guard, on the module's device, or else on the CPU.
@@ -52,7 +54,10 @@ def load(
 
 @dataclass(frozen=True)
 class GuardSource:
-    """A guard file, and what the file may not hold. `load` explains the fields."""
+    """The path of a guard file, and where to get its model if the file does not hold the weights.
+
+    `protomask.load` describes the fields.
+    """
 
     path: Path
     model: nn.Module | PathName | None = None
@@ -63,7 +68,10 @@ class GuardSource:
 def open_guard(
     source: GuardSource, runtime: Runtime = PLAIN, sources: Sources | Selection | None = None
 ) -> Guard:
-    """Open a guard that runs with this `runtime`, and finds its images through these `sources`."""
+    """Load a guard file, and return a guard that runs with the options in `runtime`.
+
+    `sources` says how the guard opens any datasets that it is given later.
+    """
     detector_set, provenance, calibration = _read_parts(source)
     if sources:
         selection = sources if isinstance(sources, Selection) else Selection(sources)
@@ -75,7 +83,10 @@ def open_guard(
 def open_earlier_guard(
     path: PathName, current: GuardSource, runtime: Runtime, sources: Sources
 ) -> Guard:
-    """Open a guard to compare with. Unless it holds weights, it has the `current` guard's model."""
+    """Load an older guard file, in order to compare it with the `current` guard.
+
+    If the older file holds no weights, the current guard's model is used.
+    """
     source = replace(current, path=Path(path).expanduser())
     if read_header(source.path)["model"]:
         source = replace(source, model=None)
@@ -97,14 +108,16 @@ def _read_parts(source: GuardSource) -> GuardParts:
 def _with_checkpoint(
     path: Path, checkpoint: PathName, arch: str | None, entry: str | None
 ) -> GuardParts:
-    """Read a guard whose model is in a checkpoint.
+    """Read a guard file whose model weights are in a separate checkpoint.
 
-    Where those weights fit several networks, the guard's probe tells which is its own.
+    The weights may fit several variants of an architecture. The right variant is the one that
+    reproduces the outputs that the guard file has stored for fixed test images.
     """
     header = read_header(path)
     size, prompts = header["input_shape"][1:], ClassPrompts(head=read_text_head(path))
     usual = load_classifier(checkpoint, arch, None, entry, size, prompts=prompts)
-    if header["format_version"] == 1:  # That version has no probe.
+    # Version 1 stores no outputs by which to tell the variants apart.
+    if header["format_version"] == 1:
         return read_guard(path, usual.model)
     for variant in list(variants_of(usual).values())[1:]:
         try:

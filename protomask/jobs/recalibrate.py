@@ -1,4 +1,4 @@
-"""From a guard file to a new one with another threshold. The detector is not fitted again."""
+"""Copying a guard file with a new threshold, without fitting its detector again."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from protomask.jobs.load import GuardSource, open_guard
 
 @dataclass(frozen=True)
 class Changes:
-    """What to change in a guard. A field that is None stays as the guard has it.
+    """The requested changes to a guard's calibration. A field that is None is left unchanged.
 
     `Guard.calibrate` explains the fields.
     """
@@ -38,7 +38,11 @@ class Changes:
 def recalibrate_guard_file(
     source: GuardSource, data: DataChoice, changes: Changes, runtime: Runtime, out: PathName
 ) -> None:
-    """Set a guard's threshold again, on the images `data.id` or from its stored scores."""
+    """Load a guard, set its threshold again, and save the result to `out`.
+
+    The threshold is set on the images `data.id` if they are given, or else on the calibration
+    scores that the guard has stored.
+    """
     _check_changes(changes, has_images=is_given(data.id))
     check_float32(runtime)
     path = checked_guard_path(out)
@@ -67,7 +71,7 @@ def recalibrate_guard_file(
 
 
 def _check_changes(changes: Changes, has_images: bool) -> None:
-    """Refuse a request that contradicts itself or changes nothing, before the guard is opened."""
+    """Raise an error if the requested changes contradict each other, or would change nothing."""
     Target(changes.tpr, changes.confidence, bool(changes.per_class), changes.threshold)
     if has_images:
         return
@@ -85,7 +89,7 @@ def _check_changes(changes: Changes, has_images: bool) -> None:
 
 
 def _target_of(guard: Guard, changes: Changes) -> Target:
-    """Return the guard's own guarantee, with the changes applied."""
+    """Return the calibration target: the guard's current one, overridden by the `changes`."""
     if changes.threshold is not None:
         return Target(None, by_hand=changes.threshold)
     per_class = changes.per_class

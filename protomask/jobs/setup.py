@@ -1,4 +1,4 @@
-"""What the jobs share: opening the model, and finding its detectors' settings and its sets."""
+"""The setup that all jobs share: loading the model, opening datasets and building detectors."""
 
 import os
 from collections.abc import Mapping
@@ -29,15 +29,15 @@ from protomask.models.loading.overrides import open_classifier, refuse_prompt
 from protomask.models.loading.variants import pick_variant
 from protomask.models.passes import unwrapped
 
-#: By their number of classes, the dataset that bare weights are taken to be trained on.
+#: The dataset that bare weights are assumed to have been trained on, by their number of classes.
 _DATASETS = {10: "cifar10", 100: "cifar100", 1000: "imagenet"}
 
 
 class Setup:
-    """An opened model, with the sets and the detector settings that belong to it.
+    """A loaded model, from which a job opens the matching datasets and builds its detectors.
 
-    `settings` are the user's, by detector. A backbone whose head is replaced anyway is opened with
-    `needs_head` false.
+    `settings` holds the user's settings for each detector. Set `needs_head` to false if the model's
+    head will be replaced, so that a checkpoint without a head is accepted.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class Setup:
         model = choice.model
         if hasattr(model, "as_classifier"):  # It is a ClassifierModule.
             model = model.as_classifier()
-        if isinstance(model, Classifier):  # A model that is in use stays on its device.
+        if isinstance(model, Classifier):  # An already loaded model stays on its device.
             self.device = hardware.device_of(model.model)
 
         self.checkpoint: Classifier | None = None
@@ -106,14 +106,18 @@ class Setup:
         return choice.without_optional_fits() if self.has_only_class_names else choice
 
     def idle_settings(self, choice: DetectorChoice) -> list[str]:
-        """Return the detectors that have been given settings, but do not run."""
+        """Return the names of the detectors that have user settings but will not run."""
         running = {*choice.detectors, *choice.grids, *map(name_of, choice.detectors.values())}
         return [name for name in self.settings if name not in running]
 
     def open_sets(
         self, comparison: Comparison, needs_train: bool = True, needs_tests: bool = True
     ) -> Sets:
-        """Open each set: the one that is given, else the checkpoint's own, else the benchmark's."""
+        """Open the training, in-distribution test and OOD datasets of an evaluation.
+
+        A dataset that the user gave comes first. The fallback is the dataset that the checkpoint
+        records, and then the benchmark's.
+        """
         selection, known = self.selection, self.data.id
         recorded = None if is_given(known) else selection.recorded_known("test")
         groups = selection.groups(
@@ -130,7 +134,11 @@ class Setup:
         return selection.open_all(recorded or known, groups, needs_train, needs_tests)
 
     def transform_for(self, images: ImageSet) -> Transform | None:
-        """Return the transform for these images. One that was merely assumed is never used."""
+        """Return the preprocessing for these images, or None if they are used as they are.
+
+        Raise an error if the images need normalising and the checkpoint does not record how. A
+        guessed normalisation is never used.
+        """
         if not (self.spec and self.spec.assumed):
             return as_transform(self.transform, images.native_size)
         if not images.needs_transform:
@@ -145,10 +153,10 @@ class Setup:
         )
 
     def start(self, images: ImageSet | None, labelled: ImageSet | None = None) -> Backbone:
-        """Put the model on its device, and return it as a backbone.
+        """Move the model to its device, and return it as a `Backbone` that extracts features.
 
-        The `images` show the input's size. Only a zero-shot classifier may start without any. Where
-        bare weights fit several networks, `labelled` images tell which one was trained.
+        `images` determines the input size, and may be None only for a zero-shot classifier. If the
+        weights fit several variants of an architecture, the `labelled` images are used to pick one.
         """
         transform = self.transform_for(images) if images else self.transform
         if self.checkpoint and images:
@@ -171,7 +179,7 @@ class Setup:
         )
 
     def start_comparison(self, sets: Sets) -> tuple[Backbone, Sets]:
-        """Start the backbone, and return it with sets whose labels are the model's outputs."""
+        """Return the backbone, and the datasets with labels renumbered to match its outputs."""
         known = sets.tests.get("id")
         backbone = self.start(known or self.selection.train(), sets.train)
         for name, images in [("train", sets.train), *sets.tests.items()]:
@@ -179,7 +187,8 @@ class Setup:
                 size = shortfall(images) or f"{len(images):,} images"
                 log(f"Set {name}: {size} ({images.origin})")
 
-        # A backbone without class names takes them from the first labelled set that it meets.
+        # A backbone without class names takes them from the first labelled dataset that it is
+        # given.
         aligned(backbone, sets.unused_train)
         train = aligned(backbone, sets.train)
         tests = dict(sets.tests)
@@ -189,9 +198,10 @@ class Setup:
 
 
 def _with_assumed_dataset(checkpoint: Classifier, train: Any) -> ModelSpec:
-    """Take bare weights of the user's own network for a standard dataset's, by their classes.
+    """Return the checkpoint's spec, with a guess of the dataset that the model was trained on.
 
-    That is not assumed where the user gives a training set of their own.
+    Bare weights of a user-defined network with 10, 100 or 1,000 classes are assumed to be for
+    CIFAR-10, CIFAR-100 or ImageNet. Nothing is assumed if `train` is the user's own dataset.
     """
     spec = checkpoint.spec
     has_own_images = is_given(train) and not catalogue.parse(train)

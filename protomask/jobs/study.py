@@ -1,4 +1,4 @@
-"""The paper's studies of its method, from features that are extracted once."""
+"""Running the experiments of the HIMPLoS paper, which all share one extraction of features."""
 
 from dataclasses import replace
 from typing import Any
@@ -30,7 +30,7 @@ def study(
     runtime: Runtime,
     out: PathName,
 ) -> None:
-    """Run each of the `studies`, and write its results to a folder of its name under `out`."""
+    """Run the chosen experiments of the HIMPLoS paper, and write each to a subfolder of `out`."""
     names = _checked_names(studies, comparison)
     # Through the cache, all studies share one pass of the backbone.
     setup = Setup(model, data, runtime.with_some_cache(), comparison.settings)
@@ -62,7 +62,10 @@ def study(
 
 
 def _validation_sets(selection: Selection, backbone: Backbone, sets: Sets) -> Sets:
-    """Return the benchmark's validation sets in place of its test sets, which no grid may see."""
+    """Return `sets` with the benchmark's validation sets in place of its test sets.
+
+    OpenOOD's protocol forbids sweeping a detector's settings on the test sets.
+    """
     known = aligned(backbone, selection.validation(None, "val_id"))
     novel: Any = selection.validation(None, "val_ood")
     log(f"Sweeping on OpenOOD's validation sets: {novel.origin} against {known.origin}")
@@ -71,13 +74,13 @@ def _validation_sets(selection: Selection, backbone: Backbone, sets: Sets) -> Se
 
 
 def _refuse_grids(setup: Setup, comparison: Comparison) -> None:
-    """Refuse lists of settings that a study would try on OpenOOD's test sets."""
+    """Raise an error if a study would compare lists of detector settings on OpenOOD's test sets."""
     if setup.selection.follows_openood:
         refuse_grids_on_test_sets(setup.choose(["all", "odin", *comparison.detectors]).grids)
 
 
 def _checked_names(studies: StudyChoice, comparison: Comparison) -> list[str]:
-    """Return the studies to run, in their fixed order, once their settings have been checked."""
+    """Check the options of the studies, and return the names of those to run, in a fixed order."""
     misspelt = sorted(set(studies.names) - {*STUDIES, "all"})
     if misspelt:
         raise unknown("study", misspelt[0], STUDIES)
