@@ -22,12 +22,16 @@ from protomask.models.extraction.features import Features
 from protomask.own_code import Builder
 from protomask.reports.text import percent
 
-#: If the earlier guard rejected more than this share of the new known images, that is said.
+#: The report says so if the earlier guard rejected more than this fraction of the new known images.
 _NOTABLE_SHARE = 0.2
 
 
 def changes(learnt: Learnt, backbone: Backbone, path: Path, own: Builder | None) -> list[str]:
-    """Compare the new guard with the one in the file `path`, on the features that are at hand."""
+    """Return sentences that compare a newly learnt guard with the earlier guard saved at `path`.
+
+    Both guards are run on the features that were already extracted. `own` builds the earlier
+    guard's network, if that is user-defined.
+    """
     try:
         earlier = read_guard(path, own=own)
     except InputError as error:
@@ -77,7 +81,11 @@ def _change_of_threshold(earlier: Calibration, new: Calibration) -> str:
 
 
 def _changes_in_defects(earlier: GuardParts, learnt: Learnt, backbone: Backbone) -> list[str]:
-    """Say how many known defects each guard catches: this run's, or else the earlier run's."""
+    """Return sentences on how many defective images the earlier and the new guard each reject.
+
+    If this run has no defective images, the defect scores that the earlier guard has stored are
+    compared with the new threshold instead.
+    """
     assert earlier.calibration is not None
     lines = []
     for part in bad_parts(learnt.split).values():
@@ -134,14 +142,14 @@ def _backbone_of(guard: GuardParts) -> tuple[object, str]:
 
 
 def _seen_by(guard: GuardParts) -> Tensor:
-    """Return the fingerprints of the images that a guard was fitted or calibrated on."""
+    """Return the pixel hashes of the images that a guard was fitted or calibrated on."""
     assert guard.calibration is not None
     return torch.cat([guard.provenance.fitted_on, guard.calibration.calibrated_on])
 
 
 @torch.no_grad()
 def _rejects(guard: GuardParts, pooled: Tensor) -> np.ndarray:
-    """Return a mask of the rows of features that a guard rejects."""
+    """Return a boolean mask of the feature vectors in `pooled` that the guard rejects as OOD."""
     assert guard.calibration is not None
     head = guard.detector_set.extractor.head
     masks = []
@@ -154,7 +162,11 @@ def _rejects(guard: GuardParts, pooled: Tensor) -> np.ndarray:
 
 
 def _caught(guard: GuardParts, examples: Mapping[str, Tensor]) -> np.ndarray:
-    """Tell which examples a guard catches. One that it has learnt counts as it was cross-fitted."""
+    """Return a boolean mask of the OOD example images that the guard rejects.
+
+    For an example that the guard was fitted on, the stored cross-validated result is used, since
+    scoring it again would be optimistic.
+    """
     own = guard.provenance.examples
     recorded = {}
     if own:
@@ -165,15 +177,17 @@ def _caught(guard: GuardParts, examples: Mapping[str, Tensor]) -> np.ndarray:
 
 
 def _own_examples_caught(guard: GuardParts) -> np.ndarray:
-    """Tell which of its own examples a guard catches at the threshold that it has now."""
+    """Return a mask of the guard's stored OOD examples that its current threshold rejects."""
     examples = guard.provenance.examples
-    if "scores" not in examples or guard.calibration is None:  # Version 4 stores no scores.
+    # A guard file of version 4 stores no scores for its examples.
+    if "scores" not in examples or guard.calibration is None:
         return examples["caught"].numpy()
     scored = ScoredSet(examples["scores"], examples["predicted"])
     return rejected(guard.calibration.thresholds, scored)
 
 
 def _change(title: str, before: np.ndarray, now: np.ndarray) -> str:
+    """Return a sentence that compares two guards' rejection masks of the same images."""
     _, low, high, count = paired_difference(now, before)
     verdict = "not shown to differ"
     if low > 0:

@@ -1,4 +1,4 @@
-"""Learning patches: the backbone at its resolution, the detector, and each image's map."""
+"""Learning to detect defects: extracting patch features, fitting the detector, and anomaly maps."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -33,7 +33,11 @@ FEWEST_IMAGES = 10
 def for_patches(
     usual: Backbone, images: ImageSet, resolution: int | None
 ) -> tuple[Extractor, Transform]:
-    """Return an extractor of the backbone's patches, and a transform that keeps whole images."""
+    """Return an extractor of patch features, and a transform that resizes images without cropping.
+
+    The input size follows the images' typical aspect ratio, and has about `resolution ** 2` pixels.
+    `usual` is the backbone with its default transform.
+    """
     model, own = usual.model, required(usual.transform)
     blocks, step = find_blocks(model, probe_images(own.shape))
     height, width = images.typical_size()
@@ -67,9 +71,10 @@ def for_patches(
 def fit_patches(
     split: LearningSplit, backbone: Backbone, seed: int
 ) -> tuple[Detector, LearningSplit]:
-    """Fit the patch detector, and return it with a split whose images have scores and maps.
+    """Fit the patch-based defect detector, and return it with the split, now with scores and maps.
 
-    The training images get them only if they set the threshold. They are then cross-fitted.
+    The training images get scores and anomaly maps only if there are no held-out images, because
+    they must then set the threshold. In that case they are scored by cross-validation.
     """
     detector = _fitted(list(split.train.patches), backbone, seed)
 
@@ -88,7 +93,10 @@ def fit_patches(
 
 @torch.no_grad()
 def scores_under(detector: Detector, part: Embedded, backbone: Backbone) -> Tensor:
-    """Return the scores that another patch detector, on the same backbone, gives these images."""
+    """Return the scores that a fitted patch detector gives the images in `part`.
+
+    The detector must have been fitted on features from the same backbone.
+    """
     patches = (whole_patches(part, index, backbone) for index in range(len(part)))
     return scores_of_maps(torch.stack([_map_of(each, detector) for each in patches])).double()
 
@@ -99,10 +107,12 @@ def _with_maps(part: Embedded, maps: list[Tensor]) -> Embedded:
 
 
 def _in_lone_groups(train: Embedded, maps: Sequence[Tensor]) -> np.ndarray:
-    """Return a mask of the groups that are each a whole kind of good part.
+    """Return a mask of the training images that were probably grouped by kind, not by object.
 
-    Likeness can join all images of a rare kind into one group. A fit without that group has never
-    seen the kind, so it scores them far lower than the guard will score new ones.
+    A group is meant to be the images of one object, but grouping by similarity can merge all images
+    of a rare kind of product. Cross-validation then scores them with a detector that has never seen
+    that kind, and so far lower than new images will score. A group counts as such if it has at
+    least three distinct images and an outlying anomaly score.
     """
     groups = group_numbers(train).numpy()
     chosen = one_per_group(groups)
@@ -119,9 +129,11 @@ def cross_fitted_maps(
     backbone: Backbone,
     seed: int,
 ) -> list[Tensor]:
-    """Return each image's anomaly map, from a detector that was fitted without the image's fold.
+    """Return each image's out-of-fold anomaly map, from cross-validation of the patch detector.
 
-    Only the images that are marked in `is_trusted` are fitted on.
+    `parts` are the datasets, whose images are taken in order. Only images that the mask
+    `is_trusted` marks are used for fitting. `patches_of(dataset, index, backbone)` returns the
+    patch features to score for an image.
     """
     images = [(part, index) for part in parts for index in range(len(part))]
     stored = np.concatenate([part.patches for part in parts])
@@ -135,7 +147,10 @@ def cross_fitted_maps(
 
 
 def whole_patches(part: Embedded, index: int, backbone: Backbone) -> Tensor:
-    """Return all patches of an image. If only a sample was kept, the backbone runs again."""
+    """Return the full grid of patch features for the image at `index` in the dataset `part`.
+
+    If only a sample of the image's patches was kept in memory, the backbone is run again.
+    """
     if part.patches[index].ndim == 4:
         return part.patches[index]
     transform = required(backbone.transform)
@@ -145,7 +160,11 @@ def whole_patches(part: Embedded, index: int, backbone: Backbone) -> Tensor:
 
 
 def kept_patches(part: Embedded, index: int, backbone: Backbone) -> Tensor:
-    """Return the patches that were kept of an image, as a grid of one row."""
+    """Return the patch features that are held in memory for the image at `index` in `part`.
+
+    They may be only a sample, so they are shaped as a grid of height 1. `backbone` is unused, and
+    is there to match the signature of `whole_patches`.
+    """
     return part.patches[index].flatten(0, -3)[None]
 
 

@@ -1,4 +1,4 @@
-"""What `learn` has found, in a few plain sentences."""
+"""The summary that `learn` prints, in a few plain sentences."""
 
 from collections.abc import Mapping, Sized
 
@@ -17,12 +17,12 @@ from protomask.learning.masks import tested_text
 from protomask.learning.split import known_parts, labels_in
 from protomask.reports.text import interval_text, percent
 
-#: A longer list of images or classes is cut short. The page names all images.
+#: A list of images or classes is cut off after this many names. The HTML page names all images.
 _MOST_NAMED = 40
 
 
 def findings(learnt: Learnt, suspects: Mapping[str, Sized]) -> list[str]:
-    """Describe what was learnt, the threshold, any test results, and what would help most."""
+    """Return the sentences that `learn` prints: its data, threshold, test results and advice."""
     split = learnt.split
     classes = f"in {len(split.classes):,} classes" if split.classes else "without classes"
     lines = [f"Learnt {counted(split.train.images)}, {classes}."]
@@ -55,7 +55,7 @@ def findings(learnt: Learnt, suspects: Mapping[str, Sized]) -> list[str]:
 
 
 def _threshold_lines(learnt: Learnt) -> list[str]:
-    """State the threshold, and the share of new known images that theory says it accepts."""
+    """Return sentences that state the threshold, and how many known images it should accept."""
     split, calibration = learnt.split, learnt.calibration
     thresholds, class_names = calibration.thresholds, learnt.provenance.names
     count, rank = len(thresholds.scores), thresholds.rank
@@ -69,7 +69,7 @@ def _threshold_lines(learnt: Learnt) -> list[str]:
     if thresholds.per_class:
         pairs = zip(class_names, thresholds.by_class(), strict=True)
         by_class = some([f"{name} {threshold:.6g}" for name, threshold in pairs], _MOST_NAMED)
-        lines.append(f"By predicted class, these take its place: {by_class}.")
+        lines.append(f"Each predicted class uses its own threshold instead: {by_class}.")
         lines.append(guarantee_text(calibration, class_names))
     else:
         low, high = 100 * betaincinv(count + 1 - rank, rank, [0.025, 0.975])
@@ -86,7 +86,7 @@ def _threshold_lines(learnt: Learnt) -> list[str]:
     if calibration.cross_fitted:
         lines.append("That is an approximation: a cross-fitted threshold has no exact guarantee.")
     if calibration.left_out:
-        # Had they counted, the images that were left out would all lie below the threshold.
+        # If the images that were left out had been counted, they would all be below the threshold.
         given = sum(map(len, [*known_parts(split), *split.left_out]))
         kept_share = 1 - calibration.left_out / (given + 1)
         if_good = kept_share * (count + 1 - rank) / (count + 1)
@@ -109,7 +109,10 @@ def _rejections_by_class(part: Embedded, learnt: Learnt) -> str:
 
 
 def _caught(learnt: Learnt) -> list[str]:
-    """Say which share of the unknown classes, and of the examples, the guard rejects."""
+    """Return sentences that give the guard's rejection rate on each dataset that it should reject.
+
+    Those are the classes excluded from learning, the known defects, and the OOD examples.
+    """
     split, lines = learnt.split, []
     kind = "Defects" if learnt.has_maps else "Look-alikes"
     if unknown := split.unknown:
@@ -141,7 +144,10 @@ def _caught(learnt: Learnt) -> list[str]:
 
 
 def _share(flags: np.ndarray, images: Embedded) -> str:
-    """Describe the share of the `flags` that are set. Its interval counts groups, not images."""
+    """Return text with the percentage of true `flags` (one per image) and its 95 % interval.
+
+    Images of the same object are not independent, so the interval uses one image per object.
+    """
     _, low, high, _ = share_of(flags[one_per_group(np.asarray(images.images.groups))])
     low, high = 100 * min(low, flags.mean()), 100 * max(high, flags.mean())
     interval = f"95 % interval {interval_text(low, high)}"
@@ -149,7 +155,7 @@ def _share(flags: np.ndarray, images: Embedded) -> str:
 
 
 def _advice(learnt: Learnt, suspects: Mapping[str, Sized]) -> str:
-    """Name the one step that would improve the guard most."""
+    """Return advice on the one step that would most improve the learnt guard."""
     split = learnt.split
     spoilt = len(suspects["mislabelled"]) + len(suspects["junk"])
     sizes = labels_in(split.train).bincount()
@@ -162,8 +168,8 @@ def _advice(learnt: Learnt, suspects: Mapping[str, Sized]) -> str:
         return f"check the {spoilt:,} images that the page lists as mislabelled or junk."
     if learnt.calibration.thresholds.rank == 1:
         return (
-            "more images. With so few, the oddest of them sets the threshold, and much may pass. "
-            f"A lower {option('tpr')} helps too."
+            "more images. With so few, the most unusual one sets the threshold, so many outliers "
+            f"may pass. A lower {option('tpr')} helps too."
         )
     if learnt.has_maps:
         return f"remove any flawed part on the page. For tiny flaws, raise {option('resolution')}."

@@ -1,4 +1,4 @@
-"""Building a guard from a scored split: a logistic head for the classes, and the threshold."""
+"""Building a guard from scored images: a logistic regression head, and the detector's threshold."""
 
 from dataclasses import replace
 
@@ -27,7 +27,10 @@ from protomask.models.new_head import fit_head
 
 
 def head_weights(split: LearningSplit, seed: int) -> tuple[Tensor, Tensor]:
-    """Fit the weight and the bias of a linear head. Without classes, it always gives class 0."""
+    """Return the weight and the bias of a linear head that is fitted to the training features.
+
+    If the images have no classes, the head always predicts class 0.
+    """
     features = split.train.features
     if not split.classes:
         return torch.zeros(2, features.shape[1]), torch.tensor([1.0, 0.0])
@@ -36,7 +39,7 @@ def head_weights(split: LearningSplit, seed: int) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def rows_of(part: Embedded, detector_set: DetectorSet) -> Scored:
-    """Return the scores of a part of the split, with the classes that the guard's head gives."""
+    """Return the stored scores of the images in `part`, with their labels and predicted classes."""
     assert part.scores is not None
     head = detector_set.extractor.head
     predicted = head(part.features.to(head.weight.device)).argmax(dim=1).cpu()
@@ -45,12 +48,16 @@ def rows_of(part: Embedded, detector_set: DetectorSet) -> Scored:
 
 
 def rejected_in(part: Embedded, detector_set: DetectorSet, calibration: Calibration) -> np.ndarray:
-    """Return a mask of the images of a part of the split that the guard rejects."""
+    """Return a mask of the images in `part` that the calibrated threshold rejects as OOD."""
     return rejected(calibration.thresholds, rows_of(part, detector_set))
 
 
 def calibration_rows(split: LearningSplit, detector_set: DetectorSet, seed: int) -> Scored:
-    """Return the rows of the held-out images, or else cross-fitted rows of the training images."""
+    """Return the scores and predictions from which the threshold is set.
+
+    They are those of the held-out images. If there are none, they are the cross-validated scores
+    and predictions of the training images.
+    """
     if split.held_out:
         return rows_of(split.held_out, detector_set)
     rows = rows_of(split.train, detector_set)
@@ -60,7 +67,10 @@ def calibration_rows(split: LearningSplit, detector_set: DetectorSet, seed: int)
 def calibration_for(
     split: LearningSplit, rows: Scored, detector_set: DetectorSet, target: Target
 ) -> Calibration:
-    """Set the thresholds on the calibration `rows`, and try them on any sets to reject."""
+    """Set the thresholds from the scores in `rows`, and return the resulting `Calibration`.
+
+    The calibration also records the scores of any datasets that the guard should reject.
+    """
     images = (split.held_out or split.train).images
     ood_rows = {name: rows_of(part, detector_set) for name, part in bad_parts(split).items()}
     names = split.classes or ("0", "1")
@@ -75,7 +85,7 @@ def calibration_for(
 def provenance_of(
     split: LearningSplit, spec: ModelSpec, detector_set: DetectorSet, calibration: Calibration
 ) -> Provenance:
-    """Describe what the guard was fitted on."""
+    """Return the record of the model and the data that a learnt guard was fitted on."""
     train, labels = split.train, labels_in(split.train)
     class_means = [train.features[labels == label].mean(dim=0) for label in labels.unique()]
     fitted_on, examples = train.fingerprints, {}
@@ -111,7 +121,7 @@ def training_previews(split: LearningSplit) -> TrainingPreviews:
 
 
 def _cross_fitted_classes(train: Embedded, seed: int) -> Tensor:
-    """Predict each image's class with a head that was fitted without the image's fold."""
+    """Return each training image's out-of-fold predicted class, from cross-validating the head."""
     features, labels = train.features, labels_in(train)
     folds = group_numbers(train) % FOLDS
     predicted = torch.empty_like(labels)

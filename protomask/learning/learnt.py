@@ -1,4 +1,4 @@
-"""The steps of learning, from embedded images to the parts of a calibrated guard."""
+"""Assembling the components of a calibrated guard from embedded and scored images."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -32,13 +32,14 @@ from protomask.models.new_head import set_head
 
 @dataclass(frozen=True, eq=False)
 class Learnt:
-    """The parts of a learnt guard, with the scored split that they came from."""
+    """The result of `learn`: a fitted detector, its threshold, and the scored images."""
 
     split: LearningSplit
     detector_set: DetectorSet
     calibration: Calibration
     provenance: Provenance
-    #: The head's accuracy on the held-out images, or else its cross-fitted accuracy.
+    #: The head's accuracy on the held-out images, or its cross-validated accuracy if there are
+    #: none.
     accuracy: float | None
 
     @property
@@ -47,7 +48,10 @@ class Learnt:
 
     @cached_property
     def trade_off(self) -> TradeOff | None:
-        """For defects, what other thresholds would do to the bad parts that were given."""
+        """How other thresholds would trade good images accepted against defective images rejected.
+
+        This is None unless the guard detects defects and defective images were given.
+        """
         if not (self.has_maps and self.calibration.ood_sets):
             return None
         thresholds, tested = self.calibration.thresholds, self.split.tested
@@ -57,13 +61,13 @@ class Learnt:
         return trade_off_of(thresholds, good, self.calibration.ood_sets, tested is None)
 
     def rejects(self, part: Embedded) -> np.ndarray:
-        """Return a mask of the images of a part of the split that the guard rejects."""
+        """Return a boolean mask of the images in `part` that the learnt guard rejects as OOD."""
         return rejected_in(part, self.detector_set, self.calibration)
 
 
 @dataclass(frozen=True)
 class Network:
-    """The network that the guard will hold. Its head is yet to be fitted."""
+    """The model that a learnt guard will hold, before its classification head is fitted."""
 
     model: nn.Module
     spec: ModelSpec
@@ -79,7 +83,10 @@ def assemble(
     target: Target,
     seed: int,
 ) -> Learnt:
-    """Fit the head and set the thresholds. The split's images have the fitted detector's scores."""
+    """Fit the classification head, set the thresholds, and return the components of the guard.
+
+    `detector` must already be fitted, and the images in `split` must already have its scores.
+    """
     set_head(network.model, network.layout.head, *head_weights(split, seed))
     extractor = Extractor(network.model, network.layout)
     detectors = {registry.name_of(detector): detector}

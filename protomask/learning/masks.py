@@ -1,4 +1,4 @@
-"""Measuring a guard for defects on test images, and on their masks where there are any."""
+"""Evaluating a defect detector on test images, and on their ground-truth masks if there are any."""
 
 import math
 from pathlib import Path
@@ -17,16 +17,20 @@ from protomask.engine.embedding import Embedded
 from protomask.evaluation.metrics import ood_metrics
 from protomask.reports.text import percent
 
-#: Maps and masks are compared at this size, so that each image counts alike.
+#: Anomaly maps and masks are compared at this size, so that every image has the same weight.
 _GRID = (112, 112)
-#: A mask that stays below this grey level holds class numbers, such as 0, 1 and 2.
+#: If a mask's highest grey level is below this, its values are class numbers such as 0, 1 and 2.
 _FAINTEST_PAINT = 32
-#: JPEG's noise stays within one block of 16 pixels around the edge that causes it.
+#: JPEG artefacts stay within one block of 16 pixels around the edge that causes them.
 _NOISE_WINDOW = 2 * 16 + 1
 
 
 def tested_text(good: Embedded, bad: Embedded) -> str:
-    """Describe the AUROC of the test images, and that of their pixels if there are masks."""
+    """Return text with the image-level AUROC of the good against the defective test images.
+
+    If the defective images have ground-truth masks, the pixel-level AUROC and average precision are
+    added.
+    """
     assert good.maps is not None and bad.maps is not None
     good_scores = -good.maps.amax(dim=(1, 2))
     bad_scores = -bad.maps.amax(dim=(1, 2))
@@ -61,10 +65,11 @@ def tested_text(good: Embedded, bad: Embedded) -> str:
 
 
 def _mask_files(images: ImageSet, index: int) -> list[Path]:
-    """Find the masks of `test/KIND/NAME.*` under `ground_truth/KIND`.
+    """Return the paths of an image's ground-truth defect masks, or [] if it has none.
 
-    MVTec AD calls a mask `NAME_mask.png`, and other sets `NAME.png`. MVTec LOCO has a folder
-    `NAME`, with one mask for each flaw.
+    The masks of `test/KIND/NAME.*` are in `ground_truth/KIND`. MVTec AD calls a mask
+    `NAME_mask.png`, and other datasets call it `NAME.png`. MVTec LOCO has a folder `NAME`, with one
+    mask per defect.
     """
     file = images.source(index)
     if not isinstance(file, Path):
@@ -87,15 +92,15 @@ def _has_aspect_of(mask: np.ndarray, image: Image.Image) -> bool:
 
 
 def _on_grid(is_flaw: np.ndarray) -> Tensor:
-    """Mark each cell of the grid that holds any flawed pixel."""
+    """Resize a boolean defect mask to 112 x 112. A cell is true if any of its pixels is true."""
     return F.adaptive_max_pool2d(torch.from_numpy(is_flaw)[None].float(), _GRID)[0] > 0
 
 
 def flawed_pixels(levels: np.ndarray) -> np.ndarray:
-    """Tell which pixels of a mask, given as grey levels, mark a flaw.
+    """Convert the grey levels of a ground-truth mask into a boolean mask of the defective pixels.
 
-    A mask that was once saved as JPEG has faint noise around each flaw. So a pixel counts only if
-    it has over half the level of the brightest pixel nearby.
+    A mask that was once saved as JPEG has faint noise around each defect. So a pixel counts only if
+    it is over half as bright as the brightest pixel nearby.
     """
     if levels.max() < _FAINTEST_PAINT:
         return levels > 0

@@ -1,4 +1,7 @@
-"""Fitting the `novelty` detector to a split, without the junk among its known images."""
+"""Fitting the `novelty` detector for `learn`, after removing junk from the known images.
+
+Junk means images that are blank, noise, or very unlike all the others.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -35,9 +38,11 @@ _WHY = (
 
 @torch.no_grad()
 def fit_novelty(split: LearningSplit, target: Target) -> tuple[Detector, LearningSplit]:
-    """Fit the detector without the junk, and return it with a split whose images have scores.
+    """Fit the `novelty` detector, and return it with a copy of the split whose images have scores.
 
-    Each training image and each example is scored by a fit without its group.
+    Training images that are blank, noise or stray outliers are removed, and the detector is then
+    fitted again. Each training image and each OOD example is scored by a fit that left out all
+    images of the same object.
     """
     detector, cross_fitted = _fitted(split)
     is_junk, is_kind = _unusual_training_images(split.train, detector, cross_fitted, target)
@@ -61,7 +66,10 @@ def fit_novelty(split: LearningSplit, target: Target) -> tuple[Detector, Learnin
 
 
 def _with_cross_fitted_scores(split: LearningSplit, scores: Tensor) -> LearningSplit:
-    """Hand out the `scores`, which are those of the training images and then of the examples."""
+    """Return the split with `scores` attached to its training images and its OOD examples.
+
+    `scores` lists the training images first, and then the examples.
+    """
     count = len(split.train)
     examples = replace(split.examples, scores=scores[count:]) if split.examples else None
     return replace(split, train=replace(split.train, scores=scores[:count]), examples=examples)
@@ -85,7 +93,11 @@ def _fitted(split: LearningSplit) -> tuple[Detector, LeftOut]:
 def _unusual_training_images(
     train: Embedded, detector: Detector, cross_fitted: LeftOut, target: Target
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return a mask of the junk, and one of the images that are unusual but too many for junk."""
+    """Return two masks of the training images: those to discard, and unusual ones to keep.
+
+    Outliers are discarded if they are blank or noise, or if there are only a few. If there are many
+    other outliers, they probably are a real kind of image, and go into the second mask.
+    """
     nothing = np.zeros(len(train), bool)
     groups = np.asarray(train.images.groups)
     can_be_judged = _can_be_judged(train, cross_fitted)
@@ -102,9 +114,11 @@ def _unusual_training_images(
 
 
 def _can_be_judged(train: Embedded, cross_fitted: LeftOut) -> np.ndarray:
-    """Return a mask of the training images whose cross-fitted score is like a new image's.
+    """Return a mask of the training images whose cross-validated score may set the threshold.
 
-    If a class has only one group, a fit without that group does not know the class at all.
+    Such a score must behave like a new image's. That fails for the landmark images of an
+    approximate fit. It also fails if all images of a class show one object, because a fit without
+    that object does not know the class at all.
     """
     labels, groups = labels_in(train).numpy(), np.asarray(train.images.groups)
     lone_classes = [label for label in set(labels) if len(set(groups[labels == label])) == 1]
@@ -123,6 +137,6 @@ def _warn_of_kind(train: Embedded, is_kind: np.ndarray) -> None:
         names = some(np.array(train.images.names)[is_kind], 10)
         warn(
             f"{is_kind.sum():,} images of {train.images.origin} are far unlike the others: "
-            f"{names}. They are too many to be strays, so they are learnt, but they do not set the "
-            "threshold. If they do not belong, remove them and learn again."
+            f"{names}. So many are unlikely to be there by mistake, so they are learnt, but they "
+            "do not set the threshold. If they do not belong, remove them and learn again."
         )

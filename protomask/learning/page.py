@@ -1,4 +1,4 @@
-"""The HTML page of `learn`: its findings, and the images that may spoil the guard."""
+"""The HTML report of `learn`, with its findings and the images that may harm the guard."""
 
 from collections.abc import Mapping, Sequence
 
@@ -11,7 +11,7 @@ from protomask.learning.learnt import Learnt
 from protomask.learning.suspects import Suspect
 from protomask.reports.templates import render
 
-#: The most images that one section shows, and the most of a section that ranks parts by score.
+#: The maximum number of images in a section, and the maximum in a section that is ranked by score.
 _MOST_SHOWN, _MOST_RANKED = 60, 10
 
 
@@ -36,7 +36,10 @@ def learnt_page(
 
 
 def _left_out_parts(learnt: Learnt) -> list[Suspect]:
-    """Return a card for each part that a guard for defects left out. The first ones have maps."""
+    """Return a report entry for each image that defect learning left out as probably defective.
+
+    The first 60 entries have a preview with the anomaly map drawn over it.
+    """
     threshold = learnt.calibration.thresholds.by_class()[0]
     cards: list[Suspect] = []
     for part in learnt.split.left_out:
@@ -51,7 +54,10 @@ def _left_out_parts(learnt: Learnt) -> list[Suspect]:
 
 
 def _ranked_parts(learnt: Learnt) -> dict[str, list[Suspect]]:
-    """Return, by heading, the parts that a guard for defects gets most wrong, with their maps."""
+    """Return report entries for the lowest-scoring good images and highest-scoring defective ones.
+
+    The entries are keyed by section heading. Each has a preview with the anomaly map drawn over it.
+    """
     split = learnt.split
     thresholds = learnt.calibration.thresholds.by_class()
     sections = {

@@ -1,8 +1,9 @@
-"""Finding the bad parts among the good ones, before a guard for defects learns them.
+"""Finding defective parts among the supposedly good ones, before the defect detector is fitted.
 
-A fit that has seen a flaw no longer finds others like it, so bad parts hide each other. The parts
-are therefore scored twice. The first round finds the most suspect quarter. The second round scores
-every part by fits that have seen no suspect, and those scores decide which parts are left out.
+A "part" here is the image of a manufactured part. A detector that was fitted on a defect no longer
+finds similar ones, so defective parts hide each other. The parts are therefore scored twice. The
+first round marks the most anomalous 25 % as suspects. The second round scores every part with
+detectors that were fitted on no suspect, and those scores decide which parts are left out.
 """
 
 import numpy as np
@@ -22,7 +23,8 @@ from protomask.learning.split import (
     without_unusual,
 )
 
-#: The share of suspects in the first round. It is also the most that can be left out for flaws.
+#: The fraction of parts that the first round marks as suspects. It is also the largest fraction
+#: that can be left out as defective.
 _SUSPECT_SHARE = 0.25
 
 
@@ -30,13 +32,14 @@ _SUSPECT_SHARE = 0.25
 def without_bad_parts(
     split: LearningSplit, backbone: Backbone, all_good: bool, seed: int
 ) -> LearningSplit:
-    """Leave out the parts that are probably bad, from the training and the held-out images.
+    """Return the split without the training and held-out images that probably show a defect.
 
-    `all_good` is the user's word that many unusual parts are a second kind of good part.
+    `all_good` means that the user vouches for the images. A large number of unusual images then
+    counts as a second kind of good product, and does not raise an error.
     """
     count = sum(len(part) for part in known_parts(split))
     split = _screened(split, backbone, all_good, seed)
-    # Where this many were bad, further bad parts may have been trusted, and have hidden others.
+    # With this many defective parts, the first pass may have trusted some that hid others.
     if sum(len(part) for part in split.left_out) > MOST_STRAYS * count:
         split = _screened(split, backbone, all_good, seed)
     return split
@@ -50,7 +53,8 @@ def _screened(split: LearningSplit, backbone: Backbone, all_good: bool, seed: in
     fingerprints = torch.cat([part.fingerprints for part in parts]).numpy()
     counts[one_per_group(fingerprints)] = True  # Copies count once.
 
-    # A large set keeps a sample of each image's patches, and only those can hide a flaw.
+    # A large dataset keeps only a sample of each image's patches. Only the sampled patches are
+    # fitted on, so only they can hide a defect.
     is_trusted = np.ones(len(labels), bool)
     first_maps = cross_fitted_maps(parts, is_trusted, kept_patches, backbone, seed)
     part_numbers = np.repeat(np.arange(len(parts)), sizes)
@@ -70,11 +74,12 @@ def _screened(split: LearningSplit, backbone: Backbone, all_good: bool, seed: in
     if is_kind.any() and not all_good:
         warn(
             f"{is_kind.sum():,} of the {len(names):,} parts differ from the rest all over. They "
-            "are too many to be strays, so they are learnt as a second kind of good part. If they "
-            f"do not belong, remove them and learn again: {some(names[is_kind], 10)}."
+            "are too many to be there by mistake, so they are learnt as a second kind of good "
+            "part. If they do not belong, remove them and learn again: "
+            f"{some(names[is_kind], 10)}."
         )
 
-    # The page shows each part that is left out with the map that gave it away.
+    # The HTML report shows each part that is left out together with its anomaly map.
     masks = np.split(stands_out & ~is_kind, np.cumsum(sizes)[:-1])
     maps_by_part = torch.stack(maps).split(sizes)
     why = "are far unlike the other parts, so they are neither learnt nor used for the threshold"
@@ -91,7 +96,10 @@ def _peaks(maps: list[Tensor]) -> np.ndarray:
 
 
 def _most_suspect(peaks: np.ndarray, strata: np.ndarray) -> np.ndarray:
-    """Return a mask of the quarter of each stratum that has the highest peaks."""
+    """Return a mask of the 25 % of images with the highest anomaly values within each stratum.
+
+    `peaks` holds the maximum of each image's anomaly map, and `strata` each image's stratum number.
+    """
     is_suspect = np.zeros(len(peaks), bool)
     for stratum in np.unique(strata):
         members = np.flatnonzero(strata == stratum)
@@ -101,9 +109,11 @@ def _most_suspect(peaks: np.ndarray, strata: np.ndarray) -> np.ndarray:
 
 
 def _form_a_kind(stands_out: np.ndarray, maps: list[Tensor], counts: np.ndarray) -> np.ndarray:
-    """Return a mask of the parts that stand out only because they are another kind of part.
+    """Return a mask of the outlier images that show another kind of product rather than a defect.
 
-    A flaw raises a part's map in one place. Another product or finish raises all of it.
+    A defect raises an anomaly map in one place, whereas another product or finish raises all of it.
+    The mask is empty unless there are many such images. `stands_out` marks the outliers, and
+    `counts` marks one image of each set of identical copies.
     """
 
     def excess(values: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Opening the sets that `learn` is given, and refusing what is wrong before the long pass."""
+"""Opening the datasets of `learn`, and checking them before the slow feature extraction."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -28,11 +28,11 @@ from protomask.log import log
 
 @dataclass(frozen=True)
 class Request:
-    """What the user has said about the images to learn from."""
+    """The user's options that say how `learn` should interpret its images."""
 
-    #: The classes or subfolders to keep out of learning.
+    #: The classes or subfolders to exclude from learning.
     unknown: Sequence[str]
-    #: Which images show one object.
+    #: How to tell which images show the same object.
     groups: Any
     #: Whether the guard looks for defects, and whether all subfolders hold good parts.
     defects: bool
@@ -41,7 +41,10 @@ class Request:
 
 @dataclass(frozen=True)
 class LearningSets:
-    """The opened sets. All but a loader have their labels and groups."""
+    """The datasets of `learn`: images to accept, their other splits, and examples to reject.
+
+    Each dataset already has its labels and its grouping by object, unless it is a data loader.
+    """
 
     known: ImageSet
     #: The source's own validation and test splits, in that order, where it has any.
@@ -51,7 +54,11 @@ class LearningSets:
 
 
 def open_learning_sets(source: Any, other: Any, sources: Sources, request: Request) -> LearningSets:
-    """Open the known images, the splits that lie beside them, and the examples in `other`."""
+    """Open the datasets of `learn`.
+
+    `source` holds the in-distribution images, and may have validation and test splits beside them.
+    `other` holds any example images of what to reject.
+    """
     known = open_images(source, sources, "train")
     other_splits = _open_other_splits(source, known, sources, request) if known.part else []
     if request.defects:
@@ -66,7 +73,11 @@ def open_learning_sets(source: Any, other: Any, sources: Sources, request: Reque
 
 
 def _checked(known: ImageSet, request: Request, other_splits: Sequence[ImageSet]) -> ImageSet:
-    """Label and group the known images, and check what the user has said of their classes."""
+    """Return the in-distribution dataset with its labels, and with its images grouped by object.
+
+    Raise an error if a class to exclude does not exist. For defect detection, also raise an error
+    if there are several subfolders and the user has not said which hold good parts.
+    """
     known = _labelled(with_groups(known, request.groups))
     _check_unknown_classes(request.unknown, [known, *other_splits])
     if request.defects and not (request.unknown or request.all_good):
@@ -95,11 +106,15 @@ def _open_other_splits(
 def _sorted_by_subfolder(
     source: Any, known: ImageSet, other_splits: list[ImageSet], request: Request
 ) -> tuple[ImageSet, list[ImageSet]]:
-    """Relabel the sets so that no class mixes good parts with parts that may be bad."""
+    """Relabel images by subfolder, so that no class mixes good and possibly defective ones.
+
+    Return the training dataset `known` and the list of its other splits.
+    """
     subfolders = subfolders_of(known, source)
     if not (request.unknown or request.all_good):
         refuse_unsorted_subfolders(subfolders, known.origin)
-    if known.labels is not None and known.labels.min() < 0:  # Some lie beside the subfolders.
+    # A negative label means that an image is not in any subfolder.
+    if known.labels is not None and known.labels.min() < 0:
         known = with_classes(known, class_of_each(known))
     known = with_named_subfolders(known, subfolders, request.unknown)
 
@@ -115,7 +130,10 @@ def _sorted_by_subfolder(
 
 
 def _labelled(images: ImageSet) -> ImageSet:
-    """Give the images class names. Those of an unlabelled set all get the empty name."""
+    """Return the dataset with labels and class names. Unlabelled images all get the class "".
+
+    Raise an error if an unlabelled table has a column that looks as if it holds classes.
+    """
     if images.labels is not None:
         return without_empty_classes(align(images, class_names(images)))
     group_count = 0 if images.groups is None else len(set(images.groups))
@@ -133,7 +151,7 @@ def _labelled(images: ImageSet) -> ImageSet:
 
 
 def _check_unknown_classes(names: Sequence[str], sets: Sequence[ImageSet]) -> None:
-    """Refuse a class to keep out that none of the sets has, since it is probably misspelt."""
+    """Raise an error if a class that the user wants to exclude is in none of the datasets."""
     classes = {fold(name): name for images in sets for name in images.classes or () if name}
     for name in names:
         if fold(name) not in classes:

@@ -1,4 +1,4 @@
-"""Which embedded images are learnt, which set the threshold, and which only test it."""
+"""Splitting embedded images into those to fit on, those that set the threshold, and test images."""
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
@@ -19,44 +19,50 @@ from protomask.engine.embedding import Embedded
 from protomask.errors import InputError, option, some, warn
 from protomask.learning.sources import Request
 
-#: A small set is cross-fitted in this many folds.
+#: A dataset that is too small for a held-out split is cross-validated with this many folds.
 FOLDS = 5
 _HELD_OUT_SHARE = 0.2
-#: Images are held out only if the threshold can then be at least their third lowest score.
+#: Images are held out only if there are enough that the threshold is at least their third-lowest
+#: score.
 _LEAST_RANK = 3
-#: Likeness joins some different parts by chance. It may leave this share of the groups needed.
+#: Grouping by similarity merges some different objects by chance. So this fraction of the required
+#: number of groups is accepted too.
 _LEAST_SHARE_OF_GROUPS = 0.6
 
 
 @dataclass(frozen=True)
 class LearningSplit:
-    """The embedded images by their use. Known images have labels, all 0 without classes."""
+    """The embedded images of `learn`, divided by their use: fitting, calibration or testing.
+
+    In-distribution images always have labels. If the dataset has no classes, every label is 0.
+    """
 
     train: Embedded
-    #: The images that set the threshold. A small set has none, and is cross-fitted instead.
+    #: The images that set the threshold. A small dataset has none, and is cross-validated instead.
     held_out: Embedded | None
     #: Known images that only test the guard.
     tested: Embedded | None
-    #: The classes that are kept out, which the guard should reject.
+    #: The images of the classes that are excluded from learning. The guard should reject them.
     unknown: Embedded | None
-    #: The examples of what to reject, which it learns from.
+    #: The examples of what to reject. The detector is fitted on these too.
     examples: Embedded | None
     #: The class names, or None for one class or no labels.
     classes: tuple[str, ...] | None
     #: For defects, the parts that are known to be bad. Nothing is learnt from them.
     known_bad: Embedded | None = None
-    #: Further images that the guard is tried on, with no claim on what it should say of them.
+    #: Further images whose rejection rate is only reported, with no verdict expected of them.
     tried: tuple[Embedded, ...] = ()
     #: The known images that were too unusual to be learnt or to set the threshold.
     left_out: tuple[Embedded, ...] = ()
-    #: Two masks of the held-out images, or else of the training images. An image does not count
-    #: for the threshold if it is unusual, or if it cannot be judged as a new image would be.
+    #: Two masks over the held-out images, or over the training images if none are held out. An
+    #: image does not help to set the threshold if it is unusual, or if its score is not comparable
+    #: to a new image's.
     is_unusual: np.ndarray | None = None
     can_be_judged: np.ndarray | None = None
 
 
 class _SortedSplit(NamedTuple):
-    """A validation or test split, sorted by what the guard should say of each image."""
+    """A validation or test split, divided into images to accept, to reject, and unclear ones."""
 
     known: Embedded | None
     unknown: Embedded | None
@@ -74,11 +80,20 @@ def split_for_learning(
     seed: int,
     needs_all_groups: bool = True,
 ) -> LearningSplit:
-    """Divide the images into those to learn, those that set the threshold, and those to test.
+    """Divide the images into those to fit on, those that set the threshold, and those to test on.
 
-    `other_splits` are the source's own validation and test splits, in that order. A held-out part
-    needs `needed` groups. A set that is learnt whole needs the `fewest`. Without
-    `needs_all_groups`, the guarantee adapts to their number, so a few of those may look alike.
+    A group is the images that show the same object.
+
+    Args:
+        images: The training images.
+        other_splits: The dataset's own validation and test splits, in that order.
+        examples: The example images of what to reject, if there are any.
+        request: The user's options, such as the classes to exclude.
+        needed: The number of groups that a held-out split needs to set the threshold.
+        fewest: The number of groups that `images` needs if no other split sets the threshold.
+        seed: The random seed for holding images out.
+        needs_all_groups: Whether `fewest` is strict. If not, somewhat fewer groups are accepted
+            where enough distinct images were merged by similarity.
     """
     if examples:
         examples = replace(examples, images=replace(examples.images, labels=None))
@@ -90,7 +105,7 @@ def split_for_learning(
         other_splits = [
             _without_known_bad(each, known_bad, request.unknown) for each in other_splits
         ]
-    known, unknown = _divided(images, request.unknown, examples)
+    known, unknown = _known_and_unknown(images, request.unknown, examples)
     if known is None:
         raise InputError(f"{option('unknown')} and {option('other')} leave nothing to learn.")
 
@@ -101,7 +116,7 @@ def split_for_learning(
     for number, split in enumerate(other_splits):
         # A test split sets the threshold only in place of a validation split, never for defects.
         is_test_only = split.images.part == "test" and (number > 0 or request.defects)
-        found = _sorted(split, known, examples, request, is_test_only)
+        found = _sorted_by_expected_verdict(split, known, examples, request, is_test_only)
         if found.known and found.may_set_threshold and _group_count(found.known) >= needed:
             held_out = found.known
         elif found.known:
@@ -130,10 +145,11 @@ def split_for_learning(
 def without_unusual(
     split: LearningSplit, masks: Sequence[np.ndarray], why: str, maps: Sequence[torch.Tensor] = ()
 ) -> LearningSplit:
-    """Leave images out of both learning and the threshold, and tell the user which and `why`.
+    """Return the split with the masked images moved to `left_out`, and tell the user about them.
 
-    There is one of the `masks` for the training images, and one for any held-out images. The same
-    holds for any `maps`, which the images that are left out then keep.
+    `masks` has one mask for the training images, and a second one if there are held-out images.
+    `maps` may hold anomaly maps in the same order, which the removed images then keep. `why` is the
+    reason that the message gives.
     """
     kept, left_out = [], list(split.left_out)
     for number, (part, mask) in enumerate(zip(known_parts(split), masks, strict=True)):
@@ -157,7 +173,10 @@ def without_unusual(
 
 
 def with_scores(split: LearningSplit, scored: Callable[[Embedded], Embedded]) -> LearningSplit:
-    """Apply `scored` to each part that the detector has not been fitted on."""
+    """Return the split with the function `scored` applied to each of its held-out and test sets.
+
+    The training images and the OOD examples are skipped, because the detector was fitted on them.
+    """
     return replace(
         split,
         held_out=scored(split.held_out) if split.held_out else None,
@@ -174,7 +193,10 @@ def known_parts(split: LearningSplit) -> list[Embedded]:
 
 
 def sets_threshold(split: LearningSplit) -> np.ndarray:
-    """Return a mask of the held-out images, or else training images, that set the threshold."""
+    """Return a mask of the calibration images that count when the threshold is set.
+
+    The mask covers the held-out images, or the training images if none are held out.
+    """
     mask = np.ones(len(split.held_out or split.train), bool)
     if split.is_unusual is not None:
         mask &= ~split.is_unusual
@@ -184,7 +206,10 @@ def sets_threshold(split: LearningSplit) -> np.ndarray:
 
 
 def group_numbers(*parts: Embedded) -> torch.Tensor:
-    """Number the groups of all images of all `parts`. No two parts share a number."""
+    """Return a group number for every image of the datasets `parts`, concatenated in order.
+
+    Images of the same object share a number, but images of different datasets never do.
+    """
     names = [
         f"{at}/{name}" for at, part in enumerate(parts) for name in np.asarray(part.images.groups)
     ]
@@ -200,7 +225,12 @@ def check_enough(images: ImageSet, needed: int) -> None:
 
 
 def _check_enough_after_grouping(known: Embedded, fewest: int, needs_all_groups: bool) -> None:
-    """Refuse too few groups. Two different parts that lie alike must not cause that refusal."""
+    """Raise an error if the images show fewer than `fewest` different objects.
+
+    Grouping by similarity can merge different objects by chance. So unless `needs_all_groups` is
+    true, a moderate shortfall is accepted if the groups were guessed and there are enough distinct
+    images.
+    """
     has_enough_images = len(known.fingerprints.unique()) >= fewest
     is_nearly_enough = _group_count(known) >= _LEAST_SHARE_OF_GROUPS * fewest
     may_be_chance = not known.images.groups_are_given
@@ -213,7 +243,10 @@ def labels_in(images: Embedded) -> torch.Tensor:
 
 
 def _without_known_bad(images: Embedded, known_bad: Embedded, unknown: Collection[str]) -> Embedded:
-    """Leave out the supposedly good images that the user has also given as bad parts."""
+    """Return `images` without those that the user has also given as defective, in `known_bad`.
+
+    Images of the `unknown` classes are kept, because they are not treated as good anyway.
+    """
     is_bad = np.isin(images.fingerprints, known_bad.fingerprints) & ~_has_class(images, unknown)
     if is_bad.all():
         raise InputError(f"Every image of {images.images.origin} is in {option('other')} too.")
@@ -222,19 +255,23 @@ def _without_known_bad(images: Embedded, known_bad: Embedded, unknown: Collectio
 
 
 def bad_parts(split: LearningSplit) -> dict[str, Embedded]:
-    """Return, by name, the sets that the guard should reject and has not learnt from."""
+    """Return the datasets that the guard should reject and was not fitted on, by their names."""
     sets = {"unknown": split.unknown, "other": split.known_bad}
     return {name: part for name, part in sets.items() if part}
 
 
-def _sorted(
+def _sorted_by_expected_verdict(
     split: Embedded,
     train: Embedded,
     examples: Embedded | None,
     request: Request,
     is_test_only: bool,
 ) -> _SortedSplit:
-    """Sort a validation or test split by comparing its classes with the training classes."""
+    """Divide a validation or test split into images to accept, to reject, and of unclear status.
+
+    The split's class names are compared with the training classes and with the excluded classes.
+    The result also says whether the images to accept may be used to set the threshold.
+    """
     classes = train.images.classes or ()
     names = set(map(fold, split.images.classes or ()))
     unknown = names & set(map(fold, request.unknown))
@@ -247,7 +284,7 @@ def _sorted(
         may_set_threshold = False
         if unknown:
             known |= further
-        elif "good" in further:  # as in MVTec's layout
+        elif "good" in further:  # This is MVTec's folder layout.
             known, unknown = {"good"}, further - {"good"}
     elif classes == ("",) and request.defects and is_test_only and not unknown:
         known = set()  # A flat test folder usually mixes good and bad parts.
@@ -263,7 +300,7 @@ def _sorted(
             f"{option('unknown')}."
         )
 
-    rest, unknown_part = _divided(split, unknown, examples)
+    rest, unknown_part = _known_and_unknown(split, unknown, examples)
     known_part = _of_classes(rest, known) if rest else None
     unclear_part = _of_classes(rest, names - known) if rest else None
     if known_part and classes == ("",):
@@ -298,15 +335,20 @@ def _of_classes(images: Embedded, names: Collection[str]) -> Embedded | None:
 
 
 def _of_known_classes(images: Embedded, classes: Sequence[str]) -> Embedded | None:
-    """Return the images of those `classes`, numbered in their order."""
+    """Return the images of `classes`, relabelled in that order, or None if there are none."""
     chosen = _of_classes(images, classes)
     return replace(chosen, images=align(chosen.images, classes)) if chosen else None
 
 
-def _divided(
+def _known_and_unknown(
     images: Embedded, unknown: Collection[str], examples: Embedded | None
 ) -> tuple[Embedded | None, Embedded | None]:
-    """Separate the `unknown` classes from the others, and drop what the `examples` teach."""
+    """Split the images into those of known classes and those of the `unknown` classes.
+
+    Either result is None if it would be empty. Copies of the `examples` (the OOD images that the
+    detector is fitted on) are dropped from both. Unknown images that show the same object as an
+    example are dropped too, because they would make the test optimistic.
+    """
     images = _with_merged_groups(images)
     is_unknown = _has_class(images, unknown)
     is_taught = np.zeros_like(is_unknown)
@@ -326,12 +368,17 @@ def _divided(
 
 
 def _related(these: Embedded, those: Embedded, *labels: torch.Tensor) -> np.ndarray:
-    """Tell which of `these` show an object of `those`, by their pixels or their features."""
+    """Return a mask of the images in `these` that show the same object as an image in `those`.
+
+    Images match if their thumbnails or their features are very similar. `labels` is either empty,
+    or the labels of `these` and of `those`.
+    """
     by_pixels = has_near(these.thumbnails, those.thumbnails, *labels)
     return by_pixels | has_near(these.features, those.features, *labels)
 
 
 def _without_leaks(validation: Embedded, train: Embedded) -> Embedded | None:
+    """Return the validation images that show no object from the training set, or else None."""
     validation = replace(validation, images=align(validation.images, train.images.classes or ()))
     is_copy = leave_out(
         validation.images,

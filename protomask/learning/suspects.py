@@ -1,4 +1,4 @@
-"""The known images that probably spoil a guard: mislabelled ones, junk and copies."""
+"""Finding training and held-out images that may harm a guard: mislabelled ones, junk and copies."""
 
 from typing import NamedTuple
 
@@ -10,9 +10,9 @@ from protomask.detectors.fitting.gaussian_process import GaussianProcess
 from protomask.guard.junk import blank_or_noise
 from protomask.learning.split import LearningSplit, group_numbers, known_parts, labels_in
 
-#: By how much another class's output must exceed that of an image's own.
+#: An image counts as mislabelled if another class's output exceeds its own class's by this much.
 _MARGIN = 0.25
-#: In interquartile ranges below the first quartile of the scores.
+#: An image counts as an outlier if it is this many interquartile ranges below the first quartile.
 _FAR_BELOW = 2.0
 
 
@@ -23,7 +23,12 @@ class Suspect(NamedTuple):
 
 
 def suspects_in(split: LearningSplit) -> dict[str, list[Suspect]]:
-    """Return the suspects of each kind, the worst first. A fit without each image judges it."""
+    """Return the training and held-out images that the user should review, by the kind of problem.
+
+    The keys are `mislabelled`, `junk` (blank, noise or outliers), `copies` and `grouped` (taken to
+    show the same object as another image). Mislabelled images and junk are listed worst first. Each
+    image is judged by a fit that left it out.
+    """
     parts = known_parts(split)
     paths = [part.images.path(at) for part in parts for at in range(len(part))]
     previews = [preview for part in parts for preview in part.previews]
@@ -39,7 +44,7 @@ def suspects_in(split: LearningSplit) -> dict[str, list[Suspect]]:
 
     found: dict[str, list[Suspect]] = {"mislabelled": [], "junk": [], "copies": [], "grouped": []}
     for part in split.left_out:
-        if part.maps is None:  # Parts with maps have a section of their own.
+        if part.maps is None:  # Images with anomaly maps have their own section of the report.
             for index, preview in enumerate(part.previews):
                 why = "left out: blank, noise or unlike all others"
                 found["junk"].append(Suspect(part.images.path(index), preview, why))
