@@ -1,1 +1,1 @@
-"""Tables, plots and web pages, made from plain values."""
+"""Tables, plots and HTML pages that several jobs share."""

@@ -8,15 +8,16 @@ from protomask.errors import InputError, option, unknown
 #: The column that holds OpenOOD's FPR95, which takes OOD as the positive class.
 OPENOOD_FPR95 = "fpr95_ood_positive"
 OPENOOD_NOTE = "OpenOOD FPR95 is the share of ID images rejected when 95 % of OOD images are."
-#: A column of this name, followed by a shifted set's, holds the share of that set that is rejected.
+#: The prefix of the columns that hold the percentage of a covariate-shifted dataset that is
+#: rejected.
 REJECTED = "rejected_"
 
 
 class Metric(NamedTuple):
     title: str
-    #: Which values are better. It is None for a figure that does not rank detectors.
+    #: Whether lower or higher values are better. It is None if the metric does not rank detectors.
     better: Literal["lower", "higher"] | None
-    #: Whether it has a value for each OOD set. If not, a table shows it once for each detector.
+    #: Whether the metric has a value per OOD dataset. If not, a table shows it once per detector.
     is_per_set: bool = True
     is_percent: bool = True
 
@@ -35,7 +36,7 @@ METRICS = {
     "seconds": Metric("seconds", "lower", is_per_set=False, is_percent=False),
     "images": Metric("images", None, is_percent=False),
 }
-#: The ends of the 95 % intervals.
+#: The columns that hold the lower and upper bounds of the 95 % confidence intervals.
 INTERVAL_ENDS = {
     f"{name}_{end}": Metric(f"{METRICS[name].title} {end}", None)
     for name in ("fpr95", "auroc", OPENOOD_FPR95)
@@ -45,7 +46,7 @@ METRICS |= INTERVAL_ENDS
 
 
 def metric_named(name: str) -> Metric:
-    """Return the description of a column, and refuse a name that can be no column."""
+    """Return how to display the metric `name`, or raise an error if the name is unknown."""
     if name.startswith(REJECTED):
         return Metric(f"{name.removeprefix(REJECTED)} rejected", "lower", is_per_set=False)
     if name not in METRICS:
@@ -54,7 +55,7 @@ def metric_named(name: str) -> Metric:
 
 
 def check_metrics(names: Sequence[str], shifted_sets: Collection[str]) -> None:
-    """Refuse metrics that a run with these shifted sets cannot give."""
+    """Raise an error if a metric is unknown, or needs a missing covariate-shifted dataset."""
     rejections = [f"{REJECTED}{name}" for name in shifted_sets]
     for name in names:
         metric_named(name)
@@ -68,7 +69,7 @@ def check_metrics(names: Sequence[str], shifted_sets: Collection[str]) -> None:
 
 
 def as_openood_counts(name: str) -> str:
-    """Return the column that stands for this one under OpenOOD's protocol."""
+    """Return the name of the OpenOOD variant of an FPR95 metric. Other names stay unchanged."""
     if name.startswith("fpr95") and not name.startswith(OPENOOD_FPR95):
         return name.replace("fpr95", OPENOOD_FPR95)
     return name

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image, ImageOps
 
 THUMBNAILS = 12
-#: It takes a set's name and a position in that set, and returns the image and its caption.
+#: A function that takes a dataset's name and an index, and returns that image and its caption.
 Lookup = Callable[[str, int], tuple[Image.Image, str]]
 
 
@@ -17,7 +17,12 @@ def worst_mistakes(
     lookup: Lookup,
     side: int = 112,
 ) -> dict[str, list[Any]]:
-    """Return each set's images that lie furthest on the wrong side of the threshold."""
+    """Return up to 12 images per dataset that lie furthest on the wrong side of the threshold.
+
+    `by_set` holds the scores and `is_ood` the verdicts, both by dataset. Images of the dataset `id`
+    should be accepted, and all others rejected. Each image is returned as (thumbnail, caption,
+    score), with a thumbnail of at most `side` pixels per side.
+    """
     mistakes: dict[str, list[Any]] = {}
     for name, scores in by_set.items():
         wrong = np.flatnonzero(is_ood[name] == (name == "id"))

@@ -1,15 +1,20 @@
-"""A map of defects, drawn over its image."""
+"""Drawing an anomaly map over its image."""
 
 import numpy as np
 from PIL import Image
 from scipy import ndimage
 
-#: The colour scale runs between these multiples of the guard's threshold.
+#: The tint is transparent at the first of these multiples of the threshold, and strongest at the
+#: second.
 _CLEAR, _FULL = 0.8, 1.2
 
 
 def overlay(image: Image.Image, values: np.ndarray, limit: float, is_ood: bool) -> Image.Image:
-    """`values` has the image's size. A rejected image has an outline where they pass `limit`."""
+    """Return the image with its anomaly map drawn over it as a coloured tint.
+
+    `values` is the anomaly map at the image's size, and `limit` is the highest value that is
+    accepted. If `is_ood` is true, the regions that reach the limit are also outlined.
+    """
     heat = ((values / max(limit, 1e-6) - _CLEAR) / (_FULL - _CLEAR)).clip(0, 1)
     colours = np.full((*heat.shape, 4), (255, 0, 170, 0), np.uint8)
     colours[..., 3] = 115 * heat

@@ -1,4 +1,4 @@
-"""What all plots share: colours, bins and rendering. Two plots of plain values are here too."""
+"""The colours, histogram bins and rendering that all plots share, and two simple plots."""
 
 from collections.abc import Iterable
 from contextlib import ExitStack
@@ -17,7 +17,7 @@ from protomask.reports.tables import Table
 
 _BINS = 60
 _TAB20: Any = colormaps["tab20"]
-#: Ten strong colours, then their pale forms.
+#: Ten strong colours, followed by a pale version of each.
 COLOURS = _TAB20.colors[::2] + _TAB20.colors[1::2]
 
 
@@ -62,7 +62,10 @@ def drawn(
 
 
 def shared_bins(sets: Iterable[np.ndarray]) -> np.ndarray:
-    """Return bin edges that hold the bulk of each set. A long tail would flatten the rest."""
+    """Return histogram bin edges that cover most of the scores in each of the arrays.
+
+    Long tails are cut off, because they would squeeze all other scores into a few bins.
+    """
     finite = [kept for values in sets if len(kept := values[np.isfinite(values)])] or [np.zeros(1)]
     least, fourth, lower, upper, most = np.array(
         [np.percentile(values, [0.5, 4, 25, 75, 99.5]) for values in finite]
@@ -78,7 +81,7 @@ def counts(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def table_plot(table: Table) -> Image.Image:
-    """Draw the table as an image, because TensorBoard's first page shows no text."""
+    """Render the results table as an image, because TensorBoard's first page shows no text."""
     lines = table.text(f"{table.legend or 'Results'}{table.units}").splitlines()
     figure = Figure(figsize=(0.085 * max(map(len, lines)) + 0.2, 0.17 * len(lines) + 0.2), dpi=150)
     figure.text(0.02, 0.5, plain("\n".join(lines)), family="monospace", size=10, va="center")
@@ -86,7 +89,7 @@ def table_plot(table: Table) -> Image.Image:
 
 
 def verdict_histogram(scores: np.ndarray, calibration: np.ndarray, threshold: float) -> Image.Image:
-    """Draw the histogram of the new images' scores above that of the calibration scores."""
+    """Return a plot of two score histograms: new images above, and calibration images below."""
     figure = Figure(figsize=(5.2, 3.2), dpi=150, layout="constrained")
     edges = shared_bins([scores, calibration, np.array([threshold])])[::2]
     sets = {"new": (scores, "tab:blue"), "calibration": (calibration, "0.6")}

@@ -20,28 +20,33 @@ from protomask.reports.text import interval_text, text_table
 
 #: One line of results.csv.
 Row = dict[str, Any]
-#: The figures that differ from the reference's, each as its detector, its set and its metric.
+#: The values that differ significantly from the reference detector's, as (detector, dataset,
+#: metric).
 Marked = Collection[tuple[str, str, str]]
 
 
 @dataclass(frozen=True)
 class Cell:
-    """One figure. The default stands for a figure that was not measured."""
+    """One formatted value in the results table. The default is a dash, for a value not measured."""
 
     text: str = "-"
-    #: 0 for the best in its column, 1 for the second best.
+    #: The value's rank in its column: 0 for the best, 1 for the second best, and None otherwise.
     place: int | None = None
     interval: str = ""
-    #: Whether it differs from the reference's by more than chance.
+    #: Whether the value differs significantly from the reference detector's.
     is_marked: bool = False
 
 
 class Column(NamedTuple):
-    """The figures under one heading: those of an OOD set, or one figure that concerns no set."""
+    """One column of the results table.
+
+    It holds either all metrics on one OOD dataset, or one metric that does not depend on the OOD
+    dataset, such as the accuracy.
+    """
 
     title: str
     metrics: tuple[Metric, ...]
-    #: The figures of each row.
+    #: For each row, one cell per metric.
     cells: list[tuple[Cell, ...]]
 
     @property
@@ -55,10 +60,11 @@ class Table:
     titles: list[str]
     columns: list[Column]
     notes: list[str]
-    #: The titles of the rows that the others are compared with, and the test behind the marks.
+    #: The titles of the rows that the others are compared with, and the name of the significance
+    #: test.
     references: Collection[str] = ()
     test: str = ""
-    #: The numbers of the rows at which a further model begins.
+    #: The indices of the rows at which the results of another model begin.
     model_starts: Collection[int] = ()
 
     @classmethod
@@ -71,7 +77,12 @@ class Table:
         test: str = "",
         metrics: Sequence[str] = ("fpr95", "auroc"),
     ) -> "Table":
-        """Arrange the rows of results.csv as one row for each detector."""
+        """Build a table with one row per detector from the rows of results.csv.
+
+        `title` maps a detector's or a dataset's name to its display title. `references` names the
+        detectors that the others are compared with. `marked` lists the values that differ
+        significantly from theirs, and `test` names the significance test.
+        """
         any_row_of = {row["detector"]: row for row in rows}
         detectors = list(any_row_of)
         per_set = [name for name in metrics if metric_named(name).is_per_set]
@@ -105,17 +116,17 @@ class Table:
 
     @property
     def set_metrics(self) -> tuple[Metric, ...]:
-        """The metrics that stand under each set."""
+        """The metrics that the table shows for each OOD dataset."""
         return next((column.metrics for column in self.columns if column.is_set), ())
 
     @property
     def legend(self) -> str:
-        """The names of the figures in a set's cell, such as `FPR95 / AUROC`."""
+        """The names of the metrics that are shown for each OOD dataset, such as `FPR95 / AUROC`."""
         return " / ".join(metric.title for metric in self.set_metrics)
 
     @property
     def units(self) -> str:
-        """The words that end a heading."""
+        """The suffix of the table's heading that states the units, such as `, in %`."""
         metrics = {metric for column in self.columns for metric in column.metrics}
         others = sorted(metric.title for metric in metrics if not metric.is_percent)
         if len(others) == len(metrics):
@@ -123,7 +134,7 @@ class Table:
         return f", in % except for {' and '.join(others)}" if others else ", in %"
 
     def parts(self, most: int) -> list["Table"]:
-        """Split the table into tables of nearly equal width, with at most so many columns each."""
+        """Split the table into tables of nearly equal width, with at most `most` columns each."""
         count = len(self.columns)
         step = math.ceil(count / math.ceil(count / most))
         starts = range(0, count, step)
@@ -134,9 +145,9 @@ class Table:
         write(folder / "results.tex", self.latex())
 
     def text(self, heading: str | None = None, styled: bool = False) -> str:
-        """Return the table as text.
+        """Return the results table as plain text.
 
-        If it is `styled` and the output is a terminal, the best figures are highlighted and the
+        If `styled` is true and the output is a terminal, the best values are highlighted and the
         table is split to fit the terminal's width.
         """
         marks = {}
@@ -157,10 +168,12 @@ class Table:
     def lines(
         self, marks: Mapping[Any, str], joint: str, escape: Callable[[str], str] = str
     ) -> list[list[str]]:
-        """Return each row as a list of texts: its title, and its figures in each column.
+        """Return each table row as a list of strings: its title, and then one string per column.
 
-        `marks` holds format strings. Those under 0 and 1 mark the best and the second best figure,
-        `differs` marks a significant difference, and `reference` marks the reference's title.
+        `joint` separates the values within a column, and `escape` escapes text for the output
+        format. `marks` holds format strings. The keys 0 and 1 format the best and the second-best
+        value, `differs` formats a significant difference, and `reference` formats the reference's
+        title.
         """
 
         def marked(text: str, kind: Any) -> str:
@@ -201,7 +214,8 @@ class Table:
         }
         metrics = [metric for column in self.columns for metric in column.metrics]
         head = [["", *map(_latex_set, self.columns)], ["Method", *map(_latex_metric, metrics)]]
-        # The braces keep a leading [ or * from becoming an argument of the line break before.
+        # The braces stop LaTeX from reading a leading [ or * as an argument of the previous line
+        # break.
         body = [[f"{{{title}}}", *figures] for title, *figures in self.lines(marks, " & ", _latex)]
         for number in self.model_starts:
             body[number][0] = "\\midrule\n" + body[number][0]
@@ -218,7 +232,7 @@ class Table:
         return "\n".join([*lines, r"\end{tabular}", ""])
 
     def _latex_notes(self) -> list[str]:
-        # A note cannot wrap by itself in a table, and a long one would run off the page.
+        # LaTeX does not wrap text in a table, so a long note would run off the page.
         notes = [_latex(line) for note in self.notes for line in textwrap.wrap(note, 100)]
         cells = [cell for column in self.columns for row in column.cells for cell in row]
         if any(cell.is_marked for cell in cells):
@@ -242,14 +256,20 @@ class Table:
 def _column(
     title: str, names: Sequence[str], rows: Sequence[Row], detectors: Sequence[str], marked: Marked
 ) -> Column:
-    """Return the column of these metrics. A detector that has no row gets dashes."""
+    """Return a table column with the metrics `names` for each detector.
+
+    A detector that has no entry in `rows` gets dashes.
+    """
     by_metric = [_cells(rows, name, marked) for name in names]
     cells = [tuple(each.get(detector, Cell()) for each in by_metric) for detector in detectors]
     return Column(title, tuple(map(metric_named, names)), cells)
 
 
 def _cells(rows: Sequence[Row], name: str, marked: Marked) -> dict[str, Cell]:
-    """Return each detector's cell for one metric, ranked among the rows of the same model."""
+    """Return each detector's table cell for the metric `name`.
+
+    The best and second-best values are determined among the rows of the same model.
+    """
     better = metric_named(name).better
     rows = [row for row in rows if row.get(name) is not None]
     cells = {}

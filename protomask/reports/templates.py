@@ -1,4 +1,4 @@
-"""HTML from the templates in html/. Users' text is escaped, and images are embedded."""
+"""Rendering the HTML templates in html/. Text is escaped, and images are embedded in the page."""
 
 import base64
 import io
@@ -30,7 +30,7 @@ def png(image: Image.Image) -> Png:
 
 
 def _embed(image: Image.Image | bytes) -> str:
-    """Return an image as a data URL. Bytes are a JPEG file, unless they are a `Png`."""
+    """Return an image as a data URL. Plain bytes are taken to be JPEG, and a `Png` to be PNG."""
     content = image if isinstance(image, bytes) else png(image)
     kind = "png" if isinstance(content, Png) else "jpeg"
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"

@@ -1,4 +1,4 @@
-"""Tables and figures as plain text."""
+"""Formatting tables and numbers as plain text."""
 
 import math
 import textwrap
@@ -14,7 +14,7 @@ from protomask.log import masked
 def text_table(
     header: Sequence[str], rows: Iterable[Sequence[str]], left: Sequence[int] = (0,)
 ) -> str:
-    """The columns numbered in `left` are aligned left, and the others right."""
+    """Return a plain-text table. Columns with an index in `left` align left, and the rest right."""
     sides = ["left" if number in left else "right" for number in range(len(header))]
     cells = [list(map(masked, row)) for row in [header, *rows] if any(row)]
     return tabulate(
@@ -27,12 +27,12 @@ def percent(share: float | None) -> str:
 
 
 def interval_text(low: float, high: float) -> str:
-    """Rounded outwards, so that it claims no more than is known."""
+    """Format an interval as "LOW to HIGH", with both ends rounded outwards to one decimal."""
     return f"{math.floor(10 * low + 1e-6) / 10:.1f} to {math.ceil(10 * high - 1e-6) / 10:.1f}"
 
 
 def wrapped(lines: Iterable[str]) -> str:
-    """For a terminal of 80 columns."""
+    """Join the lines into one text, and wrap each to 80 columns with a hanging indent."""
     wrapper = textwrap.TextWrapper(
         80, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False
     )
