@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from protomask.errors import InputError
+from protomask.errors import InputError, option
 from protomask.models.extraction.heads import HeadForm
 from protomask.silence import quietly
 
@@ -41,7 +41,7 @@ def set_head(model: nn.Module, form: HeadForm, weight: Tensor, bias: Tensor) -> 
     if form.kind != "linear" or form.columns or any(layer.bias is None for layer in layers):
         raise InputError(
             "This model's head is not a linear layer with a bias, so it cannot be fitted on "
-            "frozen features. Train the whole model, with --no-frozen."
+            f"frozen features. Train the whole model, with {option('frozen', False)}."
         )
     parts = weight.split([layer.weight.shape[1] for layer in layers], dim=1)
     for layer, part in zip(layers, parts, strict=True):
