@@ -1,4 +1,4 @@
-"""Access to the weights that Lightning's averaging callbacks keep, through their public hooks."""
+"""Helpers that work with Lightning's weight-averaging callbacks through their public hooks."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -20,7 +20,11 @@ def callbacks_of(trainer: Trainer, kind: type[_Kind]) -> list[_Kind]:
 
 @contextmanager
 def weights_saved_at_epoch_end(trainer: Trainer, module: LightningModule) -> Iterator[None]:
-    """Give the module the weights that this epoch's checkpoint will hold, within the block."""
+    """Temporarily load the averaged weights that this epoch's checkpoint will hold.
+
+    The module gets its training weights back when the `with` block ends. Without a
+    `WeightAveraging` callback, this does nothing.
+    """
     for averaging in callbacks_of(trainer, WeightAveraging):
         # This updates the average at most once an epoch, however often it is called.
         averaging.on_train_epoch_end(trainer, module)
@@ -32,16 +36,19 @@ def weights_saved_at_epoch_end(trainer: Trainer, module: LightningModule) -> Ite
 
 
 def restore_raw_weights(trainer: Trainer, module: LightningModule) -> None:
-    """Undo the swap by which a validation runs on the averaged weights."""
+    """Put the module's unaveraged training weights back after a validation.
+
+    Lightning's `WeightAveraging` callback swaps the averaged weights in when a validation starts.
+    """
     for averaging in callbacks_of(trainer, WeightAveraging):
         averaging.on_validation_epoch_end(trainer, module)
 
 
 def take_averaged_weights(trainer: Trainer, module: LightningModule) -> None:
-    """Give the module the averaged weights that a run ends with.
+    """Copy the averaged weights from the Trainer's averaging callbacks into the module.
 
-    The callbacks do this when training ends. Lightning skips that hook when it resumes a run that
-    has already finished, and so leaves the raw weights in the module.
+    The callbacks normally do this when training ends. Lightning skips that hook when it resumes a
+    run that has already finished, which would leave the unaveraged weights in the module.
     """
     for averaging in callbacks_of(trainer, WeightAveraging):
         averaging.on_train_end(trainer, module)
@@ -52,9 +59,10 @@ def take_averaged_weights(trainer: Trainer, module: LightningModule) -> None:
 
 
 def resume_averaging(trainer: Trainer, module: LightningModule) -> None:
-    """Give StochasticWeightAveraging its scheduler back, in a run that resumes within an epoch.
+    """Restore the scheduler of `StochasticWeightAveraging` in a run that resumes mid-epoch.
 
-    The callback does that when an epoch starts, so the resumed epoch would not step the scheduler.
+    The callback installs its learning rate scheduler when an epoch starts. Lightning skips that
+    hook for a resumed epoch, so the scheduler would miss a step.
     """
     for stochastic in callbacks_of(trainer, StochasticWeightAveraging):
         if trainer.current_epoch <= stochastic.swa_end:
@@ -62,15 +70,19 @@ def resume_averaging(trainer: Trainer, module: LightningModule) -> None:
 
 
 def added_epochs(trainer: Trainer, module: LightningModule) -> int:
-    """Return 1 if StochasticWeightAveraging adds an epoch for BatchNorm's statistics, or else 0."""
+    """Return the number of epochs, 0 or 1, that `StochasticWeightAveraging` adds to the run.
+
+    The callback adds one epoch to recompute the statistics if the model has BatchNorm layers.
+    """
     callbacks = callbacks_of(trainer, StochasticWeightAveraging)
     return int(any(callback.pl_module_contains_batch_norm(module) for callback in callbacks))
 
 
 def is_of_added_epoch(checkpoint: Mapping[str, Any]) -> bool:
-    """Tell whether a checkpoint was saved in the epoch that StochasticWeightAveraging adds.
+    """Return whether a checkpoint was saved in the extra epoch of `StochasticWeightAveraging`.
 
-    Once the averaging has begun, that is the only epoch which does not update the average.
+    The callback adds a final epoch to recompute the BatchNorm statistics. Once averaging has begun,
+    this is the only epoch that does not update the average, which is how it is recognised.
     """
     for state in checkpoint.get("callbacks", {}).values():
         if "average_model_state" in state:
@@ -79,7 +91,11 @@ def is_of_added_epoch(checkpoint: Mapping[str, Any]) -> bool:
 
 
 def check_frozen_batch_norm(trainer: Trainer, module: LightningModule) -> None:
-    """Refuse StochasticWeightAveraging, which would erase the frozen statistics."""
+    """Raise an error if `StochasticWeightAveraging` would reset the BatchNorm statistics.
+
+    Call this only for a module whose BatchNorm layers are frozen, since frozen layers cannot
+    recompute their statistics.
+    """
     for stochastic in callbacks_of(trainer, StochasticWeightAveraging):
         if stochastic.pl_module_contains_batch_norm(module):
             raise InputError(

@@ -1,4 +1,4 @@
-"""Reading a step's images and labels, from one loader or from an ID and an OOD loader."""
+"""Extract the images and labels from a batch of one loader, or of an ID and an OOD loader."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -14,12 +14,16 @@ _ADVICE = "Give one training loader, or two as {'id': ..., 'ood': ...}."
 
 
 def has_outlier_loader(batch: Any) -> bool:
-    """Tell whether Lightning has combined this batch from the loaders `id` and `ood`."""
+    """Return whether the batch is a dict that combines batches of the loaders `id` and `ood`."""
     return isinstance(batch, Mapping) and batch.keys() == {"id", "ood"}
 
 
 def labelled_images(batch: Any) -> tuple[Tensor, Tensor]:
-    """Return a batch's images and labels. The images of an `ood` loader come last, as outliers."""
+    """Return a batch as the two tensors `(images, labels)`.
+
+    If the batch combines an `id` and an `ood` loader, the OOD images are appended to the
+    in-distribution images and labelled as outliers.
+    """
     if has_outlier_loader(batch):
         return _joined(batch["id"], batch["ood"])
     if isinstance(batch, Mapping) and all(map(_is_batch, batch.values())):
@@ -33,7 +37,11 @@ def labelled_images(batch: Any) -> tuple[Tensor, Tensor]:
 
 
 def _joined(id_batch: Any, ood_batch: Any) -> tuple[Tensor, Tensor]:
-    """Join the two batches, so that one pass gives BatchNorm the statistics of both."""
+    """Concatenate an in-distribution batch and an outlier batch, and return `(images, labels)`.
+
+    Both go through the model in one forward pass, so that BatchNorm computes its statistics over
+    all of the images.
+    """
     # In the mode "max_size", a CombinedLoader gives None for a loader that has run out.
     if ood_batch is None:
         return labelled_images(id_batch)

@@ -1,4 +1,4 @@
-"""A callback that follows OOD detection while any classifier trains."""
+"""A callback that measures OOD detection while a classifier trains."""
 
 import math
 from collections.abc import Mapping
@@ -35,31 +35,41 @@ _PREFIX = "ood/"
 
 
 class OODCallback(Callback):
-    """Refits detectors while any classifier trains, and logs how well they do.
+    """A callback that refits OOD detectors while a classifier trains, and logs their metrics.
 
-    It measures at each validation, so `ModelCheckpoint` and `EarlyStopping` can follow it; or,
-    where there is none, at the epoch's end. Under `WeightAveraging`, it measures the averaged
-    weights, in any order of the callbacks. Weights that are not finite get the figure NaN.
+    It measures at each validation, so `ModelCheckpoint` and `EarlyStopping` can monitor its
+    metrics. Without a validation loader, it measures at the end of each epoch. With a
+    `WeightAveraging` callback, it measures the averaged weights, whatever the order of the
+    callbacks. If the weights are not finite, it logs NaN.
 
-    Scalars are `ood/DETECTOR/SET/METRIC`, as fractions, with the set `average`
-    for their mean. A TensorBoard logger also gets histograms. Training is not disturbed: weights,
-    modes and random state are as they were.
+    Metrics are logged as fractions, under `ood/DETECTOR/SET/METRIC`. SET is the name of an OOD
+    dataset, or `average` for the mean over all of them. A TensorBoard logger also gets histograms
+    of the scores. Measuring does not change the model's weights, its train or eval mode, or the
+    random state.
 
     Args:
-        train_loader: The labelled training set, without augmentation.
-        id_loader: In-distribution images that training does not see.
-        ood_loaders: Out-of-distribution sets, by name.
-        detectors: Names, `[TITLE=]NAME:SETTING=VALUE`, or settings by name. A detector goes by its
-            title, or else by its name. Its settings are added only where two would share that.
-        shifted: In-distribution sets under covariate shift, by name. They should be accepted.
-        metrics: The figures to log, from the columns of results.csv. The default is `auroc` and
-            `fpr95`. With shifted sets, it also has the full-spectrum figures and `rejected_NAME`.
-        every_n_epochs: Measure only in such epochs. To monitor a figure, leave this at 1, and set
-            the Trainer's `check_val_every_n_epoch`.
-        model: The attribute that holds the network, where the module's `forward` is not it.
-        head: The module that takes the features, where it cannot be found.
-        transform: How images become the model's input: a `protomask.Transform` or a torchvision
-            `Compose`. Float batches need none, and a `ClassifierModule` has its own.
+        train_loader: The labelled training images, without augmentation. The detectors are fitted
+            on them.
+        id_loader: In-distribution test images, which must not be used for training.
+        ood_loaders: A dict from names to out-of-distribution datasets.
+        detectors: The detectors to measure. Give a list of names or of strings of the form
+            `[TITLE=]NAME:SETTING=VALUE`, or a dict from names to settings. A detector is logged
+            under its title, or else its name. If two detectors would get the same name, their
+            settings are appended to it.
+        shifted: A dict from names to in-distribution datasets under covariate shift, such as
+            blurred images. A good detector accepts these images.
+        metrics: The metrics to log, named like the columns of results.csv. The default is `auroc`
+            and `fpr95`. With shifted datasets, the default also includes the full-spectrum metrics
+            and `rejected_NAME`.
+        every_n_epochs: Measure only once in this many epochs. If another callback monitors one of
+            the metrics, leave this at 1 and set the Trainer's `check_val_every_n_epoch` instead.
+        model: The name of the LightningModule's attribute that holds the network. By default, the
+            LightningModule's own `forward` is used.
+        head: The name of the network's classification layer, whose input is the features. Give it
+            only if the layer is not found automatically.
+        transform: The preprocessing that turns images into the model's input, as a
+            `protomask.Transform` or a torchvision `Compose`. It is not needed for float batches, or
+            for a `ClassifierModule`, which has its own.
 
     Examples:
         >>> from lightning import Trainer
@@ -82,9 +92,12 @@ class OODCallback(Callback):
         transform: Any = None,
     ) -> None:
         if not isinstance(ood_loaders, Mapping) or not ood_loaders:
-            raise InputError("ood_loaders maps names other than 'id' and 'average' to loaders.")
+            raise InputError(
+                "ood_loaders must be a dict that maps names to loaders, with at least one entry. "
+                "The names 'id' and 'average' are reserved."
+            )
         check_counts(1, every_n_epochs=every_n_epochs)
-        # A wrong setting or metric fails now, not after the first epoch.
+        # Check the settings and metrics now, so that a mistake does not cost an epoch of training.
         self._names = choose(detectors).names
         selection = Selection(given_train=train_loader)
         groups = selection.groups(ood_loaders, None, shifted=shifted)
@@ -92,7 +105,8 @@ class OODCallback(Callback):
 
         self._sets = selection.open_all(id_loader, groups)
         self._needs_labels = not set(self._metrics).isdisjoint(OF_LABELS)
-        if not self._needs_labels:  # Then the labels need not be the model's.
+        # Drop the labels, which then need not match the model's classes.
+        if not self._needs_labels:
             self._sets.tests["id"] = replace(self._sets.tests["id"], labels=None)
         self._detectors, self._every = detectors, every_n_epochs
         self._model, self._head, self._transform = model, head, transform
@@ -102,11 +116,11 @@ class OODCallback(Callback):
         self._tags = [tag_of(*parts, _PREFIX) for parts in combinations]
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        """Move to the front of the Trainer's callbacks.
+        """Move this callback to the front of the Trainer's list of callbacks.
 
-        An averaging callback puts the raw weights back in `on_validation_epoch_end`, so this one
-        must come before it. To measure earlier, within the validation, would restart a loader
-        with persistent workers that both of them use.
+        A weight-averaging callback restores the unaveraged weights in `on_validation_epoch_end`, so
+        this callback must measure first. Measuring earlier, during the validation, would restart
+        any loader with persistent workers that the validation also uses.
         """
         others = [callback for callback in callbacks_of(trainer, Callback) if callback is not self]
         trainer.callbacks = [self, *others]  # type: ignore[attr-defined]
@@ -119,14 +133,14 @@ class OODCallback(Callback):
             self._measure(trainer, pl_module)
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Without a validation loader, Lightning runs no validation hook."""
+        """Measure the OOD metrics at the end of the epoch if the run has no validation loader."""
         is_due = (trainer.current_epoch + 1) % (trainer.check_val_every_n_epoch or 1) == 0
         if is_due and not sum(trainer.num_val_batches):
             with weights_saved_at_epoch_end(trainer, pl_module):
                 self.on_validation_epoch_end(trainer, pl_module)
 
     def _check_monitors(self, trainer: Trainer) -> None:
-        """Refuse a callback that would read one of our figures when it is out of date."""
+        """Raise an error if `EarlyStopping` or `ModelCheckpoint` would read a stale OOD metric."""
         validation_period = trainer.check_val_every_n_epoch or 1
         for callback in callbacks_of(trainer, Callback):
             if not isinstance(callback, EarlyStopping | ModelCheckpoint):
@@ -137,7 +151,7 @@ class OODCallback(Callback):
             if not period:
                 raise InputError(
                     f"This ModelCheckpoint saves between validations, when {callback.monitor} is "
-                    "that of earlier weights. Set the Trainer's val_check_interval instead of "
+                    "out of date. Set the Trainer's val_check_interval instead of "
                     "every_n_train_steps or train_time_interval."
                 )
             if math.lcm(period, validation_period) % self._every:
@@ -150,11 +164,11 @@ class OODCallback(Callback):
     def _measure(self, trainer: Trainer, module: LightningModule) -> None:
         network, sets = module.get_submodule(self._model), self._sets
         if not trainer.strategy.reduce_boolean_decision(_is_finite(network)):
-            warn("The weights are not finite, so this time's OOD figures are logged as NaN.")
-            # Otherwise a checkpoint of these weights would be credited with the last figures.
+            warn("The weights are not finite, so the OOD metrics are logged as NaN.")
+            # Without this, `ModelCheckpoint` would rank these weights by the previous metrics.
             module.log_dict(dict.fromkeys(self._tags, math.nan), sync_dist=True)
             return
-        # Iterating over a DataLoader draws from the global generator.
+        # Iterating over a DataLoader advances the global random generator, so isolate it.
         with isolate_rng(), set_for_now(PRINTER, None):
             model = ModelChoice(network, transform=self._transform, head=self._head)
             setup = Setup(model, DataChoice(train=sets.train), PLAIN)
@@ -168,7 +182,10 @@ class OODCallback(Callback):
 
 
 def _is_finite(network: nn.Module) -> bool:
-    """Return whether the weights are usable. A buffer may be infinite, as an attention mask is."""
+    """Return whether all parameters of the network are finite, and no buffer contains NaN.
+
+    Infinite values are allowed in buffers, because attention masks use them.
+    """
     has_finite_parameters = all(parameter.isfinite().all() for parameter in network.parameters())
     has_nan_buffer = any(buffer.isnan().any() for buffer in network.buffers())
     return has_finite_parameters and not has_nan_buffer

@@ -1,4 +1,4 @@
-"""The LightningModule that trains a classifier, by default on the paper's recipe."""
+"""The LightningModule that trains a classifier, by default with the HIMPLoS paper's settings."""
 
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
@@ -41,42 +41,53 @@ from protomask.models.passes import logits_in
 
 
 class ClassifierModule(RecordedModule):
-    """Trains any classifier on `(images, labels)` batches. The defaults are the paper's recipe.
+    """A LightningModule that trains an image classifier on `(images, labels)` batches.
 
-    It logs `loss` and `accuracy` under `train/`, `val/` and `test/`, and `lr`. `predict` gives
-    the logits. To change more than the arguments do, override `configure_loss`,
-    `configure_metrics` or `configure_optimizers`.
+    The defaults are the training settings of the HIMPLoS paper. The module logs `loss` and
+    `accuracy` under `train/`, `val/` and `test/`, and the learning rate as `lr`. `Trainer.predict`
+    returns the logits. To customise it further, override `configure_loss`, `configure_metrics` or
+    `configure_optimizers`.
 
     Args:
-        model: Any `nn.Module`, or a name that `--arch` takes: `resnet18`, `densenet` or
-            `wideresnet` for 32 x 32 images, `torchvision:NAME` or `timm:NAME`.
-        num_classes: The number of outputs of a named model.
-        depth: The depth of a `densenet` (100) or a `wideresnet` (28).
-        transform: How your own loader prepares images, to be recorded in checkpoints: a
-            `protomask.Transform`, or a torchvision `Compose`. Our DataModules supply theirs.
+        model: The network, as an `nn.Module` or the name of an architecture. The names are
+            `resnet18`, `densenet` and `wideresnet` for 32 x 32 images, `torchvision:NAME` and
+            `timm:NAME`.
+        num_classes: The number of outputs, if `model` is a name.
+        depth: The number of layers of a `densenet` (by default 100) or a `wideresnet` (by default
+            28).
+        transform: The preprocessing that your own loader applies, as a `protomask.Transform` or a
+            torchvision `Compose`. It is recorded in checkpoints. protomask's DataModules supply it
+            automatically.
         classes: The class names, to be recorded in checkpoints.
-        loss: `cross_entropy`, `logitnorm`, `outlier_exposure` or `energy_margin`, with any
-            settings as in `logitnorm:temperature=0.02`; or a function of the logits and the
-            labels. A function with a parameter `features` also gets the head's input.
-            `outlier_exposure` and `energy_margin` need outliers: images with the label -1, or
-            training loaders as `{"id": ..., "ood": ...}`.
-        class_weights: A weight for each class. A named loss then takes the weighted mean of its
-            cross-entropy, as `torch.nn.CrossEntropyLoss` does.
-        optimizer: `sgd`, `nesterov`, `adam` or `adamw`; or a function of the parameters, such as
-            `partial(AdamW, lr=1e-3)`, which takes none of the next three.
-        lr: The initial learning rate; by default 0.1 for SGD, and 0.001 for Adam. Training follows
-            a later change of `hparams.lr`, such as a `LearningRateFinder` makes.
+        loss: The name of a loss, or a function of the logits and the labels. The names are
+            `cross_entropy`, `logitnorm`, `outlier_exposure` and `energy_margin`. Settings may
+            follow the name, as in `logitnorm:temperature=0.02`. A function with a parameter called
+            `features` also gets the input of the network's last layer. `outlier_exposure` and
+            `energy_margin` need outlier images. Give those the label -1, or pass two training
+            loaders as `{"id": ..., "ood": ...}`.
+        class_weights: A weight for each class. A loss that is given by name then uses the weighted
+            mean of the cross-entropy, as `torch.nn.CrossEntropyLoss` does.
+        optimizer: `sgd`, `nesterov`, `adam` or `adamw`, or a function that builds an optimiser from
+            the parameters, such as `partial(AdamW, lr=1e-3)`. The arguments `lr`, `momentum` and
+            `weight_decay` are not passed to such a function.
+        lr: The initial learning rate. The default is 0.1 for SGD, and 0.001 for Adam. If
+            `hparams.lr` is changed later, as by a `LearningRateFinder`, training uses the new
+            value.
         momentum: The momentum of SGD, or the first beta of Adam.
         weight_decay: The weight decay of all parameters.
-        scheduler: `multistep`, `cosine`, `constant`, or a function of the optimiser. A named
-            schedule spans the Trainer's `max_epochs`, or else its `max_steps`. To set the pace,
-            give or return Lightning's dict, as in `{"scheduler": "cosine", "interval": "step"}`.
-        milestones: Percents of the run at which `multistep` lowers the rate tenfold.
-        freeze_batch_norm: Keep BatchNorm's statistics, as for fine-tuning on few images.
-        compile: Run the model through `torch.compile`.
+        scheduler: `multistep`, `cosine`, `constant`, or a function that builds a scheduler from the
+            optimiser. A named schedule spans the Trainer's `max_epochs`, or else its `max_steps`.
+            To choose how often the scheduler steps, give Lightning's scheduler dict, as in
+            `{"scheduler": "cosine", "interval": "step"}`. Your function may also return such a
+            dict.
+        milestones: The points at which `multistep` divides the learning rate by 10, as percentages
+            of the run's length.
+        freeze_batch_norm: Whether to keep the BatchNorm statistics fixed, which helps when
+            fine-tuning on few images.
+        compile: Whether to compile the model with `torch.compile`.
 
     Attributes:
-        model: The network itself.
+        model: The network that is trained.
 
     Examples:
         >>> from lightning import Trainer
@@ -109,7 +120,8 @@ class ClassifierModule(RecordedModule):
         compile: bool = False,
     ) -> None:
         super().__init__()
-        #: What training reads. `hparams` may hold a subclass's values under the same names.
+        #: The settings that training uses. They are kept apart from `hparams`, where a subclass may
+        #: store other values under the same names.
         self._chosen = Hyperparameters(
             model=model,
             num_classes=num_classes,
@@ -134,11 +146,12 @@ class ClassifierModule(RecordedModule):
         self._optimizer = optimizer
         self._rates = RatePlan(scheduler, self._chosen, is_lr_given=lr is not None)
 
-        #: What a checkpoint says about the model and its input, where that is known.
+        #: The description of the model and its preprocessing that checkpoints store, if known.
         self.spec: ModelSpec | None
-        #: The fingerprints of the outliers that the model was trained against.
+        #: The pixel hashes of the outlier images that the model was trained with.
         self.outliers: Tensor | None = None
-        #: How the model is trained, if that is known in full. Seeds of one model share it.
+        #: All training settings except the seed, or None if they are not fully known. `evaluate`
+        #: treats checkpoints with equal settings as seeds of one model.
         self.recipe: dict[str, Any] | None = None
         self._random_weights: str | None = None
         if isinstance(model, str):
@@ -156,7 +169,7 @@ class ClassifierModule(RecordedModule):
         self._outlier_watch = OutlierWatch(self._loss_name)
 
     def __post_init__(self) -> None:
-        """Make the loss and the metrics, now that a subclass's constructor has run too."""
+        """Create the loss and the metrics, after any subclass's constructor has finished."""
         self._chosen.follow(self)
         self._call.watch(self.hparams, except_for=self._chosen.followed)
         if not hasattr(self, "criterion"):
@@ -167,18 +180,25 @@ class ClassifierModule(RecordedModule):
         self.metrics = StageMetrics(self.configure_metrics(), logs_loss=not is_loss_lost)
 
     def configure_loss(self) -> Callable[..., Tensor]:
-        """Return a function from a batch's logits, labels and any `features` to its mean loss."""
+        """Return the loss function, which maps a batch's logits and labels to its mean loss.
+
+        If the function has a parameter called `features`, it also gets the input of the network's
+        last layer.
+        """
         return self._loss if callable(self._loss) else self._named_loss
 
     def configure_metrics(self) -> dict[str, Metric]:
-        """Return each stage's metrics by name. They take `preds` (logits) and `target` (labels)."""
+        """Return the metrics to log in training, validation and testing, as a dict by name.
+
+        Each metric is updated with the logits as `preds` and the labels as `target`.
+        """
         return {"accuracy": Accuracy()}
 
     def configure_optimizers(self) -> Any:
-        """Return the `optimizer` and the `scheduler`."""
+        """Build the optimiser and the learning rate scheduler from the constructor's arguments."""
         parameters = self.parameters()
         if callbacks_of(self.trainer, BaseFinetuning):
-            # That callback adds the frozen parameters later, with a rate of their own.
+            # `BaseFinetuning` adds the frozen parameters later, with their own learning rate.
             parameters = (parameter for parameter in parameters if parameter.requires_grad)
         if callable(self._optimizer):
             optimizer = self._optimizer(parameters)
@@ -200,7 +220,7 @@ class ClassifierModule(RecordedModule):
         loss = self._step("train/", batch)
         trainer: Any = self.trainer
         step = trainer.global_step + 1
-        # Logging costs the host more than a step costs a GPU, so most steps log nothing.
+        # Logging can take longer than a training step on a GPU, so most steps log nothing.
         if trainer.log_every_n_steps and step % trainer.log_every_n_steps == 0:
             self.log("train/batch_loss", loss)
         if trainer.is_last_batch or step == trainer.max_steps:
@@ -247,7 +267,8 @@ class ClassifierModule(RecordedModule):
             freeze_statistics(self.model)
         if self.metrics.resume_epoch(self.current_epoch, self.trainer.world_size):
             resume_averaging(self.trainer, self)
-            if self.trainer.is_last_batch:  # No step is left to log that epoch.
+            # The resumed epoch has no step left that would log its metrics.
+            if self.trainer.is_last_batch:
                 self.metrics.log_to(self, "train/")
 
     def on_train_epoch_start(self) -> None:
@@ -290,25 +311,30 @@ class ClassifierModule(RecordedModule):
         weights_only: bool | None = None,
         **arguments: Any,
     ) -> Self:
-        """Open what a Trainer or `train.py` has saved, or any other file that `--ckpt` takes.
+        """Load a module from a checkpoint of a Trainer or `train.py`, or another weights file.
 
-        Nothing that the file names is imported or run. So give a network of your own again, as
-        `model=`; and, to train on, any function that was the loss, optimiser or scheduler. A
-        subclass is made from the arguments that it was given.
+        Any file that the commands accept as `--ckpt` works. For safety, no code that the file names
+        is imported or run. If the network is your own, pass it again as `model=`. To continue
+        training, also pass any function that you used as the loss, optimiser or scheduler. A
+        subclass is rebuilt with the arguments that it was originally given.
 
         Args:
-            checkpoint_path: The file.
+            checkpoint_path: The path of the checkpoint.
             map_location: The device to put the module on.
-            strict: Whether a Trainer's file must hold exactly the module's weights.
-            weights_only: It has no effect, since only tensors and plain values are ever read.
-            **arguments: The constructor's, in place of the saved ones.
+            strict: Whether the weights in a Trainer's checkpoint must match the module's exactly,
+                with none missing and none extra.
+            weights_only: This has no effect, because only tensors and plain values are ever read.
+            **arguments: Arguments for the constructor, which replace the saved ones.
         """
         saved = read_saved_module(Path(checkpoint_path).expanduser(), cls, arguments)
         module = saved.build(cls, strict)
         return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu")
 
     def as_classifier(self) -> Classifier | nn.Module:
-        """Return the network, with its transform and classes where they are known."""
+        """Return a `Classifier` that bundles the network with its preprocessing and class names.
+
+        If the preprocessing is not known, return the bare network.
+        """
         if self.spec is None or self.spec.assumed:
             return self.model
         return Classifier(self.model, self.spec, "a ClassifierModule", outliers=self.outliers)
@@ -339,7 +365,10 @@ class ClassifierModule(RecordedModule):
         return self._by_name(logits, labels, None if weights is None else weights.to(logits.dtype))
 
     def _follow_our_datamodule(self, data: Any) -> None:
-        """Take the transform, the classes and the outliers from one of our DataModules."""
+        """Copy the preprocessing, class names and outlier hashes from an `ImageDataModule`.
+
+        They are saved in this module's checkpoints.
+        """
         transform = data.transform_for(data.train_set)
         self.spec = described(self.model, self.spec, transform, data.classes, data.sets.dataset)
         if self.criterion == self._named_loss:
@@ -347,7 +376,11 @@ class ClassifierModule(RecordedModule):
         self.outliers = data.outlier_fingerprints
 
     def _is_as_built(self) -> bool:
-        """Tell whether the hyperparameters say everything: no function or weights were put in."""
+        """Return whether the hyperparameters alone describe how this module will be trained.
+
+        They do not if the user has supplied a function as the loss, optimiser or scheduler, or if
+        the network no longer has its initial random weights.
+        """
         has_function = callable(self._optimizer) or callable(self._rates.source)
         has_named_loss = self.criterion == self._named_loss
         is_untrained = weights_fingerprint(self.model) == self._random_weights

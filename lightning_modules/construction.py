@@ -1,4 +1,4 @@
-"""Recording how a module was made, and finishing it after its subclass's constructor."""
+"""Record a module's constructor arguments, and finish its setup after a subclass's `__init__`."""
 
 import inspect
 from abc import ABCMeta
@@ -14,8 +14,9 @@ from lightning_modules.constructor_call import ConstructorCall
 class FinishedAfterInit(ABCMeta):
     """A metaclass that calls an instance's `__post_init__` after the outermost `__init__`.
 
-    A base class's `__init__` is too early for hooks that read what a subclass sets. Lightning's
-    `setup` is too late: by then, the averaging callbacks have copied the module's parameters.
+    A base class cannot call overridable hooks from its own `__init__`, because they may read
+    attributes that the subclass has not set yet. Lightning's `setup` hook is too late, because the
+    weight-averaging callbacks have copied the module's parameters by then.
     """
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -25,17 +26,20 @@ class FinishedAfterInit(ABCMeta):
 
     @property
     def __signature__(cls) -> inspect.Signature:
-        """The constructor's signature, which `__call__` would otherwise hide from `inspect`."""
+        """The signature of the class's `__init__`, without `self`.
+
+        Without this property, `inspect.signature` would report the metaclass's `__call__`.
+        """
         signature = inspect.signature(cls.__init__)  # type: ignore[misc]
         _, *parameters = signature.parameters.values()
         return signature.replace(parameters=parameters)
 
 
 class RecordedModule(LightningModule, metaclass=FinishedAfterInit):
-    """A LightningModule that knows the call that made it."""
+    """A LightningModule that records its constructor's arguments, for saving in checkpoints."""
 
     _call: ConstructorCall
-    #: The arguments that a loaded module can do without. `ConstructorCall.finish` describes them.
+    #: The values to save in place of arguments that are objects. See `ConstructorCall.finish`.
     _stand_ins: Mapping[str, tuple[Any, Any]] = {}
     _ignored_arguments: tuple[str, ...] = ()
 
@@ -43,19 +47,22 @@ class RecordedModule(LightningModule, metaclass=FinishedAfterInit):
         self._call.watch(self.hparams)
 
     def keep_call(self, call: ConstructorCall) -> None:
-        """Keep the call that has made this module. `unfinished` hands it over."""
+        """Store the record of the constructor's arguments, after the constructor has returned."""
         call.finish(self._stand_ins, self._ignored_arguments)
         self._call = call
         self._stand_ins = {}
 
     def remove_ignored_hparams(self, ignore_list: list[str]) -> None:
-        """Keep what `save_hyperparameters` is told to ignore out of the recorded call too."""
+        """Remove the hyperparameters that are passed to `save_hyperparameters` as `ignore`.
+
+        The same names are also left out of the constructor arguments that checkpoints store.
+        """
         super().remove_ignored_hparams(ignore_list)
         self._ignored_arguments += tuple(ignore_list)
 
 
 def unfinished(kind: type, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
-    """Return a new `RecordedModule` whose `__post_init__` has not yet been called."""
+    """Construct a `RecordedModule` of the class `kind`, without calling its `__post_init__`."""
     call = ConstructorCall(kind, args, kwargs)
     module = type.__call__(kind, *args, **kwargs)
     module.keep_call(call)
@@ -63,10 +70,10 @@ def unfinished(kind: type, args: Sequence[Any], kwargs: Mapping[str, Any]) -> An
 
 
 def put_first(module: nn.Module, *names: str) -> None:
-    """Move these children ahead of the others.
+    """Reorder a module's submodules so that the named ones come first.
 
-    A checkpoint holds the optimiser's state by the position of each parameter, so the order of the
-    children must not depend on when they were made.
+    PyTorch saves the optimiser's state by the position of each parameter. The order of the
+    submodules must therefore not depend on when they were created.
     """
     children = module._modules
     for name in [name for name in children if name not in names]:

@@ -1,7 +1,7 @@
-"""The call that made a module, kept in its checkpoint so that a subclass can be made again.
+"""Save a module's constructor arguments in its checkpoint, so that a subclass can be rebuilt.
 
-The `hparams` cannot serve for this. They mix a subclass's arguments with the values that it has
-passed on to its base class, which may have the same names.
+Lightning's `hparams` are not enough for this. They mix a subclass's arguments with the values that
+it passes to its base class, which may have the same names.
 """
 
 import inspect
@@ -22,7 +22,10 @@ _OUR_MODULES = ("lightning_modules.classifier", "lightning_modules.ood")
 
 
 class ConstructorCall:
-    """The arguments of a module's outermost constructor, taken before it can change them."""
+    """A record of the arguments that a module's class was called with, for its checkpoints.
+
+    The arguments are copied before the constructor runs, because it might modify them.
+    """
 
     def __init__(self, kind: type, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
         parameters = inspect.signature(kind).parameters
@@ -42,13 +45,14 @@ class ConstructorCall:
         }
 
     def finish(self, stand_ins: Mapping[str, tuple[Any, Any]], ignored: Collection[str]) -> None:
-        """Decide what is saved for each argument, now that the constructor has returned.
+        """Decide which value to save for each argument, after the constructor has returned.
 
         Args:
-            stand_ins: The arguments that our base class can do without. For each, it holds what
-                the base class was given, and what it takes in place of that. If that is None,
-                the argument is never saved.
-            ignored: The arguments that the subclass has told `save_hyperparameters` to ignore.
+            stand_ins: For each base-class argument that may be a Python object, the pair (object
+                that was given, plain value to save instead). If the plain value is None, None is
+                always saved in place of the argument.
+            ignored: The names of the arguments that the subclass told `save_hyperparameters` to
+                ignore. They are not saved.
         """
         for name in ignored:
             self._values.pop(name, None)
@@ -61,12 +65,20 @@ class ConstructorCall:
         self._given = {}  # The module must not keep these objects alive.
 
     def watch(self, hparams: Mapping[str, Any], except_for: Collection[str] = ()) -> None:
-        """Note the `hparams`, so that a later change of one is saved as its argument."""
+        """Remember the initial `hparams`, so that `save` can detect later changes to them.
+
+        If a hyperparameter changes, its new value is saved as the constructor argument of the same
+        name. The names in `except_for` are not tracked.
+        """
         names = [name for name in self._values if name in hparams and name not in except_for]
         self._hparams_at_start = plain_items({name: hparams[name] for name in names})
 
     def save(self, checkpoint: dict[str, Any]) -> None:
-        """Add the call to a checkpoint, and leave only plain values in its hyperparameters."""
+        """Write the constructor's arguments into a checkpoint dict.
+
+        Python objects are also removed from the checkpoint's hyperparameters, so that the file can
+        be loaded without running code.
+        """
         hparams = checkpoint.get(_HPARAMS, {})
         plain_hparams = plain_items(hparams)
         if hparams:
@@ -77,7 +89,8 @@ class ConstructorCall:
                 values[name] = plain_hparams[name]
         checkpoint[_ENTRY] = {
             **self._description,
-            "arguments": list(values.items()),  # A dict with tensors would pass for weights.
+            # This is a list of pairs, because a dict of tensors would be mistaken for weights.
+            "arguments": list(values.items()),
             "lost_arguments": self._lost,
             "lost_hyperparameters": [name for name in hparams if name not in plain_hparams],
         }
@@ -85,23 +98,30 @@ class ConstructorCall:
 
 @dataclass
 class SavedCall:
-    """The arguments with which a class is made again from a checkpoint."""
+    """The constructor arguments that were read from a checkpoint, for rebuilding its module."""
 
     values: dict[str, Any]
-    #: The arguments that the module had, but that the checkpoint does not hold.
+    #: The names of the arguments that the module was given, but the checkpoint could not store.
     lost: list[str] = field(default_factory=list)
-    #: The arguments that must go by position, as those of `*args` do.
+    #: The names of the arguments that must be passed by position, such as those in `*args`.
     positional: list[str] = field(default_factory=list)
-    #: Whether these are the arguments of the very call that made the saved module.
+    #: Whether the checkpoint was written by the same class, so that these are its exact arguments.
     is_exact: bool = False
 
     def from_file(self, given: Collection[str]) -> dict[str, Any]:
-        """Return the plain arguments that the user has not `given`."""
+        """Return the arguments that came from the checkpoint rather than from the user.
+
+        `given` holds the names of the arguments that the user passed.
+        """
         plain = plain_items(self.values)
         return {name: value for name, value in plain.items() if name not in given}
 
     def arguments(self, path: Path) -> tuple[list[Any], dict[str, Any]]:
-        """Return the positional and the keyword arguments, or refuse if one is still lost."""
+        """Return `(args, kwargs)` for calling the module's constructor.
+
+        Raise an error if the checkpoint at `path` could not store an argument and the user has not
+        passed it again.
+        """
         missing = [f"{name}=" for name in self.lost if name not in self.values]
         if missing:
             raise InputError(
@@ -116,13 +136,14 @@ class SavedCall:
 def saved_call(
     checkpoint: Mapping[str, Any], kind: type, ours: Mapping[str, Any], hparams: Mapping[str, Any]
 ) -> SavedCall:
-    """Return the arguments that a checkpoint holds for the constructor of `kind`.
+    """Return the arguments that a checkpoint holds for the constructor of the class `kind`.
 
     Args:
-        checkpoint: The file's content.
-        kind: The class to be made.
-        ours: The saved arguments of our base class.
-        hparams: The saved hyperparameters. They serve a subclass that did not write the file.
+        checkpoint: The loaded checkpoint dict.
+        kind: The class that will be constructed.
+        ours: The saved arguments of the base class, `ClassifierModule` or `OODModule`.
+        hparams: The saved hyperparameters. They are used if `kind` is a subclass that did not write
+            this checkpoint.
     """
     entry = checkpoint.get(_ENTRY, {})
     if has_our_constructor(kind):
@@ -145,20 +166,28 @@ def has_our_constructor(kind: type) -> bool:
 
 
 def accepts(kind: type, name: str) -> bool:
-    """Tell whether a class's constructor takes this keyword. A subclass may take fewer."""
+    """Return whether the constructor of the class `kind` accepts the keyword argument `name`."""
     parameters = inspect.signature(kind).parameters
     takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters.values())
     return takes_any or name in parameters
 
 
 def _from_saved(saved: Mapping[str, Any], lost: Sequence[str]) -> SavedCall:
-    """Count as lost each object in the file too, since it has been read as a placeholder."""
+    """Build a `SavedCall` from a checkpoint's arguments, keeping only the plain values.
+
+    `lost` names the arguments that could not be saved. Any Python object in `saved` is added to
+    them, because the safe loader has replaced it with a placeholder.
+    """
     values = plain_items(saved)
     return SavedCall(values, [*lost, *(name for name in saved if name not in values)])
 
 
 def _is_call_of(kind: type, entry: Mapping[str, Any]) -> bool:
-    """Tell whether this class wrote the entry. It may since have a new name or new parameters."""
+    """Return whether a checkpoint's record of constructor arguments was written by class `kind`.
+
+    Either the class's name or its list of parameters must match, because one of them may have
+    changed since the checkpoint was saved.
+    """
     has_same_name = entry.get("constructor") == _constructor_of(kind).__qualname__
     has_same_parameters = entry.get("parameters") == list(inspect.signature(kind).parameters)
     return has_same_name or has_same_parameters
@@ -169,7 +198,10 @@ def _constructor_of(kind: type) -> Any:
 
 
 def _positional_names(kind: type, count: int) -> list[str]:
-    """Name the first `count` positional arguments. Those in `*args` take a base class's names."""
+    """Return the parameter names of the first `count` positional arguments of the class `kind`.
+
+    Arguments that its constructor collects in `*args` get the names that its base classes use.
+    """
     names: list[str] = []
     for base in kind.__mro__:
         if "__init__" not in vars(base):

@@ -1,4 +1,4 @@
-"""Giving a loss the features that enter the network's head, with their gradients."""
+"""Pass the input of the network's last layer (its features) to a loss, with gradients."""
 
 import inspect
 from collections.abc import Callable
@@ -18,7 +18,10 @@ from protomask.models.passes import evaluating, input_dtype, unwrapped, watch
 
 
 def _takes_features(loss: Callable[..., Tensor]) -> bool:
-    """Tell whether a loss has a parameter called `features`, and refuse one in the wrong place."""
+    """Return whether a loss function has a parameter called `features`.
+
+    Raise an error if that parameter is in the position of the logits or the labels.
+    """
     function = loss.forward if isinstance(loss, nn.Module) else loss
     if inspect.isbuiltin(function):  # PyTorch's functions in C have no signature.
         return False
@@ -35,9 +38,10 @@ def _takes_features(loss: Callable[..., Tensor]) -> bool:
 
 
 class FeatureReader:
-    """Reads the features through hooks on the network's head, if the `loss` asks for them.
+    """Captures the input of a network's last layer, for a loss with a `features` parameter.
 
-    The hooks stay for a whole run, since a compiled network is traced together with its hooks.
+    It uses forward hooks. They stay attached for a whole Trainer run, because `torch.compile`
+    traces a network together with its hooks.
     """
 
     def __init__(self, loss: Callable[..., Tensor]) -> None:
@@ -45,16 +49,22 @@ class FeatureReader:
         self._head: HeadForm | None = None
         self._hooks: list[RemovableHandle] = []
         self._is_reading = False
-        #: What each module of the head has been given in the present pass.
+        #: The features that were captured at each module of the head in the current forward pass.
         self._taken: dict[str, Tensor] = {}
 
     def start_run(self, loss: Callable[..., Tensor]) -> None:
-        """Start afresh, since the loss or the head may have been replaced after the last run."""
+        """Remove the hooks, and check again whether the loss has a `features` parameter.
+
+        The user may have replaced the loss or the network's last layer since the previous run.
+        """
         self.detach()
         self._is_wanted = _takes_features(loss)
 
     def run(self, module: Any, images: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        """Return a `ClassifierModule`'s logits, and the further keywords for its loss."""
+        """Run a `ClassifierModule` on the images, and return `(logits, keywords for the loss)`.
+
+        The keywords are `{"features": ...}` if the loss takes features, and are empty otherwise.
+        """
         if not self._is_wanted:
             return module(images), {}
         network = module.model
@@ -70,7 +80,7 @@ class FeatureReader:
         return logits, {"features": features.to(input_dtype(network))}
 
     def detach(self) -> None:
-        """Remove the hooks, which leaves the network as it was given."""
+        """Remove the forward hooks that this reader has attached to the network."""
         for hook in self._hooks:
             hook.remove()
         self._hooks.clear()
@@ -97,7 +107,10 @@ class FeatureReader:
 
 
 def _network_input(module: Any, images: Tensor) -> Tensor:
-    """Return what the module's `forward`, which a subclass may override, hands to its network."""
+    """Return the tensor that `module.forward(images)` passes to the network `module.model`.
+
+    The tensor is captured with a hook, because a subclass may do its own preprocessing.
+    """
     inputs: list[Tensor] = []
 
     def note(network: nn.Module, args: Any, kwargs: Any) -> None:
@@ -110,7 +123,10 @@ def _network_input(module: Any, images: Tensor) -> Tensor:
 
 
 def _head_of(network: nn.Module, images: Tensor) -> HeadForm:
-    """Find the head as the detectors do, without changing BatchNorm's statistics."""
+    """Find the network's classification layer by running the network on sample images.
+
+    The BatchNorm statistics and the random state are left unchanged.
+    """
     with isolate_rng():
         seen = watch(network, images)
     try:
@@ -124,5 +140,5 @@ def _head_of(network: nn.Module, images: Tensor) -> HeadForm:
 
 
 def _is_compiled(module: nn.Module) -> bool:
-    """Tell whether `torch.compile` has wrapped a module, or it has been compiled in place."""
+    """Return whether a module was wrapped by `torch.compile`, or compiled in place."""
     return "_orig_mod" in module._modules or bool(vars(module).get("_compiled_call_impl"))

@@ -1,4 +1,4 @@
-"""The figures that `OODModule` and `OODCallback` log, and the names under which they do."""
+"""Choose, name and log the OOD metrics of `OODModule` and `OODCallback`."""
 
 from collections.abc import Collection, Mapping, Sequence
 
@@ -21,16 +21,16 @@ from protomask.reports.templates import png
 
 _USUAL = ("auroc", "fpr95")
 _OF_SHIFTED_SETS = ("auroc_full_spectrum", "fpr95_full_spectrum")
-#: These need the labels of the ID set.
+#: These metrics need the labels of the in-distribution dataset.
 OF_LABELS = ("aurc", "id_accuracy")
 _RESAMPLES = 1000
 
-#: One name of a column of results.csv, or several. None stands for the usual ones.
+#: One or more metrics, named like the columns of results.csv. None selects the defaults.
 Metrics = str | Sequence[str] | None
 
 
 def check_spelling(metrics: Metrics) -> None:
-    """Refuse a name that can be no column of results.csv, before the sets are known."""
+    """Raise an error if a name in `metrics` is not a known metric."""
     for name in _as_list(metrics):
         metric_named(name)
 
@@ -38,7 +38,11 @@ def check_spelling(metrics: Metrics) -> None:
 def metrics_to_log(
     metrics: Metrics, shifted_sets: Collection[str], follows_openood: bool = False
 ) -> list[str]:
-    """Return the metrics that were asked for. The default adds those that suit the sets."""
+    """Return the names of the metrics to log, which are the defaults if `metrics` is None.
+
+    The defaults are AUROC and FPR95. OpenOOD's FPR95 is added for an OpenOOD benchmark.
+    Full-spectrum metrics and rejection rates are added if there are datasets under covariate shift.
+    """
     if metrics is not None:
         check_metrics(_as_list(metrics), shifted_sets)
         return _as_list(metrics)
@@ -49,12 +53,15 @@ def metrics_to_log(
 
 
 def resamples_for(metrics: Collection[str]) -> int:
-    """Return how many bootstrap resamples these metrics need. Only the intervals need any."""
+    """Return the number of bootstrap resamples that is needed to compute these metrics.
+
+    The number is 0 unless one of the metrics is a bound of a confidence interval.
+    """
     return 0 if set(metrics).isdisjoint(INTERVAL_ENDS) else _RESAMPLES
 
 
 def tag_of(detector: str, ood_set: str, metric: str, prefix: str = "") -> str:
-    """Return the name under which a figure is logged."""
+    """Return the key under which a metric is logged, in the form `DETECTOR/SET/METRIC`."""
     return f"{prefix}{detector}/{safe_name(ood_set)}/{metric}"
 
 
@@ -65,7 +72,10 @@ def log_results(
     metrics: Sequence[str],
     prefix: str = "",
 ) -> None:
-    """Log each metric as `DETECTOR/SET/METRIC`. `names` has each detector's name by its label."""
+    """Log each OOD metric as `DETECTOR/SET/METRIC`, and add score histograms to TensorBoard.
+
+    `names` maps each detector's label in `results` to the name under which it is logged.
+    """
     for row in results.rows:
         for metric in metrics:
             if row[metric] is None:

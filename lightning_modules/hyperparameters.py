@@ -12,28 +12,32 @@ from lightning_modules.plain_values import differ, plain_items
 from lightning_modules.schedule import SHAPES
 from protomask.errors import InputError, unknown
 
-#: What is saved in place of a function.
+#: The placeholder that a checkpoint stores in place of a custom function.
 FUNCTION = "a function"
 _ENTRY = "classifier_module"
-#: The settings that a later change of `hparams` reaches.
+#: The settings that the user can change after construction, by assigning to `hparams`.
 _ADJUSTABLE = ("lr", "momentum", "weight_decay", "milestones", "freeze_batch_norm", "compile")
-#: The arguments that may be objects, and that a loaded module takes in their saved form.
+#: The arguments that may be Python objects. A loaded module gets their saved, plain values.
 _WITH_SAVED_FORM = ("loss", "optimizer", "scheduler", "class_weights", "milestones")
 
 
 class Hyperparameters:
-    """The arguments of `ClassifierModule`'s own constructor, as plain values.
+    """The training settings of a `ClassifierModule`, kept in step with Lightning's `hparams`.
 
-    They start as the module's `hparams`. A subclass may save other values there under the same
-    names, which do not change these. A later assignment to `hparams` does change them, unless the
-    name is the subclass's. `lr` is always followed, because Lightning's finder assigns to it.
+    The settings are the arguments of `ClassifierModule.__init__`, as plain values. They are stored
+    separately because a subclass may save other values in `hparams` under the same names.
+
+    If the user later assigns to `hparams.momentum` or another adjustable setting, the new value is
+    used, unless a subclass has taken that name for its own value. An assignment to `hparams.lr`
+    always takes effect, because Lightning's learning rate finder relies on that.
     """
 
     def __init__(self, **given: Any) -> None:
         self._given = given
         self._values = _in_plain_form(given)
         self._hparams: MutableMapping[str, Any] = {}
-        #: For each name that is followed, the value in `hparams` that counts as unassigned.
+        #: The baseline value in `hparams` of each tracked setting. Any other value there means that
+        #: the setting has been assigned to.
         self.followed: dict[str, Any] = {}
         self._at_start: dict[str, Any] = {}
 
@@ -44,23 +48,30 @@ class Hyperparameters:
         return self._values[name]
 
     def __setitem__(self, name: str, value: Any) -> None:
-        """Change a setting. `hparams` shows the new value, unless it holds a subclass's own."""
+        """Change a setting, and update `hparams` unless a subclass keeps its own value there."""
         if not differ(self._hparams.get(name), self[name]):
             self._hparams[name] = self.followed[name] = value
         self._values[name] = value
 
     def publish(self, module: LightningModule) -> None:
-        """Put the settings in the `hparams`, under the names that a subclass has not yet taken."""
+        """Copy the settings into the module's `hparams`, without overwriting existing entries."""
         module.save_hyperparameters(_UnequalToArrays({**self._values, **module.hparams}))
 
     def stand_ins(self) -> dict[str, tuple[Any, Any]]:
-        """Return each argument that may be an object, with what a loaded module takes instead."""
+        """Return the plain values to save in place of arguments that may be Python objects.
+
+        The result maps each such argument's name to (value that was given, value to save).
+        """
         saved = {name: self._values[name] for name in _WITH_SAVED_FORM}
-        saved |= {"transform": None, "classes": None}  # The model's description holds these.
+        # These are saved as part of the model's description.
+        saved |= {"transform": None, "classes": None}
         return {name: (self._given[name], value) for name, value in saved.items()}
 
     def follow(self, module: LightningModule) -> None:
-        """Start to follow the module's `hparams`, now that a subclass has saved its own."""
+        """Start tracking the module's `hparams`, so that later assignments change the settings.
+
+        Call this after any subclass has saved its own hyperparameters.
+        """
         self._hparams = hparams = module.hparams
         saved = module.hparams_initial
         if callable(hparams.get("model")):
@@ -76,11 +87,14 @@ class Hyperparameters:
         self._given = {}
 
     def save(self, checkpoint: dict[str, Any], has_named_loss: bool) -> None:
-        """Add the settings to a checkpoint, and name those that have changed since the start."""
+        """Write the settings into a checkpoint dict, and list those changed since construction.
+
+        `has_named_loss` says whether the module uses a built-in loss rather than a custom one.
+        """
         values = plain_items({name: self[name] for name in self._values})
         changed = [name for name, first in self._at_start.items() if differ(self[name], first)]
         if values["optimizer"] == FUNCTION and "lr" in changed:
-            changed.remove("lr")  # The function that is given again brings its own rate.
+            changed.remove("lr")  # A custom optimiser function sets its own learning rate.
         checkpoint[_ENTRY] = {
             "settings": values,
             "changed": changed,
@@ -89,35 +103,43 @@ class Hyperparameters:
 
 
 class _UnequalToArrays(dict[str, Any]):
-    """A dict that an array does not compare with element by element.
+    """A dict that NumPy arrays and pandas objects compare with as a whole, not element-wise.
 
-    `save_hyperparameters` compares the dict that it is given with each argument of the constructor.
+    Lightning's `save_hyperparameters` compares the dict that it is given with each constructor
+    argument. An element-wise result would make that comparison fail.
     """
 
     __array_ufunc__ = None
-    __pandas_priority__ = 5000  # This outranks a DataFrame and a Series.
+    __pandas_priority__ = 5000  # This is higher than the priority of a DataFrame or a Series.
 
 
 def saved_settings(checkpoint: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Return the settings in a checkpoint. An older one holds them only as its hyperparameters."""
+    """Return the training settings that a `ClassifierModule` stored in a checkpoint.
+
+    Older checkpoints have no entry for them, so Lightning's hyperparameters are returned instead.
+    """
     if _ENTRY in checkpoint:
         return checkpoint[_ENTRY]["settings"]
     return checkpoint.get("hyper_parameters", {})
 
 
 def changed_settings(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings that were assigned to the saved module after its construction."""
+    """Return the settings in a checkpoint that were changed after its module was constructed."""
     names = checkpoint.get(_ENTRY, {}).get("changed", [])
     return {name: saved_settings(checkpoint)[name] for name in names}
 
 
 def had_named_loss(checkpoint: Mapping[str, Any]) -> bool:
-    """Tell whether the saved module used its `loss` by name, and not a subclass's own."""
+    """Return whether a checkpoint's module used a built-in loss rather than a custom one."""
     return checkpoint.get(_ENTRY, {}).get("has_named_loss", True)
 
 
 def check_no_lost_function(*choices: Any) -> None:
-    """Refuse to train a loaded module whose function has not been given again."""
+    """Raise an error if the loss, optimiser or scheduler is a placeholder from a checkpoint.
+
+    Checkpoints cannot store functions. The user must pass a custom function again before a loaded
+    module can be trained.
+    """
     if FUNCTION in choices:
         raise InputError(
             "This module was trained with a function as its loss, optimizer or scheduler, "
@@ -126,7 +148,10 @@ def check_no_lost_function(*choices: Any) -> None:
 
 
 def _in_plain_form(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Check the constructor's arguments, and return them without any network or function."""
+    """Validate the arguments of `ClassifierModule`, and return them as values that can be saved.
+
+    A network object is left out, and each function is replaced with a placeholder string.
+    """
     lr = given["lr"]
     if lr is None:
         lr = 1e-3 if given["optimizer"] in ("adam", "adamw") else 0.1
@@ -152,7 +177,10 @@ def _in_plain_form(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _saved_name(kind: str, choice: Any, names: Sequence[str]) -> str:
-    """Return the name under which a choice is saved, and refuse a name that is not in `names`."""
+    """Return the string to save in a checkpoint for an optimiser or scheduler argument.
+
+    A function is saved as a placeholder. A name that is not in `names` raises an error.
+    """
     if callable(choice) or choice == FUNCTION:
         return FUNCTION
     if choice not in names:

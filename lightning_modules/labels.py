@@ -1,7 +1,7 @@
-"""The two forms of a batch's labels, and how each marks an outlier.
+"""Helpers for hard and soft labels, and for marking outlier images in either form.
 
-Hard labels are class numbers, and an outlier's is -1. Soft labels, such as MixUp makes, are rows of
-class probabilities, and an outlier's row is all zeros.
+Hard labels are class indices, and an outlier has the index -1. Soft labels, such as those of MixUp,
+are rows of class probabilities, and an outlier has a row of zeros.
 """
 
 import torch
@@ -18,7 +18,7 @@ def are_soft(labels: Tensor) -> bool:
 
 
 def in_known_form(labels: Tensor) -> Tensor:
-    """Return the labels, with one-hot rows of whole numbers turned into soft labels."""
+    """Return the labels, with integer one-hot rows converted to float class probabilities."""
     if labels.ndim != 2 or labels.shape[1] == 1 or labels.is_floating_point():
         return labels
     if (labels < 0).any() or (labels.sum(dim=1) > 1).any():
@@ -35,14 +35,17 @@ def is_outlier(labels: Tensor) -> Tensor:
 
 
 def as_hard(labels: Tensor) -> Tensor:
-    """Return hard labels. A mixed image counts as the class that has the largest share in it."""
+    """Convert soft labels to class indices by taking the most probable class of each image.
+
+    Outliers get the index -1. Labels that are already class indices are returned unchanged.
+    """
     if not are_soft(labels):
         return labels
     return torch.where(is_outlier(labels), OUTLIER, labels.argmax(dim=1))
 
 
 def with_outliers(labels: Tensor, count: int) -> Tensor:
-    """Return the labels, followed by those of `count` outliers in the same form."""
+    """Append `count` outlier labels: -1 for class indices, or rows of zeros for soft labels."""
     if are_soft(labels):
         return torch.cat([labels, labels.new_zeros(count, labels.shape[1])])
     # An unsigned type could not hold the -1.

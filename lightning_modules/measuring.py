@@ -1,4 +1,4 @@
-"""What `OODModule` and `OODCallback` share: fitting detectors under a Trainer."""
+"""Fit OOD detectors under a Trainer, for both `OODModule` and `OODCallback`."""
 
 from typing import Any
 
@@ -11,12 +11,13 @@ from protomask.engine.scorer import Scorer
 from protomask.jobs.setup import Setup
 
 
-@torch.inference_mode(False)  # ODIN differentiates through what is made here
+@torch.inference_mode(False)  # The ODIN detector needs gradients through these tensors.
 @torch.no_grad()
 def fitted_scorer(setup: Setup, detectors: Any, images: ImageSet, trainer: Trainer) -> Scorer:
-    """Fit the detectors, with the work shared among the Trainer's processes.
+    """Fit the OOD detectors on the training images, and return a `Scorer` that runs them.
 
-    Where no detector needs a training set, the `images` show the model's input.
+    The work is divided among the Trainer's processes. If no detector needs training images,
+    `images` is used instead to find the form of the model's input.
     """
     choice = setup.choose(detectors)
     train = setup.selection.train() if choice.needs_training_images else None

@@ -1,4 +1,4 @@
-"""A classifier's metrics over an epoch, which survive a stop in the middle of that epoch."""
+"""A classifier's per-epoch metrics, which can be saved and restored in the middle of an epoch."""
 
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -17,12 +17,13 @@ _MOST_PENDING = 32
 
 
 class EpochMean(MeanMetric):
-    """A mean whose sums stay in float32 under any precision, and can be saved and restored."""
+    """A running mean that can be saved and restored, and stays in float32 under any precision."""
 
-    update_called = True  # A restored sum is a result too.
+    update_called = True  # This lets `compute` use a restored sum without a warning.
 
     def __init__(self) -> None:
-        super().__init__(nan_strategy="disable")  # the NaN check would wait for the device
+        # Checking for NaN would make the CPU wait for the GPU.
+        super().__init__(nan_strategy="disable")
 
     def sum_and_count(self) -> list[float]:
         """Return the sum and the count of the values, over all processes."""
@@ -30,46 +31,56 @@ class EpochMean(MeanMetric):
             return [float(self.mean_value), float(self.weight)]
 
     def start_from(self, sum_and_count: list[float], processes: int) -> None:
-        """Restore a sum and a count. Each process takes a share, since they are added up later."""
+        """Restore a saved sum and count, divided equally among the processes.
+
+        torchmetrics adds up the states of all processes when it computes the mean.
+        """
         total, count = sum_and_count
         self.mean_value.fill_(total / processes)
         self.weight.fill_(count / processes)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Any:
-        """Follow the module's device, and not its dtype: bfloat16 cannot count past 256."""
+        """Move the metric's state to the module's new device, but ignore a change of dtype.
+
+        A count in bfloat16 would stop being exact at 256.
+        """
         return super()._apply(lambda state: state.to(fn(state).device), exclude_state)
 
 
 class Accuracy(EpochMean):
-    """The accuracy on ID images. Unlike torchmetrics' own, it needs no number of classes."""
+    """The classification accuracy on in-distribution images, ignoring outliers (label -1).
+
+    Unlike the accuracy in torchmetrics, it does not need to know the number of classes.
+    """
 
     def update(self, preds: Tensor, target: Tensor) -> None:  # type: ignore[override]
-        # MeanMetric drops weights when its NaN check is off.
+        # Update the sums directly, because MeanMetric ignores weights when its NaN check is off.
         self.mean_value += (preds.argmax(dim=1) == target).sum()
         self.weight += (target >= 0).sum()
 
     def compute(self) -> Tensor:
-        """Return the share of ID images that are classified right, or 0 if there were none."""
+        """Return the fraction of in-distribution images classified correctly, or 0 if none."""
         return self.mean_value / self.weight.clamp(min=1)
 
 
 class StageMetrics(nn.ModuleDict):
-    """The mean loss and the other metrics of each stage: `train/`, `val/` and `test/`.
+    """The mean loss and the other metrics for each stage: `train/`, `val/` and `test/`.
 
-    Updating metrics costs the host more than a step costs a GPU. So the results of several steps
-    are collected, and the metrics see them together.
+    Updating the metrics can take longer than a training step on a GPU. The outputs of several steps
+    are therefore buffered, and the metrics are updated with all of them at once.
     """
 
     def __init__(self, metrics: Mapping[str, Metric], logs_loss: bool = True) -> None:
         collection = MetricCollection({"loss": EpochMean(), **metrics}, compute_groups=False)
         super().__init__({stage: collection.clone(stage) for stage in _STAGES})
         self._logs_loss = logs_loss
-        #: The metrics of each further loader, by stage and index. They are made during a run, so
-        #: they are no submodules: the averaging callbacks need a module that stays as it was.
+        #: The metrics of the second and later dataloaders, by stage and index. They are created
+        #: during a run, so they are not registered as submodules. The weight-averaging callbacks
+        #: need the module's structure to stay the same.
         self._of_later_loaders: dict[tuple[str, int], MetricCollection] = {}
         #: The logits, labels and losses of the steps that the metrics have not yet seen.
         self._pending: dict[str, list[tuple[Tensor, ...]]] = {stage: [] for stage in _STAGES}
-        #: The epoch in which the loaded checkpoint was saved, and the sums until then.
+        #: The epoch in which the loaded checkpoint was saved, and its running sums at that point.
         self._stored_epoch: int | None = None
         self._stored_sums: dict[str, list[float]] = {}
 
@@ -80,7 +91,10 @@ class StageMetrics(nn.ModuleDict):
             self.up_to_date(stage)
 
     def log_to(self, module: LightningModule, stage: str, loader: int = 0) -> None:
-        """Log the metrics for the epoch's end. With several loaders, call this after each step."""
+        """Log a stage's metrics through the module, for Lightning to report at the epoch's end.
+
+        `loader` is the index of the dataloader. If there are several, call this after every step.
+        """
         for name, metric in self.up_to_date(stage, loader).items():
             if name == f"{stage}loss" and not self._logs_loss:
                 continue
@@ -95,7 +109,7 @@ class StageMetrics(nn.ModuleDict):
             )
 
     def up_to_date(self, stage: str, loader: int = 0) -> MetricCollection:
-        """Return a loader's metrics, after updating them with the stage's pending steps."""
+        """Update one stage's metrics for a dataloader with the buffered steps, and return them."""
         metrics: Any = self._of_later_loader(stage, loader) if loader else self[stage]
         pending = self._pending[stage]
         if pending:
@@ -105,9 +119,10 @@ class StageMetrics(nn.ModuleDict):
         return metrics
 
     def start_run(self) -> None:
-        """Reset the validation and test metrics, outside inference mode.
+        """Reset the validation and test metrics at the start of a Trainer run.
 
-        `Trainer.validate` leaves sums that were made in that mode, which `fit` could not update.
+        Call this outside inference mode. `Trainer.validate` leaves inference-mode tensors in the
+        metrics, which a later `Trainer.fit` could not update.
         """
         self._of_later_loaders.clear()
         for stage in ("val/", "test/"):
@@ -121,18 +136,21 @@ class StageMetrics(nn.ModuleDict):
         self._pending["train/"].clear()
 
     def save_epoch(self, checkpoint: dict[str, Any]) -> None:
-        """Add the sums of the training epoch that is under way to a checkpoint."""
+        """Write the running sums of the current epoch's training metrics into a checkpoint dict."""
         sums = {name: mean.sum_and_count() for name, mean in self._training_means().items()}
         _, image_count = sums["train/loss"]
         checkpoint[EPOCH_SO_FAR] = sums if image_count else {}
 
     def load_epoch(self, checkpoint: Mapping[str, Any]) -> None:
-        """Keep a checkpoint's sums for `resume_epoch`."""
+        """Read the training metrics' running sums from a checkpoint, to be restored later."""
         self._stored_epoch = checkpoint.get("epoch")
         self._stored_sums = checkpoint.get(EPOCH_SO_FAR, {})
 
     def resume_epoch(self, epoch: int, processes: int) -> bool:
-        """Restore the loaded sums if they belong to this `epoch`, and tell whether they did."""
+        """Restore the training metrics' running sums if the checkpoint was saved in this epoch.
+
+        Return whether they were restored.
+        """
         sums, self._stored_sums = self._stored_sums, {}
         if not sums or epoch != self._stored_epoch:
             return False

@@ -1,4 +1,4 @@
-"""The network inside a `ClassifierModule`: building it, describing it, and readying it to train."""
+"""Build and describe the network inside a `ClassifierModule`, and prepare it for training."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -27,9 +27,11 @@ _FROM_FILE: ContextVar[Mapping[str, Any] | None] = ContextVar("from_file", defau
 
 @contextmanager
 def running_no_code_from(arguments: Mapping[str, Any]) -> Iterator[None]:
-    """Within the block, refuse a network whose code these arguments of a checkpoint name.
+    """Within the `with` block, forbid building a network from code that a checkpoint names.
 
-    A subclass may pass any of its arguments on as the model's name.
+    A model name such as `FILE.py:NAME` runs that file, so it must not come from an untrusted
+    checkpoint. `arguments` holds all constructor arguments that were read from the checkpoint,
+    because a subclass may use any of them as the model's name.
     """
     token = _FROM_FILE.set(arguments)
     try:
@@ -41,7 +43,7 @@ def running_no_code_from(arguments: Mapping[str, Any]) -> Iterator[None]:
 def named_network(
     name: str, num_classes: int, depth: int | None, transform: Any, classes: Sequence[str] | None
 ) -> tuple[nn.Module, ModelSpec]:
-    """Return a new network with random weights, and its description."""
+    """Build the named architecture with random weights, and return it with its `ModelSpec`."""
     _check_not_from_file(name)
     numbers = tuple(map(str, range(num_classes)))
     network, spec = model_to_train(None, numbers, None, arch=name, transform=transform, depth=depth)
@@ -60,7 +62,7 @@ def _check_not_from_file(name: str) -> None:
 def spec_of_own(
     network: nn.Module, transform: Any, classes: Sequence[str] | None
 ) -> ModelSpec | None:
-    """Return the description of a user's own network, or None if its transform is not given."""
+    """Return a `ModelSpec` that describes a user's own network, or None if `transform` is None."""
     given = as_transform(transform, no_size)
     if given is None:
         return None
@@ -74,7 +76,10 @@ def described(
     classes: tuple[str, ...] | None,
     dataset: str | None = None,
 ) -> ModelSpec:
-    """Return the network's `spec`, completed with what is now known about its data."""
+    """Return the network's `ModelSpec`, updated with its preprocessing, classes and dataset.
+
+    If `spec` is None, a new one is made by running the network to count its outputs.
+    """
     if spec is None:
         logits = logits_in(run_model(network, probe_images(transform.shape)))
         spec = ModelSpec(OWN, logits.shape[1], transform)
@@ -84,22 +89,31 @@ def described(
 def prepare_for_training(
     network: nn.Module, spec: ModelSpec | None, trainer: Trainer, compile: bool
 ) -> None:
-    """Set the network's mode, memory format and precision, and compile it if that is asked for."""
+    """Put the network in training mode, and set its memory format and precision.
+
+    If `compile` is true, also compile it with `torch.compile`.
+    """
     if not network.training:  # A network from a file is in evaluation mode.
         network.train()
-    # In channels-last format, pruning and a user's own code fail on view(), and MPS on BatchNorm.
+    # The channels-last format breaks `view()` in pruning and in users' own networks, and it breaks
+    # BatchNorm on Apple's MPS.
     is_built_in = spec is not None and spec.arch != OWN
     is_pruned = bool(callbacks_of(trainer, ModelPruning))
     if is_built_in and not is_pruned and trainer.strategy.root_device.type != "mps":
         network.to(memory_format=torch.channels_last)  # type: ignore[call-overload]
-    # Lightning converts only after loading a checkpoint, which would round float64 weights.
+    # Convert the precision now. Lightning does so only after it has loaded a checkpoint, which
+    # would round float64 weights.
     trainer.precision_plugin.convert_module(network)
     if compile:
         network.compile()  # This works in place, so the checkpoint's keys stay as they are.
 
 
 def prepare_for_callbacks(module: LightningModule) -> None:
-    """Give the Trainer's callbacks the network that they need, before they first see it."""
+    """Prepare the module's network for Lightning's pruning and fine-tuning callbacks.
+
+    `ModelPruning` needs weights in contiguous memory format. `BackboneFinetuning` needs a
+    `backbone` attribute, and an error is raised if the module has none.
+    """
     _check_backbone(module)
     if callbacks_of(module.trainer, ModelPruning):
         # An earlier run may have left the weights in channels-last format.
@@ -108,7 +122,7 @@ def prepare_for_callbacks(module: LightningModule) -> None:
 
 
 def _check_backbone(module: LightningModule) -> None:
-    """Refuse BackboneFinetuning if the module does not say which layers it should freeze."""
+    """Raise an error if `BackboneFinetuning` is used but the module has no `backbone` attribute."""
     if callbacks_of(module.trainer, BackboneFinetuning) and not hasattr(module, "backbone"):
         raise InputError(
             "BackboneFinetuning needs to know which layers to freeze. In a subclass, add a "

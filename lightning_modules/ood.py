@@ -1,4 +1,4 @@
-"""The LightningModule that fits detectors to a classifier and measures them."""
+"""The LightningModule that fits OOD detectors to a classifier and evaluates them."""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -39,35 +39,49 @@ from protomask.jobs.choices import ModelChoice
 
 
 class OODModule(RecordedModule):
-    """Fits detectors to a classifier, and measures them as `protomask.evaluate` does.
+    """A LightningModule that fits OOD detectors to a trained classifier and evaluates them.
 
-    `test` and `validate` take an `OODDataModule`, or a dict of loaders, one of them named `id`.
-    They log `DETECTOR/SET/METRIC` as fractions, for the set `average` too, and
-    `id/accuracy`. A TensorBoard logger also gets the score histograms. `predict` gives each
-    batch's scores by detector, and the model's class as `label`.
+    It computes the same metrics as `protomask.evaluate`. `Trainer.test` and `Trainer.validate` take
+    an `OODDataModule`, or a dict of loaders in which the in-distribution loader is named `id`. They
+    log the metrics as fractions, under `DETECTOR/SET/METRIC`. SET is the name of an OOD dataset, or
+    `average` for the mean. They also log the classifier's accuracy as `id/accuracy`, and send score
+    histograms to a TensorBoard logger.
 
-    The detectors are fitted when they are first needed, and again if the weights have changed.
-    A checkpoint holds them. The classifier is never changed: `Trainer.fit` only fits the
-    detectors, on its loader.
+    `Trainer.predict` returns a dict for each batch. It holds each detector's scores under the
+    detector's name, and the predicted classes under `label`.
+
+    The detectors are fitted when they are first needed, and again if the classifier's weights
+    change. They are saved in checkpoints. This module never trains the classifier: `Trainer.fit`
+    only fits the detectors on the training loader.
 
     Args:
-        model: A `ClassifierModule`, any other `nn.Module`, or a checkpoint file.
-        train: The labelled training set, without augmentation: a loader or any other set. By
-            default the DataModule's, or the one that `Trainer.fit` was given.
-        detectors: Names, `[TITLE=]NAME:SETTING=VALUE`, `paper` or `all`; or settings by name. A
-            detector goes by its title, or else by its name. Its settings are added only where two
-            detectors would share that name.
-        shifted: In-distribution sets under covariate shift, by name. They should be accepted.
-            Each is scored after the loaders of a `test` or a `validate`.
-        metrics: The figures to log, from the columns of results.csv. The default is `auroc` and
-            `fpr95`. With shifted sets, it also has the full-spectrum figures and `rejected_NAME`.
-        head: The module that takes the features, where it cannot be found.
-        transform: How images become the model's input: a `protomask.Transform` or a torchvision
-            `Compose`. Float batches need none, and a `ClassifierModule` has its own.
-        tuned: Run a faster form of the model, once it has given the same answer.
+        model: The classifier, as a `ClassifierModule`, any other `nn.Module`, or the path of a
+            checkpoint.
+        train: The labelled training images, without augmentation, as a loader or any other dataset.
+            The detectors are fitted on them. The default is the DataModule's training set, or the
+            loader that was passed to `Trainer.fit`.
+        detectors: The detectors to evaluate. Give a list of names or of strings of the form
+            `[TITLE=]NAME:SETTING=VALUE`, or a dict from names to settings. `paper` selects the
+            detectors of the HIMPLoS paper, and `all` adds the others. A detector is logged
+            under its title, or else its name. If two detectors would get the same name, their
+            settings are appended to it.
+        shifted: A dict from names to in-distribution datasets under covariate shift, such as
+            blurred images. A good detector accepts these images. They are scored after the loaders
+            in each `test` or `validate`.
+        metrics: The metrics to log, named like the columns of results.csv. The default is `auroc`
+            and `fpr95`. With shifted datasets, the default also includes the full-spectrum metrics
+            and `rejected_NAME`.
+        head: The name of the network's classification layer, whose input is the features. Give it
+            only if the layer is not found automatically.
+        transform: The preprocessing that turns images into the model's input, as a
+            `protomask.Transform` or a torchvision `Compose`. It is not needed for float batches, or
+            for a `ClassifierModule`, which has its own.
+        tuned: Whether to run a form of the model that is optimised for inference. It is used only
+            after a check that it gives the same outputs as the original.
 
     Attributes:
-        results: The `protomask.Results` of the last `test` or `validate`, with every score.
+        results: The `protomask.Results` of the last `test` or `validate`, which include the score
+            of every image.
 
     Examples:
         >>> from lightning import Trainer
@@ -94,7 +108,7 @@ class OODModule(RecordedModule):
         tuned: bool = True,
     ) -> None:
         super().__init__()
-        # A wrong setting or metric fails now, not after the fit.
+        # Check the settings and metrics now, so that a mistake is reported before the slow fit.
         chosen = choose(detectors)
         check_spelling(metrics)
         self._names, self._titles, self._grids = chosen.names, chosen.titles, chosen.grids
@@ -107,10 +121,10 @@ class OODModule(RecordedModule):
             model = ClassifierModule.load_from_checkpoint(model)
         self.model: Any = model
         self.automatic_optimization = False
-        #: The fitted detectors on the model.
+        #: The object that runs the model and its fitted detectors.
         self.scorer: Scorer | None = None
         choice = ModelChoice(model, transform=transform, head=head)
-        #: It is None if the scorer was given, and so is not this module's to replace.
+        #: This fits the detectors when needed. It is None if the scorer came from `of_scorer`.
         self._refitter: Refitter | None = Refitter(choice, train, detectors, tuned)
         #: Whether the scorer is known to match the weights, in the Trainer's current run.
         self._is_current = False
@@ -119,9 +133,10 @@ class OODModule(RecordedModule):
 
     @classmethod
     def of_scorer(cls, scorer: Scorer) -> Self:
-        """Return a module that runs a job's own detectors, on sets that the job has prepared.
+        """Wrap an existing `Scorer`, a model with its detectors, so that a Trainer can run it.
 
-        This is how `evaluate.py` and the other commands run under a Trainer.
+        `evaluate.py` and the other commands use this, because they build the detectors and prepare
+        the datasets themselves.
         """
         module = cls(scorer.backbone.model)
         module.scorer, module._refitter = scorer, None
@@ -137,18 +152,22 @@ class OODModule(RecordedModule):
         weights_only: bool | None = None,
         **arguments: Any,
     ) -> Self:
-        """Open a module that a Trainer has saved, with its fitted detectors.
+        """Load a module and its fitted detectors from a checkpoint that a Trainer has saved.
 
-        Nothing that the file names is imported or run. So give a network of your own again, as
-        `model=`, bare or in a `ClassifierModule`. Shifted sets are not saved either. The module
-        has the file's weights. If your model's weights differ, it loads them into a copy.
+        For safety, no code that the file names is imported or run. If the network is your own, pass
+        it again as `model=`, either directly or wrapped in a `ClassifierModule`. Shifted datasets
+        are not saved, so pass them again too.
+
+        The returned module has the checkpoint's weights. If the model that you pass has different
+        weights, it is copied first and is not modified.
 
         Args:
-            checkpoint_path: The file.
+            checkpoint_path: The path of the checkpoint.
             map_location: The device to put the module on.
-            strict: Whether the file must hold exactly the weights of a `model` that you give.
-            weights_only: It has no effect, since only tensors and plain values are ever read.
-            **arguments: The constructor's arguments, in place of the saved ones.
+            strict: Whether the checkpoint's weights must match those of a `model` that you pass
+                exactly, with none missing and none extra.
+            weights_only: This has no effect, because only tensors and plain values are ever read.
+            **arguments: Arguments for the constructor, which replace the saved ones.
         """
         module = loaded_module(cls, Path(checkpoint_path).expanduser(), arguments, strict)
         return module.to(map_location if isinstance(map_location, str | torch.device) else "cpu")
@@ -177,9 +196,13 @@ class OODModule(RecordedModule):
         return getattr(self.model, "spec", None)
 
     def loader_of(self, name: str, images: ImageSet) -> Prefetcher:
-        """Return this process's share of a set, with no image repeated. Our DataModules call it."""
+        """Return a loader over this process's part of the dataset `images`, named `name`.
+
+        `OODDataModule` calls this to build its test loaders. Unlike a `DistributedSampler`, it
+        never repeats an image as padding.
+        """
         scorer = self._ready(images)
-        if self._refitter:  # A job has prepared its sets itself.
+        if self._refitter:  # A command that uses `of_scorer` has prepared its datasets itself.
             if not self.trainer.predicting and self.data.sets.follows_openood:
                 refuse_grids_on_test_sets(self._grids)
             scorer.backbone.expect(images)
@@ -189,7 +212,8 @@ class OODModule(RecordedModule):
 
     def setup(self, stage: str) -> None:
         self._is_current = False
-        if self.scorer and not self._refitter:  # A job may fit detectors without testing any set.
+        # Fit here, because a command may need fitted detectors without testing any dataset.
+        if self.scorer and not self._refitter:
             self.scorer.share_work(self.trainer.global_rank, self.trainer.world_size)
             self.scorer.fit(self.data.train_set)
 
@@ -223,7 +247,11 @@ class OODModule(RecordedModule):
             self._measure(self.scorer)
 
     def _has_listeners(self) -> bool:
-        """Tell whether a logger or a callback wants the figures. A job computes its own."""
+        """Return whether there are OOD datasets, and a logger or callback to use their metrics.
+
+        Progress bars do not count. The commands compute their own metrics, so this module can skip
+        the work if nothing else would read the result.
+        """
         listeners = [
             callback
             for callback in callbacks_of(self.trainer, Callback)
@@ -232,7 +260,7 @@ class OODModule(RecordedModule):
         return bool(self.data.sets.groups and (self.loggers or listeners))
 
     def _measure(self, scorer: Scorer) -> None:
-        """Compute `results` from the scores, and log their figures."""
+        """Compute the OOD metrics from the scores, store them in `self.results`, and log them."""
         sets = getattr(self.data, "sets", None)
         if not isinstance(sets, Sets):  # The user gave loaders, and all but `id` are OOD.
             novel = {name: None for name in self._loaders() if name != "id"}
@@ -258,7 +286,7 @@ class OODModule(RecordedModule):
     ) -> dict[str, Tensor]:
         scorer, parts = self._parts_of(batch)
         rows = [scorer.score(part) for part in parts if part.size]
-        if not rows:  # this process has run out
+        if not rows:  # This process has no images left.
             return {}
         scores = torch.cat([each.scores for each in rows])
         predicted = torch.cat([each.predicted for each in rows])
@@ -266,7 +294,7 @@ class OODModule(RecordedModule):
         return {"label": predicted, **dict(zip(names, scores.T, strict=True))}
 
     def _parts_of(self, batch: Any) -> tuple[Scorer, list[Batch]]:
-        """Return the scorer, and a loader's batch in the form and the size that it takes."""
+        """Return the fitted scorer, and a loader's batch split into `Batch` objects for scoring."""
         if isinstance(batch, Batch):
             assert self.scorer is not None
             return self.scorer, [batch]
@@ -274,7 +302,10 @@ class OODModule(RecordedModule):
         return scorer, list(images.batches(scorer.backbone.transform, scorer.backbone.batch_size))
 
     def _places(self, name: str, batch: Batch) -> Tensor:
-        """Return each image's place in its set, or -1 for a DistributedSampler's padding."""
+        """Return the index of each image of the batch within the dataset called `name`.
+
+        An image that a `DistributedSampler` has repeated as padding gets the index -1.
+        """
         places = self._seen[name] + torch.arange(batch.size)
         self._seen[name] += batch.size
         if sampler := distributed_sampler(self._loaders()[name]):
@@ -290,7 +321,10 @@ class OODModule(RecordedModule):
         return loaders
 
     def _ready(self, images: ImageSet) -> Scorer:
-        """Return the scorer, fitted to the current weights. The `images` show the input."""
+        """Return the scorer, after fitting its detectors to the current weights if necessary.
+
+        `images` serves as an example of the model's input.
+        """
         if self._refitter and not self._is_current:
             self.scorer = self._refitter.scorer_for(self.trainer, images)
             self._is_current = True

@@ -17,7 +17,10 @@ _FORMAT_VERSION = 1
 def add_entry(
     checkpoint: dict[str, Any], model: nn.Module, arguments: Mapping[str, Any], fitted: Any
 ) -> None:
-    """Record the module's plain `arguments`, its `fitted` detectors, and any description."""
+    """Write an `OODModule`'s constructor arguments and fitted detectors into a checkpoint dict.
+
+    If the model is a `ClassifierModule` with a description of its network, that is written too.
+    """
     checkpoint[_ENTRY] = {
         "format_version": _FORMAT_VERSION,
         "arguments": as_plain(arguments),
@@ -28,7 +31,10 @@ def add_entry(
 
 
 def entry_of(checkpoint: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Return that entry. A checkpoint from before it existed has no arguments and no detectors."""
+    """Return the arguments and fitted detectors that an `OODModule` stored in a checkpoint.
+
+    An older checkpoint has no such entry, and gives one with no arguments and no detectors.
+    """
     entry = checkpoint.get(_ENTRY, {"format_version": 0, "arguments": {}, "fitted": None})
     if entry["format_version"] > _FORMAT_VERSION:
         raise InputError("A later version of protomask wrote this checkpoint. Upgrade to open it.")
@@ -36,9 +42,10 @@ def entry_of(checkpoint: Mapping[str, Any]) -> Mapping[str, Any]:
 
 
 def as_plain(value: Any) -> Any:
-    """Return a value as text, numbers, lists and dicts alone, as a checkpoint may hold them."""
+    """Convert a value to the strings, numbers, lists and dicts that a checkpoint can store."""
 
     def convert(item: Any) -> Any:
-        return dict(item) if isinstance(item, Mapping) else item.tolist()  # numpy's and PyTorch's
+        # Anything that is not a mapping is a NumPy or PyTorch value.
+        return dict(item) if isinstance(item, Mapping) else item.tolist()
 
     return json.loads(json.dumps(value, default=convert))

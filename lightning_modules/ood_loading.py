@@ -1,4 +1,4 @@
-"""Making an `OODModule` again from its checkpoint, around a given or a rebuilt classifier."""
+"""Rebuild an `OODModule` from its checkpoint."""
 
 import copy
 from collections.abc import Mapping
@@ -19,13 +19,18 @@ from protomask.models.loading.checkpoints import stored_spec
 from protomask.models.loading.state_dicts import build_loaded
 from protomask.models.loading.weight_files import read_weight_file
 
-#: The network's place in an `OODModule`'s state dict, if it is bare or in a `ClassifierModule`.
+#: The prefixes of the network's keys in an `OODModule`'s state dict. The first is for a bare
+#: network, and the second for a network inside a `ClassifierModule`.
 _BARE, _WRAPPED = "model.", "model.model."
 _LOSS_PREFIXES = tuple(f"model.{child}." for child in LOSS_CHILDREN)
 
 
 def loaded_module(kind: Any, path: Path, given: Mapping[str, Any], strict: bool) -> Any:
-    """Return a module of this `kind` with a file's weights. No `given` network is changed."""
+    """Build an `OODModule` of the class `kind` from the checkpoint at `path`.
+
+    `given` holds the user's constructor arguments, which replace the saved ones. A network among
+    them is copied first if loading the checkpoint would change its weights.
+    """
     checkpoint = read_weight_file(path)
     hparams = checkpoint.get("hyper_parameters", {})
     call = saved_call(checkpoint, kind, entry_of(checkpoint)["arguments"], hparams)
@@ -69,7 +74,11 @@ def _rebuilt_network(checkpoint: Mapping[str, Any], path: Path) -> nn.Module:
 
 
 def _as_described(model: Any, checkpoint: Mapping[str, Any], path: Path) -> Any:
-    """Return a bare network in a `ClassifierModule` with the file's description, if it has one."""
+    """Wrap a bare network in a `ClassifierModule` with the checkpoint's preprocessing and classes.
+
+    The model is returned unchanged if it is not a bare network, or if the checkpoint does not
+    describe it.
+    """
     spec = stored_spec(checkpoint, path)
     if spec is None or isinstance(model, ClassifierModule) or not isinstance(model, nn.Module):
         return model
@@ -80,7 +89,7 @@ def _as_described(model: Any, checkpoint: Mapping[str, Any], path: Path) -> Any:
 
 
 def _has_saved_weights(model: nn.Module, state: Mapping[str, Any]) -> bool:
-    """Tell whether loading the file would leave all of a model's weights as they are."""
+    """Return whether the model's weights already equal those in the saved state dict."""
     saved = _keyed_for(model, state)
     for key, tensor in model.state_dict(prefix=_BARE).items():
         if not (isinstance(tensor, Tensor) and key in saved):
@@ -91,7 +100,11 @@ def _has_saved_weights(model: nn.Module, state: Mapping[str, Any]) -> bool:
 
 
 def _keyed_for(model: nn.Module, state: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a saved state dict under the keys of an `OODModule` around this model."""
+    """Rename the keys of a saved state dict to match an `OODModule` that wraps `model`.
+
+    The network's keys start with `model.` if it is a bare `nn.Module`, and with `model.model.` if
+    it is inside a `ClassifierModule`. The checkpoint may have been saved in the other form.
+    """
     is_wrapped = isinstance(model, ClassifierModule)
     network: Any = model.model if is_wrapped else model
     keys = list(network.state_dict())
@@ -108,9 +121,13 @@ def _keyed_for(model: nn.Module, state: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _load_weights(module: Any, state: Mapping[str, Any], path: Path, strict: bool) -> None:
-    """Load a saved state dict. The weights of a loss may be absent, since no detector uses them."""
+    """Load a saved state dict into an `OODModule`, and raise an error if it does not match.
+
+    The parameters of a loss function may be missing or extra, because no detector uses them.
+    """
     saved = _keyed_for(module.model, state)
-    weights = module.state_dict()  # It also holds the versions of the layers, as an attribute.
+    # Start from the module's own state dict, which carries the layers' version metadata.
+    weights = module.state_dict()
     shared = [key for key in weights if key in saved]
     tensors = [key for key in shared if isinstance(saved[key], Tensor)]
     problems = {

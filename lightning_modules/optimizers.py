@@ -1,4 +1,4 @@
-"""The optimisers that have a name."""
+"""The optimisers that can be chosen by name."""
 
 from collections.abc import Iterable
 from functools import partial
@@ -19,7 +19,7 @@ OPTIMIZERS: dict[str, Any] = {
 def named_optimizer(
     name: str, parameters: Iterable[nn.Parameter], settings: Any, module: LightningModule
 ) -> torch.optim.Optimizer:
-    """Return the optimiser of that name, with the module's `settings`."""
+    """Build the optimiser `name`, with the learning rate, momentum and decay in `settings`."""
     values = {key: settings[key] for key in ("lr", "momentum", "weight_decay")}
     if name.startswith("adam"):
         values["betas"] = values.pop("momentum"), 0.999

@@ -1,4 +1,4 @@
-"""The check that a loss which needs outliers has been given some."""
+"""Check that training batches contain outlier images when the loss needs them."""
 
 from lightning import Trainer
 from torch import Tensor
@@ -8,10 +8,10 @@ from protomask.errors import InputError
 
 
 class OutlierWatch:
-    """Refuses a training run whose batches hold no outliers.
+    """Raises an error if the loss needs outlier images but no training batch contains any.
 
-    A single batch may lack them by chance. So the watch judges only a whole epoch, or a whole run
-    that is shorter than an epoch.
+    A single batch may lack outliers by chance. The check is therefore made only after a whole
+    epoch, or at the end of a run that is shorter than an epoch.
     """
 
     def __init__(self, loss: str) -> None:
@@ -22,13 +22,16 @@ class OutlierWatch:
         self._saw_run_start = False
 
     def start_epoch(self, trainer: Trainer) -> None:
-        """Note that an epoch starts. A run that resumes within an epoch does not call this."""
+        """Record that an epoch has started from its first batch.
+
+        This is not called for an epoch that is resumed midway, so its end triggers no check.
+        """
         self._saw_epoch_start = True
         if trainer.global_step == 0:
             self._saw_run_start = True
 
     def note(self, labels: Tensor) -> None:
-        """Note a training batch, without waiting for the device."""
+        """Record whether a training batch contains an outlier, without waiting for the GPU."""
         has_outliers = is_outlier(labels).any()
         if self._has_seen is not None:
             has_outliers |= self._has_seen.to(labels.device)

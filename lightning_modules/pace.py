@@ -1,4 +1,4 @@
-"""How often Lightning steps a scheduler: once an epoch, or after each optimiser step."""
+"""Decide whether Lightning steps a learning rate scheduler per epoch or per optimiser step."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -16,7 +16,10 @@ _KEYS = ("scheduler", "interval", "frequency", "monitor", "strict", "name", "red
 
 
 def as_config(choice: Any) -> dict[str, Any]:
-    """Return a scheduler, or Lightning's dict for one, as such a dict with valid keys."""
+    """Return Lightning's scheduler dict for `choice`, which is a scheduler or already such a dict.
+
+    Raise an error if the dict has an unknown key or an invalid value.
+    """
     if not isinstance(choice, Mapping):
         return {"scheduler": choice}
     for key in choice:
@@ -31,7 +34,11 @@ def as_config(choice: Any) -> dict[str, Any]:
 
 
 def source_and_options(choice: Any) -> tuple[Any, dict[str, Any]]:
-    """Split a `scheduler` argument into its name or function, and the other keys of its dict."""
+    """Split the `scheduler` argument of `ClassifierModule` into `(source, options)`.
+
+    The source is a schedule's name, or a function that builds a scheduler. The options are the
+    other keys of Lightning's scheduler dict, such as `interval`.
+    """
     options = as_config(choice or "constant")
     source = options.pop("scheduler") or "constant"
     if not (callable(source) or isinstance(source, str)):
@@ -48,9 +55,9 @@ def source_and_options(choice: Any) -> tuple[Any, dict[str, Any]]:
 
 
 def optimizer_steps(trainer: Trainer, epochs: int, batches: float) -> int:
-    """Return the number of optimiser steps in so many `epochs` of so many `batches`.
+    """Return the total number of optimiser steps in `epochs` epochs of `batches` batches each.
 
-    Lightning's own estimate does not know of a GradientAccumulationScheduler.
+    Unlike Lightning's own estimate, this takes a `GradientAccumulationScheduler` into account.
     """
     schedulers = callbacks_of(trainer, GradientAccumulationScheduler)
     if not schedulers:
@@ -60,11 +67,14 @@ def optimizer_steps(trainer: Trainer, epochs: int, batches: float) -> int:
 
 
 def paced(made: Any, options: Mapping[str, Any], trainer: Trainer) -> dict[str, Any]:
-    """Return Lightning's dict for a new scheduler, with the pace that the scheduler needs.
+    """Return Lightning's scheduler dict, with the stepping interval that the scheduler needs.
+
+    `OneCycleLR` and `CyclicLR` step after every optimiser step. `ReduceLROnPlateau` steps once for
+    each new value of the metric that it monitors.
 
     Args:
-        made: What the user's function has returned: a scheduler, or a dict.
-        options: The keys that the user gave beside that function.
+        made: The newly built scheduler, or Lightning's dict for it.
+        options: Further keys for the dict, which the user gave in the `scheduler` argument.
         trainer: The Trainer that will step the scheduler.
     """
     config = as_config(made)
@@ -82,19 +92,19 @@ def paced(made: Any, options: Mapping[str, Any], trainer: Trainer) -> dict[str, 
 
 
 def parts_of(scheduler: Any) -> Iterator[Any]:
-    """Yield a scheduler, and then those inside it if it is a SequentialLR or a ChainedScheduler."""
+    """Yield a scheduler, and then any schedulers that are nested in it, as in a `SequentialLR`."""
     yield scheduler
     for inner in getattr(scheduler, "_schedulers", ()):  # PyTorch has no public name for them.
         yield from parts_of(inner)
 
 
 def cycles_in(scheduler: Any) -> list[OneCycleLR | CyclicLR]:
-    """Return the parts of a scheduler that count optimiser steps and set their own rates."""
+    """Return every `OneCycleLR` and `CyclicLR` in a scheduler, which may be one itself."""
     return [part for part in parts_of(scheduler) if isinstance(part, OneCycleLR | CyclicLR)]
 
 
 def check_cycle_length(scheduler: Any, trainer: Trainer) -> None:
-    """Refuse a OneCycleLR that would run out before the run's end."""
+    """Raise an error if a `OneCycleLR` has fewer total steps than the training run will take."""
     if not isinstance(scheduler, OneCycleLR):
         return
     steps = trainer.estimated_stepping_batches
@@ -110,7 +120,10 @@ def check_cycle_length(scheduler: Any, trainer: Trainer) -> None:
 
 
 def check_default_monitor(trainer: Trainer) -> None:
-    """Refuse to follow `val/loss` where each of several validation loaders has its own."""
+    """Raise an error if there are several validation loaders, so that `val/loss` is ambiguous.
+
+    Call this when `ReduceLROnPlateau` monitors its default metric, which is `val/loss`.
+    """
     count = len(trainer.num_val_batches)
     if count > 1:
         raise InputError(
@@ -130,7 +143,11 @@ def _pace_cycle(config: dict[str, Any], name: str) -> None:
 
 
 def _pace_plateau(config: dict[str, Any], trainer: Trainer) -> None:
-    """Step it once for each new value of its metric. A repeated value looks like a plateau."""
+    """Configure a `ReduceLROnPlateau` to step once for each new value of its monitored metric.
+
+    If it stepped more often, it would mistake the repeated value for a plateau. `config` is
+    Lightning's scheduler dict, and is changed in place.
+    """
     if config.get("monitor") is None:
         if getattr(config["scheduler"], "mode", "min") != "min":
             raise InputError(

@@ -1,4 +1,4 @@
-"""The values that a checkpoint can hold, which are those that load without running any code."""
+"""Helpers for plain values, which a checkpoint can store and load without running any code."""
 
 from collections import OrderedDict
 from collections.abc import Mapping
@@ -14,12 +14,19 @@ _MAPPINGS = (dict, OrderedDict)
 
 
 def plain_items(values: Mapping[str, Any]) -> dict[str, Any]:
-    """Return a copy of the items that a checkpoint can hold, with NumPy's scalars as Python's."""
+    """Return a copy of the dict with only the values that a checkpoint can store safely.
+
+    NumPy scalars are converted to Python numbers.
+    """
     return {name: _copied(value) for name, value in values.items() if is_plain(value)}
 
 
 def is_plain(value: Any) -> bool:
-    """Tell whether a value can come back from a checkpoint. An instance of a subclass cannot."""
+    """Return whether a value can be loaded from a checkpoint without running code.
+
+    This holds for built-in scalars, tensors, and built-in containers of them, but not for instances
+    of their subclasses.
+    """
     if isinstance(value, np.generic):
         return type(value.item()) in _SCALARS
     if type(value) in _COLLECTIONS:
@@ -30,7 +37,7 @@ def is_plain(value: Any) -> bool:
 
 
 def differ(first: Any, second: Any) -> bool:
-    """Tell whether two hyperparameters differ. Unlike `!=`, this also takes arrays and NaN."""
+    """Return whether two hyperparameter values differ. Unlike `!=`, this handles arrays and NaN."""
     return repr(_copied(first)) != repr(_copied(second))
 
 

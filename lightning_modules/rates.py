@@ -1,4 +1,4 @@
-"""Making a run's scheduler, and keeping it on the learning rate that `hparams.lr` records."""
+"""Build the learning rate scheduler, and rebuild it when `hparams.lr` changes."""
 
 import math
 import warnings
@@ -27,19 +27,20 @@ from protomask.errors import InputError
 
 
 class RatePlan:
-    """Makes a module's scheduler, and makes it again when what it was made from has changed.
+    """Builds a module's learning rate scheduler, and rebuilds it when its inputs change.
 
-    A scheduler reads the optimiser's rate only once. Lightning's finders change `hparams.lr` and
-    the number of batches after that.
+    A scheduler reads the optimiser's learning rate only once. Lightning's `LearningRateFinder` and
+    `BatchSizeFinder` change `hparams.lr` and the number of batches after that.
 
     Args:
         choice: The module's `scheduler` argument.
-        settings: The module's settings, whose `lr` follows an assignment to `hparams.lr`.
-        is_lr_given: Whether the user chose the rate.
+        settings: The module's training settings. Their `lr` reflects assignments to `hparams.lr`.
+        is_lr_given: Whether the user passed a learning rate to the module's constructor.
     """
 
     def __init__(self, choice: Any, settings: Hyperparameters, is_lr_given: bool) -> None:
-        #: The name of a schedule or a function of the optimiser, and the other keys of its dict.
+        #: The source is a schedule's name, or a function that builds a scheduler. The options are
+        #: the other keys of Lightning's scheduler dict.
         self.source, self.options = source_and_options(choice)
         self._settings = settings
         lr: float = settings["lr"]
@@ -50,22 +51,23 @@ class RatePlan:
         self._unassigned_lr = lr
         self._is_lr_given = is_lr_given
         self._scheduler: Any = None
-        #: The `hparams.lr` that the scheduler's state stands for.
+        #: The value of `hparams.lr` that the current scheduler is based on.
         self._running_lr = lr
-        #: The `hparams.lr` that the last scheduler was made for, and the bounds of its cycles.
+        #: The learning rate for which the last scheduler was built, and the minimum and maximum
+        #: rates of any cyclic schedulers in it.
         self._last_made: tuple[float, list[Any]] = lr, []
 
     def configure(
         self, module: LightningModule, optimizer: Optimizer, has_own_rate: bool
     ) -> dict[str, Any]:
-        """Return Lightning's dict for the scheduler of a new optimiser.
+        """Build the scheduler for a new optimiser, and return Lightning's scheduler dict.
 
-        An optimiser that comes from the user's function `has_own_rate`. `hparams.lr` then records
-        that rate, unless something has been assigned to it.
+        `has_own_rate` is true if a user's function has built the optimiser and set its learning
+        rate. That rate is then copied to `hparams.lr`, unless `hparams.lr` has been assigned to.
         """
         trainer, settings = module.trainer, self._settings
         self._first_rates = [_rate_of(group) for group in optimizer.param_groups]
-        # StochasticWeightAveraging adds an epoch later, which is no part of the schedule.
+        # Read this now, before StochasticWeightAveraging adds an epoch to `max_epochs`.
         self._epochs = max(trainer.max_epochs or 0, 0)
         self._steps = trainer.max_steps if trainer.max_steps > 0 else math.inf
 
@@ -80,7 +82,11 @@ class RatePlan:
         return self._make(module, optimizer, batches=None)
 
     def start(self, module: LightningModule) -> None:
-        """Fit the scheduler to the run, now that the finders have run and the loader is known."""
+        """Rebuild the scheduler if necessary at the start of training, and validate it.
+
+        Only at this point are the final learning rate and the number of batches known, because
+        Lightning's learning rate and batch size finders may change them.
+        """
         trainer = module.trainer
         config = self._config_in(trainer)
         if config is None:
@@ -93,13 +99,13 @@ class RatePlan:
             check_default_monitor(trainer)
 
     def follow(self, module: LightningModule) -> None:
-        """Make the scheduler again if `hparams.lr` has changed."""
+        """Rebuild the scheduler if `hparams.lr` has changed since the scheduler was built."""
         config = self._config_in(module.trainer)
         if config is not None and self._settings["lr"] != self._running_lr:
             self._remake(module, config)
 
     def load(self, checkpoint: Mapping[str, Any]) -> None:
-        """Note the checkpoint's rate, which a resumed run keeps unless it is given another."""
+        """Remember a checkpoint's learning rate, which is the default for the resumed run."""
         self._stored_lr = saved_settings(checkpoint).get("lr")
 
     def release(self) -> None:
@@ -107,7 +113,7 @@ class RatePlan:
         self._scheduler = None
 
     def _resume(self, module: LightningModule, has_own_rate: bool, is_assigned: bool) -> None:
-        """Take the checkpoint's rate, unless the user has given one for the resumed run."""
+        """Use the checkpoint's learning rate for a resumed run, unless the user gave a new one."""
         had_finder = _skip_finders(module.trainer)
         if self._stored_lr is None:
             return
@@ -119,17 +125,17 @@ class RatePlan:
         self._running_lr = self._stored_lr if restores_rates else self._settings["lr"]
 
     def _config_in(self, trainer: Trainer) -> LRSchedulerConfig | None:
-        """Return the Trainer's entry for our scheduler, unless something has replaced it."""
+        """Return the Trainer's config for the scheduler built here, or None if it was replaced."""
         configs = trainer.lr_scheduler_configs
         return next((config for config in configs if config.scheduler is self._scheduler), None)
 
     def _counts_batches(self) -> bool:
-        """Return whether a named schedule's length depends on the number of batches."""
+        """Return whether the schedule's length depends on the number of batches per epoch."""
         is_per_step = self.options.get("interval") == "step"
         return is_per_step and self._epochs > 0 and not callable(self.source)
 
     def _remake(self, module: LightningModule, config: LRSchedulerConfig) -> None:
-        """Replace the scheduler with a new one, at the same position in the run."""
+        """Rebuild the learning rate scheduler, and advance it to the old scheduler's position."""
         optimizer = self._scheduler.optimizer
         position = 0 if config.reduce_on_plateau else _position_of(self._scheduler)
         # The groups that a fine-tuning callback has added keep their rates.
@@ -150,7 +156,10 @@ class RatePlan:
     def _make(
         self, module: LightningModule, optimizer: Optimizer, batches: float | None
     ) -> dict[str, Any]:
-        """Return Lightning's dict for a new scheduler. `batches` is an epoch's length, if known."""
+        """Build a new scheduler, and return Lightning's scheduler dict for it.
+
+        `batches` is the number of batches per epoch, or None if that is not known yet.
+        """
         if callable(self.source):
             made = self.source(optimizer)
         else:
@@ -182,7 +191,11 @@ class RatePlan:
         return {"scheduler": schedule, "interval": interval}
 
     def _check_uses_rate(self, scheduler: Any, lr: float) -> None:
-        """Refuse a cycle whose bounds have stayed the same although `hparams.lr` has changed."""
+        """Raise an error if a cyclic scheduler would ignore a change of the learning rate.
+
+        `OneCycleLR` and `CyclicLR` set their own minimum and maximum rates. If these stay the same
+        after `hparams.lr` has changed, then the change has had no effect.
+        """
         cycles = cycles_in(scheduler)
         bounds = [(list(cycle.base_lrs), getattr(cycle, "max_lrs", None)) for cycle in cycles]
         last_lr, last_bounds = self._last_made
@@ -196,12 +209,15 @@ class RatePlan:
 
 
 def _rate_of(group: Mapping[str, Any]) -> float:
-    """Return a parameter group's rate, or 0 if it has none, as under a self-tuning optimiser."""
+    """Return a parameter group's learning rate, or 0 if the optimiser does not use one."""
     return float(group.get("lr") or 0)
 
 
 def _set_initial_rates(optimizer: Optimizer, first_rates: list[float], lr: float) -> None:
-    """Give the first parameter group the rate `lr`, and keep the others in proportion to it."""
+    """Set the first parameter group's learning rate to `lr`, and scale the others to match.
+
+    `first_rates` holds the groups' original learning rates, whose ratios are preserved.
+    """
     reference = first_rates[0]
     for group, rate in zip(optimizer.param_groups, first_rates, strict=True):
         share = rate / reference if reference else 1.0
@@ -211,16 +227,20 @@ def _set_initial_rates(optimizer: Optimizer, first_rates: list[float], lr: float
 
 
 def _position_of(scheduler: Any) -> int:
-    """Return how often a scheduler has stepped. In a ChainedScheduler, only the parts count."""
+    """Return the number of times that a learning rate scheduler has been stepped.
+
+    A `ChainedScheduler` keeps no count, so the count of its first inner scheduler is used.
+    """
     counting = [part for part in parts_of(scheduler) if hasattr(part, "last_epoch")]
     return counting[0].last_epoch if counting else 0
 
 
 def _skip_finders(trainer: Trainer) -> bool:
-    """Keep the finders from searching again on a resume, and return whether there was one.
+    """Remove Lightning's `LearningRateFinder` from a resumed run, and return whether it had one.
 
-    A search at the start of `fit` makes Lightning forget the checkpoint's epoch and optimiser, so
-    the run would start again. A subclass that searches at another time is left alone.
+    A search at the start of `fit` makes Lightning discard the checkpoint's epoch and optimiser
+    state, so the run would start over. `BatchSizeFinder` has the same effect, and raises an error
+    here. Subclasses that search at another time are left alone.
     """
     for size_finder in callbacks_of(trainer, BatchSizeFinder):
         if type(size_finder).on_fit_start is BatchSizeFinder.on_fit_start:

@@ -1,7 +1,8 @@
-"""The record of how a model was trained, by which `evaluate` knows seeds of one model.
+"""Record a model's training settings (its recipe), so that `evaluate` can group runs by seed.
 
-A record must hold everything that can tell two trainings apart, except for the seed. So where any
-code of the user's takes part, there is no record, and the user names the seeds instead.
+A recipe must hold everything that can distinguish two training runs, except for the seed. If any of
+the user's own code takes part in training, no recipe is recorded. The user must then tell
+`evaluate` which checkpoints are seeds of one model.
 """
 
 from typing import Any
@@ -11,7 +12,7 @@ from lightning.pytorch import callbacks
 
 from lightning_modules.averaging import callbacks_of
 
-#: Callbacks that watch or stop a training, but do not change its steps.
+#: These callbacks observe or stop a training run, but do not change its weight updates.
 PASSIVE_CALLBACKS = (
     callbacks.Checkpoint,
     callbacks.DeviceStatsMonitor,
@@ -35,7 +36,10 @@ _TRAINER_SETTINGS = (
 
 
 def recipe_under(trainer: Trainer, module: LightningModule) -> dict[str, Any] | None:
-    """Return the recipe of the training that begins, or None if it cannot be known in full."""
+    """Return all settings that determine this training run, except for the seed.
+
+    Return None if they cannot be known in full, as with a user's subclass or callback.
+    """
     data: Any = getattr(trainer, "datamodule", None)
     if not (_is_ours(module) and _is_ours(data)):
         return None
@@ -49,14 +53,14 @@ def recipe_under(trainer: Trainer, module: LightningModule) -> dict[str, Any] | 
 
 
 def continues_recipe(checkpoint: dict[str, Any], recipe: dict[str, Any] | None) -> bool:
-    """Tell whether the run that is resumed from a checkpoint had the same recipe until then."""
+    """Return whether a checkpoint was trained with the same settings as those in `recipe`."""
     stored = dict(checkpoint.get("protomask", {}).get("recipe") or {})
     stored.pop("steps", None)
     return stored == recipe
 
 
 def _is_ours(instance: object) -> bool:
-    """Tell whether an object's class is one of this project's, and not a user's subclass."""
+    """Return whether an object is exactly one of protomask's classes, and not a user's subclass."""
     return type(instance).__module__ in (
         "datamodules.images",
         "lightning_modules.callback",
@@ -65,6 +69,6 @@ def _is_ours(instance: object) -> bool:
 
 
 def is_passive(callback: Callback) -> bool:
-    """Tell whether a callback is known to leave the training's steps as they are."""
+    """Return whether a callback is known not to affect the weight updates, like a progress bar."""
     is_lightnings = type(callback).__module__.startswith(f"{pytorch.__name__}.")
     return _is_ours(callback) or (is_lightnings and isinstance(callback, PASSIVE_CALLBACKS))

@@ -1,4 +1,4 @@
-"""Keeping an `OODModule`'s detectors fitted to its classifier's current weights."""
+"""Keep an `OODModule`'s detectors fitted to its classifier's current weights."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
@@ -21,21 +21,24 @@ from protomask.jobs.setup import Setup
 
 
 class Refitter:
-    """Fits detectors when they are first needed, and again if the weights or the images change.
+    """Fits OOD detectors on first use, and again if the weights or the training images change.
 
-    Without a training set, it takes the detectors that a checkpoint has brought.
+    If there are no training images, it uses the fitted detectors from a loaded checkpoint.
     """
 
     def __init__(self, model: ModelChoice, train: Any, detectors: Detectors, tuned: bool) -> None:
         self._model, self._detectors, self._tuned = model, detectors, tuned
         self._train, self._has_own_train = train, train is not None
         self._scorer: Scorer | None = None
-        #: The weights and the training set that the scorer was fitted to.
+        #: The hash of the weights and the `id()` of the training set that the scorer was fitted to.
         self._fitted_to: tuple[str, int] | None = None
         self._saved: Mapping[str, Any] | None = None
 
     def scorer_for(self, trainer: Trainer, images: ImageSet) -> Scorer:
-        """Return a scorer that is fitted to the current weights. The `images` show the input."""
+        """Return a `Scorer` whose detectors are fitted to the classifier's current weights.
+
+        `images` serves as an example of the model's input.
+        """
         data: Any = getattr(trainer, "datamodule", None)
         if not self._has_own_train:
             self._take_training_set(getattr(data, "train_set", trainer.train_dataloader))
@@ -55,14 +58,14 @@ class Refitter:
         return self._scorer
 
     def saved(self) -> Mapping[str, Any] | None:
-        """Return the fitted detectors for a checkpoint, or None if there are none yet."""
+        """Return the fitted detectors as a dict for a checkpoint, or None if there are none."""
         if self._scorer is None or self._fitted_to is None:
             return self._saved
         weights, _ = self._fitted_to
         return saved_detectors(self._scorer, weights)
 
     def load(self, saved: Mapping[str, Any] | None) -> None:
-        """Take the fitted detectors of a checkpoint, in place of any present ones."""
+        """Discard the current detectors, and keep a checkpoint's fitted detectors for later use."""
         self._saved, self._scorer, self._fitted_to = saved, None, None
 
     def _take_training_set(self, offered: Any) -> None:
@@ -95,7 +98,11 @@ class Refitter:
         return restored_scorer(saved, self._setup(model, data, images).start(images))
 
     def _setup(self, model: ModelChoice, data: Any, images: ImageSet) -> Setup:
-        """Open the model with the transform and the batches of the Trainer's DataModule, if any."""
+        """Return the `Setup` that opens the model and the training images for the detectors.
+
+        If the Trainer has a DataModule, `data`, its preprocessing, batch size and number of workers
+        are used.
+        """
         if model.transform is None and hasattr(data, "transform_for"):
             model = replace(model, transform=data.transform_for(images))
         runtime = Runtime(

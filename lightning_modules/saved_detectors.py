@@ -1,4 +1,4 @@
-"""An `OODModule`'s fitted detectors as plain values and tensors, for its checkpoint."""
+"""Save an `OODModule`'s fitted detectors as plain values and tensors, and restore them."""
 
 from collections.abc import Mapping
 from dataclasses import asdict
@@ -18,7 +18,11 @@ from protomask.models.passes import close, probe_images
 
 
 def saved_detectors(scorer: Scorer, weights_fingerprint: str) -> dict[str, Any]:
-    """Return all that is needed to score as this scorer does, without its training set."""
+    """Return the scorer's fitted detectors as a dict of plain values and tensors.
+
+    The dict can be stored in a checkpoint, and is enough to restore the detectors without the
+    training images. `weights_fingerprint` is a hash of the weights that they were fitted to.
+    """
     backbone, detectors = scorer.backbone, {}
     for label, detector in scorer.detector_set.detectors.items():
         detectors[label] = {
@@ -41,10 +45,13 @@ def saved_transform(saved: Mapping[str, Any]) -> Transform | None:
     return Transform(**saved["transform"]) if saved["transform"] else None
 
 
-@torch.inference_mode(False)  # ODIN differentiates through what is made here.
+@torch.inference_mode(False)  # The ODIN detector needs gradients through these tensors.
 @torch.no_grad()
 def restored_scorer(saved: Mapping[str, Any], backbone: Backbone) -> Scorer:
-    """Return a scorer with the saved detectors, on a backbone with the same weights."""
+    """Rebuild the fitted detectors from a checkpoint, and return a `Scorer` that runs them.
+
+    `backbone` must have the weights that the detectors were fitted to.
+    """
     detectors = {}
     for label, each in saved["detectors"].items():
         detectors[label] = registry.create(each["name"], each["settings"])
@@ -64,7 +71,10 @@ def restored_scorer(saved: Mapping[str, Any], backbone: Backbone) -> Scorer:
 
 @torch.no_grad()
 def _probe_scores(scorer: Scorer) -> dict[str, Tensor]:
-    """Return what each of the user's own detectors says of a fixed probe."""
+    """Return the scores that each user-defined detector gives to a fixed batch of test images.
+
+    They are saved in the checkpoint, to verify that the detector is restored correctly.
+    """
     detector_set = scorer.detector_set
     plugins = [label for label, each in detector_set.detectors.items() if registry.is_plugin(each)]
     if not plugins:
@@ -78,7 +88,10 @@ def _probe_scores(scorer: Scorer) -> dict[str, Tensor]:
 
 
 def _check_plugins(scorer: Scorer, expected: Mapping[str, Tensor]) -> None:
-    """Refuse a user's detector that kept fitted state where the checkpoint does not hold it."""
+    """Raise an error if a restored user-defined detector no longer gives its `expected` scores.
+
+    This happens if the detector keeps its fitted state in attributes that are not saved.
+    """
     problem = "A detector has lost its fit. It must store each tensor with self.keep()"
     with explained(problem, AttributeError, TypeError):
         found = _probe_scores(scorer)

@@ -1,4 +1,4 @@
-"""Reading a checkpoint of any format into the parts from which a `ClassifierModule` is built."""
+"""Read a checkpoint of any supported format, and build a `ClassifierModule` from it."""
 
 import copy
 from collections.abc import Mapping
@@ -24,13 +24,13 @@ from protomask.models.loading.overrides import open_classifier
 from protomask.models.loading.state_dicts import load_exactly
 from protomask.models.loading.weight_files import read_weight_file, weights_in
 
-#: The children under which a `ClassifierModule` holds a loss that has weights.
+#: The names of the submodules in which a `ClassifierModule` keeps a loss that has parameters.
 LOSS_CHILDREN = ("_loss", "criterion")
 
 
 @dataclass(frozen=True)
 class SavedModule:
-    """What a file says about the module that is loaded from it."""
+    """The contents of a checkpoint file that are needed to rebuild a `ClassifierModule`."""
 
     path: Path
     content: dict[str, Any]
@@ -38,13 +38,13 @@ class SavedModule:
     hyperparameters: dict[str, Any]
     #: The arguments for the module's constructor.
     call: SavedCall
-    #: Those of the arguments that the user has given.
+    #: The constructor arguments that the user passed to `load_from_checkpoint`.
     given: Mapping[str, Any]
-    #: The network that the file describes, with its weights, unless the user brings a network.
+    #: The network that was rebuilt from the file, or None if the user or a subclass supplies it.
     classifier: Classifier | None
 
     def build(self, kind: type, strict: bool) -> Any:
-        """Return a module of this `kind`, with the file's settings and weights."""
+        """Construct a module of the class `kind`, with the checkpoint's settings and weights."""
         with running_no_code_from(self.call.from_file(self.given)):
             module = unfinished(kind, *self.call.arguments(self.path))
         self._describe(module)
@@ -53,12 +53,16 @@ class SavedModule:
             self._repeat_changes(module)
         module.on_load_checkpoint(self.content)
         self._load_weights(module, strict)
-        if self.classifier:  # It has any `classes` that were given, which outrank the file's.
+        # Its description includes any `classes` that the user passed, which replace the file's.
+        if self.classifier:
             module.spec = self.classifier.spec
         return module
 
     def _describe(self, module: Any) -> None:
-        """Give a new module what the file knows of it, so that its hooks can read that."""
+        """Copy the checkpoint's hyperparameters and model description onto a new module.
+
+        This runs before `__post_init__`, so that hooks such as `configure_loss` can read them.
+        """
         for name, value in plain_items(self.hyperparameters).items():
             # A subclass may have saved the loaded network in place of its name.
             if name not in module.hparams or (name == "model" and callable(module.hparams[name])):
@@ -70,7 +74,10 @@ class SavedModule:
             module.outliers = self.content.get("protomask", {}).get("outliers")
 
     def _repeat_changes(self, module: Any) -> None:
-        """Assign what was assigned to the saved module, unless the user gives that argument."""
+        """Reapply the changes that were made to the saved module's `hparams` after construction.
+
+        An argument that the user passed to `load_from_checkpoint` takes precedence.
+        """
         for name, value in changed_settings(self.content).items():
             if name not in self.given:
                 module.hparams[name] = value
@@ -88,7 +95,10 @@ class SavedModule:
 
 
 def read_saved_module(path: Path, kind: type, given: Mapping[str, Any]) -> SavedModule:
-    """Read a file for a module of this `kind`. The `given` arguments replace the saved ones."""
+    """Read the checkpoint at `path`, and return what is needed to build the class `kind`.
+
+    `given` holds the user's constructor arguments, which replace the saved ones.
+    """
     content = read_weight_file(path)
     is_ours = EPOCH_SO_FAR in content  # Only a ClassifierModule writes this entry.
     saved = content.get("hyper_parameters", {}) if is_ours else {}
@@ -111,7 +121,10 @@ def _has_only_our_losses(kind: Any) -> bool:
 
 
 def _needs_network(kind: type, call: SavedCall, settings: Mapping[str, Any]) -> bool:
-    """Tell whether the constructor is to be given the network that the file describes."""
+    """Return whether the network must be built from the checkpoint and passed as `model=`.
+
+    This is not needed if the user has passed a network, or if the class `kind` builds its own.
+    """
     model = call.values.get("model")
     if isinstance(model, nn.Module):
         return False
@@ -119,16 +132,21 @@ def _needs_network(kind: type, call: SavedCall, settings: Mapping[str, Any]) -> 
         return accepts(kind, "model")
     if not isinstance(model, str):
         return "model" in call.lost
-    # A subclass may give a name its own meaning. A name with a colon could point to code.
+    # A subclass may interpret the model's name itself. A name with a colon is never passed on,
+    # because it could refer to code.
     is_subclasss_name = "model" not in call.lost and model != settings.get("model")
     return ":" in model or not is_subclasss_name
 
 
 def _without_lost_loss(state: dict[str, Any], module: nn.Module) -> dict[str, Any]:
-    """Leave out the weights of a loss that was not given again. The module then cannot train."""
+    """Return the state dict without the parameters of a custom loss that the module lacks.
+
+    This happens if the user loads a checkpoint without passing its custom loss again. The module
+    can then predict, but cannot be trained.
+    """
     children = dict(module.named_children())
     lost = tuple(f"{name}." for name in LOSS_CHILDREN if name not in children)
-    kept = copy.copy(state)  # A copy keeps the versions of the layers, which are an attribute.
+    kept = copy.copy(state)  # `copy.copy` keeps the layers' version metadata.
     for key in state:
         if key.startswith(lost):
             del kept[key]

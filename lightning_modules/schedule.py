@@ -1,4 +1,4 @@
-"""The named schedules of the learning rate."""
+"""The learning rate schedules that can be chosen by name."""
 
 import math
 from collections.abc import Sequence
@@ -11,15 +11,17 @@ SHAPES = ("multistep", "cosine", "constant")
 
 
 class Schedule(LRScheduler):
-    """Scales the learning rate by one of the `SHAPES`, over `length` steps of the scheduler.
+    """A multistep, cosine or constant learning rate schedule that spans `length` steps.
 
-    `multistep` falls tenfold at each of the `milestones`, which are percents of the length.
+    The multistep schedule divides the learning rate by 10 at each milestone. Milestones are
+    percentages of `length`.
 
-    A checkpoint restores only the position. So a resumed run takes the rate, the optimiser's other
-    settings and the length that it was given, where PyTorch's schedulers would restore the old.
+    Only the position in the schedule is saved in a checkpoint. A resumed run therefore uses the
+    learning rate, optimiser settings and length that it is given. PyTorch's schedulers would
+    restore the old values instead.
 
-    A parameter group that is added later, as by a fine-tuning callback, starts at its own rate.
-    From there it falls in proportion to the others.
+    A parameter group that is added later, as by a fine-tuning callback, starts at its own learning
+    rate. It then decays by the same factors as the other groups.
     """
 
     def __init__(
@@ -42,7 +44,10 @@ class Schedule(LRScheduler):
         return {"last_epoch": self.last_epoch}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Take the stored position, and undo the settings that Lightning has just restored."""
+        """Restore the position in the schedule, and reapply this run's optimiser settings.
+
+        Lightning has just overwritten the optimiser's settings with those of the checkpoint.
+        """
         self.last_epoch = state_dict["last_epoch"]
         factor = self._factor(self.last_epoch)
         first_groups = self.optimizer.param_groups[: len(self.settings)]

@@ -1,4 +1,4 @@
-"""The training state in a checkpoint file, and its migration from format versions 1 to 3."""
+"""Read and edit the training progress in a checkpoint, and migrate older checkpoint formats."""
 
 from typing import Any
 
@@ -12,9 +12,10 @@ def is_within_epoch(checkpoint: dict[str, Any]) -> bool:
 
 
 def migrate(checkpoint: dict[str, Any]) -> None:
-    """Bring a checkpoint of format version 1 to 3 up to date, in place.
+    """Update a checkpoint dict of format version 1 to 3 to the current format, in place.
 
-    Those versions hold no state of the scheduler or the loader, and count a stopped epoch as done.
+    Those versions did not save the state of the scheduler or the data loader. They also counted an
+    interrupted epoch as finished.
     """
     version = checkpoint.get("protomask", {}).get("format_version", 4)
     if version > 3 or checkpoint.get("lr_schedulers") != []:
@@ -29,7 +30,10 @@ def migrate(checkpoint: dict[str, Any]) -> None:
 
 
 def without_unfinished_epoch(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """Return the checkpoint with its weights kept, but set back to the start of its epoch."""
+    """Return the checkpoint with its progress reset to the start of the interrupted epoch.
+
+    The weights are kept. The given dict is modified too.
+    """
     migrate(checkpoint)
     loop = checkpoint["loops"]["fit_loop"]
     del loop[_BATCHES], loop["state_dict"]["combined_loader"]

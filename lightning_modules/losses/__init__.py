@@ -1,4 +1,7 @@
-"""Losses by name. Each takes logits f, hard or soft labels y, and class weights."""
+"""The losses that can be chosen by name.
+
+Each takes the logits f, hard or soft labels y, and optional class weights.
+"""
 
 import inspect
 import math
@@ -24,7 +27,7 @@ _LOSSES: dict[str, Callable[..., Tensor]] = {
 
 
 def loss_named(label: str) -> Callable[..., Tensor]:
-    """Return the loss that `NAME` or `NAME:SETTING=VALUE,...` describes."""
+    """Return the loss function for a string of the form `NAME` or `NAME:SETTING=VALUE,...`."""
     name = label.partition(":")[0]
     settings = settings_in(label)
     if name not in _LOSSES:
@@ -38,7 +41,10 @@ def loss_named(label: str) -> Callable[..., Tensor]:
 
 
 def unknown_loss(logits: Tensor, labels: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Return NaN, in place of a function that a loaded module has not been given again."""
+    """Return NaN, as a placeholder for a custom loss that was not restored from a checkpoint.
+
+    Checkpoints cannot store functions, so the user must pass a custom loss again when loading.
+    """
     return logits.new_full((), math.nan)
 
 
@@ -53,12 +59,16 @@ def check_class_weights(weights: Sequence[float]) -> None:
 
 
 def check_weights_are_used(criterion: Callable[..., Tensor], given: object) -> None:
-    """Refuse `class_weights` beside a loss that never gets them. `given` is the module's `loss`."""
+    """Raise an error if the module's class weights would be ignored by its custom loss.
+
+    `criterion` is the loss function in use, and `given` is the module's `loss` argument.
+    """
     is_unweighted = isinstance(criterion, nn.CrossEntropyLoss) and criterion.weight is None
     if criterion is given or is_unweighted:
         raise InputError(
-            "class_weights reach only the named losses. Give the weights to your own loss and "
-            "leave class_weights out, or name one, as in 'cross_entropy:label_smoothing=0.1'."
+            "class_weights are used only by the named losses. Give the weights to your own loss "
+            "and leave class_weights out, or choose a loss by name, as in "
+            "'cross_entropy:label_smoothing=0.1'."
         )
 
 
@@ -74,5 +84,6 @@ def check_outliers(label: str, are_given: bool) -> None:
     if are_given != needs_outliers(label):
         raise InputError(
             f"The loss {label} {'takes no' if are_given else 'needs'} outliers. "
-            f"{option('outliers')} goes with {' or '.join(_WITH_OUTLIERS)}."
+            f"Give {option('outliers')} with the loss {' or '.join(_WITH_OUTLIERS)}, "
+            "and with no other loss."
         )

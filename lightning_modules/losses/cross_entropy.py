@@ -10,7 +10,7 @@ from lightning_modules.labels import OUTLIER, are_soft, is_outlier
 def cross_entropy(
     logits: Tensor, labels: Tensor, weights: Tensor | None = None, *, label_smoothing: float = 0.0
 ) -> Tensor:
-    """Return the weighted mean that `torch.nn.CrossEntropyLoss` gives."""
+    """Return the mean cross-entropy, weighted by class as in `torch.nn.CrossEntropyLoss`."""
     if weights is None or labels.is_floating_point():
         return F.cross_entropy(logits, labels, weights, label_smoothing=label_smoothing)
     total = F.cross_entropy(
@@ -22,7 +22,10 @@ def cross_entropy(
 def cross_entropy_without_outliers(
     logits: Tensor, labels: Tensor, weights: Tensor | None
 ) -> Tensor:
-    """Return the weighted mean over the ID images, or 0 if the batch has none."""
+    """Return the class-weighted mean cross-entropy over the in-distribution images of a batch.
+
+    Outliers are ignored. If the batch has only outliers, the result is 0.
+    """
     if are_soft(labels):
         # For soft labels, PyTorch divides by the number of images, and not by their weights.
         total = F.cross_entropy(logits, labels, weights, reduction="sum")
@@ -32,7 +35,10 @@ def cross_entropy_without_outliers(
 
 
 def _total_weight(logits: Tensor, labels: Tensor, weights: Tensor | None) -> Tensor:
-    """Return the sum of the ID images' weights, or 1 where a division by it would give NaN."""
+    """Return the sum of the class weights of a batch's in-distribution images.
+
+    If the sum is 0, return 1 instead, so that the caller can divide by it.
+    """
     if weights is None:
         weights = logits.new_ones(logits.shape[1])
     is_known = labels >= 0

@@ -1,4 +1,4 @@
-"""Outlier Exposure (Hendrycks et al., 2019), which pulls an outlier's softmax to the uniform.
+"""Outlier Exposure (Hendrycks et al., 2019), which trains for a uniform softmax on outliers.
 
 mean_ID cross-entropy + weight mean_outliers (logsumexp f - mean f)
 """
@@ -18,5 +18,5 @@ def outlier_exposure(
 
 def mean_where(mask: Tensor, values: Tensor) -> Tensor:
     """Return the mean of the values that the mask selects, or 0 if it selects none."""
-    # Indexing by the mask would wait for the device.
+    # Indexing with the mask would make the CPU wait for the GPU.
     return (mask * values).sum() / mask.sum().clamp(min=1)

@@ -1,4 +1,4 @@
-"""Building a Trainer from a user's arguments and a job's defaults."""
+"""Build a Lightning Trainer from the user's arguments and a command's defaults."""
 
 import os
 import sys
@@ -29,10 +29,10 @@ def device_type(arguments: dict[str, Any]) -> str:
 def make_trainer(
     given: dict[str, Any], defaults: dict[str, Any], may_skip_weights: bool = False
 ) -> Trainer:
-    """Return a Trainer in which the user's `given` arguments win over the job's `defaults`.
+    """Build a Trainer from `defaults`, overridden by the user's arguments in `given`.
 
-    The callbacks and plugins of both are kept. `may_skip_weights` says that a forward pass may
-    leave some weights unused, as DINOv2 does with its mask token.
+    The callbacks and plugins of both are combined. Set `may_skip_weights` if a forward pass may
+    leave some parameters unused, which DDP needs to know. DINOv2's mask token is an example.
     """
     slurm = cluster.slurm_arguments()
     device = device_type(given)
@@ -55,7 +55,7 @@ def make_trainer(
     trainer = _new_trainer(arguments | {"plugins": plugins}, callbacks, may_skip_weights)
     if slurm:
         _check_one_task_a_device(trainer)
-    if not trainer.is_global_zero:  # The first process prints the same lines.
+    if not trainer.is_global_zero:  # Stay quiet, since the main process prints the same lines.
         warnings.simplefilter("ignore", ProtomaskWarning)
         PRINTER.set(None)
     return trainer
@@ -69,7 +69,10 @@ def _with_progress_bar(callbacks: list[Callback]) -> list[Callback]:
 
 
 def _plugins(given: dict[str, Any], defaults: dict[str, Any], slurm: dict[str, Any]) -> list[Any]:
-    """Return the user's plugins, and ours of each kind that the user has not given."""
+    """Return the user's Trainer plugins, plus the default plugins that they do not replace.
+
+    The defaults are the cluster environment for SLURM and the checkpoint reader and writer.
+    """
     plugins = list(as_list(given.get("plugins")))
     if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
         plugins += slurm.get("plugins", [])
@@ -81,7 +84,10 @@ def _plugins(given: dict[str, Any], defaults: dict[str, Any], slurm: dict[str, A
 def _new_trainer(
     arguments: dict[str, Any], callbacks: list[Callback], may_skip_weights: bool
 ) -> Trainer:
-    """Build the Trainer, and build it again with our DDP settings if it has several processes."""
+    """Build the Trainer, with protomask's DDP settings if it will run several processes.
+
+    The number of processes is known only after a Trainer exists, so it may be built twice.
+    """
     refusals = MisconfigurationException, ValueError, TypeError, RuntimeError
     with explained("Lightning refuses the Trainer settings", *refusals):
         # A Trainer appends to the list of callbacks that it is given, so each gets a copy.
@@ -97,7 +103,10 @@ def _new_trainer(
 
 
 def _check_no_hpc_checkpoint(root: Path) -> None:
-    """Refuse an hpc_ckpt_N.ckpt, which Lightning restores under SLURM whichever job wrote it."""
+    """Raise an error if this is a SLURM job and the folder `root` holds an `hpc_ckpt_N.ckpt` file.
+
+    Lightning would resume from such a file automatically, even if another job wrote it.
+    """
     if cluster.slurm_tasks() and root.is_dir() and any(root.glob("*hpc_ckpt_*")):
         raise InputError(f"Lightning would restore an earlier job's hpc_ckpt from {root}. Move it.")
 
@@ -121,14 +130,16 @@ def _check_one_task_a_device(trainer: Trainer) -> None:
 
 
 class _SyncBatchNorm(TorchSyncBatchNorm):
-    """Synchronises BatchNorm, and keeps the activation that timm's BatchNorm layers include.
+    """A Lightning plugin that synchronises BatchNorm across processes and supports timm models.
 
-    PyTorch's conversion drops that activation, and so does Lightning's conversion back.
+    timm's BatchNorm layers include an activation function. PyTorch's conversion to `SyncBatchNorm`
+    would drop the activation, and so would Lightning's conversion back.
     """
 
     def apply(self, model: torch.nn.Module) -> torch.nn.Module:
-        timm = sys.modules.get("timm.layers")  # a model with such layers has imported it
+        # timm is already imported if the model has its layers.
+        timm = sys.modules.get("timm.layers")
         return timm.convert_sync_batchnorm(model) if timm else super().apply(model)
 
     def revert(self, model: torch.nn.Module) -> torch.nn.Module:
-        return model  # in evaluation mode, they are plain BatchNorm
+        return model  # In evaluation mode, synchronised layers act as plain BatchNorm.

@@ -1,4 +1,4 @@
-"""The processes of a run: those that SLURM or Lightning starts, and requeuing a job."""
+"""Helpers for runs with several processes, and for SLURM jobs."""
 
 import os
 import subprocess
@@ -11,12 +11,12 @@ from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEn
 
 from protomask.errors import reason, warn
 
-#: The environment variable by which the processes that Lightning starts know their parent.
+#: The environment variable that passes the parent's process ID to Lightning's worker processes.
 _PARENT = "PROTOMASK_PARENT_PROCESS"
 
 
 def slurm_tasks() -> int:
-    """Return how many processes SLURM has started: 0 outside a job or in an interactive shell."""
+    """Return the number of tasks in this SLURM job, or 0 outside SLURM or in an interactive job."""
     interactive = os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
     return 0 if interactive else int(os.environ.get("SLURM_NTASKS", 0))
 
@@ -37,9 +37,10 @@ def slurm_arguments() -> dict[str, Any]:
 
 
 def end_with_parent(trainer: Trainer) -> None:
-    """Make the processes that Lightning starts end as soon as the one that started them is gone.
+    """Make the worker processes that Lightning starts exit as soon as their parent process dies.
 
-    Every process calls this. On Windows, a process is not told that it has lost its parent.
+    Every process must call this. It does nothing on Windows, where a process's parent ID does not
+    change when the parent dies.
     """
     if trainer.world_size == 1 or os.name != "posix":
         return

@@ -1,4 +1,4 @@
-"""Showing progress: Lightning's bar on a terminal, and one plain line an epoch elsewhere."""
+"""Show training progress as a bar on a terminal, and as one line per epoch elsewhere."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from protomask.log import log
 
 
 class Lines(ProgressBar):
-    """Logs one line of figures after each whole epoch."""
+    """A replacement for the progress bar that prints one line of metrics after each full epoch."""
 
     def enable(self) -> None: ...
 
@@ -29,13 +29,19 @@ class Lines(ProgressBar):
 
 class Bar(TQDMProgressBar):
     def get_metrics(self, trainer: Trainer, module: Any) -> dict[str, Any]:
-        """Add the current learning rate, since the logged one arrives only after its epoch."""
+        """Return the metrics to show in the progress bar, including the current learning rate.
+
+        The logged learning rate cannot be used, because it is logged only at the end of an epoch.
+        """
         metrics: dict[str, Any] = super().get_metrics(trainer, module)
         if trainer.optimizers:
             metrics["lr"] = f"{trainer.optimizers[0].param_groups[0]['lr']:.3g}"
         return metrics
 
     def on_train_start(self, *arguments: Any) -> None:
-        """Set the bar up now, since Lightning skips the epoch's start when it resumes midway."""
+        """Set up the progress bar for the first epoch as soon as training starts.
+
+        Lightning skips `on_train_epoch_start` when it resumes in the middle of an epoch.
+        """
         super().on_train_start(*arguments)
         self.on_train_epoch_start(*arguments)

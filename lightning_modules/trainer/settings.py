@@ -1,4 +1,4 @@
-"""Turning `trainer` settings into the Trainer's arguments.
+"""Convert the `trainer` settings from flags and YAML files to arguments for Lightning's Trainer.
 
 A setting may name only Lightning's own classes, so that a settings file cannot run other code.
 """
@@ -23,7 +23,7 @@ from lightning_modules.trainer.signatures import (
 from protomask.errors import InputError, explained, unknown
 from protomask.settings.types import Parser, wrong_value
 
-#: For each argument that takes objects, the modules that hold their classes.
+#: For each Trainer argument that takes objects, the Lightning modules that define their classes.
 _HOMES = {
     "logger": [loggers],
     "callbacks": [callbacks],
@@ -32,7 +32,8 @@ _HOMES = {
     "strategy": [strategies],
     "accelerator": [accelerators],
 }
-#: For each base class that an argument of another class can have as its type, its key in `_HOMES`.
+#: The base classes that appear as argument types of other classes, such as strategies. Each maps to
+#: the key in `_HOMES` under which its subclasses are found.
 _BASES = {
     "Accelerator": "accelerator",
     "CheckpointIO": "plugins",
@@ -44,9 +45,10 @@ _BASES = {
 
 
 def trainer_arguments(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """Return the Trainer's arguments, with the classes that the settings name built.
+    """Convert the user's `trainer` settings to keyword arguments for Lightning's Trainer.
 
-    A logger that is built here writes in `folder`, unless its settings say where.
+    Callbacks, loggers and other classes that the settings name are instantiated. Such a logger
+    writes to `folder`, unless its settings include a `save_dir`.
     """
     arguments = {}
     for name, value in settings.items():
@@ -58,12 +60,12 @@ def trainer_arguments(settings: Mapping[str, Any], folder: Path) -> dict[str, An
 
 
 def is_object(value: Any) -> bool:
-    """Tell whether a value is a Python object that a settings file could not hold."""
+    """Return whether a value is something other than a string, number, list, dict or None."""
     return not isinstance(value, str | int | float | list | dict | None)
 
 
 def holds_object(value: Any) -> bool:
-    """Tell whether a value, or anything in it, is an object that a settings file cannot hold."""
+    """Return whether a value is or contains a Python object that a YAML file could not store."""
     if isinstance(value, dict):
         return any(map(holds_object, value.values()))
     if isinstance(value, list):
@@ -72,7 +74,7 @@ def holds_object(value: Any) -> bool:
 
 
 def plain_setting(name: str, value: Any) -> Any:
-    """Return the value as the type that the Trainer's signature gives it."""
+    """Convert `value` to the type that Lightning's Trainer declares for its argument `name`."""
     parameters = inspect.signature(Trainer).parameters
     if name not in parameters:
         raise unknown("Trainer setting", name, parameters)
@@ -91,9 +93,10 @@ def plain_setting(name: str, value: Any) -> Any:
 
 
 def _built(name: str, value: Any, folder: Path) -> Any:
-    """Build the objects that a setting names.
+    """Instantiate the classes that `value` names for the Trainer's argument `name`.
 
-    A class is given by its name or its path, or by a dict with `class_path` and `init_args`.
+    The value may be a class's name or import path, a dict with `class_path` and `init_args`, or a
+    list of these. Any other value is returned unchanged. A logger writes to `folder` by default.
     """
     if isinstance(value, list):
         return [_built(name, item, folder) for item in value]
@@ -119,7 +122,7 @@ def _built(name: str, value: Any, folder: Path) -> Any:
 
 
 def _instance(kind: type, arguments: Mapping[str, Any], folder: Path) -> Any:
-    """Build a class from arguments that are converted to the types in its signature."""
+    """Instantiate the class `kind`, after converting each argument to its declared type."""
     types = argument_types(kind)
     typed = {
         name: _argument(name, value, types.get(name, Any), kind.__name__, folder)
@@ -129,7 +132,11 @@ def _instance(kind: type, arguments: Mapping[str, Any], folder: Path) -> Any:
 
 
 def _argument(name: str, value: Any, hint: Any, owner: str, folder: Path) -> Any:
-    """Return one argument of the class `owner`, which may itself be one of Lightning's objects."""
+    """Convert a value from the settings to the type `hint`, for argument `name` of class `owner`.
+
+    If the type is a dataclass or one of Lightning's plugin or accelerator classes, it is
+    instantiated.
+    """
     if value is None or holds_object(value):
         return value
     for option in alternatives(hint):
@@ -162,13 +169,17 @@ def _names_a_class(name: str, value: Any) -> bool:
 
 
 def _class_at(path: str, name: str) -> type:
-    """Return the class of Lightning's that `path` names for the Trainer's argument `name`."""
+    """Return the Lightning class with the name or import path `path`.
+
+    Raise an error unless it is a class that the Trainer's argument `name` accepts.
+    """
     package, _, title = path.rpartition(".")
     if package.partition(".")[0] not in ("", "lightning", "pytorch_lightning"):
         raise InputError(f"trainer.{name} may name only Lightning's own classes, not {path}.")
     classes: dict[str, type] = {}
     for home in _HOMES[name]:
         classes.update(inspect.getmembers(home, inspect.isclass))
-    if title not in classes or title == "LambdaCallback":  # Its arguments are code.
+    # LambdaCallback is excluded, because its arguments are functions.
+    if title not in classes or title == "LambdaCallback":
         raise unknown(f"class_path of trainer.{name}", title, classes.keys() - {title})
     return classes[title]

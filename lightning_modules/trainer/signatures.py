@@ -1,7 +1,7 @@
-"""Converting the plain values of a settings file to the types in a class's signature.
+"""Convert the plain values of a settings file to the types in a class's signature.
 
-jsonargparse imports any class or function that a value names, if the type allows one. So it is
-only ever given the types that hold plain data.
+If a type allows it, jsonargparse imports any class or function that a value names. It is therefore
+only ever given types that hold plain data.
 """
 
 import inspect
@@ -24,7 +24,10 @@ _CONTAINERS = (list, tuple, set, dict, Sequence, Mapping)
 
 
 def argument_types(kind: type) -> dict[str, Any]:
-    """Return the type of each argument of a class, also of those that it passes to its bases."""
+    """Return the type annotation of each constructor argument of the class `kind`, by name.
+
+    If the constructor takes `**kwargs`, the arguments of its base classes are included.
+    """
     types: dict[str, Any] = {}
     for base in kind.__mro__:
         if "__init__" not in vars(base):
@@ -39,17 +42,20 @@ def argument_types(kind: type) -> dict[str, Any]:
 
 
 def alternatives(hint: Any) -> tuple[Any, ...]:
-    """Return the members of a union, or else the type itself."""
+    """Return the member types if the annotation `hint` is a union, and `(hint,)` otherwise."""
     return get_args(hint) if get_origin(hint) in (Union, UnionType) else (hint,)
 
 
 def type_name(hint: Any) -> str:
-    """Return a type's name, also where a signature gives it in quotes."""
+    """Return the name of a type annotation, which may be a forward reference in quotes."""
     return hint.__forward_arg__ if isinstance(hint, ForwardRef) else getattr(hint, "__name__", "")
 
 
 def converted(name: str, value: Any, hint: Any, owner: str) -> Any:
-    """Return the plain `value` as the type `hint`, for the argument `name` of the class `owner`."""
+    """Convert a value from a settings file to the type `hint`, without importing any code.
+
+    `name` and `owner` are the names of the argument and its class, for error messages.
+    """
     options = alternatives(hint)
     if _names_a_class(value):
         raise _code_refused(name, owner)
@@ -74,7 +80,7 @@ def converted(name: str, value: Any, hint: Any, owner: str) -> Any:
 
 
 def _takes_as_it_is(hint: Any, value: Any) -> bool:
-    """Tell whether a type leaves nothing to convert in this value."""
+    """Return whether `value` can be passed for the type `hint` without any conversion."""
     if hint in (Any, object, inspect.Parameter.empty) or isinstance(hint, str):
         return True
     if get_origin(hint) in (dict, Mapping) and get_args(hint)[1] is Any:
@@ -83,7 +89,7 @@ def _takes_as_it_is(hint: Any, value: Any) -> bool:
 
 
 def _is_plain(hint: Any) -> bool:
-    """Tell whether jsonargparse reads a value of this type without importing anything."""
+    """Return whether jsonargparse can parse a value of the type `hint` without importing code."""
     origin = get_origin(hint)
     if origin in (*_CONTAINERS, Union, UnionType):
         return all(map(_is_plain, get_args(hint)))

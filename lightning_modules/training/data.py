@@ -1,4 +1,4 @@
-"""A run's images: opening them, dividing them, and giving them to Lightning."""
+"""Open and split the images of a training run, and wrap them in a DataModule."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +18,7 @@ from protomask.data.splits.training_sets import SplitRule, TrainingSets, open_tr
 from protomask.errors import InputError, option
 from protomask.jobs.finetune import split_for_choosing
 
-#: The number of the rule by which a new run holds images out. Checkpoints record it.
+#: The version of the rule by which a new run holds images out. Checkpoints record it.
 CURRENT_SPLIT_RULE = 3
 _EARLIER_SPLIT_RULES: dict[int, SplitRule] = {1: first_rule, 2: second_rule}
 _CURVE_DETECTORS = ("himplos", "energy", "msp")
@@ -26,20 +26,23 @@ _CURVE_DETECTORS = ("himplos", "energy", "msp")
 
 @dataclass(frozen=True)
 class RunData:
-    """The images of one run, divided by what they are used for."""
+    """The images of one training run, split by purpose."""
 
     sets: TrainingSets
-    #: The images that the optimiser steps on: all of `sets.train`, except for `choosing`.
+    #: The images that the optimiser trains on, which are those of `sets.train` without `choosing`.
     fitting: ImageSet
-    #: With `unfreeze`, the training images that judge whether unfreezing has helped.
+    #: With `unfreeze`, the validation images that decide whether training the backbone has helped.
     choosing: ImageSet | None
     split_rule: int
-    #: Where a head is fitted, the weights under which all classes count alike.
+    #: The weights that balance the classes. They are set only with `frozen` or `unfreeze`.
     class_weights: list[float] | None
 
     @cached_property
     def marks(self) -> dict[str, Any]:
-        """The checkpoint entries that tell whether a resumed run has the same images."""
+        """Hashes of the training images, and the version of the rule that split them.
+
+        They are saved in checkpoints, to verify that a resumed run has the same images.
+        """
         checksums = ascii(self.fitting.checksums())
         return {
             "images": self.fitting.summary_hash(),
@@ -49,7 +52,10 @@ class RunData:
 
 
 def open_sets(settings: Settings, rule: SplitRule = hold_out) -> TrainingSets:
-    """Open the training images, and set the held-out and the unknown ones aside."""
+    """Open the training dataset, and split off the held-out images and the excluded classes.
+
+    The excluded classes are those that the user has named with `--unknown`.
+    """
     data = settings.data
     return open_training_sets(
         settings.sources,
@@ -66,9 +72,10 @@ def open_sets(settings: Settings, rule: SplitRule = hold_out) -> TrainingSets:
 
 
 def divide_images(settings: Settings, sets: TrainingSets, split_rule: int) -> RunData:
-    """Decide which images the optimiser steps on, and open the OOD sets for the curves.
+    """Choose the images that the optimiser trains on, and open any OOD datasets to monitor.
 
-    A run that an earlier release began is divided again, by the `split_rule` that it began with.
+    `split_rule` is the version of the rule for holding images out. A run that was started by an
+    older release is split again with its original rule, so that it keeps the same images.
     """
     class_weights = sets.class_weights() if settings.model.fits_head else None
     rule = _EARLIER_SPLIT_RULES.get(split_rule, hold_out)
@@ -107,7 +114,7 @@ def make_datamodule(settings: Settings, data: RunData, transform: Transform) -> 
 
 
 def ood_curves(settings: Settings, data: RunData) -> OODCallback:
-    """Return the callback that logs how well the run's OOD sets are detected."""
+    """Return the callback that logs OOD detection metrics on the run's OOD datasets."""
     samples = {
         name: images.sample(settings.data.limit, settings.seed)
         for name, images in data.sets.ood.items()

@@ -1,4 +1,4 @@
-"""A run's folder: the files in it, and what happens to those of an earlier run."""
+"""Manage the output folder of a training run, including any files of an earlier run."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -32,12 +32,12 @@ class RunFolder:
 
     @property
     def weights(self) -> Path:
-        """The file of the final weights."""
+        """The path of the file that holds the final weights."""
         return self.path / "weights.ckpt"
 
     @property
     def last(self) -> Path:
-        """The file of the whole training state, from which the run resumes."""
+        """The path of the checkpoint with the full training state, from which the run resumes."""
         return self.path / "last.ckpt"
 
     @property
@@ -50,9 +50,10 @@ class RunFolder:
 
     @contextmanager
     def locked(self, is_main_process: bool) -> Iterator[None]:
-        """Lock the folder, and refuse it if a file of the user's is in an output's place.
+        """Lock the output folder against other runs for the duration of the `with` block.
 
-        Only the main process writes to the folder, so the other processes take no lock.
+        Raise an error if the run would overwrite a file that protomask did not write. Only the main
+        process writes to the folder, so the other processes take no lock.
         """
         if not is_main_process:
             yield
@@ -63,7 +64,10 @@ class RunFolder:
                 yield
 
     def begin(self, record: Record, is_resumed: bool) -> None:
-        """Move an earlier run aside, unless this run resumes it, and write the recipe."""
+        """Prepare the folder for training, and write the run's settings to `recipe.yaml`.
+
+        Unless the run is resumed, the files of any earlier run are first moved to a subfolder.
+        """
         ckpt = record.values["ckpt"]
         earlier = None if is_resumed else move_aside(self.path, self._outputs())
         if earlier:
@@ -73,9 +77,10 @@ class RunFolder:
         write(self.recipe, record.as_yaml(ckpt))
 
     def move_outdated_guards(self, network: nn.Module) -> None:
-        """Move the saved weights and their guards aside, if the run has trained past them.
+        """Move the old `weights.ckpt` and its guard files to a subfolder if `network` has changed.
 
-        Beside new weights, those guards would go on answering for the old ones.
+        A guard file holds an OOD detector and a threshold for one set of weights. Left next to
+        newer weights, it would silently keep making predictions with the old ones.
         """
         guards = self._guards()
         if not guards:
@@ -87,14 +92,14 @@ class RunFolder:
             log(f"Moved the guards of the earlier weights to {earlier}, with those weights.")
 
     def _guards(self) -> list[str]:
-        """Return the names of the guards that lie beside the run's weights."""
+        """Return the names of the `.guard` files (saved OOD detectors) next to `weights.ckpt`."""
         if not self.weights.exists():
             return []
         files = (path for path in self.path.glob("*.guard") if not path.is_symlink())
         return [path.name for path in files if has_signature("guard", path)]
 
     def _outputs(self) -> list[str]:
-        """Return the names of the run's files. Anything else in curves/ is left alone."""
+        """Return the relative paths of the files in this folder that belong to a training run."""
         names = [*_OUTPUTS, *self._guards()]
         for pattern in (*_WRITTEN_IN_PLACE, "curves/checkpoints/*.ckpt"):
             names += [str(file.relative_to(self.path)) for file in self.path.glob(pattern)]
@@ -102,7 +107,7 @@ class RunFolder:
 
 
 def choose_folder(settings: Settings, spec: ModelSpec) -> RunFolder:
-    """Return the folder that the user named, or else checkpoints/DATA_ARCH."""
+    """Return the run's output folder, which by default is `checkpoints/<dataset>_<model>`."""
     if settings.out:
         return RunFolder(settings.out)
     listed = catalogue.parse(settings.data.train)
@@ -112,7 +117,10 @@ def choose_folder(settings: Settings, spec: ModelSpec) -> RunFolder:
 
 
 def _place_after_move(ckpt: str | None, earlier: Path) -> str | None:
-    """Return where the starting weights lie now. They may have been part of the earlier run."""
+    """Return the path of the initial checkpoint `ckpt`, after an earlier run has been moved.
+
+    If the checkpoint was one of that run's files, it is now in the folder `earlier`.
+    """
     start = Path(ckpt or "").expanduser()
     moved = earlier / start.name
     if not start.exists() and moved.exists():

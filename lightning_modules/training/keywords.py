@@ -1,4 +1,4 @@
-"""Checking the keywords of `train`, and filling in the defaults that depend on other keywords."""
+"""Validate the arguments of `train`, and fill in defaults that depend on other arguments."""
 
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import asdict
@@ -20,14 +20,15 @@ _Result = TypeVar("_Result")
 _SGD_RATE = 0.1
 _ADAM_RATE = 1e-3
 _WIDE_RESNET_DEPTH = 28
-#: The keywords of `train` that describe the call, and are no settings of the run.
+#: These keywords of `train` control the call itself, and are not recorded as settings of the run.
 _ABOUT_THE_CALL = ("printer", "given", "from_files")
 
 
 def noting_given(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Make the function's `given` default to the names of the keywords in each call.
+    """Decorate a function so that its argument `given` lists the keywords that the caller passed.
 
-    A function cannot otherwise tell `epochs=100` from a call that leaves `epochs` out.
+    Without this, the function could not distinguish an explicit `epochs=100` from the default. A
+    caller may still pass `given` itself.
     """
 
     @wraps(function)
@@ -40,7 +41,10 @@ def noting_given(function: Callable[_Arguments, _Result]) -> Callable[_Arguments
 
 
 def settings_from(keywords: Mapping[str, Any]) -> Settings:
-    """Return the checked settings for the keywords of `train`, and warn of unused ones."""
+    """Validate the keyword arguments of `train`, and return them as a `Settings` object.
+
+    Each argument that will have no effect on the run gets a warning.
+    """
     given = frozenset(keywords["given"])
     typed = given.difference(keywords["from_files"])
     values = _plain_values(keywords)
@@ -56,7 +60,10 @@ def settings_from(keywords: Mapping[str, Any]) -> Settings:
 
 
 def _plain_values(keywords: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the settings as the command would give them. Only `trainer` may hold objects."""
+    """Convert the arguments of `train` to strings, numbers, lists and dicts that YAML can store.
+
+    Raise an error if any argument other than `trainer` holds another kind of Python object.
+    """
     values = {name: value for name, value in keywords.items() if name not in _ABOUT_THE_CALL}
     values["trainer"] = values["trainer"] or {}
     values["transform"] = _transform_changes(values["transform"])
@@ -97,7 +104,7 @@ def _check_ranges(values: Mapping[str, Any]) -> None:
 
 
 def _epochs(values: Mapping[str, Any]) -> int:
-    """Return the run's length. The Trainer's `max_epochs` wins over `epochs`."""
+    """Return the number of epochs to train. The Trainer's `max_epochs` overrides `epochs`."""
     epochs = plain_setting("max_epochs", values["trainer"].get("max_epochs", values["epochs"]))
     check_counts(1, max_epochs=epochs or 0)
     return epochs
@@ -112,8 +119,12 @@ def _depth(values: Mapping[str, Any], given: Collection[str]) -> int:
 def _learning_rate(
     values: Mapping[str, Any], given: Collection[str], typed: Collection[str]
 ) -> float:
-    """Return the initial learning rate. Adam gets its own default in place of SGD's."""
-    # If the user typed the optimiser, then a rate in a file was meant for the file's optimiser.
+    """Return the initial learning rate, which for Adam defaults to 0.001 instead of SGD's 0.1.
+
+    `given` names all settings that the user chose, and `typed` names those that did not come from a
+    settings file.
+    """
+    # If the optimiser overrides a settings file, the file's learning rate was not meant for it.
     chosen_for_optimizer = typed if "optimizer" in typed else given
     is_sgds_default = values["lr"] == _SGD_RATE and "lr" not in chosen_for_optimizer
     if values["optimizer"] in ("adam", "adamw") and is_sgds_default:
@@ -147,9 +158,11 @@ def _warn_of_unused(settings: Settings) -> None:
         unused("nothing is held out", "groups")
     if not model.takes_steps:
         of_steps = {*RECIPE, "outliers", "ood", "compile", "resume"} - {"batch_size"}
-        unused("a head on frozen features takes no steps", *sorted(of_steps))
+        unused(
+            "only a head on frozen features is fitted, without training steps", *sorted(of_steps)
+        )
     if settings.steps.scheduler != "multistep":
-        unused("only the multistep scheduler has any", "milestones")
+        unused("only the multistep scheduler has milestones", "milestones")
     if not data.outliers:
         unused(f"there are no {option('outliers')}", "outlier_batch_size")
-    unused("training takes the model's own output", "head")
+    unused("training uses the model's own output, so it needs no layer's name", "head")

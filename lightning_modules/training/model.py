@@ -15,7 +15,10 @@ from protomask.models.loading.overrides import model_to_train
 
 
 def starting_model(settings: Settings, sets: TrainingSets) -> tuple[nn.Module, ModelSpec]:
-    """Return the network to train, with one output for each class, and its description."""
+    """Build or load the network to train, and return it with its `ModelSpec`.
+
+    The network has one output for each class in `sets`.
+    """
     model = settings.model
     ckpt = _starting_weights(settings)
     torch.manual_seed(settings.seed)
@@ -43,7 +46,7 @@ def _starting_weights(settings: Settings) -> str | None:
 
 
 class RunModule(ClassifierModule):
-    """A `ClassifierModule` that is built from a run's settings, and prepares the run's folder."""
+    """The `ClassifierModule` that `train` uses, which also prepares the run's output folder."""
 
     def __init__(
         self,
@@ -76,13 +79,16 @@ class RunModule(ClassifierModule):
         self._is_resumed = is_resumed
 
     def _is_stopped_within_epoch(self) -> bool:
-        """Leave a stopped epoch's figures to the run that resumes it, so that it has one point."""
+        """Return False, so that the metrics of an interrupted epoch are not logged.
+
+        The resumed run logs them instead, so each epoch has exactly one point on the curves.
+        """
         return False
 
     def prepare_data(self) -> None:
-        """Move an earlier run aside, and write the recipe.
+        """Move any earlier run's files out of the output folder, and write `recipe.yaml`.
 
-        Lightning calls this on the main process, at the only safe moment. All processes have read
-        their inputs, which may lie in the folder, and no logger has written to the folder yet.
+        Lightning calls this hook on the main process, at the only safe moment. All processes have
+        read their inputs, which may be in the folder, and no logger has written to the folder yet.
         """
         self._folder.begin(self._run_record, self._is_resumed)

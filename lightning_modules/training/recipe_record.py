@@ -1,4 +1,4 @@
-"""The recipe that `train` records in its checkpoints, by which `evaluate` knows seeds."""
+"""The training settings that `train` saves in checkpoints, so `evaluate` can group runs by seed."""
 
 import hashlib
 import json
@@ -29,10 +29,10 @@ _TRAINER_SETTINGS = (
 
 
 def recorded_recipe(settings: Settings) -> dict[str, Any] | None:
-    """Return everything in a run's settings that shapes its weights, except for the seed.
+    """Return all settings that affect a training run's weights, except for the seed.
 
-    Paths and names are recorded only as hashes, since a checkpoint may be shared. The result is
-    None if a callback object takes part in the training, since its settings are not known.
+    Paths and names are recorded only as hashes, because a checkpoint may be shared. The result is
+    None if a callback object could affect the training, because its settings are not known.
     """
     given_callbacks = as_list(settings.machine.trainer.get("callbacks"))
     active = [callback for callback in given_callbacks if not _only_watches(callback)]
@@ -40,7 +40,7 @@ def recorded_recipe(settings: Settings) -> dict[str, Any] | None:
         return None
     values = settings.record.values
     trainer = values["trainer"]
-    # The whole set counts, before the seed has sampled or split it.
+    # Hash the whole dataset, because its sample and its split depend on the seed.
     images = settings.sources.listed(settings.data.train, "train")
 
     recipe = {key: values[key] for key in (*RECIPE, *_OTHER_SETTINGS) if key != "augment"}
@@ -66,7 +66,10 @@ def _hash_of_start(ckpt: str | None) -> str | None:
 
 
 def _only_watches(callback: Any) -> bool:
-    """Tell whether a callback in the settings only watches the training."""
+    """Return whether a callback is known not to affect the weight updates, like a progress bar.
+
+    The callback may be an object, a class's name, or a dict with `class_path`.
+    """
     if isinstance(callback, callbacks.Callback):
         return is_passive(callback)
     class_path = callback.get("class_path") if isinstance(callback, Mapping) else callback

@@ -1,4 +1,4 @@
-"""A run's settings as plain values, in the form that `recipe.yaml` and the command share."""
+"""A training run's settings as plain values, as they are written to `recipe.yaml`."""
 
 import numbers
 import os
@@ -31,7 +31,7 @@ RECIPE = (
 
 @dataclass(frozen=True)
 class Record:
-    """Every setting of a run by name, and where its value came from."""
+    """All settings of a training run by name, with a note of which ones the user chose."""
 
     values: Mapping[str, Any]
     #: The settings that the user chose, in a call, a flag or a file. The others are defaults.
@@ -45,24 +45,28 @@ class Record:
     def of(
         cls, values: Mapping[str, Any], given: frozenset[str], typed: frozenset[str]
     ) -> "Record":
-        """Record the values, except for code, which a settings file may not hold.
+        """Build a `Record` from the settings, leaving out any that refer to Python code.
 
-        Code is an `arch` that names a class or a function, or an object among the Trainer's
-        arguments.
+        A settings file may not refer to code. This excludes an `arch` that names a user's class or
+        function, and any object among the Trainer's arguments.
         """
         arch = None if names_code(values["arch"]) else values["arch"]
         trainer, left_out = _without_objects(values["trainer"])
         return cls({**values, "arch": arch, "trainer": trainer}, given, typed, tuple(left_out))
 
     def as_yaml(self, ckpt: str | None) -> str:
-        """Return the text of `recipe.yaml`, for a run whose starting weights now lie at `ckpt`."""
+        """Return the text of `recipe.yaml`, with `ckpt` as the path of the initial weights."""
         text = to_yaml({**self.values, "ckpt": ckpt, "resume": False})
         if self.left_out:
             text += f"# The Trainer was also given Python objects as: {', '.join(self.left_out)}\n"
         return text
 
     def warn_unused(self, why: str, *names: str) -> None:
-        """Warn of each of these settings that the user typed. A file may serve many runs."""
+        """Warn that the settings in `names` have no effect, and give `why` as the reason.
+
+        Only settings that the user passed directly get a warning. Those from a settings file do
+        not, because one file may be used for many kinds of run.
+        """
         for name in names:
             if name in self.typed:
                 shown = False if self.values[name] is False else None
@@ -70,10 +74,10 @@ class Record:
 
 
 def as_plain(value: Any) -> Any:
-    """Return the value with its paths as text, its tuples as lists and its numbers as Python's."""
+    """Recursively convert paths to strings, tuples to lists, and NumPy numbers to Python's."""
     if isinstance(value, os.PathLike):
         text = os.fspath(value)
-        # A path is never a catalogue name, so its text must not read as one.
+        # Prefix a path such as `cifar10` with `./`, so that it is not read as a built-in dataset.
         is_listed = text.partition(":")[0] in CATALOGUE
         return os.path.join(os.curdir, text) if is_listed else text
     if isinstance(value, Mapping):
@@ -90,7 +94,10 @@ def as_plain(value: Any) -> Any:
 
 
 def _without_objects(trainer: Mapping[str, Any]) -> tuple[dict[str, Any], list[str]]:
-    """Return the Trainer's plain settings, and the names of those that held objects."""
+    """Remove Python objects from the Trainer's settings, so that YAML can store the rest.
+
+    Return the remaining settings, and the names of the settings that contained objects.
+    """
     plain = {}
     left_out = []
     for name, value in trainer.items():

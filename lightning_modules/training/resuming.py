@@ -1,4 +1,4 @@
-"""Finding the run to resume, and checking that it may continue with the present settings."""
+"""Find the run to resume, and check that it can continue with the current settings."""
 
 import os
 from collections.abc import Mapping
@@ -29,7 +29,10 @@ _CHANGEABLE = (*RECIPE, *_BATCHING, "outliers")
 
 
 class StoredRun:
-    """The run that lies in a folder, compared with the `record` of the call that resumes it."""
+    """An earlier training run on disk, which is about to be resumed.
+
+    It compares the run's saved state with `record`, the settings of the current call.
+    """
 
     def __init__(self, folder: RunFolder, record: Record) -> None:
         self._folder = folder
@@ -40,7 +43,10 @@ class StoredRun:
 
     @property
     def split_rule(self) -> int:
-        """The number of the rule that divided the images. The first release recorded none."""
+        """The version of the rule that split the run's images into training and held-out data.
+
+        Checkpoints of the first release do not record it, and used version 1.
+        """
         return self._checkpoint.get("split_rule", 1)
 
     @property
@@ -49,14 +55,18 @@ class StoredRun:
 
     @property
     def has_other_batches(self) -> bool:
-        """Whether the settings have changed what an epoch's batches hold."""
+        """Whether the batch size, image limit or seed differs from that of the saved run."""
         return any(name in self._changed for name in _BATCHING)
 
     def check(self, spec: ModelSpec, marks: Mapping[str, Any], outliers: Tensor | None) -> None:
-        """Refuse to resume another run than the stored one, and warn of changed settings.
+        """Raise an error if the saved run cannot be resumed with the current model and data.
 
-        `marks` describe the present training images, and `outliers` are the fingerprints of the
-        present outliers.
+        Settings that have changed but are allowed to change get a warning.
+
+        Args:
+            spec: The description of the current model.
+            marks: The hashes of the current training images.
+            outliers: The pixel hash of each current outlier image, or None if there are none.
         """
         self._check_model(spec)
         self._check_optimizer()
@@ -120,7 +130,11 @@ class StoredRun:
         return any(name in changed for name in deciding)
 
     def _check_outliers(self, outliers: Tensor | None) -> None:
-        """Refuse to drop outliers. The checkpoint lists them, so that no test set holds one."""
+        """Raise an error if any outlier image of the saved run is missing from `outliers`.
+
+        The checkpoint must list every outlier that the model was trained with, so that evaluation
+        can verify that none of them is in a test set.
+        """
         stored = self._checkpoint["protomask"].get("outliers")
         if stored is None:
             return
@@ -128,7 +142,11 @@ class StoredRun:
             raise self._began_with("outliers that it is no longer given")
 
     def _check_changed_settings(self) -> None:
-        """Allow a changed setting only if the user asked for it and a step will use it."""
+        """Warn if the training settings differ from those of the saved run.
+
+        Raise an error instead if a setting differs only because the user left it out, or if the run
+        has finished, so that the change could have no effect.
+        """
         changed = {name: value for name, value in self._changed.items() if name in _CHANGEABLE}
         if not changed:
             return
@@ -170,7 +188,11 @@ def find_stored_run(folder: RunFolder, settings: Settings) -> StoredRun | None:
 
 
 def should_resume(folder: RunFolder, is_asked: bool) -> bool:
-    """Tell whether to resume: if the user asks, or if SLURM has requeued the checkpoint's job."""
+    """Return whether training should resume from `last.ckpt` in the folder.
+
+    It should if the file exists, and either the user has asked to resume or SLURM has requeued the
+    job that wrote the file.
+    """
     if not folder.last.exists():
         return False
     if is_asked:
@@ -182,11 +204,12 @@ def should_resume(folder: RunFolder, is_asked: bool) -> bool:
 
 
 def _changed_settings(folder: RunFolder, record: Record) -> dict[str, Any]:
-    """Return the settings in the folder's recipe that have another value in the `record`."""
+    """Return the old value of each setting that differs between `recipe.yaml` and `record`."""
     if not folder.recipe.exists():
         return {}
     before, _ = read_settings(folder.recipe)
-    before.setdefault("augment", CROP_FLIP)  # Earlier releases had no other, and recorded none.
+    # Older releases did not record `augment`, and always used this one.
+    before.setdefault("augment", CROP_FLIP)
     return {
         name: before[name]
         for name, value in record.values.items()

@@ -1,4 +1,4 @@
-"""The things that a training run does, once its data, its model and its folder are known."""
+"""The steps of a training run, once its data, its model and its folder are known."""
 
 import signal
 from typing import Any, NoReturn
@@ -27,7 +27,10 @@ from protomask.models.passes import input_dtype
 
 
 class TrainingRun:
-    """Trains a network in place, and saves it. `stored` is the run that it resumes, if any."""
+    """One training run, whose methods train the network in place, save it and report on it.
+
+    `stored` is the earlier run to resume, or None for a new run.
+    """
 
     def __init__(
         self,
@@ -50,7 +53,7 @@ class TrainingRun:
         self._trainer, self._last = make_run_trainer(
             settings, data, spec, folder, has_other_batches
         )
-        #: The fingerprints of the outliers that the steps have used.
+        #: The pixel hashes of the outlier images that training has used.
         self._outliers: Tensor | None = None
         self._has_stopped_early = False
 
@@ -59,7 +62,7 @@ class TrainingRun:
         return self._trainer.is_global_zero
 
     def announce(self) -> None:
-        """Log what is trained, and on which devices."""
+        """Print the model, the number of training images, the preprocessing and the devices."""
         verb = "Resuming" if self._stored else "Training"
         processes = self._trainer.world_size if self._settings.model.takes_steps else 1
         log(f"{verb} {self._spec} on {len(self._data.sets.train):,} images")
@@ -67,11 +70,11 @@ class TrainingRun:
         log(f"Device: {devices_text(self._trainer.strategy.root_device, processes)}")
 
     def fit_head(self) -> None:
-        """Fit a new head on the features of the frozen backbone."""
+        """Fit a new classification layer on the features of the frozen backbone."""
         finetune.fit_new_head(self._backbone(), self._data.fitting, self._settings.seed)
 
     def try_unfreezing(self) -> None:
-        """Train the backbone too, and keep the result only if it beats the frozen backbone."""
+        """Fine-tune the whole network, and keep the result only if it beats the frozen backbone."""
         assert self._data.choosing is not None
         baseline = finetune.measure_baseline(self._backbone(), self._data.choosing)
         self.fit()
@@ -79,9 +82,9 @@ class TrainingRun:
         finetune.keep_the_better(self._backbone, baseline, images, self._settings.seed)
 
     def fit(self) -> None:
-        """Train the whole network under the Trainer.
+        """Train the whole network with Lightning's Trainer.
 
-        On a signal, the run is saved and the process exits from here.
+        If the process receives SIGTERM or SLURM's SIGUSR1, this saves a checkpoint and exits.
         """
         datamodule = make_datamodule(self._settings, self._data, self._spec.transform)
         # This refuses outliers that are in a test set, before any file is written.
@@ -108,7 +111,7 @@ class TrainingRun:
         self._has_stopped_early = is_cut or not has_all_epochs
 
     def save_weights(self) -> None:
-        """Write `weights.ckpt`, which describes the model, its data and its recipe."""
+        """Write the final weights to `weights.ckpt`, with the data split and training settings."""
         model, folder = self._settings.model, self._folder
         if not model.takes_steps:  # Otherwise, the module has done this under the Trainer.
             folder.begin(self._settings.record, is_resumed=False)
@@ -132,9 +135,9 @@ class TrainingRun:
             self._log_stop()
 
     def _backbone(self) -> Backbone:
-        """Return a backbone that extracts features with the network's present weights."""
+        """Return a `Backbone`, which extracts features with the network's current weights."""
         settings = self._settings
-        # A batch size from a recipe is meant for the steps, and is needlessly small for a pass.
+        # A batch size from a settings file is meant for training, and is too small for inference.
         is_typed = "batch_size" in settings.record.typed
         runtime = Runtime(
             tuned=settings.machine.tuned,
@@ -146,14 +149,21 @@ class TrainingRun:
         return Backbone(network, self._spec.transform, runtime, spec=self._spec, all_extras=True)
 
     def _finished_recipe(self) -> dict[str, Any] | None:
-        """Return the recipe to record with the final weights. A stopped run adds its last step."""
+        """Return the training settings to save with the final weights, or None if not known.
+
+        If the run has stopped early, the number of completed steps is included.
+        """
         recipe = self._module.recipe
         if recipe is not None and self._has_stopped_early:
             return recipe | {"steps": self._trainer.global_step}
         return recipe
 
     def _exit_on_signal(self, number: int) -> NoReturn:
-        """Exit the process, so that a script does not go on as if the run were complete."""
+        """Exit the process after the signal with this number has interrupted training.
+
+        Exiting keeps the caller's script from continuing as if training had finished. After
+        SIGUSR1, the SLURM job is requeued first.
+        """
         self._log_stop()
         if not self.is_main_process:
             raise SystemExit(0)  # Lightning kills the main process if another one fails.

@@ -23,9 +23,11 @@ from protomask.models.loading.weight_files import read_weight_file, write_weight
 def make_run_trainer(
     settings: Settings, data: RunData, spec: ModelSpec, folder: RunFolder, has_other_batches: bool
 ) -> tuple[Trainer, LastCheckpoint | None]:
-    """Return the run's Trainer, and its callback that saves `last.ckpt`, if checkpoints are on.
+    """Build the Trainer for a training run, and return `(trainer, checkpoint callback)`.
 
-    `has_other_batches` says that the run resumes with other batches than it began with.
+    The callback saves `last.ckpt`, and is None if checkpointing is off. Set `has_other_batches` if
+    the run resumes with a different batch size, image limit or seed. An interrupted epoch then
+    starts again.
     """
     given = _given_arguments(settings, folder)
     callbacks: list[Callback] = [StopIfDiverged()]
@@ -33,7 +35,7 @@ def make_run_trainer(
         callbacks.append(ood_curves(settings, data))
     last = None
     if settings.model.takes_steps and given.get("enable_checkpointing") is not False:
-        # This callback counts the two limits in the Trainer's place.
+        # `LastCheckpoint` enforces these two limits instead of the Trainer.
         max_steps, max_time = given.pop("max_steps", -1), given.pop("max_time", None)
         last = LastCheckpoint(folder.last, data.marks, max_steps, max_time)
         callbacks.append(last)
@@ -49,7 +51,7 @@ def make_run_trainer(
 
 
 def _given_arguments(settings: Settings, folder: RunFolder) -> dict[str, Any]:
-    """Return the user's Trainer arguments, with the run's length and its default logger."""
+    """Return the user's Trainer arguments, plus `max_epochs` and a default TensorBoard logger."""
     given = trainer_arguments(settings.machine.trainer, folder.path)
     given["max_epochs"] = settings.steps.epochs
     if given.get("barebones"):
@@ -65,7 +67,8 @@ def _device_defaults(given: dict[str, Any], has_frozen_batch_norm: bool) -> dict
     device = device_type(given)
     # With 16-bit weights, SyncBatchNorm would count its images in 16 bits too.
     has_half_weights = str(given.get("precision")).endswith("16-true")
-    # The recipes' batches are meant for one GPU, but torchrun has started a process for each.
+    # The default is one GPU, which the shipped batch sizes are meant for. torchrun has already
+    # started a process for each GPU, so all of them are used there.
     is_under_torchrun = "TORCHELASTIC_RUN_ID" in os.environ
     return {
         "precision": _default_precision(device),

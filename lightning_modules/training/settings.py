@@ -1,4 +1,4 @@
-"""The frozen values that `train` builds from its keywords and hands down."""
+"""The frozen dataclasses into which `train` sorts its keyword arguments."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -13,7 +13,7 @@ _Group = TypeVar("_Group")
 
 @dataclass(frozen=True)
 class DataSettings:
-    """Which images a run uses, and how it divides them."""
+    """The settings that choose a training run's images and how they are split."""
 
     train: str
     val: str | None
@@ -28,7 +28,7 @@ class DataSettings:
 
 @dataclass(frozen=True)
 class ModelSettings:
-    """Which network a run starts from, and which parts of it are trained."""
+    """The settings that choose a run's initial network and which of its layers are trained."""
 
     ckpt: str | None
     arch: str | None
@@ -41,23 +41,23 @@ class ModelSettings:
 
     @property
     def is_pretrained(self) -> bool:
-        """Whether the user has named weights to start from."""
+        """Whether the user has given pretrained weights to start from."""
         return bool(self.ckpt or self.weights)
 
     @property
     def fits_head(self) -> bool:
-        """Whether the run begins by fitting a new head on frozen features."""
+        """Whether the run begins by fitting a new classification layer on a frozen backbone."""
         return self.frozen or self.unfreeze
 
     @property
     def takes_steps(self) -> bool:
-        """Whether the run takes optimiser steps, rather than only fitting a head."""
+        """Whether the run trains the whole network, rather than fitting only its last layer."""
         return self.unfreeze or not self.frozen
 
 
 @dataclass(frozen=True)
 class StepSettings:
-    """What the optimiser's steps do, and how many there are."""
+    """The hyperparameters of the training loop, such as the epochs, the loss and the optimiser."""
 
     epochs: int
     batch_size: int
@@ -75,7 +75,7 @@ class StepSettings:
 
 @dataclass(frozen=True)
 class MachineSettings:
-    """How a run uses the machine."""
+    """The settings for hardware and speed, such as the Trainer's arguments and the workers."""
 
     trainer: Mapping[str, Any]
     workers: int | None
@@ -85,7 +85,7 @@ class MachineSettings:
 
 @dataclass(frozen=True)
 class Settings:
-    """All that a run was asked to do. The docstring of `train` describes each setting."""
+    """All settings of a training run, in groups. The docstring of `train` describes each one."""
 
     sources: Sources
     data: DataSettings
@@ -95,12 +95,12 @@ class Settings:
     seed: int
     out: Path | None
     resume: bool
-    #: The same settings by name, to be written down and to be compared when the run resumes.
+    #: The same settings as a flat dict, to be saved and then compared when the run resumes.
     record: Record
 
     @classmethod
     def of(cls, values: Mapping[str, Any], record: Record) -> "Settings":
-        """Sort the values into their groups."""
+        """Build the grouped settings from a flat dict of the keyword arguments of `train`."""
         return cls(
             sources=_group(Sources, values),
             data=_group(DataSettings, values),
@@ -115,6 +115,6 @@ class Settings:
 
 
 def _group(kind: type[_Group], values: Mapping[str, Any]) -> _Group:
-    """Build a dataclass from the values that its fields name."""
+    """Build the dataclass `kind`, taking each field from the entry of that name in `values`."""
     names = [field.name for field in fields(kind)]  # type: ignore[arg-type]
     return kind(**{name: values[name] for name in names})

@@ -1,4 +1,4 @@
-"""Stopping a training run at any step, so that Lightning can carry on from exactly there."""
+"""Stop a training run at any step, in a way that lets Lightning resume from exactly that step."""
 
 import math
 import os
@@ -19,28 +19,31 @@ from protomask.errors import InputError, option
 
 #: A loss above this has diverged. Guessing among a million classes gives a loss of only 14.
 _DIVERGED_LOSS = 1000
-#: The reasons to stop. Any greater reason is the number of a signal.
+#: The codes for why a process wants to stop. Any greater code is the number of a signal.
 _NO_REASON, _OUT_OF_TIME = 0, 1
 
 
 class SignalledError(Exception):
-    """Leaves the Trainer at once after a save, without a validation or the end of an epoch."""
+    """Raised to leave `Trainer.fit` immediately after a stopping run has saved its checkpoint.
+
+    It skips the validation and the end-of-epoch hooks that Lightning would otherwise run.
+    """
 
 
 class LastCheckpoint(Checkpoint):
-    """Rewrites one checkpoint after each epoch, and wherever the run stops within an epoch.
+    """A callback that saves one checkpoint after each epoch, and when the run stops mid-epoch.
 
-    SIGTERM and SLURM's SIGUSR1 stop the run after the step that is under way. Lightning's own
-    handlers would save nothing, or would save in the middle of a step.
+    SIGTERM and SLURM's SIGUSR1 stop the run after the current step. Lightning's own signal handlers
+    would either save nothing, or save in the middle of a step.
 
-    This callback also counts `max_steps` and `max_time`. When Lightning counts them, it repeats
-    the end of an epoch on resuming, and never gives a resumed run more time.
+    This callback also enforces `max_steps` and `max_time`. If Lightning enforced them, a resumed
+    run would repeat the end of an epoch, and would get no new time allowance.
 
     Args:
-        path: The checkpoint's file.
-        marks: More entries for every checkpoint of the run.
-        max_steps: The Trainer's argument of that name.
-        max_time: The Trainer's argument of that name.
+        path: The checkpoint file, which is overwritten each time.
+        marks: Extra entries to add to every checkpoint, such as hashes of the training images.
+        max_steps: The number of optimiser steps after which to stop, as for the Trainer.
+        max_time: The duration after which to stop, in any form that the Trainer accepts.
     """
 
     def __init__(
@@ -95,7 +98,7 @@ class LastCheckpoint(Checkpoint):
     def on_validation_batch_end(
         self, trainer: Trainer, module: LightningModule, *rest: Any
     ) -> None:
-        """Interrupt the validation at the end of an epoch, but only for a signal."""
+        """Save a checkpoint and stop if a signal arrives during the end-of-epoch validation."""
         is_last_epoch = trainer.current_epoch + 1 == trainer.max_epochs
         if is_last_epoch and added_epochs(trainer, module):
             return  # StochasticWeightAveraging cannot resume within the epoch that it adds.
@@ -124,7 +127,10 @@ class LastCheckpoint(Checkpoint):
         self._stored_random_states = checkpoint.get("random_states", [])
 
     def _listen_for_signals(self) -> None:
-        """Install our signal handlers. Lightning restores the earlier ones after the run."""
+        """Install handlers for SIGTERM and, under SLURM, for SIGUSR1.
+
+        Lightning restores the previous handlers after the run.
+        """
         if threading.current_thread() is not threading.main_thread():
             return
         signal.signal(signal.SIGTERM, self._note_signal)
@@ -135,7 +141,10 @@ class LastCheckpoint(Checkpoint):
         self._received_signal = number
 
     def _agree_to_stop(self, trainer: Trainer) -> bool:
-        """Tell whether any process has a reason to stop, and share its signal with all of them."""
+        """Return whether any process has received a signal, or reached the time or step limit.
+
+        All processes must call this together. It sets `self.signal` to the same value on each.
+        """
         reason = self._own_reason()
         if trainer.world_size > 1:
             shared = torch.tensor(reason)
@@ -156,7 +165,10 @@ class LastCheckpoint(Checkpoint):
 
 
 class StopIfDiverged(Callback):
-    """Ends a diverged run before its epoch is saved, so that the last good checkpoint stays."""
+    """A callback that raises an error at the end of an epoch if training has diverged.
+
+    It runs before the epoch's checkpoint is saved, so the last good checkpoint is kept.
+    """
 
     def on_train_epoch_end(self, trainer: Trainer, module: Any) -> None:
         loss = float(module.metrics["train/"]["loss"].compute())
@@ -174,7 +186,7 @@ class StopIfDiverged(Callback):
 
 
 def _random_states(device: torch.device) -> list[torch.Tensor]:
-    """Return the state of the CPU's random generator, and then that of the GPU's."""
+    """Return a list with the CPU's random generator state, and the GPU's if `device` is CUDA."""
     states = [torch.get_rng_state()]
     if device.type == "cuda":
         states.append(torch.cuda.get_rng_state())

@@ -1,4 +1,4 @@
-"""`train`, which takes a classifier from its images to its saved weights."""
+"""The function `train`, which trains a classifier on a dataset and saves its weights."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
@@ -66,68 +66,79 @@ def train(
 ) -> Path:
     """Train or fine-tune a classifier, as `protomask train` does, and save its weights.
 
-    The keywords are the command's flags, and the defaults are the paper's recipe. The run writes
-    `weights.ckpt`, `last.ckpt`, `recipe.yaml` and TensorBoard curves to one folder. On SIGTERM, it
-    saves `last.ckpt` and raises `SystemExit`.
+    The keyword arguments match the command's flags, and the defaults are the training settings of
+    the HIMPLoS paper. The run writes `weights.ckpt`, `last.ckpt`, `recipe.yaml` and TensorBoard
+    curves to one folder. On SIGTERM, it saves `last.ckpt` and raises `SystemExit`.
 
     Args:
-        train: The training images: a catalogue name such as `cifar10:train`, class folders, an
-            archive, a table or an `.npz`.
-        val: The images for the validation curve. They choose nothing.
-        depth: The depth of a new `densenet`. A new `wideresnet` has 28 unless this is given.
-        ckpt: The weights to fine-tune, as a file, a folder or `hf:OWNER/NAME`.
-        out: The run's folder, by default `checkpoints/DATA_ARCH`. An earlier run there is moved
-            aside.
-        resume: Continue from `last.ckpt` in `out`, if that file is there.
-        epochs: The length of the run. The milestones scale with it.
-        batch_size: The images in each step, over all devices. If it is given, it also sets the
-            batches in which frozen features are extracted.
-        loss: `cross_entropy`, `logitnorm`, `outlier_exposure` or `energy_margin`, with any
-            settings as in `logitnorm:temperature=0.02`.
-        outliers: Images of none of the classes, which the last two losses need.
-        outlier_batch_size: The outliers in each step, by default `batch_size`.
-        ood: OOD sets as `[NAME=]SOURCE`, for curves of OOD detection. They choose nothing.
+        train: The training images. Give a folder with a subfolder for each class, an archive, a
+            table, an `.npz` file, or the name of a built-in dataset such as `cifar10:train`.
+        val: The images for the validation curves. They are not used to select a checkpoint.
+        depth: The number of layers of a new `densenet` or `wideresnet`. For a `wideresnet`, the
+            default is 28.
+        ckpt: The pretrained weights to fine-tune, as a file, a model folder or `hf:OWNER/NAME`.
+        out: The output folder. The default is `checkpoints/DATA_ARCH`, named after the dataset and
+            the architecture. An earlier run in that folder is moved to a subfolder.
+        resume: Whether to continue from `last.ckpt` in the output folder, if that file exists.
+        epochs: The number of epochs to train.
+        batch_size: The number of images per step, summed over all devices. If you pass it, it is
+            also the batch size for extracting frozen features.
+        loss: `cross_entropy`, `logitnorm`, `outlier_exposure` or `energy_margin`. Settings may
+            follow the name, as in `logitnorm:temperature=0.02`.
+        outliers: Images that belong to none of the classes. The losses `outlier_exposure` and
+            `energy_margin` need them.
+        outlier_batch_size: The number of outlier images per step. The default is `batch_size`.
+        ood: OOD datasets, each as `[NAME=]SOURCE`, on which OOD detection is measured during
+            training. They do not affect the training.
         optimizer: `sgd`, `nesterov`, `adam` or `adamw`.
-        scheduler: `multistep`, `cosine` or `constant`.
-        lr: The initial learning rate. Adam takes 0.001 unless this is given.
+        scheduler: The learning rate schedule, which is `multistep`, `cosine` or `constant`.
+        lr: The initial learning rate. For Adam and AdamW, the default is 0.001.
         momentum: The momentum of SGD, or the first beta of Adam.
         weight_decay: The weight decay of all parameters.
-        milestones: The percents of the run at which `multistep` lowers the rate tenfold.
-        augment: `crop_flip`, or `randaugment` or `trivial_augment`, which follow that crop and
-            flip and run on the CPU.
-        flip: Mirror images at random. Turn it off for digits and text.
-        limit: Use a seeded sample of this many images from each set.
-        compile: Run the model through `torch.compile`.
-        frozen: Fit only a new head, on pretrained features. The default backbone is DINOv2-small.
-        unfreeze: Fit that head, then train the backbone too, and keep it if it does better.
-        held_out: The share of each class to set aside, for evaluating and calibrating.
-        groups: What marks the images of one object: a table's column, a pattern in the files'
-            names, or `similar`. Such images are held out together.
-        unknown: Classes to keep out of training. `evaluate` takes them as near OOD.
-        tuned: Extract frozen features with a faster form of the model.
+        milestones: The points at which `multistep` divides the learning rate by 10, as percentages
+            of the run's length.
+        augment: The data augmentation. `crop_flip` is a random crop and flip. `randaugment` and
+            `trivial_augment` add that policy after the crop and flip, and run on the CPU.
+        flip: Whether to mirror images at random. Turn it off for digits and text.
+        limit: Use only a random sample of this many images from each dataset.
+        compile: Whether to compile the model with `torch.compile`.
+        frozen: Whether to freeze a pretrained backbone, and fit only a new classification layer
+            (the head). The default backbone is DINOv2-small.
+        unfreeze: Whether to fit a new head as with `frozen`, and then fine-tune the whole network.
+            The fine-tuned network is kept only if it does better.
+        held_out: The fraction of each class to hold out from training, for later evaluation and
+            calibration.
+        groups: How to recognise images of the same object, which are held out together. Give a
+            column of the table, a pattern in the file names, or `similar` to compare the images.
+        unknown: The names of classes to exclude from training. `evaluate` uses them as near OOD.
+        tuned: Whether to extract frozen features with a form of the model that is optimised for
+            inference.
         arch: The architecture: `resnet18` (the default), `densenet`, `wideresnet`,
             `torchvision:NAME`, `timm:NAME`, or your own class or function as `FILE.py:NAME`.
         head: This has no effect on training. It is accepted because `recipe.yaml` holds it.
-        entry: Which weights to take from a `ckpt` that has several, such as `state_dict_ema`.
-        weights: The published weights of `arch` to start from, such as `IMAGENET1K_V1`.
-        transform: A dict of changes to the model's own transform, such as `{"size": 64}`, or a
+        entry: The key of the weights to use if `ckpt` holds several, such as `state_dict_ema`.
+        weights: The name of published weights of `arch` to start from, such as `IMAGENET1K_V1`.
+        transform: A dict of changes to the model's preprocessing, such as `{"size": 64}`, or a
             whole `protomask.Transform`.
-        classes: A file of class names, one a line, in the order of the model's outputs.
-        jpeg_decoder: `pillow`, or `libjpeg9` for the pixels behind the published CIFAR figures.
-        skip_unreadable: Leave out, and count, the images that cannot be decoded.
-        data_root: The folder where catalogue sets lie or are downloaded to.
-        download: Fetch a catalogue set that is missing.
-        seed: The seed of the weights, the split, the order and the augmentation. PyTorch's global
-            generator is seeded with it.
+        classes: A text file with one class name per line, in the order of the model's outputs.
+        jpeg_decoder: `pillow` or `libjpeg9`. Use `libjpeg9` to reproduce published CIFAR results.
+        skip_unreadable: Whether to skip and count images that cannot be decoded, instead of raising
+            an error.
+        data_root: The folder in which built-in datasets are stored.
+        download: Whether to download a built-in dataset that is missing.
+        seed: The random seed for the initial weights, the data split, the order of the images and
+            the augmentation. PyTorch's global generator is seeded with it.
         trainer: Arguments for Lightning's `Trainer`. A callback, a logger or a plugin may be an
             object, or a dict with `class_path` and `init_args`. `recipe.yaml` cannot hold objects,
-            so give them again when you resume.
-        workers: The threads that decode files. The default is up to 4 beside a GPU, and else 1.
-        printer: A function that is given each line of progress, such as `print`.
-        given: The names of the settings that you chose, by default the keywords of this call. A
-            resumed run changes only these. It is for a program that passes its defaults too.
-        from_files: Those of `given` that a settings file supplied. One file serves many runs, so
-            there is no warning if they go unused.
+            so pass them again when you resume.
+        workers: The number of threads that decode image files. The default is up to 4 with a GPU,
+            and 1 without.
+        printer: A function that is called with each line of progress, such as `print`.
+        given: The names of the settings that you chose explicitly. A resumed run may change only
+            these. The default is the keywords of this call, so pass it only from a wrapper that
+            also forwards default values.
+        from_files: The names in `given` whose values came from a settings file. They get no warning
+            if they have no effect, because one file may be used for many kinds of run.
 
     Returns:
         The path of `weights.ckpt`.

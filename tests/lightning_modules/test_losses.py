@@ -122,7 +122,7 @@ def test_impossible_class_weights_are_refused(weights):
 def test_class_weights_that_a_function_would_ignore_are_refused():
     smoothed = torch.nn.CrossEntropyLoss(label_smoothing=0.1)
     module = ClassifierModule(small_cnn(), loss=smoothed, class_weights=WEIGHTS)
-    with pytest.raises(InputError, match="only the named losses"):
+    with pytest.raises(InputError, match="only by the named losses"):
         trainer(max_steps=1).fit(module, loader(8, 0))
 
 
