@@ -1,8 +1,8 @@
-"""Augmenting training images with a torchvision transform, repeatably.
+"""Augment training images reproducibly with a torchvision transform.
 
-torchvision draws from the process's global generator, as dropout does. So a transform runs only in
-the thread that reads the batches, between two steps, and the generator's state is put back after
-it. In a prefetch thread, it would race with the step under way.
+torchvision uses the process's global random generator, as dropout does. A transform therefore runs
+only between two training steps, in the thread that reads the batches, and the generator's state is
+restored afterwards. In a prefetch thread, it would race with the current training step.
 """
 
 import random
@@ -41,7 +41,10 @@ _ROUNDING = 1e-3
 
 
 def check_augment(augment: Augment) -> None:
-    """Refuse an unknown name, and a transform that is known to give no image."""
+    """Raise an error unless `augment` is a known augmentation's name or a usable transform.
+
+    A transform must not contain `Normalize`, because the loader normalises the images afterwards.
+    """
     if isinstance(augment, str):
         if augment != CROP_FLIP and augment not in _POLICIES:
             raise unknown("augmentation", augment, [CROP_FLIP, *_POLICIES])
@@ -58,19 +61,22 @@ def check_augment(augment: Augment) -> None:
 
 
 class Augmenter:
-    """Applies a named policy or a user's transform to each image of a batch, on the CPU."""
+    """Applies RandAugment, TrivialAugment or a user's transform to each image, on the CPU."""
 
     def __init__(self, augment: Augment) -> None:
         self._transform = _POLICIES[augment]() if isinstance(augment, str) else augment
         self._takes_tensors = _takes_tensors(self._transform)
 
     def __call__(self, images: Tensor, seeds: Tensor) -> Tensor:
-        """Return the augmented uint8 images as floats from 0 to 1. Each has its own seed."""
+        """Augment a uint8 batch (N, C, H, W), and return it as floats from 0 to 1.
+
+        `seeds` holds one random seed per image.
+        """
         results = []
         with isolate_rng(include_cuda=False):
             for image, seed in zip(images, seeds.tolist(), strict=True):
                 torch.default_generator.manual_seed(seed)
-                # A user's own step may draw from these two.
+                # A user's own transform may also use Python's or NumPy's random generator.
                 random.seed(seed)
                 np.random.seed(seed)
                 results.append(self._augmented(image))
@@ -93,7 +99,10 @@ def _steps(transform: Any) -> Iterator[Any]:
 
 
 def _takes_tensors(transform: Any) -> bool:
-    """Tell whether a step needs a tensor before any step has made one."""
+    """Return whether a torchvision transform must be given a tensor rather than a PIL image.
+
+    This is so if a step that needs a tensor comes before any step that converts to a tensor.
+    """
     for step in _steps(transform):
         if isinstance(step, _MAKE_TENSORS):
             return False
@@ -103,7 +112,10 @@ def _takes_tensors(transform: Any) -> bool:
 
 
 def _as_floats(result: Any, shape: torch.Size) -> Tensor:
-    """Return a transform's result as floats from 0 to 1, if it is an image of this shape."""
+    """Convert the output of an augmentation to a float tensor with values from 0 to 1.
+
+    Raise an error if the output is not an image with the expected `shape`, which is (C, H, W).
+    """
     if isinstance(result, Image.Image) and result.mode in ("L", "RGB"):
         result = v2.functional.pil_to_tensor(result)
     if not isinstance(result, Tensor):

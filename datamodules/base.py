@@ -1,4 +1,4 @@
-"""What the DataModules share: their transform, and the loaders that an `OODModule` makes."""
+"""The base class of protomask's DataModules."""
 
 from typing import Any
 
@@ -11,21 +11,31 @@ from protomask.errors import InputError
 
 
 class BaseDataModule(LightningDataModule):
-    """It needs no Trainer. Under one, it follows what that Trainer's module knows of its input."""
+    """The base class of protomask's DataModules, which chooses how images are preprocessed.
+
+    It works without a Trainer. When it is attached to one, it defaults to the preprocessing of that
+    Trainer's LightningModule.
+    """
 
     def __init__(self, transform: Any, batch_size: int, workers: int | None) -> None:
         super().__init__()
         self.transform, self.batch_size, self.workers = transform, batch_size, workers
 
     def transform_for(self, images: ImageSet) -> Transform:
-        """The one that was given; else the model's; else the paper's for images of this size."""
+        """Return the preprocessing to apply to `images`.
+
+        This is the transform that was passed to the constructor, or else the model's own. If
+        neither exists, it is CIFAR's for images of up to 64 pixels, and ImageNet's for larger ones.
+        """
         if given := as_transform(self.transform, images.native_size):
             return given
         spec = self._of_module("spec")
         if spec is None:
             return CIFAR if max(images.native_size()) <= 64 else IMAGENET
         if spec.assumed and self.trainer and self.trainer.state.fn != "fit":
-            raise InputError("The model has no transform of its own. Give this one transform=.")
+            raise InputError(
+                "The model has no transform of its own. Give the DataModule transform=."
+            )
         return spec.transform
 
     def _of_module(self, name: str) -> Any:

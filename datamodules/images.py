@@ -23,31 +23,38 @@ from protomask.files import PathName
 
 
 class ImageDataModule(BaseDataModule):
-    """Serves labelled images. By default, training ones get a padded random crop and a flip.
+    """A DataModule that provides labelled images for training and testing a classifier.
 
-    Batches are `(images, labels)`, normalised. A set is a folder, an archive, a table, an `.npz`
-    or a catalogue name. A root of `train/`, `val/` and `test/` supplies all three.
+    Batches are `(images, labels)`, and the images are normalised. By default, training images are
+    augmented with a padded random crop and a horizontal flip.
+
+    A dataset is a folder, an archive, a table, an `.npz` file, or the name of a built-in dataset
+    such as `cifar10`. If `train` is a folder with the subfolders `train/`, `val/` and `test/`, it
+    supplies all three splits.
 
     Args:
         train: The images to train on.
-        val: Those to validate on.
-        test: Those to test and predict on; by default `val`.
-        outliers: Images of none of the classes, for a loss that takes them. Each training batch
-            ends with random parts of some, labelled -1. They may not overlap a test set.
-        outlier_batch_size: Outliers a step; by default `batch_size`.
-        transform: A `protomask.Transform` or a torchvision `Compose` without random steps. By
-            default the `ClassifierModule`'s; for any other module, CIFAR's for images of up to 64
-            pixels, and ImageNet's for larger ones.
-        classes: The class names in the model's order; by default those of `train`, sorted.
-        batch_size: Images a step, over all devices.
-        augment: `crop_flip` (the paper's), or `randaugment` or `trivial_augment`, which follow
-            that crop and flip. A torchvision transform replaces the crop and the flip. It must
-            keep an image's size, and must not normalise.
-        flip: Mirror images at random. Turn it off for digits and text.
-        seed: Of the order and the augmentation; by default that of `seed_everything`, or 0.
-        workers: Threads that decode files, each a batch ahead.
-        data_root: Where catalogue sets lie or are downloaded to.
-        download: Whether to fetch a missing catalogue set.
+        val: The images to validate on.
+        test: The images to test and predict on. The default is `val`.
+        outliers: Images that belong to none of the classes, for a loss such as Outlier Exposure.
+            Random crops of them are appended to each training batch, with the label -1. They must
+            not overlap a test set.
+        outlier_batch_size: The number of outlier images per step. The default is `batch_size`.
+        transform: The preprocessing, as a `protomask.Transform` or a torchvision `Compose` without
+            random steps. The default is that of the `ClassifierModule`. For any other module, it is
+            CIFAR's for images of up to 64 pixels, and ImageNet's for larger ones.
+        classes: The class names, in the order of the model's outputs. The default is the sorted
+            class names of `train`.
+        batch_size: The number of images per step, summed over all devices.
+        augment: The data augmentation. `crop_flip` is a random crop and flip. `randaugment` and
+            `trivial_augment` add that policy after the crop and flip. A torchvision transform
+            replaces the crop and flip. It must keep the image's size, and must not normalise.
+        flip: Whether to mirror images at random. Turn it off for digits and text.
+        seed: The random seed for shuffling and augmentation. The default is the seed of Lightning's
+            `seed_everything`, or else 0.
+        workers: The number of threads that decode image files. Each prefetches one batch.
+        data_root: The folder in which built-in datasets are stored.
+        download: Whether to download a built-in dataset that is missing.
 
     Examples:
         >>> data = ImageDataModule("pets/train", "pets/held_out", batch_size=16)
@@ -86,7 +93,7 @@ class ImageDataModule(BaseDataModule):
 
     @cached_property
     def sets(self) -> TrainingSets:
-        """They are opened, and downloaded, when they are first needed."""
+        """The training, validation and test datasets, opened or downloaded on first use."""
         if isinstance(self._train, TrainingSets):
             return self._train
         return open_training_sets(self._sources, self._train, self._val, self._classes)
@@ -108,7 +115,11 @@ class ImageDataModule(BaseDataModule):
 
     @cached_property
     def outlier_fingerprints(self) -> Tensor | None:
-        """Once they are known to be in none of our test sets, nor in the benchmark's at hand."""
+        """A 64-bit hash of the pixels of each outlier image, or None if there are no outliers.
+
+        Reading this raises an error if an outlier also appears in a validation, test or OOD
+        dataset. The test datasets of the matching benchmark are checked too, if they are on disk.
+        """
         if self.outliers is None:
             return None
         selection = Selection(self._sources, benchmark(None, self.sets.dataset))
@@ -127,9 +138,9 @@ class ImageDataModule(BaseDataModule):
         return self.sets.test
 
     def recipe(self) -> dict[str, Any] | None:
-        """Return the settings that shape the training batches, except for the seed.
+        """Return the settings that determine the training batches, except for the seed.
 
-        The result is None with a user's own augmentation, since its settings are not known.
+        The result is None with a user's own augmentation, because its settings are not known.
         """
         if not isinstance(self.augment, str):
             return None
@@ -155,10 +166,10 @@ class ImageDataModule(BaseDataModule):
         return loader
 
     def state_dict(self) -> dict[str, int]:
-        """Return the training loader's position, if it is within an epoch.
+        """Return the training loader's position if it is mid-epoch, and an empty dict otherwise.
 
-        Lightning stores that too, but does not restore it once `configure_optimizers` has read
-        `trainer.estimated_stepping_batches`, as is usual with OneCycleLR.
+        Lightning saves this position too. However, it does not restore it if `configure_optimizers`
+        reads `trainer.estimated_stepping_batches`, as is usual with `OneCycleLR`.
         """
         if self.trainer is None or self.trainer.is_last_batch:
             return {}
@@ -184,7 +195,7 @@ class ImageDataModule(BaseDataModule):
 
     def _unaugmented(self, images: ImageSet) -> Any:
         spec = self._of_module("spec")
-        if spec and spec.classes:  # a trained model keeps its own order
+        if spec and spec.classes:  # Renumber the labels to match the model's order of classes.
             images = align(images, spec.classes)
         return self._loader(images)
 
@@ -205,25 +216,28 @@ class ImageDataModule(BaseDataModule):
 
 
 class CIFARDataModule(ImageDataModule):
-    """CIFAR as the paper trains on it. The test set also draws the validation curve.
+    """A DataModule for CIFAR-10 or CIFAR-100, set up as in the HIMPLoS paper.
 
-    So do not choose a checkpoint or a setting by that curve; the paper keeps the last epoch.
+    The test set is also used for validation, so do not choose a checkpoint or a hyperparameter by
+    the validation metrics. The paper uses the weights of the last epoch.
 
     Args:
         name: `cifar10` or `cifar100`.
-        data_root: Where it lies, or is downloaded to.
-        download: Whether to fetch it if it is missing.
-        outliers: Images of none of the classes, for a loss that takes them. Each training batch
-            ends with random parts of some, labelled -1.
-        outlier_batch_size: The number of outliers in each step. The default is `batch_size`.
-        transform: A `protomask.Transform`, or a torchvision `Compose` without random steps. The
-            default is the `ClassifierModule`'s, or else CIFAR's usual one.
-        batch_size: The number of images in each step, over all devices.
-        augment: `crop_flip` (the paper's), or `randaugment` or `trivial_augment`, which follow
-            that crop and flip. A torchvision transform replaces the crop and the flip. It must
-            keep an image's size, and must not normalise.
+        data_root: The folder in which the dataset is stored.
+        download: Whether to download the dataset if it is missing.
+        outliers: Images that belong to none of the classes, for a loss such as Outlier Exposure.
+            Random crops of them are appended to each training batch, with the label -1.
+        outlier_batch_size: The number of outlier images per step. The default is `batch_size`.
+        transform: The preprocessing, as a `protomask.Transform` or a torchvision `Compose` without
+            random steps. The default is that of the `ClassifierModule`, or else CIFAR's usual one.
+        batch_size: The number of images per step, summed over all devices.
+        augment: The data augmentation. `crop_flip` is the paper's random crop and flip.
+            `randaugment` and `trivial_augment` add that policy after the crop and flip. A
+            torchvision transform replaces the crop and flip. It must keep the image's size, and
+            must not normalise.
         flip: Whether to mirror images at random.
-        seed: The seed of the order and the augmentation. The default is that of `seed_everything`.
+        seed: The random seed for shuffling and augmentation. The default is the seed of Lightning's
+            `seed_everything`, or else 0.
 
     Examples:
         >>> CIFARDataModule("cifar100", data_root="data", batch_size=64).batch_size

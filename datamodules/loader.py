@@ -20,20 +20,23 @@ from protomask.data.preprocessing.transform import Transform
 from protomask.errors import InputError
 from protomask.models.hardware import moved
 
-#: A larger set streams from its files.
+#: A dataset of up to this size is kept in memory. A larger one is read from its files each epoch.
 _RESIDENT_BYTES = 2**30
 _VALUES_AT_ONCE = 2**21
 
 
 class Loader:
-    """Gives `(images, labels)` as the model takes them. A `trainer`'s processes share each batch.
+    """A data loader that yields normalised `(images, labels)` batches on the Trainer's device.
 
-    With a `seed`, it shuffles and augments. That depends on the seed and the epoch alone, so a
-    resumed run sees the very same batches. Each pass is a new epoch, until `set_epoch` is called.
-    From then on, a further pass is a repeat within that epoch, and has draws of its own.
+    With several processes, each gets a part of every batch.
 
-    Each batch ends with so many `outliers`, labelled -1.
-    Any `augment` but the default runs on the CPU, so the images then stay there until it has run.
+    If `seed` is given, the images are shuffled and augmented. The randomness depends only on the
+    seed and the epoch, so a resumed run sees exactly the same batches. Each iteration over the
+    loader starts a new epoch, unless `set_epoch` has been called. In that case, iterating again
+    stays in the same epoch, but with a new order and new augmentations.
+
+    If `outliers` is given, `outlier_count` of them are appended to each batch, with the label -1.
+    The default augmentation runs on the device, and any other runs on the CPU.
     """
 
     def __init__(
@@ -50,7 +53,7 @@ class Loader:
         augment: Augment = CROP_FLIP,
     ) -> None:
         self._augmenter = None if seed is None or augment == CROP_FLIP else Augmenter(augment)
-        # A named policy follows the crop and the flip. A user's transform replaces them.
+        # A named policy runs after the crop and the flip. A user's transform replaces them.
         self._crops = isinstance(augment, str)
         self.outliers, self.outlier_count = outliers, outlier_count
         self.images, self.transform, self.seed, self.flip = images, transform, seed, flip
@@ -63,15 +66,17 @@ class Loader:
         self.threads = max(
             each.threads(workers, self.device) for each in (images, outliers) if each
         )
-        # Lightning tells the epoch to a loader's sampler.
+        # Lightning calls `set_epoch` on a loader's sampler, so this loader acts as its own sampler.
         self.sampler, self.batch_sampler, self.epoch = self, None, 0
         self._is_epoch_set = False
-        #: How many passes the epoch has had. Lightning cycles the shorter of two loaders.
+        #: The number of iterations over the dataset in this epoch. There can be several, because
+        #: Lightning cycles the shorter of two training loaders.
         self._repeat = 0
         self._position, self._resume_at = {"epoch": 0, "batch": 0}, dict[str, int]()
 
         end = len(images)
-        if seed is not None and end > 1 and end % batch_size == 1:  # BatchNorm needs two
+        # Drop a last batch of a single image, because BatchNorm needs at least two.
+        if seed is not None and end > 1 and end % batch_size == 1:
             end -= 1
         if min(end, batch_size) < self.processes:
             raise InputError(
@@ -110,29 +115,36 @@ class Loader:
             done += 1
             self._position = {**this_pass, "batch": done}
             yield batch
-        # Beside a loader without a length, Lightning starts the first pass before `set_epoch`.
+        # If another training loader has no length, Lightning starts iterating before `set_epoch`.
         if self.epoch == epoch:
             self._repeat = repeat + 1
 
     @cached_property
     def resident(self) -> Tensor | None:
-        """All images as uint8 on the device, if they fit."""
+        """The whole dataset as one uint8 tensor, or None if it would take more than 1 GiB.
+
+        The tensor is kept on the device on which the images are augmented.
+        """
         if len(self.images) * math.prod(self.transform.shape) > _RESIDENT_BYTES:
             return None
         parts = Prefetcher(Batch.images, self.images.batches(self.transform, 1024), self.threads)
         return torch.cat([part.contiguous().to(self._pixel_device) for part in parts])
 
     def _seed_of(self, epoch: int, repeat: int) -> int | None:
-        """Return the seed of a pass. An epoch's first pass has the loader's own."""
+        """Return the random seed for one iteration over the dataset.
+
+        `repeat` counts the earlier iterations in this epoch. The first uses the loader's own seed.
+        """
         if self.seed is None or repeat == 0:
             return self.seed
         sequence = np.random.SeedSequence([self.seed, epoch], spawn_key=[repeat])
         return int(sequence.generate_state(1)[0])
 
     def _batches(self, seed: int | None, epoch: int, first: int) -> Iterator[tuple[Tensor, Tensor]]:
-        """Yield a pass's batches, from the one with the index `first`.
+        """Yield the `(images, labels)` batches of one epoch, starting at batch number `first`.
 
-        Several are prepared at once where possible, so that a step costs the host one slice.
+        Where possible, several batches are prepared together, which reduces the CPU's work per
+        step.
         """
         count, resident = len(self.images), self.resident
         order, labels = np.arange(count), self.images.labels
@@ -174,7 +186,10 @@ class Loader:
             yield from zip(images.split(sizes), targets.long().split(sizes), strict=True)
 
     def _model_input(self, pixels: Tensor, draws: list[Tensor]) -> Tensor:
-        """Return the images on the device, augmented by their `draws` and normalised."""
+        """Augment and normalise a uint8 batch, and return it on the Trainer's device.
+
+        `draws` holds the random values from `_draws`, and is empty if there is no augmentation.
+        """
         if draws and self._crops:
             pixels = crop_and_flip(pixels, draws[0], draws[1], self.padding)
         if self._augmenter is None:
@@ -186,7 +201,11 @@ class Loader:
         return (images - mean) / std
 
     def _draws(self, random: np.random.Generator, count: int) -> list[np.ndarray]:
-        """Draw each image's crop, whether it is mirrored, and the seed of any further transform."""
+        """Return the random values for augmenting `count` images.
+
+        The list holds the crop offsets (count, 2) and the flip flags (count,). If a further
+        transform is applied, a third array holds a seed for each image.
+        """
         offsets = random.integers(2 * self.padding + 1, size=(count, 2))
         flips = (random.random(count) < 0.5) & self.flip
         if self._augmenter is None:

@@ -17,31 +17,34 @@ from protomask.files import PathName
 
 
 class OODDataModule(BaseDataModule):
-    """A training set to fit detectors on, and an ID set and OOD sets to test them on.
+    """A DataModule with the datasets for fitting and testing OOD detectors.
 
-    Its test loaders are a dict: `id`, and then the other sets by name. The arguments are those of
-    `protomask.evaluate`, and any set of yours takes the place of the benchmark's.
+    It has a training set, an in-distribution test set, and OOD test sets. The test loaders are a
+    dict, with `id` first and then the other datasets by name. The arguments match those of
+    `protomask.evaluate`. Any dataset that you give replaces the benchmark's.
 
     Args:
-        benchmark: `cifar10`, `cifar100`, `imagenet` or one of OpenOOD's. By default `cifar10`,
-            unless `train` or `id` is given.
-        train: The labelled training set.
-        id: In-distribution images that training never saw.
-        ood: Out-of-distribution sets, by name.
-        near_ood: More of them, which are averaged apart.
-        shifted: In-distribution sets under covariate shift, by name. They should be accepted.
-        skip: OOD sets of the benchmark to leave out.
-        limit: Use a seeded sample of that size of each set but `train`.
-        train_limit: The same for `train`.
-        seed: Of those samples.
-        transform: A `protomask.Transform`, or a torchvision `Compose` without random steps. The
-            default is the model's own. For a model without one, it is CIFAR's for images of up to
-            64 pixels, and ImageNet's for larger ones.
-        batch_size: Images at a time, on each device.
-        workers: Threads that decode files, each a batch ahead.
-        data_root: Where catalogue sets lie or are downloaded to.
-        download: Whether to fetch a missing catalogue set.
-        jpeg_decoder: `libjpeg9` gives the pixels behind the published CIFAR figures.
+        benchmark: A published benchmark that supplies the datasets: `cifar10`, `cifar100`,
+            `imagenet`, or one of OpenOOD's. The default is `cifar10`, unless you give `train` or
+            `id`.
+        train: The labelled training images, on which the detectors are fitted.
+        id: In-distribution test images, which were not used for training.
+        ood: The out-of-distribution datasets, as a list or a dict by name.
+        near_ood: Near-OOD datasets, whose metrics are averaged separately from those of `ood`.
+        shifted: In-distribution datasets under covariate shift, such as blurred images, as a list
+            or a dict by name. A good detector accepts these images.
+        skip: The names of the benchmark's OOD datasets to leave out.
+        limit: Use only a random sample of this many images from each dataset except `train`.
+        train_limit: Use only a random sample of this many images from `train`.
+        seed: The random seed for the samples of `limit` and `train_limit`.
+        transform: The preprocessing, as a `protomask.Transform` or a torchvision `Compose` without
+            random steps. The default is the model's own. For a model without one, it is CIFAR's for
+            images of up to 64 pixels, and ImageNet's for larger ones.
+        batch_size: The number of images per batch, on each device.
+        workers: The number of threads that decode image files. Each prefetches one batch.
+        data_root: The folder in which built-in datasets are stored.
+        download: Whether to download a built-in dataset that is missing.
+        jpeg_decoder: `pillow` or `libjpeg9`. Use `libjpeg9` to reproduce published CIFAR results.
 
     Examples:
         >>> data = OODDataModule(train="pets/train", id="pets/test", ood=["other"])
@@ -81,7 +84,7 @@ class OODDataModule(BaseDataModule):
 
     @cached_property
     def sets(self) -> Sets:
-        """They are opened, and downloaded, when they are first needed."""
+        """The training, in-distribution and OOD datasets, opened or downloaded on first use."""
         return self._selection.open_all(self._id, self._groups, self._has_train)
 
     @property
