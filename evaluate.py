@@ -1,4 +1,4 @@
-"""The same as `protomask evaluate`. See --help."""
+"""Compare OOD detectors on a classifier. This script is the same as `protomask evaluate`."""
 
 from protomask_cli.main import main
 

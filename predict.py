@@ -1,4 +1,4 @@
-"""The same as `protomask predict`. See --help."""
+"""Classify images and flag those that are OOD. This script is the same as `protomask predict`."""
 
 from protomask_cli.main import main
 

@@ -1,4 +1,4 @@
-"""The same as `protomask train`. See --help."""
+"""Train or fine-tune a classifier. This script is the same as `protomask train`."""
 
 from protomask_cli.main import main
 

@@ -1,4 +1,4 @@
-# train.py: DenseNet-BC-100 on CIFAR-100, on the paper's schedule.
+# This recipe for train.py trains DenseNet-BC-100 on CIFAR-100 with the HIMPLoS paper's schedule.
 train: cifar100:train
 val: cifar100:test
 arch: densenet
@@ -8,4 +8,4 @@ batch_size: 128
 lr: 0.1
 momentum: 0.9
 weight_decay: 1e-4
-milestones: [50, 75, 90]  # percent of the run
+milestones: [50, 75, 90]  # The learning rate is divided by 10 at these percentages of the run.

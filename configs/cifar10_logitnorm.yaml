@@ -1,4 +1,5 @@
-# train.py: LogitNorm from scratch, on the schedule of Wei et al. (2022). They use a WRN-40-2.
+# This recipe for train.py trains ResNet-18 from scratch with the LogitNorm loss.
+# The schedule is that of Wei et al. (2022), who train a WRN-40-2 instead.
 train: cifar10:train
 val: cifar10:test
 arch: resnet18
@@ -8,4 +9,4 @@ batch_size: 128
 lr: 0.1
 momentum: 0.9
 weight_decay: 5e-4
-milestones: [40, 70]  # percent of the run
+milestones: [40, 70]  # The learning rate is divided by 10 at these percentages of the run.

@@ -1,7 +1,8 @@
-# train.py --train FOLDER: a new head on a frozen, pretrained backbone.
+# This recipe fits a new classification layer on a frozen, pretrained backbone.
+# Use it with: train.py --train FOLDER
 frozen: true
 held_out: 0.2
-# For --unfreeze only:
+# The settings below apply only with --unfreeze, which then also trains the backbone.
 epochs: 4
 batch_size: 32
 lr: 0.001

@@ -1,5 +1,5 @@
-# evaluate.py: MobileNetV2 on the paper's ImageNet benchmark.
-# The weights come from the hub, or from a local file with --ckpt.
+# These settings for evaluate.py test MobileNetV2 on the HIMPLoS paper's ImageNet benchmark.
+# The weights are downloaded, unless you give a local file with --ckpt.
 arch: torchvision:mobilenet_v2
 weights: IMAGENET1K_V1
 benchmark: imagenet

@@ -1,4 +1,5 @@
-"""The command line, one file a command. Its flags are public; its Python names are not.
+"""The command-line interface. Its flags are public, but its Python names are not.
 
-Commands import PyTorch only inside `run`, so that help and mistakes are answered at once.
+Commands import PyTorch only inside their `run` function, so that `--help` and errors in the flags
+are printed at once.
 """

@@ -1,6 +1,6 @@
-"""From a command's flags to the frozen values that the library's jobs take.
+"""Convert a command's flags to the frozen dataclasses that the library's functions take.
 
-This imports PyTorch and Lightning, so a command imports it only once its flags have been read.
+This module imports PyTorch and Lightning, so a command imports it only after parsing its flags.
 """
 
 from collections.abc import Sequence
@@ -19,9 +19,12 @@ from protomask_cli.trainer_loop import TrainerLoop
 
 
 def runtime_of(engine: EngineOptions, recorded: Settings, folder: Path) -> Runtime:
-    """Build the command's runtime, whose loop is Lightning's Trainer. Loggers write in `folder`."""
+    """Build the `Runtime` from a command's flags, so that the model runs under a Trainer.
+
+    Any Lightning logger that the flags name writes to `folder`.
+    """
     if not engine.cache:
-        recorded.unused("--no-cache keeps no features", "cache_dir")
+        recorded.unused("--no-cache turns the feature cache off", "cache_dir")
     loop = TrainerLoop(engine.trainer, folder)
     log(f"Device: {devices_text(loop.device, loop.processes)}")
     return Runtime(
@@ -71,6 +74,6 @@ def invocation_of(
 
 
 def results_folder(out: str | None, models: Sequence[str | None]) -> Path:
-    """Return the folder for results. By default, it is named after the `models`."""
+    """Return the output folder, which is `out` or else `runs/<names of the checkpoints>`."""
     name = "+".join(folder_names([parse_checkpoint(model or "model") for model in models]))
     return Path(out or Path("runs", safe_name(name))).expanduser()

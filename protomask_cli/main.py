@@ -1,4 +1,4 @@
-"""The entry point: finds the command, and turns a user's mistake into one message."""
+"""The entry point, which runs a command and prints a user's mistake as one error message."""
 
 import atexit
 import gc
@@ -30,17 +30,17 @@ from protomask.errors import (
 from protomask.log import PRINTER, masked
 
 COMMANDS = {
-    "learn": "from your images to a guard, in one step",
+    "learn": "make a guard from your images, without a model of your own",
     "train": "train or fine-tune a classifier",
-    "evaluate": "compare OOD detectors on a checkpoint",
-    "predict": "give a verdict on each image",
-    "serve": "give verdicts over HTTP",
-    "study": "run the paper's ablations, sweeps, tuning and figures",
-    "calibrate": "turn a checkpoint and data into a guard file",
-    "check": "test a guard on labelled sets, or against an earlier one",
-    "embed": "write a backbone's features of each image",
-    "export": "write a guard as one ONNX graph",
-    "data": "list or fetch the data sets; list or clear the feature cache",
+    "evaluate": "compare OOD detectors on a trained classifier",
+    "predict": "classify images with a guard, and flag those that are OOD",
+    "serve": "serve a guard's predictions over HTTP",
+    "study": "run the HIMPLoS paper's ablations, sweeps, tuning and figures",
+    "calibrate": "make a guard from a classifier, or change a guard's threshold",
+    "check": "test a guard, or compare it with an earlier one",
+    "embed": "write a feature vector for each image",
+    "export": "export a guard as one ONNX model",
+    "data": "list or download datasets, or list or clear the feature cache",
     "demo": "train and evaluate a small model, offline",
 }
 _EXTRAS = {
@@ -54,12 +54,12 @@ _EXTRAS = {
     "onnxruntime": "onnx",
     **dict.fromkeys(["uvicorn", "starlette", "prometheus_client", "python_multipart"], "serve"),
 }
-#: By what PyTorch's error says.
+#: The advice to print for a PyTorch error whose message matches each regular expression.
 _ADVICE = {
     "out of memory|can't allocate memory": "The memory is full. Give a smaller --batch-size.",
     "not have a deterministic": "This model needs --trainer.deterministic warn, or false.",
 }
-# Lightning's and PyTorch's advice about choices that are deliberate here.
+# These warnings of Lightning and PyTorch are hidden, because they concern deliberate choices.
 _NOISE = (
     "The number of training batches",
     "Checkpoint directory .* exists and is not empty",
@@ -72,16 +72,20 @@ _NOISE = (
 
 
 def main(arguments: Sequence[str] | None = None, command: str | None = None) -> int:
-    """Run `protomask COMMAND ...`, or the given command, and return the exit status."""
+    """Run a command-line command, and return its exit status.
+
+    `arguments` defaults to `sys.argv[1:]`. The first argument names the command, unless `command`
+    is given, as it is by scripts such as `train.py`.
+    """
     if arguments is None:
-        # Scanning PyTorch's and Lightning's objects for cycles, as they are imported and again
-        # at exit, would take a third of a short run.
+        # Make garbage collection rare. Scanning PyTorch's and Lightning's objects for cycles,
+        # during import and again at exit, would take about 33 % of a short run.
         gc.set_threshold(200_000)
         atexit.register(gc.freeze)
         signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
         if command is None:
             _make_relaunchable()
-        if isinstance(sys.stdout, io.TextIOWrapper):  # a file name need not be valid text
+        if isinstance(sys.stdout, io.TextIOWrapper):  # A file name may not be valid Unicode.
             sys.stdout.reconfigure(errors="backslashreplace")
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     program = f"{command}.py"
@@ -105,9 +109,9 @@ def main(arguments: Sequence[str] | None = None, command: str | None = None) -> 
             raise
         extra = _EXTRAS[error.name]
         return _fail(f"This needs {error.name}. In the checkout, run: pip install '.[{extra}]'")
-    except BrokenPipeError:  # as in `predict | head`
+    except BrokenPipeError:  # The reader has closed the pipe, as in `predict | head`.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 141  # as the shell reports SIGPIPE
+        return 141  # This is the status that a shell reports for SIGPIPE.
     except OSError as error:
         return _fail(f"{error.filename}: {error.strerror}." if error.filename else f"{error}.")
     except RuntimeError as error:
@@ -137,16 +141,17 @@ def _run(command: str, program: str, arguments: list[str]) -> None:
     with warnings.catch_warnings(), recorded_warnings():
         warnings.showwarning = _show_warning
         warnings.simplefilter("default", ProtomaskWarning)
-        warnings.filterwarnings("ignore", module="PIL")  # on sizes within our limit, and bad EXIF
+        # Pillow warns about bad EXIF data, and about large images that are within our own limit.
+        warnings.filterwarnings("ignore", module="PIL")
         for pattern in _NOISE:
             warnings.filterwarnings("ignore", pattern)
         module.run(**values)
 
 
 def _make_relaunchable() -> None:
-    """Name the main module, which Lightning runs again for each further process.
+    """Make sure that Lightning can find the main module, which it reruns for each extra process.
 
-    On Windows, the launcher `protomask.exe` hides that module.
+    On Windows, the launcher `protomask.exe` hides the name of that module.
     """
     main_module = sys.modules["__main__"]
     spec = getattr(main_module, "__spec__", None)
@@ -156,7 +161,10 @@ def _make_relaunchable() -> None:
 
 
 def _import_our_packages() -> None:
-    """By their place, so that a user's own `datamodules` on the path does not stand in for ours."""
+    """Import protomask's `datamodules` and `lightning_modules` packages by their location on disk.
+
+    A plain import could find a user's own package of the same name instead.
+    """
     home = str(Path(__file__).resolve().parents[1])
     for name in {"datamodules", "lightning_modules"} - sys.modules.keys():
         spec = importlib.machinery.PathFinder.find_spec(name, [home])
@@ -167,7 +175,12 @@ def _import_our_packages() -> None:
 
 def _usage() -> str:
     rows = "".join(f"\n  {name:<11}{summary}" for name, summary in COMMANDS.items())
-    return f"usage: protomask --version | COMMAND [--help] ...\n\ncommands:{rows}"
+    return (
+        "usage: protomask --version | COMMAND [--help] ...\n\n"
+        "Detect out-of-distribution (OOD) images. A guard is a classifier with an OOD\n"
+        "detector and a threshold, stored in one file.\n\n"
+        f"commands:{rows}"
+    )
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

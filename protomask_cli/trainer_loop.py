@@ -1,4 +1,4 @@
-"""The loop of the commands. It runs a job's passes under Lightning's Trainer, on any devices."""
+"""Run the commands' inference under Lightning's Trainer, on one device or several."""
 
 import itertools
 import signal
@@ -27,9 +27,9 @@ _EXPECTED_ERRORS = (InputError, OSError, ModuleNotFoundError, torch.OutOfMemoryE
 
 
 class TrainerLoop(Loop):
-    """Runs the passes under a Trainer that is built from a user's `trainer` settings.
+    """Runs inference over datasets with a Lightning Trainer built from the user's settings.
 
-    A logger among those settings writes in `folder`, unless it is told where.
+    A logger in those settings writes to `folder`, unless it is given a `save_dir`.
     """
 
     def __init__(self, settings: dict[str, Any], folder: Path) -> None:
@@ -52,16 +52,17 @@ class TrainerLoop(Loop):
     def score_chunks(self, job: ChunkSteps) -> None:
         module = _ChunkModule(job)
         self.trainer.predict(module, return_predictions=False)
-        # The others end quietly. If one of them failed, Lightning would kill the first process.
+        # Only the main process raises the error. If another did, Lightning would kill the main one.
         if module.error and self.is_main:
             raise module.error
 
 
 class _ChunkModule(LightningModule):
-    """Gives each of a Trainer's processes its share of a batch job.
+    """A LightningModule that divides a `protomask predict --out` job among processes.
 
-    In each step, a process judges one chunk and then hears how the others have fared. So all stop
-    together: when no chunk is left, when one has met an error, or when one is gone.
+    In each step, every process scores one chunk of the images, and then all exchange their
+    outcomes. They therefore stop together when no chunk is left, when one has an error, or when one
+    has died.
     """
 
     def __init__(self, job: ChunkSteps) -> None:
@@ -88,7 +89,11 @@ class _ChunkModule(LightningModule):
         return True  # Lightning warns of a step that returns nothing.
 
     def _score_next(self) -> bool | Exception:
-        """Judge this process's next chunk. Return whether there was one, or else the error."""
+        """Score this process's next chunk of images, and return whether there was one.
+
+        An expected error, such as bad input, is returned instead of raised, so that it can be sent
+        to the other processes.
+        """
         try:
             work = next(self._share, None)
             if work is not None:
@@ -111,10 +116,11 @@ class _ChunkModule(LightningModule):
 
 
 def _without_spawning(strategy: Any) -> Any:
-    """Replace a strategy that spawns or forks its processes with plain DDP.
+    """Replace a Lightning strategy that spawns or forks its processes with plain DDP.
 
-    Spawned processes would work on copies of the job, and their results would be lost with them.
-    Plain DDP starts the command again for each device, which gives the same division of work.
+    Spawned processes would work on copies of the objects that collect the results, so the results
+    would be lost. Plain DDP reruns the command for each device, and divides the work in the same
+    way.
     """
     if isinstance(strategy, dict):
         return {
@@ -129,11 +135,17 @@ def _without_spawning(strategy: Any) -> Any:
 
 
 def _check_settings(settings: dict[str, Any]) -> None:
-    """Refuse Trainer settings that would change the scores, and warn of those that do nothing."""
+    """Raise an error for Trainer settings that would change the OOD scores.
+
+    Settings that apply only to training get a warning, because they have no effect here.
+    """
     if str(settings.get("precision", 32)) not in ("32", "32-true"):
-        raise InputError("trainer.precision would round the scores. evaluate has --precision.")
+        raise InputError(
+            "trainer.precision would round the scores. Leave it out. "
+            "To run the model in lower precision, evaluate has --precision."
+        )
     for name in settings:
         if name in _LIMITS:
             raise InputError(f"Use --limit or --train-limit in place of trainer.{name}.")
         if name in TRAINING_SETTINGS:
-            warn(f"trainer.{name} is not used: it concerns training.")
+            warn(f"trainer.{name} is not used: it applies only to training.")

@@ -1,1 +1,1 @@
-"""One file a command: it reads its flags, calls the library and prints."""
+"""One module per command. Each reads its flags, calls the library and prints the result."""

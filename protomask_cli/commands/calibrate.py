@@ -1,4 +1,4 @@
-"""`protomask calibrate`."""
+"""The command `protomask calibrate`."""
 
 import shlex
 from collections.abc import Sequence
@@ -36,29 +36,49 @@ def run(
     engine: EngineOptions,
     recorded: Settings,
 ) -> None:
-    """Make a guard file from a checkpoint and its data, or give a guard a new threshold.
+    """Make a guard from a classifier and its data, or give a guard a new threshold.
 
-    With --ckpt, the detector is fitted on --train. The threshold is set on --id, which holds images
-    that training never saw.
+    A guard is a classifier with an out-of-distribution (OOD) detector and a
+    threshold, stored in one file.
 
-    With --guard, nothing is fitted. The threshold is set on new images in --id, or from the guard's
-    stored scores with --tpr or --threshold. What you do not give stays as the guard has it.
+    To make a guard, give --ckpt. The detector is fitted on --train. The threshold
+    is set on --id, which holds in-distribution images that were not used for
+    training.
+
+    To change a guard's threshold, give --guard and --out. The detector is not
+    fitted again. Give new images with --id, or give --tpr or --threshold alone to
+    reuse the guard's stored scores. Settings that you do not give keep the guard's
+    values.
+
+    A dataset (SRC) is a folder, an archive, a table such as a CSV file, an .npz
+    file, or a built-in name such as cifar100:train. `protomask data` lists those
+    names.
 
     Args:
-        ckpt: the checkpoint; with --guard, the weights of a guard that holds only their hash
-        guard: an existing guard, whose detector is kept
-        detector: a name or NAME:SETTING=VALUE,...; for CLIP or SigLIP without --train, the
-            default is max_logit
-        tpr: the share of in-distribution images to accept
-        threshold: a score to use as the threshold, in place of --tpr; it has no guarantee
-        confidence: keep that guarantee with this probability, not only in expectation
-        per_class: keep it within each predicted class
-        groups: what marks images of the same object: a column, a pattern in names, or `similar`
-        ood: OOD sets as [NAME=]SRC, to count what the threshold rejects; they never move it
-        unknown: subfolders or classes of --id that should be rejected; they never move it either
-        all_good: for a guard for defects, state that all subfolders of --id hold good parts
-        embed: put the model's weights in the guard file, not only their fingerprint
-        out: the guard file; by default beside the checkpoint
+        ckpt: The classifier, as a checkpoint file, a model folder or hf:OWNER/NAME. With --guard,
+            it is needed only if the guard file does not include the weights.
+        guard: An existing guard file to give a new threshold.
+        detector: The OOD detector, as NAME or NAME:SETTING=VALUE,... For a CLIP or SigLIP model
+            without --train, the default is max_logit instead.
+        tpr: The true positive rate to guarantee, which is the fraction of new in-distribution
+            images that the guard accepts.
+        threshold: Use this score as the threshold, instead of deriving one from --tpr. The fraction
+            of accepted images is then not guaranteed.
+        confidence: The probability with which the guard must reach --tpr, such as 0.95. Without
+            this flag, it reaches --tpr only on average over calibration sets.
+        per_class: Set a threshold for each predicted class, so that --tpr holds within each class.
+        groups: How to recognise images of the same object: a column of the table, a regular
+            expression for the file names, or `similar` to compare the images. The guarantee then
+            counts objects instead of images.
+        ood: OOD datasets, each as [NAME=]SRC. The command reports how much of each is rejected.
+            They do not affect the threshold.
+        unknown: Subfolders or classes of --id that the guard should reject. They are treated as
+            OOD, and do not affect the threshold.
+        all_good: With a --guard from `protomask learn --defects`, confirm that every subfolder of
+            --id holds only parts without defects.
+        embed: Include the model's weights in the guard file. With --no-embed, the file holds only
+            their hash, and needs --ckpt whenever it is used.
+        out: The guard file to write. By default, it is written next to the checkpoint.
     """
     from protomask.guard.calibration import Target
     from protomask.guard.reading import read_header
@@ -74,7 +94,7 @@ def run(
     if guard:
         _check_flags_for_guard(recorded)
     else:
-        recorded.unused("it concerns a --guard for defects", "all_good")
+        recorded.unused("it applies only to a --guard for defects", "all_good")
     path = Path(out or _guard_beside(ckpt or "model")).expanduser()
     runtime = job_values.runtime_of(engine, recorded, path.parent)
 
@@ -113,7 +133,10 @@ def run(
 
 
 def _check_flags_for_guard(recorded: Settings) -> None:
-    """Refuse flags that would ask for another fit, and insist on a name for the new guard."""
+    """Raise an error if the flags do not suit recalibrating an existing `--guard` file.
+
+    Flags that would change the model or the detector are rejected, and `--out` is required.
+    """
     for name in _FITTING_FLAGS:
         if name in recorded.typed:
             raise InputError(
@@ -134,7 +157,10 @@ def _print_next_step(path: Path, ckpt: str | None, arch: str | None, has_weights
 
 
 def _guard_beside(ckpt: str) -> Path:
-    """Return the default place of a checkpoint's guard."""
+    """Return the default output path, which is the checkpoint's path with the suffix `.guard`.
+
+    For a model from the Hugging Face hub, the file is in the current folder.
+    """
     if ckpt.startswith("hf:"):
         return Path(f"{Path(ckpt.partition('@')[0]).name}.guard")
     path = Path(ckpt).expanduser()

@@ -1,4 +1,4 @@
-"""`protomask check`."""
+"""The command `protomask check`."""
 
 from collections.abc import Sequence
 
@@ -25,23 +25,34 @@ def run(
     source: GuardOptions,
     data: DataOptions,
 ) -> None:
-    """Test a guard on labelled sets at its own threshold, and compare it with an earlier one.
+    """Test a guard at its own threshold, and optionally compare it with an earlier
+    guard.
 
-    Images that a guard was fitted or calibrated on are left out. A missed floor gives status 1.
+    A guard is a classifier with an out-of-distribution (OOD) detector and a
+    threshold, stored in one file. Images that it was fitted or calibrated on are
+    left out of the test. The exit status is 1 if a result is below one of the
+    minimums that you give.
+
+    A dataset (SRC) is a folder, an archive, a table such as a CSV file, an .npz
+    file, or a built-in name such as cifar100:train. `protomask data` lists those
+    names.
 
     Args:
-        id: known images, which it should accept; their labels give the accuracy
-        ood: sets that it should reject, as [NAME=]SRC
-        against: an earlier guard, to compare with on the same images
-        groups: what marks images of the same object: a column, a pattern in names, or `similar`
-        min_accepted: a floor under the share of --id that is accepted, such as 0.93
-        min_caught: the same for the share of each --ood set that is rejected
-        min_accuracy: the same for the accuracy
-        min_auroc: the same for the AUROC on each --ood set
-        report: an HTML file to write, with the worst mistakes
-        batch_size: images a pass
-        device: cpu, cuda, cuda:1, ...; auto takes the GPU if there is one
-        cache: keep features on disk, so that a repeated check needs no pass
+        id: The in-distribution dataset (SRC), which the guard should accept. If it has labels, the
+            classification accuracy is measured too.
+        ood: OOD datasets, which the guard should reject, each as [NAME=]SRC.
+        against: An earlier guard file to compare with on the same images.
+        groups: How to recognise images of the same object: a column of the table, a regular
+            expression for the file names, or `similar` to compare the images. Only one image of
+            each object is then counted.
+        min_accepted: Fail if less than this fraction of --id is accepted, such as 0.93.
+        min_caught: Fail if less than this fraction of any --ood dataset is rejected.
+        min_accuracy: Fail if the accuracy on --id is below this fraction.
+        min_auroc: Fail if the AUROC on any --ood dataset is below this fraction.
+        report: An HTML file to write, which shows the guard's worst mistakes.
+        batch_size: The number of images per forward pass.
+        device: The device to run on, such as cpu, cuda or cuda:1. auto uses a GPU if there is one.
+        cache: Cache the images' features on disk, so that a repeated check is faster.
     """
     from protomask.engine.cache import cache_root
     from protomask.engine.runtime import Runtime
@@ -49,7 +60,9 @@ def run(
     from protomask.models import hardware
 
     if id is None:
-        raise InputError("Give the known images, as in: protomask check --guard G --id new_pets")
+        raise InputError(
+            "Give the known images with --id, as in: protomask check --guard G --id new_pets"
+        )
     chosen = hardware.pick_device(device)
     runtime = Runtime(device=chosen, tuned=False, batch_size=batch_size)
     print(f"Device: {hardware.devices_text(chosen)}")

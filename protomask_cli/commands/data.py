@@ -1,4 +1,4 @@
-"""`protomask data`."""
+"""The command `protomask data`."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -17,14 +17,20 @@ def run(
     cache_dir: str | None = None,
     recorded: Settings,
 ) -> None:
-    """List the catalogue, fetch sets, or list and clear the feature cache.
+    """List or download the built-in datasets, or list or clear the feature cache.
 
-    protomask data | data fetch NAME ... | data demo | data cache | data clear-cache [ENTRY ...]
+    protomask data [list]                   List the datasets, and where each is.
+    protomask data fetch NAME ...           Download the named datasets.
+    protomask data demo                     Write the demo's data to --data-root.
+    protomask data cache                    List the entries of the feature cache.
+    protomask data clear-cache [ENTRY ...]  Delete these entries, or all of them.
 
     Args:
-        action: list (the default), fetch, demo, cache or clear-cache, and then any names
-        data_root: where catalogue sets lie or are downloaded to
-        cache_dir: by default $PROTOMASK_CACHE or ~/.cache/protomask
+        action: One of the actions above, followed by any names. You can give these directly after
+            the command, without --action.
+        data_root: The folder in which built-in datasets are stored.
+        cache_dir: The folder of the feature cache. The default is $PROTOMASK_CACHE, or else
+            ~/.cache/protomask.
     """
     chosen, *names = action or ["list"]
     if chosen not in _ACTIONS:
@@ -32,7 +38,7 @@ def run(
     if names and chosen in ("list", "demo", "cache"):
         raise InputError(f"`data {chosen}` takes no names.")
     unused_flag = "data_root" if chosen in ("cache", "clear-cache") else "cache_dir"
-    recorded.unused(f"`data {chosen}` does not look there", unused_flag)
+    recorded.unused(f"`data {chosen}` does not use that folder", unused_flag)
     root = Path(data_root).expanduser()
     if chosen == "list":
         _list_sets(root)

@@ -1,4 +1,4 @@
-"""`protomask demo`."""
+"""The command `protomask demo`."""
 
 import os
 import shlex
@@ -13,11 +13,16 @@ from protomask.log import PRINTER
 
 
 def run(*, out: str = "runs/demo", epochs: PositiveInt = 8) -> None:
-    """Train a small DenseNet on the digits 0 to 5, then evaluate and guard it, all offline.
+    """Train a small digit classifier, and compare out-of-distribution detectors on
+    it.
+
+    The classifier is a DenseNet for the digits 0 to 5. The demo also saves a
+    guard, which is the classifier with a detector and a threshold. It downloads
+    nothing.
 
     Args:
-        out: where everything goes
-        epochs: length of the training
+        out: The folder for the data, the model and the results.
+        epochs: The number of epochs to train.
     """
     import lightning_modules
     from protomask.data.demo import write_demo_data
@@ -50,7 +55,10 @@ def run(*, out: str = "runs/demo", epochs: PositiveInt = 8) -> None:
     )
     print(f"\n{results}\n")
     if results["himplos", near.stem].auroc < results["energy", near.stem].auroc:
-        print("HIMPLoS trails energy on other digits: its mask is for far OOD, and costs on near.")
+        print(
+            "HIMPLoS trails energy on other digits. "
+            "Its feature mask helps on far OOD, but hurts on near OOD."
+        )
 
     guard = protomask.fit(model, data / "train.npz").calibrate(
         data / "held_out.npz", ood=[far, near]

@@ -1,4 +1,4 @@
-"""`protomask embed`."""
+"""The command `protomask embed`."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -16,13 +16,20 @@ def run(
     backbone: BackboneOptions,
     decoding: DecodingOptions,
 ) -> None:
-    """Write a backbone's features of each image, with the paths and any labels.
+    """Compute a feature vector for each image, and write the vectors to an .npz file.
+
+    The file also holds the images' paths, and their labels if they have any.
+
+    A dataset (SRC) is a folder, an archive, a table such as a CSV file, an .npz
+    file, or a built-in name such as cifar100:train. `protomask data` lists those
+    names.
 
     Args:
-        images: images, folders, or one other SRC
-        out: the .npz file
-        precision: of the backbone
-        data_root: where catalogue sets lie or are downloaded to
+        images: Image files and folders, or one dataset (SRC). You can give these directly after the
+            command, without --images.
+        out: The .npz file to write.
+        precision: The floating-point type in which the model runs.
+        data_root: The folder in which built-in datasets are stored.
     """
     from protomask.jobs.embed import embed
 

@@ -1,4 +1,4 @@
-"""`protomask evaluate`."""
+"""The command `protomask evaluate`."""
 
 from collections.abc import Sequence
 
@@ -27,20 +27,32 @@ def run(
     engine: EngineOptions,
     recorded: Settings,
 ) -> None:
-    """Compare OOD detectors on a checkpoint: a table, score files, TensorBoard and a report.
+    """Compare out-of-distribution (OOD) detectors on a trained classifier.
 
-    A set (SRC) is a catalogue name (cifar100:train), a folder, an archive, a table or an .npz.
+    The command prints a table of metrics. It also writes the table, each image's
+    scores, TensorBoard logs and an HTML report to the folder --out.
+
+    A dataset (SRC) is a folder, an archive, a table such as a CSV file, an .npz
+    file, or a built-in name such as cifar100:train. `protomask data` lists those
+    names.
 
     Args:
-        ckpt: a file, a timm or transformers folder, or hf:OWNER/NAME. With several, NAME=PATH names
-            a model, and the checkpoints of one name are averaged as its seeds
-        detectors: `paper`, `all` or [TITLE=]NAME[:SETTING=VALUE,...]; odin and rankfeat run only
-            when named
-        reference: the detector that others are set against; by default himplos, else the first
-        metrics: the columns of results.csv that the tables show; by default fpr95 and auroc
-        shifted: ID images under corruption, as [NAME=]SRC; they should be accepted
-        val_ood: OOD images that choose among lists of settings, as in 'himplos:p=[30,60]'
-        val_id: ID images for that choice; by default a fifth of --train, up to 2,000
+        ckpt: The classifier, as a checkpoint file, a timm or transformers folder, or hf:OWNER/NAME.
+            To compare several, give each as [NAME=]PATH. Checkpoints with the same NAME are
+            averaged as seeds of one model.
+        detectors: The detectors to compare, each as [TITLE=]NAME[:SETTING=VALUE,...]. `paper`
+            selects those of the HIMPLoS paper, and `all` adds the others. The slow odin and
+            rankfeat run only if you name them.
+        reference: The detector that the others are compared with. The default is himplos if it is
+            evaluated, and otherwise the first detector.
+        metrics: The metrics to show in the tables, named like the columns of results.csv. The
+            default is fpr95 and auroc.
+        shifted: In-distribution datasets under covariate shift, such as blurred images, each as
+            [NAME=]SRC. A good detector accepts these images.
+        val_ood: An OOD validation dataset (SRC) for tuning. If a detector has a list of values, as
+            in 'himplos:p=[30,60]', only the best value on this dataset is tested.
+        val_id: The in-distribution validation dataset (SRC) for that tuning. The default is 20
+            percent of --train, up to 2,000 images.
     """
     from protomask.jobs.choices import Comparison
     from protomask.jobs.evaluate import PAPER

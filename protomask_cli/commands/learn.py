@@ -1,4 +1,4 @@
-"""`protomask learn`."""
+"""The command `protomask learn`."""
 
 import os
 import shlex
@@ -28,21 +28,37 @@ def run(
     backbone: BackboneOptions,
     data: DataOptions,
 ) -> None:
-    """Learn what your images look like, and write a guard that rejects all others.
+    """Learn what your images look like, and write a guard that rejects other images.
+
+    A guard is a classifier with an out-of-distribution (OOD) detector and a
+    threshold, stored in one file. You need no model of your own, because the
+    command uses the features of a pretrained backbone.
+
+    A dataset (SRC) is a folder, an archive, a table such as a CSV file, an .npz
+    file, or a built-in name such as cifar100:train. `protomask data` lists those
+    names.
 
     Args:
-        images: class folders, one class, unlabelled images, or any other SRC
-        other: examples of what to reject: images, folders, or one other SRC; with --defects, bad
-            parts that only test the guard
-        unknown: classes or subfolders to keep out, to measure how many of them are caught
-        groups: what marks images of the same object: a column, a pattern in names, or `similar`
-        defects: learn the patches of good parts, to find small flaws and show where they are
-        all_good: with --defects, state that all subfolders hold good parts
-        resolution: with --defects, the side of a square with as many pixels as the backbone sees
-        tpr: the share of new, known images to accept; by default 0.95
-        per_class: keep that guarantee within each predicted class
-        keep_pictures: write the training images' paths and previews to model.guard.private
-        out: the folder for model.guard and report.html
+        images: The images to accept: a folder with a subfolder for each class, unlabelled images,
+            or any other dataset (SRC). You can give these directly after the command, without
+            --images.
+        other: Examples of what to reject, as image files, folders or one dataset (SRC). With
+            --defects, these are defective parts, and are used only to test the guard.
+        unknown: Classes or subfolders to exclude from learning. The command reports how many of
+            their images the guard rejects.
+        groups: How to recognise images of the same object: a column of the table, a regular
+            expression for the file names, or `similar` to compare the images.
+        defects: Find and locate small defects in manufactured parts. The images to learn from must
+            show good parts.
+        all_good: With --defects, confirm that every subfolder holds only good parts.
+        resolution: With --defects, resize the images to about RESOLUTION x RESOLUTION pixels in
+            total, keeping their aspect ratio. The default is twice the backbone's usual size.
+        tpr: The true positive rate to guarantee, which is the fraction of new images like yours
+            that the guard accepts. The default is 0.95.
+        per_class: Set a threshold for each predicted class, so that --tpr holds within each class.
+        keep_pictures: Save the paths and thumbnails of the training images in model.guard.private,
+            so that the guard can show the training images nearest to a new one.
+        out: The folder in which to write model.guard and report.html.
     """
     from protomask.jobs.learn import learn
 

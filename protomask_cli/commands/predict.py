@@ -1,4 +1,4 @@
-"""`protomask predict`."""
+"""The command `protomask predict`."""
 
 import sys
 from collections.abc import Sequence
@@ -33,20 +33,32 @@ def run(
     source: GuardOptions,
     decoding: DecodingOptions,
 ) -> None:
-    """Give the class, score, p-value and verdict of each image in files and folders of any size.
+    """Classify images with a guard, and report which of them are out-of-distribution.
+
+    A guard is a classifier with an out-of-distribution (OOD) detector and a
+    threshold, stored in one file. For each image, the command gives the predicted
+    class, the score, the p-value, and whether the image is OOD. A higher score
+    means that the image looks more in-distribution.
+
+    For a large job, use --out. Such a job can be resumed, and can run on several
+    devices with --trainer.devices.
 
     Args:
-        images: images, and folders to search
-        json: print JSON lines
-        csv: print CSV
-        report: an HTML file to write, with thumbnails; it lists unreadable files and goes on
-        heatmaps: with a guard for defects, a folder to write each image in, under its map
-        only_rejected_maps: write only the rejected images to that folder
-        out: a CSV file to write, with one row for each file
-        resume: keep what a stopped run with this --out and this guard has done
-        batch_size: images a pass
-        device: cpu, cuda, cuda:1, ...; auto takes the GPU if there is one
-        tuned: run a faster form of the model, once it has given the same answer
+        images: Image files, and folders to search for images. You can give these directly after the
+            command, without --images.
+        json: Print one line of JSON per image, instead of a table.
+        csv: Print CSV, instead of a table.
+        report: An HTML file to write, with a thumbnail of each image. Unreadable files are then
+            listed in the report, and do not stop the command.
+        heatmaps: A folder in which to save each image, overlaid with a heatmap of its defects. This
+            needs a guard from `protomask learn --defects`.
+        only_rejected_maps: With --heatmaps, save only the images that the guard rejects.
+        out: Write the results to this CSV file, with one row per image, instead of printing them.
+        resume: Continue an interrupted run that had the same --out and the same guard.
+        batch_size: The number of images per forward pass.
+        device: The device to run on, such as cpu, cuda or cuda:1. auto uses a GPU if there is one.
+        tuned: Run a form of the model that is optimised for inference, after checking that it gives
+            the same outputs as the original.
     """
     from protomask.jobs.load import open_guard
     from protomask.reports.verdicts import csv_lines, json_lines, table_lines
@@ -87,7 +99,10 @@ def run(
 
 
 def _runtime(device: str, trainer: dict[str, Any], out: str | None) -> tuple["Runtime", str]:
-    """Return the runtime, and the words that name its devices. Only `trainer` needs Lightning."""
+    """Return the `Runtime` to predict with, and a description of its devices for printing.
+
+    Lightning is slow to import, so it is used only if the user has given `trainer` settings.
+    """
     from protomask.engine.cache import cache_root
     from protomask.engine.runtime import Runtime
     from protomask.models import hardware

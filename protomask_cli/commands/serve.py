@@ -1,4 +1,4 @@
-"""`protomask serve`."""
+"""The command `protomask serve`."""
 
 import os
 from functools import partial
@@ -24,23 +24,33 @@ def run(
     tuned: bool = True,
     source: GuardOptions,
 ) -> None:
-    """Give a guard's verdicts over HTTP: POST /predict, GET /health and GET /metrics.
+    """Serve a guard's predictions over HTTP.
 
-    If PROTOMASK_TOKEN is set, clients must send `Authorization: Bearer TOKEN`.
-    SIGHUP loads the guard's file again, without dropping a request.
+    A guard is a classifier with an out-of-distribution (OOD) detector and a
+    threshold, stored in one file. The endpoints are POST /predict, GET /health and
+    GET /metrics.
+
+    If the environment variable PROTOMASK_TOKEN is set, clients must send the
+    header `Authorization: Bearer TOKEN`. On SIGHUP, the server reloads the guard
+    file without dropping any request.
 
     Args:
-        host: the address to listen on; any but a loopback one needs a token
-        port: 0 takes a free one
-        allow_unauthenticated: listen on that host without a token
-        max_bytes: a longer body gets 413
-        max_pixels: a larger image gets 422, and a form with over four times as many gets 413
-        max_queue: the requests that may be under way at once; a further one gets 503
-        batch_size: the most images that share a pass
-        device: cpu, cuda, cuda:1, ...; auto takes the GPU if there is one
-        tuned: run a faster form of the model, once it has given the same answer
+        host: The address to listen on. Any address other than loopback needs PROTOMASK_TOKEN or
+            --allow-unauthenticated.
+        port: The port to listen on. 0 picks a free port.
+        allow_unauthenticated: Allow a --host other than loopback without PROTOMASK_TOKEN.
+        max_bytes: The maximum size of a request's body. A larger request gets HTTP status 413.
+        max_pixels: The maximum number of pixels per image. A larger image gets HTTP status 422. A
+            multipart request with over four times this many pixels in total gets status 413.
+        max_queue: The maximum number of requests in progress at once. Any further request gets HTTP
+            status 503.
+        batch_size: The maximum number of images per forward pass.
+        device: The device to run on, such as cpu, cuda or cuda:1. auto uses a GPU if there is one.
+        tuned: Run a form of the model that is optimised for inference, after checking that it gives
+            the same outputs as the original.
     """
-    reloader = Reloader()  # This comes before the slow imports, which a SIGHUP would otherwise end.
+    # Handle SIGHUP before the slow imports, or the signal could kill the process during them.
+    reloader = Reloader()
 
     from protomask.engine.cache import cache_root
     from protomask.engine.runtime import Runtime

@@ -1,4 +1,4 @@
-"""`protomask study`."""
+"""The command `protomask study`."""
 
 from collections.abc import Sequence
 
@@ -36,21 +36,33 @@ def run(
     engine: EngineOptions,
     recorded: Settings,
 ) -> None:
-    """The paper's studies of its method, from features that are extracted once.
+    """Run the studies of the HIMPLoS paper on a trained classifier.
 
-    `ablation` has ReAct, masking and smoothing, alone and together; `compatibility` MSP, Energy,
-    ODIN and LINe with the method; `sweep` the clip and masking percentile; `figures` the paper's
-    images. `tune` chooses settings on validation data, never on the test sets.
+    HIMPLoS is an out-of-distribution (OOD) detector that clips and masks features,
+    and smooths the logits. The studies are:
+
+    ablation       Test clipping (ReAct), masking and smoothing, alone and together.
+    compatibility  Combine HIMPLoS with MSP, Energy, ODIN and LINe.
+    sweep          Vary the clipping threshold and the masking percentile.
+    figures        Draw the paper's figures.
+    tune           Choose the settings on validation data, never on the test sets.
+
+    A dataset (SRC) is a folder, an archive, a table such as a CSV file, an .npz
+    file, or a built-in name such as cifar100:train. `protomask data` lists those
+    names.
 
     Args:
-        studies: those to run, or `all`
-        ckpt: the checkpoint
-        detectors: more rows for each table, such as your own
-        odin: in compatibility, include ODIN's slow rows
-        percentiles: values of p, for sweep and tune
-        clips: for sweep, by default multiples of the method's clip; in tune, by default it stays
-        val_id: ID images for tune; by default a fifth of --train, up to 2,000
-        val_ood: OOD images for tune; by default Gaussian noise
+        studies: The studies to run, or `all`. You can give these directly after the command,
+            without --studies.
+        ckpt: The classifier, as a checkpoint file, a model folder or hf:OWNER/NAME.
+        detectors: Further detectors to add to each table, such as your own.
+        odin: Include ODIN, which is slow, in the compatibility study.
+        percentiles: The masking percentiles (the setting p) to try in sweep and tune.
+        clips: The clipping thresholds to try in sweep and tune. By default, sweep tries multiples
+            of HIMPLoS's own threshold, and tune leaves the threshold unchanged.
+        val_id: The in-distribution validation dataset (SRC) for tune. The default is 20 percent of
+            --train, up to 2,000 images.
+        val_ood: The OOD validation dataset (SRC) for tune. The default is Gaussian noise.
     """
     from protomask.jobs.choices import Comparison, StudyChoice
     from protomask.jobs.study import study
@@ -58,7 +70,7 @@ def run(
 
     for flag, users in _STUDY_FLAGS.items():
         if {"all", *users}.isdisjoint(studies):
-            recorded.unused(f"it concerns {' and '.join(users)}", flag)
+            recorded.unused(f"it applies only to {' and '.join(users)}", flag)
     load_plugins(engine.plugin)
     out = job_values.results_folder(comparison.out, [ckpt or model.arch])
     study(

@@ -1,4 +1,4 @@
-"""`protomask train`."""
+"""The command `protomask train`."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -46,37 +46,58 @@ def run(
     machine: MachineOptions,
     recorded: Settings,
 ) -> None:
-    """Train a classifier, or fine-tune one, on a catalogue set or your own images.
+    """Train or fine-tune an image classifier.
+
+    Give your images with --train, or a ready-made recipe with --config, such as
+    cifar10_densenet. The run writes weights.ckpt, last.ckpt, recipe.yaml and
+    TensorBoard curves to the folder --out.
+
+    A dataset (SRC) is a folder, an archive, a table such as a CSV file, an .npz
+    file, or a built-in name such as cifar100:train. `protomask data` lists those
+    names.
 
     Args:
-        train: training images, such as cifar10:train or class folders
-        val: images for the validation curve; they choose nothing
-        depth: of a DenseNet; a WideResNet's is 28 unless given
-        ckpt: weights to fine-tune, as a file, a folder or hf:OWNER/NAME
-        out: the run's folder; by default checkpoints/DATA_ARCH
-        resume: continue from last.ckpt in --out, if it is there
-        epochs: length of the run; the milestones scale with it
-        batch_size: images a step, over all devices; with --frozen, also a pass
-        loss: or logitnorm, outlier_exposure or energy_margin, as NAME[:SETTING=VALUE,...]
-        outliers: images of none of the classes, for the last two losses
-        outlier_batch_size: outliers a step; by default --batch-size
-        ood: sets as [NAME=]SRC, for curves of OOD detection; they choose nothing
-        optimizer: sgd, nesterov, adam or adamw
-        scheduler: multistep, cosine or constant
-        lr: initial learning rate; for Adam, 0.001 unless given
-        momentum: of SGD; for Adam, its first beta
-        weight_decay: of all parameters
-        milestones: percents of the run at which lr falls tenfold
-        augment: crop_flip, or randaugment or trivial_augment on top of it, on the CPU
-        flip: mirror images at random; turn it off for digits and text
-        limit: use a seeded sample of each set
-        compile: run the model through torch.compile
-        frozen: fit only a new head, on pretrained features; --config finetune sets it
-        unfreeze: after that head, train the backbone too, and keep it if it does better
-        held_out: the share of each class to set aside, for evaluate and calibrate
-        groups: what marks images of the same object: a column, a pattern in names, or `similar`
-        unknown: classes to keep out of training; evaluate takes them as near OOD
-        tuned: extract frozen features with a faster form of the model
+        train: The training dataset (SRC), such as a folder with a subfolder for each class.
+        val: The dataset (SRC) for the validation curves. It is not used to select a checkpoint.
+        depth: The number of layers of a new densenet or wideresnet. For a wideresnet, the default
+            is 28 instead.
+        ckpt: Pretrained weights to fine-tune, as a file, a model folder or hf:OWNER/NAME.
+        out: The output folder. The default is checkpoints/DATA_ARCH, named after the dataset and
+            the architecture.
+        resume: Continue from last.ckpt in the output folder, if that file exists.
+        epochs: The number of epochs to train.
+        batch_size: The number of images per step, summed over all devices. If you give it with
+            --frozen, it is the batch size for extracting features.
+        loss: The loss, as NAME[:SETTING=VALUE,...]. The names are cross_entropy, logitnorm,
+            outlier_exposure and energy_margin.
+        outliers: A dataset (SRC) of images that belong to none of the classes. The losses
+            outlier_exposure and energy_margin need it.
+        outlier_batch_size: The number of outlier images per step. The default is --batch-size.
+        ood: Out-of-distribution (OOD) datasets, each as [NAME=]SRC, on which OOD detection is
+            measured during training. They do not affect the training.
+        optimizer: The optimiser. nesterov is SGD with Nesterov momentum.
+        scheduler: The learning rate schedule.
+        lr: The initial learning rate. For adam and adamw, the default is 0.001 instead.
+        momentum: The momentum of SGD, or the first beta of Adam.
+        weight_decay: The weight decay of all parameters.
+        milestones: The points at which the multistep schedule divides the learning rate by 10, as
+            percentages of the run's length.
+        augment: The data augmentation. crop_flip is a random crop and flip. The other two add their
+            policy after the crop and flip, and run on the CPU.
+        flip: Mirror images at random. Turn this off for digits and text.
+        limit: Use only a random sample of this many images from each dataset.
+        compile: Compile the model with torch.compile.
+        frozen: Freeze a pretrained backbone, and fit only a new classification layer. The recipe
+            `--config finetune` turns this on.
+        unfreeze: Fit a new classification layer as with --frozen, and then fine-tune the whole
+            network. The fine-tuned network is kept only if it does better.
+        held_out: The fraction of each class to hold out from training, for later use by
+            `protomask evaluate` and `protomask calibrate`.
+        groups: How to recognise images of the same object: a column of the table, a regular
+            expression for the file names, or `similar` to compare the images. Such images are held
+            out together.
+        unknown: Classes to exclude from training. `protomask evaluate` uses them as near OOD.
+        tuned: Extract frozen features with a form of the model that is optimised for inference.
     """
     import lightning_modules  # Not at the top, since --help must not wait for Lightning.
 

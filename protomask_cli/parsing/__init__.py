@@ -1,1 +1,1 @@
-"""From words and settings files to the arguments of a command."""
+"""Parse command-line flags and YAML settings files into the arguments of a command."""

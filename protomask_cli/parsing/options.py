@@ -1,4 +1,7 @@
-"""The groups of flags that several commands share."""
+"""The groups of flags that several commands share.
+
+Each entry under `Args` in these docstrings is the `--help` text of its flag.
+"""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -16,7 +19,8 @@ if TYPE_CHECKING:
 
 
 _DEFAULT_GUARD = "cifar10_densenet40_100epochs_consensus.guard"
-#: The Trainer's arguments, so that a slip is answered without the seconds that its import takes.
+#: The names of the Trainer's arguments, beginning with those that affect only training. They are
+#: listed here so that a misspelt flag is reported without the slow import of Lightning.
 TRAINING_SETTINGS = """
 max_epochs min_epochs max_steps min_steps max_time limit_train_batches limit_predict_batches
 overfit_batches val_check_interval check_val_every_n_epoch num_sanity_val_steps log_every_n_steps
@@ -34,11 +38,13 @@ KNOWN_SETTINGS = TRAINING_SETTINGS + _OTHERS
 
 @dataclass
 class DecodingOptions:
-    """How images are read.
+    """The flags that control how image files are decoded.
 
     Args:
-        jpeg_decoder: libjpeg9 gives the pixels behind the published CIFAR figures
-        skip_unreadable: leave out, and count, images that cannot be decoded
+        jpeg_decoder: The library that decodes JPEG files. Use libjpeg9 to reproduce published CIFAR
+            results.
+        skip_unreadable: Skip and count images that cannot be decoded, instead of stopping with an
+            error.
     """
 
     jpeg_decoder: Literal["pillow", "libjpeg9"] = "pillow"
@@ -47,12 +53,12 @@ class DecodingOptions:
 
 @dataclass
 class DataOptions(DecodingOptions):
-    """Where sets are found.
+    """The flags for finding and downloading datasets, and the random seed.
 
     Args:
-        data_root: where catalogue sets lie or are downloaded to
-        download: fetch a catalogue set that is missing
-        seed: seed of all that is random (default: 0)
+        data_root: The folder in which built-in datasets are stored.
+        download: Download a built-in dataset if it is missing.
+        seed: The seed for all random choices. (default: 0)
     """
 
     data_root: str = "data"
@@ -67,14 +73,17 @@ class DataOptions(DecodingOptions):
 
 @dataclass
 class SetOptions(DataOptions):
-    """The in-distribution sets.
+    """The flags that choose the in-distribution training and test datasets.
 
     Args:
-        benchmark: cifar10, cifar100, imagenet or openood_*; by default the checkpoint's
-        train: labelled training images, to fit detectors on
-        id: in-distribution images that training never saw
-        limit: use a seeded sample of each set but --train
-        train_limit: fit on a seeded sample of --train, with as many images of each class
+        benchmark: A published benchmark, which supplies any datasets that you do not give: cifar10,
+            cifar100, imagenet, or one of OpenOOD's, such as openood_cifar10. The default is the
+            benchmark of the checkpoint's training data.
+        train: The labelled training dataset (SRC), on which the detectors are fitted.
+        id: A dataset (SRC) of in-distribution images that were not used for training.
+        limit: Use only a random sample of this many images from each dataset except --train.
+        train_limit: Use only a random sample of this many images from --train, with equally many
+            from each class.
     """
 
     benchmark: str | None = None
@@ -86,14 +95,16 @@ class SetOptions(DataOptions):
 
 @dataclass
 class ComparisonOptions:
-    """The OOD sets, and the results.
+    """The flags that choose the OOD test datasets and control the results.
 
     Args:
-        ood: OOD sets as [NAME=]SRC, in place of the benchmark's
-        near_ood: sets that are averaged apart, such as the other CIFAR
-        skip: OOD sets of the benchmark to leave out
-        bootstrap: resamples behind each interval; 0 for none
-        out: where results go; by default runs/CHECKPOINT
+        ood: The OOD datasets, each as [NAME=]SRC. They replace those of the benchmark.
+        near_ood: OOD datasets that resemble the training data, each as [NAME=]SRC. Their metrics
+            are averaged separately from those of --ood.
+        skip: The names of the benchmark's OOD datasets to leave out.
+        bootstrap: The number of bootstrap resamples for each confidence interval. 0 turns the
+            intervals off.
+        out: The folder for the results. The default is runs/CHECKPOINT, named after the checkpoint.
     """
 
     ood: list[str] = field(default_factory=list)
@@ -105,15 +116,18 @@ class ComparisonOptions:
 
 @dataclass
 class WeightOptions:
-    """What a checkpoint does not say about its network.
+    """The flags that describe a network, for when its checkpoint does not.
 
     Args:
-        arch: your class or function as FILE.py:NAME or module:NAME; torchvision:NAME; timm:NAME;
-            or densenet, resnet18 or wideresnet, for 32 x 32
-        head: the module that takes the features, where it cannot be found
-        entry: which weights of a file with several, such as state_dict_ema
-        weights: published weights of --arch, such as IMAGENET1K_V1
-        transform: size, shorter_side, interpolation, crop_mode, mean, std, bgr or white_level
+        arch: The network's architecture: torchvision:NAME, timm:NAME, or your own class or function
+            as FILE.py:NAME or module:NAME. For 32 x 32 images, there are also densenet, resnet18
+            and wideresnet.
+        head: The name of the network's classification layer, whose input is the features. Give it
+            only if the layer is not found automatically. `protomask train` does not use it.
+        entry: The key of the weights to use if --ckpt holds several, such as state_dict_ema.
+        weights: The name of published weights of --arch to download, such as IMAGENET1K_V1.
+        transform: Change the model's preprocessing, as in --transform.size 64. The keys are size,
+            shorter_side, interpolation, crop_mode, mean, std, bgr and white_level.
     """
 
     arch: str | None = None
@@ -125,10 +139,10 @@ class WeightOptions:
 
 @dataclass
 class ModelOptions(WeightOptions):
-    """The same for a classifier.
+    """The flags that describe a classifier's network and its class names.
 
     Args:
-        classes: a file of class names, one a line, in the model's order
+        classes: A text file with one class name per line, in the order of the model's outputs.
     """
 
     classes: str | None = None
@@ -136,11 +150,11 @@ class ModelOptions(WeightOptions):
 
 @dataclass
 class ClassifierOptions(ModelOptions):
-    """The same for a classifier that may be a vision-language model.
+    """The flags that describe a classifier, which may be a zero-shot model such as CLIP.
 
     Args:
-        prompt: for CLIP or SigLIP, the sentence around each class name; by default
-            'a photo of a {}.'
+        prompt: For a CLIP or SigLIP model, the text that describes a class, with {} in place of the
+            class name. The default is 'a photo of a {}.'
     """
 
     prompt: str | None = None
@@ -148,12 +162,14 @@ class ClassifierOptions(ModelOptions):
 
 @dataclass
 class ExtractionOptions:
-    """How features are extracted.
+    """The flags that speed up feature extraction, by caching and by optimising the model.
 
     Args:
-        cache: keep features on disk, so that a repeated run needs no pass
-        cache_dir: by default $PROTOMASK_CACHE or ~/.cache/protomask
-        tuned: run a faster form of the model, once it has given the same answer
+        cache: Cache the images' features on disk, so that a repeated run is faster.
+        cache_dir: The folder of the feature cache. The default is $PROTOMASK_CACHE, or else
+            ~/.cache/protomask.
+        tuned: Run a form of the model that is optimised for inference, after checking that it gives
+            the same outputs as the original.
     """
 
     cache: bool = True
@@ -163,12 +179,13 @@ class ExtractionOptions:
 
 @dataclass
 class BackboneOptions(ExtractionOptions, WeightOptions):
-    """The model whose features are used.
+    """The flags that choose and run the pretrained model that extracts image features.
 
     Args:
-        ckpt: the backbone: a file, a model folder or hf:OWNER/NAME; by default DINOv2-small
-        batch_size: images a pass
-        device: cpu, cuda, cuda:1, ...; auto takes the GPU if there is one
+        ckpt: The pretrained model that extracts the features, as a checkpoint file, a model folder
+            or hf:OWNER/NAME. The default is DINOv2-small.
+        batch_size: The number of images per forward pass.
+        device: The device to run on, such as cpu, cuda or cuda:1. auto uses a GPU if there is one.
     """
 
     ckpt: str | None = None
@@ -176,17 +193,17 @@ class BackboneOptions(ExtractionOptions, WeightOptions):
     device: str = "auto"
 
     def keywords(self) -> dict[str, Any]:
-        """As `learn` and `embed` take them."""
+        """Return these flags as keyword arguments for `protomask.learn` and `protomask.embed`."""
         values = dict(vars(self))
         return {"model": values.pop("ckpt"), **values}
 
 
 @dataclass
 class TrainerOptions:
-    """Devices and processes.
+    """The flags that pass arguments to Lightning's Trainer.
 
     Args:
-        trainer: Lightning Trainer arguments, as in --trainer.devices 2
+        trainer: Set an argument of Lightning's Trainer, as in --trainer.devices 2.
     """
 
     trainer: dict[str, Any] = field(default_factory=dict)
@@ -199,10 +216,11 @@ class TrainerOptions:
 
 @dataclass
 class MachineOptions(TrainerOptions):
-    """The same, and threads.
+    """The flags for Lightning's Trainer and for the number of image-decoding threads.
 
     Args:
-        workers: threads that decode files; by default up to 4 beside a GPU, else 1
+        workers: The number of threads that decode image files. The default is up to 4 with a GPU,
+            and 1 without.
     """
 
     workers: NonNegativeInt | None = None
@@ -210,13 +228,15 @@ class MachineOptions(TrainerOptions):
 
 @dataclass
 class EngineOptions(ExtractionOptions, MachineOptions):
-    """The detectors' settings, and the backbone's batches.
+    """The flags that configure the OOD detectors and how the model is run.
 
     Args:
-        settings: by detector, as in --settings.himplos.p 50
-        plugin: Python files or modules that register detectors
-        precision: of the backbone
-        batch_size: by default 1024 for small images, else 256
+        settings: Change a detector's setting. KEY is DETECTOR.SETTING, as in --settings.himplos.p
+            50.
+        plugin: Python files or modules to import, which register your own detectors.
+        precision: The floating-point type in which the model runs.
+        batch_size: The number of images per forward pass. The default is 1024 for small images, and
+            256 for others.
     """
 
     settings: dict[str, Any] = field(default_factory=dict)
@@ -227,14 +247,16 @@ class EngineOptions(ExtractionOptions, MachineOptions):
 
 @dataclass
 class GuardOptions:
-    """A guard file, and what it does not hold.
+    """The flags for opening a guard file, which stores a classifier with an OOD detector.
 
     Args:
-        guard: the guard file; by default the shipped CIFAR-10 one
-        ckpt: the weights, for a guard that holds only their hash
-        arch: the architecture, if no file says it; FILE.py:NAME for your own
-        entry: which weights of a --ckpt with several
-        plugin: Python files or modules that register detectors
+        guard: The guard file. The default is the CIFAR-10 guard that ships with protomask.
+        ckpt: The classifier's checkpoint. It is needed only if the guard file does not include the
+            weights.
+        arch: The network's architecture, if neither the guard nor the checkpoint records it. Give
+            your own class or function as FILE.py:NAME.
+        entry: The key of the weights to use if --ckpt holds several, such as state_dict_ema.
+        plugin: Python files or modules to import, which register your own detectors.
     """
 
     guard: str | None = None
@@ -248,7 +270,11 @@ class GuardOptions:
         return Path(self.guard or shipped("checkpoints") / _DEFAULT_GUARD).expanduser()
 
     def guard_source(self) -> "GuardSource":
-        """Run the plug-ins, whose detector the guard may need, and say where the guard is."""
+        """Return the guard file's path and the flags for loading its weights, as a `GuardSource`.
+
+        This first imports the `--plugin` files, because one of them may define the guard's
+        detector.
+        """
         from protomask.jobs.load import GuardSource
 
         load_plugins(self.plugin)

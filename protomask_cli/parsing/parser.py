@@ -1,4 +1,7 @@
-"""A command's signature is its flags and its YAML, and its docstring is their help."""
+"""Build a command's parser from its `run` function.
+
+The function's signature defines the flags and the YAML keys. Its docstring provides the help.
+"""
 
 import argparse
 import dataclasses
@@ -18,14 +21,16 @@ from protomask.settings.types import Parser, as_list, in_decimal, wrong_value
 from protomask_cli.parsing.recipes import merge, nested, read_recipe
 
 _TEXT = (str, str | None)
-#: A second one of these could be meant to add to the first.
+#: These flags take one dataset. Repeating one is an error, because the user may expect the datasets
+#: to be combined.
 _SETS = ("train", "val", "id", "val_id", "val_ood", "outliers")
 
 
 class Settings(dict[str, Any]):
-    """A parameter of this type is handed every setting by name, to be written down with the run.
+    """A dict of all of a command's settings by name, to be saved with the command's results.
 
-    Code to run is left out, since a settings file may not name any.
+    A command gets it by declaring a parameter called `recorded`. Settings that name Python code are
+    blanked, because a settings file may not refer to code.
     """
 
     def __init__(
@@ -33,21 +38,25 @@ class Settings(dict[str, Any]):
     ) -> None:
         code = {"arch": None} if names_code(values.get("arch")) else {}
         super().__init__(values | code | ({"plugin": []} if "plugin" in values else {}))
-        #: Those that were given as flags, and those given as flags or in files.
+        #: `typed` names the settings given as flags. `given` also includes those from files.
         self.typed, self.given = typed, given
 
     def unused(self, why: str, *names: str) -> None:
-        """No flag is passed over silently."""
+        """Warn that the flags in `names` have no effect, and give `why` as the reason.
+
+        Only flags that the user gave on the command line get a warning.
+        """
         for name in names:
             if name in self.typed:
                 warn(f"{flag_of(name, False if self[name] is False else None)} is not used: {why}.")
 
 
 def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -> dict[str, Any]:
-    """The arguments to call `command` with. Later files win, and flags win over all.
+    """Parse command-line arguments, and return the keyword arguments for the function `command`.
 
-    A dataclass among its parameters stands for that class's fields, as flags. A parameter before
-    the `*` takes the words that follow no flag.
+    Later `--config` files override earlier ones, and flags override all files. If a parameter of
+    `command` is a dataclass, each of its fields becomes a flag. A parameter before the `*` in the
+    signature receives the positional arguments. `program` is the name to show in the help.
     """
     parameters = inspect.signature(command).parameters
     groups: dict[str, Any] = {
@@ -66,7 +75,8 @@ def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -
         merge(given, _settings_in(file, parser))
     for change in [flags, *keyed]:
         merge(given, change)
-    values = json.loads(json.dumps(values | given))  # which leaves plain numbers and lists
+    # The round trip through JSON leaves only plain numbers, strings, lists and dicts.
+    values = json.loads(json.dumps(values | given))
     called = {name: values[name] for name in own}
     for name, group in groups.items():
         called[name] = group(**{key: values[key] for key in get_type_hints(group)})
@@ -117,8 +127,15 @@ def _parser(
             shown = " ".join(map(str, default)) if isinstance(default, tuple) else default
             text += f" (default: {'on' if default is True else shown})"
         parser.add_argument(flag, help=text, **form)
-    parser.add_argument("--config", action="append", help="YAML of any settings above; repeatable")
-    parser.add_argument("--print-config", action="store_true", help="print the settings and stop")
+    parser.add_argument(
+        "--config",
+        action="append",
+        help="A YAML file with any of the settings above, or the name of a recipe in configs/. "
+        "Later files override earlier ones, and flags override all files.",
+    )
+    parser.add_argument(
+        "--print-config", action="store_true", help="Print all settings as YAML, and exit."
+    )
     return parser
 
 
@@ -130,7 +147,10 @@ class _Once(argparse.Action):
 
 
 def _add_keys(parser: Parser, arguments: Sequence[str]) -> list[dict[str, Any]]:
-    """Let the `parser` take flags such as `--trainer.devices 2`. They go to the list, in order."""
+    """Register the dotted flags in `arguments`, such as `--trainer.devices`, with the parser.
+
+    Return an empty list. During parsing, each such flag appends its value to it as a nested dict.
+    """
     changes = []
 
     class SetKey(argparse.Action):
@@ -146,7 +166,10 @@ def _add_keys(parser: Parser, arguments: Sequence[str]) -> list[dict[str, Any]]:
 
 
 def _settings_in(file: str, parser: Parser) -> dict[str, Any]:
-    """Only text reaches jsonargparse, which would import a class that a mapping names."""
+    """Read a YAML settings file, and convert each value to the type of its flag.
+
+    Mappings are never passed to jsonargparse, because it would import any class that they name.
+    """
     settings, texts = read_recipe(file)
     for name, value in settings.items():
         hint, text = parser.hints.get(name), texts[name]

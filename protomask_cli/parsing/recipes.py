@@ -1,4 +1,4 @@
-"""Finding a command's settings files, and merging them with its flags."""
+"""Find a command's settings files, and merge them with its flags."""
 
 from pathlib import Path
 from typing import Any
@@ -11,14 +11,20 @@ from protomask_cli.parsing.trainer_keys import OneKey, merge_arguments
 
 
 def shipped(folder: str) -> Path:
-    """`configs` or `checkpoints`: inside the installed package, or at the top of a checkout."""
+    """Return the path of the folder `configs` or `checkpoints` that ships with protomask.
+
+    The folder is inside the package after installation, and at the top level in a Git checkout.
+    """
     package = Path(__file__).resolve().parents[1]
     installed = package / "shipped" / folder
     return installed if installed.is_dir() else package.parent / folder
 
 
 def read_recipe(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Return what `read_settings` finds in a file, or in the shipped recipe of that name."""
+    """Read a YAML settings file, given by its path or by the name of a file in `configs/`.
+
+    Return two dicts of the settings: one with the parsed values, and one with their original text.
+    """
     path = Path(name).expanduser()
     if not path.exists() and path.parent in (Path(), Path("configs")):
         recipes = {recipe.stem: recipe for recipe in sorted(shipped("configs").glob("*.yaml"))}
@@ -42,7 +48,10 @@ def nested(flag: str, text: str) -> dict[str, Any]:
 
 
 def merge(into: dict[str, Any], new: dict[str, Any]) -> None:
-    """Apply the `new` settings. Mappings are merged, and `KEY+` appends to a list."""
+    """Merge the settings in `new` into the dict `into`, in place.
+
+    Nested dicts are merged recursively. A key that ends in `+` appends to a list.
+    """
     for key, value in new.items():
         name = str(key).removesuffix("+")
         old = into.get(name)

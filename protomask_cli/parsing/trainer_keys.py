@@ -1,4 +1,4 @@
-"""Merging the `trainer` settings of several files and flags, as LightningCLI does."""
+"""Merge the `trainer` settings of several files and flags, as LightningCLI does."""
 
 from typing import Any
 
@@ -20,13 +20,17 @@ CLASS_ARGUMENTS = (
 
 
 class OneKey(dict[str, Any]):
-    """A step in a dotted flag. It changes one key of a mapping, and leaves the others."""
+    """A dict made from a dotted flag such as `--trainer.devices 2`.
+
+    When it is merged into earlier settings, it changes only its own key and keeps the others.
+    """
 
 
 def merge_arguments(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    """Return the arguments of the Trainer or of a class, with the `new` ones applied.
+    """Return the arguments `old` of a Trainer or another Lightning class, updated with `new`.
 
-    `KEY+` appends to a list, and a class's arguments may follow its name.
+    A key that ends in `+` appends to a list. Arguments for a class, such as a logger, are merged
+    with those that were given for it earlier.
     """
     merged = dict(old)
     for key, value in new.items():
@@ -48,7 +52,11 @@ def _with_text_keys(value: Any) -> dict[str, Any]:
 
 
 def _merge_class(old: Any, new: Any) -> Any:
-    """Return the `old` setting changed by `new`, which gives a class, its arguments, or both."""
+    """Merge two settings for a Trainer argument that takes a class, such as a logger.
+
+    `new` may give a class, its arguments, or both. If it names a different class, it replaces
+    `old`. If `old` is a list, arguments without a class apply to its last item.
+    """
     if isinstance(old, list) and old and isinstance(new, dict) and "class_path" not in new:
         return [*old[:-1], _merge_class(old[-1], new)]
     if not (_describes_class(old) and _describes_class(new)):
@@ -64,7 +72,10 @@ def _merge_class(old: Any, new: Any) -> Any:
 
 
 def _describes_class(value: Any) -> bool:
-    """Tell a class or its arguments from a switch, a list, and a word such as `ddp`."""
+    """Return whether a setting is a class's name or a dict of a class's arguments.
+
+    Booleans, lists and lower-case shortcuts such as `ddp` are neither.
+    """
     if isinstance(value, dict):
         groups = value.get("init_args"), value.get("dict_kwargs")
         return all(isinstance(group, dict | None) for group in groups)
@@ -72,7 +83,10 @@ def _describes_class(value: Any) -> bool:
 
 
 def _in_full(value: str | dict[str, Any]) -> dict[str, Any]:
-    """Return a class's description with each loose argument moved into `init_args`."""
+    """Normalise a class's setting to a dict with `init_args`, `dict_kwargs` and any `class_path`.
+
+    The setting is a class's name or a dict. Arguments at the dict's top level move to `init_args`.
+    """
     loose: dict[str, Any] = dict(value) if isinstance(value, dict) else {"class_path": value}
     full = {"class_path": loose.pop("class_path")} if "class_path" in loose else {}
     dict_kwargs = loose.pop("dict_kwargs", None) or {}
