@@ -1,4 +1,4 @@
-"""Measures how many 32 x 32 images a second the training loader gives with each augmentation.
+"""Measure the training loader's throughput on 32 x 32 images with each augmentation.
 
 The loader runs alone on the CPU, without a model. The images are random.
 """
@@ -16,7 +16,7 @@ from protomask.data.splits.training_sets import TrainingSets
 
 
 def main(images: int = 2048, rounds: int = 5) -> None:
-    """Time `rounds` epochs of this many `images` with each augmentation."""
+    """Time `rounds` epochs with each augmentation, on a dataset of `images` random images."""
     pixels = np.random.default_rng(0).integers(256, size=(images, 32, 32, 3), dtype=np.uint8)
     image_set = ImageSet("random", pixels, np.arange(images) % 10)
     sets = TrainingSets(image_set, None, tuple("0123456789"), None, None)

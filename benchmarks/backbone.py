@@ -1,4 +1,4 @@
-"""The backbone pass alone: plain eager PyTorch at batch 128, against the tuned path."""
+"""Time the model's forward pass in plain PyTorch and in protomask's optimised (tuned) form."""
 
 from pathlib import Path
 

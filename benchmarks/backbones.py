@@ -1,8 +1,11 @@
-"""Frozen backbones under `train --config finetune`, on two small tasks.
+"""Compare frozen backbones under `train --config finetune`, on two small tasks.
 
-The first 150 images of each known class train, the rest are ID, and the other classes are near
-OOD. DIR holds trash/, flowers/, textures224/ and places224/.
+The first 150 images of each known class are used for training, and the rest are the in-distribution
+test set. The other classes are near OOD.
+
 Usage: python benchmarks/backbones.py DIR [flags of train.py that name the backbone]
+
+DIR holds the folders trash/, flowers/, textures224/ and places224/.
 """
 
 import contextlib

@@ -1,4 +1,4 @@
-"""Whole commands: help, a misspelt flag, and an evaluation run again.
+"""Time whole commands: printing the help, rejecting a misspelt flag, and repeating an evaluation.
 
 Usage: python benchmarks/commands.py [flags of evaluate.py]
 """
@@ -10,7 +10,7 @@ import tempfile
 import numpy as np
 from timing import seconds
 
-#: Prints the seconds that the command takes once its libraries are imported.
+#: This script runs a command, and prints the seconds that it takes after its imports.
 AFTER_IMPORTS = """
 import contextlib, sys, time
 import protomask_cli.job_values, protomask.jobs.evaluate
@@ -34,7 +34,7 @@ def quick(*arguments: str, status: int) -> float:
 
 
 def evaluation(*flags: str) -> np.ndarray:
-    """Its seconds in all, and imports aside."""
+    """Run `protomask evaluate`, and return its time in seconds with and without the imports."""
     command, printed = [sys.executable, "-c", AFTER_IMPORTS, "evaluate", *flags], []
     whole = seconds(lambda: printed.append(subprocess.check_output(command)))
     return np.array([whole, float(printed[0].splitlines()[-1])])

@@ -1,4 +1,7 @@
-"""The share of ID that calibrated thresholds accept, over random splits of real scores."""
+"""Measure the fraction of in-distribution images that calibrated thresholds really accept.
+
+Real scores are split at random, many times, into a calibration set and a test set.
+"""
 
 import numpy as np
 from jsonargparse import auto_cli
@@ -7,7 +10,13 @@ from protomask.guard.conformal import threshold_rank
 
 
 def main(id_scores: str, splits: int = 5000, tpr: float = 0.95) -> None:
-    """`id_scores` is a `scores/DETECTOR/id.npy` of an evaluation."""
+    """Print the accepted fraction for several sizes of calibration set.
+
+    Args:
+        id_scores: The file `scores/DETECTOR/id.npy` that an evaluation wrote.
+        splits: The number of random splits.
+        tpr: The fraction of images that the threshold is set to accept.
+    """
     scores, random = np.load(id_scores), np.random.default_rng(0)
     print(
         "| Calibration images | Guarantee | Mean accepted | 5th percentile | Splits at the target |"

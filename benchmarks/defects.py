@@ -1,7 +1,8 @@
-"""`learn --defects` on tasks with masks, beside anomalib's PatchCore; and its speed and memory.
+"""Measure the quality, speed and memory of `learn --defects`, and compare it with PatchCore.
 
-A task is a folder of train/, good/, bad/ and masks/, where masks/NAME.png belongs to bad/NAME.*.
-The peer needs anomalib 2.9, which asks for an older jsonargparse: install it with --no-deps.
+A task is a folder with the subfolders train/, good/, bad/ and masks/. The file masks/NAME.png marks
+the defect in bad/NAME.*. PatchCore comes from anomalib 2.9. That package requires an older
+jsonargparse, so install it with --no-deps.
 """
 
 import resource
@@ -26,18 +27,23 @@ from protomask.data.preprocessing.transform import IMAGENET
 from protomask.models.hardware import keep_freed_memory
 
 COLUMNS = ("AUROC", "caught", "accepted", "pixel AUROC", "pixel AP", "fit, s", "an image, s")
-#: Gives the files' scores, higher for defects, and whether each is rejected; and their maps.
+#: A method is two functions of a list of files. The first returns each file's score, which is
+#: higher for defects, and whether the file is rejected. The second returns the files' heatmaps.
 Method = tuple[Callable[[list[Path]], Any], Callable[[list[Path]], Any]]
 
 
 def ours(train: list[Path], backbone: str | None) -> Method:
-    keep_freed_memory()  # as the commands do; under it, the peer's coreset would fill the memory
+    # The commands do this too. PatchCore runs without it, since its coreset would fill the memory.
+    keep_freed_memory()
     guard = protomask.learn(train, defects=True, model=backbone, cache=False)
     return lambda files: [(-row.score, row.is_ood) for row in guard.predict(files)], guard.heatmaps
 
 
 def patchcore(train: list[Path], backbone: str | None) -> Method:
-    """With anomalib's defaults. It sets no threshold from good parts alone."""
+    """Fit anomalib's PatchCore with its defaults, and return its scoring and heatmap functions.
+
+    PatchCore sets no threshold from good parts alone, so its verdicts are NaN.
+    """
     from anomalib.models.image.patchcore.torch_model import PatchcoreModel
 
     model = PatchcoreModel(["layer2", "layer3"], backbone or "wide_resnet50_2")
@@ -57,7 +63,7 @@ def patchcore(train: list[Path], backbone: str | None) -> Method:
 
 
 def on_grid(values: Any) -> np.ndarray:
-    """So that each image counts alike."""
+    """Resize a heatmap or mask to 112 x 112, so that all images weigh equally in pixel metrics."""
     return np.asarray(Image.fromarray(np.asarray(values, np.float32)).resize((112, 112), Image.BOX))
 
 
@@ -68,14 +74,14 @@ def quality(
     images: int | None = None,
     dirty: bool = False,
 ) -> None:
-    """Measure how well defects are found. Shares are printed in percent.
+    """Measure how well defects are found, and print the results in percent.
 
     Args:
-        tasks: The folder of tasks.
+        tasks: The folder that holds one subfolder per task.
         peer: Measure PatchCore instead of protomask.
-        backbone: Another backbone than the method's own.
-        images: Learn from only this many good parts.
-        dirty: Mix bad parts into those to learn from, so that they make up 10 %.
+        backbone: A backbone to use instead of the method's default.
+        images: Learn from only this many images of good parts.
+        dirty: Add defective parts to the training images, until they make up 10 percent.
     """
     rows = {}
     for task in sorted(tasks.iterdir()):
@@ -107,7 +113,7 @@ def quality(
 
 
 def speed(task: Path, rounds: int = 3) -> None:
-    """Files to verdicts, against the bare backbone on a batch that is ready."""
+    """Compare the speed of `Guard.predict` on files with that of the backbone's forward pass."""
     keep_freed_memory()
     files = sorted((task / "train").iterdir())[:12]
     guard = protomask.learn(files, defects=True)
@@ -122,7 +128,10 @@ def speed(task: Path, rounds: int = 3) -> None:
 
 
 def memory(task: Path, images: int = 2000) -> None:
-    """The peak of `learn` on so many crops of a task's good parts, and the size of its guard."""
+    """Print the peak memory of `learn --defects` and the size of the guard file that it writes.
+
+    The training data is `images` random crops of the task's good parts.
+    """
     keep_freed_memory()
     files, random = sorted((task / "train").iterdir()), np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as scratch:

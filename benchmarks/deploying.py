@@ -1,4 +1,4 @@
-"""The server's rate, latency and memory, and the batch job's memory. It needs Linux."""
+"""Measure the server's throughput, latency and memory, and a batch job's memory, on Linux."""
 
 import http.client
 import os
@@ -21,7 +21,7 @@ from protomask.models.hardware import keep_freed_memory
 
 ROOT = Path(__file__).parents[1]
 COMMAND = [sys.executable, "-m", "protomask_cli"]
-#: A network so small that 200,000 files take minutes.
+#: This guard's network is so small that 200,000 files take only minutes.
 TINY = ROOT / "tests/fixtures/v1.guard"
 
 
@@ -50,8 +50,11 @@ def server(
     rounds: int = 4,
     requests: int = 10_000,
 ) -> None:
-    """Against `Guard.predict` and a direct call, on the same JPEG files of that `side`."""
-    keep_freed_memory()  # as the commands do
+    """Compare the HTTP server with `Guard.predict` and with calling the guard on single files.
+
+    All three get the same JPEG files, of `side` x `side` pixels.
+    """
+    keep_freed_memory()  # The commands do this too.
     direct = protomask.load(guard)
     command = [*COMMAND, "serve", "--guard", guard, "--port", "0"]
     with (
@@ -86,7 +89,7 @@ def server(
 
 
 def batch(counts: tuple[int, ...] = (20_000, 200_000), devices: int = 1) -> None:
-    """The peak memory of `predict --out` on one folder of so many files."""
+    """Print the peak memory of `predict --out` for each number of files in `counts`."""
     with tempfile.TemporaryDirectory() as scratch:
         (folder := Path(scratch, "images")).mkdir()
         files = write_images(folder, 1000, 32)

@@ -1,6 +1,6 @@
-"""A monitor's false alarms on clean streams, and its delay once 30 % of a stream is OOD.
+"""Measure a drift monitor's false alarms, and its delay once 30 % of a stream is OOD.
 
-Each trial draws its calibration set and its stream afresh, from an evaluation's real scores.
+Each trial draws a new calibration set and a new stream from the real scores of an evaluation.
 """
 
 from types import SimpleNamespace
@@ -12,7 +12,10 @@ from protomask import Monitor
 
 
 def main(id_scores: str, ood_scores: str, trials: int = 300, false_alarm: float = 0.01) -> None:
-    """The scores are two files `scores/DETECTOR/SET.npy`."""
+    """Print the false alarms and the detection delay for several sizes of calibration set.
+
+    `id_scores` and `ood_scores` are two files `scores/DETECTOR/SET.npy` from an evaluation.
+    """
     known, novel, random = np.load(id_scores), np.load(ood_scores), np.random.default_rng(0)
     print(
         f"The 95 % threshold rejects {(novel < np.percentile(known, 5)).mean():.0%} of the OOD set."

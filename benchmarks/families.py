@@ -1,6 +1,7 @@
-"""One small member of every torchvision and timm family, with random weights.
+"""Test protomask on one small model of every torchvision and timm family, with random weights.
 
-A family works if our logits equal the model's own and `himplos` fits and scores.
+A family works if protomask's logits equal the model's own, and `himplos` can be fitted and run.
+
 Usage: python benchmarks/families.py [FAMILY ...]
 """
 
@@ -25,7 +26,7 @@ from protomask.models.passes import logits_in
 
 CLASSES = 3
 _MOST_PARAMETERS = 150e6
-#: Words in a model's name, from those that promise the smallest to those that promise the largest.
+#: Patterns in a model's name that suggest its size, beginning with the smallest.
 _TIERS = [
     "test|zepto|atto|femto|pico|nano|micro|xxs",
     r"tiny|mini|xs|_ti?\d?(_|$)|[bfm]0",
@@ -45,7 +46,10 @@ def families() -> Iterator[tuple[str, list[str]]]:
 
 
 def smallest(names: list[str]) -> str:
-    """By parameters times pixels, among the few whose names promise a small model."""
+    """Return the name of the smallest model in a family, by parameters times input pixels.
+
+    Only the three models whose names suggest the smallest size are measured.
+    """
 
     def size(name: str) -> float:
         try:
@@ -63,20 +67,25 @@ def smallest(names: list[str]) -> str:
 
 @torch.no_grad()
 def lively_member(name: str, side: int = 128) -> tuple[nn.Module, torch.Tensor] | None:
-    """The model, and images that it takes. None if it is too large."""
+    """Build the named model with random weights, and return it with a batch that it accepts.
+
+    The head and the BatchNorm statistics are initialised so that the logits depend on the input.
+    Return None if the model is too large.
+    """
     with (
         torch.device("meta"),
         contextlib.suppress(RuntimeError, NotImplementedError),
-    ):  # not all can
+    ):  # Not all models can be built on the meta device.
         if sum(map(torch.numel, backbones.build(name, CLASSES).parameters())) > _MOST_PARAMETERS:
             return None
     torch.manual_seed(0)
     model, images = backbones.build(name, CLASSES), torch.randn(CLASSES, 3, side, side)
     try:
         model.eval()(images[:1])
-    except Exception:  # it takes only its own size
+    except Exception:  # This model accepts only its own input size.
         images = torch.randn(CLASSES, *default_transform(name).shape)
-    for module in model.modules():  # a head of zeros, or unfitted BatchNorm, would prove nothing
+    # A head of zeros, or BatchNorm without statistics, would make the comparison meaningless.
+    for module in model.modules():
         if isinstance(module, nn.Linear | nn.Conv2d) and len(module.weight) == CLASSES:
             module.reset_parameters()
         if isinstance(module, nn.modules.batchnorm._BatchNorm):  # noqa: SLF001

@@ -1,4 +1,4 @@
-"""What a calibrated guard costs over the bare model."""
+"""Measure how much slower a calibrated guard is than its bare classifier."""
 
 import warnings
 from pathlib import Path
@@ -13,7 +13,7 @@ from protomask.models.loading.checkpoints import load_classifier
 
 @torch.no_grad()
 def main(ckpt: str, rounds: int = 61) -> None:
-    warnings.simplefilter("ignore", protomask.ProtomaskWarning)  # it is fitted on noise
+    warnings.simplefilter("ignore", protomask.ProtomaskWarning)  # The guard is fitted on noise.
     model = load_classifier(Path(ckpt)).model
     labels = torch.arange(max(model.fc.out_features, 200)) % model.fc.out_features
     train = list(zip(torch.randn(len(labels), 3, 32, 32).split(16), labels.split(16), strict=True))

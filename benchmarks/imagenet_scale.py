@@ -1,7 +1,7 @@
-"""Time and peak memory at ImageNet's size, on synthetic features: 2,048 wide, 1,000 classes.
+"""Measure time and peak memory at ImageNet's scale, with 2,048 features and 1,000 classes.
 
-The model is a linear head alone, so its input is the features. Each size runs in its own
-process, and the smaller has a tenth of the fitted and of the scored rows.
+The model is only a linear layer, and its input is synthetic features. Two sizes are run, each in
+its own process. The smaller one fits and scores 10 % as many rows as the larger.
 """
 
 import multiprocessing
@@ -24,7 +24,8 @@ WIDTH, CLASSES, BATCH = 2048, 1000, 256
 
 
 def batches(count: int, centres: torch.Tensor) -> Iterator[tuple[torch.Tensor, torch.Tensor]]:
-    noise = torch.randn(16 * BATCH, WIDTH)  # drawn once: drawing is slower than fitting
+    # Draw the noise only once, because drawing it is slower than fitting.
+    noise = torch.randn(16 * BATCH, WIDTH)
     for rows in torch.arange(count).split(BATCH):
         pooled = centres[rows % CLASSES].add_(noise[torch.randint(len(noise), rows.shape)]).relu_()
         yield pooled, rows % CLASSES

@@ -1,4 +1,7 @@
-"""How time and memory grow when each kind of input is ten times as large. Linux only."""
+"""Measure how time and memory grow when each kind of input is ten times as large, on Linux.
+
+Each function that makes an input has the input's base size as its docstring, which is printed.
+"""
 
 import multiprocessing
 import shutil
@@ -87,7 +90,7 @@ def settings(folder: Path, scale: int) -> Callable[[], object]:
 
 
 def opened(source: str) -> None:
-    unpacked.cache_clear()  # or a zip would be unpacked only the first time
+    unpacked.cache_clear()  # Otherwise, a zip file would be unpacked only the first time.
     Sources().open(source)
 
 
@@ -102,12 +105,12 @@ def load_all(source: str) -> None:
 
 
 def measure(work: Callable[[], object]) -> tuple[float, float]:
-    """The best time of three, and the memory that the first adds."""
+    """Return the best of three times in seconds, and the memory in MB that the first run adds."""
 
     def peak() -> float:
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
 
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+    Path("/proc/self/clear_refs").write_text("5")  # This resets the peak memory.
     before = peak()
     first, added = seconds(work), peak() - before
     return min(first, seconds(work), seconds(work)), added

@@ -1,6 +1,8 @@
-"""`Novelty` on many rows: its time and memory, and what its approximation costs.
+"""Measure the time and memory of `Novelty` on many rows, and its approximation's effect on AUROC.
 
-The rows are the shipped DenseNet's features of CIFAR-10 for the cost, and synthetic for the rest.
+Time and memory are measured on synthetic features. The AUROC is measured on the shipped DenseNet's
+features of CIFAR-10, if DATA_ROOT is given.
+
 Usage: python benchmarks/novelty_scale.py [DATA_ROOT]
 """
 
@@ -49,7 +51,10 @@ def share_of_backbone(novelty: protomask.Novelty, rows: torch.Tensor) -> None:
 
 
 def cost(root: Path) -> None:
-    """Six classes are known, and the other four are the look-alikes."""
+    """Print the AUROC of the exact and the approximate fit on CIFAR-10.
+
+    Six classes are in-distribution, and the other four are near OOD.
+    """
     sets = [
         Sources(root).open(name, limit)
         for name, limit in (("cifar10:train", 10_000), ("cifar10", 3000))

@@ -1,8 +1,8 @@
-"""From files to `himplos` scores: protomask.evaluate against OpenVINO in float32 on the same cores.
+"""Compare the speed of `protomask.evaluate` with plain OpenVINO, in float32 on the same cores.
 
-Our time includes all set-up, the fit and the metrics. The peer's pass runs beside Pillow's decoding
-and stops at the logits. Weights are random, but for DINOv2's. It needs the extras `fast`, `timm`
-and `transformers`.
+protomask's time runs from image files to `himplos` scores, and includes all set-up, the fit and the
+metrics. OpenVINO runs while Pillow decodes the files, and computes only the logits. All weights
+except DINOv2's are random. The script needs the extras `fast`, `timm` and `transformers`.
 """
 
 import tempfile
@@ -70,14 +70,15 @@ def compare(arch: str, images: ImageSet, cache: Path, rounds: int) -> str:
         queue.wait_all()
 
     def ours(tuned: bool = True) -> float:
-        """Only an exported graph is left in the cache."""
+        """Time one evaluation, after deleting the cached features but not the exported graph."""
         for file in cache.glob("*/*.safetensors"):
             file.unlink()
         options = {"transform": transform, "bootstrap": 0, "tuned": tuned, "cache_dir": cache}
         sets = train, known, {"novel": novel}
         return seconds(lambda: protomask.evaluate(model, *sets, detectors="himplos", **options))
 
-    few = [part.spread(10) for part in (known, novel)]  # for the imports
+    # A small first evaluation keeps the imports out of the timings.
+    few = [part.spread(10) for part in (known, novel)]
     protomask.evaluate(model, None, few[0], {"novel": few[1]}, detectors="msp", transform=transform)
     exporting = seconds(lambda: peer_graph(model, example))
     compiling = seconds(lambda: peer_queue(graph))
@@ -101,7 +102,11 @@ def compare(arch: str, images: ImageSet, cache: Path, rounds: int) -> str:
 
 
 def main(folder: str, count: int = 1500, archs: list[str] = ARCHS, rounds: int = 3) -> None:
-    """`folder` holds at least `count` images. "Like for like" counts the peer's set-up too."""
+    """Print protomask's speed relative to OpenVINO's for each architecture.
+
+    `folder` must hold at least `count` images. The columns "like for like" include OpenVINO's
+    set-up time too.
+    """
     warnings.simplefilter("ignore")
     keep_freed_memory()
     images = replace(Sources().open(folder, count), labels=None, classes=None)

@@ -1,8 +1,9 @@
-"""The look-alike protocol on tasks that are not photographs of objects.
+"""Run the near-OOD (look-alike) protocol on tasks that are not photographs of objects.
 
 Usage: python benchmarks/other_tasks.py PROTOCOL_FOLDER DIR [TASK ...]
-The first folder holds look_alikes.py. DIR holds dtd/, textures224/ and places224/. Each TASK is
-another folder of class folders.
+
+PROTOCOL_FOLDER holds look_alikes.py. DIR holds dtd/, textures224/ and places224/. Each TASK is a
+further folder with a subfolder for each class.
 """
 
 import sys

@@ -1,6 +1,7 @@
-"""`make paper`: train the four CIFAR recipes, evaluate them, and set our table beside the paper's.
+"""Train and evaluate the paper's four CIFAR models, and tabulate our results beside the paper's.
 
-paper_figures.csv holds the CIFAR table of Sun, Qiu, Tan, Zheng and Wang (arXiv:2310.18104).
+`make paper` runs this script. paper_figures.csv holds the CIFAR table of Sun, Qiu, Tan, Zheng and
+Wang (arXiv:2310.18104).
 """
 
 import csv
@@ -19,7 +20,7 @@ RECIPES = ("cifar10_resnet18", "cifar10_densenet", "cifar100_resnet18", "cifar10
 
 
 def run(*arguments: object) -> None:
-    """A command that fails, or is stopped, has said why."""
+    """Run a protomask command, and exit with its status if it fails."""
     if status := subprocess.call([sys.executable, "-m", "protomask_cli", *map(str, arguments)]):
         sys.exit(status)
 
@@ -30,7 +31,10 @@ def read(path: Path) -> list[dict[str, str]]:
 
 
 def comparison(recipe: str, ours: list[dict[str, str]]) -> str:
-    """Two rows a detector. Where sets are left out, the paper's average is taken without them."""
+    """Return a Markdown table with two rows per detector: the paper's results and ours.
+
+    If OOD datasets were skipped, the paper's average is recomputed without them.
+    """
     figures = {(row["detector"], row["ood_set"]): row for row in ours}
     notes = {row["ood_set"]: row["note"] for row in ours}
     sets, lines = [name for name in notes if name != "average"], []
@@ -57,18 +61,20 @@ def main(
     out: Path = Path("runs/paper"),
     small: bool = False,
 ) -> None:
-    """Run it again after a stop: it carries on, and skips what is done.
+    """Reproduce the paper's CIFAR table. If it is interrupted, run it again to continue.
 
     Args:
-        recipes: those to run, as in --recipes '[cifar10_resnet18]'
-        skip: OOD sets to leave out, likewise
-        data_root: where the sets lie or are downloaded to
-        out: the folder for the runs and table.md
-        small: one epoch on a few hundred images, in OUT/small, to show only that it runs
+        recipes: The training recipes to run, as in --recipes '[cifar10_resnet18]'.
+        skip: The OOD datasets to leave out, as in --skip '[places365]'.
+        data_root: The folder in which the datasets are stored.
+        out: The folder for the training runs and table.md.
+        small: Train for one epoch on a few hundred images, only to show that the script runs. The
+            results go to OUT/small.
     """
     out = out / "small" if small else out
     sets = [name for name in BENCHMARKS["cifar10"].ood if name not in skip]
-    run("data", "fetch", *sets, "--data-root", data_root)  # a dead link fails before any training
+    # Download the datasets first, so that a dead link is found before any training.
+    run("data", "fetch", *sets, "--data-root", data_root)
     for recipe in recipes:
         weights, results = out / recipe / "weights.ckpt", out / recipe / "_".join(sets)
         training = ["--config", recipe, "--resume", "--out", weights.parent]

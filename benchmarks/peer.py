@@ -1,9 +1,9 @@
-"""Fitting and scoring the detectors that we share with pytorch-ood, each with an empty cache.
+"""Time protomask and pytorch-ood on the detectors that both have, each with an empty cache.
 
-pytorch-ood runs as its documentation shows: `fit(loader)` for each detector, then
-`Benchmark.evaluate` with its cache on. It is also timed with a shortcut that its interface
-allows, where the training features are extracted once by hand. Both use the GPU if there is one.
- Imports are not timed.
+pytorch-ood runs as its documentation shows: `fit(loader)` for each detector, and then
+`Benchmark.evaluate` with its cache on. It is also timed with a shortcut that its interface allows,
+in which the training features are extracted only once. Both libraries use the GPU if there is one.
+Imports are not timed.
 """
 
 import contextlib
@@ -34,7 +34,7 @@ DEVICE = pick_device()
 OOD = ("svhn", "isun", "textures", "places365")
 SOURCES = {"train": "cifar100:train", "id": "cifar100"} | {name: name for name in OOD}
 SHARED = "msp energy max_logit gen mahalanobis rmds knn vim fdbd dice react ash scale"
-#: What the command would import while it is timed.
+#: These modules are imported in advance, so that the command's time does not include them.
 LATE_IMPORTS = (
     "protomask_cli.job_values",
     "protomask.evaluation.comparison",
@@ -97,7 +97,10 @@ def run_ours(ckpt: str, folder: Path) -> None:
 def main(
     ckpt: str, data_root: str = "data", share: float = 0.02, best_batch_size: int = 16
 ) -> None:
-    """`share` of each set is used, and at least two training images a class."""
+    """Time both libraries on the CIFAR-100 benchmark with the checkpoint `ckpt`.
+
+    `share` is the fraction of each dataset to use. At least two training images per class are kept.
+    """
     warnings.simplefilter("ignore")
     for name in LATE_IMPORTS:
         importlib.import_module(name)
@@ -117,7 +120,7 @@ def main(
             np.savez(folder / f"{name}.npz", images=pixels, labels=labels)
             total += len(images)
         best = f"batch {best_batch_size}"
-        times = {  # ours goes last, since it tunes the process's memory allocator
+        times = {  # protomask runs last, because it changes the process's memory allocator.
             "pytorch-ood, batch 128": seconds(lambda: run_theirs(ckpt, folder, 128, False)),
             f"pytorch-ood, {best}, shortcut": seconds(
                 lambda: run_theirs(ckpt, folder, best_batch_size, True)

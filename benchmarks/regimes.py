@@ -1,7 +1,11 @@
-"""The table of docs/results_detectors.md: every detector's mean far FPR95 / near AUROC, by regime.
+"""Print the table in docs/results_detectors.md that compares detectors over ten scenarios.
+
+Each cell is a detector's mean far-OOD FPR95 and near-OOD AUROC in one regime, which is a group of
+similar scenarios.
 
 Usage: python benchmarks/regimes.py SCENARIOS_FOLDER DIR
-The folder holds scenarios.py, which defines the ten scenarios on the images in DIR.
+
+SCENARIOS_FOLDER holds scenarios.py, which defines the ten scenarios on the images in DIR.
 """
 
 import sys
@@ -17,7 +21,7 @@ Figures = dict[str, dict[str, tuple[str, float, float]]]
 
 
 def measure(folder: str, root: Path) -> Figures:
-    """By detector and scenario: the regime, far FPR95 and near AUROC."""
+    """Return (regime, far-OOD FPR95, near-OOD AUROC) for each detector and scenario."""
     sys.path.append(folder)
     from scenarios import scenarios
 
@@ -33,7 +37,10 @@ def measure(folder: str, root: Path) -> Figures:
 
 
 def show(figures: Figures) -> None:
-    """A detector that refuses one of a regime's models has no figure there."""
+    """Print one Markdown row per detector, with its mean metrics in each regime and overall.
+
+    A cell is "-" if the detector does not support one of that regime's models.
+    """
     regimes = {case: row[0] for case, row in figures["msp"].items()}
     best = {
         case: min(rows[case][1] for rows in figures.values() if case in rows) for case in regimes

@@ -1,7 +1,10 @@
-"""The tuned path against the plain model, with a process and a time limit for each network.
+"""Check that the optimised (tuned) form of a model gives the same outputs as the plain model.
+
+Each network runs in its own process with a time limit. The script forks, so it needs Linux.
 
 Usage, from the top of the checkout: python benchmarks/safety.py random|families [NAME ...]
-It forks, so it needs Linux. A NAME is a seed or a family, to run only those.
+
+Each NAME is the seed of a random network or a model family. If any are given, only those run.
 """
 
 import multiprocessing
@@ -66,9 +69,10 @@ if __name__ == "__main__":
     cases: dict[Any, Any] = {seed: seed for seed in range(RANDOM_NETWORKS)}
     if sys.argv[1] == "families":
         cases = {family: names for family, names in families() if names}
-    torch.set_num_threads(1)  # so that this process has no pool of threads when it forks
+    torch.set_num_threads(1)  # This process must have no thread pool when it forks.
     small = random_network(0), torch.randn(2, 3, 32, 32)
-    runtime.export_graph(Extractor(small[0], find_layout(*small)), small[1], ())  # for its imports
+    # Export one small graph, so that the forked processes inherit the imports.
+    runtime.export_graph(Extractor(small[0], find_layout(*small)), small[1], ())
     counts = Counter[str]()
     for name, case in cases.items():
         if sys.argv[2:] and str(name) not in sys.argv[2:]:

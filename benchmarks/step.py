@@ -1,8 +1,8 @@
-"""The host's share of a training step: train.py against a bare LightningModule on ready batches.
+"""Compare the CPU overhead of a training step in train.py with that of a bare LightningModule.
 
-The network has one layer and the images are tiny, so nearly all that is timed is the host's work,
-which is the same beside a GPU. Each round times the second epoch of a run on the CPU, with its
-logging and its checkpoint.
+The network has one layer and the images are tiny, so nearly all of the measured time is overhead,
+which would be the same with a GPU. The bare module gets batches that are already prepared. Each
+round times the second epoch of a run on the CPU, including its logging and its checkpoint.
 """
 
 import contextlib
@@ -39,7 +39,10 @@ class Net(nn.Sequential):
 
 
 class Ready:
-    """Lightning would take a list for several loaders, and a DataLoader has a cost of its own."""
+    """A minimal data loader over a list of prepared batches.
+
+    Lightning would treat a plain list as several loaders, and a `DataLoader` has its own overhead.
+    """
 
     def __init__(self, batches: list[Any]) -> None:
         self.batches = batches
@@ -64,7 +67,7 @@ class Bare(lightning.LightningModule):
 
 
 def main(side: int = 8, rounds: int = 7) -> None:
-    """`side` is that of the images."""
+    """Time both training loops `rounds` times, on images of `side` x `side` pixels."""
     warnings.simplefilter("ignore")
     logging.disable(logging.INFO)
     torch.set_num_threads(1)
@@ -74,7 +77,7 @@ def main(side: int = 8, rounds: int = 7) -> None:
     batches = list(
         zip(floats.split(BATCH_SIZE), torch.tensor(labels).split(BATCH_SIZE), strict=True)
     )
-    steps = time.steps = []  # the network notes the time of each step there
+    steps = time.steps = []  # The network appends the time of each step to this list.
 
     def bare() -> float:
         exec(code, names := {})

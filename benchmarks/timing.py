@@ -1,4 +1,4 @@
-"""Timing on a noisy machine: the rivals take turns, and the result is a ratio."""
+"""Helpers for timing on a noisy machine, where the compared functions must take turns."""
 
 import statistics
 import time
@@ -12,7 +12,11 @@ def seconds(work: Callable[[], object]) -> float:
 
 
 def race(rivals: Mapping[str, Callable[[], float]], rounds: int, images: int) -> None:
-    """Each rival returns its seconds. Prints its median rate, and its speed against the first."""
+    """Run the functions in `rivals` in turn for several rounds, and print how fast each one is.
+
+    Each function processes `images` images, and returns the seconds that it took. The output gives
+    its median throughput, and its speed relative to the first function.
+    """
     for rival in rivals.values():
         rival()
     times = [{name: rival() for name, rival in rivals.items()} for _ in range(rounds)]

@@ -1,7 +1,8 @@
-"""Epochs of our ResNet-18 and DenseNet-100, beside a plain PyTorch loop with torchvision's loader.
+"""Time protomask's training of ResNet-18 and DenseNet-100 against a plain PyTorch loop.
 
-The images are random, which costs the same as CIFAR's. Each rival runs in a process of its own, on
-the GPU if there is one, and the second of its two epochs is timed.
+The plain loop uses torchvision's transforms. The images are random, and take as long to process as
+CIFAR's. Each loop runs in its own process, on the GPU if there is one. The second of its two epochs
+is timed.
 """
 
 import logging
@@ -80,7 +81,7 @@ class Stopwatch(lightning.Callback):
 
 
 def our_epoch(arch: str, count: int, compile: bool) -> float:
-    """With train.py's defaults."""
+    """Train for two epochs with the defaults of train.py, and return the second one's seconds."""
     warnings.simplefilter("ignore")
     logging.disable(logging.INFO)
     keep_freed_memory()
@@ -104,7 +105,7 @@ def our_epoch(arch: str, count: int, compile: bool) -> float:
 
 
 def main(images: int = 50_000 if ON_GPU else 128, rounds: int = 2, compile: bool = False) -> None:
-    """`compile` applies to ours alone."""
+    """Time both training loops on each architecture. `compile` applies only to protomask's loop."""
     print(f"{devices_text(DEVICE)}; {images:,} images an epoch")
     spawn = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawn) as plain, ProcessPoolExecutor(1, spawn) as ours:

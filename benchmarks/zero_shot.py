@@ -1,4 +1,4 @@
-"""How well a vision-language model detects OOD images from class names alone.
+"""Measure how well a vision-language model detects OOD images from class names alone.
 
 Usage: python benchmarks/zero_shot.py DATA [--model hf:OWNER/NAME]
 
@@ -26,7 +26,10 @@ SCORES = {
 
 @protomask.register("cosine")
 class Cosine(protomask.Detector):
-    """Gives the cosine to one class, so that one pass serves every choice of known classes."""
+    """A detector whose score is the cosine similarity between an image and one class's text.
+
+    With one such detector per class, a single pass covers every choice of known classes.
+    """
 
     needs = ()
 
@@ -39,7 +42,7 @@ class Cosine(protomask.Detector):
 
 
 def with_pairs_unknown(model: str, folder: Path, far: Path, limit: int, cache_dir: str) -> None:
-    """Print the mean AUROC over all ways of taking two classes as unknown."""
+    """Print the mean AUROC over all ways of choosing two of the folder's classes as OOD."""
     names = sorted(each.name for each in folder.iterdir())
     grid = {"cosine": {"label": list(range(len(names)))}}
     options = {"classes": names, "limit": limit, "cache_dir": cache_dir, "bootstrap": 0}
