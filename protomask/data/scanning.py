@@ -1,4 +1,4 @@
-"""Images from any sources as named batches, read only as they are asked for."""
+"""Reading images lazily from files, folders and archives, in batches with their names."""
 
 import os
 from collections.abc import Callable, Iterator, Sequence
@@ -20,26 +20,27 @@ from protomask.data.sources import Sources
 from protomask.data.streams import as_set
 from protomask.errors import InputError, some
 
+#: Counting the images in advance stops at this number.
 _COUNTED = 10_000
 
 
 class Decoded(NamedTuple):
-    """The result of decoding some images, of which not all need be readable."""
+    """The result of decoding a list of images: a batch of the readable ones, and any errors."""
 
     #: The readable images, resized for the model.
     batch: Tensor
-    #: Why each other image could not be read, by its position among all.
+    #: The error for each unreadable image, keyed by its index in the original list.
     errors: dict[int, InputError]
-    #: The upright width and height that each image of the batch had before it was resized.
+    #: The width and height of each image in the batch, after EXIF rotation and before resizing.
     sizes: list[tuple[int, int]]
 
     def readable(self, items: Sequence[Any]) -> list[Any]:
-        """Given one item for each image, return those of the readable images."""
+        """Filter `items`, which has one entry per input image, to those of the readable images."""
         return [item for at, item in enumerate(items) if at not in self.errors]
 
 
 def paths_in(images: Any) -> list[Any]:
-    """Empty unless `images` is one path or a list of them."""
+    """Return `images` as a list of paths, or an empty list if it is not a path or list of paths."""
     items = list(images) if isinstance(images, list | tuple) else [images]
     return items if all(isinstance(item, str | os.PathLike) for item in items) else []
 
@@ -58,10 +59,13 @@ def scan_paths(
     on_unreadable: Callable[[InputError], None],
     on_counted: Callable[[int], None],
 ) -> Iterator[tuple[list[str], Decoded, list[ImageSource]]]:
-    """Yield the readable images in batches: their names, the batch, and each one's file or pixels.
+    """Decode the images at `paths` lazily, and yield the readable ones in batches.
 
-    Each path is an image, a folder of any size, or another source. `on_counted` hears beforehand
-    how many there are at least.
+    Each item is a tuple of the images' names, the decoded batch, and each image's original file or
+    pixels. A path may be an image, a folder of any size, or a dataset file.
+
+    `on_unreadable` is called with the error for each unreadable image. `on_counted` is called once
+    before the first batch, with the number of images, counted up to 10,000.
     """
     listed = (pair for path in paths for pair in named_images(path, sources))
     first = list(islice(listed, _COUNTED))
@@ -82,7 +86,7 @@ def decode(
     jpeg_decoder: str = "pillow",
     max_pixels: int = limits.IMAGE_PIXELS,
 ) -> Decoded:
-    """Decode and resize the images. One that cannot be read does not affect the others."""
+    """Decode and resize images into a batch, and collect the errors of any unreadable ones."""
     errors: dict[int, InputError] = {}
     sizes: dict[int, tuple[int, int]] = {}
     batch = load_batch(
@@ -93,7 +97,7 @@ def decode(
 
 
 def joined(singles: Sequence[Decoded]) -> Decoded:
-    """Join images that were each decoded alone into one batch."""
+    """Concatenate the results of decoding single images into one result with one batch."""
     batch = torch.cat([single.batch for single in singles])
     errors = {row: single.errors[0] for row, single in enumerate(singles) if single.errors}
     return Decoded(batch, errors, [size for single in singles for size in single.sizes])
@@ -116,7 +120,11 @@ def named_images(
 
 
 def open_images(source: Any, sources: Sources, role: str | None = None) -> ImageSet:
-    """Any set. One image, or a list of images and folders, is a set without labels."""
+    """Open an image, a list of images and folders, or any other data source as an `ImageSet`.
+
+    A single image or a list gives a dataset without labels. `role` says which split to open, such
+    as "test", if the source has several.
+    """
     paths = paths_in(source)
     if not paths:
         return as_set(source)

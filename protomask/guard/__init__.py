@@ -1,1 +1,1 @@
-"""A classifier with a fitted detector and a calibrated threshold."""
+"""The guard (a classifier with an OOD detector and a threshold), and the code that it uses."""

@@ -1,4 +1,4 @@
-"""Calibrating a fitted detector on those held-out images that may count."""
+"""Calibrating a guard: choosing the valid held-out images, and setting thresholds from them."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -44,7 +44,10 @@ from protomask.log import log
 
 @dataclass(frozen=True)
 class CalibrationImages:
-    """The images that a user gives for calibration. `Guard.calibrate` explains the fields."""
+    """The arguments of `Guard.calibrate` that say which images to calibrate on.
+
+    `source` is that method's `loader`. The other fields have the names of its arguments.
+    """
 
     source: Any
     ood: Any
@@ -54,7 +57,10 @@ class CalibrationImages:
 
     @property
     def needs_images(self) -> bool:
-        """Whether the user has given in-distribution images, or said something about them."""
+        """Whether calibration must score in-distribution images instead of reusing old scores.
+
+        That is so if the user gave such images, or an option that applies to them.
+        """
         return (
             is_given(self.source) or self.groups is not None or bool(self.unknown or self.all_good)
         )
@@ -67,14 +73,18 @@ def calibrate(
     target: Target,
     runtime: Runtime,
 ) -> Calibration:
-    """Score the calibration images, leave out those that may not count, and set the thresholds."""
+    """Score held-out in-distribution images, and set the OOD thresholds from their scores.
+
+    Images that leak from the training set are left out. So are blank, noisy and extremely unusual
+    images, which would lower the threshold.
+    """
     detector = detector_set.sole_detector
     sets = _open_sets(given, provenance, looks_for_defects=detector.has_maps)
     scorer = score_sets(detector_set, provenance, sets, runtime)
     held_out, ood_rows = sets["id"], dict(scorer.scored)
     rows = ood_rows.pop("id")
     if detector.has_maps and not (given.all_good or provenance.classes):
-        # A loader shows its classes only now.
+        # A data loader's labels are known only now that it has been iterated.
         refuse_unsorted_subfolders(list(map(str, rows.labels.tolist())), held_out.origin)
 
     is_new = ~_seen_in_training(held_out, rows, provenance, given.groups)
@@ -104,7 +114,10 @@ def recalibrate(
     target: Target,
     runtime: Runtime,
 ) -> Calibration:
-    """Set new thresholds from the stored calibration scores. Only new `ood` sets are scored."""
+    """Set new OOD thresholds from the scores that the `earlier` calibration has stored.
+
+    The model runs only on the datasets in `ood`, to measure how much of each is rejected.
+    """
     calibration = with_target(earlier, target, provenance.names)
     novel = provenance.selection.novel_sets(ood)
     if novel:
@@ -119,7 +132,10 @@ def recalibrate(
 def _open_sets(
     given: CalibrationImages, provenance: Provenance, looks_for_defects: bool
 ) -> dict[str, ImageSet]:
-    """Open the calibration images as the set `id`, followed by the OOD sets."""
+    """Open the calibration images and the OOD datasets, and return them by name.
+
+    The calibration images come first, under the name `id`.
+    """
     selection = provenance.selection
     held_out = selection.known(given.source, "val")
     unknown_sets = selection.recorded_unknown()
@@ -132,14 +148,18 @@ def _open_sets(
     if looks_for_defects and given.all_good:
         held_out = replace(held_out, labels=None)
     held_out = with_groups(labelled(held_out, provenance.classes), given.groups)
-    held_out.keep_previews()  # Junk is found by its pixels too.
+    # The previews are needed later to find blank and noisy images.
+    held_out.keep_previews()
     return {"id": held_out} | unknown_sets | selection.novel_sets(given.ood)
 
 
 def _without_classes(
     images: ImageSet, source: Any, names: Sequence[str]
 ) -> tuple[ImageSet, ImageSet]:
-    """Return the images outside the classes or subfolders of those `names`, and those inside."""
+    """Split a dataset in two: the images to keep, and those of the classes in `names`.
+
+    A name may also be that of a subfolder. The second dataset has no labels.
+    """
     images.require_random_access(
         f"{option('unknown')} cannot pick images from {images.origin}. Give its folder instead."
     )
@@ -154,7 +174,11 @@ def _without_classes(
 
 
 def _refuse_unsorted(subfolders: list[str], origin: str, classes: Sequence[str] | None) -> None:
-    """Refuse several subfolders, unless each is a kind of good part that the guard has learnt."""
+    """Raise an error if there are several subfolders, unless all are among the known `classes`.
+
+    Defect detection is calibrated on defect-free images, and an unknown subfolder might hold
+    defective ones.
+    """
     if not set(map(fold, subfolders)) <= set(map(fold, classes or ())):
         refuse_unsorted_subfolders(subfolders, origin)
 
@@ -162,9 +186,14 @@ def _refuse_unsorted(subfolders: list[str], origin: str, classes: Sequence[str] 
 def _seen_in_training(
     held_out: ImageSet, rows: Scored, provenance: Provenance, groups: Any
 ) -> np.ndarray:
-    """Return a mask of the images that were fitted on, or that show an object which was."""
+    """Return a boolean mask of the calibration images that leak from the training set.
+
+    An image leaks if the detector was fitted on it, or on another image of the same object. An
+    error is raised if too many images leak.
+    """
     is_fitted = np.isin(rows.fingerprints, provenance.fitted_on)
-    # Where only a sample was fitted on, the other images will be of the training set as well.
+    # If the detector was fitted on a sample, a large overlap with that sample suggests that the
+    # other calibration images come from the training set too.
     is_sample = bool(provenance.selection.train_limit)
     if is_fitted.all() or (is_sample and is_fitted.mean() > ACCIDENTAL_OVERLAP):
         raise InputError(

@@ -1,4 +1,4 @@
-"""A guard's calibration: its thresholds, and what is known about them."""
+"""A guard's calibration: its OOD thresholds, and the data that they were set and tested on."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -20,15 +20,16 @@ from protomask.guard.thresholds import Thresholds
 
 @dataclass(frozen=True)
 class Target:
-    """The guarantee that the user asks for."""
+    """How the user wants the OOD threshold set: from an acceptance rate, or to a fixed value."""
 
-    #: The share of in-distribution images to accept. None takes what the images allow.
+    #: The fraction of in-distribution images to accept. None means 95 %, or less if there are too
+    #: few calibration images to guarantee that.
     tpr: float | None
-    #: The probability with which that must hold. With None, it holds in expectation.
+    #: The probability with which that fraction must be reached. None means on average.
     confidence: float | None = None
-    #: Whether it must hold within each predicted class.
+    #: Whether the guarantee must hold within each predicted class.
     per_class: bool = False
-    #: A threshold to use in place of any guarantee.
+    #: A fixed threshold that the user has chosen. It carries no guarantee.
     by_hand: float | None = None
 
     def __post_init__(self) -> None:
@@ -44,12 +45,15 @@ class Target:
             )
 
     def share(self, count: int) -> float:
-        """Return the share to accept, for a threshold that is set on so many images."""
+        """Return the fraction of in-distribution images to accept, given `count` to calibrate on.
+
+        This is `tpr` if it is set. Otherwise it is 95 %, or less if `count` is too small for that.
+        """
         return self.tpr or conformal.attainable(count)
 
 
 class ScoredSet(NamedTuple):
-    """The score and the predicted class of each image of a set."""
+    """The OOD score and the predicted class of each image in a dataset."""
 
     scores: Tensor
     predicted: Tensor
@@ -61,22 +65,24 @@ class ScoredSet(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """The thresholds of a guard, and how they came about."""
+    """A guard's OOD thresholds, with a record of the images that they were set and tested on."""
 
     thresholds: Thresholds
-    #: What the guarantee counts: `images`, or `groups` where several show one object.
+    #: What the guarantee counts: `images`, or `groups` if several images show the same object.
     unit: str
-    #: A fingerprint of each calibration image.
+    #: A 64-bit hash of each calibration image's pixels.
     calibrated_on: Tensor
-    #: For each OOD set that was tried: its `images`, and the share `rejected` with its interval.
+    #: For each OOD dataset, the number of `images`, the fraction `rejected`, and the bounds `low`
+    #: and `high` of that fraction's 95 % interval.
     catches: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    #: Whether the calibration images were also learnt. The guarantee is then approximate.
+    #: Whether the scores come from cross-validation on the training images, instead of from
+    #: held-out images. The guarantee is then approximate.
     cross_fitted: bool = False
-    #: How many images were too unusual to count.
+    #: The number of images that were left out of calibration as too unusual.
     left_out: int = 0
-    #: The forms in which the model ran on the calibration images.
+    #: The names of the inference methods, plain or optimised, that scored the calibration images.
     backbone_path: Sequence[str] = ()
-    #: The scores behind `catches`, from which those are counted again for another threshold.
+    #: The scores of each OOD dataset, kept so that `catches` can be recomputed for a new threshold.
     ood_sets: Mapping[str, ScoredSet] = field(default_factory=dict)
 
     @property
@@ -93,9 +99,11 @@ def calibration_of(
     target: Target,
     class_names: Sequence[str],
 ) -> Calibration:
-    """Set the thresholds on the `usable` images, and count what they reject of each OOD set.
+    """Set OOD thresholds from the calibration scores, and test them on each OOD dataset.
 
-    Copies and images of one object are not independent, so only one of each group counts.
+    `rows` holds the scores of `images`, and the boolean mask `usable` selects which to use.
+    Duplicates and images of the same object are not independent, so only one of each such group is
+    counted.
     """
     unit = unit_of(images)
     counted = rows.subset(one_of_each(independent_groups(images, rows), usable))
@@ -107,7 +115,7 @@ def calibration_of(
 def with_target(
     calibration: Calibration, target: Target, class_names: Sequence[str]
 ) -> Calibration:
-    """Return a calibration with the same scores, and thresholds for another target."""
+    """Return a copy of the calibration, with its thresholds recomputed for a new `target`."""
     earlier = calibration.thresholds
     if target.per_class and earlier.labels.min() < 0:
         raise InputError(
@@ -120,7 +128,7 @@ def with_target(
 
 
 def tried_on(calibration: Calibration, ood_sets: Mapping[str, ScoredSet]) -> Calibration:
-    """Return the calibration with the share of each of these sets that it rejects."""
+    """Return a copy of the calibration that records how much of each OOD dataset it rejects."""
     catches = {name: _caught(calibration.thresholds, each) for name, each in ood_sets.items()}
     return replace(calibration, catches=catches, ood_sets=ood_sets)
 
@@ -141,7 +149,7 @@ def _thresholds_of(
 
 
 def rejected(thresholds: Thresholds, rows: Scored | ScoredSet) -> np.ndarray:
-    """Return a mask of the scored images that the thresholds reject."""
+    """Return a boolean mask of the images in `rows` that the thresholds reject as OOD."""
     device = thresholds.scores.device
     parts = []
     batches = zip(rows.predicted.split(1024), rows.scores.flatten().split(1024), strict=True)
@@ -152,7 +160,7 @@ def rejected(thresholds: Thresholds, rows: Scored | ScoredSet) -> np.ndarray:
 
 
 def independent_groups(images: ImageSet, rows: Scored) -> np.ndarray:
-    """Number the images so that copies, and images of one object, share a number."""
+    """Return a group number per image. Duplicates and images of the same object share a number."""
     pairs = [equal_pairs(rows.fingerprints)]
     if images.groups is not None:
         pairs.append(equal_pairs(images.groups))
@@ -160,13 +168,16 @@ def independent_groups(images: ImageSet, rows: Scored) -> np.ndarray:
 
 
 def one_of_each(groups: np.ndarray, usable: np.ndarray) -> np.ndarray:
-    """Return the place of one usable image of each group."""
+    """Return the index of one image per group, chosen among those that the mask `usable` marks."""
     places = np.flatnonzero(usable)
     return places[one_per_group(groups[places])]
 
 
 def unit_of(images: ImageSet) -> str:
-    """Return what a guarantee from these images counts: `images` or `groups`."""
+    """Return "groups" if some of the images show the same object, and "images" otherwise.
+
+    This is the unit that the threshold's guarantee counts.
+    """
     has_groups = images.groups is not None and len(set(images.groups)) < len(images.groups)
     return "groups" if has_groups else "images"
 

@@ -1,4 +1,4 @@
-"""The HTML page of a check, with the guard's worst mistakes."""
+"""The HTML report of `Guard.check`, which shows the metrics and the guard's worst mistakes."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -27,7 +27,11 @@ def write_check_page(
     places: Mapping[str, np.ndarray],
     run: Mapping[str, Scored],
 ) -> None:
-    """Write the page. For each set, `run` has the rows of the images at its `places`."""
+    """Write the HTML report of `Guard.check`, with its metrics and the worst mistakes.
+
+    `sets`, `places` and `run` are keyed by dataset name. `places` holds the indices of the images
+    that were tested, and `run` holds their scores and predicted classes in the same order.
+    """
     has_maps = judge.has_maps and all(images.originals() for images in sets.values())
     thresholds = judge.thresholds.by_class()
 

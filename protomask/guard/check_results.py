@@ -1,4 +1,4 @@
-"""What a test of a guard has found: shares with intervals, and any differences from another."""
+"""The result of `Guard.check`: metrics with confidence intervals, and any comparison of guards."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -11,19 +11,27 @@ from protomask.reports.text import interval_text, text_table, wrapped
 
 @dataclass(frozen=True, repr=False)
 class Check:
-    """What `Guard.check` gives. It prints as a table.
+    """The result of testing a guard with `Guard.check`. It prints as a table.
 
-    `check[measure, name]` has `value`, `low` and `high` as fractions, and `images`. The measures
-    are `accepted` and `accuracy` of the set `id`, `accepted_by_class` of a class, and `caught` and
-    `auroc` of an OOD set.
+    Look up a metric as `check[measure, name]`. The entry has the fraction `value`, the bounds `low`
+    and `high` of its 95 % confidence interval, and the number of `images`. The keys are:
+
+    - `"accepted", "id"`: the fraction of in-distribution images that the guard accepts.
+    - `"accepted_by_class", CLASS`: the same fraction within one class.
+    - `"accuracy", "id"`: the classification accuracy on the in-distribution images.
+    - `"caught", DATASET`: the fraction of an OOD dataset that the guard rejects.
+    - `"auroc", DATASET`: the AUROC on an OOD dataset.
 
     Attributes:
-        figures: All of those, by measure and name.
-        differences: With `against`, this guard's figures less that one's, on the same images.
-        verdict: With `against`: `better`, `worse` or `not shown to differ`.
-        failures: A sentence for each floor that is missed.
+        figures: All metrics, keyed by measure and name.
+        differences: This guard's metrics minus those of the guard given as `against`, on the same
+            images. It is empty without `against`.
+        verdict: How this guard compares with `against`: `better`, `worse` or `not shown to differ`.
+            It is None without `against`.
+        failures: A sentence for each required minimum, such as `min_caught`, that was missed.
         trade_off: What a few other thresholds would do on the same images. Each of its `choices`
-            has a `threshold`, the share `accepted`, and the share `caught` of each OOD set.
+            has a `threshold`, the fraction of in-distribution images `accepted`, and the fraction
+            `caught` of each OOD dataset.
 
     Examples:
         >>> guard = protomask.load("shipped.guard")
@@ -36,13 +44,13 @@ class Check:
     differences: Mapping[tuple[str, str], Estimate]
     verdict: str | None
     failures: Sequence[str]
-    #: Sentences on the verdict, and on the images that were left out.
+    #: Sentences that explain the verdict, and say which images were left out.
     notes: Sequence[str]
     trade_off: TradeOff
 
     @property
     def passed(self) -> bool:
-        """Whether it meets every floor."""
+        """Whether the guard reached every minimum given to `Guard.check`, such as `min_caught`."""
         return not self.failures
 
     def __getitem__(self, key: tuple[str, str]) -> Estimate:

@@ -1,4 +1,4 @@
-"""Testing a guard on labelled sets at its own threshold, alone or against another."""
+"""Testing a guard at its own threshold, and optionally comparing it with another guard."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -28,13 +28,13 @@ from protomask.guard.scoring import score_sets
 from protomask.guard.trade_off import trade_off_of
 from protomask.reports.text import percent
 
-#: By measure and name, whether each image came out right.
+#: For each metric, keyed by measure and name, a boolean array of the images handled correctly.
 Outcomes = dict[tuple[str, str], np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A calibrated guard that is being tested."""
+    """A calibrated guard (a classifier with an OOD detector and a threshold) under test."""
 
     judge: Judge
     provenance: Provenance
@@ -42,7 +42,7 @@ class Candidate:
     runtime: Runtime
 
 
-#: The rows of each set, by its name.
+#: One guard's scores and predictions on each dataset, keyed by the dataset's name.
 Run = dict[str, Scored]
 
 
@@ -55,7 +55,19 @@ def check_guard(
     floors: Mapping[str, float | None],
     page: Path | None,
 ) -> Check:
-    """Test a guard, and compare it with any `rival`. `Guard.check` explains the arguments."""
+    """Measure a guard's accuracy and its acceptance and rejection rates on test data.
+
+    This implements `Guard.check`.
+
+    Args:
+        guard: The guard to test.
+        rival: Another guard to compare with on the same images, if any.
+        known: The in-distribution test images.
+        ood: The OOD datasets.
+        groups: Which images show the same object.
+        floors: The required minimum of each metric, or None where there is no minimum.
+        page: The path of an HTML report to write, if any.
+    """
     _check_floors(floors)
     sets = _open_sets(guard.provenance, known, ood, groups)
     if page:
@@ -109,9 +121,10 @@ def _check_floors(floors: Mapping[str, float | None]) -> None:
 
 
 def _open_sets(provenance: Provenance, known: Any, ood: Any, groups: Any) -> dict[str, ImageSet]:
-    """Open the known images as the set `id`, followed by the OOD sets.
+    """Open the in-distribution images `known` and the OOD datasets, and return them by name.
 
-    For a guard without classes, the known images keep their own, and are counted by them.
+    The in-distribution images come first, under the name `id`. Their labels are renumbered to match
+    the model's classes. If the guard has no classes, the images keep their own labels.
     """
     images = provenance.selection.known(known)
     if images.labels is not None and provenance.has_classes:
@@ -124,7 +137,12 @@ def _open_sets(provenance: Provenance, known: Any, ood: Any, groups: Any) -> dic
 def _counted(
     images: ImageSet, guards: list[Candidate], runs: list[Scored], notes: list[str]
 ) -> np.ndarray:
-    """Return the places of the images that no guard has seen, one of each group."""
+    """Return the indices of the images that are valid for testing all of the `guards`.
+
+    Images that a guard was fitted or calibrated on are left out. Of several images of the same
+    object, only one is kept. `runs` holds each guard's results on `images`. Sentences on what was
+    left out are appended to `notes`.
+    """
     is_same_order = runs[0].fingerprints.equal(runs[-1].fingerprints)
     if guards[0].judge.transform == guards[-1].judge.transform and not is_same_order:
         raise InputError(f"To compare guards, {images.origin} must not shuffle or augment.")
@@ -151,7 +169,11 @@ def _counted(
 def _outcomes(
     guard: Candidate, run: Run, classes: tuple[str, ...], is_class_order_certain: bool
 ) -> Outcomes:
-    """Tell for each measure and each image whether the guard got it right."""
+    """Return, for each metric, a boolean array that marks the images the guard got right.
+
+    The keys are pairs such as `("accepted", "id")`, `("accuracy", "id")` and `("caught", NAME)`,
+    where NAME is an OOD dataset.
+    """
     is_ood = {name: rejected(guard.calibration.thresholds, rows) for name, rows in run.items()}
     accepted = ~is_ood.pop("id")
     labels, predicted = run["id"].labels, run["id"].predicted
@@ -164,7 +186,8 @@ def _outcomes(
         for label in labels.unique():
             outcomes["accepted_by_class", classes[label]] = accepted[labels == label]
     if labels.min() >= 0 and has_classes:
-        if own_classes and own_classes != classes:  # A rival may number its classes otherwise.
+        # The guard being compared with may have its classes in another order.
+        if own_classes and own_classes != classes:
             number_of = {fold(name): label for label, name in enumerate(classes)}
             numbers = torch.tensor([number_of.get(fold(name), -1) for name in own_classes])
             predicted = numbers[predicted]
@@ -185,9 +208,11 @@ def _aurocs(rows: list[Any], scores: Mapping[str, np.ndarray]) -> dict[tuple[str
 
 
 def _verdict(now: Outcomes, before: Outcomes, tpr: float | None) -> tuple[str, str]:
-    """Return the verdict on a guard against its rival, and a sentence that explains it.
+    """Compare a new guard's per-image results (`now`) with an earlier guard's (`before`).
 
-    Any loss makes it worse. The share accepted is not compared if both guards meet the target.
+    Return "better", "worse" or "not shown to differ", and a sentence that explains why. A
+    significant loss in any metric makes the new guard worse. The acceptance rate of in-distribution
+    images is not compared if both guards are consistent with the target `tpr`.
     """
     keys = [key for key in now if key in before and key[0] != "accepted_by_class"]
     if tpr and min(share_of(each["accepted", "id"]).high for each in (now, before)) >= tpr:

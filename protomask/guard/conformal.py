@@ -1,8 +1,8 @@
-"""Split-conformal thresholds: how far up the sorted held-out scores one may cut.
+"""Split-conformal calibration: choosing which of the sorted held-out scores is the threshold.
 
-With n held-out ID scores, a new ID score is equally likely to take any of the n + 1 ranks. A
-threshold at the k-th smallest therefore accepts a share of ID that follows Beta(n + 1 - k, k),
-whose mean is 1 - k / (n + 1). Ties only raise that share.
+Given n held-out in-distribution (ID) scores, a new ID score is equally likely to take any of the n
++ 1 ranks. So if the threshold is the k-th smallest score, the fraction of ID images that it accepts
+follows Beta(n + 1 - k, k), whose mean is 1 - k / (n + 1). Ties only raise that fraction.
 """
 
 import math
@@ -24,7 +24,12 @@ def check_request(tpr: float | None, confidence: float | None) -> None:
 def threshold_rank(
     count: int, tpr: float, confidence: float | None = None, unit: str = "images"
 ) -> int:
-    """The largest k that accepts `tpr` of ID: in expectation, or with that `confidence`."""
+    """Return k such that the k-th smallest of `count` calibration scores is the OOD threshold.
+
+    k is the largest rank that accepts at least the fraction `tpr` of in-distribution images. This
+    holds on average, or with probability `confidence` if that is given. An error is raised if there
+    are too few scores for the guarantee.
+    """
     check_request(tpr, confidence)
     if confidence is None:
         rank = math.floor((1 - _exactly(tpr)) * (count + 1))
@@ -42,12 +47,19 @@ def threshold_rank(
 
 
 def rank_or_lowest(count: int, tpr: float) -> int:
-    """Where there are too few scores for a guarantee, the lowest of them is the best there is."""
+    """Return the rank, among `count` ascending scores, of the threshold that accepts `tpr`.
+
+    If there are too few scores to guarantee that fraction, return 1, the rank of the lowest score.
+    """
     return threshold_rank(max(count, images_needed(tpr, None)), tpr)
 
 
 def attainable(count: int) -> float:
-    """The usual target; or for too few images, the highest whole percent that they allow."""
+    """Return the default fraction of in-distribution images to accept, which is 0.95.
+
+    If `count` calibration images are too few to guarantee that, return the highest fraction that
+    they can guarantee, rounded down to a whole percent.
+    """
     return min(100 * count // (count + 1) / 100, TPR)
 
 
@@ -58,7 +70,7 @@ def images_needed(tpr: float, confidence: float | None) -> int:
 
 
 def share_interval(count: int, total: int) -> tuple[float, float]:
-    """The exact (Clopper-Pearson) 95 % interval."""
+    """Return the exact (Clopper-Pearson) 95 % confidence interval for `count / total`."""
     from scipy.special import betaincinv
 
     low = betaincinv(count, total - count + 1, 0.025) if count else 0
@@ -67,7 +79,8 @@ def share_interval(count: int, total: int) -> tuple[float, float]:
 
 
 def _exactly(share: float) -> Fraction:
-    return Fraction(str(float(share)))  # 19/20 for 0.95
+    # Going through the decimal text turns 0.95 into exactly 19/20.
+    return Fraction(str(float(share)))
 
 
 def guarantee(tpr: float, confidence: float | None, unit: str = "images") -> str:

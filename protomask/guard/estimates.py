@@ -1,4 +1,4 @@
-"""Shares of images, and differences between two shares, with their 95 % intervals."""
+"""Fractions of images, and differences between two fractions, with 95 % confidence intervals."""
 
 import math
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from protomask.reports.text import interval_text, percent
 
 
 class Estimate(NamedTuple):
-    """A fraction, its 95 % interval, and the number of images behind it."""
+    """A measured fraction, its 95 % confidence interval, and the number of images measured."""
 
     value: float
     low: float
@@ -27,7 +27,11 @@ def share_of(flags: np.ndarray) -> Estimate:
 
 
 def paired_difference(flags: np.ndarray, before: np.ndarray, tests: int = 1) -> Estimate:
-    """Agresti and Min's (2005) interval, widened for being one of so many `tests`."""
+    """Return the mean of `flags` minus the mean of `before`, with a 95 % confidence interval.
+
+    Both are boolean arrays over the same images. The interval is that of Agresti and Min (2005) for
+    paired proportions, with a Bonferroni correction for `tests` comparisons.
+    """
     gained, lost = (flags & ~before).sum() + 0.5, (~flags & before).sum() + 0.5
     total, value = len(flags) + 2, float(flags.mean() - before.mean())
     centre = (gained - lost) / total

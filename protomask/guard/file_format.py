@@ -1,4 +1,4 @@
-"""What reading and writing a guard file share. docs/formats.md describes the format."""
+"""Code shared by the reader and the writer of guard files. See docs/formats.md for the format."""
 
 import hashlib
 import json
@@ -19,7 +19,7 @@ FORMAT_VERSION = 5
 
 
 class GuardParts(NamedTuple):
-    """The parts of a guard that its file holds."""
+    """The contents of a guard file: the model with its detector, metadata, and the thresholds."""
 
     detector_set: DetectorSet
     provenance: Provenance
@@ -27,7 +27,10 @@ class GuardParts(NamedTuple):
 
 
 def checksum_of(header: dict[str, Any], tensors: dict[str, Tensor]) -> str:
-    """Return the file's checksum. From version 4 on, it covers the header and all names too."""
+    """Return the checksum of a guard file's tensors.
+
+    From format version 4 on, the checksum also covers the header and the tensors' names.
+    """
     of_tensors = tensors_fingerprint(tensors[key] for key in sorted(tensors))
     if header["format_version"] < 4:
         return of_tensors
@@ -38,7 +41,10 @@ def checksum_of(header: dict[str, Any], tensors: dict[str, Tensor]) -> str:
 def restored_detectors(
     header: dict[str, Any], tensors: dict[str, Tensor], extractor: Extractor
 ) -> DetectorSet:
-    """Rebuild the fitted detector from a file's content, on the extractor's device."""
+    """Rebuild the fitted OOD detector from a guard file's header and tensors.
+
+    The result pairs the detector with the model in `extractor`, on that model's device.
+    """
     detector = registry.create(header["detector"], header["settings"])
     vars(detector).update(header.get("attributes", {}))
     transform = Transform(**header["transform"]) if header["transform"] else None

@@ -1,4 +1,4 @@
-"""A classifier with a fitted detector and a calibrated threshold."""
+"""The `Guard` class: a classifier with a fitted OOD detector and a calibrated threshold."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -51,10 +51,17 @@ from protomask.reports.verdicts import Row
 
 
 class Guard(nn.Module):
-    """A classifier with a fitted detector and, once calibrated, a threshold.
+    """A classifier that also tells whether each image is out-of-distribution (OOD).
 
-    It is made by `fit`, `learn` or `load`, and holds a copy of the model on the same device.
-    Nothing that is done to either can change the other.
+    A guard consists of a model, a fitted OOD detector and a threshold. The detector gives each
+    image a score, and an image whose score is below the threshold is rejected as OOD. Call the
+    guard on images to get their predicted classes and these decisions.
+
+    Get a guard from `protomask.fit`, `protomask.learn` or `protomask.load`. A guard from `fit` has
+    no threshold until you call `calibrate`.
+
+    The guard keeps its own copy of the model, on the same device as the original. So further
+    training of your model does not change the guard, and the guard never changes your model.
 
     Examples:
         >>> guard = protomask.load("shipped.guard")
@@ -70,7 +77,8 @@ class Guard(nn.Module):
         runtime: Runtime = PLAIN,
     ) -> None:
         super().__init__()
-        # A guard is these four parts. The last three are frozen, and only this class replaces them.
+        # These four objects are the guard's state. The last three are frozen dataclasses, which
+        # only the methods of this class replace.
         self.detector_set = detector_set
         self._provenance = provenance
         self._calibration = calibration
@@ -84,7 +92,11 @@ class Guard(nn.Module):
 
     @property
     def id(self) -> str:
-        """A short hash of all that decides a verdict. The server's replies give it as `guard`."""
+        """A short hash that identifies the weights, preprocessing, detector and thresholds.
+
+        The server's replies give this hash under the key `guard`. Saving and loading the guard do
+        not change it.
+        """
         return self._judge().id
 
     @property
@@ -94,22 +106,28 @@ class Guard(nn.Module):
 
     @property
     def transform(self) -> Transform | None:
-        """How an image becomes the model's input. It is None for a guard that takes only floats."""
+        """The preprocessing that resizes and normalises an image for the model.
+
+        It is None for a guard that accepts only float tensors that are already preprocessed.
+        """
         return self.detector_set.transform
 
     @property
     def detector(self) -> str:
-        """The detector's name."""
+        """The name of the OOD detector, such as `consensus` or `himplos`."""
         return registry.name_of(self.detector_set.sole_detector)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """The detector's settings, with the defaults that fitting chose."""
+        """The OOD detector's settings, including any values that were chosen during fitting."""
         return registry.settings_of(self.detector_set.sole_detector)
 
     @property
     def classes(self) -> tuple[str, ...] | None:
-        """The class names, if they are known. You may set them."""
+        """The class names in the order of the model's outputs, or None if they are unknown.
+
+        You can assign new names to this property.
+        """
         return self._provenance.classes
 
     @classes.setter
@@ -119,35 +137,46 @@ class Guard(nn.Module):
 
     @property
     def tpr(self) -> float | None:
-        """The share of in-distribution images that the guard guarantees to accept.
+        """The fraction of in-distribution images that the threshold guarantees to accept.
 
-        It is None before `calibrate`, and for a threshold that was set by hand.
+        It is None before `calibrate` is called, and for a threshold that was set by hand.
         """
         return self._calibration.thresholds.tpr if self._calibration else None
 
     @property
     def confidence(self) -> float | None:
-        """The probability with which that guarantee holds. None means in expectation."""
+        """The probability that the threshold accepts at least `tpr` of in-distribution images.
+
+        It is None if `calibrate` was given no `confidence`. Any guarantee then holds on average
+        over calibration sets.
+        """
         return self._calibration.thresholds.confidence if self._calibration else None
 
     @property
     def threshold(self) -> float | None:
-        """The score below which an image is OOD. It is None before `calibrate`."""
+        """The score below which an image is rejected as OOD, or None before calibration."""
         return self._calibration.thresholds.common if self._calibration else None
 
     @property
     def thresholds(self) -> tuple[float, ...] | None:
-        """The threshold for each predicted class. Without `per_class`, all are `threshold`."""
+        """The OOD threshold for each predicted class, or None before calibration.
+
+        All entries equal `threshold`, unless the guard was calibrated with `per_class=True`.
+        """
         return tuple(self._calibration.thresholds.by_class()) if self._calibration else None
 
     @property
     def catches(self) -> Mapping[str, Mapping[str, float]]:
-        """For each OOD set of `calibrate`: `images`, the share `rejected`, `low` and `high`."""
+        """The fraction of each OOD dataset given to `calibrate` that the threshold rejects.
+
+        Each dataset's name maps to a dict. In that dict, `images` is the number of images,
+        `rejected` is the fraction, and `low` and `high` bound its 95 % confidence interval.
+        """
         return self._calibration.catches if self._calibration else {}
 
     @property
     def shows_defects(self) -> bool:
-        """Whether the guard judges patches, and so has `heatmaps`."""
+        """Whether the guard scores image patches to find defects, so that `heatmaps` works."""
         return self.detector_set.sole_detector.has_maps
 
     @property
@@ -172,28 +201,39 @@ class Guard(nn.Module):
         unknown: Sequence[str] = (),
         all_good: bool = False,
     ) -> "Guard":
-        """Set the threshold from in-distribution images that neither training nor `fit` has seen.
+        """Set the OOD threshold so that a chosen fraction of in-distribution images is accepted.
+
+        The threshold is computed from held-out in-distribution images. They must not have been used
+        to train the model or to fit the detector.
 
         Args:
-            loader: Those images, as any set. They need no labels. Those that were fitted on, and
-                blank or noisy ones, are left out and counted. Without a set, a calibrated guard
-                uses its stored scores. Any other guard uses the held-out part of the checkpoint,
-                or of the set that `fit` was given.
-            tpr: The share of new in-distribution images to accept, on average over calibration
-                sets.
-            confidence: Keep that guarantee for this share of calibration sets.
-            threshold: A score to use as the threshold, in place of `tpr`. It has no guarantee.
-            per_class: Keep the guarantee within each predicted class.
-            ood: OOD sets by name. They fill `catches`, and never move the threshold.
-            groups: Which images show one object: a table's column, a pattern in the files'
-                names, `similar`, or one name an image. The guarantee then counts groups.
-            unknown: Subfolders or classes of those images that should be rejected. They never
-                move the threshold, and fill `catches["unknown"]`.
-            all_good: For a guard for defects, state that all subfolders hold good parts. Without
-                this or `unknown`, such a guard refuses several subfolders.
+            loader: The held-out images, as a folder, a data loader or any other dataset. They need
+                no labels. Images that were used for fitting, and blank or noisy ones, are left out
+                and counted. If you give no images, a calibrated guard reuses its stored calibration
+                scores. An uncalibrated guard then uses the held-out split that the checkpoint
+                records, or that of the dataset given to `fit`.
+            tpr: The fraction of new in-distribution images to accept (the true positive rate). By
+                default, this guarantee holds on average over random calibration sets.
+            confidence: The probability, such as 0.9, with which at least `tpr` must be accepted.
+                Give it if a guarantee on average is not enough.
+            threshold: A score to use as the threshold, instead of computing one from `tpr`. The
+                guard then guarantees nothing.
+            per_class: Whether to set a threshold for each predicted class, so that the guarantee
+                holds within each class that has enough calibration images.
+            ood: OOD datasets to test the threshold on, such as a dict from names to folders. The
+                fraction rejected of each is stored in `catches`. They never affect the threshold.
+            groups: Which images show the same object. Give the name of a table's column, a regular
+                expression for the file names, the word `similar`, or a list with one group name per
+                image. Only one image per group then counts towards the guarantee.
+            unknown: The names of subfolders or classes in `loader` whose images should be rejected.
+                Those images are used as an OOD dataset, `catches["unknown"]`, and never affect the
+                threshold.
+            all_good: For a guard that finds defects, whether every subfolder of `loader` holds
+                defect-free parts. Without this or `unknown`, several subfolders raise an error,
+                unless they are classes that the guard has learnt.
 
         Returns:
-            This guard.
+            This guard, which is changed in place.
 
         Examples:
             >>> guard = protomask.fit("weights.ckpt", "pets/train")
@@ -214,19 +254,24 @@ class Guard(nn.Module):
             self._calibration = recalibrate(detector_set, provenance, earlier, ood, target, runtime)
         else:
             self._calibration = calibrate(detector_set, provenance, given, target, runtime)
-        self._provenance = replace(self._provenance, training_rows=None)  # That frees memory.
+        # The training features were kept only to find leaks into the calibration set.
+        self._provenance = replace(self._provenance, training_rows=None)
         self._follow_model()
         return self
 
     def forward(self, images: Any) -> Verdict:
-        """Judge a batch. Call the guard itself, as any module.
+        """Classify a batch of images, and decide for each whether it is out-of-distribution.
+
+        Call it as `guard(images)`, as with any PyTorch module. The guard must be calibrated.
 
         Args:
-            images: A float batch as the model takes it. With a transform, also a uint8 batch,
-                H x W x 3 arrays, PIL images, files, folders or a set's file, such as an `.npz`.
+            images: A float tensor that is already preprocessed for the model. If the guard has a
+                `transform`, you may also give a uint8 batch, H x W x 3 arrays, PIL images, image
+                files, folders, or a dataset file such as an `.npz`.
 
         Returns:
-            The class, score, p-value and verdict of each image, as tensors.
+            A `Verdict`, whose tensors `label`, `score`, `p_value` and `is_ood` each have one entry
+            per image.
 
         Examples:
             >>> verdict = protomask.load("shipped.guard")(["pets/test/red/002.png"])
@@ -238,13 +283,14 @@ class Guard(nn.Module):
 
     @torch.no_grad()
     def score(self, images: Any) -> Tensor:
-        """Return the scores alone, which need no calibration.
+        """Return the OOD detector's score for each image. This works without calibration.
 
         Args:
-            images: A batch, as for a call.
+            images: A batch of images, in any form that `guard(images)` accepts.
 
         Returns:
-            One float64 an image, higher for in-distribution ones.
+            A float64 tensor with one score per image. A higher score means that the image looks
+            more in-distribution.
 
         Examples:
             >>> protomask.fit("weights.ckpt", "pets/train").score(["other/000.png"]).shape
@@ -267,24 +313,30 @@ class Guard(nn.Module):
         tuned: bool = True,
         cache_dir: PathName | None = None,
     ) -> Iterator[Row]:
-        """Judge any number of images, which are read only as rows are asked for.
+        """Iterate over any number of images, and give each one's class and OOD decision.
+
+        The images are read lazily, one batch at a time, so they need not fit in memory.
 
         Args:
-            images: An image, a folder, a list of those, or any other set.
-            report: An HTML page to write after the last row. Unreadable files are then listed
-                in it, and do not stop the run.
-            heatmaps: With a guard for defects, a folder to write each image in, under its map.
-            only_rejected_maps: Write only the rejected images to that folder.
-            batch_size: Images at a time.
-            skip_unreadable: Warn of a file that cannot be decoded, and go on.
-            jpeg_decoder: `pillow` or `libjpeg9`.
-            tuned: Run a faster form of the model, once it has given the same answer.
-            cache_dir: A folder to keep that form in. By default the one that `fit` was given.
+            images: An image, a folder, a list of images and folders, or any other dataset.
+            report: The path of an HTML report, which is written after the last row has been
+                consumed. With a report, unreadable files are listed in it and raise no error.
+            heatmaps: A folder in which to save each image with its anomaly map drawn over it. This
+                needs a guard that finds defects.
+            only_rejected_maps: Whether to save heatmaps only for the rejected images.
+            batch_size: The number of images per batch.
+            skip_unreadable: Whether to skip a file that cannot be decoded, with a warning, instead
+                of raising an error.
+            jpeg_decoder: The library that decodes JPEG files: `pillow` or `libjpeg9`.
+            tuned: Whether to run an optimised copy of the model, if it gives the same outputs.
+            cache_dir: A folder in which to cache the optimised model. The default is the folder
+                that was given to `fit`, if any.
 
         Returns:
-            A row for each image, with `path`, `label`, `name`, `score`, `p_value` and `is_ood`.
-            A guard for defects adds `worst_x`, `worst_y` and `defect_share`.
-            Images in memory have the paths `#0`, `#1` and so on.
+            An iterator with one named tuple per image. Its fields are `path`, the predicted class's
+            `label` and `name`, `score`, `p_value` and `is_ood`. Images in memory get the paths
+            `#0`, `#1` and so on. A guard that finds defects adds the most anomalous pixel position,
+            `worst_x` and `worst_y`, and the anomalous fraction of the image, `defect_share`.
 
         Examples:
             >>> guard = protomask.load("shipped.guard")
@@ -304,14 +356,17 @@ class Guard(nn.Module):
         return with_folder_of_maps(rows, folder, paths_in(images)) if folder else rows
 
     def heatmaps(self, images: Any) -> Iterator[np.ndarray]:
-        """Show where images are unusual. It needs a guard of `learn` with `defects=True`.
+        """Return an anomaly map for each image, which shows where the image looks defective.
+
+        This needs a guard that was made by `protomask.learn` with `defects=True`.
 
         Args:
-            images: An image, a folder, a list of those, or any other set.
+            images: An image, a folder, a list of images and folders, or any other dataset.
 
         Returns:
-            For each image, a float32 array of its height and width. Higher is more unusual, on
-            one scale for all. The highest value is minus the image's score.
+            An iterator with one float32 array per image, of that image's height and width. Higher
+            values are more anomalous, and all maps share one scale. The maximum of a map is the
+            negative of the image's score.
 
         Examples:
             >>> guard = protomask.learn("pets/train/red", model="weights.ckpt", defects=True)
@@ -337,19 +392,25 @@ class Guard(nn.Module):
         tuned: bool = True,
         cache_dir: PathName | None = None,
     ) -> None:
-        """Write one row for each file, in the source's order. The table appears once it is whole.
+        """Write each image's class and OOD decision to a CSV file, in a job that can be resumed.
+
+        The rows are in the order of the input. The CSV file appears only when it is complete.
 
         Args:
-            images: An image, a folder or any other source; or a list of those.
-            out: The CSV file. A record beside it, with `.json` added, gives the guard's `id`.
-            resume: Keep what a stopped call with this guard has done.
-            heatmaps: With a guard for defects, a folder to write each image in, under its map.
-            only_rejected_maps: Write only the rejected images to that folder.
-            batch_size: The number of images in one pass.
-            skip_unreadable: Give an unreadable file a row with the reason, under `error`.
-            jpeg_decoder: `pillow` or `libjpeg9`.
-            tuned: Run a faster form of the model, once it has given the same answer.
-            cache_dir: A folder to keep that form in. By default the one that `fit` was given.
+            images: The path of an image, a folder or a dataset file, or a list of such paths.
+            out: The path of the CSV file. A JSON file with the guard's `id` and the row counts is
+                written beside it, under the same name with `.json` appended.
+            resume: Whether to reuse the rows that an interrupted call with this guard has finished.
+            heatmaps: A folder in which to save each image with its anomaly map drawn over it. This
+                needs a guard that finds defects.
+            only_rejected_maps: Whether to save heatmaps only for the rejected images.
+            batch_size: The number of images per batch.
+            skip_unreadable: Whether to continue after a file that cannot be decoded. That file's
+                row gives the reason in the column `error`.
+            jpeg_decoder: The library that decodes JPEG files: `pillow` or `libjpeg9`.
+            tuned: Whether to run an optimised copy of the model, if it gives the same outputs.
+            cache_dir: A folder in which to cache the optimised model. The default is the folder
+                that was given to `fit`, if any.
 
         Examples:
             >>> protomask.load("shipped.guard").predict_to_csv("other", "verdicts.csv", resume=True)
@@ -372,25 +433,31 @@ class Guard(nn.Module):
         tuned: bool = True,
         cache_dir: PathName | None = None,
     ) -> Any:
-        """Build the ASGI app of `protomask serve`, to run or to mount. It needs the `serve` extra.
+        """Return an ASGI application that serves this guard's predictions over HTTP.
+
+        It is the application that `protomask serve` runs. You can run it with any ASGI server, or
+        mount it in your own application. It needs the `serve` extra.
 
         Args:
-            token: What `/predict` and `/metrics` then ask for, as `Authorization: Bearer TOKEN`.
-            max_bytes: A longer body gets 413.
-            max_pixels: A larger image gets 422. A form with over four times as many gets 413.
-            max_queue: The requests that may be under way at once; a further one gets 503.
-            batch_size: The most images that share a pass.
-            tuned: Run a faster form of the model, once it has given the same answer.
-            cache_dir: A folder to keep that form in. By default the one that `fit` was given.
+            token: A secret that requests to `/predict` and `/metrics` must send, in the header
+                `Authorization: Bearer TOKEN`. By default, no authentication is required.
+            max_bytes: The largest request body, in bytes. A larger one gets HTTP status 413.
+            max_pixels: The most pixels in one image. A larger image gets status 422. A multipart
+                form with more than four times as many pixels in total gets status 413.
+            max_queue: The most requests in progress at once. Further requests get status 503.
+            batch_size: The largest number of images per batch.
+            tuned: Whether to run an optimised copy of the model, if it gives the same outputs.
+            cache_dir: A folder in which to cache the optimised model. The default is the folder
+                that was given to `fit`, if any.
 
         Returns:
-            A Starlette application, whose model is warm.
+            A Starlette application. Its model has already been warmed up.
 
         Examples:
             >>> [route.path for route in protomask.load("shipped.guard").app().routes]
             ['/predict', '/health', '/metrics']
         """
-        # This imports the packages of the extra.
+        # The import is local because the server needs the optional `serve` extra.
         from protomask.guard.deploying.server import Server
 
         check_counts(1, max_bytes=max_bytes, max_pixels=max_pixels, max_queue=max_queue)
@@ -412,22 +479,29 @@ class Guard(nn.Module):
         report: PathName | None = None,
         cache_dir: PathName | None = None,
     ) -> Check:
-        """Test the guard at its own threshold, on images that it was not fitted or calibrated on.
+        """Measure on test data how many images the guard's threshold accepts and rejects.
+
+        Images that were used to fit or calibrate the guard are left out of the test.
 
         Args:
-            id: Known images, as any set. With labels, they also give the accuracy.
-            ood: Sets that it should reject, by name.
-            against: An earlier guard or its file, to compare with on the same images.
-            groups: Which images show one object, as in `calibrate`. One of each then counts.
-            min_accepted: A floor under the share of `id` that is accepted, for `passed`.
-            min_caught: The same for the share of each OOD set that is rejected.
-            min_accuracy: The same for the accuracy.
-            min_auroc: The same for the AUROC on each OOD set.
-            report: An HTML page to write, with the worst mistakes.
-            cache_dir: A folder to keep features in, so that a repeated check needs no pass.
+            id: In-distribution test images, as a folder, a data loader or any other dataset. If
+                they have labels, the classification accuracy is measured too.
+            ood: OOD datasets that the guard should reject, such as a dict from names to folders.
+            against: Another guard, or its file, to compare with on the same images.
+            groups: Which images show the same object, as in `calibrate`. Only one image per group
+                is then counted.
+            min_accepted: The lowest acceptable fraction of in-distribution images accepted. If any
+                of the four minimums is missed, the result's `passed` is False.
+            min_caught: The lowest acceptable fraction rejected, for each OOD dataset.
+            min_accuracy: The lowest acceptable classification accuracy, as a fraction.
+            min_auroc: The lowest acceptable AUROC on each OOD dataset, as a fraction.
+            report: The path of an HTML report to write, which also shows the worst mistakes.
+            cache_dir: A folder in which to cache features, so that a repeated check skips the
+                model.
 
         Returns:
-            The shares and their intervals, which print as a table.
+            A `Check`, which holds each metric with its 95 % confidence interval, and prints as a
+            table.
 
         Examples:
             >>> check = protomask.load("shipped.guard").check("pets/test", {"far": "other"})
@@ -448,14 +522,17 @@ class Guard(nn.Module):
         return check_guard(candidate, rival, id, ood, groups, floors, page)
 
     def nearest(self, images: Any, k: int = 3) -> list[list[Neighbour]]:
-        """Find the training images that are most like new ones. It needs a guard of `learn`.
+        """Find the `k` training images that are most similar to each given image.
+
+        This needs a guard that was made by `protomask.learn`.
 
         Args:
-            images: A batch, as for a call.
-            k: How many to find for each.
+            images: A batch of images, in any form that `guard(images)` accepts.
+            k: The number of training images to find for each image.
 
         Returns:
-            For each image, the closest first, each with its `path`, class `name` and `similarity`.
+            For each image, a list of training images, with the most similar first. Each entry has a
+            `path`, a class `name`, and the cosine `similarity` of the two images' features.
 
         Examples:
             >>> guard = protomask.learn("pets/train", model="weights.ckpt")
@@ -474,14 +551,15 @@ class Guard(nn.Module):
         return [[found for found, _ in row] for row in previews.nearest(features.pooled, k)]
 
     def monitor(self, false_alarm: float = 0.01, state: Any = None) -> Monitor:
-        """Start watching this guard's verdicts for drift.
+        """Create a `Monitor`, which raises an alarm if this guard's inputs drift over time.
 
         Args:
-            false_alarm: The probability of ever alarming on a stream that has not drifted.
-            state: A file that an earlier monitor has saved, to go on from.
+            false_alarm: The highest probability that the monitor ever raises an alarm on a stream
+                of images that has not drifted.
+            state: A file written by `Monitor.save`, from which to continue.
 
         Returns:
-            The monitor.
+            The monitor. Pass each of the guard's results to its `update` method.
 
         Examples:
             >>> protomask.load("shipped.guard").monitor(false_alarm=0.05).count
@@ -494,15 +572,18 @@ class Guard(nn.Module):
         return monitor
 
     def save(self, path: PathName, weights: bool | None = None) -> None:
-        """Write the guard as one safetensors file, which holds no image, name or path.
+        """Save the guard as one safetensors file, which `protomask.load` reads.
 
-        The training images of `nearest` go to a second file, `PATH.private`.
+        The file holds no images, file names or paths. If the guard has previews of its training
+        images, for `nearest`, they are saved in a second file, `PATH.private`.
 
         Args:
-            path: The file. It replaces only another guard.
-            weights: Put the model in, so that `load` needs nothing else. That takes a guard of a
-                checkpoint. Without it, the file holds a fingerprint of the weights. By default
-                they go in only if the guard was loaded with them.
+            path: The file to write. An existing file is overwritten only if it is a guard file.
+            weights: Whether to include the model's weights, so that `load` needs no other file.
+                This is possible only if the guard was made from a checkpoint, not from a module. If
+                False, the file holds only a hash of the weights, and `load` needs the model too. By
+                default, they are included if the guard came from `learn` or from a file that
+                included them.
 
         Examples:
             >>> protomask.load("shipped.guard").save("small.guard", weights=False)
@@ -516,14 +597,18 @@ class Guard(nn.Module):
         write_guard(parts, output_file(path, "guard"), weights)
 
     def export(self, path: PathName, resize: bool = False) -> None:
-        """Write one ONNX graph, from a batch of `images` to `label`, `score`, `p_value`, `is_ood`.
+        """Export the model, the OOD detector and the threshold as one ONNX graph.
 
-        A guard for defects adds `heatmap`. It needs the `onnx` extra, and refuses a graph whose
-        scores are not PyTorch's.
+        The graph's input is a batch called `images`. Its outputs are `label`, `score`, `p_value`
+        and `is_ood`, and also `heatmap` for a guard that finds defects.
+
+        This needs the `onnx` extra. An error is raised if the graph's scores differ from PyTorch's
+        on a test batch.
 
         Args:
-            path: The file.
-            resize: Take one decoded image of any size instead: `image`, uint8, H x W x 3.
+            path: The ONNX file to write.
+            resize: Whether the graph also does the resizing. Its input is then called `image`, and
+                is one uint8 image of any size, with shape H x W x 3.
 
         Examples:
             >>> protomask.load("shipped.guard").export("pets.onnx", resize=True)
@@ -548,7 +633,7 @@ class Guard(nn.Module):
         return "\n".join(lines)
 
     def _judge(self) -> Judge:
-        """Gather all that decides a verdict, for the helpers that give verdicts."""
+        """Return a `Judge`, which bundles the preprocessing, model, detector and thresholds."""
         thresholds = self._required_calibration().thresholds
         self._follow_model_if_moved()
         class_names = self._provenance.names if self._provenance.has_classes else None
@@ -566,12 +651,16 @@ class Guard(nn.Module):
         return self._calibration
 
     def _runtime_with(self, batch_size: int, tuned: bool, cache_dir: PathName | None) -> Runtime:
-        """Return the guard's runtime, with the options of one call."""
+        """Return a copy of the guard's inference settings, with these three options replaced."""
         cache = cache_root(cache_dir) if cache_dir else self._runtime.cache_dir
         return replace(self._runtime, batch_size=batch_size, tuned=tuned, cache_dir=cache)
 
     def _checked_sources(self, images: Any, jpeg_decoder: str, skip_unreadable: bool) -> Sources:
-        """Return how one call reads its files, once it is known that the guard can read them."""
+        """Return the file-reading settings for one call, with the given decoding options.
+
+        An error is raised if a path in `images` does not exist, or if files are given to a guard
+        that has no transform to preprocess them.
+        """
         sources = replace(
             self._reader.sources, jpeg_decoder=jpeg_decoder, skip_unreadable=skip_unreadable
         )
@@ -586,13 +675,19 @@ class Guard(nn.Module):
         return moved(self._reader.batch_of(images), self._device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Let `to`, `cuda` and `half` act on the model. The other parts keep their precision."""
+        """Apply `to`, `cuda` or `half` to the model, and move the rest to the model's device.
+
+        The OOD detector and the thresholds keep their precision.
+        """
         self.detector_set._apply(fn, recurse)
         self._follow_model()
         return self
 
     def _follow_model_if_moved(self) -> None:
-        """Catch up with a model that was moved by itself, as by `guard.model.cuda()`."""
+        """Move the detector and the thresholds if the model has moved to another device.
+
+        That happens when the user moves only the model, as with `guard.model.cuda()`.
+        """
         if self._device != device_of(self.model):
             self._follow_model()
 

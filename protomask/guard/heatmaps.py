@@ -1,4 +1,4 @@
-"""Showing where a guard for defects finds an image unusual."""
+"""Computing, drawing and saving anomaly maps, which show where an image looks defective."""
 
 import io
 from collections.abc import Iterable, Iterator
@@ -31,9 +31,9 @@ from protomask.outputs.folders import check_replaceable, move_aside
 from protomask.reports.overlays import overlay
 from protomask.reports.verdicts import Row
 
-#: The longer side, in pixels, of an image with its map in a report.
+#: The longer side, in pixels, of a heatmap in an HTML report.
 SIDE = 224
-#: The share past the threshold is counted on at most so many points along each side of a patch.
+#: The anomalous area is measured on a grid with at most this many points per side of a patch.
 _SAMPLES_A_PATCH = 16
 
 
@@ -53,14 +53,14 @@ def heatmaps_of(judge: Judge, images: Any) -> Iterator[np.ndarray]:
 
 
 def _single_images(judge: Judge, images: Any) -> Iterable[Any]:
-    """Return any set as single images, which are read only as they are asked for."""
+    """Return a lazy iterable over the individual images in files, folders or any other dataset."""
     if paths := paths_in(images):
         return (source for path in paths for _, source in named_images(path, judge.reader.sources))
     return images_in_memory(images)
 
 
 def images_in_memory(images: Any) -> Iterable[Any]:
-    """Return a set that is not given by paths as single images, each at its own size."""
+    """Return the individual images of an in-memory image, batch or dataset, without resizing."""
     if are_single_images([images]) or getattr(images, "ndim", 4) < 4:
         return [images]
     if hasattr(images, "ndim"):
@@ -71,9 +71,11 @@ def images_in_memory(images: Any) -> Iterable[Any]:
 def findings_of(
     anomaly_map: Tensor, size: tuple[int, int], threshold: float, is_ood: bool
 ) -> tuple[int, int, float]:
-    """Return the x and y of a map's worst place, and the share of the image past the `threshold`.
+    """Return the x and y of an anomaly map's peak, and the anomalous fraction of the image.
 
-    `size` is the image's width and height. The worst place is the centre of a patch.
+    `anomaly_map` has one value per patch, and `size` is the image's width and height. x and y are
+    the pixel at the centre of the most anomalous patch. A point is anomalous if its score, the
+    negated map value, is below `threshold`. The fraction is 0 unless `is_ood` is true.
     """
     width, height = size
     rows, columns = anomaly_map.shape
@@ -86,13 +88,18 @@ def findings_of(
     worst_y = _patch_centre((peak_y + 0.5) / grid_height, rows, height)
     if not is_ood:
         return worst_x, worst_y, 0.0
-    # In a very small image, the peak that rejects it can fall between the pixels.
+    # A rejected image must get a fraction above 0, even if it is so small that the map's peak falls
+    # between its pixels.
     count = max(int((values > -threshold).sum()), 1)
     return worst_x, worst_y, count / values.numel()
 
 
 def _patch_centre(position: float, patches: int, pixels: int) -> int:
-    """Return the pixel at the centre of the patch that holds a `position` between 0 and 1."""
+    """Return the pixel coordinate of the centre of the patch that contains `position`.
+
+    `position` runs from 0 to 1 along one image axis, which has `patches` patches and `pixels`
+    pixels.
+    """
     patch = int(position * patches)
     return int((patch + 0.5) * pixels / patches)
 
@@ -114,7 +121,10 @@ def as_image(source: Any, transform: Transform | None) -> Image.Image:
 
 
 def drawn(image: Image.Image, anomaly_map: Tensor, threshold: float) -> Image.Image:
-    """Draw a map over its image. Places whose score is below the `threshold` are outlined."""
+    """Return the image with its anomaly map drawn over it, and the anomalous regions outlined.
+
+    A region is anomalous if its score, the negated map value, is below `threshold`.
+    """
     values = enlarged(anomaly_map[None].cpu(), image.size[::-1])[0].numpy()
     highest_allowed = -threshold  # A score is minus the map's value.
     is_ood = float(anomaly_map.max()) > highest_allowed
@@ -122,7 +132,7 @@ def drawn(image: Image.Image, anomaly_map: Tensor, threshold: float) -> Image.Im
 
 
 def drawn_preview(image: Image.Image, anomaly_map: Tensor, threshold: float) -> bytes:
-    """Draw a map over a small copy of its image, and return that as a JPEG file."""
+    """Return the JPEG bytes of a thumbnail of the image, with its anomaly map drawn over it."""
     small = ImageOps.contain(image, (SIDE, SIDE))
     buffer = io.BytesIO()
     drawn(small, anomaly_map, threshold).save(buffer, "JPEG", quality=85)
@@ -131,25 +141,32 @@ def drawn_preview(image: Image.Image, anomaly_map: Tensor, threshold: float) -> 
 
 @dataclass(frozen=True)
 class MapsFolder:
-    """The folder in which a run draws its maps. It holds the maps of one run, and loses none."""
+    """The output folder in which a prediction run saves its heatmap images.
+
+    The folder holds the heatmaps of one run. Those of an earlier run are moved aside, not deleted.
+    """
 
     path: Path
-    #: Whether accepted images go without a map.
+    #: Whether to save heatmaps only for the rejected images.
     only_rejected: bool
 
     def wants(self, is_ood: bool) -> bool:
-        """Return whether an image with this verdict gets a map."""
+        """Return whether to save a heatmap for an image, given whether it was rejected as OOD."""
         return is_ood or not self.only_rejected
 
     def file_for(self, number: int, name: str) -> Path:
-        """Return where the map of the image `name` goes. Its row's `number` makes that unique."""
+        """Return the path for the heatmap of the image called `name`.
+
+        The file name includes `number`, the image's row number in the results, to make it unique.
+        """
         return output_file(self.path / f"{safe_name(Path(name).stem)}_{number:06}.png", "drawing")
 
     @contextmanager
     def claimed(self, inputs: list[Any]) -> Iterator[None]:
-        """Keep other runs out of the folder, and refuse it if a map could replace a user's file.
+        """Lock the folder against other runs for the duration of the `with` block.
 
-        `inputs` are the paths that the run judges.
+        An error is raised if a heatmap could overwrite one of the user's files. `inputs` are the
+        paths of the run's input images and folders.
         """
         with locked_folder(self.path):
             names = self._names_of_maps()
@@ -172,7 +189,10 @@ class MapsFolder:
 
 
 def maps_folder_of(judge: Judge, folder: PathName | None, only_rejected: bool) -> MapsFolder | None:
-    """Check a call's arguments on maps, and make the folder if one is given."""
+    """Validate the heatmap options, and create and return the output folder for heatmaps.
+
+    Return None if no folder is given.
+    """
     if folder:
         check_has_maps(judge)
         return MapsFolder(output_folder(folder), only_rejected)
@@ -186,7 +206,10 @@ def maps_folder_of(judge: Judge, folder: PathName | None, only_rejected: bool) -
 def with_folder_of_maps(
     rows: Iterator[Row], folder: MapsFolder, inputs: list[Any]
 ) -> Iterator[Row]:
-    """Yield the `rows` of a run that draws maps, while `folder` holds that run's maps alone."""
+    """Yield the prediction `rows` while keeping the heatmap folder locked against other runs.
+
+    Heatmaps of an earlier run are moved aside first. `inputs` are the run's input paths.
+    """
     with folder.claimed(inputs):
         folder.move_earlier_aside()
         yield from rows

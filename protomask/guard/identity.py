@@ -1,4 +1,4 @@
-"""A guard's own copy of its model, and telling whether a model is the one that it was fitted to."""
+"""Copying a model for a guard, and checking that a model is the one that a guard was fitted to."""
 
 import copy
 from collections.abc import Iterable, Sequence
@@ -14,12 +14,16 @@ from protomask.models.extraction.features import Extractor
 from protomask.models.hardware import device_of
 from protomask.models.passes import MODEL_ERRORS, close, logits_in, probe_images, run_model
 
-#: The attributes that may lead to weights. Others, such as a lock or a logger, are shared.
+#: Attributes of these types may refer to weights, so they are deep-copied. Other attributes, such
+#: as a lock or a logger, are shared with the original model.
 _COPIED = (nn.Module, nn.Parameter, list, tuple, dict, set, MethodType, partial)
 
 
 def own_copy(model: nn.Module) -> nn.Module:
-    """In evaluation mode. Nothing that is later done to the `model` can change its answers."""
+    """Return a deep copy of the model, in evaluation mode and with gradients turned off.
+
+    Later changes to the original model cannot affect the copy's outputs.
+    """
     kept = {
         id(value): value.detach().clone() if isinstance(value, Tensor) else value
         for module in model.modules()
@@ -33,10 +37,11 @@ def own_copy(model: nn.Module) -> nn.Module:
 
 @torch.no_grad()
 def probe_answer(extractor: Extractor, input_shape: Sequence[int]) -> list[Tensor]:
-    """The features and the model's own output, on a fixed probe.
+    """Return the model's pooled features and logits on a fixed batch of test images.
 
-    Two networks can share their weights, so a hash of those is not enough. It is empty for a model
-    that draws random numbers at test time, or cannot take the probe.
+    These outputs identify the model. A hash of the weights is not enough, because two different
+    architectures can load the same weights. The list is empty if the model's outputs are random at
+    inference, or if the model fails on the test images.
     """
     model, state = extractor.model, torch.get_rng_state()
     probe = probe_images(input_shape).to(device_of(model))
@@ -54,7 +59,12 @@ def probe_answer(extractor: Extractor, input_shape: Sequence[int]) -> list[Tenso
 
 
 def has_weights(model: nn.Module, fingerprint: str, answers_alike: bool) -> bool:
-    """A layer that merges weights in `train()`, as LoRA's does, changes only the hash."""
+    """Return whether the model's weights match `fingerprint`, a stored hash of the weights.
+
+    Some layers, such as LoRA's, merge their weights when `train()` or `eval()` is called. That
+    changes the hash but not the outputs. So a model with such a layer also matches if
+    `answers_alike` is true, which means that its outputs on test images equal the stored ones.
+    """
     works_in_train = any(
         type(module).train is not nn.Module.train and list(module.parameters(recurse=False))
         for module in model.modules()
@@ -63,9 +73,16 @@ def has_weights(model: nn.Module, fingerprint: str, answers_alike: bool) -> bool
 
 
 def agree(ours: Sequence[Tensor], theirs: Sequence[Tensor], tolerance: float) -> bool:
+    """Return whether corresponding tensors are equal within a relative `tolerance`.
+
+    The result is False if `ours` is empty.
+    """
     return bool(ours) and all(close(a, b, tolerance) for a, b in zip(ours, theirs, strict=False))
 
 
 def tolerance_of(weights: Iterable[Tensor]) -> float:
-    """How far the answers of one model with these weights may lie apart."""
+    """Return the relative tolerance for comparing the outputs of a model with these weights.
+
+    The tolerance is wider if any weight is in half precision.
+    """
     return 5e-2 if any(w.dtype in (torch.float16, torch.bfloat16) for w in weights) else 1e-3

@@ -1,4 +1,4 @@
-"""Turning whatever a guard is given into a batch that its model takes."""
+"""Converting the images that are passed to a guard into a batch for its model."""
 
 from pathlib import Path
 from typing import Any
@@ -14,25 +14,32 @@ from protomask.guard.provenance import InputForm
 
 
 class InputReader:
-    """Reads images, and refuses those that are not of the form that a guard was fitted on."""
+    """Converts images to batches, and checks that they are like the model's training input.
+
+    It raises an error for a wrong shape, and for floats that do not appear to be normalised.
+    """
 
     def __init__(self, transform: Transform | None, form: InputForm, sources: Sources) -> None:
         self.transform, self.form, self.sources = transform, form, sources
         self._has_checked_floats = False
 
     def batch_of(self, images: Any) -> Tensor:
-        """Return floats as they are, and any other images as uint8 of the right size."""
+        """Return the images as one validated batch.
+
+        A float tensor is not converted. Any other images are decoded and resized to a uint8 batch.
+        """
         batch = as_batch(self._with_folders_listed(images), self.transform)
         if len(batch):
             check_input_shape(batch.shape[1:], self.form.shape, self.form.has_any_size)
-        # Reading values from a GPU makes the host wait. So only its first batch is checked.
+        # Reading values from a GPU forces a synchronisation, so only the first float batch on a GPU
+        # is checked.
         if batch.is_cpu or not self._has_checked_floats:
             self._has_checked_floats |= batch.is_floating_point()
             refuse_raw(batch, self.transform, self.form.is_signed)
         return batch
 
     def _with_folders_listed(self, images: Any) -> Any:
-        """Replace each folder, archive or table among the paths by its images."""
+        """Expand each path of a folder, archive or table in `images` into the images it holds."""
         paths = paths_in(images)
         if not any(self._is_a_set(Path(path).expanduser()) for path in paths):
             return images

@@ -1,4 +1,4 @@
-"""A trial of a fitted detector on made outliers, which shows if it points the wrong way."""
+"""Testing whether an OOD detector is inverted, so that it scores outliers above training images."""
 
 import torch
 from torch import Tensor
@@ -11,13 +11,18 @@ from protomask.models.extraction.features import Features
 from protomask.models.hardware import device_of
 
 _FEWEST_IMAGES = 8
-#: Healthy detectors often like one kind of outlier; an inverted one likes every kind.
+#: A detector counts as inverted if its AUROC is below this value on every kind of synthetic
+#: outlier. A working detector often fails on one kind.
 _INVERTED_AUROC = 0.3
 
 
 @torch.no_grad()
 def refuse_inverted(detector_set: DetectorSet, images: Tensor) -> Features:
-    """`images` are a few of the training set. Gives their features."""
+    """Raise an error if the OOD detector rates synthetic outliers as more normal than real images.
+
+    `images` is a small batch of training images, from which the outliers are made. If the detector
+    passes, the features of `images` are returned.
+    """
     ((label, detector),) = detector_set.detectors.items()
     if reads_level(detector) and detector_set.extractor.head.one_logit:
         raise InputError(

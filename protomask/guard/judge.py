@@ -1,4 +1,4 @@
-"""From a batch of images to their verdicts."""
+"""Computing the class, score, p-value and OOD decision for each image of a batch."""
 
 import hashlib
 import json
@@ -25,15 +25,19 @@ from protomask.tracing import is_exporting
 
 
 class Verdict(NamedTuple):
-    """What a guard says of a batch: tensors with one entry an image.
+    """A guard's output for a batch: four tensors, each with one entry per image.
 
-    They are on the model's device, or on the CPU if that lacks float64.
+    The tensors are on the model's device, or on the CPU if that device does not support float64.
 
     Attributes:
-        label: The model's own predicted class; -1 from a guard that knows no classes.
-        score: Higher for in-distribution input.
-        p_value: For in-distribution input, at most x with probability at most x.
-        is_ood: Whether the score is below the threshold.
+        label: The index of the class that the model predicts. It is -1 if the guard was learnt
+            without classes.
+        score: The OOD detector's score. A higher score means that the image looks more
+            in-distribution.
+        p_value: About the fraction of in-distribution images that score this low or lower. An
+            in-distribution image gets a p-value of at most x with a probability of at most x.
+        is_ood: Whether the image is rejected as out-of-distribution, because its score is below the
+            threshold.
 
     Examples:
         >>> label, score, p_value, is_ood = protomask.load("shipped.guard")(["other/000.png"])
@@ -48,22 +52,26 @@ class Verdict(NamedTuple):
 
 
 class Judgement(NamedTuple):
-    """The verdicts on a batch, and what they rest on."""
+    """The OOD decisions for a batch, with the features and anomaly maps they were computed from."""
 
     verdict: Verdict
     features: Features
-    #: An anomaly map for each image, from a detector that has maps.
+    #: An anomaly map for each image, or None if the detector computes no maps.
     maps: Tensor | None
 
 
 @dataclass(frozen=True, eq=False)
 class Judge:
-    """All that decides a verdict. A guard, its server, its batch job and its graph use this."""
+    """Bundles the preprocessing, model, OOD detector and thresholds that turn images into results.
+
+    `Guard`, the HTTP server, the batch job and the ONNX export all use this class, so their results
+    agree.
+    """
 
     reader: InputReader
     detector_set: DetectorSet
     thresholds: Thresholds
-    #: The class names. They are None for a guard whose verdicts name no class.
+    #: The class names, or None for a guard that was learnt without classes.
     class_names: Sequence[str] | None
 
     @property
@@ -76,7 +84,10 @@ class Judge:
 
     @cached_property
     def id(self) -> str:
-        """A short hash of all that decides a verdict. Saving and loading do not change it."""
+        """A short hash of the weights, preprocessing, detector, thresholds and class names.
+
+        Saving and loading the guard do not change the hash.
+        """
         detector_set, thresholds = self.detector_set, self.thresholds
         detector = detector_set.sole_detector
         parts = {
@@ -94,12 +105,15 @@ class Judge:
         return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:12]
 
     def batch_of(self, images: Any) -> Tensor:
-        """Return any images as a checked batch on the model's device."""
+        """Convert images in any supported form to a validated batch on the model's device."""
         return moved(self.reader.batch_of(images), device_of(self.detector_set.extractor.model))
 
     @torch.no_grad()
     def judge(self, batch: Tensor, features: Features | None = None) -> Judgement:
-        """Judge a batch. Give its `features` if a faster form of the model has computed them."""
+        """Return the predicted class, score, p-value and OOD decision for each image of a batch.
+
+        If the batch's `features` have already been computed, pass them to skip the forward pass.
+        """
         if features is None:
             features = extract(self.detector_set, batch, self.reader.form.shape)
         label = features.logits.argmax(dim=1)
@@ -112,7 +126,11 @@ class Judge:
 
 @torch.no_grad()
 def extract(detector_set: DetectorSet, batch: Tensor, fitted_shape: tuple[int, ...]) -> Features:
-    """Run the model once, and return all that the detector needs."""
+    """Run the model on a batch, and return the features and logits that the OOD detector needs.
+
+    `fitted_shape` is the shape of one training image. If the model fails on images of another
+    shape, the error message names both shapes.
+    """
     if not is_exporting() and len(batch) == 0:
         head = detector_set.extractor.head
         return Features(head.weight[:0], head(head.weight[:0]))

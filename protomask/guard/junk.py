@@ -1,4 +1,7 @@
-"""Calibration images that do not belong, and would drag the threshold down to their own scores."""
+"""Finding junk among calibration images: blank frames, noise and extreme outliers.
+
+Junk gets very low scores. If it were kept, it would lower the threshold and let OOD images pass.
+"""
 
 import numpy as np
 import torch
@@ -21,14 +24,19 @@ def junk_among(
     detector: Detector,
     all_good: bool = False,
 ) -> np.ndarray:
-    """Return a mask of the `usable` images that are junk, and of the others in their groups.
+    """Return a boolean mask of the calibration images that are blank, noise or extreme outliers.
 
-    `all_good` is the user's word that many unusual parts are a second kind of good part.
+    Only images in the mask `usable` are marked. If an image is junk, its duplicates and the other
+    images of the same object are marked too.
+
+    In defect detection, an error is raised if many images are outliers. With `all_good`, the user
+    states that they are free of defects, and they are kept instead.
     """
     groups = independent_groups(images, rows)
     places = one_of_each(groups, usable)
     tpr = target.share(len(places))
-    threshold_rank(len(places), tpr, None, unit_of(images))  # This refuses too few images.
+    # This call raises an error if there are too few images to calibrate on.
+    threshold_rank(len(places), tpr, None, unit_of(images))
 
     counted = rows.subset(places)
     scores = counted.scores[:, 0]
@@ -43,9 +51,10 @@ def junk_among(
 def _blank_and_rejected(
     images: ImageSet, places: np.ndarray, scores: Tensor, tpr: float
 ) -> np.ndarray:
-    """Return a mask of the blank or noisy images that the others' threshold would reject.
+    """Return a mask of the blank or noisy images that score below the other images' threshold.
 
-    A blank image that scores as the others do is a kind of image that the model knows.
+    `places` are the indices of the images to examine, and `scores` are their OOD scores. A blank
+    image with a normal score is not marked, since the model evidently knows such images.
     """
     worst_first = scores.argsort().numpy()
     rank = rank_or_lowest(len(scores), tpr)
@@ -66,7 +75,12 @@ def _blank_and_rejected(
 def _strays(
     images: ImageSet, places: np.ndarray, rows: Scored, among: np.ndarray, all_good: bool
 ) -> np.ndarray:
-    """Return a mask of the parts that stand out. So many that they may be a kind are refused."""
+    """Return a mask of the calibration images whose anomaly score suggests a defective item.
+
+    `rows` holds the scores of the images at the indices `places`. Only images in the mask `among`
+    are marked. If many are outliers, they may be a second kind of defect-free item. An error is
+    then raised, unless `all_good` is true, in which case no image is marked.
+    """
     anomalies = -rows.scores[:, 0].numpy()
     stands_out = stand_out(anomalies, rows.predicted.numpy(), np.ones_like(among)) & among
     if stands_out.sum() < FEWEST_OF_A_KIND or stands_out.mean() <= MOST_STRAYS:
@@ -77,10 +91,11 @@ def _strays(
 
 
 def far_below(scores: Tensor, tpr: float) -> np.ndarray:
-    """Return a mask of the few lowest scores, if they would set the threshold from beyond a gap.
+    """Return a mask of the few lowest scores, if a wide gap separates them from all the others.
 
-    The gap must be wider than the range of all the scores above it. For several scores, it must be
-    twice as wide.
+    They are marked only if they are numerous enough to determine the threshold that accepts the
+    fraction `tpr`. The gap must be wider than the range of all the scores above it. To mark more
+    than one score, it must be twice as wide.
     """
     ascending = scores.sort().values
     gaps, ranges = ascending.diff(), ascending[-1] - ascending[1:]
@@ -91,7 +106,10 @@ def far_below(scores: Tensor, tpr: float) -> np.ndarray:
 
 
 def blank_or_noise(small: Tensor, usual: Tensor) -> Tensor:
-    """Which thumbnails are flat, or without any smoothness, where the `usual` ones are not."""
+    """Return a boolean mask of the thumbnails in `small` that are blank or pure noise.
+
+    Their variance and roughness are compared with those of `usual`, a batch of typical thumbnails.
+    """
     variance, roughness = _texture(small)
     usual_variance, usual_roughness = (each.median() for each in _texture(usual))
     is_blank = variance < (usual_variance / 25).clamp(max=4)
@@ -100,6 +118,8 @@ def blank_or_noise(small: Tensor, usual: Tensor) -> Tensor:
 
 def _texture(small: Tensor) -> tuple[Tensor, Tensor]:
     values = small[:, :, ::4].float()
-    grey = values.mean(dim=1)  # JPEG smooths the colours of noise, but not its brightness
+    # Roughness is measured in grey, because JPEG smooths the colours of noise but not its
+    # brightness.
+    grey = values.mean(dim=1)
     roughness = grey.diff().square().mean(dim=(1, 2)) / grey.var(dim=(1, 2)).clamp(min=1)
     return values.var(dim=(2, 3), correction=0).mean(dim=1), roughness

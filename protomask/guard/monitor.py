@@ -1,18 +1,24 @@
-"""An anytime-valid test that a stream of scores has sunk below the calibration set's.
+"""Drift detection: a sequential test of whether new scores are lower than the calibration scores.
 
-For a few cuts in the calibration scores, it bets that a new score falls below the cut. All scores
-meet the same n calibration scores, so the chance of that, for the k-th lowest, is not k / (n + 1)
-but an unknown that follows Beta(k, n + 1 - k). Two sets of bets allow for it:
+The test is anytime-valid, so it can be checked after every image. It works by betting. A few low
+calibration scores serve as cut-offs, and the test bets that each new score falls below them. An
+alarm is raised when the winnings (the wealth) grow too large to be luck.
 
-- against that chance as the stream so far has shown it (a Polya urn). These are martingales, and
-  they sharpen as clean images come in;
-- against an upper confidence bound on it. These are supermartingales whenever the bounds hold, and
-  they catch a drift that is there from the start, or so slow that the urn would learn it.
+Without drift, the probability of falling below the k-th lowest of n calibration scores is not
+exactly k / (n + 1), because every new score is compared with the same n scores. The probability is
+unknown, and follows Beta(k, n + 1 - k). Two sets of bets allow for this:
 
-A little wealth joins the bets at every step, 1 in all, so that a late change is not handicapped by
-earlier losses. By Ville's inequality, the first set ever passes 2 / false_alarm with probability
-false_alarm / 2 at most, and the second 4 / false_alarm with a quarter. The bounds fail with the
-last quarter.
+- The first set estimates the probability from the stream so far (a Polya urn). These bets are
+  martingales, and become more sensitive as more in-distribution images arrive.
+- The second set uses an upper confidence bound on the probability. These bets are supermartingales
+  if the bounds hold. They catch drift that is present from the start, or that is so slow that the
+  first set would adapt to it.
+
+A little wealth is added to the bets at every step, summing to 1, so that early losses do not hide a
+late change. The false alarm probability has three parts. By Ville's inequality, the first set ever
+exceeds 2 / false_alarm with a probability of at most false_alarm / 2. The second set ever exceeds 4
+/ false_alarm with at most false_alarm / 4. The confidence bounds fail with the remaining
+false_alarm / 4.
 """
 
 import hashlib
@@ -30,22 +36,24 @@ from protomask.errors import InputError, explained
 from protomask.files import output_file, write
 
 FORMAT_VERSION = 1
-#: The shares of the calibration scores below each cut.
+#: The fraction of the calibration scores that lies below each cut-off.
 _CUTS = (0.01, 0.05, 0.2)
-#: The shares of outliers that the bets expect.
+#: The fraction of outliers in the stream that each bet expects.
 _STAKES = np.array([0.03, 0.1, 0.3])
-#: Half of the wealth has joined after this many images.
+#: Half of the total wealth has been added to the bets after this many images.
 _HALF_JOINED = 2000
 
 
 class Monitor:
-    """Watches a guard's verdicts for drift. `Guard.monitor` makes it.
+    """Detects drift: it raises an alarm if a guard's scores become lower than at calibration.
 
-    Its memory does not grow with the stream.
+    Create a monitor with `Guard.monitor`, and pass each of the guard's results to `update`. Its
+    memory use does not grow with the number of images.
 
     Attributes:
-        count: The images seen.
-        alarm_at: How many had been seen when the alarm came, or None.
+        count: The number of images seen so far.
+        alarm_at: The number of images that had been seen when the alarm was raised, or None if
+            there has been no alarm.
 
     Examples:
         >>> guard = protomask.load("shipped.guard")
@@ -59,7 +67,8 @@ class Monitor:
             raise InputError(f"false_alarm is a probability such as 0.01, not {false_alarm}.")
         self.false_alarm, self._size = float(false_alarm), len(calibration)
         self._ranks = np.maximum((np.array(_CUTS) * (self._size + 1)).astype(int), 1)
-        ties = scramble(-1 - np.arange(self._size))  # equal scores get a pseudo-random order
+        # Ties between equal scores are broken in a pseudo-random order.
+        ties = scramble(-1 - np.arange(self._size))
         at = np.lexsort((ties, calibration))[self._ranks - 1]
         self._cuts, self._cut_ties = calibration[at], ties[at]
         sure = 1 - false_alarm / 4 / len(_CUTS)
@@ -68,15 +77,19 @@ class Monitor:
         self.reset()
 
     def reset(self) -> None:
-        """Start again, as after an alarm has been dealt with."""
-        #: The images seen, and how many had been when the alarm came.
+        """Clear the alarm and forget all images seen, so that monitoring starts afresh."""
+        #: The number of images seen so far.
         self.count = 0
         self.alarm_at: int | None = None
         self._below = np.zeros(len(_CUTS))
         self._wealth = np.zeros((2, len(_CUTS), len(_STAKES)))
 
     def update(self, verdict: Any) -> bool:
-        """Take in a `Verdict`, or a row of `predict`. True once the stream has drifted."""
+        """Add new results to the drift test, and return whether drift has been detected.
+
+        `verdict` is the output of `guard(images)`, or one row from `Guard.predict`. After an alarm,
+        the result stays True until `reset` is called.
+        """
         if not hasattr(verdict, "score"):
             raise InputError("A monitor takes what the guard gives: monitor.update(guard(images)).")
         for score in torch.as_tensor(verdict.score, dtype=torch.float64).flatten().tolist():
@@ -86,7 +99,7 @@ class Monitor:
         return self.alarm_at is not None
 
     def state_dict(self) -> dict[str, Any]:
-        """Plain values."""
+        """Return the monitor's state as a dict that can be serialised as JSON."""
         about = {"format_version": FORMAT_VERSION, "calibration": self._calibration}
         counts = {"false_alarm": self.false_alarm, "count": self.count, "alarm_at": self.alarm_at}
         return about | counts | {"below": self._below.tolist(), "wealth": self._wealth.tolist()}
@@ -105,7 +118,7 @@ class Monitor:
         self._below, self._wealth = below, wealth
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """As JSON, for `Guard.monitor(state=path)`."""
+        """Save the monitor's state as a JSON file, which `Guard.monitor(state=path)` restores."""
         write(output_file(path, "monitor's state"), json.dumps(self.state_dict()))
 
     def _bet(self, score: float) -> None:

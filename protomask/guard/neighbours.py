@@ -1,4 +1,7 @@
-"""A guard's training images, to show beside a new one. They are stored in a file of their own."""
+"""Thumbnails and features of the training images, for finding those most similar to a new image.
+
+They may be private, so they are stored in a separate file from the guard.
+"""
 
 import json
 from collections.abc import Mapping
@@ -17,24 +20,31 @@ from protomask.files import write
 
 
 class Neighbour(NamedTuple):
+    """A training image that is similar to a query image."""
+
     path: str
-    #: Its class; None where the training images had none.
+    #: The image's class name, or None if the training images had no classes.
     name: str | None
-    #: The cosine between the two images' features.
+    #: The cosine similarity of the two images' features.
     similarity: float
 
 
 @dataclass(frozen=True)
 class TrainingPreviews:
-    #: At length 1.
+    """The features, paths, class names and thumbnails of a guard's training images."""
+
+    #: The L2-normalised features, with one row per image.
     directions: Tensor
     paths: list[str]
     names: list[str | None]
-    #: One small JPEG file each.
+    #: A JPEG thumbnail of each image.
     previews: list[bytes]
 
     def nearest(self, features: Tensor, k: int) -> list[list[tuple[Neighbour, bytes]]]:
-        """For each row, the closest images first, each with its preview."""
+        """Return the `k` most similar training images for each row of the N x D `features`.
+
+        Each is a pair of a `Neighbour` and its JPEG thumbnail. The most similar comes first.
+        """
         cosines = F.normalize(features.cpu().float()) @ self.directions.T
         values, places = cosines.clamp(max=1).topk(min(k, len(self.paths)))
         return [
@@ -46,7 +56,10 @@ class TrainingPreviews:
         ]
 
     def has_mean(self, mean: Tensor) -> bool:
-        """Tell whether these can be the directions of features with that mean."""
+        """Return whether the stored features average to about the same direction as `mean`.
+
+        This tells whether they come from the same model as the mean feature vector `mean`.
+        """
         if self.directions.shape[1:] != mean.shape:
             return False
         return bool(F.cosine_similarity(self.directions.mean(dim=0), mean.float(), dim=0) > 0.9)
@@ -62,7 +75,11 @@ class TrainingPreviews:
 
     @classmethod
     def load(cls, path: Path, owner_mark: str) -> "TrainingPreviews | None":
-        """Read the file. Return None if it is absent, or has the mark of another guard."""
+        """Read the training images' thumbnails and features from a file.
+
+        Return None if the file is missing or belongs to another guard. `owner_mark` is the hash
+        that identifies the guard, which must equal the one stored in the file.
+        """
         if not path.exists():
             return None
         with (

@@ -1,4 +1,4 @@
-"""The `novelty` detector as a scikit-learn estimator on features."""
+"""The `novelty` OOD detector as a scikit-learn estimator that works on feature vectors."""
 
 from typing import Any, Self
 
@@ -19,15 +19,15 @@ _FLOATS = (np.float64, np.float32)
 
 
 class Novelty(OutlierMixin, BaseEstimator):
-    """Tells rows of features that are unlike those it was fitted on.
+    """A scikit-learn novelty detector, which flags feature vectors unlike its training data.
 
     Args:
-        tpr: The share of new, familiar rows that `predict` accepts.
+        tpr: The fraction of new in-distribution samples that `predict` should accept.
 
     Attributes:
-        offset_: The threshold, from the scores that the rows get when each is left out, along
-            with its copies and near-copies.
-        training_scores_: Those scores. A low one marks a row that does not belong.
+        offset_: The score below which a sample is novel. It is computed from `training_scores_`.
+        training_scores_: The leave-one-out score of each training sample. A sample's duplicates and
+            near-duplicates are left out with it. A low score marks a likely outlier.
 
     Examples:
         >>> novelty = protomask.Novelty().fit(protomask.embed("pets/train", "weights.ckpt"))
@@ -39,13 +39,14 @@ class Novelty(OutlierMixin, BaseEstimator):
         self.tpr = tpr
 
     def fit(self, X: Any, y: Any = None, other: Any = None) -> Self:
-        """Learn what is familiar.
+        """Fit the detector on in-distribution features, and set its threshold.
 
         Args:
-            X: N x D features.
-            y: Their classes, if they have any.
-            other: Features of what to reject. They never set the threshold. In a `Pipeline`,
-                name them in its `transform_input`, so that they pass the same steps as `X`.
+            X: The in-distribution features, with shape N x D.
+            y: The class label of each row of `X`, if there are classes.
+            other: The features of examples that should be rejected. They help to fit the detector,
+                but their scores are not used for the threshold. In a `Pipeline`, list `other` in
+                `transform_input`, so that it goes through the same steps as `X`.
 
         Returns:
             This estimator.
@@ -77,7 +78,10 @@ class Novelty(OutlierMixin, BaseEstimator):
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """One score a row of `X`, higher for familiar ones. A row of the fit is left out of it."""
+        """Return a score for each row of `X`. A higher score means more like the training data.
+
+        A row that was in the training data gets its leave-one-out score.
+        """
         check_is_fitted(self)
         given = validate_data(self, X, dtype=_FLOATS, reset=False)
         scores = np.empty(len(given))
@@ -88,15 +92,15 @@ class Novelty(OutlierMixin, BaseEstimator):
         return scores
 
     def decision_function(self, X: Any) -> np.ndarray:
-        """The scores less the threshold: negative for rows to reject."""
+        """Return each row's score minus the threshold. A negative value marks a novel row."""
         return self.score_samples(X) - self.offset_
 
     def predict(self, X: Any) -> np.ndarray:
-        """+1 for each familiar row of `X`, and -1 for each novel one."""
+        """Return +1 for each row of `X` that is like the training data, and -1 for a novel row."""
         return np.where(self.decision_function(X) >= 0, 1, -1)
 
     def fit_predict(self, X: Any, y: Any = None, other: Any = None) -> np.ndarray:
-        """`fit`, then `predict`: -1 for each row of `X` that is unlike the others."""
+        """Fit on `X`, and return -1 for each row that is unlike the others and +1 for the rest."""
         return self.fit(X, y, other).predict(X)
 
     def _embedded(self, rows: np.ndarray) -> torch.Tensor:
@@ -105,7 +109,10 @@ class Novelty(OutlierMixin, BaseEstimator):
         return torch.from_numpy(rows.copy())
 
     def _threshold(self, scores: torch.Tensor) -> float:
-        """Return the conformal threshold. With too few scores for it, take the lowest one."""
+        """Return the score threshold that accepts the fraction `tpr` of in-distribution samples.
+
+        If there are too few `scores` to guarantee that, warn and return the lowest score.
+        """
         needed = conformal.images_needed(self.tpr, None)
         if len(scores) < needed:
             share = len(scores) / (len(scores) + 1)
@@ -119,10 +126,12 @@ class Novelty(OutlierMixin, BaseEstimator):
 
 
 def _flat_geometry(rows: np.ndarray) -> tuple[np.ndarray, float]:
-    """A centre and a radius, or 0 for a network's features, whose direction is what matters.
+    """Return the centre of the data, and the radius of a sphere to project the data onto.
 
-    Rows of few columns, or with a large offset, are laid on a small patch of a sphere of that
-    radius, where angles are plain distances.
+    The detector compares samples by angle, which suits the features of a neural network. For those,
+    the radius is 0, which means no projection. Angles are uninformative for data with few columns
+    or a large offset. Such data is placed on a small patch of a large sphere, where angles are
+    proportional to Euclidean distances.
     """
     sample = rows[:: len(rows) // 5000 + 1].astype(np.float64)
     centre, spread = sample.mean(axis=0), np.sqrt(sample.var(axis=0).sum())

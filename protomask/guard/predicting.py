@@ -1,4 +1,4 @@
-"""A guard's verdicts on any number of images, one row at a time."""
+"""Running a guard on any number of images, and yielding one result row per image."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -46,20 +46,24 @@ from protomask.reports.verdicts import DefectPrediction, Prediction, Row
 class _NamedBatch(NamedTuple):
     names: Sequence[str]
     batch: Tensor
-    #: Each image's file or pixels, and its own width and height. Only maps need these two.
+    #: The original file or pixels of each image, and its width and height before resizing. These
+    #: two fields are needed only for anomaly maps.
     originals: Sequence[Any] = ()
     sizes: Sequence[tuple[int, int]] = ()
 
 
 class Judged(NamedTuple):
-    """One image's row, and its anomaly map if the guard has maps."""
+    """One image's prediction, and its anomaly map if the detector computes maps."""
 
     row: Row
     anomaly_map: Tensor | None
 
 
 class Predictor:
-    """Turns batches into rows, with a faster form of the model if the runtime asks for that."""
+    """Runs a guard on batches, and returns a result row for each image.
+
+    If `runtime.tuned` is set, it uses a copy of the model that is optimised for inference.
+    """
 
     def __init__(self, judge: Judge, runtime: Runtime) -> None:
         self.judge = judge
@@ -74,8 +78,13 @@ class Predictor:
 
     @torch.no_grad()
     def rows(self, names: Sequence[str], batch: Tensor) -> tuple[list[Prediction], Judgement]:
-        """Judge a batch, and return a row for each of its `names`, with what the rows rest on."""
-        if batch.is_floating_point():  # Pixels have been checked as they were decoded.
+        """Run the model and the OOD detector on a batch, and return a `Prediction` per image.
+
+        `names` are the images' paths. The second return value holds the batch's result tensors,
+        features and anomaly maps.
+        """
+        # A uint8 batch was already validated during decoding.
+        if batch.is_floating_point():
             batch = self.judge.reader.batch_of(batch)
         self.judge.detector_set.follow_model()
         batch = moved(batch, device_of(self.extractor.model))
@@ -91,9 +100,10 @@ class Predictor:
     def located(
         self, rows: Sequence[Prediction], maps: Tensor | None, sizes: Sequence[tuple[int, int]]
     ) -> list[Judged]:
-        """Pair each row with its map, and add to the row where the map is worst.
+        """Pair each prediction with its anomaly map, and add the defect's position and area.
 
-        `sizes` are the images' own widths and heights. Without `maps`, the rows stay as they are.
+        `sizes` are the images' original widths and heights. If `maps` is None, the predictions are
+        not changed.
         """
         if maps is None:
             return [Judged(row, None) for row in rows]
@@ -104,7 +114,7 @@ class Predictor:
         return judged
 
     def judged_or_errors(self, names: Sequence[str], decoded: Decoded) -> list[Judged | InputError]:
-        """Return the verdict for each name, or the error that kept its image from being read."""
+        """Return, for each image in `names`, its prediction or the error from decoding it."""
         judged = []
         if readable := decoded.readable(names):
             rows, judgement = self.rows(readable, decoded.batch)
@@ -113,7 +123,10 @@ class Predictor:
         return [decoded.errors.get(place) or next(remaining) for place in range(len(names))]
 
     def heatmap(self, original: Any, judged: Judged, max_side: int | None = None) -> Image.Image:
-        """Draw the map over the `original` image, which shrinks first if it is past `max_side`."""
+        """Return the `original` image with the anomaly map in `judged` drawn over it.
+
+        An image with a side longer than `max_side` pixels is scaled down first.
+        """
         assert judged.anomaly_map is not None
         image = as_image(original, self.judge.transform)
         if max_side:
@@ -130,11 +143,11 @@ def _tuned(plain: Extractor, cache_dir: Path | None) -> TunedExtractor:
 
 @dataclass(frozen=True)
 class Report:
-    """The HTML page that a run of `predictions` writes after its last row."""
+    """The settings of the HTML report that is written after all images have been predicted."""
 
     path: Path
     title: str
-    #: The training images, of which the closest are shown beside each rejected image.
+    #: Thumbnails of the training images. The most similar are shown beside each rejected image.
     previews: TrainingPreviews | None
 
 
@@ -146,7 +159,11 @@ def predictions(
     report: Report | None,
     maps_folder: MapsFolder | None,
 ) -> Iterator[Row]:
-    """Yield a row for each image. The images are read only as rows are asked for."""
+    """Yield each image's predicted class and OOD decision, reading the images lazily.
+
+    Heatmaps are saved in `maps_folder`, if it is given. After the last image, a summary is logged,
+    and any HTML `report` is written.
+    """
     predictor, page = Predictor(judge, runtime), VerdictPage()
 
     def skip(error: InputError) -> None:
@@ -196,7 +213,10 @@ def refuse_unreadable(error: InputError, is_allowed: bool) -> None:
 def _named_batches(
     images: Any, sources: Sources, predictor: Predictor, on_unreadable: Callable[[InputError], None]
 ) -> Iterator[_NamedBatch]:
-    """Yield the images in batches. Files are named by their paths, and others by their places."""
+    """Yield the images in batches, together with their names.
+
+    A file's name is its path. Images in memory are called `#0`, `#1` and so on.
+    """
     transform, size = predictor.judge.transform, predictor.batch_size
     if paths := paths_in(images):
         on_counted = predictor.extractor.expect
@@ -212,7 +232,7 @@ def _named_batches(
 
 
 def _batches_with_originals(images: Any, transform: Transform, size: int) -> Iterator[_NamedBatch]:
-    """Yield images from memory in batches, and keep each at its own size too."""
+    """Yield in-memory images in resized batches of up to `size`, along with the originals."""
     prepared = (
         (f"#{number}", as_batch(original, transform), original)
         for number, original in enumerate(images_in_memory(images))
@@ -227,9 +247,10 @@ def _batches_with_originals(images: Any, transform: Transform, size: int) -> Ite
 def _previews(
     judge: Judge, report: Report, batch: Tensor, judgement: Judgement, place: int, row: Row
 ) -> tuple[bytes, Any]:
-    """Return the preview of one image of a batch, and its closest training images.
+    """Return a JPEG thumbnail of the image `batch[place]`, and its most similar training images.
 
-    A guard for defects draws the map instead. Only a rejected image gets training images.
+    The training images are looked up only for an image that was rejected as OOD. If there is an
+    anomaly map, it is drawn on the thumbnail, and no training images are returned.
     """
     if judgement.maps is not None:
         image = as_image(batch[place], judge.transform)

@@ -1,4 +1,4 @@
-"""What a guard was fitted on, and where it came from."""
+"""Metadata about a guard: the images that it was fitted on, its model, and its file."""
 
 import json
 from collections.abc import Mapping
@@ -17,34 +17,36 @@ from protomask.models.backbones import ModelSpec
 
 @dataclass(frozen=True)
 class InputForm:
-    """The form of the images that a guard was fitted on, which new images must have too."""
+    """The shape and value range of the training images, which new input is checked against."""
 
     #: The shape of one image, as the model takes it.
     shape: tuple[int, ...]
-    #: Whether they were floats of both signs, as normalised images are.
+    #: Whether the images had both negative and positive values, as normalised images do.
     is_signed: bool = False
-    #: Whether they had several sizes. Then only the number of channels is fixed.
+    #: Whether the images had different sizes. If so, only the number of channels is fixed.
     has_any_size: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Provenance:
-    """All that a guard knows about its training images, its model and its file."""
+    """Metadata about a guard: its training images, its classes, its model and its file."""
 
     input_form: InputForm
     #: The number of the model's outputs, and their names if those are known.
     class_count: int
     classes: tuple[str, ...] | None
-    #: A fingerprint of each image that the detector was fitted on.
+    #: A 64-bit hash of each image that the detector was fitted on.
     fitted_on: Tensor
     #: A summary of the training features, to which calibration images are compared.
     profile: Tensor | None = None
-    #: False for a guard that has learnt one class, or no labels. Its head then means nothing.
+    #: Whether the predicted class is meaningful. It is False for a guard that was learnt from one
+    #: class, or without labels.
     has_classes: bool = True
     #: The description of the model, if it came from a checkpoint.
     spec: ModelSpec | None = None
-    #: The examples to reject: their `features` and `fingerprints`, and whether each was `caught`.
-    #: From version 5 on, also their cross-fitted `scores` and their `predicted` classes.
+    #: The OOD examples that the user gave for learning: their `features`, their hashes
+    #: (`fingerprints`), and whether each was rejected (`caught`). From format version 5 on, this
+    #: also holds their cross-validated `scores` and their `predicted` classes.
     examples: Mapping[str, Tensor] = field(default_factory=dict)
     #: The training images that `Guard.nearest` shows.
     previews: TrainingPreviews | None = None
@@ -55,11 +57,11 @@ class Provenance:
 
     # The remaining fields are not saved.
 
-    #: Where the sets that belong to the model are found, and how images are read.
+    #: The settings for finding the model's datasets and for reading images.
     selection: Selection = field(default_factory=Selection)
-    #: The training set, which calibration searches for leaks.
+    #: The training set. Calibration checks that its own images do not leak from this set.
     training_images: ImageSet | None = None
-    #: Its features and labels, for the same purpose. Calibrating frees them.
+    #: The training features and labels, for the same check. They are dropped after calibration.
     training_rows: tuple[Tensor, Tensor] | None = None
 
     @cached_property
@@ -69,9 +71,10 @@ class Provenance:
 
     @property
     def owner_mark(self) -> str:
-        """A hash of the training images, their features and their classes.
+        """A hash of the training images, their feature statistics and the class names.
 
-        It ties the file of training images to this guard.
+        It is stored in the separate file of training thumbnails, to show which guard that file
+        belongs to.
         """
         names = bytes_tensor(json.dumps(self.classes).encode())
         profile = [] if self.profile is None else [self.profile]

@@ -1,4 +1,4 @@
-"""Reading the parts of a guard from a file of any version."""
+"""Reading a guard file of any format version."""
 
 import json
 import zipfile
@@ -38,7 +38,7 @@ from protomask.own_code import Builder
 
 
 class OtherNetworkError(InputError):
-    """The model has the guard's weights, but does something else with them."""
+    """Raised if a model has the weights that a guard was fitted to, but gives different outputs."""
 
 
 def read_guard(
@@ -47,13 +47,15 @@ def read_guard(
     own: Builder | None = None,
     spec: ModelSpec | None = None,
 ) -> GuardParts:
-    """Read a guard file, and refuse a model that is not the one that the guard was fitted to.
+    """Read a saved guard, and return its model and detector, its metadata and its thresholds.
+
+    An error is raised if the model is not the one that the guard was fitted to.
 
     Args:
-        path: The file.
-        model: The network. It is needed unless the file holds the weights.
-        own: The user's code, for a file that holds the weights of their own architecture.
-        spec: The description of `model`, if that comes from a checkpoint.
+        path: The guard file.
+        model: The classifier. It is required unless the file includes the weights.
+        own: A function that builds the user's own architecture, if the file's weights need one.
+        spec: The description of `model`, if it was loaded from a checkpoint.
     """
     with _opened(path) as (header, file):
         tensors = {key: file.get_tensor(key).clone() for key in sorted(file.keys())}
@@ -71,10 +73,14 @@ def read_guard(
 
 
 def _previews(path: Path, provenance: Provenance, version: int) -> TrainingPreviews | None:
-    """Read the training images beside a guard, unless that file belongs to another guard."""
+    """Read the file of training thumbnails that accompanies a guard file of format `version`.
+
+    Return None if the file is missing or belongs to another guard.
+    """
     if version >= 5:
         return TrainingPreviews.load(path, provenance.owner_mark)
-    # Version 4 names only the images, which a guard on another backbone may have learnt too.
+    # In version 4, the stored hash covers only the images. A guard with another backbone may have
+    # been learnt from the same images, so the features are compared too.
     previews = TrainingPreviews.load(path, tensors_fingerprint([provenance.fitted_on]))
     if previews and provenance.profile is not None and previews.has_mean(provenance.profile[0]):
         return previews
@@ -87,7 +93,11 @@ def read_header(path: Path) -> dict[str, Any]:
 
 
 def read_text_head(path: Path) -> Tensor | None:
-    """Return the head of a zero-shot guard, which its model's own folder does not hold."""
+    """Return the classifier weights that a zero-shot guard computed from its class prompts.
+
+    They are stored in the guard file because the pretrained model does not include them. Return
+    None for any other guard.
+    """
     with _opened(path) as (_, file):
         return file.get_tensor("text_head").clone() if "text_head" in set(file.keys()) else None
 
@@ -101,7 +111,8 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
             "`protomask calibrate --ckpt`, makes a guard from a checkpoint."
         )
     try:
-        with (  # a damaged header can hold any value in any place
+        # Any exception is caught, because a damaged header can hold any value in any field.
+        with (
             explained("It is cut off, damaged or no guard file", Exception),
             safetensors.safe_open(path, "pt") as file,
         ):
@@ -123,7 +134,11 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
 def _detector_set(
     header: dict[str, Any], tensors: dict[str, Tensor], given: nn.Module | None, own: Builder | None
 ) -> DetectorSet:
-    """Restore the fitted detector, on a copy of the `given` model or on the file's own."""
+    """Restore the fitted OOD detector from a guard file, and pair it with its model.
+
+    The model is a copy of `given`. If that is None, the model is rebuilt from the file's weights,
+    with the user's builder function `own` if there is one.
+    """
     if header["checksum"] != checksum_of(header, tensors):
         raise InputError("It is damaged: its content does not match its checksum.")
     name = header["detector"]
@@ -149,7 +164,11 @@ def _detector_set(
 def _check_model(
     extractor: Extractor, header: dict[str, Any], tensors: dict[str, Tensor], was_given: bool
 ) -> None:
-    """Compare the model's weights, and its answer to a fixed probe, with those in the file."""
+    """Raise an error if the model is not the one that the saved guard was fitted to.
+
+    The model's outputs on fixed test images are compared with those in the guard file. If the user
+    supplied the model (`was_given`), the hash of its weights is compared too.
+    """
     stored_answer = list(part_of(tensors, "probe.").values())
     answer = probe_answer(extractor, tuple(map(int, header["input_shape"])))
     answers_alike = bool(stored_answer) and agree(answer, stored_answer, 1e-5)
@@ -167,13 +186,17 @@ def _check_model(
 def _provenance(
     header: dict[str, Any], tensors: dict[str, Tensor], detector_set: DetectorSet, path: Path
 ) -> Provenance:
-    """Read what the guard was fitted on. Entries that earlier versions lack get their defaults."""
+    """Read the metadata about the training images, classes and model from a guard file.
+
+    Entries that are missing in older format versions get their default values.
+    """
     form = InputForm(
         shape=tuple(map(int, header["input_shape"])),
         is_signed=header.get("takes_signed", False),
         has_any_size=header.get("takes_any_size", False),
     )
-    pictures = part_of(tensors, "pictures.")  # Only version 3 holds them in the guard itself.
+    # Only format version 3 stores the training thumbnails in the guard file itself.
+    pictures = part_of(tensors, "pictures.")
     spec = _stored_spec(header)
     return Provenance(
         input_form=form,
@@ -211,7 +234,8 @@ def _calibration(
     }
     return Calibration(
         thresholds.to(detector_set.follow_model()),
-        unit="images" if header.get("unit", "images") == "images" else "groups",  # or `objects`
+        # Older files say `objects` instead of `groups`.
+        unit="images" if header.get("unit", "images") == "images" else "groups",
         calibrated_on=tensors.get("calibrated_on", tensors["fitted_on"][:0]),
         catches=header.get("catches", {}),
         cross_fitted=header.get("cross_fitted", False),

@@ -1,4 +1,4 @@
-"""Scoring whole sets with a guard's fitted detector, to calibrate the guard or to test it."""
+"""Scoring whole datasets with a guard's fitted detector, to calibrate or to test the guard."""
 
 from protomask.data.image_set import ImageSet
 from protomask.data.preprocessing.batches import check_input_shape
@@ -14,7 +14,11 @@ from protomask.guard.provenance import Provenance
 def score_sets(
     detector_set: DetectorSet, provenance: Provenance, sets: dict[str, ImageSet], runtime: Runtime
 ) -> Scorer:
-    """Score every set, and return the scorer that holds the rows. Any set `id` comes first."""
+    """Compute the OOD score of every image in each dataset, and return the `Scorer` used.
+
+    The results are in the scorer's `scored` dict, keyed by dataset name. If `sets` includes the
+    in-distribution dataset `id`, it must come first.
+    """
     first_name, first = next(iter(sets.items()))
     extractor = detector_set.extractor
     backbone = Backbone(
@@ -30,7 +34,8 @@ def score_sets(
 
     form = provenance.input_form
     for name, rows in scorer.scored.items():
-        detector_set.by_detector(rows.scores, name)  # This refuses scores that are NaN.
+        # This call raises an error if a score is NaN.
+        detector_set.by_detector(rows.scores, name)
         for shape in sorted(scorer.shapes[name]):
             check_input_shape(shape, form.shape, form.has_any_size)
     count = len(scorer.scored[first_name].scores)

@@ -1,4 +1,7 @@
-"""Refusing a calibration set of other images than the model's, whose threshold would be useless."""
+"""Checking that calibration images come from the same distribution as the training images.
+
+A threshold that is set on other images would be useless.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,10 +16,11 @@ from protomask.detectors.scores import check_class_order, warn_if_near_chance
 from protomask.engine.scorer import Scored
 from protomask.errors import InputError
 
-#: The mean squared shift of a feature, in its standard deviations, that counts as another
-#: distribution. Held-out images stay under 0.02 on real models; most far OOD sets pass it.
+#: Above this mean squared shift of the features, in standard deviations, images count as another
+#: distribution. On real models, held-out images stay under 0.02, and most far-OOD datasets exceed
+#: the limit.
 _SHIFT = 0.12
-#: Images whose features have less than this share of the expected variance are too alike to be a
+#: Images whose features have less than this fraction of the expected variance are too alike to be a
 #: sample of the training distribution. Frames from a covered camera are an example.
 _LEAST_VARIANCE = 0.05
 
@@ -24,9 +28,11 @@ _LEAST_VARIANCE = 0.05
 def profile_of(
     sample: Tensor, statistics: Statistics | None = None, prototypes: Tensor | None = None
 ) -> Tensor:
-    """Rows: the training features' mean, their deviation, their count, and any class means.
+    """Return a summary of the training features, to compare calibration images with later.
 
-    Those of a `sample` stand in where the detector fitted on nothing.
+    The result has one column per feature. Its first three rows are the mean, the standard deviation
+    and the number of images. The class means in `prototypes` follow, if given. The first three rows
+    come from `statistics`, or from the features in `sample` if no statistics were collected.
     """
     mean, std, count = sample.mean(dim=0), sample.std(dim=0, correction=0), len(sample)
     if statistics and statistics.count:
@@ -36,7 +42,12 @@ def profile_of(
 
 
 def labelled(images: ImageSet, classes: Sequence[str] | None) -> ImageSet:
-    """With the model's labels; or with none, if its folders are days, cameras or just one."""
+    """Return the dataset with its labels renumbered to match the model's `classes`.
+
+    The labels are dropped if `classes` is None, or if some images have no label. They are also
+    dropped if the subfolders do not match and are evidently not classes: there is only one, or all
+    their names contain digits, as dates and camera numbers do. Any other mismatch raises an error.
+    """
     if images.labels is None or classes is None or images.labels.min() < 0:
         return replace(images, labels=None)
     try:
@@ -51,8 +62,12 @@ def labelled(images: ImageSet, classes: Sequence[str] | None) -> ImageSet:
 def refuse_unsuitable(
     held_out: Scored, profile: Tensor | None, classes: Sequence[str], is_class_order_certain: bool
 ) -> None:
-    """Refuse calibration images whose labels or features do not match the training set's."""
-    if held_out.labels.max() < len(classes):  # A loader's labels need not be the model's.
+    """Raise an error if the calibration images' labels or features do not match the training set.
+
+    `profile` holds the mean and the standard deviation of the training features, if they are known.
+    """
+    # A data loader's labels may not be the model's class indices.
+    if held_out.labels.max() < len(classes):
         if not is_class_order_certain:
             check_class_order(held_out.labels, held_out.predicted, classes)
         warn_if_near_chance(held_out.accuracy, len(classes), "calibration")
@@ -65,15 +80,18 @@ def refuse_unsuitable(
 
 
 def _matches_training(held_out: Scored, profile: Tensor, class_count: int) -> bool:
-    """Tell whether the features have about the mean and the variance of the training set's."""
+    """Return whether the held-out features have about the training set's mean and variance."""
     mean, std, training_count = profile[:3]
     class_means = profile[3:]
     features = held_out.pooled
-    # Small sets on either side shift the means by chance.
+    # A small calibration set or training set shifts the means by chance, so allow more.
     allowed_shift = _SHIFT + 4 / len(features) + 4 / training_count[0]
 
     def are_usual(residuals: Tensor, expected_std: Tensor) -> bool:
-        """Tell whether features, less their expected mean, lie around zero as they should."""
+        """Return whether `residuals` have a mean near zero and not far too little variance.
+
+        The residuals are the held-out features minus their expected mean.
+        """
         found_std = residuals.std(dim=0, correction=0)
         scale = expected_std.maximum(found_std) + 0.1 * expected_std.mean()
         shifts = residuals.mean(dim=0) / scale.clamp(min=1e-4 * mean.abs().max())
@@ -85,7 +103,7 @@ def _matches_training(held_out: Scored, profile: Tensor, class_count: int) -> bo
         return True
     if len(class_means) != class_count:
         return False
-    # The classes may have other shares than in training, so compare each image with its own class.
+    # The class proportions may differ from training, so compare each image with its class's mean.
     within_class_variance = std.square() - class_means.var(dim=0, correction=0)
     within_class_std = within_class_variance.clamp(min=0).sqrt()
     return are_usual(features - class_means[held_out.predicted], within_class_std)

@@ -1,4 +1,4 @@
-"""What a calibration came to, in words and a table."""
+"""Sentences and tables that describe a guard's calibration and its rejection rate to the user."""
 
 from collections.abc import Sequence
 
@@ -18,7 +18,10 @@ _MOST_ROWS = 30
 def calibration_summary(
     calibration: Calibration, provenance: Provenance, detector: str, origin: str
 ) -> str:
-    """Describe a new calibration. `origin` names the images that it was set on."""
+    """Return the text that reports a new OOD threshold, its guarantee and its rejection rates.
+
+    `detector` is the detector's name, and `origin` says where the calibration images came from.
+    """
     thresholds, unit = calibration.thresholds, calibration.unit
     joint = "from" if thresholds.by_hand is None else "compared with"
     lines = [
@@ -38,7 +41,7 @@ def calibration_summary(
 
 
 def guarantee_text(calibration: Calibration, class_names: Sequence[str]) -> str:
-    """Say which share of in-distribution images a guard accepts, and under what condition."""
+    """Return sentences that say what fraction of in-distribution images the threshold accepts."""
     text = _promise(calibration, class_names)
     if calibration.left_out:
         text += (
@@ -75,13 +78,17 @@ def _promise(calibration: Calibration, class_names: Sequence[str]) -> str:
 
 
 def acceptance_table(thresholds: Thresholds, names: Sequence[str], unit: str) -> str:
-    """By predicted class, on the calibration images themselves. Of many classes, the worst."""
+    """Return a text table of the fraction of calibration images accepted per predicted class.
+
+    If there are many classes, only those with the lowest fractions are listed.
+    """
     labels, limits = thresholds.labels.cpu(), thresholds.by_class()
     accepted = thresholds.scores.cpu() >= torch.tensor(limits, dtype=torch.float64)[labels]
     totals = torch.bincount(labels, minlength=len(names))
     shares = torch.bincount(labels[accepted], minlength=len(names)) / totals
     rows = []
-    for label in sorted(shares.argsort(stable=True)[:_MOST_ROWS].tolist()):  # NaN sorts last
+    # A class without images has the fraction NaN, which sorts last.
+    for label in sorted(shares.argsort(stable=True)[:_MOST_ROWS].tolist()):
         limit = f"{limits[label]:.4g}"
         if thresholds.per_class and not thresholds.own[label]:
             limit += " (common)" if thresholds.groups[label] < 0 else " (shared)"
@@ -93,7 +100,11 @@ def acceptance_table(thresholds: Thresholds, names: Sequence[str], unit: str) ->
 
 
 def rejections_text(rejected: int, count: int, thresholds: Thresholds) -> str:
-    """Against what ID images would give. The threshold's own luck counts as chance too."""
+    """Return sentences that say whether rejecting `rejected` of `count` images is unusually many.
+
+    The number is compared with what in-distribution images would give. The test allows for the
+    randomness of the calibration set as well as that of the new images.
+    """
     from scipy.stats import betabinom
 
     clean = betabinom(count, *thresholds.rejection_beta)

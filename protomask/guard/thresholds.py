@@ -1,4 +1,4 @@
-"""From held-out scores to a p-value and a verdict: over all images, or within each class."""
+"""Turning an OOD score into a p-value and a decision, by its rank among the calibration scores."""
 
 from collections.abc import Sequence
 
@@ -11,14 +11,22 @@ _ALL_CLASSES = -1
 
 
 class Thresholds(nn.Module):
-    """The sorted calibration scores, and the rank among them at which an image is rejected.
+    """A module that turns OOD scores into p-values and accept/reject decisions.
 
-    `labels` are the predicted classes of the calibration images. With `per_class`, a class that
-    has enough of them is ranked among its own. The rarer classes are ranked as one group, if
-    `rare_together` is set and they have enough together. Otherwise they are ranked among all.
+    It ranks each new score among the scores of held-out in-distribution images, and rejects the
+    image if the rank is too low.
 
-    A threshold that is set `by_hand` applies to all classes, and has no `tpr`. The scores then
-    give only the p-values.
+    Args:
+        scores: The scores of the calibration images.
+        labels: The predicted classes of the calibration images, if they are known.
+        num_classes: The number of classes of the model.
+        tpr: The fraction of in-distribution images to accept. It is None if `by_hand` is given.
+        confidence: The probability with which `tpr` must be reached. None means on average.
+        per_class: Whether each class with enough calibration images gets its own threshold.
+        rare_together: Whether the remaining classes share one threshold, if together they have
+            enough images. Otherwise they use the threshold computed from all images.
+        by_hand: A fixed threshold for all classes. The calibration scores are then used only for
+            the p-values.
     """
 
     #: The calibration scores in ascending order, and their predicted classes.
@@ -26,8 +34,8 @@ class Thresholds(nn.Module):
     labels: Tensor
     #: For each class, whether it has a threshold of its own.
     own: Tensor
-    #: For each class, the group that it is ranked in: its own number, the number of classes for
-    #: the rare ones together, or `_ALL_CLASSES`.
+    #: For each class, the group of calibration scores that its images are ranked in. The value is
+    #: the class's own index, `num_classes` for the pooled rare classes, or `_ALL_CLASSES`.
     groups: Tensor
     #: For each class, the number of scores in its group, and the threshold's rank among them.
     sizes: Tensor
@@ -75,7 +83,7 @@ class Thresholds(nn.Module):
             self.register_buffer(name, tensor)
 
     def _rank_among(self, count: int) -> int:
-        """Return the rank, counted from 1, of the lowest of so many scores that is accepted."""
+        """Return the rank, from 1, of the lowest accepted score among `count` ascending scores."""
         if self.by_hand is not None:
             return 1 + int((self.scores < self.by_hand).sum())
         assert self.tpr is not None
@@ -83,16 +91,21 @@ class Thresholds(nn.Module):
 
     @property
     def common(self) -> float:
-        """The threshold over all classes."""
+        """The overall OOD threshold, which ignores any per-class thresholds."""
         return float(self.scores[self.rank - 1]) if self.by_hand is None else self.by_hand
 
     @property
     def rejection_beta(self) -> tuple[float, float]:
-        """The parameters of the beta distribution of the share of ID images that is rejected."""
+        """The parameters (a, b) of the beta distribution of the threshold's false rejection rate.
+
+        That rate is the fraction of in-distribution images rejected. It is uncertain because the
+        calibration set is a finite sample.
+        """
         count = len(self.scores)
         if self.by_hand is None:
             return self.rank, count + 1 - self.rank
-        return self.rank - 0.5, count + 1.5 - self.rank  # This is the posterior of Jeffreys' prior.
+        # This is the posterior under the Jeffreys prior.
+        return self.rank - 0.5, count + 1.5 - self.rank
 
     def by_class(self) -> list[float]:
         """Return the threshold that applies to each predicted class."""
@@ -105,14 +118,15 @@ class Thresholds(nn.Module):
         return thresholds
 
     def too_few(self, names: Sequence[str]) -> list[str]:
-        """Return the classes that have no threshold of their own, each with its count."""
+        """Return "NAME (COUNT)" for each class with too few images for a threshold of its own."""
         counts = torch.bincount(self.labels.cpu(), minlength=len(names)).tolist()
         rows = zip(names, counts, self.own.tolist(), strict=True)
         return [f"{name} ({count})" for name, count, own in rows if not own]
 
     def forward(self, label: Tensor, score: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the p-values, and whether each image is OOD."""
-        # Counting, not searching: ONNX has no search, and a NaN score then counts as OOD.
+        """Return each image's p-value and OOD decision, given its predicted class and score."""
+        # The rank is found by counting, because ONNX has no binary search. Counting also makes a
+        # NaN score OOD.
         counted = self.scores <= score[:, None]
         if not self.per_class:
             at_most = counted.sum(dim=1)

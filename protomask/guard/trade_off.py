@@ -1,4 +1,7 @@
-"""What other thresholds would do: the share of good images accepted, and of bad ones caught."""
+"""Comparing thresholds by how many in-distribution images they accept and OOD images they reject.
+
+In this module, "good" images are in-distribution, and "bad" images are OOD or defective.
+"""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -12,32 +15,38 @@ from protomask.guard.estimates import Estimate, share_of
 from protomask.guard.thresholds import Thresholds
 from protomask.reports.text import text_table, wrapped
 
-#: The table has a threshold that accepts each of these percents of the good images.
+#: The table has a threshold that accepts each of these percentages of the good images.
 _PERCENTS_ACCEPTED = (100, 99, 95, 90, 80)
-#: It also has one that catches each of these percents of each bad set, if there are few sets.
+#: It also has a threshold that rejects each of these percentages of each bad dataset. If there are
+#: more than `_FEW_SETS` bad datasets, they are pooled for this.
 _PERCENTS_CAUGHT = (100, 90)
 _FEW_SETS = 3
 
 
 class Choice(NamedTuple):
-    """One threshold, and what it does."""
+    """A candidate threshold, with the fractions of normal images accepted and OOD images caught."""
 
-    #: It is None for the thresholds of a guard that has one for each class.
+    #: The threshold, or None if this row describes a guard's per-class thresholds.
     threshold: float | None
     accepted: Estimate
     caught: Mapping[str, Estimate]
+    #: Whether this is the threshold that the guard currently uses.
     is_in_force: bool
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TradeOff:
-    """A few thresholds, from the most lenient to the strictest. It prints as a table."""
+    """A table of candidate thresholds, with the acceptance and OOD rejection rates of each.
+
+    The rows run from the most lenient threshold to the strictest.
+    """
 
     choices: Sequence[Choice]
-    #: The scores behind the figures.
+    #: The scores of the in-distribution images, and those of each OOD dataset.
     good: np.ndarray
     bad: Mapping[str, np.ndarray]
-    #: Whether the good images are those that set the threshold, so that they test nothing.
+    #: Whether `good` holds the calibration scores, so that their acceptance rate is not a test
+    #: result.
     is_on_calibration: bool
 
     @property
@@ -62,7 +71,7 @@ class TradeOff:
         return notes
 
     def cells(self) -> list[list[str]]:
-        """Return the table as a header and rows of text."""
+        """Return the table as rows of strings, of which the first is the header."""
         rows = [["threshold", self.good_title, *(f"{name} caught" for name in self.bad), ""]]
         for choice in self.choices:
             threshold = "by class" if choice.threshold is None else repr(choice.threshold)
@@ -81,7 +90,11 @@ def trade_off_of(
     bad_sets: Mapping[str, ScoredSet],
     is_on_calibration: bool = False,
 ) -> TradeOff:
-    """Compare the thresholds in force with a few others, on these images."""
+    """Return a table that compares the current OOD threshold with a few alternatives.
+
+    `good_set` holds the scores of in-distribution images, and `bad_sets` those of each OOD dataset.
+    `is_on_calibration` says whether `good_set` was also used to set the current threshold.
+    """
     good = good_set.scores.cpu().numpy()
     bad = {name: each.scores.cpu().numpy() for name, each in bad_sets.items()}
     all_scores = np.unique(np.concatenate([good, *bad.values()]))
@@ -107,7 +120,12 @@ def trade_off_of(
 def _places_of_interest(
     good: np.ndarray, bad: Mapping[str, np.ndarray], all_scores: np.ndarray
 ) -> Iterator[int]:
-    """Yield each threshold to show, as the number of distinct scores that lie below it."""
+    """Yield the candidate thresholds for the table, each as an index into `all_scores`.
+
+    `all_scores` holds the sorted distinct scores, and a threshold lies just below the score at its
+    index. The candidates accept fixed percentages of the in-distribution scores `good`, or reject
+    fixed percentages of the OOD scores `bad`.
+    """
     best_first = np.sort(good)[::-1]
     for percent in _PERCENTS_ACCEPTED:
         lowest_accepted = best_first[math.ceil(percent * len(good) / 100) - 1]
@@ -123,7 +141,10 @@ def _places_of_interest(
 
 
 def _threshold_at(place: int, all_scores: np.ndarray) -> float:
-    """Return a short number near the middle of the gap that has `place` scores below it."""
+    """Return a threshold with few digits between `all_scores[place - 1]` and `all_scores[place]`.
+
+    `all_scores` is sorted. The threshold lies near the middle of that gap.
+    """
     outside = 0.05 * float(np.ptp(all_scores)) or 1.0
     edges = [all_scores[0] - outside, *all_scores, all_scores[-1] + outside]
     below, above = float(edges[place]), float(edges[place + 1])
@@ -135,10 +156,11 @@ def _threshold_at(place: int, all_scores: np.ndarray) -> float:
 
 
 def _shortened(threshold: float, all_scores: np.ndarray) -> float:
-    """Round a threshold to six digits, if that keeps its verdict on each of these scores."""
+    """Round a threshold to six significant digits, unless that changes which scores it accepts."""
     place = np.searchsorted(all_scores, threshold)
     last_digit = 10.0 ** (math.floor(math.log10(abs(threshold) or 1)) - 5)
-    # A threshold often equals a calibration score, which rounding it up would reject.
+    # A threshold often equals a calibration score. Rounding up would reject that score, so rounding
+    # down is tried too.
     candidates = [f"{threshold:.6g}", f"{threshold - last_digit / 2:.6g}"]
     for number in map(float, candidates):
         if np.searchsorted(all_scores, number) == place:

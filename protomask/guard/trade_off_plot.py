@@ -1,4 +1,4 @@
-"""Drawing the shares that are accepted and caught, against the threshold."""
+"""Plotting the acceptance rate and the OOD rejection rates as functions of the threshold."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -12,7 +12,10 @@ _POINTS = 400
 
 
 def trade_off_plot(trade_off: TradeOff) -> Image.Image:
-    """Draw each share with its 95 % interval, and mark the threshold in force."""
+    """Plot the in-distribution acceptance rate and the OOD rejection rates against the threshold.
+
+    Each curve has a 95 % confidence band, and a dashed line marks the current threshold.
+    """
     figure = Figure(figsize=(6.4, 3.8), dpi=150, layout="constrained")
     axes = figure.subplots()
     listed = [choice.threshold for choice in trade_off.choices if choice.threshold is not None]

@@ -1,9 +1,10 @@
-"""A test for bad parts among parts that were given as good, from their anomaly scores.
+"""Finding defective manufactured parts among those that the user gave as defect-free.
 
 The logarithms of good parts' anomaly scores are roughly normal. Their centre and spread are
-estimated by the median and the median absolute deviation (MAD), which a few bad parts hardly move.
-Each part then gets a one-sided p-value, and the procedure of Benjamini and Hochberg (1995) picks
-the outliers. So one part must lie far out to be picked, while several together need not.
+estimated by the median and the median absolute deviation (MAD), which a few bad parts hardly
+affect. Each part then gets a one-sided p-value, and the procedure of Benjamini and Hochberg (1995)
+picks the outliers. So a single part must be extreme to be picked, while several together need not
+be.
 """
 
 from collections.abc import Sequence
@@ -14,29 +15,31 @@ from scipy import stats
 from protomask.errors import InputError, option, some
 from protomask.guard.conformal import TPR, rank_or_lowest
 
-#: The share of the picked parts that are expected to be good.
+#: The expected fraction of good parts among those that are picked as outliers.
 _FALSE_DISCOVERY_RATE = 0.1
-#: The stricter rate for a single part, in a set so large that one part cannot set the threshold.
+#: This stricter rate applies if only one part is picked, and the dataset is so large that one part
+#: cannot determine the threshold.
 _RATE_FOR_ONE_PART = 0.01
-#: Up to this share, parts that look different all over are strays, not a second kind of good part.
+#: Up to this fraction, unusual parts count as outliers. More may be a second kind of good part.
 MOST_STRAYS = 0.15
-#: Fewer unusual images than this are always strays.
+#: Fewer unusual images than this always count as outliers.
 FEWEST_OF_A_KIND = 4
-#: The MAD of n normal values is as precise as the standard deviation of 0.37 n.
+#: The MAD of n normal values is as precise as the standard deviation of 0.37 n values.
 _MAD_EFFICIENCY = 0.37
-#: Differences of a few percent in the score mean nothing, however alike the other parts are.
+#: The spread is at least this value, because score differences of a few percent mean nothing.
 _LEAST_SPREAD = 0.02
-#: A class needs this many parts for a spread of its own, and this many for a centre of its own.
+#: A class needs 10 parts to get its own estimate of the spread, and 3 for its own centre.
 _FEWEST_FOR_SPREAD, _FEWEST_FOR_CENTRE = 10, 3
 
 
 def stand_out(anomalies: np.ndarray, labels: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Return a mask of the parts whose anomaly score is too high for a good part of their class.
+    """Return a mask of the images whose anomaly score is too high for a defect-free item.
 
     Args:
-        anomalies: For each part, the highest value of its anomaly map.
-        labels: Its class. Kinds of good part can differ in their usual scores.
-        counts: A mask of the parts that count for the centre and the spread: one of all copies.
+        anomalies: The anomaly score of each image, which is the maximum of its anomaly map.
+        labels: The class of each image. Classes can differ in their typical scores.
+        counts: A boolean mask of the images from which the typical score and its spread are
+            estimated. It should mark only one of each set of duplicates.
     """
     values = np.log(np.maximum(anomalies, 1e-12))
     p_values = np.ones(len(values))
@@ -59,7 +62,10 @@ def stand_out(anomalies: np.ndarray, labels: np.ndarray, counts: np.ndarray) -> 
 
 
 def too_many_error(names: Sequence[str], total: int) -> InputError:
-    """Return the refusal of a set in which too many parts stand out for them to be strays."""
+    """Return the error for a supposedly defect-free dataset that has too many outliers to drop.
+
+    `names` are the outliers' file names, and `total` is the number of images in the dataset.
+    """
     return InputError(
         f"{len(names):,} of the {total:,} parts are far unlike the others: {some(names, 10)}. That "
         "is too many to tell bad parts from a second kind of good part. If they are bad, remove "

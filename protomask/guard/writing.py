@@ -1,4 +1,4 @@
-"""Writing a guard file: safetensors, with a JSON header."""
+"""Writing a guard to a safetensors file with a JSON header."""
 
 import json
 from dataclasses import asdict, replace
@@ -24,7 +24,10 @@ from protomask.models.passes import close, probe_images
 
 
 def write_guard(parts: GuardParts, path: Path, with_weights: bool) -> None:
-    """Write the guard to `path`, and any training images to a second file beside it."""
+    """Save a guard's detector, thresholds and metadata to `path`, optionally with the weights.
+
+    Any thumbnails of training images are saved in a second file beside it.
+    """
     detector_set, provenance, _ = parts
     if with_weights and provenance.spec is None:
         raise InputError(
@@ -64,7 +67,8 @@ def _tensors(parts: GuardParts, probe: list[Tensor], with_weights: bool) -> dict
     if with_weights:
         by_prefix["model"] = detector_set.extractor.model.state_dict()
     if provenance.spec and provenance.spec.arch == ZERO_SHOT:
-        # The model's folder holds no head, and another machine might round a new one otherwise.
+        # The pretrained model does not include this head. Recomputing it on another machine might
+        # round differently, so it is stored.
         tensors["text_head"] = detector_set.extractor.head.weight
     for prefix, named in by_prefix.items():
         tensors |= {f"{prefix}.{name}": tensor for name, tensor in named.items()}
@@ -122,7 +126,10 @@ def _check_restored(
     header: dict[str, Any],
     tensors: dict[str, Tensor],
 ) -> None:
-    """Refuse a user's detector that keeps fitted state where the file would not hold it."""
+    """Raise an error if a custom detector would give different scores after saving and loading.
+
+    That happens if the detector keeps fitted state that is not saved in `header` or `tensors`.
+    """
     extractor = detector_set.extractor
     probe = probe_images(provenance.input_form.shape, 8).to(device_of(extractor.model))
     features = detector_set.extract(probe)

@@ -1,4 +1,4 @@
-"""One page of a guard's verdicts, whose size does not grow with the number of images."""
+"""The HTML report of a guard's predictions. Its size is bounded however many images there are."""
 
 import heapq
 import math
@@ -15,18 +15,26 @@ from protomask.reports.plots import verdict_histogram
 from protomask.reports.templates import render
 from protomask.reports.verdicts import Row, percent_text
 
-#: The page shows the most suspect images, a sample of the others, and so many unreadable files.
+#: The page shows at most this many of the most suspect images, of a sample of the other images, and
+#: of the unreadable files.
 MOST_SUSPECT, SAMPLED, UNREADABLE = 1000, 500, 1000
 
 
 class VerdictPage:
+    """Collects predictions one at a time, and writes an HTML report of the most suspect images."""
+
     def __init__(self) -> None:
         self.scores, self.unreadable = array("d"), list[str]()
-        #: Heaps of a key, a number, a row and its previews. The smallest key goes first.
+        #: Min-heaps of (sort key, negated arrival number, prediction, thumbnails). When a heap is
+        #: full, the entry with the smallest key is dropped.
         self.suspects, self.sample = list[Any](), list[Any]()
 
     def add(self, row: Row, previews: Callable[[], Any]) -> None:
-        """`previews` gives the image's and its neighbours', and is called if they may be shown."""
+        """Record one image's prediction for the report.
+
+        `previews` returns the thumbnails of the image and of its most similar training images. It
+        is called only if the image may appear in the report.
+        """
         self.scores.append(-math.inf if math.isnan(row.score) else row.score)
         suspicion = row.is_ood, -row.p_value, -self.scores[-1]
         chance = zlib.crc32(ascii(row.path).encode())
@@ -49,7 +57,12 @@ class VerdictPage:
         per_class: bool,
         has_maps: bool,
     ) -> None:
-        """Write the page. `per_class` says whether classes also have thresholds of their own."""
+        """Write the HTML report to `path`.
+
+        `finding` is the summary sentence at the top. `per_class` says whether classes have their
+        own thresholds besides `threshold`, and `has_maps` says whether the thumbnails show anomaly
+        maps.
+        """
         shown = {number for _, number, *_ in self.suspects}
         others = [card for card in self.sample if card[1] not in shown]
         histogram = None

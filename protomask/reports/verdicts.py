@@ -1,4 +1,4 @@
-"""A guard's verdicts, one line an image: as a table, CSV or JSON."""
+"""A guard's prediction for one image, and its formatting as a line of a table, CSV or JSON."""
 
 import json
 import math
@@ -8,17 +8,18 @@ from typing import Any, NamedTuple
 from protomask.files import csv_text
 from protomask.log import masked
 
-#: The fields of a `Prediction` as tables name them. `files.py` knows a table by this header.
+#: The column names for the fields of a `Prediction`. `files.py` recognises a table of predictions
+#: by this header.
 COLUMNS = ("path", "label", "class", "score", "p_value", "is_ood")
-#: The further fields of a `DefectPrediction`.
+#: The additional columns of a `DefectPrediction`.
 DEFECT_COLUMNS = ("worst_x", "worst_y", "defect_share")
 
 
 class Prediction(NamedTuple):
-    """The verdict on one image."""
+    """The result for one image: its predicted class, OOD score, p-value and OOD decision."""
 
     path: str
-    #: The predicted class, as a number and by name; -1 and None from a guard without classes.
+    #: The index and the name of the predicted class. A guard without classes gives -1 and None.
     label: int
     name: str | None
     score: float
@@ -27,7 +28,11 @@ class Prediction(NamedTuple):
 
 
 class DefectPrediction(NamedTuple):
-    """The verdict of a guard for defects. It starts with the fields of a `Prediction`."""
+    """The defect detection result for one image: the fields of `Prediction`, and the defect found.
+
+    The added fields give the position of the most anomalous point and the size of the anomalous
+    area.
+    """
 
     path: str
     label: int
@@ -35,10 +40,10 @@ class DefectPrediction(NamedTuple):
     score: float
     p_value: float
     is_ood: bool
-    #: The most unusual place, in pixels from the left and from the top of the upright image.
+    #: The most anomalous point, in pixels from the left and from the top of the upright image.
     worst_x: int
     worst_y: int
-    #: The share of the image that is past the threshold. It is 0 exactly if the image is accepted.
+    #: The fraction of the image's area that is anomalous. It is 0 only if the image is accepted.
     defect_share: float
 
 
@@ -64,9 +69,10 @@ def csv_lines(rows: Iterable[Row]) -> Iterator[str]:
 
 
 def table_lines(rows: Iterable[Row], classes: Sequence[str]) -> Iterator[str]:
-    """Yield a table's lines. The widths are fixed beforehand, so each can be printed at once.
+    """Yield the lines of a text table of predictions, starting with the header.
 
-    A path may have any length, so it comes last.
+    The column widths are fixed in advance, so each line can be printed as soon as it is ready. The
+    image's path comes last, because it may have any length.
     """
     width = min(max(map(len, [*classes, "class"])), 30)
     for number, row in enumerate(rows):
@@ -87,5 +93,5 @@ def table_lines(rows: Iterable[Row], classes: Sequence[str]) -> Iterator[str]:
 
 
 def percent_text(share: float) -> str:
-    """Write a share in percent, without rounding a small one to zero."""
+    """Format a fraction as a percentage, showing a tiny non-zero value as "< 0.01 %"."""
     return "< 0.01 %" if 0 < share < 1e-4 else f"{100 * share:.2f} %"

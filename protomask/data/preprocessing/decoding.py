@@ -1,4 +1,7 @@
-"""The one way from a file to a uint8 batch: upright 8-bit RGB, resized and cropped once."""
+"""Decoding image files into uint8 batches. All of protomask reads images through this module.
+
+Each image is rotated by its EXIF orientation, converted to 8-bit RGB, and resized and cropped once.
+"""
 
 import io
 import os
@@ -24,7 +27,7 @@ SUFFIXES = frozenset({
     ".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".webp", ".bmp", ".tif", ".tiff", ".gif", ".ppm",
     ".pgm", ".pbm", ".avif", ".heic", ".heif",
 })
-#: Image files that are not read, and so are counted aloud.
+#: The suffixes of unsupported image formats. The user is told how many such files were skipped.
 UNREAD_SUFFIXES = frozenset({
     ".jxl", ".jp2", ".j2k", ".psd", ".svg", ".eps", ".tga", ".ico", ".pcx", ".exr", ".hdr", ".dcm",
     ".dng", ".raw", ".cr2", ".cr3", ".nef", ".arw", ".raf", ".orf", ".rw2",
@@ -42,12 +45,14 @@ _UPRIGHT = {
 }
 # Pillow knows more formats, but some of them (EPS) hand the file to another program.
 _FORMATS = ("JPEG", "PNG", "WEBP", "BMP", "TIFF", "GIF", "PPM", "AVIF")
-#: Most files are then one read, and each read hands the interpreter to another thread.
+#: With this buffer size, most files need only one read. That is faster, because each read releases
+#: the GIL to another thread.
 _BUFFER = 2**19
 UNKNOWN_RANGE = "protomask: unknown range"
 FULL_RANGE = "protomask: uses the range of 16 bits"
 _MORE_BANDS = "its fourth band looks like a measurement, such as infrared; save it as RGB"
-_LIBJPEG = threading.Lock()  # jpeglib's version belongs to the process
+# jpeglib's choice of libjpeg version is global to the process, so it needs a lock.
+_LIBJPEG = threading.Lock()
 
 
 def is_image_name(name: str | Path) -> bool:
@@ -64,11 +69,17 @@ def read_image(
     white_level: int | None = None,
     max_pixels: int = limits.IMAGE_PIXELS,
 ) -> Image.Image:
-    """Decode a file, or its bytes. `libjpeg9` gives the pixels behind published CIFAR figures."""
+    """Decode an image file, given as a path or as bytes, into an upright 8-bit RGB image.
+
+    The JPEG decoder `libjpeg9` reproduces the pixels behind published CIFAR results. `white_level`
+    is the value that means white in a high-bit-depth greyscale image. An `InputError` is raised if
+    the file is unreadable or has more than `max_pixels` pixels.
+    """
     name = path if isinstance(path, Path) else "that is given as bytes"
     try:
         with (
-            _opened(path) as file,  # given a name, Pillow scrambles a rotated TIFF
+            # Pillow gets an open file, because it scrambles a rotated TIFF if given a file name.
+            _opened(path) as file,
             _open_image(file) as image,
         ):
             if image.width * image.height > max_pixels:
@@ -91,7 +102,8 @@ def read_image(
                     "it is a damaged TIFF, or one of more bands than RGB or of a rare layout; "
                     "save it as grey or RGB of 8 or 16 bits"
                 )
-    except ImportError:  # The JPEG decoder that was asked for is missing, which is no file's fault.
+    # The requested JPEG decoder is not installed. That is not a problem with this file.
+    except ImportError:
         raise
     except Exception as error:  # Pillow's decoders raise nearly every built-in type.
         cause = getattr(error, "strerror", None) or reason(error)
@@ -99,7 +111,7 @@ def read_image(
 
 
 def declared_pixels(content: bytes) -> int | None:
-    """Return the number of pixels that a file's header gives, or None if it cannot be read."""
+    """Return an image file's pixel count from its header, or None if the header is unreadable."""
     try:
         with _open_image(io.BytesIO(content)) as image:
             return image.width * image.height
@@ -120,10 +132,14 @@ def _open_image(file: BinaryIO) -> Image.Image:
 
 
 def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
-    """Apply the EXIF rotation, scale deep grey to 8 bits, and put transparency on white.
+    """Convert an image to upright, opaque, 8-bit RGB.
 
-    A 16-bit image that leaves its top bits unused is stretched, to be looked at, and marked as
-    `info[UNKNOWN_RANGE]`: it cannot go to a model.
+    The EXIF rotation is applied, and transparent areas get a plain background. High-bit-depth
+    greyscale is scaled so that `white_level`, or else the format's maximum, becomes 255.
+
+    Without `white_level`, the scale of a 16-bit image that uses at most 14 bits is unknown. Such an
+    image is stretched for display and flagged in `info[UNKNOWN_RANGE]`. It must not be given to a
+    model.
     """
     full = white_level or tiff.full_scale(image)
     is_inverted = tiff.zero_is_white(image)
@@ -149,7 +165,11 @@ def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
 
 
 def _opaque(image: Image.Image) -> Image.Image:
-    """On white; or on black, if all that it shows is white."""
+    """Composite an RGBA image onto a white background, or onto black if its content is all white.
+
+    An error is raised if most pixels are semi-transparent, because the fourth channel is then
+    probably a measurement, such as infrared.
+    """
     alpha = image.getchannel("A")
     if sum(alpha.histogram()[8:248]) > image.width * image.height / 2:
         raise ValueError(_MORE_BANDS)
@@ -161,7 +181,10 @@ def _opaque(image: Image.Image) -> Image.Image:
 
 
 def _refuse_more(image: Image.Image) -> None:
-    """Refuse a file with a fourth band or several pages. Smaller previews are no pages."""
+    """Raise an error if an image file has an extra non-alpha channel, or several pages or frames.
+
+    An embedded preview of another size does not count as a page.
+    """
     if 0 in getattr(image, "tag_v2", {}).get(ExifTags.Base.ExtraSamples, ()):
         raise ValueError(_MORE_BANDS)
     if image.format not in ("MPO", "HEIF") and getattr(image, "is_animated", False):
@@ -173,11 +196,17 @@ def _refuse_more(image: Image.Image) -> None:
 
 
 def _upright(image: Image.Image) -> Image.Image:
-    """Pillow's own function also rewrites the other tags, and fails on any that is malformed."""
-    image.load()  # in which Pillow turns a TIFF by itself
+    """Return the image rotated or flipped according to its EXIF orientation tag.
+
+    Pillow's `exif_transpose` is not used, because it also rewrites the other tags, and fails if any
+    of them is malformed.
+    """
+    # Pillow rotates a TIFF by itself while loading it.
+    image.load()
     try:
         turn = _UPRIGHT.get(image.getexif().get(ExifTags.Base.Orientation, 1))
-    except Exception:  # tags too broken to hold an orientation
+    # The EXIF data is too damaged to give an orientation.
+    except Exception:
         turn = None
     return image if turn is None else image.transpose(turn)
 
@@ -205,7 +234,8 @@ def _libjpeg9(path: Path | bytes) -> bytes:
 
 #: A file, its bytes, a decoded image, or its uint8 H x W x C pixels.
 ImageSource = str | os.PathLike | bytes | Image.Image | np.ndarray
-#: Pillow releases the interpreter while it works, which pays only for larger images.
+#: Images with more pixels than this are decoded in threads. Pillow releases the GIL while it
+#: decodes, but for smaller images the threads cost more than they save.
 _THREADED_PIXELS = 128 * 128
 
 
@@ -215,7 +245,10 @@ def decoded(
     white_level: int | None = None,
     max_pixels: int = limits.IMAGE_PIXELS,
 ) -> Image.Image:
-    """Return any single image as upright RGB. `max_pixels` limits only files and their bytes."""
+    """Return a path, file bytes, a PIL image or an array as an upright 8-bit RGB PIL image.
+
+    The limit `max_pixels` applies only to paths and file bytes.
+    """
     if isinstance(source, str | os.PathLike):
         return read_image(Path(source).expanduser(), jpeg_decoder, white_level, max_pixels)
     if isinstance(source, bytes):
@@ -235,16 +268,20 @@ def load_batch(
     on_size: Callable[[int, tuple[int, int]], None] | None = None,
     max_pixels: int = limits.IMAGE_PIXELS,
 ) -> Tensor:
-    """Decode and resize images into one uint8 batch, N x C x H x W.
+    """Decode and resize images into one uint8 batch with shape N x C x H x W.
 
-    With `on_unreadable`, a file that cannot be decoded gives a black image. `on_size` is told the
-    row of each other image, and its upright width and height before resizing.
+    An unreadable image raises an error, unless `on_unreadable` is given. That callback then gets
+    the image's index and the error, and the image is left black in the batch. `on_size` is called
+    with each readable image's index and its (width, height) before resizing.
     """
     channels, height, width = transform.shape
     batch = np.zeros((len(images), height, width, channels), np.uint8)
 
     def fill(row: int) -> int:
-        """Fill one row, and return the number of pixels before or after resizing, if larger."""
+        """Decode and resize the image at index `row`, and store it in the batch.
+
+        Return its pixel count before or after resizing, whichever is larger, or 0 if unreadable.
+        """
         try:
             image = decoded(images[row], jpeg_decoder, transform.white_level, max_pixels)
             if UNKNOWN_RANGE in image.info:

@@ -1,1 +1,1 @@
-"""Putting a guard to work: the HTTP server, the batch job and the ONNX graph."""
+"""Deploying a guard: the HTTP server, the batch job and the ONNX export."""

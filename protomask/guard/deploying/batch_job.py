@@ -1,8 +1,9 @@
-"""Verdicts on any number of files as one CSV, from a job that can be resumed and shared out.
+"""A resumable job that writes the predictions for any number of image files to one CSV file.
 
-The files are taken in chunks. Each chunk's rows and maps go to files in a hidden folder beside the
-table, named after the guard and the images' names. They also say which content was judged. So any
-process or run can tell whether a chunk is done, and a file that has changed is judged again.
+The images are processed in chunks, which can be divided among several processes. Each chunk's rows
+and heatmaps are written to a hidden folder beside the CSV file. A chunk's file is named by a hash
+of the guard and the image names, and it records a hash of the images' content. So any process or
+later run can tell whether a chunk is finished, and an image that has changed is processed again.
 """
 
 import hashlib
@@ -58,7 +59,10 @@ _RECORD_VERSION = 1
 
 
 class BatchJob:
-    """Judges files into one table. `Guard.predict_to_csv` describes the arguments."""
+    """A resumable job that runs a guard on image files and writes the results to one CSV file.
+
+    It implements `Guard.predict_to_csv`, which describes the options.
+    """
 
     def __init__(
         self,
@@ -92,11 +96,14 @@ class BatchJob:
 
     @property
     def model(self) -> nn.Module:
-        """The modules that must be on the device of the process that judges."""
+        """The classifier and its OOD detector, which each process must move to its device."""
         return self.predictor.judge.detector_set
 
     def run(self) -> None:
-        """Judge the chunks that are not done, in the runtime's loop, and join all rows."""
+        """Process all unfinished chunks of images, and merge their rows into the CSV file.
+
+        With several processes, each handles some of the chunks, and only the main process merges.
+        """
         if not self._loop.is_main:
             self._score_chunks()
             return
@@ -115,12 +122,16 @@ class BatchJob:
         self._remove_folder()
 
     def _score_chunks(self) -> None:
-        # The tuned path depends on the count, which must be the same for a resumed run.
+        # The image count decides whether the model is optimised. Finished chunks are counted too,
+        # so that a resumed run makes the same choice.
         self.predictor.extractor.expect(sum(1 for _ in islice(self._images(), 10_000)))
         self._loop.score_chunks(self)
 
     def share(self, rank: int, processes: int) -> Iterator[tuple[Chunk, list[Decoded]]]:
-        """Yield this process's unfinished chunks. Each is decoded while the last one is scored."""
+        """Yield the unfinished chunks that belong to process `rank`, with their decoded batches.
+
+        A background thread decodes the next chunk while the caller scores the current one.
+        """
         transform, size = required(self.predictor.judge.transform), self.batch_size
 
         def decoded(chunk: Chunk) -> tuple[Chunk, list[Decoded]]:
@@ -135,13 +146,18 @@ class BatchJob:
         return iter(Prefetcher(decoded, left, threads=1))
 
     def score(self, chunk: Chunk, parts: list[Decoded]) -> None:
-        """Judge a chunk, and write its maps and then its rows to the hidden folder."""
+        """Run the guard on one chunk of images, and save the results in the job's hidden folder.
+
+        `parts` are the chunk's decoded batches. The heatmaps are written first and the CSV rows
+        last.
+        """
         answers: list[Judged | InputError] = []
         for part in parts:
             names = chunk.names[len(answers) :][: self.batch_size]
             answers += self.predictor.judged_or_errors(names, part)
 
-        chunk.file.unlink(missing_ok=True)  # Earlier rows must not outlast their maps.
+        # Delete any earlier rows first, because their heatmaps are about to be overwritten.
+        chunk.file.unlink(missing_ok=True)
         lines, unreadable, rejected, maps = [], [], [], {}
         for place, (name, answer) in enumerate(zip(chunk.names, answers, strict=True)):
             lines.append(self._line(name, answer))
@@ -163,7 +179,7 @@ class BatchJob:
         write(chunk.file, text.encode(errors="backslashreplace"))
 
     def _line(self, name: str, answer: Judged | InputError) -> list[Any]:
-        """Return the cells of one image's row in the table."""
+        """Return the CSV cells for one image, given its prediction or the error from reading it."""
         if isinstance(answer, InputError):
             cause = str(answer).rpartition(f"{Path(name).name}: ")[2]
             cells: dict[str, Any] = {"path": name, "error": cause}
@@ -172,7 +188,11 @@ class BatchJob:
         return [cells.get(column) for column in self.columns]
 
     def _is_done(self, chunk: Chunk) -> bool:
-        """Return whether an earlier run has left rows and maps for this chunk that are right."""
+        """Return whether an earlier run saved results for this chunk that are still valid.
+
+        They are invalid if an image has changed or a heatmap is missing. A chunk with unreadable
+        images is valid only if they are still unreadable and may be skipped.
+        """
         if not chunk.file.exists():
             return False
         summary = summary_of(chunk.file)
@@ -192,7 +212,7 @@ class BatchJob:
         return len(retried.errors) == len(failed)
 
     def _has_maps(self, file: Path, summary: Summary) -> bool:
-        """Return whether each map that this run wants of a chunk has been drawn."""
+        """Return whether all required heatmaps exist for the chunk whose results are in `file`."""
         if not self.maps_folder:
             return True
         readable = set(range(summary.images)) - set(summary.unreadable)
@@ -200,7 +220,7 @@ class BatchJob:
         return wanted <= {at for at, _ in summary.maps if staged_map(file, at).exists()}
 
     def _remove_folder(self) -> None:
-        """Delete the job's own files, and then their folder unless it holds anything else."""
+        """Delete the job's temporary files, and then their hidden folder if it is empty."""
         for file in self.folder.iterdir():
             if _OWN_FILES.fullmatch(file.name) and file.is_file():
                 file.unlink()
@@ -225,7 +245,7 @@ class BatchJob:
             raise InputError(f"The images changed meanwhile. Add {option('resume', True)}.")
 
     def _deliver_maps(self, folder: MapsFolder) -> None:
-        """Move the maps from the hidden folder to theirs, where each gets its row's number."""
+        """Move the heatmaps from the job's hidden folder to `folder`, numbered by CSV row."""
         folder.move_earlier_aside()
         delivered: dict[Path, Path] = {}
         first_row = 1
@@ -236,7 +256,8 @@ class BatchJob:
                     continue
                 staged = staged_map(file, place)
                 target = folder.file_for(first_row + place, name)
-                if staged in delivered:  # The same files were given twice, and share a chunk.
+                # If the same files were given twice, two chunks share one result file.
+                if staged in delivered:
                     write(target, delivered[staged].read_bytes())
                 else:
                     shutil.move(staged, target)
@@ -244,9 +265,11 @@ class BatchJob:
             first_row += summary.images
 
     def _join(self, earlier: set[tuple[int, int]]) -> Counter[str]:
-        """Write the table and its record, and return the counts of its rows.
+        """Merge all chunks' rows into the CSV file, and write the JSON record beside it.
 
-        `earlier` holds the versions of the chunks' files that a stopped run had left.
+        Return the counts of all `rows`, and of those `rejected`, `unreadable` and `kept` from an
+        interrupted run. `earlier` holds the inode and modification time of each chunk file that
+        such a run had left.
         """
         counts = Counter[str]()
         header = csv_text([self.columns]).encode()
@@ -263,10 +286,12 @@ class BatchJob:
                 counts["unreadable"] += len(summary.unreadable)
                 if version_of(file) in earlier:
                     counts["kept"] += summary.images
-            if has_signature("table of verdicts", self.out):  # It may be another lot's.
+            # An existing table may hold the results for other images, so it is kept.
+            if has_signature("table of verdicts", self.out):
                 place = move_aside(self.out.parent, [self.out.name, self.record.name])
                 log(f"Moved the earlier table to {place}")
-            else:  # A record may remain of a table that was renamed.
+            # The JSON record of a table that the user has renamed may still be here.
+            else:
                 move_aside(self.out.parent, [self.record.name])
             self._write_record(digest.hexdigest(), counts)
         return counts

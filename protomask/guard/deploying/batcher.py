@@ -1,4 +1,4 @@
-"""One thread that judges images. Those that have come while it was busy share its next batch."""
+"""Dynamic batching for the server: images that arrive while the model is busy share a batch."""
 
 import time
 from collections import deque
@@ -17,20 +17,22 @@ from protomask.guard.judge import Judge
 from protomask.guard.predicting import Judged, Predictor
 from protomask.reports.verdicts import Row
 
-#: The tuned path gives each core several images, so fewer run sooner on the model as it is.
+#: Smaller batches run on the plain model. The optimised model is faster only with several images
+#: per core.
 _LEAST_TUNED = 4
-#: Under load, a batch waits for as long as a further image comes within so many seconds.
+#: Under load, a batch keeps waiting for as long as new images arrive within this many seconds.
 _PAUSE = 0.003
-#: A file's content, or one image that has been decoded already.
+#: The bytes of an image file, or one image that has already been decoded.
 Upload = bytes | Decoded
 Answer = Judged | InputError
 
 
 class Batcher:
-    """Judges images in one thread. The model is warm once this has been constructed.
+    """Collects uploaded images into batches, and runs the guard on them in one worker thread.
 
-    `on_verdict` is called with each row, in that same thread. A file with more than `max_pixels`
-    is not decoded, and is answered with a `TooManyPixelsError`.
+    The constructor warms up the model. `on_verdict` is called in the worker thread with each
+    image's prediction. An image with more than `max_pixels` pixels is not decoded, and its result
+    is a `TooManyPixelsError`.
     """
 
     def __init__(
@@ -50,14 +52,14 @@ class Batcher:
             self._thread.submit(predictor.rows, [""] * len(blank), blank).result()
 
     def submit(self, files: Sequence[tuple[str, Upload]]) -> list[Future[Answer]]:
-        """Queue images, each with its name, and return the future answer to each."""
+        """Queue (name, image) pairs for inference, and return a future for each image's result."""
         entries = [(name, content, Future[Answer]()) for name, content in files]
         self._waiting.extend(entries)
         self._thread.submit(self._judge_waiting)
         return [future for *_, future in entries]
 
     def close(self) -> None:
-        """Judge the images that are still waiting, and end the thread."""
+        """Finish processing the queued images, and stop the worker thread."""
         self._thread.shutdown()
 
     def _judge_waiting(self) -> None:
@@ -77,7 +79,8 @@ class Batcher:
         predictor = self._tuned if len(names) >= _LEAST_TUNED else self.plain
         try:
             answers = predictor.judged_or_errors(names, self._decoded(uploads))
-        except Exception as error:  # each request raises it, and the thread goes on
+        # Each waiting request re-raises the error, and the worker thread keeps running.
+        except Exception as error:
             for future in futures:
                 future.set_exception(error)
             return

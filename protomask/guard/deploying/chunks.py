@@ -12,25 +12,32 @@ from protomask.files import content_hash
 
 
 class Chunk(NamedTuple):
-    #: Its first line is JSON that says what was judged. The other lines are the rows.
+    """A run of consecutive images that a batch job processes and saves as one unit."""
+
+    #: The file for the chunk's results. Its first line is a `Summary` as JSON, and CSV rows follow.
     file: Path
     names: tuple[str, ...]
     images: tuple[Any, ...]
-    #: The files' stamp and the hash of their content, both taken before they are decoded.
+    #: A hash of the image files' metadata, and a hash of their content. Both are computed before
+    #: the images are decoded.
     stamp: str | None = None
     content: str | None = None
 
 
 class Summary(NamedTuple):
-    """The first line of a chunk's file."""
+    """Metadata about one finished chunk of a batch job, stored on the first line of its file.
+
+    A resumed job uses it to decide whether the chunk's results are still valid.
+    """
 
     stamp: str | None
     content: str | None
+    #: The number of images in the chunk.
     images: int
-    #: The places in the chunk of the unreadable images, and of the rejected ones.
+    #: The indices, within the chunk, of the unreadable images and of the rejected images.
     unreadable: list[int]
     rejected: list[int]
-    #: The place and the name of each image whose map was drawn.
+    #: The index and the name of each image whose heatmap was saved.
     maps: list[tuple[int, str]]
 
 
@@ -40,25 +47,31 @@ def summary_of(file: Path) -> Summary:
 
 
 def staged_map(file: Path, place: int) -> Path:
-    """Return where the map of one image of a chunk lies until the job ends."""
+    """Return the temporary path for the heatmap of the image at index `place` in a chunk.
+
+    `file` is the chunk's result file.
+    """
     return file.with_suffix(f".{place}.map")
 
 
 def version_of(file: Path) -> tuple[int, int]:
-    """Return a value that changes whenever the file is written again."""
+    """Return the file's inode and modification time, which change whenever it is rewritten."""
     status = file.stat()
     return status.st_ino, status.st_mtime_ns
 
 
 def stamp_of_images(images: tuple[Any, ...]) -> str | None:
-    """Return the files' stamp, which spares a resumed run from reading untouched files."""
+    """Return a hash of the image files' metadata, or None if no reliable hash is available.
+
+    A resumed job compares this hash to recognise unchanged files without reading them.
+    """
     if not all(isinstance(image, Path) for image in images):
         return None
     return stamp_of([os.path.abspath(image) for image in images])
 
 
 def content_of_images(images: tuple[Any, ...]) -> str:
-    """Return one hash of the content of all these files or arrays."""
+    """Return one hash of the contents of all the given image files or arrays."""
     return hash_of([_content_of(image) for image in images])
 
 
@@ -67,5 +80,6 @@ def _content_of(image: Any) -> Any:
         return content_keys([image.tobytes()], image.shape).item()
     try:
         return content_hash(image) if image.is_file() else None
-    except OSError as error:  # Decoding fails too, and reports the cause in the image's row.
+    # Decoding will fail too, and will report the cause in the image's row.
+    except OSError as error:
         return error.errno

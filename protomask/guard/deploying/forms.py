@@ -1,7 +1,7 @@
-"""Reading the files of a multipart form, so that none is lost.
+"""Parsing the files of a multipart form upload, without silently losing or corrupting any.
 
-Starlette's own reader accepts a form whose end is missing, and decodes a file without a name as
-text. So this module drives the multipart parser itself.
+Starlette's own parser accepts a truncated form, and decodes a file without a name as text. So this
+module uses the underlying multipart parser directly.
 """
 
 import re
@@ -20,7 +20,7 @@ _NOT_TEXT = re.compile(rb"[\x00-\x08\x0e-\x1f]|\AP[1-6]\s")
 
 @dataclass
 class _Part:
-    """One part of a form. The names of its headers are in lower case."""
+    """One file or field of a multipart form. The names of its headers are in lower case."""
 
     headers: dict[bytes, bytes] = field(default_factory=dict)
     content: bytearray = field(default_factory=bytearray)
@@ -39,7 +39,7 @@ class _Part:
 
     @property
     def is_file(self) -> bool:
-        """Whether it has a file name, or holds something other than text."""
+        """Whether this form part is a file: it has a file name, or its content is not text."""
         if self.parameter(b"filename") is not None:
             return True
         if self.media_type not in (b"text/plain", b"application/json"):
@@ -48,7 +48,7 @@ class _Part:
 
 
 class _Collector:
-    """Builds a form's parts from the parser's events."""
+    """Collects the parts of a multipart form from the callbacks of a streaming parser."""
 
     def __init__(self) -> None:
         self.parts: list[_Part] = []
@@ -95,10 +95,10 @@ class _Collector:
 
 
 def form_files(body: bytes, content_type: str) -> list[tuple[str, bytes]]:
-    """Return the name and the content of each file in a form, in the form's order.
+    """Return the name and the content of each file in a multipart form, in order.
 
-    A file without a name is called `#N`, where N is its position. A text field is passed over,
-    unless a file was sent under the same field name.
+    A file without a name is called `#N`, where N is its position. A text field is ignored, unless a
+    file was sent under the same field name.
     """
     parts = _parts(body, content_type)
     file_fields = {part.parameter(b"name") for part in parts if part.is_file}
@@ -114,7 +114,10 @@ def form_files(body: bytes, content_type: str) -> list[tuple[str, bytes]]:
 
 
 def _parts(body: bytes, content_type: str) -> list[_Part]:
-    """Return all parts of a form, or refuse a form of which some part would be missed."""
+    """Parse a multipart form, and return all of its files and fields.
+
+    An error is raised if the form is truncated, nested or malformed, since a part could be lost.
+    """
     _, parameters = parse_options_header(content_type)
     boundary = parameters.get(b"boundary")
     if not boundary:

@@ -20,7 +20,10 @@ class Address(NamedTuple):
 
 
 def checked_address(host: str, port: int, is_public_allowed: bool) -> Address:
-    """Resolve the address to listen on. One that other machines could reach must be allowed."""
+    """Resolve the host and port that the server should listen on.
+
+    An error is raised for any address other than loopback, unless `is_public_allowed` is true.
+    """
     if port > 65535:
         raise InputError("--port is at most 65535.")
     found = socket.getaddrinfo(host or "0.0.0.0", port, type=socket.SOCK_STREAM)
@@ -34,10 +37,13 @@ def checked_address(host: str, port: int, is_public_allowed: bool) -> Address:
 
 
 def serve(app: Any, address: Address) -> None:
-    """Answer requests until the process is told to stop. Accepted requests are finished first."""
+    """Serve the ASGI app with uvicorn until the process is told to stop.
+
+    Requests that are in progress are finished first.
+    """
     listener = socket.create_server(address.socket_address, family=address.family, backlog=2048)
     with listener:
-        # Without this, each answer would wait 40 ms for an acknowledgement.
+        # Without TCP_NODELAY, each response would wait 40 ms for an acknowledgement.
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         server = uvicorn.Server(uvicorn.Config(app, log_level="warning"))
         signal.signal(signal.SIGTERM, server.handle_exit)

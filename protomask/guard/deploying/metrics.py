@@ -1,4 +1,4 @@
-"""What the server tells Prometheus."""
+"""The Prometheus metrics that the server exposes at /metrics."""
 
 from typing import Any
 
@@ -8,9 +8,10 @@ from protomask.guard.deploying.service import Service
 
 
 class Metrics:
-    """One server's metrics. They have their own registry, so an application may hold several.
+    """The Prometheus metrics of one server.
 
-    The counters run for as long as the server does. The gauges describe the current guard.
+    They have their own registry, so that one process can run several servers. The counters cover
+    the server's whole lifetime. The gauges describe only the guard that is currently loaded.
     """
 
     def __init__(self) -> None:
@@ -30,7 +31,7 @@ class Metrics:
         counter.inc()
 
     def describe(self, service: Service) -> None:
-        """Set the gauges from the guard that answers now."""
+        """Update the gauges with the rejection rate, drift alarm and id of the current guard."""
         monitor = service.monitor
         self._share.set(service.rejected / max(monitor.count, 1))
         self._alarm.set(monitor.alarm_at is not None)

@@ -1,4 +1,4 @@
-"""A guard as one ONNX graph."""
+"""Exporting a guard's model, OOD detector and thresholds as one ONNX graph."""
 
 import copy
 import json
@@ -26,25 +26,28 @@ from protomask.models.passes import probe_images
 
 
 class _GraphInput(NamedTuple):
-    """The one input of the graph."""
+    """A description of the ONNX graph's single input, with example values to trace and test it."""
 
     name: str
-    #: The names of the axes whose length is free.
+    #: The names of the dynamic axes, by their index.
     free_axes: dict[int, str]
-    #: How a user is told to prepare it.
+    #: The input's dtype and shape, as text to show to the user.
     description: str
     #: The value that the graph is traced with.
     example: Tensor
-    #: A probe as the graph takes it, and the same as the guard takes it.
+    #: Fixed test input in the graph's format, and the same input as a batch for the PyTorch guard.
     probe: Tensor
     probe_batch: Tensor
 
 
 def export_guard(judge: Judge, classes: Sequence[str] | None, path: Path, resize: bool) -> None:
-    """Write the graph, but only if it gives PyTorch's scores on a probe.
+    """Export the model, the OOD detector and the thresholds as one ONNX file.
 
-    With `resize`, its input is one image of any size. Otherwise it is a batch: uint8 of the right
-    size if the guard has a transform, and else the model's own input.
+    If the graph's scores differ from PyTorch's on test images, an error is raised and nothing is
+    written.
+
+    With `resize`, the graph takes one uint8 image of any size. Otherwise it takes a batch: resized
+    uint8 images if the guard has a transform, or else the model's own float input.
     """
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     import onnxruntime  # noqa: F401  A missing package should fail before the long export.
@@ -63,7 +66,8 @@ def export_guard(judge: Judge, classes: Sequence[str] | None, path: Path, resize
     content = model.SerializeToString()
 
     difference = _difference_on_probe(judge, content, graph_input)
-    tolerance = 5e-2 if resize else 1e-2  # Resizing rounds a few pixels the other way.
+    # The graph's resizing rounds a few pixels differently from Pillow.
+    tolerance = 5e-2 if resize else 1e-2
     if not difference <= tolerance:
         raise InputError(
             f"On a probe batch, onnxruntime's scores differ from PyTorch's by {difference:.1e} "
@@ -75,7 +79,10 @@ def export_guard(judge: Judge, classes: Sequence[str] | None, path: Path, resize
 
 
 def _in_float32(judge: Judge) -> Judge:
-    """Convert a copy of the model if need be. onnxruntime lacks most operators in other types."""
+    """Return `judge` with its model in float32, converting a copy if necessary.
+
+    onnxruntime lacks most operators for other floating-point types.
+    """
     weights = judge.detector_set.extractor.model.parameters()
     if all(weight.element_size() == 4 for weight in weights if weight.is_floating_point()):
         return judge
@@ -101,7 +108,10 @@ def _batch_input(judge: Judge) -> _GraphInput:
 
 
 def _graph_outputs(judge: Judge, resize: bool, images: Tensor) -> tuple[Tensor, ...]:
-    """Compute what the graph gives: the verdict's columns, and any map at the input's size."""
+    """Compute the ONNX graph's outputs: the label, score, p-value and OOD flag of each image.
+
+    If the detector computes anomaly maps, they follow as a fifth output, at the input's size.
+    """
     batch = resized(images, required(judge.transform)) if resize else images
     verdict, _, maps = judge.judge(batch)
     if maps is None:
@@ -111,7 +121,7 @@ def _graph_outputs(judge: Judge, resize: bool, images: Tensor) -> tuple[Tensor, 
 
 
 def _notes(judge: Judge, classes: Sequence[str] | None) -> dict[str, Any]:
-    """Return the metadata that the graph carries."""
+    """Return the metadata to store in the ONNX file, such as the classes and the threshold."""
     notes = {
         "format_version": 1,
         "detector": name_of(judge.detector_set.sole_detector),
@@ -125,7 +135,7 @@ def _notes(judge: Judge, classes: Sequence[str] | None) -> dict[str, Any]:
 
 
 def _difference_on_probe(judge: Judge, graph: bytes, graph_input: _GraphInput) -> float:
-    """Return the largest gap between the graph's scores and PyTorch's, relative to their size."""
+    """Return the largest relative difference between ONNX and PyTorch scores on test images."""
     import onnxruntime
 
     expected = judge.judge(graph_input.probe_batch).verdict.score.cpu()

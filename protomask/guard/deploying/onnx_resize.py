@@ -1,7 +1,7 @@
-"""`Transform.resize` in operators that an ONNX graph has, for an image of any size.
+"""An implementation of `Transform.resize` that can be exported to ONNX, for any image size.
 
-Pillow resamples the rows and then the columns, each with a matrix of filter weights, and rounds to
-whole grey levels in between. So does this, for the pixels that the crop keeps.
+Pillow resamples horizontally and then vertically, each time with a matrix of filter weights, and
+rounds to integers in between. This module does the same, but only for the pixels inside the crop.
 """
 
 import math
@@ -26,7 +26,7 @@ def _sinc(x: Tensor) -> Tensor:
     return angle.sin() / angle
 
 
-#: Each filter's weight at a signed distance.
+#: For each interpolation filter, the function from a signed distance in pixels to a weight.
 _FILTERS: dict[str, Callable[[Tensor], Tensor]] = {
     "bilinear": lambda x: (1 - x.abs()).clamp(min=0),
     "hamming": lambda x: _sinc(x) * (0.54 + 0.46 * (math.pi * x).cos()) * (x.abs() < 1),
@@ -36,7 +36,10 @@ _FILTERS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def _resamples_down_first() -> bool:
-    """Newer Pillows start with the columns of an image that loses far more rows than columns."""
+    """Return whether the installed Pillow resizes a tall image vertically before horizontally.
+
+    Newer versions do so if the image loses far more rows than columns. The order affects rounding.
+    """
     image = Image.fromarray(scramble(np.arange(40 * 9)).astype(np.uint8).reshape(40, 9))
     return image.resize((8, 8)).tobytes() == image.resize((9, 8)).resize((8, 8)).tobytes()
 
@@ -45,7 +48,10 @@ _DOWN_FIRST = _resamples_down_first()
 
 
 def resized(image: Tensor, transform: Transform) -> Tensor:
-    """From uint8 H x W x 3 to a uint8 batch of one."""
+    """Resize and crop a uint8 H x W x 3 image as `transform` does, with only ONNX operators.
+
+    The result is a uint8 batch of one image, 1 x C x H x W.
+    """
     channels, *crop = transform.shape
     pixels = image.permute(2, 0, 1).float()
     if channels == 1:
@@ -82,7 +88,12 @@ def _resized_sides(sides: Tensor, transform: Transform) -> Tensor:
 def _weights(
     centres: Tensor, side: Tensor, target: Tensor, crop: int, transform: Transform
 ) -> Tensor:
-    """crop x side: how much each pixel gives to each kept one. A padded one gets nothing."""
+    """Return the matrix that resizes and crops one image axis, with shape `crop` x `side`.
+
+    The axis is resized from `side` to `target` pixels, and the central `crop` pixels are kept.
+    Entry (i, j) is the weight of input pixel j in output pixel i. The rows of padding pixels are
+    zero. `centres` holds the coordinates of the input pixels' centres.
+    """
     half = (target - crop) / 2
     corner = half.floor() if transform.crop_mode == "center_floor" else half.round()
     kept = torch.where(half < 0, -(-half).floor(), corner) + torch.arange(crop, device=side.device)

@@ -1,6 +1,7 @@
-"""Loading a server's guard again on SIGHUP.
+"""Reloading the server's guard file when the process receives SIGHUP.
 
-This module does not import PyTorch, so the signal can be caught from the start of the command.
+This module does not import PyTorch, so the signal handler can be installed as soon as the command
+starts.
 """
 
 import gc
@@ -17,10 +18,11 @@ from protomask.log import log
 
 
 class Reloader:
-    """Notes each SIGHUP from now on, and acts on them while `reloading` is in effect.
+    """Reloads the server's guard from its file when the process receives SIGHUP.
 
-    All signals that come during start-up, or during a reload, lead to one further reload. So the
-    server always ends up with the file as it was at the last signal.
+    Signals are recorded from construction on, and handled while the `reloading` context is active.
+    Any signals that arrive during start-up or during a reload cause one further reload. So the
+    server never misses the latest version of the file.
     """
 
     def __init__(self) -> None:
@@ -34,9 +36,9 @@ class Reloader:
     def reloading(
         self, app: Any, open_guard: Callable[[], Any], make_app: Callable[[Any], Any]
     ) -> Iterator[None]:
-        """Reload the guard of `app` in a thread of its own, until the block ends.
+        """Run a background thread that reloads the guard of `app` on SIGHUP, within this context.
 
-        `open_guard` reads the guard's file, and `make_app` builds a warm app from that guard.
+        `open_guard` reads the guard's file, and `make_app` builds a warmed-up app from that guard.
         """
         arguments = self._follow_signals, app.state.server, open_guard, make_app
         thread = threading.Thread(target=copy_context().run, args=arguments)
@@ -58,19 +60,25 @@ class Reloader:
             if self._is_stopping:
                 return
             outcome = _reload(server, open_guard, make_app)
-            gc.collect()  # A model has reference cycles, and the command collects only rarely.
+            # Free the old model now. It has reference cycles, and the command rarely collects
+            # garbage.
+            gc.collect()
             log(outcome)
 
 
 def _reload(server: Any, open_guard: Callable[[], Any], make_app: Callable[[Any], Any]) -> str:
-    """Swap in the guard that the file now holds, and return a line that says what happened."""
+    """Read the guard file again, switch the server to it, and return a message for the log.
+
+    If loading fails, or the guard is unchanged, the server keeps its current guard.
+    """
     old_id = server.service.guard_id
     try:
         guard = open_guard()
         if guard.id == old_id:
             return f"Kept guard {old_id}: the file holds the same guard."
         service = make_app(guard).state.server.service
-    except Exception as error:  # Whatever is wrong with the new guard, the old one must go on.
+    # Whatever is wrong with the new guard, the old one must keep serving.
+    except Exception as error:
         cause = str(error) if isinstance(error, InputError) else f"{reason(error)}."
         return f"Kept guard {old_id}, because the reload failed: {cause}"
     server.switch_to(service)

@@ -25,16 +25,16 @@ _SWITCH = {"true": True, "1": True, "false": False, "0": False}
 
 
 class Server:
-    """Answers requests with one guard at a time. `Guard.app` describes the arguments.
+    """The HTTP endpoints that serve a guard's predictions, as the Starlette application `app`.
 
-    Its `app` has no lifespan, which a mounted app would not be given. `app.state.server` leads
-    back to this object.
+    `Guard.app` describes the arguments. `app.state.server` refers back to this object. The
+    application uses no lifespan events, because a mounted application does not receive them.
     """
 
     def __init__(self, service: Service, token: str | None, max_bytes: int, max_queue: int) -> None:
         self.service, self._metrics, self._token = service, Metrics(), token
         self._max_bytes, self._free = max_bytes, max_queue
-        #: The service of each request that is being judged. `_turn` guards it and `service`.
+        #: The service that each running request uses. The lock `_turn` protects this and `service`.
         self._in_use: list[Service] = []
         self._turn = threading.Condition()
         routes = [
@@ -46,9 +46,9 @@ class Server:
         self.app.state.server = self
 
     def switch_to(self, service: Service) -> None:
-        """Give all further requests to `service`, and close the old one once its own are done.
+        """Route new requests to `service`, and close the old service when its requests finish.
 
-        This blocks, so it must not run in the event loop.
+        This method blocks, so it must not be called in the event loop.
         """
         with self._turn:
             old, self.service = self.service, service
@@ -81,7 +81,10 @@ class Server:
             self._metrics.requests.labels(status).inc()
 
     async def _verdicts(self, request: Request) -> Response:
-        """Answer with a row for each image. An unreadable image's row gives the cause."""
+        """Read the uploaded images, and return a JSON response with each image's prediction.
+
+        An unreadable image gets an error message instead, and makes the response's status 422.
+        """
         try:
             async with asyncio.timeout(limits.UPLOAD_SECONDS):
                 body = await self._limited(request).body()
@@ -100,7 +103,8 @@ class Server:
             if with_heatmaps and not service.has_maps:
                 problem = "This guard judges whole images, so it has no heatmaps."
                 raise HTTPException(400, f"{problem} Leave out heatmap=true.")
-            if len(files) > limits.FORM_PIXELS_FACTOR:  # Fewer cannot pass the limit.
+            # Fewer files cannot exceed the limit on the total number of pixels.
+            if len(files) > limits.FORM_PIXELS_FACTOR:
                 await _check_total_pixels(files, service)
             rows = await service.rows(files, with_heatmaps)
 
@@ -114,7 +118,7 @@ class Server:
 
     @contextmanager
     def _current_service(self) -> Iterator[Service]:
-        """Give the service that judges a whole request. It stays open until the block ends."""
+        """Yield the current `Service`, and keep a reload from closing it until the block ends."""
         with self._turn:
             service = self.service
             self._in_use.append(service)
@@ -126,7 +130,10 @@ class Server:
                 self._turn.notify_all()
 
     def _limited(self, request: Request) -> Request:
-        """Return a request that refuses a body whose declared or real length is past the limit."""
+        """Wrap the request so that a body above the size limit raises HTTP error 413.
+
+        Both the Content-Length header and the bytes actually received are checked.
+        """
         problem, received = f"The body is past the limit of {self._max_bytes:,} bytes.", 0
         if int(request.headers.get("content-length", 0)) > self._max_bytes:
             raise HTTPException(413, problem)
@@ -162,7 +169,10 @@ def _asks_for_heatmaps(request: Request) -> bool:
 
 
 async def _check_total_pixels(files: list[tuple[str, bytes]], service: Service) -> None:
-    """Refuse a form that would take too long to decode, by its files' headers."""
+    """Raise HTTP error 413 if the uploaded images together have too many pixels to decode.
+
+    Only the files' headers are read.
+    """
     limit = limits.FORM_PIXELS_FACTOR * service.max_pixels
     total = await asyncio.to_thread(service.pixels_to_decode, files)
     if total > limit:

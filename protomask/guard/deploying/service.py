@@ -1,4 +1,4 @@
-"""One guard as the server runs it: from uploaded files to the rows of a reply."""
+"""Running one guard inside the server, from uploaded files to the rows of the JSON response."""
 
 import asyncio
 import base64
@@ -21,14 +21,17 @@ from protomask.guard.monitor import Monitor
 from protomask.guard.predicting import Judged
 from protomask.reports.verdicts import Row, json_row
 
-#: An image with more pixels is decoded in a side thread, so that small ones do not wait for it.
+#: An image with more pixels is decoded in a separate thread, so that it does not delay small ones.
 _LARGE_PIXELS = 2**20
-#: Each side thread holds one image at its full size, so their number bounds the memory.
+#: Each decoding thread holds one full-size image, so their number limits the memory use.
 _MOST_SIDE_THREADS = 4
 
 
 class Service:
-    """Holds all that belongs to one guard, and is replaced as a whole when that is reloaded."""
+    """The server's state for one loaded guard: its worker threads and its drift monitor.
+
+    When the guard is reloaded, the server replaces this whole object.
+    """
 
     def __init__(self, judge: Judge, runtime: Runtime, monitor: Monitor, max_pixels: int) -> None:
         self.guard_id, self.has_maps = judge.id, judge.has_maps
@@ -41,7 +44,10 @@ class Service:
     async def rows(
         self, files: Sequence[tuple[str, bytes]], with_heatmaps: bool
     ) -> list[dict[str, Any]]:
-        """Return the row of each file. An unreadable image's row gives the cause."""
+        """Return a JSON-ready dict with the prediction for each uploaded (name, bytes) file.
+
+        The dict of an unreadable image has an `error` message instead.
+        """
         answers = await asyncio.gather(*map(asyncio.wrap_future, self._batcher.submit(files)))
         large = [at for at, answer in enumerate(answers) if isinstance(answer, TooManyPixelsError)]
         if large:
@@ -61,12 +67,15 @@ class Service:
         return rows
 
     def pixels_to_decode(self, files: Sequence[tuple[str, bytes]]) -> int:
-        """Return the total of pixels, by their headers, of the files that would be decoded."""
+        """Return the total number of pixels in the uploaded images, according to their headers.
+
+        Unreadable and oversized images are not counted, because they will not be decoded.
+        """
         counts = (declared_pixels(content) for _, content in files)
         return sum(count for count in counts if count and count <= self.max_pixels)
 
     def close(self) -> None:
-        """End the threads. No request may be using the service any more."""
+        """Stop the worker threads. Call this only when no request is using the service."""
         self._side_threads.shutdown()
         self._batcher.close()
 
@@ -81,7 +90,7 @@ class Service:
         return await asyncio.wrap_future(self._side_threads.submit(function, *arguments))
 
     def _heatmap(self, content: bytes, judged: Judged) -> str:
-        """Return the image under its map, as a PNG file in base64."""
+        """Return the uploaded image with its anomaly map drawn over it, as a base64-encoded PNG."""
         heatmap = self._batcher.plain.heatmap(content, judged, limits.SERVED_HEATMAP_SIDE)
         file = io.BytesIO()
         heatmap.save(file, "PNG", compress_level=1)
