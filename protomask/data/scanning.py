@@ -136,7 +136,7 @@ def open_images(source: Any, sources: Sources, role: str | None = None) -> Image
     for path in paths:
         for name, image in named_images(path, sources):
             if not isinstance(image, Path):
-                raise InputError(f"{name} is no file. Give {path} alone, not in a list.")
+                raise InputError(f"{name} is not a file. Give {path} alone, not in a list.")
             files.append(str(image))
     images = ImageSet(some(paths, 2), np.array(files, dtype=object), folder=Path())
     return images.without_unreadable() if sources.skip_unreadable else images

@@ -198,7 +198,7 @@ def _seen_in_training(
     if is_fitted.all() or (is_sample and is_fitted.mean() > ACCIDENTAL_OVERLAP):
         raise InputError(
             f"{is_fitted.sum():,} of the {len(is_fitted):,} calibration images were also used for "
-            "fitting, so they would set too strict a threshold. Give held-out ones."
+            "fitting, so they would set too strict a threshold. Give held-out images."
         )
     leave_out(held_out, is_fitted, "were also used for fitting")
 

@@ -37,7 +37,7 @@ class Target:
         if self.by_hand is None:
             return
         if not math.isfinite(self.by_hand):
-            raise InputError(f"{option('threshold')} is a finite score, not {self.by_hand}.")
+            raise InputError(f"{option('threshold')} must be a finite score, not {self.by_hand}.")
         if self.tpr or self.confidence or self.per_class:
             raise InputError(
                 f"{option('threshold')} sets one threshold by hand, without a guarantee. Leave out "
@@ -190,8 +190,8 @@ def _warn_of_small_classes(
         return
     instead = "use the common threshold" if thresholds.groups.min() < 0 else "share one threshold"
     warn(
-        f"A class needs {needed} calibration {unit} predicted as it for a threshold of its own. "
-        f"These {instead}, and have no guarantee of their own: {some(small, 20)}."
+        f"A class gets its own threshold only if it is predicted for {needed} calibration {unit}. "
+        f"These classes {instead}, and have no guarantee of their own: {some(small, 20)}."
     )
 
 

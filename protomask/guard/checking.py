@@ -117,7 +117,10 @@ def check_guard(
 def _check_floors(floors: Mapping[str, float | None]) -> None:
     for measure, floor in floors.items():
         if floor is not None and not 0 <= floor <= 1:
-            raise InputError(f"{option(f'min_{measure}')} is a share such as 0.9, not {floor}.")
+            raise InputError(
+                f"{option(f'min_{measure}')} must be a fraction between 0 and 1, such as 0.9, "
+                f"not {floor}."
+            )
 
 
 def _open_sets(provenance: Provenance, known: Any, ood: Any, groups: Any) -> dict[str, ImageSet]:
@@ -236,7 +239,8 @@ def _failures(
         }
         if floor is not None and not found:
             raise InputError(
-                f"{option(f'min_{measure}')} needs labels, or an OOD set, to measure it on."
+                f"{option(f'min_{measure}')} cannot be checked on this data. Accuracy needs "
+                "labels, and the OOD metrics need an OOD set."
             )
         failures += [
             f"Failed: {title} is {percent(value)}, under the floor of {percent(floor)}."

@@ -18,7 +18,9 @@ TPR = 0.95
 def check_request(tpr: float | None, confidence: float | None) -> None:
     for name, value in (("tpr", tpr), ("confidence", confidence)):
         if value is not None and not 0 < value < 1:
-            raise InputError(f"{name} is a share between 0 and 1, such as 0.95, not {value}.")
+            raise InputError(
+                f"{name} must be a fraction between 0 and 1, such as 0.95, not {value}."
+            )
 
 
 def threshold_rank(

@@ -544,7 +544,7 @@ class Guard(nn.Module):
         if previews is None:
             raise InputError(
                 "This guard has no training images. `learn` writes them to a second file, "
-                f"model.guard{PRIVATE}, which must lie beside the guard."
+                f"model.guard{PRIVATE}, which must be in the same folder as the guard file."
             )
         batch = self._batch_of(images)
         features = extract(self.detector_set, batch, self._provenance.input_form.shape)
@@ -667,7 +667,10 @@ class Guard(nn.Module):
         paths = paths_in(images)
         check_exist(paths, sources)
         if paths and self.transform is None:
-            raise InputError("This guard cannot read files: protomask.fit was given no transform.")
+            raise InputError(
+                "This guard cannot read files, because protomask.fit was given no transform. "
+                "Give it float tensors, or fit it again with transform=."
+            )
         return sources
 
     def _batch_of(self, images: Any) -> Tensor:

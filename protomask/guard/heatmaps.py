@@ -40,8 +40,8 @@ _SAMPLES_A_PATCH = 16
 def check_has_maps(judge: Judge) -> None:
     if not judge.has_maps:
         raise InputError(
-            f"This guard judges whole images, so it has no heatmaps. Learn one with "
-            f"{option('defects', True)}."
+            "This guard judges whole images, so it has no heatmaps. To get heatmaps, make a guard "
+            f"with `learn` and {option('defects', True)}."
         )
 
 

@@ -26,8 +26,9 @@ def refuse_inverted(detector_set: DetectorSet, images: Tensor) -> Features:
     ((label, detector),) = detector_set.detectors.items()
     if reads_level(detector) and detector_set.extractor.head.one_logit:
         raise InputError(
-            f"{label} is inverted on one class of this model, which has a single logit: it takes "
-            "a sure image of class 0 for an outlier. consensus and msp treat both classes alike."
+            f"{label} is inverted on one class of this model, which has a single logit. It scores "
+            "confident predictions of class 0 as outliers. Use the detector consensus or msp, "
+            "which treat both classes alike."
         )
     images = images.to(device_of(detector_set.extractor.model))
     features = detector_set.extract(images)
@@ -42,6 +43,6 @@ def refuse_inverted(detector_set: DetectorSet, images: Tensor) -> Features:
         raise InputError(
             f"{label} is inverted on this model: it ranks outliers above the "
             f"training images (AUROC {figures}), so its guard would accept them. "
-            "As a rule, consensus does better."
+            "Use another detector. As a rule, consensus does better."
         )
     return features

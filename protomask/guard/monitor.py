@@ -16,8 +16,8 @@ unknown, and follows Beta(k, n + 1 - k). Two sets of bets allow for this:
 
 A little wealth is added to the bets at every step, summing to 1, so that early losses do not hide a
 late change. The false alarm probability has three parts. By Ville's inequality, the first set ever
-exceeds 2 / false_alarm with a probability of at most false_alarm / 2. The second set ever exceeds 4
-/ false_alarm with at most false_alarm / 4. The confidence bounds fail with the remaining
+exceeds 2 / false_alarm with a probability of at most false_alarm / 2. The second set ever exceeds
+4 / false_alarm with at most false_alarm / 4. The confidence bounds fail with the remaining
 false_alarm / 4.
 """
 
@@ -64,7 +64,7 @@ class Monitor:
 
     def __init__(self, calibration: np.ndarray, false_alarm: float) -> None:
         if not 0 < false_alarm < 1:
-            raise InputError(f"false_alarm is a probability such as 0.01, not {false_alarm}.")
+            raise InputError(f"false_alarm must be a probability such as 0.01, not {false_alarm}.")
         self.false_alarm, self._size = float(false_alarm), len(calibration)
         self._ranks = np.maximum((np.array(_CUTS) * (self._size + 1)).astype(int), 1)
         # Ties between equal scores are broken in a pseudo-random order.
@@ -91,7 +91,9 @@ class Monitor:
         the result stays True until `reset` is called.
         """
         if not hasattr(verdict, "score"):
-            raise InputError("A monitor takes what the guard gives: monitor.update(guard(images)).")
+            raise InputError(
+                "A monitor takes the guard's output, as in monitor.update(guard(images))."
+            )
         for score in torch.as_tensor(verdict.score, dtype=torch.float64).flatten().tolist():
             if self.alarm_at is None:
                 self._bet(score)

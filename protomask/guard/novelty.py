@@ -118,7 +118,7 @@ class Novelty(OutlierMixin, BaseEstimator):
             share = len(scores) / (len(scores) + 1)
             warn(
                 f"To accept {100 * self.tpr:g} % of new rows, the fit needs {needed:,} different "
-                f"ones, and has {len(scores):,}. So predict accepts about {100 * share:.0f} %."
+                f"rows, but has only {len(scores):,}. So predict accepts about {100 * share:.0f} %."
             )
             return float(scores.min())
         kept = scores[~far_below(scores, self.tpr)].sort().values

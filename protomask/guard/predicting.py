@@ -207,7 +207,7 @@ def predictions(
 
 def refuse_unreadable(error: InputError, is_allowed: bool) -> None:
     if not is_allowed:
-        raise InputError(f"{error} {option('skip_unreadable', True)} passes over it.")
+        raise InputError(f"{error} To skip such files, add {option('skip_unreadable', True)}.")
 
 
 def _named_batches(

@@ -113,7 +113,7 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
     try:
         # Any exception is caught, because a damaged header can hold any value in any field.
         with (
-            explained("It is cut off, damaged or no guard file", Exception),
+            explained("It is cut off, damaged or not a guard file", Exception),
             safetensors.safe_open(path, "pt") as file,
         ):
             metadata = file.metadata() or {}
@@ -123,7 +123,8 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
             version = header["format_version"]
             if version > FORMAT_VERSION:
                 raise InputError(
-                    f"Its format is version {version}; upgrade protomask, unless it is damaged."
+                    f"Its format is version {version}, which is too new; upgrade protomask. "
+                    "If that does not help, the file is damaged."
                 )
             yield header, file
     except InputError as error:
@@ -178,8 +179,9 @@ def _check_model(
     weights = [*part_of(tensors, "model.").values(), *extractor.model.parameters()]
     if stored_answer and not agree(answer, stored_answer, tolerance_of(weights)):
         raise OtherNetworkError(
-            "This model has its weights, but answers a probe otherwise than the one that it was "
-            f"fitted to, so it is another network. Give that one: {option('arch', 'FILE.py:NAME')}."
+            "This model has the weights that the guard was fitted to, but gives different outputs "
+            "on test images, so it is another network. Give the original architecture with "
+            f"{option('arch', 'FILE.py:NAME')}."
         )
 
 

@@ -56,7 +56,9 @@ def labelled(images: ImageSet, classes: Sequence[str] | None) -> ImageSet:
         names = images.classes or ()
         if len(names) == 1 or (names and all(any(map(str.isdigit, name)) for name in names)):
             return replace(images, labels=None)
-        raise InputError(f"{error} If these are no classes, give the images as a list.") from None
+        raise InputError(
+            f"{error} If these subfolders are not classes, give the images as a list."
+        ) from None
 
 
 def refuse_unsuitable(

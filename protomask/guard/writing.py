@@ -31,8 +31,9 @@ def write_guard(parts: GuardParts, path: Path, with_weights: bool) -> None:
     detector_set, provenance, _ = parts
     if with_weights and provenance.spec is None:
         raise InputError(
-            "A file cannot rebuild a module of your own, so it cannot hold its weights. Save "
-            "the guard without them, or fit it on a checkpoint, with arch='FILE.py:NAME'."
+            "The weights cannot be included, because a module of your own cannot be rebuilt from "
+            "a guard file. Save the guard without them, or fit it on a checkpoint, with "
+            "arch='FILE.py:NAME'."
         )
     answer = probe_answer(detector_set.extractor, provenance.input_form.shape)
     tensors = _tensors(parts, answer, with_weights)
@@ -133,7 +134,10 @@ def _check_restored(
     extractor = detector_set.extractor
     probe = probe_images(provenance.input_form.shape, 8).to(device_of(extractor.model))
     features = detector_set.extract(probe)
-    problem = f"{header['detector']} would lose its fit. It must store each tensor with self.keep()"
+    problem = (
+        f"The detector {header['detector']} would lose its fitted state when saved. "
+        "It must store each tensor with self.keep()"
+    )
     with explained(problem, AttributeError, TypeError, ValueError, LookupError):
         scores = restored_detectors(header, tensors, extractor)(features, probe)
         if not close(scores, detector_set(features, probe), 1e-5):

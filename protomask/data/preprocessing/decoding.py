@@ -99,7 +99,7 @@ def read_image(
         with _opened(path) as file:
             if file.read(4) in tiff.SIGNATURES:
                 cause = (
-                    "it is a damaged TIFF, or one of more bands than RGB or of a rare layout; "
+                    "it is a damaged TIFF, or it has more bands than RGB or an unsupported layout; "
                     "save it as grey or RGB of 8 or 16 bits"
                 )
     # The requested JPEG decoder is not installed. That is not a problem with this file.

@@ -242,7 +242,10 @@ class BatchJob:
         if not self._files:
             raise InputError(f"There is no image in {some(self.paths)}.")
         if not all(file.exists() for file in self._files):
-            raise InputError(f"The images changed meanwhile. Add {option('resume', True)}.")
+            raise InputError(
+                "The images changed while the job was running. "
+                f"Run it again with {option('resume', True)}."
+            )
 
     def _deliver_maps(self, folder: MapsFolder) -> None:
         """Move the heatmaps from the job's hidden folder to `folder`, numbered by CSV row."""

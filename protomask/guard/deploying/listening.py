@@ -25,7 +25,7 @@ def checked_address(host: str, port: int, is_public_allowed: bool) -> Address:
     An error is raised for any address other than loopback, unless `is_public_allowed` is true.
     """
     if port > 65535:
-        raise InputError("--port is at most 65535.")
+        raise InputError("--port must be at most 65535.")
     found = socket.getaddrinfo(host or "0.0.0.0", port, type=socket.SOCK_STREAM)
     family, *_, socket_address = found[0]
     if not (is_public_allowed or ipaddress.ip_address(socket_address[0]).is_loopback):

@@ -70,8 +70,8 @@ def export_guard(judge: Judge, classes: Sequence[str] | None, path: Path, resize
     tolerance = 5e-2 if resize else 1e-2
     if not difference <= tolerance:
         raise InputError(
-            f"On a probe batch, onnxruntime's scores differ from PyTorch's by {difference:.1e} "
-            "relative, so no graph is written. Take another detector, such as himplos."
+            f"On a test batch, onnxruntime's scores differ from PyTorch's by {difference:.1e} "
+            "relative, so no graph is written. Use another detector, such as himplos."
         )
     write(path, content)
     log(f"Wrote {path}. Input '{graph_input.name}': {graph_input.description}.")
@@ -150,7 +150,10 @@ def _check_exportable(judge: Judge, resize: bool) -> None:
     detector_set, transform = judge.detector_set, judge.transform
     if detector_set.needs_pixels:
         name = name_of(detector_set.sole_detector)
-        raise InputError(f"{name} runs the model again, or needs a gradient. An ONNX graph cannot.")
+        raise InputError(
+            f"The detector {name} runs the model again or needs a gradient, which an ONNX graph "
+            "cannot do. Use another detector, such as himplos."
+        )
     if resize and transform is None:
         raise InputError("The graph can resize only for a guard that was fitted with transform=.")
     if resize and transform and transform.interpolation in ("nearest", "box"):
@@ -162,6 +165,6 @@ def _check_exportable(judge: Judge, resize: bool) -> None:
     size = sum(tensor.nbytes for tensor in tensors)
     if size > limits.ONNX_BYTES:
         raise InputError(
-            f"This guard holds {size / 2**30:.1f} GiB, and one ONNX file at most 2 GiB. "
-            "Take a smaller model, or a detector with less state, such as himplos."
+            f"This guard holds {size / 2**30:.1f} GiB, but an ONNX file can hold at most 2 GiB. "
+            "Use a smaller model, or a detector with less state, such as himplos."
         )

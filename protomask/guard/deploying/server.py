@@ -89,7 +89,9 @@ class Server:
             async with asyncio.timeout(limits.UPLOAD_SECONDS):
                 body = await self._limited(request).body()
         except (TimeoutError, ClientDisconnect):
-            raise HTTPException(408, f"No whole body came in {limits.UPLOAD_SECONDS} s.") from None
+            raise HTTPException(
+                408, f"The request body did not arrive in full within {limits.UPLOAD_SECONDS} s."
+            ) from None
 
         content_type = request.headers.get("content-type", "")
         is_form = content_type.lower().startswith("multipart/")

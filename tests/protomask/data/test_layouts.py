@@ -168,7 +168,7 @@ def test_tiffs_of_more_bands_are_refused():
     Path("bands/a.tif").write_bytes(
         Path("bands/a.tif").read_bytes().replace(four, four[:-1] + b"\x08")
     )
-    with pytest.raises(InputError, match="TIFF, or one of more bands"):
+    with pytest.raises(InputError, match="TIFF, or it has more bands"):
         Sources().open("bands")
 
 

@@ -86,8 +86,9 @@ def test_floors_set_the_exit_status(guard, cli, refusal):
     flags = [*FLAGS, "--guard", "a.guard", "--min-accepted"]
     cli(*flags, 0.7, "--min-accuracy", 0.9, "--min-auroc", 0.1)
     assert "Failed: known images accepted is" in cli(*flags, 1, status=1).out
-    assert "share such as 0.9" in refusal(*flags, 90)
-    assert "--min-caught needs" in refusal(*FLAGS[:3], "--guard", "a.guard", "--min-caught", 0.5)
+    assert "must be a fraction" in refusal(*flags, 90)
+    without_ood = refusal(*FLAGS[:3], "--guard", "a.guard", "--min-caught", 0.5)
+    assert "--min-caught cannot be checked" in without_ood
 
 
 def test_groups_count_once_and_a_strange_class_is_refused(guard):

@@ -48,7 +48,7 @@ def test_each_class_keeps_the_promise_where_one_threshold_would_not():
 @pytest.mark.slow
 def test_by_class_survives_saving_and_export_and_a_rare_class_is_named(guard):
     held_out = batch(120, 8)[[n for n in range(120) if n % 3 or n < 15]]
-    with pytest.warns(ProtomaskWarning, match=r"needs 9 calibration images.* blue \(5\)"):
+    with pytest.warns(ProtomaskWarning, match=r"for 9 calibration images.* blue \(5\)"):
         guard.calibrate(held_out, 0.9, per_class=True)
     known, images = guard(held_out), batch(60, 9)
     verdict = guard(images)
