@@ -1,4 +1,4 @@
-"""A trial of a fitted detector on made outliers, which shows if it points the wrong way."""
+"""Testing whether an OOD detector is inverted, so that it scores outliers above training images."""
 
 import torch
 from torch import Tensor
@@ -11,18 +11,24 @@ from protomask.models.extraction.features import Features
 from protomask.models.hardware import device_of
 
 _FEWEST_IMAGES = 8
-#: Healthy detectors often like one kind of outlier; an inverted one likes every kind.
+#: A detector counts as inverted if its AUROC is below this value on every kind of synthetic
+#: outlier. A working detector often fails on one kind.
 _INVERTED_AUROC = 0.3
 
 
 @torch.no_grad()
 def refuse_inverted(detector_set: DetectorSet, images: Tensor) -> Features:
-    """`images` are a few of the training set. Gives their features."""
+    """Raise an error if the OOD detector rates synthetic outliers as more normal than real images.
+
+    `images` is a small batch of training images, from which the outliers are made. If the detector
+    passes, the features of `images` are returned.
+    """
     ((label, detector),) = detector_set.detectors.items()
     if reads_level(detector) and detector_set.extractor.head.one_logit:
         raise InputError(
-            f"{label} is inverted on one class of this model, which has a single logit: it takes "
-            "a sure image of class 0 for an outlier. consensus and msp treat both classes alike."
+            f"{label} is inverted on one class of this model, which has a single logit. It scores "
+            "confident predictions of class 0 as outliers. Use the detector consensus or msp, "
+            "which treat both classes alike."
         )
     images = images.to(device_of(detector_set.extractor.model))
     features = detector_set.extract(images)
@@ -37,6 +43,6 @@ def refuse_inverted(detector_set: DetectorSet, images: Tensor) -> Features:
         raise InputError(
             f"{label} is inverted on this model: it ranks outliers above the "
             f"training images (AUROC {figures}), so its guard would accept them. "
-            "As a rule, consensus does better."
+            "Use another detector. As a rule, consensus does better."
         )
     return features

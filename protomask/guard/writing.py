@@ -1,4 +1,4 @@
-"""Writing a guard file: safetensors, with a JSON header."""
+"""Writing a guard to a safetensors file with a JSON header."""
 
 import json
 from dataclasses import asdict, replace
@@ -24,12 +24,16 @@ from protomask.models.passes import close, probe_images
 
 
 def write_guard(parts: GuardParts, path: Path, with_weights: bool) -> None:
-    """Write the guard to `path`, and any training images to a second file beside it."""
+    """Save a guard's detector, thresholds and metadata to `path`, optionally with the weights.
+
+    Any thumbnails of training images are saved in a second file beside it.
+    """
     detector_set, provenance, _ = parts
     if with_weights and provenance.spec is None:
         raise InputError(
-            "A file cannot rebuild a module of your own, so it cannot hold its weights. Save "
-            "the guard without them, or fit it on a checkpoint, with arch='FILE.py:NAME'."
+            "The weights cannot be included, because a module of your own cannot be rebuilt from "
+            "a guard file. Save the guard without them, or fit it on a checkpoint, with "
+            "arch='FILE.py:NAME'."
         )
     answer = probe_answer(detector_set.extractor, provenance.input_form.shape)
     tensors = _tensors(parts, answer, with_weights)
@@ -64,7 +68,8 @@ def _tensors(parts: GuardParts, probe: list[Tensor], with_weights: bool) -> dict
     if with_weights:
         by_prefix["model"] = detector_set.extractor.model.state_dict()
     if provenance.spec and provenance.spec.arch == ZERO_SHOT:
-        # The model's folder holds no head, and another machine might round a new one otherwise.
+        # The pretrained model does not include this head. Recomputing it on another machine might
+        # round differently, so it is stored.
         tensors["text_head"] = detector_set.extractor.head.weight
     for prefix, named in by_prefix.items():
         tensors |= {f"{prefix}.{name}": tensor for name, tensor in named.items()}
@@ -122,11 +127,17 @@ def _check_restored(
     header: dict[str, Any],
     tensors: dict[str, Tensor],
 ) -> None:
-    """Refuse a user's detector that keeps fitted state where the file would not hold it."""
+    """Raise an error if a custom detector would give different scores after saving and loading.
+
+    That happens if the detector keeps fitted state that is not saved in `header` or `tensors`.
+    """
     extractor = detector_set.extractor
     probe = probe_images(provenance.input_form.shape, 8).to(device_of(extractor.model))
     features = detector_set.extract(probe)
-    problem = f"{header['detector']} would lose its fit. It must store each tensor with self.keep()"
+    problem = (
+        f"The detector {header['detector']} would lose its fitted state when saved. "
+        "It must store each tensor with self.keep()"
+    )
     with explained(problem, AttributeError, TypeError, ValueError, LookupError):
         scores = restored_detectors(header, tensors, extractor)(features, probe)
         if not close(scores, detector_set(features, probe), 1e-5):
