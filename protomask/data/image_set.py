@@ -24,6 +24,8 @@ from protomask.errors import InputError, some, warn
 from protomask.files import is_scratch
 
 PROBE_IMAGES = 16
+#: The suffixes of the image formats that can hold 16-bit grey.
+_DEEP = (".png", ".tif", ".tiff", ".pgm")
 
 
 class NoNamesError(InputError):
@@ -121,7 +123,8 @@ class ImageSet:
         if transform.white_level or self.folder is None:
             return transform
         places = range(0, len(self), len(self) // 16 + 1)
-        if any(FULL_RANGE in self.image(index).info for index in places):
+        may_be_16_bit = (index for index in places if self.name(index).lower().endswith(_DEEP))
+        if any(FULL_RANGE in self.image(index).info for index in may_be_16_bit):
             return replace(transform, white_level=65535)
         return transform
 

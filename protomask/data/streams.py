@@ -33,6 +33,7 @@ from protomask.data.preprocessing.batches import (
     channels_first,
     preview,
     refuse_raw,
+    with_plain_items,
 )
 from protomask.data.preprocessing.decoding import ImageSource, decoded
 from protomask.data.preprocessing.transform import Transform
@@ -47,6 +48,7 @@ def as_set(source: Any) -> ImageSet:
     if isinstance(source, ImageSet):
         return source
     origin = f"a {type(source).__name__}"
+    source = with_plain_items(source)
     if are_single_images([source]):
         source = [source]
     # Such a sampler would yield only one process's padded portion of the dataset.

@@ -23,6 +23,7 @@ from protomask.data.splits.leaks import alike_in_pixels, leaking, leave_out
 from protomask.data.splits.likeness import has_near
 from protomask.data.text import fold
 from protomask.detectors.detector_set import DetectorSet
+from protomask.engine.loops import Loop
 from protomask.engine.runtime import Runtime
 from protomask.engine.scorer import Scored
 from protomask.errors import InputError, option
@@ -121,7 +122,9 @@ def recalibrate(
     calibration = with_target(earlier, target, provenance.names)
     novel = provenance.selection.novel_sets(ood)
     if novel:
-        scored = score_sets(detector_set, provenance, novel, runtime).scored
+        # A command's own loop runs OODModule, which needs an in-distribution set.
+        in_one_process = replace(runtime, loop=Loop())
+        scored = score_sets(detector_set, provenance, novel, in_one_process).scored
         new_sets = {name: ScoredSet.of(rows) for name, rows in scored.items()}
         calibration = tried_on(calibration, {**calibration.ood_sets, **new_sets})
     (label,) = detector_set.detectors

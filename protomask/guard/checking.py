@@ -95,6 +95,9 @@ def check_guard(
         shared = [key for key in outcomes if key in before]
         differences = {key: paired_difference(outcomes[key], before[key]) for key in shared}
         verdict, sentence = _verdict(outcomes, before, rival.calibration.thresholds.tpr)
+        notes.append(
+            "The conclusion uses wider intervals than the table, as it combines several tests."
+        )
         notes.append(sentence)
 
     scores = [{name: rows.scores[:, 0].numpy() for name, rows in run.items()} for run in runs]

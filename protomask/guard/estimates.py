@@ -36,4 +36,5 @@ def paired_difference(flags: np.ndarray, before: np.ndarray, tests: int = 1) -> 
     total, value = len(flags) + 2, float(flags.mean() - before.mean())
     centre = (gained - lost) / total
     margin = ndtri(1 - 0.025 / tests) * math.sqrt((gained + lost) / total - centre**2) / total**0.5
-    return Estimate(value, min(centre - margin, value), max(centre + margin, value), len(flags))
+    low, high = np.clip([centre - margin, centre + margin], -1, 1).tolist()
+    return Estimate(value, min(low, value), max(high, value), len(flags))

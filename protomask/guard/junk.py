@@ -41,9 +41,11 @@ def junk_among(
     counted = rows.subset(places)
     scores = counted.scores[:, 0]
     is_junk = _blank_and_rejected(images, places, scores, tpr)
-    if detector.score_spread == "short_tailed":
+    # An unusual image cannot lower a threshold that is set by hand, so it is counted there.
+    spread = detector.score_spread if target.by_hand is None else None
+    if spread == "short_tailed":
         is_junk[~is_junk] = far_below(scores[~is_junk], tpr)
-    elif detector.score_spread == "log_normal":
+    elif spread == "log_normal":
         is_junk |= _strays(images, places, counted, ~is_junk, all_good)
     return np.isin(groups, groups[places[is_junk]]) & usable
 

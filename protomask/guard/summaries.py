@@ -43,7 +43,15 @@ def calibration_summary(
 def guarantee_text(calibration: Calibration, class_names: Sequence[str]) -> str:
     """Return sentences that say what fraction of in-distribution images the threshold accepts."""
     text = _promise(calibration, class_names)
-    if calibration.left_out:
+    thresholds = calibration.thresholds
+    if calibration.left_out and thresholds.by_hand is not None:
+        accepted = int((thresholds.scores >= thresholds.by_hand).sum())
+        lowest = accepted / (len(thresholds.scores) + calibration.left_out)
+        text += (
+            f" That leaves out {calibration.left_out:,} unusual images. If those are good too, the "
+            f"share may be as low as {percent(lowest)}."
+        )
+    elif calibration.left_out:
         text += (
             " That holds for images like those that set the threshold, and not for the "
             f"{calibration.left_out:,} unusual ones that were left out."

@@ -62,7 +62,8 @@ class TradeOff:
         if self.is_on_calibration:
             notes.append(
                 "The good images are those that set the threshold, so their column is an estimate "
-                "and not a test result. `protomask check` tests new ones."
+                "and not a test result. It does not count any parts that were left out as unusual. "
+                "`protomask check` tests new images."
             )
         notes.append(
             "A threshold that you choose from this table looks better here than it will on new "

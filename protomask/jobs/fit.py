@@ -7,7 +7,6 @@ from typing import Any
 
 from torch import nn
 
-from protomask.data.preprocessing.transform import Transform
 from protomask.data.sets import Selection, Sets
 from protomask.data.sources import Sources
 from protomask.detectors import registry
@@ -142,8 +141,7 @@ def fit_guard(
     statistics = scorer.statistics
     statistics.check_accuracy()
 
-    transform = images.with_its_scale(backbone.transform) if backbone.transform else None
-    detector_set = _on_own_copy(backbone, choice, transform)
+    detector_set = _on_own_copy(backbone, choice)
     probe = images.probe_batch(backbone.transform)
     probe_features = refuse_inverted(detector_set, probe)
     prototypes = getattr(detector_set.sole_detector, "prototypes", None)
@@ -182,20 +180,16 @@ def _guard_without_training(setup: Setup, choice: DetectorChoice) -> Guard:
         spec=backbone.spec,
         selection=setup.selection,
     )
-    return Guard(
-        _on_own_copy(backbone, choice, backbone.transform), provenance, None, setup.runtime
-    )
+    return Guard(_on_own_copy(backbone, choice), provenance, None, setup.runtime)
 
 
-def _on_own_copy(
-    backbone: Backbone, choice: DetectorChoice, transform: Transform | None
-) -> DetectorSet:
+def _on_own_copy(backbone: Backbone, choice: DetectorChoice) -> DetectorSet:
     """Attach the fitted detector to a private copy of the model, and return the pair.
 
     Later changes to the user's model then cannot affect the detector's scores.
     """
     plain = Extractor(own_copy(backbone.model), backbone.extractor.layout, backbone.extractor.head)
-    return DetectorSet(plain, choice.detectors, transform)
+    return DetectorSet(plain, choice.detectors, backbone.transform)
 
 
 def _choose_one_detector(

@@ -247,8 +247,7 @@ def _network_for(split: LearningSplit, setup: Setup, backbone: Backbone) -> Netw
     patch_layout = backbone.extractor.layout
     if patch_layout.blocks:
         layout = replace(patch_layout, head=layout.head)
-        spec = replace(spec, transform=required(backbone.transform))
-    spec = replace(spec, transform=split.train.images.with_its_scale(spec.transform))
+    spec = replace(spec, transform=required(backbone.transform))
     return Network(model, spec, layout)
 
 

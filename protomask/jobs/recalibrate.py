@@ -9,7 +9,7 @@ from protomask.engine.runtime import Runtime
 from protomask.errors import InputError, option
 from protomask.files import PathName
 from protomask.guard.calibration import Target
-from protomask.guard.conformal import TPR
+from protomask.guard.conformal import TPR, attainable
 from protomask.guard.guard import Guard
 from protomask.jobs.calibrate import check_float32, checked_guard_path, save_guard_file
 from protomask.jobs.choices import DataChoice
@@ -54,7 +54,12 @@ def recalibrate_guard_file(
             f"{source.path} has never been calibrated, so it has no stored scores. "
             f"Give held-out images with {option('id')}."
         )
-    target = _target_of(guard, changes)
+    if changes.holds_weights is False and guard.provenance.holds_weights and source.model is None:
+        raise InputError(
+            f"To leave the weights out of {source.path}, give the checkpoint that holds the same "
+            f"weights, with {option('ckpt')}. A guard from `learn` has no such checkpoint."
+        )
+    target = _target_of(guard, changes, is_given(data.id))
     guard.calibrate(
         data.id,
         target.tpr or TPR,
@@ -88,11 +93,26 @@ def _check_changes(changes: Changes, has_images: bool) -> None:
         )
 
 
-def _target_of(guard: Guard, changes: Changes) -> Target:
+def _target_of(guard: Guard, changes: Changes, has_new_images: bool) -> Target:
     """Return the calibration target: the guard's current one, overridden by the `changes`."""
     if changes.threshold is not None:
         return Target(None, by_hand=changes.threshold)
     per_class = changes.per_class
     if per_class is None:
         per_class = bool(guard.calibration and guard.calibration.thresholds.per_class)
-    return Target(changes.tpr or guard.tpr, changes.confidence or guard.confidence, per_class)
+    return Target(
+        changes.tpr or _chosen_tpr(guard, has_new_images),
+        changes.confidence or guard.confidence,
+        per_class,
+    )
+
+
+def _chosen_tpr(guard: Guard, has_new_images: bool) -> float | None:
+    """Return the share that the guard should keep accepting, or None for the default share.
+
+    A guard that was learnt from few parts has a lower share only because they allowed no more.
+    New calibration images lift that limit.
+    """
+    count = len(guard.calibration.scores) if guard.calibration else 0
+    was_limited = guard.tpr == attainable(count)
+    return None if has_new_images and was_limited else guard.tpr

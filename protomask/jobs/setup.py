@@ -140,7 +140,8 @@ class Setup:
         guessed normalisation is never used.
         """
         if not (self.spec and self.spec.assumed):
-            return as_transform(self.transform, images.native_size)
+            transform = as_transform(self.transform, images.native_size)
+            return images.with_its_scale(transform) if transform else None
         if not images.needs_transform:
             return None
         usual = self.spec.transform

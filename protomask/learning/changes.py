@@ -47,6 +47,9 @@ def changes(learnt: Learnt, backbone: Backbone, path: Path, own: Builder | None)
         f"Since the earlier guard, {is_new.sum():,} known images are new, and {len(gone):,} images "
         f"or examples are gone."
     ]
+    left_out = sum(len(part) for part in learnt.split.left_out)
+    if left_out:
+        lines.append(f"Those counts do not include the {left_out:,} images that were left out now.")
     if learnt.has_maps != earlier.detector_set.sole_detector.has_maps:
         return [
             *lines,

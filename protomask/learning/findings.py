@@ -35,6 +35,11 @@ def findings(learnt: Learnt, suspects: Mapping[str, Sized]) -> list[str]:
             f"Left out {len(paths):,} unusual images, which are neither learnt nor used for the "
             f"threshold: {some(paths, _MOST_NAMED)}."
         )
+    if split.left_out and learnt.has_maps:
+        lines.append(
+            "If those parts are good, the guard will reject others like them. To learn them, put "
+            f"three or more in a subfolder of their own, and add {option('all_good', True)}."
+        )
 
     judged = f"all {len(split.train):,} images, each judged by a fit without its group"
     if split.held_out:

@@ -68,6 +68,7 @@ def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -
         values |= vars(group())
         hints |= get_type_hints(group)
     parser = _parser(command, program, groups.values(), values, hints)
+    arguments = _with_negative_numbers_joined(arguments)
     keyed = _add_keys(parser, arguments)
     flags = {k: v for k, v in vars(parser.parse_args(arguments, defaults=False)).items() if v != []}
     is_printed, given = flags.pop("print_config", False), dict[str, Any]()
@@ -144,6 +145,18 @@ class _Once(argparse.Action):
         if (first := getattr(namespace, self.dest, text)) != text:
             raise InputError(f"{flag} takes one set, but is given both {first} and {text}.")
         setattr(namespace, self.dest, text)
+
+
+def _with_negative_numbers_joined(arguments: Sequence[str]) -> list[str]:
+    """Rewrite `--threshold -1e-5` as `--threshold=-1e-5`, since argparse takes it for two flags."""
+    joined: list[str] = []
+    for word in arguments:
+        follows_flag = bool(joined) and re.fullmatch(r"--[\w.-]+", joined[-1])
+        if follows_flag and re.fullmatch(r"-[\d.]+[eE][-+]?\d+", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _add_keys(parser: Parser, arguments: Sequence[str]) -> list[dict[str, Any]]:

@@ -32,9 +32,9 @@ def as_batch(images: Any, transform: Transform | None) -> Tensor:
     Float input is taken to be preprocessed already, and keeps its values. Any other input is
     decoded and resized with `transform`, to uint8 of shape N x C x H x W.
     """
+    images = with_plain_items(images)
     if _is_single_image(images) and getattr(images, "ndim", 2) == 2:
         images = [images]
-    images = _with_plain_items(images)
     if are_single_images(images):
         return load_batch(images, required(transform))
     if isinstance(images, np.ndarray) and images.dtype.kind in "uf":
@@ -52,8 +52,8 @@ def as_batch(images: Any, transform: Transform | None) -> Tensor:
     return images if images.is_floating_point() else _resized(images, required(transform))
 
 
-def _with_plain_items(images: Any) -> Any:
-    """Convert the items of a list of images to types that the image decoder accepts.
+def with_plain_items(images: Any) -> Any:
+    """Convert one image, or each image of a list, to a type that the image decoder accepts.
 
     Byte buffers become `bytes`, and H x W x 1 arrays become H x W. Other input is unchanged.
     """
@@ -61,12 +61,14 @@ def _with_plain_items(images: Any) -> Any:
     def plain(item: Any) -> Any:
         if isinstance(item, bytearray | memoryview):
             return bytes(item)
+        if isinstance(item, io.BytesIO):
+            return item.getvalue()
         is_pixels = isinstance(item, np.ndarray) and item.dtype in (np.uint8, np.uint16)
         if is_pixels and item.ndim == 3 and item.shape[2] == 1 and len(item) > 3:
             return item[:, :, 0]
         return item
 
-    return list(map(plain, images)) if isinstance(images, list | tuple) else images
+    return list(map(plain, images)) if isinstance(images, list | tuple) else plain(images)
 
 
 def channels_first(images: Any) -> Tensor:

@@ -288,8 +288,8 @@ def load_batch(
                 name = given if isinstance(given := images[row], str | Path) else "An image"
                 raise InputError(
                     f"{name} uses at most 14 of its 16 bits, so its scale is unknown. Give the "
-                    "sensor's range when you train, evaluate or make a guard, as in "
-                    f"{option('transform.white_level', 1023)}, 4095 or 65535."
+                    "sensor's maximum (1023, 4095 or 65535) when you train, evaluate or make a "
+                    f"guard, as in {option('transform.white_level', 1023)}."
                 )
         except InputError as error:
             if on_unreadable is None:

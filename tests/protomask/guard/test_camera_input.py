@@ -29,6 +29,7 @@ def make_guard(how):
 @pytest.mark.parametrize("how", ["fit", "learn", "defects"])
 def test_a_dark_frame_is_judged_on_the_scale_of_the_training_frames(how):
     frames = 257.0 * colour_images(49, 0)[0][..., 0] + 16384 * np.eye(32)
+    frames[5] //= 8  # A dark frame among the training frames has their scale too.
     write_16_bit("train", frames[:24].clip(0, 65535))
     write_16_bit("held_out", frames[24:48].clip(0, 65535))
     dark = frames[48] // 257 // 8
@@ -57,6 +58,8 @@ def test_grey_arrays_and_the_bytes_of_files_are_read():
         assert torch.equal(guard(images).score, expected)
     for images in (list(grey), contents):
         assert [row.score for row in guard.predict(images)] == pytest.approx(expected.tolist())
+    (row,) = guard.predict(io.BytesIO(contents[0]))
+    assert row.score == pytest.approx(float(expected[0]))
     assert guard(grey[0]).score == pytest.approx(float(expected[0]))
 
 

@@ -187,6 +187,7 @@ def test_the_graph_and_the_monitor_follow_a_threshold_set_by_hand(pets):
         (["--threshold", "inf", "--out", "g.guard"], "--threshold"),
         (["--tpr", 0.999, "--out", "g.guard"], "needs at least 999"),
         (["--tpr", 0.9, "--detector", "msp", "--out", "g.guard"], "takes no --detector"),
+        (["--tpr", 0.9, "--no-embed", "--out", "g.guard"], "give the checkpoint"),
         (["--tpr", 0.9, "--all-good", "--out", "g.guard"], "describe new images"),
     ],
 )
@@ -215,3 +216,25 @@ def test_the_training_images_of_another_guard_are_not_used(world):
     assert len(list(guard.predict(stripes(3, 0), report="page.html"))) == 3
     with pytest.raises(protomask.InputError, match="has no training images"):
         guard.nearest(stripes(1, 0))
+
+
+def test_a_negative_threshold_in_scientific_notation_is_tried_on_new_bad_images(pets, cli):
+    write_folder(Path("bad"), stripes(5, 4))
+    cli("calibrate", "--guard", pets, "--threshold", "-1.5e-05", "--ood", "bad", "--out", "g.guard")
+    guard = protomask.load("g.guard")
+    assert guard.threshold == -1.5e-05 and set(guard.catches) == {"stripes", "bad"}
+    assert guard.catches["bad"]["rejected"] == guard("bad").is_ood.double().mean()
+
+
+def test_the_share_suggested_for_a_threshold_counts_unusual_images():
+    guard = learn_parts(parts(24, 0)[0])
+    images = np.concatenate([GOOD, BAD[:2]])
+    guard.calibrate(images, threshold=guard.threshold)
+    assert f"accepts {100 * float((~guard(images).is_ood).double().mean()):.1f} %" in repr(guard)
+
+
+def test_new_images_lift_a_target_that_ten_parts_had_limited(cli):
+    assert learn_parts(parts(10, 0)[0], out="run").tpr < 0.95
+    write_folder(Path("more"), parts(30, 5)[0])
+    cli("calibrate", "--guard", "run/model.guard", "--id", "more", "--out", "g.guard")
+    assert protomask.load("g.guard").tpr == 0.95
