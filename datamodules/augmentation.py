@@ -101,7 +101,8 @@ def _steps(transform: Any) -> Iterator[Any]:
 def _takes_tensors(transform: Any) -> bool:
     """Return whether a torchvision transform must be given a tensor rather than a PIL image.
 
-    This is so if a step that needs a tensor comes before any step that converts to a tensor.
+    For example, `RandomErasing` needs a tensor. A pipeline that runs `ToTensor` before it makes
+    that tensor itself, and so takes a PIL image.
     """
     for step in _steps(transform):
         if isinstance(step, _MAKE_TENSORS):

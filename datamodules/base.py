@@ -24,8 +24,9 @@ class BaseDataModule(LightningDataModule):
     def transform_for(self, images: ImageSet) -> Transform:
         """Return the preprocessing to apply to `images`.
 
-        This is the transform that was passed to the constructor, or else the model's own. If
-        neither exists, it is CIFAR's for images of up to 64 pixels, and ImageNet's for larger ones.
+        A transform that was passed to the constructor has priority, and the model's own transform
+        comes next. If there is neither, images of up to 64 pixels per side get the standard CIFAR
+        preprocessing, and larger images get the standard ImageNet preprocessing.
         """
         if given := as_transform(self.transform, images.native_size):
             return given

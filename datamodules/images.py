@@ -117,8 +117,10 @@ class ImageDataModule(BaseDataModule):
     def outlier_fingerprints(self) -> Tensor | None:
         """A 64-bit hash of the pixels of each outlier image, or None if there are no outliers.
 
-        Reading this raises an error if an outlier also appears in a validation, test or OOD
-        dataset. The test datasets of the matching benchmark are checked too, if they are on disk.
+        Outliers are extra training images that belong to no class. Training on test images would
+        inflate the results, so this property raises an error if an outlier also appears in a
+        validation, test or OOD dataset. If the training set belongs to a benchmark such as
+        CIFAR-10, the check includes those of the benchmark's test sets that are on disk.
         """
         if self.outliers is None:
             return None
@@ -168,8 +170,10 @@ class ImageDataModule(BaseDataModule):
     def state_dict(self) -> dict[str, int]:
         """Return the training loader's position if it is mid-epoch, and an empty dict otherwise.
 
-        Lightning saves this position too. However, it does not restore it if `configure_optimizers`
-        reads `trainer.estimated_stepping_batches`, as is usual with `OneCycleLR`.
+        A resumed run needs the position to continue with the next batch. Lightning saves its own
+        copy, but fails to restore it if `configure_optimizers` reads
+        `trainer.estimated_stepping_batches`, as is usual with `OneCycleLR`. The DataModule
+        therefore saves a second copy.
         """
         if self.trainer is None or self.trainer.is_last_batch:
             return {}

@@ -28,15 +28,16 @@ _VALUES_AT_ONCE = 2**21
 class Loader:
     """A data loader that yields normalised `(images, labels)` batches on the Trainer's device.
 
-    With several processes, each gets a part of every batch.
+    With several processes, each gets a part of every batch. If `outliers` is given, `outlier_count`
+    of those images are appended to each batch, with the label -1.
 
-    If `seed` is given, the images are shuffled and augmented. The randomness depends only on the
-    seed and the epoch, so a resumed run sees exactly the same batches. Each iteration over the
-    loader starts a new epoch, unless `set_epoch` has been called. In that case, iterating again
-    stays in the same epoch, but with a new order and new augmentations.
+    If `seed` is given, the images are shuffled and augmented. The default augmentation runs on the
+    device, and any other runs on the CPU. The randomness depends only on the seed and the epoch, so
+    a resumed run sees exactly the same batches.
 
-    If `outliers` is given, `outlier_count` of them are appended to each batch, with the label -1.
-    The default augmentation runs on the device, and any other runs on the CPU.
+    By default, each pass over the loader advances the epoch number by one. Once `set_epoch` has
+    been called, the caller controls that number instead. A second pass within the same epoch still
+    gets a new order and new augmentations.
     """
 
     def __init__(
@@ -131,9 +132,10 @@ class Loader:
         return torch.cat([part.contiguous().to(self._pixel_device) for part in parts])
 
     def _seed_of(self, epoch: int, repeat: int) -> int | None:
-        """Return the random seed for one iteration over the dataset.
+        """Return the random seed for one pass over the dataset.
 
-        `repeat` counts the earlier iterations in this epoch. The first uses the loader's own seed.
+        An epoch may have several passes, and `repeat` numbers them from 0. Pass 0 uses the loader's
+        own seed. Each later pass gets a different seed, so that its batches differ.
         """
         if self.seed is None or repeat == 0:
             return self.seed
@@ -201,10 +203,11 @@ class Loader:
         return (images - mean) / std
 
     def _draws(self, random: np.random.Generator, count: int) -> list[np.ndarray]:
-        """Return the random values for augmenting `count` images.
+        """Draw the random values for augmenting `count` images, and return a list of arrays.
 
-        The list holds the crop offsets (count, 2) and the flip flags (count,). If a further
-        transform is applied, a third array holds a seed for each image.
+        The first array holds the crop offsets, with shape (count, 2). The second says whether to
+        flip each image. With RandAugment, TrivialAugment or a user's transform, a third array holds
+        that transform's random seed for each image.
         """
         offsets = random.integers(2 * self.padding + 1, size=(count, 2))
         flips = (random.random(count) < 0.5) & self.flip

@@ -20,10 +20,11 @@ def callbacks_of(trainer: Trainer, kind: type[_Kind]) -> list[_Kind]:
 
 @contextmanager
 def weights_saved_at_epoch_end(trainer: Trainer, module: LightningModule) -> Iterator[None]:
-    """Temporarily load the averaged weights that this epoch's checkpoint will hold.
+    """Swap the module's weights for their running average, within the `with` block.
 
-    The module gets its training weights back when the `with` block ends. Without a
-    `WeightAveraging` callback, this does nothing.
+    The average comes from the Trainer's `WeightAveraging` callback, and is the same one that the
+    checkpoint at the end of this epoch will hold. If there is no such callback, the weights stay as
+    they are.
     """
     for averaging in callbacks_of(trainer, WeightAveraging):
         # This updates the average at most once an epoch, however often it is called.
@@ -61,8 +62,9 @@ def take_averaged_weights(trainer: Trainer, module: LightningModule) -> None:
 def resume_averaging(trainer: Trainer, module: LightningModule) -> None:
     """Restore the scheduler of `StochasticWeightAveraging` in a run that resumes mid-epoch.
 
-    The callback installs its learning rate scheduler when an epoch starts. Lightning skips that
-    hook for a resumed epoch, so the scheduler would miss a step.
+    The callback installs its learning rate scheduler in `on_train_epoch_start`. Lightning skips
+    that hook for a resumed epoch, so this function calls it. Otherwise the scheduler would be
+    installed an epoch late, and would miss a step.
     """
     for stochastic in callbacks_of(trainer, StochasticWeightAveraging):
         if trainer.current_epoch <= stochastic.swa_end:
@@ -82,7 +84,8 @@ def is_of_added_epoch(checkpoint: Mapping[str, Any]) -> bool:
     """Return whether a checkpoint was saved in the extra epoch of `StochasticWeightAveraging`.
 
     The callback adds a final epoch to recompute the BatchNorm statistics. Once averaging has begun,
-    this is the only epoch that does not update the average, which is how it is recognised.
+    it updates the average in every epoch except that one. A checkpoint is therefore from the extra
+    epoch if its last update of the average was in an earlier epoch.
     """
     for state in checkpoint.get("callbacks", {}).values():
         if "average_model_state" in state:
@@ -91,10 +94,10 @@ def is_of_added_epoch(checkpoint: Mapping[str, Any]) -> bool:
 
 
 def check_frozen_batch_norm(trainer: Trainer, module: LightningModule) -> None:
-    """Raise an error if `StochasticWeightAveraging` would reset the BatchNorm statistics.
+    """Raise an error if `StochasticWeightAveraging` is used on a model with BatchNorm layers.
 
-    Call this only for a module whose BatchNorm layers are frozen, since frozen layers cannot
-    recompute their statistics.
+    Call this only if the module's BatchNorm layers are frozen. The callback erases their running
+    statistics in order to recompute them, and frozen layers would be left with the erased values.
     """
     for stochastic in callbacks_of(trainer, StochasticWeightAveraging):
         if stochastic.pl_module_contains_batch_norm(module):

@@ -118,9 +118,12 @@ class OODCallback(Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Move this callback to the front of the Trainer's list of callbacks.
 
-        A weight-averaging callback restores the unaveraged weights in `on_validation_epoch_end`, so
-        this callback must measure first. Measuring earlier, during the validation, would restart
-        any loader with persistent workers that the validation also uses.
+        This callback should measure the averaged weights. It measures in `on_validation_epoch_end`,
+        the same hook in which a weight-averaging callback swaps those weights out again, so it must
+        run first.
+
+        An earlier hook would not work. This callback may share a loader with the validation loop,
+        and iterating over a loader with persistent workers would restart that loop's iteration.
         """
         others = [callback for callback in callbacks_of(trainer, Callback) if callback is not self]
         trainer.callbacks = [self, *others]  # type: ignore[attr-defined]

@@ -376,10 +376,10 @@ class ClassifierModule(RecordedModule):
         self.outliers = data.outlier_fingerprints
 
     def _is_as_built(self) -> bool:
-        """Return whether the hyperparameters alone describe how this module will be trained.
+        """Return whether the saved hyperparameters are enough to reproduce this module's training.
 
-        They do not if the user has supplied a function as the loss, optimiser or scheduler, or if
-        the network no longer has its initial random weights.
+        That requires two things. The loss, the optimiser and the scheduler must all be built-in
+        ones, chosen by name. The network must also still have its initial random weights.
         """
         has_function = callable(self._optimizer) or callable(self._rates.source)
         has_named_loss = self.criterion == self._named_loss

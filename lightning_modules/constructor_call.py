@@ -47,10 +47,12 @@ class ConstructorCall:
     def finish(self, stand_ins: Mapping[str, tuple[Any, Any]], ignored: Collection[str]) -> None:
         """Decide which value to save for each argument, after the constructor has returned.
 
+        A checkpoint can hold only plain values, such as numbers and strings. An argument that is a
+        Python object, such as a loss function, is therefore saved as a plain substitute.
+
         Args:
-            stand_ins: For each base-class argument that may be a Python object, the pair (object
-                that was given, plain value to save instead). If the plain value is None, None is
-                always saved in place of the argument.
+            stand_ins: A dict from the name of a base-class argument to the pair (value that was
+                given, substitute). A substitute of None is always used, even for a plain value.
             ignored: The names of the arguments that the subclass told `save_hyperparameters` to
                 ignore. They are not saved.
         """
@@ -67,8 +69,8 @@ class ConstructorCall:
     def watch(self, hparams: Mapping[str, Any], except_for: Collection[str] = ()) -> None:
         """Remember the initial `hparams`, so that `save` can detect later changes to them.
 
-        If a hyperparameter changes, its new value is saved as the constructor argument of the same
-        name. The names in `except_for` are not tracked.
+        For example, if `hparams.lr` is changed after construction, the checkpoint stores the new
+        value as the constructor's `lr` argument. The names in `except_for` are not tracked.
         """
         names = [name for name in self._values if name in hparams and name not in except_for]
         self._hparams_at_start = plain_items({name: hparams[name] for name in names})
@@ -136,14 +138,14 @@ class SavedCall:
 def saved_call(
     checkpoint: Mapping[str, Any], kind: type, ours: Mapping[str, Any], hparams: Mapping[str, Any]
 ) -> SavedCall:
-    """Return the arguments that a checkpoint holds for the constructor of the class `kind`.
+    """Read from a checkpoint the arguments with which to construct the module class `kind`.
 
     Args:
         checkpoint: The loaded checkpoint dict.
-        kind: The class that will be constructed.
+        kind: The class to construct: `ClassifierModule`, `OODModule` or a subclass of one.
         ours: The saved arguments of the base class, `ClassifierModule` or `OODModule`.
-        hparams: The saved hyperparameters. They are used if `kind` is a subclass that did not write
-            this checkpoint.
+        hparams: The saved hyperparameters. If `kind` has its own constructor and the checkpoint was
+            written by another class, they are used as constructor arguments too.
     """
     entry = checkpoint.get(_ENTRY, {})
     if has_our_constructor(kind):
@@ -173,10 +175,11 @@ def accepts(kind: type, name: str) -> bool:
 
 
 def _from_saved(saved: Mapping[str, Any], lost: Sequence[str]) -> SavedCall:
-    """Build a `SavedCall` from a checkpoint's arguments, keeping only the plain values.
+    """Sort a checkpoint's constructor arguments into usable and lost ones, as a `SavedCall`.
 
-    `lost` names the arguments that could not be saved. Any Python object in `saved` is added to
-    them, because the safe loader has replaced it with a placeholder.
+    Plain values in `saved`, such as numbers and strings, are usable. Any other Python object counts
+    as lost, because it was replaced with a placeholder when the file was safely unpickled. `lost`
+    names further lost arguments, which could not be saved in the first place.
     """
     values = plain_items(saved)
     return SavedCall(values, [*lost, *(name for name in saved if name not in values)])
@@ -185,8 +188,8 @@ def _from_saved(saved: Mapping[str, Any], lost: Sequence[str]) -> SavedCall:
 def _is_call_of(kind: type, entry: Mapping[str, Any]) -> bool:
     """Return whether a checkpoint's record of constructor arguments was written by class `kind`.
 
-    Either the class's name or its list of parameters must match, because one of them may have
-    changed since the checkpoint was saved.
+    A match of either the class's name or its list of parameters is enough. A checkpoint therefore
+    still loads after the user has renamed the class, or has added a parameter to it.
     """
     has_same_name = entry.get("constructor") == _constructor_of(kind).__qualname__
     has_same_parameters = entry.get("parameters") == list(inspect.signature(kind).parameters)
@@ -198,9 +201,10 @@ def _constructor_of(kind: type) -> Any:
 
 
 def _positional_names(kind: type, count: int) -> list[str]:
-    """Return the parameter names of the first `count` positional arguments of the class `kind`.
+    """Return the names of the first `count` positional parameters of the constructor of `kind`.
 
-    Arguments that its constructor collects in `*args` get the names that its base classes use.
+    If the constructor takes `*args`, they are assumed to be passed on to the base class, and get
+    the names of the base class's parameters.
     """
     names: list[str] = []
     for base in kind.__mro__:

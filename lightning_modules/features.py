@@ -40,8 +40,8 @@ def _takes_features(loss: Callable[..., Tensor]) -> bool:
 class FeatureReader:
     """Captures the input of a network's last layer, for a loss with a `features` parameter.
 
-    It uses forward hooks. They stay attached for a whole Trainer run, because `torch.compile`
-    traces a network together with its hooks.
+    It uses forward hooks. `torch.compile` makes a network's hooks part of the compiled graph, so
+    they should not change between steps. They therefore stay attached for a whole Trainer run.
     """
 
     def __init__(self, loss: Callable[..., Tensor]) -> None:
@@ -53,9 +53,10 @@ class FeatureReader:
         self._taken: dict[str, Tensor] = {}
 
     def start_run(self, loss: Callable[..., Tensor]) -> None:
-        """Remove the hooks, and check again whether the loss has a `features` parameter.
+        """Reset this reader at the start of a Trainer run.
 
-        The user may have replaced the loss or the network's last layer since the previous run.
+        The user may have replaced the network's last layer or the loss since the previous run. The
+        old forward hooks are therefore removed, and `loss` is checked for a `features` parameter.
         """
         self.detach()
         self._is_wanted = _takes_features(loss)

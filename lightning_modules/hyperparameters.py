@@ -22,14 +22,15 @@ _WITH_SAVED_FORM = ("loss", "optimizer", "scheduler", "class_weights", "mileston
 
 
 class Hyperparameters:
-    """The training settings of a `ClassifierModule`, kept in step with Lightning's `hparams`.
+    """The training settings of a `ClassifierModule`, kept in sync with Lightning's `hparams`.
 
-    The settings are the arguments of `ClassifierModule.__init__`, as plain values. They are stored
-    separately because a subclass may save other values in `hparams` under the same names.
+    The settings are the arguments of `ClassifierModule.__init__`, as plain values. A later
+    assignment such as `module.hparams.momentum = 0.8` normally changes the setting too.
 
-    If the user later assigns to `hparams.momentum` or another adjustable setting, the new value is
-    used, unless a subclass has taken that name for its own value. An assignment to `hparams.lr`
-    always takes effect, because Lightning's learning rate finder relies on that.
+    The settings are stored apart from `hparams` because a subclass may use the same name there for
+    something else, such as its own `momentum`. Assignments to that name then leave the setting
+    alone. The exception is `hparams.lr`, which always sets the learning rate, because Lightning's
+    learning rate finder relies on that.
     """
 
     def __init__(self, **given: Any) -> None:
@@ -48,7 +49,11 @@ class Hyperparameters:
         return self._values[name]
 
     def __setitem__(self, name: str, value: Any) -> None:
-        """Change a setting, and update `hparams` unless a subclass keeps its own value there."""
+        """Change a setting, and the entry of the same name in `hparams`.
+
+        If that entry differs from the setting's old value, a subclass is using the name for
+        something else, and the entry is left alone.
+        """
         if not differ(self._hparams.get(name), self[name]):
             self._hparams[name] = self.followed[name] = value
         self._values[name] = value
@@ -58,9 +63,10 @@ class Hyperparameters:
         module.save_hyperparameters(_UnequalToArrays({**self._values, **module.hparams}))
 
     def stand_ins(self) -> dict[str, tuple[Any, Any]]:
-        """Return the plain values to save in place of arguments that may be Python objects.
+        """Return what a checkpoint should store for the arguments that may be Python objects.
 
-        The result maps each such argument's name to (value that was given, value to save).
+        The result maps each such argument's name to the pair (value that was given, value to save).
+        For example, a loss function is saved as a placeholder string.
         """
         saved = {name: self._values[name] for name in _WITH_SAVED_FORM}
         # These are saved as part of the model's description.
@@ -103,10 +109,11 @@ class Hyperparameters:
 
 
 class _UnequalToArrays(dict[str, Any]):
-    """A dict that NumPy arrays and pandas objects compare with as a whole, not element-wise.
+    """A dict for which `== array` gives a single False, instead of an array of booleans.
 
-    Lightning's `save_hyperparameters` compares the dict that it is given with each constructor
-    argument. An element-wise result would make that comparison fail.
+    Lightning's `save_hyperparameters` uses `==` to compare the dict that it is given with each
+    constructor argument. With an ordinary dict, an argument that is a NumPy array or a pandas
+    object would be compared element-wise, and Lightning would fail on the result.
     """
 
     __array_ufunc__ = None

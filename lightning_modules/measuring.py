@@ -16,8 +16,10 @@ from protomask.jobs.setup import Setup
 def fitted_scorer(setup: Setup, detectors: Any, images: ImageSet, trainer: Trainer) -> Scorer:
     """Fit the OOD detectors on the training images, and return a `Scorer` that runs them.
 
-    The work is divided among the Trainer's processes. If no detector needs training images,
-    `images` is used instead to find the form of the model's input.
+    The training images come from `setup`, and the work is divided among the Trainer's processes.
+
+    The model is first run on sample images, to find the shape of its input. Those are normally
+    training images. If no detector needs the training set, they come from `images` instead.
     """
     choice = setup.choose(detectors)
     train = setup.selection.train() if choice.needs_training_images else None

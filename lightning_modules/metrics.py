@@ -31,9 +31,10 @@ class EpochMean(MeanMetric):
             return [float(self.mean_value), float(self.weight)]
 
     def start_from(self, sum_and_count: list[float], processes: int) -> None:
-        """Restore a saved sum and count, divided equally among the processes.
+        """Restore the running sum and count from a checkpoint.
 
-        torchmetrics adds up the states of all processes when it computes the mean.
+        The saved values are totals over all processes, and torchmetrics will add up the processes'
+        states again when it computes the mean. Each process therefore gets `1 / processes` of them.
         """
         total, count = sum_and_count
         self.mean_value.fill_(total / processes)
@@ -91,9 +92,10 @@ class StageMetrics(nn.ModuleDict):
             self.up_to_date(stage)
 
     def log_to(self, module: LightningModule, stage: str, loader: int = 0) -> None:
-        """Log a stage's metrics through the module, for Lightning to report at the epoch's end.
+        """Pass the metrics of one stage, such as `val/`, to `module.log`.
 
-        `loader` is the index of the dataloader. If there are several, call this after every step.
+        Lightning reports them at the end of the epoch. `loader` is the index of the dataloader. If
+        the stage has several dataloaders, call this method after every step.
         """
         for name, metric in self.up_to_date(stage, loader).items():
             if name == f"{stage}loss" and not self._logs_loss:

@@ -27,11 +27,12 @@ _FROM_FILE: ContextVar[Mapping[str, Any] | None] = ContextVar("from_file", defau
 
 @contextmanager
 def running_no_code_from(arguments: Mapping[str, Any]) -> Iterator[None]:
-    """Within the `with` block, forbid building a network from code that a checkpoint names.
+    """Keep a checkpoint from running code through a model name, within the `with` block.
 
-    A model name such as `FILE.py:NAME` runs that file, so it must not come from an untrusted
-    checkpoint. `arguments` holds all constructor arguments that were read from the checkpoint,
-    because a subclass may use any of them as the model's name.
+    Building a model named `FILE.py:NAME` runs that file, which is unsafe if the name came from an
+    untrusted checkpoint. Within the block, such a name raises an error if it occurs in `arguments`,
+    the constructor arguments that were read from the checkpoint. All arguments are searched,
+    because a subclass may take the model's name under any keyword.
     """
     token = _FROM_FILE.set(arguments)
     try:
@@ -43,7 +44,7 @@ def running_no_code_from(arguments: Mapping[str, Any]) -> Iterator[None]:
 def named_network(
     name: str, num_classes: int, depth: int | None, transform: Any, classes: Sequence[str] | None
 ) -> tuple[nn.Module, ModelSpec]:
-    """Build the named architecture with random weights, and return it with its `ModelSpec`."""
+    """Build the architecture `name` with random weights, and return `(network, ModelSpec)`."""
     _check_not_from_file(name)
     numbers = tuple(map(str, range(num_classes)))
     network, spec = model_to_train(None, numbers, None, arch=name, transform=transform, depth=depth)

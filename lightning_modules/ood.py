@@ -247,10 +247,11 @@ class OODModule(RecordedModule):
             self._measure(self.scorer)
 
     def _has_listeners(self) -> bool:
-        """Return whether there are OOD datasets, and a logger or callback to use their metrics.
+        """Return whether the OOD metrics are worth computing, because something will read them.
 
-        Progress bars do not count. The commands compute their own metrics, so this module can skip
-        the work if nothing else would read the result.
+        That requires at least one OOD dataset, and a logger or a callback other than a progress
+        bar. The command-line tools compute the metrics themselves, so without a logger or a
+        callback this module would only duplicate their work.
         """
         listeners = [
             callback
@@ -294,7 +295,10 @@ class OODModule(RecordedModule):
         return {"label": predicted, **dict(zip(names, scores.T, strict=True))}
 
     def _parts_of(self, batch: Any) -> tuple[Scorer, list[Batch]]:
-        """Return the fitted scorer, and a loader's batch split into `Batch` objects for scoring."""
+        """Prepare to score a data loader's batch, and return `(fitted scorer, list of batches)`.
+
+        The list holds the same images as `Batch` objects, which are the scorer's input type.
+        """
         if isinstance(batch, Batch):
             assert self.scorer is not None
             return self.scorer, [batch]

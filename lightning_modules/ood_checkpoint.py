@@ -19,7 +19,8 @@ def add_entry(
 ) -> None:
     """Write an `OODModule`'s constructor arguments and fitted detectors into a checkpoint dict.
 
-    If the model is a `ClassifierModule` with a description of its network, that is written too.
+    If the model is a `ClassifierModule` that has a `ModelSpec` (its architecture, classes and
+    preprocessing), the spec is written too.
     """
     checkpoint[_ENTRY] = {
         "format_version": _FORMAT_VERSION,
@@ -33,7 +34,8 @@ def add_entry(
 def entry_of(checkpoint: Mapping[str, Any]) -> Mapping[str, Any]:
     """Return the arguments and fitted detectors that an `OODModule` stored in a checkpoint.
 
-    An older checkpoint has no such entry, and gives one with no arguments and no detectors.
+    The result is a dict with the keys "format_version", "arguments" and "fitted". For an older
+    checkpoint that stored none of this, "arguments" is empty and "fitted" is None.
     """
     entry = checkpoint.get(_ENTRY, {"format_version": 0, "arguments": {}, "fitted": None})
     if entry["format_version"] > _FORMAT_VERSION:

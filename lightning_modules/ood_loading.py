@@ -74,10 +74,10 @@ def _rebuilt_network(checkpoint: Mapping[str, Any], path: Path) -> nn.Module:
 
 
 def _as_described(model: Any, checkpoint: Mapping[str, Any], path: Path) -> Any:
-    """Wrap a bare network in a `ClassifierModule` with the checkpoint's preprocessing and classes.
+    """Wrap a plain `nn.Module` in a `ClassifierModule` that has the checkpoint's `ModelSpec`.
 
-    The model is returned unchanged if it is not a bare network, or if the checkpoint does not
-    describe it.
+    The spec supplies the preprocessing and the class names. If the checkpoint has no spec, or if
+    `model` is already a `ClassifierModule` or is not a module at all, `model` is returned as it is.
     """
     spec = stored_spec(checkpoint, path)
     if spec is None or isinstance(model, ClassifierModule) or not isinstance(model, nn.Module):

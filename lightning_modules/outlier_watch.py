@@ -24,7 +24,8 @@ class OutlierWatch:
     def start_epoch(self, trainer: Trainer) -> None:
         """Record that an epoch has started from its first batch.
 
-        This is not called for an epoch that is resumed midway, so its end triggers no check.
+        Only such an epoch is checked for outlier images when it ends. Lightning skips this call for
+        an epoch that resumes midway, whose remaining batches could lack outliers by chance.
         """
         self._saw_epoch_start = True
         if trainer.global_step == 0:

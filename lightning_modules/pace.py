@@ -16,9 +16,10 @@ _KEYS = ("scheduler", "interval", "frequency", "monitor", "strict", "name", "red
 
 
 def as_config(choice: Any) -> dict[str, Any]:
-    """Return Lightning's scheduler dict for `choice`, which is a scheduler or already such a dict.
+    """Return `choice` in the form of Lightning's scheduler dict, `{"scheduler": ..., ...}`.
 
-    Raise an error if the dict has an unknown key or an invalid value.
+    A bare scheduler is wrapped in such a dict. A dict is validated and copied, and an unknown key
+    or an invalid value raises an error.
     """
     if not isinstance(choice, Mapping):
         return {"scheduler": choice}
@@ -99,7 +100,7 @@ def parts_of(scheduler: Any) -> Iterator[Any]:
 
 
 def cycles_in(scheduler: Any) -> list[OneCycleLR | CyclicLR]:
-    """Return every `OneCycleLR` and `CyclicLR` in a scheduler, which may be one itself."""
+    """Return the `OneCycleLR` and `CyclicLR` objects among a scheduler and those nested in it."""
     return [part for part in parts_of(scheduler) if isinstance(part, OneCycleLR | CyclicLR)]
 
 

@@ -29,8 +29,9 @@ from protomask.errors import InputError
 class RatePlan:
     """Builds a module's learning rate scheduler, and rebuilds it when its inputs change.
 
-    A scheduler reads the optimiser's learning rate only once. Lightning's `LearningRateFinder` and
-    `BatchSizeFinder` change `hparams.lr` and the number of batches after that.
+    A scheduler fixes its initial learning rate and its length when it is built. Lightning's
+    `LearningRateFinder` may then change `hparams.lr`, and its `BatchSizeFinder` may change the
+    number of batches. Only a new scheduler picks up those changes.
 
     Args:
         choice: The module's `scheduler` argument.
@@ -62,8 +63,9 @@ class RatePlan:
     ) -> dict[str, Any]:
         """Build the scheduler for a new optimiser, and return Lightning's scheduler dict.
 
-        `has_own_rate` is true if a user's function has built the optimiser and set its learning
-        rate. That rate is then copied to `hparams.lr`, unless `hparams.lr` has been assigned to.
+        `has_own_rate` is true if the optimiser came from a user's function, which chose its own
+        learning rate. That learning rate is normally copied to `hparams.lr`. If the user or a
+        learning rate finder has already changed `hparams.lr`, the changed value is used instead.
         """
         trainer, settings = module.trainer, self._settings
         self._first_rates = [_rate_of(group) for group in optimizer.param_groups]
@@ -193,8 +195,9 @@ class RatePlan:
     def _check_uses_rate(self, scheduler: Any, lr: float) -> None:
         """Raise an error if a cyclic scheduler would ignore a change of the learning rate.
 
-        `OneCycleLR` and `CyclicLR` set their own minimum and maximum rates. If these stay the same
-        after `hparams.lr` has changed, then the change has had no effect.
+        `OneCycleLR` and `CyclicLR` take their minimum and maximum learning rates from their own
+        arguments, not from the optimiser. If `scheduler` was rebuilt for a new `lr` but has the
+        same minimum and maximum as before, it has ignored the new value.
         """
         cycles = cycles_in(scheduler)
         bounds = [(list(cycle.base_lrs), getattr(cycle, "max_lrs", None)) for cycle in cycles]
@@ -238,9 +241,11 @@ def _position_of(scheduler: Any) -> int:
 def _skip_finders(trainer: Trainer) -> bool:
     """Remove Lightning's `LearningRateFinder` from a resumed run, and return whether it had one.
 
-    A search at the start of `fit` makes Lightning discard the checkpoint's epoch and optimiser
-    state, so the run would start over. `BatchSizeFinder` has the same effect, and raises an error
-    here. Subclasses that search at another time are left alone.
+    The finder searches for a learning rate at the start of `fit`. That search makes Lightning
+    discard the checkpoint's epoch and optimiser state, so the run would start over. A
+    `BatchSizeFinder` would do the same, and this function raises an error if it finds one.
+
+    A subclass of either finder is kept if it overrides `on_fit_start` to search at another time.
     """
     for size_finder in callbacks_of(trainer, BatchSizeFinder):
         if type(size_finder).on_fit_start is BatchSizeFinder.on_fit_start:

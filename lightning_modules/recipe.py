@@ -38,7 +38,8 @@ _TRAINER_SETTINGS = (
 def recipe_under(trainer: Trainer, module: LightningModule) -> dict[str, Any] | None:
     """Return all settings that determine this training run, except for the seed.
 
-    Return None if they cannot be known in full, as with a user's subclass or callback.
+    Return None if a user's own code, such as a subclass or a callback, may affect the training. The
+    settings would then be an incomplete description of the run.
     """
     data: Any = getattr(trainer, "datamodule", None)
     if not (_is_ours(module) and _is_ours(data)):

@@ -98,10 +98,10 @@ class Refitter:
         return restored_scorer(saved, self._setup(model, data, images).start(images))
 
     def _setup(self, model: ModelChoice, data: Any, images: ImageSet) -> Setup:
-        """Return the `Setup` that opens the model and the training images for the detectors.
+        """Return a `Setup`, which holds the model and the training images for fitting detectors.
 
-        If the Trainer has a DataModule, `data`, its preprocessing, batch size and number of workers
-        are used.
+        `data` is the Trainer's DataModule, or None. A DataModule supplies the batch size and the
+        number of workers. It also supplies the preprocessing if the model has none.
         """
         if model.transform is None and hasattr(data, "transform_for"):
             model = replace(model, transform=data.transform_for(images))

@@ -132,10 +132,11 @@ def _instance(kind: type, arguments: Mapping[str, Any], folder: Path) -> Any:
 
 
 def _argument(name: str, value: Any, hint: Any, owner: str, folder: Path) -> Any:
-    """Convert a value from the settings to the type `hint`, for argument `name` of class `owner`.
+    """Convert a value from the settings to the type that a constructor's argument declares.
 
-    If the type is a dataclass or one of Lightning's plugin or accelerator classes, it is
-    instantiated.
+    `hint` is that type, `name` is the argument's name, and `owner` is its class's name. If `hint`
+    is a dataclass or one of Lightning's plugin or accelerator classes, an instance is built from
+    `value`.
     """
     if value is None or holds_object(value):
         return value

@@ -74,8 +74,9 @@ def open_sets(settings: Settings, rule: SplitRule = hold_out) -> TrainingSets:
 def divide_images(settings: Settings, sets: TrainingSets, split_rule: int) -> RunData:
     """Choose the images that the optimiser trains on, and open any OOD datasets to monitor.
 
-    `split_rule` is the version of the rule for holding images out. A run that was started by an
-    older release is split again with its original rule, so that it keeps the same images.
+    The algorithm that splits off held-out images has changed between releases, and `split_rule` is
+    the version to use. A resumed run passes the version that it began with, so that it keeps the
+    same training images.
     """
     class_weights = sets.class_weights() if settings.model.fits_head else None
     rule = _EARLIER_SPLIT_RULES.get(split_rule, hold_out)

@@ -77,10 +77,11 @@ class RunFolder:
         write(self.recipe, record.as_yaml(ckpt))
 
     def move_outdated_guards(self, network: nn.Module) -> None:
-        """Move the old `weights.ckpt` and its guard files to a subfolder if `network` has changed.
+        """Move the old `weights.ckpt` and its `.guard` files to a subfolder if training changed it.
 
-        A guard file holds an OOD detector and a threshold for one set of weights. Left next to
-        newer weights, it would silently keep making predictions with the old ones.
+        The weights have changed if those of `network` differ from the file's. A `.guard` file holds
+        an OOD detector and a threshold for one set of weights. If it stayed next to the new
+        weights, it would look up to date, but would keep making predictions with the old ones.
         """
         guards = self._guards()
         if not guards:
@@ -117,9 +118,10 @@ def choose_folder(settings: Settings, spec: ModelSpec) -> RunFolder:
 
 
 def _place_after_move(ckpt: str | None, earlier: Path) -> str | None:
-    """Return the path of the initial checkpoint `ckpt`, after an earlier run has been moved.
+    """Return the current path of `ckpt`, the checkpoint that training starts from.
 
-    If the checkpoint was one of that run's files, it is now in the folder `earlier`.
+    A new run moves the previous run's files to the subfolder `earlier`. If `ckpt` was one of those
+    files, return its path in that subfolder. Otherwise return `ckpt` unchanged.
     """
     start = Path(ckpt or "").expanduser()
     moved = earlier / start.name

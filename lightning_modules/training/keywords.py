@@ -119,10 +119,10 @@ def _depth(values: Mapping[str, Any], given: Collection[str]) -> int:
 def _learning_rate(
     values: Mapping[str, Any], given: Collection[str], typed: Collection[str]
 ) -> float:
-    """Return the initial learning rate, which for Adam defaults to 0.001 instead of SGD's 0.1.
+    """Return the initial learning rate, which by default is 0.1 for SGD and 0.001 for Adam.
 
-    `given` names all settings that the user chose, and `typed` names those that did not come from a
-    settings file.
+    `given` names all settings that the user chose, directly or in a settings file. `typed` names
+    only those chosen directly, as a keyword or a command-line flag.
     """
     # If the optimiser overrides a settings file, the file's learning rate was not meant for it.
     chosen_for_optimizer = typed if "optimizer" in typed else given

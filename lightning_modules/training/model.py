@@ -79,16 +79,18 @@ class RunModule(ClassifierModule):
         self._is_resumed = is_resumed
 
     def _is_stopped_within_epoch(self) -> bool:
-        """Return False, so that the metrics of an interrupted epoch are not logged.
+        """Always return False, which turns off the logging of an interrupted epoch's metrics.
 
-        The resumed run logs them instead, so each epoch has exactly one point on the curves.
+        The base class logs a partial epoch when this method returns True. Here, the resumed run
+        will finish that epoch and log it, so logging it now would put it on the curves twice.
         """
         return False
 
     def prepare_data(self) -> None:
         """Move any earlier run's files out of the output folder, and write `recipe.yaml`.
 
-        Lightning calls this hook on the main process, at the only safe moment. All processes have
-        read their inputs, which may be in the folder, and no logger has written to the folder yet.
+        Lightning calls this hook on the main process. Any earlier, another process might still need
+        an input file from the folder. Any later, a logger might already have written the new run's
+        files there.
         """
         self._folder.begin(self._run_record, self._is_resumed)

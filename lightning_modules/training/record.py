@@ -47,8 +47,9 @@ class Record:
     ) -> "Record":
         """Build a `Record` from the settings, leaving out any that refer to Python code.
 
-        A settings file may not refer to code. This excludes an `arch` that names a user's class or
-        function, and any object among the Trainer's arguments.
+        The record is written to `recipe.yaml`, and a settings file is not allowed to refer to code.
+        Two things are therefore left out: an `arch` that names a user's class or function, and any
+        Python object among the Trainer's arguments.
         """
         arch = None if names_code(values["arch"]) else values["arch"]
         trainer, left_out = _without_objects(values["trainer"])

@@ -142,10 +142,11 @@ class StoredRun:
             raise self._began_with("outliers that it is no longer given")
 
     def _check_changed_settings(self) -> None:
-        """Warn if the training settings differ from those of the saved run.
+        """Warn if the training settings differ from those of the run that is being resumed.
 
-        Raise an error instead if a setting differs only because the user left it out, or if the run
-        has finished, so that the change could have no effect.
+        Two cases raise an error instead. In the first, the user has left out a setting that the
+        saved run had, so it would fall back to its default by accident. In the second, the saved
+        run has already finished, so no training step would use the new value.
         """
         changed = {name: value for name, value in self._changed.items() if name in _CHANGEABLE}
         if not changed:

@@ -25,9 +25,10 @@ def make_run_trainer(
 ) -> tuple[Trainer, LastCheckpoint | None]:
     """Build the Trainer for a training run, and return `(trainer, checkpoint callback)`.
 
-    The callback saves `last.ckpt`, and is None if checkpointing is off. Set `has_other_batches` if
-    the run resumes with a different batch size, image limit or seed. An interrupted epoch then
-    starts again.
+    The callback saves `last.ckpt`, and is None if checkpointing is off.
+
+    Set `has_other_batches` if the run resumes with a different batch size, image limit or seed. The
+    saved position within an epoch is then meaningless, so an interrupted epoch is restarted.
     """
     given = _given_arguments(settings, folder)
     callbacks: list[Callback] = [StopIfDiverged()]
@@ -85,9 +86,10 @@ def _default_precision(device: str) -> str:
 
 
 class _SafeFiles(TorchCheckpointIO):
-    """Writes Lightning's checkpoints atomically, and reads them without running code.
+    """A Lightning plugin that writes checkpoints atomically, and reads them without running code.
 
-    With `restarts_epoch`, a run that was stopped within an epoch starts that epoch again.
+    If `restarts_epoch` is true, a checkpoint that was saved mid-epoch resumes from the start of
+    that epoch.
     """
 
     def __init__(self, restarts_epoch: bool) -> None:

@@ -24,9 +24,9 @@ _NO_REASON, _OUT_OF_TIME = 0, 1
 
 
 class SignalledError(Exception):
-    """Raised to leave `Trainer.fit` immediately after a stopping run has saved its checkpoint.
+    """An exception that ends `Trainer.fit` at once, after an interrupted run saved its checkpoint.
 
-    It skips the validation and the end-of-epoch hooks that Lightning would otherwise run.
+    Raising it skips the validation and the end-of-epoch hooks that Lightning would otherwise run.
     """
 
 
@@ -36,8 +36,9 @@ class LastCheckpoint(Checkpoint):
     SIGTERM and SLURM's SIGUSR1 stop the run after the current step. Lightning's own signal handlers
     would either save nothing, or save in the middle of a step.
 
-    This callback also enforces `max_steps` and `max_time`. If Lightning enforced them, a resumed
-    run would repeat the end of an epoch, and would get no new time allowance.
+    This callback also enforces `max_steps` and `max_time`, because Lightning's own limits do not
+    resume well. A resumed run would repeat the end of an epoch, and the time spent before the stop
+    would still count against `max_time`.
 
     Args:
         path: The checkpoint file, which is overwritten each time.

@@ -25,8 +25,8 @@ from protomask.files import is_scratch
 def subfolders_of(images: ImageSet, source: Any) -> list[str]:
     """Return the subfolder that each image lies in, such as `camera_1/scratched`.
 
-    `source` is the path, or the list of paths, that the images were read from. For a table with
-    labels, an array or a data loader, each image's class name is returned instead.
+    `source` is the path, or the list of paths, that the images were read from. If the images came
+    from a labelled table, an array or a data loader, their class names serve as the subfolders.
     """
     classes = class_of_each(images)
     paths = [Path(path).expanduser() for path in paths_in(source)]
@@ -44,10 +44,14 @@ def subfolders_of(images: ImageSet, source: Any) -> list[str]:
 
 
 def _subfolders_in_list(images: ImageSet, paths: Sequence[Path]) -> list[str]:
-    """Return each image's folder relative to the common parent of all the images' folders.
+    """Return the subfolder of each image, for a dataset that was given as a list of paths.
 
-    `paths` are the files and folders that the user listed. A file that was listed individually was
-    chosen on purpose, so its real folder is ignored, and it is counted with the first folder.
+    `paths` holds the files and folders that the user listed. Subfolders are relative to their
+    common parent, so listing `parts/a` and `parts/b` gives `a` and `b`.
+
+    The result is used to detect a mix of subfolders that the user may not have intended. A file
+    that was listed by name is clearly intended, so it is reported as lying in the first subfolder,
+    wherever it really is.
     """
     listed_files = {path for path in paths if not path.is_dir()}
     files = [Path(name) for name in images.names]
@@ -99,10 +103,11 @@ def refuse_unsorted_subfolders(subfolders: Collection[str], origin: str) -> None
 def with_named_subfolders(
     images: ImageSet, subfolders: Sequence[str], names: Collection[str]
 ) -> ImageSet:
-    """Relabel the images that lie in a subfolder listed in `names`, with that name as their class.
+    """Return the dataset with some images relabelled after the subfolder that they lie in.
 
-    `subfolders` holds each image's subfolder. A name matches at any depth: `scratched` matches
-    `scratched`, `camera_1/scratched` and `scratched/deep`.
+    `subfolders` holds each image's subfolder, and `names` lists the folder names to use as classes.
+    For example, with the name `scratched`, the images in `scratched`, `camera_1/scratched` and
+    `scratched/deep` all get the class `scratched`. Other images keep their class.
     """
     classes = class_of_each(images)
     changed = False

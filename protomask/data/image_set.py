@@ -116,9 +116,11 @@ class ImageSet:
     def with_its_scale(self, transform: Transform) -> Transform:
         """Return the transform with `white_level=65535` if this dataset uses the full 16-bit range.
 
-        On its own, a dark 16-bit image looks the same as a bright image from a 10-bit sensor.
-        Storing the white level in the transform removes that ambiguity for later images. A white
-        level that is already set is kept.
+        The white level is the pixel value that means white. One file may not reveal it: values up
+        to 1000 could be a dark 16-bit image, or a bright image from a 10-bit sensor. Once the level
+        is stored in the transform, later dark images are scaled like this dataset.
+
+        If the transform already has a white level, it is returned unchanged.
         """
         if transform.white_level or self.folder is None:
             return transform
@@ -129,7 +131,10 @@ class ImageSet:
         return transform
 
     def originals(self) -> "ImageSet | None":
-        """Return this dataset if its images can be read again at full size, and None otherwise."""
+        """Return a dataset from which the images can be read again at their original size.
+
+        A dataset of files or an array returns itself. The subclass for data loaders returns None.
+        """
         return self
 
     @property
@@ -169,11 +174,14 @@ class ImageSet:
     def batches(
         self, transform: Transform | None, size: int, rank: int = 0, processes: int = 1
     ) -> Iterable[Batch]:
-        """Return the batches that the process `rank` handles, out of `processes` processes.
+        """Return this process's share of the dataset's batches, in a run with several processes.
 
-        Whole batches of `size` images are dealt out in turn, so their content does not depend on
-        the number of processes. A process that runs out of images gets an empty batch, whereas a
-        DistributedSampler would repeat images.
+        Batches of `size` images are assigned round robin. With `processes=2`, rank 0 gets batches
+        0, 2, 4 and so on, and rank 1 gets the others. Each batch therefore holds the same images
+        for any number of processes.
+
+        If the batches do not divide evenly, a process gets an empty last batch. Unlike with a
+        `DistributedSampler`, no image is repeated.
         """
 
         def load(start: int, rows: tuple[int, ...]) -> Tensor:
@@ -200,10 +208,11 @@ class ImageSet:
         )
 
     def example(self, transform: Transform | None, size: int) -> Tensor | None:
-        """Return a few model inputs if their shape cannot be told from the transform alone.
+        """Return a few images that show the shape of the model's input, or None if not needed.
 
-        Files and arrays always get the transform's shape, so this returns None. The subclass for
-        data loaders returns the first few images.
+        Images from files and arrays are resized to `transform.shape`, so the shape is known and
+        this class returns None. A data loader may yield any shape, so its subclass returns the
+        first few images.
         """
         return None
 
@@ -217,10 +226,12 @@ class ImageSet:
         return content_keys(contents, self.items.shape[1:] or self.jpeg_decoder)
 
     def stamp(self, batch: Batch) -> str | None:
-        """Return a hash of the metadata of the batch's files, which changes when any file changes.
+        """Return a hash of the paths, sizes and timestamps of the batch's files.
 
-        While this hash stays the same, the files need not be read to compute `keys` again. Return
-        None for images in an array, or if the file system gives no such guarantee.
+        It is a cheap test for changes. If it is the same as in an earlier run, the content hashes
+        from `keys` are still valid, and the files need not be read again.
+
+        Return None if the images are in an array, or if the timestamps cannot be relied on.
         """
         if self.folder is None:
             return None
@@ -233,9 +244,10 @@ class ImageSet:
         return self.spread(PROBE_IMAGES).load(required(transform))
 
     def keep_previews(self) -> None:
-        """Make sure that `image` can be called after the dataset has been iterated over.
+        """Ask the dataset to keep its images available for display after it has been read.
 
-        Files and arrays need no preparation. The subclass for data loaders keeps small copies.
+        Files and arrays can be read again at any time, so this class does nothing. The subclass for
+        data loaders keeps a thumbnail of each image, which the method `image` then returns.
         """
 
     def with_thumbnails(self, thumbnails: Tensor, labels: np.ndarray) -> "ImageSet":

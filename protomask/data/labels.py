@@ -42,10 +42,11 @@ def class_list(classes: Any) -> tuple[str, ...] | None:
 
 
 def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, ...]:
-    """Return the class names of a training set, or the class numbers as text if it has no names.
+    """Return the class names of a training set.
 
-    `num_classes` is the model's number of classes, if known. Labels that run from 1 to the number
-    of classes get the names "1", "2" and so on.
+    If the set has only numeric labels, the names are those numbers as text: "0", "1" and so on. If
+    its labels run from 1 to N for N classes, the names start at "1" instead. `num_classes` is the
+    model's number of classes, if known.
     """
     if images.labels is None:
         raise InputError(
@@ -86,8 +87,9 @@ def _refuse_missing_values(images: ImageSet) -> None:
 def check_names_for_training(images: ImageSet, names: Sequence[str]) -> None:
     """Raise an `InputError` if the list of class names seems to start with a header line.
 
-    The sign of a header is that exactly one name has no images: the first name, or the last one if
-    the labels are numbers.
+    A header such as `name` would be read as an extra class, so exactly one class would have no
+    images. If the images are labelled by name, that class is the header itself. If they are
+    labelled by number, the header shifts every name by one, and the last class has no images.
     """
     if images.labels is None or images.sampled:
         return
@@ -107,10 +109,10 @@ def _has_word_labels(images: ImageSet) -> bool:
 
 
 def text_order(images: ImageSet, classes: Sequence[str]) -> tuple[str, ...] | None:
-    """Return numeric class names in the order of torchvision's ImageFolder (0, 1, 10, 2).
+    """Return numeric class names sorted as strings, such as `("0", "1", "10", "2")`.
 
-    Return None if the dataset's class folders are not plain numbers, or if `classes` already has
-    that order.
+    This is the order in which torchvision's `ImageFolder` numbers such class folders. Return None
+    if `classes` is already in that order, or if the folders' names are not plain numbers.
     """
     if images.classes is None or not all(map(str.isdecimal, classes)):
         return None
@@ -125,10 +127,11 @@ def _numbers(count: int, first: int = 0) -> tuple[str, ...]:
 
 
 def _folder_names(images: ImageSet, classes: Sequence[str]) -> Sequence[str]:
-    """Return the names under which the model's `classes` appear in this dataset.
+    """Return the names that this dataset's folders use for the model's `classes`.
 
-    These are `classes` themselves, unless the dataset's folders are ImageNet's WordNet ids (such as
-    `n01440764`). The ids are then returned, in the order of the model's outputs.
+    Normally the folders use the same names, and `classes` is returned. ImageNet's folders are named
+    by WordNet id instead, such as `n01440764` for "tench". For such a dataset, the ids are
+    returned, in the order of the model's outputs.
     """
 
     def are_ids(names: Sequence[str] | None) -> bool:
@@ -235,9 +238,9 @@ def _refuse_merging(images: ImageSet, named: Sequence[str], outputs: Sequence[An
 def _from_numbers(labels: np.ndarray, classes: Sequence[str], origin: str) -> np.ndarray:
     """Convert a dataset's numeric labels to the indices of the model's outputs.
 
-    A label is normally the index itself. If the model's `classes` are named by other numbers, such
-    as 10, 20 and 30, labels are matched to those names. Labels from 1 to N are shifted to start at
-    0.
+    A label is normally the index itself, with two exceptions. If the model's `classes` are named
+    "10", "20" and "30", for example, the label 20 becomes the index 1. If the labels run from 1 to
+    N for a model with N classes, 1 is subtracted from each.
     """
     present, places = np.unique(labels, return_inverse=True)
     are_outputs = set(map(_loose_name, classes)) == set(_numbers(len(classes)))

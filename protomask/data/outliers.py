@@ -41,10 +41,11 @@ class Noise(ImageSet):
 def resampled(
     images: ImageSet, transform: Transform, count: int, random: np.random.Generator
 ) -> Tensor:
-    """Return a batch of `count` random crops of random images, each resized with a random filter.
+    """Return a batch of `count` random crops of randomly chosen outlier images.
 
-    With a single resampling filter, a network could learn to recognise outliers by their resizing
-    artefacts. Images in an array that already have the target size are not cropped.
+    Each crop is resized with a random interpolation method, such as bilinear or bicubic. If all
+    outliers were resized in the same way, a network could learn to recognise them by the resizing
+    artefacts. Images in an array that already have the target size are used whole.
     """
     rows, size = random.integers(len(images), size=count), np.array(transform.shape[:0:-1])
     if images.folder is None and transform.keeps(*images.items.shape[1:3]):

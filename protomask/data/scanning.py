@@ -35,7 +35,7 @@ class Decoded(NamedTuple):
     sizes: list[tuple[int, int]]
 
     def readable(self, items: Sequence[Any]) -> list[Any]:
-        """Filter `items`, which has one entry per input image, to those of the readable images."""
+        """Given one item per input image, return only the items of the images that were decoded."""
         return [item for at, item in enumerate(items) if at not in self.errors]
 
 
@@ -61,11 +61,12 @@ def scan_paths(
 ) -> Iterator[tuple[list[str], Decoded, list[ImageSource]]]:
     """Decode the images at `paths` lazily, and yield the readable ones in batches.
 
-    Each item is a tuple of the images' names, the decoded batch, and each image's original file or
-    pixels. A path may be an image, a folder of any size, or a dataset file.
+    A path may be an image, a folder of any size, or a dataset file. Each batch is a tuple of three
+    values: the images' names, a `Decoded` with the resized images, and the images' sources (their
+    file paths or original arrays).
 
-    `on_unreadable` is called with the error for each unreadable image. `on_counted` is called once
-    before the first batch, with the number of images, counted up to 10,000.
+    `on_unreadable` is called with the error for each unreadable image. `on_counted` is called
+    before the first batch with the total number of images, or with 10,000 if there are more.
     """
     listed = (pair for path in paths for pair in named_images(path, sources))
     first = list(islice(listed, _COUNTED))

@@ -48,8 +48,9 @@ class Sets:
 class Selection:
     """The settings that decide which datasets a run uses, with methods to open them.
 
-    A dataset that the user gives has priority. Next comes the split recorded in the checkpoint, and
-    last the benchmark's dataset.
+    Each dataset, such as the test set, can come from three places. In order of priority, these are
+    the user's arguments, the train/held-out split that is recorded in the checkpoint, and the
+    benchmark.
     """
 
     sources: Sources = field(default_factory=Sources)
@@ -88,7 +89,11 @@ class Selection:
         return self.open(self._given_or_from_benchmark(given, "id"), self.limit, role)
 
     def validation(self, given: Any, role: Literal["val_id", "val_ood"]) -> ImageSet | None:
-        """Open a validation set for tuning: `given`, or else the benchmark's, or else None."""
+        """Open the in-distribution or OOD validation set, for tuning detectors' hyperparameters.
+
+        `given` is the user's dataset. If it is not set, the benchmark's validation set for `role`
+        is used. Return None if there is neither.
+        """
         source = given if is_given(given) else getattr(self.benchmark, role, None)
         return None if source is None else self.open(source, self.limit, "val")
 
@@ -149,8 +154,9 @@ class Selection:
     ) -> Sets:
         """Open the training set and all test sets, and report all failures in one `InputError`.
 
-        `known` is the in-distribution test set, and `groups` is the result of the method `groups`.
-        If `needs_tests` is false, test sets are opened only if they are available locally.
+        `known` is the in-distribution test set. `groups` holds the other test sets, as returned by
+        `self.groups()`. If `needs_tests` is false, no test set is downloaded, and those that cannot
+        be opened are skipped.
         """
         novel = {name: source for group in groups.values() for name, source in group.items()}
         groups = {average: groups[average] for average in groups if average != SHIFTED}
@@ -208,7 +214,11 @@ class Selection:
         return getattr(self.benchmark, role)
 
     def _average_notes(self, groups: Mapping[str, Collection[str]]) -> dict[str, str]:
-        """Return a note for each average that covers other OOD sets than the benchmark's."""
+        """Return notes for the averaged metrics that are not comparable with published averages.
+
+        An average is not comparable if the user has left out some of the benchmark's OOD sets, or
+        has added others. An example of a note is "over 4 of the benchmark's 6 sets".
+        """
         published = (self.benchmark.ood, self.benchmark.near_ood) if self.benchmark else ()
         notes = {}
         for average, full in zip(AVERAGES, published, strict=False):
@@ -236,8 +246,9 @@ class Selection:
     def _name_and_source(self, entry: str | os.PathLike[str]) -> tuple[str, Any]:
         """Split an entry of the form `[NAME=]SOURCE` into `(name, source)`.
 
-        Names and paths may both contain `=`, so the entry is split at the first `=` that is
-        followed by an existing source. Without a name, the dataset's or the file's name is used.
+        Names and paths may themselves contain `=`. The entry is therefore split at the first `=`
+        whose right-hand side is an existing path or dataset. If the entry has no `NAME=`, it is
+        named after its source, so `data/birds.zip` gets the name `birds`.
         """
         text = str(entry)
         splits = [(text[:at], text[at + 1 :]) for at in range(1, len(text)) if text[at] == "="]
@@ -253,9 +264,10 @@ def is_given(source: Any) -> bool:
 
 
 def shortfall(images: ImageSet) -> str:
-    """Describe how a dataset is incomplete: a sample, a wrong size, or skipped files.
+    """Return a note for the results if a dataset is incomplete, and an empty string otherwise.
 
-    Return an empty string if the dataset is complete.
+    An example is "a sample of 500 images". The note also reports unreadable files that were
+    skipped, and a number of images that differs from that of the published dataset.
     """
     parts = []
     if images.published_size not in (None, len(images)):

@@ -13,9 +13,12 @@ _SETTLED_NANOSECONDS = 3 * 10**9
 def stamp_of(paths: Sequence[str]) -> str | None:
     """Return a hash of the files' metadata that changes whenever one of the files is written.
 
-    Return None if that cannot be guaranteed. The hash relies on the inode's change time, which no
-    program can set, and which Windows lacks. A file system image may hold artificial times, so the
-    first file's content is hashed too.
+    The hash includes each file's inode change time (ctime), which every write updates and no
+    program can set. The first file's content is hashed too, because two file system images may
+    carry the same artificial timestamps.
+
+    Return None if a write could go unnoticed. That is the case on Windows, which has no inode
+    change time, and for a file that changed in the last 3 seconds.
     """
     if os.name != "posix" or not (os.access(paths[0], os.R_OK) and os.path.isfile(paths[0])):
         return None

@@ -66,7 +66,10 @@ def as_set(source: Any) -> ImageSet:
 
 
 def unresized_images(images: ImageSet) -> Iterator[Any]:
-    """Yield the images of a set one by one, as the set holds them."""
+    """Yield a dataset's images one by one, without decoding or resizing them.
+
+    Each is in its stored form, such as a file path, an array or a tensor.
+    """
     if not isinstance(images, _Stream):
         yield from map(images.source, range(len(images)))
         return
@@ -106,7 +109,10 @@ class _Stream(ImageSet):
     _probes: Sequence[Tensor] = ()
 
     def __post_init__(self) -> None:
-        """Skip the check for an empty dataset, because that shows only when the data is read."""
+        """Skip the base class's check that the dataset is not empty.
+
+        A data loader may have no length, so it is found to be empty only when it is read.
+        """
 
     def __len__(self) -> int:
         """Return the number of images, or 0 if it is unknown."""
@@ -208,7 +214,8 @@ class _Stream(ImageSet):
     def example(self, transform: Transform | None, size: int) -> Tensor | None:
         """Return up to four images of the first batch, normalised for the model.
 
-        That batch is kept for the method `batches`, because the source may be readable only once.
+        An iterator can be read only once. The first batch is therefore stored, so that a later call
+        of `batches` still yields it.
         """
         batches = self._begun or self._read(transform, size)
         batch = self._first(batches)
@@ -252,7 +259,8 @@ class _Stream(ImageSet):
     def keys(self, batch: Batch, rows: Sequence[int] = ()) -> Tensor | None:
         """Return a content hash for each image of the batch, for use as keys of the feature cache.
 
-        Return None for a data loader or an iterator, which may never yield the same image twice.
+        Return None for a data loader or an iterator, which turns caching off. Such a source may
+        augment its images at random, so cached features might never be used again.
         """
         if isinstance(self.stream, DataLoader | Iterator):
             return None

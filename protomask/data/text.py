@@ -19,9 +19,11 @@ _HOW_TO_SAVE = "Save it as UTF-8; in Excel, as 'CSV UTF-8'."
 
 
 def read_text(path: Path, kind: str, limit: int) -> str:
-    """Return a file's text in any encoding, with Unix line ends and without invisible characters.
+    """Read a text file, detecting its encoding, and return the text.
 
-    `kind` describes the file in error messages, and `limit` is the largest allowed size in bytes.
+    Line endings are converted to Unix style, and byte order marks and zero-width spaces are
+    removed. `kind` describes the file in error messages, and `limit` is the largest allowed size in
+    bytes.
     """
     check_file(path, kind)
     if path.stat().st_size > limit:

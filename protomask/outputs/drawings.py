@@ -25,7 +25,8 @@ def write_drawing(path: Path, image: Image.Image) -> None:
 def is_drawing(folder: Path, name: str) -> bool:
     """Return whether the file `name` in `folder` is a heatmap or a plot that protomask wrote.
 
-    The file is opened only if its name fits, so that listing a large dataset stays fast.
+    The name is checked first, and the file is opened only if protomask gives its images such names.
+    This keeps the check fast when it is run on every file of a large dataset.
     """
     if name not in _PLOT_NAMES and not HEATMAP_NAME.fullmatch(name):
         return False

@@ -79,19 +79,21 @@ def replacing(folder: Path, also: Iterable[str] = ()) -> Iterator[Path]:
 
 
 def _needs_no_listing(file: Path) -> bool:
-    """Return whether a file can be left out of the manifest, the list of protomask's outputs.
+    """Return whether a file can be recognised as protomask's output by its content alone.
 
-    That holds for a saved guard (a classifier with its OOD detector), its companion file and HTML
-    reports, which are recognised by their content. Saving a guard thus creates no manifest.
+    Such a file needs no entry in the manifest, which is a folder's list of protomask's outputs.
+    This holds for HTML reports, `.guard` files (a saved classifier with its OOD detector), and the
+    `.private` files that go with them. Saving only a guard therefore creates no manifest file.
     """
     kinds = ("guard", "file of training images", "report")
     return any(has_signature(kind, file) for kind in kinds)
 
 
 def _list_identical(folder: Path, hashes: dict[str, str]) -> None:
-    """Record existing files as protomask's outputs if they equal the files about to be written.
+    """Mark existing files as protomask's outputs if they are identical to the new outputs.
 
-    `hashes` maps the names of the new files to their SHA-256.
+    Such files can then be replaced, since nothing is lost. `hashes` maps the name of each new
+    output to its SHA-256 hash.
     """
     identical = {
         name: digest
@@ -102,9 +104,10 @@ def _list_identical(folder: Path, hashes: dict[str, str]) -> None:
 
 
 def _files_named(folder: Path, names: Iterable[str]) -> list[Path]:
-    """Return the files in `folder` that have one of the `names`, or lie in a subfolder that does.
+    """Return all existing files that belong to the outputs `names` in `folder`.
 
-    Their `.private` companion files are included.
+    A name may be a file, or a subfolder whose files are all included. If a file called
+    `NAME.private` exists next to an output, it is included too.
     """
     pending = [folder / (name + suffix) for name in set(names) for suffix in ("", PRIVATE)]
     files = set()

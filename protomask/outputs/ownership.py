@@ -114,11 +114,13 @@ def list_files(folder: Path, hashes: Mapping[str, str]) -> None:
 
 
 def begin_writing(folder: Path, patterns: Iterable[str]) -> None:
-    """Mark all files in `folder` that match the glob `patterns` as protomask's unfinished outputs.
+    """Record that files in `folder` that match the glob `patterns` are protomask's own outputs.
 
-    This is for files that another library keeps appending to, such as TensorBoard's logs. The mark
-    lasts until `ending_writes` records their hashes. The caller must have checked that none of the
-    user's files matches.
+    Outputs are normally recorded by their content hash. That does not work for files that another
+    library keeps appending to, such as TensorBoard's logs. They are recorded by pattern instead,
+    until `ending_writes` stores their final hashes.
+
+    The caller must first check that none of the user's own files matches the patterns.
     """
     manifest = Manifest(folder)
     manifest.unfinished = sorted({*manifest.unfinished, *patterns})

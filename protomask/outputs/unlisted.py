@@ -44,9 +44,10 @@ def is_unsigned_plot(file: Path) -> bool:
 
 
 def _of_results(folder: Path) -> Iterator[tuple[Path, bytes]]:
-    """Yield `(path, content pattern)` for each file that an evaluation may have left in `folder`.
+    """Yield `(path, regular expression)` for each file that an evaluation may have written.
 
-    The paths are derived from the folder's results.csv. Each pattern is a regular expression.
+    A file at that path counts as protomask's output if its content matches the expression. Some
+    paths contain the names of detectors and datasets, which are read from `folder/results.csv`.
     """
     table = folder / "results.csv"
     if not matches(_RESULTS, table):

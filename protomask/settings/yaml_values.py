@@ -52,8 +52,8 @@ _Loader.add_constructor(_INT, _Loader.construct_whole_number)
 def load_settings(text: str, keys: Sequence[str] = ()) -> Any:
     """Parse YAML settings, and keep names and paths as strings even if they look like numbers.
 
-    `keys` is the path of the setting that `text` is the value of. For the flag `--trainer.logger`,
-    it is `("trainer", "logger")`.
+    If `text` is the value of one nested setting rather than a whole file, `keys` says which. For
+    the value of the flag `--trainer.logger`, it is `("trainer", "logger")`.
     """
     loader = _Loader(text)
     root = loader.get_single_node()

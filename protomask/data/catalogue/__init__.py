@@ -144,9 +144,10 @@ def download_size(source: object, root: Path) -> str | None:
 def parse(source: object, role: str | None = None) -> tuple[str, str] | None:
     """Parse a dataset name such as `cifar100:train` into the tuple `(name, split)`.
 
-    Return None if `source` is not a string that names a dataset of the catalogue. If no split is
-    written, the result is the train split when `role` is "train", and the dataset's default split
-    otherwise.
+    A name without a split, such as `cifar100`, gets the dataset's default split. If `role` is
+    "train", it gets the train split instead.
+
+    Return None if `source` is not a string that names a built-in dataset.
     """
     name, _, split = source.partition(":") if isinstance(source, str) else ("", "", "")
     if name not in CATALOGUE:

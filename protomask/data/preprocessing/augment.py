@@ -9,10 +9,10 @@ CROP_FLIP = "crop_flip"
 
 
 def recipe_entry(augment: str) -> dict[str, str]:
-    """Return the entry that records an augmentation in a checkpoint's training settings.
+    """Return `{"augment": augment}`, to be added to the training settings in a checkpoint.
 
-    The default augmentation gives an empty dict, so that the settings still match those of older
-    checkpoints, which have no such entry.
+    For the default augmentation, return an empty dict instead. Older checkpoints used the default
+    and have no "augment" key, and the same settings must compare equal in old and new checkpoints.
     """
     return {} if augment == CROP_FLIP else {"augment": augment}
 

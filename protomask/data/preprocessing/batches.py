@@ -122,8 +122,10 @@ def check_input_shape(shape: Sequence[int], fitted_shape: Sequence[int], any_siz
 def refuse_raw(images: Tensor, transform: Transform | None, is_signed: bool = False) -> None:
     """Raise an `InputError` if a float batch seems to hold pixels that were not normalised.
 
-    Raw pixels in [0, 1] or [0, 255] would all be scored as outliers. `is_signed` is for models
-    without a transform: it says that the fitting data had both negative and positive values.
+    A model that expects normalised input would score all raw images, in [0, 1] or [0, 255], as OOD.
+    The expected range normally comes from `transform`. If there is no transform, set `is_signed` to
+    say that the detector was fitted on inputs with both negative and positive values, which shows
+    that they were normalised.
     """
     if not (images.is_floating_point() and images.numel() and 0 <= images.min() < images.max()):
         return

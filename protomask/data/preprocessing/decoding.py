@@ -134,12 +134,13 @@ def _open_image(file: BinaryIO) -> Image.Image:
 def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
     """Convert an image to upright, opaque, 8-bit RGB.
 
-    The EXIF rotation is applied, and transparent areas get a plain background. High-bit-depth
-    greyscale is scaled so that `white_level`, or else the format's maximum, becomes 255.
+    The EXIF rotation is applied, and transparent areas get a plain background. Greyscale of more
+    than 8 bits is scaled so that `white_level` becomes 255. The default `white_level` is the
+    format's maximum, such as 65535.
 
-    Without `white_level`, the scale of a 16-bit image that uses at most 14 bits is unknown. Such an
-    image is stretched for display and flagged in `info[UNKNOWN_RANGE]`. It must not be given to a
-    model.
+    A 16-bit image whose values are all below 2**14 is ambiguous: it may be dark, or it may come
+    from a sensor with fewer bits. If no `white_level` is given, such an image is scaled by its own
+    maximum and flagged in `info[UNKNOWN_RANGE]`. It may be displayed, but not given to a model.
     """
     full = white_level or tiff.full_scale(image)
     is_inverted = tiff.zero_is_white(image)
@@ -165,10 +166,13 @@ def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
 
 
 def _opaque(image: Image.Image) -> Image.Image:
-    """Composite an RGBA image onto a white background, or onto black if its content is all white.
+    """Remove an RGBA image's transparency by compositing it onto a plain background.
 
-    An error is raised if most pixels are semi-transparent, because the fourth channel is then
-    probably a measurement, such as infrared.
+    The background is white. If the visible content is itself white, the background is black, so
+    that the content stays visible.
+
+    If most pixels are semi-transparent, a `ValueError` is raised. The fourth channel is then
+    probably not alpha, but a measurement such as infrared.
     """
     alpha = image.getchannel("A")
     if sum(alpha.histogram()[8:248]) > image.width * image.height / 2:
@@ -280,7 +284,7 @@ def load_batch(
     def fill(row: int) -> int:
         """Decode and resize the image at index `row`, and store it in the batch.
 
-        Return its pixel count before or after resizing, whichever is larger, or 0 if unreadable.
+        Return `max(original pixel count, resized pixel count)`, or 0 if the image is unreadable.
         """
         try:
             image = decoded(images[row], jpeg_decoder, transform.white_level, max_pixels)

@@ -18,8 +18,9 @@ _PROBE_SHAPES = [(301, 260), (255, 384)]
 def as_transform(given: Any, native_size: Callable[[], Side]) -> Transform | None:
     """Convert a torchvision pipeline or a transformers image processor to a `Transform`.
 
-    If the pipeline does not resize, `native_size()` supplies the image size. An `InputError` is
-    raised if the result does not reproduce the pipeline's output on test images.
+    A `Transform` always has an image size. If the pipeline has no resize step, the size comes from
+    calling `native_size()`. The `Transform` is then compared with the pipeline on test images, and
+    an `InputError` is raised if their outputs differ.
     """
     if given is None or isinstance(given, Transform):
         return given

@@ -135,7 +135,7 @@ class Transform:
         return max(round(height / ratio), 1), max(round(width / ratio), 1)
 
     def _corner(self, spare: int) -> int:
-        """Return the offset of a centre crop, where the image is `spare` pixels larger than it."""
+        """Return the offset of a centre crop along one axis. `spare` is image size - crop size."""
         if spare < 0:
             return -(-spare // 2)
         return spare // 2 if self.crop_mode == "center_floor" else round(spare / 2)

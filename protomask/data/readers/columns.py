@@ -113,8 +113,9 @@ def _one_hot_cells(columns: dict[str, np.ndarray], origin: str) -> list[str]:
 def _refuse_unknown_header(columns: dict[str, np.ndarray], image_column: str, origin: str) -> None:
     """Raise an `InputError` if a table may have a label column under an unrecognised name.
 
-    If even the image column's name is not recognised, the header may be in another language. The
-    absence of a column called `label` then does not prove that the table has no labels.
+    A table without a column such as `label` is normally read as unlabelled. But if its image column
+    also has an unfamiliar name, the header may be in another language. A column with repeated
+    values could then be the labels, so the error asks the user to rename the columns.
     """
     if find_column([image_column], (*PATH_COLUMNS, "id")) is not None:
         return

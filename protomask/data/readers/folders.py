@@ -87,10 +87,10 @@ def read_folder(
 
 
 def _classes(paths: list[list[str]]) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
-    """Return the labels and the class names, given the list of parent folders of each image.
+    """Return `(labels, class names)` for images in class folders.
 
-    An image's class is its top folder. A folder called `images` that contains everything is
-    skipped.
+    `paths` holds each image's folders, such as `["cat", "indoor"]`, and the first folder is the
+    class. If all images lie under a folder called `images`, the next level is used instead.
     """
     if all(path[:1] == ["images"] for path in paths):
         paths = [path[1:] for path in paths]

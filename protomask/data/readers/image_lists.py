@@ -92,10 +92,12 @@ def is_comment(text: str) -> bool:
 
 
 def with_files(images: ImageSet, lines: Iterable[int], path: Path, data_root: Path) -> ImageSet:
-    """Return the dataset with the image names from a table or list resolved to files on disk.
+    """Find the files that a table or an image list names, and return the dataset with their paths.
 
-    `path` is the table or list, and `lines` holds each image's line number for error messages. All
-    names are taken as relative to one folder: the first candidate that holds the first image.
+    The names may be relative to one of several folders, such as the table's own or the data root.
+    The first folder that contains the first image is used for all images.
+
+    `path` is the table or list, and `lines` holds each image's line number, for error messages.
     """
     finder = ImageFinder(path, data_root)
     folders = finder.folders(images.part)
@@ -126,10 +128,10 @@ def _name_and_label(line: str) -> tuple[str, str]:
 
 
 def _find(base: Path, name: str, listing: Callable[[str], dict[str, list[str]]]) -> str | None:
-    """Return the spelling on disk of the path `name` under `base`, or None without a unique match.
+    """Find the relative path `name` under `base`, ignoring letter case and Unicode normalisation.
 
-    Letter case and accent encoding are ignored. `listing` returns a folder's entries, keyed by
-    their normalised names.
+    Return the path as it is spelled on disk, such as `Cats/A.JPG` for `cats/a.jpg`. Return None if
+    no file or several files match. `listing` returns a folder's entries, keyed by normalised name.
     """
     if os.path.exists(os.path.join(base, name)):
         return name

@@ -27,11 +27,11 @@ _ZERO_PADDED = re.compile(r"0\d+")
 def labels_of(cells: Iterable[str]) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
     """Convert a column of text labels to `(integer labels, class names)`.
 
-    The class names are None if the labels are plain numbers. Zero-padded numbers count as names, as
-    they do for folders.
+    A column of plain numbers is used as the labels directly, and the class names are None.
+    Zero-padded numbers such as `007` are treated as class names.
 
-    An empty cell gets the label -1. A word such as `NA` also gets -1 if the other labels are
-    numbers, but it is a class name if the other labels are names.
+    An empty cell means "no label", and gets -1. In a column of numbers, a word such as `NA` also
+    gets -1. In a column of names, `NA` is an ordinary class name.
     """
     cells = ["" if _MISSING.fullmatch(cell) else cell for cell in cells]
     numbers = {cell: whole_number(cell) for cell in dict.fromkeys(cells) if cell}
@@ -102,7 +102,8 @@ def _refuse_two_spellings(numbers: Mapping[str, int]) -> None:
 def _refuse_thousands(numbers: Mapping[str, int]) -> None:
     """Raise an `InputError` for a label such as `1,000`, which could mean 1 or 1000.
 
-    Such a label is ambiguous only if other labels are written as plain digits.
+    The error is raised only if the column also has labels of digits alone, such as `999`. If every
+    label has a separator, as in `1,000` and `2,000`, it is read as a decimal point.
     """
     grouped = [cell for cell in numbers if re.fullmatch(r"[1-9]\d{0,2}[.,]000", cell)]
     if grouped and any(map(str.isdecimal, numbers)):

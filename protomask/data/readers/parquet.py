@@ -23,9 +23,10 @@ _TOO_LARGE = f"it is past the limit of {limits.TABLE_ROWS:,} rows or {limits.ARC
 
 
 def shards_in(folder: Path) -> list[Path]:
-    """Return the Parquet files of a dataset folder, or an empty list for a folder of images.
+    """Return the Parquet files in a dataset folder.
 
-    Up to ten images are ignored, because they may be illustrations for the dataset's README.
+    A folder with more than ten image files is treated as an image dataset, and gives an empty list.
+    Up to ten are allowed, because a Parquet dataset may include illustrations for its README.
     """
     if any(islice(walk(folder), 10, None)):
         return []

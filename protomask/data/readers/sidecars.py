@@ -75,8 +75,9 @@ def _label_file(folder: Path, name: str) -> Path:
 def _refuse_masks(images: ImageSet) -> None:
     """Raise an `InputError` if a dataset mixes segmentation masks with its images.
 
-    A file counts as a mask if two things hold. Its path matches another image's, apart from the
-    suffix or a word such as `mask`. And unlike that image, it has only a few distinct grey levels.
+    The check looks for pairs of files with nearly the same name, such as `a.jpg` and `a.png`, or
+    `a.png` and `a_mask.png`. If just one file of a pair consists of only a few grey levels, that
+    file is taken to be a mask.
     """
     by_stem: dict[str, list[int]] = {}
     for at, name in enumerate(images.items):

@@ -32,8 +32,9 @@ def kind_of(name: str) -> str | None:
 def are_splits(names: Collection[str]) -> bool:
     """Return whether these sibling folders are splits (train, val, test) rather than classes.
 
-    They are splits if every name is a split name, or if there is a train split and a second split
-    among other folders. A single `train` or `test` among other folders is taken for a class.
+    They are splits if all have split names, as in `train, test`. They are also splits if they
+    include `train` and a second split, as in `train, val, docs`. In `bus, car, train`, the folder
+    `train` is a class.
     """
     kinds = set(map(kind_of, names))
     return None not in kinds or ("train" in kinds and len(kinds) > 2)
@@ -44,9 +45,11 @@ def split_for(
 ) -> str:
     """Choose which of a dataset's splits to use, and return "train", "val" or "test".
 
-    `role` is the split that is wanted, and `names` are the splits that exist. Validation and test
-    can substitute for each other, and a split listed in `labelled` is preferred. If no split is
-    suitable, a `NoSplitError` is raised.
+    `role` is the split that is wanted, and `names` are the splits that exist. The test split can
+    stand in for a missing validation split, and vice versa. If both exist but only one has labels,
+    that one is chosen. `labelled` names the splits that have labels.
+
+    If no split is suitable, a `NoSplitError` is raised.
     """
     found = [kind for kind in _PREFERRED[role] if kind in map(kind_of, names)]
     if not found:

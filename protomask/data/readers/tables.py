@@ -130,8 +130,9 @@ def _has_swallowed_rows(cell: str, finder: ImageFinder) -> bool:
 def _header_line(rows: Rows, finder: ImageFinder) -> int | None:
     """Return the header's line number, 0 if there is no header, or None if this is not a table.
 
-    The header is the last row before the data that has a column name such as `path`. If no row has
-    such a name, it is the last row before the data.
+    Several rows, such as a title, may come before the first row of data. The header is the last of
+    them that contains a known column name such as `path`. If none does, the header is the last of
+    them that is not a comment.
     """
     first_image = next((line for line in rows if _names_an_image(rows[line])), None)
     above = [line for line in rows if line < (first_image or _LOOK_AHEAD)]
@@ -184,7 +185,9 @@ def _as_grid(header: list[str], rows: list[list[str]]) -> tuple[list[str], np.nd
 def _image_column(header: list[str], cells: np.ndarray) -> int:
     """Return the index of the table's column that names the images.
 
-    Columns of file names are preferred. If there are none, the column holds ids without a suffix.
+    A column of file names such as `a12.jpg` is preferred. If there is no such column, the table is
+    assumed to name its images without a file extension, as in `a12`. The column is then chosen by
+    its header, such as `path` or `id`, or else it is the first column.
     """
     columns = [at for at in range(len(header)) if any(map(is_image_name, cells[:, at]))]
     columns = [at for at in columns if not _MASK.search(header[at])] or columns

@@ -37,8 +37,10 @@ def with_groups(images: ImageSet, groups: Any = None) -> ImageSet:
     """Return the dataset with each image assigned to a group (the images of the same object).
 
     `groups` is a column name, a regular expression for the file names, the word "similar", or a
-    sequence with one group name per image. By default, groups come from an id column such as
-    `patient_id` or from Roboflow's file names, if those put any images together.
+    sequence with one group name per image.
+
+    If `groups` is None, images are grouped automatically where possible: by a shared value in an id
+    column such as `patient_id`, or by the source image's name in files exported from Roboflow.
     """
     if groups is None:
         return (
@@ -53,11 +55,14 @@ def with_groups(images: ImageSet, groups: Any = None) -> ImageSet:
 
 
 def merged_groups(images: ImageSet, hashes: Any, *views: Tensor) -> np.ndarray:
-    """Return a group name for each image, shared by its duplicates and other shots of its object.
+    """Group the images that show the same object, and return each image's group name.
 
-    Images are merged into a group if they already share a group name, have equal `hashes`, or are
-    very close in one of the `views`. A view is a tensor with one row per image, such as thumbnails
-    or features. The views are ignored if the user specified the groups.
+    Two images are put in one group if any of the following holds:
+
+    - They already have the same name in `images.groups`.
+    - They are exact duplicates, with equal `hashes`.
+    - They are near-duplicates in one of the `views`. Each view is a tensor with one row per image,
+      such as thumbnails or feature vectors. This test is skipped if the user specified the groups.
     """
     names = images.groups
     # Images in an array are named by hash, because their indices change when one is removed.
@@ -83,10 +88,11 @@ def counted(images: ImageSet) -> str:
 
 
 def with_groups_if_named(images: ImageSet, groups: Any) -> ImageSet:
-    """Group a second dataset by the column or file-name pattern `groups`, if it has a match.
+    """Group a dataset's images by object, reusing a `groups` setting meant for another dataset.
 
-    A group is all the images of the same object. `groups` was given for another dataset, so if it
-    does not apply to this one, the default grouping is used and no error is raised.
+    `groups` is a column name or a file-name pattern that says which images show the same object.
+    This dataset may lack that column or have different file names. It then gets the automatic
+    grouping of `with_groups`, instead of an error.
     """
     if not isinstance(groups, str) or groups == SIMILAR:
         return with_groups(images)

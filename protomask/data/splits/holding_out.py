@@ -50,11 +50,14 @@ def rows_of_classes(images: ImageSet, names: Sequence[str]) -> np.ndarray:
 def hold_out(
     images: ImageSet, share: float, seed: int, from_top: bool = False
 ) -> tuple[ImageSet, ImageSet]:
-    """Split a dataset into `(training images, held-out images)`, holding out about `share` of it.
+    """Split a dataset into `(training images, held-out images)`.
 
-    Duplicates and images of the same object stay on the same side. To split the training images
-    again with the same seed, pass `from_top=True`, which draws from the other end of the random
-    order.
+    About the fraction `share` is held out. Duplicates and images of the same object all go to the
+    same side of the split.
+
+    Each image gets a seeded random number, and those with the lowest numbers are held out. With
+    `from_top=True`, those with the highest are held out. Use that to split the remaining training
+    images a second time with the same seed, since the lowest numbers are already gone.
     """
     groups = merged_groups(images, images.checksums(), thumbnails(images))
     return split_by_group(replace(images, groups=groups), share, seed, from_top)
@@ -74,11 +77,14 @@ def split_by_group(
 
 
 def split_keys(groups: np.ndarray, seed: int) -> np.ndarray:
-    """Return a pseudo-random number in [0, 1) for each group name, to decide its side of a split.
+    """Return a pseudo-random number in [0, 1) for each name in `groups`.
 
-    The number depends only on the name and the seed, so adding or removing other images does not
-    change it. Names that differ only in their last number get evenly spread values, so that the
-    held-out fraction of numbered files is nearly exact.
+    A group is all the images of one object, and it is held out if its number is below the held-out
+    fraction. The number depends only on the name and the seed, so adding or removing other images
+    does not change it.
+
+    A numbered series such as `img_1`, `img_2`, ... gets evenly spread numbers. Holding out 20 % of
+    such files therefore selects almost exactly 20 %.
     """
     keys = []
     for name in groups:
@@ -91,10 +97,11 @@ def split_keys(groups: np.ndarray, seed: int) -> np.ndarray:
 
 
 def random_split(keys: np.ndarray, labels: np.ndarray, share: float) -> np.ndarray:
-    """Return a boolean mask of the images to hold out: those whose random key is below `share`.
+    """Return a boolean mask of the images to hold out.
 
-    The mask is adjusted so that each class with at least two distinct keys has images on both sides
-    of the split.
+    `keys` holds a random number in [0, 1) for each image, and images of the same object share a
+    number. The mask starts as `keys < share`. It is then adjusted so that every class with at least
+    two objects has both training and held-out images.
     """
     aside = keys < share
     by_class = [keys[labels == label] for label in np.unique(labels)]

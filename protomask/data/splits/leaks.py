@@ -33,9 +33,12 @@ def leaking(
 ) -> np.ndarray:
     """Return a boolean mask of the held-out images that show an object of the training set.
 
-    An image leaks if its group (the images of one object) also occurs in `train`, or if the mask
-    `alike` marks it as similar to a training image. `alike` is ignored if it marks only a few
-    images, or if the user specified the groups of both datasets.
+    An image counts as such a leak in two cases:
+
+    - Its group id, such as a patient id, also occurs in `train`.
+    - The mask `alike` marks it as a near-duplicate of a training image. A few look-alikes are
+      normal, so `alike` counts only if it marks 3 or more images and at least 10 % of the set. It
+      is also ignored if the user specified the groups of both datasets.
 
     Only images in the mask `among` are considered. If over half of them leak, a `LeakError` is
     raised.
@@ -65,8 +68,8 @@ def refuse_test_images(
     """Raise a `LeakError` if images used for training or tuning also occur in a test set.
 
     `fingerprints` holds the hashes of those images, and `what` names them in the message. `tests`
-    maps each test set's name to its hashes. The overlap may be at most the fraction `tolerated` of
-    the smaller dataset.
+    maps each test set's name to its hashes. `tolerated` allows a small overlap: with 0.01, up to
+    1 % of the smaller of the two datasets may be shared.
     """
     for name, others in tests.items():
         count = shared_count(others, fingerprints)
@@ -80,8 +83,8 @@ def refuse_test_images(
 def leave_out(images: ImageSet, mask: np.ndarray, why: str) -> np.ndarray:
     """Tell the user that the images in `mask` are left out, and return `mask` unchanged.
 
-    `why` completes the message. It is a warning if over 1 % of the images are affected, and a log
-    line otherwise.
+    The message reads "Left out 3 of the 500 images of ..., which `why`". It is a warning if over
+    1 % of the images are affected, and a log line otherwise.
     """
     if mask.any():
         names = some([images.name(at) for at in np.flatnonzero(mask).tolist()], 10)

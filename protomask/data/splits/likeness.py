@@ -42,9 +42,11 @@ def thumbnails(images: ImageSet, rows: Sequence[int] | None = None) -> Tensor:
 
 
 def _patterns(small: Tensor) -> Tensor:
-    """Return a vector that describes the fine detail of each thumbnail, for finding duplicates.
+    """Convert each thumbnail to a vector that is used to find near-duplicate images.
 
-    The vector does not change when an image is brightened, mirrored or rotated by 90 degrees.
+    The thumbnail is converted to greyscale and high-pass filtered, which removes its overall
+    brightness. It is then summed with its mirror images and its 90-degree rotations, so that a
+    flipped or rotated copy gives the same vector.
     """
 
     def folded(part: Tensor) -> Tensor:
@@ -60,10 +62,11 @@ def _patterns(small: Tensor) -> Tensor:
 def near_pairs(
     rows: Tensor, labels: np.ndarray | None = None, nearness: float = SURELY_NEAR
 ) -> np.ndarray:
-    """Find pairs of near-duplicate images within each class, as a 2 x M array of indices.
+    """Find M pairs of near-duplicate images within each class, as a 2 x M array of indices.
 
-    `rows` holds the images' thumbnails or feature vectors. A pair's squared distance must be below
-    `nearness` times the squared distance to the images' 20th nearest neighbours.
+    `rows` holds the images' thumbnails or feature vectors. Two images are near-duplicates if they
+    are much closer to each other than to other images: `d**2 < nearness * r**2`. Here `d` is their
+    distance, and `r` is the smaller of their distances to their 20th nearest neighbours.
     """
     least, rows = (_SURELY_COPY, _patterns(rows)) if rows.ndim == 4 else (0, rows)
     labels = np.zeros(len(rows)) if labels is None else labels
@@ -89,11 +92,15 @@ def _leaves(rows: Tensor, places: Tensor, random: torch.Generator) -> Iterator[T
 
 
 def _near_in(rows: Tensor, nearness: float, least: float) -> Tensor:
-    """Return the pairs of rows that are far closer to each other than to their k-th neighbours.
+    """Find M pairs of near-duplicate vectors in `rows`, as a 2 x M tensor of row indices.
 
-    The result is a 2 x M tensor of row indices. `nearness` is the largest allowed ratio of the two
-    squared distances. The limit is lowered for data of low intrinsic dimension, but for a small
-    sample not below `least`.
+    A pair qualifies if `d**2 < threshold * r**2`. Here `d` is the distance between the two vectors,
+    and `r` is the smaller of their distances to their k-th nearest neighbours. k is 20, or less if
+    there are few rows.
+
+    The threshold is normally `nearness`. It is lowered for data of low intrinsic dimension, where
+    close pairs occur by chance. If there are too few rows to estimate that dimension well, the
+    threshold is not lowered below `least`.
     """
     k = min(_NEIGHBOUR, (len(rows) - 1) // 3)
     centred = rows - rows.mean(dim=0)

@@ -81,11 +81,13 @@ class DataSplit:
         return cls(parts, places | paths)
 
     def given(self, train: Any, sources: Sources) -> "DataSplit":
-        """Return this record of a data split, updated for a training set that the user has given.
+        """Return this record of a train/held-out split, adapted to the user's training set `train`.
 
-        If `train` contains recorded training images, it becomes the dataset's new location, so the
-        held-out images in it are still excluded from fitting. Otherwise only the record of the
-        held-out images is kept.
+        If `train` contains images that the model was trained on, it is taken to be the original
+        dataset, possibly in a new location. The recorded split then applies to it, which keeps its
+        held-out images from being used to fit detectors.
+
+        Otherwise `train` is a different dataset, and the result records only the held-out images.
         """
         trained = self.parts["train"]
         if isinstance(train, str | os.PathLike) and not set(trained.checksums).isdisjoint(

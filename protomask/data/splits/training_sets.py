@@ -55,9 +55,11 @@ def open_training_sets(
 ) -> TrainingSets:
     """Open the training, validation and test sets of a training run.
 
-    `names` are the class names, and `unknown` lists classes to exclude from training. The fraction
-    `share` of the training images is held out only if neither `val` nor a split of `train` supplies
-    validation images. `groups` says which images show the same object.
+    The validation images come from `val`, or else from a validation split inside `train`. If there
+    is neither, the fraction `share` of the training images is held out for validation.
+
+    `names` are the class names, and `unknown` lists classes to exclude from training. `groups` says
+    which images show the same object, so that they are held out together.
     """
     listed = catalogue.parse(train)
     whole = with_groups(sources.open(train, limit, seed, "train"), groups)

@@ -184,7 +184,8 @@ def head_keys(
 ) -> tuple[str, ...]:
     """Return the state-dict keys of the architecture's classification layer.
 
-    They are found as the tensors whose first dimension equals the number of classes.
+    To find them, the model is built with an unusual number of classes, 1237. The keys are those of
+    the tensors whose first dimension has that size.
     """
     if arch in OURS:
         return ("fc.weight", "fc.bias")

@@ -123,21 +123,27 @@ class Extractor(nn.Module):
         return frozenset(name for name, taps in zip(EXTRAS, present, strict=True) if taps)
 
     def batch_size(self, wanted: int, shape: Sequence[int]) -> int:
-        """Return the batch size to use for images of `shape`, which is at most `wanted`.
+        """Return the batch size to use for images of `shape`.
 
-        It is lower if patch features are extracted, because they take megabytes per image.
+        This is normally `wanted`. It may be smaller when a feature vector is extracted for every
+        image patch, because those features take megabytes per image.
         """
         most = max(max(torch.get_num_threads(), 4) * _PATCH_VALUES // math.prod(shape), 1)
         return min(wanted, most) if self.layout.blocks else wanted
 
     def expect(self, count: int) -> None:
-        """Announce that `count` more images will be processed.
+        """Tell the extractor that `count` more images are about to be processed.
 
-        This class ignores the hint. A subclass uses it to decide whether optimising the model pays.
+        This base class ignores the hint. `TunedExtractor` uses it to decide whether the run is long
+        enough to repay the time that it takes to optimise the model.
         """
 
     def paths_taken(self) -> dict[str, str]:
-        """Return the inference methods used so far, each with the reason for no faster one."""
+        """Return a dict that reports how the model has been run so far.
+
+        Each key names an inference method that was used, such as "plain" for the unmodified PyTorch
+        model. Its value explains why a faster method was not used.
+        """
         return {"plain": "the tuned path is off"}
 
     def forward(
@@ -145,8 +151,10 @@ class Extractor(nn.Module):
     ) -> Features:
         """Run the model on a batch, and return its features and logits.
 
-        `extras` names the optional features to extract. `prepare` converts images to the model's
-        input. It is applied to each chunk of the batch, while that chunk is in the CPU's cache.
+        `extras` names the optional fields of `Features` to fill in. `prepare` is a function that
+        converts images to the model's input, for example by normalising them. On a CPU, the batch
+        is split into chunks that fit in the cache, and each chunk is prepared just before it is
+        run.
         """
         with evaluating(self.model, self._parts), exact_float32(images.device):
             if is_exporting():
@@ -260,6 +268,10 @@ class Extractor(nn.Module):
 
 
 def joined_directions(features: Features) -> Tensor:
-    """Concatenate the pooled features and any channel moments, each normalised to unit length."""
+    """Return one vector per image: its pooled features, followed by its `moments` if present.
+
+    The moments are the per-channel means and standard deviations of intermediate feature maps. Each
+    of the two parts is L2-normalised before they are concatenated.
+    """
     parts = (features.pooled, features.moments)
     return torch.cat([nn.functional.normalize(part) for part in parts if part is not None], dim=1)

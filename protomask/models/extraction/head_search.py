@@ -81,11 +81,16 @@ def find_head(
 def _forms(
     plain: list[HeadForm], own: Tensor, logits: Callable[[HeadForm], Tensor]
 ) -> Iterator[HeadForm]:
-    """Yield candidate descriptions of a linear classification head, simplest first.
+    """Yield guesses at how the model's final linear layers produce its logits, simplest first.
 
-    The candidates are each single layer in `plain`, the mean or sum of the last two layers, the
-    last layer times a scale, and a selection of the last layer's outputs. `own` is the model's real
-    output, and `logits` computes a candidate's output.
+    The guesses are, in order:
+
+    - A single layer from `plain`, which lists the candidate layers, last layer first.
+    - The mean or the sum of the outputs of the last two layers.
+    - The last layer's output, multiplied by a constant.
+    - A subset of the last layer's outputs.
+
+    `own` is the model's actual output. `logits` is a function that computes a guess's output.
     """
     if not plain:
         return
@@ -129,9 +134,11 @@ def _encoder_before_own_code(
 ) -> HeadForm | None:
     """Describe the head of a model that computes its logits with tensor operations, not a layer.
 
-    An example is `100 * normalize(encoder(x)) @ text.T`. The last module's output is then taken as
-    the features, and `own`, the model's output, as the logits. Return None if that output seems to
-    be only pooled or concatenated features, as in a model without any head.
+    An example is `100 * normalize(encoder(x)) @ text.T`. The output of the last module, here
+    `encoder`, is taken as the features. The model's output, `own`, is taken as the logits.
+
+    Return None if the model seems to have no head at all, because `own` looks like a pooled or
+    concatenated copy of the features.
     """
     count, classes = own.shape
     outputs = [(name, tensor) for (name, _), tensor in seen.outputs.items() if name]
@@ -178,8 +185,14 @@ def _is_normalised(own: Tensor) -> bool:
 def _check_prediction_kept(name: str, logits: Tensor, output: Any, own: Tensor | None) -> None:
     """Raise an `InputError` if a step after the head `name` could change the predicted class.
 
-    `logits` is the head's output. `output` is the model's output, and `own` is that output as an N
-    x classes matrix, if it is one. A softmax, a sigmoid, a temperature and an argmax are allowed.
+    A softmax, a sigmoid, temperature scaling and an argmax all keep the prediction, and are
+    allowed.
+
+    Args:
+        name: The module name of the classification head.
+        logits: The head's output.
+        output: The whole model's output, in any form.
+        own: The model's output as a matrix of N x classes, or None if it has another form.
     """
     if any(same(logits, leaf) for leaf in tree_leaves(output)):
         return

@@ -68,10 +68,12 @@ class HeadForm:
 
 
 class Head(nn.Module):
-    """A copy of a model's classification head as a single linear layer, with zeros for no bias.
+    """A copy of a model's classification head, as the `weight` and `bias` of one linear layer.
 
-    If the head cannot be written as a linear layer, `linear` is false, and the weights are zeros
-    that only record its shape.
+    If the model's head has no bias, `bias` is all zeros.
+
+    Some heads cannot be written as a linear layer. The attribute `linear` is then false, and
+    `weight` is a matrix of zeros that only records the numbers of classes and features.
     """
 
     weight: Tensor
@@ -99,7 +101,10 @@ class Head(nn.Module):
             return head.to(float64_device(device))
 
     def own_copy(self) -> "Head":
-        """Return a copy of the head that a detector may modify, and saves in its state dict."""
+        """Return a copy of this classification head for a detector to modify.
+
+        Unlike the original's, the copy's weights are included in the detector's state dict.
+        """
         with torch.inference_mode(False):
             head = copy.deepcopy(self)
         for name, tensor in list(head.named_buffers()):

@@ -18,10 +18,13 @@ _MOST_OTHER_TOKENS = 16
 
 
 def find_blocks(model: nn.Module, images: Tensor) -> tuple[tuple[Tap, ...], int]:
-    """Choose the model's blocks whose outputs describe image patches, for defect detection.
+    """Choose the layers from which defect detection reads a feature vector per image patch.
 
-    Return the blocks, as (module name, call index) pairs, and the side of a patch in pixels. A
-    transformer gives blocks at up to four depths, and a CNN gives two intermediate resolutions.
+    For a vision transformer, these are up to four blocks at different depths. For a CNN, they are
+    the blocks at two intermediate resolutions.
+
+    Return two values: the blocks, as (module name, call index) pairs, and the side length of a
+    patch in pixels.
     """
     shapes: dict[Tap, torch.Size] = {}
 

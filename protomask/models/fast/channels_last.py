@@ -19,10 +19,10 @@ _FEWEST_CONVOLUTIONS, _MOST_WEIGHTS_EACH = 20, 2**15
 
 @torch.no_grad()
 def gains_by_channels_last(extractor: Extractor, shape: Sequence[int]) -> bool:
-    """Return whether the model should get channels-last input for images of `shape`.
+    """Return whether to speed up the model by giving it input in channels-last memory format.
 
-    That holds for a CPU model with many small convolutions, provided that it gives the same
-    features in both memory formats on test images.
+    This helps a model with many small convolutions on a CPU. As a safeguard, the model is run in
+    both memory formats on test images of `shape`, and must give the same features.
     """
     model = extractor.model
     weights = [part.weight for part in model.modules() if isinstance(part, nn.Conv2d)]

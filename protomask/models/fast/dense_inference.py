@@ -87,9 +87,12 @@ def _layer(layer: Any, dtype: torch.dtype) -> _Step:
 def _clamp(norm: Any) -> tuple[_Step, Tensor, Tensor]:
     """Rewrite a BatchNorm followed by a ReLU as a single clamp, and return `(clamp, s, t)`.
 
-    With the BatchNorm written as s * x + t, relu(s * x + t) equals s * clamp(x) + t, where the
-    clamp's bound is -t / s. The caller folds s and t into the next convolution, which saves one
-    pass over the feature maps.
+    In evaluation mode, a BatchNorm computes `s * x + t`. For s > 0, `relu(s * x + t)` equals
+    `s * max(x, -t / s) + t`, and for s < 0 the same holds with `min`. `clamp` is the function that
+    takes this maximum or minimum.
+
+    The caller merges `s` and `t` into the weights of the next convolution. Only the clamp is then
+    left to run, which saves one pass over the feature maps.
     """
     scale, shift = _affine(norm)
     dead = scale.abs() < 1e-20

@@ -11,9 +11,10 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 
 class Operations(TorchDispatchMode):
-    """A context manager that counts the FLOPs and tensor uses of this thread's PyTorch operations.
+    """A context manager that gathers statistics on the PyTorch operations run by this thread.
 
-    PyTorch's own FLOP counter and torch.fx are not used, because they affect all threads.
+    It counts their FLOPs, and how many operations take each tensor as input. PyTorch's own FLOP
+    counter and torch.fx are not used, because they affect all threads.
     """
 
     def __init__(self) -> None:

@@ -141,9 +141,10 @@ class TunedExtractor(Extractor):
         return _Form("folded copy", why, partial(self._eager, copy, self.dtype, extras), size)
 
     def _flops(self, probe: Tensor) -> int:
-        """Estimate the FLOPs of the whole run, from a forward pass on one image of `probe`.
+        """Estimate the FLOPs of the whole run, as FLOPs per image times the number of images.
 
-        If the number of images is unknown, the number seen so far is used.
+        The cost per image is measured on the first image of the batch `probe`. If the total number
+        of images is unknown, the number processed so far is used.
         """
         if not self._flops_an_image:
             with Operations() as operations:
@@ -175,9 +176,11 @@ class TunedExtractor(Extractor):
     def _compile(self, probe: Tensor, extras: frozenset[str]) -> Pass:
         """Compile the model with OpenVINO, and return a function from images to features.
 
-        Raise a `ValueError` if the result differs from PyTorch's on the example batch `probe`. A
-        graph from the cache is checked too, since it may come from different code with the same
-        weights.
+        The compiled model is run on the example batch `probe`, and a `ValueError` is raised if its
+        features differ from PyTorch's.
+
+        An ONNX graph from the cache gets the same test, and is exported again if it fails. The
+        cache is keyed by the weights, so its graph may be outdated if the model's code has changed.
         """
         example = probe_images(probe.shape[1:], _graph_batch(probe))
         # The store is keyed by the backbone alone, so the name must identify the head.
@@ -204,10 +207,10 @@ class TunedExtractor(Extractor):
     @torch.inference_mode(False)
     @torch.no_grad()
     def _copy(self, probe: Tensor) -> tuple[nn.Module | None, str]:
-        """Return a channels-last copy of the model with BatchNorm folded in, and an empty string.
+        """Make a faster copy of the model, with channels-last weights and BatchNorm folded in.
 
-        If no such copy can be made, or if its output differs on the example batch `probe`, return
-        None and the reason.
+        Return `(copy, "")` on success. Return `(None, reason)` if the copy cannot be made, or if
+        its output differs from the model's on the example batch `probe`.
         """
         if probe.is_mps:  # BatchNorm's backward pass fails on MPS with channels-last input.
             return None, "channels-last is not used on MPS"

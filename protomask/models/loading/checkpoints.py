@@ -68,10 +68,11 @@ class Classifier:
 
     @property
     def identity(self) -> str:
-        """A string that is equal for checkpoints whose training differed only in the random seed.
+        """A string that identifies the model and its training settings, apart from the seed.
 
-        It is empty if the checkpoint does not record its training settings, because the same
-        architecture does not imply the same training.
+        Two checkpoints with the same string are repeats of one experiment with different seeds. The
+        string is empty if the checkpoint does not record its training settings, since such repeats
+        cannot then be recognised.
         """
         if not self.recipe:
             return ""
@@ -120,13 +121,18 @@ def load_classifier(
     needs_head: bool = True,
     prompts: ClassPrompts | None = None,
 ) -> Classifier:
-    """Load a classifier from a checkpoint file, a model folder or `hf:OWNER/NAME`.
+    """Load a classifier from a checkpoint, or from torchvision's or timm's pretrained weights.
 
-    Without `ckpt`, the published torchvision or timm `weights` for `arch` are loaded. With `ckpt`,
-    `weights` only selects the preprocessing. `entry` selects one of several models in a file.
-
-    An `arch` of the form FILE.py:NAME runs the user's code, and the model is tested on images of
-    `size`. A CLIP or SigLIP model gets its classification head from the class names in `prompts`.
+    Args:
+        ckpt: A checkpoint file, a model folder or `hf:OWNER/NAME`. If it is None, `arch` and
+            `weights` say which pretrained model to load.
+        arch: The name of the architecture. The form `FILE.py:NAME` runs the user's own code.
+        weights: The name of pretrained weights, such as `IMAGENET1K_V1`. If `ckpt` is given too,
+            this name only selects the preprocessing.
+        entry: The key of the model to load, if the file holds several.
+        size: The image size at which to test a model that is built by the user's own code.
+        needs_head: Whether the model must have a classification head.
+        prompts: The class names from which a CLIP or SigLIP model gets its classification head.
     """
     if not ckpt:
         if not (arch and weights) or names_code(arch):

@@ -47,8 +47,9 @@ def unknown_architecture(source: str) -> InputError:
 def recognise(state: State, source: str) -> tuple[ModelSpec, State, str]:
     """Identify the architecture of a plain state dict from its keys, or raise an `InputError`.
 
-    Return the model's description, the state dict with its keys renamed for protomask's
-    implementation, and a phrase that describes the file. `source` names the file in messages.
+    Return three values: the model's `ModelSpec`, the state dict with its keys renamed to match
+    protomask's implementation, and a phrase for messages, such as "a DenseNet state dict". `source`
+    names the file in error messages.
     """
 
     def has(suffix: str) -> bool:
@@ -85,10 +86,10 @@ def recognise(state: State, source: str) -> tuple[ModelSpec, State, str]:
 
 
 def as_named(state: State, arch: str, weights: str | None) -> tuple[ModelSpec, State]:
-    """Describe a state dict as the torchvision or timm architecture `arch`.
+    """Build the `ModelSpec` for a state dict of the torchvision or timm architecture `arch`.
 
-    Return the model's description, and the state dict with outdated keys renamed. The number of
-    classes, and a torchvision ViT's image size, are inferred from the tensors' shapes.
+    Return two values: the spec, and the state dict with any outdated keys renamed. The number of
+    classes is inferred from the tensors' shapes, and so is the image size of a torchvision ViT.
     """
     state, name = renamed(state, _OLD_DENSENET_NAMES), arch.rpartition(":")[2]
     places = [v for key, v in state.items() if key.endswith("encoder.pos_embedding")]
@@ -111,10 +112,11 @@ def described(
 
 
 def same_weight_variants(spec: ModelSpec) -> dict[str, ModelSpec]:
-    """Return the variants of an architecture that have identical state-dict keys and shapes.
+    """Return the variants of an architecture that cannot be told apart by their state dicts.
 
-    An example is ResNet-18 with and without max-pooling. Each key describes a variant, and the
-    first variant is `spec` itself. The dict is empty if the architecture has no such variants.
+    For example, ResNet-18 has the same tensors with and without max-pooling. The result maps a
+    phrase such as "a max-pool after its stem" to that variant's `ModelSpec`. The first entry is
+    `spec` itself. The dict is empty if the architecture has no such variants.
     """
     changes: dict[str, dict[str, Any]] = {}
     if spec.arch == "resnet18":
@@ -129,10 +131,10 @@ def same_weight_variants(spec: ModelSpec) -> dict[str, ModelSpec]:
 
 
 def usual_transform(model: nn.Module, size: Any = None) -> tuple[transform.Transform, int]:
-    """Guess a model's preprocessing, and return it with the model's number of outputs.
+    """Guess a model's preprocessing, and return `(transform, number of model outputs)`.
 
-    The guess is based on the first convolution. Common image sizes are tried until the model runs,
-    unless `size` is given.
+    The guess is based on the model's first convolution. If `size` is given, that is the image size.
+    Otherwise, common sizes are tried until the model runs without an error.
     """
     stem = next((module for module in model.modules() if isinstance(module, nn.Conv2d)), None)
     errors = []

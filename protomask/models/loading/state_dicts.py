@@ -117,10 +117,11 @@ def split_at(state: State, anchor: str) -> tuple[dict[str, Tensor], dict[str, Te
 
 
 def refuse_unused(unused: State, source: str) -> None:
-    """Raise an `InputError` if a checkpoint has leftover tensors that may belong to the model.
+    """Raise an `InputError` if a checkpoint has tensors that were not loaded into the model.
 
-    Such tensors could be the real head or an input normalisation. Tensors of losses and metrics are
-    ignored.
+    `unused` holds those tensors. They could be a part of the trained model, such as an extra
+    classification layer or an input normalisation, without which the predictions would be wrong.
+    Tensors that belong to losses and metrics are harmless, and are allowed.
     """
     if names := [key for key in _needed(list(unused)) if not _LOSS_OR_METRIC.search(key)]:
         raise InputError(

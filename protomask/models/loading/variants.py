@@ -36,10 +36,13 @@ def variants_of(classifier: Classifier) -> dict[str, Classifier]:
 
 
 def pick_variant(classifier: Classifier, images: ImageSet, arch: str | None = None) -> Classifier:
-    """Choose among architecture variants that fit the same weights, by their loss on `images`.
+    """Work out which variant of an architecture a classifier's weights were trained with.
 
-    Return the variant whose loss is clearly the lowest. Without a clear winner, raise an
-    `InputError`, unless the user's `arch` names a built-in architecture.
+    Some variants have the same tensors, such as ResNet-18 with and without max-pooling. Each is run
+    on labelled `images`, and the variant with clearly the lowest loss is returned.
+
+    If no variant clearly wins and the user has named a built-in architecture as `arch`, its
+    standard variant is returned. In any other undecided case, an `InputError` is raised.
     """
     is_named = arch == classifier.spec.arch and arch in OURS
     variants = variants_of(classifier)

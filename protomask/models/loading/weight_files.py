@@ -91,10 +91,11 @@ def weights_in(
 
 
 def _usual_entry(names: list[str]) -> str | None:
-    """Choose which of a checkpoint's state dicts to load by default, and return its name.
+    """Choose which of a checkpoint's state dicts to load by default, and return its key.
 
-    A customary name such as `state_dict` or `model` is preferred, and then the top level, whose
-    name is the empty string. Return None if there is neither.
+    `names` holds the keys of all the state dicts. A customary key such as `state_dict` or `model`
+    is preferred. The next choice is the empty string, which means that the checkpoint itself is a
+    state dict. Return None if `names` has neither.
     """
     begin_so = [name for key in _ENTRIES for name in names if name.partition(".")[0] == key]
     wholly_so = [name for name in begin_so if set(name.split(".")) <= set(_ENTRIES)]

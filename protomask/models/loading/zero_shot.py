@@ -55,9 +55,10 @@ class ClassPrompts:
 
 
 def _check_names(names: Sequence[str]) -> None:
-    """Raise an `InputError` if there is only one class name, or most are not plain words.
+    """Raise an `InputError` if the class names are unsuitable for zero-shot text prompts.
 
-    Each name goes into the text prompt as it is, so a number, bullet or id would be read as text.
+    There must be more than one name, and at least half must be plain words. Names are inserted into
+    the prompt verbatim, so `1. cat` would give a prompt such as "a photo of a 1. cat".
     """
     if len(names) == 1:
         raise InputError(
@@ -81,9 +82,10 @@ def has_text_tower(spec: ModelSpec, state: State) -> bool:
 def zero_shot_classifier(
     folder: Path, spec: ModelSpec, state: State, prompts: ClassPrompts
 ) -> tuple[nn.Module, ModelSpec]:
-    """Build a zero-shot classifier from a CLIP or SigLIP model, and return it with its description.
+    """Build a zero-shot classifier from a CLIP or SigLIP model, and return `(model, ModelSpec)`.
 
-    The head's weights are the text embeddings of the class prompts. `folder` holds the tokenizer.
+    The weights of the classification head are the text embeddings of the class prompts. `folder`
+    holds the tokenizer.
     """
     source = spec.source or str(folder)
     if prompts.names is None and prompts.head is None:
