@@ -60,18 +60,19 @@ def set_for_now(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 
 def naming_keywords(**keyword_by_flag: str) -> Any:
-    """Return a decorator that makes error messages use a function's own keyword names.
+    """Return a decorator that makes error messages name a Python function's own arguments.
 
-    It is for functions whose keywords differ from the flags of their command. Each argument maps
-    the name of a flag to the name of the keyword.
+    Error messages refer to an option by the name of its command-line flag. If the decorated
+    function calls that option something else, pass `flag_name="argument_name"` here.
     """
     return set_for_now(_KEYWORDS, keyword_by_flag)
 
 
 def option(name: str, value: object = None) -> str:
-    """Spell an argument for a message, as `--per-class` on the command line or `per_class=`.
+    """Return an option's name as the user would type it, for use in a message.
 
-    The second form is used when protomask is called from Python. A `value` is included if given.
+    For example, `per_class` becomes `--per-class` on the command line, and `per_class=` when
+    protomask is called from Python. If a `value` is given, it is appended.
     """
     if ON_COMMAND_LINE.get():
         return flag_of(name, value)

@@ -46,8 +46,10 @@ _SIGNATURES = {
 def check_file(path: Path, kind: str) -> None:
     """Raise an `InputError` if a file is missing, empty, a Git LFS pointer or an HTML error page.
 
-    `kind` describes the expected file in the message. A zip archive with too many members is also
-    rejected. Its member count is read directly, because `zipfile` would first list all members.
+    `kind` says in the error message what the file should be, such as "checkpoint".
+
+    A zip archive with too many members raises an error too. The number of members is read from the
+    archive's end record, because opening it with `zipfile` would already load the whole list.
     """
     if not path.is_file():
         problem = "is not a file" if path.exists() else "does not exist"

@@ -27,8 +27,8 @@ def names_code(arch: object) -> bool:
 def load_builder(arch: str) -> Builder:
     """Import the user's model class or function, named as `FILE.py:NAME` or `module:NAME`.
 
-    Return a function that builds a new model from a number of classes, or from None for the
-    default.
+    Return a function `build(num_classes)` that creates a new instance of the model. If
+    `num_classes` is None, the model gets its default number of classes.
     """
     place, _, name = arch.rpartition(":")
     path = Path(place).expanduser()

@@ -60,9 +60,9 @@ class TrainerLoop(Loop):
 class _ChunkModule(LightningModule):
     """A LightningModule that divides a `protomask predict --out` job among processes.
 
-    In each step, every process scores one chunk of the images, and then all exchange their
-    outcomes. They therefore stop together when no chunk is left, when one has an error, or when one
-    has died.
+    In each step, every process scores one chunk of the images, and then tells the others whether it
+    had a chunk or met an error. This exchange lets all processes stop at the same step: when no
+    chunk is left, when one process reports an error, or when one process has died.
     """
 
     def __init__(self, job: ChunkSteps) -> None:

@@ -156,9 +156,9 @@ def percent(name: str, value: float) -> float:
 
 
 def positive(name: str, value: Any) -> Any:
-    """Return a setting's `value`, and raise an error unless it is above 0 or None.
+    """Check that a detector's setting is above 0, and return its `value`.
 
-    None is allowed because it means that the value is chosen during fitting.
+    A `value` of None passes too. It means that the detector will choose the value during fitting.
     """
     if value is not None and not value > 0:
         raise InputError(f"{name} must be above 0, not {value}")

@@ -52,9 +52,11 @@ _TOO_WIDE = (
 class DetectorSet(nn.Module):
     """Several OOD detectors that share one model, so that each batch needs only one forward pass.
 
-    `detectors` maps a label, such as `himplos:p=30`, to each detector. A detector that does not
-    suit the model raises an error. If its label is in `optional`, it is dropped with a warning
-    instead.
+    `detectors` maps a label, such as `himplos:p=30`, to each detector.
+
+    Some detectors need features that a given model cannot provide. If the label of such a detector
+    is in `optional`, the detector is dropped with a warning. Otherwise, the constructor raises an
+    error.
     """
 
     def __init__(
@@ -171,7 +173,11 @@ class DetectorSet(nn.Module):
         return detector
 
     def scores_and_maps(self, features: Features, images: Tensor) -> tuple[Tensor, Tensor | None]:
-        """Return the only detector's float64 scores, and its anomaly maps or else None."""
+        """Score a batch with the single detector in this set.
+
+        Return two values: the float64 scores and the anomaly maps. If the detector computes no
+        maps, the second value is None.
+        """
         detector = self.sole_detector
         if not detector.has_maps or features.patches is None:  # An empty batch has no patches.
             return self(features, images)[:, 0], None
@@ -207,10 +213,13 @@ class DetectorSet(nn.Module):
     def _plugin_on_images(self, detector: Detector, features: Features, images: Tensor) -> Any:
         """Return the scores of a user-defined detector that overrides `score_images`.
 
-        The detector gets the unoptimised model, because an optimised copy would skip any hooks that
-        the detector registers. It is called on a few images at a time. The model does not split
-        those batches further, so that the hooks and losses see a whole batch. The result is None if
-        the detector does not return one score per image.
+        The detector may register hooks on the model. An optimised copy of the model would skip
+        those hooks, so the detector gets the original model.
+
+        The detector is called on a few images at a time. Each of these small batches goes through
+        the model in one piece, so that a hook or a loss function sees all of its images at once.
+
+        If the detector does not return one score per image, return None.
         """
         plain = Extractor(self.extractor.model, self.extractor.layout, self.extractor.head)
         plain.keeps_batches_whole = True

@@ -17,7 +17,10 @@ CLIP_PERCENTILE = 95
 
 
 class LogitDetector(Detector):
-    """A detector that returns the energy, MSP or ODIN score of logits that it may modify."""
+    """A detector that computes the energy, MSP or ODIN score from the model's logits.
+
+    A subclass can override `logits` to change the logits before they are scored.
+    """
 
     needs = frozenset[str]()
 

@@ -65,8 +65,8 @@ def settings_of(detector: Detector) -> dict[str, Any]:
 def plain_attributes(detector: Detector) -> dict[str, Any]:
     """Return the scalar attributes of a user-defined detector, so that they can be saved with it.
 
-    An example is a number that the detector's `fit` has set. A built-in detector gives an empty
-    dict.
+    An example is a number that the detector's `fit` has set. For a built-in detector, the result is
+    an empty dict.
     """
     return {
         name: np.asarray(value).item()

@@ -31,8 +31,9 @@ def as_scores(scores: Any, owner: str) -> np.ndarray:
 def first_label(labels: Tensor, num_classes: int) -> int:
     """Return the number that the class labels start from, which is 0 or 1.
 
-    Labels count as starting from 1, with a warning, if the highest equals `num_classes` and none is
-    0. Any other label of `num_classes` or more raises an error.
+    Labels normally run from 0 to `num_classes - 1`, and the result is 0. If the highest label
+    equals `num_classes` and no label is 0, the result is 1, and a warning is issued. In any other
+    case, a label that is too high raises an error.
     """
     if not (labels >= num_classes).any():
         return 0
@@ -45,10 +46,10 @@ def first_label(labels: Tensor, num_classes: int) -> int:
 
 
 def check_class_order(labels: Tensor, predicted: Tensor, classes: Sequence[str] | None) -> None:
-    """Raise an error if the labels seem to number the classes in another order than the model does.
+    """Raise an error if the dataset and the model seem to number the classes differently.
 
-    The sign of this is that the model separates the classes well, but consistently predicts some of
-    them under the number of another.
+    For example, the model may predict 1 for most images with the label 0, and 0 for most images
+    with the label 1. Such a model separates the classes well, but numbers them in another order.
     """
     known = labels >= 0
     pairs, counts = torch.stack([labels[known], predicted[known]]).unique(dim=1, return_counts=True)

@@ -60,10 +60,10 @@ class DetectorChoice(NamedTuple):
         return names_of(self.detectors, given)
 
     def without_optional_fits(self) -> "DetectorChoice":
-        """Return a copy without the optional detectors that need a training set.
+        """Return a copy of this choice of detectors for a run that has no training set.
 
-        A detector is optional if it was included through `paper` or `all`, and not named by the
-        user.
+        A detector is dropped if it needs a training set and was included only through the group
+        `paper` or `all`. Detectors that the user named are always kept.
         """
         kept = {
             label: detector
@@ -80,8 +80,8 @@ class DetectorChoice(NamedTuple):
 def names_of(labels: Iterable[str], given_titles: Mapping[str, str]) -> dict[str, str]:
     """Map each detector label, such as `himplos:p=50`, to a short name, such as `himplos`.
 
-    A title that the user gave is used as the name instead. Detectors that would get the same name
-    keep their full labels.
+    If the user gave a detector a title, that title is its name. If two detectors would get the same
+    name, both keep their full labels.
     """
     names = {label: given_titles.get(label, label.partition(":")[0]) for label in labels}
     # The name "label" is taken, since predictions hold the class under that key.
@@ -99,10 +99,15 @@ def choose(
 ) -> DetectorChoice:
     """Build the detectors that `specs` names, such as `himplos:p=50` or `paper`.
 
-    Settings in a specification override the `given` settings, which override the `published` ones.
-    If a setting is a list, one detector is built for each combination of values. After tuning,
-    `winners` maps such a specification to its best combination. Only that detector is then built,
-    and it is labelled without the lists. `reference` names the detector to compare the others with.
+    A detector's settings come from three places. Those written in `specs` have the highest
+    priority, then the user's `given` settings, and then the `published` ones.
+
+    A setting may be a list of values, as in `himplos:p=[30,60]`. One detector is then built for
+    each combination of values. After tuning, `winners` maps such a specification to its best
+    combination. Only that one detector is then built, and its label omits the tuned settings (here,
+    `himplos`).
+
+    `reference` names the detector that the others are compared with.
     """
     specs = [specs] if isinstance(specs, str) else specs
     own = {_untitled(spec): specs[spec] for spec in specs} if isinstance(specs, Mapping) else {}
@@ -199,8 +204,9 @@ def _grid_points(
 ) -> tuple[str, dict[str, Detector]]:
     """Build one detector for each combination of the list-valued settings, as in `p=[30,60]`.
 
-    Return the label without its list-valued settings, and the detectors by their own labels. If no
-    setting is a list, there is one detector.
+    Return two values: the label without its list-valued settings, and a dict of the detectors. For
+    `himplos:p=[30,60]`, these are `himplos` and a dict with the keys `himplos:p=30` and
+    `himplos:p=60`. If no setting is a list, the dict holds one detector.
     """
     name, in_label = label.partition(":")[0], settings_in(label)
     settings = {**settings, **in_label}

@@ -97,10 +97,14 @@ class Backbone:
     def _cache_and_layout(
         self, example: Tensor, head: str | None, fitted: Extractor | None
     ) -> tuple[FeatureCache | None, Layout]:
-        """Return the model's feature cache, and the layout that says which layers give features.
+        """Open the model's feature cache, and find out which of its layers to read features from.
 
-        The cache is None if caching is off. The cache stores the layout, so a repeated run need not
-        search the model again. If there is a `fitted` extractor, its layout is used.
+        Return two values: the cache (None if caching is off), and a `Layout` that names those
+        layers.
+
+        If there is a `fitted` extractor, its layout is reused. Otherwise, the layers are found by
+        inspecting the model. The cache stores the layout, so a repeated run can skip that
+        inspection.
         """
         runtime = self.runtime
         reads_patches = fitted is not None and bool(fitted.layout.blocks)
@@ -127,13 +131,18 @@ class Backbone:
         return self.spec is not None and self.spec.arch == ZERO_SHOT
 
     def kind_for(self, needs: Collection[str]) -> str:
-        """Return the kind of cache entry that holds the features that detectors list in `needs`."""
+        """Return the kind of cache entry to use for detectors that list `needs` as their inputs.
+
+        That is `WITH_EXTRAS` if they need optional features that this model provides, such as
+        activation peaks. Otherwise it is `FEATURES`.
+        """
         return WITH_EXTRAS if self.extractor.extras.intersection(needs) else FEATURES
 
     def expect(self, *sets: ImageSet | None) -> None:
-        """Tell the feature extractor how many images of these datasets are certainly not cached.
+        """Tell the feature extractor the minimum number of images that it will have to process.
 
-        The extractor uses that count to decide whether optimising the model is worth the time.
+        That number is the total size of the datasets minus the number of images in the cache. The
+        extractor uses it to decide whether optimising the model is worth the time.
         """
         cached = len(self.cache.index(FEATURES)) if self.cache else 0
         total = sum(len(images) for images in sets if images)
@@ -144,8 +153,8 @@ class Backbone:
     ) -> Prefetcher:
         """Return this process's batches of a dataset, with threads that decode images in advance.
 
-        An image is not decoded if the cache already has an entry of this `kind` for it. If `kind`
-        is None, every image is decoded.
+        `kind` names the kind of cache entry that the caller will ask for. Images that already have
+        such an entry are not decoded. If `kind` is None, every image is decoded.
         """
         cached = self.cache.index(kind) if self.cache and kind else {}
 
@@ -177,10 +186,11 @@ class Backbone:
     def rows(
         self, batch: Batch, kind: str, compute: Callable[[Tensor], Columns], new_kind: str = ""
     ) -> Columns:
-        """Return named tensors with one row per image of the batch, from the cache where possible.
+        """Return the result of `compute` for a batch of images, from the disk cache where possible.
 
-        Cache entries of the given `kind` are looked up. `compute` is called only on the images that
-        have none, and its results are stored as `new_kind`, which defaults to `kind`.
+        `compute` takes images, and returns a dict of tensors with one row per image. It is called
+        only on the images that have no cache entry of the given `kind`. Its results are then cached
+        as entries of `new_kind`, which defaults to `kind`.
         """
         if self.cache is None or batch.keys is None:
             return compute(batch.images())
@@ -228,8 +238,8 @@ class Backbone:
     def fingerprints(self, images: Tensor) -> Columns:
         """Return a 64-bit hash of each image's pixels, under the key `fingerprints`.
 
-        Normalised floats are first converted back to uint8, so they get the same hash as their
-        file.
+        Normalised float images are first converted back to uint8 pixels. An image thus has the same
+        hash whether it was given as a file or as a normalised tensor.
         """
         transform = self.transform
         if transform and images.is_floating_point() and images.shape[1:] == transform.shape:
@@ -240,8 +250,9 @@ class Backbone:
 def _load(images: ImageSet, batch: Batch, rows: tuple[int, ...]) -> Tensor:
     """Decode the images at the positions `rows` of a batch, and return their pixels.
 
-    Raise an error if a file has changed since it was hashed. Its features would otherwise be cached
-    under the hash of its old content.
+    The cache key of an image is the hash of its file, which was computed earlier. If the file has
+    changed since then, an error is raised, because the new image's features would be cached under
+    the old image's key.
     """
     pixels = batch.load(rows)
     if images.folder and batch.keys is not None:

@@ -52,8 +52,9 @@ def hash_of(identity: Any) -> str:
 class FeatureCache:
     """A disk cache of one model's per-image features, keyed by a hash of each image.
 
-    Each entry has a `kind`, which says what it holds. An entry of the kind `a+b` also satisfies a
-    request for the kind `a`.
+    Each entry has a `kind`, which lists what it holds, such as `rows+features`. A lookup also
+    accepts an entry that holds more. For example, a request for `rows+features` can be served by a
+    `rows+features+extras` entry.
     """
 
     def __init__(self, root: Path, name: str) -> None:
@@ -76,10 +77,11 @@ class FeatureCache:
     def rows(
         self, keys: Tensor, kind: str, compute: Callable[[tuple[int, ...]], Columns], new_kind: str
     ) -> Columns:
-        """Return named tensors with one row per image key, computing any rows that are not cached.
+        """Look up the cached results of the images with these `keys`, and compute the missing ones.
 
-        Entries of the given `kind` are looked up. `compute` receives the positions in `keys` of the
-        missing images, and its results are stored as `new_kind`.
+        The result is a dict of tensors, each with one row per key. Only cache entries of the given
+        `kind` are used. `compute` is called with the positions in `keys` of the images that have no
+        such entry. Its results are added to the cache as entries of `new_kind`.
         """
         index, wanted = self.index(kind), dict[str, list[tuple[int, int]]]()
         for place, key in enumerate(keys.tolist()):

@@ -38,9 +38,10 @@ def aligned(backbone: Backbone, images: Any) -> Any:
 
 
 def _refuse_unread_labels(images: ImageSet, classes: Sequence[str]) -> None:
-    """Raise an error if an unlabelled table has a column that holds the model's class names.
+    """Raise an error if the labels of a CSV or similar table seem to be in a misnamed column.
 
-    Such a column probably holds the labels under a header that is not recognised.
+    `images` comes from a table without a `label` column. If every value in another column is one of
+    the model's `classes`, the user probably meant that column to hold the labels.
     """
     words = {fold(name) for name in classes if not name.isdecimal()}
     for column, cells in images.columns.items():

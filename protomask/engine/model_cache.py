@@ -30,7 +30,7 @@ def open_cache(
     spec: ModelSpec | None,
     conditions: list[Any],
 ) -> tuple[FeatureCache, Layout]:
-    """Return the model's feature cache, and the layout that says which layers give its features.
+    """Return two values: the model's feature cache, and a layout that names its feature layers.
 
     For a model that was built from a `spec`, the layout is stored in the cache. A repeated run then
     finds both without running the model.

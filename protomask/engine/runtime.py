@@ -45,7 +45,8 @@ class Runtime:
     def with_some_cache(self) -> "Runtime":
         """Return this runtime if it has a feature cache, or else a copy with a temporary cache.
 
-        A job that reads a dataset twice then runs the model on it only once.
+        This is for jobs that read a dataset twice. The second pass finds the features in the cache,
+        and does not run the model again.
         """
         return self if self.cache_dir else replace(self, cache_dir=scratch_folder())
 

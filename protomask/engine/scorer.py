@@ -54,10 +54,15 @@ class Scored(NamedTuple):
 class Scorer:
     """An object that fits detectors on a training set and scores test sets, batch by batch.
 
-    In a distributed run, each process handles some of the batches and ends up with all results.
-    Detectors whose labels are in `optional` are left out if they do not suit the model.
-    `keep_features` keeps each test image's features. `is_fitted` means that the detectors are
-    already fitted, and must not be fitted again.
+    In a distributed run, each process handles some of the batches. The processes then exchange
+    their results, so that each has all of them.
+
+    Args:
+        backbone: The model that extracts the features.
+        detectors: The OOD detectors, by label.
+        optional: The labels of the detectors that may be skipped if they do not suit the model.
+        keep_features: Whether to keep each test image's features along with its scores.
+        is_fitted: Whether the detectors are already fitted, and must not be fitted again.
     """
 
     statistics: Statistics
@@ -281,7 +286,7 @@ class Scorer:
 
 
 def _broadcast(box: list[Any], sender: int) -> None:
-    """Fill `box` on every process with its content on the process of rank `sender`."""
+    """Send the list `box` from the process of rank `sender` to all others, overwriting theirs."""
     try:
         torch.distributed.broadcast_object_list(box, src=sender)
     except RuntimeError as error:

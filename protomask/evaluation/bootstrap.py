@@ -56,12 +56,15 @@ def replicates(
 class _KnownResamples:
     """Bootstrap resamples of the in-distribution (ID) scores, from which metrics are computed.
 
-    `weights_by_rank` has shape (ID images, resamples). It says how often each image was drawn, with
-    the images in ascending order of score.
+    `weights_by_rank[i, r]` is the number of times that resample r drew the ID image with the i-th
+    lowest score.
 
-    Each method returns one metric per resample, and takes three arguments about the OOD images. For
-    each OOD image, `lower` counts the ID scores below its score, and `upper` counts those at or
-    below it. `weights` says how often the image was drawn in each resample.
+    Each method computes one metric, such as AUROC, for every resample. Its arguments describe the
+    OOD images:
+
+    - `lower[j]` is the number of ID scores below the score of OOD image j.
+    - `upper[j]` is the number of ID scores at or below that score.
+    - `weights[j, r]` is the number of times that resample r drew OOD image j.
     """
 
     def __init__(self, weights_by_rank: Tensor) -> None:
@@ -104,10 +107,11 @@ _METRICS = {
 
 
 def least_margin(images: int) -> float:
-    """Return the minimum half-width of a 95 % confidence interval for a rate over `images` images.
+    """Return the minimum half-width of a 95 % confidence interval for a proportion of `images`.
 
-    This is the rate of an event that a sample of this size misses entirely with probability 2.5 %.
-    The bootstrap cannot see such events: if all images agree, it gives an interval of zero width.
+    If a detector is right on every image, all bootstrap resamples agree, and the bootstrap interval
+    has zero width. Yet 0 errors in 100 images is consistent with a true error rate of up to 3.6 %.
+    This function returns that exact (Clopper-Pearson) bound, 1 - 0.025 ** (1 / images).
     """
     return 1 - 0.025 ** (1 / images)
 
@@ -115,8 +119,9 @@ def least_margin(images: int) -> float:
 def _ranks(by_set: Mapping[str, np.ndarray]) -> tuple[Tensor, dict[str, tuple[Tensor, Tensor]]]:
     """Rank one detector's OOD scores among its in-distribution (ID) scores.
 
-    Return the indices that sort the ID scores, and a pair of tensors for each OOD dataset. For each
-    OOD image, the pair counts the ID scores below its score, and those at or below it.
+    Return two values. The first holds the indices that sort the ID scores. The second maps each OOD
+    dataset to two tensors, `(lower, upper)`. For OOD image j, `lower[j]` is the number of ID scores
+    below its score, and `upper[j]` is the number at or below it.
     """
     known, order = torch.tensor(by_set["id"]).sort()
     novel = {name: torch.tensor(values) for name, values in by_set.items() if name != "id"}

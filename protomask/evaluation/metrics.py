@@ -88,19 +88,24 @@ def most_of(count: int) -> int:
 
 
 def _ranked(known: np.ndarray, novel: np.ndarray) -> tuple[Tensor, Tensor]:
-    """Return the ranks of all ID (`known`) and OOD (`novel`) scores, and labels that are 1 for ID.
+    """Convert the ID scores `known` and the OOD scores `novel` into input for torchmetrics.
 
-    The ranks are scaled to [0, 1], and tied scores get the same rank. torchmetrics would pass
-    values outside that range through a sigmoid, which could create new ties.
+    Return two tensors: the rank of each score among all scores, and a label that is 1 for ID and 0
+    for OOD. The ranks are scaled to [0, 1], and tied scores get the same rank.
+
+    Raw scores are unsuitable because torchmetrics applies a sigmoid to values outside [0, 1]. The
+    sigmoid can round different scores to the same value.
     """
     distinct, ranks = np.unique(np.concatenate([known, novel]), return_inverse=True)
     return torch.from_numpy(ranks / len(distinct)), (torch.arange(len(ranks)) < len(known)).long()
 
 
 def _accepted(ranks: Tensor, is_id: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ROC curve as counts: the OOD and the ID images accepted at each threshold.
+    """Return the ROC curve as two arrays: the numbers of OOD and of ID images accepted.
 
-    The float32 fractions of torchmetrics are too imprecise to test for "at least 95 %".
+    Each array has one entry per threshold. Whole counts allow an exact test of whether at least
+    95 % of the images are accepted. The float32 fractions from torchmetrics are too imprecise for
+    that.
     """
     fpr, tpr, _ = binary_roc(ranks, is_id, validate_args=False)
     known = int(is_id.sum())

@@ -151,7 +151,11 @@ class Results:
 
     @property
     def fpr_metric(self) -> str:
-        """The name of the FPR95 variant that ranks the detectors: OpenOOD's, or else `fpr95`."""
+        """The name of the FPR95 metric by which the detectors are ranked.
+
+        If the run follows OpenOOD's protocol, this is OpenOOD's variant, which takes OOD as the
+        positive class. Otherwise it is `fpr95`.
+        """
         return OPENOOD_FPR95 if self.follows_openood else "fpr95"
 
     @property
@@ -186,7 +190,8 @@ class Results:
     def shown(self, rows: Sequence[Row]) -> list[Row]:
         """Return the result rows that the table shows, in display order.
 
-        An average over a single dataset is left out, because it would only repeat that dataset.
+        If an average covers only one dataset, its row is left out, because it would repeat that
+        dataset's row.
         """
         groups = list(self.groups.items())
         if self.follows_openood:  # OpenOOD's tables put near OOD first.
@@ -200,8 +205,12 @@ class Results:
     def summary(self) -> list[list[str]]:
         """A table of further metrics, as a header row and one row of strings per detector.
 
-        Its columns are the AURC, the full-spectrum metrics, the rejection rate of each
-        covariate-shifted dataset and the run time, as far as this run has measured them.
+        A metric gets a column only if this run has measured it. The possible columns are:
+
+        - the area under the risk-coverage curve (AURC)
+        - full-spectrum FPR95 and AUROC, which count covariate-shifted images as in-distribution
+        - the fraction rejected of each covariate-shifted dataset
+        - the run time
         """
         any_average = next(iter(self.groups))
         columns = [("AURC", "aurc", any_average)]
@@ -349,7 +358,8 @@ class Results:
     def _against(self, accepted: list[str]) -> dict[tuple[str, str], OODMetrics]:
         """Return the metrics of every detector on every OOD dataset, and their averages.
 
-        The datasets that `accepted` names are joined to form the in-distribution side.
+        `accepted` names the datasets that count as in-distribution. Their scores are concatenated,
+        and each OOD dataset is compared with the result.
         """
         found = {}
         for detector, by_set in self.scores.items():

@@ -89,10 +89,11 @@ def _add_seed(model: _Model, name: str, run: Results) -> None:
 
 
 def _is_further_seed(run: Results, model: _Model) -> bool:
-    """Return whether `run` is a new seed of `model`: the same training recipe, but other weights.
+    """Return whether the evaluated checkpoint `run` is `model` retrained with another seed.
 
-    A training run's `last.ckpt` and `weights.ckpt` hold the same weights. They give the same
-    scores, and would count one seed twice.
+    It must have the same training recipe as the checkpoints already in `model`, but give different
+    scores. Comparing the scores prevents counting one seed twice, as would happen with a training
+    run's `last.ckpt` and `weights.ckpt`, which hold the same weights.
     """
     for seed in model.seeds.values():
         if not run.model or run.model != seed.model:
@@ -128,9 +129,10 @@ def _over_seeds(seeds: Mapping[str, Results], model_name: str) -> list[Row]:
 
 
 def _differing(row: Row, seeds: list[Results]) -> list[str]:
-    """Return the metrics in which the row's detector differs significantly from the reference one.
+    """Return the metrics in which a detector differs significantly from the reference detector.
 
-    The test is a paired t-test over the seeds, at the 5 % level.
+    `row` names the detector and the OOD dataset. `seeds` holds the results for each training seed.
+    The test is a paired t-test over those seeds, at the 5 % level.
     """
     keys, name = [], row["ood_set"]
     for key in seeds[0].tested_metrics:

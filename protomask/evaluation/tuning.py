@@ -45,13 +45,15 @@ def tune(
     seed: int,
     by_auroc: bool = False,
 ) -> Tuning:
-    """Choose the best combination of each detector's list-valued settings on validation data.
+    """Run a grid search over each detector's settings, and choose the best on validation data.
 
-    `known` is the in-distribution validation set. If it is None, a part of `train` is held out
-    instead. `novel` is the OOD validation set.
+    The grid comes from settings that are lists of values, as in `himplos:p=[30,60]`. `novel` is the
+    OOD validation set, and `known` is the in-distribution one. If `known` is None, a part of
+    `train` is held out instead.
 
-    The lowest FPR95 wins, and the widest standardised gap between the mean scores breaks a tie.
-    With `by_auroc`, the first combination with the highest AUROC wins, as in OpenOOD.
+    By default, the combination with the lowest FPR95 wins. A tie goes to the one with the widest
+    standardised gap between the mean in-distribution score and the mean OOD score. If `by_auroc` is
+    true, the first combination with the highest AUROC wins, as in OpenOOD.
     """
     given = ["id", "ood"] if known else ["ood"]
     if known is None:
@@ -81,10 +83,10 @@ def tune(
 
 
 def refuse_grids_on_test_sets(grids: Collection[str]) -> None:
-    """Raise an error if any detector has a list of settings to try on OpenOOD's test sets.
+    """Raise an error if a run would search over detector settings on OpenOOD's test sets.
 
-    `grids` holds the labels of such detectors. OpenOOD's protocol allows settings to be compared
-    only on its validation sets.
+    OpenOOD's protocol allows such a search only on its validation sets. `grids` holds the labels of
+    the detectors that have several values to try, such as `himplos:p=[30,60]`.
     """
     if grids:
         raise InputError(
@@ -95,7 +97,10 @@ def refuse_grids_on_test_sets(grids: Collection[str]) -> None:
 
 
 def _set_aside(train: ImageSet | None, seed: int) -> tuple[ImageSet, ImageSet]:
-    """Split the training set into images to fit on and validation images (20 %, at most 2,000)."""
+    """Split the training set in two: images to fit the detectors on, and validation images.
+
+    The validation part is 20 % of the images, up to a maximum of 2,000.
+    """
     problem = f"Tuning needs ID images that are not in any test set. Give {option('val_id')}."
     if train is None:
         raise InputError(problem)

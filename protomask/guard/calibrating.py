@@ -47,7 +47,8 @@ from protomask.log import log
 class CalibrationImages:
     """The arguments of `Guard.calibrate` that say which images to calibrate on.
 
-    `source` is that method's `loader`. The other fields have the names of its arguments.
+    The field `source` holds that method's argument `loader`. Every other field holds the argument
+    of the same name.
     """
 
     source: Any
@@ -58,9 +59,10 @@ class CalibrationImages:
 
     @property
     def needs_images(self) -> bool:
-        """Whether calibration must score in-distribution images instead of reusing old scores.
+        """Whether calibration has to run the model on in-distribution images.
 
-        That is so if the user gave such images, or an option that applies to them.
+        This is true if the user gave such images, or set `groups`, `unknown` or `all_good`.
+        Otherwise, the scores from an earlier calibration can be reused.
         """
         return (
             is_given(self.source) or self.groups is not None or bool(self.unknown or self.all_good)
@@ -76,8 +78,9 @@ def calibrate(
 ) -> Calibration:
     """Score held-out in-distribution images, and set the OOD thresholds from their scores.
 
-    Images that leak from the training set are left out. So are blank, noisy and extremely unusual
-    images, which would lower the threshold.
+    Two kinds of image are left out. The first is images that overlap with the training set. The
+    second is blank, noisy and extremely unusual images, whose low scores would pull the threshold
+    down.
     """
     detector = detector_set.sole_detector
     sets = _open_sets(given, provenance, looks_for_defects=detector.has_maps)
@@ -177,10 +180,11 @@ def _without_classes(
 
 
 def _refuse_unsorted(subfolders: list[str], origin: str, classes: Sequence[str] | None) -> None:
-    """Raise an error if there are several subfolders, unless all are among the known `classes`.
+    """Raise an error if a folder of calibration images might include defective items.
 
-    Defect detection is calibrated on defect-free images, and an unknown subfolder might hold
-    defective ones.
+    A defect detector must be calibrated on defect-free images only. A single subfolder is accepted,
+    and so are subfolders that are all named after the known `classes`. Among several other
+    subfolders, one might hold the defective items.
     """
     if not set(map(fold, subfolders)) <= set(map(fold, classes or ())):
         refuse_unsorted_subfolders(subfolders, origin)

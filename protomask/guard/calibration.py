@@ -45,9 +45,10 @@ class Target:
             )
 
     def share(self, count: int) -> float:
-        """Return the fraction of in-distribution images to accept, given `count` to calibrate on.
+        """Return the fraction of in-distribution images that the threshold should accept.
 
-        This is `tpr` if it is set. Otherwise it is 95 %, or less if `count` is too small for that.
+        If `tpr` is set, that is the result. Otherwise it is 0.95, provided that `count` calibration
+        images are enough to guarantee it. Fewer than 19 images give a lower fraction.
         """
         return self.tpr or conformal.attainable(count)
 
@@ -149,7 +150,7 @@ def _thresholds_of(
 
 
 def rejected(thresholds: Thresholds, rows: Scored | ScoredSet) -> np.ndarray:
-    """Return a boolean mask of the images in `rows` that the thresholds reject as OOD."""
+    """Return a boolean mask of the scored images in `rows` that fall below their OOD threshold."""
     device = thresholds.scores.device
     parts = []
     batches = zip(rows.predicted.split(1024), rows.scores.flatten().split(1024), strict=True)
@@ -174,9 +175,10 @@ def one_of_each(groups: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 
 def unit_of(images: ImageSet) -> str:
-    """Return "groups" if some of the images show the same object, and "images" otherwise.
+    """Return the word for this dataset's independent samples: "images" or "groups".
 
-    This is the unit that the threshold's guarantee counts.
+    If several images show the same object, they form a group and count as one sample in
+    calibration. The result is then "groups".
     """
     has_groups = images.groups is not None and len(set(images.groups)) < len(images.groups)
     return "groups" if has_groups else "images"

@@ -216,9 +216,12 @@ def _aurocs(rows: list[Any], scores: Mapping[str, np.ndarray]) -> dict[tuple[str
 def _verdict(now: Outcomes, before: Outcomes, tpr: float | None) -> tuple[str, str]:
     """Compare a new guard's per-image results (`now`) with an earlier guard's (`before`).
 
-    Return "better", "worse" or "not shown to differ", and a sentence that explains why. A
-    significant loss in any metric makes the new guard worse. The acceptance rate of in-distribution
-    images is not compared if both guards are consistent with the target `tpr`.
+    Return two values: "better", "worse" or "not shown to differ", and a sentence that explains why.
+    If any metric is significantly lower, the new guard is worse. Otherwise, if any is significantly
+    higher, it is better.
+
+    One metric is the fraction of in-distribution images accepted, whose target is `tpr`. If its
+    confidence interval reaches `tpr` for both guards, that metric is left out of the comparison.
     """
     keys = [key for key in now if key in before and key[0] != "accepted_by_class"]
     if tpr and min(share_of(each["accepted", "id"]).high for each in (now, before)) >= tpr:

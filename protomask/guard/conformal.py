@@ -28,9 +28,12 @@ def threshold_rank(
 ) -> int:
     """Return k such that the k-th smallest of `count` calibration scores is the OOD threshold.
 
-    k is the largest rank that accepts at least the fraction `tpr` of in-distribution images. This
-    holds on average, or with probability `confidence` if that is given. An error is raised if there
-    are too few scores for the guarantee.
+    k is the largest rank at which the threshold still accepts at least the fraction `tpr` of new
+    in-distribution images. By default, this holds on average over calibration sets, and k =
+    floor((1 - tpr) * (count + 1)). For example, 99 scores and a `tpr` of 0.95 give k = 5.
+
+    If `confidence` is given, the guarantee holds with that probability instead. If there are too
+    few scores for the guarantee, an error is raised.
     """
     check_request(tpr, confidence)
     if confidence is None:
@@ -49,9 +52,10 @@ def threshold_rank(
 
 
 def rank_or_lowest(count: int, tpr: float) -> int:
-    """Return the rank, among `count` ascending scores, of the threshold that accepts `tpr`.
+    """Return k such that the k-th smallest of `count` calibration scores is the OOD threshold.
 
-    If there are too few scores to guarantee that fraction, return 1, the rank of the lowest score.
+    That threshold accepts the fraction `tpr` of in-distribution images. If there are too few scores
+    to guarantee this, return 1, so that the lowest score becomes the threshold.
     """
     return threshold_rank(max(count, images_needed(tpr, None)), tpr)
 

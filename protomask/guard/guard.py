@@ -147,8 +147,8 @@ class Guard(nn.Module):
     def confidence(self) -> float | None:
         """The probability that the threshold accepts at least `tpr` of in-distribution images.
 
-        It is None if `calibrate` was given no `confidence`. Any guarantee then holds on average
-        over calibration sets.
+        This is the `confidence` that was given to `calibrate`. If none was given, it is None, and
+        the threshold reaches `tpr` only on average over calibration sets.
         """
         return self._calibration.thresholds.confidence if self._calibration else None
 
@@ -228,9 +228,10 @@ class Guard(nn.Module):
             unknown: The names of subfolders or classes in `loader` whose images should be rejected.
                 Those images are used as an OOD dataset, `catches["unknown"]`, and never affect the
                 threshold.
-            all_good: For a guard that finds defects, whether every subfolder of `loader` holds
-                defect-free parts. Without this or `unknown`, several subfolders raise an error,
-                unless they are classes that the guard has learnt.
+            all_good: For a guard that finds defects, set this to confirm that every subfolder of
+                `loader` holds defect-free parts. If there are several subfolders, and they are not
+                the guard's own classes, you must set either this or `unknown`. Otherwise, an error
+                is raised.
 
         Returns:
             This guard, which is changed in place.
@@ -319,8 +320,8 @@ class Guard(nn.Module):
 
         Args:
             images: An image, a folder, a list of images and folders, or any other dataset.
-            report: The path of an HTML report, which is written after the last row has been
-                consumed. With a report, unreadable files are listed in it and raise no error.
+            report: The path of an HTML report, which is written when the iteration ends. If you ask
+                for a report, unreadable files are skipped and listed in it.
             heatmaps: A folder in which to save each image with its anomaly map drawn over it. This
                 needs a guard that finds defects.
             only_rejected_maps: Whether to save heatmaps only for the rejected images.
@@ -579,11 +580,11 @@ class Guard(nn.Module):
 
         Args:
             path: The file to write. An existing file is overwritten only if it is a guard file.
-            weights: Whether to include the model's weights, so that `load` needs no other file.
-                This is possible only if the guard was made from a checkpoint, not from a module. If
+            weights: Whether to include the model's weights. If True, `load` needs no other file.
+                This requires a guard that was made from a checkpoint rather than an `nn.Module`. If
                 False, the file holds only a hash of the weights, and `load` needs the model too. By
-                default, they are included if the guard came from `learn` or from a file that
-                included them.
+                default, the weights are included if the guard was made by `protomask.learn`, or was
+                loaded from a file that included them.
 
         Examples:
             >>> protomask.load("shipped.guard").save("small.guard", weights=False)

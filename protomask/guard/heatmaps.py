@@ -71,11 +71,14 @@ def images_in_memory(images: Any) -> Iterable[Any]:
 def findings_of(
     anomaly_map: Tensor, size: tuple[int, int], threshold: float, is_ood: bool
 ) -> tuple[int, int, float]:
-    """Return the x and y of an anomaly map's peak, and the anomalous fraction of the image.
+    """Locate the worst defect in an anomaly map, and measure how much of the image is anomalous.
 
-    `anomaly_map` has one value per patch, and `size` is the image's width and height. x and y are
-    the pixel at the centre of the most anomalous patch. A point is anomalous if its score, the
-    negated map value, is below `threshold`. The fraction is 0 unless `is_ood` is true.
+    `anomaly_map` has one value per image patch, and `size` is the image's width and height in
+    pixels.
+
+    Return three values: x, y and a fraction. x and y are the pixel coordinates of the centre of the
+    most anomalous patch. If the image was rejected (`is_ood`), the fraction is the part of its area
+    where the map exceeds `-threshold`. For an accepted image, it is 0.
     """
     width, height = size
     rows, columns = anomaly_map.shape

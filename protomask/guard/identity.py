@@ -61,9 +61,10 @@ def probe_answer(extractor: Extractor, input_shape: Sequence[int]) -> list[Tenso
 def has_weights(model: nn.Module, fingerprint: str, answers_alike: bool) -> bool:
     """Return whether the model's weights match `fingerprint`, a stored hash of the weights.
 
-    Some layers, such as LoRA's, merge their weights when `train()` or `eval()` is called. That
-    changes the hash but not the outputs. So a model with such a layer also matches if
-    `answers_alike` is true, which means that its outputs on test images equal the stored ones.
+    Normally the hashes must be equal. However, some layers, such as LoRA's, rewrite their weights
+    when `train()` or `eval()` is called, so the same model can have different hashes. For a model
+    with such a layer, it is enough that `answers_alike` is true. That argument says whether the
+    model reproduces the stored outputs on fixed test images.
     """
     works_in_train = any(
         type(module).train is not nn.Module.train and list(module.parameters(recurse=False))

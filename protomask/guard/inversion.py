@@ -18,10 +18,11 @@ _INVERTED_AUROC = 0.3
 
 @torch.no_grad()
 def refuse_inverted(detector_set: DetectorSet, images: Tensor) -> Features:
-    """Raise an error if the OOD detector rates synthetic outliers as more normal than real images.
+    """Check that the OOD detector does not score outliers as more normal than training images.
 
-    `images` is a small batch of training images, from which the outliers are made. If the detector
-    passes, the features of `images` are returned.
+    `images` is a small batch of training images, from which synthetic outliers are made. If the
+    detector ranks those outliers above the real images, an error is raised. Otherwise, the features
+    of `images` are returned.
     """
     ((label, detector),) = detector_set.detectors.items()
     if reads_level(detector) and detector_set.extractor.head.one_logit:

@@ -34,8 +34,9 @@ class Verdict(NamedTuple):
             without classes.
         score: The OOD detector's score. A higher score means that the image looks more
             in-distribution.
-        p_value: About the fraction of in-distribution images that score this low or lower. An
-            in-distribution image gets a p-value of at most x with a probability of at most x.
+        p_value: About the fraction of in-distribution images that score this low or lower. For an
+            in-distribution image, P(p_value <= x) <= x. So at most 5 % of such images are expected
+            to get a p-value of 0.05 or less.
         is_ood: Whether the image is rejected as out-of-distribution, because its score is below the
             threshold.
 

@@ -26,11 +26,12 @@ def junk_among(
 ) -> np.ndarray:
     """Return a boolean mask of the calibration images that are blank, noise or extreme outliers.
 
-    Only images in the mask `usable` are marked. If an image is junk, its duplicates and the other
-    images of the same object are marked too.
+    The boolean mask `usable` selects the images to examine. When an image is marked, its duplicates
+    and the other images of the same object are marked too.
 
-    In defect detection, an error is raised if many images are outliers. With `all_good`, the user
-    states that they are free of defects, and they are kept instead.
+    A defect detector is a special case. If it finds many outliers, they may be either defective
+    items or a second kind of good item, so an error is raised. If `all_good` is true, the user has
+    confirmed that they are good, and they are left unmarked instead.
     """
     groups = independent_groups(images, rows)
     places = one_of_each(groups, usable)
@@ -53,10 +54,12 @@ def junk_among(
 def _blank_and_rejected(
     images: ImageSet, places: np.ndarray, scores: Tensor, tpr: float
 ) -> np.ndarray:
-    """Return a mask of the blank or noisy images that score below the other images' threshold.
+    """Return a mask of the calibration images that are blank or noise, and also score low.
 
-    `places` are the indices of the images to examine, and `scores` are their OOD scores. A blank
-    image with a normal score is not marked, since the model evidently knows such images.
+    A score is low if it is below the OOD threshold that the remaining images would give. A blank
+    image with a normal score stays unmarked, because the model evidently knows such images.
+
+    `places` are the dataset indices of the images to examine, and `scores` are their OOD scores.
     """
     worst_first = scores.argsort().numpy()
     rank = rank_or_lowest(len(scores), tpr)
@@ -77,11 +80,13 @@ def _blank_and_rejected(
 def _strays(
     images: ImageSet, places: np.ndarray, rows: Scored, among: np.ndarray, all_good: bool
 ) -> np.ndarray:
-    """Return a mask of the calibration images whose anomaly score suggests a defective item.
+    """Return a mask of the calibration images that are so anomalous that they are likely defective.
 
-    `rows` holds the scores of the images at the indices `places`. Only images in the mask `among`
-    are marked. If many are outliers, they may be a second kind of defect-free item. An error is
-    then raised, unless `all_good` is true, in which case no image is marked.
+    `places` holds the dataset indices of the images, and `rows` holds their scores. The boolean
+    mask `among` selects the images that may be marked.
+
+    A large number of anomalous images could also be a second kind of defect-free item. In that
+    case, if `all_good` is true, no image is marked. Otherwise, an error asks the user to decide.
     """
     anomalies = -rows.scores[:, 0].numpy()
     stands_out = stand_out(anomalies, rows.predicted.numpy(), np.ones_like(among)) & among
@@ -95,9 +100,11 @@ def _strays(
 def far_below(scores: Tensor, tpr: float) -> np.ndarray:
     """Return a mask of the few lowest scores, if a wide gap separates them from all the others.
 
-    They are marked only if they are numerous enough to determine the threshold that accepts the
-    fraction `tpr`. The gap must be wider than the range of all the scores above it. To mark more
-    than one score, it must be twice as wide.
+    Let R be the range of the scores above the gap. A single low score is marked if the gap is wider
+    than R. Several low scores are marked if it is wider than 2 * R.
+
+    The OOD threshold that accepts the fraction `tpr` is the k-th lowest score, for some k. If fewer
+    than k scores lie below the gap, the threshold is above the gap anyway, and nothing is marked.
     """
     ascending = scores.sort().values
     gaps, ranges = ascending.diff(), ascending[-1] - ascending[1:]

@@ -56,9 +56,10 @@ class TrainingPreviews:
         ]
 
     def has_mean(self, mean: Tensor) -> bool:
-        """Return whether the stored features average to about the same direction as `mean`.
+        """Return whether the stored features seem to come from the same model as the vector `mean`.
 
-        This tells whether they come from the same model as the mean feature vector `mean`.
+        `mean` is a mean feature vector. The test is whether its cosine similarity with the mean of
+        the stored features is above 0.9.
         """
         if self.directions.shape[1:] != mean.shape:
             return False

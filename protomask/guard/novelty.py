@@ -126,12 +126,14 @@ class Novelty(OutlierMixin, BaseEstimator):
 
 
 def _flat_geometry(rows: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the centre of the data, and the radius of a sphere to project the data onto.
+    """Decide whether to project the data onto a sphere, and return the data's centre and a radius.
 
-    The detector compares samples by angle, which suits the features of a neural network. For those,
-    the radius is 0, which means no projection. Angles are uninformative for data with few columns
-    or a large offset. Such data is placed on a small patch of a large sphere, where angles are
-    proportional to Euclidean distances.
+    The detector compares samples by the angle between them. That suits the features of a neural
+    network, which are used as they are. The radius is then 0.
+
+    Angles say little if the data has few columns, or lies far from the origin. Such data is mapped
+    onto a small region of a large sphere, whose radius is returned. Within that region, angles are
+    proportional to the original Euclidean distances.
     """
     sample = rows[:: len(rows) // 5000 + 1].astype(np.float64)
     centre, spread = sample.mean(axis=0), np.sqrt(sample.var(axis=0).sum())

@@ -78,10 +78,10 @@ class Predictor:
 
     @torch.no_grad()
     def rows(self, names: Sequence[str], batch: Tensor) -> tuple[list[Prediction], Judgement]:
-        """Run the model and the OOD detector on a batch, and return a `Prediction` per image.
+        """Run the model and the OOD detector on a batch of images, whose paths are `names`.
 
-        `names` are the images' paths. The second return value holds the batch's result tensors,
-        features and anomaly maps.
+        Return two values: a list with one `Prediction` per image, and a `Judgement` that holds the
+        whole batch's result tensors, features and anomaly maps.
         """
         # A uint8 batch was already validated during decoding.
         if batch.is_floating_point():
@@ -247,10 +247,13 @@ def _batches_with_originals(images: Any, transform: Transform, size: int) -> Ite
 def _previews(
     judge: Judge, report: Report, batch: Tensor, judgement: Judgement, place: int, row: Row
 ) -> tuple[bytes, Any]:
-    """Return a JPEG thumbnail of the image `batch[place]`, and its most similar training images.
+    """Return the pictures that the HTML report shows for the image `batch[place]`.
 
-    The training images are looked up only for an image that was rejected as OOD. If there is an
-    anomaly map, it is drawn on the thumbnail, and no training images are returned.
+    Return two values: a JPEG thumbnail of the image, and a list of the most similar training
+    images. The list is filled only if the image was rejected as OOD.
+
+    If the detector computes anomaly maps, the map is drawn on the thumbnail, and the list is always
+    empty.
     """
     if judgement.maps is not None:
         image = as_image(batch[place], judge.transform)

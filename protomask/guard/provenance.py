@@ -71,10 +71,10 @@ class Provenance:
 
     @property
     def owner_mark(self) -> str:
-        """A hash of the training images, their feature statistics and the class names.
+        """A hash that ties a guard to the separate file that holds its training images' thumbnails.
 
-        It is stored in the separate file of training thumbnails, to show which guard that file
-        belongs to.
+        The hash covers the training images, their feature statistics and the class names. The
+        thumbnail file stores it, so that a file from another guard can be recognised.
         """
         names = bytes_tensor(json.dumps(self.classes).encode())
         profile = [] if self.profile is None else [self.profile]

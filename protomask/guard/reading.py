@@ -47,7 +47,7 @@ def read_guard(
     own: Builder | None = None,
     spec: ModelSpec | None = None,
 ) -> GuardParts:
-    """Read a saved guard, and return its model and detector, its metadata and its thresholds.
+    """Read a guard file, and return its model, OOD detector, metadata and thresholds.
 
     An error is raised if the model is not the one that the guard was fitted to.
 

@@ -30,9 +30,14 @@ def profile_of(
 ) -> Tensor:
     """Return a summary of the training features, to compare calibration images with later.
 
-    The result has one column per feature. Its first three rows are the mean, the standard deviation
-    and the number of images. The class means in `prototypes` follow, if given. The first three rows
-    come from `statistics`, or from the features in `sample` if no statistics were collected.
+    The result is a matrix with one column per feature:
+
+    - Row 0 is the mean, and row 1 is the standard deviation.
+    - Row 2 repeats the number of images in every column.
+    - Any further rows are the class means in `prototypes`.
+
+    If `statistics` were collected, rows 0 to 2 come from them. Otherwise, they are computed from
+    the features in `sample`.
     """
     mean, std, count = sample.mean(dim=0), sample.std(dim=0, correction=0), len(sample)
     if statistics and statistics.count:
@@ -44,9 +49,11 @@ def profile_of(
 def labelled(images: ImageSet, classes: Sequence[str] | None) -> ImageSet:
     """Return the dataset with its labels renumbered to match the model's `classes`.
 
-    The labels are dropped if `classes` is None, or if some images have no label. They are also
-    dropped if the subfolders do not match and are evidently not classes: there is only one, or all
-    their names contain digits, as dates and camera numbers do. Any other mismatch raises an error.
+    If `classes` is None, or some images have no label, the dataset is returned without labels.
+
+    If the dataset's subfolder names do not match `classes`, an error is normally raised. But the
+    subfolders may not be classes at all: there may be only one, or every name may contain digits,
+    as dates and camera numbers do. In those two cases, the dataset is returned without labels too.
     """
     if images.labels is None or classes is None or images.labels.min() < 0:
         return replace(images, labels=None)
@@ -90,9 +97,10 @@ def _matches_training(held_out: Scored, profile: Tensor, class_count: int) -> bo
     allowed_shift = _SHIFT + 4 / len(features) + 4 / training_count[0]
 
     def are_usual(residuals: Tensor, expected_std: Tensor) -> bool:
-        """Return whether `residuals` have a mean near zero and not far too little variance.
+        """Return whether held-out images' features are distributed like the training features.
 
-        The residuals are the held-out features minus their expected mean.
+        `residuals` are the held-out features minus their expected mean. Two conditions must hold:
+        their mean is near zero, and their spread is not far below `expected_std`.
         """
         found_std = residuals.std(dim=0, correction=0)
         scale = expected_std.maximum(found_std) + 0.1 * expected_std.mean()

@@ -23,8 +23,9 @@ class Thresholds(nn.Module):
         tpr: The fraction of in-distribution images to accept. It is None if `by_hand` is given.
         confidence: The probability with which `tpr` must be reached. None means on average.
         per_class: Whether each class with enough calibration images gets its own threshold.
-        rare_together: Whether the remaining classes share one threshold, if together they have
-            enough images. Otherwise they use the threshold computed from all images.
+        rare_together: How `per_class` treats the classes that have too few images. If True, their
+            images are pooled to set one shared threshold, provided that the pool is large enough.
+            Otherwise, those classes use the threshold computed from all images.
         by_hand: A fixed threshold for all classes. The calibration scores are then used only for
             the p-values.
     """
@@ -96,10 +97,11 @@ class Thresholds(nn.Module):
 
     @property
     def rejection_beta(self) -> tuple[float, float]:
-        """The parameters (a, b) of the beta distribution of the threshold's false rejection rate.
+        """The parameters (a, b) of a beta distribution over the true false-rejection rate.
 
-        That rate is the fraction of in-distribution images rejected. It is uncertain because the
-        calibration set is a finite sample.
+        The false-rejection rate is the fraction of new in-distribution images that the threshold
+        rejects. The threshold comes from a finite random sample, so this rate is itself a random
+        variable, which follows Beta(a, b).
         """
         count = len(self.scores)
         if self.by_hand is None:

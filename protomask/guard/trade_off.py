@@ -121,11 +121,13 @@ def trade_off_of(
 def _places_of_interest(
     good: np.ndarray, bad: Mapping[str, np.ndarray], all_scores: np.ndarray
 ) -> Iterator[int]:
-    """Yield the candidate thresholds for the table, each as an index into `all_scores`.
+    """Yield candidate OOD thresholds for a table that compares them.
 
-    `all_scores` holds the sorted distinct scores, and a threshold lies just below the score at its
-    index. The candidates accept fixed percentages of the in-distribution scores `good`, or reject
-    fixed percentages of the OOD scores `bad`.
+    Some candidates accept a fixed percentage of the in-distribution scores `good`. The others
+    reject a fixed percentage of the OOD scores `bad`.
+
+    Each candidate is an index i into `all_scores`, the sorted distinct scores. It stands for a
+    threshold just below `all_scores[i]`.
     """
     best_first = np.sort(good)[::-1]
     for percent in _PERCENTS_ACCEPTED:
@@ -142,9 +144,10 @@ def _places_of_interest(
 
 
 def _threshold_at(place: int, all_scores: np.ndarray) -> float:
-    """Return a threshold with few digits between `all_scores[place - 1]` and `all_scores[place]`.
+    """Return a round number between `all_scores[place - 1]` and `all_scores[place]`.
 
-    `all_scores` is sorted. The threshold lies near the middle of that gap.
+    `all_scores` is sorted. The number lies near the middle of that gap, and has few digits so that
+    it is easy to type as a threshold.
     """
     outside = 0.05 * float(np.ptp(all_scores)) or 1.0
     edges = [all_scores[0] - outside, *all_scores, all_scores[-1] + outside]

@@ -62,9 +62,11 @@ def stand_out(anomalies: np.ndarray, labels: np.ndarray, counts: np.ndarray) -> 
 
 
 def too_many_error(names: Sequence[str], total: int) -> InputError:
-    """Return the error for a supposedly defect-free dataset that has too many outliers to drop.
+    """Return the error to raise when a dataset that should be defect-free has many outliers.
 
-    `names` are the outliers' file names, and `total` is the number of images in the dataset.
+    A few outliers are simply dropped as defective. Many could also be a second kind of good item,
+    so the message asks the user to decide. `names` are the outliers' file names, and `total` is the
+    number of images in the dataset.
     """
     return InputError(
         f"{len(names):,} of the {total:,} parts are far unlike the others: {some(names, 10)}. That "

@@ -31,7 +31,8 @@ from protomask.models.loading.overrides import with_classes
 def or_default_backbone(choice: ModelChoice) -> ModelChoice:
     """Return the model options with the default backbone filled in, if the user named no model.
 
-    By default, that backbone gets each image uncropped, because a defect may lie at an edge.
+    For the default backbone, the usual centre crop is turned off unless the user asks for it. A
+    crop could cut off a defect at the edge of an image.
     """
     if not choice.model:
         choice = replace(choice, model=None if choice.weights else BACKBONE)
@@ -54,9 +55,11 @@ def with_new_head(checkpoint: Classifier, classes: tuple[str, ...]) -> tuple[nn.
 def backbone_to_embed(setup: Setup, images: ImageSet, peek: bool = True) -> Backbone:
     """Return the model as a `Backbone` that caches every feature that any detector could need.
 
-    The checkpoint may lack a classification head. With `peek`, the first images of the dataset are
-    read to find the input shape. A data loader keeps that first batch as it was preprocessed, so
-    turn `peek` off if the transform will change.
+    A checkpoint without a classification head is accepted too.
+
+    If `peek` is true, the first batch of `images` is read to find the input shape. Pass False if
+    the preprocessing will be changed later. A data loader's first batch is kept for reuse, and
+    would still have the old preprocessing.
     """
     model, spec = setup.model, setup.spec
     if setup.checkpoint and spec and (spec.outputs == 0 or spec.arch == TRANSFORMERS):

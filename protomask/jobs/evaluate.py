@@ -258,11 +258,13 @@ def run_evaluation(
 def _choose_detectors(
     setup: Setup, comparison: Comparison, winners: Mapping[str, str] | None = None
 ) -> DetectorChoice:
-    """Build the detectors to compare.
+    """Build the OOD detectors that the evaluation compares.
 
-    The default is the detectors of the HIMPLoS paper, and any that the checkpoint names. A
-    zero-shot classifier has its own defaults. After tuning, `winners` gives the best combination of
-    settings for each detector that had lists of them.
+    By default, these are the detectors of the HIMPLoS paper, plus any detector that the checkpoint
+    names. A zero-shot classifier has a different default list.
+
+    A detector may have several values to try, as in `himplos:p=[30,60]`. After tuning, `winners`
+    maps each such detector to its best values, and only those are used.
     """
     detectors, reference = comparison.detectors, comparison.reference
     if detectors is PAPER and setup.is_zero_shot:

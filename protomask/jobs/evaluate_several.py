@@ -33,8 +33,9 @@ class NamedCheckpoint(NamedTuple):
 def parse_checkpoint(entry: str) -> NamedCheckpoint:
     """Parse a `--ckpt` value, which is `PATH` or `NAME=PATH`.
 
-    Lightning puts `=` into file names, as in `epoch=3.ckpt`. So the value is split only if it is
-    not itself a checkpoint, and the text after its first `=` is one.
+    A path may itself contain `=`, as Lightning's `epoch=3.ckpt` does. So if the whole value names a
+    checkpoint, it is taken as `PATH`. Otherwise, if the text after the first `=` names a
+    checkpoint, the value is taken as `NAME=PATH`.
     """
     name, _, source = entry.partition("=")
     if name and not _is_checkpoint(entry) and _is_checkpoint(source):

@@ -48,16 +48,21 @@ def fit_new_head(backbone: Backbone, images: ImageSet, seed: int) -> None:
 def split_for_choosing(images: ImageSet, seed: int, rule: SplitRule) -> tuple[ImageSet, ImageSet]:
     """Split the training images into a training part and a validation part (20 %).
 
-    The validation part decides between the frozen and the fine-tuned model. The held-out images
-    thus play no part in model selection, and remain valid for calibrating a threshold.
+    The validation part is used to choose between the frozen and the fine-tuned model. The separate
+    held-out set is not used for that choice, because it must stay unseen to calibrate the OOD
+    threshold later.
     """
     return rule(images, _CHOOSING_SHARE, seed, from_top=True)
 
 
-def measure_baseline(backbone: Backbone, choosing: ImageSet) -> Baseline:
-    """Return a copy of the model's weights, with its balanced accuracy on the images `choosing`."""
+def measure_baseline(backbone: Backbone, validation_images: ImageSet) -> Baseline:
+    """Record the model's state before fine-tuning, as the baseline that fine-tuning has to beat.
+
+    The result holds a copy of the weights, the `validation_images`, and the model's balanced
+    accuracy on those images.
+    """
     weights = copy.deepcopy(backbone.model.state_dict())
-    return Baseline(weights, choosing, _balanced_accuracy(backbone, choosing))
+    return Baseline(weights, validation_images, _balanced_accuracy(backbone, validation_images))
 
 
 def keep_the_better(

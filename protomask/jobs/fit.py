@@ -65,8 +65,8 @@ def fit(
             takes. The default is the training set that the checkpoint records. A CLIP or SigLIP
             model with `classes` needs none.
         detector: The detector's name. The default is `consensus`, or `himplos` if settings are
-            given. For a zero-shot classifier without a training set, it is `max_logit`. An error
-            is raised if the detector is inverted on this model, so that it favours outliers.
+            given. For a zero-shot classifier without a training set, it is `max_logit`. If the
+            detector scores synthetic outliers higher than training images, an error is raised.
         head: The name of the model's final classification module, if it is not found automatically.
         transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
             transformers processor. For a checkpoint, it may be a dict of changes to the
@@ -128,8 +128,10 @@ def fit_guard(
 ) -> Guard:
     """Fit one OOD detector on the training set, and return it with the model as a `Guard`.
 
-    The guard has no threshold yet. Unless `allows_idle_settings` is true, settings for any other
-    detector raise an error.
+    The guard has no threshold yet.
+
+    The user may have given settings for detectors other than the one being fitted. If
+    `allows_idle_settings` is true, those settings are ignored. Otherwise, they raise an error.
     """
     choice = _choose_one_detector(setup, detector, settings, allows_idle_settings)
     if setup.has_only_class_names and not choice.needs_training_images:
@@ -212,9 +214,11 @@ def _choose_one_detector(
 
 
 def _without_loader(selection: Selection) -> Selection:
-    """Return the dataset selection without its training set, unless that is given as a path.
+    """Return a version of `selection` that holds no reference to in-memory training data.
 
-    A guard stores the selection, and must not keep a data loader or its tensors in memory.
+    A `Selection` records which datasets the user chose, and the guard keeps it after fitting. If
+    the training set was given as a path, it stays. A data loader or a tensor is removed, so that
+    its memory can be freed.
     """
     if isinstance(selection.given_train, str | os.PathLike):
         return selection

@@ -89,7 +89,7 @@ def learn(
     A guard is a classifier together with an OOD detector and a calibrated threshold. This one is
     built on the features of a pretrained backbone.
 
-    Each image is embedded once and cached, so a second run pays only for new ones.
+    Each image's features are cached, so a second run computes features only for new images.
 
     Args:
         images: The images to accept. They may be a folder with a subfolder per class, images of
@@ -104,20 +104,22 @@ def learn(
         model: The checkpoint of the backbone. The default is DINOv2-small.
         defects: Whether to learn image patches of good manufactured parts, in order to find and
             locate small defects. Parts that are very unlike the others are left out and listed.
-        all_good: With `defects`, whether all subfolders hold good parts. If not, several subfolders
-            raise an error, unless `unknown` names the bad ones.
-        resolution: With `defects`, images are resized to about `resolution ** 2` pixels, and keep
-            their typical aspect ratio. The default is twice the backbone's usual input size, which
-            gives 448 for DINOv2-small.
-        tpr: The fraction of new in-distribution images to accept. The default is 0.95. With
-            `defects` and fewer than 19 images, it is the highest fraction that their number allows.
+        all_good: With `defects`, set this to confirm that all subfolders hold good parts. If there
+            are several subfolders, you must either set this or name the bad ones in `unknown`.
+            Otherwise, an error is raised.
+        resolution: With `defects`, the input size. Images are resized so that height * width is
+            about `resolution ** 2`, and keep their typical aspect ratio. The default is twice the
+            backbone's usual input size, which gives 448 for DINOv2-small.
+        tpr: The fraction of new in-distribution images to accept. The default is 0.95. Guaranteeing
+            that takes at least 19 images. If `defects` is set and there are fewer, the default is
+            the highest fraction that can be guaranteed.
         per_class: Whether to accept that fraction within each predicted class.
         out: A folder for `model.guard` and `report.html`. An earlier guard there is moved aside,
-            and the findings say what has changed.
+            and the printed summary compares the new guard with it.
         keep_pictures: Whether to keep the training images' paths and previews for `Guard.nearest`.
             They are saved beside the guard, in `model.guard.private`.
         seed: The seed of the split and of the fit.
-        printer: A function that is called with each line of the findings, such as `print`.
+        printer: A function that is called with each line of the run's summary, such as `print`.
         transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
             transformers processor. For a checkpoint, it may be a dict of changes to the
             checkpoint's transform.
@@ -254,7 +256,10 @@ def _network_for(split: LearningSplit, setup: Setup, backbone: Backbone) -> Netw
 def _report(
     learnt: Learnt, guard: Guard, setup: Setup, backbone: Backbone, folder: Path | None
 ) -> None:
-    """Log the findings of `learn`, and write model.guard and report.html if there is a `folder`."""
+    """Log a summary of what `learn` found.
+
+    If `folder` is given, also write model.guard and report.html to it.
+    """
     suspects = suspects_in(learnt.split)
     lines = findings(learnt, suspects)
     if folder:

@@ -108,10 +108,11 @@ def _target_of(guard: Guard, changes: Changes, has_new_images: bool) -> Target:
 
 
 def _chosen_tpr(guard: Guard, has_new_images: bool) -> float | None:
-    """Return the share that the guard should keep accepting, or None for the default share.
+    """Return the true positive rate (TPR) to recalibrate a guard for, or None for the default.
 
-    A guard that was learnt from few parts has a lower share only because they allowed no more.
-    New calibration images lift that limit.
+    Normally the guard keeps its current TPR. But that TPR may be below the default of 0.95 only
+    because there were too few calibration images to guarantee more. In that case, if there are new
+    images, the result is None, so that the TPR is chosen again from their number.
     """
     count = len(guard.calibration.scores) if guard.calibration else 0
     was_limited = guard.tpr == attainable(count)

@@ -115,8 +115,8 @@ class Setup:
     ) -> Sets:
         """Open the training, in-distribution test and OOD datasets of an evaluation.
 
-        A dataset that the user gave comes first. The fallback is the dataset that the checkpoint
-        records, and then the benchmark's.
+        If the user gave a dataset, it is used. Otherwise, the dataset recorded in the checkpoint is
+        used. If there is none, the benchmark supplies it.
         """
         selection, known = self.selection, self.data.id
         recorded = None if is_given(known) else selection.recorded_known("test")
@@ -156,8 +156,10 @@ class Setup:
     def start(self, images: ImageSet | None, labelled: ImageSet | None = None) -> Backbone:
         """Move the model to its device, and return it as a `Backbone` that extracts features.
 
-        `images` determines the input size, and may be None only for a zero-shot classifier. If the
-        weights fit several variants of an architecture, the `labelled` images are used to pick one.
+        `images` determines the input size. It may be None only for a zero-shot classifier.
+
+        Some weights can be loaded into several variants of an architecture. In that case, the
+        `labelled` images are used to find out which variant is the right one.
         """
         transform = self.transform_for(images) if images else self.transform
         if self.checkpoint and images:
@@ -199,10 +201,11 @@ class Setup:
 
 
 def _with_assumed_dataset(checkpoint: Classifier, train: Any) -> ModelSpec:
-    """Return the checkpoint's spec, with a guess of the dataset that the model was trained on.
+    """Return the checkpoint's `ModelSpec`, filling in a guess of its training dataset if needed.
 
-    Bare weights of a user-defined network with 10, 100 or 1,000 classes are assumed to be for
-    CIFAR-10, CIFAR-100 or ImageNet. Nothing is assumed if `train` is the user's own dataset.
+    The guess applies to a user-defined network whose checkpoint holds only weights. A network with
+    10, 100 or 1,000 classes is assumed to be trained on CIFAR-10, CIFAR-100 or ImageNet
+    respectively. If the user gave a dataset of their own as `train`, no guess is made.
     """
     spec = checkpoint.spec
     has_own_images = is_given(train) and not catalogue.parse(train)

@@ -86,8 +86,9 @@ def _change_of_threshold(earlier: Calibration, new: Calibration) -> str:
 def _changes_in_defects(earlier: GuardParts, learnt: Learnt, backbone: Backbone) -> list[str]:
     """Return sentences on how many defective images the earlier and the new guard each reject.
 
-    If this run has no defective images, the defect scores that the earlier guard has stored are
-    compared with the new threshold instead.
+    If this run was given defective images, both guards score them. Otherwise, the new guard's
+    result is estimated by applying its threshold to the scores of defective images that the earlier
+    guard has stored.
     """
     assert earlier.calibration is not None
     lines = []
@@ -167,8 +168,9 @@ def _rejects(guard: GuardParts, pooled: Tensor) -> np.ndarray:
 def _caught(guard: GuardParts, examples: Mapping[str, Tensor]) -> np.ndarray:
     """Return a boolean mask of the OOD example images that the guard rejects.
 
-    For an example that the guard was fitted on, the stored cross-validated result is used, since
-    scoring it again would be optimistic.
+    Some of these images may have been used to fit the guard, and scoring them again would
+    overestimate how well it does. For those, the cross-validated decision that was stored during
+    fitting is used instead.
     """
     own = guard.provenance.examples
     recorded = {}

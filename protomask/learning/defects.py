@@ -33,9 +33,12 @@ FEWEST_IMAGES = 10
 def for_patches(
     usual: Backbone, images: ImageSet, resolution: int | None
 ) -> tuple[Extractor, Transform]:
-    """Return an extractor of patch features, and a transform that resizes images without cropping.
+    """Prepare a pretrained backbone for defect detection, which needs features for each patch.
 
-    The input size follows the images' typical aspect ratio, and has about `resolution ** 2` pixels.
+    Return two values: an extractor of patch features, and a transform that resizes images without
+    cropping. The transform keeps the images' typical aspect ratio, and makes height * width about
+    `resolution ** 2`.
+
     `usual` is the backbone with its default transform.
     """
     model, own = usual.model, required(usual.transform)
@@ -71,10 +74,12 @@ def for_patches(
 def fit_patches(
     split: LearningSplit, backbone: Backbone, seed: int
 ) -> tuple[Detector, LearningSplit]:
-    """Fit the patch-based defect detector, and return it with the split, now with scores and maps.
+    """Fit the patch-based defect detector on the training images, and score the other images.
 
-    The training images get scores and anomaly maps only if there are no held-out images, because
-    they must then set the threshold. In that case they are scored by cross-validation.
+    Return two values: the detector, and a copy of `split` with scores and anomaly maps added.
+
+    Normally the held-out images set the threshold. If there are none, the training images must set
+    it, so they are scored too, by cross-validation.
     """
     detector = _fitted(list(split.train.patches), backbone, seed)
 
@@ -107,12 +112,14 @@ def _with_maps(part: Embedded, maps: list[Tensor]) -> Embedded:
 
 
 def _in_lone_groups(train: Embedded, maps: Sequence[Tensor]) -> np.ndarray:
-    """Return a mask of the training images that were probably grouped by kind, not by object.
+    """Return a mask of the training images that were probably grouped together by mistake.
 
-    A group is meant to be the images of one object, but grouping by similarity can merge all images
-    of a rare kind of product. Cross-validation then scores them with a detector that has never seen
-    that kind, and so far lower than new images will score. A group counts as such if it has at
-    least three distinct images and an outlying anomaly score.
+    A group should hold the images of one physical object, and cross-validation leaves out whole
+    groups. Automatic grouping by similarity can instead put all images of a rare product type into
+    one group. Those images are then scored by a detector that has never seen their type. They look
+    far more anomalous than new images of that type will.
+
+    A group is marked if it has at least three distinct images and an unusually high anomaly score.
     """
     groups = group_numbers(train).numpy()
     chosen = one_per_group(groups)
@@ -162,8 +169,10 @@ def whole_patches(part: Embedded, index: int, backbone: Backbone) -> Tensor:
 def kept_patches(part: Embedded, index: int, backbone: Backbone) -> Tensor:
     """Return the patch features that are held in memory for the image at `index` in `part`.
 
-    They may be only a sample, so they are shaped as a grid of height 1. `backbone` is unused, and
-    is there to match the signature of `whole_patches`.
+    To save memory, only a random sample of the image's patches may have been kept. A sample has no
+    2-D layout, so the patches are returned as a grid with a single row.
+
+    `backbone` is unused. It is there to match the signature of `whole_patches`.
     """
     return part.patches[index].flatten(0, -3)[None]
 

@@ -55,8 +55,8 @@ def rejected_in(part: Embedded, detector_set: DetectorSet, calibration: Calibrat
 def calibration_rows(split: LearningSplit, detector_set: DetectorSet, seed: int) -> Scored:
     """Return the scores and predictions from which the threshold is set.
 
-    They are those of the held-out images. If there are none, they are the cross-validated scores
-    and predictions of the training images.
+    If there are held-out images, their results are returned. Otherwise, the cross-validated results
+    of the training images are returned.
     """
     if split.held_out:
         return rows_of(split.held_out, detector_set)

@@ -48,9 +48,10 @@ class Learnt:
 
     @cached_property
     def trade_off(self) -> TradeOff | None:
-        """How other thresholds would trade good images accepted against defective images rejected.
+        """A table of alternative thresholds, with the good images accepted and bad ones rejected.
 
-        This is None unless the guard detects defects and defective images were given.
+        The table exists if the guard detects defects and the user gave defective images. Otherwise,
+        this is None.
         """
         if not (self.has_maps and self.calibration.ood_sets):
             return None

@@ -67,9 +67,12 @@ def tested_text(good: Embedded, bad: Embedded) -> str:
 def _mask_files(images: ImageSet, index: int) -> list[Path]:
     """Return the paths of an image's ground-truth defect masks, or [] if it has none.
 
-    The masks of `test/KIND/NAME.*` are in `ground_truth/KIND`. MVTec AD calls a mask
-    `NAME_mask.png`, and other datasets call it `NAME.png`. MVTec LOCO has a folder `NAME`, with one
-    mask per defect.
+    For the image `test/scratch/001.png`, the masks are looked up in `ground_truth/scratch/`. Three
+    layouts are recognised:
+
+    - a folder `001` with one mask per defect, as in the MVTec LOCO dataset
+    - the file `001_mask.png`, as in the MVTec AD dataset
+    - the file `001.png`, as in other datasets
     """
     file = images.source(index)
     if not isinstance(file, Path):

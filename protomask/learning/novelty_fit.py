@@ -38,11 +38,15 @@ _WHY = (
 
 @torch.no_grad()
 def fit_novelty(split: LearningSplit, target: Target) -> tuple[Detector, LearningSplit]:
-    """Fit the `novelty` detector, and return it with a copy of the split whose images have scores.
+    """Fit the `novelty` OOD detector on the training images, and score all images of the split.
 
-    Training images that are blank, noise or stray outliers are removed, and the detector is then
-    fitted again. Each training image and each OOD example is scored by a fit that left out all
-    images of the same object.
+    Return two values: the detector, and a copy of `split` with the scores added.
+
+    If the first fit reveals training images that are blank, noise or isolated outliers, they are
+    removed and the detector is fitted again.
+
+    The images used for fitting, including any OOD examples, get cross-validated scores. Each is
+    scored as if all images of the same object had been left out.
     """
     detector, cross_fitted = _fitted(split)
     is_junk, is_kind = _unusual_training_images(split.train, detector, cross_fitted, target)
@@ -93,10 +97,12 @@ def _fitted(split: LearningSplit) -> tuple[Detector, LeftOut]:
 def _unusual_training_images(
     train: Embedded, detector: Detector, cross_fitted: LeftOut, target: Target
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return two masks of the training images: those to discard, and unusual ones to keep.
+    """Find the outliers among the training images, and decide which of them to discard.
 
-    Outliers are discarded if they are blank or noise, or if there are only a few. If there are many
-    other outliers, they probably are a real kind of image, and go into the second mask.
+    Return two boolean masks: the outliers to discard, and the outliers to keep.
+
+    Blank and noise outliers are always discarded. The other outliers are discarded if there are
+    only a few. If there are many, they probably are a rare but valid kind of image, and are kept.
     """
     nothing = np.zeros(len(train), bool)
     groups = np.asarray(train.images.groups)
@@ -116,9 +122,13 @@ def _unusual_training_images(
 def _can_be_judged(train: Embedded, cross_fitted: LeftOut) -> np.ndarray:
     """Return a mask of the training images whose cross-validated score may set the threshold.
 
-    Such a score must behave like a new image's. That fails for the landmark images of an
-    approximate fit. It also fails if all images of a class show one object, because a fit without
-    that object does not know the class at all.
+    The score must be representative of a new image's score. Two kinds of image are therefore
+    excluded:
+
+    - The landmarks, which are the images that form the basis of a Nystrom approximation. Their
+      cross-validated scores are not exact.
+    - The images of a class that has only one object. Leaving that object out removes the whole
+      class from the fit.
     """
     labels, groups = labels_in(train).numpy(), np.asarray(train.images.groups)
     lone_classes = [label for label in set(labels) if len(set(groups[labels == label])) == 1]

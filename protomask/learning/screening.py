@@ -34,8 +34,9 @@ def without_bad_parts(
 ) -> LearningSplit:
     """Return the split without the training and held-out images that probably show a defect.
 
-    `all_good` means that the user vouches for the images. A large number of unusual images then
-    counts as a second kind of good product, and does not raise an error.
+    If a large number of images look unusual, an error is normally raised. If `all_good` is true,
+    the user has confirmed that the images are defect-free. The unusual images are then kept as a
+    second kind of good product.
     """
     count = sum(len(part) for part in known_parts(split))
     split = _screened(split, backbone, all_good, seed)
@@ -96,9 +97,10 @@ def _peaks(maps: list[Tensor]) -> np.ndarray:
 
 
 def _most_suspect(peaks: np.ndarray, strata: np.ndarray) -> np.ndarray:
-    """Return a mask of the 25 % of images with the highest anomaly values within each stratum.
+    """Return a mask of the most anomalous 25 % of the images in each stratum.
 
-    `peaks` holds the maximum of each image's anomaly map, and `strata` each image's stratum number.
+    A stratum is a set of images that share the same number in `strata`. The images are ranked by
+    `peaks`, which holds the maximum of each image's anomaly map.
     """
     is_suspect = np.zeros(len(peaks), bool)
     for stratum in np.unique(strata):
@@ -111,9 +113,12 @@ def _most_suspect(peaks: np.ndarray, strata: np.ndarray) -> np.ndarray:
 def _form_a_kind(stands_out: np.ndarray, maps: list[Tensor], counts: np.ndarray) -> np.ndarray:
     """Return a mask of the outlier images that show another kind of product rather than a defect.
 
-    A defect raises an anomaly map in one place, whereas another product or finish raises all of it.
-    The mask is empty unless there are many such images. `stands_out` marks the outliers, and
-    `counts` marks one image of each set of identical copies.
+    A defect makes an image's anomaly map high in one place. A different product or surface finish
+    makes the map high everywhere. Images of the second sort are marked, provided that there are
+    many of them.
+
+    `stands_out` is the mask of all outliers. `counts` is a mask that selects one image from each
+    set of identical copies, so that copies are counted once.
     """
 
     def excess(values: np.ndarray) -> np.ndarray:

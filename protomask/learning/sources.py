@@ -41,9 +41,13 @@ class Request:
 
 @dataclass(frozen=True)
 class LearningSets:
-    """The datasets of `learn`: images to accept, their other splits, and examples to reject.
+    """The datasets that `learn` works with, before their features are extracted.
 
-    Each dataset already has its labels and its grouping by object, unless it is a data loader.
+    They are the in-distribution training images, any validation and test splits, and any examples
+    of what to reject.
+
+    Each dataset already has its labels, and records which of its images show the same object. For a
+    data loader, that information is added later.
     """
 
     known: ImageSet
@@ -108,7 +112,8 @@ def _sorted_by_subfolder(
 ) -> tuple[ImageSet, list[ImageSet]]:
     """Relabel images by subfolder, so that no class mixes good and possibly defective ones.
 
-    Return the training dataset `known` and the list of its other splits.
+    Return two values: the relabelled training set `known`, and a list of the relabelled validation
+    and test sets `other_splits`.
     """
     subfolders = subfolders_of(known, source)
     if not (request.unknown or request.all_good):

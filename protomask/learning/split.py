@@ -82,18 +82,19 @@ def split_for_learning(
 ) -> LearningSplit:
     """Divide the images into those to fit on, those that set the threshold, and those to test on.
 
-    A group is the images that show the same object.
+    Images that show the same object form a group, and count as one independent sample.
 
     Args:
         images: The training images.
         other_splits: The dataset's own validation and test splits, in that order.
         examples: The example images of what to reject, if there are any.
         request: The user's options, such as the classes to exclude.
-        needed: The number of groups that a held-out split needs to set the threshold.
-        fewest: The number of groups that `images` needs if no other split sets the threshold.
+        needed: The minimum number of groups in a held-out split that sets the threshold.
+        fewest: The minimum number of groups in `images`, if they must also set the threshold.
         seed: The random seed for holding images out.
-        needs_all_groups: Whether `fewest` is strict. If not, somewhat fewer groups are accepted
-            where enough distinct images were merged by similarity.
+        needs_all_groups: Whether to enforce `fewest` strictly. If False, somewhat fewer groups are
+            accepted, provided that the groups were guessed from image similarity and there are at
+            least `fewest` distinct images.
     """
     if examples:
         examples = replace(examples, images=replace(examples.images, labels=None))
@@ -145,11 +146,14 @@ def split_for_learning(
 def without_unusual(
     split: LearningSplit, masks: Sequence[np.ndarray], why: str, maps: Sequence[torch.Tensor] = ()
 ) -> LearningSplit:
-    """Return the split with the masked images moved to `left_out`, and tell the user about them.
+    """Remove the images that `masks` marks from the split, and return the new split.
 
-    `masks` has one mask for the training images, and a second one if there are held-out images.
-    `maps` may hold anomaly maps in the same order, which the removed images then keep. `why` is the
-    reason that the message gives.
+    The removed images are kept in its field `left_out`. A message tells the user about them, and
+    gives `why` as the reason.
+
+    `masks` has one boolean mask for the training images, and a second one if there are held-out
+    images. If `maps` is given, it holds the anomaly maps of the same datasets, and each removed
+    image keeps its map.
     """
     kept, left_out = [], list(split.left_out)
     for number, (part, mask) in enumerate(zip(known_parts(split), masks, strict=True)):
@@ -175,7 +179,8 @@ def without_unusual(
 def with_scores(split: LearningSplit, scored: Callable[[Embedded], Embedded]) -> LearningSplit:
     """Return the split with the function `scored` applied to each of its held-out and test sets.
 
-    The training images and the OOD examples are skipped, because the detector was fitted on them.
+    `scored` takes a dataset, and returns it with OOD scores added. It is not applied to the
+    training images or the OOD examples, because the detector was fitted on those.
     """
     return replace(
         split,
@@ -193,9 +198,10 @@ def known_parts(split: LearningSplit) -> list[Embedded]:
 
 
 def sets_threshold(split: LearningSplit) -> np.ndarray:
-    """Return a mask of the calibration images that count when the threshold is set.
+    """Return a boolean mask of the images whose scores are used to set the OOD threshold.
 
-    The mask covers the held-out images, or the training images if none are held out.
+    If there are held-out images, the mask has one entry for each of them. Otherwise, it has one
+    entry for each training image.
     """
     mask = np.ones(len(split.held_out or split.train), bool)
     if split.is_unusual is not None:
@@ -227,9 +233,10 @@ def check_enough(images: ImageSet, needed: int) -> None:
 def _check_enough_after_grouping(known: Embedded, fewest: int, needs_all_groups: bool) -> None:
     """Raise an error if the images show fewer than `fewest` different objects.
 
-    Grouping by similarity can merge different objects by chance. So unless `needs_all_groups` is
-    true, a moderate shortfall is accepted if the groups were guessed and there are enough distinct
-    images.
+    If the user did not say which images show the same object, that is guessed from their
+    similarity. The guess can merge different objects, which makes the count too low. So if
+    `needs_all_groups` is false, a guessed count may fall somewhat short, as long as there are at
+    least `fewest` distinct images.
     """
     has_enough_images = len(known.fingerprints.unique()) >= fewest
     is_nearly_enough = _group_count(known) >= _LEAST_SHARE_OF_GROUPS * fewest
@@ -243,9 +250,10 @@ def labels_in(images: Embedded) -> torch.Tensor:
 
 
 def _without_known_bad(images: Embedded, known_bad: Embedded, unknown: Collection[str]) -> Embedded:
-    """Return `images` without those that the user has also given as defective, in `known_bad`.
+    """Remove from `images` any image that is also in `known_bad`, the user's defective examples.
 
-    Images of the `unknown` classes are kept, because they are not treated as good anyway.
+    This prevents a defective image from being learnt as good. Images of the `unknown` classes can
+    stay, because those classes are never learnt from.
     """
     is_bad = np.isin(images.fingerprints, known_bad.fingerprints) & ~_has_class(images, unknown)
     if is_bad.all():
@@ -267,9 +275,12 @@ def _sorted_by_expected_verdict(
     request: Request,
     is_test_only: bool,
 ) -> _SortedSplit:
-    """Divide a validation or test split into images to accept, to reject, and of unclear status.
+    """Divide a validation or test split by what the guard should do with each image.
 
-    The split's class names are compared with the training classes and with the excluded classes.
+    Images of the training classes should be accepted, and images of the classes that the user
+    excluded should be rejected. If the class name does not settle the question, an image goes into
+    a third, unclear part.
+
     The result also says whether the images to accept may be used to set the threshold.
     """
     classes = train.images.classes or ()
@@ -343,11 +354,13 @@ def _of_known_classes(images: Embedded, classes: Sequence[str]) -> Embedded | No
 def _known_and_unknown(
     images: Embedded, unknown: Collection[str], examples: Embedded | None
 ) -> tuple[Embedded | None, Embedded | None]:
-    """Split the images into those of known classes and those of the `unknown` classes.
+    """Split the images in two: the classes to learn, and the `unknown` classes kept for testing.
 
-    Either result is None if it would be empty. Copies of the `examples` (the OOD images that the
-    detector is fitted on) are dropped from both. Unknown images that show the same object as an
-    example are dropped too, because they would make the test optimistic.
+    Return the two parts in that order. An empty part is returned as None.
+
+    `examples` are the OOD images that the detector is fitted on. Copies of them are dropped from
+    both parts. The test part also loses any image that shows the same object as an example, because
+    such an image would be too easy to reject.
     """
     images = _with_merged_groups(images)
     is_unknown = _has_class(images, unknown)
@@ -370,15 +383,19 @@ def _known_and_unknown(
 def _related(these: Embedded, those: Embedded, *labels: torch.Tensor) -> np.ndarray:
     """Return a mask of the images in `these` that show the same object as an image in `those`.
 
-    Images match if their thumbnails or their features are very similar. `labels` is either empty,
-    or the labels of `these` and of `those`.
+    Two images match if their thumbnails or their features are very similar. The optional `labels`
+    are two tensors: the class labels of `these`, and the class labels of `those`.
     """
     by_pixels = has_near(these.thumbnails, those.thumbnails, *labels)
     return by_pixels | has_near(these.features, those.features, *labels)
 
 
 def _without_leaks(validation: Embedded, train: Embedded) -> Embedded | None:
-    """Return the validation images that show no object from the training set, or else None."""
+    """Remove the validation images that show the same object as a training image.
+
+    Return the remaining validation images, or None if the validation set is unusable because too
+    many overlap.
+    """
     validation = replace(validation, images=align(validation.images, train.images.classes or ()))
     is_copy = leave_out(
         validation.images,

@@ -81,7 +81,10 @@ def counts(values: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def table_plot(table: Table) -> Image.Image:
-    """Render the results table as an image, because TensorBoard's first page shows no text."""
+    """Render the results table as an image for TensorBoard.
+
+    TensorBoard's opening tab shows images but no text, so a text table would not be seen there.
+    """
     lines = table.text(f"{table.legend or 'Results'}{table.units}").splitlines()
     figure = Figure(figsize=(0.085 * max(map(len, lines)) + 0.2, 0.17 * len(lines) + 0.2), dpi=150)
     figure.text(0.02, 0.5, plain("\n".join(lines)), family="monospace", size=10, va="center")

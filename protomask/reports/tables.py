@@ -80,8 +80,8 @@ class Table:
         """Build a table with one row per detector from the rows of results.csv.
 
         `title` maps a detector's or a dataset's name to its display title. `references` names the
-        detectors that the others are compared with. `marked` lists the values that differ
-        significantly from theirs, and `test` names the significance test.
+        baseline detectors that the others are compared with. `marked` lists the table entries that
+        differ significantly from the baseline, and `test` is the name of the significance test.
         """
         any_row_of = {row["detector"]: row for row in rows}
         detectors = list(any_row_of)
@@ -171,9 +171,13 @@ class Table:
         """Return each table row as a list of strings: its title, and then one string per column.
 
         `joint` separates the values within a column, and `escape` escapes text for the output
-        format. `marks` holds format strings. The keys 0 and 1 format the best and the second-best
-        value, `differs` formats a significant difference, and `reference` formats the reference's
-        title.
+        format.
+
+        `marks` maps each kind of emphasis to a format string, such as `**{}**`. Its keys are:
+
+        - 0 and 1, for the best and the second-best value
+        - `differs`, for a value that differs significantly from the reference detector's
+        - `reference`, for the title of the reference detector
         """
 
         def marked(text: str, kind: Any) -> str:

@@ -59,9 +59,9 @@ class VerdictPage:
     ) -> None:
         """Write the HTML report to `path`.
 
-        `finding` is the summary sentence at the top. `per_class` says whether classes have their
-        own thresholds besides `threshold`, and `has_maps` says whether the thumbnails show anomaly
-        maps.
+        `finding` is the summary sentence at the top. `threshold` is the overall OOD threshold, and
+        `per_class` says whether some classes have their own. `has_maps` says whether the thumbnails
+        show anomaly maps.
         """
         shown = {number for _, number, *_ in self.suspects}
         others = [card for card in self.sample if card[1] not in shown]

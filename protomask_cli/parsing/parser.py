@@ -29,8 +29,10 @@ _SETS = ("train", "val", "id", "val_id", "val_ood", "outliers")
 class Settings(dict[str, Any]):
     """A dict of all of a command's settings by name, to be saved with the command's results.
 
-    A command gets it by declaring a parameter called `recorded`. Settings that name Python code are
-    blanked, because a settings file may not refer to code.
+    A command receives this dict by declaring a parameter called `recorded`.
+
+    The saved settings can be loaded again with `--config`, which refuses settings that name Python
+    code. So `plugin` is cleared here, and so is `arch` if it names the user's own code.
     """
 
     def __init__(
@@ -162,7 +164,8 @@ def _with_negative_numbers_joined(arguments: Sequence[str]) -> list[str]:
 def _add_keys(parser: Parser, arguments: Sequence[str]) -> list[dict[str, Any]]:
     """Register the dotted flags in `arguments`, such as `--trainer.devices`, with the parser.
 
-    Return an empty list. During parsing, each such flag appends its value to it as a nested dict.
+    Return a list that collects the values of those flags. It is empty at first, and is filled when
+    the parser runs. For example, `--trainer.devices 2` appends `{"trainer": {"devices": 2}}`.
     """
     changes = []
 

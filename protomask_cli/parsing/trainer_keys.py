@@ -52,10 +52,11 @@ def _with_text_keys(value: Any) -> dict[str, Any]:
 
 
 def _merge_class(old: Any, new: Any) -> Any:
-    """Merge two settings for a Trainer argument that takes a class, such as a logger.
+    """Merge two values of a Trainer option that configures an object, such as a logger.
 
-    `new` may give a class, its arguments, or both. If it names a different class, it replaces
-    `old`. If `old` is a list, arguments without a class apply to its last item.
+    Each value gives a Python class, constructor arguments, or both. Normally the arguments are
+    merged. If `new` names a different class, it replaces `old` entirely. If `old` is a list of
+    objects and `new` has only arguments, they apply to the last object.
     """
     if isinstance(old, list) and old and isinstance(new, dict) and "class_path" not in new:
         return [*old[:-1], _merge_class(old[-1], new)]
@@ -72,9 +73,10 @@ def _merge_class(old: Any, new: Any) -> Any:
 
 
 def _describes_class(value: Any) -> bool:
-    """Return whether a setting is a class's name or a dict of a class's arguments.
+    """Return whether a Trainer setting names a Python class, or is a dict that configures one.
 
-    Booleans, lists and lower-case shortcuts such as `ddp` are neither.
+    For example, the result is True for `CSVLogger`. It is False for booleans, lists and lower-case
+    shortcuts such as `ddp`.
     """
     if isinstance(value, dict):
         groups = value.get("init_args"), value.get("dict_kwargs")
@@ -83,9 +85,10 @@ def _describes_class(value: Any) -> bool:
 
 
 def _in_full(value: str | dict[str, Any]) -> dict[str, Any]:
-    """Normalise a class's setting to a dict with `init_args`, `dict_kwargs` and any `class_path`.
+    """Expand a short description of a Python object, such as a logger, to Lightning's full form.
 
-    The setting is a class's name or a dict. Arguments at the dict's top level move to `init_args`.
+    `value` is a class name or a dict. The result has the keys `init_args` and `dict_kwargs`, and
+    also `class_path` if a class is named. Any other keys of `value` move into `init_args`.
     """
     loose: dict[str, Any] = dict(value) if isinstance(value, dict) else {"class_path": value}
     full = {"class_path": loose.pop("class_path")} if "class_path" in loose else {}

@@ -135,11 +135,14 @@ class GaussianProcess(nn.Module):
     def _fit_process(
         self, known: Tensor, labels: Tensor, examples: Tensor, groups: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Fit the regression and both novelty tests, and return leave-one-group-out results.
+        """Fit the process to the in-distribution rows `known` and to the `examples` to reject.
+
+        The results for each row are computed as if the row's group had been left out of the fit.
 
         Returns:
-            The (rows, classes) regression outputs, the (rows, 2) values of the class test and the
-            distance test, and the indices of the known rows whose values may set a threshold.
+            Three tensors. The first holds the regression outputs, with shape (rows, classes). The
+            second holds each row's two novelty statistics (see `_tests`), with shape (rows, 2). The
+            third holds the indices of the known rows that may be used to set a threshold.
         """
         classes, labels = labels.unique(return_inverse=True)
         count, order = len(known), groups[: len(known)].argsort(stable=True)
@@ -170,17 +173,25 @@ class GaussianProcess(nn.Module):
         return self._tests(exponent, outputs, *self._posterior(exponent))
 
     def _posterior(self, exponent: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the posterior mean and variance of a process whose target is 1 on all known rows.
+        """Return the posterior mean and variance of a one-class Gaussian process at some queries.
 
-        `exponent` is the log kernel between the query rows and the known landmark rows. The
-        variance includes the noise term `_RIDGE`.
+        That process is fitted to in-distribution feature vectors, each with the target value 1. Its
+        mean is therefore near 1 close to those vectors, and near 0 far from them.
+
+        `exponent[i, j]` is the log of the kernel between query i and fitted vector j. The variance
+        includes the noise term `_RIDGE`.
         """
         near = exponent.exp()
         explained = F.linear(near, self.whiten.to(near.dtype)).square().sum(dim=1)
         return near @ self.mean_weights.to(near.dtype), 1 + _RIDGE - explained
 
     def _tests(self, exponent: Tensor, outputs: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        """Return the values of the class test and the distance test, with shape (rows, 2)."""
+        """Return two novelty statistics for each feature vector, with shape (vectors, 2).
+
+        The first statistic (the class test) measures how well the vector fits one of the classes.
+        The second (the distance test) measures how near it is to the in-distribution training
+        vectors. For both, a higher value means more familiar.
+        """
         usual = (2 * exponent).softmax(dim=1) @ self.log_variances.to(exponent.dtype)
         by_class = outputs.amax(dim=1) + _LOCAL_WEIGHT * (usual - variance.clamp(min=_RIDGE).log())
         beyond = (exponent.amax(dim=1) + _SHARPNESS).clamp(max=0)
@@ -188,10 +199,12 @@ class GaussianProcess(nn.Module):
         return torch.stack([by_class, by_distance], dim=1)
 
     def _score(self, tests: Tensor) -> Tensor:
-        """Combine the (rows, 2) values of the two novelty tests into one score per row.
+        """Combine each image's two novelty statistics, a row of `tests`, into one score.
 
-        Each value becomes a smoothed p-value, which is divided by that test's fraction of the false
-        alarms. The lower of the two results is then mapped to roughly the scale of a z-score.
+        Each statistic is first converted to a smoothed p-value. The two p-values are then combined
+        by a weighted Bonferroni correction: p = min(p_class / 0.6, p_distance / 0.4). The weights
+        allot 60 % of the false alarms to the class test, and 40 % to the distance test. Finally, p
+        is mapped to roughly the scale of a z-score.
         """
         log_steps = -F.softplus(self.reference - (tests / self.bandwidths)[:, None])
         by_class, by_distance = log_steps.logsumexp(dim=1).unbind(dim=1)
@@ -201,10 +214,14 @@ class GaussianProcess(nn.Module):
         return -(2 * (1 + math.log(len(self.reference)) - lower)).sqrt()
 
     def _fit_tests(self, rows: Tensor, outputs: Tensor, anchors: Tensor, groups: Tensor) -> Tensor:
-        """Fit the distance test, and return each row's class-test and distance-test values.
+        """Fit the distance test, and return two novelty statistics for each training row.
 
-        `anchors` are the indices of the in-distribution rows that the test is fitted on. The values
-        of a row use only the anchors outside that row's group. The result has shape (rows, 2).
+        The distance test measures how near a feature vector is to the in-distribution vectors
+        `rows[anchors]`. The class test measures how well it fits one of the classes. The result has
+        shape (rows, 2), with the class test first.
+
+        A row is never compared with anchors from its own group, which show the same object. Its
+        statistics therefore behave like those of a new image.
         """
         kernel = self._log_kernel(rows[anchors].double())[:, : len(anchors)].exp()
         whiten = _inverse_root(kernel, _RIDGE)
@@ -229,10 +246,11 @@ class GaussianProcess(nn.Module):
         return tests
 
     def _fit_reference(self, tests: Tensor) -> None:
-        """Store the in-distribution images' test values, from which p-values are later computed.
+        """Store the novelty statistics of in-distribution images, as the reference for p-values.
 
-        The two lowest values of each test, and extreme values of the distance test, are clipped
-        from below. Otherwise, a single outlier would determine the tail of the distribution.
+        `tests` has one column for each of the two statistics. A single outlier should not determine
+        the lower tail of a column, so the two lowest values are raised to the third lowest. In the
+        second column (the distance test), values are also raised to at least Q1 - 3 * IQR.
         """
         lower, upper = tests.quantile(0.25, dim=0), tests.quantile(0.75, dim=0)
         floors = tests.kthvalue(min(3, len(tests)), dim=0).values
@@ -241,7 +259,7 @@ class GaussianProcess(nn.Module):
         self._keep(reference=tests.maximum(floors) / self.bandwidths)
 
     def _fit_space(self, sample: Tensor, centring: float) -> None:
-        """Fit the centring and scaling of the feature vectors to a `sample` of known rows."""
+        """Estimate how to centre and scale feature vectors, from an in-distribution `sample`."""
         shift = centring * F.normalize(sample.float()).mean(dim=0)
         self._keep(shift=shift, origin=shift.new_zeros(len(shift) + 1), scale=shift.new_ones(()))
         placed = self._to_kernel_space(sample)
@@ -310,9 +328,10 @@ def _same(these: Tensor, those: Tensor) -> Tensor:
 
 
 def _blocks(groups: Tensor) -> list[Tensor]:
-    """Split the row indices into blocks of about 512, keeping rows of the same group together.
+    """Split the row indices into blocks of about 512, for processing one block at a time.
 
-    Only a group with thousands of rows is divided between blocks.
+    `groups` holds each row's group number. The rows of a group stay in one block, unless that block
+    would exceed 4,096 rows.
     """
     ascending, order = groups.sort()
     starts = torch.searchsorted(ascending, ascending[::_BLOCK].contiguous()).unique().tolist()

@@ -5,10 +5,10 @@ from torch import Tensor
 
 
 def counts_up_to_percentile(ascending: Tensor, scales: Tensor, percent: float) -> Tensor:
-    """Count, per row, the entries of a rescaled matrix that are at or below its percentile.
+    """Count how many entries of each matrix row are at or below a percentile, for S matrices.
 
-    Each row s of `scales` defines the matrix `s[:, None] * ascending`. The percentile is taken over
-    that whole matrix. The percentiles of all these matrices are found together, by bisection.
+    Matrix s is `scales[s, :, None] * ascending`, and its percentile is taken over all of its
+    entries. The S percentiles are found together, by bisection.
 
     Args:
         ascending: An (R, N) matrix whose rows are sorted in ascending order.
@@ -16,7 +16,7 @@ def counts_up_to_percentile(ascending: Tensor, scales: Tensor, percent: float) -
         percent: The percentile, from 0 to 100.
 
     Returns:
-        The counts, with shape (S, R).
+        The counts, with shape (S, R). Entry (s, r) is the count for row r of matrix s.
     """
     rank, scales = int(percent / 100 * (ascending.numel() - 1)), scales.T.contiguous()
 

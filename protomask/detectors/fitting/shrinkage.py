@@ -63,6 +63,9 @@ class ShrunkGaussian(nn.Module):
         self.register_buffer("whiten", whiten.contiguous())
 
     def forward(self, rows: Tensor, classes: Tensor) -> Tensor:
-        """Return minus the log squared Mahalanobis distance from each row to its given class."""
+        """Return -log(d ** 2) for each row, where d is its Mahalanobis distance to a class mean.
+
+        `classes[i]` says which class `rows[i]` is compared with.
+        """
         white = nn.functional.linear(rows - self.means[classes], self.whiten)
         return -white.square().sum(dim=1).clamp(min=1e-9).log()

@@ -53,8 +53,9 @@ class Histogram:
 class Sample:
     """A pseudo-random sample of at most `size` rows from a stream of batches.
 
-    The sample keeps the rows whose hashed dataset positions are smallest. It therefore does not
-    depend on the batch size or on the order in which the batches arrive.
+    Each row's index in the dataset is hashed, and the rows with the smallest hashes are kept. The
+    choice depends only on those indices, so it is the same for any batch size and any order of the
+    batches.
     """
 
     def __init__(self, size: int) -> None:

@@ -154,7 +154,11 @@ class Statistics:
             self._unit.merge(other._unit)
 
     def settle_labels(self) -> int:
-        """Return the first label (0 or 1), and shift the class statistics down if it is 1."""
+        """Find out whether the class labels start at 0 or at 1, and return that number.
+
+        If they start at 1, the per-class totals are moved down by one, so that label 1 becomes
+        class 0.
+        """
         # This must run after the last batch. Only then is it known whether the labels start at 1.
         present = self._totals["counts"][:-1].nonzero()
         if first_label(present, len(self._head.weight)):
@@ -215,7 +219,10 @@ class Statistics:
 
     @cached_property
     def stored(self) -> Features:
-        """The sampled training features as they are stored, without the logits of a linear head."""
+        """The features of a sample of the training images, exactly as they are held in memory.
+
+        If the model's head is linear, the logits are left empty, since they can be recomputed.
+        """
         # With many classes, the logits would take far more memory than the features.
         rows = _listed("sample", self._sample).rows()
         del rows["labels"]
@@ -232,7 +239,8 @@ class Statistics:
     def percentile(self, percent: float) -> float:
         """Return a percentile (0 to 100) of all training activations, pooled over all features.
 
-        If that percentile is 0, return the same percentile of the positive activations instead.
+        If most activations are 0, as after a ReLU, the percentile may be 0 too. In that case, the
+        percentile is taken over the positive activations only.
         """
         histogram = _listed("percentiles", self._histogram)
         return histogram.percentile(percent) or histogram.percentile(percent, positive_only=True)
@@ -258,7 +266,11 @@ class Statistics:
 
 
 def _listed(kind: str, part: Part | None) -> Part:
-    """Return a statistic, or raise an error if it is None because `needs` did not list it."""
+    """Return the training statistic `part`, after checking that it was collected.
+
+    A statistic is collected only if a detector lists its `kind` in `needs`. Otherwise `part` is
+    None, and an error is raised.
+    """
     if part is None:
         raise InputError(f"A detector uses '{kind}' statistics without listing them in `needs`.")
     return part

@@ -84,7 +84,10 @@ class Consensus(Detector):
         return evidence + by_logits + by_distance + penalty
 
     def _terms(self, features: Features) -> Tensor:
-        """Return the seven terms of the consensus score before standardisation, as (images, 7)."""
+        """Return the seven OOD scores that this detector combines, with shape (images, 7).
+
+        The scores are not yet standardised.
+        """
         pooled, predicted = features.pooled, features.logits.argmax(dim=1)
         cosine = F.cosine_similarity(pooled, self.prototypes[predicted])
         centred = features.logits - features.logits.mean(dim=1, keepdim=True)
@@ -113,10 +116,11 @@ class Consensus(Detector):
 
 
 def _share_in_span(pooled: Tensor, weight: Tensor) -> Tensor:
-    """Return the fraction of the features' variance that can affect differences between logits.
+    """Return the fraction of the features' variance that the classification head responds to.
 
-    This is the variance of the features `pooled` within the span of the head's centred `weight`
-    rows.
+    The softmax depends only on the part of a feature vector that lies in the span of the rows of
+    `weight - weight.mean(dim=0)`. The result is the variance of the features `pooled` within that
+    span, divided by their total variance.
     """
     _, strengths, directions = torch.linalg.svd(weight - weight.mean(dim=0), full_matrices=False)
     span = directions * (strengths > 1e-4 * strengths[0])[:, None]

@@ -51,7 +51,10 @@ class LINe(ClippingDetector):
         return F.cosine_similarity(features.pooled, prototypes)[:, None] * logits
 
     def _pruned(self, kept: Tensor, predicted: Tensor) -> Tensor:
-        """Multiply each image's features by the head weights, as pruned for its predicted class."""
+        """Multiply each image's features `kept` by a pruned copy of the head's weight matrix.
+
+        Which weights are pruned depends on the image's `predicted` class.
+        """
         weight = self.head.weight
 
         def by_image(rows: Tensor, labels: Tensor) -> Tensor:
@@ -73,10 +76,14 @@ class LINe(ClippingDetector):
 
 
 def _cutoffs(weight: Tensor, sizes: Tensor, pw: Tensor) -> Tensor:
-    """Return the largest head weight that LINe prunes, for each predicted class and feature.
+    """Return the cutoffs at which the LINe detector prunes the weights of the model's head.
 
-    `sizes` holds the absolute Shapley values, and `pw` is the percentile of weights to prune.
-    `weight`, `sizes` and the result all have shape (classes, features).
+    For an image that is predicted as class c, `weight[k, f]` is set to 0 if it is at most
+    `result[c, f]`. The cutoffs prune the `pw` percent of weights with the lowest importance, which
+    is `sizes[c, f] * weight[k, f]`.
+
+    `sizes` holds the absolute Shapley values. `weight`, `sizes` and the result all have shape
+    (classes, features).
     """
     ascending = weight.T.contiguous().sort().values
     below = F.pad(ascending, (1, 0), value=torch.finfo(torch.float32).min)

@@ -13,8 +13,11 @@ from protomask.detectors.base import Detector, Features, Statistics, register
 def whitening(covariance: Tensor, mean: Tensor) -> Tensor:
     """Return a whitening matrix A, for which A @ A.T is the pseudo-inverse of `covariance`.
 
-    The inputs must be float64, because the eigenvalues of real features span a factor of 1e9. The
-    features' `mean` tells how large an eigenvalue can be from rounding error alone.
+    The inputs must be float64, because the largest eigenvalue of real features can be 1e9 times the
+    smallest.
+
+    Eigenvalues that are mere rounding error are treated as 0. That error grows with the magnitude
+    of the features, which is estimated from their `mean`.
     """
     values, vectors = torch.linalg.eigh(covariance)
     # If the data has no variance, the eigenvalues are only rounding errors of up to this size.

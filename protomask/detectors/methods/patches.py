@@ -81,8 +81,8 @@ def scores_of_maps(maps: Tensor) -> Tensor:
 def enlarged(maps: Tensor, size: tuple[int, ...]) -> Tensor:
     """Upsample (N, H, W) anomaly maps to `size`, which is a height and a width.
 
-    Each cell is first repeated 2 x 2 times, so that bilinear interpolation does not lower the
-    peaks.
+    Bilinear interpolation alone would lower the peaks of a map. To preserve them, each value is
+    first repeated to fill a 2 x 2 square.
     """
     doubled = F.interpolate(maps[:, None], scale_factor=2)
     return F.interpolate(doubled, size, mode="bilinear")[:, 0]
@@ -91,9 +91,11 @@ def enlarged(maps: Tensor, size: tuple[int, ...]) -> Tensor:
 def _distances(rows: Tensor, stored: Tensor, squared_lengths: Tensor) -> Tensor:
     """Return the Euclidean distance from each query patch to its nearest stored patch.
 
-    `rows` holds the queries, as (blocks, queries, channels). The result is (blocks, queries).
-    `stored` may have fewer channels than `rows`, and its missing channels count as 0.
-    `squared_lengths` holds the squared norms of the stored patches.
+    The distances are computed separately for each block (layer) of the backbone. The queries `rows`
+    have shape (blocks, queries, channels), and the result has shape (blocks, queries).
+
+    If `stored` has fewer channels than `rows`, its missing channels count as 0. `squared_lengths`
+    holds the squared norms of the stored patches.
     """
     offsets = torch.baddbmm(squared_lengths, rows[:, :, : stored.shape[2]], stored.mT, alpha=-2)
     return (offsets.amin(dim=2) + rows.square().sum(dim=2)).clamp(min=0).sqrt()

@@ -83,7 +83,8 @@ def _identity(results: Results) -> str:
 def _as_files(figures: Figures) -> dict[str, bytes]:
     """Flatten the plots into a mapping from keys to PNG or PDF bytes, which the cache can store.
 
-    The cache sorts its keys, so each image's key contains a number that preserves the order.
+    The cache returns its keys in alphabetical order. Each PNG's key therefore includes a sequence
+    number, so that the plots come back in their original order.
     """
     files = {f"pdf/{kind}": content for kind, content in figures.pdfs.items()}
     for kind, images in figures.images.items():

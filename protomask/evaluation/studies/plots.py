@@ -17,10 +17,11 @@ _ID, _OOD, _OURS = "tab:red", "tab:green", "tab:blue"
 def weights_and_activations(
     weights: np.ndarray, known: np.ndarray, novel: np.ndarray, class_name: str, ood_name: str
 ) -> Figure:
-    """Plot one class's head weights in descending order, over each feature's mean activation.
+    """Plot each feature's mean activation, together with its weight in one class's logit.
 
-    The upper panel shows the features of in-distribution images (`known`), and the lower panel
-    those of OOD images (`novel`).
+    The features are sorted by descending weight along the x axis. The upper panel shows the
+    activations of in-distribution images (`known`), and the lower panel those of OOD images
+    (`novel`).
     """
     figure, panels = _panels(2, 1, (7, 2.4), sharex=True, sharey=True)
     order = np.argsort(-weights)

@@ -12,7 +12,9 @@ _CLIP_MULTIPLES = (0.125, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5)
 def ablation(context: Context) -> None:
     """Run the ablation study, which evaluates HIMPLoS with each of its three components removed.
 
-    As in the paper, the row for ReAct alone is the ReAct baseline with its own clipping threshold.
+    The components are activation clipping (ReAct), feature masking and logit smoothing. The table
+    also has a row for clipping alone. As in the paper, that row uses the clipping threshold of the
+    ReAct baseline rather than that of HIMPLoS.
     """
     context.compare(
         {

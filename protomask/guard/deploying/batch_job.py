@@ -188,10 +188,11 @@ class BatchJob:
         return [cells.get(column) for column in self.columns]
 
     def _is_done(self, chunk: Chunk) -> bool:
-        """Return whether an earlier run saved results for this chunk that are still valid.
+        """Return whether an earlier run has saved reusable results for this chunk of images.
 
-        They are invalid if an image has changed or a heatmap is missing. A chunk with unreadable
-        images is valid only if they are still unreadable and may be skipped.
+        Reuse requires that the images are unchanged, and that all requested heatmaps exist. If the
+        earlier run failed to read some images, they must still be unreadable, and `skip_unreadable`
+        must be on.
         """
         if not chunk.file.exists():
             return False
@@ -268,11 +269,14 @@ class BatchJob:
             first_row += summary.images
 
     def _join(self, earlier: set[tuple[int, int]]) -> Counter[str]:
-        """Merge all chunks' rows into the CSV file, and write the JSON record beside it.
+        """Merge the results of all chunks into the CSV file, and write a JSON summary beside it.
 
-        Return the counts of all `rows`, and of those `rejected`, `unreadable` and `kept` from an
-        interrupted run. `earlier` holds the inode and modification time of each chunk file that
-        such a run had left.
+        Return a counter of the images. `rows` counts all of them, `rejected` the OOD ones,
+        `unreadable` those that failed to decode, and `kept` those whose results were reused from an
+        interrupted run.
+
+        `earlier` identifies the chunk files that the interrupted run left, by inode and
+        modification time.
         """
         counts = Counter[str]()
         header = csv_text([self.columns]).encode()

@@ -97,8 +97,10 @@ class _Collector:
 def form_files(body: bytes, content_type: str) -> list[tuple[str, bytes]]:
     """Return the name and the content of each file in a multipart form, in order.
 
-    A file without a name is called `#N`, where N is its position. A text field is ignored, unless a
-    file was sent under the same field name.
+    A file without a name is called `#N`, where N is its position.
+
+    Text fields are normally ignored. But if a text field has the same field name as an uploaded
+    file, it is returned as a file too.
     """
     parts = _parts(body, content_type)
     file_fields = {part.parameter(b"name") for part in parts if part.is_file}

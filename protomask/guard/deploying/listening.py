@@ -22,7 +22,8 @@ class Address(NamedTuple):
 def checked_address(host: str, port: int, is_public_allowed: bool) -> Address:
     """Resolve the host and port that the server should listen on.
 
-    An error is raised for any address other than loopback, unless `is_public_allowed` is true.
+    A loopback address is always accepted. Any other address is accepted if `is_public_allowed` is
+    true, and raises an error otherwise.
     """
     if port > 65535:
         raise InputError("--port must be at most 65535.")

@@ -43,11 +43,12 @@ class _GraphInput(NamedTuple):
 def export_guard(judge: Judge, classes: Sequence[str] | None, path: Path, resize: bool) -> None:
     """Export the model, the OOD detector and the thresholds as one ONNX file.
 
-    If the graph's scores differ from PyTorch's on test images, an error is raised and nothing is
-    written.
+    If `resize` is true, the graph takes one uint8 image of any size. Otherwise, it takes a batch of
+    uint8 images that are already resized. If the guard has no preprocessing transform, the batch
+    holds the model's own float input instead.
 
-    With `resize`, the graph takes one uint8 image of any size. Otherwise it takes a batch: resized
-    uint8 images if the guard has a transform, or else the model's own float input.
+    The graph is tested before it is written. If its scores differ from PyTorch's on test images, an
+    error is raised and no file is written.
     """
     os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
     import onnxruntime  # noqa: F401  A missing package should fail before the long export.
@@ -79,9 +80,10 @@ def export_guard(judge: Judge, classes: Sequence[str] | None, path: Path, resize
 
 
 def _in_float32(judge: Judge) -> Judge:
-    """Return `judge` with its model in float32, converting a copy if necessary.
+    """Return a float32 version of `judge`, which bundles the model, detector and thresholds.
 
-    onnxruntime lacks most operators for other floating-point types.
+    If the model has another floating-point type, a copy is converted. This is needed because
+    onnxruntime implements most operators only for float32.
     """
     weights = judge.detector_set.extractor.model.parameters()
     if all(weight.element_size() == 4 for weight in weights if weight.is_floating_point()):

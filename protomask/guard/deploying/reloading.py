@@ -20,9 +20,11 @@ from protomask.log import log
 class Reloader:
     """Reloads the server's guard from its file when the process receives SIGHUP.
 
-    Signals are recorded from construction on, and handled while the `reloading` context is active.
-    Any signals that arrive during start-up or during a reload cause one further reload. So the
-    server never misses the latest version of the file.
+    Signals are queued from the moment that this object is created, and handled while the
+    `reloading` context is active.
+
+    If signals arrive during start-up or during a reload, one more reload follows. The file may have
+    changed after it was read, and this makes sure that the server ends up with the latest version.
     """
 
     def __init__(self) -> None:

@@ -27,8 +27,10 @@ _SWITCH = {"true": True, "1": True, "false": False, "0": False}
 class Server:
     """The HTTP endpoints that serve a guard's predictions, as the Starlette application `app`.
 
-    `Guard.app` describes the arguments. `app.state.server` refers back to this object. The
-    application uses no lifespan events, because a mounted application does not receive them.
+    `Guard.app` describes the arguments. `app.state.server` refers back to this object.
+
+    The application does not rely on ASGI lifespan (start-up and shutdown) events. It would not
+    receive them if the user mounted it inside another application.
     """
 
     def __init__(self, service: Service, token: str | None, max_bytes: int, max_queue: int) -> None:
