@@ -31,9 +31,10 @@ class Batch(NamedTuple):
         return self.load(tuple(range(self.size)))
 
     def to(self, *device: Any, **options: Any) -> "Batch":
-        """Return the batch unchanged when Lightning tries to move it to a device.
+        """Return the batch unchanged, so that Lightning does not move it to a device.
 
-        Images are moved later, and only if their features are not in the cache.
+        The images are moved later, and only those whose features are missing from the feature
+        cache.
         """
         return self
 

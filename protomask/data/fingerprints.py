@@ -42,8 +42,9 @@ def tensors_fingerprint(tensors: Iterable[Tensor]) -> str:
 def content_keys(contents: Iterable[Any], form: object) -> Tensor:
     """Return a 64-bit hash of each byte buffer in `contents`, as an int64 tensor.
 
-    `form` describes how the bytes are interpreted, such as their shape or decoder. It is hashed
-    with each buffer, so that equal bytes with different meanings get different hashes.
+    `form` is extra information to include in every hash, such as the image shape or the decoder's
+    name. For example, it keeps a 2 x 8 image and a 4 x 4 image with the same bytes from getting the
+    same hash.
     """
     prefix = ascii(form).encode()
     digests = [hashlib.sha256(prefix + bytes(content)).digest()[:8] for content in contents]

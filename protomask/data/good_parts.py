@@ -25,8 +25,8 @@ from protomask.files import is_scratch
 def subfolders_of(images: ImageSet, source: Any) -> list[str]:
     """Return the subfolder that each image lies in, such as `camera_1/scratched`.
 
-    `source` is the path, or the list of paths, that the images were read from. If the images came
-    from a labelled table, an array or a data loader, their class names serve as the subfolders.
+    `source` is the path, or the list of paths, that the images were read from. If the source is an
+    array, a data loader or a table with labels, each image's class name is returned instead.
     """
     classes = class_of_each(images)
     paths = [Path(path).expanduser() for path in paths_in(source)]
@@ -44,14 +44,14 @@ def subfolders_of(images: ImageSet, source: Any) -> list[str]:
 
 
 def _subfolders_in_list(images: ImageSet, paths: Sequence[Path]) -> list[str]:
-    """Return the subfolder of each image, for a dataset that was given as a list of paths.
+    """Return the subfolder of each image, for a dataset that the user gave as a list of `paths`.
 
-    `paths` holds the files and folders that the user listed. Subfolders are relative to their
-    common parent, so listing `parts/a` and `parts/b` gives `a` and `b`.
+    Subfolders are relative to their common parent. For example, the paths `parts/a` and `parts/b`
+    give the subfolders `a` and `b`.
 
-    The result is used to detect a mix of subfolders that the user may not have intended. A file
-    that was listed by name is clearly intended, so it is reported as lying in the first subfolder,
-    wherever it really is.
+    Callers treat several subfolders as a sign that defective images were included by accident. A
+    file that the user listed individually is no accident, and should not add a subfolder. Such a
+    file is therefore assigned to the first subfolder, regardless of its real location.
     """
     listed_files = {path for path in paths if not path.is_dir()}
     files = [Path(name) for name in images.names]
@@ -64,7 +64,7 @@ def _subfolders_in_list(images: ImageSet, paths: Sequence[Path]) -> list[str]:
 
 
 def _without_split(name: str) -> str:
-    """Return the directory of a relative file name, without the folder that names its split.
+    """Remove the file name and the split folder (train, val or test) from a relative path.
 
     For example, `train/camera_1/a.png` gives `camera_1`.
     """
@@ -86,8 +86,9 @@ def class_of_each(images: ImageSet) -> list[str]:
 def refuse_unsorted_subfolders(subfolders: Collection[str], origin: str) -> None:
     """Raise an `InputError` if the images come from more than one subfolder.
 
-    Defect detection must be fitted on defect-free images only, and any of the subfolders could hold
-    defective ones. `origin` names the dataset in the message.
+    Defect detection must be fitted on defect-free images only. Several subfolders, such as `good`
+    and `scratched`, suggest that defective images are included. `origin` names the dataset in the
+    error message.
     """
     distinct = sorted(set(subfolders))
     if len(distinct) > 1:
@@ -103,11 +104,11 @@ def refuse_unsorted_subfolders(subfolders: Collection[str], origin: str) -> None
 def with_named_subfolders(
     images: ImageSet, subfolders: Sequence[str], names: Collection[str]
 ) -> ImageSet:
-    """Return the dataset with some images relabelled after the subfolder that they lie in.
+    """Relabel the images that lie in certain folders, using the folder's name as their class.
 
-    `subfolders` holds each image's subfolder, and `names` lists the folder names to use as classes.
-    For example, with the name `scratched`, the images in `scratched`, `camera_1/scratched` and
-    `scratched/deep` all get the class `scratched`. Other images keep their class.
+    `names` lists those folder names, and `subfolders` holds each image's subfolder. For example, if
+    `names` is `["scratched"]`, the images in `scratched`, `camera_1/scratched` and `scratched/deep`
+    all get the class `scratched`. Other images keep their class.
     """
     classes = class_of_each(images)
     changed = False

@@ -29,7 +29,7 @@ _DEEP = (".png", ".tif", ".tiff", ".pgm")
 
 
 class NoNamesError(InputError):
-    """The error raised when file names are needed, but a data loader or tensor has none."""
+    """The error raised when file names are requested from a data loader or a tensor."""
 
 
 @dataclass(eq=False)
@@ -87,9 +87,10 @@ class ImageSet:
         return f"#{index if self.positions is None else self.positions[index]}"
 
     def path(self, index: int) -> str:
-        """Return an image's location for display: its file path, or `origin:name`.
+        """Return the location of the image at `index`, as text to show to the user.
 
-        The second form is used for an image inside an archive or an array.
+        This is normally its file path. For an image inside an archive or an array, it is the
+        dataset's name and the image's name, as in `birds.zip:owl.jpg`.
         """
         if self.folder is None or is_scratch(self.folder):
             return f"{self.origin}:{self.name(index)}"
@@ -114,13 +115,14 @@ class ImageSet:
         return height, width
 
     def with_its_scale(self, transform: Transform) -> Transform:
-        """Return the transform with `white_level=65535` if this dataset uses the full 16-bit range.
+        """Set `white_level=65535` in a copy of `transform` if this dataset has full 16-bit images.
 
-        The white level is the pixel value that means white. One file may not reveal it: values up
-        to 1000 could be a dark 16-bit image, or a bright image from a 10-bit sensor. Once the level
-        is stored in the transform, later dark images are scaled like this dataset.
+        The white level is the pixel value that means white. It cannot always be inferred from a
+        single file: values up to 1000 could be a dark 16-bit image, or a bright 10-bit image. This
+        method therefore samples the dataset for an image that is clearly 16-bit. Storing the level
+        in the transform lets dark images be scaled correctly later.
 
-        If the transform already has a white level, it is returned unchanged.
+        If there is no such image, or the white level is already set, `transform` is returned as is.
         """
         if transform.white_level or self.folder is None:
             return transform
@@ -131,40 +133,43 @@ class ImageSet:
         return transform
 
     def originals(self) -> "ImageSet | None":
-        """Return a dataset from which the images can be read again at their original size.
+        """Return this dataset if its images can be reread at their original size, or else None.
 
-        A dataset of files or an array returns itself. The subclass for data loaders returns None.
+        Files and arrays can always be reread. The subclass for data loaders returns None.
         """
         return self
 
     @property
     def has_subsets(self) -> bool:
-        """Whether `subset` can select images by index."""
+        """Whether this dataset supports the method `subset`, which selects images by index."""
         return True
 
     @property
     def labels_before_reading(self) -> np.ndarray | None:
-        """The labels, or None if they are not known before the images are read."""
+        """The labels, if they are available without iterating over the images, or else None."""
         return self.labels
 
     def require_random_access(self, message: str) -> None:
-        """Raise an `InputError` with `message` if the dataset can only be read sequentially.
+        """Check that images can be read by index, and raise an `InputError` with `message` if not.
 
-        Files and arrays allow random access, so only the subclass for data loaders raises it.
+        The check always passes for files and arrays. It fails in the subclass for data loaders.
         """
 
     def once_listed(self, step: "Callable[[ImageSet], ImageSet]") -> "ImageSet":
-        """Return `step(self)`, where `step` is a function that needs the dataset's labels.
+        """Apply the function `step` to this dataset as soon as the dataset's labels are known.
 
-        The subclass for data loaders defers the call, because its labels are known only after the
-        loader has been read.
+        For files and arrays, the labels are already known, so this returns `step(self)`. The
+        subclass for data loaders postpones the call until the loader has been read.
         """
         return step(self)
 
     def load(
         self, transform: Transform, indices: Sequence[int] | np.ndarray | None = None
     ) -> Tensor:
-        """Return all images, or those at `indices`, resized to a uint8 batch of N x C x H x W."""
+        """Load and resize images into a uint8 batch of N x C x H x W.
+
+        `indices` selects the images to load. By default, all are loaded.
+        """
         rows = np.arange(len(self)) if indices is None else np.asarray(indices, int)
         has_channels = self.items.shape[3:] == transform.shape[:1]
         if has_channels and transform.keeps(*self.items.shape[1:3]):
@@ -174,14 +179,14 @@ class ImageSet:
     def batches(
         self, transform: Transform | None, size: int, rank: int = 0, processes: int = 1
     ) -> Iterable[Batch]:
-        """Return this process's share of the dataset's batches, in a run with several processes.
+        """Split the dataset into batches of `size` images, and return those for the process `rank`.
 
-        Batches of `size` images are assigned round robin. With `processes=2`, rank 0 gets batches
-        0, 2, 4 and so on, and rank 1 gets the others. Each batch therefore holds the same images
-        for any number of processes.
+        The batches are dealt out to the processes in turn. With `processes=2`, rank 0 gets batches
+        0, 2, 4 and so on, and rank 1 gets the others. The content of each batch does not depend on
+        the number of processes.
 
-        If the batches do not divide evenly, a process gets an empty last batch. Unlike with a
-        `DistributedSampler`, no image is repeated.
+        All processes get the same number of batches. Where necessary, a process's last batch is
+        empty. No image is repeated as padding, as it would be with a `DistributedSampler`.
         """
 
         def load(start: int, rows: tuple[int, ...]) -> Tensor:
@@ -208,11 +213,10 @@ class ImageSet:
         )
 
     def example(self, transform: Transform | None, size: int) -> Tensor | None:
-        """Return a few images that show the shape of the model's input, or None if not needed.
+        """Return None, because files and arrays need no example images to reveal their input shape.
 
-        Images from files and arrays are resized to `transform.shape`, so the shape is known and
-        this class returns None. A data loader may yield any shape, so its subclass returns the
-        first few images.
+        Their images are always resized to `transform.shape`. A data loader may yield any shape, so
+        the subclass for data loaders overrides this method to return its first few images.
         """
         return None
 
@@ -228,8 +232,8 @@ class ImageSet:
     def stamp(self, batch: Batch) -> str | None:
         """Return a hash of the paths, sizes and timestamps of the batch's files.
 
-        It is a cheap test for changes. If it is the same as in an earlier run, the content hashes
-        from `keys` are still valid, and the files need not be read again.
+        This detects changed files cheaply. If the hash is the same as in an earlier run, the files
+        are unchanged, and need not be read again to compute their feature cache keys.
 
         Return None if the images are in an array, or if the timestamps cannot be relied on.
         """
@@ -244,17 +248,18 @@ class ImageSet:
         return self.spread(PROBE_IMAGES).load(required(transform))
 
     def keep_previews(self) -> None:
-        """Ask the dataset to keep its images available for display after it has been read.
+        """Ask the dataset to keep a thumbnail of each image that it reads, for later display.
 
-        Files and arrays can be read again at any time, so this class does nothing. The subclass for
-        data loaders keeps a thumbnail of each image, which the method `image` then returns.
+        This does nothing for files and arrays, which can be read again at any time. The subclass
+        for data loaders stores the thumbnails, and returns them from its method `image`.
         """
 
     def with_thumbnails(self, thumbnails: Tensor, labels: np.ndarray) -> "ImageSet":
         """Return a version of this dataset that can be read repeatedly.
 
-        Files and arrays return themselves. The subclass for data loaders builds a new dataset from
-        the `thumbnails` and `labels` that were collected while it was read.
+        A dataset of files or an array already can be, so it returns itself. The subclass for data
+        loaders returns a new, in-memory dataset of the given `thumbnails` and `labels`. The caller
+        collects those during its pass over the loader.
         """
         return self
 

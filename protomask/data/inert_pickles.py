@@ -77,8 +77,8 @@ def read_inert(path: Path) -> Any:
 def _read_stream(file: BinaryIO, room: int) -> Any:
     """Safely read a plain pickle, or a checkpoint in the format of PyTorch before 1.6.
 
-    That format has five pickles, followed by the tensors' data. `room` is the size of the file in
-    bytes, which limits how much memory the file may ask for.
+    Such a checkpoint consists of five consecutive pickles, followed by the tensors' data. `room` is
+    the file's size in bytes. It caps memory allocations, in case the file declares a false size.
     """
     first = _Reader(file, room).load()
     if not (isinstance(first, int) and first == _LEGACY_MAGIC):
@@ -135,9 +135,11 @@ class _Reader(pickle._Unpickler):
     def find_class(self, module: str, name: str) -> Any:
         """Return a safe substitute for the class or function that a pickle asks to import.
 
-        Dtypes, OrderedDict and the functions that rebuild tensors have working substitutes. Any
-        other name gives a placeholder class. The functions are created anew on each call, because a
-        pickle can modify their attributes.
+        Dtypes, `OrderedDict` and PyTorch's functions for rebuilding tensors get working
+        substitutes. Anything else gets a placeholder class that only records its arguments.
+
+        The substitute functions are created anew on each call. If they were shared, a malicious
+        pickle could modify their attributes and affect later loads.
         """
         if module in ("torch", "torch.cuda", "torch.storage") and name in _TYPES:
             return _TYPES[name]

@@ -44,9 +44,9 @@ def class_list(classes: Any) -> tuple[str, ...] | None:
 def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, ...]:
     """Return the class names of a training set.
 
-    If the set has only numeric labels, the names are those numbers as text: "0", "1" and so on. If
-    its labels run from 1 to N for N classes, the names start at "1" instead. `num_classes` is the
-    model's number of classes, if known.
+    If the set has only numeric labels, the names are those numbers as text, such as "0", "1", "2".
+    Labels that count from 1 give "1", "2", "3" instead. `num_classes` is the model's number of
+    classes, if known.
     """
     if images.labels is None:
         raise InputError(
@@ -74,7 +74,10 @@ def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, 
 
 
 def _refuse_missing_values(images: ImageSet) -> None:
-    """Raise an `InputError` if a table has a label such as `NA`, which may mean "no label"."""
+    """Raise an `InputError` if a dataset read from a table has an ambiguous label such as `NA`.
+
+    Such a label could be a class name, or it could mean that the image has no label.
+    """
     for name in filter(MAYBE_MISSING.fullmatch, images.classes or ()):
         if any(name in cells for cells in images.columns.values()):
             raise InputError(
@@ -85,11 +88,13 @@ def _refuse_missing_values(images: ImageSet) -> None:
 
 
 def check_names_for_training(images: ImageSet, names: Sequence[str]) -> None:
-    """Raise an `InputError` if the list of class names seems to start with a header line.
+    """Raise an `InputError` if the first of the class `names` seems to be a file's header line.
 
-    A header such as `name` would be read as an extra class, so exactly one class would have no
-    images. If the images are labelled by name, that class is the header itself. If they are
-    labelled by number, the header shifts every name by one, and the last class has no images.
+    For example, a file with the lines `name`, `cat` and `dog` gives three classes instead of two.
+    The mistake is detected by finding exactly one class without images:
+
+    - If the images are labelled `cat` and `dog`, the first class has no images.
+    - If the images are labelled 0 and 1, the last class has no images.
     """
     if images.labels is None or images.sampled:
         return
@@ -109,10 +114,12 @@ def _has_word_labels(images: ImageSet) -> bool:
 
 
 def text_order(images: ImageSet, classes: Sequence[str]) -> tuple[str, ...] | None:
-    """Return numeric class names sorted as strings, such as `("0", "1", "10", "2")`.
+    """Sort numeric class names as strings, which gives an order such as `("0", "1", "10", "2")`.
 
-    This is the order in which torchvision's `ImageFolder` numbers such class folders. Return None
-    if `classes` is already in that order, or if the folders' names are not plain numbers.
+    A model that was trained with torchvision's `ImageFolder` has its outputs in this order.
+
+    Return None if there is no second order to consider: `classes` is already sorted as strings, or
+    the dataset's class folders are not named with plain, unpadded numbers.
     """
     if images.classes is None or not all(map(str.isdecimal, classes)):
         return None
@@ -127,10 +134,10 @@ def _numbers(count: int, first: int = 0) -> tuple[str, ...]:
 
 
 def _folder_names(images: ImageSet, classes: Sequence[str]) -> Sequence[str]:
-    """Return the names that this dataset's folders use for the model's `classes`.
+    """Translate the model's class names, `classes`, to the names of the dataset's class folders.
 
-    Normally the folders use the same names, and `classes` is returned. ImageNet's folders are named
-    by WordNet id instead, such as `n01440764` for "tench". For such a dataset, the ids are
+    Normally the names are the same, and `classes` is returned unchanged. ImageNet is the exception:
+    its folders are named by WordNet id, such as `n01440764` for "tench". In that case the ids are
     returned, in the order of the model's outputs.
     """
 
@@ -149,10 +156,10 @@ def _folder_names(images: ImageSet, classes: Sequence[str]) -> Sequence[str]:
 
 
 def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
-    """Return the dataset with its labels converted to indices into the model's `classes`.
+    """Renumber the dataset's labels to match the model's class list, and return the new dataset.
 
-    Classes are matched by name, so a missing folder or a different sort order does not shift the
-    labels.
+    In the result, the label i means `classes[i]`. Classes are matched by name, so the labels are
+    right even if the dataset lacks a class or lists its classes in another order.
     """
     if images.labels is None:
         return images
@@ -177,7 +184,7 @@ def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
 def _outputs_by_name(
     images: ImageSet, named: Sequence[str], classes: Sequence[str]
 ) -> Sequence[Any]:
-    """Return the index of the model's output for each of the dataset's class names.
+    """Map each of the dataset's class names to the index of the model's output for that class.
 
     `named` holds the dataset's class names, and `classes` holds the model's.
     """
@@ -238,9 +245,11 @@ def _refuse_merging(images: ImageSet, named: Sequence[str], outputs: Sequence[An
 def _from_numbers(labels: np.ndarray, classes: Sequence[str], origin: str) -> np.ndarray:
     """Convert a dataset's numeric labels to the indices of the model's outputs.
 
-    A label is normally the index itself, with two exceptions. If the model's `classes` are named
-    "10", "20" and "30", for example, the label 20 becomes the index 1. If the labels run from 1 to
-    N for a model with N classes, 1 is subtracted from each.
+    Normally the labels already are those indices. There are two exceptions:
+
+    - If the model's class names are numbers, labels are matched to them. With the `classes` "10",
+      "20" and "30", the label 20 becomes the index 1.
+    - If the labels run from 1 to N and the model has N classes, 1 is subtracted from each label.
     """
     present, places = np.unique(labels, return_inverse=True)
     are_outputs = set(map(_loose_name, classes)) == set(_numbers(len(classes)))

@@ -41,11 +41,13 @@ class Noise(ImageSet):
 def resampled(
     images: ImageSet, transform: Transform, count: int, random: np.random.Generator
 ) -> Tensor:
-    """Return a batch of `count` random crops of randomly chosen outlier images.
+    """Draw `count` random images from the outlier dataset `images`, and return a crop of each.
 
-    Each crop is resized with a random interpolation method, such as bilinear or bicubic. If all
-    outliers were resized in the same way, a network could learn to recognise them by the resizing
-    artefacts. Images in an array that already have the target size are used whole.
+    Each crop is random, and is resized with a random interpolation method, such as bilinear or
+    bicubic. If all outliers were resized in the same way, a network trained on them could learn to
+    recognise them by the resizing artefacts.
+
+    If the dataset is an array whose images already have the target size, they are not cropped.
     """
     rows, size = random.integers(len(images), size=count), np.array(transform.shape[:0:-1])
     if images.folder is None and transform.keeps(*images.items.shape[1:3]):

@@ -40,7 +40,7 @@ class Decoded(NamedTuple):
 
 
 def paths_in(images: Any) -> list[Any]:
-    """Return `images` as a list of paths, or an empty list if it is not a path or list of paths."""
+    """Convert one path, or a list or tuple of paths, to a list. Any other input gives `[]`."""
     items = list(images) if isinstance(images, list | tuple) else [images]
     return items if all(isinstance(item, str | os.PathLike) for item in items) else []
 
@@ -61,12 +61,14 @@ def scan_paths(
 ) -> Iterator[tuple[list[str], Decoded, list[ImageSource]]]:
     """Decode the images at `paths` lazily, and yield the readable ones in batches.
 
-    A path may be an image, a folder of any size, or a dataset file. Each batch is a tuple of three
-    values: the images' names, a `Decoded` with the resized images, and the images' sources (their
-    file paths or original arrays).
+    A path may be an image, a folder of any size, or a dataset file. Each batch is a tuple of:
 
-    `on_unreadable` is called with the error for each unreadable image. `on_counted` is called
-    before the first batch with the total number of images, or with 10,000 if there are more.
+    - The images' names.
+    - A `Decoded` object that holds the resized images.
+    - The images' file paths or original arrays.
+
+    `on_unreadable(error)` is called for each unreadable image. `on_counted(total)` is called once,
+    before the first batch, to report the number of images. Counting stops at 10,000.
     """
     listed = (pair for path in paths for pair in named_images(path, sources))
     first = list(islice(listed, _COUNTED))
@@ -98,7 +100,7 @@ def decode(
 
 
 def joined(singles: Sequence[Decoded]) -> Decoded:
-    """Concatenate the results of decoding single images into one result with one batch."""
+    """Merge several `Decoded` results, each for one image, into a single `Decoded` batch."""
     batch = torch.cat([single.batch for single in singles])
     errors = {row: single.errors[0] for row, single in enumerate(singles) if single.errors}
     return Decoded(batch, errors, [size for single in singles for size in single.sizes])

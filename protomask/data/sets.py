@@ -48,9 +48,11 @@ class Sets:
 class Selection:
     """The settings that decide which datasets a run uses, with methods to open them.
 
-    Each dataset, such as the test set, can come from three places. In order of priority, these are
-    the user's arguments, the train/held-out split that is recorded in the checkpoint, and the
-    benchmark.
+    Each dataset, such as the test set, is taken from the first of these that provides it:
+
+    - The user's arguments.
+    - The checkpoint's record of which images were trained on and which were held out.
+    - The benchmark.
     """
 
     sources: Sources = field(default_factory=Sources)
@@ -76,9 +78,9 @@ class Selection:
         return self.open(source, self.train_limit, "train", by_class=True)
 
     def known(self, given: Any, role: str = "test") -> ImageSet:
-        """Open the in-distribution images that were held out from training.
+        """Open the in-distribution test set, or the validation set if `role` is "val".
 
-        `given` is the user's dataset, or None to use the default. `role` is "test" or "val".
+        `given` is the dataset that the user specified, or None to use the default.
         """
         given = given if is_given(given) else self.recorded_known(role)
         root = self.given_train
@@ -104,25 +106,29 @@ class Selection:
         return (self.recorded("test") if role == "test" else None) or self.recorded("held_out")
 
     def recorded_unknown(self) -> dict[str, ImageSet]:
-        """Return the images of the classes excluded from training, as an OOD set called `unknown`.
+        """Open the images of the classes that were excluded from training, for use as an OOD set.
 
-        The dict is empty if the checkpoint records no such classes.
+        Return `{"unknown": images}`, or an empty dict if the checkpoint records no such classes.
         """
         images = self.recorded("unknown")
         return {"unknown": replace(images, labels=None, classes=None)} if images else {}
 
     def novel_sets(self, given: Any) -> dict[str, ImageSet]:
-        """Open the OOD datasets in `given`, keyed by name. The benchmark's are not added."""
+        """Open only the OOD datasets in `given`, and return them in a dict keyed by name."""
         named = replace(self, benchmark=None).groups(given, None).get("average", {})
         return {name: self.open(source, self.limit) for name, source in named.items()}
 
     def groups(
         self, ood: Any, near_ood: Any, skip: Collection[str] = (), shifted: Any = None
     ) -> dict[str, dict[str, Any]]:
-        """Group the test sets into far OOD, near OOD and covariate-shifted in-distribution data.
+        """Sort the test sets into three groups, and return a dict with one entry per group.
 
-        The result's keys are "average" (far), "average_near" and "shifted". Each value maps dataset
-        names to their sources. Datasets named in `skip` and empty groups are left out.
+        - "average" holds the far-OOD sets.
+        - "average_near" holds the near-OOD sets.
+        - "shifted" holds the in-distribution sets under covariate shift, such as blur.
+
+        Each group is a dict from dataset name to source, such as a path. Datasets named in `skip`
+        are left out, and so are empty groups.
         """
         far, near, accepted = map(self._named, (ood, near_ood, shifted))
         if self.benchmark and not far:
@@ -155,8 +161,10 @@ class Selection:
         """Open the training set and all test sets, and report all failures in one `InputError`.
 
         `known` is the in-distribution test set. `groups` holds the other test sets, as returned by
-        `self.groups()`. If `needs_tests` is false, no test set is downloaded, and those that cannot
-        be opened are skipped.
+        `self.groups()`.
+
+        With `needs_tests=False`, the test sets are optional. They are not downloaded, and any that
+        cannot be opened are skipped.
         """
         novel = {name: source for group in groups.values() for name, source in group.items()}
         groups = {average: groups[average] for average in groups if average != SHIFTED}
@@ -246,9 +254,11 @@ class Selection:
     def _name_and_source(self, entry: str | os.PathLike[str]) -> tuple[str, Any]:
         """Split an entry of the form `[NAME=]SOURCE` into `(name, source)`.
 
-        Names and paths may themselves contain `=`. The entry is therefore split at the first `=`
-        whose right-hand side is an existing path or dataset. If the entry has no `NAME=`, it is
+        For example, `birds=data/b.zip` gives `("birds", "data/b.zip")`. An entry without `NAME=` is
         named after its source, so `data/birds.zip` gets the name `birds`.
+
+        If the entry has several `=` signs, it is split at the first one that is followed by an
+        existing path or dataset.
         """
         text = str(entry)
         splits = [(text[:at], text[at + 1 :]) for at in range(1, len(text)) if text[at] == "="]
@@ -264,10 +274,11 @@ def is_given(source: Any) -> bool:
 
 
 def shortfall(images: ImageSet) -> str:
-    """Return a note for the results if a dataset is incomplete, and an empty string otherwise.
+    """Describe how a dataset differs from the complete one, as a note to show with its results.
 
-    An example is "a sample of 500 images". The note also reports unreadable files that were
-    skipped, and a number of images that differs from that of the published dataset.
+    The note says if the dataset is only a sample, if its size differs from the published size, or
+    if unreadable files were skipped. An example is "a sample of 500 images". For a complete
+    dataset, the note is an empty string.
     """
     parts = []
     if images.published_size not in (None, len(images)):

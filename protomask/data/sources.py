@@ -49,9 +49,10 @@ class Sources:
         return bool(self.path(source) or catalogue.parse(source))
 
     def needs_a_reader(self, source: PathName) -> bool:
-        """Return whether `source` is an archive, a table, an array file or a dataset name.
+        """Return whether `source` must be parsed as a dataset before its images can be listed.
 
-        The result is false for a plain image file or a folder of image files.
+        This is true for an archive, a table, an array file or the name of a public dataset. It is
+        false for an image file or a folder of image files.
         """
         path = Path(source).expanduser()
         if path.is_dir():
@@ -80,10 +81,11 @@ class Sources:
         role: str | None = None,
         by_class: bool = False,
     ) -> ImageSet:
-        """Open `source` as a dataset, reduced to a random sample of `limit` images if that is set.
+        """Open `source` as a dataset.
 
-        If the source has splits, `role` ("train", "val" or "test") selects one. With `by_class`,
-        the sample is balanced across the classes.
+        If the source has splits, `role` ("train", "val" or "test") selects one. If `limit` is set,
+        a random sample of at most that many images is returned. `by_class` balances this sample
+        across the classes.
         """
         images = replace(self.listed(source, role), jpeg_decoder=self.jpeg_decoder)
         _refuse_two_labels(images)
@@ -103,7 +105,7 @@ class Sources:
         )
 
     def place(self, source: PathName) -> str:
-        """Return a form of `source` that is valid from any working directory.
+        """Make `source` independent of the working directory, and return it as a string.
 
         A local path is made absolute, and the name of a public dataset is left as it is.
         """
@@ -116,7 +118,8 @@ class Sources:
     def _catalogued(self, source: PathName, role: str | None = None) -> tuple[str, str] | None:
         """Return `(name, split)` if `source` names a public dataset, and None otherwise.
 
-        Raise an `InputError` if an unrelated local folder has the same name.
+        If the working directory has a folder of the same name that holds other data, `source` is
+        ambiguous, and an `InputError` is raised.
         """
         named = catalogue.parse(source, role)
         if named and os.path.isdir(source) and not self._lies_in(Path(source), *named):

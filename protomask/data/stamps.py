@@ -14,8 +14,8 @@ def stamp_of(paths: Sequence[str]) -> str | None:
     """Return a hash of the files' metadata that changes whenever one of the files is written.
 
     The hash includes each file's inode change time (ctime), which every write updates and no
-    program can set. The first file's content is hashed too, because two file system images may
-    carry the same artificial timestamps.
+    program can set. It also includes the first file's content. That tells apart two disk images,
+    such as container images, that were built with the same fixed timestamps.
 
     Return None if a write could go unnoticed. That is the case on Windows, which has no inode
     change time, and for a file that changed in the last 3 seconds.

@@ -173,9 +173,10 @@ class _Stream(ImageSet):
         return replace(self, stream=chosen, _begun=None, _previews=None, _probes=())
 
     def _whole_dataset(self) -> Any:
-        """Return the underlying dataset of single images.
+        """Return the dataset that this object wraps. For a data loader, that is `loader.dataset`.
 
-        Return None if its length is unknown, or if the loader's sampler may skip or repeat images.
+        Return None if the dataset's length is unknown, or if the loader's sampler may skip or
+        repeat images.
         """
         if isinstance(self.stream, DataLoader):
             loader = self.stream
@@ -214,8 +215,8 @@ class _Stream(ImageSet):
     def example(self, transform: Transform | None, size: int) -> Tensor | None:
         """Return up to four images of the first batch, normalised for the model.
 
-        An iterator can be read only once. The first batch is therefore stored, so that a later call
-        of `batches` still yields it.
+        The source may be an iterator that can be read only once. To avoid losing the first batch,
+        this method stores it, and the method `batches` yields it later.
         """
         batches = self._begun or self._read(transform, size)
         batch = self._first(batches)
@@ -225,9 +226,10 @@ class _Stream(ImageSet):
     def batches(
         self, transform: Transform | None, size: int, rank: int = 0, processes: int = 1
     ) -> Iterator[Batch]:
-        """Yield all batches on the process of rank 0, and none on the other processes.
+        """Yield the batches. In a run with several processes, rank 0 gets all and the others none.
 
-        The batches cannot be divided among processes, since each might shuffle them differently.
+        The batches cannot be divided among the processes. Each process might shuffle the data
+        differently, so some images would be read twice and others missed.
         """
         batches = self._begun or self._read(transform, size)
         self._begun, start, step, probes = None, 0, 1, list[Tensor]()
@@ -295,7 +297,7 @@ def _rows_of(images: Tensor, rows: tuple[int, ...]) -> Tensor:
 
 
 def _numbers(labels: Any, size: int) -> Tensor | None:
-    """Convert a batch's labels to an integer tensor, with -1 for labels that are not integers."""
+    """Convert a batch's labels to an integer tensor. A label that is not an integer becomes -1."""
     if labels is None:
         return None
     try:
@@ -331,9 +333,10 @@ def _batches_of(
 
 
 def _gathered(dataset: Any, transform: Transform | None, size: int) -> Iterator[tuple[Tensor, Any]]:
-    """Yield `(images, labels)` batches of about `size` items from a dataset of single items.
+    """Iterate over a dataset, and collect its items into `(images, labels)` batches.
 
-    A batch ends early when the next image has a different shape.
+    A batch normally has about `size` images. A new batch is started early whenever the image shape
+    changes.
     """
     counted = isinstance(dataset, Sized) and not isinstance(dataset, IterableDataset)
     images: list[Tensor] = []

@@ -38,7 +38,10 @@ def read_text(path: Path, kind: str, limit: int) -> str:
 
 
 def _decode(data: bytes, name: str) -> str:
-    """Decode a file's bytes, and warn if a legacy code page has been assumed."""
+    """Decode a file's bytes to text, detecting the encoding.
+
+    If the encoding is a legacy code page such as Windows-1252, warn that the guess may be wrong.
+    """
     # By default, chardet examines only the start of a file, and would miss a late accent.
     length = max(len(data.rstrip(_PADDING.encode())), 1)
     detected = chardet.detect(data, encoding_era=chardet.EncodingEra.MODERN_WEB, max_bytes=length)

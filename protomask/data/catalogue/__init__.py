@@ -130,9 +130,9 @@ CATALOGUE = {
 
 
 def download_size(source: object, root: Path) -> str | None:
-    """Return the size of the download that opening `source` would start, such as "about 17 MB".
+    """Return the download size of the public dataset `source` as text, such as "about 17 MB".
 
-    Return None if nothing would be downloaded.
+    Return None if no download is needed or possible.
     """
     name, split = parse(source) or ("", "")
     entry = CATALOGUE.get(name)
@@ -144,8 +144,8 @@ def download_size(source: object, root: Path) -> str | None:
 def parse(source: object, role: str | None = None) -> tuple[str, str] | None:
     """Parse a dataset name such as `cifar100:train` into the tuple `(name, split)`.
 
-    A name without a split, such as `cifar100`, gets the dataset's default split. If `role` is
-    "train", it gets the train split instead.
+    If the name has no split, as in `cifar100`, the dataset's default split is used. A caller that
+    needs training data passes `role="train"`, which makes the train split the default.
 
     Return None if `source` is not a string that names a built-in dataset.
     """
@@ -201,7 +201,10 @@ def fetch(source: str, root: Path) -> ImageSet:
 
 
 def _archive(entry: Entry, root: Path) -> Path:
-    """Return the path of a dataset's archive, or the path to download it to if it is missing."""
+    """Return the path of a dataset's archive under `root`.
+
+    If the archive does not exist yet, the path is where it should be downloaded to.
+    """
     places = [folder / entry.url.rpartition("/")[2] for folder in (root / entry.into, root)]
     return next((place for place in places if place.exists()), places[0])
 

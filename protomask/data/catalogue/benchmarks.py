@@ -9,8 +9,8 @@ from protomask.errors import unknown
 class Benchmark:
     """The names or paths of the datasets in one OOD benchmark.
 
-    `id` is the in-distribution test set. `ood` holds the far-OOD test sets and `near_ood` the
-    near-OOD ones, by name. Metrics are averaged separately over the far and the near sets.
+    `id` is the in-distribution test set. `ood` is a dict of the far-OOD test sets, and `near_ood`
+    is a dict of the near-OOD test sets. Metrics are averaged separately over each dict.
     """
 
     train: str
@@ -28,8 +28,8 @@ class Benchmark:
 def _paper(dataset: str, ood: str) -> Benchmark:
     """Return the HIMPLoS paper's benchmark for the in-distribution dataset `dataset`.
 
-    `ood` holds the names of the OOD datasets, separated by spaces. Each name is given an explicit
-    split, as in `svhn:test`, so that it cannot be mistaken for a local folder.
+    `ood` lists the OOD datasets, separated by spaces, as in "svhn textures". The benchmark refers
+    to them as `svhn:test` and so on, because a bare `svhn` could also mean a local folder.
     """
     known = f"{dataset}:val" if dataset == "imagenet" else f"{dataset}:test"
     return Benchmark(f"{dataset}:train", known, {name: f"{name}:test" for name in ood.split()})

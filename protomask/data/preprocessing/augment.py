@@ -9,10 +9,11 @@ CROP_FLIP = "crop_flip"
 
 
 def recipe_entry(augment: str) -> dict[str, str]:
-    """Return `{"augment": augment}`, to be added to the training settings in a checkpoint.
+    """Return the dict entry that records the augmentation in a checkpoint's training settings.
 
-    For the default augmentation, return an empty dict instead. Older checkpoints used the default
-    and have no "augment" key, and the same settings must compare equal in old and new checkpoints.
+    The result is `{"augment": augment}`, or an empty dict for the default augmentation. The default
+    is omitted so that the settings still compare equal to those of older checkpoints, which have no
+    "augment" key.
     """
     return {} if augment == CROP_FLIP else {"augment": augment}
 

@@ -72,7 +72,7 @@ def with_plain_items(images: Any) -> Any:
 
 
 def channels_first(images: Any) -> Tensor:
-    """Return the images as a tensor, with uint8 H x W x C data transposed to C x H x W."""
+    """Convert images to a tensor. If they are uint8 of H x W x C, transpose them to C x H x W."""
     images = images if isinstance(images, Tensor) else torch.tensor(images.copy())
     if images.dtype != torch.uint8 or images.ndim < 3 or images.shape[-3] in (1, 3):
         return images
@@ -105,11 +105,12 @@ def shape_text(shape: Sequence[int]) -> str:
 
 
 def check_input_shape(shape: Sequence[int], fitted_shape: Sequence[int], any_size: bool) -> None:
-    """Raise an `InputError` if images have another shape than those a detector was fitted on.
+    """Check that the input images have the same shape as those that a detector was fitted on.
 
-    Many networks accept any image size, but their features change with the size. In-distribution
-    images of another size would then look like outliers. With `any_size`, only the number of
-    channels must match.
+    A mismatch raises an `InputError`. Many networks would accept another image size, but their
+    features would change, and in-distribution images would look like outliers.
+
+    If `any_size` is true, only the number of channels must match.
     """
     compared = 1 if any_size else None
     if tuple(shape[:compared]) != tuple(fitted_shape[:compared]):
@@ -122,10 +123,11 @@ def check_input_shape(shape: Sequence[int], fitted_shape: Sequence[int], any_siz
 def refuse_raw(images: Tensor, transform: Transform | None, is_signed: bool = False) -> None:
     """Raise an `InputError` if a float batch seems to hold pixels that were not normalised.
 
-    A model that expects normalised input would score all raw images, in [0, 1] or [0, 255], as OOD.
-    The expected range normally comes from `transform`. If there is no transform, set `is_signed` to
-    say that the detector was fitted on inputs with both negative and positive values, which shows
-    that they were normalised.
+    If a model expects normalised input, raw pixels in [0, 1] or [0, 255] make every image look OOD.
+
+    The check uses the mean and std of `transform` to tell which values to expect. Without a
+    transform, it runs only if `is_signed` is true. That flag means that the detector was fitted on
+    inputs with both negative and positive values, and so expects normalised input.
     """
     if not (images.is_floating_point() and images.numel() and 0 <= images.min() < images.max()):
         return

@@ -69,11 +69,12 @@ def read_image(
     white_level: int | None = None,
     max_pixels: int = limits.IMAGE_PIXELS,
 ) -> Image.Image:
-    """Decode an image file, given as a path or as bytes, into an upright 8-bit RGB image.
+    """Decode an image file, given as a path or as bytes, to 8-bit RGB with EXIF rotation applied.
 
-    The JPEG decoder `libjpeg9` reproduces the pixels behind published CIFAR results. `white_level`
-    is the value that means white in a high-bit-depth greyscale image. An `InputError` is raised if
-    the file is unreadable or has more than `max_pixels` pixels.
+    `jpeg_decoder="libjpeg9"` selects the JPEG library that reproduces published CIFAR results.
+    `white_level` is the value that means white in a greyscale image of more than 8 bits.
+
+    An `InputError` is raised if the file is unreadable or has more than `max_pixels` pixels.
     """
     name = path if isinstance(path, Path) else "that is given as bytes"
     try:
@@ -138,9 +139,10 @@ def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
     than 8 bits is scaled so that `white_level` becomes 255. The default `white_level` is the
     format's maximum, such as 65535.
 
-    A 16-bit image whose values are all below 2**14 is ambiguous: it may be dark, or it may come
-    from a sensor with fewer bits. If no `white_level` is given, such an image is scaled by its own
-    maximum and flagged in `info[UNKNOWN_RANGE]`. It may be displayed, but not given to a model.
+    If no `white_level` is given, a 16-bit image whose values are all below 2**14 is ambiguous. It
+    may be dark, or it may come from a sensor with fewer bits. Such an image is scaled so that its
+    brightest pixel becomes 255, which is good enough for display. The flag `info[UNKNOWN_RANGE]` is
+    set on the result, to tell callers not to pass it to a model.
     """
     full = white_level or tiff.full_scale(image)
     is_inverted = tiff.zero_is_white(image)
@@ -168,11 +170,11 @@ def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
 def _opaque(image: Image.Image) -> Image.Image:
     """Remove an RGBA image's transparency by compositing it onto a plain background.
 
-    The background is white. If the visible content is itself white, the background is black, so
-    that the content stays visible.
+    The background is normally white. Black is used for an image such as a white logo, which would
+    be invisible on white.
 
-    If most pixels are semi-transparent, a `ValueError` is raised. The fourth channel is then
-    probably not alpha, but a measurement such as infrared.
+    If most pixels are semi-transparent, the fourth channel is probably a measurement such as
+    infrared rather than transparency. A `ValueError` is raised in that case.
     """
     alpha = image.getchannel("A")
     if sum(alpha.histogram()[8:248]) > image.width * image.height / 2:
@@ -185,9 +187,10 @@ def _opaque(image: Image.Image) -> Image.Image:
 
 
 def _refuse_more(image: Image.Image) -> None:
-    """Raise an error if an image file has an extra non-alpha channel, or several pages or frames.
+    """Raise a `ValueError` if an image file holds more than one ordinary image.
 
-    An embedded preview of another size does not count as a page.
+    That is the case if it has several pages or frames, or an extra channel other than alpha. A
+    second page of a different size is allowed, because it is taken to be an embedded preview.
     """
     if 0 in getattr(image, "tag_v2", {}).get(ExifTags.Base.ExtraSamples, ()):
         raise ValueError(_MORE_BANDS)
@@ -200,10 +203,10 @@ def _refuse_more(image: Image.Image) -> None:
 
 
 def _upright(image: Image.Image) -> Image.Image:
-    """Return the image rotated or flipped according to its EXIF orientation tag.
+    """Rotate or flip an image according to its EXIF orientation tag.
 
-    Pillow's `exif_transpose` is not used, because it also rewrites the other tags, and fails if any
-    of them is malformed.
+    This replaces Pillow's `exif_transpose`, which also rewrites the other EXIF tags and fails if
+    any of them is malformed.
     """
     # Pillow rotates a TIFF by itself while loading it.
     image.load()
@@ -249,9 +252,10 @@ def decoded(
     white_level: int | None = None,
     max_pixels: int = limits.IMAGE_PIXELS,
 ) -> Image.Image:
-    """Return a path, file bytes, a PIL image or an array as an upright 8-bit RGB PIL image.
+    """Convert an image source to an 8-bit RGB PIL image, with its EXIF rotation applied.
 
-    The limit `max_pixels` applies only to paths and file bytes.
+    `source` may be a path, a file's bytes, a PIL image or an array. The size limit `max_pixels`
+    applies only to paths and bytes.
     """
     if isinstance(source, str | os.PathLike):
         return read_image(Path(source).expanduser(), jpeg_decoder, white_level, max_pixels)
@@ -274,9 +278,11 @@ def load_batch(
 ) -> Tensor:
     """Decode and resize images into one uint8 batch with shape N x C x H x W.
 
-    An unreadable image raises an error, unless `on_unreadable` is given. That callback then gets
-    the image's index and the error, and the image is left black in the batch. `on_size` is called
-    with each readable image's index and its (width, height) before resizing.
+    By default, an unreadable image raises an `InputError`. If the callback `on_unreadable` is
+    given, `on_unreadable(index, error)` is called instead, and that image is black in the batch.
+
+    If `on_size` is given, `on_size(index, (width, height))` is called for each readable image, to
+    report its size before resizing.
     """
     channels, height, width = transform.shape
     batch = np.zeros((len(images), height, width, channels), np.uint8)
@@ -284,7 +290,8 @@ def load_batch(
     def fill(row: int) -> int:
         """Decode and resize the image at index `row`, and store it in the batch.
 
-        Return `max(original pixel count, resized pixel count)`, or 0 if the image is unreadable.
+        Return the larger of its pixel counts before and after resizing, or 0 if it is unreadable.
+        The caller uses that number to decide whether decoding in threads is worthwhile.
         """
         try:
             image = decoded(images[row], jpeg_decoder, transform.white_level, max_pixels)

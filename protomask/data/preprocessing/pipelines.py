@@ -76,9 +76,10 @@ def from_processor(processor: Any) -> Transform:
 
 
 def _colours(processor: Any, theirs: Callable[[Image.Image], Any]) -> dict[str, Any]:
-    """Measure an image processor's `mean`, `std` and `bgr` settings on single-colour images.
+    """Infer an image processor's `mean`, `std` and `bgr` settings from its output.
 
-    `theirs` applies the processor to one image.
+    The processor is run on a black, a white and a red image. `theirs` is a function that runs it on
+    one image.
     """
 
     def centre(colour: str) -> np.ndarray:
@@ -135,10 +136,11 @@ def _steps(pipeline: Any) -> list[Any]:
 
 
 def _read_step(name: str, step: Any, so_far: dict[str, Any]) -> dict[str, Any]:
-    """Return the `Transform` arguments that one step of a torchvision pipeline implies.
+    """Translate one step of a torchvision pipeline into keyword arguments for `Transform`.
 
-    `so_far` holds the arguments from the earlier steps. An unknown step gives an empty dict. If
-    that step changes the pixels, the later comparison of outputs detects it.
+    `so_far` holds the arguments from the earlier steps. An unknown step gives an empty dict.
+    Ignoring it is safe, because `as_transform` checks that the finished `Transform` produces the
+    same pixels as the pipeline.
     """
     interpolation = getattr(step, "interpolation", "bilinear")
     resizing = {"interpolation": getattr(interpolation, "value", interpolation)}

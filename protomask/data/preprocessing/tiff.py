@@ -40,9 +40,13 @@ class _Field(NamedTuple):
 def open_tiff(file: BinaryIO) -> Image.Image:
     """Open a TIFF with Pillow, without decoding its pixels yet.
 
-    Pillow cannot open most images of more than 8 bits in which zero is white, and it misreads a
-    single channel that is marked as planar. For such files, Pillow is given a copy in memory whose
-    tags are rewritten to a form that it supports.
+    Pillow has trouble with two kinds of TIFF:
+
+    - It cannot open most images that have more than 8 bits and store white as zero.
+    - It misreads single-channel images whose layout is tagged as planar.
+
+    For these, the file is copied to memory, and the tags are rewritten to values that Pillow
+    supports.
     """
     fields = _number_fields(file)
     tags = {tag: field.value for tag, field in fields.items()}
@@ -97,7 +101,8 @@ def load_tiff(image: TiffImageFile) -> Image.Image:
 def zero_is_white(image: Image.Image) -> bool:
     """Return whether a greyscale TIFF stores white as zero.
 
-    The caller must invert such an image if it has more than 8 bits. Pillow inverts the others.
+    Pillow inverts such images by itself if they have up to 8 bits. With more bits, the caller must
+    invert them.
     """
     if not isinstance(image, TiffImageFile):
         return False
@@ -118,7 +123,10 @@ def full_scale(image: Image.Image) -> int:
 
 
 def _number_fields(file: BinaryIO) -> dict[int, _Field]:
-    """Read the tags of a TIFF's first page that hold a single integer, keyed by tag number."""
+    """Read the tags of a TIFF's first page into a dict, keyed by tag number.
+
+    Only tags whose value is a single integer are included.
+    """
     file.seek(0)
     header = file.read(16)
     order = "<" if header.startswith(b"II") else ">"

@@ -35,9 +35,10 @@ class Transform:
             to `size`. If it is None, images are stretched to `size` without a crop.
         interpolation: The name of a Pillow resampling filter, such as `bilinear` or `bicubic`.
         crop_mode: How the image is resized and cropped. `center` is the usual centre crop.
-            `center_floor` rounds the crop's offset down, as transformers does. timm's `squash`
-            stretches both sides to `shorter_side` before the crop. timm's `border` resizes the
-            longer side to `shorter_side`, and pads with the mean colour.
+            `center_floor` is the same, but rounds the crop's offset down, as the transformers
+            library does. The other two modes come from timm. `squash` stretches both sides to
+            `shorter_side` before the crop. `border` resizes the longer side to `shorter_side`, and
+            pads the image with the mean colour.
         bgr: Whether the model takes its channels in BGR order. `mean` and `std` are then in that
             order too.
         white_level: The value of white in 16-bit grey files, such as 1023 from a 10-bit sensor.
@@ -87,7 +88,7 @@ class Transform:
         return len(self.mean), height, width
 
     def keeps(self, height: int, width: int) -> bool:
-        """Return whether `resize` neither scales nor crops an image of this height and width."""
+        """Return whether an image of this height and width needs no resizing and no cropping."""
         return (height, width) == self.shape[1:] == self._resized(height, width)
 
     def resize(self, image: Image.Image) -> Tensor:
@@ -135,7 +136,10 @@ class Transform:
         return max(round(height / ratio), 1), max(round(width / ratio), 1)
 
     def _corner(self, spare: int) -> int:
-        """Return the offset of a centre crop along one axis. `spare` is image size - crop size."""
+        """Return the offset at which a centre crop starts along one axis.
+
+        `spare` is the image's length minus the crop's length on that axis.
+        """
         if spare < 0:
             return -(-spare // 2)
         return spare // 2 if self.crop_mode == "center_floor" else round(spare / 2)

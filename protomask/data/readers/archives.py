@@ -23,8 +23,12 @@ SUFFIXES = (".zip", ".tar", ".tgz", ".tar.gz", ".tar.bz2", ".tar.xz", ".tbz2", "
 def unpacked(archive: Path, version: tuple[int, ...]) -> Path:
     """Unpack an archive to a temporary folder, and return the folder that holds its data.
 
-    Folders that only wrap a single other folder are skipped. `version` identifies the state of the
-    archive file. It is part of the cache key, so an unchanged archive is unpacked only once.
+    If the archive only wraps a single folder, as in `birds.zip/birds/`, that inner folder is
+    returned.
+
+    The result is cached, so each archive is unpacked only once. `version` holds file metadata such
+    as the archive's size and timestamps. It serves only as part of the cache key, so that a
+    modified archive is unpacked again.
     """
     folder = scratch_folder()
     unpack(archive, folder)
@@ -52,8 +56,9 @@ def unpack(archive: Path, folder: Path) -> None:
 def _check_member(name: str, is_plain: bool, count: int, size: int) -> None:
     """Raise a `ValueError` if an archive member is unsafe, or if the archive is too large.
 
-    A member is unsafe if its path leaves the target folder, or if `is_plain` is false, as it is for
-    a link. `count` and `size` are the running totals of members and bytes, including this member.
+    A member is safe if it is an ordinary file or folder, and its path stays inside the target
+    folder. The caller passes `is_plain=False` for any other kind of member, such as a link. `count`
+    and `size` are the running totals of members and bytes, including this member.
     """
     path = PureWindowsPath(name)  # This class accepts both kinds of slash.
     if path.anchor or ".." in path.parts or not is_plain:

@@ -38,9 +38,12 @@ def set_of_table(
 ) -> ImageSet:
     """Build a dataset from a table that lists images.
 
-    `cells` is a 2-D array of text, and `image` is the index of its column of image names. If the
-    table has a split column, `role` ("train", "val" or "test") selects the rows to use. In the
-    result, `items` holds the image names as written, and `positions` holds their row indices.
+    `cells` is the table's text as a 2-D array, and `image` is the index of the column with the
+    image names. If the table has a split column, `role` ("train", "val" or "test") selects the rows
+    to use.
+
+    The image files are not looked up yet. The dataset's `items` are the names from the table, and
+    its `positions` are their row indices.
     """
     split, rows, part = find_column(header, _SPLIT_COLUMNS), np.arange(len(cells)), None
     if role and split is not None:
@@ -74,8 +77,11 @@ def set_of_table(
 def _label_cells(columns: dict[str, np.ndarray], origin: str) -> Iterable[str]:
     """Return each row's label as text, or an empty sequence if the table has no labels.
 
-    The labels come from a column with a name such as `label`, from the only other column, or from
-    one-hot columns (one column of 0 and 1 per class).
+    The labels are looked for in this order:
+
+    - A column with a name such as `label`.
+    - If the table has just one column besides the image names, that column.
+    - One-hot columns, which means one column of zeros and ones per class.
     """
     names = [name for name, cells in columns.items() if not is_image_name(cells[0])]
     if (label := find_column(names, LABEL_COLUMNS)) is not None:
@@ -94,9 +100,10 @@ def _are_measurements(cells: np.ndarray) -> bool:
 
 
 def _one_hot_cells(columns: dict[str, np.ndarray], origin: str) -> list[str]:
-    """Return each row's class from one-hot columns, or an empty list if they are not one-hot.
+    """Decode a table's one-hot columns into one class name per row.
 
-    A row's class is the name of the column in which it has a 1.
+    A row's class is the name of the column in which it has a 1. If the columns are not one-hot,
+    return an empty list.
     """
     numbers = {name: list(map(whole_number, cells)) for name, cells in columns.items()}
     flags = [name for name in columns if set(numbers[name]) - {None} in ({0}, {1}, {0, 1})]
@@ -113,9 +120,9 @@ def _one_hot_cells(columns: dict[str, np.ndarray], origin: str) -> list[str]:
 def _refuse_unknown_header(columns: dict[str, np.ndarray], image_column: str, origin: str) -> None:
     """Raise an `InputError` if a table may have a label column under an unrecognised name.
 
-    A table without a column such as `label` is normally read as unlabelled. But if its image column
-    also has an unfamiliar name, the header may be in another language. A column with repeated
-    values could then be the labels, so the error asks the user to rename the columns.
+    This keeps a table with headers in another language, such as `Bild,Klasse`, from silently being
+    read as unlabelled. The error is raised if the image column has an unfamiliar name, and another
+    column has repeated values, as labels do. It asks the user to rename the columns.
     """
     if find_column([image_column], (*PATH_COLUMNS, "id")) is not None:
         return

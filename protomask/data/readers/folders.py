@@ -87,10 +87,10 @@ def read_folder(
 
 
 def _classes(paths: list[list[str]]) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
-    """Return `(labels, class names)` for images in class folders.
+    """Derive `(labels, class names)` from the folders that the images lie in.
 
-    `paths` holds each image's folders, such as `["cat", "indoor"]`, and the first folder is the
-    class. If all images lie under a folder called `images`, the next level is used instead.
+    `paths` has one entry per image, such as `["cat", "indoor"]` for `cat/indoor/a.jpg`. The first
+    folder is the class. If the first folder is `images` for every image, the second is used.
     """
     if all(path[:1] == ["images"] for path in paths):
         paths = [path[1:] for path in paths]

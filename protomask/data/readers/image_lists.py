@@ -39,7 +39,7 @@ class ImageFinder:
         self._listing = cache(_folded_listing)
 
     def folders(self, part: str | None) -> list[Path]:
-        """Return the folders to which the listed paths may be relative, likeliest first.
+        """Return the folders in which to search for the image files, most likely first.
 
         `part` is the split being read (train, val or test), if the table has splits.
         """
@@ -72,7 +72,10 @@ class ImageFinder:
 
 
 def read_list(path: Path, data_root: Path) -> ImageSet:
-    """Read an image list. A line that starts with `#` is a comment, unless it names an image."""
+    """Read a dataset from a text file that has one image path, and optionally a label, per line.
+
+    Lines that start with `#` are skipped as comments. File names such as `#1.jpg` are still read.
+    """
     finder = ImageFinder(path, data_root)
     entries = {}
     for number, line in read_lines(path, "image list", limits.LIST_BYTES):
@@ -92,12 +95,14 @@ def is_comment(text: str) -> bool:
 
 
 def with_files(images: ImageSet, lines: Iterable[int], path: Path, data_root: Path) -> ImageSet:
-    """Find the files that a table or an image list names, and return the dataset with their paths.
+    """Resolve the image names from a table or an image list to files, and return the new dataset.
 
-    The names may be relative to one of several folders, such as the table's own or the data root.
-    The first folder that contains the first image is used for all images.
+    The names are relative paths, and their base folder is not known in advance. Several folders are
+    tried, such as the table's own folder and the data root. The one in which the first image is
+    found becomes the base folder for all images.
 
-    `path` is the table or list, and `lines` holds each image's line number, for error messages.
+    `path` is the path of the table or list. `lines` holds each image's line number in that file,
+    for error messages.
     """
     finder = ImageFinder(path, data_root)
     folders = finder.folders(images.part)
@@ -143,9 +148,10 @@ def _find(base: Path, name: str, listing: Callable[[str], dict[str, list[str]]])
 
 
 def _folded_listing(folder: str) -> dict[str, list[str]]:
-    """List a folder's entries in a dict, keyed by name with case and spacing normalised.
+    """Index a folder's entries for lookups that ignore letter case and spacing.
 
-    Each image is also listed under its name without the suffix, because Kaggle's tables omit it.
+    The result maps each normalised name to the real names, as in `{"a.jpg": ["A.JPG"]}`. An image
+    also gets a key without its file extension (`"a"`), because Kaggle's tables omit extensions.
     """
     if not os.path.isdir(folder):
         return {}

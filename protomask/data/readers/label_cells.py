@@ -65,8 +65,8 @@ def _named_labels(
 ) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
     """Convert a column of class names to `(integer labels, class names)`.
 
-    `words` holds the distinct cells that are not numbers. Names that differ only in letter case are
-    merged, under their most frequent spelling.
+    Names that differ only in letter case, such as `Cat` and `cat`, become one class with the more
+    frequent spelling. `words` is the set of the column's values that are not numbers.
     """
     counts = Counter(cells)
     if sum(counts[word] for word in words) == 1 and len(cells) > 3:
@@ -102,8 +102,8 @@ def _refuse_two_spellings(numbers: Mapping[str, int]) -> None:
 def _refuse_thousands(numbers: Mapping[str, int]) -> None:
     """Raise an `InputError` for a label such as `1,000`, which could mean 1 or 1000.
 
-    The error is raised only if the column also has labels of digits alone, such as `999`. If every
-    label has a separator, as in `1,000` and `2,000`, it is read as a decimal point.
+    The label is ambiguous only if the column also has plain integers, such as `999`. If all labels
+    look like `1,000` and `2,000`, the comma is taken as a decimal point, and they mean 1 and 2.
     """
     grouped = [cell for cell in numbers if re.fullmatch(r"[1-9]\d{0,2}[.,]000", cell)]
     if grouped and any(map(str.isdecimal, numbers)):

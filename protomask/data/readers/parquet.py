@@ -25,8 +25,9 @@ _TOO_LARGE = f"it is past the limit of {limits.TABLE_ROWS:,} rows or {limits.ARC
 def shards_in(folder: Path) -> list[Path]:
     """Return the Parquet files in a dataset folder.
 
-    A folder with more than ten image files is treated as an image dataset, and gives an empty list.
-    Up to ten are allowed, because a Parquet dataset may include illustrations for its README.
+    If the folder has more than ten image files, it is an image dataset rather than a Parquet
+    dataset, and the result is empty. Ten or fewer images are assumed to be illustrations for the
+    dataset's README.
     """
     if any(islice(walk(folder), 10, None)):
         return []
@@ -88,8 +89,8 @@ def read_parquet(files: Sequence[Path], origin: str, data_root: Path, role: str 
 def _rows(files: Sequence[Path], header: list[str], folder: Path) -> Iterator[list[str]]:
     """Yield each row of the Parquet files as a list of strings, for the columns in `header`.
 
-    The first column is the image. Embedded image bytes are written to a file in `folder`, to keep
-    memory use low, and the row then holds that file's name.
+    The first column holds the image. If the image is embedded as bytes, it is saved as a file in
+    `folder`, and the file's name is yielded in its place. This keeps memory use low.
     """
     written = 0
     for number, row in enumerate(_records(files, header)):

@@ -21,10 +21,11 @@ _MASK_WORDS = re.compile(
 
 
 def with_sidecars(images: ImageSet, role: str | None) -> ImageSet:
-    """Return the dataset with labels from its folder's metadata table or `.cls` files, if any.
+    """Add labels to a folder dataset from its metadata table or its `.cls` label files, if any.
 
-    Those labels replace the ones taken from subfolder names. An `InputError` is raised if the
-    folder mixes segmentation masks with its images.
+    These labels replace those that were derived from subfolder names.
+
+    The folder is also checked for segmentation masks among its images, which raise an `InputError`.
     """
     folder = images.folder
     assert folder is not None
@@ -44,9 +45,10 @@ def with_sidecars(images: ImageSet, role: str | None) -> ImageSet:
 
 
 def _as_listed(images: ImageSet, listed: ImageSet, table: Path) -> ImageSet:
-    """Return the images that a folder's metadata table lists, and warn about unlisted images.
+    """Restrict a folder dataset to the images that are listed in its metadata table.
 
-    `images` is the dataset found in the folder, and `listed` is the one read from `table`.
+    `images` holds all images that were found in the folder. `listed` is the dataset that was read
+    from the file `table`. A warning names any images that the table omits.
     """
     in_table = {_file(listed, name) for name in listed.names}
     left_out = [name for name in images.names if _file(images, name) not in in_table]
@@ -76,8 +78,8 @@ def _refuse_masks(images: ImageSet) -> None:
     """Raise an `InputError` if a dataset mixes segmentation masks with its images.
 
     The check looks for pairs of files with nearly the same name, such as `a.jpg` and `a.png`, or
-    `a.png` and `a_mask.png`. If just one file of a pair consists of only a few grey levels, that
-    file is taken to be a mask.
+    `a.png` and `a_mask.png`. If one of the two has only a few grey levels and the other has many,
+    the first is taken to be a mask.
     """
     by_stem: dict[str, list[int]] = {}
     for at, name in enumerate(images.items):

@@ -32,9 +32,9 @@ def kind_of(name: str) -> str | None:
 def are_splits(names: Collection[str]) -> bool:
     """Return whether these sibling folders are splits (train, val, test) rather than classes.
 
-    They are splits if all have split names, as in `train, test`. They are also splits if they
-    include `train` and a second split, as in `train, val, docs`. In `bus, car, train`, the folder
-    `train` is a class.
+    They are splits if all have split names, as in `["train", "test"]`. Other folders may be present
+    if there is both `train` and a second split, as in `["train", "val", "docs"]`. By contrast,
+    `["bus", "car", "train"]` are classes.
     """
     kinds = set(map(kind_of, names))
     return None not in kinds or ("train" in kinds and len(kinds) > 2)
@@ -45,9 +45,11 @@ def split_for(
 ) -> str:
     """Choose which of a dataset's splits to use, and return "train", "val" or "test".
 
-    `role` is the split that is wanted, and `names` are the splits that exist. The test split can
-    stand in for a missing validation split, and vice versa. If both exist but only one has labels,
-    that one is chosen. `labelled` names the splits that have labels.
+    `role` is the split that is wanted. `names` lists the splits that exist, and `labelled` lists
+    those that have labels.
+
+    The wanted split is normally chosen. The validation and test splits can replace each other in
+    two cases: the wanted one is missing, or only the other one has labels.
 
     If no split is suitable, a `NoSplitError` is raised.
     """

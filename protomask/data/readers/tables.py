@@ -73,10 +73,12 @@ def _json_table(text: str) -> tuple[list[str], Rows]:
 
 
 def _csv_table(text: str, finder: ImageFinder, must_have_header: bool) -> tuple[list[str], Rows]:
-    """Parse CSV text into `(header, rows by line number)`. Both are empty if it is not a table.
+    """Parse CSV text into a header and a dict that maps line numbers to rows.
 
-    Title lines, comments, totals and repeated headers are dropped. A row that looks like one of
-    those is kept if it names an existing image.
+    Title lines, comments, totals and repeated headers are dropped. A row that names an existing
+    image is kept, even if it looks like a title, a comment or a total.
+
+    If the text is not a table, the header and the dict are both empty.
     """
     rows = dict(_csv_rows(text, finder))
     start = _header_line(rows, finder)
@@ -128,11 +130,13 @@ def _has_swallowed_rows(cell: str, finder: ImageFinder) -> bool:
 
 
 def _header_line(rows: Rows, finder: ImageFinder) -> int | None:
-    """Return the header's line number, 0 if there is no header, or None if this is not a table.
+    """Find the line number of a table's header.
 
-    Several rows, such as a title, may come before the first row of data. The header is the last of
-    them that contains a known column name such as `path`. If none does, the header is the last of
-    them that is not a comment.
+    Several rows, such as a title, may come before the data. The header is the last of these rows
+    that contains a known column name, such as `path`. Failing that, it is the last one that is not
+    a comment.
+
+    Return 0 if the table has no header, and None if the rows are not a table at all.
     """
     first_image = next((line for line in rows if _names_an_image(rows[line])), None)
     above = [line for line in rows if line < (first_image or _LOOK_AHEAD)]
@@ -156,7 +160,8 @@ def _header_line(rows: Rows, finder: ImageFinder) -> int | None:
 def _is_id_of_an_image(cells: list[str], finder: ImageFinder) -> bool:
     """Return whether a row that looks like a header is really data.
 
-    For example, `photo,3` is data if the file `photo.png` exists.
+    For example, the row `photo,3` looks like a header, because `photo` is a common column name. But
+    if the file `photo.png` exists, the row is data.
     """
     column = find_column(cells, PATH_COLUMNS)
     if column is None or find_column(cells, LABEL_COLUMNS) is not None:

@@ -30,17 +30,23 @@ _ROBOFLOW = re.compile(r"([^/]+)\.rf\.[0-9a-zA-Z]{16,}\.\w+$")
 
 
 class NoGroupsError(InputError):
-    """The error raised when `groups` matches neither a column nor the dataset's file names."""
+    """The error raised when the user's `groups` setting does not apply to a dataset.
+
+    The setting must be a column of the dataset, or a pattern that matches all of its file names.
+    """
 
 
 def with_groups(images: ImageSet, groups: Any = None) -> ImageSet:
-    """Return the dataset with each image assigned to a group (the images of the same object).
+    """Assign each image to a group, and return the new dataset.
 
-    `groups` is a column name, a regular expression for the file names, the word "similar", or a
-    sequence with one group name per image.
+    A group holds the images of one object, such as one patient. `groups` says how to form them:
 
-    If `groups` is None, images are grouped automatically where possible: by a shared value in an id
-    column such as `patient_id`, or by the source image's name in files exported from Roboflow.
+    - A column name groups the images by their value in that column.
+    - A regular expression groups them by the part of the file name that it matches.
+    - The word "similar" groups images that look alike.
+    - A sequence gives the group name of each image directly.
+    - None groups them automatically where possible. This uses an id column such as `patient_id`, or
+      the name of the original image in the file names of a Roboflow export.
     """
     if groups is None:
         return (
@@ -59,10 +65,10 @@ def merged_groups(images: ImageSet, hashes: Any, *views: Tensor) -> np.ndarray:
 
     Two images are put in one group if any of the following holds:
 
-    - They already have the same name in `images.groups`.
+    - They already have the same group name in `images.groups`.
     - They are exact duplicates, with equal `hashes`.
-    - They are near-duplicates in one of the `views`. Each view is a tensor with one row per image,
-      such as thumbnails or feature vectors. This test is skipped if the user specified the groups.
+    - They are near-duplicates. This is tested on each tensor in `views`, which holds a thumbnail or
+      a feature vector per image. The test is skipped if the user specified the groups.
     """
     names = images.groups
     # Images in an array are named by hash, because their indices change when one is removed.
@@ -75,7 +81,11 @@ def merged_groups(images: ImageSet, hashes: Any, *views: Tensor) -> np.ndarray:
 
 
 def counted(images: ImageSet) -> str:
-    """Return a phrase for messages with the number of images and of groups (distinct objects)."""
+    """Describe a dataset's size for a message, as in "500 images in 120 groups (by ...)".
+
+    A group holds the images of one object. If each image is its own group, groups are not
+    mentioned.
+    """
     image_count = len(images)
     group_count = image_count if images.groups is None else len(set(images.groups))
     if group_count == image_count:
@@ -88,11 +98,11 @@ def counted(images: ImageSet) -> str:
 
 
 def with_groups_if_named(images: ImageSet, groups: Any) -> ImageSet:
-    """Group a dataset's images by object, reusing a `groups` setting meant for another dataset.
+    """Group a dataset's images by object, using the `groups` setting only if it applies.
 
-    `groups` is a column name or a file-name pattern that says which images show the same object.
-    This dataset may lack that column or have different file names. It then gets the automatic
-    grouping of `with_groups`, instead of an error.
+    `groups` is a column name or a file-name pattern that the user chose for another dataset. This
+    dataset may lack that column or have different file names. In that case it is grouped
+    automatically, as by `with_groups(images)`.
     """
     if not isinstance(groups, str) or groups == SIMILAR:
         return with_groups(images)

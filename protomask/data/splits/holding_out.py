@@ -55,9 +55,10 @@ def hold_out(
     About the fraction `share` is held out. Duplicates and images of the same object all go to the
     same side of the split.
 
-    Each image gets a seeded random number, and those with the lowest numbers are held out. With
-    `from_top=True`, those with the highest are held out. Use that to split the remaining training
-    images a second time with the same seed, since the lowest numbers are already gone.
+    Each image gets a random number that depends on `seed`, and the images with the lowest numbers
+    are held out. With `from_top=True`, those with the highest numbers are held out instead. Use
+    this to split the training images again with the same seed: the first split has already taken
+    the images with low numbers.
     """
     groups = merged_groups(images, images.checksums(), thumbnails(images))
     return split_by_group(replace(images, groups=groups), share, seed, from_top)
@@ -77,14 +78,14 @@ def split_by_group(
 
 
 def split_keys(groups: np.ndarray, seed: int) -> np.ndarray:
-    """Return a pseudo-random number in [0, 1) for each name in `groups`.
+    """Compute a pseudo-random number in [0, 1) for each group name, to decide what is held out.
 
-    A group is all the images of one object, and it is held out if its number is below the held-out
-    fraction. The number depends only on the name and the seed, so adding or removing other images
-    does not change it.
+    A group is all the images of one object. To hold out 20 %, for example, the caller takes the
+    groups whose number is below 0.2. The number depends only on the name and the seed, so adding or
+    removing other images does not change it.
 
-    A numbered series such as `img_1`, `img_2`, ... gets evenly spread numbers. Holding out 20 % of
-    such files therefore selects almost exactly 20 %.
+    Names in a series, such as `img_1`, `img_2`, ..., get numbers that are evenly spread over [0,
+    1). For such names, the held-out fraction is almost exactly the requested one.
     """
     keys = []
     for name in groups:

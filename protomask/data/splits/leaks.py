@@ -31,17 +31,18 @@ def alike_in_pixels(held_out: ImageSet, train: ImageSet) -> np.ndarray:
 def leaking(
     held_out: ImageSet, train: ImageSet | None, alike: np.ndarray, among: np.ndarray | bool = True
 ) -> np.ndarray:
-    """Return a boolean mask of the held-out images that show an object of the training set.
+    """Find data leakage: held-out images that show the same object as a training image.
 
-    An image counts as such a leak in two cases:
+    Return a boolean mask over `held_out`. An image has leaked in either of two cases:
 
     - Its group id, such as a patient id, also occurs in `train`.
-    - The mask `alike` marks it as a near-duplicate of a training image. A few look-alikes are
-      normal, so `alike` counts only if it marks 3 or more images and at least 10 % of the set. It
-      is also ignored if the user specified the groups of both datasets.
+    - It is a near-duplicate of a training image, according to the boolean mask `alike`.
 
-    Only images in the mask `among` are considered. If over half of them leak, a `LeakError` is
-    raised.
+    A few look-alikes occur by chance, so `alike` is used only if it marks at least 3 images and at
+    least 10 % of the set. If the user specified the groups of both datasets, only those are used.
+
+    The mask `among` restricts the check to some of the held-out images. If more than half of the
+    checked images have leaked, a `LeakError` is raised.
     """
     leaks = alike & among
     total = np.broadcast_to(among, alike.shape).sum()
@@ -81,10 +82,11 @@ def refuse_test_images(
 
 
 def leave_out(images: ImageSet, mask: np.ndarray, why: str) -> np.ndarray:
-    """Tell the user that the images in `mask` are left out, and return `mask` unchanged.
+    """Report that the images in `mask` are being left out. The caller does the actual removal.
 
-    The message reads "Left out 3 of the 500 images of ..., which `why`". It is a warning if over
-    1 % of the images are affected, and a log line otherwise.
+    `why` completes the message "Left out 3 of the 500 images of ..., which ...". The message is a
+    warning if over 1 % of the images are affected, and a log line otherwise. `mask` is returned
+    unchanged.
     """
     if mask.any():
         names = some([images.name(at) for at in np.flatnonzero(mask).tolist()], 10)

@@ -45,8 +45,8 @@ def _patterns(small: Tensor) -> Tensor:
     """Convert each thumbnail to a vector that is used to find near-duplicate images.
 
     The thumbnail is converted to greyscale and high-pass filtered, which removes its overall
-    brightness. It is then summed with its mirror images and its 90-degree rotations, so that a
-    flipped or rotated copy gives the same vector.
+    brightness. All its flipped and 90-degree rotated versions are then added together. As a result,
+    a flipped or rotated copy of an image gives the same vector as the original.
     """
 
     def folded(part: Tensor) -> Tensor:
@@ -62,11 +62,14 @@ def _patterns(small: Tensor) -> Tensor:
 def near_pairs(
     rows: Tensor, labels: np.ndarray | None = None, nearness: float = SURELY_NEAR
 ) -> np.ndarray:
-    """Find M pairs of near-duplicate images within each class, as a 2 x M array of indices.
+    """Find pairs of near-duplicate images, and return their indices as an array of 2 x pairs.
 
-    `rows` holds the images' thumbnails or feature vectors. Two images are near-duplicates if they
-    are much closer to each other than to other images: `d**2 < nearness * r**2`. Here `d` is their
-    distance, and `r` is the smaller of their distances to their 20th nearest neighbours.
+    `rows` holds the images' thumbnails or feature vectors. If `labels` is given, only images of the
+    same class are compared.
+
+    Two images are near-duplicates if they are much closer to each other than to other images. The
+    test is `d**2 < nearness * min(r1, r2)**2`. Here `d` is the distance between the two, and `r1`
+    and `r2` are the distances from each of them to its own 20th nearest neighbour.
     """
     least, rows = (_SURELY_COPY, _patterns(rows)) if rows.ndim == 4 else (0, rows)
     labels = np.zeros(len(rows)) if labels is None else labels
@@ -92,15 +95,15 @@ def _leaves(rows: Tensor, places: Tensor, random: torch.Generator) -> Iterator[T
 
 
 def _near_in(rows: Tensor, nearness: float, least: float) -> Tensor:
-    """Find M pairs of near-duplicate vectors in `rows`, as a 2 x M tensor of row indices.
+    """Find pairs of near-duplicate vectors in `rows`, and return a 2 x pairs tensor of indices.
 
-    A pair qualifies if `d**2 < threshold * r**2`. Here `d` is the distance between the two vectors,
-    and `r` is the smaller of their distances to their k-th nearest neighbours. k is 20, or less if
-    there are few rows.
+    A pair qualifies if `d**2 < threshold * min(r1, r2)**2`. Here `d` is the distance between the
+    two vectors, and `r1` and `r2` are the distances from each of them to its own k-th nearest
+    neighbour. k is 20, or less if there are few rows.
 
-    The threshold is normally `nearness`. It is lowered for data of low intrinsic dimension, where
-    close pairs occur by chance. If there are too few rows to estimate that dimension well, the
-    threshold is not lowered below `least`.
+    The threshold is normally `nearness`. A lower one is used for data of low intrinsic dimension,
+    where close pairs occur by chance. With few rows, the estimate of that dimension is unreliable,
+    so `least` sets a floor on the lowered threshold.
     """
     k = min(_NEIGHBOUR, (len(rows) - 1) // 3)
     centred = rows - rows.mean(dim=0)
@@ -122,9 +125,11 @@ def equal_pairs(values: Any) -> np.ndarray:
 
 
 def linked(count: int, *pairs: np.ndarray) -> np.ndarray:
-    """Label each of `count` nodes with the lowest node index in its connected component.
+    """Find the connected components of a graph with `count` nodes.
 
-    Each array in `pairs` has the shape 2 x M, and lists M edges of the graph.
+    Each array in `pairs` has the shape 2 x M, and lists M edges. The result gives, for each node,
+    the lowest node index in its component. For example, 4 nodes with one edge from 1 to 3 give
+    `[0, 1, 2, 1]`.
     """
     links = np.concatenate(pairs, axis=1)
     graph = coo_array((np.ones(links.shape[1], bool), links), shape=(count, count))
@@ -140,8 +145,8 @@ def first_equal(values: Any) -> np.ndarray:
 def has_near(these: Tensor, those: Tensor, *labels: Tensor) -> np.ndarray:
     """Return a boolean mask of the images in `these` that have a near-duplicate in `those`.
 
-    Both tensors hold thumbnails or feature vectors. `labels` is optionally the two label tensors,
-    and limits the comparison to images of the same class.
+    Both tensors hold thumbnails or feature vectors. To compare only images of the same class, also
+    pass the labels of `these` and the labels of `those`.
     """
     rows = torch.cat([these, those])
     groups = linked(len(rows), near_pairs(rows, torch.cat(labels).numpy() if labels else None))

@@ -21,7 +21,10 @@ from protomask.errors import InputError, option, warn
 
 @dataclass(frozen=True)
 class Part:
-    """The hashes of one subset of a training run's images, such as the held-out ones."""
+    """A record of the images in one split of a training run, such as the held-out split.
+
+    The images are identified by their hashes.
+    """
 
     #: The argument that supplied the dataset: `train` or `val`.
     source: str
@@ -81,13 +84,14 @@ class DataSplit:
         return cls(parts, places | paths)
 
     def given(self, train: Any, sources: Sources) -> "DataSplit":
-        """Return this record of a train/held-out split, adapted to the user's training set `train`.
+        """Adapt this record of the train/held-out split to a training set that the user specified.
 
-        If `train` contains images that the model was trained on, it is taken to be the original
-        dataset, possibly in a new location. The recorded split then applies to it, which keeps its
-        held-out images from being used to fit detectors.
+        If `train` contains images that the model was trained on, it is assumed to be the original
+        dataset, possibly moved. The returned record then points to `train` and keeps the split.
+        This prevents the held-out images in `train` from being used to fit detectors.
 
-        Otherwise `train` is a different dataset, and the result records only the held-out images.
+        Otherwise `train` is a different dataset, and the returned record keeps only the held-out
+        images.
         """
         trained = self.parts["train"]
         if isinstance(train, str | os.PathLike) and not set(trained.checksums).isdisjoint(
@@ -135,10 +139,10 @@ class DataSplit:
 
 
 def _positions_of(recorded: list[str], present: list[str]) -> list[int]:
-    """Return the indices in `present` of the image hashes that are listed in `recorded`.
+    """Return the indices of the hashes in `present` that also occur in `recorded`.
 
-    Each hash is matched only as often as it was recorded, so a file that was duplicated after
-    training is not counted twice.
+    A hash that occurs once in `recorded` is matched only once. This keeps an image that was
+    duplicated after training from being counted twice.
     """
     remaining = Counter(recorded)
     positions = []
