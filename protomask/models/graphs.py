@@ -22,12 +22,13 @@ def to_onnx(
 ) -> Any:
     """Export `function` to ONNX by tracing it on `example`, and return the `onnx.ModelProto`.
 
-    `name` and `outputs` name the graph's input and outputs. `free_axes` names the input's dynamic
-    axes.
+    `name` is the name of the graph's input, and `outputs` holds the names of its outputs.
+    `free_axes` gives a name to each axis of the input whose size may vary, as in `{0: "batch"}`.
 
-    The exporter is given only the function, not the modules that it calls. It therefore leaves
-    those modules untouched, and other threads can keep using them.
+    The export does not modify the modules that `function` calls, so other threads can keep using
+    them meanwhile.
     """
+    # The exporter gets an empty wrapper module, so it cannot alter the modules of the real model.
     graph = nn.Module().eval()
     graph.forward = lambda images: function(images)
     try:

@@ -38,7 +38,10 @@ def moved(tensor: torch.Tensor, device: torch.device) -> torch.Tensor:
 
 
 def has_bfloat16(device_type: str) -> bool:
-    """Return whether the device supports bfloat16 in hardware. Emulation is slower than float32."""
+    """Return whether the device supports bfloat16 in hardware.
+
+    Emulated bfloat16 does not count, because it is slower than float32.
+    """
     if device_type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     return device_type == "cpu" and getattr(torch.cpu, "_is_avx512_bf16_supported", bool)()
@@ -114,9 +117,9 @@ _EXACT = {
 
 @contextmanager
 def exact_float32(device: torch.device) -> Iterator[None]:
-    """Disable autocast, TF32 and other reduced precision on `device` within this block.
+    """A context manager that makes PyTorch compute in full float32 precision on `device`.
 
-    Reduced precision would change the OOD scores.
+    It disables autocast, TF32 and other reduced-precision modes, which would change the OOD scores.
     """
     casts = torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type)
     with (

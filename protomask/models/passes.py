@@ -27,8 +27,9 @@ _REGISTERING = threading.Lock()  # PyTorch's counter of hook ids is not thread-s
 class WatchedPass(NamedTuple):
     """The record of one forward pass: the model's output, and each module's input and output.
 
-    `inputs` and `outputs` are keyed by (module name, call index), in the order in which the calls
-    finished. Only a module's first argument is recorded.
+    `inputs` and `outputs` are keyed by (module name, call index). For example, `("relu", 1)` is the
+    second call of the module `relu`. The entries are in the order in which the calls finished. If a
+    module takes several arguments, only the first is recorded as its input.
     """
 
     output: Any
@@ -37,7 +38,7 @@ class WatchedPass(NamedTuple):
 
 
 def unwrapped(model: nn.Module) -> nn.Module:
-    """Return the model without its torch.compile, DataParallel and DDP wrappers."""
+    """Strip any torch.compile, DataParallel and DDP wrappers, and return the model inside."""
     if not isinstance(model, nn.Module) or isinstance(model, torch.jit.ScriptModule):
         raise InputError(f"The model must be a plain torch.nn.Module, not {type(model).__name__}.")
     if isinstance(model, nn.DataParallel | nn.parallel.DistributedDataParallel):
@@ -48,9 +49,10 @@ def unwrapped(model: nn.Module) -> nn.Module:
 
 @contextmanager
 def evaluating(model: nn.Module, modules: Sequence[nn.Module] | None = None) -> Iterator[None]:
-    """Put the model in evaluation mode, with torch.compile disabled, within this block.
+    """A context manager that puts the model in evaluation mode and disables torch.compile.
 
-    Pass `modules`, the list of the model's modules, to avoid listing them again on every call.
+    A caller that uses it often can save time by passing a stored `list(model.modules())` as
+    `modules`.
     """
     modules = modules or list(model.modules())
     with ExitStack() as restore:
@@ -64,9 +66,10 @@ def evaluating(model: nn.Module, modules: Sequence[nn.Module] | None = None) -> 
 
 
 def _set_modes(modes: list[tuple[nn.Module, bool]]) -> None:
-    """Restore each module's training flag from a list of `(module, was_training)` pairs.
+    """Restore each module's training mode from a list of `(module, was_training)` pairs.
 
-    This calls `train()`, because some layers, such as LoRA's, do extra work in that method.
+    Setting the `training` attribute alone is not enough, because some layers, such as LoRA layers,
+    do extra work in their `train()` method. That method is therefore called too.
     """
     for module, mode in modes:  # Parents come first, and also set their children's mode.
         if module.training != mode:
@@ -75,7 +78,7 @@ def _set_modes(modes: list[tuple[nn.Module, bool]]) -> None:
 
 
 def standard_layout(images: Tensor) -> Tensor:
-    """Return the batch with standard contiguous (N x C x H x W) strides.
+    """Convert a batch to the standard contiguous memory layout, N x C x H x W.
 
     `Tensor.contiguous` is not enough: it leaves channels-last strides on a single-channel batch.
     """
@@ -83,9 +86,10 @@ def standard_layout(images: Tensor) -> Tensor:
 
 
 def probe_images(shape: Sequence[int], count: int = 2) -> Tensor:
-    """Return `count` fixed pseudo-random test images of `shape`, scaled like normalised images.
+    """Generate `count` pseudo-random test images of `shape`, with values like a normalised image's.
 
-    Saved files store the model's output on these images, so their values must never change.
+    The images are the same on every call, and must stay the same in future releases. Saved files
+    record a model's output on them, in order to check later that the model is unchanged.
     """
 
     def values(*sides: int, start: int) -> Tensor:
@@ -106,7 +110,8 @@ def input_dtype(model: nn.Module) -> torch.dtype:
 def logits_in(output: Any) -> Any:
     """Extract the logits from a model's output, which may be a tensor, a tuple or a mapping.
 
-    An entry or attribute called `logits` is preferred, and then the first entry.
+    If the output has a key or an attribute called `logits`, that is used. Otherwise, the first item
+    of a tuple or a mapping is used.
     """
     if isinstance(output, Mapping):
         return output.get("logits", next(iter(output.values()), None))
@@ -114,7 +119,10 @@ def logits_in(output: Any) -> Any:
 
 
 def two_or_more(logits: Tensor) -> Tensor:
-    """Expand a single logit z per image to the two logits 0 and z. Leave other logits unchanged."""
+    """Convert a binary classifier's single logit z to the two class logits `[0, z]`.
+
+    Logits that already have two or more columns are returned unchanged.
+    """
     return F.pad(logits, (1, 0)) if logits.shape[1] == 1 else logits
 
 
@@ -158,10 +166,11 @@ def watch(model: nn.Module, images: Tensor) -> WatchedPass:
 def hooked(
     model: nn.Module, names: Iterable[str], note: Callable[[Tap, Any, Any], None]
 ) -> Iterator[None]:
-    """Within this block, call `note` after each forward call of the modules listed in `names`.
+    """A context manager that installs a forward hook on each of the modules listed in `names`.
 
-    `note` receives the (module name, call index) pair, the module's first input, and its output.
-    Calls from other threads are ignored.
+    After such a module runs, the callback `note` is called with three arguments: the pair (module
+    name, call index), the module's first input, and its output. Only forward passes in the current
+    thread trigger the callback.
     """
     thread, calls = threading.get_ident(), Counter[str]()
 
@@ -184,7 +193,7 @@ def hooked(
 def close(ours: Tensor, theirs: Tensor, tolerance: float) -> bool:
     """Return whether two tensors have the same shape and nearly the same values.
 
-    No element may differ by more than `tolerance` times the largest absolute value in `theirs`.
+    The test is `max(abs(ours - theirs)) <= tolerance * max(abs(theirs))`.
     """
     if ours.shape != theirs.shape:
         return False

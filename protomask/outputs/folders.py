@@ -17,10 +17,12 @@ _LITTER = ("Thumbs.db", "desktop.ini")
 
 
 def check_replaceable(folder: Path | None, names: Iterable[str]) -> None:
-    """Raise an `InputError` if writing the outputs `names` would displace a user's own file.
+    """Check that a job can write its outputs to `folder` without replacing any of the user's files.
 
-    Each name is a file or a subfolder in `folder`. Files that protomask wrote, and that have not
-    been edited, may be replaced. Call this before long work. If `folder` is None, nothing is
+    `names` lists the files and subfolders that the job will write. An existing file may be replaced
+    only if protomask wrote it and nobody has edited it. Any other file raises an `InputError`.
+
+    Call this at the start of a long job, so that it fails early. If `folder` is None, nothing is
     checked.
     """
     if folder is not None:
@@ -28,9 +30,11 @@ def check_replaceable(folder: Path | None, names: Iterable[str]) -> None:
 
 
 def move_aside(folder: Path, names: Iterable[str]) -> Path | None:
-    """Move the existing outputs called `names` from `folder` to `folder/earlier/N`.
+    """Move an earlier run's outputs into a backup folder, to make room for new ones.
 
-    Return that new folder, or None if there was nothing to move.
+    `names` lists the files and subfolders of `folder` to move. The backup folder is
+    `folder/earlier/N`, where N is the first unused number. Return its path, or None if there was
+    nothing to move.
     """
     files = _files_named(folder, names)
     _refuse_foreign(folder, files)
@@ -52,10 +56,11 @@ def move_aside(folder: Path, names: Iterable[str]) -> Path | None:
 
 @contextmanager
 def replacing(folder: Path, also: Iterable[str] = ()) -> Iterator[Path]:
-    """Yield a temporary folder for outputs, and move them to `folder` if the block succeeds.
+    """A context manager that yields a temporary folder in which to write a job's outputs.
 
-    Existing outputs with the same names, and those listed in `also`, are first moved to
-    `folder/earlier/N`.
+    If the `with` block succeeds, the outputs are moved into `folder`. Older outputs with the same
+    names are first moved to a numbered backup folder, such as `folder/earlier/1`. `also` names
+    further old outputs to move to that backup folder.
     """
     folder.mkdir(parents=True, exist_ok=True)
     staging = new_folder_in(folder)
@@ -79,21 +84,24 @@ def replacing(folder: Path, also: Iterable[str] = ()) -> Iterator[Path]:
 
 
 def _needs_no_listing(file: Path) -> bool:
-    """Return whether a file can be recognised as protomask's output by its content alone.
+    """Return whether an output file can be left out of the manifest.
 
-    Such a file needs no entry in the manifest, which is a folder's list of protomask's outputs.
-    This holds for HTML reports, `.guard` files (a saved classifier with its OOD detector), and the
-    `.private` files that go with them. Saving only a guard therefore creates no manifest file.
+    The manifest is a hidden file that lists which files in a folder were written by protomask. Some
+    files need no entry, because their own content shows that protomask wrote them. These are HTML
+    reports, `.guard` files (a saved classifier with its OOD detector), and their `.private` files.
     """
+    # Because guards are among these, saving only a guard creates no manifest file.
     kinds = ("guard", "file of training images", "report")
     return any(has_signature(kind, file) for kind in kinds)
 
 
 def _list_identical(folder: Path, hashes: dict[str, str]) -> None:
-    """Mark existing files as protomask's outputs if they are identical to the new outputs.
+    """Allow an existing file in `folder` to be replaced if the new output has identical content.
 
-    Such files can then be replaced, since nothing is lost. `hashes` maps the name of each new
-    output to its SHA-256 hash.
+    Normally, only files that are recorded as protomask's own may be replaced. Replacing an
+    identical file loses nothing, so this function adds such files to that record.
+
+    `hashes` maps the name of each new output to its SHA-256 hash.
     """
     identical = {
         name: digest
@@ -104,10 +112,10 @@ def _list_identical(folder: Path, hashes: dict[str, str]) -> None:
 
 
 def _files_named(folder: Path, names: Iterable[str]) -> list[Path]:
-    """Return all existing files that belong to the outputs `names` in `folder`.
+    """Expand `names`, a list of files and subfolders in `folder`, into the paths of existing files.
 
-    A name may be a file, or a subfolder whose files are all included. If a file called
-    `NAME.private` exists next to an output, it is included too.
+    Subfolders are searched recursively. For each name, the companion file `NAME.private` is also
+    included if it exists.
     """
     pending = [folder / (name + suffix) for name in set(names) for suffix in ("", PRIVATE)]
     files = set()

@@ -77,14 +77,14 @@ class Manifest:
 
 
 def foreign_files(folder: Path, files: Iterable[Path]) -> list[Path]:
-    """Return the `files` that protomask did not write, or that were edited afterwards.
+    """Return those of `files` that belong to the user, and so must not be replaced.
 
-    The manifests (lists of written files) of `folder` and of its subfolders are all consulted,
-    because a subfolder may hold another run's output.
+    A file belongs to the user if protomask did not write it, or if it has been edited since.
     """
     manifests: dict[Path, Manifest] = {}
 
     def is_listed(file: Path) -> bool:
+        # A subfolder may hold another run's output, with a manifest of its own.
         for subfolder in file.relative_to(folder).parents:
             if subfolder not in manifests:
                 manifests[subfolder] = Manifest(folder / subfolder)
@@ -102,9 +102,12 @@ def foreign_files(folder: Path, files: Iterable[Path]) -> list[Path]:
 
 
 def list_files(folder: Path, hashes: Mapping[str, str]) -> None:
-    """Record files as protomask's outputs in the folder's manifest, given their hashes by name.
+    """Add files to the folder's manifest, which is the list of files that protomask wrote there.
 
-    Call this before the files are moved into place, so that a crash leaves none unlisted.
+    `hashes` maps each file's name to the hash of its content.
+
+    Call this before moving the files into `folder`. Otherwise, a crash between the two steps would
+    leave unlisted files, which a later run would mistake for the user's own.
     """
     if not hashes:
         return
@@ -114,11 +117,11 @@ def list_files(folder: Path, hashes: Mapping[str, str]) -> None:
 
 
 def begin_writing(folder: Path, patterns: Iterable[str]) -> None:
-    """Record that files in `folder` that match the glob `patterns` are protomask's own outputs.
+    """Mark the files in `folder` that match the glob `patterns` as outputs still being written.
 
-    Outputs are normally recorded by their content hash. That does not work for files that another
-    library keeps appending to, such as TensorBoard's logs. They are recorded by pattern instead,
-    until `ending_writes` stores their final hashes.
+    protomask normally recognises its own outputs by their content hash. That fails for a file that
+    keeps growing, such as a TensorBoard log. Files marked here are recognised by name instead,
+    until `ending_writes` records their final hashes.
 
     The caller must first check that none of the user's own files matches the patterns.
     """
@@ -129,9 +132,10 @@ def begin_writing(folder: Path, patterns: Iterable[str]) -> None:
 
 @contextmanager
 def ending_writes(folder: Path) -> Iterator[None]:
-    """Record the hashes of the folder's unfinished output files when this block exits.
+    """A context manager to put around code that keeps appending to output files, such as logs.
 
-    The files are those that `begin_writing` marked. They are recorded even if the block fails.
+    The files must be registered with `begin_writing`. On exit, even after an error, their final
+    hashes are recorded. A later run uses the hashes to tell whether the user has edited the files.
     """
     try:
         yield

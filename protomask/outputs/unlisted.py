@@ -25,17 +25,21 @@ _ANYTHING = rb""
 
 
 def unlisted_outputs(folder: Path) -> list[Path]:
-    """Return the files in `folder` that protomask wrote, judged by their names and content.
+    """Guess which files in `folder` were written by protomask, from their names and content.
 
-    This is for folders without a manifest (a list of the written files). It recognises the outputs
-    of an evaluation, a study and a training run.
+    protomask normally lists its outputs in a manifest file. This is the fallback for a folder that
+    has no manifest. It recognises the outputs of evaluations, studies and training runs.
     """
     expected = [*_of_results(folder), *_of_tuning(folder), *_of_training(folder)]
     return [file for file, content in expected if matches(content, file)]
 
 
 def is_unsigned_plot(file: Path) -> bool:
-    """Return whether the file is a PNG plot from an older release, which did not tag its plots."""
+    """Return whether the file is a PNG plot written by an older release of protomask.
+
+    Newer plots carry "protomask" in their PNG metadata. An older plot is recognised by its name,
+    and by the `results.csv` and the PDF version that were written next to it.
+    """
     return (
         file.stem in STUDY_PLOTS
         and matches(_RESULTS, file.with_name("results.csv"))
@@ -44,14 +48,14 @@ def is_unsigned_plot(file: Path) -> bool:
 
 
 def _of_results(folder: Path) -> Iterator[tuple[Path, bytes]]:
-    """Yield `(path, regular expression)` for each file that an evaluation may have written.
+    """Yield a `(path, regex)` pair for each file that an evaluation may have written in `folder`.
 
-    A file at that path counts as protomask's output if its content matches the expression. Some
-    paths contain the names of detectors and datasets, which are read from `folder/results.csv`.
+    The caller matches the regex against the file's content, to confirm that protomask wrote it.
     """
     table = folder / "results.csv"
     if not matches(_RESULTS, table):
         return
+    # Some paths contain the names of detectors and datasets, which the table supplies.
     reader = csv.DictReader(io.StringIO(table.read_text("utf-8", "replace")), restval="")
     rows = list(reader)
     columns = reader.fieldnames or ()
@@ -92,14 +96,15 @@ def _of_tuning(folder: Path) -> Iterator[tuple[Path, bytes]]:
 
 
 def _of_training(folder: Path) -> Iterator[tuple[Path, bytes]]:
-    """Yield `(path, content pattern)` for the recipe and the logs of a training run in `folder`.
+    """Yield a `(path, regex)` pair for each settings or log file of a training run in `folder`.
 
-    A run that stopped early may have TensorBoard logs but no checkpoint.
+    The caller matches the regex against the file's content, to confirm that protomask wrote it.
     """
     recipe = _with_keys("resume", "out", "milestones", "data_root", "jpeg_decoder", "trainer")
     events = list(folder.glob("curves/events.out.tfevents.*"))
     has_run = has_signature("checkpoint", folder / "last.ckpt")
     has_weights = has_signature("checkpoint", folder / "weights.ckpt")
+    # A run that stopped early may have TensorBoard logs but no checkpoint.
     if has_run or has_weights or events:
         yield folder / "recipe.yaml", recipe
     if has_run or matches(recipe, folder / "recipe.yaml"):
@@ -114,5 +119,9 @@ def _with_keys(*keys: str) -> bytes:
 
 
 def _unquoted(cell: str) -> str:
-    """Remove the leading apostrophe that keeps a spreadsheet from running a cell as a formula."""
+    """Undo the escaping of a CSV cell, so that `'=name` becomes `=name`.
+
+    protomask adds the apostrophe when it writes the cell, to stop spreadsheets from treating the
+    text as a formula.
+    """
     return re.sub(r"^'(?=\s*[-=+@])", "", cell)

@@ -14,9 +14,10 @@ from protomask.settings.yaml_values import load_settings
 
 
 def read_settings(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Read a YAML settings file, and return `(parsed values, the same values as raw strings)`.
+    """Read a YAML settings file, and return its content in two forms.
 
-    The raw strings are needed where a value such as `007`, `2024.10` or `no` is meant as a name.
+    The first dict holds the parsed values, and the second holds the same values as raw strings. The
+    second is needed for names: a dataset called `007` or `no` would be parsed as 7 or False.
     """
     text = read_text(path, "settings file", limits.SETTINGS_BYTES)
     # Editors and web pages insert non-breaking spaces, which YAML would not treat as spaces.
@@ -28,10 +29,15 @@ def read_settings(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def load_yaml(text: str, source: object, keys: Sequence[str] = ()) -> tuple[Any, Any]:
-    """Parse YAML text, and return `(values, the same structure with every scalar as a string)`.
+    """Parse YAML text, and return two versions of it: with typed values, and with raw strings.
 
-    `source` names the text in error messages. `keys` is the path of the setting that the text is
-    the value of, such as `("trainer", "logger")`.
+    For example, `a: 007` gives `({"a": 7}, {"a": "007"})`.
+
+    Args:
+        text: A whole settings file, or the value of a single setting.
+        source: Where the text came from, for error messages.
+        keys: The name of that single setting, split at its dots, such as `("trainer", "logger")`.
+            It is empty for a whole file.
     """
     with explained(f"Cannot read {source}", ValueError):
         try:

@@ -52,9 +52,10 @@ class Parser(ArgumentParser):
         raise InputError(message)
 
     def typed(self, name: str, value: Any, source: str) -> Any:
-        """Convert one setting's value to its declared type, or raise an `InputError`.
+        """Convert the value of the setting `name` to its declared type.
 
-        `source` says where the value came from, such as a settings file, for the message.
+        If that fails, an `InputError` is raised. Its message mentions `source`, which says where
+        the value came from, such as a settings file.
         """
         if name not in self.hints:
             raise unknown(f"setting in {source}:", name, self.hints)
@@ -65,10 +66,10 @@ class Parser(ArgumentParser):
 
 
 def in_decimal(hint: Any) -> Any:
-    """Replace `int` and `float` in a type hint with types that jsonargparse parses as decimal.
+    """Replace `int` and `float` in a type hint with types that are always parsed in base 10.
 
-    jsonargparse reads plain `int` and `float` flags as YAML 1.1, where `1:30` is 90 and `+010` is
-    8.
+    Without this, jsonargparse would follow the rules of YAML 1.1. It would read `+010` as the octal
+    number 8, and `1:30` as the base-60 number 90.
     """
     if get_origin(hint) in (Union, UnionType):
         return Union[tuple(map(in_decimal, get_args(hint)))]  # noqa: UP007

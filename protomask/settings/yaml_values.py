@@ -52,8 +52,8 @@ _Loader.add_constructor(_INT, _Loader.construct_whole_number)
 def load_settings(text: str, keys: Sequence[str] = ()) -> Any:
     """Parse YAML settings, and keep names and paths as strings even if they look like numbers.
 
-    If `text` is the value of one nested setting rather than a whole file, `keys` says which. For
-    the value of the flag `--trainer.logger`, it is `("trainer", "logger")`.
+    `text` is either a whole file or the value of a single setting. For a single setting, pass its
+    name as `keys`, split at the dots: `--trainer.logger` becomes `("trainer", "logger")`.
     """
     loader = _Loader(text)
     root = loader.get_single_node()
@@ -70,10 +70,10 @@ def takes_text(keys: Sequence[str]) -> bool:
 
 
 def _with_text_kept(node: yaml.Node, keys: Sequence[str]) -> yaml.Node:
-    """Return a copy of a YAML node in which names and paths are tagged as strings.
+    """Copy a YAML node tree, and mark the values that are names or paths as strings.
 
-    That keeps a name such as `007` from becoming a number. `keys` is the node's path in the
-    settings.
+    Otherwise, a name such as `007` would be parsed as a number. `keys` lists the keys that lead
+    from the top of the settings to `node`, such as `("trainer", "logger")`.
     """
     if isinstance(node, yaml.MappingNode):
         pairs = [

@@ -82,7 +82,7 @@ class ModelSpec:
 
     @property
     def name(self) -> str:
-        """The model's name for display, without any hub revision."""
+        """The model's name for display. The `@revision` suffix of a Hugging Face name is cut."""
         ours = {
             "densenet": f"DenseNet-BC-{self.depth}",
             "resnet18": "ResNet-18 (CIFAR stem)",
@@ -98,10 +98,11 @@ class ModelSpec:
 
 
 def candidates(arch: str) -> list[str]:
-    """Return the full architecture names that `arch` may refer to, such as `timm:resnet50`.
+    """Expand the architecture name `arch` into the list of full names that it could mean.
 
-    The built-in architecture comes first, then torchvision's, then timm's. An unknown name raises
-    an `InputError`.
+    For example, `resnet18` gives `["resnet18", "torchvision:resnet18", "timm:resnet18"]`. The order
+    is always protomask's own version, then torchvision's, then timm's. An unknown name raises an
+    `InputError`.
     """
     library, _, name = str(arch).rpartition(":")
     known = [] if library else list(OURS)
@@ -131,10 +132,11 @@ def build(
     config: Mapping[str, Any] | None = None,
     own: Builder | None = None,
 ) -> nn.Module:
-    """Build a model with randomly initialised weights.
+    """Build a model of the architecture `arch`, with randomly initialised weights.
 
-    `arch` is a built-in name or includes its library, as in `timm:resnet50`. `own` is the user's
-    function that builds the model, and is needed only if `arch` is "own".
+    `arch` is either a built-in name, such as `densenet`, or a name with a library prefix, such as
+    `timm:resnet50`. To build a model from the user's own code, pass `arch="own"`, and pass the
+    function that builds the model as `own`.
     """
     library, _, name = arch.rpartition(":")
     config = {key: value for key, value in (config or {}).items() if key != "outputs"}

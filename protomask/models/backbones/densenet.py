@@ -15,7 +15,8 @@ _LAYER = SimpleNamespace(growth_rate=GROWTH, bn_size=4, drop_rate=0.0, memory_ef
 class DenseNet(nn.Module):
     """A DenseNet-BC classifier for 32 x 32 images.
 
-    It has a 3 x 3 stem without pooling, and three dense blocks. At depth 100, it has 342 features.
+    It has a 3 x 3 stem without pooling, and three dense blocks. At depth 100, the feature vector
+    that enters its final layer has 342 dimensions.
     """
 
     def __init__(self, num_classes: int, depth: int = 100) -> None:

@@ -27,10 +27,12 @@ def plain_config(stored: Mapping[str, Any]) -> dict[str, Any]:
 def build(
     config: Mapping[str, Any], outputs: int, state: Mapping[str, Tensor] | None = None
 ) -> tuple[nn.Module, list[str]]:
-    """Build a transformers image classifier with `outputs` logits, and load `state` if given.
+    """Build a Hugging Face image classifier that has `outputs` logits.
 
-    Return the model and the names of the weights that `state` did not supply. Loading goes through
-    transformers, which renames the weights of older checkpoints.
+    If the state dict `state` is given, its weights are loaded. The transformers library does the
+    loading, because it can translate the key names of older checkpoints.
+
+    Return two values: the model, and the names of any weights that could not be loaded.
     """
     import transformers
 
@@ -70,9 +72,11 @@ def build(
 
 
 def from_state(kind: Any, settings: Any, state: Mapping[str, Tensor]) -> tuple[Any, Any]:
-    """Build the transformers model class `kind` from the config `settings`, and load `state`.
+    """Create a Hugging Face model, and load the state dict `state` into it.
 
-    Return the model and transformers' report of missing, unexpected and mismatched keys.
+    `kind` is the model's Python class, and `settings` is its config object.
+
+    Return two values: the model, and a report of the missing, unexpected and mismatched keys.
     """
     with quietly():
         return kind.from_pretrained(
@@ -86,7 +90,7 @@ def from_state(kind: Any, settings: Any, state: Mapping[str, Tensor]) -> tuple[A
 
 
 def keys_not_loaded(report: Mapping[str, Any]) -> list[str]:
-    """Return the names of the weights that a checkpoint lacked or had in another shape.
+    """List the weights that failed to load because they were missing or had the wrong shape.
 
     `report` is the loading information that transformers' `from_pretrained` returns.
     """

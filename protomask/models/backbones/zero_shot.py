@@ -59,7 +59,8 @@ def settings_of(config: Mapping[str, Any]) -> Any:
 def model_of(settings: Any, state: Mapping[str, Tensor] | None) -> Any:
     """Build a CLIP or SigLIP model, or one of its encoders, from the config `settings`.
 
-    The weights in `state` must match the model exactly. If `state` is None, they are random.
+    If the state dict `state` is given, it is loaded, and it must match the model exactly.
+    Otherwise, the model's weights are randomly initialised.
     """
     import transformers
 

@@ -31,19 +31,21 @@ _PATCH_VALUES = 2 * 3 * 448 * 448
 
 
 class Features(NamedTuple):
-    """The features and logits of a batch, which `Detector.forward` receives.
+    """The features and logits of a batch of N images. This is the input of `Detector.forward`.
 
     Each tensor is float32 and has one row per image.
 
     Attributes:
         pooled: The input of the model's final linear layer, of shape N x features.
         logits: The output of that layer, of shape N x classes.
-        peaks: The spatial maximum of each channel of the last feature map. It is None unless a
-            detector lists "peaks" in its `needs`.
-        moments: The spatial mean of each channel of one feature map per resolution, followed by
-            the standard deviations. It is None unless a detector lists "moments" in its `needs`.
-        patches: The features of each image patch, of shape N x height x width x blocks x channels.
-            It is None except in defect detection.
+        peaks: The spatial maximum of each channel of the last feature map. It is computed only
+            if a detector lists "peaks" in its `needs` attribute, and is None otherwise.
+        moments: Statistics of intermediate feature maps, using one map at each resolution. A row
+            holds the spatial means of all their channels, followed by the standard deviations.
+            It is computed only if a detector lists "moments" in `needs`, and is None otherwise.
+        patches: A feature vector for each image patch, from each of several network blocks. The
+            shape is N x height x width x blocks x channels. It is computed only for defect
+            detection, and is None otherwise.
 
     Examples:
         >>> import torch
@@ -123,10 +125,10 @@ class Extractor(nn.Module):
         return frozenset(name for name, taps in zip(EXTRAS, present, strict=True) if taps)
 
     def batch_size(self, wanted: int, shape: Sequence[int]) -> int:
-        """Return the batch size to use for images of `shape`.
+        """Limit the requested batch size, `wanted`, to save memory on images of `shape`.
 
-        This is normally `wanted`. It may be smaller when a feature vector is extracted for every
-        image patch, because those features take megabytes per image.
+        The limit applies only to defect detection, which extracts a feature vector for every image
+        patch and needs megabytes per image. In all other cases, `wanted` is returned.
         """
         most = max(max(torch.get_num_threads(), 4) * _PATCH_VALUES // math.prod(shape), 1)
         return min(wanted, most) if self.layout.blocks else wanted
@@ -139,10 +141,11 @@ class Extractor(nn.Module):
         """
 
     def paths_taken(self) -> dict[str, str]:
-        """Return a dict that reports how the model has been run so far.
+        """Report which inference methods have been used so far to run the model.
 
-        Each key names an inference method that was used, such as "plain" for the unmodified PyTorch
-        model. Its value explains why a faster method was not used.
+        The result maps each method's name to the reason why nothing faster was chosen. For example,
+        the unmodified PyTorch model, called "plain", may be used because the run is too short to be
+        worth optimising.
         """
         return {"plain": "the tuned path is off"}
 
@@ -151,10 +154,10 @@ class Extractor(nn.Module):
     ) -> Features:
         """Run the model on a batch, and return its features and logits.
 
-        `extras` names the optional fields of `Features` to fill in. `prepare` is a function that
-        converts images to the model's input, for example by normalising them. On a CPU, the batch
-        is split into chunks that fit in the cache, and each chunk is prepared just before it is
-        run.
+        Args:
+            images: The batch of images.
+            extras: The optional fields of `Features` to compute, such as "moments".
+            prepare: A function that preprocesses the images, for example by normalising them.
         """
         with evaluating(self.model, self._parts), exact_float32(images.device):
             if is_exporting():
@@ -162,6 +165,7 @@ class Extractor(nn.Module):
             if images.is_cpu and images.shape[1:] == self.channels_last:
                 images = images.contiguous(memory_format=torch.channels_last)
             parts = self._forward_parts(images)
+            # Each chunk is prepared just before it is run, so that it stays in the CPU's cache.
             return joined([self._read(self.model, prepare(part), extras) for part in parts])
 
     def gradient(self, images: Tensor, loss: Callable[[Features], Tensor]) -> Tensor:
@@ -174,9 +178,10 @@ class Extractor(nn.Module):
             return torch.cat([self._gradient(self.model, part, loss) for part in parts])
 
     def with_last_map(self, images: Tensor, change: Callable[[Tensor], Tensor]) -> Features:
-        """Return the features and logits obtained when `change` is applied to the last feature map.
+        """Run the model with its last feature map modified, and return the features and logits.
 
-        The map is changed before its global average pooling.
+        The function `change` receives the feature map just before global average pooling, and
+        returns the map to use in its place.
         """
         if self.layout.last_map is None:
             raise InputError(
@@ -268,10 +273,10 @@ class Extractor(nn.Module):
 
 
 def joined_directions(features: Features) -> Tensor:
-    """Return one vector per image: its pooled features, followed by its `moments` if present.
+    """Concatenate `features.pooled` and `features.moments` into one vector per image.
 
-    The moments are the per-channel means and standard deviations of intermediate feature maps. Each
-    of the two parts is L2-normalised before they are concatenated.
+    Both are L2-normalised first. The moments are the per-channel means and standard deviations of
+    intermediate feature maps. If they are None, only the pooled features are used.
     """
     parts = (features.pooled, features.moments)
     return torch.cat([nn.functional.normalize(part) for part in parts if part is not None], dim=1)

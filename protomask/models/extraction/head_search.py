@@ -22,9 +22,13 @@ def find_head(
 ) -> HeadForm:
     """Identify the model's classification head, and return a description of it.
 
-    `seen` records every module's input and output in a forward pass on `count` images. Candidate
-    heads are tried until one reproduces the model's logits. `named` is the head's module name, if
-    the user gave it.
+    Candidate heads are tried until one reproduces the model's logits.
+
+    Args:
+        model: The classifier to examine.
+        seen: The recorded input and output of every module during one forward pass.
+        count: The number of images in that pass.
+        named: The module name of the head, if the user specified it.
     """
     modules = dict(model.named_modules())
     if named is not None and named not in modules:
@@ -79,31 +83,34 @@ def find_head(
 
 
 def _forms(
-    plain: list[HeadForm], own: Tensor, logits: Callable[[HeadForm], Tensor]
+    single_layers: list[HeadForm], model_output: Tensor, logits: Callable[[HeadForm], Tensor]
 ) -> Iterator[HeadForm]:
     """Yield guesses at how the model's final linear layers produce its logits, simplest first.
 
-    The guesses are, in order:
+    The guesses are that the logits are:
 
-    - A single layer from `plain`, which lists the candidate layers, last layer first.
-    - The mean or the sum of the outputs of the last two layers.
-    - The last layer's output, multiplied by a constant.
-    - A subset of the last layer's outputs.
+    1. The output of a single layer.
+    2. The mean or the sum of the outputs of the last two layers.
+    3. The last layer's output, multiplied by a constant.
+    4. A subset of the last layer's outputs.
 
-    `own` is the model's actual output. `logits` is a function that computes a guess's output.
+    Args:
+        single_layers: One guess for each candidate layer, starting from the model's last layer.
+        model_output: The output that the model really produced.
+        logits: A function that computes the logits that a guess would produce.
     """
-    if not plain:
+    if not single_layers:
         return
-    yield from plain[:8]
-    last = logits(plain[0])
-    if len(plain) > 1 and logits(plain[1]).shape == last.shape:
-        pair = HeadForm(plain[1].modules + plain[0].modules)
+    yield from single_layers[:8]
+    last = logits(single_layers[0])
+    if len(single_layers) > 1 and logits(single_layers[1]).shape == last.shape:
+        pair = HeadForm(single_layers[1].modules + single_layers[0].modules)
         yield from (pair, replace(pair, scale=2.0))
-    if last.shape == own.shape:
-        yield replace(plain[0], scale=_ratio(last, own))
-    if own.shape[1] <= last.shape[1] and own.shape[1] * last.shape[1] <= 2**26:
-        gaps = torch.cdist(own.T.float().cpu(), last.T.cpu(), p=1)
-        yield replace(plain[0], columns=tuple(gaps.argmin(dim=1).tolist()))
+    if last.shape == model_output.shape:
+        yield replace(single_layers[0], scale=_ratio(last, model_output))
+    if model_output.shape[1] <= last.shape[1] and model_output.shape[1] * last.shape[1] <= 2**26:
+        gaps = torch.cdist(model_output.T.float().cpu(), last.T.cpu(), p=1)
+        yield replace(single_layers[0], columns=tuple(gaps.argmin(dim=1).tolist()))
 
 
 def _cosines(
@@ -130,17 +137,17 @@ def _cosines(
 
 
 def _encoder_before_own_code(
-    model: nn.Module, seen: WatchedPass, own: Tensor, named: str | None
+    model: nn.Module, seen: WatchedPass, model_output: Tensor, named: str | None
 ) -> HeadForm | None:
-    """Describe the head of a model that computes its logits with tensor operations, not a layer.
+    """Describe a classification head that is written as tensor operations instead of a layer.
 
-    An example is `100 * normalize(encoder(x)) @ text.T`. The output of the last module, here
-    `encoder`, is taken as the features. The model's output, `own`, is taken as the logits.
+    For example, a model's `forward` may return `100 * normalize(encoder(x)) @ text.T`. The output
+    of the last module that runs, here `encoder`, is then used as the features. The model's output
+    is used as the logits.
 
-    Return None if the model seems to have no head at all, because `own` looks like a pooled or
-    concatenated copy of the features.
+    Return None if the model seems to be a backbone that outputs features instead of logits.
     """
-    count, classes = own.shape
+    count, classes = model_output.shape
     outputs = [(name, tensor) for (name, _), tensor in seen.outputs.items() if name]
     if named is not None:
         outputs = [(name, tensor) for name, tensor in outputs if name == named]
@@ -152,6 +159,8 @@ def _encoder_before_own_code(
     width = features.shape[1]
     shapes = {tuple(matrix.shape) for matrix in matrices_of(model).values()}
     has_class_matrix = classes != width and bool(shapes & {(classes, width), (width, classes)})
+    # An output whose width is a multiple of the features' is probably just those features,
+    # pooled or concatenated.
     if classes % width == 0 and not has_class_matrix:
         return None
     return HeadForm((name,), "opaque", after=True, shape=(classes, width))
@@ -173,38 +182,44 @@ def _ratio(ours: Tensor, own: Tensor) -> float:
     return float((ours * own).sum() / ours.square().sum().clamp(min=1e-300))
 
 
-def _is_normalised(own: Tensor) -> bool:
-    """Return whether the model's output `own` holds probabilities or log-probabilities."""
-    own = own.float()
-    ones = own.new_ones(len(own))
-    if own.min() >= 0 and own.max() <= 1:
-        return own.shape[1] == 1 or same(own.sum(dim=1), ones.half())
-    return own.shape[1] > 1 and bool(own.logsumexp(dim=1).abs().max() < 1e-2)
+def _is_normalised(model_output: Tensor) -> bool:
+    """Return True if the model's output is probabilities or log-probabilities, not raw logits."""
+    model_output = model_output.float()
+    ones = model_output.new_ones(len(model_output))
+    if model_output.min() >= 0 and model_output.max() <= 1:
+        return model_output.shape[1] == 1 or same(model_output.sum(dim=1), ones.half())
+    return model_output.shape[1] > 1 and bool(model_output.logsumexp(dim=1).abs().max() < 1e-2)
 
 
-def _check_prediction_kept(name: str, logits: Tensor, output: Any, own: Tensor | None) -> None:
-    """Raise an `InputError` if a step after the head `name` could change the predicted class.
+def _check_prediction_kept(
+    name: str, logits: Tensor, output: Any, output_matrix: Tensor | None
+) -> None:
+    """Check that the whole model predicts the same class as its classification head does.
 
-    A softmax, a sigmoid, temperature scaling and an argmax all keep the prediction, and are
-    allowed.
+    A model may post-process the head's logits. Softmax, sigmoid, temperature scaling and argmax are
+    accepted, because they preserve the predicted class. Anything else raises an `InputError`.
 
     Args:
         name: The module name of the classification head.
         logits: The head's output.
-        output: The whole model's output, in any form.
-        own: The model's output as a matrix of N x classes, or None if it has another form.
+        output: The whole model's output, such as a tensor, a tuple or a dict.
+        output_matrix: The same output as an N x classes tensor, or None if it cannot be converted.
     """
     if any(same(logits, leaf) for leaf in tree_leaves(output)):
         return
-    if own is None and isinstance(output, Tensor):
+    if output_matrix is None and isinstance(output, Tensor):
         if output.flatten().tolist() == logits.argmax(dim=1).tolist():
             return
-    elif own is not None and own.shape == logits.shape:
-        spread = own.float().log() if own.min() > 0 else own.float()
+    elif output_matrix is not None and output_matrix.shape == logits.shape:
+        spread = output_matrix.float().log() if output_matrix.min() > 0 else output_matrix.float()
         spread, centred = (x - x.mean(dim=1, keepdim=True) for x in (spread, logits))
         scale = _ratio(centred, spread)
         tempered = scale > 0 and same(scale * centred, spread.half())
-        if tempered or same(logits.softmax(dim=1), own) or same(logits.sigmoid(), own):
+        if (
+            tempered
+            or same(logits.softmax(dim=1), output_matrix)
+            or same(logits.sigmoid(), output_matrix)
+        ):
             return
     raise InputError(
         f"The model does something after '{name}' that may change its prediction. Name the module "

@@ -17,13 +17,13 @@ from protomask.models.passes import logits_in, two_or_more
 class HeadForm:
     """A description of a model's classification head, which turns features into logits.
 
-    If `kind` is "linear", the logits are `scale` times the mean output of the `modules`. Each of
-    those is an `nn.Linear` or a 1 x 1 convolution.
+    `kind` says how the logits are computed:
 
-    If `kind` is "cosine", the logits are `scale` times the cosine similarity between the features
-    and the rows of the tensor named `weight`.
-
-    If `kind` is "opaque", the formula is unknown, and the logits are taken from the model's output.
+    - "linear": `scale * layer(features)`. The layer is the `nn.Linear` or 1 x 1 convolution that is
+      named in `modules`. If several layers are named, their outputs are averaged.
+    - "cosine": `scale * cosine_similarity(features, W)`. W has one row per class, and is the
+      model's tensor whose name is in `weight`.
+    - "opaque": the formula is unknown, so the model's own output is used as the logits.
     """
 
     modules: tuple[str, ...]
@@ -48,9 +48,10 @@ class HeadForm:
         return cls(**values)
 
     def pooled(self, model: nn.Module, taken: Sequence[Tensor], count: Any) -> Tensor:
-        """Return the head's input as one feature vector per image, for a batch of `count` images.
+        """Convert the inputs of the classification head to one feature vector per image.
 
-        `taken` holds the tensor that was captured at each of the head's modules.
+        `taken` holds one tensor for each layer in `self.modules`, recorded during a forward pass.
+        `count` is the number of images in that pass.
         """
         parts = [
             vectors_of(None if self.after else model.get_submodule(name), tensor, count)
@@ -68,12 +69,12 @@ class HeadForm:
 
 
 class Head(nn.Module):
-    """A copy of a model's classification head, as the `weight` and `bias` of one linear layer.
+    """A copy of a model's classification head, in the form of a single linear layer.
 
-    If the model's head has no bias, `bias` is all zeros.
+    The logits are `features @ weight.T + bias`. If the model's head has no bias, `bias` is zero.
 
-    Some heads cannot be written as a linear layer. The attribute `linear` is then false, and
-    `weight` is a matrix of zeros that only records the numbers of classes and features.
+    If the model's head cannot be written in this form, the attribute `linear` is false. `weight` is
+    then a placeholder filled with zeros, and only its shape (classes x features) has a meaning.
     """
 
     weight: Tensor
@@ -101,9 +102,9 @@ class Head(nn.Module):
             return head.to(float64_device(device))
 
     def own_copy(self) -> "Head":
-        """Return a copy of this classification head for a detector to modify.
+        """Copy this classification head, so that a detector can modify the copy's weights.
 
-        Unlike the original's, the copy's weights are included in the detector's state dict.
+        The copy's weights are persistent buffers, so they are saved with the detector.
         """
         with torch.inference_mode(False):
             head = copy.deepcopy(self)
@@ -131,10 +132,14 @@ def weights_of(model: nn.Module, form: HeadForm) -> tuple[Tensor, Tensor]:
 
 
 def vectors_of(module: nn.Module | None, taken: Tensor, count: Any) -> Tensor:
-    """Reduce `taken`, the input of a classification layer, to one feature vector per image.
+    """Reduce the input of a classification layer to one feature vector per image.
 
-    A feature map is averaged over its positions, and a sequence over its tokens. `count` is the
-    number of images.
+    A feature map is averaged over its positions, and a sequence over its tokens.
+
+    Args:
+        module: The classification layer, if there is one.
+        taken: The layer's input for one batch.
+        count: The number of images in the batch.
     """
     taken = taken.float()
     if isinstance(module, nn.Linear):

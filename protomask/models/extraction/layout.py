@@ -31,9 +31,10 @@ ACTIVATIONS: dict[str, Callable[[Tensor], Tensor]] = {
 
 @dataclass(frozen=True)
 class Layout:
-    """The places in a model from which features are read: its head and its feature maps.
+    """A record of where to find a model's classification head and its feature maps.
 
-    Each feature map is identified by a `Tap`, which is a (module name, call index) pair.
+    A feature map is identified by a (module name, call index) pair. The index is needed because a
+    module may run several times in one forward pass: `("relu", 1)` is the second call of `relu`.
     """
 
     head: HeadForm
@@ -67,9 +68,9 @@ class Layout:
 
 @torch.no_grad()
 def find_layout(model: nn.Module, images: Tensor, head: str | None = None) -> Layout:
-    """Run the model on `images`, and return the locations of its head and its feature maps.
+    """Locate the model's classification head and feature maps, by running it on `images`.
 
-    `head` is the name of the classification layer, for models in which it cannot be found.
+    The head is normally detected automatically. If that fails, pass its module name as `head`.
     """
     # A model that calls squeeze() would lose the batch dimension of a single image.
     if len(images) == 1:

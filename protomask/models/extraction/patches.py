@@ -18,13 +18,13 @@ _MOST_OTHER_TOKENS = 16
 
 
 def find_blocks(model: nn.Module, images: Tensor) -> tuple[tuple[Tap, ...], int]:
-    """Choose the layers from which defect detection reads a feature vector per image patch.
+    """Choose the network blocks whose outputs serve as patch features for defect detection.
 
-    For a vision transformer, these are up to four blocks at different depths. For a CNN, they are
-    the blocks at two intermediate resolutions.
+    In a vision transformer, up to four blocks at different depths are chosen. In a CNN, two blocks
+    at intermediate resolutions are chosen.
 
-    Return two values: the blocks, as (module name, call index) pairs, and the side length of a
-    patch in pixels.
+    Return two values: the blocks, as (module name, call index) pairs, and the side length of an
+    image patch in pixels.
     """
     shapes: dict[Tap, torch.Size] = {}
 
@@ -61,9 +61,10 @@ def _are_tokens(shape: torch.Size, grid: torch.Size) -> bool:
 
 
 def on_grid(output: Any, height: int, width: int) -> Tensor:
-    """Reshape a block's tokens or feature map to N x height x width x channels.
+    """Arrange the output of a network block as a grid with one feature vector per image patch.
 
-    Each patch's vector is normalised to unit length.
+    The output may be a transformer's tokens or a CNN's feature map. The result has the shape N x
+    height x width x channels, and each vector is normalised to unit length.
     """
     values = logits_in(output).float()
     if values.ndim == 3:
@@ -72,9 +73,10 @@ def on_grid(output: Any, height: int, width: int) -> Tensor:
 
 
 def stacked(blocks: Sequence[Tensor]) -> Tensor:
-    """Stack several blocks' patch features into N x height x width x blocks x channels.
+    """Stack the patch features from several network blocks into one tensor.
 
-    Blocks with fewer channels are padded with zeros.
+    The result has the shape N x height x width x blocks x channels. If the blocks have different
+    numbers of channels, the narrower ones are padded with zeros.
     """
     most = max(block.shape[3] for block in blocks)
     return torch.stack([F.pad(block, (0, most - block.shape[3])) for block in blocks], dim=3)

@@ -19,10 +19,12 @@ _FEWEST_CONVOLUTIONS, _MOST_WEIGHTS_EACH = 20, 2**15
 
 @torch.no_grad()
 def gains_by_channels_last(extractor: Extractor, shape: Sequence[int]) -> bool:
-    """Return whether to speed up the model by giving it input in channels-last memory format.
+    """Decide whether the model should get its input in channels-last memory format, for speed.
 
-    This helps a model with many small convolutions on a CPU. As a safeguard, the model is run in
-    both memory formats on test images of `shape`, and must give the same features.
+    Return True if both of these hold:
+
+    - The model runs on a CPU and has many small convolutions, which is when the format is faster.
+    - The model gives the same features in both formats, on test images of `shape`.
     """
     model = extractor.model
     weights = [part.weight for part in model.modules() if isinstance(part, nn.Conv2d)]

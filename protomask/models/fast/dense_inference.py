@@ -36,10 +36,10 @@ class DensePass:
         self.transitions = [_conv(t.conv.weight, t.conv.bias, dtype) for t in transitions]
 
     def __call__(self, images: Tensor, moments: bool) -> tuple[Tensor, list[Tensor]]:
-        """Return the last feature map, and a list with each dense block's input statistics.
+        """Run the DenseNet on a batch, and return `(last feature map, statistics)`.
 
-        The statistics are the channels' means and standard deviations. The list is empty unless
-        `moments` is true.
+        If `moments` is true, `statistics` lists the per-channel mean and standard deviation of each
+        dense block's input. Otherwise, it is an empty list.
         """
         maps, stages = self.stem(images.to(self.dtype, memory_format=torch.channels_last)), []
         for stage, width in enumerate(self.widths):

@@ -13,10 +13,15 @@ from protomask.models.passes import watch
 
 
 def folded_copy(model: nn.Module, layout: Layout, probe: Tensor) -> nn.Module:
-    """Return a frozen copy of the model with each BatchNorm folded into the convolution before it.
+    """Copy the model, and fold each BatchNorm of the copy into the convolution before it.
 
-    The copy has the same module names. The modules from which features are read, as listed in
-    `layout`, are not folded. `probe` is an example batch, which is run to trace the model.
+    The copy is frozen, and keeps the model's module names.
+
+    Args:
+        model: The model to copy.
+        layout: The modules from which features are read. They are left unfolded, because folding
+            would change their outputs.
+        probe: An example batch, which is run to find out which convolution feeds each BatchNorm.
     """
     folded: Any = copy.deepcopy(model).eval().requires_grad_(False)
     if not any(type(layer) is nn.BatchNorm2d for layer in folded.modules()):

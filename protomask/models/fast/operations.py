@@ -13,8 +13,10 @@ from torch.utils.weak import WeakTensorKeyDictionary
 class Operations(TorchDispatchMode):
     """A context manager that gathers statistics on the PyTorch operations run by this thread.
 
-    It counts their FLOPs, and how many operations take each tensor as input. PyTorch's own FLOP
-    counter and torch.fx are not used, because they affect all threads.
+    It counts the total FLOPs, and the number of times that each tensor is used as an input.
+
+    PyTorch's FLOP counter and torch.fx could provide the same information, but they would interfere
+    with models that are running in other threads.
     """
 
     def __init__(self) -> None:

@@ -48,7 +48,7 @@ def export_graph(extractor: Extractor, example: Tensor, extras: Collection[str])
 class CompiledGraph:
     """An ONNX graph compiled with OpenVINO for float32 inference on the CPU.
 
-    It has as many inference streams as PyTorch has threads, and it may be called from any thread.
+    It is thread-safe, and can run up to `torch.get_num_threads()` batches in parallel.
     """
 
     def __init__(self, graph: bytes) -> None:

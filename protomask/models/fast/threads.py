@@ -32,9 +32,10 @@ def map_micro_batches(
 
 @cache
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """Return a cached pool of `threads` threads, in each of which PyTorch uses a single core.
+    """Create a pool of `threads` worker threads, each of which runs PyTorch on a single core.
 
-    `process` is the process id. It is part of the cache key, because threads do not survive a fork.
+    The pool is cached. Pass the current process id as `process`, so that a forked child process
+    gets a new pool. It could not use its parent's pool, because threads do not survive a fork.
     """
     started = threading.Barrier(threads)
 

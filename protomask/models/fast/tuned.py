@@ -43,7 +43,10 @@ Pass = Callable[[Tensor], Features]
 
 
 class GraphStore(Protocol):
-    """The interface of a store, such as the feature cache, that keeps ONNX graphs between runs."""
+    """The interface for saving exported ONNX graphs, so that a later run can reuse them.
+
+    The feature cache implements it.
+    """
 
     def load(self, name: str) -> Mapping[str, Tensor] | None: ...
 
@@ -51,7 +54,7 @@ class GraphStore(Protocol):
 
 
 class _Form(NamedTuple):
-    """One way to run the model for inference, such as unmodified or compiled with OpenVINO."""
+    """An inference method, such as running the model in plain PyTorch or with OpenVINO."""
 
     name: str
     #: Why no faster form is used.
@@ -143,8 +146,8 @@ class TunedExtractor(Extractor):
     def _flops(self, probe: Tensor) -> int:
         """Estimate the FLOPs of the whole run, as FLOPs per image times the number of images.
 
-        The cost per image is measured on the first image of the batch `probe`. If the total number
-        of images is unknown, the number processed so far is used.
+        `probe` is an example batch, whose first image is used to count the FLOPs per image. If the
+        run's total number of images is unknown, the number processed so far is used instead.
         """
         if not self._flops_an_image:
             with Operations() as operations:
@@ -176,11 +179,8 @@ class TunedExtractor(Extractor):
     def _compile(self, probe: Tensor, extras: frozenset[str]) -> Pass:
         """Compile the model with OpenVINO, and return a function from images to features.
 
-        The compiled model is run on the example batch `probe`, and a `ValueError` is raised if its
-        features differ from PyTorch's.
-
-        An ONNX graph from the cache gets the same test, and is exported again if it fails. The
-        cache is keyed by the weights, so its graph may be outdated if the model's code has changed.
+        The compiled model is tested on the example batch `probe`. If its features differ from those
+        that PyTorch computes, a `ValueError` is raised.
         """
         example = probe_images(probe.shape[1:], _graph_batch(probe))
         # The store is keyed by the backbone alone, so the name must identify the head.
@@ -194,6 +194,8 @@ class TunedExtractor(Extractor):
             found = joined(_map(one_pass, probe, len(example)))
             return one_pass if _agree(found, expected) else None
 
+        # The cache is keyed by the weights, so a cached graph may predate a change to the model's
+        # code. It is therefore tested too, and the model is exported again if the test fails.
         kept = self._store.load(f"graphs/{name}") if self._store else None
         if kept and (one_pass := confirmed(kept["onnx"].numpy().tobytes())):
             return one_pass

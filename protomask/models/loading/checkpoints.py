@@ -44,7 +44,7 @@ VISION_LANGUAGE = "a vision-language model"
 
 @dataclass(frozen=True)
 class Classifier:
-    """A loaded model, with its description and what its checkpoint records about its training."""
+    """A loaded model, its `ModelSpec`, and any training metadata from its checkpoint."""
 
     model: nn.Module
     spec: ModelSpec
@@ -81,7 +81,11 @@ class Classifier:
 
 
 def describe(spec: ModelSpec, **more: Any) -> dict[str, Any]:
-    """Return the `protomask` entry of a checkpoint: the format version, `spec` and any extras."""
+    """Build the metadata to save in a checkpoint, as a dict with the single key "protomask".
+
+    The metadata consists of the file format's version, the fields of `spec`, and any further
+    keyword arguments.
+    """
     return {"protomask": {"format_version": FORMAT_VERSION, **asdict(spec), **more}}
 
 
@@ -126,13 +130,15 @@ def load_classifier(
     Args:
         ckpt: A checkpoint file, a model folder or `hf:OWNER/NAME`. If it is None, `arch` and
             `weights` say which pretrained model to load.
-        arch: The name of the architecture. The form `FILE.py:NAME` runs the user's own code.
+        arch: The name of the architecture. To build the model with the user's own code, pass
+            `FILE.py:NAME`, which runs that file.
         weights: The name of pretrained weights, such as `IMAGENET1K_V1`. If `ckpt` is given too,
-            this name only selects the preprocessing.
+            the weights come from `ckpt`, and this name only selects the preprocessing.
         entry: The key of the model to load, if the file holds several.
-        size: The image size at which to test a model that is built by the user's own code.
+        size: The model's input image size. It is used only if `arch` is the user's own code.
         needs_head: Whether the model must have a classification head.
-        prompts: The class names from which a CLIP or SigLIP model gets its classification head.
+        prompts: The class names and the text prompt for zero-shot classification with CLIP or
+            SigLIP.
     """
     if not ckpt:
         if not (arch and weights) or names_code(arch):
@@ -192,9 +198,10 @@ def _split_of(path: Path, stored: Mapping[str, Any]) -> DataSplit:
 
 
 def locate(ckpt: str | os.PathLike[str]) -> tuple[Path, str | None]:
-    """Resolve a checkpoint argument to `(local path, hub name)`, downloading a hub model if needed.
+    """Find the checkpoint `ckpt` on disk, downloading it first if it is a Hugging Face hub name.
 
-    The hub name includes the revision. It is None for a local file or folder.
+    Return two values: the local path, and the model's full hub name, `hf:OWNER/NAME@COMMIT`. If
+    `ckpt` is a local file or folder, the second value is None.
     """
     if isinstance(ckpt, str) and ckpt.startswith(hub.PREFIX):
         return hub.fetch(ckpt)
@@ -222,9 +229,9 @@ def buildable(spec: ModelSpec, source: str) -> ModelSpec:
 
 
 def _agrees_with_spec(arch: str | None, spec: ModelSpec) -> bool:
-    """Return whether the user's `arch` is None or agrees with the architecture in `spec`.
+    """Return whether `arch` names the same architecture as `spec`. An `arch` of None also matches.
 
-    The tag of timm's pretrained weights, which follows a dot, is ignored.
+    A timm name's suffix is ignored, so `timm:resnet50.a1_in1k` matches `timm:resnet50`.
     """
     names = backbones.candidates(arch) if arch else [spec.arch]
     return spec.arch.partition(".")[0] in [name.partition(".")[0] for name in names]
@@ -288,9 +295,9 @@ def _from_plain_state_dict(
 
 
 def _as_named(state: State, names: list[str], weights: str | None, source: str) -> Classifier:
-    """Load the state dict into the first architecture in `names` that it fits.
+    """Try each architecture in `names`, and load the state dict into the first one that matches.
 
-    If it fits none, the error for the first architecture is raised.
+    If they all fail, the error from the first attempt is raised.
     """
     errors = []
     for name in names:

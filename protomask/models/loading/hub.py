@@ -37,7 +37,8 @@ _SETTINGS = ["config.json", "adapter_config.json", *_PROCESSORS, *_TOKENIZER]
 def fetch(name: str) -> tuple[Path, str]:
     """Download `hf:OWNER/NAME[@REVISION]` from the Hugging Face hub, unless it is cached.
 
-    Return the local folder, and the model's name with the exact commit as its revision.
+    Return two values: the local folder, and the name pinned to the commit that was downloaded,
+    `hf:OWNER/NAME@COMMIT`.
     """
     from huggingface_hub import snapshot_download
 
@@ -58,7 +59,10 @@ def fetch(name: str) -> tuple[Path, str]:
 
 
 def holds_model(file: Path) -> bool:
-    """Return whether `file` is the weights file of a timm or transformers model folder."""
+    """Return whether `file` holds the weights of a model saved by timm or transformers.
+
+    It must have a standard name, such as `model.safetensors`, and a `config.json` next to it.
+    """
     config = file.with_name("config.json")
     if file.name not in WEIGHT_FILES or not config.is_file():
         return False

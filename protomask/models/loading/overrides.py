@@ -35,10 +35,12 @@ def open_classifier(
     needs_head: bool = True,
     prompt: str | None = None,
 ) -> Classifier:
-    """Load a classifier, and apply the user's preprocessing and class names to it.
+    """Load a classifier, and override its preprocessing and class names with the user's choices.
 
-    `transform` is either a complete transform, or a mapping of the settings to change in the
-    checkpoint's own. `prompt` is the text template for a CLIP or SigLIP model.
+    `transform` may be a complete transform, which replaces the checkpoint's preprocessing. It may
+    also be a dict such as `{"size": 64}`, which changes only those settings.
+
+    `prompt` is the text template for a CLIP or SigLIP model, such as "a photo of a {}.".
     """
     changes = _changes(transform)
     names = class_list(classes)
@@ -66,7 +68,10 @@ def open_classifier(
 
 
 def refuse_prompt(prompt: str | None) -> None:
-    """Raise an `InputError` if a text prompt was given. Call this for models that take no text."""
+    """Raise an `InputError` if the user gave a text prompt.
+
+    Call this when the model has no text encoder, and so could not use the prompt.
+    """
     if prompt is not None:
         raise InputError(
             f"{option('prompt')} is for the folder or the hub name of a CLIP or SigLIP model. "
@@ -85,10 +90,12 @@ def model_to_train(
     transform: Any = None,
     depth: int | None = None,
 ) -> tuple[nn.Module, ModelSpec]:
-    """Return the model to start training from, and its description.
+    """Create the initial model for a training run, and return `(model, ModelSpec)`.
 
-    The model starts from `ckpt` or from the published `weights` if either is given, and from random
-    weights otherwise. A pretrained model gets a new head if its classes differ from `classes`.
+    If a checkpoint `ckpt` or the name of pretrained `weights` is given, those weights are loaded.
+    If they were trained on other classes than `classes`, the classification head is replaced.
+
+    If neither is given, the model is randomly initialised.
     """
     if ckpt or weights:
         start = open_classifier(ckpt, arch, weights, entry, transform, needs_head=False)
@@ -168,9 +175,10 @@ def no_size() -> NoReturn:
 
 
 def _changed(transform: Transform, changes: dict[str, Any]) -> Transform:
-    """Return a copy of the transform with the settings in `changes` replaced.
+    """Copy the transform, and apply the new settings in `changes` to the copy.
 
-    If `size` changes, the resize before the crop (`shorter_side`) is adjusted to match.
+    Changing the crop size, `size`, also scales the resize that precedes the crop. For example,
+    "resize to 256, crop to 224" with a new size of 112 becomes "resize to 128, crop to 112".
     """
     values = asdict(transform)
     for key in changes:

@@ -21,7 +21,10 @@ def timm_transform(config: Mapping[str, Any]) -> Transform:
 
 
 def published_config(arch: str, weights: str | None) -> dict[str, Any]:
-    """Return the extra constructor arguments that pretrained `weights` need, such as image size."""
+    """Return the extra arguments with which to construct `arch` for the pretrained `weights`.
+
+    For example, a torchvision ViT must be constructed with the `image_size` that it was trained on.
+    """
     library, _, name = arch.rpartition(":")
     if weights and library == "torchvision" and name.startswith("vit_"):
         return {"image_size": default_transform(arch, weights).size}
@@ -31,7 +34,10 @@ def published_config(arch: str, weights: str | None) -> dict[str, Any]:
 
 
 def default_transform(arch: str, weights: str | None = None) -> Transform:
-    """Return the preprocessing of the named pretrained `weights`, or the default for `arch`."""
+    """Return the image preprocessing that the pretrained `weights` expect.
+
+    If `weights` is None, return the default preprocessing of the architecture `arch`.
+    """
     library, _, name = arch.rpartition(":")
     if library == "torchvision":
         preset = _torchvision_weights(name, weights).transforms()
@@ -66,9 +72,9 @@ def published_weights(arch: str, weights: str) -> dict[str, Any]:
 
 
 def weights_at_size(name: str, size: int) -> str | None:
-    """Return the name of torchvision's pretrained weights for the model `name` at this image size.
+    """Find pretrained weights for the torchvision model `name` that take images of `size` pixels.
 
-    Return None if there are no such weights.
+    Return the name of the weights, such as `IMAGENET1K_V1`, or None if there are none.
     """
     published = torchvision.models.get_model_weights(name)
     return next((each.name for each in published if each.transforms().crop_size[0] == size), None)

@@ -45,11 +45,15 @@ def unknown_architecture(source: str) -> InputError:
 
 
 def recognise(state: State, source: str) -> tuple[ModelSpec, State, str]:
-    """Identify the architecture of a plain state dict from its keys, or raise an `InputError`.
+    """Identify the architecture of a plain state dict from its keys.
 
-    Return three values: the model's `ModelSpec`, the state dict with its keys renamed to match
-    protomask's implementation, and a phrase for messages, such as "a DenseNet state dict". `source`
-    names the file in error messages.
+    If it is not recognised, an `InputError` is raised. `source` is the file name for that message.
+
+    Return three values:
+
+    - The model's `ModelSpec`.
+    - The state dict, with its keys renamed to match protomask's implementation of the architecture.
+    - A description to show to the user, such as "a DenseNet state dict".
     """
 
     def has(suffix: str) -> bool:
@@ -86,10 +90,12 @@ def recognise(state: State, source: str) -> tuple[ModelSpec, State, str]:
 
 
 def as_named(state: State, arch: str, weights: str | None) -> tuple[ModelSpec, State]:
-    """Build the `ModelSpec` for a state dict of the torchvision or timm architecture `arch`.
+    """Build a `ModelSpec` for a state dict that is known to be of the architecture `arch`.
 
-    Return two values: the spec, and the state dict with any outdated keys renamed. The number of
-    classes is inferred from the tensors' shapes, and so is the image size of a torchvision ViT.
+    `arch` is a torchvision or timm name. The number of classes is inferred from the tensors'
+    shapes. For a torchvision ViT, the image size is inferred too.
+
+    Return two values: the spec, and a copy of the state dict in which outdated keys are renamed.
     """
     state, name = renamed(state, _OLD_DENSENET_NAMES), arch.rpartition(":")[2]
     places = [v for key, v in state.items() if key.endswith("encoder.pos_embedding")]
@@ -133,8 +139,9 @@ def same_weight_variants(spec: ModelSpec) -> dict[str, ModelSpec]:
 def usual_transform(model: nn.Module, size: Any = None) -> tuple[transform.Transform, int]:
     """Guess a model's preprocessing, and return `(transform, number of model outputs)`.
 
-    The guess is based on the model's first convolution. If `size` is given, that is the image size.
-    Otherwise, common sizes are tried until the model runs without an error.
+    The model's first convolution shows whether it takes grey or colour images, and whether they are
+    likely to be large. Common image sizes are then tried until the model runs without an error. If
+    `size` is given, only that size is tried.
     """
     stem = next((module for module in model.modules() if isinstance(module, nn.Conv2d)), None)
     errors = []

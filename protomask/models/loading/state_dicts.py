@@ -35,10 +35,10 @@ def own_arch_hint() -> str:
 
 
 def build_loaded(spec: ModelSpec, state: State, source: str, needs_head: bool = True) -> nn.Module:
-    """Build the model that `spec` describes, and load the weights in `state` into it.
+    """Build the model that `spec` describes, and load the state dict `state` into it.
 
-    A partial match raises an `InputError`, in which `source` names the file. If `needs_head` is
-    false, a backbone without a classification head is accepted.
+    If the state dict does not match the model, an `InputError` is raised. `source` is the file name
+    for that message. Pass `needs_head=False` to accept a backbone without a classification head.
     """
     with torch.random.fork_rng(devices=[]):
         if spec.arch == TRANSFORMERS:
@@ -96,10 +96,14 @@ def load_exactly(model: nn.Module, state: State, source: str, title: str) -> nn.
 
 
 def split_at(state: State, anchor: str) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """Split a state dict into `(the model's tensors, all other tensors)`.
+    """Separate a model's tensors from any other tensors in a state dict, and return both dicts.
 
-    A wrapper may have added a prefix such as `module.` to the model's keys. The prefix is found by
-    looking for `anchor`, a key that the model is known to have, and is removed in the first dict.
+    A wrapper may have added a prefix to the model's keys. To find it, pass one of the model's
+    unprefixed keys as `anchor`.
+
+    For example, if `anchor` is `fc.weight` and the state dict has `module.fc.weight`, the prefix is
+    `module.`. The first dict then holds the keys with that prefix, with the prefix removed. The
+    second dict holds the rest.
     """
     prefixes = [key.removesuffix(anchor) for key in state if f".{key}".endswith(f".{anchor}")]
     # `conv1.weight` also ends the keys of inner blocks, whose prefixes extend the true one.
@@ -117,11 +121,12 @@ def split_at(state: State, anchor: str) -> tuple[dict[str, Tensor], dict[str, Te
 
 
 def refuse_unused(unused: State, source: str) -> None:
-    """Raise an `InputError` if a checkpoint has tensors that were not loaded into the model.
+    """Raise an `InputError` if a checkpoint has leftover tensors after the model has been loaded.
 
-    `unused` holds those tensors. They could be a part of the trained model, such as an extra
-    classification layer or an input normalisation, without which the predictions would be wrong.
-    Tensors that belong to losses and metrics are harmless, and are allowed.
+    The leftovers, `unused`, might belong to the trained model, for example as an extra layer or an
+    input normalisation. Ignoring them would then give wrong predictions.
+
+    Leftovers that belong to a loss or a metric are accepted, since they do not affect predictions.
     """
     if names := [key for key in _needed(list(unused)) if not _LOSS_OR_METRIC.search(key)]:
         raise InputError(
@@ -143,9 +148,10 @@ def renamed(state: State, rules: Sequence[tuple[str, Any]]) -> dict[str, Tensor]
 def count_outputs(state: State, names: Sequence[str], title: str) -> int:
     """Return the number of outputs of a model's last layer, read from its state dict.
 
-    The layer is found by its keys `names`, not by position, because safetensors sorts the keys.
-    `title` names the architecture in the error message.
+    `names` holds the keys of that layer, such as `fc.weight`. If the state dict lacks them, an
+    error is raised, whose message calls the architecture `title`.
     """
+    # The last layer need not come last in the state dict, because safetensors sorts the keys.
     for fuzzy in (False, True):
         for key, value in state.items():
             endings = [_unnumbered(name) if fuzzy else name for name in names]
@@ -156,10 +162,11 @@ def count_outputs(state: State, names: Sequence[str], title: str) -> int:
 
 
 def _head_renamed(state: dict[str, Tensor], wanted: State) -> dict[str, Tensor]:
-    """Rename the last layer's keys in `state` to match the model's own state dict, `wanted`.
+    """Rename the last layer's keys in the loaded state dict, `state`, to those the model expects.
 
-    This converts between `fc.1.weight` and `fc.weight`. The first form arises when the Linear layer
-    follows a Dropout in a Sequential.
+    For example, the last layer may have been trained as `fc = Sequential(Dropout, Linear)`. Its key
+    `fc.1.weight` is then renamed to `fc.weight`. The reverse also works. `wanted` is the model's
+    own state dict, which supplies the expected keys.
     """
     last = next(reversed(list(wanted)), "").rpartition(".")[0]
     keys = [key for key in (f"{last}.weight", f"{last}.bias") if key in wanted]

@@ -20,10 +20,11 @@ _CLEAR = 2.5
 
 
 def variants_of(classifier: Classifier) -> dict[str, Classifier]:
-    """Return a classifier for each architecture variant that a plain state dict could belong to.
+    """Load the classifier's weights into every variant of its architecture that they fit.
 
-    Each key describes a variant, such as "a max-pool after its stem". The dict is empty if the
-    architecture is unambiguous.
+    For example, the same ResNet-18 weights fit the network with and without max-pooling. The result
+    maps a description, such as "a max-pool after its stem", to that variant's classifier. It is
+    empty if the exact architecture is already known.
     """
     if not classifier.bare:
         return {}
@@ -38,11 +39,11 @@ def variants_of(classifier: Classifier) -> dict[str, Classifier]:
 def pick_variant(classifier: Classifier, images: ImageSet, arch: str | None = None) -> Classifier:
     """Work out which variant of an architecture a classifier's weights were trained with.
 
-    Some variants have the same tensors, such as ResNet-18 with and without max-pooling. Each is run
-    on labelled `images`, and the variant with clearly the lowest loss is returned.
+    The same weights can fit several variants, such as ResNet-18 with and without max-pooling. Each
+    variant is run on the labelled `images`. The one whose loss is significantly lowest is returned.
 
-    If no variant clearly wins and the user has named a built-in architecture as `arch`, its
-    standard variant is returned. In any other undecided case, an `InputError` is raised.
+    If the images do not settle the question, an `InputError` is raised. To get the standard variant
+    instead of that error, pass the name of the built-in architecture as `arch`.
     """
     is_named = arch == classifier.spec.arch and arch in OURS
     variants = variants_of(classifier)

@@ -54,10 +54,15 @@ def read_weight_file(path: Path) -> dict[str, Any]:
 def weights_in(
     content: Mapping[str, Any], path: Path, entry: str | None = None
 ) -> dict[str, Tensor]:
-    """Return the model's state dict from `content`, the loaded checkpoint at `path`.
+    """Extract a model's state dict from a loaded checkpoint.
 
-    The state dict may be the whole checkpoint, or be nested under a key such as `state_dict`. If
-    there are several models, `entry` selects one, by its key or by the prefix of its tensors' keys.
+    The checkpoint may itself be the state dict, or may hold it under a key such as `state_dict`.
+
+    Args:
+        content: The loaded checkpoint.
+        path: The checkpoint's file, for messages.
+        entry: The model to extract, if there are several. For example, "teacher" selects
+            `content["teacher"]`, or else the tensors whose keys start with `teacher.`.
     """
     models = _models_in(content, "")
     if not models:
@@ -93,9 +98,13 @@ def weights_in(
 def _usual_entry(names: list[str]) -> str | None:
     """Choose which of a checkpoint's state dicts to load by default, and return its key.
 
-    `names` holds the keys of all the state dicts. A customary key such as `state_dict` or `model`
-    is preferred. The next choice is the empty string, which means that the checkpoint itself is a
-    state dict. Return None if `names` has neither.
+    `names` lists the keys under which the checkpoint stores state dicts. The order of preference
+    is:
+
+    1. A customary key, such as `state_dict` or `model`.
+    2. The key "", which stands for tensors at the top level of the checkpoint.
+
+    If neither is present, return None.
     """
     begin_so = [name for key in _ENTRIES for name in names if name.partition(".")[0] == key]
     wholly_so = [name for name in begin_so if set(name.split(".")) <= set(_ENTRIES)]
@@ -104,10 +113,13 @@ def _usual_entry(names: list[str]) -> str | None:
 
 
 def _models_in(content: Mapping[Any, Any], name: str) -> dict[str, dict[str, Tensor]]:
-    """Find the state dicts nested in a checkpoint, and return them keyed by their dotted paths.
+    """Search a checkpoint recursively for state dicts, and return them keyed by their location.
 
-    Any mapping with a tensor of two or more dimensions counts, except for an optimiser's state.
-    `name` is the path of `content` itself.
+    For example, a state dict at `content["ema"]["model"]` gets the key `ema.model`. `name` is the
+    key prefix built up by the recursion, and is "" in the first call.
+
+    A dict is considered a state dict if it holds a tensor with at least two dimensions. Optimiser
+    states are skipped.
     """
     tensors = {
         str(key).replace("_orig_mod.", ""): value

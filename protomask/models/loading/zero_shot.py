@@ -57,8 +57,8 @@ class ClassPrompts:
 def _check_names(names: Sequence[str]) -> None:
     """Raise an `InputError` if the class names are unsuitable for zero-shot text prompts.
 
-    There must be more than one name, and at least half must be plain words. Names are inserted into
-    the prompt verbatim, so `1. cat` would give a prompt such as "a photo of a 1. cat".
+    That is the case if there is only one name, or if most names contain list numbers, ids or
+    similar clutter. For example, the name `1. cat` would produce the prompt "a photo of a 1. cat".
     """
     if len(names) == 1:
         raise InputError(
@@ -84,8 +84,8 @@ def zero_shot_classifier(
 ) -> tuple[nn.Module, ModelSpec]:
     """Build a zero-shot classifier from a CLIP or SigLIP model, and return `(model, ModelSpec)`.
 
-    The weights of the classification head are the text embeddings of the class prompts. `folder`
-    holds the tokenizer.
+    The text prompt of each class is embedded, and the embeddings become the weights of the
+    classification head. The tokenizer is read from `folder`.
     """
     source = spec.source or str(folder)
     if prompts.names is None and prompts.head is None:
@@ -144,7 +144,7 @@ def _tokens(folder: Path, sentences: Sequence[str], length: int) -> dict[str, Te
 
 
 def _check_tokens(sentences: Sequence[str], tokens: Sequence[Sequence[int]], length: int) -> None:
-    """Raise an `InputError` if a prompt has over `length` tokens, or two have the same tokens."""
+    """Check that each tokenised prompt fits in `length` tokens, and differs from all the others."""
     seen: dict[tuple[int, ...], str] = {}
     for sentence, its_tokens in zip(sentences, map(tuple, tokens), strict=True):
         if len(its_tokens) > length:
