@@ -41,9 +41,10 @@ _ROUNDING = 1e-3
 
 
 def check_augment(augment: Augment) -> None:
-    """Raise an error unless `augment` is a known augmentation's name or a usable transform.
+    """Check that `augment` is the name of a built-in augmentation, or a callable transform.
 
-    A transform must not contain `Normalize`, because the loader normalises the images afterwards.
+    A transform that contains `Normalize` raises an error. The loader normalises the images after
+    augmenting them, so they would be normalised twice.
     """
     if isinstance(augment, str):
         if augment != CROP_FLIP and augment not in _POLICIES:
@@ -101,8 +102,8 @@ def _steps(transform: Any) -> Iterator[Any]:
 def _takes_tensors(transform: Any) -> bool:
     """Return whether a torchvision transform must be given a tensor rather than a PIL image.
 
-    For example, `RandomErasing` needs a tensor. A pipeline that runs `ToTensor` before it makes
-    that tensor itself, and so takes a PIL image.
+    For example, the result is True for `RandomErasing()`, which needs a tensor. It is False for
+    `Compose([ToTensor(), RandomErasing()])`, whose first step takes a PIL image.
     """
     for step in _steps(transform):
         if isinstance(step, _MAKE_TENSORS):

@@ -11,10 +11,10 @@ from protomask.errors import InputError
 
 
 class BaseDataModule(LightningDataModule):
-    """The base class of protomask's DataModules, which chooses how images are preprocessed.
+    """The base class of protomask's DataModules. It chooses how the images are preprocessed.
 
-    It works without a Trainer. When it is attached to one, it defaults to the preprocessing of that
-    Trainer's LightningModule.
+    If the DataModule is attached to a Trainer, the default preprocessing is that of the Trainer's
+    model. The DataModule also works without a Trainer.
     """
 
     def __init__(self, transform: Any, batch_size: int, workers: int | None) -> None:

@@ -119,8 +119,10 @@ class ImageDataModule(BaseDataModule):
 
         Outliers are extra training images that belong to no class. Training on test images would
         inflate the results, so this property raises an error if an outlier also appears in a
-        validation, test or OOD dataset. If the training set belongs to a benchmark such as
-        CIFAR-10, the check includes those of the benchmark's test sets that are on disk.
+        validation, test or OOD dataset.
+
+        When training on a benchmark such as CIFAR-10, the outliers are also compared with every
+        test set of that benchmark that has already been downloaded.
         """
         if self.outliers is None:
             return None
@@ -140,9 +142,10 @@ class ImageDataModule(BaseDataModule):
         return self.sets.test
 
     def recipe(self) -> dict[str, Any] | None:
-        """Return the settings that determine the training batches, except for the seed.
+        """Return the settings that determine the training batches, such as the batch size.
 
-        The result is None with a user's own augmentation, because its settings are not known.
+        The seed is left out, so that runs that differ only in their seed have equal settings. If
+        the augmentation is a user's own transform, its settings are unknown and the result is None.
         """
         if not isinstance(self.augment, str):
             return None
@@ -170,10 +173,11 @@ class ImageDataModule(BaseDataModule):
     def state_dict(self) -> dict[str, int]:
         """Return the training loader's position if it is mid-epoch, and an empty dict otherwise.
 
-        A resumed run needs the position to continue with the next batch. Lightning saves its own
-        copy, but fails to restore it if `configure_optimizers` reads
-        `trainer.estimated_stepping_batches`, as is usual with `OneCycleLR`. The DataModule
-        therefore saves a second copy.
+        A resumed run needs the position to continue with the next batch.
+
+        Lightning also saves the position, but that is not enough. Lightning fails to restore it if
+        `configure_optimizers` reads `trainer.estimated_stepping_batches`, as is usual with
+        `OneCycleLR`.
         """
         if self.trainer is None or self.trainer.is_last_batch:
             return {}

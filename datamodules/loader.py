@@ -28,16 +28,18 @@ _VALUES_AT_ONCE = 2**21
 class Loader:
     """A data loader that yields normalised `(images, labels)` batches on the Trainer's device.
 
-    With several processes, each gets a part of every batch. If `outliers` is given, `outlier_count`
-    of those images are appended to each batch, with the label -1.
+    With several processes, each gets a part of every batch.
 
-    If `seed` is given, the images are shuffled and augmented. The default augmentation runs on the
-    device, and any other runs on the CPU. The randomness depends only on the seed and the epoch, so
-    a resumed run sees exactly the same batches.
+    `outliers` is an optional dataset of images that belong to no class. `outlier_count` of them are
+    appended to each batch, with the label -1.
 
-    By default, each pass over the loader advances the epoch number by one. Once `set_epoch` has
-    been called, the caller controls that number instead. A second pass within the same epoch still
-    gets a new order and new augmentations.
+    If `seed` is given, the images are shuffled and augmented. The default crop and flip run on the
+    device, and any other augmentation runs on the CPU.
+
+    The shuffling and augmentation depend only on the seed and the epoch number, so a resumed run
+    sees exactly the same batches. By default, each pass over the loader counts as one epoch. A
+    caller can set the epoch number with `set_epoch` instead. If that caller makes several passes in
+    one epoch, each pass is shuffled and augmented differently.
     """
 
     def __init__(
@@ -190,7 +192,8 @@ class Loader:
     def _model_input(self, pixels: Tensor, draws: list[Tensor]) -> Tensor:
         """Augment and normalise a uint8 batch, and return it on the Trainer's device.
 
-        `draws` holds the random values from `_draws`, and is empty if there is no augmentation.
+        `draws` holds each image's random augmentation parameters, such as its crop offset. If it is
+        empty, the images are only normalised.
         """
         if draws and self._crops:
             pixels = crop_and_flip(pixels, draws[0], draws[1], self.padding)

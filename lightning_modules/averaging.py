@@ -20,11 +20,11 @@ def callbacks_of(trainer: Trainer, kind: type[_Kind]) -> list[_Kind]:
 
 @contextmanager
 def weights_saved_at_epoch_end(trainer: Trainer, module: LightningModule) -> Iterator[None]:
-    """Swap the module's weights for their running average, within the `with` block.
+    """A context manager that temporarily gives the module the running average of its weights.
 
-    The average comes from the Trainer's `WeightAveraging` callback, and is the same one that the
-    checkpoint at the end of this epoch will hold. If there is no such callback, the weights stay as
-    they are.
+    The average comes from the Trainer's `WeightAveraging` callback. Code inside the block thus sees
+    the weights that this epoch's checkpoint will hold. If the Trainer has no such callback, the
+    weights stay as they are.
     """
     for averaging in callbacks_of(trainer, WeightAveraging):
         # This updates the average at most once an epoch, however often it is called.
@@ -37,19 +37,20 @@ def weights_saved_at_epoch_end(trainer: Trainer, module: LightningModule) -> Ite
 
 
 def restore_raw_weights(trainer: Trainer, module: LightningModule) -> None:
-    """Put the module's unaveraged training weights back after a validation.
+    """Switch the module from its averaged weights back to the weights that are being trained.
 
-    Lightning's `WeightAveraging` callback swaps the averaged weights in when a validation starts.
+    Call this only while the module holds the averaged weights, which Lightning's `WeightAveraging`
+    callback puts into it for each validation.
     """
     for averaging in callbacks_of(trainer, WeightAveraging):
         averaging.on_validation_epoch_end(trainer, module)
 
 
 def take_averaged_weights(trainer: Trainer, module: LightningModule) -> None:
-    """Copy the averaged weights from the Trainer's averaging callbacks into the module.
+    """Copy the averaged weights from the Trainer's weight-averaging callbacks into the module.
 
-    The callbacks normally do this when training ends. Lightning skips that hook when it resumes a
-    run that has already finished, which would leave the unaveraged weights in the module.
+    The callbacks normally do this themselves, in `on_train_end`. If a resumed run has no steps left
+    to train, Lightning skips `on_train_end`, and the module would keep its unaveraged weights.
     """
     for averaging in callbacks_of(trainer, WeightAveraging):
         averaging.on_train_end(trainer, module)
@@ -60,11 +61,11 @@ def take_averaged_weights(trainer: Trainer, module: LightningModule) -> None:
 
 
 def resume_averaging(trainer: Trainer, module: LightningModule) -> None:
-    """Restore the scheduler of `StochasticWeightAveraging` in a run that resumes mid-epoch.
+    """Make `StochasticWeightAveraging` install its scheduler when a run resumes mid-epoch.
 
-    The callback installs its learning rate scheduler in `on_train_epoch_start`. Lightning skips
-    that hook for a resumed epoch, so this function calls it. Otherwise the scheduler would be
-    installed an epoch late, and would miss a step.
+    The callback normally installs its learning rate scheduler in `on_train_epoch_start`, but
+    Lightning skips that hook when it resumes mid-epoch. Without this function, the scheduler would
+    be installed an epoch late, and would miss a step.
     """
     for stochastic in callbacks_of(trainer, StochasticWeightAveraging):
         if trainer.current_epoch <= stochastic.swa_end:
@@ -74,7 +75,8 @@ def resume_averaging(trainer: Trainer, module: LightningModule) -> None:
 def added_epochs(trainer: Trainer, module: LightningModule) -> int:
     """Return the number of epochs, 0 or 1, that `StochasticWeightAveraging` adds to the run.
 
-    The callback adds one epoch to recompute the statistics if the model has BatchNorm layers.
+    If the model has BatchNorm layers, the callback adds one epoch to recompute their running
+    statistics.
     """
     callbacks = callbacks_of(trainer, StochasticWeightAveraging)
     return int(any(callback.pl_module_contains_batch_norm(module) for callback in callbacks))
@@ -83,10 +85,10 @@ def added_epochs(trainer: Trainer, module: LightningModule) -> int:
 def is_of_added_epoch(checkpoint: Mapping[str, Any]) -> bool:
     """Return whether a checkpoint was saved in the extra epoch of `StochasticWeightAveraging`.
 
-    The callback adds a final epoch to recompute the BatchNorm statistics. Once averaging has begun,
-    it updates the average in every epoch except that one. A checkpoint is therefore from the extra
-    epoch if its last update of the average was in an earlier epoch.
+    That callback adds one epoch at the end of training, to recompute the BatchNorm statistics.
     """
+    # Once averaging has begun, the callback updates the average in every epoch but the extra one.
+    # So if the last update is older than the checkpoint's epoch, that epoch is the extra one.
     for state in checkpoint.get("callbacks", {}).values():
         if "average_model_state" in state:
             return 0 <= state["latest_update_epoch"] < checkpoint["epoch"]
@@ -94,10 +96,11 @@ def is_of_added_epoch(checkpoint: Mapping[str, Any]) -> bool:
 
 
 def check_frozen_batch_norm(trainer: Trainer, module: LightningModule) -> None:
-    """Raise an error if `StochasticWeightAveraging` is used on a model with BatchNorm layers.
+    """Check that `StochasticWeightAveraging` will not erase frozen BatchNorm statistics.
 
-    Call this only if the module's BatchNorm layers are frozen. The callback erases their running
-    statistics in order to recompute them, and frozen layers would be left with the erased values.
+    Call this only for a module that freezes its BatchNorm layers. The callback resets the running
+    statistics of every BatchNorm layer, and expects the layer to recompute them. A frozen layer
+    cannot do that, so this combination raises an error.
     """
     for stochastic in callbacks_of(trainer, StochasticWeightAveraging):
         if stochastic.pl_module_contains_batch_norm(module):

@@ -14,15 +14,15 @@ _ADVICE = "Give one training loader, or two as {'id': ..., 'ood': ...}."
 
 
 def has_outlier_loader(batch: Any) -> bool:
-    """Return whether the batch is a dict that combines batches of the loaders `id` and `ood`."""
+    """Return whether `batch` has the form `{"id": labelled batch, "ood": outlier batch}`."""
     return isinstance(batch, Mapping) and batch.keys() == {"id", "ood"}
 
 
 def labelled_images(batch: Any) -> tuple[Tensor, Tensor]:
-    """Return a batch as the two tensors `(images, labels)`.
+    """Convert a data loader's batch to the two tensors `(images, labels)`.
 
-    If the batch combines an `id` and an `ood` loader, the OOD images are appended to the
-    in-distribution images and labelled as outliers.
+    A batch from two loaders has the form `{"id": ..., "ood": ...}`. Its OOD images are appended to
+    its in-distribution images, and labelled as outliers.
     """
     if has_outlier_loader(batch):
         return _joined(batch["id"], batch["ood"])

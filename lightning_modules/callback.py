@@ -35,17 +35,20 @@ _PREFIX = "ood/"
 
 
 class OODCallback(Callback):
-    """A callback that refits OOD detectors while a classifier trains, and logs their metrics.
+    """A callback that evaluates OOD detectors while a classifier trains, and logs their metrics.
 
-    It measures at each validation, so `ModelCheckpoint` and `EarlyStopping` can monitor its
-    metrics. Without a validation loader, it measures at the end of each epoch. With a
-    `WeightAveraging` callback, it measures the averaged weights, whatever the order of the
-    callbacks. If the weights are not finite, it logs NaN.
+    At each validation, it fits the detectors to the current weights and computes the metrics.
+    `ModelCheckpoint` and `EarlyStopping` can monitor them. If there is no validation loader, the
+    evaluation runs at the end of each epoch.
 
     Metrics are logged as fractions, under `ood/DETECTOR/SET/METRIC`. SET is the name of an OOD
-    dataset, or `average` for the mean over all of them. A TensorBoard logger also gets histograms
-    of the scores. Measuring does not change the model's weights, its train or eval mode, or the
-    random state.
+    dataset, or `average` for the mean over all of them. If the weights contain NaN or infinity,
+    every metric is logged as NaN. A TensorBoard logger also gets histograms of the scores.
+
+    If the Trainer has a `WeightAveraging` callback, the averaged weights are evaluated. The order
+    of the two callbacks does not matter.
+
+    The evaluation does not change the model's weights, its train or eval mode, or the random state.
 
     Args:
         train_loader: The labelled training images, without augmentation. The detectors are fitted
@@ -116,15 +119,15 @@ class OODCallback(Callback):
         self._tags = [tag_of(*parts, _PREFIX) for parts in combinations]
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        """Move this callback to the front of the Trainer's list of callbacks.
+        """Move this callback to the front of the Trainer's list, so that its hooks run first.
 
-        This callback should measure the averaged weights. It measures in `on_validation_epoch_end`,
-        the same hook in which a weight-averaging callback swaps those weights out again, so it must
-        run first.
-
-        An earlier hook would not work. This callback may share a loader with the validation loop,
-        and iterating over a loader with persistent workers would restart that loop's iteration.
+        The order matters with a weight-averaging callback. That callback puts the averaged weights
+        into the model during validation, and removes them in `on_validation_epoch_end`. This
+        callback evaluates the model in the same hook, and must do so before they are removed.
         """
+        # Evaluating in an earlier validation hook is not an option. This callback may share a
+        # loader with the validation loop. If that loader has persistent workers, iterating over it
+        # here would restart the validation loop's iteration.
         others = [callback for callback in callbacks_of(trainer, Callback) if callback is not self]
         trainer.callbacks = [self, *others]  # type: ignore[attr-defined]
         if stage == "fit":
@@ -143,7 +146,11 @@ class OODCallback(Callback):
                 self.on_validation_epoch_end(trainer, pl_module)
 
     def _check_monitors(self, trainer: Trainer) -> None:
-        """Raise an error if `EarlyStopping` or `ModelCheckpoint` would read a stale OOD metric."""
+        """Check that callbacks that monitor an OOD metric read it only just after it is computed.
+
+        Otherwise, `EarlyStopping` or `ModelCheckpoint` would judge the current weights by a value
+        from earlier in the run.
+        """
         validation_period = trainer.check_val_every_n_epoch or 1
         for callback in callbacks_of(trainer, Callback):
             if not isinstance(callback, EarlyStopping | ModelCheckpoint):

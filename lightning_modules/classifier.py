@@ -311,12 +311,17 @@ class ClassifierModule(RecordedModule):
         weights_only: bool | None = None,
         **arguments: Any,
     ) -> Self:
-        """Load a module from a checkpoint of a Trainer or `train.py`, or another weights file.
+        """Load a module from a Lightning checkpoint or another file of weights.
 
-        Any file that the commands accept as `--ckpt` works. For safety, no code that the file names
-        is imported or run. If the network is your own, pass it again as `model=`. To continue
-        training, also pass any function that you used as the loss, optimiser or scheduler. A
-        subclass is rebuilt with the arguments that it was originally given.
+        Any file that protomask's commands accept as `--ckpt` works, including those from
+        `train.py`.
+
+        For safety, loading never imports or runs code that the file refers to. You must therefore
+        pass your own code again. Pass your own network as `model=`. To continue training, also pass
+        any function that you used as the loss, optimiser or scheduler.
+
+        If you call this method on a subclass, its constructor gets the same arguments as when the
+        saved module was created.
 
         Args:
             checkpoint_path: The path of the checkpoint.
@@ -378,8 +383,10 @@ class ClassifierModule(RecordedModule):
     def _is_as_built(self) -> bool:
         """Return whether the saved hyperparameters are enough to reproduce this module's training.
 
-        That requires two things. The loss, the optimiser and the scheduler must all be built-in
-        ones, chosen by name. The network must also still have its initial random weights.
+        They are enough if both of these hold:
+
+        - The loss, the optimiser and the scheduler are built-in ones, chosen by name.
+        - The network has not been trained or changed since this module randomly initialised it.
         """
         has_function = callable(self._optimizer) or callable(self._rates.source)
         has_named_loss = self.criterion == self._named_loss

@@ -12,11 +12,14 @@ from lightning_modules.constructor_call import ConstructorCall
 
 
 class FinishedAfterInit(ABCMeta):
-    """A metaclass that calls an instance's `__post_init__` after the outermost `__init__`.
+    """A metaclass that calls `__post_init__` once an object's `__init__` has completely finished.
 
-    A base class cannot call overridable hooks from its own `__init__`, because they may read
-    attributes that the subclass has not set yet. Lightning's `setup` hook is too late, because the
-    weight-averaging callbacks have copied the module's parameters by then.
+    This gives a base class a safe place to call methods that a subclass may override, such as
+    `configure_loss`. In the base class's `__init__`, such a method might read attributes that the
+    subclass has not set yet.
+
+    Lightning's `setup` hook cannot serve this purpose. The weight-averaging callbacks copy the
+    module before that hook runs, so their copy would lack any parameters that are created in it.
     """
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
@@ -53,16 +56,20 @@ class RecordedModule(LightningModule, metaclass=FinishedAfterInit):
         self._stand_ins = {}
 
     def remove_ignored_hparams(self, ignore_list: list[str]) -> None:
-        """Remove the hyperparameters that are passed to `save_hyperparameters` as `ignore`.
+        """Keep the arguments in `ignore_list` out of checkpoints.
 
-        The same names are also left out of the constructor arguments that checkpoints store.
+        Lightning calls this for `save_hyperparameters(ignore=...)`, to remove them from `hparams`.
+        This override also removes them from the module's own record of its constructor arguments.
         """
         super().remove_ignored_hparams(ignore_list)
         self._ignored_arguments += tuple(ignore_list)
 
 
 def unfinished(kind: type, args: Sequence[Any], kwargs: Mapping[str, Any]) -> Any:
-    """Construct a `RecordedModule` of the class `kind`, without calling its `__post_init__`."""
+    """Create an instance of `kind`, a subclass of `RecordedModule`, but skip `__post_init__`.
+
+    The caller can then adjust the instance, and must call `__post_init__` itself.
+    """
     call = ConstructorCall(kind, args, kwargs)
     module = type.__call__(kind, *args, **kwargs)
     module.keep_call(call)
@@ -72,8 +79,9 @@ def unfinished(kind: type, args: Sequence[Any], kwargs: Mapping[str, Any]) -> An
 def put_first(module: nn.Module, *names: str) -> None:
     """Reorder a module's submodules so that the named ones come first.
 
-    PyTorch saves the optimiser's state by the position of each parameter. The order of the
-    submodules must therefore not depend on when they were created.
+    This keeps the order of the parameters the same, whichever submodule was created first. The
+    order matters when training resumes, because PyTorch matches the saved optimiser state to the
+    parameters by position.
     """
     children = module._modules
     for name in [name for name in children if name not in names]:

@@ -22,9 +22,9 @@ _OUR_MODULES = ("lightning_modules.classifier", "lightning_modules.ood")
 
 
 class ConstructorCall:
-    """A record of the arguments that a module's class was called with, for its checkpoints.
+    """A record of a module's constructor arguments, which lets a checkpoint rebuild the module.
 
-    The arguments are copied before the constructor runs, because it might modify them.
+    The arguments are copied before the constructor runs, because the constructor might modify them.
     """
 
     def __init__(self, kind: type, args: Sequence[Any], kwargs: Mapping[str, Any]) -> None:
@@ -47,12 +47,12 @@ class ConstructorCall:
     def finish(self, stand_ins: Mapping[str, tuple[Any, Any]], ignored: Collection[str]) -> None:
         """Decide which value to save for each argument, after the constructor has returned.
 
-        A checkpoint can hold only plain values, such as numbers and strings. An argument that is a
-        Python object, such as a loss function, is therefore saved as a plain substitute.
+        A checkpoint can hold only plain values, such as numbers and strings. An argument such as a
+        loss function is therefore saved as a substitute, such as the string "a function".
 
         Args:
-            stand_ins: A dict from the name of a base-class argument to the pair (value that was
-                given, substitute). A substitute of None is always used, even for a plain value.
+            stand_ins: The substitutes, as `{argument name: (original value, substitute)}`. To save
+                None for an argument whatever its value is, give None as its substitute.
             ignored: The names of the arguments that the subclass told `save_hyperparameters` to
                 ignore. They are not saved.
         """
@@ -67,10 +67,11 @@ class ConstructorCall:
         self._given = {}  # The module must not keep these objects alive.
 
     def watch(self, hparams: Mapping[str, Any], except_for: Collection[str] = ()) -> None:
-        """Remember the initial `hparams`, so that `save` can detect later changes to them.
+        """Take a snapshot of `hparams`, so that `save` can tell which of them change later.
 
-        For example, if `hparams.lr` is changed after construction, the checkpoint stores the new
-        value as the constructor's `lr` argument. The names in `except_for` are not tracked.
+        A changed value is saved in place of the constructor argument of the same name. For example,
+        after `module.hparams.lr = 0.01`, the checkpoint rebuilds the module with `lr=0.01`. The
+        names in `except_for` are left out of the snapshot.
         """
         names = [name for name in self._values if name in hparams and name not in except_for]
         self._hparams_at_start = plain_items({name: hparams[name] for name in names})
@@ -111,9 +112,9 @@ class SavedCall:
     is_exact: bool = False
 
     def from_file(self, given: Collection[str]) -> dict[str, Any]:
-        """Return the arguments that came from the checkpoint rather than from the user.
+        """Return the constructor arguments whose values came from the checkpoint.
 
-        `given` holds the names of the arguments that the user passed.
+        `given` names the arguments that the user passed when loading. Those are left out.
         """
         plain = plain_items(self.values)
         return {name: value for name, value in plain.items() if name not in given}
@@ -121,8 +122,9 @@ class SavedCall:
     def arguments(self, path: Path) -> tuple[list[Any], dict[str, Any]]:
         """Return `(args, kwargs)` for calling the module's constructor.
 
-        Raise an error if the checkpoint at `path` could not store an argument and the user has not
-        passed it again.
+        Some arguments, such as Python objects, cannot be stored in a checkpoint, so the user must
+        pass them again when loading. If one of them is missing, raise an error that names it and
+        the checkpoint's `path`.
         """
         missing = [f"{name}=" for name in self.lost if name not in self.values]
         if missing:
@@ -138,14 +140,15 @@ class SavedCall:
 def saved_call(
     checkpoint: Mapping[str, Any], kind: type, ours: Mapping[str, Any], hparams: Mapping[str, Any]
 ) -> SavedCall:
-    """Read from a checkpoint the arguments with which to construct the module class `kind`.
+    """Read the constructor arguments that are needed to rebuild a module from a checkpoint.
 
     Args:
         checkpoint: The loaded checkpoint dict.
         kind: The class to construct: `ClassifierModule`, `OODModule` or a subclass of one.
-        ours: The saved arguments of the base class, `ClassifierModule` or `OODModule`.
-        hparams: The saved hyperparameters. If `kind` has its own constructor and the checkpoint was
-            written by another class, they are used as constructor arguments too.
+        ours: The arguments that the checkpoint holds for `ClassifierModule` or `OODModule` itself,
+            as opposed to those for a subclass.
+        hparams: The checkpoint's hyperparameters. They are a fallback for a subclass whose own
+            constructor arguments are not in the checkpoint, because another class wrote the file.
     """
     entry = checkpoint.get(_ENTRY, {})
     if has_our_constructor(kind):
@@ -175,21 +178,22 @@ def accepts(kind: type, name: str) -> bool:
 
 
 def _from_saved(saved: Mapping[str, Any], lost: Sequence[str]) -> SavedCall:
-    """Sort a checkpoint's constructor arguments into usable and lost ones, as a `SavedCall`.
+    """Build a `SavedCall` from the constructor arguments `saved`, read from a checkpoint.
 
-    Plain values in `saved`, such as numbers and strings, are usable. Any other Python object counts
-    as lost, because it was replaced with a placeholder when the file was safely unpickled. `lost`
-    names further lost arguments, which could not be saved in the first place.
+    Plain values, such as numbers and strings, are kept. Other Python objects cannot be loaded
+    safely, so the result lists their names as lost, and the user must pass them again. The names in
+    `lost` are added to that list. They belong to arguments that were never saved.
     """
     values = plain_items(saved)
     return SavedCall(values, [*lost, *(name for name in saved if name not in values)])
 
 
 def _is_call_of(kind: type, entry: Mapping[str, Any]) -> bool:
-    """Return whether a checkpoint's record of constructor arguments was written by class `kind`.
+    """Return whether the constructor arguments in a checkpoint's `entry` are meant for `kind`.
 
-    A match of either the class's name or its list of parameters is enough. A checkpoint therefore
-    still loads after the user has renamed the class, or has added a parameter to it.
+    They are if the class that saved them had the same name as `kind`, or the same constructor
+    parameters. One match is enough, so that a checkpoint still loads after the user has either
+    renamed the class or added a parameter.
     """
     has_same_name = entry.get("constructor") == _constructor_of(kind).__qualname__
     has_same_parameters = entry.get("parameters") == list(inspect.signature(kind).parameters)
@@ -203,8 +207,8 @@ def _constructor_of(kind: type) -> Any:
 def _positional_names(kind: type, count: int) -> list[str]:
     """Return the names of the first `count` positional parameters of the constructor of `kind`.
 
-    If the constructor takes `*args`, they are assumed to be passed on to the base class, and get
-    the names of the base class's parameters.
+    A constructor that takes `*args` is assumed to forward them to its base class. The list then
+    continues with the names of the base class's parameters.
     """
     names: list[str] = []
     for base in kind.__mro__:

@@ -20,7 +20,8 @@ from protomask.models.passes import evaluating, input_dtype, unwrapped, watch
 def _takes_features(loss: Callable[..., Tensor]) -> bool:
     """Return whether a loss function has a parameter called `features`.
 
-    Raise an error if that parameter is in the position of the logits or the labels.
+    The first two positional parameters of a loss receive the logits and the labels. If one of those
+    two is called `features`, raise an error.
     """
     function = loss.forward if isinstance(loss, nn.Module) else loss
     if inspect.isbuiltin(function):  # PyTorch's functions in C have no signature.
@@ -38,10 +39,11 @@ def _takes_features(loss: Callable[..., Tensor]) -> bool:
 
 
 class FeatureReader:
-    """Captures the input of a network's last layer, for a loss with a `features` parameter.
+    """Captures the features, the input of a network's last layer, for a loss that needs them.
 
-    It uses forward hooks. `torch.compile` makes a network's hooks part of the compiled graph, so
-    they should not change between steps. They therefore stay attached for a whole Trainer run.
+    The features are captured with forward hooks, which stay attached for a whole Trainer run.
+    Attaching them anew at each step would not suit `torch.compile`, which builds the hooks into the
+    compiled graph.
     """
 
     def __init__(self, loss: Callable[..., Tensor]) -> None:
@@ -62,9 +64,10 @@ class FeatureReader:
         self._is_wanted = _takes_features(loss)
 
     def run(self, module: Any, images: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-        """Run a `ClassifierModule` on the images, and return `(logits, keywords for the loss)`.
+        """Run a `ClassifierModule` on the images, and return two values: the logits and a dict.
 
-        The keywords are `{"features": ...}` if the loss takes features, and are empty otherwise.
+        The dict holds extra keyword arguments for the loss function. It is `{"features": ...}` if
+        the loss has a `features` parameter, and is empty otherwise.
         """
         if not self._is_wanted:
             return module(images), {}
@@ -108,9 +111,9 @@ class FeatureReader:
 
 
 def _network_input(module: Any, images: Tensor) -> Tensor:
-    """Return the tensor that `module.forward(images)` passes to the network `module.model`.
+    """Return the tensor that the inner network, `module.model`, receives in `module(images)`.
 
-    The tensor is captured with a hook, because a subclass may do its own preprocessing.
+    That tensor may differ from `images`, because `module.forward` may preprocess them.
     """
     inputs: list[Tensor] = []
 

@@ -38,10 +38,15 @@ def check_spelling(metrics: Metrics) -> None:
 def metrics_to_log(
     metrics: Metrics, shifted_sets: Collection[str], follows_openood: bool = False
 ) -> list[str]:
-    """Return the names of the metrics to log, which are the defaults if `metrics` is None.
+    """Return the names of the metrics to log: those in `metrics`, or the defaults if it is None.
 
-    The defaults are AUROC and FPR95. OpenOOD's FPR95 is added for an OpenOOD benchmark.
-    Full-spectrum metrics and rejection rates are added if there are datasets under covariate shift.
+    The defaults are:
+
+    - AUROC and FPR95, always.
+    - FPR95 as OpenOOD defines it, if the benchmark is one of OpenOOD's.
+    - If there are `shifted_sets` (in-distribution data under covariate shift), the fraction of each
+      that is rejected as OOD. Full-spectrum AUROC and FPR95, which count the shifted images as
+      in-distribution, are then added too.
     """
     if metrics is not None:
         check_metrics(_as_list(metrics), shifted_sets)

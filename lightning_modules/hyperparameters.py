@@ -24,13 +24,15 @@ _WITH_SAVED_FORM = ("loss", "optimizer", "scheduler", "class_weights", "mileston
 class Hyperparameters:
     """The training settings of a `ClassifierModule`, kept in sync with Lightning's `hparams`.
 
-    The settings are the arguments of `ClassifierModule.__init__`, as plain values. A later
-    assignment such as `module.hparams.momentum = 0.8` normally changes the setting too.
+    The settings start as the arguments of `ClassifierModule.__init__`. Assigning to `hparams`, as
+    in `module.hparams.momentum = 0.8`, changes the matching setting.
 
-    The settings are stored apart from `hparams` because a subclass may use the same name there for
-    something else, such as its own `momentum`. Assignments to that name then leave the setting
-    alone. The exception is `hparams.lr`, which always sets the learning rate, because Lightning's
-    learning rate finder relies on that.
+    This class keeps its own copy of the settings, to guard against name clashes. For example, a
+    subclass might store an unrelated value as `hparams.momentum`. That entry is then ignored, and
+    the optimiser's momentum stays as it was.
+
+    `hparams.lr` is always taken to be the learning rate, because Lightning's learning rate finder
+    writes its result there.
     """
 
     def __init__(self, **given: Any) -> None:
@@ -49,10 +51,10 @@ class Hyperparameters:
         return self._values[name]
 
     def __setitem__(self, name: str, value: Any) -> None:
-        """Change a setting, and the entry of the same name in `hparams`.
+        """Change a setting, and update the entry of the same name in the module's `hparams`.
 
-        If that entry differs from the setting's old value, a subclass is using the name for
-        something else, and the entry is left alone.
+        The entry is updated only if it equals the setting's old value. A different value means that
+        a subclass stores something unrelated under that name.
         """
         if not differ(self._hparams.get(name), self[name]):
             self._hparams[name] = self.followed[name] = value
@@ -63,10 +65,10 @@ class Hyperparameters:
         module.save_hyperparameters(_UnequalToArrays({**self._values, **module.hparams}))
 
     def stand_ins(self) -> dict[str, tuple[Any, Any]]:
-        """Return what a checkpoint should store for the arguments that may be Python objects.
+        """Return the substitutes to save for constructor arguments that a checkpoint cannot hold.
 
-        The result maps each such argument's name to the pair (value that was given, value to save).
-        For example, a loss function is saved as a placeholder string.
+        The result has the form `{argument name: (original value, substitute)}`. For example, a
+        custom loss gives the entry `"loss": (my_loss, "a function")`.
         """
         saved = {name: self._values[name] for name in _WITH_SAVED_FORM}
         # These are saved as part of the model's description.
@@ -123,7 +125,7 @@ class _UnequalToArrays(dict[str, Any]):
 def saved_settings(checkpoint: Mapping[str, Any]) -> Mapping[str, Any]:
     """Return the training settings that a `ClassifierModule` stored in a checkpoint.
 
-    Older checkpoints have no entry for them, so Lightning's hyperparameters are returned instead.
+    For a checkpoint in an older format, fall back to Lightning's `hyper_parameters` entry.
     """
     if _ENTRY in checkpoint:
         return checkpoint[_ENTRY]["settings"]
@@ -142,10 +144,10 @@ def had_named_loss(checkpoint: Mapping[str, Any]) -> bool:
 
 
 def check_no_lost_function(*choices: Any) -> None:
-    """Raise an error if the loss, optimiser or scheduler is a placeholder from a checkpoint.
+    """Check that a loaded module has the loss, optimiser and scheduler that it needs to train.
 
-    Checkpoints cannot store functions. The user must pass a custom function again before a loaded
-    module can be trained.
+    A checkpoint cannot store a custom function, and holds a placeholder string instead. If one of
+    `choices` is still that placeholder, raise an error that asks the user for the function.
     """
     if FUNCTION in choices:
         raise InputError(
@@ -155,9 +157,10 @@ def check_no_lost_function(*choices: Any) -> None:
 
 
 def _in_plain_form(given: Mapping[str, Any]) -> dict[str, Any]:
-    """Validate the arguments of `ClassifierModule`, and return them as values that can be saved.
+    """Validate the arguments of `ClassifierModule`, and convert them for saving in a checkpoint.
 
-    A network object is left out, and each function is replaced with a placeholder string.
+    Each function is replaced with a placeholder string. If `model` is an `nn.Module` rather than a
+    name, it is left out.
     """
     lr = given["lr"]
     if lr is None:

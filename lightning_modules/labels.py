@@ -18,7 +18,7 @@ def are_soft(labels: Tensor) -> bool:
 
 
 def in_known_form(labels: Tensor) -> Tensor:
-    """Return the labels, with integer one-hot rows converted to float class probabilities."""
+    """Convert integer one-hot labels to floats. Other kinds of labels are returned unchanged."""
     if labels.ndim != 2 or labels.shape[1] == 1 or labels.is_floating_point():
         return labels
     if (labels < 0).any() or (labels.sum(dim=1) > 1).any():

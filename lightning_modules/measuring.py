@@ -16,10 +16,11 @@ from protomask.jobs.setup import Setup
 def fitted_scorer(setup: Setup, detectors: Any, images: ImageSet, trainer: Trainer) -> Scorer:
     """Fit the OOD detectors on the training images, and return a `Scorer` that runs them.
 
-    The training images come from `setup`, and the work is divided among the Trainer's processes.
+    `setup` supplies the model and the training images. The work is divided among the Trainer's
+    processes.
 
-    The model is first run on sample images, to find the shape of its input. Those are normally
-    training images. If no detector needs the training set, they come from `images` instead.
+    A few sample images are needed to find the model's input shape. They are normally taken from the
+    training set. If no detector needs the training set, they are taken from `images`.
     """
     choice = setup.choose(detectors)
     train = setup.selection.train() if choice.needs_training_images else None

@@ -17,7 +17,10 @@ _MOST_PENDING = 32
 
 
 class EpochMean(MeanMetric):
-    """A running mean that can be saved and restored, and stays in float32 under any precision."""
+    """A running mean that can be saved in a checkpoint and restored.
+
+    It stays in float32 even if the model is converted to another dtype, such as bfloat16.
+    """
 
     update_called = True  # This lets `compute` use a restored sum without a warning.
 
@@ -33,8 +36,9 @@ class EpochMean(MeanMetric):
     def start_from(self, sum_and_count: list[float], processes: int) -> None:
         """Restore the running sum and count from a checkpoint.
 
-        The saved values are totals over all processes, and torchmetrics will add up the processes'
-        states again when it computes the mean. Each process therefore gets `1 / processes` of them.
+        The saved values are totals over all processes. Each process restores an equal share of
+        them, because torchmetrics adds up all the processes' values when it computes the mean. For
+        example, with 4 processes, a saved count of 100 is restored as 25 on each.
         """
         total, count = sum_and_count
         self.mean_value.fill_(total / processes)
@@ -43,7 +47,7 @@ class EpochMean(MeanMetric):
     def _apply(self, fn: Callable[[Tensor], Tensor], exclude_state: Sequence[str] = "") -> Any:
         """Move the metric's state to the module's new device, but ignore a change of dtype.
 
-        A count in bfloat16 would stop being exact at 256.
+        The state includes a count of images, and bfloat16 can count exactly only up to 256.
         """
         return super()._apply(lambda state: state.to(fn(state).device), exclude_state)
 
@@ -60,7 +64,7 @@ class Accuracy(EpochMean):
         self.weight += (target >= 0).sum()
 
     def compute(self) -> Tensor:
-        """Return the fraction of in-distribution images classified correctly, or 0 if none."""
+        """Return the accuracy as a fraction, or 0 if no in-distribution image has been seen."""
         return self.mean_value / self.weight.clamp(min=1)
 
 
@@ -92,10 +96,10 @@ class StageMetrics(nn.ModuleDict):
             self.up_to_date(stage)
 
     def log_to(self, module: LightningModule, stage: str, loader: int = 0) -> None:
-        """Pass the metrics of one stage, such as `val/`, to `module.log`.
+        """Log the metrics of one stage, such as `val/`, as values for the whole epoch.
 
-        Lightning reports them at the end of the epoch. `loader` is the index of the dataloader. If
-        the stage has several dataloaders, call this method after every step.
+        `loader` is the index of the stage's dataloader. If the stage has several dataloaders, call
+        this method after every step, so that each step's outputs are counted for the right one.
         """
         for name, metric in self.up_to_date(stage, loader).items():
             if name == f"{stage}loss" and not self._logs_loss:
@@ -111,7 +115,10 @@ class StageMetrics(nn.ModuleDict):
             )
 
     def up_to_date(self, stage: str, loader: int = 0) -> MetricCollection:
-        """Update one stage's metrics for a dataloader with the buffered steps, and return them."""
+        """Return the up-to-date metrics of a stage, such as `val/`, for dataloader number `loader`.
+
+        The outputs of recent steps wait in a buffer, so they are first added to the metrics.
+        """
         metrics: Any = self._of_later_loader(stage, loader) if loader else self[stage]
         pending = self._pending[stage]
         if pending:
@@ -123,8 +130,9 @@ class StageMetrics(nn.ModuleDict):
     def start_run(self) -> None:
         """Reset the validation and test metrics at the start of a Trainer run.
 
-        Call this outside inference mode. `Trainer.validate` leaves inference-mode tensors in the
-        metrics, which a later `Trainer.fit` could not update.
+        Call this outside `torch.inference_mode`. After `Trainer.validate`, the metrics hold tensors
+        that were created in inference mode, and `Trainer.fit` cannot update such tensors. The reset
+        replaces them with ordinary ones.
         """
         self._of_later_loaders.clear()
         for stage in ("val/", "test/"):
@@ -149,9 +157,10 @@ class StageMetrics(nn.ModuleDict):
         self._stored_sums = checkpoint.get(EPOCH_SO_FAR, {})
 
     def resume_epoch(self, epoch: int, processes: int) -> bool:
-        """Restore the training metrics' running sums if the checkpoint was saved in this epoch.
+        """Continue the training metrics from a checkpoint that was saved partway through `epoch`.
 
-        Return whether they were restored.
+        Return True if the metrics' running sums were restored. Return False if no checkpoint from
+        this epoch has been loaded.
         """
         sums, self._stored_sums = self._stored_sums, {}
         if not sums or epoch != self._stored_epoch:

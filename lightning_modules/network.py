@@ -27,12 +27,13 @@ _FROM_FILE: ContextVar[Mapping[str, Any] | None] = ContextVar("from_file", defau
 
 @contextmanager
 def running_no_code_from(arguments: Mapping[str, Any]) -> Iterator[None]:
-    """Keep a checkpoint from running code through a model name, within the `with` block.
+    """A context manager that stops an untrusted checkpoint from running code as it is loaded.
 
-    Building a model named `FILE.py:NAME` runs that file, which is unsafe if the name came from an
-    untrusted checkpoint. Within the block, such a name raises an error if it occurs in `arguments`,
-    the constructor arguments that were read from the checkpoint. All arguments are searched,
-    because a subclass may take the model's name under any keyword.
+    A model name of the form `FILE.py:NAME` makes protomask run that Python file. Inside the block,
+    building a model from such a name raises an error if the name came from the checkpoint.
+
+    `arguments` holds the constructor arguments that were read from the checkpoint. The name is
+    looked for in all of them, because a subclass may call its `model` argument something else.
     """
     token = _FROM_FILE.set(arguments)
     try:
@@ -77,9 +78,10 @@ def described(
     classes: tuple[str, ...] | None,
     dataset: str | None = None,
 ) -> ModelSpec:
-    """Return the network's `ModelSpec`, updated with its preprocessing, classes and dataset.
+    """Return a copy of `spec`, the network's description, with three fields replaced.
 
-    If `spec` is None, a new one is made by running the network to count its outputs.
+    The fields are `transform`, `classes` and `dataset`. If `spec` is None, a new description is
+    created, which involves running the network once to count its outputs.
     """
     if spec is None:
         logits = logits_in(run_model(network, probe_images(transform.shape)))
@@ -112,8 +114,8 @@ def prepare_for_training(
 def prepare_for_callbacks(module: LightningModule) -> None:
     """Prepare the module's network for Lightning's pruning and fine-tuning callbacks.
 
-    `ModelPruning` needs weights in contiguous memory format. `BackboneFinetuning` needs a
-    `backbone` attribute, and an error is raised if the module has none.
+    If the Trainer uses `ModelPruning`, convert the weights to the contiguous memory format that it
+    needs. If it uses `BackboneFinetuning`, check that the module has a `backbone` attribute.
     """
     _check_backbone(module)
     if callbacks_of(module.trainer, ModelPruning):

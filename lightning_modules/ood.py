@@ -196,10 +196,11 @@ class OODModule(RecordedModule):
         return getattr(self.model, "spec", None)
 
     def loader_of(self, name: str, images: ImageSet) -> Prefetcher:
-        """Return a loader over this process's part of the dataset `images`, named `name`.
+        """Return a loader for the images that this process should score from the dataset `name`.
 
-        `OODDataModule` calls this to build its test loaders. Unlike a `DistributedSampler`, it
-        never repeats an image as padding.
+        `OODDataModule` calls this to build its test loaders. With several processes, each of the
+        `images` goes to exactly one of them. A `DistributedSampler` would instead repeat some
+        images to give every process the same number.
         """
         scorer = self._ready(images)
         if self._refitter:  # A command that uses `of_scorer` has prepared its datasets itself.
@@ -247,11 +248,13 @@ class OODModule(RecordedModule):
             self._measure(self.scorer)
 
     def _has_listeners(self) -> bool:
-        """Return whether the OOD metrics are worth computing, because something will read them.
+        """Return whether there are OOD metrics to log, and a logger or callback to receive them.
 
-        That requires at least one OOD dataset, and a logger or a callback other than a progress
-        bar. The command-line tools compute the metrics themselves, so without a logger or a
-        callback this module would only duplicate their work.
+        There are metrics if there is at least one OOD dataset. A progress bar does not count as a
+        callback here.
+
+        The command-line tools compute the metrics for their own reports. When they run this module,
+        it needs to compute the metrics too only if this method returns True.
         """
         listeners = [
             callback
@@ -295,9 +298,10 @@ class OODModule(RecordedModule):
         return {"label": predicted, **dict(zip(names, scores.T, strict=True))}
 
     def _parts_of(self, batch: Any) -> tuple[Scorer, list[Batch]]:
-        """Prepare to score a data loader's batch, and return `(fitted scorer, list of batches)`.
+        """Return two values: the `Scorer` with its fitted detectors, and the batches to give it.
 
-        The list holds the same images as `Batch` objects, which are the scorer's input type.
+        `batch` comes from a data loader. Its images are converted to a list of `Batch` objects,
+        which are the scorer's input type.
         """
         if isinstance(batch, Batch):
             assert self.scorer is not None
@@ -325,9 +329,9 @@ class OODModule(RecordedModule):
         return loaders
 
     def _ready(self, images: ImageSet) -> Scorer:
-        """Return the scorer, after fitting its detectors to the current weights if necessary.
+        """Return the `Scorer`, after fitting its detectors to the current weights if necessary.
 
-        `images` serves as an example of the model's input.
+        `images` supplies sample images, from which the model's input shape can be found.
         """
         if self._refitter and not self._is_current:
             self.scorer = self._refitter.scorer_for(self.trainer, images)

@@ -26,10 +26,11 @@ _LOSS_PREFIXES = tuple(f"model.{child}." for child in LOSS_CHILDREN)
 
 
 def loaded_module(kind: Any, path: Path, given: Mapping[str, Any], strict: bool) -> Any:
-    """Build an `OODModule` of the class `kind` from the checkpoint at `path`.
+    """Load the checkpoint at `path` as an instance of `kind`, which is `OODModule` or a subclass.
 
-    `given` holds the user's constructor arguments, which replace the saved ones. A network among
-    them is copied first if loading the checkpoint would change its weights.
+    `given` holds the constructor arguments that the user passed, which replace the saved ones. If
+    the user passed a network whose weights differ from the checkpoint's, the weights are loaded
+    into a copy of it. The user's own network is never modified.
     """
     checkpoint = read_weight_file(path)
     hparams = checkpoint.get("hyper_parameters", {})
@@ -74,10 +75,14 @@ def _rebuilt_network(checkpoint: Mapping[str, Any], path: Path) -> nn.Module:
 
 
 def _as_described(model: Any, checkpoint: Mapping[str, Any], path: Path) -> Any:
-    """Wrap a plain `nn.Module` in a `ClassifierModule` that has the checkpoint's `ModelSpec`.
+    """Attach the preprocessing and class names from a checkpoint to a plain `nn.Module`.
 
-    The spec supplies the preprocessing and the class names. If the checkpoint has no spec, or if
-    `model` is already a `ClassifierModule` or is not a module at all, `model` is returned as it is.
+    The result is a `ClassifierModule` that wraps `model`. In these cases, `model` is returned
+    unchanged instead:
+
+    - The checkpoint has no description of its model.
+    - `model` is already a `ClassifierModule`.
+    - `model` is not an `nn.Module`, but a path, for example.
     """
     spec = stored_spec(checkpoint, path)
     if spec is None or isinstance(model, ClassifierModule) or not isinstance(model, nn.Module):
@@ -100,10 +105,11 @@ def _has_saved_weights(model: nn.Module, state: Mapping[str, Any]) -> bool:
 
 
 def _keyed_for(model: nn.Module, state: Mapping[str, Any]) -> dict[str, Any]:
-    """Rename the keys of a saved state dict to match an `OODModule` that wraps `model`.
+    """Rename the keys of a saved state dict, so that it loads into `OODModule(model)`.
 
-    The network's keys start with `model.` if it is a bare `nn.Module`, and with `model.model.` if
-    it is inside a `ClassifierModule`. The checkpoint may have been saved in the other form.
+    The prefix of the keys depends on the type of `model`. It is `model.` for a plain `nn.Module`,
+    and `model.model.` for a `ClassifierModule`. Renaming lets a checkpoint that was saved with one
+    type be loaded with the other.
     """
     is_wrapped = isinstance(model, ClassifierModule)
     network: Any = model.model if is_wrapped else model
@@ -123,7 +129,8 @@ def _keyed_for(model: nn.Module, state: Mapping[str, Any]) -> dict[str, Any]:
 def _load_weights(module: Any, state: Mapping[str, Any], path: Path, strict: bool) -> None:
     """Load a saved state dict into an `OODModule`, and raise an error if it does not match.
 
-    The parameters of a loss function may be missing or extra, because no detector uses them.
+    The check for missing or extra keys skips the parameters of the classifier's loss function,
+    because no detector uses them.
     """
     saved = _keyed_for(module.model, state)
     # Start from the module's own state dict, which carries the layers' version metadata.

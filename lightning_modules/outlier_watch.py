@@ -8,10 +8,11 @@ from protomask.errors import InputError
 
 
 class OutlierWatch:
-    """Raises an error if the loss needs outlier images but no training batch contains any.
+    """Checks that training supplies outlier images to a loss that needs them.
 
-    A single batch may lack outliers by chance. The check is therefore made only after a whole
-    epoch, or at the end of a run that is shorter than an epoch.
+    Outliers are images that belong to no class. A single batch may lack them by chance, so the
+    error is raised only after a whole epoch without any. A run that is shorter than an epoch is
+    checked when it ends.
     """
 
     def __init__(self, loss: str) -> None:
@@ -22,10 +23,11 @@ class OutlierWatch:
         self._saw_run_start = False
 
     def start_epoch(self, trainer: Trainer) -> None:
-        """Record that an epoch has started from its first batch.
+        """Record that training has seen an epoch begin, which turns on the end-of-epoch check.
 
-        Only such an epoch is checked for outlier images when it ends. Lightning skips this call for
-        an epoch that resumes midway, whose remaining batches could lack outliers by chance.
+        That check raises an error if no batch contained an outlier image. It stays off for an epoch
+        that is resumed midway, because the few remaining batches could lack outliers by chance.
+        Lightning does not announce the start of such an epoch, so this method is not called for it.
         """
         self._saw_epoch_start = True
         if trainer.global_step == 0:

@@ -16,10 +16,10 @@ _KEYS = ("scheduler", "interval", "frequency", "monitor", "strict", "name", "red
 
 
 def as_config(choice: Any) -> dict[str, Any]:
-    """Return `choice` in the form of Lightning's scheduler dict, `{"scheduler": ..., ...}`.
+    """Convert `choice` to Lightning's scheduler dict, `{"scheduler": ..., "interval": ..., ...}`.
 
-    A bare scheduler is wrapped in such a dict. A dict is validated and copied, and an unknown key
-    or an invalid value raises an error.
+    If `choice` is already a dict, check its keys and values, and return a copy. Otherwise, return
+    `{"scheduler": choice}`.
     """
     if not isinstance(choice, Mapping):
         return {"scheduler": choice}
@@ -68,10 +68,10 @@ def optimizer_steps(trainer: Trainer, epochs: int, batches: float) -> int:
 
 
 def paced(made: Any, options: Mapping[str, Any], trainer: Trainer) -> dict[str, Any]:
-    """Return Lightning's scheduler dict, with the stepping interval that the scheduler needs.
+    """Build Lightning's scheduler dict for a scheduler, and set how often the scheduler steps.
 
-    `OneCycleLR` and `CyclicLR` step after every optimiser step. `ReduceLROnPlateau` steps once for
-    each new value of the metric that it monitors.
+    `OneCycleLR` and `CyclicLR` are set to step after every optimiser step. `ReduceLROnPlateau` is
+    set to step once for each new value of the metric that it monitors.
 
     Args:
         made: The newly built scheduler, or Lightning's dict for it.
@@ -100,7 +100,7 @@ def parts_of(scheduler: Any) -> Iterator[Any]:
 
 
 def cycles_in(scheduler: Any) -> list[OneCycleLR | CyclicLR]:
-    """Return the `OneCycleLR` and `CyclicLR` objects among a scheduler and those nested in it."""
+    """List every `OneCycleLR` and `CyclicLR` in a scheduler, including the scheduler itself."""
     return [part for part in parts_of(scheduler) if isinstance(part, OneCycleLR | CyclicLR)]
 
 
@@ -121,9 +121,10 @@ def check_cycle_length(scheduler: Any, trainer: Trainer) -> None:
 
 
 def check_default_monitor(trainer: Trainer) -> None:
-    """Raise an error if there are several validation loaders, so that `val/loss` is ambiguous.
+    """Check that `val/loss`, the default metric for `ReduceLROnPlateau`, will be logged.
 
-    Call this when `ReduceLROnPlateau` monitors its default metric, which is `val/loss`.
+    With several validation loaders, each logs its loss under a different name. This function then
+    raises an error that asks the user to choose one.
     """
     count = len(trainer.num_val_batches)
     if count > 1:

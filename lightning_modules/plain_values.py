@@ -24,8 +24,8 @@ def plain_items(values: Mapping[str, Any]) -> dict[str, Any]:
 def is_plain(value: Any) -> bool:
     """Return whether a value can be loaded from a checkpoint without running code.
 
-    This holds for built-in scalars, tensors, and built-in containers of them, but not for instances
-    of their subclasses.
+    This is true of numbers, strings and tensors, and of built-in containers that hold them. The
+    type must match exactly: a subclass, such as a named tuple, does not count.
     """
     if isinstance(value, np.generic):
         return type(value.item()) in _SCALARS

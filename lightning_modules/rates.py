@@ -63,9 +63,12 @@ class RatePlan:
     ) -> dict[str, Any]:
         """Build the scheduler for a new optimiser, and return Lightning's scheduler dict.
 
-        `has_own_rate` is true if the optimiser came from a user's function, which chose its own
-        learning rate. That learning rate is normally copied to `hparams.lr`. If the user or a
-        learning rate finder has already changed `hparams.lr`, the changed value is used instead.
+        Set `has_own_rate` if a user's function built the optimiser, and so chose its learning rate.
+        `hparams.lr` is then made to agree with the optimiser:
+
+        - Normally, the optimiser's learning rate is copied to `hparams.lr`.
+        - If the user or a learning rate finder has assigned to `hparams.lr`, that value is copied
+          to the optimiser.
         """
         trainer, settings = module.trainer, self._settings
         self._first_rates = [_rate_of(group) for group in optimizer.param_groups]
@@ -84,10 +87,10 @@ class RatePlan:
         return self._make(module, optimizer, batches=None)
 
     def start(self, module: LightningModule) -> None:
-        """Rebuild the scheduler if necessary at the start of training, and validate it.
+        """At the start of training, bring the learning rate scheduler up to date and validate it.
 
-        Only at this point are the final learning rate and the number of batches known, because
-        Lightning's learning rate and batch size finders may change them.
+        Lightning's `LearningRateFinder` and `BatchSizeFinder` may have changed the learning rate or
+        the number of batches since the scheduler was built. The scheduler is then rebuilt.
         """
         trainer = module.trainer
         config = self._config_in(trainer)
@@ -127,7 +130,10 @@ class RatePlan:
         self._running_lr = self._stored_lr if restores_rates else self._settings["lr"]
 
     def _config_in(self, trainer: Trainer) -> LRSchedulerConfig | None:
-        """Return the Trainer's config for the scheduler built here, or None if it was replaced."""
+        """Return the Trainer's `LRSchedulerConfig` for the scheduler that this object built.
+
+        Return None if something else, such as a callback, has replaced that scheduler.
+        """
         configs = trainer.lr_scheduler_configs
         return next((config for config in configs if config.scheduler is self._scheduler), None)
 
@@ -137,7 +143,7 @@ class RatePlan:
         return is_per_step and self._epochs > 0 and not callable(self.source)
 
     def _remake(self, module: LightningModule, config: LRSchedulerConfig) -> None:
-        """Rebuild the learning rate scheduler, and advance it to the old scheduler's position."""
+        """Rebuild the learning rate scheduler, and step it as many times as the old one was."""
         optimizer = self._scheduler.optimizer
         position = 0 if config.reduce_on_plateau else _position_of(self._scheduler)
         # The groups that a fine-tuning callback has added keep their rates.
@@ -217,9 +223,10 @@ def _rate_of(group: Mapping[str, Any]) -> float:
 
 
 def _set_initial_rates(optimizer: Optimizer, first_rates: list[float], lr: float) -> None:
-    """Set the first parameter group's learning rate to `lr`, and scale the others to match.
+    """Set the first parameter group's learning rate to `lr`, and scale the others in proportion.
 
-    `first_rates` holds the groups' original learning rates, whose ratios are preserved.
+    `first_rates` holds the groups' original learning rates. For example, if they are `[0.1, 0.01]`
+    and `lr` is 0.5, the new learning rates are `[0.5, 0.05]`.
     """
     reference = first_rates[0]
     for group, rate in zip(optimizer.param_groups, first_rates, strict=True):
@@ -239,13 +246,16 @@ def _position_of(scheduler: Any) -> int:
 
 
 def _skip_finders(trainer: Trainer) -> bool:
-    """Remove Lightning's `LearningRateFinder` from a resumed run, and return whether it had one.
+    """Stop Lightning's `LearningRateFinder` from searching again when a run resumes.
 
-    The finder searches for a learning rate at the start of `fit`. That search makes Lightning
-    discard the checkpoint's epoch and optimiser state, so the run would start over. A
-    `BatchSizeFinder` would do the same, and this function raises an error if it finds one.
+    Its search at the start of `fit` would make Lightning discard the checkpoint's epoch and
+    optimiser state, so training would start over. The callback is therefore removed from the
+    Trainer. Return True if the Trainer had a `LearningRateFinder`.
 
-    A subclass of either finder is kept if it overrides `on_fit_start` to search at another time.
+    A `BatchSizeFinder` would also make training start over. If the Trainer has one, raise an error.
+
+    A subclass of either finder is left alone if it overrides `on_fit_start` to search at another
+    time.
     """
     for size_finder in callbacks_of(trainer, BatchSizeFinder):
         if type(size_finder).on_fit_start is BatchSizeFinder.on_fit_start:

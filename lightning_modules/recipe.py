@@ -38,8 +38,8 @@ _TRAINER_SETTINGS = (
 def recipe_under(trainer: Trainer, module: LightningModule) -> dict[str, Any] | None:
     """Return all settings that determine this training run, except for the seed.
 
-    Return None if a user's own code, such as a subclass or a callback, may affect the training. The
-    settings would then be an incomplete description of the run.
+    If a user's own code, such as a subclass or a callback, may affect the training, return None.
+    The settings alone would not describe such a run.
     """
     data: Any = getattr(trainer, "datamodule", None)
     if not (_is_ours(module) and _is_ours(data)):

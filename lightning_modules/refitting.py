@@ -23,7 +23,7 @@ from protomask.jobs.setup import Setup
 class Refitter:
     """Fits OOD detectors on first use, and again if the weights or the training images change.
 
-    If there are no training images, it uses the fitted detectors from a loaded checkpoint.
+    If it is given no training images, it restores the already fitted detectors from a checkpoint.
     """
 
     def __init__(self, model: ModelChoice, train: Any, detectors: Detectors, tuned: bool) -> None:
@@ -37,7 +37,7 @@ class Refitter:
     def scorer_for(self, trainer: Trainer, images: ImageSet) -> Scorer:
         """Return a `Scorer` whose detectors are fitted to the classifier's current weights.
 
-        `images` serves as an example of the model's input.
+        `images` supplies sample images, from which the model's input shape can be found.
         """
         data: Any = getattr(trainer, "datamodule", None)
         if not self._has_own_train:

@@ -71,9 +71,10 @@ def restored_scorer(saved: Mapping[str, Any], backbone: Backbone) -> Scorer:
 
 @torch.no_grad()
 def _probe_scores(scorer: Scorer) -> dict[str, Tensor]:
-    """Return the scores that each user-defined detector gives to a fixed batch of test images.
+    """Score a fixed batch of synthetic images with each user-defined detector.
 
-    They are saved in the checkpoint, to verify that the detector is restored correctly.
+    The scores are saved in the checkpoint. After loading, they are computed again and compared, to
+    verify that each detector was restored correctly.
     """
     detector_set = scorer.detector_set
     plugins = [label for label, each in detector_set.detectors.items() if registry.is_plugin(each)]

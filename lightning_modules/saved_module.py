@@ -74,9 +74,10 @@ class SavedModule:
             module.outliers = self.content.get("protomask", {}).get("outliers")
 
     def _repeat_changes(self, module: Any) -> None:
-        """Reapply the changes that were made to the saved module's `hparams` after construction.
+        """Restore the hyperparameters that were assigned after the saved module was constructed.
 
-        An argument that the user passed to `load_from_checkpoint` takes precedence.
+        An example is `module.hparams.lr = 0.01`. If the user passed the same name to
+        `load_from_checkpoint`, the user's value is kept.
         """
         for name, value in changed_settings(self.content).items():
             if name not in self.given:
@@ -139,10 +140,11 @@ def _needs_network(kind: type, call: SavedCall, settings: Mapping[str, Any]) -> 
 
 
 def _without_lost_loss(state: dict[str, Any], module: nn.Module) -> dict[str, Any]:
-    """Return the state dict without the parameters of a custom loss that the module lacks.
+    """Remove a custom loss's parameters from a saved state dict, if `module` lacks that loss.
 
-    This happens if the user loads a checkpoint without passing its custom loss again. The module
-    can then predict, but cannot be trained.
+    A module lacks the loss if the user loads a checkpoint without passing the loss again. The
+    returned copy of the state dict still loads into such a module, which can then predict but not
+    train.
     """
     children = dict(module.named_children())
     lost = tuple(f"{name}." for name in LOSS_CHILDREN if name not in children)

@@ -16,12 +16,12 @@ class Schedule(LRScheduler):
     The multistep schedule divides the learning rate by 10 at each milestone. Milestones are
     percentages of `length`.
 
-    Only the position in the schedule is saved in a checkpoint. A resumed run therefore uses the
-    learning rate, optimiser settings and length that it is given. PyTorch's schedulers would
-    restore the old values instead.
+    A checkpoint stores only the number of steps taken so far. This lets the user resume a run with
+    a new learning rate, new optimiser settings or a new length. PyTorch's own schedulers would
+    overwrite those with the saved values.
 
-    A parameter group that is added later, as by a fine-tuning callback, starts at its own learning
-    rate. It then decays by the same factors as the other groups.
+    A parameter group may be added during training, for example by a fine-tuning callback. It starts
+    at its own learning rate, and then decays by the same factors as the other groups.
     """
 
     def __init__(
@@ -44,9 +44,10 @@ class Schedule(LRScheduler):
         return {"last_epoch": self.last_epoch}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore the position in the schedule, and reapply this run's optimiser settings.
+        """Restore the step count from a checkpoint, but keep the current run's optimiser settings.
 
-        Lightning has just overwritten the optimiser's settings with those of the checkpoint.
+        Just before this call, Lightning overwrites settings such as the momentum with those in the
+        checkpoint. This method undoes that, so that the user can change them when resuming.
         """
         self.last_epoch = state_dict["last_epoch"]
         factor = self._factor(self.last_epoch)

@@ -30,9 +30,10 @@ def migrate(checkpoint: dict[str, Any]) -> None:
 
 
 def without_unfinished_epoch(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """Return the checkpoint with its progress reset to the start of the interrupted epoch.
+    """Rewind a checkpoint that was saved mid-epoch, so that training restarts that epoch.
 
-    The weights are kept. The given dict is modified too.
+    Only the record of progress is reset, and the weights are kept. Use the returned dict, because
+    the one that is passed in is partly modified.
     """
     migrate(checkpoint)
     loop = checkpoint["loops"]["fit_loop"]

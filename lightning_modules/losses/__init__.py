@@ -41,9 +41,10 @@ def loss_named(label: str) -> Callable[..., Tensor]:
 
 
 def unknown_loss(logits: Tensor, labels: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Return NaN, as a placeholder for a custom loss that was not restored from a checkpoint.
+    """A placeholder loss function that always returns NaN.
 
-    Checkpoints cannot store functions, so the user must pass a custom loss again when loading.
+    A checkpoint cannot store a custom loss function. A module that is loaded from such a checkpoint
+    uses this placeholder, unless the user passes the function again.
     """
     return logits.new_full((), math.nan)
 
@@ -59,8 +60,9 @@ def check_class_weights(weights: Sequence[float]) -> None:
 
 
 def check_weights_are_used(criterion: Callable[..., Tensor], given: object) -> None:
-    """Raise an error if the module's class weights would be ignored by its custom loss.
+    """Check that the loss makes use of the module's `class_weights`, and raise an error if not.
 
+    Only the built-in losses receive those weights, so a custom loss could silently ignore them.
     `criterion` is the loss function in use, and `given` is the module's `loss` argument.
     """
     is_unweighted = isinstance(criterion, nn.CrossEntropyLoss) and criterion.weight is None

@@ -29,10 +29,12 @@ def device_type(arguments: dict[str, Any]) -> str:
 def make_trainer(
     given: dict[str, Any], defaults: dict[str, Any], may_skip_weights: bool = False
 ) -> Trainer:
-    """Build a Trainer from `defaults`, overridden by the user's arguments in `given`.
+    """Build a Trainer from the arguments in `defaults` and the user's arguments in `given`.
 
-    The callbacks and plugins of both are combined. Set `may_skip_weights` if a forward pass may
-    leave some parameters unused, which DDP needs to know. DINOv2's mask token is an example.
+    The user's arguments take precedence, except that callbacks and plugins are taken from both.
+
+    Set `may_skip_weights` if a forward pass may leave some parameters unused, such as DINOv2's mask
+    token. It turns on `find_unused_parameters` for distributed training with DDP.
     """
     slurm = cluster.slurm_arguments()
     device = device_type(given)
@@ -69,9 +71,10 @@ def _with_progress_bar(callbacks: list[Callback]) -> list[Callback]:
 
 
 def _plugins(given: dict[str, Any], defaults: dict[str, Any], slurm: dict[str, Any]) -> list[Any]:
-    """Return the user's Trainer plugins, plus the default plugins that they do not replace.
+    """Return the Trainer's plugins: the user's, followed by protomask's defaults.
 
-    The defaults are the cluster environment for SLURM and the checkpoint reader and writer.
+    There are two kinds of default plugin: a `ClusterEnvironment` for SLURM, and a `CheckpointIO`.
+    Each is added only if the user has not given a plugin of that kind.
     """
     plugins = list(as_list(given.get("plugins")))
     if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
@@ -86,7 +89,8 @@ def _new_trainer(
 ) -> Trainer:
     """Build the Trainer, with protomask's DDP settings if it will run several processes.
 
-    The number of processes is known only after a Trainer exists, so it may be built twice.
+    Only a Trainer can tell how many processes its arguments lead to. One is therefore built first
+    without the DDP settings, and is replaced if it reports more than one process.
     """
     refusals = MisconfigurationException, ValueError, TypeError, RuntimeError
     with explained("Lightning refuses the Trainer settings", *refusals):
@@ -132,8 +136,9 @@ def _check_one_task_a_device(trainer: Trainer) -> None:
 class _SyncBatchNorm(TorchSyncBatchNorm):
     """A Lightning plugin that synchronises BatchNorm across processes and supports timm models.
 
-    timm's BatchNorm layers include an activation function. PyTorch's conversion to `SyncBatchNorm`
-    would drop the activation, and so would Lightning's conversion back.
+    timm's BatchNorm layers include an activation function. Lightning's standard plugin would lose
+    that activation, both when it converts the layers to `SyncBatchNorm` and when it converts them
+    back.
     """
 
     def apply(self, model: torch.nn.Module) -> torch.nn.Module:

@@ -22,9 +22,10 @@ def slurm_tasks() -> int:
 
 
 def slurm_arguments() -> dict[str, Any]:
-    """Return the Trainer's default arguments for this SLURM job.
+    """Return the default Trainer arguments for running in the current SLURM job.
 
-    In a job with a single task, Lightning itself starts a process for each device.
+    If the job has several tasks, each task drives one device. If it has a single task, Lightning
+    starts a process for each device. Outside SLURM or under torchrun, the result is empty.
     """
     tasks = slurm_tasks()
     if tasks == 0 or "TORCHELASTIC_RUN_ID" in os.environ:

@@ -31,7 +31,8 @@ class Bar(TQDMProgressBar):
     def get_metrics(self, trainer: Trainer, module: Any) -> dict[str, Any]:
         """Return the metrics to show in the progress bar, including the current learning rate.
 
-        The logged learning rate cannot be used, because it is logged only at the end of an epoch.
+        The learning rate is read from the optimiser, because the logged `lr` metric is updated only
+        at the end of an epoch.
         """
         metrics: dict[str, Any] = super().get_metrics(trainer, module)
         if trainer.optimizers:
@@ -41,7 +42,8 @@ class Bar(TQDMProgressBar):
     def on_train_start(self, *arguments: Any) -> None:
         """Set up the progress bar for the first epoch as soon as training starts.
 
-        Lightning skips `on_train_epoch_start` when it resumes in the middle of an epoch.
+        This normally happens in `on_train_epoch_start`, but Lightning skips that hook when it
+        resumes in the middle of an epoch.
         """
         super().on_train_start(*arguments)
         self.on_train_epoch_start(*arguments)

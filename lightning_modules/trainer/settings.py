@@ -47,8 +47,8 @@ _BASES = {
 def trainer_arguments(settings: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """Convert the user's `trainer` settings to keyword arguments for Lightning's Trainer.
 
-    Callbacks, loggers and other classes that the settings name are instantiated. Such a logger
-    writes to `folder`, unless its settings include a `save_dir`.
+    Where the settings name a class, such as a callback or a logger, an instance is created. A
+    logger's `save_dir` defaults to `folder`.
     """
     arguments = {}
     for name, value in settings.items():
@@ -93,10 +93,13 @@ def plain_setting(name: str, value: Any) -> Any:
 
 
 def _built(name: str, value: Any, folder: Path) -> Any:
-    """Instantiate the classes that `value` names for the Trainer's argument `name`.
+    """Create the objects that `value` describes, for the Trainer argument `name`.
 
-    The value may be a class's name or import path, a dict with `class_path` and `init_args`, or a
-    list of these. Any other value is returned unchanged. A logger writes to `folder` by default.
+    An object is described by a class name such as `CSVLogger`, by an import path, or by a dict with
+    `class_path` and `init_args`. `value` may also be a list of these. Any other value is returned
+    unchanged.
+
+    A logger's `save_dir` defaults to `folder`.
     """
     if isinstance(value, list):
         return [_built(name, item, folder) for item in value]
@@ -132,11 +135,10 @@ def _instance(kind: type, arguments: Mapping[str, Any], folder: Path) -> Any:
 
 
 def _argument(name: str, value: Any, hint: Any, owner: str, folder: Path) -> Any:
-    """Convert a value from the settings to the type that a constructor's argument declares.
+    """Convert `value` to the type `hint`, for the constructor argument `name` of class `owner`.
 
-    `hint` is that type, `name` is the argument's name, and `owner` is its class's name. If `hint`
-    is a dataclass or one of Lightning's plugin or accelerator classes, an instance is built from
-    `value`.
+    If `hint` is a dataclass, or one of Lightning's plugin or accelerator classes, `value` describes
+    an instance, and that instance is created.
     """
     if value is None or holds_object(value):
         return value
@@ -170,9 +172,10 @@ def _names_a_class(name: str, value: Any) -> bool:
 
 
 def _class_at(path: str, name: str) -> type:
-    """Return the Lightning class with the name or import path `path`.
+    """Look up a Lightning class by `path`, which is its name or its import path.
 
-    Raise an error unless it is a class that the Trainer's argument `name` accepts.
+    The class must suit the Trainer argument `name`. For example, if `name` is `logger`, anything
+    other than one of Lightning's loggers raises an error.
     """
     package, _, title = path.rpartition(".")
     if package.partition(".")[0] not in ("", "lightning", "pytorch_lightning"):

@@ -39,9 +39,11 @@ class RunData:
 
     @cached_property
     def marks(self) -> dict[str, Any]:
-        """Hashes of the training images, and the version of the rule that split them.
+        """A dict that identifies the training images, to be saved in checkpoints.
 
-        They are saved in checkpoints, to verify that a resumed run has the same images.
+        A resumed run compares it with its own, to verify that it trains on the same images. The
+        dict holds hashes of the images, and the version of the algorithm that split off the
+        held-out ones.
         """
         checksums = ascii(self.fitting.checksums())
         return {
@@ -52,9 +54,10 @@ class RunData:
 
 
 def open_sets(settings: Settings, rule: SplitRule = hold_out) -> TrainingSets:
-    """Open the training dataset, and split off the held-out images and the excluded classes.
+    """Open the training dataset, and set aside the images that must not be trained on.
 
-    The excluded classes are those that the user has named with `--unknown`.
+    Those are the images that are held out for evaluation, and all images of the classes that the
+    user has named with `--unknown`.
     """
     data = settings.data
     return open_training_sets(

@@ -50,10 +50,12 @@ class RunFolder:
 
     @contextmanager
     def locked(self, is_main_process: bool) -> Iterator[None]:
-        """Lock the output folder against other runs for the duration of the `with` block.
+        """A context manager that locks the output folder, so that no other run can write to it.
 
-        Raise an error if the run would overwrite a file that protomask did not write. Only the main
-        process writes to the folder, so the other processes take no lock.
+        On entry, it raises an error if this run would overwrite a file that protomask did not
+        create.
+
+        In distributed training, only the main process writes to the folder and takes the lock.
         """
         if not is_main_process:
             yield
@@ -77,11 +79,14 @@ class RunFolder:
         write(self.recipe, record.as_yaml(ckpt))
 
     def move_outdated_guards(self, network: nn.Module) -> None:
-        """Move the old `weights.ckpt` and its `.guard` files to a subfolder if training changed it.
+        """Move `.guard` files to a subfolder if they were made for weights other than `network`'s.
 
-        The weights have changed if those of `network` differ from the file's. A `.guard` file holds
-        an OOD detector and a threshold for one set of weights. If it stayed next to the new
-        weights, it would look up to date, but would keep making predictions with the old ones.
+        A `.guard` file holds an OOD detector and its threshold, fitted for the folder's current
+        `weights.ckpt`. Call this before overwriting `weights.ckpt`. If the weights have changed,
+        the old `weights.ckpt` and the `.guard` files are moved together.
+
+        A `.guard` file that stayed next to the new weights would look up to date, but would still
+        make its predictions with the old weights.
         """
         guards = self._guards()
         if not guards:
@@ -118,10 +123,11 @@ def choose_folder(settings: Settings, spec: ModelSpec) -> RunFolder:
 
 
 def _place_after_move(ckpt: str | None, earlier: Path) -> str | None:
-    """Return the current path of `ckpt`, the checkpoint that training starts from.
+    """Return the path of `ckpt`, the initial weights, after the output folder has been cleared.
 
-    A new run moves the previous run's files to the subfolder `earlier`. If `ckpt` was one of those
-    files, return its path in that subfolder. Otherwise return `ckpt` unchanged.
+    A new run clears its output folder by moving the previous run's files to the subfolder
+    `earlier`. If `ckpt` was one of those files, return its new path. Otherwise return `ckpt`
+    unchanged.
     """
     start = Path(ckpt or "").expanduser()
     moved = earlier / start.name

@@ -25,10 +25,11 @@ _ABOUT_THE_CALL = ("printer", "given", "from_files")
 
 
 def noting_given(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
-    """Decorate a function so that its argument `given` lists the keywords that the caller passed.
+    """A decorator that tells a function which keyword arguments its caller passed explicitly.
 
-    Without this, the function could not distinguish an explicit `epochs=100` from the default. A
-    caller may still pass `given` itself.
+    Their names are passed as the extra argument `given`. For example, `f(epochs=100)` becomes
+    `f(epochs=100, given=["epochs"])`. The function can then tell an explicit `epochs=100` from a
+    default of 100. If the caller passes `given` itself, it is left unchanged.
     """
 
     @wraps(function)
@@ -62,7 +63,8 @@ def settings_from(keywords: Mapping[str, Any]) -> Settings:
 def _plain_values(keywords: Mapping[str, Any]) -> dict[str, Any]:
     """Convert the arguments of `train` to strings, numbers, lists and dicts that YAML can store.
 
-    Raise an error if any argument other than `trainer` holds another kind of Python object.
+    Only the `trainer` argument may hold other Python objects, such as callbacks. In any other
+    argument, such an object raises an error.
     """
     values = {name: value for name, value in keywords.items() if name not in _ABOUT_THE_CALL}
     values["trainer"] = values["trainer"] or {}

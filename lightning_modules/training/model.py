@@ -79,18 +79,20 @@ class RunModule(ClassifierModule):
         self._is_resumed = is_resumed
 
     def _is_stopped_within_epoch(self) -> bool:
-        """Always return False, which turns off the logging of an interrupted epoch's metrics.
+        """Always return False, so that no metrics are logged for an interrupted epoch.
 
-        The base class logs a partial epoch when this method returns True. Here, the resumed run
-        will finish that epoch and log it, so logging it now would put it on the curves twice.
+        `ClassifierModule` would otherwise log the metrics of the partial epoch. A resumed run logs
+        that epoch again when it finishes it, so the epoch would appear twice in the training
+        curves.
         """
         return False
 
     def prepare_data(self) -> None:
         """Move any earlier run's files out of the output folder, and write `recipe.yaml`.
 
-        Lightning calls this hook on the main process. Any earlier, another process might still need
-        an input file from the folder. Any later, a logger might already have written the new run's
-        files there.
+        This is done in `prepare_data`, which Lightning calls on the main process, because the
+        timing matters. If the files were moved earlier, another process might still need to read
+        one of them. If they were moved later, the new run's first log files might be moved with
+        them.
         """
         self._folder.begin(self._run_record, self._is_resumed)

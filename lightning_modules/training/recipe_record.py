@@ -31,8 +31,11 @@ _TRAINER_SETTINGS = (
 def recorded_recipe(settings: Settings) -> dict[str, Any] | None:
     """Return all settings that affect a training run's weights, except for the seed.
 
-    Paths and names are recorded only as hashes, because a checkpoint may be shared. The result is
-    None if a callback object could affect the training, because its settings are not known.
+    The result is saved in checkpoints, which may be shared with other people. For privacy, paths
+    and names are therefore included only as hashes.
+
+    If the user has passed a callback object that could affect the training, return None, because
+    that object's settings are unknown.
     """
     given_callbacks = as_list(settings.machine.trainer.get("callbacks"))
     active = [callback for callback in given_callbacks if not _only_watches(callback)]

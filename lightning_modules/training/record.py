@@ -45,18 +45,20 @@ class Record:
     def of(
         cls, values: Mapping[str, Any], given: frozenset[str], typed: frozenset[str]
     ) -> "Record":
-        """Build a `Record` from the settings, leaving out any that refer to Python code.
+        """Build a `Record` of the settings, to be written to `recipe.yaml`.
 
-        The record is written to `recipe.yaml`, and a settings file is not allowed to refer to code.
-        Two things are therefore left out: an `arch` that names a user's class or function, and any
-        Python object among the Trainer's arguments.
+        For safety, a settings file such as `recipe.yaml` may not refer to Python code. The record
+        therefore leaves out:
+
+        - `arch`, if it names a user's own class or function.
+        - Any Python object among the Trainer's arguments.
         """
         arch = None if names_code(values["arch"]) else values["arch"]
         trainer, left_out = _without_objects(values["trainer"])
         return cls({**values, "arch": arch, "trainer": trainer}, given, typed, tuple(left_out))
 
     def as_yaml(self, ckpt: str | None) -> str:
-        """Return the text of `recipe.yaml`, with `ckpt` as the path of the initial weights."""
+        """Return the text of `recipe.yaml`, which lists `ckpt` as the initial weights' path."""
         text = to_yaml({**self.values, "ckpt": ckpt, "resume": False})
         if self.left_out:
             text += f"# The Trainer was also given Python objects as: {', '.join(self.left_out)}\n"

@@ -29,9 +29,10 @@ _CHANGEABLE = (*RECIPE, *_BATCHING, "outliers")
 
 
 class StoredRun:
-    """An earlier training run on disk, which is about to be resumed.
+    """The saved state of an earlier training run, which is about to be resumed.
 
-    It compares the run's saved state with `record`, the settings of the current call.
+    Its methods check that the run can continue with the settings in `record`, which are the ones
+    that the user has passed this time.
     """
 
     def __init__(self, folder: RunFolder, record: Record) -> None:
@@ -43,9 +44,9 @@ class StoredRun:
 
     @property
     def split_rule(self) -> int:
-        """The version of the rule that split the run's images into training and held-out data.
+        """The version of the algorithm that split the run's images into training and held-out sets.
 
-        Checkpoints of the first release do not record it, and used version 1.
+        Checkpoints from protomask's first release do not record a version, so 1 is assumed.
         """
         return self._checkpoint.get("split_rule", 1)
 
@@ -59,9 +60,10 @@ class StoredRun:
         return any(name in self._changed for name in _BATCHING)
 
     def check(self, spec: ModelSpec, marks: Mapping[str, Any], outliers: Tensor | None) -> None:
-        """Raise an error if the saved run cannot be resumed with the current model and data.
+        """Check that the saved run can be resumed with the current model, data and settings.
 
-        Settings that have changed but are allowed to change get a warning.
+        An incompatible change, such as a different model, raises an error. A permitted change, such
+        as a new learning rate, gives a warning.
 
         Args:
             spec: The description of the current model.
@@ -130,10 +132,11 @@ class StoredRun:
         return any(name in changed for name in deciding)
 
     def _check_outliers(self, outliers: Tensor | None) -> None:
-        """Raise an error if any outlier image of the saved run is missing from `outliers`.
+        """Check that `outliers` includes every outlier image that the saved run was trained with.
 
-        The checkpoint must list every outlier that the model was trained with, so that evaluation
-        can verify that none of them is in a test set.
+        Evaluation uses a checkpoint's list of outliers to verify that the model was not trained on
+        test images. The resumed run's checkpoints will list only `outliers`, so an image that was
+        dropped now would escape that verification.
         """
         stored = self._checkpoint["protomask"].get("outliers")
         if stored is None:
@@ -144,9 +147,11 @@ class StoredRun:
     def _check_changed_settings(self) -> None:
         """Warn if the training settings differ from those of the run that is being resumed.
 
-        Two cases raise an error instead. In the first, the user has left out a setting that the
-        saved run had, so it would fall back to its default by accident. In the second, the saved
-        run has already finished, so no training step would use the new value.
+        In two cases, a difference raises an error instead:
+
+        - The user did not ask for the change. For example, the saved run had `lr=0.01`, and `lr`
+          has now fallen back to its default because it was left out.
+        - The saved run has already finished, so no training step would use the new value.
         """
         changed = {name: value for name, value in self._changed.items() if name in _CHANGEABLE}
         if not changed:
@@ -189,10 +194,12 @@ def find_stored_run(folder: RunFolder, settings: Settings) -> StoredRun | None:
 
 
 def should_resume(folder: RunFolder, is_asked: bool) -> bool:
-    """Return whether training should resume from `last.ckpt` in the folder.
+    """Return whether training should resume from the folder's `last.ckpt`.
 
-    It should if the file exists, and either the user has asked to resume or SLURM has requeued the
-    job that wrote the file.
+    If that file exists, training resumes in two cases:
+
+    - The user has asked to resume (`is_asked`).
+    - SLURM has requeued this job, and the job wrote the file before it was interrupted.
     """
     if not folder.last.exists():
         return False
@@ -205,7 +212,10 @@ def should_resume(folder: RunFolder, is_asked: bool) -> bool:
 
 
 def _changed_settings(folder: RunFolder, record: Record) -> dict[str, Any]:
-    """Return the old value of each setting that differs between `recipe.yaml` and `record`."""
+    """Compare the current settings in `record` with the earlier run's `recipe.yaml`.
+
+    Return `{name: earlier value}` for each setting that has changed.
+    """
     if not folder.recipe.exists():
         return {}
     before, _ = read_settings(folder.recipe)

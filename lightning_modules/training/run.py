@@ -159,10 +159,10 @@ class TrainingRun:
         return recipe
 
     def _exit_on_signal(self, number: int) -> NoReturn:
-        """Exit the process after the signal with this number has interrupted training.
+        """Exit the process, because training was interrupted by the signal `number`.
 
-        Exiting keeps the caller's script from continuing as if training had finished. After
-        SIGUSR1, the SLURM job is requeued first.
+        If this method returned, the caller's script would continue as if training had finished. If
+        the signal is SIGUSR1, the SLURM job is requeued before the exit.
         """
         self._log_stop()
         if not self.is_main_process:

@@ -23,12 +23,13 @@ from protomask.models.loading.weight_files import read_weight_file, write_weight
 def make_run_trainer(
     settings: Settings, data: RunData, spec: ModelSpec, folder: RunFolder, has_other_batches: bool
 ) -> tuple[Trainer, LastCheckpoint | None]:
-    """Build the Trainer for a training run, and return `(trainer, checkpoint callback)`.
+    """Build the Trainer for a training run.
 
-    The callback saves `last.ckpt`, and is None if checkpointing is off.
+    Return two values: the Trainer, and the callback that saves `last.ckpt`. The callback is None if
+    checkpointing is off.
 
-    Set `has_other_batches` if the run resumes with a different batch size, image limit or seed. The
-    saved position within an epoch is then meaningless, so an interrupted epoch is restarted.
+    Set `has_other_batches` if the run resumes with a different batch size, image limit or seed. An
+    interrupted epoch then starts again, because its saved position refers to the old batches.
     """
     given = _given_arguments(settings, folder)
     callbacks: list[Callback] = [StopIfDiverged()]

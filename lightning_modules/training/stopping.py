@@ -24,21 +24,22 @@ _NO_REASON, _OUT_OF_TIME = 0, 1
 
 
 class SignalledError(Exception):
-    """An exception that ends `Trainer.fit` at once, after an interrupted run saved its checkpoint.
+    """An exception that ends `Trainer.fit` immediately when a signal has interrupted training.
 
-    Raising it skips the validation and the end-of-epoch hooks that Lightning would otherwise run.
+    It is raised after the checkpoint has been saved. Unlike a normal stop, it skips the validation
+    and Lightning's end-of-epoch hooks.
     """
 
 
 class LastCheckpoint(Checkpoint):
-    """A callback that saves one checkpoint after each epoch, and when the run stops mid-epoch.
+    """A callback that saves a checkpoint after each epoch, and also when the run stops mid-epoch.
 
-    SIGTERM and SLURM's SIGUSR1 stop the run after the current step. Lightning's own signal handlers
-    would either save nothing, or save in the middle of a step.
+    On SIGTERM or SLURM's SIGUSR1, it finishes the current step, saves, and stops the run.
+    Lightning's own signal handlers would either save nothing, or save in the middle of a step.
 
-    This callback also enforces `max_steps` and `max_time`, because Lightning's own limits do not
-    resume well. A resumed run would repeat the end of an epoch, and the time spent before the stop
-    would still count against `max_time`.
+    It also stops the run at `max_steps` or `max_time`, in place of the Trainer. The Trainer's own
+    limits cause two problems when the run is resumed. The end of an epoch is repeated, and the time
+    spent before the stop still counts towards `max_time`.
 
     Args:
         path: The checkpoint file, which is overwritten each time.
