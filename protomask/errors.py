@@ -60,10 +60,11 @@ def set_for_now(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 
 def naming_keywords(**keyword_by_flag: str) -> Any:
-    """Return a decorator that makes error messages name a Python function's own arguments.
+    """Return a decorator that renames options in the error messages of a Python function.
 
-    Error messages refer to an option by the name of its command-line flag. If the decorated
-    function calls that option something else, pass `flag_name="argument_name"` here.
+    By default, a message calls an option by the same name as its command-line flag. Some functions
+    use another name. For example, `fit` takes `loader=` where the command takes `--train`.
+    Decorating it with `@naming_keywords(train="loader")` makes its messages say `loader=`.
     """
     return set_for_now(_KEYWORDS, keyword_by_flag)
 
@@ -92,9 +93,10 @@ def flag_of(name: str, value: object = None) -> str:
 
 @contextmanager
 def recorded_warnings() -> Iterator[None]:
-    """Record protomask's warnings within this block, for `warnings_so_far` to return.
+    """A context manager that records the warnings that protomask issues inside it.
 
-    Each distinct warning is still shown, but only once.
+    Call `warnings_so_far` to read them. The warnings are also shown as usual, except that repeats
+    of the same message are suppressed.
     """
     with set_for_now(_RECORD, {}):
         yield
@@ -108,7 +110,9 @@ def warnings_so_far(about: str | None = None) -> list[str]:
 def warn(message: str, about: str = "all") -> None:
     """Issue a `ProtomaskWarning`, and record it for the HTML report.
 
-    `about` says which results the report shows the warning with: "all", "accuracy" or "table".
+    `about` decides where the report shows the warning. Use "accuracy" for a warning about the
+    model's accuracy, "table" for one about the table of detector results, and "all" for one about
+    the whole run.
     """
     record = _RECORD.get()
     if record is not None:
@@ -147,7 +151,7 @@ def reason(error: BaseException) -> str:
 
 @contextmanager
 def explained(problem: str, *kinds: type[Exception]) -> Iterator[None]:
-    """Convert exceptions of the types `kinds` within this block to an `InputError`.
+    """A context manager that converts exceptions of the types `kinds` to an `InputError`.
 
     The new message is `problem`, followed by the original cause. An `InputError`, an `ImportError`
     and system failures such as a full disk pass through unchanged.

@@ -44,18 +44,20 @@ _SIGNATURES = {
 
 
 def check_file(path: Path, kind: str) -> None:
-    """Raise an `InputError` if a file is missing, empty, a Git LFS pointer or an HTML error page.
+    """Check an input file for common problems, and raise an `InputError` if it has one.
 
-    `kind` says in the error message what the file should be, such as "checkpoint".
+    The file is rejected if it is missing, empty, a Git LFS pointer, an HTML error page, or a zip
+    archive with too many members.
 
-    A zip archive with too many members raises an error too. The number of members is read from the
-    archive's end record, because opening it with `zipfile` would already load the whole list.
+    `kind` describes the expected file for the error message, such as "checkpoint".
     """
     if not path.is_file():
         problem = "is not a file" if path.exists() else "does not exist"
         raise InputError(f"The {kind} {path} {problem}.")
     with path.open("rb") as file:
         start = file.read(256).lstrip().lower()
+        # The number of members is read from the zip archive's end record. Opening the archive with
+        # `zipfile` would load the whole list of members before its length could be checked.
         file.seek(max(path.stat().st_size - 2**17, 0))
         zip64_end = file.read().rpartition(b"PK\6\6")[2] if start.startswith(b"pk") else b""
     if (
@@ -77,7 +79,11 @@ def check_file(path: Path, kind: str) -> None:
 
 
 def safe_name(name: str) -> str:
-    """Return `name` if it is safe as a file name, or else a cleaned version plus a hash."""
+    """Convert `name` to a safe file name.
+
+    A name that is already safe is returned unchanged. Otherwise, unsafe characters are replaced,
+    and a hash of the original is appended to keep different names distinct.
+    """
     if re.fullmatch(r"\w([\w.=,+ -]{0,78}\w)?", name):
         return name
     digest = hashlib.sha256(name.encode(errors="replace")).hexdigest()[:8]
@@ -111,8 +117,10 @@ def csv_text(rows: Iterable[Iterable[Any]], number_format: str = "{}") -> str:
 def output_file(name: PathName, kind: str) -> Path:
     """Check that an output file can be written at the path `name`, and return that path.
 
-    Call this before a long computation, so that a bad path fails early. An existing file is
-    accepted only if it is empty, or if protomask wrote it as the same `kind` of output.
+    Call this before a long computation, so that a bad path fails early.
+
+    To protect the user's own files, an existing file may be overwritten in only two cases: it is
+    empty, or it is an earlier protomask output of the same `kind`.
     """
     path = Path(name).expanduser()
     if path.is_dir():
@@ -137,7 +145,10 @@ def has_signature(kind: str, path: Path) -> bool:
 
 
 def matches(pattern: bytes, path: Path) -> bool:
-    """Return whether `path` is a readable file whose content starts with the regular expression."""
+    """Return whether the start of a file's content matches the regular expression `pattern`.
+
+    The result is False if the file is missing, unreadable or empty.
+    """
     if not (os.access(path, os.R_OK) and path.is_file()) or path.stat().st_size == 0:
         return False
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as content:
@@ -166,9 +177,12 @@ def output_folder(name: PathName) -> Path:
 
 @contextmanager
 def locked_folder(name: PathName | None) -> Iterator[Path | None]:
-    """Create an output folder, and lock it against other runs for the duration of this block.
+    """A context manager that creates an output folder, and locks it against other runs.
 
-    Yield its path, or None if `name` is None. A new folder that stays empty is removed at the end.
+    It yields the folder's path. On exit, the folder is removed if it was newly created and is still
+    empty.
+
+    If `name` is None, it does nothing and yields None.
     """
     if name is None:
         yield None

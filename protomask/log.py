@@ -11,17 +11,19 @@ PRINTER: ContextVar[Callable[[str], Any] | None] = ContextVar("printer", default
 
 
 def printing(printer: Callable[[str], Any] | None) -> Any:
-    """Return a context manager in which `log` sends its lines to `printer`.
+    """Return a context manager that sends progress messages to the function `printer`.
 
-    If `printer` is None, the current printer stays in use.
+    Inside it, `log(line)` calls `printer(line)`. If `printer` is None, the messages keep going
+    wherever they went before.
     """
     return set_for_now(PRINTER, printer or PRINTER.get())
 
 
 def masked(text: str) -> str:
-    """Replace control characters with `?`, so that a file name cannot manipulate the terminal.
+    """Replace the control characters in `text` with `?`, so that it is safe to print.
 
-    Tabs, newlines and the escape codes for bold and underlined text are kept.
+    A file name in a message could otherwise send escape sequences to the terminal. Tabs, newlines
+    and the escape codes for bold and underlined text are kept.
     """
     return re.sub(r"(?!\x1b\[[014]m)[\x00-\x08\x0b-\x1f\x7f-\x9f]", "?", text)
 

@@ -80,9 +80,10 @@ def _run_file(path: Path) -> Any:
 
 @contextmanager
 def _users_imports(folder: Path, arch: str) -> Iterator[None]:
-    """Let the user's code import modules from `folder` and the working directory within this block.
+    """A context manager that puts `folder` and the working directory on Python's import path.
 
-    Any exception in the block becomes an `InputError` that names `arch`, the user's model.
+    This lets the user's model code import its own modules. Any exception raised inside is converted
+    to an `InputError`, whose message identifies the model by `arch`.
     """
     places = [str(folder.resolve()), str(Path.cwd())]
 

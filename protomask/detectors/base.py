@@ -120,7 +120,8 @@ DETECTORS: dict[str, type[Detector]] = {}
 def register(name: str) -> Callable[[Kind], Kind]:
     """Return a class decorator that registers a `Detector` subclass under a name.
 
-    The name can then be used in Python. A command finds it if `--plugin` names the file.
+    Functions such as `protomask.fit` then accept that name as a detector. To use the name on the
+    command line too, pass the Python file that defines the class to `--plugin`.
 
     Args:
         name: The detector's name, which consists of lower-case letters, digits and underscores.
@@ -156,9 +157,9 @@ def percent(name: str, value: float) -> float:
 
 
 def positive(name: str, value: Any) -> Any:
-    """Check that a detector's setting is above 0, and return its `value`.
+    """Check that the detector setting `name` is above 0 or is None, and return its `value`.
 
-    A `value` of None passes too. It means that the detector will choose the value during fitting.
+    None means that the detector will choose the value during fitting.
     """
     if value is not None and not value > 0:
         raise InputError(f"{name} must be above 0, not {value}")

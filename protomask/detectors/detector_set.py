@@ -54,9 +54,8 @@ class DetectorSet(nn.Module):
 
     `detectors` maps a label, such as `himplos:p=30`, to each detector.
 
-    Some detectors need features that a given model cannot provide. If the label of such a detector
-    is in `optional`, the detector is dropped with a warning. Otherwise, the constructor raises an
-    error.
+    The constructor raises an error if a detector needs features that the model cannot provide. A
+    detector whose label is listed in `optional` is dropped with a warning instead.
     """
 
     def __init__(
@@ -211,17 +210,15 @@ class DetectorSet(nn.Module):
         return scores.detach() if isinstance(scores, Tensor) else scores
 
     def _plugin_on_images(self, detector: Detector, features: Features, images: Tensor) -> Any:
-        """Return the scores of a user-defined detector that overrides `score_images`.
+        """Score a batch with a user-defined detector that runs the model itself, in `score_images`.
 
-        The detector may register hooks on the model. An optimised copy of the model would skip
-        those hooks, so the detector gets the original model.
-
-        The detector is called on a few images at a time. Each of these small batches goes through
-        the model in one piece, so that a hook or a loss function sees all of its images at once.
-
-        If the detector does not return one score per image, return None.
+        Return one score per image. If the detector's result has any other form, return None.
         """
+        # The detector may register hooks on the model. An optimised copy of the model would skip
+        # those hooks, so the detector gets the original model.
         plain = Extractor(self.extractor.model, self.extractor.layout, self.extractor.head)
+        # The detector is called on a few images at a time. Each of these small batches goes through
+        # the model in one piece, so that a hook or a loss function sees all of its images at once.
         plain.keeps_batches_whole = True
         model = ModelAccess(plain, self.transform)
         parts, start = [], 0
@@ -237,9 +234,10 @@ class DetectorSet(nn.Module):
         return torch.cat(parts)
 
     def by_detector(self, scores: Tensor, set_name: str) -> dict[str, np.ndarray]:
-        """Split a dataset's (images, detectors) scores into one array per detector label.
+        """Split a dataset's score matrix into a dict with one array of scores per detector label.
 
-        An error that names `set_name` is raised if the scores are empty or contain NaN.
+        `scores` has shape (images, detectors). If it is empty or contains NaN, an error is raised.
+        `set_name` is the dataset's name for that error's message.
         """
         return {
             label: as_scores(column, f"The set '{set_name}', under {label},")
@@ -247,7 +245,15 @@ class DetectorSet(nn.Module):
         }
 
     def _warn_of_gaps(self) -> None:
-        """Warn if a detector has to run without the transform or feature map that it expects."""
+        """Warn if a detector can run on this model, but will behave differently than usual.
+
+        There are two cases:
+
+        - ODIN measures its perturbation in pixel values. If the image preprocessing is unknown, it
+          has to use the model's input units instead.
+        - Some detectors use the peak values of the model's last feature map. If that map is not
+          available, they leave those values out of their score.
+        """
         if self.transform is None and any(map(takes_odin_step, self.detectors.values())):
             warn("Without a transform, ODIN's eps is in the model's input units, not in pixels.")
         layout = self.extractor.layout
@@ -266,7 +272,11 @@ class DetectorSet(nn.Module):
         return self.transform.normalize(images) if self.transform else images
 
     def _refuse(self, label: str, why: str) -> None:
-        """Raise an error for a detector that does not suit the model, or drop it if optional."""
+        """Handle a detector that cannot work with this model, for the reason given in `why`.
+
+        If the detector is optional and other detectors remain, drop it with a warning. Otherwise,
+        raise an error.
+        """
         if label not in self.optional or len(self.detectors) == 1:
             raise UnsuitedModelError(f"{label} does not suit this model. {why}")
         warn(f"Left out {label}. {why}", about="table")

@@ -13,7 +13,8 @@ def load_fitted_state(
 ) -> None:
     """Load the `state_dict` tensors of a fitted detector into a new, unfitted detector.
 
-    `load_state_dict` cannot do that, since a detector's buffers exist only once it is fitted.
+    PyTorch's `load_state_dict` only fills buffers that already exist, and an unfitted detector has
+    not created its buffers yet. This function therefore creates them.
     """
     declared = detector.state_dict(keep_vars=True)
     for key, tensor in tensors.items():

@@ -63,8 +63,8 @@ class LogitDetector(Detector):
 class ClippingDetector(LogitDetector):
     """The base class of detectors that clip activations at an upper bound, as ReAct does.
 
-    A good bound depends on the scale of the model's activations. So if `clip` is None, it is set to
-    a high percentile of the training activations.
+    `clip` is that bound. If it is None, the bound is set to a high percentile of the training
+    activations, which adapts it to the scale of each model's activations.
     """
 
     def __init__(

@@ -48,9 +48,11 @@ class ModelAccess:
         return self._extractor.gradient(images, loss)
 
     def step_in_pixels(self, step: Tensor) -> Tensor:
-        """Convert an image perturbation from [0, 1] pixel units into normalised input units.
+        """Rescale an image perturbation, so that it can be added to a normalised image.
 
-        Without a transform, the model's input units are taken to be pixel units.
+        `step` is a change to pixel values that range from 0 to 1. It is divided by the standard
+        deviation that the preprocessing uses. If no preprocessing is known, it is returned
+        unchanged.
         """
         if self._transform is None:
             return step

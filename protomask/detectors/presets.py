@@ -11,10 +11,13 @@ Settings = dict[str, dict[str, Any]]
 
 
 def published_settings(spec: ModelSpec, weights: str | None = None) -> Settings:
-    """Return the published settings for this model by detector name, or {} if there are none.
+    """Return the detector settings that were published for this model.
 
-    `weights` is the name of the model's pretrained weights, if it has any. docs/detectors.md says
-    which of the settings come from the HIMPLoS paper, and which are guesses.
+    The result maps detector names to settings, as in `{"himplos": {"p": 30}}`. It is empty if
+    nothing was published for the model. Some values come from the HIMPLoS paper, and others are
+    guesses; docs/detectors.md says which.
+
+    `weights` is the name of the model's pretrained weights, if it has any.
     """
     arch, dataset = spec.arch, spec.dataset
     if dataset in ("cifar10", "cifar100") and arch in ("densenet", "resnet18"):

@@ -85,9 +85,10 @@ def parameters_of(name: str) -> dict[str, inspect.Parameter]:
 
 
 def takes_a_list(name: str, key: str) -> bool:
-    """Return whether the setting `key` of the detector `name` takes a list as a single value.
+    """Return whether the setting `key` of the detector `name` expects a list as its value.
 
-    For any other setting, a list means a grid of values to try.
+    Normally, a list such as `p=[30,60]` asks for a grid search over its values. If the setting
+    itself expects a list, the list must be passed to the detector whole instead.
     """
     parameter = name in DETECTORS and parameters_of(name).get(key)
     return bool(re.search(r"[=:] ?[\[(]|:.*([Ll]ist|[Tt]uple|Sequence)", str(parameter)))

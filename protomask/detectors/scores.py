@@ -29,11 +29,13 @@ def as_scores(scores: Any, owner: str) -> np.ndarray:
 
 
 def first_label(labels: Tensor, num_classes: int) -> int:
-    """Return the number that the class labels start from, which is 0 or 1.
+    """Detect whether the class labels are numbered from 0 or from 1, and return that number.
 
-    Labels normally run from 0 to `num_classes - 1`, and the result is 0. If the highest label
-    equals `num_classes` and no label is 0, the result is 1, and a warning is issued. In any other
-    case, a label that is too high raises an error.
+    For example, with 10 classes:
+
+    - If all labels are below 10, return 0.
+    - If the highest label is 10 and no label is 0, issue a warning and return 1.
+    - Otherwise, raise an error, because the labels do not fit 10 classes.
     """
     if not (labels >= num_classes).any():
         return 0

@@ -60,10 +60,10 @@ class DetectorChoice(NamedTuple):
         return names_of(self.detectors, given)
 
     def without_optional_fits(self) -> "DetectorChoice":
-        """Return a copy of this choice of detectors for a run that has no training set.
+        """Drop the optional detectors that need a training set, and return the remaining choice.
 
-        A detector is dropped if it needs a training set and was included only through the group
-        `paper` or `all`. Detectors that the user named are always kept.
+        This is for runs that have no training set. A detector is optional if the user selected it
+        only through a group name (`paper` or `all`), and not by its own name.
         """
         kept = {
             label: detector
@@ -80,8 +80,8 @@ class DetectorChoice(NamedTuple):
 def names_of(labels: Iterable[str], given_titles: Mapping[str, str]) -> dict[str, str]:
     """Map each detector label, such as `himplos:p=50`, to a short name, such as `himplos`.
 
-    If the user gave a detector a title, that title is its name. If two detectors would get the same
-    name, both keep their full labels.
+    `given_titles` holds the custom names that the user chose for some labels, and these take
+    priority. If two detectors would get the same name, both keep their full labels.
     """
     names = {label: given_titles.get(label, label.partition(":")[0]) for label in labels}
     # The name "label" is taken, since predictions hold the class under that key.
@@ -97,17 +97,18 @@ def choose(
     winners: Mapping[str, str] | None = None,
     seed: int = 0,
 ) -> DetectorChoice:
-    """Build the detectors that `specs` names, such as `himplos:p=50` or `paper`.
+    """Build the detectors that the user asked for.
 
-    A detector's settings come from three places. Those written in `specs` have the highest
-    priority, then the user's `given` settings, and then the `published` ones.
-
-    A setting may be a list of values, as in `himplos:p=[30,60]`. One detector is then built for
-    each combination of values. After tuning, `winners` maps such a specification to its best
-    combination. Only that one detector is then built, and its label omits the tuned settings (here,
-    `himplos`).
-
-    `reference` names the detector that the others are compared with.
+    Args:
+        specs: The detectors to build, such as `himplos:p=50` or the group name `paper`. A list of
+            values, as in `himplos:p=[30,60]`, builds one detector for each combination of values.
+        given: Further settings from the user, by detector. Settings in `specs` override them.
+        published: The published settings, by detector. They have the lowest priority.
+        reference: The name of the detector that the others are compared with.
+        winners: The results of an earlier grid search, such as
+            `{"himplos:p=[30,60]": "himplos:p=30"}`. In this example, only the detector with p=30 is
+            built, and it is labelled `himplos`.
+        seed: The random seed of the detectors.
     """
     specs = [specs] if isinstance(specs, str) else specs
     own = {_untitled(spec): specs[spec] for spec in specs} if isinstance(specs, Mapping) else {}
@@ -202,11 +203,14 @@ def _untitled(spec: str) -> str:
 def _grid_points(
     label: str, settings: Mapping[str, Any], seed: int = 0
 ) -> tuple[str, dict[str, Detector]]:
-    """Build one detector for each combination of the list-valued settings, as in `p=[30,60]`.
+    """Build one detector for each point of a grid of settings, such as `p=[30,60]`.
 
-    Return two values: the label without its list-valued settings, and a dict of the detectors. For
-    `himplos:p=[30,60]`, these are `himplos` and a dict with the keys `himplos:p=30` and
-    `himplos:p=60`. If no setting is a list, the dict holds one detector.
+    Return two values: the label with the grid's settings removed, and the detectors by label. For
+    `himplos:p=[30,60]`, the result is:
+
+        "himplos", {"himplos:p=30": detector, "himplos:p=60": detector}
+
+    If every setting has a single value, one detector is built.
     """
     name, in_label = label.partition(":")[0], settings_in(label)
     settings = {**settings, **in_label}

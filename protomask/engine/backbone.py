@@ -34,7 +34,9 @@ FINGERPRINTS, FEATURES, WITH_EXTRAS = "rows", "rows+features", "rows+features+ex
 
 
 class Backbone:
-    """A model that turns batches into features, using a disk cache and optimised inference.
+    """A wrapper that runs a model on batches of images to extract their features.
+
+    It caches the features on disk, and can optimise the model for faster inference.
 
     Args:
         model: The network, which is already on its device.
@@ -42,13 +44,14 @@ class Backbone:
             form that the model takes.
         runtime: The options for running the model, such as the precision and the cache folder.
         spec: The model's description, if it comes from a checkpoint.
-        images: A dataset like those that the model will be given. It shows the input shape.
+        images: An example dataset, from which the model's input shape is read.
         classes: The model's class names, if they are known.
-        head: The name of the model's final classification module, if it cannot be found
+        head: The name of the model's final classification module. By default, that module is found
             automatically.
-        fitted: An existing feature extractor of this model. Its head, and the layers from which it
-            reads features, are reused.
-        all_extras: Whether to cache all optional features, in case a later detector needs them.
+        fitted: An existing feature extractor for this model. If it is given, the same head and the
+            same feature layers are used again.
+        all_extras: Whether to also cache the optional features, such as activation peaks, that no
+            current detector needs. A later run may need them.
     """
 
     def __init__(
@@ -97,14 +100,13 @@ class Backbone:
     def _cache_and_layout(
         self, example: Tensor, head: str | None, fitted: Extractor | None
     ) -> tuple[FeatureCache | None, Layout]:
-        """Open the model's feature cache, and find out which of its layers to read features from.
+        """Open the model's feature cache, and find the layers to read features from.
 
         Return two values: the cache (None if caching is off), and a `Layout` that names those
         layers.
 
-        If there is a `fitted` extractor, its layout is reused. Otherwise, the layers are found by
-        inspecting the model. The cache stores the layout, so a repeated run can skip that
-        inspection.
+        If an existing feature extractor is passed as `fitted`, its layout is reused. Otherwise, the
+        model is inspected, and the layout is cached for later runs.
         """
         runtime = self.runtime
         reads_patches = fitted is not None and bool(fitted.layout.blocks)
@@ -131,18 +133,20 @@ class Backbone:
         return self.spec is not None and self.spec.arch == ZERO_SHOT
 
     def kind_for(self, needs: Collection[str]) -> str:
-        """Return the kind of cache entry to use for detectors that list `needs` as their inputs.
+        """Choose which kind of cache entry holds the features that the detectors need.
 
-        That is `WITH_EXTRAS` if they need optional features that this model provides, such as
-        activation peaks. Otherwise it is `FEATURES`.
+        `needs` names those features. Return `WITH_EXTRAS` if they include an optional feature that
+        this model provides, such as activation peaks. Otherwise, return `FEATURES`, the kind that
+        holds only the basic features.
         """
         return WITH_EXTRAS if self.extractor.extras.intersection(needs) else FEATURES
 
     def expect(self, *sets: ImageSet | None) -> None:
-        """Tell the feature extractor the minimum number of images that it will have to process.
+        """Tell the feature extractor how many images to expect from these datasets.
 
-        That number is the total size of the datasets minus the number of images in the cache. The
-        extractor uses it to decide whether optimising the model is worth the time.
+        Optimising the model takes time, so the extractor does it only if enough images will follow.
+        The estimate is a lower bound: the total size of the datasets, minus the number of images in
+        the cache.
         """
         cached = len(self.cache.index(FEATURES)) if self.cache else 0
         total = sum(len(images) for images in sets if images)
@@ -151,10 +155,13 @@ class Backbone:
     def batches(
         self, images: ImageSet, kind: str | None, rank: int = 0, processes: int = 1
     ) -> Prefetcher:
-        """Return this process's batches of a dataset, with threads that decode images in advance.
+        """Return an iterable over a dataset's batches, which decodes images in background threads.
 
-        `kind` names the kind of cache entry that the caller will ask for. Images that already have
-        such an entry are not decoded. If `kind` is None, every image is decoded.
+        `kind` names the cached results that the caller will use, such as `FEATURES`. Decoding is
+        skipped for images that already have those results in the cache. Pass None to decode every
+        image.
+
+        In a distributed run, only the batches assigned to the process `rank` are included.
         """
         cached = self.cache.index(kind) if self.cache and kind else {}
 
@@ -174,7 +181,10 @@ class Backbone:
         return Prefetcher(prepared, batches, threads)
 
     def features(self, batch: Batch, kind: str = FEATURES) -> tuple[Features, Tensor]:
-        """Return a batch's features and a 64-bit hash of each image, on the detectors' device."""
+        """Return two values for a batch: its features, and a 64-bit hash of each image.
+
+        Both are on the same device as the detectors.
+        """
         head = self.extractor.head
         new_kind = WITH_EXTRAS if self.all_extras and self.cache else kind
         rows = self.rows(batch, kind, functools.partial(self._extract, new_kind), new_kind)
@@ -186,11 +196,14 @@ class Backbone:
     def rows(
         self, batch: Batch, kind: str, compute: Callable[[Tensor], Columns], new_kind: str = ""
     ) -> Columns:
-        """Return the result of `compute` for a batch of images, from the disk cache where possible.
+        """Apply `compute` to a batch of images, and reuse cached results where they exist.
 
-        `compute` takes images, and returns a dict of tensors with one row per image. It is called
-        only on the images that have no cache entry of the given `kind`. Its results are then cached
-        as entries of `new_kind`, which defaults to `kind`.
+        Args:
+            batch: The images.
+            kind: The name under which results are looked up in the cache, such as "previews".
+            compute: A function that takes the uncached images, and returns a dict of tensors with
+                one row per image.
+            new_kind: The name under which new results are cached. It defaults to `kind`.
         """
         if self.cache is None or batch.keys is None:
             return compute(batch.images())
@@ -207,9 +220,10 @@ class Backbone:
         self.extracted = self.served = 0
 
     def _keys(self, images: ImageSet, batch: Batch) -> Tensor | None:
-        """Return the cache key of each image in the batch, or None if the batch is not cached.
+        """Return the cache key of each image in the batch, which is a hash of the image's content.
 
-        The keys are content hashes. They are stored too, so unchanged files are not hashed again.
+        Return None if the cache cannot be used for this batch. The hashes are themselves cached, so
+        that an unchanged file need not be hashed again.
         """
         if self.cache is None or batch.size == 0:
             return None
@@ -250,9 +264,9 @@ class Backbone:
 def _load(images: ImageSet, batch: Batch, rows: tuple[int, ...]) -> Tensor:
     """Decode the images at the positions `rows` of a batch, and return their pixels.
 
-    The cache key of an image is the hash of its file, which was computed earlier. If the file has
-    changed since then, an error is raised, because the new image's features would be cached under
-    the old image's key.
+    Raise an error if an image file has changed since its hash was computed. That hash is the
+    image's cache key, so the new image's features would otherwise be cached under the old image's
+    key.
     """
     pixels = batch.load(rows)
     if images.folder and batch.keys is not None:
@@ -265,7 +279,7 @@ def _load(images: ImageSet, batch: Batch, rows: tuple[int, ...]) -> Tensor:
 
 
 def log_path(extractor: Extractor) -> None:
-    """Log which forms of the model (plain or optimised) were used for inference, and why."""
+    """Log whether inference used the original model or an optimised copy of it, and why."""
     paths = [f"{name}, as {why}" if why else name for name, why in extractor.paths_taken().items()]
     if paths:
         log(f"Path: {'; then '.join(paths)}")

@@ -52,9 +52,9 @@ def hash_of(identity: Any) -> str:
 class FeatureCache:
     """A disk cache of one model's per-image features, keyed by a hash of each image.
 
-    Each entry has a `kind`, which lists what it holds, such as `rows+features`. A lookup also
-    accepts an entry that holds more. For example, a request for `rows+features` can be served by a
-    `rows+features+extras` entry.
+    Each entry has a `kind`, a string that lists its contents. For example, `rows+features` holds an
+    image's pixel hash and its features, and `rows+features+extras` adds the optional features. A
+    lookup succeeds if an entry holds at least the requested contents.
     """
 
     def __init__(self, root: Path, name: str) -> None:
@@ -77,11 +77,17 @@ class FeatureCache:
     def rows(
         self, keys: Tensor, kind: str, compute: Callable[[tuple[int, ...]], Columns], new_kind: str
     ) -> Columns:
-        """Look up the cached results of the images with these `keys`, and compute the missing ones.
+        """Look up the cached results of some images, and compute and cache the missing ones.
 
-        The result is a dict of tensors, each with one row per key. Only cache entries of the given
-        `kind` are used. `compute` is called with the positions in `keys` of the images that have no
-        such entry. Its results are added to the cache as entries of `new_kind`.
+        Args:
+            keys: The cache key of each image.
+            kind: The kind of result to look up, such as "previews".
+            compute: A function that computes the missing results. It receives the positions of the
+                uncached images in `keys`.
+            new_kind: The kind under which the newly computed results are cached.
+
+        Returns:
+            A dict of tensors, each with one row per key.
         """
         index, wanted = self.index(kind), dict[str, list[tuple[int, int]]]()
         for place, key in enumerate(keys.tolist()):
@@ -168,9 +174,10 @@ def read_notes(path: Path) -> dict[str, Any]:
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
-    """Concatenate tensors along their first dimension, and zero-pad 2-D ones to the same width.
+    """Concatenate tensors along their first dimension.
 
-    The widths differ where each row holds the bytes of a file, such as a JPEG preview.
+    2-D tensors are first padded with zeros to a common width. This is needed for tensors whose rows
+    hold the bytes of JPEG previews, because those files differ in length.
     """
     width = max(part.shape[-1] for part in parts)
     return torch.cat([F.pad(p, (0, width - p.shape[-1])) if p.ndim == 2 else p for p in parts])

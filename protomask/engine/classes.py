@@ -23,10 +23,10 @@ _CLEAR_LEAD = 2
 
 
 def aligned(backbone: Backbone, images: Any) -> Any:
-    """Return the dataset with its labels renumbered to match the model's outputs.
+    """Renumber a dataset's labels to match the model's outputs, and return the new dataset.
 
-    If the backbone has no class names yet, they are set from the dataset. An unlabelled dataset, or
-    None, is returned unchanged.
+    If the model's class names are still unknown, `backbone.classes` is set from the dataset. If
+    `images` is unlabelled or None, it is returned unchanged.
     """
     if images is None:
         return None
@@ -38,10 +38,11 @@ def aligned(backbone: Backbone, images: Any) -> Any:
 
 
 def _refuse_unread_labels(images: ImageSet, classes: Sequence[str]) -> None:
-    """Raise an error if the labels of a CSV or similar table seem to be in a misnamed column.
+    """Raise an error if an unlabelled dataset seems to have labels under the wrong column name.
 
-    `images` comes from a table without a `label` column. If every value in another column is one of
-    the model's `classes`, the user probably meant that column to hold the labels.
+    When a dataset is read from a table such as a CSV file, its labels must be in a column named
+    `label`. If another column contains nothing but the model's class names, the user probably meant
+    it as the label column.
     """
     words = {fold(name) for name in classes if not name.isdecimal()}
     for column, cells in images.columns.items():

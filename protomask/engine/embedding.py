@@ -25,7 +25,8 @@ _KEPT_VALUES = 2**27
 class Embedded:
     """A dataset together with each image's features, pixel hash, thumbnail and JPEG preview.
 
-    If the dataset came from a data loader, `images` holds only thumbnails.
+    `images` is normally the original dataset. A data loader cannot be relied on to give the same
+    images again, so it is replaced by a dataset of the thumbnails.
     """
 
     images: ImageSet
@@ -46,7 +47,10 @@ class Embedded:
         return len(self.images)
 
     def subset(self, chosen: np.ndarray) -> "Embedded":
-        """Return the images that the mask `chosen` selects, without scores or anomaly maps."""
+        """Return a new `Embedded` that holds only the images where the mask `chosen` is True.
+
+        Scores and anomaly maps are not copied to it.
+        """
         rows = np.flatnonzero(chosen)
         tensors = self.features[rows], self.fingerprints[rows], self.thumbnails[rows]
         return Embedded(self.images.subset(rows), *tensors, self.previews[rows], self.patches[rows])
@@ -93,7 +97,11 @@ def embed_set(backbone: Backbone, images: ImageSet) -> Embedded:
 
 
 def _patches_to_keep(patches: Tensor, images: ImageSet, start: int) -> Tensor:
-    """Return a batch's patch features, or a random sample of them if the dataset is too large."""
+    """Choose which of a batch's patch features to keep in memory, and return them.
+
+    If the patches of the whole dataset fit within a fixed memory budget, all are kept. Otherwise, a
+    random sample of each image's patches is kept.
+    """
     room = _KEPT_VALUES // max(len(images), 1)
     if len(images) and patches[0].numel() <= room:
         return patches

@@ -16,7 +16,10 @@ from protomask.data.sets import Sets
 
 
 class ScoringSteps(Protocol):
-    """The steps of fitting detectors and scoring sets. `Scorer` implements them."""
+    """The methods that a `Loop` calls to fit detectors and to score datasets.
+
+    `Scorer` implements this protocol.
+    """
 
     def fit(self, images: ImageSet | None) -> None: ...
 
@@ -28,7 +31,10 @@ class ScoringSteps(Protocol):
 
 
 class ChunkSteps(Protocol):
-    """The steps of a job that scores image files in chunks. `BatchJob` implements them."""
+    """The methods that a `Loop` calls to score image files, one chunk of files at a time.
+
+    `BatchJob` implements this protocol.
+    """
 
     @property
     def model(self) -> nn.Module: ...

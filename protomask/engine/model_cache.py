@@ -30,10 +30,12 @@ def open_cache(
     spec: ModelSpec | None,
     conditions: list[Any],
 ) -> tuple[FeatureCache, Layout]:
-    """Return two values: the model's feature cache, and a layout that names its feature layers.
+    """Open the feature cache that belongs to a model.
 
-    For a model that was built from a `spec`, the layout is stored in the cache. A repeated run then
-    finds both without running the model.
+    Return two values: the cache, and a `Layout` that names the layers to read features from.
+
+    Finding these normally requires running the model. If the model was built from a `spec`, the
+    answer is saved in the cache, so that later runs can skip that step.
 
     Args:
         root: The folder that holds the caches of all models.

@@ -43,10 +43,10 @@ class Runtime:
             )
 
     def with_some_cache(self) -> "Runtime":
-        """Return this runtime if it has a feature cache, or else a copy with a temporary cache.
+        """Return a `Runtime` that is guaranteed to have a feature cache.
 
-        This is for jobs that read a dataset twice. The second pass finds the features in the cache,
-        and does not run the model again.
+        If caching is on, return this object. Otherwise, return a copy that caches in a temporary
+        folder. Jobs that read a dataset twice use this to run the model only once per image.
         """
         return self if self.cache_dir else replace(self, cache_dir=scratch_folder())
 

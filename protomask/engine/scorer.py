@@ -110,7 +110,11 @@ class Scorer:
         return self
 
     def share_work(self, rank: int, processes: int) -> None:
-        """Set this scorer's rank in a distributed run, in which processes take batches in turn."""
+        """Make this scorer handle only its share of the batches in a distributed run.
+
+        `rank` is the number of this process, and `processes` is how many there are. The batches are
+        assigned to the processes round-robin.
+        """
         self.rank, self.processes = rank, processes
 
     @torch.no_grad()
@@ -147,8 +151,9 @@ class Scorer:
     def add(self, name: str, batch: Batch, places: Tensor | None = None) -> None:
         """Score a batch of the test set `name`, and keep the results until `gather` is called.
 
-        `places` holds each image's index in the dataset, and defaults to consecutive indices from
-        the batch's start. An index of -1 marks padding, which is dropped later.
+        `places` holds each image's index in the dataset. By default, the indices count up from
+        `batch.start`. If an image is only there to pad the batch, give it the index -1, and
+        `gather` will drop its result.
         """
         if batch.size == 0:
             return
@@ -168,9 +173,10 @@ class Scorer:
         self._refuse_mixed_sizes()
 
     def known(self) -> Scored:
-        """Return the results of the in-distribution test set, with labels that start at 0.
+        """Return the results of the in-distribution test set.
 
-        Raise an error if the labels seem to be in another order than the model's outputs.
+        If its labels start at 1, they are shifted to start at 0. An error is raised if the dataset
+        and the model seem to number the classes in different orders.
         """
         rows = self.scored["id"]
         labels = rows.labels - first_label(rows.labels, self.backbone.num_classes)
@@ -227,7 +233,10 @@ class Scorer:
         return outcomes[:, 0], outcomes[:, 1]
 
     def _summarise(self, images: ImageSet, statistics: Statistics) -> Iterator[Tensor]:
-        """Add this process's training batches to `statistics`, and yield their images' hashes."""
+        """Update `statistics` with each training batch, and yield the hashes of the batch's images.
+
+        In a distributed run, only the batches assigned to this process are read.
+        """
         backbone, needs_features = self.backbone, self.detector_set.needs_training_images
         kind = backbone.kind_for(self.detector_set.needs) if needs_features else FINGERPRINTS
         batches = backbone.batches(images, kind, self.rank, self.processes)
@@ -302,8 +311,9 @@ def _joined(parts: Sequence[Scored]) -> Scored:
 
 
 def _on_cpu(parts: Sequence[Tensor]) -> Tensor:
-    """Concatenate tensors on the last tensor's device, and return the result on the CPU.
+    """Concatenate tensors, and move the result to the CPU.
 
-    Copying once, after the concatenation, needs only one synchronisation with the GPU.
+    The concatenation happens first, on the device of the last tensor. Moving each tensor to the CPU
+    separately would synchronise with the GPU once per tensor.
     """
     return torch.cat([part.to(parts[-1].device) for part in parts]).cpu()

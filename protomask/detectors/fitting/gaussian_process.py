@@ -50,10 +50,13 @@ _JITTER, _BLOCK = 1e-3, 512
 
 
 class LeftOut(NamedTuple):
-    """The leave-one-group-out predictions of a Gaussian process for its own training data.
+    """The cross-validated predictions of a Gaussian process for its own training images.
 
-    Each image is predicted as if all images of the same object had been left out of the fit. Every
-    field has one entry per image: first the in-distribution images, then the examples to reject.
+    Images that show the same physical object form a group. Each image is predicted as if its whole
+    group had been left out of the fit.
+
+    Every field has one entry per training image. The in-distribution images come first, followed by
+    any OOD images that were given as training examples.
     """
 
     #: The regression outputs, with one column per class.
@@ -67,7 +70,7 @@ class LeftOut(NamedTuple):
 
 
 class GaussianProcess(nn.Module):
-    """A Gaussian process that scores feature vectors by how much they resemble known ones."""
+    """A Gaussian process that scores how much a feature vector resembles in-distribution data."""
 
     shift: Tensor
     origin: Tensor
@@ -135,14 +138,16 @@ class GaussianProcess(nn.Module):
     def _fit_process(
         self, known: Tensor, labels: Tensor, examples: Tensor, groups: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Fit the process to the in-distribution rows `known` and to the `examples` to reject.
+        """Fit the Gaussian process to in-distribution features (`known`) and OOD ones (`examples`).
 
-        The results for each row are computed as if the row's group had been left out of the fit.
+        Return three tensors:
 
-        Returns:
-            Three tensors. The first holds the regression outputs, with shape (rows, classes). The
-            second holds each row's two novelty statistics (see `_tests`), with shape (rows, 2). The
-            third holds the indices of the known rows that may be used to set a threshold.
+        1. The regression outputs of each training image, with shape (images, classes).
+        2. The two novelty statistics of each training image, as `_tests` defines them.
+        3. The indices of the in-distribution images whose scores may be used to set a threshold.
+
+        The first two are cross-validated: each image is predicted as if all images with its number
+        in `groups` had been left out of the fit.
         """
         classes, labels = labels.unique(return_inverse=True)
         count, order = len(known), groups[: len(known)].argsort(stable=True)
@@ -173,13 +178,14 @@ class GaussianProcess(nn.Module):
         return self._tests(exponent, outputs, *self._posterior(exponent))
 
     def _posterior(self, exponent: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the posterior mean and variance of a one-class Gaussian process at some queries.
+        """Compute the posterior mean and variance of a Gaussian process for each query vector.
 
-        That process is fitted to in-distribution feature vectors, each with the target value 1. Its
-        mean is therefore near 1 close to those vectors, and near 0 far from them.
+        The process was fitted to in-distribution feature vectors, all with the target value 1. The
+        mean is therefore about 1 for a query close to those vectors, and about 0 for a distant one.
+        The variance includes the noise term `_RIDGE`.
 
-        `exponent[i, j]` is the log of the kernel between query i and fitted vector j. The variance
-        includes the noise term `_RIDGE`.
+        The queries are given by their kernel values: `exponent[i, j]` is
+        log k(query i, training vector j).
         """
         near = exponent.exp()
         explained = F.linear(near, self.whiten.to(near.dtype)).square().sum(dim=1)
@@ -199,12 +205,16 @@ class GaussianProcess(nn.Module):
         return torch.stack([by_class, by_distance], dim=1)
 
     def _score(self, tests: Tensor) -> Tensor:
-        """Combine each image's two novelty statistics, a row of `tests`, into one score.
+        """Combine the results of two novelty tests into one score per image.
 
-        Each statistic is first converted to a smoothed p-value. The two p-values are then combined
-        by a weighted Bonferroni correction: p = min(p_class / 0.6, p_distance / 0.4). The weights
-        allot 60 % of the false alarms to the class test, and 40 % to the distance test. Finally, p
-        is mapped to roughly the scale of a z-score.
+        `tests` has one row per image and two columns. The class test measures how well the image
+        fits one of the classes, and the distance test how near it is to the training images.
+
+        1. Each test's result is converted to a smoothed p-value.
+        2. The p-values are combined as p = min(p_class / 0.6, p_distance / 0.4). This weighted
+           Bonferroni correction allots 60 % of the false alarms to the class test, and 40 % to the
+           distance test.
+        3. p is converted to roughly the scale of a z-score. A low score means OOD.
         """
         log_steps = -F.softplus(self.reference - (tests / self.bandwidths)[:, None])
         by_class, by_distance = log_steps.logsumexp(dim=1).unbind(dim=1)
@@ -214,14 +224,14 @@ class GaussianProcess(nn.Module):
         return -(2 * (1 + math.log(len(self.reference)) - lower)).sqrt()
 
     def _fit_tests(self, rows: Tensor, outputs: Tensor, anchors: Tensor, groups: Tensor) -> Tensor:
-        """Fit the distance test, and return two novelty statistics for each training row.
+        """Compute two novelty statistics for each training vector in `rows`, with shape (rows, 2).
 
-        The distance test measures how near a feature vector is to the in-distribution vectors
-        `rows[anchors]`. The class test measures how well it fits one of the classes. The result has
-        shape (rows, 2), with the class test first.
+        The first statistic measures how well the vector fits one of the classes. The second
+        measures how near it is to the in-distribution vectors `rows[anchors]`. This method also
+        fits and stores the Gaussian process that measures that nearness.
 
-        A row is never compared with anchors from its own group, which show the same object. Its
-        statistics therefore behave like those of a new image.
+        Vectors with the same number in `groups` show the same object, so they are never compared
+        with each other. Otherwise, a training image would look more familiar than a new one.
         """
         kernel = self._log_kernel(rows[anchors].double())[:, : len(anchors)].exp()
         whiten = _inverse_root(kernel, _RIDGE)
@@ -246,11 +256,14 @@ class GaussianProcess(nn.Module):
         return tests
 
     def _fit_reference(self, tests: Tensor) -> None:
-        """Store the novelty statistics of in-distribution images, as the reference for p-values.
+        """Store the novelty statistics of in-distribution images as a null distribution.
 
-        `tests` has one column for each of the two statistics. A single outlier should not determine
-        the lower tail of a column, so the two lowest values are raised to the third lowest. In the
-        second column (the distance test), values are also raised to at least Q1 - 3 * IQR.
+        The p-values of new images are later computed from this distribution. `tests` has one row
+        per image, and one column for each of the two statistics.
+
+        Low outliers are clipped, so that a single odd image cannot distort the p-values. Each
+        column is clipped at its third lowest value. The second column is also clipped at
+        Q1 - 3 * IQR, where Q1 is its lower quartile and IQR its interquartile range.
         """
         lower, upper = tests.quantile(0.25, dim=0), tests.quantile(0.75, dim=0)
         floors = tests.kthvalue(min(3, len(tests)), dim=0).values
@@ -280,8 +293,8 @@ class GaussianProcess(nn.Module):
     ) -> Tensor:
         """Fit an approximate kernel ridge regression, and return its leave-one-group-out outputs.
 
-        This is the Nystrom approximation with `landmarks` as its basis. The rows are processed in
-        blocks to bound memory.
+        This is the Nystrom approximation: the training vectors `rows` are compared only with a
+        subset of them, the `landmarks`. The vectors are processed in blocks to limit memory use.
         """
         self._keep(landmarks=landmarks)
         basis = _inverse_root(self._log_kernel(landmarks.double()).exp(), _JITTER)
@@ -312,7 +325,7 @@ class GaussianProcess(nn.Module):
         ) * self.scale
 
     def _log_kernel(self, rows: Tensor) -> Tensor:
-        """Return the log of the kernel between each row and each stored landmark row."""
+        """Return the matrix whose entry (i, j) is log kernel(rows[i], self.landmarks[j])."""
         landmarks = self.landmarks.to(rows.dtype)
         squares = rows.square().sum(dim=1, keepdim=True) + landmarks.square().sum(dim=1)
         # Lower values would lead to subnormal floats, which are very slow on CPUs.
@@ -328,10 +341,10 @@ def _same(these: Tensor, those: Tensor) -> Tensor:
 
 
 def _blocks(groups: Tensor) -> list[Tensor]:
-    """Split the row indices into blocks of about 512, for processing one block at a time.
+    """Split the rows of a dataset into blocks of about 512, and return each block's row indices.
 
-    `groups` holds each row's group number. The rows of a group stay in one block, unless that block
-    would exceed 4,096 rows.
+    `groups[i]` is the group number of row i. Rows with the same number are put in the same block.
+    As an exception, a block of more than 4,096 rows is split further, even within a group.
     """
     ascending, order = groups.sort()
     starts = torch.searchsorted(ascending, ascending[::_BLOCK].contiguous()).unique().tolist()

@@ -5,10 +5,13 @@ from torch import Tensor
 
 
 def counts_up_to_percentile(ascending: Tensor, scales: Tensor, percent: float) -> Tensor:
-    """Count how many entries of each matrix row are at or below a percentile, for S matrices.
+    """Count the entries up to a percentile in each row of a matrix, for S rescalings of it.
 
-    Matrix s is `scales[s, :, None] * ascending`, and its percentile is taken over all of its
-    entries. The S percentiles are found together, by bisection.
+    This function uses bisection, so it never builds the rescaled matrices. It is equivalent to:
+
+        for s in range(S):
+            matrix = scales[s, :, None] * ascending
+            counts[s] = (matrix <= percentile(matrix, percent)).sum(dim=1)
 
     Args:
         ascending: An (R, N) matrix whose rows are sorted in ascending order.

@@ -15,9 +15,10 @@ _HALF = 2 ** (31 - _DROPPED_BITS)
 
 
 class Histogram:
-    """A streaming histogram that bins float32 values by their leading bits.
+    """A histogram of float32 values that is filled batch by batch, to estimate percentiles.
 
-    The bins cover all floats, so the range of the values need not be known in advance.
+    A value's bin number comes from the leading bits of its binary representation. Every possible
+    float thus has a bin, and the range of the values need not be known in advance.
     """
 
     def __init__(self, device: torch.device) -> None:
@@ -78,7 +79,11 @@ class Sample:
         return [column for _, rows in self._parts for column in rows.values()]
 
     def rows(self) -> dict[str, Tensor]:
-        """Trim the sample to its size, and return its named tensors with rows in dataset order."""
+        """Return the sampled rows in dataset order, as a dict of tensors.
+
+        While batches are being added, more than `size` rows may be held. This call discards the
+        surplus.
+        """
         positions = np.concatenate([part for part, _ in self._parts])
         names = list(self._parts[0][1])
         rows = {name: torch.cat([part.pop(name) for _, part in self._parts]) for name in names}

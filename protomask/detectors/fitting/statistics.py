@@ -33,15 +33,17 @@ Memory = Callable[..., Tensor]
 class Statistics:
     """The statistics of the training set's features, which `Detector.fit` receives.
 
-    Means and covariances are float64. Only what a detector lists in `needs` is collected.
+    A detector must list the statistics that it uses in its `needs` attribute, because only those
+    are collected. Means and covariances are float64.
 
     Args:
         head: The model's last layer.
-        needs: The statistics to collect: any of `means`, `percentiles`, `covariance`, `unit` and
-            `sample`.
+        needs: The statistics to collect: any of `means`, `percentiles`, `covariance`, `unit` (the
+            statistics of the L2-normalised features) and `sample` (the features of individual
+            images).
         classes: The class names, which are used in error messages.
         sample_size: The maximum number of images whose features are kept in `sample`.
-        memory: The cache in which `remembered` stores the results of slow fitting steps.
+        memory: A cache for the results of slow fitting steps. The `remembered` method uses it.
 
     Examples:
         >>> @protomask.register("from_centre")
@@ -219,9 +221,10 @@ class Statistics:
 
     @cached_property
     def stored(self) -> Features:
-        """The features of a sample of the training images, exactly as they are held in memory.
+        """The features of a sample of the training images, in a form that saves memory.
 
-        If the model's head is linear, the logits are left empty, since they can be recomputed.
+        If the model's head is linear, the `logits` field is empty. Call `with_logits` to recompute
+        the logits from the features.
         """
         # With many classes, the logits would take far more memory than the features.
         rows = _listed("sample", self._sample).rows()
@@ -266,10 +269,10 @@ class Statistics:
 
 
 def _listed(kind: str, part: Part | None) -> Part:
-    """Return the training statistic `part`, after checking that it was collected.
+    """Check that a statistic of the training set was collected, and return it.
 
-    A statistic is collected only if a detector lists its `kind` in `needs`. Otherwise `part` is
-    None, and an error is raised.
+    `part` is the statistic's value, and `kind` is its name, such as "covariance". If no detector
+    listed that name in its `needs`, the value is None, and this function raises an error.
     """
     if part is None:
         raise InputError(f"A detector uses '{kind}' statistics without listing them in `needs`.")

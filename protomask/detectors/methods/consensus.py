@@ -102,7 +102,10 @@ class Consensus(Detector):
         return torch.stack(terms, dim=1)
 
     def _fit_classes(self, sample: Features, labels: Tensor, rows: Tensor) -> None:
-        """Fit the class means and Gaussians to the images of `sample` at the indices `rows`."""
+        """Fit each class's mean and Gaussians to a subset of the training features in `sample`.
+
+        `rows` holds the indices of the images to use.
+        """
 
         def blocks(of: Callable[[Features], Tensor]) -> Blocks:
             return lambda: (
@@ -116,11 +119,12 @@ class Consensus(Detector):
 
 
 def _share_in_span(pooled: Tensor, weight: Tensor) -> Tensor:
-    """Return the fraction of the features' variance that the classification head responds to.
+    """Return the fraction of the features' variance that can affect the class probabilities.
 
-    The softmax depends only on the part of a feature vector that lies in the span of the rows of
-    `weight - weight.mean(dim=0)`. The result is the variance of the features `pooled` within that
-    span, divided by their total variance.
+    `pooled` holds the feature vectors, and `weight` is the weight matrix of the linear head. Only
+    some directions in feature space change the softmax: those spanned by the rows of
+    `weight - weight.mean(dim=0)`. The result is the variance along those directions, divided by the
+    total variance.
     """
     _, strengths, directions = torch.linalg.svd(weight - weight.mean(dim=0), full_matrices=False)
     span = directions * (strengths > 1e-4 * strengths[0])[:, None]

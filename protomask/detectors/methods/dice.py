@@ -16,9 +16,13 @@ from protomask.detectors.logit import ClippingDetector
 
 @register("dice_react")
 class DICEReAct(ClippingDetector):
-    """DICE combined with ReAct: the energy score of a sparsified head on clipped activations.
+    """A detector that combines DICE and ReAct.
 
-    The weights to keep are chosen from the mean of the unclipped training features.
+    ReAct clips the activations, and DICE sets the head's least important weights to 0. The score is
+    the energy score of the resulting logits.
+
+    A weight's importance is its value times the mean training activation that it multiplies. That
+    mean is taken before clipping.
     """
 
     def __init__(self, p: float = 90, clip: float | None = None) -> None:

@@ -76,13 +76,14 @@ class LINe(ClippingDetector):
 
 
 def _cutoffs(weight: Tensor, sizes: Tensor, pw: Tensor) -> Tensor:
-    """Return the cutoffs at which the LINe detector prunes the weights of the model's head.
+    """Compute the cutoffs that tell the LINe detector which weights of the head to set to 0.
 
-    For an image that is predicted as class c, `weight[k, f]` is set to 0 if it is at most
-    `result[c, f]`. The cutoffs prune the `pw` percent of weights with the lowest importance, which
-    is `sizes[c, f] * weight[k, f]`.
+    LINe prunes the head differently for each predicted class c. It rates the importance of the
+    weight from feature f to class k as `sizes[c, f] * weight[k, f]`, where `sizes` holds the
+    absolute Shapley values. It then prunes the least important `pw` percent of the weights.
 
-    `sizes` holds the absolute Shapley values. `weight`, `sizes` and the result all have shape
+    The result expresses that rule as a comparison: `weight[k, f]` is pruned if
+    `weight[k, f] <= result[c, f]`. `weight`, `sizes` and the result all have shape
     (classes, features).
     """
     ascending = weight.T.contiguous().sort().values

@@ -13,11 +13,11 @@ from protomask.detectors.base import Detector, Features, Statistics, register
 def whitening(covariance: Tensor, mean: Tensor) -> Tensor:
     """Return a whitening matrix A, for which A @ A.T is the pseudo-inverse of `covariance`.
 
-    The inputs must be float64, because the largest eigenvalue of real features can be 1e9 times the
-    smallest.
+    Eigenvalues that are as small as the rounding error are treated as 0. Larger feature values
+    cause larger rounding errors, so the features' `mean` is used to estimate that error.
 
-    Eigenvalues that are mere rounding error are treated as 0. That error grows with the magnitude
-    of the features, which is estimated from their `mean`.
+    Pass float64 inputs. In practice, the eigenvalues can span nine orders of magnitude, which is
+    too much for float32.
     """
     values, vectors = torch.linalg.eigh(covariance)
     # If the data has no variance, the eigenvalues are only rounding errors of up to this size.

@@ -81,8 +81,9 @@ def scores_of_maps(maps: Tensor) -> Tensor:
 def enlarged(maps: Tensor, size: tuple[int, ...]) -> Tensor:
     """Upsample (N, H, W) anomaly maps to `size`, which is a height and a width.
 
-    Bilinear interpolation alone would lower the peaks of a map. To preserve them, each value is
-    first repeated to fill a 2 x 2 square.
+    Bilinear interpolation would average a map's peak with its lower neighbours. To preserve the
+    peak's height, the map is first doubled in size by nearest-neighbour upsampling, and only then
+    interpolated.
     """
     doubled = F.interpolate(maps[:, None], scale_factor=2)
     return F.interpolate(doubled, size, mode="bilinear")[:, 0]
@@ -91,11 +92,16 @@ def enlarged(maps: Tensor, size: tuple[int, ...]) -> Tensor:
 def _distances(rows: Tensor, stored: Tensor, squared_lengths: Tensor) -> Tensor:
     """Return the Euclidean distance from each query patch to its nearest stored patch.
 
-    The distances are computed separately for each block (layer) of the backbone. The queries `rows`
-    have shape (blocks, queries, channels), and the result has shape (blocks, queries).
+    The search is done separately for each layer of the backbone.
 
-    If `stored` has fewer channels than `rows`, its missing channels count as 0. `squared_lengths`
-    holds the squared norms of the stored patches.
+    Args:
+        rows: The features of the query patches, with shape (layers, queries, channels).
+        stored: The features of the stored patches. They may have fewer channels than the queries,
+            in which case they are treated as padded with zeros.
+        squared_lengths: The squared norms of the stored patches.
+
+    Returns:
+        The distances, with shape (layers, queries).
     """
     offsets = torch.baddbmm(squared_lengths, rows[:, :, : stored.shape[2]], stored.mT, alpha=-2)
     return (offsets.amin(dim=2) + rows.square().sum(dim=2)).clamp(min=0).sqrt()
@@ -118,10 +124,10 @@ def _fit_block(rows: Tensor, random: torch.Generator) -> tuple[Tensor, Tensor, T
 
 
 def _coreset(rows: Tensor, random: torch.Generator) -> Tensor:
-    """Return the indices of a coreset: a subset of at most 4,096 rows that covers all `rows`.
+    """Choose a representative subset (a coreset) of at most 4,096 rows, and return its indices.
 
-    Each step samples more rows, and strongly prefers those that are far from the rows chosen so
-    far.
+    The subset grows in steps. Each step adds random rows, with a strong preference for those that
+    are far from all rows chosen so far.
     """
     order = torch.randperm(len(rows), generator=random)
     if len(rows) <= _STORED:
