@@ -19,9 +19,10 @@ from protomask_cli.trainer_loop import TrainerLoop
 
 
 def runtime_of(engine: EngineOptions, recorded: Settings, folder: Path) -> Runtime:
-    """Build the `Runtime` from a command's flags, so that the model runs under a Trainer.
+    """Build the inference settings (a `Runtime`) from a command's flags.
 
-    Any Lightning logger that the flags name writes to `folder`.
+    With these settings, the model runs in a Lightning Trainer. If the flags add a Lightning logger,
+    it writes to `folder`.
     """
     if not engine.cache:
         recorded.unused("--no-cache turns the feature cache off", "cache_dir")

@@ -74,8 +74,8 @@ _NOISE = (
 def main(arguments: Sequence[str] | None = None, command: str | None = None) -> int:
     """Run a command-line command, and return its exit status.
 
-    `arguments` defaults to `sys.argv[1:]`. The first argument names the command, unless `command`
-    is given, as it is by scripts such as `train.py`.
+    `arguments` defaults to `sys.argv[1:]`, and its first item names the command. A script such as
+    `train.py` always runs the same command, so it passes that name as `command` instead.
     """
     if arguments is None:
         # Make garbage collection rare. Scanning PyTorch's and Lightning's objects for cycles,
@@ -149,9 +149,10 @@ def _run(command: str, program: str, arguments: list[str]) -> None:
 
 
 def _make_relaunchable() -> None:
-    """Make sure that Lightning can find the main module, which it reruns for each extra process.
+    """Make sure that Lightning can start this program again in further processes.
 
-    On Windows, the launcher `protomask.exe` hides the name of that module.
+    To use several devices, Lightning reruns the `__main__` module by name. The Windows launcher
+    `protomask.exe` hides that name, so this function restores it.
     """
     main_module = sys.modules["__main__"]
     spec = getattr(main_module, "__spec__", None)

@@ -29,7 +29,7 @@ _EXPECTED_ERRORS = (InputError, OSError, ModuleNotFoundError, torch.OutOfMemoryE
 class TrainerLoop(Loop):
     """Runs inference over datasets with a Lightning Trainer built from the user's settings.
 
-    A logger in those settings writes to `folder`, unless it is given a `save_dir`.
+    If the settings include a Lightning logger, its `save_dir` defaults to `folder`.
     """
 
     def __init__(self, settings: dict[str, Any], folder: Path) -> None:
@@ -60,9 +60,11 @@ class TrainerLoop(Loop):
 class _ChunkModule(LightningModule):
     """A LightningModule that divides a `protomask predict --out` job among processes.
 
-    In each step, every process scores one chunk of the images, and then tells the others whether it
-    had a chunk or met an error. This exchange lets all processes stop at the same step: when no
-    chunk is left, when one process reports an error, or when one process has died.
+    In each step, every process scores one chunk of the images. The processes then exchange their
+    status: each has scored a chunk, has run out of chunks, or has met an error.
+
+    This lets them all stop at the same step. They stop when all have run out of chunks, or as soon
+    as one of them reports an error or dies.
     """
 
     def __init__(self, job: ChunkSteps) -> None:
@@ -89,10 +91,11 @@ class _ChunkModule(LightningModule):
         return True  # Lightning warns of a step that returns nothing.
 
     def _score_next(self) -> bool | Exception:
-        """Score this process's next chunk of images, and return whether there was one.
+        """Score this process's next chunk of images.
 
-        An expected error, such as bad input, is returned instead of raised, so that it can be sent
-        to the other processes.
+        Return True if a chunk was scored, and False if none is left. If an expected error occurs,
+        such as bad input, return the exception, so that the caller can send it to the other
+        processes.
         """
         try:
             work = next(self._share, None)
@@ -116,11 +119,11 @@ class _ChunkModule(LightningModule):
 
 
 def _without_spawning(strategy: Any) -> Any:
-    """Replace a Lightning strategy that spawns or forks its processes with plain DDP.
+    """Switch to the Lightning strategy `ddp` if `strategy` would spawn or fork its processes.
 
-    Spawned processes would work on copies of the objects that collect the results, so the results
-    would be lost. Plain DDP reruns the command for each device, and divides the work in the same
-    way.
+    Spawned processes would store their results in copies of our objects, and the main process would
+    never see them. The strategy `ddp` divides the work in the same way, but starts each process by
+    running the command again.
     """
     if isinstance(strategy, dict):
         return {

@@ -59,10 +59,10 @@ class CalibrationImages:
 
     @property
     def needs_images(self) -> bool:
-        """Whether calibration has to run the model on in-distribution images.
+        """Whether calibration must score images, instead of reusing the stored scores.
 
-        This is true if the user gave such images, or set `groups`, `unknown` or `all_good`.
-        Otherwise, the scores from an earlier calibration can be reused.
+        This is true if the user gave calibration images. It is also true if the user set an option
+        that describes those images: `groups`, `unknown` or `all_good`.
         """
         return (
             is_given(self.source) or self.groups is not None or bool(self.unknown or self.all_good)
@@ -78,9 +78,11 @@ def calibrate(
 ) -> Calibration:
     """Score held-out in-distribution images, and set the OOD thresholds from their scores.
 
-    Two kinds of image are left out. The first is images that overlap with the training set. The
-    second is blank, noisy and extremely unusual images, whose low scores would pull the threshold
-    down.
+    Two kinds of image are left out of the calibration:
+
+    - Images that leak from the training set, because they are not held out.
+    - Blank, noisy and extremely unusual images. Their low scores would lower the threshold, and the
+      guard would then accept more OOD images.
     """
     detector = detector_set.sole_detector
     sets = _open_sets(given, provenance, looks_for_defects=detector.has_maps)
@@ -162,9 +164,10 @@ def _open_sets(
 def _without_classes(
     images: ImageSet, source: Any, names: Sequence[str]
 ) -> tuple[ImageSet, ImageSet]:
-    """Split a dataset in two: the images to keep, and those of the classes in `names`.
+    """Separate the classes or subfolders listed in `names` from the rest of a dataset.
 
-    A name may also be that of a subfolder. The second dataset has no labels.
+    Return two datasets: the remaining images, and the separated images. The separated images have
+    no labels.
     """
     images.require_random_access(
         f"{option('unknown')} cannot pick images from {images.origin}. Give its folder instead."
@@ -180,11 +183,11 @@ def _without_classes(
 
 
 def _refuse_unsorted(subfolders: list[str], origin: str, classes: Sequence[str] | None) -> None:
-    """Raise an error if a folder of calibration images might include defective items.
+    """Check that a defect detector's calibration folder has no subfolder that may hold defects.
 
-    A defect detector must be calibrated on defect-free images only. A single subfolder is accepted,
-    and so are subfolders that are all named after the known `classes`. Among several other
-    subfolders, one might hold the defective items.
+    A defect detector must be calibrated on defect-free images only. The folder passes if it has a
+    single subfolder, or if every subfolder is named after one of the model's `classes`. Any other
+    layout, such as `good/` beside `scratched/`, raises an error.
     """
     if not set(map(fold, subfolders)) <= set(map(fold, classes or ())):
         refuse_unsorted_subfolders(subfolders, origin)

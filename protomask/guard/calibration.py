@@ -20,7 +20,10 @@ from protomask.guard.thresholds import Thresholds
 
 @dataclass(frozen=True)
 class Target:
-    """How the user wants the OOD threshold set: from an acceptance rate, or to a fixed value."""
+    """The user's request for the OOD threshold.
+
+    It is either the fraction of in-distribution images to accept, or a fixed threshold value.
+    """
 
     #: The fraction of in-distribution images to accept. None means 95 %, or less if there are too
     #: few calibration images to guarantee that.
@@ -47,8 +50,9 @@ class Target:
     def share(self, count: int) -> float:
         """Return the fraction of in-distribution images that the threshold should accept.
 
-        If `tpr` is set, that is the result. Otherwise it is 0.95, provided that `count` calibration
-        images are enough to guarantee it. Fewer than 19 images give a lower fraction.
+        The fraction is the user's `tpr`, or 0.95 by default. Guaranteeing 0.95 takes at least 19
+        calibration images. If their number, `count`, is smaller, the default is lowered to what
+        they can guarantee.
         """
         return self.tpr or conformal.attainable(count)
 
@@ -102,9 +106,11 @@ def calibration_of(
 ) -> Calibration:
     """Set OOD thresholds from the calibration scores, and test them on each OOD dataset.
 
-    `rows` holds the scores of `images`, and the boolean mask `usable` selects which to use.
-    Duplicates and images of the same object are not independent, so only one of each such group is
-    counted.
+    `rows` holds the scores of the calibration `images`. Only the images that the boolean mask
+    `usable` marks are used.
+
+    Calibration needs independent samples. So if several images are duplicates or show the same
+    object, only one of them is used.
     """
     unit = unit_of(images)
     counted = rows.subset(one_of_each(independent_groups(images, rows), usable))
@@ -150,7 +156,7 @@ def _thresholds_of(
 
 
 def rejected(thresholds: Thresholds, rows: Scored | ScoredSet) -> np.ndarray:
-    """Return a boolean mask of the scored images in `rows` that fall below their OOD threshold."""
+    """Return a boolean mask of the images in `rows` that the thresholds reject as OOD."""
     device = thresholds.scores.device
     parts = []
     batches = zip(rows.predicted.split(1024), rows.scores.flatten().split(1024), strict=True)
@@ -175,10 +181,10 @@ def one_of_each(groups: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 
 def unit_of(images: ImageSet) -> str:
-    """Return the word for this dataset's independent samples: "images" or "groups".
+    """Return "images" or "groups", the noun that messages use when they count samples.
 
-    If several images show the same object, they form a group and count as one sample in
-    calibration. The result is then "groups".
+    The result is "groups" if some images in the dataset show the same object, because calibration
+    counts each such group of images as one sample.
     """
     has_groups = images.groups is not None and len(set(images.groups)) < len(images.groups)
     return "groups" if has_groups else "images"

@@ -29,8 +29,11 @@ def write_check_page(
 ) -> None:
     """Write the HTML report of `Guard.check`, with its metrics and the worst mistakes.
 
-    `sets`, `places` and `run` are keyed by dataset name. `places` holds the indices of the images
-    that were tested, and `run` holds their scores and predicted classes in the same order.
+    Three of the arguments are dicts keyed by dataset name:
+
+    - `sets` holds each dataset.
+    - `places` holds the indices of its images that were tested.
+    - `run` holds the scores and predicted classes of those images, in the same order.
     """
     has_maps = judge.has_maps and all(images.originals() for images in sets.values())
     thresholds = judge.thresholds.by_class()

@@ -143,11 +143,13 @@ def _open_sets(provenance: Provenance, known: Any, ood: Any, groups: Any) -> dic
 def _counted(
     images: ImageSet, guards: list[Candidate], runs: list[Scored], notes: list[str]
 ) -> np.ndarray:
-    """Return the indices of the images that are valid for testing all of the `guards`.
+    """Select the images to test the `guards` on, and return their indices.
 
-    Images that a guard was fitted or calibrated on are left out. Of several images of the same
-    object, only one is kept. `runs` holds each guard's results on `images`. Sentences on what was
-    left out are appended to `notes`.
+    An image is left out if any of the guards was fitted or calibrated on it. If several images show
+    the same object, only one is kept. Sentences that tell the user what was left out are appended
+    to `notes`.
+
+    `runs` holds each guard's results on `images`.
     """
     is_same_order = runs[0].fingerprints.equal(runs[-1].fingerprints)
     if guards[0].judge.transform == guards[-1].judge.transform and not is_same_order:
@@ -175,10 +177,14 @@ def _counted(
 def _outcomes(
     guard: Candidate, run: Run, classes: tuple[str, ...], is_class_order_certain: bool
 ) -> Outcomes:
-    """Return, for each metric, a boolean array that marks the images the guard got right.
+    """Compute the per-image results from which the guard's test metrics are averaged.
 
-    The keys are pairs such as `("accepted", "id")`, `("accuracy", "id")` and `("caught", NAME)`,
-    where NAME is an OOD dataset.
+    Return a dict of boolean arrays, with one entry per image in each array. The keys are:
+
+    - `("accepted", "id")`: whether each in-distribution image was accepted.
+    - `("accepted_by_class", CLASS)`: the same, for the images of one class.
+    - `("accuracy", "id")`: whether each in-distribution image was classified correctly.
+    - `("caught", NAME)`: whether each image of the OOD dataset NAME was rejected.
     """
     is_ood = {name: rejected(guard.calibration.thresholds, rows) for name, rows in run.items()}
     accepted = ~is_ood.pop("id")
@@ -220,8 +226,9 @@ def _verdict(now: Outcomes, before: Outcomes, tpr: float | None) -> tuple[str, s
     If any metric is significantly lower, the new guard is worse. Otherwise, if any is significantly
     higher, it is better.
 
-    One metric is the fraction of in-distribution images accepted, whose target is `tpr`. If its
-    confidence interval reaches `tpr` for both guards, that metric is left out of the comparison.
+    `tpr` is the fraction of in-distribution images that a guard should accept. Accepting more than
+    that is not counted as a gain. So the acceptance rate is compared only if at least one guard
+    accepts significantly less than `tpr`.
     """
     keys = [key for key in now if key in before and key[0] != "accepted_by_class"]
     if tpr and min(share_of(each["accepted", "id"]).high for each in (now, before)) >= tpr:

@@ -29,11 +29,13 @@ def threshold_rank(
     """Return k such that the k-th smallest of `count` calibration scores is the OOD threshold.
 
     k is the largest rank at which the threshold still accepts at least the fraction `tpr` of new
-    in-distribution images. By default, this holds on average over calibration sets, and k =
-    floor((1 - tpr) * (count + 1)). For example, 99 scores and a `tpr` of 0.95 give k = 5.
+    in-distribution images. By default, `tpr` is reached on average over random calibration sets,
+    and `k = floor((1 - tpr) * (count + 1))`. For example, 99 scores and a `tpr` of 0.95 give k = 5.
 
-    If `confidence` is given, the guarantee holds with that probability instead. If there are too
-    few scores for the guarantee, an error is raised.
+    With a `confidence` such as 0.9, k is chosen so that at least 90 % of random calibration sets
+    reach `tpr`.
+
+    An error is raised if there are too few scores to guarantee `tpr`.
     """
     check_request(tpr, confidence)
     if confidence is None:

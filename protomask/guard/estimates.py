@@ -27,10 +27,13 @@ def share_of(flags: np.ndarray) -> Estimate:
 
 
 def paired_difference(flags: np.ndarray, before: np.ndarray, tests: int = 1) -> Estimate:
-    """Return the mean of `flags` minus the mean of `before`, with a 95 % confidence interval.
+    """Estimate how much a success rate differs between two guards tested on the same images.
 
-    Both are boolean arrays over the same images. The interval is that of Agresti and Min (2005) for
-    paired proportions, with a Bonferroni correction for `tests` comparisons.
+    `flags` and `before` are boolean arrays that mark each guard's successes, with one entry per
+    image. Return `mean(flags) - mean(before)` and its 95 % confidence interval.
+
+    The interval is that of Agresti and Min (2005) for paired proportions. It has a Bonferroni
+    correction for the number of comparisons, `tests`.
     """
     gained, lost = (flags & ~before).sum() + 0.5, (~flags & before).sum() + 0.5
     total, value = len(flags) + 2, float(flags.mean() - before.mean())

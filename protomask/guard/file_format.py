@@ -27,9 +27,10 @@ class GuardParts(NamedTuple):
 
 
 def checksum_of(header: dict[str, Any], tensors: dict[str, Tensor]) -> str:
-    """Return the checksum of a guard file's tensors.
+    """Compute the checksum of a guard file.
 
-    From format version 4 on, the checksum also covers the header and the tensors' names.
+    It covers the header, and the tensors' names and values. In files older than format version 4,
+    it covers only the tensors' values.
     """
     of_tensors = tensors_fingerprint(tensors[key] for key in sorted(tensors))
     if header["format_version"] < 4:
@@ -43,7 +44,8 @@ def restored_detectors(
 ) -> DetectorSet:
     """Rebuild the fitted OOD detector from a guard file's header and tensors.
 
-    The result pairs the detector with the model in `extractor`, on that model's device.
+    Return a `DetectorSet` that holds the detector and the model of `extractor`. The detector is put
+    on the same device as the model.
     """
     detector = registry.create(header["detector"], header["settings"])
     vars(detector).update(header.get("attributes", {}))
@@ -54,7 +56,7 @@ def restored_detectors(
 
 
 def part_of(tensors: dict[str, Tensor], prefix: str) -> dict[str, Tensor]:
-    """Return the tensors whose names start with `prefix`, without that prefix."""
+    """Select the tensors whose names start with `prefix`, and strip the prefix from the names."""
     return {
         name.removeprefix(prefix): tensor
         for name, tensor in tensors.items()

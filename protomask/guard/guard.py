@@ -147,8 +147,8 @@ class Guard(nn.Module):
     def confidence(self) -> float | None:
         """The probability that the threshold accepts at least `tpr` of in-distribution images.
 
-        This is the `confidence` that was given to `calibrate`. If none was given, it is None, and
-        the threshold reaches `tpr` only on average over calibration sets.
+        It is the `confidence` argument of `calibrate`, and is None if that was not given. In that
+        case, the threshold accepts `tpr` of the images on average over calibration sets.
         """
         return self._calibration.thresholds.confidence if self._calibration else None
 
@@ -167,16 +167,19 @@ class Guard(nn.Module):
 
     @property
     def catches(self) -> Mapping[str, Mapping[str, float]]:
-        """The fraction of each OOD dataset given to `calibrate` that the threshold rejects.
+        """The rejection rate on each OOD dataset that was given to `calibrate`.
 
-        Each dataset's name maps to a dict. In that dict, `images` is the number of images,
-        `rejected` is the fraction, and `low` and `high` bound its 95 % confidence interval.
+        This is a dict from dataset names to dicts with these keys:
+
+        - `images`: the number of images in the dataset.
+        - `rejected`: the fraction of them that the guard rejects as OOD.
+        - `low` and `high`: the bounds of that fraction's 95 % confidence interval.
         """
         return self._calibration.catches if self._calibration else {}
 
     @property
     def shows_defects(self) -> bool:
-        """Whether the guard scores image patches to find defects, so that `heatmaps` works."""
+        """Whether the guard can locate defects within an image. `heatmaps` needs such a guard."""
         return self.detector_set.sole_detector.has_maps
 
     @property
@@ -206,32 +209,36 @@ class Guard(nn.Module):
         The threshold is computed from held-out in-distribution images. They must not have been used
         to train the model or to fit the detector.
 
+        You can also call this method without images. A guard that is already calibrated then reuses
+        the scores from its last calibration. Any other guard uses the held-out split that is
+        recorded in the model's checkpoint, or the held-out split of the dataset that was given to
+        `fit`.
+
         Args:
             loader: The held-out images, as a folder, a data loader or any other dataset. They need
-                no labels. Images that were used for fitting, and blank or noisy ones, are left out
-                and counted. If you give no images, a calibrated guard reuses its stored calibration
-                scores. An uncalibrated guard then uses the held-out split that the checkpoint
-                records, or that of the dataset given to `fit`.
+                no labels. Blank or noisy images, and images that were used for fitting, are
+                skipped, and their number is reported.
             tpr: The fraction of new in-distribution images to accept (the true positive rate). By
                 default, this guarantee holds on average over random calibration sets.
-            confidence: The probability, such as 0.9, with which at least `tpr` must be accepted.
-                Give it if a guarantee on average is not enough.
+            confidence: The required probability, such as 0.9, that the threshold accepts at least
+                `tpr` of the images. Give it if a guarantee on average is not enough.
             threshold: A score to use as the threshold, instead of computing one from `tpr`. The
                 guard then guarantees nothing.
             per_class: Whether to set a threshold for each predicted class, so that the guarantee
                 holds within each class that has enough calibration images.
             ood: OOD datasets to test the threshold on, such as a dict from names to folders. The
                 fraction rejected of each is stored in `catches`. They never affect the threshold.
-            groups: Which images show the same object. Give the name of a table's column, a regular
-                expression for the file names, the word `similar`, or a list with one group name per
-                image. Only one image per group then counts towards the guarantee.
+            groups: Which images show the same object. Only one image per object then counts towards
+                the guarantee. Give a column name if the dataset is a table, a regular expression
+                for the file names, a list with one group name per image, or `similar` to group
+                images that look alike.
             unknown: The names of subfolders or classes in `loader` whose images should be rejected.
                 Those images are used as an OOD dataset, `catches["unknown"]`, and never affect the
                 threshold.
-            all_good: For a guard that finds defects, set this to confirm that every subfolder of
-                `loader` holds defect-free parts. If there are several subfolders, and they are not
-                the guard's own classes, you must set either this or `unknown`. Otherwise, an error
-                is raised.
+            all_good: Confirms that every subfolder of `loader` holds defect-free parts. It applies
+                only to a guard that finds defects. Such a guard raises an error if `loader` has
+                several subfolders that are not its classes, since one could hold defective parts.
+                To avoid the error, set `all_good`, or name the defective subfolders in `unknown`.
 
         Returns:
             This guard, which is changed in place.
@@ -314,7 +321,7 @@ class Guard(nn.Module):
         tuned: bool = True,
         cache_dir: PathName | None = None,
     ) -> Iterator[Row]:
-        """Iterate over any number of images, and give each one's class and OOD decision.
+        """Classify any number of images, and yield each image's class and OOD decision.
 
         The images are read lazily, one batch at a time, so they need not fit in memory.
 
@@ -329,15 +336,19 @@ class Guard(nn.Module):
             skip_unreadable: Whether to skip a file that cannot be decoded, with a warning, instead
                 of raising an error.
             jpeg_decoder: The library that decodes JPEG files: `pillow` or `libjpeg9`.
-            tuned: Whether to run an optimised copy of the model, if it gives the same outputs.
+            tuned: Whether to use a copy of the model that is optimised for fast inference. The copy
+                is used only if its outputs match the original's.
             cache_dir: A folder in which to cache the optimised model. The default is the folder
                 that was given to `fit`, if any.
 
         Returns:
             An iterator with one named tuple per image. Its fields are `path`, the predicted class's
             `label` and `name`, `score`, `p_value` and `is_ood`. Images in memory get the paths
-            `#0`, `#1` and so on. A guard that finds defects adds the most anomalous pixel position,
-            `worst_x` and `worst_y`, and the anomalous fraction of the image, `defect_share`.
+            `#0`, `#1` and so on.
+
+            A guard that finds defects adds three fields. `worst_x` and `worst_y` are the pixel
+            coordinates of the most anomalous spot. `defect_share` is the fraction of the image's
+            area that is anomalous.
 
         Examples:
             >>> guard = protomask.load("shipped.guard")
@@ -409,7 +420,8 @@ class Guard(nn.Module):
             skip_unreadable: Whether to continue after a file that cannot be decoded. That file's
                 row gives the reason in the column `error`.
             jpeg_decoder: The library that decodes JPEG files: `pillow` or `libjpeg9`.
-            tuned: Whether to run an optimised copy of the model, if it gives the same outputs.
+            tuned: Whether to use a copy of the model that is optimised for fast inference. The copy
+                is used only if its outputs match the original's.
             cache_dir: A folder in which to cache the optimised model. The default is the folder
                 that was given to `fit`, if any.
 
@@ -443,11 +455,13 @@ class Guard(nn.Module):
             token: A secret that requests to `/predict` and `/metrics` must send, in the header
                 `Authorization: Bearer TOKEN`. By default, no authentication is required.
             max_bytes: The largest request body, in bytes. A larger one gets HTTP status 413.
-            max_pixels: The most pixels in one image. A larger image gets status 422. A multipart
-                form with more than four times as many pixels in total gets status 413.
+            max_pixels: The maximum number of pixels per image. A larger image gets status 422. The
+                images in one request may total `4 * max_pixels`, and a request with more gets
+                status 413.
             max_queue: The most requests in progress at once. Further requests get status 503.
             batch_size: The largest number of images per batch.
-            tuned: Whether to run an optimised copy of the model, if it gives the same outputs.
+            tuned: Whether to use a copy of the model that is optimised for fast inference. The copy
+                is used only if its outputs match the original's.
             cache_dir: A folder in which to cache the optimised model. The default is the folder
                 that was given to `fit`, if any.
 
@@ -484,6 +498,9 @@ class Guard(nn.Module):
 
         Images that were used to fit or calibrate the guard are left out of the test.
 
+        The `min_` arguments set requirements. If the guard misses any of them, the result's
+        `passed` is False.
+
         Args:
             id: In-distribution test images, as a folder, a data loader or any other dataset. If
                 they have labels, the classification accuracy is measured too.
@@ -491,9 +508,8 @@ class Guard(nn.Module):
             against: Another guard, or its file, to compare with on the same images.
             groups: Which images show the same object, as in `calibrate`. Only one image per group
                 is then counted.
-            min_accepted: The lowest acceptable fraction of in-distribution images accepted. If any
-                of the four minimums is missed, the result's `passed` is False.
-            min_caught: The lowest acceptable fraction rejected, for each OOD dataset.
+            min_accepted: The minimum fraction of in-distribution images that the guard must accept.
+            min_caught: The minimum fraction of each OOD dataset that the guard must reject.
             min_accuracy: The lowest acceptable classification accuracy, as a fraction.
             min_auroc: The lowest acceptable AUROC on each OOD dataset, as a fraction.
             report: The path of an HTML report to write, which also shows the worst mistakes.
@@ -575,8 +591,9 @@ class Guard(nn.Module):
     def save(self, path: PathName, weights: bool | None = None) -> None:
         """Save the guard as one safetensors file, which `protomask.load` reads.
 
-        The file holds no images, file names or paths. If the guard has previews of its training
-        images, for `nearest`, they are saved in a second file, `PATH.private`.
+        The file holds no images, file names or paths. A guard may keep thumbnails and paths of its
+        training images, which the method `nearest` uses. Those are saved in a second file,
+        `PATH.private`.
 
         Args:
             path: The file to write. An existing file is overwritten only if it is a guard file.
@@ -657,10 +674,11 @@ class Guard(nn.Module):
         return replace(self._runtime, batch_size=batch_size, tuned=tuned, cache_dir=cache)
 
     def _checked_sources(self, images: Any, jpeg_decoder: str, skip_unreadable: bool) -> Sources:
-        """Return the file-reading settings for one call, with the given decoding options.
+        """Check that the files in `images` can be used, and return the settings for reading them.
 
-        An error is raised if a path in `images` does not exist, or if files are given to a guard
-        that has no transform to preprocess them.
+        Every path must exist, and the guard must have a transform to preprocess files. Otherwise,
+        an error is raised. The result is a copy of the guard's own settings, updated with
+        `jpeg_decoder` and `skip_unreadable`.
         """
         sources = replace(
             self._reader.sources, jpeg_decoder=jpeg_decoder, skip_unreadable=skip_unreadable
@@ -679,9 +697,10 @@ class Guard(nn.Module):
         return moved(self._reader.batch_of(images), self._device)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Apply `to`, `cuda` or `half` to the model, and move the rest to the model's device.
+        """Convert the model for `guard.to()`, `guard.cuda()` or `guard.half()`.
 
-        The OOD detector and the thresholds keep their precision.
+        The OOD detector and the thresholds move to the model's new device, but keep their
+        floating-point type.
         """
         self.detector_set._apply(fn, recurse)
         self._follow_model()

@@ -76,9 +76,13 @@ def findings_of(
     `anomaly_map` has one value per image patch, and `size` is the image's width and height in
     pixels.
 
-    Return three values: x, y and a fraction. x and y are the pixel coordinates of the centre of the
-    most anomalous patch. If the image was rejected (`is_ood`), the fraction is the part of its area
-    where the map exceeds `-threshold`. For an accepted image, it is 0.
+    Return three values:
+
+    - The x pixel coordinate of the centre of the most anomalous patch.
+    - The y pixel coordinate of that centre.
+    - The fraction of the image's area that is anomalous. It is 0 if `is_ood` is false.
+
+    Scores are negated map values, so an area is anomalous where `-anomaly_map < threshold`.
     """
     width, height = size
     rows, columns = anomaly_map.shape
@@ -116,7 +120,7 @@ def map_of(judge: Judge, source: Any) -> Tensor:
 
 
 def as_image(source: Any, transform: Transform | None) -> Image.Image:
-    """Return a file, an array or a tensor as a PIL image of its own size."""
+    """Convert a file, an array or a tensor to a PIL image, without resizing it."""
     if not are_single_images([source]):
         pixels = as_pixels(channels_first(source)[None], transform)[0]
         source = pixels.permute(1, 2, 0).cpu().numpy()
@@ -124,9 +128,10 @@ def as_image(source: Any, transform: Transform | None) -> Image.Image:
 
 
 def drawn(image: Image.Image, anomaly_map: Tensor, threshold: float) -> Image.Image:
-    """Return the image with its anomaly map drawn over it, and the anomalous regions outlined.
+    """Draw the anomaly map over the image, outline the anomalous regions, and return the result.
 
-    A region is anomalous if its score, the negated map value, is below `threshold`.
+    `threshold` applies to scores, which are negated map values. So a region is outlined where
+    `-anomaly_map < threshold`.
     """
     values = enlarged(anomaly_map[None].cpu(), image.size[::-1])[0].numpy()
     highest_allowed = -threshold  # A score is minus the map's value.
@@ -135,7 +140,7 @@ def drawn(image: Image.Image, anomaly_map: Tensor, threshold: float) -> Image.Im
 
 
 def drawn_preview(image: Image.Image, anomaly_map: Tensor, threshold: float) -> bytes:
-    """Return the JPEG bytes of a thumbnail of the image, with its anomaly map drawn over it."""
+    """Draw the anomaly map over a thumbnail of the image, and return it as JPEG bytes."""
     small = ImageOps.contain(image, (SIDE, SIDE))
     buffer = io.BytesIO()
     drawn(small, anomaly_map, threshold).save(buffer, "JPEG", quality=85)
@@ -146,7 +151,7 @@ def drawn_preview(image: Image.Image, anomaly_map: Tensor, threshold: float) -> 
 class MapsFolder:
     """The output folder in which a prediction run saves its heatmap images.
 
-    The folder holds the heatmaps of one run. Those of an earlier run are moved aside, not deleted.
+    If the folder holds heatmaps from an earlier run, they are moved to a subfolder `earlier/N`.
     """
 
     path: Path
@@ -166,7 +171,7 @@ class MapsFolder:
 
     @contextmanager
     def claimed(self, inputs: list[Any]) -> Iterator[None]:
-        """Lock the folder against other runs for the duration of the `with` block.
+        """A context manager that locks the folder, so that no other run writes heatmaps to it.
 
         An error is raised if a heatmap could overwrite one of the user's files. `inputs` are the
         paths of the run's input images and folders.
@@ -209,9 +214,11 @@ def maps_folder_of(judge: Judge, folder: PathName | None, only_rejected: bool) -
 def with_folder_of_maps(
     rows: Iterator[Row], folder: MapsFolder, inputs: list[Any]
 ) -> Iterator[Row]:
-    """Yield the prediction `rows` while keeping the heatmap folder locked against other runs.
+    """Prepare the heatmap folder, and then yield the prediction `rows` unchanged.
 
-    Heatmaps of an earlier run are moved aside first. `inputs` are the run's input paths.
+    The folder is locked until the last row, so that no other run writes to it. Any heatmaps from an
+    earlier run are first moved to a subfolder. `inputs` are the paths of this run's images, which
+    are checked so that no heatmap overwrites one.
     """
     with folder.claimed(inputs):
         folder.move_earlier_aside()

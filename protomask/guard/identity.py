@@ -37,11 +37,12 @@ def own_copy(model: nn.Module) -> nn.Module:
 
 @torch.no_grad()
 def probe_answer(extractor: Extractor, input_shape: Sequence[int]) -> list[Tensor]:
-    """Return the model's pooled features and logits on a fixed batch of test images.
+    """Run the model on a fixed batch of test images, and return `[pooled features, logits]`.
 
-    These outputs identify the model. A hash of the weights is not enough, because two different
-    architectures can load the same weights. The list is empty if the model's outputs are random at
-    inference, or if the model fails on the test images.
+    A guard stores these outputs to recognise its model later. A hash of the weights is not enough
+    for that, because two different architectures can load the same weights.
+
+    Return an empty list if the model fails on the test images, or if its outputs are random.
     """
     model, state = extractor.model, torch.get_rng_state()
     probe = probe_images(input_shape).to(device_of(model))
@@ -61,10 +62,11 @@ def probe_answer(extractor: Extractor, input_shape: Sequence[int]) -> list[Tenso
 def has_weights(model: nn.Module, fingerprint: str, answers_alike: bool) -> bool:
     """Return whether the model's weights match `fingerprint`, a stored hash of the weights.
 
-    Normally the hashes must be equal. However, some layers, such as LoRA's, rewrite their weights
-    when `train()` or `eval()` is called, so the same model can have different hashes. For a model
-    with such a layer, it is enough that `answers_alike` is true. That argument says whether the
-    model reproduces the stored outputs on fixed test images.
+    Normally, the model's own hash must equal `fingerprint`.
+
+    Some layers, such as LoRA's, rewrite their weights when `train()` or `eval()` is called, which
+    changes the hash. A model with such a layer also matches if `answers_alike` is true. The caller
+    sets that argument if the model reproduces the stored outputs on fixed test images.
     """
     works_in_train = any(
         type(module).train is not nn.Module.train and list(module.parameters(recurse=False))
@@ -74,9 +76,9 @@ def has_weights(model: nn.Module, fingerprint: str, answers_alike: bool) -> bool
 
 
 def agree(ours: Sequence[Tensor], theirs: Sequence[Tensor], tolerance: float) -> bool:
-    """Return whether corresponding tensors are equal within a relative `tolerance`.
+    """Return whether two lists of tensors are equal, within a relative `tolerance`.
 
-    The result is False if `ours` is empty.
+    If `ours` is empty, there is nothing to compare, and the result is False.
     """
     return bool(ours) and all(close(a, b, tolerance) for a, b in zip(ours, theirs, strict=False))
 

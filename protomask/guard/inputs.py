@@ -14,9 +14,10 @@ from protomask.guard.provenance import InputForm
 
 
 class InputReader:
-    """Converts images to batches, and checks that they are like the model's training input.
+    """Converts the user's images to batches, and checks that the model can take them.
 
-    It raises an error for a wrong shape, and for floats that do not appear to be normalised.
+    It raises an error if a batch has the wrong shape, or if a float batch does not appear to be
+    normalised like the training images.
     """
 
     def __init__(self, transform: Transform | None, form: InputForm, sources: Sources) -> None:

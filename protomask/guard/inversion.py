@@ -18,11 +18,12 @@ _INVERTED_AUROC = 0.3
 
 @torch.no_grad()
 def refuse_inverted(detector_set: DetectorSet, images: Tensor) -> Features:
-    """Check that the OOD detector does not score outliers as more normal than training images.
+    """Check that the OOD detector's scores point the right way: outliers must not score higher.
 
-    `images` is a small batch of training images, from which synthetic outliers are made. If the
-    detector ranks those outliers above the real images, an error is raised. Otherwise, the features
-    of `images` are returned.
+    `images` is a small batch of training images. Synthetic outliers are made from them, and both
+    are scored. If the outliers score higher, a guard would accept them, so an error is raised.
+
+    Return the features of `images`.
     """
     ((label, detector),) = detector_set.detectors.items()
     if reads_level(detector) and detector_set.extractor.head.one_logit:

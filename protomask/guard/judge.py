@@ -34,9 +34,10 @@ class Verdict(NamedTuple):
             without classes.
         score: The OOD detector's score. A higher score means that the image looks more
             in-distribution.
-        p_value: About the fraction of in-distribution images that score this low or lower. For an
-            in-distribution image, P(p_value <= x) <= x. So at most 5 % of such images are expected
-            to get a p-value of 0.05 or less.
+        p_value: An estimate of the fraction of in-distribution images that score as low as this
+            image, or lower. A small value suggests that the image is OOD. For any x, P(p_value <=
+            x) <= x on in-distribution images. For example, at most 5 % of them are expected to get
+            a p-value of 0.05 or less.
         is_ood: Whether the image is rejected as out-of-distribution, because its score is below the
             threshold.
 
@@ -129,8 +130,8 @@ class Judge:
 def extract(detector_set: DetectorSet, batch: Tensor, fitted_shape: tuple[int, ...]) -> Features:
     """Run the model on a batch, and return the features and logits that the OOD detector needs.
 
-    `fitted_shape` is the shape of one training image. If the model fails on images of another
-    shape, the error message names both shapes.
+    `fitted_shape` is the shape of one training image, and is used only to explain errors. If the
+    model fails on a batch whose images have a different shape, the message gives both shapes.
     """
     if not is_exporting() and len(batch) == 0:
         head = detector_set.extractor.head

@@ -29,9 +29,9 @@ def junk_among(
     The boolean mask `usable` selects the images to examine. When an image is marked, its duplicates
     and the other images of the same object are marked too.
 
-    A defect detector is a special case. If it finds many outliers, they may be either defective
-    items or a second kind of good item, so an error is raised. If `all_good` is true, the user has
-    confirmed that they are good, and they are left unmarked instead.
+    For a defect detector, a few outliers are marked as defective items. Many outliers could instead
+    be a second kind of good item, so an error asks the user to decide. The user can set `all_good`
+    to confirm that they are good, and they then stay unmarked.
     """
     groups = independent_groups(images, rows)
     places = one_of_each(groups, usable)
@@ -54,10 +54,10 @@ def junk_among(
 def _blank_and_rejected(
     images: ImageSet, places: np.ndarray, scores: Tensor, tpr: float
 ) -> np.ndarray:
-    """Return a mask of the calibration images that are blank or noise, and also score low.
+    """Return a mask of the blank or noise images that a guard would reject as OOD.
 
-    A score is low if it is below the OOD threshold that the remaining images would give. A blank
-    image with a normal score stays unmarked, because the model evidently knows such images.
+    The threshold for this test is computed from the other calibration images. A blank image that
+    passes it stays unmarked, because such images are evidently normal for this model.
 
     `places` are the dataset indices of the images to examine, and `scores` are their OOD scores.
     """
@@ -85,8 +85,9 @@ def _strays(
     `places` holds the dataset indices of the images, and `rows` holds their scores. The boolean
     mask `among` selects the images that may be marked.
 
-    A large number of anomalous images could also be a second kind of defect-free item. In that
-    case, if `all_good` is true, no image is marked. Otherwise, an error asks the user to decide.
+    If many images are that anomalous, they could be a second kind of defect-free item, so an error
+    asks the user to decide. The user can set `all_good` to confirm that they are defect-free, and
+    no image is then marked.
     """
     anomalies = -rows.scores[:, 0].numpy()
     stands_out = stand_out(anomalies, rows.predicted.numpy(), np.ones_like(among)) & among
@@ -98,13 +99,14 @@ def _strays(
 
 
 def far_below(scores: Tensor, tpr: float) -> np.ndarray:
-    """Return a mask of the few lowest scores, if a wide gap separates them from all the others.
+    """Find outliers that lie far below all other scores, and return a boolean mask of them.
 
-    Let R be the range of the scores above the gap. A single low score is marked if the gap is wider
-    than R. Several low scores are marked if it is wider than 2 * R.
+    A few lowest scores count as outliers if a wide gap separates them from the rest. For a single
+    outlier, the gap must be wider than the range (max - min) of the rest. For several, it must be
+    twice as wide. For example, if the rest run from 10 to 12, a single score below 8 is an outlier.
 
-    The OOD threshold that accepts the fraction `tpr` is the k-th lowest score, for some k. If fewer
-    than k scores lie below the gap, the threshold is above the gap anyway, and nothing is marked.
+    Outliers are marked only if they would drag the OOD threshold down. The threshold that accepts
+    the fraction `tpr` is the k-th lowest score, so this takes at least k outliers.
     """
     ascending = scores.sort().values
     gaps, ranges = ascending.diff(), ascending[-1] - ascending[1:]

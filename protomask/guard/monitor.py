@@ -45,10 +45,11 @@ _HALF_JOINED = 2000
 
 
 class Monitor:
-    """Detects drift: it raises an alarm if a guard's scores become lower than at calibration.
+    """Detects drift, by raising an alarm if new images look more OOD than the calibration images.
 
-    Create a monitor with `Guard.monitor`, and pass each of the guard's results to `update`. Its
-    memory use does not grow with the number of images.
+    The alarm reacts to scores that are lower than at calibration. Create a monitor with
+    `Guard.monitor`, and pass each of the guard's results to `update`. The monitor's memory use does
+    not grow with the number of images.
 
     Attributes:
         count: The number of images seen so far.

@@ -56,10 +56,10 @@ class TrainingPreviews:
         ]
 
     def has_mean(self, mean: Tensor) -> bool:
-        """Return whether the stored features seem to come from the same model as the vector `mean`.
+        """Return whether the average of the stored features is close to the vector `mean`.
 
-        `mean` is a mean feature vector. The test is whether its cosine similarity with the mean of
-        the stored features is above 0.9.
+        Close means a cosine similarity above 0.9. The caller passes a guard's mean training
+        feature, to check that the stored features were computed by that guard's model.
         """
         if self.directions.shape[1:] != mean.shape:
             return False

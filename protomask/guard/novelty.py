@@ -26,8 +26,9 @@ class Novelty(OutlierMixin, BaseEstimator):
 
     Attributes:
         offset_: The score below which a sample is novel. It is computed from `training_scores_`.
-        training_scores_: The leave-one-out score of each training sample. A sample's duplicates and
-            near-duplicates are left out with it. A low score marks a likely outlier.
+        training_scores_: The leave-one-out score of each training sample. This is the score that it
+            gets when it and its near-duplicates are removed from the training data. A low score
+            marks a likely outlier.
 
     Examples:
         >>> novelty = protomask.Novelty().fit(protomask.embed("pets/train", "weights.ckpt"))
@@ -45,8 +46,9 @@ class Novelty(OutlierMixin, BaseEstimator):
             X: The in-distribution features, with shape N x D.
             y: The class label of each row of `X`, if there are classes.
             other: The features of examples that should be rejected. They help to fit the detector,
-                but their scores are not used for the threshold. In a `Pipeline`, list `other` in
-                `transform_input`, so that it goes through the same steps as `X`.
+                but their scores are not used for the threshold. If you use a scikit-learn
+                `Pipeline`, create it with `transform_input=["other"]`, so that `other` goes through
+                the same steps as `X`.
 
         Returns:
             This estimator.
@@ -78,9 +80,9 @@ class Novelty(OutlierMixin, BaseEstimator):
         return self
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """Return a score for each row of `X`. A higher score means more like the training data.
+        """Score each row of `X`. The higher the score, the more the row is like the training data.
 
-        A row that was in the training data gets its leave-one-out score.
+        A row that was in the training data is scored as if it had been left out of training.
         """
         check_is_fitted(self)
         given = validate_data(self, X, dtype=_FLOATS, reset=False)
@@ -126,14 +128,15 @@ class Novelty(OutlierMixin, BaseEstimator):
 
 
 def _flat_geometry(rows: np.ndarray) -> tuple[np.ndarray, float]:
-    """Decide whether to project the data onto a sphere, and return the data's centre and a radius.
+    """Decide whether the data must be mapped onto a sphere before the detector can use it.
 
-    The detector compares samples by the angle between them. That suits the features of a neural
-    network, which are used as they are. The radius is then 0.
+    The detector compares samples by the angle between them. That works for the features of a neural
+    network. It works badly for data that has few columns, or lies far from the origin. Such data is
+    mapped onto a small region of a large sphere, where angles are proportional to the original
+    Euclidean distances.
 
-    Angles say little if the data has few columns, or lies far from the origin. Such data is mapped
-    onto a small region of a large sphere, whose radius is returned. Within that region, angles are
-    proportional to the original Euclidean distances.
+    Return two values: the data's centre, and the sphere's radius. A radius of 0 means that the data
+    needs no mapping.
     """
     sample = rows[:: len(rows) // 5000 + 1].astype(np.float64)
     centre, spread = sample.mean(axis=0), np.sqrt(sample.var(axis=0).sum())

@@ -100,10 +100,11 @@ class Predictor:
     def located(
         self, rows: Sequence[Prediction], maps: Tensor | None, sizes: Sequence[tuple[int, int]]
     ) -> list[Judged]:
-        """Pair each prediction with its anomaly map, and add the defect's position and area.
+        """Add the position and area of the defect to each prediction, using its anomaly map.
 
-        `sizes` are the images' original widths and heights. If `maps` is None, the predictions are
-        not changed.
+        Return one (prediction, anomaly map) pair per image. `sizes` are the images' original widths
+        and heights. If the detector computes no maps, `maps` is None, and each pair is the
+        unchanged prediction and None.
         """
         if maps is None:
             return [Judged(row, None) for row in rows]
@@ -143,7 +144,7 @@ def _tuned(plain: Extractor, cache_dir: Path | None) -> TunedExtractor:
 
 @dataclass(frozen=True)
 class Report:
-    """The settings of the HTML report that is written after all images have been predicted."""
+    """The settings for the HTML report of a prediction run, which is written when the run ends."""
 
     path: Path
     title: str
@@ -232,7 +233,10 @@ def _named_batches(
 
 
 def _batches_with_originals(images: Any, transform: Transform, size: int) -> Iterator[_NamedBatch]:
-    """Yield in-memory images in resized batches of up to `size`, along with the originals."""
+    """Resize in-memory images, and yield them in batches of up to `size`.
+
+    Each batch also keeps its original images, so that heatmaps can be drawn at their full size.
+    """
     prepared = (
         (f"#{number}", as_batch(original, transform), original)
         for number, original in enumerate(images_in_memory(images))
@@ -249,8 +253,11 @@ def _previews(
 ) -> tuple[bytes, Any]:
     """Return the pictures that the HTML report shows for the image `batch[place]`.
 
-    Return two values: a JPEG thumbnail of the image, and a list of the most similar training
-    images. The list is filled only if the image was rejected as OOD.
+    Return two values:
+
+    - A JPEG thumbnail of the image. If the detector computes anomaly maps, the map is drawn on it.
+    - A list of the most similar training images. It is empty if the image was accepted, or if the
+      detector computes anomaly maps.
 
     If the detector computes anomaly maps, the map is drawn on the thumbnail, and the list is always
     empty.

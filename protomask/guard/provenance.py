@@ -66,15 +66,15 @@ class Provenance:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """The class names, or the class numbers as text where no names are known."""
+        """The class names. If they are unknown, the names are "0", "1" and so on."""
         return self.classes or tuple(map(str, range(self.class_count)))
 
     @property
     def owner_mark(self) -> str:
-        """A hash that ties a guard to the separate file that holds its training images' thumbnails.
+        """A hash of this guard's training images, their feature statistics and the class names.
 
-        The hash covers the training images, their feature statistics and the class names. The
-        thumbnail file stores it, so that a file from another guard can be recognised.
+        Thumbnails of the training images are saved in a separate file, together with this hash. On
+        loading, the hash shows whether that file belongs to this guard.
         """
         names = bytes_tensor(json.dumps(self.classes).encode())
         profile = [] if self.profile is None else [self.profile]

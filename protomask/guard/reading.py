@@ -93,10 +93,10 @@ def read_header(path: Path) -> dict[str, Any]:
 
 
 def read_text_head(path: Path) -> Tensor | None:
-    """Return the classifier weights that a zero-shot guard computed from its class prompts.
+    """Read the classification layer's weights from the file of a zero-shot guard, such as CLIP's.
 
-    They are stored in the guard file because the pretrained model does not include them. Return
-    None for any other guard.
+    These weights are computed from the text prompts of the classes. The pretrained model does not
+    include them, so the guard file does. Return None if the guard is not zero-shot.
     """
     with _opened(path) as (_, file):
         return file.get_tensor("text_head").clone() if "text_head" in set(file.keys()) else None
@@ -137,8 +137,9 @@ def _detector_set(
 ) -> DetectorSet:
     """Restore the fitted OOD detector from a guard file, and pair it with its model.
 
-    The model is a copy of `given`. If that is None, the model is rebuilt from the file's weights,
-    with the user's builder function `own` if there is one.
+    If the user supplied a model as `given`, a copy of it is used. Otherwise, the model is rebuilt
+    from the weights in the file. `own` is an optional function that builds the user's own
+    architecture for those weights.
     """
     if header["checksum"] != checksum_of(header, tensors):
         raise InputError("It is damaged: its content does not match its checksum.")

@@ -14,10 +14,11 @@ from protomask.guard.provenance import Provenance
 def score_sets(
     detector_set: DetectorSet, provenance: Provenance, sets: dict[str, ImageSet], runtime: Runtime
 ) -> Scorer:
-    """Compute the OOD score of every image in each dataset, and return the `Scorer` used.
+    """Compute the OOD score of every image in each of the datasets `sets`.
 
-    The results are in the scorer's `scored` dict, keyed by dataset name. If `sets` includes the
-    in-distribution dataset `id`, it must come first.
+    If one dataset is the in-distribution one, named `id`, it must be the first in `sets`.
+
+    Return a `Scorer`, whose dict `scored` holds the results by dataset name.
     """
     first_name, first = next(iter(sets.items()))
     extractor = detector_set.extractor

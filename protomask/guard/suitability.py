@@ -28,7 +28,7 @@ _LEAST_VARIANCE = 0.05
 def profile_of(
     sample: Tensor, statistics: Statistics | None = None, prototypes: Tensor | None = None
 ) -> Tensor:
-    """Return a summary of the training features, to compare calibration images with later.
+    """Summarise the training features, so that calibration can check that its images are similar.
 
     The result is a matrix with one column per feature:
 
@@ -36,8 +36,8 @@ def profile_of(
     - Row 2 repeats the number of images in every column.
     - Any further rows are the class means in `prototypes`.
 
-    If `statistics` were collected, rows 0 to 2 come from them. Otherwise, they are computed from
-    the features in `sample`.
+    Rows 0 to 2 are copied from `statistics`, which are the training features' running statistics.
+    If there are none, these rows are computed from the batch of features `sample`.
     """
     mean, std, count = sample.mean(dim=0), sample.std(dim=0, correction=0), len(sample)
     if statistics and statistics.count:
@@ -47,13 +47,16 @@ def profile_of(
 
 
 def labelled(images: ImageSet, classes: Sequence[str] | None) -> ImageSet:
-    """Return the dataset with its labels renumbered to match the model's `classes`.
+    """Renumber a dataset's labels to match the model's `classes`, and return the new dataset.
 
-    If `classes` is None, or some images have no label, the dataset is returned without labels.
+    If the dataset's subfolder names do not match `classes`, an error is normally raised.
 
-    If the dataset's subfolder names do not match `classes`, an error is normally raised. But the
-    subfolders may not be classes at all: there may be only one, or every name may contain digits,
-    as dates and camera numbers do. In those two cases, the dataset is returned without labels too.
+    In these cases, the labels are removed instead:
+
+    - `classes` is None, or some images have no label.
+    - The names do not match, but there is only one subfolder.
+    - The names do not match, but all of them contain digits. They are then more likely dates or
+      camera numbers than classes.
     """
     if images.labels is None or classes is None or images.labels.min() < 0:
         return replace(images, labels=None)
@@ -71,9 +74,11 @@ def labelled(images: ImageSet, classes: Sequence[str] | None) -> ImageSet:
 def refuse_unsuitable(
     held_out: Scored, profile: Tensor | None, classes: Sequence[str], is_class_order_certain: bool
 ) -> None:
-    """Raise an error if the calibration images' labels or features do not match the training set.
+    """Check that the calibration images resemble the training set, and raise an error if not.
 
-    `profile` holds the mean and the standard deviation of the training features, if they are known.
+    Their labels are compared with the model's predictions, to detect classes in the wrong order.
+    Their features are compared with `profile`, which holds the mean and the standard deviation of
+    the training features. If `profile` is None, that comparison is skipped.
     """
     # A data loader's labels may not be the model's class indices.
     if held_out.labels.max() < len(classes):
@@ -99,8 +104,8 @@ def _matches_training(held_out: Scored, profile: Tensor, class_count: int) -> bo
     def are_usual(residuals: Tensor, expected_std: Tensor) -> bool:
         """Return whether held-out images' features are distributed like the training features.
 
-        `residuals` are the held-out features minus their expected mean. Two conditions must hold:
-        their mean is near zero, and their spread is not far below `expected_std`.
+        `residuals` are the held-out features minus their expected mean. The result is True if their
+        mean is near zero, and their standard deviation is not far below `expected_std`.
         """
         found_std = residuals.std(dim=0, correction=0)
         scale = expected_std.maximum(found_std) + 0.1 * expected_std.mean()

@@ -108,10 +108,11 @@ def acceptance_table(thresholds: Thresholds, names: Sequence[str], unit: str) ->
 
 
 def rejections_text(rejected: int, count: int, thresholds: Thresholds) -> str:
-    """Return sentences that say whether rejecting `rejected` of `count` images is unusually many.
+    """Return a message that says whether the guard rejected more images than chance explains.
 
-    The number is compared with what in-distribution images would give. The test allows for the
-    randomness of the calibration set as well as that of the new images.
+    The guard rejected `rejected` out of `count` images. A significance test compares that with the
+    number expected if all of them were in-distribution. The test treats both the calibration images
+    and the new images as random samples.
     """
     from scipy.stats import betabinom
 

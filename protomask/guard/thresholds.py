@@ -13,19 +13,21 @@ _ALL_CLASSES = -1
 class Thresholds(nn.Module):
     """A module that turns OOD scores into p-values and accept/reject decisions.
 
-    It ranks each new score among the scores of held-out in-distribution images, and rejects the
-    image if the rank is too low.
+    It compares each new score with the scores of the calibration images, which are held-out
+    in-distribution images. An image is rejected as OOD if it scores lower than a set fraction of
+    them, such as 95 %.
 
     Args:
         scores: The scores of the calibration images.
         labels: The predicted classes of the calibration images, if they are known.
         num_classes: The number of classes of the model.
         tpr: The fraction of in-distribution images to accept. It is None if `by_hand` is given.
-        confidence: The probability with which `tpr` must be reached. None means on average.
+        confidence: The required probability that at least `tpr` of the images are accepted. If it
+            is None, `tpr` is reached on average over calibration sets.
         per_class: Whether each class with enough calibration images gets its own threshold.
-        rare_together: How `per_class` treats the classes that have too few images. If True, their
-            images are pooled to set one shared threshold, provided that the pool is large enough.
-            Otherwise, those classes use the threshold computed from all images.
+        rare_together: With `per_class`, whether to pool the classes that have too few images for a
+            threshold of their own. The pooled classes share one threshold. If this is False, or the
+            pool is still too small, they use the threshold computed from all images.
         by_hand: A fixed threshold for all classes. The calibration scores are then used only for
             the p-values.
     """
@@ -84,7 +86,7 @@ class Thresholds(nn.Module):
             self.register_buffer(name, tensor)
 
     def _rank_among(self, count: int) -> int:
-        """Return the rank, from 1, of the lowest accepted score among `count` ascending scores."""
+        """Return k such that the lowest accepted score is the k-th smallest of `count` scores."""
         if self.by_hand is not None:
             return 1 + int((self.scores < self.by_hand).sum())
         assert self.tpr is not None
@@ -120,7 +122,10 @@ class Thresholds(nn.Module):
         return thresholds
 
     def too_few(self, names: Sequence[str]) -> list[str]:
-        """Return "NAME (COUNT)" for each class with too few images for a threshold of its own."""
+        """List the classes that have too few calibration images for a threshold of their own.
+
+        Each entry gives the class's name and its number of images, as in "cat (7)".
+        """
         counts = torch.bincount(self.labels.cpu(), minlength=len(names)).tolist()
         rows = zip(names, counts, self.own.tolist(), strict=True)
         return [f"{name} ({count})" for name, count, own in rows if not own]

@@ -24,7 +24,11 @@ _FEW_SETS = 3
 
 
 class Choice(NamedTuple):
-    """A candidate threshold, with the fractions of normal images accepted and OOD images caught."""
+    """One candidate for the OOD threshold, with its effect.
+
+    It holds the fraction of in-distribution images that the threshold accepts, and the fraction of
+    each OOD dataset that it rejects.
+    """
 
     #: The threshold, or None if this row describes a guard's per-class thresholds.
     threshold: float | None
@@ -121,13 +125,14 @@ def trade_off_of(
 def _places_of_interest(
     good: np.ndarray, bad: Mapping[str, np.ndarray], all_scores: np.ndarray
 ) -> Iterator[int]:
-    """Yield candidate OOD thresholds for a table that compares them.
+    """Choose the alternative OOD thresholds to show to the user, and yield their positions.
 
-    Some candidates accept a fixed percentage of the in-distribution scores `good`. The others
-    reject a fixed percentage of the OOD scores `bad`.
+    `good` holds in-distribution scores, and `bad` holds the scores of each OOD dataset. Some
+    thresholds are chosen to accept a preset percentage of `good`, and the others to reject a preset
+    percentage of `bad`.
 
-    Each candidate is an index i into `all_scores`, the sorted distinct scores. It stands for a
-    threshold just below `all_scores[i]`.
+    `all_scores` holds all distinct scores in ascending order. Position i stands for a threshold
+    just below `all_scores[i]`.
     """
     best_first = np.sort(good)[::-1]
     for percent in _PERCENTS_ACCEPTED:
@@ -160,7 +165,10 @@ def _threshold_at(place: int, all_scores: np.ndarray) -> float:
 
 
 def _shortened(threshold: float, all_scores: np.ndarray) -> float:
-    """Round a threshold to six significant digits, unless that changes which scores it accepts."""
+    """Round a threshold to six significant digits, so that it is easier to read.
+
+    If rounding would change which of `all_scores` are accepted, the exact threshold is returned.
+    """
     place = np.searchsorted(all_scores, threshold)
     last_digit = 10.0 ** (math.floor(math.log10(abs(threshold) or 1)) - 5)
     # A threshold often equals a calibration score. Rounding up would reject that score, so rounding

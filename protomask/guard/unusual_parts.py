@@ -38,8 +38,8 @@ def stand_out(anomalies: np.ndarray, labels: np.ndarray, counts: np.ndarray) -> 
     Args:
         anomalies: The anomaly score of each image, which is the maximum of its anomaly map.
         labels: The class of each image. Classes can differ in their typical scores.
-        counts: A boolean mask of the images from which the typical score and its spread are
-            estimated. It should mark only one of each set of duplicates.
+        counts: A boolean mask that selects the images used to estimate the typical score and its
+            spread. If an image has duplicates, only one copy should be selected.
     """
     values = np.log(np.maximum(anomalies, 1e-12))
     p_values = np.ones(len(values))
@@ -64,9 +64,10 @@ def stand_out(anomalies: np.ndarray, labels: np.ndarray, counts: np.ndarray) -> 
 def too_many_error(names: Sequence[str], total: int) -> InputError:
     """Return the error to raise when a dataset that should be defect-free has many outliers.
 
-    A few outliers are simply dropped as defective. Many could also be a second kind of good item,
-    so the message asks the user to decide. `names` are the outliers' file names, and `total` is the
-    number of images in the dataset.
+    A few outliers would simply be dropped as defective. But when there are many, they could be a
+    second kind of good item, so the message asks the user to decide.
+
+    `names` are the outliers' file names, and `total` is the number of images in the dataset.
     """
     return InputError(
         f"{len(names):,} of the {total:,} parts are far unlike the others: {some(names, 10)}. That "

@@ -36,7 +36,7 @@ def run(
     engine: EngineOptions,
     recorded: Settings,
 ) -> None:
-    """Make a guard from a classifier and its data, or give a guard a new threshold.
+    """Make a guard from a classifier and its data, or change a guard's threshold.
 
     A guard is a classifier with an out-of-distribution (OOD) detector and a
     threshold, stored in one file.
@@ -57,19 +57,19 @@ def run(
     Args:
         ckpt: The classifier, as a checkpoint file, a model folder or hf:OWNER/NAME. With --guard,
             it is needed only if the guard file does not include the weights.
-        guard: An existing guard file to give a new threshold.
-        detector: The OOD detector, as NAME or NAME:SETTING=VALUE,... For a CLIP or SigLIP model
-            without --train, the default is max_logit instead.
+        guard: An existing guard file whose threshold you want to change.
+        detector: The OOD detector, as NAME or NAME:SETTING=VALUE,... If you give a CLIP or SigLIP
+            model and no --train, max_logit replaces the usual default.
         tpr: The true positive rate to guarantee, which is the fraction of new in-distribution
             images that the guard accepts.
         threshold: Use this score as the threshold, instead of deriving one from --tpr. The fraction
             of accepted images is then not guaranteed.
-        confidence: The probability with which the guard must reach --tpr, such as 0.95. Without
-            this flag, it reaches --tpr only on average over calibration sets.
+        confidence: The required probability, such as 0.95, that the guard accepts at least the
+            fraction --tpr. Without this flag, --tpr is reached on average over calibration sets.
         per_class: Set a threshold for each predicted class, so that --tpr holds within each class.
-        groups: How to recognise images of the same object: a column of the table, a regular
-            expression for the file names, or `similar` to compare the images. The guarantee then
-            counts objects instead of images.
+        groups: Tells which images show the same object. Give a column name if the dataset is a
+            table, a regular expression for the file names, or `similar` to group images that look
+            alike. The guarantee then counts objects instead of images.
         ood: OOD datasets, each as [NAME=]SRC. The command reports how much of each is rejected.
             They do not affect the threshold.
         unknown: Subfolders or classes of --id that the guard should reject. They are treated as
@@ -133,9 +133,9 @@ def run(
 
 
 def _check_flags_for_guard(recorded: Settings) -> None:
-    """Raise an error if the flags do not suit recalibrating an existing `--guard` file.
+    """Check the flags of `protomask calibrate --guard`, which changes only a guard's threshold.
 
-    Flags that would change the model or the detector are rejected, and `--out` is required.
+    An error is raised if `--out` is missing, or if a flag would change the model or the detector.
     """
     for name in _FITTING_FLAGS:
         if name in recorded.typed:

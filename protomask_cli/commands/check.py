@@ -25,13 +25,15 @@ def run(
     source: GuardOptions,
     data: DataOptions,
 ) -> None:
-    """Test a guard at its own threshold, and optionally compare it with an earlier
-    guard.
+    """Measure how many test images a guard accepts and rejects, and optionally
+    compare it with an earlier guard.
 
     A guard is a classifier with an out-of-distribution (OOD) detector and a
     threshold, stored in one file. Images that it was fitted or calibrated on are
-    left out of the test. The exit status is 1 if a result is below one of the
-    minimums that you give.
+    left out of the test.
+
+    Flags such as --min-caught set requirements. If the guard misses one of them,
+    the exit status is 1.
 
     A dataset (SRC) is a folder, an archive, a table such as a CSV file, an .npz
     file, or a built-in name such as cifar100:train. `protomask data` lists those
@@ -42,9 +44,9 @@ def run(
             classification accuracy is measured too.
         ood: OOD datasets, which the guard should reject, each as [NAME=]SRC.
         against: An earlier guard file to compare with on the same images.
-        groups: How to recognise images of the same object: a column of the table, a regular
-            expression for the file names, or `similar` to compare the images. Only one image of
-            each object is then counted.
+        groups: Tells which images show the same object. Give a column name if the dataset is a
+            table, a regular expression for the file names, or `similar` to group images that look
+            alike. Only one image of each object is then counted.
         min_accepted: Fail if less than this fraction of --id is accepted, such as 0.93.
         min_caught: Fail if less than this fraction of any --ood dataset is rejected.
         min_accuracy: Fail if the accuracy on --id is below this fraction.

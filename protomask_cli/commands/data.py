@@ -19,7 +19,7 @@ def run(
 ) -> None:
     """List or download the built-in datasets, or list or clear the feature cache.
 
-    protomask data [list]                   List the datasets, and where each is.
+    protomask data [list]                   List the datasets and their locations.
     protomask data fetch NAME ...           Download the named datasets.
     protomask data demo                     Write the demo's data to --data-root.
     protomask data cache                    List the entries of the feature cache.

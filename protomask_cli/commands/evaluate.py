@@ -38,8 +38,8 @@ def run(
 
     Args:
         ckpt: The classifier, as a checkpoint file, a timm or transformers folder, or hf:OWNER/NAME.
-            To compare several, give each as [NAME=]PATH. Checkpoints with the same NAME are
-            averaged as seeds of one model.
+            To compare several, give each as [NAME=]PATH. Checkpoints with the same NAME count as
+            different seeds of one model, and their metrics are averaged.
         detectors: The detectors to compare, each as [TITLE=]NAME[:SETTING=VALUE,...]. `paper`
             selects those of the HIMPLoS paper, and `all` adds the others. The slow odin and
             rankfeat run only if you name them.
@@ -49,8 +49,9 @@ def run(
             default is fpr95 and auroc.
         shifted: In-distribution datasets under covariate shift, such as blurred images, each as
             [NAME=]SRC. A good detector accepts these images.
-        val_ood: An OOD validation dataset (SRC) for tuning. If a detector has a list of values, as
-            in 'himplos:p=[30,60]', only the best value on this dataset is tested.
+        val_ood: An OOD validation dataset (SRC) for tuning a detector's settings. Give the
+            candidate values in --detectors, as in 'himplos:p=[30,60]'. The value that does best on
+            this dataset is then evaluated.
         val_id: The in-distribution validation dataset (SRC) for that tuning. The default is 20
             percent of --train, up to 2,000 images.
     """

@@ -46,13 +46,15 @@ def run(
             --defects, these are defective parts, and are used only to test the guard.
         unknown: Classes or subfolders to exclude from learning. The command reports how many of
             their images the guard rejects.
-        groups: How to recognise images of the same object: a column of the table, a regular
-            expression for the file names, or `similar` to compare the images.
+        groups: Tells which images show the same object. Give a column name if the dataset is a
+            table, a regular expression for the file names, or `similar` to group images that look
+            alike.
         defects: Find and locate small defects in manufactured parts. The images to learn from must
             show good parts.
         all_good: With --defects, confirm that every subfolder holds only good parts.
-        resolution: With --defects, resize the images to about RESOLUTION x RESOLUTION pixels in
-            total, keeping their aspect ratio. The default is twice the backbone's usual size.
+        resolution: With --defects, the image size. Each image is resized to an area of about
+            RESOLUTION x RESOLUTION pixels, in the dataset's median aspect ratio. The default is
+            twice the backbone's usual size.
         tpr: The true positive rate to guarantee, which is the fraction of new images like yours
             that the guard accepts. The default is 0.95.
         per_class: Set a threshold for each predicted class, so that --tpr holds within each class.

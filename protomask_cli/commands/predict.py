@@ -57,8 +57,8 @@ def run(
         resume: Continue an interrupted run that had the same --out and the same guard.
         batch_size: The number of images per forward pass.
         device: The device to run on, such as cpu, cuda or cuda:1. auto uses a GPU if there is one.
-        tuned: Run a form of the model that is optimised for inference, after checking that it gives
-            the same outputs as the original.
+        tuned: Use a copy of the model that is optimised for fast inference. The copy is first
+            checked to give the same outputs as the original.
     """
     from protomask.jobs.load import open_guard
     from protomask.reports.verdicts import csv_lines, json_lines, table_lines
@@ -99,9 +99,10 @@ def run(
 
 
 def _runtime(device: str, trainer: dict[str, Any], out: str | None) -> tuple["Runtime", str]:
-    """Return the `Runtime` to predict with, and a description of its devices for printing.
+    """Choose the devices for prediction, and return a `Runtime` and a text that names them.
 
-    Lightning is slow to import, so it is used only if the user has given `trainer` settings.
+    The runtime uses a Lightning Trainer only if the user has given both `trainer` settings and
+    `out`. Other runs avoid Lightning, because it is slow to import.
     """
     from protomask.engine.cache import cache_root
     from protomask.engine.runtime import Runtime

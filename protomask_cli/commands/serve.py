@@ -46,8 +46,8 @@ def run(
             status 503.
         batch_size: The maximum number of images per forward pass.
         device: The device to run on, such as cpu, cuda or cuda:1. auto uses a GPU if there is one.
-        tuned: Run a form of the model that is optimised for inference, after checking that it gives
-            the same outputs as the original.
+        tuned: Use a copy of the model that is optimised for fast inference. The copy is first
+            checked to give the same outputs as the original.
     """
     # Handle SIGHUP before the slow imports, or the signal could kill the process during them.
     reloader = Reloader()

@@ -58,8 +58,9 @@ def run(
         detectors: Further detectors to add to each table, such as your own.
         odin: Include ODIN, which is slow, in the compatibility study.
         percentiles: The masking percentiles (the setting p) to try in sweep and tune.
-        clips: The clipping thresholds to try in sweep and tune. By default, sweep tries multiples
-            of HIMPLoS's own threshold, and tune leaves the threshold unchanged.
+        clips: The clipping thresholds to try in the studies sweep and tune. By default, sweep tries
+            several multiples of the clipping threshold that HIMPLoS normally uses, and tune tries
+            only that threshold itself.
         val_id: The in-distribution validation dataset (SRC) for tune. The default is 20 percent of
             --train, up to 2,000 images.
         val_ood: The OOD validation dataset (SRC) for tune. The default is Gaussian noise.

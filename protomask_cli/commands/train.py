@@ -59,8 +59,8 @@ def run(
     Args:
         train: The training dataset (SRC), such as a folder with a subfolder for each class.
         val: The dataset (SRC) for the validation curves. It is not used to select a checkpoint.
-        depth: The number of layers of a new densenet or wideresnet. For a wideresnet, the default
-            is 28 instead.
+        depth: The number of layers of a new densenet or wideresnet. The default is 100 for a
+            densenet, and 28 for a wideresnet.
         ckpt: Pretrained weights to fine-tune, as a file, a model folder or hf:OWNER/NAME.
         out: The output folder. The default is checkpoints/DATA_ARCH, named after the dataset and
             the architecture.
@@ -77,27 +77,31 @@ def run(
             measured during training. They do not affect the training.
         optimizer: The optimiser. nesterov is SGD with Nesterov momentum.
         scheduler: The learning rate schedule.
-        lr: The initial learning rate. For adam and adamw, the default is 0.001 instead.
+        lr: The initial learning rate. The default is 0.1 for sgd and nesterov, and 0.001 for adam
+            and adamw.
         momentum: The momentum of SGD, or the first beta of Adam.
         weight_decay: The weight decay of all parameters.
         milestones: The points at which the multistep schedule divides the learning rate by 10, as
             percentages of the run's length.
-        augment: The data augmentation. crop_flip is a random crop and flip. The other two add their
-            policy after the crop and flip, and run on the CPU.
+        augment: The data augmentation. crop_flip is a random crop and flip. randaugment and
+            trivial_augment crop and flip too, and then apply RandAugment or TrivialAugment. These
+            two run on the CPU.
         flip: Mirror images at random. Turn this off for digits and text.
         limit: Use only a random sample of this many images from each dataset.
         compile: Compile the model with torch.compile.
         frozen: Freeze a pretrained backbone, and fit only a new classification layer. The recipe
             `--config finetune` turns this on.
         unfreeze: Fit a new classification layer as with --frozen, and then fine-tune the whole
-            network. The fine-tuned network is kept only if it does better.
+            network. The fine-tuned network is kept only if it does better than the frozen one.
         held_out: The fraction of each class to hold out from training, for later use by
             `protomask evaluate` and `protomask calibrate`.
-        groups: How to recognise images of the same object: a column of the table, a regular
-            expression for the file names, or `similar` to compare the images. Such images are held
-            out together.
-        unknown: Classes to exclude from training. `protomask evaluate` uses them as near OOD.
-        tuned: Extract frozen features with a form of the model that is optimised for inference.
+        groups: Tells which images show the same object. Give a column name if the dataset is a
+            table, a regular expression for the file names, or `similar` to group images that look
+            alike. All images of one object then go to the same side of the --held-out split.
+        unknown: Classes to exclude from training. `protomask evaluate` later uses their images as a
+            near-OOD dataset.
+        tuned: With a frozen backbone, extract the features with a copy of the model that is
+            optimised for fast inference.
     """
     import lightning_modules  # Not at the top, since --help must not wait for Lightning.
 

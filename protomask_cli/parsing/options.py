@@ -116,7 +116,7 @@ class ComparisonOptions:
 
 @dataclass
 class WeightOptions:
-    """The flags that describe a network, for when its checkpoint does not.
+    """The flags that say how to build and load a network, if its checkpoint does not record that.
 
     Args:
         arch: The network's architecture: torchvision:NAME, timm:NAME, or your own class or function
@@ -124,8 +124,9 @@ class WeightOptions:
             and wideresnet.
         head: The name of the network's classification layer, whose input is the features. Give it
             only if the layer is not found automatically. `protomask train` does not use it.
-        entry: The key of the weights to use if --ckpt holds several, such as state_dict_ema.
-        weights: The name of published weights of --arch to download, such as IMAGENET1K_V1.
+        entry: Which weights to load, if the --ckpt file holds several sets. Give their key, such as
+            state_dict_ema.
+        weights: Download published weights for --arch. Give their name, such as IMAGENET1K_V1.
         transform: Change the model's preprocessing, as in --transform.size 64. The keys are size,
             shorter_side, interpolation, crop_mode, mean, std, bgr and white_level.
     """
@@ -168,8 +169,8 @@ class ExtractionOptions:
         cache: Cache the images' features on disk, so that a repeated run is faster.
         cache_dir: The folder of the feature cache. The default is $PROTOMASK_CACHE, or else
             ~/.cache/protomask.
-        tuned: Run a form of the model that is optimised for inference, after checking that it gives
-            the same outputs as the original.
+        tuned: Use a copy of the model that is optimised for fast inference. The copy is first
+            checked to give the same outputs as the original.
     """
 
     cache: bool = True
@@ -231,8 +232,8 @@ class EngineOptions(ExtractionOptions, MachineOptions):
     """The flags that configure the OOD detectors and how the model is run.
 
     Args:
-        settings: Change a detector's setting. KEY is DETECTOR.SETTING, as in --settings.himplos.p
-            50.
+        settings: Change a detector's setting. For example, `--settings.himplos.p 50` sets p to 50
+            in the detector himplos.
         plugin: Python files or modules to import, which register your own detectors.
         precision: The floating-point type in which the model runs.
         batch_size: The number of images per forward pass. The default is 1024 for small images, and
@@ -255,7 +256,8 @@ class GuardOptions:
             weights.
         arch: The network's architecture, if neither the guard nor the checkpoint records it. Give
             your own class or function as FILE.py:NAME.
-        entry: The key of the weights to use if --ckpt holds several, such as state_dict_ema.
+        entry: Which weights to load, if the --ckpt file holds several sets. Give their key, such as
+            state_dict_ema.
         plugin: Python files or modules to import, which register your own detectors.
     """
 

@@ -31,8 +31,9 @@ class Settings(dict[str, Any]):
 
     A command receives this dict by declaring a parameter called `recorded`.
 
-    The saved settings can be loaded again with `--config`, which refuses settings that name Python
-    code. So `plugin` is cleared here, and so is `arch` if it names the user's own code.
+    The saved settings must be loadable with `--config`, but a settings file may not name Python
+    code to import. So this dict leaves `plugin` empty. It also leaves `arch` empty if that names
+    the user's own code.
     """
 
     def __init__(
@@ -56,9 +57,14 @@ class Settings(dict[str, Any]):
 def parse(command: Callable[..., Any], program: str, arguments: Sequence[str]) -> dict[str, Any]:
     """Parse command-line arguments, and return the keyword arguments for the function `command`.
 
-    Later `--config` files override earlier ones, and flags override all files. If a parameter of
-    `command` is a dataclass, each of its fields becomes a flag. A parameter before the `*` in the
-    signature receives the positional arguments. `program` is the name to show in the help.
+    The flags are derived from the parameters of `command`:
+
+    - An ordinary parameter becomes one flag.
+    - A dataclass parameter becomes one flag per field.
+    - A parameter before the `*` in the signature also receives the positional arguments.
+
+    Settings can come from `--config` files too. Later files override earlier ones, and flags
+    override all files. `program` is the name to show in the help.
     """
     parameters = inspect.signature(command).parameters
     groups: dict[str, Any] = {
@@ -150,7 +156,10 @@ class _Once(argparse.Action):
 
 
 def _with_negative_numbers_joined(arguments: Sequence[str]) -> list[str]:
-    """Rewrite `--threshold -1e-5` as `--threshold=-1e-5`, since argparse takes it for two flags."""
+    """Rewrite arguments such as `--threshold -1e-5` as `--threshold=-1e-5`.
+
+    Otherwise, argparse would mistake the value `-1e-5` for a flag.
+    """
     joined: list[str] = []
     for word in arguments:
         follows_flag = bool(joined) and re.fullmatch(r"--[\w.-]+", joined[-1])
@@ -184,7 +193,8 @@ def _add_keys(parser: Parser, arguments: Sequence[str]) -> list[dict[str, Any]]:
 def _settings_in(file: str, parser: Parser) -> dict[str, Any]:
     """Read a YAML settings file, and convert each value to the type of its flag.
 
-    Mappings are never passed to jsonargparse, because it would import any class that they name.
+    Values that are YAML mappings are handled here, and not by jsonargparse. That library imports
+    any class that a mapping names, which would let a settings file run code.
     """
     settings, texts = read_recipe(file)
     for name, value in settings.items():

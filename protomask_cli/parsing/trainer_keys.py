@@ -20,17 +20,21 @@ CLASS_ARGUMENTS = (
 
 
 class OneKey(dict[str, Any]):
-    """A dict made from a dotted flag such as `--trainer.devices 2`.
+    """A dict that updates one key of an earlier dict, instead of replacing that whole dict.
 
-    When it is merged into earlier settings, it changes only its own key and keeps the others.
+    Dotted flags are parsed into this type. For example, `--trainer.devices 2` changes `devices`,
+    and keeps all other `trainer` settings.
     """
 
 
 def merge_arguments(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    """Return the arguments `old` of a Trainer or another Lightning class, updated with `new`.
+    """Merge two dicts of constructor arguments for a Trainer or another Lightning class.
 
-    A key that ends in `+` appends to a list. Arguments for a class, such as a logger, are merged
-    with those that were given for it earlier.
+    Return a new dict, in which the values of `new` normally replace those of `old`. There are two
+    special cases:
+
+    - A key that ends in `+`, such as `callbacks+`, appends to the old list.
+    - A value that configures an object, such as a logger, is merged with the old value.
     """
     merged = dict(old)
     for key, value in new.items():
@@ -54,9 +58,11 @@ def _with_text_keys(value: Any) -> dict[str, Any]:
 def _merge_class(old: Any, new: Any) -> Any:
     """Merge two values of a Trainer option that configures an object, such as a logger.
 
-    Each value gives a Python class, constructor arguments, or both. Normally the arguments are
-    merged. If `new` names a different class, it replaces `old` entirely. If `old` is a list of
-    objects and `new` has only arguments, they apply to the last object.
+    Each value gives a Python class, constructor arguments, or both. The result depends on them:
+
+    - Normally, the arguments in `new` are merged into those in `old`.
+    - If `new` names a different class, it replaces `old` entirely.
+    - If `old` is a list of objects and `new` names no class, `new` updates the list's last object.
     """
     if isinstance(old, list) and old and isinstance(new, dict) and "class_path" not in new:
         return [*old[:-1], _merge_class(old[-1], new)]
@@ -73,10 +79,10 @@ def _merge_class(old: Any, new: Any) -> Any:
 
 
 def _describes_class(value: Any) -> bool:
-    """Return whether a Trainer setting names a Python class, or is a dict that configures one.
+    """Return whether a Trainer setting describes an object to construct, such as a logger.
 
-    For example, the result is True for `CSVLogger`. It is False for booleans, lists and lower-case
-    shortcuts such as `ddp`.
+    The result is True for a class name such as `CSVLogger`, and for a dict of constructor
+    arguments. It is False for booleans, lists and lower-case shortcuts such as `ddp`.
     """
     if isinstance(value, dict):
         groups = value.get("init_args"), value.get("dict_kwargs")

@@ -96,7 +96,10 @@ class BatchJob:
 
     @property
     def model(self) -> nn.Module:
-        """The classifier and its OOD detector, which each process must move to its device."""
+        """The classifier and its OOD detector, as one module.
+
+        If the job runs in several processes, each of them moves this module to its own device.
+        """
         return self.predictor.judge.detector_set
 
     def run(self) -> None:
@@ -128,9 +131,10 @@ class BatchJob:
         self._loop.score_chunks(self)
 
     def share(self, rank: int, processes: int) -> Iterator[tuple[Chunk, list[Decoded]]]:
-        """Yield the unfinished chunks that belong to process `rank`, with their decoded batches.
+        """Yield the chunks of images that process number `rank` still has to score.
 
-        A background thread decodes the next chunk while the caller scores the current one.
+        Each item is a pair: the chunk, and a list of its decoded image batches. A background thread
+        decodes the next chunk while the caller scores the current one.
         """
         transform, size = required(self.predictor.judge.transform), self.batch_size
 
@@ -190,9 +194,12 @@ class BatchJob:
     def _is_done(self, chunk: Chunk) -> bool:
         """Return whether an earlier run has saved reusable results for this chunk of images.
 
-        Reuse requires that the images are unchanged, and that all requested heatmaps exist. If the
-        earlier run failed to read some images, they must still be unreadable, and `skip_unreadable`
-        must be on.
+        The saved results are reused if all of these hold:
+
+        - The images have not changed.
+        - All requested heatmaps exist.
+        - Retrying would change nothing. That is, if the earlier run skipped unreadable images, they
+          still fail to decode, and `skip_unreadable` is still on.
         """
         if not chunk.file.exists():
             return False
@@ -271,12 +278,15 @@ class BatchJob:
     def _join(self, earlier: set[tuple[int, int]]) -> Counter[str]:
         """Merge the results of all chunks into the CSV file, and write a JSON summary beside it.
 
-        Return a counter of the images. `rows` counts all of them, `rejected` the OOD ones,
-        `unreadable` those that failed to decode, and `kept` those whose results were reused from an
-        interrupted run.
+        When a job is resumed, some chunk files already exist from the interrupted run. `earlier`
+        holds the (inode, modification time) pair of each such file.
 
-        `earlier` identifies the chunk files that the interrupted run left, by inode and
-        modification time.
+        Return four counts of images:
+
+        - `rows`: all images.
+        - `rejected`: the images that were rejected as OOD.
+        - `unreadable`: the images that failed to decode.
+        - `kept`: the images whose results were reused from the interrupted run.
         """
         counts = Counter[str]()
         header = csv_text([self.columns]).encode()

@@ -30,9 +30,11 @@ Answer = Judged | InputError
 class Batcher:
     """Collects uploaded images into batches, and runs the guard on them in one worker thread.
 
-    The constructor warms up the model. `on_verdict` is called in the worker thread with each
-    image's prediction. An image with more than `max_pixels` pixels is not decoded, and its result
-    is a `TooManyPixelsError`.
+    Creating a `Batcher` warms up the model. The worker thread calls the callback `on_verdict` with
+    each image's prediction.
+
+    `max_pixels` limits the size of an image. A larger image is not decoded, and gets a
+    `TooManyPixelsError` in place of a prediction.
     """
 
     def __init__(

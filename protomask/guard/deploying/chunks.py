@@ -61,9 +61,12 @@ def version_of(file: Path) -> tuple[int, int]:
 
 
 def stamp_of_images(images: tuple[Any, ...]) -> str | None:
-    """Return a hash of the image files' metadata, or None if no reliable hash is available.
+    """Hash the image files' metadata, such as their sizes and modification times.
 
-    A resumed job compares this hash to recognise unchanged files without reading them.
+    A resumed job uses this hash to see that the files are unchanged, without reading them all.
+
+    Return None if the images are not files, or if their metadata could miss a change, as it can on
+    Windows.
     """
     if not all(isinstance(image, Path) for image in images):
         return None

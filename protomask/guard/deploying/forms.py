@@ -99,8 +99,9 @@ def form_files(body: bytes, content_type: str) -> list[tuple[str, bytes]]:
 
     A file without a name is called `#N`, where N is its position.
 
-    Text fields are normally ignored. But if a text field has the same field name as an uploaded
-    file, it is returned as a file too.
+    A text field is returned too if it shares its field name with an uploaded file. For example, if
+    a file is sent in the field `images`, every part called `images` counts as a file. All other
+    text fields are ignored.
     """
     parts = _parts(body, content_type)
     file_fields = {part.parameter(b"name") for part in parts if part.is_file}
@@ -118,7 +119,8 @@ def form_files(body: bytes, content_type: str) -> list[tuple[str, bytes]]:
 def _parts(body: bytes, content_type: str) -> list[_Part]:
     """Parse a multipart form, and return all of its files and fields.
 
-    An error is raised if the form is truncated, nested or malformed, since a part could be lost.
+    A truncated, nested or malformed form raises an error. Otherwise, some of the uploaded images
+    could be dropped without notice.
     """
     _, parameters = parse_options_header(content_type)
     boundary = parameters.get(b"boundary")

@@ -10,8 +10,11 @@ from protomask.guard.deploying.service import Service
 class Metrics:
     """The Prometheus metrics of one server.
 
-    They have their own registry, so that one process can run several servers. The counters cover
-    the server's whole lifetime. The gauges describe only the guard that is currently loaded.
+    The counters cover the server's whole lifetime. The gauges describe only the guard that is
+    currently loaded.
+
+    Each instance has its own Prometheus registry, so the metric names of several servers in one
+    process do not clash.
     """
 
     def __init__(self) -> None:

@@ -43,9 +43,11 @@ class _GraphInput(NamedTuple):
 def export_guard(judge: Judge, classes: Sequence[str] | None, path: Path, resize: bool) -> None:
     """Export the model, the OOD detector and the thresholds as one ONNX file.
 
-    If `resize` is true, the graph takes one uint8 image of any size. Otherwise, it takes a batch of
-    uint8 images that are already resized. If the guard has no preprocessing transform, the batch
-    holds the model's own float input instead.
+    The graph's input is one of these:
+
+    - By default, a batch of uint8 images that are already resized.
+    - If `resize` is true, one uint8 image of any size.
+    - If the guard has no preprocessing transform, the float batch that the model itself takes.
 
     The graph is tested before it is written. If its scores differ from PyTorch's on test images, an
     error is raised and no file is written.
@@ -80,10 +82,10 @@ def export_guard(judge: Judge, classes: Sequence[str] | None, path: Path, resize
 
 
 def _in_float32(judge: Judge) -> Judge:
-    """Return a float32 version of `judge`, which bundles the model, detector and thresholds.
+    """Convert the guard's model to float32, because most onnxruntime operators need that type.
 
-    If the model has another floating-point type, a copy is converted. This is needed because
-    onnxruntime implements most operators only for float32.
+    `judge` bundles the model, the detector and the thresholds. It is returned as it is if the model
+    is already float32. Otherwise, a converted copy is returned.
     """
     weights = judge.detector_set.extractor.model.parameters()
     if all(weight.element_size() == 4 for weight in weights if weight.is_floating_point()):
@@ -112,7 +114,8 @@ def _batch_input(judge: Judge) -> _GraphInput:
 def _graph_outputs(judge: Judge, resize: bool, images: Tensor) -> tuple[Tensor, ...]:
     """Compute the ONNX graph's outputs: the label, score, p-value and OOD flag of each image.
 
-    If the detector computes anomaly maps, they follow as a fifth output, at the input's size.
+    If the detector computes anomaly maps, there is a fifth output: the maps, resized to the input's
+    height and width.
     """
     batch = resized(images, required(judge.transform)) if resize else images
     verdict, _, maps = judge.judge(batch)

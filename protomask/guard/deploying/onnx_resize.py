@@ -36,9 +36,10 @@ _FILTERS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def _resamples_down_first() -> bool:
-    """Return whether the installed Pillow resizes a tall image vertically before horizontally.
+    """Return whether the installed Pillow resizes a tall image's height before its width.
 
-    Newer versions do so if the image loses far more rows than columns. The order affects rounding.
+    Pillow resizes one axis at a time, and the order affects how pixel values are rounded. Newer
+    versions start with the height if it shrinks far more than the width does.
     """
     image = Image.fromarray(scramble(np.arange(40 * 9)).astype(np.uint8).reshape(40, 9))
     return image.resize((8, 8)).tobytes() == image.resize((9, 8)).resize((8, 8)).tobytes()
@@ -91,8 +92,11 @@ def _weights(
     """Return the matrix that resizes and crops one image axis, with shape `crop` x `side`.
 
     The axis is resized from `side` to `target` pixels, and the central `crop` pixels are kept.
-    Entry (i, j) is the weight of input pixel j in output pixel i. The rows of padding pixels are
-    zero. `centres` holds the coordinates of the input pixels' centres.
+    Entry (i, j) is the weight of input pixel j in output pixel i. `centres` holds the coordinates
+    of the input pixels' centres.
+
+    If `crop` is larger than `target`, the output is padded at both ends. All weights of a padding
+    pixel are zero.
     """
     half = (target - crop) / 2
     corner = half.floor() if transform.crop_mode == "center_floor" else half.round()

@@ -20,11 +20,11 @@ from protomask.log import log
 class Reloader:
     """Reloads the server's guard from its file when the process receives SIGHUP.
 
-    Signals are queued from the moment that this object is created, and handled while the
-    `reloading` context is active.
+    Create this object early: it starts to queue signals at once. The queued signals are handled
+    inside a `with reloader.reloading(...)` block.
 
-    If signals arrive during start-up or during a reload, one more reload follows. The file may have
-    changed after it was read, and this makes sure that the server ends up with the latest version.
+    A signal may arrive while the guard is being loaded, at start-up or in a reload. The file may
+    then be newer than what was just read, so it is loaded once more afterwards.
     """
 
     def __init__(self) -> None:
@@ -38,7 +38,7 @@ class Reloader:
     def reloading(
         self, app: Any, open_guard: Callable[[], Any], make_app: Callable[[Any], Any]
     ) -> Iterator[None]:
-        """Run a background thread that reloads the guard of `app` on SIGHUP, within this context.
+        """A context manager that runs a thread to reload the guard of `app` on each SIGHUP.
 
         `open_guard` reads the guard's file, and `make_app` builds a warmed-up app from that guard.
         """

@@ -29,8 +29,8 @@ class Server:
 
     `Guard.app` describes the arguments. `app.state.server` refers back to this object.
 
-    The application does not rely on ASGI lifespan (start-up and shutdown) events. It would not
-    receive them if the user mounted it inside another application.
+    Users may mount `app` inside their own application, where it gets no ASGI lifespan (start-up and
+    shutdown) events. It is therefore written to work without those events.
     """
 
     def __init__(self, service: Service, token: str | None, max_bytes: int, max_queue: int) -> None:
@@ -122,7 +122,10 @@ class Server:
 
     @contextmanager
     def _current_service(self) -> Iterator[Service]:
-        """Yield the current `Service`, and keep a reload from closing it until the block ends."""
+        """A context manager that gives a request the `Service` of the currently loaded guard.
+
+        If the guard is reloaded meanwhile, this service stays open until the block ends.
+        """
         with self._turn:
             service = self.service
             self._in_use.append(service)
