@@ -30,11 +30,15 @@ def replicates(
     seed: int,
     metrics: Sequence[str] = ("fpr95", "auroc"),
 ) -> dict[tuple[str, str], np.ndarray]:
-    """Return the metrics of `count` bootstrap resamples, keyed by (detector, OOD dataset).
+    """Resample each dataset `count` times (a bootstrap), and compute the metrics on each resample.
 
     `scores` is indexed as `scores[detector][dataset]`, and the in-distribution dataset is `id`.
-    Each returned array has shape (count, metrics). Each dataset has its own random stream, so
-    adding or reordering datasets does not change the results of the others.
+
+    The result maps each (detector, OOD dataset) pair to an array with one row per resample and one
+    column per metric.
+
+    Each dataset has its own random stream, so adding or reordering datasets does not change the
+    results of the others.
     """
     sizes = {name: len(values) for name, values in next(iter(scores.values())).items()}
     streams = {
@@ -107,11 +111,13 @@ _METRICS = {
 
 
 def least_margin(images: int) -> float:
-    """Return the minimum half-width of a 95 % confidence interval for a proportion of `images`.
+    """Return the minimum half-width of a 95 % confidence interval, given the number of images.
 
-    If a detector is right on every image, all bootstrap resamples agree, and the bootstrap interval
-    has zero width. Yet 0 errors in 100 images is consistent with a true error rate of up to 3.6 %.
-    This function returns that exact (Clopper-Pearson) bound, 1 - 0.025 ** (1 / images).
+    A minimum is needed when a detector is right on every image. All bootstrap resamples then agree,
+    and the bootstrap interval has zero width. Yet 0 errors in 100 images is consistent with a true
+    error rate of up to 3.6 %.
+
+    The result is this exact (Clopper-Pearson) bound: 1 - 0.025 ** (1 / images).
     """
     return 1 - 0.025 ** (1 / images)
 

@@ -67,9 +67,10 @@ def results_of(
 
 
 def _refuse_training_images(scorer: Scorer) -> None:
-    """Raise an error if the in-distribution test set overlaps the training set.
+    """Raise an error if over 1 % of the in-distribution test images are also training images.
 
-    Images that the detectors were fitted on score too well. A small accidental overlap is allowed.
+    The detectors were fitted on the training images, so testing on them would give optimistic
+    results. An overlap of up to 1 % is tolerated as accidental.
     """
     known = scorer.scored["id"].fingerprints
     count = shared_count(known, scorer.fitted_on)

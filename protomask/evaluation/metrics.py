@@ -73,9 +73,13 @@ def roc_curve(id_scores: np.ndarray, ood_scores: np.ndarray) -> tuple[np.ndarray
 
 
 def risks(scores: np.ndarray, is_wrong: np.ndarray) -> np.ndarray:
-    """Return the risk-coverage curve: the error rate among the k highest scores, for every k.
+    """Compute the risk-coverage curve from each image's score and whether it was misclassified.
 
-    The mean of the curve is the AURC. Images with tied scores share their errors equally.
+    For every k, the curve gives the fraction of misclassified images among the k images with the
+    highest scores. Its mean is the area under the risk-coverage curve (AURC).
+
+    Errors are averaged over tied scores. If two images tie and one is misclassified, each counts as
+    half an error.
     """
     _, tie, sizes = np.unique(-scores, return_inverse=True, return_counts=True)
     errors = np.repeat(np.bincount(tie, is_wrong) / sizes, sizes)
@@ -101,11 +105,11 @@ def _ranked(known: np.ndarray, novel: np.ndarray) -> tuple[Tensor, Tensor]:
 
 
 def _accepted(ranks: Tensor, is_id: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ROC curve as two arrays: the numbers of OOD and of ID images accepted.
+    """Count the OOD images and the ID images that are accepted at each threshold.
 
-    Each array has one entry per threshold. Whole counts allow an exact test of whether at least
-    95 % of the images are accepted. The float32 fractions from torchmetrics are too imprecise for
-    that.
+    Return the two arrays of counts, which together form the ROC curve. FPR95 needs an exact test of
+    whether 95 % of the images are accepted. Counts allow that test, whereas the float32 fractions
+    from torchmetrics are too imprecise.
     """
     fpr, tpr, _ = binary_roc(ranks, is_id, validate_args=False)
     known = int(is_id.sum())

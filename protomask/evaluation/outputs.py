@@ -45,7 +45,7 @@ OUTPUTS = (
 
 
 class Report(NamedTuple):
-    """The information besides the results that is needed to write an evaluation's report."""
+    """The details of an evaluation run that go into its report, such as its title and settings."""
 
     title: str
     #: Whether the caller chose the reference detector. If not, the page shows the mistakes of the
@@ -73,7 +73,10 @@ def save_numbers(folder: Path, results: Results, scorer: Scorer, sets: Sets) -> 
 
 
 def _one_line(name: str) -> str:
-    """Return the name unchanged, or as a JSON string if it contains a line break."""
+    """Make an image's name fit on one line of a text file that lists one name per line.
+
+    A name that contains a line break is encoded as a JSON string. Other names are unchanged.
+    """
     return name if name.splitlines() == [name] else json.dumps(name)
 
 

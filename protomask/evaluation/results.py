@@ -40,9 +40,10 @@ class _ByDetector(dict[str, Any]):
         return self[label]
 
     def label_of(self, name: str) -> str:
-        """Return the label of the detector that has this label, title or name without settings.
+        """Look up a detector's full label, such as `himplos:p=30`, from any of its names.
 
-        If no detector matches, or several do, return `name` unchanged.
+        `name` may be the label itself, the detector's display title, or its name without settings
+        (`himplos`). If no detector matches, or several do, `name` is returned unchanged.
         """
         if name in self:
             return name
@@ -62,9 +63,12 @@ class _ByDetector(dict[str, Any]):
 class Results:
     """The scores and metrics that `evaluate` returns. Printing this object shows the results table.
 
-    `results[detector, dataset]` returns the `OODMetrics` of a detector on an OOD dataset. In place
-    of a dataset, `average` gives the mean over the far-OOD datasets and `average_near` the mean
-    over the near-OOD ones. If there are both, `average_all` gives the mean over all of them.
+    `results[detector, dataset]` returns the `OODMetrics` of a detector on an OOD dataset. Three
+    special dataset names give mean metrics:
+
+    - `average` is the mean over the far-OOD datasets.
+    - `average_near` is the mean over the near-OOD datasets.
+    - `average_all` is the mean over both kinds, and exists only if the run has both.
 
     A detector is named by its label, such as `himplos:p=30`, or by its title. Its name without
     settings works too, if only one detector has that name.
@@ -78,7 +82,8 @@ class Results:
         labels: The true classes of the ID images, or None if they are unlabelled.
         seconds: The time that each detector took to fit and to score, without the model's forward
             pass.
-        notes: For a dataset or an average, a note on how it differs from the published benchmark's.
+        notes: Remarks on how a dataset or an average differs from the one in the published
+            benchmark, keyed by its name.
 
     Examples:
         >>> results = protomask.evaluate("weights.ckpt", "pets/train", "pets/test", ["other"])
@@ -231,9 +236,10 @@ class Results:
         return [list(line) for line in zip(*lines, strict=True)]
 
     def text(self, styled: bool = False) -> str:
-        """Return the results table and the classifier's accuracy as text.
+        """Format the results table and the classifier's accuracy as text.
 
-        With `styled`, a terminal gets a table that fits its width and highlights the best values.
+        If `styled` is true and the output is a terminal, the best values are highlighted and the
+        table is fitted to the terminal's width.
         """
         text = self.table.text(styled=styled)
         if self.shifted:
@@ -249,10 +255,10 @@ class Results:
         return float(np.sort(known)[-most_of(len(known))])
 
     def roc(self, detector: str, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """Return a detector's ROC curve on the OOD dataset `name`.
+        """Return a detector's ROC curve on the OOD dataset `name`, as two arrays.
 
-        The two arrays are the fractions of OOD and of in-distribution images that are accepted, as
-        the threshold falls.
+        The first holds the fraction of OOD images accepted at each threshold, and the second the
+        fraction of in-distribution images accepted. The highest threshold comes first.
         """
         return roc_curve(self.scores[detector]["id"], self.scores[detector][name])
 
@@ -328,10 +334,14 @@ class Results:
             self.table.save(staging)
 
     def _further_figures(self, detector: str, name: str) -> Row:
-        """Return the extra columns of results.csv for one detector on the OOD dataset `name`.
+        """Compute the extra results.csv values for one detector on the OOD dataset `name`.
 
-        They are the AURC, the full-spectrum metrics (which count covariate-shifted images as
-        in-distribution), the run time, and the rejection rate of each shifted dataset.
+        The values are:
+
+        - the area under the risk-coverage curve (AURC)
+        - the full-spectrum metrics, which count covariate-shifted images as in-distribution
+        - the detector's run time
+        - the percentage of each covariate-shifted dataset that is rejected as OOD
         """
         full = self._full_spectrum.get((detector, name))
         figures = {
@@ -356,10 +366,10 @@ class Results:
         return self._against(["id", *self.shifted]) if self.shifted else {}
 
     def _against(self, accepted: list[str]) -> dict[tuple[str, str], OODMetrics]:
-        """Return the metrics of every detector on every OOD dataset, and their averages.
+        """Compute the metrics of every detector on every OOD dataset, and their averages.
 
-        `accepted` names the datasets that count as in-distribution. Their scores are concatenated,
-        and each OOD dataset is compared with the result.
+        `accepted` names the datasets that count as in-distribution. They are merged into a single
+        in-distribution set for the computation.
         """
         found = {}
         for detector, by_set in self.scores.items():

@@ -28,10 +28,12 @@ class _Model(NamedTuple):
 def save_spread(
     folder: Path, runs: Mapping[str, Results], model_names: Mapping[str, str] | None = None
 ) -> None:
-    """Write and log one table with each model's mean and standard deviation over its seeds.
+    """Summarise results over training seeds in one table, and both save and log that table.
 
-    `runs` maps the name of each checkpoint's output folder to its results. `model_names` maps the
-    same keys to the model names that the user gave, where there are any.
+    For each model, the table gives the mean and the standard deviation of each metric.
+
+    `runs` holds the results of each checkpoint, keyed by the name of its output folder.
+    `model_names` has the same keys, and holds the model's name if the user gave one.
     """
     models = _group_into_models(runs, model_names or {})
     rows, shown, references, marked = [], [], [], set()

@@ -51,9 +51,10 @@ def tune(
     OOD validation set, and `known` is the in-distribution one. If `known` is None, a part of
     `train` is held out instead.
 
-    By default, the combination with the lowest FPR95 wins. A tie goes to the one with the widest
-    standardised gap between the mean in-distribution score and the mean OOD score. If `by_auroc` is
-    true, the first combination with the highest AUROC wins, as in OpenOOD.
+    By default, the combination with the lowest FPR95 wins. A tie goes to the one with the largest
+    (mean in-distribution score - mean OOD score) / pooled standard deviation.
+
+    If `by_auroc` is true, the first combination with the highest AUROC wins, as in OpenOOD.
     """
     given = ["id", "ood"] if known else ["ood"]
     if known is None:

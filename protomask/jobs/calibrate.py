@@ -60,7 +60,7 @@ def check_float32(runtime: Runtime) -> None:
 
 
 def checked_guard_path(out: PathName) -> Path:
-    """Return `out` as a path, after checking that saving a guard there destroys no user file."""
+    """Check that saving a guard to `out` would not destroy a user's file, and return the path."""
     path = output_file(out, "guard")
     check_replaceable(path.parent, [companion(path).name if _is_placeholder(path) else path.name])
     return path
@@ -80,10 +80,10 @@ def _is_placeholder(path: Path) -> bool:
 
 
 def _calibrated_guard(setup: Setup, choice: GuardChoice) -> Guard:
-    """Fit an OOD detector, and return it as a guard with a threshold set on held-out images.
+    """Fit an OOD detector, set its threshold on held-out images, and return the resulting guard.
 
-    The held-out and OOD datasets are opened and checked first, so that a mistake fails before the
-    slow fit.
+    Fitting is slow, so the datasets for calibration are opened and checked before it. A mistake in
+    them is then reported at once.
     """
     held_out = setup.selection.known(setup.data.id, "val")
     novel = setup.selection.novel_sets(choice.ood)

@@ -29,10 +29,10 @@ from protomask.models.loading.overrides import with_classes
 
 
 def or_default_backbone(choice: ModelChoice) -> ModelChoice:
-    """Return the model options with the default backbone filled in, if the user named no model.
+    """Fill in the default backbone if `choice` names no model, and return the updated options.
 
-    For the default backbone, the usual centre crop is turned off unless the user asks for it. A
-    crop could cut off a defect at the edge of an image.
+    By default, this backbone sees the whole image instead of its usual centre crop, because a crop
+    could cut off a defect at the edge. The user can still ask for a crop.
     """
     if not choice.model:
         choice = replace(choice, model=None if choice.weights else BACKBONE)
@@ -42,9 +42,10 @@ def or_default_backbone(choice: ModelChoice) -> ModelChoice:
 
 
 def with_new_head(checkpoint: Classifier, classes: tuple[str, ...]) -> tuple[nn.Module, ModelSpec]:
-    """Return the checkpoint's network with a new head for these classes, and its updated spec.
+    """Give the checkpoint's network a new, untrained classification head for these classes.
 
-    The head is initialised with a fixed seed, so it is the same in every run.
+    Return two values: the network and its updated `ModelSpec`. The head is initialised with a fixed
+    seed, so it is the same in every run.
     """
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(0)
@@ -53,13 +54,14 @@ def with_new_head(checkpoint: Classifier, classes: tuple[str, ...]) -> tuple[nn.
 
 
 def backbone_to_embed(setup: Setup, images: ImageSet, peek: bool = True) -> Backbone:
-    """Return the model as a `Backbone` that caches every feature that any detector could need.
+    """Wrap the model in a `Backbone`, which extracts and caches features from images.
 
-    A checkpoint without a classification head is accepted too.
+    It caches every kind of feature that any detector could need. The model does not need to have a
+    classification head.
 
-    If `peek` is true, the first batch of `images` is read to find the input shape. Pass False if
-    the preprocessing will be changed later. A data loader's first batch is kept for reuse, and
-    would still have the old preprocessing.
+    If `peek` is true, the first batch of `images` is read now, to find the input shape. A data
+    loader's first batch is then kept and reused. Pass False if you will change the preprocessing
+    later, because that batch would still have the old preprocessing.
     """
     model, spec = setup.model, setup.spec
     if setup.checkpoint and spec and (spec.outputs == 0 or spec.arch == TRANSFORMERS):
@@ -107,14 +109,17 @@ def embed(
         images: A dataset in any form that `evaluate` takes, one image, or a list of images and
             folders.
         model: A module or a checkpoint. The default is DINOv2-small, on uncropped images.
-        out: An `.npz` file to write, with `features`, `paths`, and any `labels` and `classes`.
+        out: An `.npz` file to write. It holds `features` and `paths`, and also `labels` and
+            `classes` if the images have them.
         printer: A function that is called with each line of progress, such as `print`.
         transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
             transformers processor. For a checkpoint, it may be a dict of changes to the
             checkpoint's transform.
-        arch: The architecture of bare weights: `torchvision:NAME`, `timm:NAME` or `FILE.py:NAME`.
-        entry: Which weights to take from a checkpoint that has several.
-        weights: The name of published weights of `arch`, which are then fetched.
+        arch: The architecture, for a checkpoint that holds only weights. It is `torchvision:NAME`,
+            `timm:NAME` or `FILE.py:NAME`.
+        entry: If the checkpoint holds several sets of weights, the name of the one to use, such as
+            `state_dict_ema`.
+        weights: The name of published pretrained weights to download for `arch`.
         head: The name of the model's final classification module, if it is not found automatically.
         cache: Whether to keep the features on disk, so that no image is embedded twice.
         cache_dir: The cache's folder. The default is `$PROTOMASK_CACHE` or `~/.cache/protomask`.
@@ -124,7 +129,8 @@ def embed(
         workers: The number of threads that decode files.
         data_root: The folder that holds the built-in datasets, and to which they are downloaded.
         download: Whether to download a built-in dataset that is missing.
-        jpeg_decoder: `pillow`, or `libjpeg9` for the pixels behind the published CIFAR figures.
+        jpeg_decoder: The JPEG decoder, `pillow` or `libjpeg9`. They give slightly different pixel
+            values, and `libjpeg9` reproduces the published CIFAR results.
         skip_unreadable: Whether to leave out, and count, images that cannot be decoded.
         precision: The backbone's floating-point type: `float32`, `bfloat16` or `float16`.
 

@@ -33,7 +33,11 @@ from protomask.reports.metrics import INTERVAL_ENDS, check_metrics, metric_named
 
 
 class _Default(str):
-    """A string type for default arguments, to tell them from equal values that a caller passes."""
+    """A string that marks an argument's default value.
+
+    It lets `evaluate` tell whether the caller left `detectors` at its default, `paper`, or passed
+    `"paper"` explicitly.
+    """
 
 
 PAPER = _Default("paper")
@@ -91,16 +95,19 @@ def evaluate(
             defaults for the transform, the classes, the datasets and the detectors' settings.
         train: The labelled training set, which the detectors are fitted on.
         id: The in-distribution (ID) test images, which must not have been used in training.
-        ood: The out-of-distribution datasets, as a list or as a mapping from their names.
-        near_ood: Near-OOD datasets, which get an average of their own.
+        ood: The out-of-distribution datasets, as a list or as a dict from names to datasets.
+        near_ood: OOD datasets that resemble the ID images. Their metrics are averaged separately.
         shifted: Datasets of ID images under covariate shift, which a detector should accept.
-        val_ood: An OOD validation set for tuning. If a detector's settings contain lists, only the
-            best combination on this dataset is tested. Without it, every combination is tested.
+        val_ood: An OOD validation set for tuning settings that list several values, as in
+            `himplos:p=[30,60]`. If it is given, only the values that do best on it are tested.
+            Otherwise, every combination of values is tested.
         val_id: The ID validation set for tuning. The default is 20 % of `train`, up to 2,000
             images.
-        detectors: The detectors to compare. Each is a name, `[TITLE=]NAME:SETTING=VALUE`, `paper`
-            or `all`. A mapping from names to settings works too. The default is the detectors of
-            the HIMPLoS paper, and any detector that a fine-tuned checkpoint names.
+        detectors: The detectors to compare. Each is a name such as `himplos`, optionally with
+            settings and a display title, as in `[TITLE=]NAME:SETTING=VALUE`. A dict from names to
+            settings works too. `paper` selects the detectors of the HIMPLoS paper, and `all` adds
+            the others, except the slow `odin` and `rankfeat`. The default is `paper`, plus any
+            detector that a fine-tuned checkpoint names.
         transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
             transformers processor. For a checkpoint, it may be a dict of changes to the
             checkpoint's transform, as in `{"size": 64}`.
@@ -118,20 +125,24 @@ def evaluate(
         cache_dir: A folder in which to cache features, so that a repeated run skips the model.
         benchmark: A published benchmark, which supplies any datasets that are not given.
         skip: The names of the benchmark's OOD datasets to leave out.
-        limit: The size of a seeded random sample to use of each dataset other than `train`.
-        train_limit: The size of a seeded, class-balanced sample to use of `train`.
+        limit: Use a random sample of at most this many images from each dataset except `train`.
+        train_limit: Use a class-balanced random sample of at most this many images from `train`.
         data_root: The folder that holds the built-in datasets, and to which they are downloaded.
         download: Whether to download a built-in dataset that is missing.
-        jpeg_decoder: `pillow`, or `libjpeg9` for the pixels behind the published CIFAR figures.
+        jpeg_decoder: The JPEG decoder, `pillow` or `libjpeg9`. They give slightly different pixel
+            values, and `libjpeg9` reproduces the published CIFAR results.
         skip_unreadable: Whether to leave out, and count, images that cannot be decoded.
         tuned: Whether to run an optimised form of the model, if it gives the same outputs.
         precision: The backbone's floating-point type: `float32`, `bfloat16` or `float16`.
         batch_size: The number of images per batch. The default is 1024 for images of up to 64
             pixels per side, and 256 for larger ones.
         workers: The number of threads that decode files. Each works one batch ahead.
-        arch: The architecture of bare weights: `torchvision:NAME`, `timm:NAME` or `FILE.py:NAME`.
-        entry: Which weights to take from a checkpoint that has several.
-        weights: The name of published weights of `arch`. With `model=None`, they are downloaded.
+        arch: The architecture, for a checkpoint that holds only weights. It is `torchvision:NAME`,
+            `timm:NAME` or `FILE.py:NAME`.
+        entry: If the checkpoint holds several sets of weights, the name of the one to use, such as
+            `state_dict_ema`.
+        weights: The name of published pretrained weights for `arch`. If `model` is None, they are
+            downloaded.
 
     Returns:
         The scores and the metrics, which print as a table.
@@ -287,7 +298,10 @@ def _check_table_metrics(comparison: Comparison, sets: Sets) -> None:
 def _validation_sets(
     setup: Setup, comparison: Comparison, choice: DetectorChoice
 ) -> tuple[ImageSet | None, ImageSet | None]:
-    """Return the ID and the OOD validation set for tuning. Either of them may be None."""
+    """Open the validation sets on which the detectors' settings are tuned.
+
+    Return two values: the in-distribution set and the OOD set. Either may be None.
+    """
     is_asked_for = is_given(comparison.val_id) or is_given(comparison.val_ood)
     if not (is_asked_for or choice.grids):
         return None, None
@@ -319,7 +333,10 @@ def _warn_of_unused(
 
 
 def _flags_to_record(setup: Setup, invocation: Invocation) -> dict[str, Any]:
-    """Return the run's settings for saving, with a Hugging Face model pinned to its revision."""
+    """Return the command-line flags to save, so that the run can be repeated.
+
+    If the model comes from Hugging Face, its exact revision is added to its name.
+    """
     flags = dict(invocation.flags)
     if setup.spec and str(setup.choice.model).startswith("hf:"):
         flags["ckpt"] = [setup.spec.source]
@@ -327,7 +344,11 @@ def _flags_to_record(setup: Setup, invocation: Invocation) -> dict[str, Any]:
 
 
 def _refuse_leaks(scorer: Scorer, checkpoint: Classifier | None, tuning: Tuning | None) -> None:
-    """Raise an error if test images were used for tuning, or as outliers in training."""
+    """Raise an error if test images have leaked into tuning or training.
+
+    The test sets are compared with the validation sets on which the detectors were tuned, and with
+    any OOD examples (outliers) that the model was trained on.
+    """
     tests = {name: rows.fingerprints for name, rows in scorer.scored.items()}
     if tuning:
         tuning.check_apart_from(tests)

@@ -56,11 +56,13 @@ def evaluate_checkpoints(
     invocation: Invocation,
     out: Path,
 ) -> None:
-    """Evaluate detectors on each checkpoint, and write the results to `out`.
+    """Evaluate detectors on each checkpoint, and write the results to the folder `out`.
 
-    With several checkpoints, each gets its own subfolder, and `out` gets one combined table.
-    `model` holds the loading options that all checkpoints share. If there are no checkpoints,
-    `model` must name published weights.
+    If there are several checkpoints, each gets its own subfolder, and `out` gets one combined
+    table.
+
+    `model` holds the options for loading the checkpoints. If `checkpoints` is empty, `model` must
+    name published pretrained weights, which are evaluated instead.
     """
 
     def evaluate_one(source: str, folder: Path, flags: Mapping[str, Any]) -> Results:
@@ -102,7 +104,11 @@ def _check_checkpoints(checkpoints: Sequence[NamedCheckpoint]) -> None:
 
 
 def _check_seeds(runs: Mapping[NamedCheckpoint, Results]) -> None:
-    """Raise an error if checkpoints with the same model name differ in their number of classes."""
+    """Check that checkpoints with the same model name have the same number of classes.
+
+    Checkpoints that share a name are averaged as training seeds of one model, so a mismatch raises
+    an error.
+    """
     first_of_name: dict[str, NamedCheckpoint] = {}
     for checkpoint, run in runs.items():
         if checkpoint.name is None:
@@ -142,10 +148,11 @@ def folder_names(checkpoints: Sequence[NamedCheckpoint]) -> list[str]:
 
 
 def checkpoint_names(sources: Sequence[str]) -> list[str]:
-    """Return a short, unique name for each checkpoint, made from the end of its path.
+    """Derive a short, unique name for each checkpoint from its path.
 
-    The last path component is used, or the last two if one is ambiguous. If that is still
-    ambiguous, the checkpoints are numbered.
+    For example, `a/best.ckpt` and `a/early.ckpt` are named `best` and `early`. If such names clash,
+    the folder is added, as in `a_best` and `b_best`. If they still clash, the checkpoints are
+    numbered.
     """
     paths = [Path(os.path.abspath(source.partition("@")[0])) for source in sources]
     parts = [_telling_parts(path) for path in paths]

@@ -59,14 +59,16 @@ def fit(
 ) -> Guard:
     """Fit an OOD detector to a classifier, in one pass over its training set.
 
+    The fitted detector is then checked on synthetic outlier images. If it rates them as more
+    in-distribution than the training images, an error is raised.
+
     Args:
         model: A module, or a checkpoint: a file, a model folder or `hf:OWNER/NAME`.
         loader: The labelled training set, without augmentation, in any form that `evaluate`
             takes. The default is the training set that the checkpoint records. A CLIP or SigLIP
             model with `classes` needs none.
         detector: The detector's name. The default is `consensus`, or `himplos` if settings are
-            given. For a zero-shot classifier without a training set, it is `max_logit`. If the
-            detector scores synthetic outliers higher than training images, an error is raised.
+            given. For a zero-shot classifier without a training set, it is `max_logit`.
         head: The name of the model's final classification module, if it is not found automatically.
         transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
             transformers processor. For a checkpoint, it may be a dict of changes to the
@@ -74,16 +76,21 @@ def fit(
         classes: The class names in the order of the model's outputs, or a file that lists them.
         prompt: For a CLIP or SigLIP model, the sentence that describes a class, with `{}` in place
             of its name. The default is `a photo of a {}.`
-        arch: The architecture of bare weights: `torchvision:NAME`, `timm:NAME` or `FILE.py:NAME`.
-        entry: Which weights to take from a checkpoint that has several.
-        weights: The name of published weights of `arch`. With `model=None`, they are fetched.
+        arch: The architecture, for a checkpoint that holds only weights. It is `torchvision:NAME`,
+            `timm:NAME` or `FILE.py:NAME`.
+        entry: If the checkpoint holds several sets of weights, the name of the one to use, such as
+            `state_dict_ema`.
+        weights: The name of published pretrained weights for `arch`. If `model` is None, they are
+            downloaded.
         benchmark: A published benchmark, which supplies any datasets that are not given.
-        limit: The size of a seeded sample to use of each dataset given to `Guard.calibrate`.
-        train_limit: The size of a seeded, class-balanced sample to use of the training set.
+        limit: Use a random sample of at most this many images from each dataset that is later given
+            to `Guard.calibrate`.
+        train_limit: Use a class-balanced random sample of at most this many training images.
         seed: The random seed of those samples, and of a detector that has a `seed` setting.
         data_root: The folder that holds the built-in datasets, and to which they are downloaded.
         download: Whether to download a built-in dataset that is missing.
-        jpeg_decoder: `pillow`, or `libjpeg9` for the pixels behind the published CIFAR figures.
+        jpeg_decoder: The JPEG decoder, `pillow` or `libjpeg9`. They give slightly different pixel
+            values, and `libjpeg9` reproduces the published CIFAR results.
         skip_unreadable: Whether to leave out, and count, images that cannot be decoded.
         cache_dir: A folder in which to cache features, so that a repeated fit skips the model.
         tuned: Whether to run an optimised copy of the model, if it gives the same outputs. It is
@@ -186,9 +193,9 @@ def _guard_without_training(setup: Setup, choice: DetectorChoice) -> Guard:
 
 
 def _on_own_copy(backbone: Backbone, choice: DetectorChoice) -> DetectorSet:
-    """Attach the fitted detector to a private copy of the model, and return the pair.
+    """Copy the model, and return a `DetectorSet` that runs the fitted detector on that copy.
 
-    Later changes to the user's model then cannot affect the detector's scores.
+    The copy keeps the detector's scores the same even if the user changes their model later.
     """
     plain = Extractor(own_copy(backbone.model), backbone.extractor.layout, backbone.extractor.head)
     return DetectorSet(plain, choice.detectors, backbone.transform)
@@ -214,11 +221,11 @@ def _choose_one_detector(
 
 
 def _without_loader(selection: Selection) -> Selection:
-    """Return a version of `selection` that holds no reference to in-memory training data.
+    """Remove any in-memory training data from `selection`, and return the result.
 
-    A `Selection` records which datasets the user chose, and the guard keeps it after fitting. If
-    the training set was given as a path, it stays. A data loader or a tensor is removed, so that
-    its memory can be freed.
+    A `Selection` records which datasets the user chose, and a fitted guard keeps it. If it held a
+    data loader or a tensor, that memory could not be freed while the guard exists. A training set
+    that was given as a path is kept.
     """
     if isinstance(selection.given_train, str | os.PathLike):
         return selection

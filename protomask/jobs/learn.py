@@ -94,25 +94,27 @@ def learn(
     Args:
         images: The images to accept. They may be a folder with a subfolder per class, images of
             one class, unlabelled images, or any other dataset that `evaluate` takes.
-        other: Example images of what to reject. A few of each kind help most. With `defects`, they
-            are defective parts that only test the guard, and nothing is learnt from them.
-        unknown: The classes to exclude from learning. They are used to measure how many
-            look-alikes (near-OOD images) the guard rejects.
-        groups: How to tell which images show the same object. It is a table's column, a pattern in
-            the file names, `similar`, or one group name per image. By default, images are grouped
-            by their similarity.
+        other: Example images of what to reject. A few of each kind help most. If `defects` is set,
+            these are images of defective parts, and are used only to test the guard.
+        unknown: Classes of `images` to exclude from learning. They serve as a near-OOD test set,
+            which measures how well the guard rejects images that resemble the learnt ones.
+        groups: How to tell which images show the same object. It is the name of a column in the
+            dataset's table, a regular expression for the file paths, `similar` to compare pixels,
+            or a list with one group name per image. By default, images are grouped by their
+            similarity.
         model: The checkpoint of the backbone. The default is DINOv2-small.
-        defects: Whether to learn image patches of good manufactured parts, in order to find and
-            locate small defects. Parts that are very unlike the others are left out and listed.
+        defects: Whether to detect and locate small defects in manufactured parts. `images` must
+            then show good parts, and the guard learns their image patches. Images that are very
+            unlike the others are left out and listed.
         all_good: With `defects`, set this to confirm that all subfolders hold good parts. If there
             are several subfolders, you must either set this or name the bad ones in `unknown`.
             Otherwise, an error is raised.
         resolution: With `defects`, the input size. Images are resized so that height * width is
             about `resolution ** 2`, and keep their typical aspect ratio. The default is twice the
             backbone's usual input size, which gives 448 for DINOv2-small.
-        tpr: The fraction of new in-distribution images to accept. The default is 0.95. Guaranteeing
-            that takes at least 19 images. If `defects` is set and there are fewer, the default is
-            the highest fraction that can be guaranteed.
+        tpr: The fraction of new in-distribution images to accept. The default is 0.95, which takes
+            at least 19 images to guarantee. If `defects` is set and there are fewer images, the
+            default drops to the highest fraction that can be guaranteed.
         per_class: Whether to accept that fraction within each predicted class.
         out: A folder for `model.guard` and `report.html`. An earlier guard there is moved aside,
             and the printed summary compares the new guard with it.
@@ -123,9 +125,11 @@ def learn(
         transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
             transformers processor. For a checkpoint, it may be a dict of changes to the
             checkpoint's transform.
-        arch: The architecture of bare weights: `torchvision:NAME`, `timm:NAME` or `FILE.py:NAME`.
-        entry: Which weights to take from a checkpoint that has several.
-        weights: The name of published weights of `arch`, which are then fetched.
+        arch: The architecture, for a checkpoint that holds only weights. It is `torchvision:NAME`,
+            `timm:NAME` or `FILE.py:NAME`.
+        entry: If the checkpoint holds several sets of weights, the name of the one to use, such as
+            `state_dict_ema`.
+        weights: The name of published pretrained weights to download for `arch`.
         head: The name of the model's final classification module, if it is not found automatically.
         cache: Whether to keep the features on disk, so that no image is embedded twice.
         cache_dir: The cache's folder. The default is `$PROTOMASK_CACHE` or `~/.cache/protomask`.
@@ -135,7 +139,8 @@ def learn(
         workers: The number of threads that decode files.
         data_root: The folder that holds the built-in datasets, and to which they are downloaded.
         download: Whether to download a built-in dataset that is missing.
-        jpeg_decoder: `pillow`, or `libjpeg9` for the pixels behind the published CIFAR figures.
+        jpeg_decoder: The JPEG decoder, `pillow` or `libjpeg9`. They give slightly different pixel
+            values, and `libjpeg9` reproduces the published CIFAR results.
         skip_unreadable: Whether to leave out, and count, images that cannot be decoded.
 
     Returns:
@@ -201,10 +206,10 @@ def _fewest_groups(target: Target) -> int:
 def _start_backbone(
     setup: Setup, images: ImageSet, defects: bool, resolution: int | None
 ) -> Backbone:
-    """Return the backbone that embeds the images.
+    """Create the backbone that extracts features from the images.
 
-    With `defects`, it takes uncropped images at the given `resolution`, and also gives patch
-    features.
+    If `defects` is true, the backbone is set up for defect detection. It then resizes images to the
+    given `resolution` without cropping, and also extracts features for each image patch.
     """
     backbone = backbone_to_embed(setup, images, peek=not defects)
     if not defects:
@@ -241,7 +246,10 @@ def _embedded_split(
 
 
 def _network_for(split: LearningSplit, setup: Setup, backbone: Backbone) -> Network:
-    """Return the network that the guard will hold, with a new head for the split's classes."""
+    """Build the network for the new guard: the pretrained backbone plus an untrained head.
+
+    The head has one output for each class in `split`, or two outputs if there are no classes.
+    """
     assert setup.checkpoint is not None
     model, spec = with_new_head(setup.checkpoint, split.classes or ("known", "unused"))
     model.to(setup.device)

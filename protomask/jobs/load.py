@@ -34,16 +34,17 @@ def load(
 ) -> Guard:
     """Load a saved guard, which is a classifier with an OOD detector and a threshold.
 
-    An error is raised if `model` is not the model that the guard was fitted to.
+    If you pass `model`, it must be the model that the guard was fitted to, or an error is raised.
 
     Args:
         path: The guard file.
         model: The module or its checkpoint. It is needed unless the file holds the weights.
         arch: The model's architecture, if no file records it. Write `FILE.py:NAME` for your own.
-        entry: Which weights to take from a checkpoint that has several.
+        entry: If the checkpoint holds several sets of weights, the name of the one to use, such as
+            `state_dict_ema`.
 
     Returns:
-        The guard, on the module's device, or else on the CPU.
+        The guard. If `model` is a module, the guard is on its device. Otherwise, it is on the CPU.
 
     Examples:
         >>> protomask.load("shipped.guard").classes
@@ -68,9 +69,10 @@ class GuardSource:
 def open_guard(
     source: GuardSource, runtime: Runtime = PLAIN, sources: Sources | Selection | None = None
 ) -> Guard:
-    """Load a guard file, and return a guard that runs with the options in `runtime`.
+    """Load a guard from its file, and apply the options in `runtime`, such as the device.
 
-    `sources` says how the guard opens any datasets that it is given later.
+    `sources` holds the options for opening datasets. The guard uses them when it is later given a
+    dataset, for example to calibrate on.
     """
     detector_set, provenance, calibration = _read_parts(source)
     if sources:
@@ -110,8 +112,9 @@ def _with_checkpoint(
 ) -> GuardParts:
     """Read a guard file whose model weights are in a separate checkpoint.
 
-    The weights may fit several variants of an architecture. The right variant is the one that
-    reproduces the outputs that the guard file has stored for fixed test images.
+    Some variants of an architecture have the same weight shapes, so the checkpoint alone may not
+    identify the network. The guard file stores the original network's outputs on a few fixed
+    images. The variant that reproduces those outputs is used.
     """
     header = read_header(path)
     size, prompts = header["input_shape"][1:], ClassPrompts(head=read_text_head(path))

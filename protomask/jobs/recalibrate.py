@@ -94,7 +94,11 @@ def _check_changes(changes: Changes, has_images: bool) -> None:
 
 
 def _target_of(guard: Guard, changes: Changes, has_new_images: bool) -> Target:
-    """Return the calibration target: the guard's current one, overridden by the `changes`."""
+    """Apply the requested `changes` to the guard's calibration target, and return the new target.
+
+    The target says how to set the threshold, such as the fraction of in-distribution images to
+    accept.
+    """
     if changes.threshold is not None:
         return Target(None, by_hand=changes.threshold)
     per_class = changes.per_class
@@ -108,11 +112,13 @@ def _target_of(guard: Guard, changes: Changes, has_new_images: bool) -> Target:
 
 
 def _chosen_tpr(guard: Guard, has_new_images: bool) -> float | None:
-    """Return the true positive rate (TPR) to recalibrate a guard for, or None for the default.
+    """Choose the true positive rate (TPR) for a recalibration in which the user requested none.
 
-    Normally the guard keeps its current TPR. But that TPR may be below the default of 0.95 only
-    because there were too few calibration images to guarantee more. In that case, if there are new
-    images, the result is None, so that the TPR is chosen again from their number.
+    Normally this returns the guard's current TPR.
+
+    The exception is a guard whose TPR was lowered from the default of 0.95 because it had too few
+    calibration images. New images may allow a higher TPR. So if there are new images, this returns
+    None, which means that the TPR is chosen afresh.
     """
     count = len(guard.calibration.scores) if guard.calibration else 0
     was_limited = guard.tpr == attainable(count)

@@ -34,10 +34,13 @@ _DATASETS = {10: "cifar10", 100: "cifar100", 1000: "imagenet"}
 
 
 class Setup:
-    """A loaded model, from which a job opens the matching datasets and builds its detectors.
+    """The starting point of a job: the loaded model and the user's options.
 
-    `settings` holds the user's settings for each detector. Set `needs_head` to false if the model's
-    head will be replaced, so that a checkpoint without a head is accepted.
+    Its methods open the datasets and build the detectors for that model. `settings` holds the
+    user's settings for each detector.
+
+    By default, the checkpoint must have a classification head. If the job will replace the head
+    anyway, set `needs_head` to false.
     """
 
     def __init__(
@@ -100,7 +103,10 @@ class Setup:
     def choose(
         self, detectors: Any, reference: str | None = None, winners: Mapping[str, str] | None = None
     ) -> DetectorChoice:
-        """Build detectors with the user's settings, and with those published for this model."""
+        """Build the requested detectors.
+
+        Their settings come from the user, and from any values published for this model.
+        """
         seed = self.data.seed
         choice = choose(detectors, self.settings, self.published, reference, winners, seed)
         return choice.without_optional_fits() if self.has_only_class_names else choice
@@ -154,12 +160,13 @@ class Setup:
         )
 
     def start(self, images: ImageSet | None, labelled: ImageSet | None = None) -> Backbone:
-        """Move the model to its device, and return it as a `Backbone` that extracts features.
+        """Move the model to its device, and wrap it in a `Backbone` that extracts features.
 
         `images` determines the input size. It may be None only for a zero-shot classifier.
 
-        Some weights can be loaded into several variants of an architecture. In that case, the
-        `labelled` images are used to find out which variant is the right one.
+        The weights may fit several variants of an architecture, such as ResNet-18 with and without
+        max-pooling. In that case, the variant with the lowest loss on the `labelled` images is
+        used.
         """
         transform = self.transform_for(images) if images else self.transform
         if self.checkpoint and images:
@@ -182,7 +189,11 @@ class Setup:
         )
 
     def start_comparison(self, sets: Sets) -> tuple[Backbone, Sets]:
-        """Return the backbone, and the datasets with labels renumbered to match its outputs."""
+        """Prepare the model and the datasets for an evaluation.
+
+        Return two values: the model as a `Backbone`, and a copy of `sets` in which the class labels
+        are renumbered to match the order of the model's outputs.
+        """
         known = sets.tests.get("id")
         backbone = self.start(known or self.selection.train(), sets.train)
         for name, images in [("train", sets.train), *sets.tests.items()]:

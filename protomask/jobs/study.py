@@ -74,7 +74,11 @@ def _validation_sets(selection: Selection, backbone: Backbone, sets: Sets) -> Se
 
 
 def _refuse_grids(setup: Setup, comparison: Comparison) -> None:
-    """Raise an error if a study would compare lists of detector settings on OpenOOD's test sets."""
+    """Raise an error if the study follows OpenOOD's protocol and includes a grid search.
+
+    A grid search is a detector setting with several values, as in `himplos:p=[30,60]`. The protocol
+    forbids running one on the test sets.
+    """
     if setup.selection.follows_openood:
         refuse_grids_on_test_sets(setup.choose(["all", "odin", *comparison.detectors]).grids)
 

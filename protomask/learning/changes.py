@@ -29,8 +29,9 @@ _NOTABLE_SHARE = 0.2
 def changes(learnt: Learnt, backbone: Backbone, path: Path, own: Builder | None) -> list[str]:
     """Return sentences that compare a newly learnt guard with the earlier guard saved at `path`.
 
-    Both guards are run on the features that were already extracted. `own` builds the earlier
-    guard's network, if that is user-defined.
+    The comparison reuses the image features that were extracted while learning the new guard.
+
+    If the earlier guard has a user-defined architecture, `own` is the function that builds it.
     """
     try:
         earlier = read_guard(path, own=own)
@@ -84,11 +85,13 @@ def _change_of_threshold(earlier: Calibration, new: Calibration) -> str:
 
 
 def _changes_in_defects(earlier: GuardParts, learnt: Learnt, backbone: Backbone) -> list[str]:
-    """Return sentences on how many defective images the earlier and the new guard each reject.
+    """Return sentences that compare how many defective images the earlier and new guards reject.
 
-    If this run was given defective images, both guards score them. Otherwise, the new guard's
-    result is estimated by applying its threshold to the scores of defective images that the earlier
-    guard has stored.
+    If the user gave defective images in this run, both guards score those images.
+
+    Otherwise, the comparison uses the scores of defective images that are stored in the earlier
+    guard's file. Applying the new threshold to those old scores gives an estimate for the new
+    guard.
     """
     assert earlier.calibration is not None
     lines = []
@@ -168,9 +171,9 @@ def _rejects(guard: GuardParts, pooled: Tensor) -> np.ndarray:
 def _caught(guard: GuardParts, examples: Mapping[str, Tensor]) -> np.ndarray:
     """Return a boolean mask of the OOD example images that the guard rejects.
 
-    Some of these images may have been used to fit the guard, and scoring them again would
-    overestimate how well it does. For those, the cross-validated decision that was stored during
-    fitting is used instead.
+    The guard may have been fitted on some of these images, which makes them too easy to reject.
+    They are therefore not scored again. Their cross-validated results, which the guard stored
+    during fitting, are used instead.
     """
     own = guard.provenance.examples
     recorded = {}
@@ -182,7 +185,10 @@ def _caught(guard: GuardParts, examples: Mapping[str, Tensor]) -> np.ndarray:
 
 
 def _own_examples_caught(guard: GuardParts) -> np.ndarray:
-    """Return a mask of the guard's stored OOD examples that its current threshold rejects."""
+    """Return a mask of which OOD examples the guard rejects, among those it was fitted on.
+
+    The guard stores the examples' scores, and they are compared with its current threshold.
+    """
     examples = guard.provenance.examples
     # A guard file of version 4 stores no scores for its examples.
     if "scores" not in examples or guard.calibration is None:
@@ -192,7 +198,11 @@ def _own_examples_caught(guard: GuardParts) -> np.ndarray:
 
 
 def _change(title: str, before: np.ndarray, now: np.ndarray) -> str:
-    """Return a sentence that compares two guards' rejection masks of the same images."""
+    """Return a sentence that says whether the new guard rejects more OOD images than the old one.
+
+    `before` and `now` are boolean masks over the same images. They mark the images that the old
+    guard and the new guard reject, respectively.
+    """
     _, low, high, count = paired_difference(now, before)
     verdict = "not shown to differ"
     if low > 0:

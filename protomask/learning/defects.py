@@ -35,11 +35,11 @@ def for_patches(
 ) -> tuple[Extractor, Transform]:
     """Prepare a pretrained backbone for defect detection, which needs features for each patch.
 
-    Return two values: an extractor of patch features, and a transform that resizes images without
-    cropping. The transform keeps the images' typical aspect ratio, and makes height * width about
-    `resolution ** 2`.
+    `usual` is the backbone with its default transform. Return two values: an extractor of patch
+    features, and a new transform.
 
-    `usual` is the backbone with its default transform.
+    The new transform resizes all images to one size, without cropping. That size has the typical
+    aspect ratio of `images`, and its height * width is about `resolution ** 2`.
     """
     model, own = usual.model, required(usual.transform)
     blocks, step = find_blocks(model, probe_images(own.shape))
@@ -136,11 +136,15 @@ def cross_fitted_maps(
     backbone: Backbone,
     seed: int,
 ) -> list[Tensor]:
-    """Return each image's out-of-fold anomaly map, from cross-validation of the patch detector.
+    """Compute each image's anomaly map by cross-validation, with a detector not fitted on it.
 
-    `parts` are the datasets, whose images are taken in order. Only images that the mask
-    `is_trusted` marks are used for fitting. `patches_of(dataset, index, backbone)` returns the
-    patch features to score for an image.
+    Args:
+        parts: The datasets. The maps are returned in the order of their images.
+        is_trusted: A mask of the images that the detector may be fitted on.
+        patches_of: A function that returns an image's patch features. It is called as
+            `patches_of(dataset, index, backbone)`.
+        backbone: The backbone that extracted the features.
+        seed: The random seed for fitting the detector.
     """
     images = [(part, index) for part in parts for index in range(len(part))]
     stored = np.concatenate([part.patches for part in parts])

@@ -60,7 +60,10 @@ def findings(learnt: Learnt, suspects: Mapping[str, Sized]) -> list[str]:
 
 
 def _threshold_lines(learnt: Learnt) -> list[str]:
-    """Return sentences that state the threshold, and how many known images it should accept."""
+    """Return sentences that explain the guard's OOD threshold to the user.
+
+    They give its value, and the percentage of in-distribution images that it should accept.
+    """
     split, calibration = learnt.split, learnt.calibration
     thresholds, class_names = calibration.thresholds, learnt.provenance.names
     count, rank = len(thresholds.scores), thresholds.rank
@@ -149,9 +152,10 @@ def _caught(learnt: Learnt) -> list[str]:
 
 
 def _share(flags: np.ndarray, images: Embedded) -> str:
-    """Return text with the percentage of true `flags` (one per image) and its 95 % interval.
+    """Format the percentage of images whose flag is true, with a 95 % confidence interval.
 
-    Images of the same object are not independent, so the interval uses one image per object.
+    `flags` holds one boolean per image. Images of the same object are not independent samples, so
+    the interval is computed from only one image per object.
     """
     _, low, high, _ = share_of(flags[one_per_group(np.asarray(images.images.groups))])
     low, high = 100 * min(low, flags.mean()), 100 * max(high, flags.mean())

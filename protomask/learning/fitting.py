@@ -39,7 +39,10 @@ def head_weights(split: LearningSplit, seed: int) -> tuple[Tensor, Tensor]:
 
 @torch.no_grad()
 def rows_of(part: Embedded, detector_set: DetectorSet) -> Scored:
-    """Return the stored scores of the images in `part`, with their labels and predicted classes."""
+    """Collect the OOD scores, true labels and predicted classes of the images in `part`.
+
+    The images must already have been scored.
+    """
     assert part.scores is not None
     head = detector_set.extractor.head
     predicted = head(part.features.to(head.weight.device)).argmax(dim=1).cpu()
@@ -53,10 +56,10 @@ def rejected_in(part: Embedded, detector_set: DetectorSet, calibration: Calibrat
 
 
 def calibration_rows(split: LearningSplit, detector_set: DetectorSet, seed: int) -> Scored:
-    """Return the scores and predictions from which the threshold is set.
+    """Return the scores and predicted classes of the images that calibrate the OOD threshold.
 
-    If there are held-out images, their results are returned. Otherwise, the cross-validated results
-    of the training images are returned.
+    These are the held-out images if there are any. Otherwise they are the training images, whose
+    scores and predictions then come from cross-validation.
     """
     if split.held_out:
         return rows_of(split.held_out, detector_set)

@@ -48,10 +48,11 @@ class Learnt:
 
     @cached_property
     def trade_off(self) -> TradeOff | None:
-        """A table of alternative thresholds, with the good images accepted and bad ones rejected.
+        """A table that compares the defect detector's threshold with a few alternatives.
 
-        The table exists if the guard detects defects and the user gave defective images. Otherwise,
-        this is None.
+        For each threshold, it shows how many good images are accepted and how many defective ones
+        are rejected. This is None if the guard is not for defects, or if the user gave no defective
+        images.
         """
         if not (self.has_maps and self.calibration.ood_sets):
             return None

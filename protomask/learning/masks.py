@@ -26,10 +26,10 @@ _NOISE_WINDOW = 2 * 16 + 1
 
 
 def tested_text(good: Embedded, bad: Embedded) -> str:
-    """Return text with the image-level AUROC of the good against the defective test images.
+    """Return text that reports how well the detector separates good from defective test images.
 
-    If the defective images have ground-truth masks, the pixel-level AUROC and average precision are
-    added.
+    The text gives the image-level AUROC. If the defective images have ground-truth masks, it also
+    gives the pixel-level AUROC and average precision.
     """
     assert good.maps is not None and bad.maps is not None
     good_scores = -good.maps.amax(dim=(1, 2))

@@ -70,9 +70,10 @@ def fit_novelty(split: LearningSplit, target: Target) -> tuple[Detector, Learnin
 
 
 def _with_cross_fitted_scores(split: LearningSplit, scores: Tensor) -> LearningSplit:
-    """Return the split with `scores` attached to its training images and its OOD examples.
+    """Add cross-validated scores to the split's training images and OOD examples.
 
-    `scores` lists the training images first, and then the examples.
+    `scores` holds the scores of the training images, followed by those of the OOD examples. The
+    result is a new split.
     """
     count = len(split.train)
     examples = replace(split.examples, scores=scores[count:]) if split.examples else None
@@ -120,15 +121,15 @@ def _unusual_training_images(
 
 
 def _can_be_judged(train: Embedded, cross_fitted: LeftOut) -> np.ndarray:
-    """Return a mask of the training images whose cross-validated score may set the threshold.
+    """Return a mask of the training images that are suitable for calibrating the OOD threshold.
 
-    The score must be representative of a new image's score. Two kinds of image are therefore
-    excluded:
+    An image is suitable if its cross-validated score is like the score that a new image would get.
+    That holds for all images except two kinds:
 
-    - The landmarks, which are the images that form the basis of a Nystrom approximation. Their
-      cross-validated scores are not exact.
-    - The images of a class that has only one object. Leaving that object out removes the whole
-      class from the fit.
+    - Images that the detector uses as landmarks (basis points) in its Nystrom kernel approximation.
+      Their cross-validated scores are not exact.
+    - Images of a class in which all images show the same object. Cross-validation leaves out one
+      object at a time, so it would remove that whole class from the fit.
     """
     labels, groups = labels_in(train).numpy(), np.asarray(train.images.groups)
     lone_classes = [label for label in set(labels) if len(set(groups[labels == label])) == 1]

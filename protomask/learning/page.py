@@ -36,7 +36,7 @@ def learnt_page(
 
 
 def _left_out_parts(learnt: Learnt) -> list[Suspect]:
-    """Return a report entry for each image that defect learning left out as probably defective.
+    """Build the report's list of images that were dropped from training as probably defective.
 
     The first 60 entries have a preview with the anomaly map drawn over it.
     """
@@ -54,9 +54,11 @@ def _left_out_parts(learnt: Learnt) -> list[Suspect]:
 
 
 def _ranked_parts(learnt: Learnt) -> dict[str, list[Suspect]]:
-    """Return report entries for the lowest-scoring good images and highest-scoring defective ones.
+    """Build the report's lists of the hardest images for the defect detector.
 
-    The entries are keyed by section heading. Each has a preview with the anomaly map drawn over it.
+    These are the good images that look most anomalous, and the defective images that look least
+    anomalous. The lists are keyed by section heading. Each entry has a preview with the anomaly map
+    drawn over it.
     """
     split = learnt.split
     thresholds = learnt.calibration.thresholds.by_class()

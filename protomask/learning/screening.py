@@ -32,11 +32,14 @@ _SUSPECT_SHARE = 0.25
 def without_bad_parts(
     split: LearningSplit, backbone: Backbone, all_good: bool, seed: int
 ) -> LearningSplit:
-    """Return the split without the training and held-out images that probably show a defect.
+    """Remove probably defective images from the split's training and held-out sets.
 
-    If a large number of images look unusual, an error is normally raised. If `all_good` is true,
-    the user has confirmed that the images are defect-free. The unusual images are then kept as a
-    second kind of good product.
+    Return the new split. The images are meant to be defect-free, so only a few should look
+    defective. If many do, the outcome depends on `all_good`:
+
+    - If it is false, an error is raised.
+    - If it is true, the user has confirmed that the images are defect-free. The unusual images are
+      then kept as a second kind of good product.
     """
     count = sum(len(part) for part in known_parts(split))
     split = _screened(split, backbone, all_good, seed)
@@ -114,11 +117,11 @@ def _form_a_kind(stands_out: np.ndarray, maps: list[Tensor], counts: np.ndarray)
     """Return a mask of the outlier images that show another kind of product rather than a defect.
 
     A defect makes an image's anomaly map high in one place. A different product or surface finish
-    makes the map high everywhere. Images of the second sort are marked, provided that there are
-    many of them.
+    makes the map high everywhere. The outliers whose maps are high everywhere are marked, but only
+    if there are many of them.
 
-    `stands_out` is the mask of all outliers. `counts` is a mask that selects one image from each
-    set of identical copies, so that copies are counted once.
+    `stands_out` is the mask of all outliers. `counts` is the mask of the images to count, which
+    omits duplicates.
     """
 
     def excess(values: np.ndarray) -> np.ndarray:

@@ -46,8 +46,8 @@ class LearningSets:
     They are the in-distribution training images, any validation and test splits, and any examples
     of what to reject.
 
-    Each dataset already has its labels, and records which of its images show the same object. For a
-    data loader, that information is added later.
+    The images normally already have their labels, and are grouped by the object that they show. If
+    a dataset is a data loader, its labels and groups are added later.
     """
 
     known: ImageSet
@@ -77,10 +77,13 @@ def open_learning_sets(source: Any, other: Any, sources: Sources, request: Reque
 
 
 def _checked(known: ImageSet, request: Request, other_splits: Sequence[ImageSet]) -> ImageSet:
-    """Return the in-distribution dataset with its labels, and with its images grouped by object.
+    """Add labels and groups to the in-distribution dataset `known`, check it, and return it.
 
-    Raise an error if a class to exclude does not exist. For defect detection, also raise an error
-    if there are several subfolders and the user has not said which hold good parts.
+    A group holds the images that show the same object. An error is raised in two cases:
+
+    - The user asked to exclude a class that does not exist.
+    - The task is defect detection, the dataset has several subfolders, and the user has not said
+      which of them hold defect-free images.
     """
     known = _labelled(with_groups(known, request.groups))
     _check_unknown_classes(request.unknown, [known, *other_splits])
@@ -110,7 +113,10 @@ def _open_other_splits(
 def _sorted_by_subfolder(
     source: Any, known: ImageSet, other_splits: list[ImageSet], request: Request
 ) -> tuple[ImageSet, list[ImageSet]]:
-    """Relabel images by subfolder, so that no class mixes good and possibly defective ones.
+    """Relabel images by their subfolder, to separate good images from possibly defective ones.
+
+    For example, if the user excludes `scratched`, the images in `camera_1/scratched` get the class
+    `scratched` instead of `camera_1`.
 
     Return two values: the relabelled training set `known`, and a list of the relabelled validation
     and test sets `other_splits`.
@@ -135,9 +141,12 @@ def _sorted_by_subfolder(
 
 
 def _labelled(images: ImageSet) -> ImageSet:
-    """Return the dataset with labels and class names. Unlabelled images all get the class "".
+    """Make sure that the dataset has labels and class names, and return it.
 
-    Raise an error if an unlabelled table has a column that looks as if it holds classes.
+    If it is unlabelled, all its images are put into one class with an empty name.
+
+    A dataset that comes from a table takes its classes from the column `label`. If that column is
+    missing and another one seems to hold classes, an error asks the user to rename it.
     """
     if images.labels is not None:
         return without_empty_classes(align(images, class_names(images)))

@@ -62,7 +62,11 @@ class LearningSplit:
 
 
 class _SortedSplit(NamedTuple):
-    """A validation or test split, divided into images to accept, to reject, and unclear ones."""
+    """A validation or test split, divided into three parts by what the guard should do.
+
+    It should accept the `known` images and reject the `unknown` ones. For the `unclear` images, the
+    right decision cannot be told from their class.
+    """
 
     known: Embedded | None
     unknown: Embedded | None
@@ -89,12 +93,12 @@ def split_for_learning(
         other_splits: The dataset's own validation and test splits, in that order.
         examples: The example images of what to reject, if there are any.
         request: The user's options, such as the classes to exclude.
-        needed: The minimum number of groups in a held-out split that sets the threshold.
-        fewest: The minimum number of groups in `images`, if they must also set the threshold.
+        needed: The number of groups that a held-out set needs in order to calibrate the threshold.
+        fewest: The number of groups that `images` needs if there is no such held-out set.
         seed: The random seed for holding images out.
-        needs_all_groups: Whether to enforce `fewest` strictly. If False, somewhat fewer groups are
-            accepted, provided that the groups were guessed from image similarity and there are at
-            least `fewest` distinct images.
+        needs_all_groups: Whether to enforce `fewest` strictly. If False, and the groups were
+            guessed from image similarity, 60 % of `fewest` groups are enough. There must still be
+            at least `fewest` distinct images.
     """
     if examples:
         examples = replace(examples, images=replace(examples.images, labels=None))
@@ -177,10 +181,10 @@ def without_unusual(
 
 
 def with_scores(split: LearningSplit, scored: Callable[[Embedded], Embedded]) -> LearningSplit:
-    """Return the split with the function `scored` applied to each of its held-out and test sets.
+    """Add OOD scores to the split's held-out and test sets, and return the new split.
 
-    `scored` takes a dataset, and returns it with OOD scores added. It is not applied to the
-    training images or the OOD examples, because the detector was fitted on those.
+    `scored` is a function that takes a dataset and returns it with scores added. The training
+    images and the OOD examples are skipped, because the detector was fitted on them.
     """
     return replace(
         split,
@@ -234,9 +238,10 @@ def _check_enough_after_grouping(known: Embedded, fewest: int, needs_all_groups:
     """Raise an error if the images show fewer than `fewest` different objects.
 
     If the user did not say which images show the same object, that is guessed from their
-    similarity. The guess can merge different objects, which makes the count too low. So if
-    `needs_all_groups` is false, a guessed count may fall somewhat short, as long as there are at
-    least `fewest` distinct images.
+    similarity. The guess can merge different objects, which makes the count too low.
+
+    To allow for this, set `needs_all_groups` to false. A guessed count then only has to reach 60 %
+    of `fewest`, provided that there are at least `fewest` distinct images.
     """
     has_enough_images = len(known.fingerprints.unique()) >= fewest
     is_nearly_enough = _group_count(known) >= _LEAST_SHARE_OF_GROUPS * fewest
@@ -263,7 +268,12 @@ def _without_known_bad(images: Embedded, known_bad: Embedded, unknown: Collectio
 
 
 def bad_parts(split: LearningSplit) -> dict[str, Embedded]:
-    """Return the datasets that the guard should reject and was not fitted on, by their names."""
+    """Return the test sets that the guard should reject, as a dict.
+
+    The key `unknown` holds the classes excluded from learning, and `other` holds the user's
+    defective images. A key is absent if there are no such images. The guard was fitted on neither
+    set.
+    """
     sets = {"unknown": split.unknown, "other": split.known_bad}
     return {name: part for name, part in sets.items() if part}
 
@@ -346,7 +356,10 @@ def _of_classes(images: Embedded, names: Collection[str]) -> Embedded | None:
 
 
 def _of_known_classes(images: Embedded, classes: Sequence[str]) -> Embedded | None:
-    """Return the images of `classes`, relabelled in that order, or None if there are none."""
+    """Select the images that belong to one of the `classes`, or return None if there are none.
+
+    Their labels are renumbered to be indices into `classes`.
+    """
     chosen = _of_classes(images, classes)
     return replace(chosen, images=align(chosen.images, classes)) if chosen else None
 
@@ -358,9 +371,9 @@ def _known_and_unknown(
 
     Return the two parts in that order. An empty part is returned as None.
 
-    `examples` are the OOD images that the detector is fitted on. Copies of them are dropped from
-    both parts. The test part also loses any image that shows the same object as an example, because
-    such an image would be too easy to reject.
+    `examples` are the OOD images that the detector will be fitted on. An image that is identical to
+    an example is dropped. An image of an `unknown` class is also dropped if it shows the same
+    object as an example, because it would make the test too easy.
     """
     images = _with_merged_groups(images)
     is_unknown = _has_class(images, unknown)
@@ -393,8 +406,8 @@ def _related(these: Embedded, those: Embedded, *labels: torch.Tensor) -> np.ndar
 def _without_leaks(validation: Embedded, train: Embedded) -> Embedded | None:
     """Remove the validation images that show the same object as a training image.
 
-    Return the remaining validation images, or None if the validation set is unusable because too
-    many overlap.
+    Return the remaining validation images. If too many had to be removed for the set to be usable,
+    return None.
     """
     validation = replace(validation, images=align(validation.images, train.images.classes or ()))
     is_copy = leave_out(

@@ -23,11 +23,17 @@ class Suspect(NamedTuple):
 
 
 def suspects_in(split: LearningSplit) -> dict[str, list[Suspect]]:
-    """Return the training and held-out images that the user should review, by the kind of problem.
+    """Find the training and held-out images that look wrong, so that the user can review them.
 
-    The keys are `mislabelled`, `junk` (blank, noise or outliers), `copies` and `grouped` (taken to
-    show the same object as another image). Mislabelled images and junk are listed worst first. Each
-    image is judged by a fit that left it out.
+    Return a dict with one list of images for each kind of problem:
+
+    - `mislabelled`: images that look like another class, worst first
+    - `junk`: images that are blank, noise or unlike all others, worst first
+    - `copies`: exact duplicates of another image
+    - `grouped`: images that seem to show the same object as another image
+
+    The search for mislabelled and outlying images uses cross-validation, so no image is judged by a
+    model that was fitted on it.
     """
     parts = known_parts(split)
     paths = [part.images.path(at) for part in parts for at in range(len(part))]

@@ -46,7 +46,10 @@ METRICS |= INTERVAL_ENDS
 
 
 def metric_named(name: str) -> Metric:
-    """Return how to display the metric `name`, or raise an error if the name is unknown."""
+    """Look up a metric's display properties, such as its title and whether higher is better.
+
+    Raise an error if `name` is not a known metric.
+    """
     if name.startswith(REJECTED):
         return Metric(f"{name.removeprefix(REJECTED)} rejected", "lower", is_per_set=False)
     if name not in METRICS:
@@ -55,7 +58,10 @@ def metric_named(name: str) -> Metric:
 
 
 def check_metrics(names: Sequence[str], shifted_sets: Collection[str]) -> None:
-    """Raise an error if a metric is unknown, or needs a missing covariate-shifted dataset."""
+    """Check that each requested metric exists and can be computed, and raise an error if not.
+
+    Some metrics need a covariate-shifted dataset. `shifted_sets` names those that are available.
+    """
     rejections = [f"{REJECTED}{name}" for name in shifted_sets]
     for name in names:
         metric_named(name)

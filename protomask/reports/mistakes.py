@@ -17,11 +17,13 @@ def worst_mistakes(
     lookup: Lookup,
     side: int = 112,
 ) -> dict[str, list[Any]]:
-    """Return up to 12 images per dataset that lie furthest on the wrong side of the threshold.
+    """Find a detector's worst mistakes on each dataset, up to 12 images per dataset.
 
-    `by_set` holds the scores and `is_ood` the verdicts, both by dataset. Images of the dataset `id`
-    should be accepted, and all others rejected. Each image is returned as (thumbnail, caption,
-    score), with a thumbnail of at most `side` pixels per side.
+    For the in-distribution dataset `id`, these are the rejected images with the lowest scores. For
+    an OOD dataset, they are the accepted images with the highest scores.
+
+    `by_set` holds each dataset's scores, and `is_ood` marks its rejected images. Each mistake is
+    returned as (thumbnail, caption, score). A thumbnail has at most `side` pixels per side.
     """
     mistakes: dict[str, list[Any]] = {}
     for name, scores in by_set.items():

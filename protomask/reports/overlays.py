@@ -10,10 +10,11 @@ _CLEAR, _FULL = 0.8, 1.2
 
 
 def overlay(image: Image.Image, values: np.ndarray, limit: float, is_ood: bool) -> Image.Image:
-    """Return the image with its anomaly map drawn over it as a coloured tint.
+    """Draw an anomaly map over an image as a coloured tint, and return the new image.
 
-    `values` is the anomaly map at the image's size, and `limit` is the highest value that is
-    accepted. If `is_ood` is true, the regions that reach the limit are also outlined.
+    `values` is the anomaly map, resized to match the image. Higher values are more anomalous, and
+    values above `limit` count as a defect. If the image was rejected (`is_ood`), the regions that
+    reach `limit` are also outlined.
     """
     heat = ((values / max(limit, 1e-6) - _CLEAR) / (_FULL - _CLEAR)).clip(0, 1)
     colours = np.full((*heat.shape, 4), (255, 0, 170, 0), np.uint8)

@@ -46,9 +46,10 @@ def rendered(figure: Figure) -> Image.Image:
 def drawn(
     plots: Iterable[tuple[str, Figure]], pdf: BinaryIO | None = None
 ) -> dict[str, Image.Image]:
-    """Render the named figures as images, and also as the pages of `pdf` if that is given.
+    """Render (name, figure) pairs as PNG images, and return the images by name.
 
-    The PDF embeds TrueType fonts, which publishers ask for.
+    If the file `pdf` is given, each figure is also written to it as one page. The PDF embeds
+    TrueType fonts, which publishers ask for.
     """
     images = {}
     with rc_context({"pdf.fonttype": 42}), ExitStack() as stack:

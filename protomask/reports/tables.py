@@ -40,8 +40,9 @@ class Cell:
 class Column(NamedTuple):
     """One column of the results table.
 
-    It holds either all metrics on one OOD dataset, or one metric that does not depend on the OOD
-    dataset, such as the accuracy.
+    Most columns stand for one OOD dataset, and show several metrics side by side, such as FPR95 /
+    AUROC. A metric that does not depend on the OOD dataset, such as the accuracy, has a column of
+    its own.
     """
 
     title: str
@@ -270,9 +271,10 @@ def _column(
 
 
 def _cells(rows: Sequence[Row], name: str, marked: Marked) -> dict[str, Cell]:
-    """Return each detector's table cell for the metric `name`.
+    """Format each detector's value of the metric `name` as a table cell.
 
-    The best and second-best values are determined among the rows of the same model.
+    The best and second-best values are marked for highlighting. If the table covers several models,
+    the detectors are ranked separately for each model.
     """
     better = metric_named(name).better
     rows = [row for row in rows if row.get(name) is not None]

@@ -30,7 +30,10 @@ def png(image: Image.Image) -> Png:
 
 
 def _embed(image: Image.Image | bytes) -> str:
-    """Return an image as a data URL. Plain bytes are taken to be JPEG, and a `Png` to be PNG."""
+    """Encode an image as a data URL, for embedding in an HTML page.
+
+    `image` may be a PIL image, a `Png`, or plain bytes, which must hold a JPEG file.
+    """
     content = image if isinstance(image, bytes) else png(image)
     kind = "png" if isinstance(content, Png) else "jpeg"
     return f"data:image/{kind};base64,{base64.b64encode(content).decode()}"

@@ -28,10 +28,10 @@ class Prediction(NamedTuple):
 
 
 class DefectPrediction(NamedTuple):
-    """The defect detection result for one image: the fields of `Prediction`, and the defect found.
+    """The result of defect detection for one image.
 
-    The added fields give the position of the most anomalous point and the size of the anomalous
-    area.
+    It has the same fields as `Prediction`, plus the position of the most anomalous pixel and the
+    fraction of the image that is anomalous.
     """
 
     path: str

@@ -59,7 +59,8 @@ def write_events(
 ) -> None:
     """Write an evaluation's results to `folder` as TensorBoard event files.
 
-    Histograms and plots go to the top-level run. Each detector's metrics go to a run of its own.
+    Histograms and plots go into `folder` itself. Each detector's metrics go into a separate
+    subfolder, so that TensorBoard shows each detector as a separate run.
     """
     detectors = _display_names(results, results.scores)
     sets = _display_names(results, ["id", *results.sets, *results.shifted, *results.averages])

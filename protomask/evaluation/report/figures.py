@@ -81,10 +81,10 @@ def _identity(results: Results) -> str:
 
 
 def _as_files(figures: Figures) -> dict[str, bytes]:
-    """Flatten the plots into a mapping from keys to PNG or PDF bytes, which the cache can store.
+    """Convert the plots to the form that the cache stores: a flat dict of PNG or PDF bytes.
 
-    The cache returns its keys in alphabetical order. Each PNG's key therefore includes a sequence
-    number, so that the plots come back in their original order.
+    Each PNG's key includes a sequence number. The cache sorts keys alphabetically, so without that
+    number the plots would come back in a different order.
     """
     files = {f"pdf/{kind}": content for kind, content in figures.pdfs.items()}
     for kind, images in figures.images.items():

@@ -21,8 +21,11 @@ def write_page(
 ) -> None:
     """Write an evaluation's HTML report to `path`.
 
-    The report compares each detector with the `reference` detector, and shows the images that the
-    reference gets most wrong. `lookup` fetches those images, and `texts` go to the template.
+    The report compares each detector with the `reference` detector. It also shows the worst
+    mistakes of that detector: the lowest-scoring in-distribution images that it rejects, and the
+    highest-scoring OOD images that it accepts.
+
+    `lookup` loads an image, given its dataset and index. `texts` are passed to the HTML template.
     """
     differences = [
         row for row in results.differences(reference) if row["ood_set"] in results.groups

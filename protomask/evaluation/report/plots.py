@@ -17,9 +17,10 @@ _MOST_SETS = 10
 
 
 def overlays(results: Results) -> Plots:
-    """Yield (detector, figure) pairs that overlay the ID and OOD score histograms.
+    """Plot each detector's score histograms, and yield (detector, figure) pairs.
 
-    A dashed line marks the threshold that accepts 95 % of the in-distribution (ID) images.
+    A figure shows the in-distribution (ID) and the OOD histograms on the same axes. A dashed line
+    marks the threshold that accepts 95 % of the ID images.
     """
     figure, axes = _axes()
     axes.set(xlabel="score (higher is in-distribution)", ylabel="% of the set")
@@ -104,9 +105,10 @@ def _reference_first(results: Results) -> list[str]:
 
 
 def _lines(axes: Any, results: Results) -> dict[str, Any]:
-    """Add a legend and an empty line per detector to the axes, and return the lines by detector.
+    """Create one Matplotlib line per detector on the axes, and add a legend.
 
-    The line of the reference detector is bold and black.
+    Return a dict from each detector to its line. The lines have no data yet, and the caller fills
+    them in. The line of the reference detector is bold and black.
     """
     lines = {}
     for number, label in enumerate(_reference_first(results)):

@@ -29,7 +29,10 @@ def ablation(context: Context) -> None:
 
 
 def compatibility(context: Context, odin: bool) -> None:
-    """Evaluate ReAct and HIMPLoS on top of the MSP, energy and (optionally) ODIN scores."""
+    """Evaluate the MSP and energy scores alone, combined with ReAct, and combined with HIMPLoS.
+
+    If `odin` is true, the ODIN score is evaluated in the same three ways.
+    """
     titles = {}
     scores = ["MSP", "Energy", "ODIN"] if odin else ["MSP", "Energy"]
     for score in scores:
