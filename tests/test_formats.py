@@ -144,6 +144,17 @@ def test_version_4_of_a_guard_for_defects():
     )
 
 
+def test_version_5_of_a_guard_with_a_threshold_set_by_hand():
+    """It is v1.guard with the median of its stripes' scores as its threshold, and no weights."""
+    earlier = protomask.load(FIXTURES / "v1.guard")
+    guard = protomask.load(FIXTURES / "v5_by_hand.guard", earlier.model)
+    scores = earlier.score(stripes(6, 2))
+    assert guard.tpr is None and guard.threshold == pytest.approx(float(scores.quantile(0.5)), 1e-4)
+    assert guard(stripes(6, 2)).is_ood.tolist() == (scores < guard.threshold).tolist()
+    assert guard.catches["stripes"]["rejected"] == 0.5
+    assert guard.calibrate(threshold=1e9).catches["stripes"]["rejected"] == 1
+
+
 def test_version_5_of_the_guard():
     """It is a guard for defects that left two parts out. v5_scores.json is what it then said."""
     guard, images = protomask.load(FIXTURES / "v5.guard"), parts(2, 9, flawed=True)[0]

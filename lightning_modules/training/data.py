@@ -16,7 +16,7 @@ from protomask.data.splits.earlier_rules import first_rule, second_rule
 from protomask.data.splits.holding_out import hold_out
 from protomask.data.splits.training_sets import SplitRule, TrainingSets, open_training_sets
 from protomask.errors import InputError, option
-from protomask.jobs.finetune import split_for_choosing
+from protomask.jobs.finetune import split_for_validation
 
 #: The version of the rule by which a new run holds images out. Checkpoints record it.
 CURRENT_SPLIT_RULE = 3
@@ -32,7 +32,7 @@ class RunData:
     #: The images that the optimiser trains on, which are those of `sets.train` without `choosing`.
     fitting: ImageSet
     #: With `unfreeze`, the validation images that decide whether training the backbone has helped.
-    choosing: ImageSet | None
+    validation: ImageSet | None
     split_rule: int
     #: The weights that balance the classes. They are set only with `frozen` or `unfreeze`.
     class_weights: list[float] | None
@@ -86,9 +86,9 @@ def divide_images(settings: Settings, sets: TrainingSets, split_rule: int) -> Ru
     if rule is not hold_out:
         sets = open_sets(settings, rule)
 
-    fitting, choosing = sets.train, None
+    fitting, validation = sets.train, None
     if settings.model.unfreeze:
-        fitting, choosing = split_for_choosing(sets.train, settings.seed, rule)
+        fitting, validation = split_for_validation(sets.train, settings.seed, rule)
     if settings.model.takes_steps:
         sets = replace(sets, ood=_selection(settings).novel_sets(settings.data.ood))
     if sets.ood and sets.held_out is None:
@@ -96,7 +96,7 @@ def divide_images(settings: Settings, sets: TrainingSets, split_rule: int) -> Ru
             f"{option('ood')} needs ID images to test on: "
             f"give {option('val')} or {option('held_out')}."
         )
-    return RunData(sets, fitting, choosing, split_rule, class_weights)
+    return RunData(sets, fitting, validation, split_rule, class_weights)
 
 
 def make_datamodule(settings: Settings, data: RunData, transform: Transform) -> ImageDataModule:

@@ -75,8 +75,8 @@ class TrainingRun:
 
     def try_unfreezing(self) -> None:
         """Fine-tune the whole network, and keep the result only if it beats the frozen backbone."""
-        assert self._data.choosing is not None
-        baseline = finetune.measure_baseline(self._backbone(), self._data.choosing)
+        assert self._data.validation is not None
+        baseline = finetune.measure_baseline(self._backbone(), self._data.validation)
         self.fit()
         images = self._data.sets.train
         finetune.keep_the_better(self._backbone, baseline, images, self._settings.seed)

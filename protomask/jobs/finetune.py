@@ -33,7 +33,7 @@ class Baseline:
 
     weights: dict[str, Any]
     #: The validation images on which the frozen and the fine-tuned model are compared.
-    choosing: ImageSet
+    validation: ImageSet
     accuracy: float
 
 
@@ -45,7 +45,7 @@ def fit_new_head(backbone: Backbone, images: ImageSet, seed: int) -> None:
     set_head(backbone.model, backbone.extractor.layout.head, weight, bias)
 
 
-def split_for_choosing(images: ImageSet, seed: int, rule: SplitRule) -> tuple[ImageSet, ImageSet]:
+def split_for_validation(images: ImageSet, seed: int, rule: SplitRule) -> tuple[ImageSet, ImageSet]:
     """Split the training images into a training part and a validation part (20 %).
 
     The validation part is used to choose between the frozen and the fine-tuned model. The separate
@@ -73,9 +73,9 @@ def keep_the_better(
     Otherwise, restore the pretrained backbone and fit its head on all of the training `images`.
     """
     trained = new_backbone()
-    accuracy = _balanced_accuracy(trained, baseline.choosing)
+    accuracy = _balanced_accuracy(trained, baseline.validation)
     figures = (
-        f"{100 * accuracy:.1f} % on {len(baseline.choosing):,} images, "
+        f"{100 * accuracy:.1f} % on {len(baseline.validation):,} images, "
         f"against {100 * baseline.accuracy:.1f} % frozen"
     )
     if accuracy > baseline.accuracy:

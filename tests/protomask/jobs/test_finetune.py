@@ -19,9 +19,9 @@ def test_a_backbone_that_training_improves_is_kept(world):
 
     backbone = partial(Backbone, blind, trained.spec.transform, Runtime(), spec=trained.spec)
     images = Sources().open(str(world.train))
-    fitting, choosing = finetune.split_for_choosing(images, 0, hold_out)
+    fitting, validation = finetune.split_for_validation(images, 0, hold_out)
     finetune.fit_new_head(backbone(), fitting, 0)
-    baseline = finetune.measure_baseline(backbone(), choosing)
+    baseline = finetune.measure_baseline(backbone(), validation)
     blind.load_state_dict(trained.model.state_dict())  # This stands in for the training.
 
     said = []
