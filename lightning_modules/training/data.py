@@ -29,7 +29,7 @@ class RunData:
     """The images of one training run, split by purpose."""
 
     sets: TrainingSets
-    #: The images that the optimiser trains on, which are those of `sets.train` without `validation`.
+    #: The images that the optimiser trains on: those of `sets.train` that are not in `validation`.
     fitting: ImageSet
     #: With `unfreeze`, the validation images that decide whether training the backbone has helped.
     validation: ImageSet | None
