@@ -36,10 +36,12 @@ class Loader:
     If `seed` is given, the images are shuffled and augmented. The default crop and flip run on the
     device, and any other augmentation runs on the CPU.
 
-    The shuffling and augmentation depend only on the seed and the epoch number, so a resumed run
-    sees exactly the same batches. By default, each pass over the loader counts as one epoch. A
-    caller can set the epoch number with `set_epoch` instead. If that caller makes several passes in
-    one epoch, each pass is shuffled and augmented differently.
+    Each pass over the loader is shuffled and augmented differently. The sequence of passes is
+    reproducible from the seed, so a resumed run sees exactly the same batches.
+
+    By default, each pass starts a new epoch. Once `set_epoch` has been called, as Lightning does,
+    only that method changes the epoch number. An epoch can then have several passes, for example
+    when Lightning restarts the shorter of two training loaders.
     """
 
     def __init__(

@@ -21,7 +21,11 @@ class OODDataModule(BaseDataModule):
 
     It has a training set, an in-distribution test set, and OOD test sets. The test loaders are a
     dict, with `id` first and then the other datasets by name. The arguments match those of
-    `protomask.evaluate`. Any dataset that you give replaces the benchmark's.
+    `protomask.evaluate`.
+
+    Choose a published benchmark, give your own datasets, or combine the two. For example,
+    `OODDataModule("cifar10", ood=["my_photos"])` keeps CIFAR-10's training and test sets, and
+    replaces all of the benchmark's OOD sets with `my_photos`.
 
     Args:
         benchmark: A published benchmark that supplies the datasets: `cifar10`, `cifar100`,

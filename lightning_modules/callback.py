@@ -55,15 +55,17 @@ class OODCallback(Callback):
             on them.
         id_loader: In-distribution test images, which must not be used for training.
         ood_loaders: A dict from names to out-of-distribution datasets.
-        detectors: The detectors to measure. Give a list of names or of strings of the form
-            `[TITLE=]NAME:SETTING=VALUE`, or a dict from names to settings. A detector is logged
-            under its title, or else its name. If two detectors would get the same name, their
-            settings are appended to it.
+        detectors: The detectors to measure. Give a list such as `["msp", "knn:k=50"]`, or a dict
+            such as `{"knn": {"k": 50}}`. In the logs, `knn:k=50` is shortened to `knn`, unless the
+            list has a second `knn`. To log a detector under a title of your own, such as `mine`,
+            write `"mine=knn:k=50"`.
         shifted: A dict from names to in-distribution datasets under covariate shift, such as
             blurred images. A good detector accepts these images.
         metrics: The metrics to log, named like the columns of results.csv. The default is `auroc`
-            and `fpr95`. With shifted datasets, the default also includes the full-spectrum metrics
-            and `rejected_NAME`.
+            and `fpr95`. With shifted datasets, the default also includes `auroc_full_spectrum` and
+            `fpr95_full_spectrum`, which count the shifted images as in-distribution. It also
+            includes the fraction of each shifted dataset that is rejected as OOD, such as
+            `rejected_blur` for a dataset named `blur`.
         every_n_epochs: Measure only once in this many epochs. If another callback monitors one of
             the metrics, leave this at 1 and set the Trainer's `check_val_every_n_epoch` instead.
         model: The name of the LightningModule's attribute that holds the network. By default, the

@@ -381,12 +381,12 @@ class ClassifierModule(RecordedModule):
         self.outliers = data.outlier_fingerprints
 
     def _is_as_built(self) -> bool:
-        """Return whether the saved hyperparameters are enough to reproduce this module's training.
+        """Return whether the hyperparameters fully describe the training that is about to start.
 
-        They are enough if both of these hold:
+        The result is True if both of these hold:
 
         - The loss, the optimiser and the scheduler are built-in ones, chosen by name.
-        - The network has not been trained or changed since this module randomly initialised it.
+        - The network still has the random weights that this module initialised it with.
         """
         has_function = callable(self._optimizer) or callable(self._rates.source)
         has_named_loss = self.criterion == self._named_loss

@@ -51,8 +51,9 @@ class ConstructorCall:
         loss function is therefore saved as a substitute, such as the string "a function".
 
         Args:
-            stand_ins: The substitutes, as `{argument name: (original value, substitute)}`. To save
-                None for an argument whatever its value is, give None as its substitute.
+            stand_ins: The substitutes, as `{argument name: (original value, substitute)}`. For
+                example, `{"loss": (my_loss, "a function")}` saves the string "a function" if the
+                constructor was called with `loss=my_loss`.
             ignored: The names of the arguments that the subclass told `save_hyperparameters` to
                 ignore. They are not saved.
         """
@@ -61,17 +62,18 @@ class ConstructorCall:
         for name, value in self._given.items():
             if name in stand_ins and stand_ins[name][0] is value:
                 _, stand_in = stand_ins[name]
+                # A substitute of None replaces even a plain value that could have been saved.
                 if stand_in is None or name not in self._values:
                     self._values[name] = stand_in
         self._lost = [name for name in self._given if name not in self._values]
         self._given = {}  # The module must not keep these objects alive.
 
     def watch(self, hparams: Mapping[str, Any], except_for: Collection[str] = ()) -> None:
-        """Take a snapshot of `hparams`, so that `save` can tell which of them change later.
+        """Take a snapshot of `hparams`, so that `save` can tell which entries change later.
 
-        A changed value is saved in place of the constructor argument of the same name. For example,
-        after `module.hparams.lr = 0.01`, the checkpoint rebuilds the module with `lr=0.01`. The
-        names in `except_for` are left out of the snapshot.
+        For example, a module is built with `lr=0.1`, and the user then sets `hparams.lr = 0.01`.
+        `save` notices the change, and writes `lr=0.01` as the constructor argument. Changes to the
+        entries named in `except_for` are ignored.
         """
         names = [name for name in self._values if name in hparams and name not in except_for]
         self._hparams_at_start = plain_items({name: hparams[name] for name in names})
@@ -145,10 +147,11 @@ def saved_call(
     Args:
         checkpoint: The loaded checkpoint dict.
         kind: The class to construct: `ClassifierModule`, `OODModule` or a subclass of one.
-        ours: The arguments that the checkpoint holds for `ClassifierModule` or `OODModule` itself,
-            as opposed to those for a subclass.
-        hparams: The checkpoint's hyperparameters. They are a fallback for a subclass whose own
-            constructor arguments are not in the checkpoint, because another class wrote the file.
+        ours: The saved arguments of protomask's own constructor, such as `lr` and `momentum` for
+            `ClassifierModule.__init__`. They are used if `kind` has no custom constructor.
+        hparams: The checkpoint's `hyper_parameters` entry. It is used only if `kind` has a custom
+            constructor and a different class wrote the checkpoint. The arguments are then looked up
+            by name, first in `hparams` and then in `ours`.
     """
     entry = checkpoint.get(_ENTRY, {})
     if has_our_constructor(kind):
@@ -178,22 +181,22 @@ def accepts(kind: type, name: str) -> bool:
 
 
 def _from_saved(saved: Mapping[str, Any], lost: Sequence[str]) -> SavedCall:
-    """Build a `SavedCall` from the constructor arguments `saved`, read from a checkpoint.
+    """Build a `SavedCall` from the constructor arguments that were read from a checkpoint.
 
-    Plain values, such as numbers and strings, are kept. Other Python objects cannot be loaded
-    safely, so the result lists their names as lost, and the user must pass them again. The names in
-    `lost` are added to that list. They belong to arguments that were never saved.
+    `saved` maps argument names to their values. `lost` names the arguments that were never saved,
+    which the user must pass again. An argument in `saved` also counts as lost if its value is not
+    plain data, such as a number or a string, because other objects cannot be loaded safely.
     """
     values = plain_items(saved)
     return SavedCall(values, [*lost, *(name for name in saved if name not in values)])
 
 
 def _is_call_of(kind: type, entry: Mapping[str, Any]) -> bool:
-    """Return whether the constructor arguments in a checkpoint's `entry` are meant for `kind`.
+    """Return whether a checkpoint's constructor arguments were saved by the class `kind`.
 
-    They are if the class that saved them had the same name as `kind`, or the same constructor
-    parameters. One match is enough, so that a checkpoint still loads after the user has either
-    renamed the class or added a parameter.
+    `entry` is the checkpoint's record of the constructor call. The class is recognised by either
+    its name or its constructor's parameter names. A checkpoint therefore still loads after the user
+    has renamed the class, or has added a parameter.
     """
     has_same_name = entry.get("constructor") == _constructor_of(kind).__qualname__
     has_same_parameters = entry.get("parameters") == list(inspect.signature(kind).parameters)

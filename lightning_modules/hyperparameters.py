@@ -27,12 +27,13 @@ class Hyperparameters:
     The settings start as the arguments of `ClassifierModule.__init__`. Assigning to `hparams`, as
     in `module.hparams.momentum = 0.8`, changes the matching setting.
 
-    This class keeps its own copy of the settings, to guard against name clashes. For example, a
-    subclass might store an unrelated value as `hparams.momentum`. That entry is then ignored, and
-    the optimiser's momentum stays as it was.
+    A subclass may have an unrelated hyperparameter with the same name as a setting. Suppose that
+    its constructor calls `save_hyperparameters` with `momentum=0.999` for a moving average, while
+    the optimiser's momentum is 0.9. Because the two values differ at construction, this class
+    ignores `hparams.momentum` from then on, and the optimiser keeps 0.9.
 
-    `hparams.lr` is always taken to be the learning rate, because Lightning's learning rate finder
-    writes its result there.
+    The exception is `hparams.lr`. Assigning to it always changes the learning rate, because
+    Lightning's learning rate finder writes its result there.
     """
 
     def __init__(self, **given: Any) -> None:
@@ -51,10 +52,10 @@ class Hyperparameters:
         return self._values[name]
 
     def __setitem__(self, name: str, value: Any) -> None:
-        """Change a setting, and update the entry of the same name in the module's `hparams`.
+        """Change the setting `name`, and update `hparams[name]` to match.
 
-        The entry is updated only if it equals the setting's old value. A different value means that
-        a subclass stores something unrelated under that name.
+        `hparams[name]` is left alone if it already disagreed with the setting. In that case, it
+        holds a subclass's unrelated hyperparameter that happens to have the same name.
         """
         if not differ(self._hparams.get(name), self[name]):
             self._hparams[name] = self.followed[name] = value
@@ -76,9 +77,11 @@ class Hyperparameters:
         return {name: (self._given[name], value) for name, value in saved.items()}
 
     def follow(self, module: LightningModule) -> None:
-        """Start tracking the module's `hparams`, so that later assignments change the settings.
+        """Start tracking the module's `hparams`, so that assigning to an entry changes its setting.
 
-        Call this after any subclass has saved its own hyperparameters.
+        Call this after the subclass's constructor has returned. That constructor may call
+        `save_hyperparameters`, which can overwrite entries of `hparams`. This method must see those
+        values to tell which entries are settings, and which only share a setting's name.
         """
         self._hparams = hparams = module.hparams
         saved = module.hparams_initial
@@ -95,9 +98,10 @@ class Hyperparameters:
         self._given = {}
 
     def save(self, checkpoint: dict[str, Any], has_named_loss: bool) -> None:
-        """Write the settings into a checkpoint dict, and list those changed since construction.
+        """Write the settings into a checkpoint dict.
 
-        `has_named_loss` says whether the module uses a built-in loss rather than a custom one.
+        The checkpoint also gets the names of the settings that have changed since construction, and
+        the flag `has_named_loss`, which is True for a built-in loss and False for a custom one.
         """
         values = plain_items({name: self[name] for name in self._values})
         changed = [name for name, first in self._at_start.items() if differ(self[name], first)]

@@ -96,10 +96,11 @@ class StageMetrics(nn.ModuleDict):
             self.up_to_date(stage)
 
     def log_to(self, module: LightningModule, stage: str, loader: int = 0) -> None:
-        """Log the metrics of one stage, such as `val/`, as values for the whole epoch.
+        """Hand the metrics of a stage, such as `val/`, to Lightning to log at the epoch's end.
 
-        `loader` is the index of the stage's dataloader. If the stage has several dataloaders, call
-        this method after every step, so that each step's outputs are counted for the right one.
+        The buffered outputs of recent steps are first added to the metrics of dataloader number
+        `loader`. A stage has only one buffer, so with several dataloaders, call this method after
+        every step. Otherwise, one dataloader's outputs could end up in another's metrics.
         """
         for name, metric in self.up_to_date(stage, loader).items():
             if name == f"{stage}loss" and not self._logs_loss:
@@ -157,10 +158,11 @@ class StageMetrics(nn.ModuleDict):
         self._stored_sums = checkpoint.get(EPOCH_SO_FAR, {})
 
     def resume_epoch(self, epoch: int, processes: int) -> bool:
-        """Continue the training metrics from a checkpoint that was saved partway through `epoch`.
+        """Restore the training metrics' running sums, which `load_epoch` read from a checkpoint.
 
-        Return True if the metrics' running sums were restored. Return False if no checkpoint from
-        this epoch has been loaded.
+        `epoch` is the epoch in which training resumes, and `processes` is the number of training
+        processes. The sums are restored only if the checkpoint was saved partway through that
+        epoch. Return whether they were restored.
         """
         sums, self._stored_sums = self._stored_sums, {}
         if not sums or epoch != self._stored_epoch:
