@@ -19,8 +19,8 @@ def fitted_scorer(setup: Setup, detectors: Any, images: ImageSet, trainer: Train
     `setup` supplies the model and the training images. The work is divided among the Trainer's
     processes.
 
-    `images` is a test set, and nothing is fitted on it. If no detector needs the training set, a
-    few of these test images are used in its place to find the model's input shape.
+    `images` is any sample of the model's input, such as a test set. Nothing is fitted on it. If no
+    detector needs the training set, this sample is used instead to find the model's input shape.
     """
     choice = setup.choose(detectors)
     train = setup.selection.train() if choice.needs_training_images else None

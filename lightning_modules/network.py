@@ -29,11 +29,9 @@ _FROM_FILE: ContextVar[Mapping[str, Any] | None] = ContextVar("from_file", defau
 def running_no_code_from(arguments: Mapping[str, Any]) -> Iterator[None]:
     """A context manager that stops an untrusted checkpoint from running code as it is loaded.
 
-    A model name of the form `FILE.py:NAME` makes protomask run that Python file. Inside the block,
-    building a model from such a name raises an error if the name came from the checkpoint.
-
-    `arguments` holds the constructor arguments that were read from the checkpoint. The name is
-    looked for in all of them, because a subclass may call its `model` argument something else.
+    A model name such as `my_net.py:build` makes protomask run that Python file. `arguments` holds
+    the constructor arguments that were read from the checkpoint. Inside the block, building a model
+    from such a name raises an error if any of those arguments contains the name.
     """
     token = _FROM_FILE.set(arguments)
     try:
@@ -53,6 +51,7 @@ def named_network(
 
 
 def _check_not_from_file(name: str) -> None:
+    # Search every argument, because a subclass may take the model as `arch=`, for example.
     for argument, value in (_FROM_FILE.get() or {}).items():
         if names_code(name) and repr(name) in repr(value):
             raise InputError(

@@ -60,17 +60,19 @@ class OODModule(RecordedModule):
         train: The labelled training images, without augmentation, as a loader or any other dataset.
             The detectors are fitted on them. The default is the DataModule's training set, or the
             loader that was passed to `Trainer.fit`.
-        detectors: The detectors to evaluate. Give a list of names or of strings of the form
-            `[TITLE=]NAME:SETTING=VALUE`, or a dict from names to settings. `paper` selects the
-            detectors of the HIMPLoS paper, and `all` adds the others. A detector is logged
-            under its title, or else its name. If two detectors would get the same name, their
-            settings are appended to it.
+        detectors: The detectors to evaluate. Give a list such as `["msp", "knn:k=50"]`, or a dict
+            such as `{"knn": {"k": 50}}`. `paper` selects the detectors of the HIMPLoS paper, and
+            `all` adds the others. In the logs, `knn:k=50` is shortened to `knn`, unless there is a
+            second `knn`. To log a detector under a title of your own, such as `mine`, write
+            `"mine=knn:k=50"`.
         shifted: A dict from names to in-distribution datasets under covariate shift, such as
-            blurred images. A good detector accepts these images. They are scored after the loaders
-            in each `test` or `validate`.
+            blurred images. A good detector accepts these images. Every `Trainer.test` or
+            `Trainer.validate` call scores them, in addition to the data that you pass to that call.
         metrics: The metrics to log, named like the columns of results.csv. The default is `auroc`
-            and `fpr95`. With shifted datasets, the default also includes the full-spectrum metrics
-            and `rejected_NAME`.
+            and `fpr95`. With shifted datasets, the default also includes `auroc_full_spectrum` and
+            `fpr95_full_spectrum`, which count the shifted images as in-distribution. It also
+            includes the fraction of each shifted dataset that is rejected as OOD, such as
+            `rejected_blur` for a dataset named `blur`.
         head: The name of the network's classification layer, whose input is the features. Give it
             only if the layer is not found automatically.
         transform: The preprocessing that turns images into the model's input, as a
@@ -244,17 +246,15 @@ class OODModule(RecordedModule):
                 self.scorer.add(name, batch)
         self.scorer.gather([*self._loaders(), *self._shifted])
         self._seen.clear()
+        # A command that uses `of_scorer` computes the metrics for its own report. Computing them
+        # here as well is useful only if a logger or callback will receive them.
         if self._refitter or self._has_listeners():
             self._measure(self.scorer)
 
     def _has_listeners(self) -> bool:
-        """Return whether there are OOD metrics to log, and a logger or callback to receive them.
+        """Return whether there is an OOD dataset, and a logger or callback to receive its metrics.
 
-        There are metrics if there is at least one OOD dataset. A progress bar does not count as a
-        callback here.
-
-        The command-line tools compute the metrics for their own reports. When they run this module,
-        it needs to compute the metrics too only if this method returns True.
+        A progress bar does not count as a callback here.
         """
         listeners = [
             callback
@@ -298,10 +298,10 @@ class OODModule(RecordedModule):
         return {"label": predicted, **dict(zip(names, scores.T, strict=True))}
 
     def _parts_of(self, batch: Any) -> tuple[Scorer, list[Batch]]:
-        """Return two values: the `Scorer` with its fitted detectors, and the batches to give it.
+        """Convert a data loader's batch to the scorer's input, and return `(scorer, parts)`.
 
-        `batch` comes from a data loader. Its images are converted to a list of `Batch` objects,
-        which are the scorer's input type.
+        `scorer` is the `Scorer` with its fitted detectors, and `parts` is a list of `Batch`
+        objects. The scorer has its own batch size, so one large batch may become several parts.
         """
         if isinstance(batch, Batch):
             assert self.scorer is not None

@@ -23,11 +23,11 @@ class OutlierWatch:
         self._saw_run_start = False
 
     def start_epoch(self, trainer: Trainer) -> None:
-        """Record that training has seen an epoch begin, which turns on the end-of-epoch check.
+        """Turn on the check for missing outliers, which runs at the end of the epoch.
 
-        That check raises an error if no batch contained an outlier image. It stays off for an epoch
-        that is resumed midway, because the few remaining batches could lack outliers by chance.
-        Lightning does not announce the start of such an epoch, so this method is not called for it.
+        Lightning calls `on_train_epoch_start`, and thus this method, only for an epoch that runs
+        from its first batch. An epoch that is resumed midway is therefore not checked. This is
+        intended, because its few remaining batches could lack outliers by chance.
         """
         self._saw_epoch_start = True
         if trainer.global_step == 0:

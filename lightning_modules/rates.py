@@ -63,12 +63,10 @@ class RatePlan:
     ) -> dict[str, Any]:
         """Build the scheduler for a new optimiser, and return Lightning's scheduler dict.
 
-        Set `has_own_rate` if a user's function built the optimiser, and so chose its learning rate.
-        `hparams.lr` is then made to agree with the optimiser:
-
-        - Normally, the optimiser's learning rate is copied to `hparams.lr`.
-        - If the user or a learning rate finder has assigned to `hparams.lr`, that value is copied
-          to the optimiser.
+        `has_own_rate` is True if the optimiser came from a user's function, such as
+        `partial(AdamW, lr=0.003)`. In this example, `hparams.lr` is set to 0.003 to match the
+        optimiser. However, a value that the user or a learning rate finder has already assigned to
+        `hparams.lr` takes priority, and replaces the optimiser's 0.003.
         """
         trainer, settings = module.trainer, self._settings
         self._first_rates = [_rate_of(group) for group in optimizer.param_groups]
@@ -199,11 +197,12 @@ class RatePlan:
         return {"scheduler": schedule, "interval": interval}
 
     def _check_uses_rate(self, scheduler: Any, lr: float) -> None:
-        """Raise an error if a cyclic scheduler would ignore a change of the learning rate.
+        """Raise an error if a cyclic scheduler would ignore `lr`, the new learning rate.
 
-        `OneCycleLR` and `CyclicLR` take their minimum and maximum learning rates from their own
-        arguments, not from the optimiser. If `scheduler` was rebuilt for a new `lr` but has the
-        same minimum and maximum as before, it has ignored the new value.
+        For example, `partial(OneCycleLR, max_lr=0.1, total_steps=100)` peaks at 0.1 whatever `lr`
+        is. To follow `lr`, the user's function must read `max_lr` from the optimiser. This method
+        detects the mistake when `lr` has changed, but the rebuilt `scheduler` has the same minimum
+        and maximum learning rates as the previous one.
         """
         cycles = cycles_in(scheduler)
         bounds = [(list(cycle.base_lrs), getattr(cycle, "max_lrs", None)) for cycle in cycles]
@@ -246,17 +245,14 @@ def _position_of(scheduler: Any) -> int:
 
 
 def _skip_finders(trainer: Trainer) -> bool:
-    """Stop Lightning's `LearningRateFinder` from searching again when a run resumes.
+    """Remove Lightning's `LearningRateFinder` from a resumed run, and return whether it had one.
 
-    Its search at the start of `fit` would make Lightning discard the checkpoint's epoch and
-    optimiser state, so training would start over. The callback is therefore removed from the
-    Trainer. Return True if the Trainer had a `LearningRateFinder`.
-
-    A `BatchSizeFinder` would also make training start over. If the Trainer has one, raise an error.
-
-    A subclass of either finder is left alone if it overrides `on_fit_start` to search at another
-    time.
+    The finder searches at the start of `fit`. That search makes Lightning discard the checkpoint's
+    epoch and optimiser state, so training would start over. A `BatchSizeFinder` has the same
+    effect, and raises an error here.
     """
+    # A subclass of either finder may override `on_fit_start` to search at another time. Such a
+    # callback stays in the Trainer.
     for size_finder in callbacks_of(trainer, BatchSizeFinder):
         if type(size_finder).on_fit_start is BatchSizeFinder.on_fit_start:
             raise InputError(

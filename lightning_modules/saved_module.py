@@ -61,7 +61,8 @@ class SavedModule:
     def _describe(self, module: Any) -> None:
         """Copy the checkpoint's hyperparameters and model description onto a new module.
 
-        This runs before `__post_init__`, so that hooks such as `configure_loss` can read them.
+        Call this before the module's `__post_init__`. That method calls `configure_loss` and
+        `configure_metrics`, which may need to read the copied values.
         """
         for name, value in plain_items(self.hyperparameters).items():
             # A subclass may have saved the loaded network in place of its name.
@@ -140,11 +141,11 @@ def _needs_network(kind: type, call: SavedCall, settings: Mapping[str, Any]) -> 
 
 
 def _without_lost_loss(state: dict[str, Any], module: nn.Module) -> dict[str, Any]:
-    """Remove a custom loss's parameters from a saved state dict, if `module` lacks that loss.
+    """Return a copy of a state dict without the loss's parameters, if `module` lacks that loss.
 
-    A module lacks the loss if the user loads a checkpoint without passing the loss again. The
-    returned copy of the state dict still loads into such a module, which can then predict but not
-    train.
+    A custom loss can have learned parameters, such as the class centres of a centre loss. If the
+    user loads the checkpoint without passing that loss again, `module` has nowhere to put them.
+    Dropping them lets the other weights load. The module can then predict, but not train.
     """
     children = dict(module.named_children())
     lost = tuple(f"{name}." for name in LOSS_CHILDREN if name not in children)

@@ -89,8 +89,9 @@ def _new_trainer(
 ) -> Trainer:
     """Build the Trainer, with protomask's DDP settings if it will run several processes.
 
-    Only a Trainer can tell how many processes its arguments lead to. One is therefore built first
-    without the DDP settings, and is replaced if it reports more than one process.
+    With arguments such as `devices="auto"`, the number of processes is known only once a Trainer
+    exists. This function therefore builds a plain Trainer first. If that Trainer reports several
+    processes, and the user has chosen no strategy other than DDP, it is rebuilt with the settings.
     """
     refusals = MisconfigurationException, ValueError, TypeError, RuntimeError
     with explained("Lightning refuses the Trainer settings", *refusals):

@@ -137,8 +137,9 @@ def _instance(kind: type, arguments: Mapping[str, Any], folder: Path) -> Any:
 def _argument(name: str, value: Any, hint: Any, owner: str, folder: Path) -> Any:
     """Convert `value` to the type `hint`, for the constructor argument `name` of class `owner`.
 
-    If `hint` is a dataclass, or one of Lightning's plugin or accelerator classes, `value` describes
-    an instance, and that instance is created.
+    The conversion may create an object. If `hint` is a dataclass, a dict of field values becomes an
+    instance of that dataclass. If `hint` is one of Lightning's plugin or accelerator types, a class
+    name such as `"SLURMEnvironment"` becomes an instance of the named class.
     """
     if value is None or holds_object(value):
         return value

@@ -123,11 +123,11 @@ def choose_folder(settings: Settings, spec: ModelSpec) -> RunFolder:
 
 
 def _place_after_move(ckpt: str | None, earlier: Path) -> str | None:
-    """Return the path of `ckpt`, the initial weights, after the output folder has been cleared.
+    """Return the new path of the file `ckpt` if it was moved, or else `ckpt` unchanged.
 
-    A new run clears its output folder by moving the previous run's files to the subfolder
-    `earlier`. If `ckpt` was one of those files, return its new path. Otherwise return `ckpt`
-    unchanged.
+    `ckpt` is the file of weights that training starts from. `earlier` is the subfolder to which the
+    previous run's files have just been moved. For example, `out/weights.ckpt` may now be at
+    `earlier / "weights.ckpt"`.
     """
     start = Path(ckpt or "").expanduser()
     moved = earlier / start.name
