@@ -90,9 +90,9 @@ class RunModule(ClassifierModule):
     def prepare_data(self) -> None:
         """Move any earlier run's files out of the output folder, and write `recipe.yaml`.
 
-        This is done in `prepare_data`, which Lightning calls on the main process, because the
-        timing matters. If the files were moved earlier, another process might still need to read
-        one of them. If they were moved later, the new run's first log files might be moved with
-        them.
+        Lightning calls this hook on the main process only, before training starts.
         """
+        # Do not move the old files before this hook, because the other processes of a multi-GPU run
+        # may still need to read them. Do not move them after it either, because the new run's first
+        # log files could be moved along with them.
         self._folder.begin(self._run_record, self._is_resumed)

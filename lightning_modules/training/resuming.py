@@ -56,7 +56,10 @@ class StoredRun:
 
     @property
     def has_other_batches(self) -> bool:
-        """Whether the batch size, image limit or seed differs from that of the saved run."""
+        """Whether the resumed run will draw different batches than the saved run did.
+
+        That is the case if the setting `batch_size`, `limit` or `seed` has changed.
+        """
         return any(name in self._changed for name in _BATCHING)
 
     def check(self, spec: ModelSpec, marks: Mapping[str, Any], outliers: Tensor | None) -> None:

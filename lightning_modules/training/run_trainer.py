@@ -28,8 +28,9 @@ def make_run_trainer(
     Return two values: the Trainer, and the callback that saves `last.ckpt`. The callback is None if
     checkpointing is off.
 
-    Set `has_other_batches` if the run resumes with a different batch size, image limit or seed. An
-    interrupted epoch then starts again, because its saved position refers to the old batches.
+    A run that was interrupted mid-epoch normally resumes at the next batch. Set `has_other_batches`
+    if the batches have changed since then, for example because of a new batch size or seed. The
+    interrupted epoch then restarts from its first batch.
     """
     given = _given_arguments(settings, folder)
     callbacks: list[Callback] = [StopIfDiverged()]

@@ -37,9 +37,9 @@ class LastCheckpoint(Checkpoint):
     On SIGTERM or SLURM's SIGUSR1, it finishes the current step, saves, and stops the run.
     Lightning's own signal handlers would either save nothing, or save in the middle of a step.
 
-    It also stops the run at `max_steps` or `max_time`, in place of the Trainer. The Trainer's own
-    limits cause two problems when the run is resumed. The end of an epoch is repeated, and the time
-    spent before the stop still counts towards `max_time`.
+    Pass `max_steps` and `max_time` to this callback, not to the Trainer. A run that the callback
+    has stopped resumes without repeating any work, and gets the full `max_time` again. With the
+    Trainer's own limits, neither would be true.
 
     Args:
         path: The checkpoint file, which is overwritten each time.

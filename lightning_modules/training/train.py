@@ -77,8 +77,8 @@ def train(
         depth: The number of layers of a new `densenet` or `wideresnet`. For a `wideresnet`, the
             default is 28.
         ckpt: The pretrained weights to fine-tune, as a file, a model folder or `hf:OWNER/NAME`.
-        out: The output folder. The default is `checkpoints/DATA_ARCH`, named after the dataset and
-            the architecture. An earlier run in that folder is moved to a subfolder.
+        out: The output folder. The default is named after the dataset and the architecture, such as
+            `checkpoints/cifar10_resnet18`. An earlier run in that folder is moved to a subfolder.
         resume: Whether to continue from `last.ckpt` in the output folder, if that file exists.
         epochs: The number of epochs to train.
         batch_size: The number of images per step, summed over all devices. If you pass it, it is
@@ -111,11 +111,12 @@ def train(
         groups: How to recognise images of the same object, which are held out together. Give a
             column of the table, a pattern in the file names, or `similar` to compare the images.
         unknown: The names of classes to exclude from training. `evaluate` uses them as near OOD.
-        tuned: Whether to extract frozen features with a form of the model that is optimised for
-            inference.
+        tuned: Whether to speed up the extraction of frozen features with inference optimisations,
+            such as folding BatchNorm into the convolutions. This is unrelated to fine-tuning.
         arch: The architecture: `resnet18` (the default), `densenet`, `wideresnet`,
             `torchvision:NAME`, `timm:NAME`, or your own class or function as `FILE.py:NAME`.
-        head: This has no effect on training. It is accepted because `recipe.yaml` holds it.
+        head: The name of the model's final classification module. Training ignores it, and accepts
+            it only so that a `recipe.yaml` that lists it can be reused.
         entry: The key of the weights to use if `ckpt` holds several, such as `state_dict_ema`.
         weights: The name of published weights of `arch` to start from, such as `IMAGENET1K_V1`.
         transform: A dict of changes to the model's preprocessing, such as `{"size": 64}`, or a
@@ -134,9 +135,9 @@ def train(
         workers: The number of threads that decode image files. The default is up to 4 with a GPU,
             and 1 without.
         printer: A function that is called with each line of progress, such as `print`.
-        given: The names of the settings that you chose explicitly. A resumed run may change only
-            these. The default is the keywords of this call, so pass it only from a wrapper that
-            also forwards default values.
+        given: The names of the settings that you chose explicitly, such as `["lr"]`. A resumed run
+            may change only these. By default, every keyword that you pass counts as chosen. Set
+            `given` only if you wrap `train` in a function that also passes on default values.
         from_files: The names in `given` whose values came from a settings file. They get no warning
             if they have no effect, because one file may be used for many kinds of run.
 

@@ -33,8 +33,8 @@ class Batch(NamedTuple):
     def to(self, *device: Any, **options: Any) -> "Batch":
         """Return the batch unchanged, so that Lightning does not move it to a device.
 
-        The images are moved later, and only those whose features are missing from the feature
-        cache.
+        Images whose features are already cached never need to reach the device. The other images
+        are moved later, when their features are extracted.
         """
         return self
 

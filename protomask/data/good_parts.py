@@ -25,8 +25,8 @@ from protomask.files import is_scratch
 def subfolders_of(images: ImageSet, source: Any) -> list[str]:
     """Return the subfolder that each image lies in, such as `camera_1/scratched`.
 
-    `source` is the path, or the list of paths, that the images were read from. If the source is an
-    array, a data loader or a table with labels, each image's class name is returned instead.
+    `source` is the dataset as the user gave it, which is usually a path or a list of paths. For an
+    array, a data loader or a table with labels, the class names take the place of the subfolders.
     """
     classes = class_of_each(images)
     paths = [Path(path).expanduser() for path in paths_in(source)]
@@ -49,10 +49,11 @@ def _subfolders_in_list(images: ImageSet, paths: Sequence[Path]) -> list[str]:
     Subfolders are relative to their common parent. For example, the paths `parts/a` and `parts/b`
     give the subfolders `a` and `b`.
 
-    Callers treat several subfolders as a sign that defective images were included by accident. A
-    file that the user listed individually is no accident, and should not add a subfolder. Such a
-    file is therefore assigned to the first subfolder, regardless of its real location.
+    A path may also be a single image file, which never adds a subfolder. For example, if
+    `extra/1.png` is added to the list above, that image is reported as lying in `a`.
     """
+    # Callers treat several subfolders as a sign that defective images were included by accident. A
+    # file that the user listed by name was included on purpose, so its real folder is ignored.
     listed_files = {path for path in paths if not path.is_dir()}
     files = [Path(name) for name in images.names]
     folders = [os.path.abspath(file.parent) for file in files if file not in listed_files]

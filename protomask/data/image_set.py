@@ -115,14 +115,15 @@ class ImageSet:
         return height, width
 
     def with_its_scale(self, transform: Transform) -> Transform:
-        """Set `white_level=65535` in a copy of `transform` if this dataset has full 16-bit images.
+        """Return a copy of `transform` with `white_level=65535` if the images are clearly 16-bit.
 
-        The white level is the pixel value that means white. It cannot always be inferred from a
-        single file: values up to 1000 could be a dark 16-bit image, or a bright 10-bit image. This
-        method therefore samples the dataset for an image that is clearly 16-bit. Storing the level
-        in the transform lets dark images be scaled correctly later.
+        The white level is the pixel value that means white. A single file does not always reveal
+        it: an image with values up to 1000 could be dark and 16-bit, or bright and 10-bit. This
+        method therefore samples up to 16 images. If any has a value of 16384 or more, the whole
+        dataset is taken to be 16-bit, including its dark images.
 
-        If there is no such image, or the white level is already set, `transform` is returned as is.
+        If no sampled image is that bright, or the white level is already set, `transform` is
+        returned unchanged.
         """
         if transform.white_level or self.folder is None:
             return transform
@@ -213,10 +214,10 @@ class ImageSet:
         )
 
     def example(self, transform: Transform | None, size: int) -> Tensor | None:
-        """Return None, because files and arrays need no example images to reveal their input shape.
+        """Return a few images that show the input shape, or None if the shape is already known.
 
-        Their images are always resized to `transform.shape`. A data loader may yield any shape, so
-        the subclass for data loaders overrides this method to return its first few images.
+        Files and arrays are always resized to `transform.shape`, so this base class returns None. A
+        data loader may yield any shape, so the subclass for data loaders returns its first images.
         """
         return None
 
@@ -257,9 +258,11 @@ class ImageSet:
     def with_thumbnails(self, thumbnails: Tensor, labels: np.ndarray) -> "ImageSet":
         """Return a version of this dataset that can be read repeatedly.
 
-        A dataset of files or an array already can be, so it returns itself. The subclass for data
-        loaders returns a new, in-memory dataset of the given `thumbnails` and `labels`. The caller
-        collects those during its pass over the loader.
+        Files and arrays can be reread at any time, so this base class returns `self`.
+
+        A data loader may be readable only once, so the caller collects `thumbnails` and `labels`
+        while it reads the loader. The subclass for data loaders builds an in-memory dataset from
+        those two arguments.
         """
         return self
 

@@ -37,12 +37,12 @@ def own_copy(model: nn.Module) -> nn.Module:
 
 @torch.no_grad()
 def probe_answer(extractor: Extractor, input_shape: Sequence[int]) -> list[Tensor]:
-    """Run the model on a fixed batch of test images, and return `[pooled features, logits]`.
+    """Run the model on fixed synthetic images, and return `[pooled features, logits]`.
 
     A guard stores these outputs to recognise its model later. A hash of the weights is not enough
     for that, because two different architectures can load the same weights.
 
-    Return an empty list if the model fails on the test images, or if its outputs are random.
+    Return an empty list if the model fails on the synthetic images, or if its outputs are random.
     """
     model, state = extractor.model, torch.get_rng_state()
     probe = probe_images(input_shape).to(device_of(model))
@@ -62,11 +62,9 @@ def probe_answer(extractor: Extractor, input_shape: Sequence[int]) -> list[Tenso
 def has_weights(model: nn.Module, fingerprint: str, answers_alike: bool) -> bool:
     """Return whether the model's weights match `fingerprint`, a stored hash of the weights.
 
-    Normally, the model's own hash must equal `fingerprint`.
-
-    Some layers, such as LoRA's, rewrite their weights when `train()` or `eval()` is called, which
-    changes the hash. A model with such a layer also matches if `answers_alike` is true. The caller
-    sets that argument if the model reproduces the stored outputs on fixed test images.
+    `answers_alike` says whether the model has reproduced the stored outputs of `probe_answer`. It
+    matters only for a model with layers that rewrite their weights on `train()` or `eval()`, as
+    LoRA layers do. The hash of such a model can change, so matching outputs count as a match too.
     """
     works_in_train = any(
         type(module).train is not nn.Module.train and list(module.parameters(recurse=False))

@@ -26,12 +26,14 @@ def junk_among(
 ) -> np.ndarray:
     """Return a boolean mask of the calibration images that are blank, noise or extreme outliers.
 
-    The boolean mask `usable` selects the images to examine. When an image is marked, its duplicates
-    and the other images of the same object are marked too.
+    The boolean mask `usable` selects the images to examine. If an image is junk, its duplicates and
+    the other images of the same object count as junk too.
 
-    For a defect detector, a few outliers are marked as defective items. Many outliers could instead
-    be a second kind of good item, so an error asks the user to decide. The user can set `all_good`
-    to confirm that they are good, and they then stay unmarked.
+    For a defect detector, the treatment of outliers depends on how many there are:
+
+    - If there are only a few, they are taken to be defective items, and count as junk.
+    - If there are many, they could be a second kind of good item, so an error asks the user to
+      decide. With `all_good`, the user confirms that they are good, and they do not count as junk.
     """
     groups = independent_groups(images, rows)
     places = one_of_each(groups, usable)
@@ -56,10 +58,11 @@ def _blank_and_rejected(
 ) -> np.ndarray:
     """Return a mask of the blank or noise images that a guard would reject as OOD.
 
-    The threshold for this test is computed from the other calibration images. A blank image that
-    passes it stays unmarked, because such images are evidently normal for this model.
-
     `places` are the dataset indices of the images to examine, and `scores` are their OOD scores.
+
+    An OOD threshold is computed from the calibration images that are not blank or noise. A blank
+    image is marked only if it scores below that threshold. If it scores higher, blank images are
+    evidently normal for this model.
     """
     worst_first = scores.argsort().numpy()
     rank = rank_or_lowest(len(scores), tpr)
@@ -105,8 +108,9 @@ def far_below(scores: Tensor, tpr: float) -> np.ndarray:
     outlier, the gap must be wider than the range (max - min) of the rest. For several, it must be
     twice as wide. For example, if the rest run from 10 to 12, a single score below 8 is an outlier.
 
-    Outliers are marked only if they would drag the OOD threshold down. The threshold that accepts
-    the fraction `tpr` is the k-th lowest score, so this takes at least k outliers.
+    Outliers are marked only if there are so many that the OOD threshold would be one of them. For
+    example, with 100 scores and a target acceptance rate `tpr` of 0.95, the threshold is the 5th
+    lowest score. Five outliers are then marked, but four are not.
     """
     ascending = scores.sort().values
     gaps, ranges = ascending.diff(), ascending[-1] - ascending[1:]

@@ -258,9 +258,6 @@ def _previews(
     - A JPEG thumbnail of the image. If the detector computes anomaly maps, the map is drawn on it.
     - A list of the most similar training images. It is empty if the image was accepted, or if the
       detector computes anomaly maps.
-
-    If the detector computes anomaly maps, the map is drawn on the thumbnail, and the list is always
-    empty.
     """
     if judgement.maps is not None:
         image = as_image(batch[place], judge.transform)

@@ -16,7 +16,8 @@ def score_sets(
 ) -> Scorer:
     """Compute the OOD score of every image in each of the datasets `sets`.
 
-    If one dataset is the in-distribution one, named `id`, it must be the first in `sets`.
+    `sets` maps names to datasets, as in `{"id": held_out, "svhn": svhn}`. The in-distribution
+    dataset is optional, but must be named `id` and come first if it is included.
 
     Return a `Scorer`, whose dict `scored` holds the results by dataset name.
     """

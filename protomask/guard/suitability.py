@@ -28,16 +28,16 @@ _LEAST_VARIANCE = 0.05
 def profile_of(
     sample: Tensor, statistics: Statistics | None = None, prototypes: Tensor | None = None
 ) -> Tensor:
-    """Summarise the training features, so that calibration can check that its images are similar.
+    """Summarise the training features, for later comparison with the calibration images' features.
 
     The result is a matrix with one column per feature:
 
     - Row 0 is the mean, and row 1 is the standard deviation.
-    - Row 2 repeats the number of images in every column.
+    - Row 2 is filled with a single value, the number of images.
     - Any further rows are the class means in `prototypes`.
 
     Rows 0 to 2 are copied from `statistics`, which are the training features' running statistics.
-    If there are none, these rows are computed from the batch of features `sample`.
+    Without `statistics`, these rows are computed from `sample`, a batch of training features.
     """
     mean, std, count = sample.mean(dim=0), sample.std(dim=0, correction=0), len(sample)
     if statistics and statistics.count:

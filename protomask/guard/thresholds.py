@@ -14,8 +14,8 @@ class Thresholds(nn.Module):
     """A module that turns OOD scores into p-values and accept/reject decisions.
 
     It compares each new score with the scores of the calibration images, which are held-out
-    in-distribution images. An image is rejected as OOD if it scores lower than a set fraction of
-    them, such as 95 %.
+    in-distribution images. An image is rejected as OOD if its score is below the threshold. For
+    example, with `tpr=0.95`, the threshold is about the 5th percentile of the calibration scores.
 
     Args:
         scores: The scores of the calibration images.
@@ -23,7 +23,8 @@ class Thresholds(nn.Module):
         num_classes: The number of classes of the model.
         tpr: The fraction of in-distribution images to accept. It is None if `by_hand` is given.
         confidence: The required probability that at least `tpr` of the images are accepted. If it
-            is None, `tpr` is reached on average over calibration sets.
+            is None, only the expected acceptance rate is at least `tpr`, and the actual rate may be
+            a little lower or higher.
         per_class: Whether each class with enough calibration images gets its own threshold.
         rare_together: With `per_class`, whether to pool the classes that have too few images for a
             threshold of their own. The pooled classes share one threshold. If this is False, or the
@@ -86,7 +87,10 @@ class Thresholds(nn.Module):
             self.register_buffer(name, tensor)
 
     def _rank_among(self, count: int) -> int:
-        """Return k such that the lowest accepted score is the k-th smallest of `count` scores."""
+        """Return the rank of the OOD threshold among `count` calibration scores, counting from 1.
+
+        For example, a rank of 5 means that the 4 lowest scores are rejected, and the rest accepted.
+        """
         if self.by_hand is not None:
             return 1 + int((self.scores < self.by_hand).sum())
         assert self.tpr is not None

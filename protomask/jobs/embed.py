@@ -59,9 +59,9 @@ def backbone_to_embed(setup: Setup, images: ImageSet, peek: bool = True) -> Back
     It caches every kind of feature that any detector could need. The model does not need to have a
     classification head.
 
-    If `peek` is true, the first batch of `images` is read now, to find the input shape. A data
-    loader's first batch is then kept and reused. Pass False if you will change the preprocessing
-    later, because that batch would still have the old preprocessing.
+    If `peek` is true, the first batch of `images` is read now, to find the input shape. Pass False
+    if you will change the preprocessing later. Otherwise, if `images` comes from a data loader, its
+    first batch would keep the old preprocessing, because that batch is stored and not read again.
     """
     model, spec = setup.model, setup.spec
     if setup.checkpoint and spec and (spec.outputs == 0 or spec.arch == TRANSFORMERS):

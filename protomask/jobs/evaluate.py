@@ -98,16 +98,17 @@ def evaluate(
         ood: The out-of-distribution datasets, as a list or as a dict from names to datasets.
         near_ood: OOD datasets that resemble the ID images. Their metrics are averaged separately.
         shifted: Datasets of ID images under covariate shift, which a detector should accept.
-        val_ood: An OOD validation set for tuning settings that list several values, as in
-            `himplos:p=[30,60]`. If it is given, only the values that do best on it are tested.
-            Otherwise, every combination of values is tested.
+        val_ood: An OOD validation set for tuning the detectors' hyperparameters. List the candidate
+            values in `detectors`, as in `himplos:p=[30,60]`. With `val_ood`, only the values that
+            do best on it are tested. Without it, every combination of values is tested.
         val_id: The ID validation set for tuning. The default is 20 % of `train`, up to 2,000
             images.
         detectors: The detectors to compare. Each is a name such as `himplos`, optionally with
             settings and a display title, as in `[TITLE=]NAME:SETTING=VALUE`. A dict from names to
             settings works too. `paper` selects the detectors of the HIMPLoS paper, and `all` adds
-            the others, except the slow `odin` and `rankfeat`. The default is `paper`, plus any
-            detector that a fine-tuned checkpoint names.
+            the others, except the slow `odin` and `rankfeat`. The default is `paper`. If the
+            checkpoint stores a recommended detector, as one from `train --frozen` does, the default
+            includes that detector too.
         transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
             transformers processor. For a checkpoint, it may be a dict of changes to the
             checkpoint's transform, as in `{"size": 64}`.
@@ -136,7 +137,7 @@ def evaluate(
         precision: The backbone's floating-point type: `float32`, `bfloat16` or `float16`.
         batch_size: The number of images per batch. The default is 1024 for images of up to 64
             pixels per side, and 256 for larger ones.
-        workers: The number of threads that decode files. Each works one batch ahead.
+        workers: The number of threads that decode image files. Each thread prefetches one batch.
         arch: The architecture, for a checkpoint that holds only weights. It is `torchvision:NAME`,
             `timm:NAME` or `FILE.py:NAME`.
         entry: If the checkpoint holds several sets of weights, the name of the one to use, such as
@@ -271,11 +272,11 @@ def _choose_detectors(
 ) -> DetectorChoice:
     """Build the OOD detectors that the evaluation compares.
 
-    By default, these are the detectors of the HIMPLoS paper, plus any detector that the checkpoint
-    names. A zero-shot classifier has a different default list.
+    By default, these are the detectors of the HIMPLoS paper, plus the recommended detector if the
+    checkpoint stores one. A zero-shot classifier has a different default list.
 
-    A detector may have several values to try, as in `himplos:p=[30,60]`. After tuning, `winners`
-    maps each such detector to its best values, and only those are used.
+    `winners` holds the results of hyperparameter tuning, if there was any. For example, with
+    `{"himplos:p=[30,60]": "himplos:p=30"}`, HIMPLoS is built only with p=30.
     """
     detectors, reference = comparison.detectors, comparison.reference
     if detectors is PAPER and setup.is_zero_shot:
