@@ -93,8 +93,9 @@ def check_names_for_training(images: ImageSet, names: Sequence[str]) -> None:
     For example, a file with the lines `name`, `cat` and `dog` gives three classes instead of two.
     The mistake is detected by finding exactly one class without images:
 
-    - If the images are labelled `cat` and `dog`, the first class has no images.
-    - If the images are labelled 0 and 1, the last class has no images.
+    - If the images are labelled `cat` and `dog`, the first class, `name`, has no images.
+    - If the images are labelled 0 and 1, those labels select `name` and `cat`. So the last class,
+      `dog`, has no images.
     """
     if images.labels is None or images.sampled:
         return
@@ -116,10 +117,13 @@ def _has_word_labels(images: ImageSet) -> bool:
 def text_order(images: ImageSet, classes: Sequence[str]) -> tuple[str, ...] | None:
     """Sort numeric class names as strings, which gives an order such as `("0", "1", "10", "2")`.
 
-    A model that was trained with torchvision's `ImageFolder` has its outputs in this order.
+    A model that was trained with torchvision's `ImageFolder` has its outputs in this string order,
+    rather than in numeric order.
 
-    Return None if there is no second order to consider: `classes` is already sorted as strings, or
-    the dataset's class folders are not named with plain, unpadded numbers.
+    Return None if the two orders cannot be confused:
+
+    - `classes` is already in string order, or its names are not all numbers.
+    - The dataset `images` has no class names, or has zero-padded names such as `01`.
     """
     if images.classes is None or not all(map(str.isdecimal, classes)):
         return None

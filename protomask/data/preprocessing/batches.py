@@ -125,9 +125,10 @@ def refuse_raw(images: Tensor, transform: Transform | None, is_signed: bool = Fa
 
     If a model expects normalised input, raw pixels in [0, 1] or [0, 255] make every image look OOD.
 
-    The check uses the mean and std of `transform` to tell which values to expect. Without a
-    transform, it runs only if `is_signed` is true. That flag means that the detector was fitted on
-    inputs with both negative and positive values, and so expects normalised input.
+    The mean and std of `transform` tell which values to expect. `is_signed` is the fallback when
+    there is no transform. Pass True if the detector was fitted on inputs with both negative and
+    positive values, which shows that it expects normalised input. With no transform and
+    `is_signed=False`, every batch is accepted.
     """
     if not (images.is_floating_point() and images.numel() and 0 <= images.min() < images.max()):
         return

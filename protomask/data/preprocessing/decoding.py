@@ -136,13 +136,14 @@ def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
     """Convert an image to upright, opaque, 8-bit RGB.
 
     The EXIF rotation is applied, and transparent areas get a plain background. Greyscale of more
-    than 8 bits is scaled so that `white_level` becomes 255. The default `white_level` is the
-    format's maximum, such as 65535.
+    than 8 bits is scaled so that the value `white_level` becomes 255.
 
-    If no `white_level` is given, a 16-bit image whose values are all below 2**14 is ambiguous. It
-    may be dark, or it may come from a sensor with fewer bits. Such an image is scaled so that its
-    brightest pixel becomes 255, which is good enough for display. The flag `info[UNKNOWN_RANGE]` is
-    set on the result, to tell callers not to pass it to a model.
+    If `white_level` is None, it is chosen as follows:
+
+    - Normally it is the format's maximum, such as 65535.
+    - For a 16-bit image whose values are all below 2**14, it is the image's largest value. This is
+      only a guess, because the image may be dark or may come from a sensor with fewer bits. The
+      result gets the flag `info[UNKNOWN_RANGE]`: it may be displayed, but not passed to a model.
     """
     full = white_level or tiff.full_scale(image)
     is_inverted = tiff.zero_is_white(image)
@@ -187,10 +188,10 @@ def _opaque(image: Image.Image) -> Image.Image:
 
 
 def _refuse_more(image: Image.Image) -> None:
-    """Raise a `ValueError` if an image file holds more than one ordinary image.
+    """Raise a `ValueError` if an image file has several pages or frames, or an extra channel.
 
-    That is the case if it has several pages or frames, or an extra channel other than alpha. A
-    second page of a different size is allowed, because it is taken to be an embedded preview.
+    An alpha channel is allowed. So is a second page of a different size, which is taken to be an
+    embedded preview.
     """
     if 0 in getattr(image, "tag_v2", {}).get(ExifTags.Base.ExtraSamples, ()):
         raise ValueError(_MORE_BANDS)

@@ -34,11 +34,11 @@ class Transform:
         shorter_side: The length to which the image's shorter side is resized, before a centre crop
             to `size`. If it is None, images are stretched to `size` without a crop.
         interpolation: The name of a Pillow resampling filter, such as `bilinear` or `bicubic`.
-        crop_mode: How the image is resized and cropped. `center` is the usual centre crop.
-            `center_floor` is the same, but rounds the crop's offset down, as the transformers
-            library does. The other two modes come from timm. `squash` stretches both sides to
-            `shorter_side` before the crop. `border` resizes the longer side to `shorter_side`, and
-            pads the image with the mean colour.
+        crop_mode: How the image is resized before the centre crop. Take `shorter_side=256` as an
+            example. `center` resizes the image so that its shorter side is 256. `center_floor` does
+            the same, but rounds the crop's offset down, as the transformers library does. timm's
+            `squash` stretches the image to 256 x 256. timm's `border` fits the whole image inside
+            256 x 256, and pads it with the mean colour.
         bgr: Whether the model takes its channels in BGR order. `mean` and `std` are then in that
             order too.
         white_level: The value of white in 16-bit grey files, such as 1023 from a 10-bit sensor.

@@ -118,11 +118,13 @@ def _one_hot_cells(columns: dict[str, np.ndarray], origin: str) -> list[str]:
 
 
 def _refuse_unknown_header(columns: dict[str, np.ndarray], image_column: str, origin: str) -> None:
-    """Raise an `InputError` if a table may have a label column under an unrecognised name.
+    """Raise an `InputError` if a table seems to have labels, but its column names are unknown.
 
     This keeps a table with headers in another language, such as `Bild,Klasse`, from silently being
-    read as unlabelled. The error is raised if the image column has an unfamiliar name, and another
-    column has repeated values, as labels do. It asks the user to rename the columns.
+    read as unlabelled. The error is raised if both of these are true:
+
+    - `image_column`, the header above the image names (`Bild`), is not a known name such as `path`.
+    - One of the other `columns` (`Klasse`) has repeated values, as labels do.
     """
     if find_column([image_column], (*PATH_COLUMNS, "id")) is not None:
         return

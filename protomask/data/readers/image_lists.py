@@ -54,7 +54,8 @@ class ImageFinder:
     def find(self, folder: Path, name: str) -> str | None:
         """Return the real name of the file `name` in `folder`, or None if there is none.
 
-        The name on disk may differ in letter case or accent encoding, or have an added suffix.
+        Letter case and Unicode normalisation are ignored, and `name` may omit the file extension.
+        For example, both `cat.jpg` and `cat` find the file `Cat.JPG`.
         """
         return _find(folder, _plain_name(name), self._listing)
 

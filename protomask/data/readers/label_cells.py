@@ -100,10 +100,10 @@ def _refuse_two_spellings(numbers: Mapping[str, int]) -> None:
 
 
 def _refuse_thousands(numbers: Mapping[str, int]) -> None:
-    """Raise an `InputError` for a label such as `1,000`, which could mean 1 or 1000.
+    """Raise an `InputError` if a column mixes labels such as `1,000` with plain integers.
 
-    The label is ambiguous only if the column also has plain integers, such as `999`. If all labels
-    look like `1,000` and `2,000`, the comma is taken as a decimal point, and they mean 1 and 2.
+    A comma is normally read as a decimal point, so the labels `1,000` and `2,000` mean 1 and 2. But
+    next to a plain integer such as `999`, the label `1,000` could also mean one thousand.
     """
     grouped = [cell for cell in numbers if re.fullmatch(r"[1-9]\d{0,2}[.,]000", cell)]
     if grouped and any(map(str.isdecimal, numbers)):

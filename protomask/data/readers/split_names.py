@@ -32,9 +32,12 @@ def kind_of(name: str) -> str | None:
 def are_splits(names: Collection[str]) -> bool:
     """Return whether these sibling folders are splits (train, val, test) rather than classes.
 
-    They are splits if all have split names, as in `["train", "test"]`. Other folders may be present
-    if there is both `train` and a second split, as in `["train", "val", "docs"]`. By contrast,
-    `["bus", "car", "train"]` are classes.
+    The folders are splits in either of two cases:
+
+    - Every folder has a split name, as in `["val", "test"]`.
+    - The folders include a training split and a second split, as in `["train", "val", "docs"]`.
+
+    So `["bus", "car", "train"]` are classes.
     """
     kinds = set(map(kind_of, names))
     return None not in kinds or ("train" in kinds and len(kinds) > 2)

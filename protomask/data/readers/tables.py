@@ -132,9 +132,9 @@ def _has_swallowed_rows(cell: str, finder: ImageFinder) -> bool:
 def _header_line(rows: Rows, finder: ImageFinder) -> int | None:
     """Find the line number of a table's header.
 
-    Several rows, such as a title, may come before the data. The header is the last of these rows
-    that contains a known column name, such as `path`. Failing that, it is the last one that is not
-    a comment.
+    Any row above the first data row could be the header, or could be a title or a comment. The last
+    such row with a known column name, such as `path`, is chosen. If none has a known column name,
+    the last one that is not a comment is chosen.
 
     Return 0 if the table has no header, and None if the rows are not a table at all.
     """
