@@ -35,7 +35,11 @@ class Decoded(NamedTuple):
     sizes: list[tuple[int, int]]
 
     def readable(self, items: Sequence[Any]) -> list[Any]:
-        """Given one item per input image, return only the items of the images that were decoded."""
+        """Remove the entries of unreadable images from `items`, which has one entry per image.
+
+        For example, if the second of three images could not be decoded, the names
+        `["a.jpg", "b.jpg", "c.jpg"]` become `["a.jpg", "c.jpg"]`.
+        """
         return [item for at, item in enumerate(items) if at not in self.errors]
 
 

@@ -121,14 +121,16 @@ class Selection:
     def groups(
         self, ood: Any, near_ood: Any, skip: Collection[str] = (), shifted: Any = None
     ) -> dict[str, dict[str, Any]]:
-        """Sort the test sets into three groups, and return a dict with one entry per group.
+        """Collect the names and sources of the far-OOD, near-OOD and shifted test sets.
 
-        - "average" holds the far-OOD sets.
-        - "average_near" holds the near-OOD sets.
-        - "shifted" holds the in-distribution sets under covariate shift, such as blur.
+        Return a dict such as `{"average": {"birds": "data/birds.zip"}}`, with up to three keys:
 
-        Each group is a dict from dataset name to source, such as a path. Datasets named in `skip`
-        are left out, and so are empty groups.
+        - "average" holds the far-OOD sets, from `ood`.
+        - "average_near" holds the near-OOD sets, from `near_ood`.
+        - "shifted" holds the sets from `shifted`: in-distribution images with, for example, blur.
+
+        The first two keys are the names under which the results report each group's mean metrics.
+        Datasets named in `skip` are left out, and so are empty groups.
         """
         far, near, accepted = map(self._named, (ood, near_ood, shifted))
         if self.benchmark and not far:
@@ -160,11 +162,12 @@ class Selection:
     ) -> Sets:
         """Open the training set and all test sets, and report all failures in one `InputError`.
 
-        `known` is the in-distribution test set. `groups` holds the other test sets, as returned by
-        `self.groups()`.
-
-        With `needs_tests=False`, the test sets are optional. They are not downloaded, and any that
-        cannot be opened are skipped.
+        Args:
+            known: The in-distribution test set.
+            groups: The other test sets, as returned by `self.groups()`.
+            needs_train: If False, `train` is None in the result.
+            needs_tests: If False, a test set that cannot be opened without downloading it, or
+                cannot be opened at all, is silently left out of the result.
         """
         novel = {name: source for group in groups.values() for name, source in group.items()}
         groups = {average: groups[average] for average in groups if average != SHIFTED}
@@ -256,11 +259,10 @@ class Selection:
 
         For example, `birds=data/b.zip` gives `("birds", "data/b.zip")`. An entry without `NAME=` is
         named after its source, so `data/birds.zip` gets the name `birds`.
-
-        If the entry has several `=` signs, it is split at the first one that is followed by an
-        existing path or dataset.
         """
         text = str(entry)
+        # A name or a path may itself contain "=", as in `blur=2=data/b.zip`. So try each "=" in
+        # turn, and take the first split whose source exists.
         splits = [(text[:at], text[at + 1 :]) for at in range(1, len(text)) if text[at] == "="]
         if splits and not self.sources.exists(entry):
             return next((pair for pair in splits if self.sources.exists(pair[1])), splits[0])

@@ -14,8 +14,7 @@ def stamp_of(paths: Sequence[str]) -> str | None:
     """Return a hash of the files' metadata that changes whenever one of the files is written.
 
     The hash includes each file's inode change time (ctime), which every write updates and no
-    program can set. It also includes the first file's content. That tells apart two disk images,
-    such as container images, that were built with the same fixed timestamps.
+    program can set.
 
     Return None if a write could go unnoticed. That is the case on Windows, which has no inode
     change time, and for a file that changed in the last 3 seconds.
@@ -23,6 +22,8 @@ def stamp_of(paths: Sequence[str]) -> str | None:
     if os.name != "posix" or not (os.access(paths[0], os.R_OK) and os.path.isfile(paths[0])):
         return None
     settled = time.time_ns() - _SETTLED_NANOSECONDS
+    # Hash the first file's content too. Two containers that were built with the same fixed
+    # timestamps can hold different files with identical metadata.
     digest = hashlib.sha256(Path(paths[0]).read_bytes())
     for path in paths:
         try:

@@ -83,7 +83,7 @@ class Detector(nn.Module):
         Args:
             images: The batch, normalised as the model takes it.
             features: The features and logits that the model has computed for these images.
-            model: The classifier, which the detector may run on changed images.
+            model: The classifier, which the detector may run again, such as on perturbed images.
         """
         return self(features)
 

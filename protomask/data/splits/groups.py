@@ -63,12 +63,15 @@ def with_groups(images: ImageSet, groups: Any = None) -> ImageSet:
 def merged_groups(images: ImageSet, hashes: Any, *views: Tensor) -> np.ndarray:
     """Group the images that show the same object, and return each image's group name.
 
-    Two images are put in one group if any of the following holds:
+    `hashes` holds a content hash per image. Each tensor in `views` holds either a thumbnail or a
+    feature vector per image. Two images are put in one group if any of the following holds:
 
     - They already have the same group name in `images.groups`.
-    - They are exact duplicates, with equal `hashes`.
-    - They are near-duplicates. This is tested on each tensor in `views`, which holds a thumbnail or
-      a feature vector per image. The test is skipped if the user specified the groups.
+    - They have the same hash, so they are exact duplicates.
+    - They are near-duplicates according to any tensor in `views`.
+
+    The near-duplicate rule is only a guess, so it is not applied if the user specified the groups
+    (`images.groups_are_given`).
     """
     names = images.groups
     # Images in an array are named by hash, because their indices change when one is removed.
@@ -98,11 +101,13 @@ def counted(images: ImageSet) -> str:
 
 
 def with_groups_if_named(images: ImageSet, groups: Any) -> ImageSet:
-    """Group a dataset's images by object, using the `groups` setting only if it applies.
+    """Call `with_groups(images, groups)`, and fall back to automatic grouping if that fails.
 
-    `groups` is a column name or a file-name pattern that the user chose for another dataset. This
-    dataset may lack that column or have different file names. In that case it is grouped
-    automatically, as by `with_groups(images)`.
+    `groups` is the user's setting for which images show the same object. It may not suit every
+    dataset of a run. For example, `groups="patient"` may name a column that the test set has and an
+    OOD set lacks.
+
+    Only a column name or a file-name pattern is tried. Any other value of `groups` is ignored.
     """
     if not isinstance(groups, str) or groups == SIMILAR:
         return with_groups(images)

@@ -55,10 +55,11 @@ def hold_out(
     About the fraction `share` is held out. Duplicates and images of the same object all go to the
     same side of the split.
 
-    Each image gets a random number that depends on `seed`, and the images with the lowest numbers
-    are held out. With `from_top=True`, those with the highest numbers are held out instead. Use
-    this to split the training images again with the same seed: the first split has already taken
-    the images with low numbers.
+    Each image gets a random number in [0, 1) that depends on `seed`. With `share=0.2`, the images
+    below 0.2 are held out, or those above 0.8 if `from_top` is True.
+
+    Set `from_top` when splitting the training images of an earlier split with the same seed. The
+    images below 0.2 are already gone from those, so the default would find almost none to hold out.
     """
     groups = merged_groups(images, images.checksums(), thumbnails(images))
     return split_by_group(replace(images, groups=groups), share, seed, from_top)

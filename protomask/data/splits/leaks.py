@@ -31,21 +31,24 @@ def alike_in_pixels(held_out: ImageSet, train: ImageSet) -> np.ndarray:
 def leaking(
     held_out: ImageSet, train: ImageSet | None, alike: np.ndarray, among: np.ndarray | bool = True
 ) -> np.ndarray:
-    """Find data leakage: held-out images that show the same object as a training image.
+    """Return a boolean mask of the held-out images that show an object from the training set.
 
-    Return a boolean mask over `held_out`. An image has leaked in either of two cases:
+    Such an image has "leaked". Either its group id, such as a patient id, also occurs in `train`,
+    or it is a near-duplicate of a training image.
 
-    - Its group id, such as a patient id, also occurs in `train`.
-    - It is a near-duplicate of a training image, according to the boolean mask `alike`.
+    Args:
+        held_out: The images to check.
+        train: The training images, or None if they are not available.
+        alike: A mask of the held-out images that are near-duplicates of a training image.
+        among: A mask of the held-out images to check. By default, all are checked.
 
-    A few look-alikes occur by chance, so `alike` is used only if it marks at least 3 images and at
-    least 10 % of the set. If the user specified the groups of both datasets, only those are used.
-
-    The mask `among` restricts the check to some of the held-out images. If more than half of the
-    checked images have leaked, a `LeakError` is raised.
+    Raises:
+        LeakError: More than half of the checked images have leaked.
     """
     leaks = alike & among
     total = np.broadcast_to(among, alike.shape).sum()
+    # Ignore the near-duplicates if the user specified the groups of both datasets, or if there are
+    # so few that they may look alike by chance.
     is_overruled = train is not None and train.groups_are_given and held_out.groups_are_given
     if is_overruled or leaks.sum() < max(_FEWEST, _SHARE * total):
         leaks[:] = False

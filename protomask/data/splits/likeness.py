@@ -99,11 +99,12 @@ def _near_in(rows: Tensor, nearness: float, least: float) -> Tensor:
 
     A pair qualifies if `d**2 < threshold * min(r1, r2)**2`. Here `d` is the distance between the
     two vectors, and `r1` and `r2` are the distances from each of them to its own k-th nearest
-    neighbour. k is 20, or less if there are few rows.
+    neighbour. k is 20, or less for 60 rows or fewer.
 
-    The threshold is normally `nearness`. A lower one is used for data of low intrinsic dimension,
-    where close pairs occur by chance. With few rows, the estimate of that dimension is unreliable,
-    so `least` sets a floor on the lowered threshold.
+    The threshold is at most `nearness`. The function estimates the intrinsic dimension of the
+    vectors, and lowers the threshold if that dimension is low, because close pairs then occur by
+    chance. For 60 rows or fewer the estimate is unreliable, so the threshold is not lowered below
+    `least`.
     """
     k = min(_NEIGHBOUR, (len(rows) - 1) // 3)
     centred = rows - rows.mean(dim=0)

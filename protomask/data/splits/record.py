@@ -84,14 +84,14 @@ class DataSplit:
         return cls(parts, places | paths)
 
     def given(self, train: Any, sources: Sources) -> "DataSplit":
-        """Adapt this record of the train/held-out split to a training set that the user specified.
+        """Return a copy of this record, updated for the training set `train` that the user gave.
 
-        If `train` contains images that the model was trained on, it is assumed to be the original
-        dataset, possibly moved. The returned record then points to `train` and keeps the split.
-        This prevents the held-out images in `train` from being used to fit detectors.
+        There are two cases:
 
-        Otherwise `train` is a different dataset, and the returned record keeps only the held-out
-        images.
+        - `train` contains images that the model was trained on. It is taken to be the original
+          dataset, which may have moved, so only the dataset's path is updated. The record still
+          says which of its images were held out, so that detectors are not fitted to those.
+        - `train` is a different dataset. All subsets except "held_out" are dropped from the record.
         """
         trained = self.parts["train"]
         if isinstance(train, str | os.PathLike) and not set(trained.checksums).isdisjoint(

@@ -138,12 +138,16 @@ class GaussianProcess(nn.Module):
     def _fit_process(
         self, known: Tensor, labels: Tensor, examples: Tensor, groups: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Fit the Gaussian process to in-distribution features (`known`) and OOD ones (`examples`).
+        """Fit two models: a kernel regression of the classes, and a distance model.
+
+        The regression predicts one-hot `labels` for the in-distribution features `known`, and a
+        negative value in every class for the OOD features `examples`. The distance model is a
+        Gaussian process that measures how near a vector is to `known`.
 
         Return three tensors:
 
-        1. The regression outputs of each training image, with shape (images, classes).
-        2. The two novelty statistics of each training image, as `_tests` defines them.
+        1. The regression's predictions for each training image, with shape (images, classes).
+        2. Each training image's class fit and nearness to `known`, with shape (images, 2).
         3. The indices of the in-distribution images whose scores may be used to set a threshold.
 
         The first two are cross-validated: each image is predicted as if all images with its number
@@ -178,14 +182,14 @@ class GaussianProcess(nn.Module):
         return self._tests(exponent, outputs, *self._posterior(exponent))
 
     def _posterior(self, exponent: Tensor) -> tuple[Tensor, Tensor]:
-        """Compute the posterior mean and variance of a Gaussian process for each query vector.
+        """Return the posterior mean and variance that measure how near queries are to known data.
 
-        The process was fitted to in-distribution feature vectors, all with the target value 1. The
-        mean is therefore about 1 for a query close to those vectors, and about 0 for a distant one.
-        The variance includes the noise term `_RIDGE`.
+        They come from a Gaussian process that is separate from the class regression. It ignores
+        the labels, and has the target 1 for every in-distribution training vector. Its mean is
+        therefore about 1 near those vectors, and about 0 far away. Its variance includes the noise
+        term `_RIDGE`.
 
-        The queries are given by their kernel values: `exponent[i, j]` is
-        log k(query i, training vector j).
+        `exponent[i, j]` is the log of the kernel between query i and training vector j.
         """
         near = exponent.exp()
         explained = F.linear(near, self.whiten.to(near.dtype)).square().sum(dim=1)
@@ -224,14 +228,20 @@ class GaussianProcess(nn.Module):
         return -(2 * (1 + math.log(len(self.reference)) - lower)).sqrt()
 
     def _fit_tests(self, rows: Tensor, outputs: Tensor, anchors: Tensor, groups: Tensor) -> Tensor:
-        """Compute two novelty statistics for each training vector in `rows`, with shape (rows, 2).
+        """Fit the distance test, and return the results of both tests on the training vectors.
 
-        The first statistic measures how well the vector fits one of the classes. The second
-        measures how near it is to the in-distribution vectors `rows[anchors]`. This method also
-        fits and stores the Gaussian process that measures that nearness.
+        The distance test measures how near a vector is to in-distribution data. The class test,
+        whose regression is already fitted, measures how well a vector fits one of the classes.
 
-        Vectors with the same number in `groups` show the same object, so they are never compared
-        with each other. Otherwise, a training image would look more familiar than a new one.
+        Args:
+            rows: The training vectors.
+            outputs: The class regression's cross-validated predictions for `rows`.
+            anchors: The indices of the in-distribution rows that the distance test is fitted to.
+            groups: An object id for each row. Rows of the same object are not compared with each
+                other, because they would then look more familiar than a new image does.
+
+        Returns:
+            A tensor of shape (rows, 2), with the class test first.
         """
         kernel = self._log_kernel(rows[anchors].double())[:, : len(anchors)].exp()
         whiten = _inverse_root(kernel, _RIDGE)
