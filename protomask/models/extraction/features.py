@@ -141,11 +141,10 @@ class Extractor(nn.Module):
         """
 
     def paths_taken(self) -> dict[str, str]:
-        """Report which inference methods have been used so far to run the model.
+        """Report how the model has been run so far, such as in plain PyTorch or with OpenVINO.
 
-        The result maps each method's name to the reason why nothing faster was chosen. For example,
-        the unmodified PyTorch model, called "plain", may be used because the run is too short to be
-        worth optimising.
+        Each key names one way of running the model, and its value says why no faster way was used.
+        An example is `{"plain": "the run is too short to amortise more set-up"}`.
         """
         return {"plain": "the tuned path is off"}
 

@@ -139,11 +139,11 @@ def _cosines(
 def _encoder_before_own_code(
     model: nn.Module, seen: WatchedPass, model_output: Tensor, named: str | None
 ) -> HeadForm | None:
-    """Describe a classification head that is written as tensor operations instead of a layer.
+    """Build a `HeadForm` for a model that computes its logits without a final linear layer.
 
-    For example, a model's `forward` may return `100 * normalize(encoder(x)) @ text.T`. The output
-    of the last module that runs, here `encoder`, is then used as the features. The model's output
-    is used as the logits.
+    For example, a model's `forward` may return `100 * normalize(encoder(x)) @ text.T`. There is no
+    final layer whose input could be read as the features. So the features are read from the output
+    of the last module that runs, here `encoder`. The model's own output is used as the logits.
 
     Return None if the model seems to be a backbone that outputs features instead of logits.
     """

@@ -17,12 +17,13 @@ from protomask.models.passes import logits_in, two_or_more
 class HeadForm:
     """A description of a model's classification head, which turns features into logits.
 
-    `kind` says how the logits are computed:
+    The field `kind` says how the logits are computed:
 
-    - "linear": `scale * layer(features)`. The layer is the `nn.Linear` or 1 x 1 convolution that is
-      named in `modules`. If several layers are named, their outputs are averaged.
-    - "cosine": `scale * cosine_similarity(features, W)`. W has one row per class, and is the
-      model's tensor whose name is in `weight`.
+    - "linear": `scale * layer(features)`, where the layer is an `nn.Linear` or a 1 x 1 convolution.
+      The field `modules` holds the layer's name, as in `("fc",)`. If it names several layers, their
+      outputs are averaged.
+    - "cosine": `scale * cosine_similarity(features, W)`, where W is a tensor of the model with one
+      row per class. The field `weight` holds the name of W, such as "head.weight".
     - "opaque": the formula is unknown, so the model's own output is used as the logits.
     """
 

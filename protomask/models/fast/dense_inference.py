@@ -85,14 +85,16 @@ def _layer(layer: Any, dtype: torch.dtype) -> _Step:
 
 
 def _clamp(norm: Any) -> tuple[_Step, Tensor, Tensor]:
-    """Rewrite a BatchNorm followed by a ReLU as a single clamp, and return `(clamp, s, t)`.
+    """Rewrite a BatchNorm followed by a ReLU as a clamp followed by a scale and a shift.
 
-    In evaluation mode, a BatchNorm computes `s * x + t`. For s > 0, `relu(s * x + t)` equals
-    `s * max(x, -t / s) + t`, and for s < 0 the same holds with `min`. `clamp` is the function that
-    takes this maximum or minimum.
+    In evaluation mode, a BatchNorm computes `scale * x + shift`. The rewrite uses this identity:
 
-    The caller merges `s` and `t` into the weights of the next convolution. Only the clamp is then
-    left to run, which saves one pass over the feature maps.
+        relu(scale * x + shift) == scale * clamp(x) + shift
+
+    Here `clamp(x)` is `max(x, -shift / scale)`, or the `min` for a channel with a negative scale.
+
+    Return `(clamp, scale, shift)`. The caller merges the scale and the shift into the next
+    convolution. Only the clamp is then left to run, which saves one pass over the feature maps.
     """
     scale, shift = _affine(norm)
     dead = scale.abs() < 1e-20

@@ -98,7 +98,17 @@ def save_classifier(
     recipe: Mapping[str, Any] | None = None,
     outliers: Tensor | None = None,
 ) -> None:
-    """Write the model's weights and its description, without the optimiser's state."""
+    """Save the model's weights and its `ModelSpec` as a checkpoint, without the optimiser's state.
+
+    Args:
+        path: The checkpoint file to write.
+        model: The model whose weights are saved.
+        spec: The model's architecture, preprocessing and class names.
+        split: The record of which images were used for training and which were held out.
+        detector: The name of the OOD detector that the checkpoint recommends.
+        recipe: The training settings, except for the seed.
+        outliers: The hashes of the outlier images that the model was trained against.
+    """
     state = {key: value.cpu().contiguous() for key, value in model.state_dict().items()}
     parts = asdict(split)["parts"] if split else None
     about = describe(spec, division=parts, detector=detector, recipe=recipe, outliers=outliers)

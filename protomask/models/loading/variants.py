@@ -42,8 +42,9 @@ def pick_variant(classifier: Classifier, images: ImageSet, arch: str | None = No
     The same weights can fit several variants, such as ResNet-18 with and without max-pooling. Each
     variant is run on the labelled `images`. The one whose loss is significantly lowest is returned.
 
-    If the images do not settle the question, an `InputError` is raised. To get the standard variant
-    instead of that error, pass the name of the built-in architecture as `arch`.
+    If there is no clear winner, an `InputError` is raised, unless the user named one of protomask's
+    own architectures as `arch`. For example, `arch="resnet18"` falls back to protomask's default
+    ResNet-18, which has no max-pooling.
     """
     is_named = arch == classifier.spec.arch and arch in OURS
     variants = variants_of(classifier)
