@@ -222,13 +222,12 @@ def _aurocs(rows: list[Any], scores: Mapping[str, np.ndarray]) -> dict[tuple[str
 def _verdict(now: Outcomes, before: Outcomes, tpr: float | None) -> tuple[str, str]:
     """Compare a new guard's per-image results (`now`) with an earlier guard's (`before`).
 
-    Return two values: "better", "worse" or "not shown to differ", and a sentence that explains why.
-    If any metric is significantly lower, the new guard is worse. Otherwise, if any is significantly
-    higher, it is better.
+    Return `(verdict, explanation)`. The verdict is "worse" if any metric is significantly lower.
+    Otherwise it is "better" if any metric is significantly higher, or else "not shown to differ".
 
-    `tpr` is the fraction of in-distribution images that a guard should accept. Accepting more than
-    that is not counted as a gain. So the acceptance rate is compared only if at least one guard
-    accepts significantly less than `tpr`.
+    `tpr` is the fraction of in-distribution images that a guard should accept. The acceptance rate
+    counts as a metric only if a guard falls significantly short of `tpr`. For example, with a `tpr`
+    of 0.95, accepting 99 % is no better than accepting 95 %.
     """
     keys = [key for key in now if key in before and key[0] != "accepted_by_class"]
     if tpr and min(share_of(each["accepted", "id"]).high for each in (now, before)) >= tpr:

@@ -145,10 +145,11 @@ class Guard(nn.Module):
 
     @property
     def confidence(self) -> float | None:
-        """The probability that the threshold accepts at least `tpr` of in-distribution images.
+        """The `confidence` argument that was given to `calibrate`, or None if there was none.
 
-        It is the `confidence` argument of `calibrate`, and is None if that was not given. In that
-        case, the threshold accepts `tpr` of the images on average over calibration sets.
+        The threshold depends on which calibration images happened to be drawn. A confidence of 0.9
+        means that at least 90 % of such draws give a threshold that accepts `tpr` or more of the
+        in-distribution images. With None, `tpr` is reached only on average over the draws.
         """
         return self._calibration.thresholds.confidence if self._calibration else None
 
@@ -209,10 +210,9 @@ class Guard(nn.Module):
         The threshold is computed from held-out in-distribution images. They must not have been used
         to train the model or to fit the detector.
 
-        You can also call this method without images. A guard that is already calibrated then reuses
-        the scores from its last calibration. Any other guard uses the held-out split that is
-        recorded in the model's checkpoint, or the held-out split of the dataset that was given to
-        `fit`.
+        If you give no images, a calibrated guard reuses the scores from its last calibration. An
+        uncalibrated guard looks for a held-out split, in the model's checkpoint or in the dataset
+        that was given to `fit`.
 
         Args:
             loader: The held-out images, as a folder, a data loader or any other dataset. They need
@@ -235,10 +235,11 @@ class Guard(nn.Module):
             unknown: The names of subfolders or classes in `loader` whose images should be rejected.
                 Those images are used as an OOD dataset, `catches["unknown"]`, and never affect the
                 threshold.
-            all_good: Confirms that every subfolder of `loader` holds defect-free parts. It applies
-                only to a guard that finds defects. Such a guard raises an error if `loader` has
-                several subfolders that are not its classes, since one could hold defective parts.
-                To avoid the error, set `all_good`, or name the defective subfolders in `unknown`.
+            all_good: Confirms that no image in `loader` shows a defect. This applies only to a
+                guard that finds defects, which must be calibrated on defect-free images. Such a
+                guard raises an error if `loader` has several subfolders that are not class names,
+                such as `good/` and `scratched/`. Set `all_good` if all of them are defect-free.
+                Otherwise, name the defective subfolders in `unknown`.
 
         Returns:
             This guard, which is changed in place.

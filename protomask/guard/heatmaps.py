@@ -73,16 +73,16 @@ def findings_of(
 ) -> tuple[int, int, float]:
     """Locate the worst defect in an anomaly map, and measure how much of the image is anomalous.
 
-    `anomaly_map` has one value per image patch, and `size` is the image's width and height in
-    pixels.
+    Args:
+        anomaly_map: One value per image patch. A higher value is more anomalous.
+        size: The image's width and height in pixels.
+        threshold: The guard's score threshold. Scores have the opposite sign to map values, so a
+            threshold of -3 makes map values above 3 anomalous.
+        is_ood: Whether the guard rejected the image.
 
-    Return three values:
-
-    - The x pixel coordinate of the centre of the most anomalous patch.
-    - The y pixel coordinate of that centre.
-    - The fraction of the image's area that is anomalous. It is 0 if `is_ood` is false.
-
-    Scores are negated map values, so an area is anomalous where `-anomaly_map < threshold`.
+    Returns:
+        `(x, y, fraction)`. `x` and `y` are the pixel coordinates of the centre of the most
+        anomalous patch. `fraction` is the anomalous share of the area, or 0 for an accepted image.
     """
     width, height = size
     rows, columns = anomaly_map.shape
@@ -130,8 +130,8 @@ def as_image(source: Any, transform: Transform | None) -> Image.Image:
 def drawn(image: Image.Image, anomaly_map: Tensor, threshold: float) -> Image.Image:
     """Draw the anomaly map over the image, outline the anomalous regions, and return the result.
 
-    `threshold` applies to scores, which are negated map values. So a region is outlined where
-    `-anomaly_map < threshold`.
+    `threshold` is the guard's score threshold. Scores have the opposite sign to map values, so a
+    threshold of -3 outlines the regions where the map is above 3.
     """
     values = enlarged(anomaly_map[None].cpu(), image.size[::-1])[0].numpy()
     highest_allowed = -threshold  # A score is minus the map's value.

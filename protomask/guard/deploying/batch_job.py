@@ -194,12 +194,11 @@ class BatchJob:
     def _is_done(self, chunk: Chunk) -> bool:
         """Return whether an earlier run has saved reusable results for this chunk of images.
 
-        The saved results are reused if all of these hold:
+        The saved results are reused if the images have not changed and all requested heatmaps
+        exist.
 
-        - The images have not changed.
-        - All requested heatmaps exist.
-        - Retrying would change nothing. That is, if the earlier run skipped unreadable images, they
-          still fail to decode, and `skip_unreadable` is still on.
+        A chunk in which the earlier run skipped unreadable images is redone in two more cases: if
+        one of those images can now be decoded, or if `skip_unreadable` is now off.
         """
         if not chunk.file.exists():
             return False

@@ -97,13 +97,12 @@ class _Collector:
 def form_files(body: bytes, content_type: str) -> list[tuple[str, bytes]]:
     """Return the name and the content of each file in a multipart form, in order.
 
-    A file without a name is called `#N`, where N is its position.
-
-    A text field is returned too if it shares its field name with an uploaded file. For example, if
-    a file is sent in the field `images`, every part called `images` counts as a file. All other
-    text fields are ignored.
+    A file without a name is called `#N`, where N is its position. Text fields are ignored, unless
+    they have the same field name as a file.
     """
     parts = _parts(body, content_type)
+    # If one part of the field `images` is a file, treat all parts of that field as files. A broken
+    # upload that looks like text then gets an error in the reply, instead of being dropped.
     file_fields = {part.parameter(b"name") for part in parts if part.is_file}
     files = [part for part in parts if part.parameter(b"name") in file_fields]
     if not files:

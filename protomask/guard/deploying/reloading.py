@@ -20,11 +20,11 @@ from protomask.log import log
 class Reloader:
     """Reloads the server's guard from its file when the process receives SIGHUP.
 
-    Create this object early: it starts to queue signals at once. The queued signals are handled
-    inside a `with reloader.reloading(...)` block.
+    The constructor installs a signal handler, which only queues the signals. The reloads happen
+    inside a `with reloader.reloading(...)` block. A SIGHUP that arrives during a load waits in the
+    queue, and causes one more reload afterwards.
 
-    A signal may arrive while the guard is being loaded, at start-up or in a reload. The file may
-    then be newer than what was just read, so it is loaded once more afterwards.
+    Create this object before first loading the guard, so that a SIGHUP at start-up is not missed.
     """
 
     def __init__(self) -> None:
