@@ -68,10 +68,11 @@ def test_a_fault_of_the_machine_does_not_condemn_a_sound_file(fault, monkeypatch
 
 # An export takes seconds, so most detectors are left to the slow tests.
 QUICK_EXPORTS = ["himplos", "line", "novelty"]
+NOT_EXPORTABLE = ["odin", "rankfeat"]
 SLOW_EXPORTS = [
     pytest.param(name, marks=pytest.mark.slow)
     for name in PAPER + LATER
-    if name not in [*QUICK_EXPORTS, "odin"]
+    if name not in QUICK_EXPORTS + NOT_EXPORTABLE
 ]
 
 
@@ -93,9 +94,10 @@ def test_onnxruntime_agrees_at_any_batch_size(name):
 
 
 @pytest.mark.filterwarnings("ignore:Without a transform")
-def test_odin_cannot_be_exported():
-    with pytest.raises(InputError, match="gradient"):
-        calibrated(small_cnn(), "odin").export("guard.onnx")
+@pytest.mark.parametrize("name", NOT_EXPORTABLE)
+def test_a_detector_that_runs_the_model_again_cannot_be_exported(name):
+    with pytest.raises(InputError, match=f"{name} runs the model again"):
+        calibrated(small_cnn(), name).export("guard.onnx")
 
 
 def test_an_export_that_disagrees_is_refused():
