@@ -23,9 +23,8 @@ PASSIVE_CALLBACKS = (
     callbacks.ThroughputMonitor,
     callbacks.Timer,
 )
-_TRAINER_SETTINGS = (
-    "max_epochs",
-    "max_steps",
+#: These settings of the Trainer change the weight updates.
+UPDATE_SETTINGS = (
     "precision",
     "accumulate_grad_batches",
     "gradient_clip_val",
@@ -49,7 +48,8 @@ def recipe_under(trainer: Trainer, module: LightningModule) -> dict[str, Any] | 
     data_recipe = data.recipe()
     if data_recipe is None:
         return None
-    settings = {name: str(getattr(trainer, name)) for name in _TRAINER_SETTINGS}
+    names = ("max_epochs", "max_steps", *UPDATE_SETTINGS)
+    settings = {name: str(getattr(trainer, name)) for name in names}
     return {**module.hparams, **data_recipe, **settings}
 
 

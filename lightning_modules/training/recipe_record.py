@@ -9,7 +9,7 @@ from typing import Any
 
 from lightning.pytorch import callbacks
 
-from lightning_modules.recipe import PASSIVE_CALLBACKS, is_passive
+from lightning_modules.recipe import PASSIVE_CALLBACKS, UPDATE_SETTINGS, is_passive
 from lightning_modules.trainer.settings import holds_object
 from lightning_modules.training.record import RECIPE
 from lightning_modules.training.settings import Settings
@@ -18,14 +18,6 @@ from protomask.files import content_hash
 from protomask.settings.types import as_list
 
 _OTHER_SETTINGS = ("limit", "frozen", "unfreeze", "held_out", "jpeg_decoder", "weights", "entry")
-_TRAINER_SETTINGS = (
-    "precision",
-    "accumulate_grad_batches",
-    "gradient_clip_val",
-    "gradient_clip_algorithm",
-    "limit_train_batches",
-    "overfit_batches",
-)
 
 
 def recorded_recipe(settings: Settings) -> dict[str, Any] | None:
@@ -48,7 +40,7 @@ def recorded_recipe(settings: Settings) -> dict[str, Any] | None:
 
     recipe = {key: values[key] for key in (*RECIPE, *_OTHER_SETTINGS) if key != "augment"}
     recipe |= recipe_entry(settings.steps.augment)
-    recipe |= {key: trainer[key] for key in _TRAINER_SETTINGS if key in trainer}
+    recipe |= {key: trainer[key] for key in UPDATE_SETTINGS if key in trainer}
     recipe["images"] = images.summary_hash()
     recipe["start"] = _hash_of_start(settings.model.ckpt)
     recipe["callbacks"] = _hash_of(active)

@@ -94,7 +94,7 @@ def run(
     if guard:
         _check_flags_for_guard(recorded)
     else:
-        recorded.unused("it applies only to a --guard for defects", "all_good")
+        recorded.unused("it applies only to a defect-detection guard", "all_good")
     path = Path(out or _guard_beside(ckpt or "model")).expanduser()
     runtime = job_values.runtime_of(engine, recorded, path.parent)
 
