@@ -60,11 +60,11 @@ def set_for_now(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 
 def naming_keywords(**keyword_by_flag: str) -> Any:
-    """Return a decorator that renames options in the error messages of a Python function.
+    """Return a decorator that makes a function's error messages use its own argument names.
 
-    By default, a message calls an option by the same name as its command-line flag. Some functions
-    use another name. For example, `fit` takes `loader=` where the command takes `--train`.
-    Decorating it with `@naming_keywords(train="loader")` makes its messages say `loader=`.
+    By default, messages derive an argument's name from the command-line flag, so `--train` becomes
+    `train=`. That is wrong for `fit`, whose argument for the training set is called `loader`. With
+    `@naming_keywords(train="loader")`, the messages of `fit` say `loader=` instead of `train=`.
     """
     return set_for_now(_KEYWORDS, keyword_by_flag)
 

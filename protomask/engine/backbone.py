@@ -133,11 +133,11 @@ class Backbone:
         return self.spec is not None and self.spec.arch == ZERO_SHOT
 
     def kind_for(self, needs: Collection[str]) -> str:
-        """Choose which kind of cache entry holds the features that the detectors need.
+        """Return the kind of cache entry to read: `FEATURES` (basic) or `WITH_EXTRAS` (extended).
 
-        `needs` names those features. Return `WITH_EXTRAS` if they include an optional feature that
-        this model provides, such as activation peaks. Otherwise, return `FEATURES`, the kind that
-        holds only the basic features.
+        `needs` lists what the detectors use, such as `{"means", "peaks"}`. The result is normally
+        `FEATURES`. It is `WITH_EXTRAS` if `needs` includes an optional feature, such as `peaks`,
+        and this model provides that feature.
         """
         return WITH_EXTRAS if self.extractor.extras.intersection(needs) else FEATURES
 
@@ -203,7 +203,9 @@ class Backbone:
             kind: The name under which results are looked up in the cache, such as "previews".
             compute: A function that takes the uncached images, and returns a dict of tensors with
                 one row per image.
-            new_kind: The name under which new results are cached. It defaults to `kind`.
+            new_kind: The name under which new results are cached. It defaults to `kind`. Set it if
+                `compute` returns more than was looked up. For example, look up `FEATURES`, but
+                compute and cache `WITH_EXTRAS` for a later run.
         """
         if self.cache is None or batch.keys is None:
             return compute(batch.images())

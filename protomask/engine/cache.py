@@ -52,9 +52,14 @@ def hash_of(identity: Any) -> str:
 class FeatureCache:
     """A disk cache of one model's per-image features, keyed by a hash of each image.
 
-    Each entry has a `kind`, a string that lists its contents. For example, `rows+features` holds an
-    image's pixel hash and its features, and `rows+features+extras` adds the optional features. A
-    lookup succeeds if an entry holds at least the requested contents.
+    Each entry has a `kind`, a string that says what is stored for the image. For example:
+
+    - `rows`: a hash of the image's pixels
+    - `rows+features`: that hash and the basic features
+    - `rows+features+extras`: all of the above, and optional features such as activation peaks
+
+    A lookup also finds entries that hold more than was requested. For example, a lookup of
+    `rows+features` can use a `rows+features+extras` entry.
     """
 
     def __init__(self, root: Path, name: str) -> None:

@@ -25,8 +25,9 @@ _KEPT_VALUES = 2**27
 class Embedded:
     """A dataset together with each image's features, pixel hash, thumbnail and JPEG preview.
 
-    `images` is normally the original dataset. A data loader cannot be relied on to give the same
-    images again, so it is replaced by a dataset of the thumbnails.
+    The field `images` normally holds the original dataset. If the user gave a data loader, the
+    field holds a dataset of the thumbnails instead, because a loader may not give the same images
+    when it is read again.
     """
 
     images: ImageSet

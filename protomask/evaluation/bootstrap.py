@@ -60,15 +60,16 @@ def replicates(
 class _KnownResamples:
     """Bootstrap resamples of the in-distribution (ID) scores, from which metrics are computed.
 
-    `weights_by_rank[i, r]` is the number of times that resample r drew the ID image with the i-th
-    lowest score.
+    A resample is stored as the number of times that it drew each image. The constructor takes these
+    counts as `weights_by_rank`, with shape (ID images, resamples). The rows are ordered by
+    ascending score.
 
-    Each method computes one metric, such as AUROC, for every resample. Its arguments describe the
-    OOD images:
+    Each method computes one metric, such as AUROC, and returns one value per resample. All methods
+    take the same three arguments, which describe an OOD dataset:
 
-    - `lower[j]` is the number of ID scores below the score of OOD image j.
-    - `upper[j]` is the number of ID scores at or below that score.
-    - `weights[j, r]` is the number of times that resample r drew OOD image j.
+    - `lower`: for each OOD image, the number of ID images with a lower score
+    - `upper`: for each OOD image, the number of ID images with a lower or equal score
+    - `weights`: how often each OOD image was drawn, with shape (OOD images, resamples)
     """
 
     def __init__(self, weights_by_rank: Tensor) -> None:

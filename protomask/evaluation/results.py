@@ -395,13 +395,18 @@ class Results:
     def _bounds(
         self, drawn: np.ndarray | None, by_metric: Mapping[str, float], name: str, lowest: int
     ) -> Row:
-        """Return 95 % confidence intervals in percent, keyed `METRIC_low` and `METRIC_high`.
+        """Return a 95 % bootstrap confidence interval for each metric, in percent.
+
+        The result is a dict such as `{"auroc_low": 91.2, "auroc_high": 93.0}`.
 
         Args:
-            drawn: The bootstrap replicates, as (resamples, metrics). If None, every bound is None.
+            drawn: The metrics of each bootstrap resample, with shape (resamples, metrics). If it is
+                None, every bound is None.
             by_metric: The measured value of each metric, as a fraction.
-            name: The OOD dataset, or the average, on which the metrics were measured.
-            lowest: The lowest possible value: 0 for metrics, and -1 for differences between them.
+            name: The name of the OOD dataset, or of an average over datasets. Its number of images
+                is needed to set a minimum width for the intervals.
+            lowest: The value below which no bound may fall. Pass 0 for a detector's metrics, and -1
+                for the differences between two detectors' metrics.
         """
         keys = [f"{metric}_{end}" for metric in by_metric for end in ("low", "high")]
         if drawn is None:

@@ -91,11 +91,13 @@ def _add_seed(model: _Model, name: str, run: Results) -> None:
 
 
 def _is_further_seed(run: Results, model: _Model) -> bool:
-    """Return whether the evaluated checkpoint `run` is `model` retrained with another seed.
+    """Return whether a checkpoint belongs to a group of checkpoints that differ only in seed.
 
-    It must have the same training recipe as the checkpoints already in `model`, but give different
-    scores. Comparing the scores prevents counting one seed twice, as would happen with a training
-    run's `last.ckpt` and `weights.ckpt`, which hold the same weights.
+    `run` holds the checkpoint's evaluation results, and `model` is the group. The checkpoint must
+    have the group's training recipe, and its scores must differ from those of every member.
+
+    Equal scores suggest equal weights, as with the `last.ckpt` and `weights.ckpt` of one training
+    run. Such checkpoints must not count as two seeds.
     """
     for seed in model.seeds.values():
         if not run.model or run.model != seed.model:

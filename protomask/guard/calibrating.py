@@ -47,8 +47,7 @@ from protomask.log import log
 class CalibrationImages:
     """The arguments of `Guard.calibrate` that say which images to calibrate on.
 
-    The field `source` holds that method's argument `loader`. Every other field holds the argument
-    of the same name.
+    The fields have the same names as the arguments, except that `loader` is called `source` here.
     """
 
     source: Any
@@ -80,7 +79,8 @@ def calibrate(
 
     Two kinds of image are left out of the calibration:
 
-    - Images that leak from the training set, because they are not held out.
+    - Images that are also in the training set, or that show the same object as a training image.
+      Calibration needs images that are new to the detector.
     - Blank, noisy and extremely unusual images. Their low scores would lower the threshold, and the
       guard would then accept more OOD images.
     """
@@ -183,11 +183,14 @@ def _without_classes(
 
 
 def _refuse_unsorted(subfolders: list[str], origin: str, classes: Sequence[str] | None) -> None:
-    """Check that a defect detector's calibration folder has no subfolder that may hold defects.
+    """Raise an error if the calibration images seem to mix good and defective parts.
 
-    A defect detector must be calibrated on defect-free images only. The folder passes if it has a
-    single subfolder, or if every subfolder is named after one of the model's `classes`. Any other
-    layout, such as `good/` beside `scratched/`, raises an error.
+    A defect detector must be calibrated on defect-free images only. `subfolders` holds each image's
+    subfolder. Several subfolders, such as `good/` and `scratched/`, suggest a mix, and raise the
+    error.
+
+    Several subfolders are allowed if each is named after one of the model's `classes`, such as
+    `bolt/` and `nut/`.
     """
     if not set(map(fold, subfolders)) <= set(map(fold, classes or ())):
         refuse_unsorted_subfolders(subfolders, origin)

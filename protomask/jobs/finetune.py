@@ -89,9 +89,8 @@ def keep_the_better(
 def report_held_out(new_backbone: NewBackbone, sets: TrainingSets, frozen: bool) -> None:
     """Log the trained model's per-class accuracy on the held-out images.
 
-    `frozen` says that only the head was trained. In that case, the accuracy also excludes held-out
-    images that show the same object as a training image. They are cheap to find then, because the
-    training images' features are already cached.
+    `frozen` is true if only the head was trained. In that case, held-out images that show the same
+    object as a training image are left out, because they would inflate the accuracy.
     """
     if sets.held_out is None or not (sets.split or frozen):
         return

@@ -89,9 +89,9 @@ def _changes_in_defects(earlier: GuardParts, learnt: Learnt, backbone: Backbone)
 
     If the user gave defective images in this run, both guards score those images.
 
-    Otherwise, the comparison uses the scores of defective images that are stored in the earlier
-    guard's file. Applying the new threshold to those old scores gives an estimate for the new
-    guard.
+    Otherwise, the new guard's count can only be estimated. The earlier guard's file stores the
+    scores of the defective images that it was tested on. The estimate assumes that the new guard
+    would give the same scores, and counts those that are below the new threshold.
     """
     assert earlier.calibration is not None
     lines = []
@@ -171,9 +171,9 @@ def _rejects(guard: GuardParts, pooled: Tensor) -> np.ndarray:
 def _caught(guard: GuardParts, examples: Mapping[str, Tensor]) -> np.ndarray:
     """Return a boolean mask of the OOD example images that the guard rejects.
 
-    The guard may have been fitted on some of these images, which makes them too easy to reject.
-    They are therefore not scored again. Their cross-validated results, which the guard stored
-    during fitting, are used instead.
+    Normally an example is scored from its features. But an example that the guard was fitted on
+    would be too easy to reject. For such an example, the mask uses the cross-validated result that
+    the guard stored during fitting.
     """
     own = guard.provenance.examples
     recorded = {}
@@ -185,9 +185,9 @@ def _caught(guard: GuardParts, examples: Mapping[str, Tensor]) -> np.ndarray:
 
 
 def _own_examples_caught(guard: GuardParts) -> np.ndarray:
-    """Return a mask of which OOD examples the guard rejects, among those it was fitted on.
+    """For each OOD example that the guard was fitted on, return whether the guard rejects it.
 
-    The guard stores the examples' scores, and they are compared with its current threshold.
+    The examples' scores are stored in the guard, and are compared with its current threshold.
     """
     examples = guard.provenance.examples
     # A guard file of version 4 stores no scores for its examples.

@@ -112,12 +112,12 @@ def _with_maps(part: Embedded, maps: list[Tensor]) -> Embedded:
 
 
 def _in_lone_groups(train: Embedded, maps: Sequence[Tensor]) -> np.ndarray:
-    """Return a mask of the training images that were probably grouped together by mistake.
+    """Return a mask of the training images in groups that seem to hold a whole rare product type.
 
-    A group should hold the images of one physical object, and cross-validation leaves out whole
-    groups. Automatic grouping by similarity can instead put all images of a rare product type into
-    one group. Those images are then scored by a detector that has never seen their type. They look
-    far more anomalous than new images of that type will.
+    A group should hold the images of one physical object. But grouping by similarity may, for
+    example, put the only five blue caps among many red ones into one group. Cross-validation leaves
+    out whole groups, so the blue caps are scored by a detector that has seen no blue cap. They look
+    too anomalous, and must not be used to set the threshold.
 
     A group is marked if it has at least three distinct images and an unusually high anomaly score.
     """

@@ -121,15 +121,15 @@ def _unusual_training_images(
 
 
 def _can_be_judged(train: Embedded, cross_fitted: LeftOut) -> np.ndarray:
-    """Return a mask of the training images that are suitable for calibrating the OOD threshold.
+    """Return a mask of the training images that may be used to set the OOD threshold.
 
-    An image is suitable if its cross-validated score is like the score that a new image would get.
-    That holds for all images except two kinds:
+    The threshold is set on cross-validated scores, which stand in for the scores of new images. Two
+    kinds of image are excluded, because their cross-validated scores are misleading:
 
-    - Images that the detector uses as landmarks (basis points) in its Nystrom kernel approximation.
-      Their cross-validated scores are not exact.
-    - Images of a class in which all images show the same object. Cross-validation leaves out one
-      object at a time, so it would remove that whole class from the fit.
+    - Images of a class that has only one object. Cross-validation leaves out one object at a time,
+      so these images are scored as if their class had never been learnt.
+    - Images that the detector uses as basis points (landmarks) to approximate its kernel matrix.
+      Their cross-validated scores cannot be computed exactly.
     """
     labels, groups = labels_in(train).numpy(), np.asarray(train.images.groups)
     lone_classes = [label for label in set(labels) if len(set(groups[labels == label])) == 1]

@@ -118,10 +118,10 @@ def _form_a_kind(stands_out: np.ndarray, maps: list[Tensor], counts: np.ndarray)
 
     A defect makes an image's anomaly map high in one place. A different product or surface finish
     makes the map high everywhere. The outliers whose maps are high everywhere are marked, but only
-    if there are many of them.
+    if there are at least 4 of them, and they make up over 15 % of the images.
 
-    `stands_out` is the mask of all outliers. `counts` is the mask of the images to count, which
-    omits duplicates.
+    `stands_out` is the mask of all outliers. `counts` is a mask that selects one copy of each
+    distinct image, so that duplicates are counted only once.
     """
 
     def excess(values: np.ndarray) -> np.ndarray:

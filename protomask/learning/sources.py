@@ -46,8 +46,9 @@ class LearningSets:
     They are the in-distribution training images, any validation and test splits, and any examples
     of what to reject.
 
-    The images normally already have their labels, and are grouped by the object that they show. If
-    a dataset is a data loader, its labels and groups are added later.
+    The training images normally already have labels, and are grouped by the object that they show.
+    A data loader's labels are unknown until it has been read, so its images get their labels and
+    groups during feature extraction.
     """
 
     known: ImageSet
@@ -115,8 +116,9 @@ def _sorted_by_subfolder(
 ) -> tuple[ImageSet, list[ImageSet]]:
     """Relabel images by their subfolder, to separate good images from possibly defective ones.
 
-    For example, if the user excludes `scratched`, the images in `camera_1/scratched` get the class
-    `scratched` instead of `camera_1`.
+    The user names the subfolders of defective images in `request.unknown`, and each becomes a
+    class. For example, with `unknown=["scratched"]`, the images in `camera_1/scratched` get the
+    class `scratched` instead of `camera_1`.
 
     Return two values: the relabelled training set `known`, and a list of the relabelled validation
     and test sets `other_splits`.

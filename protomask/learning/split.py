@@ -86,19 +86,23 @@ def split_for_learning(
 ) -> LearningSplit:
     """Divide the images into those to fit on, those that set the threshold, and those to test on.
 
-    Images that show the same object form a group, and count as one independent sample.
+    The threshold is set on one of the `other_splits`, if one is suitable and large enough.
+    Otherwise, it is set on a held-out part of `images`, or by cross-validation if they are few.
+
+    Sizes are counted in groups. A group holds the images that show the same object.
 
     Args:
         images: The training images.
         other_splits: The dataset's own validation and test splits, in that order.
         examples: The example images of what to reject, if there are any.
         request: The user's options, such as the classes to exclude.
-        needed: The number of groups that a held-out set needs in order to calibrate the threshold.
-        fewest: The number of groups that `images` needs if there is no such held-out set.
+        needed: The minimum number of groups for one of the `other_splits` to set the threshold.
+        fewest: The minimum number of groups in `images`, if `images` must set the threshold. With
+            fewer groups, an error is raised.
         seed: The random seed for holding images out.
-        needs_all_groups: Whether to enforce `fewest` strictly. If False, and the groups were
-            guessed from image similarity, 60 % of `fewest` groups are enough. There must still be
-            at least `fewest` distinct images.
+        needs_all_groups: Pass False to relax `fewest` for groups that were guessed from image
+            similarity, because the guess can merge different objects. With `fewest=20`, 12 groups
+            (60 %) are then enough, provided that they hold at least 20 distinct images.
     """
     if examples:
         examples = replace(examples, images=replace(examples.images, labels=None))
@@ -255,10 +259,10 @@ def labels_in(images: Embedded) -> torch.Tensor:
 
 
 def _without_known_bad(images: Embedded, known_bad: Embedded, unknown: Collection[str]) -> Embedded:
-    """Remove from `images` any image that is also in `known_bad`, the user's defective examples.
+    """Remove the user's defective examples, `known_bad`, from the classes to be learnt as good.
 
-    This prevents a defective image from being learnt as good. Images of the `unknown` classes can
-    stay, because those classes are never learnt from.
+    Return the rest of `images`. `unknown` names the classes that are excluded from learning. No
+    image is removed from those classes, because their images cannot be learnt as good anyway.
     """
     is_bad = np.isin(images.fingerprints, known_bad.fingerprints) & ~_has_class(images, unknown)
     if is_bad.all():
@@ -396,8 +400,8 @@ def _known_and_unknown(
 def _related(these: Embedded, those: Embedded, *labels: torch.Tensor) -> np.ndarray:
     """Return a mask of the images in `these` that show the same object as an image in `those`.
 
-    Two images match if their thumbnails or their features are very similar. The optional `labels`
-    are two tensors: the class labels of `these`, and the class labels of `those`.
+    Two images match if their thumbnails or their features are very similar. To match only images of
+    the same class, call `_related(these, those, labels_of_these, labels_of_those)`.
     """
     by_pixels = has_near(these.thumbnails, those.thumbnails, *labels)
     return by_pixels | has_near(these.features, those.features, *labels)

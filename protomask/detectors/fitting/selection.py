@@ -5,13 +5,16 @@ from torch import Tensor
 
 
 def counts_up_to_percentile(ascending: Tensor, scales: Tensor, percent: float) -> Tensor:
-    """Count the entries up to a percentile in each row of a matrix, for S rescalings of it.
+    """Count, in each row of a matrix, the entries at or below a percentile of the whole matrix.
 
-    This function uses bisection, so it never builds the rescaled matrices. It is equivalent to:
+    The count is repeated S times, each time with the rows multiplied by different factors. The
+    result is the same as that of this loop:
 
         for s in range(S):
             matrix = scales[s, :, None] * ascending
             counts[s] = (matrix <= percentile(matrix, percent)).sum(dim=1)
+
+    Unlike the loop, this function uses bisection, and never builds the rescaled matrices.
 
     Args:
         ascending: An (R, N) matrix whose rows are sorted in ascending order.

@@ -102,9 +102,10 @@ class Consensus(Detector):
         return torch.stack(terms, dim=1)
 
     def _fit_classes(self, sample: Features, labels: Tensor, rows: Tensor) -> None:
-        """Fit each class's mean and Gaussians to a subset of the training features in `sample`.
+        """Fit the class means, and the Gaussian models for the scores closeness and typicality.
 
-        `rows` holds the indices of the images to use.
+        `sample` holds the features of training images, and `labels` holds their classes. Only the
+        images at the indices `rows` are used, so that the caller can hold out the others.
         """
 
         def blocks(of: Callable[[Features], Tensor]) -> Blocks:

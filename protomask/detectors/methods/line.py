@@ -51,9 +51,10 @@ class LINe(ClippingDetector):
         return F.cosine_similarity(features.pooled, prototypes)[:, None] * logits
 
     def _pruned(self, kept: Tensor, predicted: Tensor) -> Tensor:
-        """Multiply each image's features `kept` by a pruned copy of the head's weight matrix.
+        """Compute each image's logits, without the bias, from a pruned copy of the head's weights.
 
-        Which weights are pruned depends on the image's `predicted` class.
+        `kept` holds the images' clipped and masked features. `predicted` holds each image's
+        predicted class, which decides which weights are set to 0 for that image.
         """
         weight = self.head.weight
 
@@ -76,15 +77,19 @@ class LINe(ClippingDetector):
 
 
 def _cutoffs(weight: Tensor, sizes: Tensor, pw: Tensor) -> Tensor:
-    """Compute the cutoffs that tell the LINe detector which weights of the head to set to 0.
+    """Compute the cutoffs at or below which the LINe detector sets the head's weights to 0.
 
-    LINe prunes the head differently for each predicted class c. It rates the importance of the
-    weight from feature f to class k as `sizes[c, f] * weight[k, f]`, where `sizes` holds the
-    absolute Shapley values. It then prunes the least important `pw` percent of the weights.
+    LINe prunes the head differently for each predicted class c. It sets the least important `pw`
+    percent of the weights to 0, where:
 
-    The result expresses that rule as a comparison: `weight[k, f]` is pruned if
-    `weight[k, f] <= result[c, f]`. `weight`, `sizes` and the result all have shape
-    (classes, features).
+        importance[k, f] = sizes[c, f] * weight[k, f]
+
+    `weight[k, f]` is the head's weight from feature f to class k. `sizes[c, f]` is the absolute
+    Shapley value of feature f for class c.
+
+    All weights of one feature are multiplied by the same factor, so the smallest are pruned first.
+    One cutoff per predicted class and feature is therefore enough: `weight[k, f]` is pruned if it
+    is at most `cutoffs[c, f]`. The returned cutoffs have shape (classes, features).
     """
     ascending = weight.T.contiguous().sort().values
     below = F.pad(ascending, (1, 0), value=torch.finfo(torch.float32).min)
