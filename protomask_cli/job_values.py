@@ -19,10 +19,12 @@ from protomask_cli.trainer_loop import TrainerLoop
 
 
 def runtime_of(engine: EngineOptions, recorded: Settings, folder: Path) -> Runtime:
-    """Build the inference settings (a `Runtime`) from a command's flags.
+    """Turn a command's flags into a `Runtime`, which runs the model in a Lightning Trainer.
 
-    With these settings, the model runs in a Lightning Trainer. If the flags add a Lightning logger,
-    it writes to `folder`.
+    Args:
+        engine: The flags that say how to run the model, such as its precision and batch size.
+        recorded: All of the command's settings, used to warn about a flag that has no effect.
+        folder: The default output folder for a Lightning logger, if the flags add one.
     """
     if not engine.cache:
         recorded.unused("--no-cache turns the feature cache off", "cache_dir")

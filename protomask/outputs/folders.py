@@ -96,10 +96,10 @@ def _needs_no_listing(file: Path) -> bool:
 
 
 def _list_identical(folder: Path, hashes: dict[str, str]) -> None:
-    """Allow an existing file in `folder` to be replaced if the new output has identical content.
+    """Add existing files to the manifest of `folder` if they are identical to the new outputs.
 
-    Normally, only files that are recorded as protomask's own may be replaced. Replacing an
-    identical file loses nothing, so this function adds such files to that record.
+    The manifest lists the files that protomask wrote, and may therefore replace. An identical file
+    is safe to replace whoever wrote it, because nothing is lost.
 
     `hashes` maps the name of each new output to its SHA-256 hash.
     """

@@ -19,11 +19,17 @@ def worst_mistakes(
 ) -> dict[str, list[Any]]:
     """Find a detector's worst mistakes on each dataset, up to 12 images per dataset.
 
-    For the in-distribution dataset `id`, these are the rejected images with the lowest scores. For
-    an OOD dataset, they are the accepted images with the highest scores.
+    In an OOD dataset, the worst mistakes are the accepted images with the highest scores. In the
+    in-distribution dataset, which is named "id", they are the rejected ones with the lowest scores.
 
-    `by_set` holds each dataset's scores, and `is_ood` marks its rejected images. Each mistake is
-    returned as (thumbnail, caption, score). A thumbnail has at most `side` pixels per side.
+    Args:
+        by_set: The images' scores, by dataset name.
+        is_ood: A mask of the rejected images, by dataset name.
+        lookup: A function that returns an image and its caption, given a dataset name and an index.
+        side: The maximum width and height of a thumbnail, in pixels.
+
+    Returns:
+        A list of `(thumbnail, caption, score)` for each dataset name, with the worst mistake first.
     """
     mistakes: dict[str, list[Any]] = {}
     for name, scores in by_set.items():

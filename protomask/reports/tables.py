@@ -169,16 +169,21 @@ class Table:
     def lines(
         self, marks: Mapping[Any, str], joint: str, escape: Callable[[str], str] = str
     ) -> list[list[str]]:
-        """Return each table row as a list of strings: its title, and then one string per column.
+        """Format each table row as a list of strings, such as `["MSP", "**12.3** / 95.1"]`.
 
-        `joint` separates the values within a column, and `escape` escapes text for the output
-        format.
+        The first string is the row's title. Each further string is one column, which may show
+        several metrics, such as FPR95 and AUROC.
 
-        `marks` maps each kind of emphasis to a format string, such as `**{}**`. Its keys are:
+        Args:
+            marks: The format strings that highlight text. For example, `{0: "**{}**"}` makes the
+                best value bold. The possible keys are:
 
-        - 0 and 1, for the best and the second-best value
-        - `differs`, for a value that differs significantly from the reference detector's
-        - `reference`, for the title of the reference detector
+                - 0: the best value.
+                - 1: the second-best value.
+                - "reference": the title of the detector that the others are compared with.
+                - "differs": a value that differs significantly from that detector's value.
+            joint: The separator between the metrics in one column, such as " / ".
+            escape: A function that escapes text for the output format, such as LaTeX.
         """
 
         def marked(text: str, kind: Any) -> str:

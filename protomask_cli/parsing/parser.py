@@ -31,9 +31,9 @@ class Settings(dict[str, Any]):
 
     A command receives this dict by declaring a parameter called `recorded`.
 
-    The saved settings must be loadable with `--config`, but a settings file may not name Python
-    code to import. So this dict leaves `plugin` empty. It also leaves `arch` empty if that names
-    the user's own code.
+    Settings that name Python code are cleared: `plugin` becomes `[]`, and an `arch` such as
+    `model.py:Net` becomes None. Otherwise the saved settings could not be loaded again, because
+    `--config` refuses a file that names code.
     """
 
     def __init__(

@@ -20,10 +20,10 @@ CLASS_ARGUMENTS = (
 
 
 class OneKey(dict[str, Any]):
-    """A dict that updates one key of an earlier dict, instead of replacing that whole dict.
+    """The parsed form of a dotted flag, such as `{"devices": 2}` for `--trainer.devices 2`.
 
-    Dotted flags are parsed into this type. For example, `--trainer.devices 2` changes `devices`,
-    and keeps all other `trainer` settings.
+    Such a flag should change one key and keep the others. So `merge_arguments` merges a `OneKey`
+    into the earlier value of a setting, whereas a plain dict normally replaces that value.
     """
 
 
@@ -56,13 +56,17 @@ def _with_text_keys(value: Any) -> dict[str, Any]:
 
 
 def _merge_class(old: Any, new: Any) -> Any:
-    """Merge two values of a Trainer option that configures an object, such as a logger.
+    """Merge an `old` and a `new` value of a Trainer option such as `logger` or `callbacks`.
 
-    Each value gives a Python class, constructor arguments, or both. The result depends on them:
+    Normally, the constructor arguments in `new` are added to those in `old`, and override them. For
+    example, `"CSVLogger"` followed by `{"name": "run1"}` describes `CSVLogger(name="run1")`.
 
-    - Normally, the arguments in `new` are merged into those in `old`.
-    - If `new` names a different class, it replaces `old` entirely.
-    - If `old` is a list of objects and `new` names no class, `new` updates the list's last object.
+    There are two exceptions:
+
+    - If `old` is a list, such as of callbacks, and `new` holds only constructor arguments, they are
+      merged into the last item of the list.
+    - `new` replaces `old` if they name different classes, or if either is another kind of value,
+      such as False, "ddp" or a list.
     """
     if isinstance(old, list) and old and isinstance(new, dict) and "class_path" not in new:
         return [*old[:-1], _merge_class(old[-1], new)]
@@ -91,10 +95,13 @@ def _describes_class(value: Any) -> bool:
 
 
 def _in_full(value: str | dict[str, Any]) -> dict[str, Any]:
-    """Expand a short description of a Python object, such as a logger, to Lightning's full form.
+    """Expand a class name, or a dict that describes an object, to Lightning's full form.
 
-    `value` is a class name or a dict. The result has the keys `init_args` and `dict_kwargs`, and
-    also `class_path` if a class is named. Any other keys of `value` move into `init_args`.
+    The full form is a dict with the class name under `class_path`, if a class is named. It holds
+    the constructor arguments under `init_args`, and any extra `**kwargs` under `dict_kwargs`.
+
+    - `"CSVLogger"` becomes `{"class_path": "CSVLogger", "init_args": {}, "dict_kwargs": {}}`.
+    - `{"name": "run1"}` becomes `{"init_args": {"name": "run1"}, "dict_kwargs": {}}`.
     """
     loose: dict[str, Any] = dict(value) if isinstance(value, dict) else {"class_path": value}
     full = {"class_path": loose.pop("class_path")} if "class_path" in loose else {}

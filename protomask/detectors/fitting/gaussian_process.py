@@ -351,10 +351,10 @@ def _same(these: Tensor, those: Tensor) -> Tensor:
 
 
 def _blocks(groups: Tensor) -> list[Tensor]:
-    """Split the rows of a dataset into blocks of about 512, and return each block's row indices.
+    """Split a dataset's row indices into blocks of about 512, keeping each group in one block.
 
-    `groups[i]` is the group number of row i. Rows with the same number are put in the same block.
-    As an exception, a block of more than 4,096 rows is split further, even within a group.
+    `groups[i]` is the group number of row i. A large group makes its block larger. To limit memory
+    use, a block is cut after every 4,096 rows, even if that divides a group.
     """
     ascending, order = groups.sort()
     starts = torch.searchsorted(ascending, ascending[::_BLOCK].contiguous()).unique().tolist()
