@@ -28,9 +28,9 @@ _LOSS_PREFIXES = tuple(f"model.{child}." for child in LOSS_CHILDREN)
 def loaded_module(kind: Any, path: Path, given: Mapping[str, Any], strict: bool) -> Any:
     """Load the checkpoint at `path` as an instance of `kind`, which is `OODModule` or a subclass.
 
-    `given` holds the constructor arguments that the user passed, which replace the saved ones. If
-    the user passed a network whose weights differ from the checkpoint's, the weights are loaded
-    into a copy of it. The user's own network is never modified.
+    `given` holds the constructor arguments that the user passed, which replace the saved ones. A
+    network that the user passed is never modified. If it does not already hold the checkpoint's
+    weights, the network is copied, and the checkpoint is loaded into the copy.
     """
     checkpoint = read_weight_file(path)
     hparams = checkpoint.get("hyper_parameters", {})

@@ -135,9 +135,9 @@ class Backbone:
     def kind_for(self, needs: Collection[str]) -> str:
         """Return the kind of cache entry to read: `FEATURES` (basic) or `WITH_EXTRAS` (extended).
 
-        `needs` lists what the detectors use, such as `{"means", "peaks"}`. The result is normally
-        `FEATURES`. It is `WITH_EXTRAS` if `needs` includes an optional feature, such as `peaks`,
-        and this model provides that feature.
+        `needs` names the inputs that the detectors use. Most detectors use only the pooled features
+        and the logits, which the basic entry holds. The extended entry is read if a detector needs
+        more, such as the maximum of each feature map, and the model can provide it.
         """
         return WITH_EXTRAS if self.extractor.extras.intersection(needs) else FEATURES
 

@@ -9,7 +9,7 @@ from protomask.guard import conformal
 from protomask.guard.calibration import Calibration
 from protomask.guard.estimates import share_of
 from protomask.guard.provenance import Provenance
-from protomask.guard.thresholds import Thresholds
+from protomask.guard.thresholds import Thresholds, threshold_text
 from protomask.reports.text import percent, text_table
 
 _MOST_ROWS = 30
@@ -25,7 +25,7 @@ def calibration_summary(
     thresholds, unit = calibration.thresholds, calibration.unit
     joint = "from" if thresholds.by_hand is None else "compared with"
     lines = [
-        f"Threshold {thresholds.common:.6g} on {detector}, "
+        f"Threshold {threshold_text(thresholds.common)} on {detector}, "
         f"{joint} {len(thresholds.scores):,} {unit} of {origin}.",
         guarantee_text(calibration, provenance.names),
     ]

@@ -1,5 +1,6 @@
 """Turning an OOD score into a p-value and a decision, by its rank among the calibration scores."""
 
+import decimal
 from collections.abc import Sequence
 
 import torch
@@ -8,6 +9,17 @@ from torch import Tensor, nn
 from protomask.guard import conformal
 
 _ALL_CLASSES = -1
+
+
+def threshold_text(threshold: float) -> str:
+    """Format a threshold for the user, rounded down to six significant digits.
+
+    A threshold usually equals the score of one calibration image, which it accepts. If the text
+    were rounded up, a user who typed it as `--threshold` would reject that image.
+    """
+    six_digits = decimal.Context(prec=6, rounding=decimal.ROUND_FLOOR)
+    rounded = six_digits.create_decimal(repr(float(threshold)))
+    return f"{float(rounded):.6g}"
 
 
 class Thresholds(nn.Module):

@@ -12,7 +12,7 @@ import numpy as np
 
 from protomask.guard.calibration import ScoredSet, rejected
 from protomask.guard.estimates import Estimate, share_of
-from protomask.guard.thresholds import Thresholds
+from protomask.guard.thresholds import Thresholds, threshold_text
 from protomask.reports.text import text_table, wrapped
 
 #: The table has a threshold that accepts each of these percentages of the good images.
@@ -67,7 +67,7 @@ class TradeOff:
             notes.append(
                 "The good images are those that set the threshold, so their column is an estimate "
                 "and not a test result. It does not count any parts that were left out as unusual. "
-                "`protomask check` tests new images."
+                "To test new images, use the command protomask check."
             )
         notes.append(
             "A threshold that you choose from this table looks better here than it will on new "
@@ -169,14 +169,9 @@ def _shortened(threshold: float, all_scores: np.ndarray) -> float:
 
     If rounding would change which of `all_scores` are accepted, the exact threshold is returned.
     """
-    place = np.searchsorted(all_scores, threshold)
-    last_digit = 10.0 ** (math.floor(math.log10(abs(threshold) or 1)) - 5)
-    # A threshold often equals a calibration score. Rounding up would reject that score, so rounding
-    # down is tried too.
-    candidates = [f"{threshold:.6g}", f"{threshold - last_digit / 2:.6g}"]
-    for number in map(float, candidates):
-        if np.searchsorted(all_scores, number) == place:
-            return number
+    rounded = float(threshold_text(threshold))
+    if np.searchsorted(all_scores, rounded) == np.searchsorted(all_scores, threshold):
+        return rounded
     return threshold
 
 

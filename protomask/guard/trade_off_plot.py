@@ -5,6 +5,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from protomask.guard.conformal import share_interval
+from protomask.guard.thresholds import threshold_text
 from protomask.guard.trade_off import TradeOff
 from protomask.reports.plots import colour, plain, rendered
 
@@ -39,7 +40,7 @@ def trade_off_plot(trade_off: TradeOff) -> Image.Image:
 
     for choice in trade_off.choices:
         if choice.is_in_force and choice.threshold is not None:
-            label = f"threshold in force, {choice.threshold:.6g}"
+            label = f"threshold in force, {threshold_text(choice.threshold)}"
             axes.axvline(choice.threshold, color="black", linestyle="--", label=label)
     axes.set(xlabel="threshold (stricter to the right)", ylabel="% of the images", ylim=(-2, 102))
     axes.margins(x=0)

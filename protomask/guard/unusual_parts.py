@@ -32,21 +32,21 @@ _LEAST_SPREAD = 0.02
 _FEWEST_FOR_SPREAD, _FEWEST_FOR_CENTRE = 10, 3
 
 
-def stand_out(anomalies: np.ndarray, labels: np.ndarray, counts: np.ndarray) -> np.ndarray:
+def stand_out(anomalies: np.ndarray, labels: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
     """Return a mask of the images whose anomaly score is too high for a defect-free item.
 
     Args:
         anomalies: The anomaly score of each image, which is the maximum of its anomaly map.
         labels: The class of each image. Classes can differ in their typical scores.
-        counts: A boolean mask that selects the images used to estimate the typical score and its
-            spread. If an image has duplicates, only one copy should be selected.
+        is_counted: A boolean mask that selects the images used to estimate the typical score and
+            its spread. If an image has duplicates, only one copy should be selected.
     """
     values = np.log(np.maximum(anomalies, 1e-12))
     p_values = np.ones(len(values))
     for label in np.unique(labels):
         in_class = labels == label
-        own = values[in_class & counts]
-        reference = own if len(own) >= _FEWEST_FOR_SPREAD else values[counts]
+        own = values[in_class & is_counted]
+        reference = own if len(own) >= _FEWEST_FOR_SPREAD else values[is_counted]
         centre = np.median(reference)
         if len(own) >= _FEWEST_FOR_CENTRE:
             centre = max(centre, np.median(own))
@@ -56,7 +56,7 @@ def stand_out(anomalies: np.ndarray, labels: np.ndarray, counts: np.ndarray) -> 
 
     adjusted = stats.false_discovery_control(p_values)
     is_picked = adjusted <= _FALSE_DISCOVERY_RATE
-    if is_picked.sum() == 1 and rank_or_lowest(int(counts.sum()), TPR) > 1:
+    if is_picked.sum() == 1 and rank_or_lowest(int(is_counted.sum()), TPR) > 1:
         return adjusted <= _RATE_FOR_ONE_PART
     return is_picked
 

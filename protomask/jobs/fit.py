@@ -67,8 +67,9 @@ def fit(
         loader: The labelled training set, without augmentation, in any form that `evaluate`
             takes. The default is the training set that the checkpoint records. A CLIP or SigLIP
             model with `classes` needs none.
-        detector: The detector's name. The default is `consensus`, or `himplos` if settings are
-            given. For a zero-shot classifier without a training set, it is `max_logit`.
+        detector: The detector's name. The default is `consensus`. If you pass a detector setting
+            such as `p=50`, the default is `himplos`. For a zero-shot classifier without a training
+            set, the default is `max_logit`.
         head: The name of the model's final classification module, if it is not found automatically.
         transform: How images become the model's input: a `Transform`, a torchvision `Compose` or a
             transformers processor. For a checkpoint, it may be a dict of changes to the
@@ -98,8 +99,9 @@ def fit(
         batch_size: The number of images per batch. The default is 32 for a module. For a
             checkpoint, it is 1024 for images of up to 64 pixels per side, and 256 for larger ones.
         workers: The number of threads that decode files.
-        **settings: The detector's settings, as in `p=50` for `himplos`. If a setting has the same
-            name as an argument above, put it into `detector` instead, as in `"mine:limit=3"`.
+        **settings: The detector's settings, as in `p=50` for `himplos`. A setting can also follow
+            the detector's name, as in `detector="himplos:p=50"`. Use that form for a setting that
+            has the same name as one of the arguments above.
 
     Returns:
         A guard, which is the classifier together with the fitted detector. It can score images at

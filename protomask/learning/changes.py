@@ -15,6 +15,7 @@ from protomask.guard.calibration import Calibration, ScoredSet, rejected
 from protomask.guard.estimates import paired_difference
 from protomask.guard.file_format import GuardParts
 from protomask.guard.reading import read_guard
+from protomask.guard.thresholds import threshold_text
 from protomask.learning.defects import scores_under
 from protomask.learning.learnt import Learnt
 from protomask.learning.split import bad_parts, known_parts
@@ -76,7 +77,7 @@ def changes(learnt: Learnt, backbone: Backbone, path: Path, own: Builder | None)
 
 def _change_of_threshold(earlier: Calibration, new: Calibration) -> str:
     before, now = earlier.thresholds.common, new.thresholds.common
-    sentence = f"The threshold was {before:.6g}, and is now {now:.6g}."
+    sentence = f"The threshold was {threshold_text(before)}, and is now {threshold_text(now)}."
     if now != before:
         sentence += f" It is {'looser' if now < before else 'stricter'}."
     if earlier.thresholds.by_hand is not None:

@@ -12,6 +12,7 @@ from protomask.errors import option, some
 from protomask.guard.conformal import TPR, images_needed
 from protomask.guard.estimates import share_of
 from protomask.guard.summaries import guarantee_text
+from protomask.guard.thresholds import threshold_text
 from protomask.learning.learnt import Learnt
 from protomask.learning.masks import tested_text
 from protomask.learning.split import known_parts, labels_in
@@ -71,12 +72,13 @@ def _threshold_lines(learnt: Learnt) -> list[str]:
     if calibration.cross_fitted:
         judged = f"{count:,} of the learnt {calibration.unit}, each judged by a fit without it"
     lines = [
-        f"Threshold: {thresholds.common:.6g}. An image with a lower score is rejected. "
+        f"Threshold: {threshold_text(thresholds.common)}. An image with a lower score is rejected. "
         f"It was set on {judged}."
     ]
     if thresholds.per_class:
         pairs = zip(class_names, thresholds.by_class(), strict=True)
-        by_class = some([f"{name} {threshold:.6g}" for name, threshold in pairs], _MOST_NAMED)
+        named = [f"{name} {threshold_text(threshold)}" for name, threshold in pairs]
+        by_class = some(named, _MOST_NAMED)
         lines.append(f"Each predicted class uses its own threshold instead: {by_class}.")
         lines.append(guarantee_text(calibration, class_names))
     else:

@@ -53,9 +53,9 @@ def _screened(split: LearningSplit, backbone: Backbone, all_good: bool, seed: in
     parts = known_parts(split)
     sizes = [len(part) for part in parts]
     labels = torch.cat([labels_in(part) for part in parts]).numpy()
-    counts = np.zeros(len(labels), bool)
+    is_counted = np.zeros(len(labels), bool)
     fingerprints = torch.cat([part.fingerprints for part in parts]).numpy()
-    counts[one_per_group(fingerprints)] = True  # Copies count once.
+    is_counted[one_per_group(fingerprints)] = True  # Copies count once.
 
     # A large dataset keeps only a sample of each image's patches. Only the sampled patches are
     # fitted on, so only they can hide a defect.
@@ -65,13 +65,13 @@ def _screened(split: LearningSplit, backbone: Backbone, all_good: bool, seed: in
     is_trusted = ~_most_suspect(_peaks(first_maps), labels * len(parts) + part_numbers)
     maps = cross_fitted_maps(parts, is_trusted, whole_patches, backbone, seed)
 
-    stands_out = stand_out(_peaks(maps), labels, counts)
+    stands_out = stand_out(_peaks(maps), labels, is_counted)
     thumbnails = torch.cat([part.thumbnails for part in parts])
     is_blank = blank_or_noise(thumbnails, thumbnails).numpy() & stands_out
     names = np.array([name for part in parts for name in part.images.names])
-    is_kind = _form_a_kind(stands_out & ~is_blank, maps, counts)
+    is_kind = _form_a_kind(stands_out & ~is_blank, maps, is_counted)
     is_flawed = stands_out & ~is_blank & ~is_kind
-    if _are_many(is_flawed, counts, _SUSPECT_SHARE):
+    if _are_many(is_flawed, is_counted, _SUSPECT_SHARE):
         if not all_good:
             raise too_many_error(names[is_flawed].tolist(), len(names))
         is_kind |= is_flawed
@@ -90,9 +90,9 @@ def _screened(split: LearningSplit, backbone: Backbone, all_good: bool, seed: in
     return without_unusual(split, masks, why, maps_by_part)
 
 
-def _are_many(mask: np.ndarray, counts: np.ndarray, share: float) -> bool:
-    count = (mask & counts).sum()
-    return bool(count >= FEWEST_OF_A_KIND and count > share * counts.sum())
+def _are_many(mask: np.ndarray, is_counted: np.ndarray, share: float) -> bool:
+    count = (mask & is_counted).sum()
+    return bool(count >= FEWEST_OF_A_KIND and count > share * is_counted.sum())
 
 
 def _peaks(maps: list[Tensor]) -> np.ndarray:
@@ -113,21 +113,22 @@ def _most_suspect(peaks: np.ndarray, strata: np.ndarray) -> np.ndarray:
     return is_suspect
 
 
-def _form_a_kind(stands_out: np.ndarray, maps: list[Tensor], counts: np.ndarray) -> np.ndarray:
+def _form_a_kind(stands_out: np.ndarray, maps: list[Tensor], is_counted: np.ndarray) -> np.ndarray:
     """Return a mask of the outlier images that show another kind of product rather than a defect.
 
     A defect makes an image's anomaly map high in one place. A different product or surface finish
-    makes the map high everywhere. The outliers whose maps are high everywhere are marked, but only
-    if there are at least 4 of them, and they make up over 15 % of the images.
+    makes the map high everywhere. The result is True for the outliers whose maps are high
+    everywhere, provided that there are at least 4 of them, and that they make up over 15 % of the
+    images.
 
-    `stands_out` is the mask of all outliers. `counts` is a mask that selects one copy of each
+    `stands_out` is the mask of all outliers. `is_counted` is a mask that selects one copy of each
     distinct image, so that duplicates are counted only once.
     """
 
     def excess(values: np.ndarray) -> np.ndarray:
         logarithms = np.log(np.maximum(values, 1e-12))
-        return logarithms - np.median(logarithms[counts])
+        return logarithms - np.median(logarithms[is_counted])
 
     levels = np.array([float(each.median()) for each in maps])
     differs_all_over = stands_out & (excess(levels) > excess(_peaks(maps)) / 2)
-    return differs_all_over & _are_many(differs_all_over, counts, MOST_STRAYS)
+    return differs_all_over & _are_many(differs_all_over, is_counted, MOST_STRAYS)

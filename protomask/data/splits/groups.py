@@ -96,7 +96,7 @@ def counted(images: ImageSet) -> str:
     if images.groups_are_given:
         how = f"by {option('groups')}"
     else:
-        how = f"by any id column and by their likeness; {option('groups')} overrules that"
+        how = f"by any id column and by likeness; to choose the groups, give {option('groups')}"
     return f"{image_count:,} images in {group_count:,} groups ({how})"
 
 

@@ -13,7 +13,7 @@ from scipy.stats import binomtest
 
 import protomask
 from protomask.guard.calibration import ScoredSet
-from protomask.guard.thresholds import Thresholds
+from protomask.guard.thresholds import Thresholds, threshold_text
 from protomask.guard.trade_off import trade_off_of
 from tests.helpers import FIXTURES, colour_images, parts, stripes, write_folder
 
@@ -111,7 +111,8 @@ def test_learning_again_gives_both_thresholds_and_their_effect_on_defects(is_giv
     other = BAD if is_given_again else None
     now = learn_parts(np.concatenate([good, GOOD]), other=other, out="run", printer=lines.append)
     printed = " ".join(" ".join(lines).split())
-    assert f"The threshold was {before.threshold:.6g}, and is now {now.threshold:.6g}." in printed
+    old_text, new_text = threshold_text(before.threshold), threshold_text(now.threshold)
+    assert f"The threshold was {old_text}, and is now {new_text}." in printed
     assert f"earlier guard caught {before(BAD).is_ood.sum()}" in printed
     if is_given_again:
         assert f"this one catches {now(BAD).is_ood.sum()}" in printed
@@ -238,3 +239,11 @@ def test_new_images_lift_a_target_that_ten_parts_had_limited(cli):
     write_folder(Path("more"), parts(30, 5)[0])
     cli("calibrate", "--guard", "run/model.guard", "--id", "more", "--out", "g.guard")
     assert protomask.load("g.guard").tpr == 0.95
+
+
+@pytest.mark.parametrize(
+    ("threshold", "text"),
+    [(-1.5270213, "-1.52703"), (2.7182889, "2.71828"), (-12.5, "-12.5"), (0.3, "0.3"), (0, "0")],
+)
+def test_a_printed_threshold_is_never_stricter_than_the_real_one(threshold, text):
+    assert threshold_text(threshold) == text

@@ -14,6 +14,7 @@ from scipy import stats
 from torchvision.datasets import ImageFolder
 
 import protomask
+from protomask.guard.thresholds import threshold_text
 from protomask.guard.unusual_parts import stand_out
 from protomask.learning.masks import flawed_pixels
 from tests.helpers import FIXTURES, colour_images, parts, stripes, write_folder
@@ -71,7 +72,7 @@ def test_bad_parts_are_named_and_the_guard_is_that_of_the_good_ones(clean):
 
 def test_the_run_prints_its_threshold_and_no_test_result_without_a_test(clean):
     _, said = learn(write_folder(Path("lot"), TRAIN))
-    assert f"Threshold: {clean.threshold:.6g}." in said and "accepted" not in said
+    assert f"Threshold: {threshold_text(clean.threshold)}." in said and "accepted" not in said
 
 
 def test_bad_parts_in_the_validation_split_do_not_set_the_threshold():

@@ -85,7 +85,9 @@ def test_too_few_images_are_told_the_number_needed_and_how_they_were_counted(lea
     images = colour_images(36, 0)[0][::3]
     write_folder(Path("few"), np.concatenate([images, images[:, ::-1]]))
     message = learn("few", status=2).err
-    assert re.search("24 images in 1[0-2] groups .* likeness; --groups overrules", message)
+    assert re.search(
+        "24 images in 1[0-2] groups .* likeness; to choose the groups, give --groups", message
+    )
     assert "Learnt 24 images, without" in learn("few", "--groups", ".*").out
 
 
