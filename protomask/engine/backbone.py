@@ -282,6 +282,8 @@ def _load(images: ImageSet, batch: Batch, rows: tuple[int, ...]) -> Tensor:
 
 def log_path(extractor: Extractor) -> None:
     """Log whether inference used the original model or an optimised copy of it, and why."""
-    paths = [f"{name}, as {why}" if why else name for name, why in extractor.paths_taken().items()]
+    paths = [
+        f"{name}, because {why}" if why else name for name, why in extractor.paths_taken().items()
+    ]
     if paths:
-        log(f"Path: {'; then '.join(paths)}")
+        log(f"Inference path: {'; then '.join(paths)}")

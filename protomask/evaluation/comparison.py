@@ -49,11 +49,16 @@ def results_of(
     if reference is not None and reference not in scores:
         reference = next(iter(scores))
     known = scorer.known()
+    set_titles = dict(_TITLES)
+    if "average_near" in sets.groups:
+        set_titles["average"] = "Far average"
+    if sets.follows_openood:
+        set_titles |= _OPENOOD_TITLES
     return Results(
         scores,
         sets.groups,
         known.accuracy,
-        _TITLES | (_OPENOOD_TITLES if sets.follows_openood else {}) | TITLES | dict(titles or {}),
+        set_titles | TITLES | dict(titles or {}),
         sets.notes,
         bootstrap,
         seed,

@@ -36,13 +36,13 @@ def conclude(results: Results) -> tuple[str, list[str]]:
     means = {label: results[label, overall] for label in results.scores}
     fprs = {label: getattr(mean, results.fpr_metric) for label, mean in means.items()}
     best = min(means, key=lambda label: (round(fprs[label], 9), -means[label].auroc))
-    where = (
-        results.title(results.sets[0])
-        if len(results.sets) == 1
-        else f"{len(results.sets)} OOD sets"
-    )
+    where = f"on {results.title(results.sets[0])}"
+    if len(results.sets) > 1:
+        where = f"on {len(results.sets)} OOD sets"
+    if len(results.groups) > 1:
+        where += " (the mean over the near and the far ones)"
     fpr = f"{metric_named(results.fpr_metric).title} {percent(fprs[best])}"
-    figures = f"{fpr} and AUROC {percent(means[best].auroc)} on {where}"
+    figures = f"{fpr} and AUROC {percent(means[best].auroc)} {where}"
     if len(means) == 1:
         return best, [f"{results.title(best)} has {figures}.", _misses(results, best)]
     return best, [

@@ -8,11 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from PIL import Image
-from torch import Tensor
 
 from protomask import __version__
 from protomask.data.fingerprints import weights_fingerprint
-from protomask.data.image_set import ImageSet
 from protomask.data.sets import Sets
 from protomask.detectors.registry import settings_of
 from protomask.detectors.specs import DetectorChoice
@@ -23,6 +21,7 @@ from protomask.evaluation.report.events import write_events
 from protomask.evaluation.report.figures import figures_of
 from protomask.evaluation.report.page import write_page
 from protomask.evaluation.results import FORMAT_VERSION, Results, to_csv
+from protomask.evaluation.set_record import set_record
 from protomask.evaluation.tuning import Tuning
 from protomask.files import safe_name, write
 from protomask.log import log
@@ -59,9 +58,13 @@ class Report(NamedTuple):
     tuning: Tuning | None
 
 
-def save_numbers(folder: Path, results: Results, scorer: Scorer, sets: Sets) -> dict[str, Any]:
+def save_numbers(
+    folder: Path, results: Results, scorer: Scorer, sets: Sets, tuning: Tuning | None = None
+) -> dict[str, Any]:
     """Write the scores, the tables and run.json to `folder`, and return run.json's content."""
     record = _record(scorer, sets)
+    if tuning:
+        record["tuning"] = tuning.record
     results.save(folder)
     write(folder / "run.json", json.dumps(record, indent=1) + "\n")
     for name, images in [*sets.tests.items(), ("train", sets.train)]:
@@ -85,7 +88,7 @@ def save_evaluation(
 ) -> None:
     reference = str(results.reference)
     with replacing(folder, OUTPUTS) as staging:
-        record = save_numbers(staging, results, scorer, sets)
+        record = save_numbers(staging, results, scorer, sets, report.tuning)
         specs = [report.choice.spec_of(label) for label in results.scores]
         resolved: dict[str, Any] = {"detectors": specs, "settings": record["detectors"]}
         # The tuned values are in the saved settings, so a repeated run needs no validation sets.
@@ -101,6 +104,8 @@ def save_evaluation(
             write(staging / "validation.csv", to_csv(report.tuning.rows))
 
     best, findings = conclude(results)
+    if report.tuning:
+        findings.append(report.tuning.summary)
     shown = reference if report.is_chosen else best
     label = report.choice.tuned.get(best, best)
     command = f"protomask.fit(model, train, {label!r}).calibrate(held_out)"
@@ -128,15 +133,6 @@ def save_evaluation(
 
 def _record(scorer: Scorer, sets: Sets) -> dict[str, Any]:
     """Return the content of run.json, which describes the run's model, datasets and software."""
-
-    def about(images: ImageSet, fingerprints: Tensor) -> dict[str, Any]:
-        return {
-            "source": images.origin,
-            "images": len(fingerprints),
-            "skipped": list(images.skipped),
-            "fingerprint": f"{int(fingerprints.sum()) % 2**64:016x}",
-        }
-
     backbone = scorer.backbone
     packages = ("torch", "torchvision", "lightning", "torchmetrics", "pillow")
     return {
@@ -145,9 +141,10 @@ def _record(scorer: Scorer, sets: Sets) -> dict[str, Any]:
         "weights_fingerprint": weights_fingerprint(backbone.model),
         "transform": asdict(backbone.transform) if backbone.transform else None,
         "detectors": {label: settings_of(d) for label, d in scorer.detector_set.detectors.items()},
-        "train": about(sets.train, scorer.fitted_on) if sets.train else None,
+        "train": set_record(sets.train, scorer.fitted_on) if sets.train else None,
         "sets": {
-            n: about(images, scorer.scored[n].fingerprints) for n, images in sets.tests.items()
+            name: set_record(images, scorer.scored[name].fingerprints)
+            for name, images in sets.tests.items()
         },
         "device": f"{scorer.processes} x {device_of(backbone.model).type}",
         "backbone_path": backbone.extractor.paths_taken(),

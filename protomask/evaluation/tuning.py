@@ -16,6 +16,7 @@ from protomask.engine.backbone import Backbone
 from protomask.engine.scorer import Scorer
 from protomask.errors import InputError, option, some, warn
 from protomask.evaluation.metrics import ood_metrics
+from protomask.evaluation.set_record import set_record
 from protomask.log import log
 from protomask.reports.tables import Row
 from protomask.reports.text import text_table
@@ -30,6 +31,18 @@ class Tuning(NamedTuple):
     rows: list[Row]
     #: The pixel hashes of the validation images, under `val_ood` and, if it was given, `val_id`.
     fingerprints: dict[str, Tensor]
+    #: What the search used, for run.json: its metric, its validation sets and its winners.
+    record: dict[str, Any]
+
+    @property
+    def summary(self) -> str:
+        """A sentence for the report, which says on which images the settings were chosen."""
+        known, novel = self.record["val_id"], self.record["val_ood"]
+        return (
+            f"The settings of {some(list(self.winners))} were tuned by {self.record['metric']}, "
+            f"on {known['images']:,} ID images of {known['source']} and {novel['images']:,} OOD "
+            f"images of {novel['source']}."
+        )
 
     def check_apart_from(self, tests: Mapping[str, Tensor]) -> None:
         for flag, found in self.fingerprints.items():
@@ -62,6 +75,7 @@ def tune(
     detectors = {point: choice.detectors[point] for grid in choice.grids.values() for point in grid}
     scorer = Scorer(backbone, detectors).run(Sets(train, {"id": known, "ood": novel}))
     scores = [scorer.detector_set.by_detector(r.scores, name) for name, r in scorer.scored.items()]
+    criterion = "AUROC" if by_auroc else "FPR95"
     winners, rows = {}, []
     for label, points in choice.grids.items():
         grid = {
@@ -74,13 +88,18 @@ def tune(
         else:
             best = min(grid, key=lambda point: (grid[point]["fpr95"], -grid[point]["margin"]))
         winners[label] = best
-        criterion = "AUROC" if by_auroc else "FPR95"
         log(f"\nTuning {label} by {criterion}, on {novel.origin} against {known.origin}")
         _report(grid, best, by_auroc)
         rows += [row | {"detector": point, "chosen": point == best} for point, row in grid.items()]
-    return Tuning(
-        winners, rows, {f"val_{name}": scorer.scored[name].fingerprints for name in given}
-    )
+    fingerprints = {f"val_{name}": scorer.scored[name].fingerprints for name in given}
+    record = {
+        "metric": criterion,
+        "val_id": set_record(known, scorer.scored["id"].fingerprints),
+        "val_ood": set_record(novel, scorer.scored["ood"].fingerprints),
+        "is_val_id_from_train": "id" not in given,
+        "chosen": winners,
+    }
+    return Tuning(winners, rows, fingerprints, record)
 
 
 def refuse_grids_on_test_sets(grids: Collection[str]) -> None:
@@ -146,4 +165,8 @@ def _report(grid: Mapping[str, Row], best: str, by_auroc: bool) -> None:
         chosen = grid[best][key]
         is_number = type(chosen) in (int, float)
         if is_number and len(tried) > 1 and chosen in (min(tried), max(tried)):
-            warn(f"The best {key} of {best} is at the edge of its grid. Try a wider range.")
+            name = best.partition(":")[0]
+            warn(
+                f"The best value of {key} for {name}, {text(chosen)}, is at the edge of its grid. "
+                "Try a wider range."
+            )

@@ -18,6 +18,7 @@ from protomask.guard.guard import Guard
 from protomask.jobs.choices import DataChoice, ModelChoice
 from protomask.jobs.fit import fit_guard
 from protomask.jobs.setup import Setup
+from protomask.log import log
 from protomask.outputs.folders import check_replaceable, replacing
 
 
@@ -72,6 +73,7 @@ def save_guard_file(guard: Guard, path: Path, holds_weights: bool | None) -> Non
         guard.save(staging / path.name, weights=holds_weights)
         if _is_placeholder(path):
             path.unlink()
+    log(f"The guard's id is {guard.id}.")
 
 
 def _is_placeholder(path: Path) -> bool:

@@ -213,6 +213,7 @@ def _start_backbone(
     """
     backbone = backbone_to_embed(setup, images, peek=not defects)
     if not defects:
+        log(f"Transform: {backbone.transform}")
         return backbone
     extractor, transform = for_patches(backbone, images, resolution)
     log(f"Transform: {transform}")

@@ -27,6 +27,8 @@ def findings(learnt: Learnt, suspects: Mapping[str, Sized]) -> list[str]:
     split = learnt.split
     classes = f"in {len(split.classes):,} classes" if split.classes else "without classes"
     lines = [f"Learnt {counted(split.train.images)}, {classes}."]
+    if learnt.calibration.unit == "groups":
+        lines.append("A group holds the images of one object. Each group counts once.")
     if split.classes and learnt.has_maps:
         names = [name or "the top level" for name in split.classes]
         lines.append(f"All of these are learnt as good parts: {some(names, _MOST_NAMED)}.")
@@ -85,7 +87,8 @@ def _threshold_lines(learnt: Learnt) -> list[str]:
         low, high = 100 * betaincinv(count + 1 - rank, rank, [0.025, 0.975])
         lines.append(
             f"It is set to accept {percent(thresholds.tpr)} of new known images. "
-            f"From {count:,} {calibration.unit}, expect {low:.1f} to {high:.1f} %."
+            f"Because it was set on only {count:,} {calibration.unit}, the true share may differ "
+            f"(95 % interval {low:.1f} to {high:.1f} %)."
         )
     if thresholds.tpr and thresholds.tpr < TPR and count < images_needed(TPR, None):
         needed = images_needed(TPR, None)

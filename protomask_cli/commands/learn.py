@@ -66,7 +66,7 @@ def run(
 
     if not images:
         raise InputError("Give the images to learn from, as in: protomask learn pets --out run")
-    learn(
+    guard = learn(
         list(images),
         other=list(other) or None,
         unknown=unknown,
@@ -84,7 +84,8 @@ def run(
     flags = ["--guard", str(Path(out, "model.guard"))]
     if names_code(backbone.arch):
         flags += ["--arch", str(backbone.arch)]
-    print(f"\nWrote {flags[1]} and {Path(out, 'report.html')}. Next:")
+    print(f"\nThe guard's id is {guard.id}.")
+    print(f"Wrote {flags[1]} and {Path(out, 'report.html')}. Next:")
     print(f"  protomask predict {shlex.join(flags)} IMAGES --report verdicts.html")
     earlier = sorted(Path(out).expanduser().glob("earlier/*/model.guard"), key=os.path.getmtime)
     flags += ["--against", str(earlier[-1])] if earlier else []

@@ -219,3 +219,17 @@ def test_a_training_whose_reader_has_gone_fails(train):
         process.stdout.close()
         assert process.wait() == 141 and process.stderr.read() == ""
     assert not Path("run/weights.ckpt").exists() and not list(Path().glob("run/.*.lock"))
+
+
+def test_the_average_of_the_far_sets_is_named_so_beside_a_near_set(world, cli):
+    far = [world.folder / "noise", world.folder / "stripes.npz"]
+    near = f"near={world.folder / 'noise'}"
+    flags = ["--ood", *far, "--near-ood", near, "--detectors", "msp", "--bootstrap", 0]
+    printed = cli("evaluate", *world.model, *flags, "--out", "out").out
+    assert "| Far average |" in Path("out/results.md").read_text()
+    assert "the mean over the near and the far ones" in " ".join(printed.split())
+
+
+def test_calibrate_prints_the_id_that_the_saved_guard_has(world, cli):
+    printed = cli("calibrate", *world.model, "--detector", "energy", "--out", "a.guard").out
+    assert f"The guard's id is {protomask.load('a.guard').id}." in printed

@@ -144,9 +144,9 @@ class Extractor(nn.Module):
         """Report how the model has been run so far, such as in plain PyTorch or with OpenVINO.
 
         Each key names one way of running the model, and its value says why no faster way was used.
-        An example is `{"plain": "the run is too short to amortise more set-up"}`.
+        An example is `{"plain": "the run is too short to repay further optimisation"}`.
         """
-        return {"plain": "the tuned path is off"}
+        return {"plain": "optimisation is turned off"}
 
     def forward(
         self, images: Tensor, extras: Collection[str] = (), prepare: Prepare = unchanged

@@ -37,7 +37,7 @@ from protomask.models.passes import evaluating, input_dtype, probe_images, same,
 COPY_FROM_FLOPS, RUNTIME_FROM_FLOPS = 2e10, 5e11
 RUNTIME_FROM_IMAGES = 1000
 _MICRO_BATCH_PIXELS = 16 * 32 * 32
-_SHORT = "the run is too short to amortise more set-up"
+_SHORT = "the run is too short to repay further optimisation"
 
 Pass = Callable[[Tensor], Features]
 
@@ -127,7 +127,9 @@ class TunedExtractor(Extractor):
         if images.is_cpu and images.is_floating_point() and not images.isfinite().all():
             return _Form("plain", "a faster form could hide a NaN in the input", plain, size)
         if self.layout.blocks:
-            return _Form("micro-batches", "other forms cost too much on large images", plain, size)
+            return _Form(
+                "micro-batches", "optimising the model does not pay for large images", plain, size
+            )
         if images.is_cpu and self._flops(probe) < COPY_FROM_FLOPS:
             return _Form("plain", _SHORT, plain, size)
         if type(self.model) is DenseNet and self.layout.head == HeadForm(("fc",)):

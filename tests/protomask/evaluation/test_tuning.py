@@ -54,7 +54,12 @@ def test_the_best_on_validation_data_is_tested_alone(world, cli, refusal):
     (best,) = (row for row in rows if row["chosen"] == "True")
     assert len(rows) == 6 and float(best["fpr95"]) == min(float(row["fpr95"]) for row in rows)
     assert "edge of its grid" in printed.err
-    tested = json.loads(Path("out/run.json").read_text())["detectors"]
+    record = json.loads(Path("out/run.json").read_text())
+    tested, tuning = record["detectors"], record["tuning"]
+    assert (tuning["val_id"]["source"], tuning["val_id"]["images"]) == ("val_id.npz", 30)
+    assert (tuning["val_ood"]["source"], tuning["val_ood"]["images"]) == ("val_ood.npz", 30)
+    assert list(tuning["chosen"].values()) == [best["detector"]]
+    assert "30 OOD images of val_ood.npz" in Path("out/report.html").read_text()
     assert list(tested) == ["himplos", "msp"] and tested["himplos"]["p"] == float(best["p"])
 
     cli("evaluate", "--config", "out/settings.yaml", "--out", "again")

@@ -96,19 +96,25 @@ def test_the_commands_print_and_store_the_path_and_export_once(long_run, world, 
     torch.save(small_cnn().state_dict(), "bare.pt")
     model = [*world.model[2:], "--ckpt", "bare.pt", "--arch", "nets.py:build", *NORMALISED]
     flags = [*model, "--detectors", "react", "--bootstrap", 0, "--ood"]
-    assert "Path: OpenVINO\n" in cli("evaluate", *flags, world.folder / "noise", "--out", "a").out
+    assert (
+        "Inference path: OpenVINO\n"
+        in cli("evaluate", *flags, world.folder / "noise", "--out", "a").out
+    )
     assert json.loads(Path("a/run.json").read_text())["backbone_path"] == {"OpenVINO": ""}
     printed = cli("evaluate", *flags, world.folder / "noise", "--out", "b", "--no-tuned")
-    assert "Path: plain, as the tuned path is off" in printed.out
+    assert "Inference path: plain, because optimisation is turned off" in printed.out
     scores = [np.load(f"{run}/scores/react/noise.npy") for run in "ab"]
     np.testing.assert_allclose(*scores, rtol=1e-5)
 
     with monkeypatch.context() as patch:
         patch.setattr(runtime, "export_graph", lambda *_: pytest.fail("it was exported again"))
         np.savez("new.npz", images=colour_images(30, 9)[0])
-        assert "Path: OpenVINO\n" in cli("calibrate", *replaced(model, "--id", "new.npz")).out
+        assert (
+            "Inference path: OpenVINO\n"
+            in cli("calibrate", *replaced(model, "--id", "new.npz")).out
+        )
     printed = cli("predict", "new.npz", "--guard", "bare.guard", "--arch", "nets.py:build")
-    assert "Path: OpenVINO\n" in printed.err
+    assert "Inference path: OpenVINO\n" in printed.err
 
 
 def test_without_the_extra_the_path_says_so(long_run, monkeypatch):
