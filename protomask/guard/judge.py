@@ -54,7 +54,7 @@ class Verdict(NamedTuple):
 
 
 class Judgement(NamedTuple):
-    """The OOD decisions for a batch, with the features and anomaly maps they were computed from."""
+    """A batch's predictions and OOD decisions, together with its features and anomaly maps."""
 
     verdict: Verdict
     features: Features
@@ -86,9 +86,10 @@ class Judge:
 
     @cached_property
     def id(self) -> str:
-        """A short hash of the weights, preprocessing, detector, thresholds and class names.
+        """A short hash that identifies the guard, and stays the same when it is saved and loaded.
 
-        Saving and loading the guard do not change the hash.
+        It covers the model's weights, the preprocessing, the OOD detector, the thresholds and the
+        class names.
         """
         detector_set, thresholds = self.detector_set, self.thresholds
         detector = detector_set.sole_detector

@@ -24,16 +24,14 @@ def junk_among(
     detector: Detector,
     all_good: bool = False,
 ) -> np.ndarray:
-    """Return a boolean mask of the calibration images that are blank, noise or extreme outliers.
+    """Find junk among the calibration images: blank frames, noise and extreme outliers.
 
-    The boolean mask `usable` selects the images to examine. If an image is junk, its duplicates and
-    the other images of the same object count as junk too.
+    `rows` holds the OOD scores of `images`, and the boolean mask `usable` selects the images to
+    examine. Return a boolean mask that is True for each junk image, and for its duplicates and
+    other photos of the same object.
 
-    For a defect detector, the treatment of outliers depends on how many there are:
-
-    - If there are only a few, they are taken to be defective items, and count as junk.
-    - If there are many, they could be a second kind of good item, so an error asks the user to
-      decide. With `all_good`, the user confirms that they are good, and they do not count as junk.
+    If `detector` looks for defects and finds many outliers, they could be a second kind of good
+    item, so an error asks the user to decide. Set `all_good` to accept those outliers as good.
     """
     groups = independent_groups(images, rows)
     places = one_of_each(groups, usable)
@@ -56,13 +54,13 @@ def junk_among(
 def _blank_and_rejected(
     images: ImageSet, places: np.ndarray, scores: Tensor, tpr: float
 ) -> np.ndarray:
-    """Return a mask of the blank or noise images that a guard would reject as OOD.
+    """Find the calibration images that are blank or pure noise, and that also score as OOD.
 
-    `places` are the dataset indices of the images to examine, and `scores` are their OOD scores.
+    `places` are the indices in `images` to examine, and `scores` are the OOD scores of those
+    images. Return one boolean for each index.
 
-    An OOD threshold is computed from the calibration images that are not blank or noise. A blank
-    image is marked only if it scores below that threshold. If it scores higher, blank images are
-    evidently normal for this model.
+    An image scores as OOD if it is below the threshold that accepts the fraction `tpr` of the
+    ordinary (neither blank nor noise) images.
     """
     worst_first = scores.argsort().numpy()
     rank = rank_or_lowest(len(scores), tpr)
@@ -77,20 +75,20 @@ def _blank_and_rejected(
     worse_half = worst_first[: len(scores) // 2]
     is_blank[worse_half] = are_blank(worse_half)
     threshold_of_others = scores[~is_blank].kthvalue(rank).values
+    # If a blank image reaches the threshold, blank images are evidently normal for this model.
     return is_blank & (scores < threshold_of_others).numpy()
 
 
 def _strays(
     images: ImageSet, places: np.ndarray, rows: Scored, among: np.ndarray, all_good: bool
 ) -> np.ndarray:
-    """Return a mask of the calibration images that are so anomalous that they are likely defective.
+    """Find the calibration images whose anomaly scores are so high that they are likely defective.
 
-    `places` holds the dataset indices of the images, and `rows` holds their scores. The boolean
-    mask `among` selects the images that may be marked.
+    `places` are the indices in `images` to examine, and `rows` holds the scores of those images.
+    Return one boolean for each index. It is always False where the mask `among` is False.
 
-    If many images are that anomalous, they could be a second kind of defect-free item, so an error
-    asks the user to decide. The user can set `all_good` to confirm that they are defect-free, and
-    no image is then marked.
+    If many images are found, they could be a second kind of defect-free item, so an error asks the
+    user to decide. With `all_good`, an all-False mask is returned in place of that error.
     """
     anomalies = -rows.scores[:, 0].numpy()
     stands_out = stand_out(anomalies, rows.predicted.numpy(), np.ones_like(among)) & among
@@ -102,20 +100,20 @@ def _strays(
 
 
 def far_below(scores: Tensor, tpr: float) -> np.ndarray:
-    """Find outliers that lie far below all other scores, and return a boolean mask of them.
+    """Return a boolean mask of the few lowest scores, if a wide gap separates them from the rest.
 
-    A few lowest scores count as outliers if a wide gap separates them from the rest. For a single
-    outlier, the gap must be wider than the range (max - min) of the rest. For several, it must be
-    twice as wide. For example, if the rest run from 10 to 12, a single score below 8 is an outlier.
+    For example, if all scores but one lie between 10 and 12, a score below 8 is such an outlier.
 
-    Outliers are marked only if there are so many that the OOD threshold would be one of them. For
-    example, with 100 scores and a target acceptance rate `tpr` of 0.95, the threshold is the 5th
-    lowest score. Five outliers are then marked, but four are not.
+    Outliers are ignored if they are too few to drag the OOD threshold down into their range. With
+    100 scores and a target acceptance rate `tpr` of 0.95, the threshold is the 5th lowest score. So
+    the mask is True for five outliers, but all False if there are only four.
     """
     ascending = scores.sort().values
     gaps, ranges = ascending.diff(), ascending[-1] - ascending[1:]
     counts = torch.arange(1, len(scores))
     may_be_junk = (counts >= rank_or_lowest(len(scores), tpr)) & (counts <= len(scores) / 12 + 1)
+    # For a single outlier, the gap must be wider than the range (max - min) of the scores above it.
+    # For several outliers, the gap must be twice as wide as that range.
     found = counts[may_be_junk & (gaps > counts.clamp(max=2) * ranges) & (ranges > 0)]
     return (scores < ascending[max([0, *found.tolist()])]).numpy()
 
@@ -123,7 +121,9 @@ def far_below(scores: Tensor, tpr: float) -> np.ndarray:
 def blank_or_noise(small: Tensor, usual: Tensor) -> Tensor:
     """Return a boolean mask of the thumbnails in `small` that are blank or pure noise.
 
-    Their variance and roughness are compared with those of `usual`, a batch of typical thumbnails.
+    `usual` is a batch of typical thumbnails, for comparison. A thumbnail is blank if its pixels
+    vary far less than in `usual`. It is noise if its neighbouring pixels are unrelated to each
+    other, while those in `usual` are alike.
     """
     variance, roughness = _texture(small)
     usual_variance, usual_roughness = (each.median() for each in _texture(usual))

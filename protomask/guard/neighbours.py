@@ -56,10 +56,11 @@ class TrainingPreviews:
         ]
 
     def has_mean(self, mean: Tensor) -> bool:
-        """Return whether the average of the stored features is close to the vector `mean`.
+        """Return whether the training images' stored features average to about the vector `mean`.
 
-        Close means a cosine similarity above 0.9. The caller passes a guard's mean training
-        feature, to check that the stored features were computed by that guard's model.
+        Only the directions are compared: the cosine similarity must be above 0.9. Pass the mean
+        feature vector that a guard recorded in training, to check that the stored features come
+        from that guard's model.
         """
         if self.directions.shape[1:] != mean.shape:
             return False
@@ -76,10 +77,10 @@ class TrainingPreviews:
 
     @classmethod
     def load(cls, path: Path, owner_mark: str) -> "TrainingPreviews | None":
-        """Read the training images' thumbnails and features from a file.
+        """Read the thumbnails and features of a guard's training images from the file at `path`.
 
-        Return None if the file is missing or belongs to another guard. `owner_mark` is the hash
-        that identifies the guard, which must equal the one stored in the file.
+        `owner_mark` is a hash that identifies the guard. Return None if the file is missing, or if
+        it stores a different hash and so belongs to another guard.
         """
         if not path.exists():
             return None

@@ -60,9 +60,9 @@ class Judged(NamedTuple):
 
 
 class Predictor:
-    """Runs a guard on batches, and returns a result row for each image.
+    """Runs a guard on batches of images, to get each image's class, score and OOD decision.
 
-    If `runtime.tuned` is set, it uses a copy of the model that is optimised for inference.
+    If `runtime.tuned` is set, it runs a copy of the model that is optimised for inference.
     """
 
     def __init__(self, judge: Judge, runtime: Runtime) -> None:
@@ -100,11 +100,12 @@ class Predictor:
     def located(
         self, rows: Sequence[Prediction], maps: Tensor | None, sizes: Sequence[tuple[int, int]]
     ) -> list[Judged]:
-        """Add the position and area of the defect to each prediction, using its anomaly map.
+        """Add to each image's prediction where the worst defect is, and how much area is anomalous.
 
-        Return one (prediction, anomaly map) pair per image. `sizes` are the images' original widths
-        and heights. If the detector computes no maps, `maps` is None, and each pair is the
-        unchanged prediction and None.
+        `rows` holds the predictions, `maps` the anomaly maps, and `sizes` each image's original
+        (width, height). Return one (prediction, anomaly map) pair per image.
+
+        If `maps` is None, each pair is (unchanged prediction, None).
         """
         if maps is None:
             return [Judged(row, None) for row in rows]
@@ -115,7 +116,11 @@ class Predictor:
         return judged
 
     def judged_or_errors(self, names: Sequence[str], decoded: Decoded) -> list[Judged | InputError]:
-        """Return, for each image in `names`, its prediction or the error from decoding it."""
+        """Run the guard on the `decoded` images, and return one result for each name in `names`.
+
+        The result is the image's prediction and anomaly map, or an `InputError` if the image could
+        not be decoded.
+        """
         judged = []
         if readable := decoded.readable(names):
             rows, judgement = self.rows(readable, decoded.batch)

@@ -71,10 +71,10 @@ class Provenance:
 
     @property
     def owner_mark(self) -> str:
-        """A hash of this guard's training images, their feature statistics and the class names.
+        """A hash that links a guard to the separate file that holds its training thumbnails.
 
-        Thumbnails of the training images are saved in a separate file, together with this hash. On
-        loading, the hash shows whether that file belongs to this guard.
+        The hash is saved in that file, so a file that belongs to another guard can be recognised.
+        It is computed from the training images, their feature statistics and the class names.
         """
         names = bytes_tensor(json.dumps(self.classes).encode())
         profile = [] if self.profile is None else [self.profile]

@@ -38,7 +38,10 @@ from protomask.own_code import Builder
 
 
 class OtherNetworkError(InputError):
-    """Raised if a model has the weights that a guard was fitted to, but gives different outputs."""
+    """Raised if a guard is loaded with the right weights in the wrong architecture.
+
+    The sign of this is that the model's outputs differ from those recorded in the guard file.
+    """
 
 
 def read_guard(
@@ -135,11 +138,11 @@ def _opened(path: Path) -> Iterator[tuple[dict[str, Any], Any]]:
 def _detector_set(
     header: dict[str, Any], tensors: dict[str, Tensor], given: nn.Module | None, own: Builder | None
 ) -> DetectorSet:
-    """Restore the fitted OOD detector from a guard file, and pair it with its model.
+    """Restore the fitted OOD detector from a guard file, and return it together with its model.
 
-    If the user supplied a model as `given`, a copy of it is used. Otherwise, the model is rebuilt
-    from the weights in the file. `own` is an optional function that builds the user's own
-    architecture for those weights.
+    `header` and `tensors` are the file's contents. The model is a copy of `given`. If `given` is
+    None, the model is rebuilt from the weights in the file. For a user-defined architecture, that
+    takes the function `own`, which builds the network.
     """
     if header["checksum"] != checksum_of(header, tensors):
         raise InputError("It is damaged: its content does not match its checksum.")

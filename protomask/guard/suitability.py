@@ -28,16 +28,17 @@ _LEAST_VARIANCE = 0.05
 def profile_of(
     sample: Tensor, statistics: Statistics | None = None, prototypes: Tensor | None = None
 ) -> Tensor:
-    """Summarise the training features, for later comparison with the calibration images' features.
+    """Pack the mean and standard deviation of the training features into one matrix.
 
-    The result is a matrix with one column per feature:
+    The matrix is used later to check that the calibration images resemble the training images. It
+    has one column per feature dimension, and these rows:
 
     - Row 0 is the mean, and row 1 is the standard deviation.
-    - Row 2 is filled with a single value, the number of images.
-    - Any further rows are the class means in `prototypes`.
+    - Row 2 repeats the number of training images in every column.
+    - If `prototypes` (the mean features of each class) is given, one row per class follows.
 
-    Rows 0 to 2 are copied from `statistics`, which are the training features' running statistics.
-    Without `statistics`, these rows are computed from `sample`, a batch of training features.
+    Rows 0 to 2 come from `statistics`, which were accumulated over the training set. If
+    `statistics` is None or empty, they are computed from `sample`, a batch of training features.
     """
     mean, std, count = sample.mean(dim=0), sample.std(dim=0, correction=0), len(sample)
     if statistics and statistics.count:
@@ -47,16 +48,13 @@ def profile_of(
 
 
 def labelled(images: ImageSet, classes: Sequence[str] | None) -> ImageSet:
-    """Renumber a dataset's labels to match the model's `classes`, and return the new dataset.
+    """Return a copy of a dataset whose labels are indices into the model's `classes`.
 
-    If the dataset's subfolder names do not match `classes`, an error is normally raised.
+    The dataset's class names, usually its subfolder names, are matched with `classes`. A mismatch
+    raises an error, unless the subfolders do not seem to be classes at all, as with dates. In that
+    case, the copy has no labels.
 
-    In these cases, the labels are removed instead:
-
-    - `classes` is None, or some images have no label.
-    - The names do not match, but there is only one subfolder.
-    - The names do not match, but all of them contain digits. They are then more likely dates or
-      camera numbers than classes.
+    The copy also has no labels if `classes` is None, or if any image is unlabelled.
     """
     if images.labels is None or classes is None or images.labels.min() < 0:
         return replace(images, labels=None)
@@ -64,6 +62,8 @@ def labelled(images: ImageSet, classes: Sequence[str] | None) -> ImageSet:
         return align(images, classes)
     except InputError as error:
         names = images.classes or ()
+        # A lone subfolder is probably not a class. Names that all contain digits are more likely
+        # dates or camera numbers than classes.
         if len(names) == 1 or (names and all(any(map(str.isdigit, name)) for name in names)):
             return replace(images, labels=None)
         raise InputError(
@@ -74,11 +74,15 @@ def labelled(images: ImageSet, classes: Sequence[str] | None) -> ImageSet:
 def refuse_unsuitable(
     held_out: Scored, profile: Tensor | None, classes: Sequence[str], is_class_order_certain: bool
 ) -> None:
-    """Check that the calibration images resemble the training set, and raise an error if not.
+    """Raise an error if the calibration images do not match the model's training set.
 
-    Their labels are compared with the model's predictions, to detect classes in the wrong order.
-    Their features are compared with `profile`, which holds the mean and the standard deviation of
-    the training features. If `profile` is None, that comparison is skipped.
+    `held_out` holds the calibration images' features, labels and predictions. Two things are
+    checked:
+
+    - The labels must number the classes as the model does. `is_class_order_certain` skips this
+      check.
+    - The features must have about the training features' mean and standard deviation, which are in
+      `profile`. A `profile` of None skips this check.
     """
     # A data loader's labels may not be the model's class indices.
     if held_out.labels.max() < len(classes):

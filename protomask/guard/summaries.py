@@ -108,14 +108,16 @@ def acceptance_table(thresholds: Thresholds, names: Sequence[str], unit: str) ->
 
 
 def rejections_text(rejected: int, count: int, thresholds: Thresholds) -> str:
-    """Return a message that says whether the guard rejected more images than chance explains.
+    """Return a message that says whether a guard rejected suspiciously many new images.
 
-    The guard rejected `rejected` out of `count` images. A significance test compares that with the
-    number expected if all of them were in-distribution. The test treats both the calibration images
-    and the new images as random samples.
+    The guard rejected `rejected` out of `count` images. Some rejections are expected even if every
+    image is in-distribution, such as 5 in 100. The message gives that expected number, and says
+    whether `rejected` is significantly higher.
     """
     from scipy.stats import betabinom
 
+    # The beta-binomial distribution treats both the calibration images and the new images as random
+    # samples.
     clean = betabinom(count, *thresholds.rejection_beta)
     chance = float(clean.sf(rejected - 1))
     finding = "That is within what chance gives."

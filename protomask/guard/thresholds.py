@@ -12,11 +12,9 @@ _ALL_CLASSES = -1
 
 
 def threshold_text(threshold: float) -> str:
-    """Format a threshold for the user, rounded down to six significant digits.
-
-    A threshold usually equals the score of one calibration image, which it accepts. If the text
-    were rounded up, a user who typed it as `--threshold` would reject that image.
-    """
+    """Format an OOD threshold for the user, rounded down to six significant digits."""
+    # A threshold usually equals the score of one calibration image, and that image is accepted. If
+    # the text were rounded up, a user who typed it as `--threshold` would reject that image.
     six_digits = decimal.Context(prec=6, rounding=decimal.ROUND_FLOOR)
     rounded = six_digits.create_decimal(repr(float(threshold)))
     return f"{float(rounded):.6g}"
@@ -128,7 +126,7 @@ class Thresholds(nn.Module):
         return self.rank - 0.5, count + 1.5 - self.rank
 
     def by_class(self) -> list[float]:
-        """Return the threshold that applies to each predicted class."""
+        """Return a list of OOD thresholds, where entry i applies to images predicted as class i."""
         scores, groups, ranks = self.scores.cpu(), self.groups.cpu(), self.ranks.tolist()
         group_of_score = groups[self.labels.cpu()]
         thresholds = [self.common] * len(groups)

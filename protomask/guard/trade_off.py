@@ -125,14 +125,14 @@ def trade_off_of(
 def _places_of_interest(
     good: np.ndarray, bad: Mapping[str, np.ndarray], all_scores: np.ndarray
 ) -> Iterator[int]:
-    """Choose the alternative OOD thresholds to show to the user, and yield their positions.
+    """Choose candidate OOD thresholds to show to the user, and yield each one as an index.
 
-    `good` holds in-distribution scores, and `bad` holds the scores of each OOD dataset. Some
-    thresholds are chosen to accept a preset percentage of `good`, and the others to reject a preset
-    percentage of `bad`.
+    `all_scores` holds all distinct scores in ascending order, and the index i stands for a
+    threshold just below `all_scores[i]`.
 
-    `all_scores` holds all distinct scores in ascending order. Position i stands for a threshold
-    just below `all_scores[i]`.
+    Some candidates accept a round percentage, such as 95 %, of the in-distribution scores `good`.
+    The rest reject a round percentage, such as 90 %, of the OOD scores `bad`, which are given by
+    dataset name.
     """
     best_first = np.sort(good)[::-1]
     for percent in _PERCENTS_ACCEPTED:

@@ -60,7 +60,11 @@ def check_float32(runtime: Runtime) -> None:
 
 
 def checked_guard_path(out: PathName) -> Path:
-    """Check that saving a guard to `out` would not destroy a user's file, and return the path."""
+    """Return `out` as a `Path`, after checking that a guard may be saved there.
+
+    Raise an error if saving would replace a file that protomask did not write, or that the user has
+    edited since.
+    """
     path = output_file(out, "guard")
     check_replaceable(path.parent, [companion(path).name if _is_placeholder(path) else path.name])
     return path

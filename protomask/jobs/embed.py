@@ -29,13 +29,13 @@ from protomask.models.loading.overrides import with_classes
 
 
 def or_default_backbone(choice: ModelChoice) -> ModelChoice:
-    """Fill in the default backbone if `choice` names no model, and return the updated options.
+    """Return the model options `choice`, with DINOv2-small as the model if the user chose none.
 
-    By default, this backbone sees the whole image instead of its usual centre crop, because a crop
-    could cut off a defect at the edge. The user can still ask for a crop.
+    DINOv2-small's usual centre crop is turned off, unless the user asked for a crop.
     """
     if not choice.model:
         choice = replace(choice, model=None if choice.weights else BACKBONE)
+    # A centre crop could cut off a defect at the edge of the image.
     if choice.model == BACKBONE and isinstance(choice.transform, dict | None):
         choice = replace(choice, transform={"shorter_side": None, **(choice.transform or {})})
     return choice
@@ -54,14 +54,13 @@ def with_new_head(checkpoint: Classifier, classes: tuple[str, ...]) -> tuple[nn.
 
 
 def backbone_to_embed(setup: Setup, images: ImageSet, peek: bool = True) -> Backbone:
-    """Wrap the model in a `Backbone`, which extracts and caches features from images.
+    """Wrap the model of `setup` in a `Backbone`, which extracts and caches image features.
 
-    It caches every kind of feature that any detector could need. The model does not need to have a
-    classification head.
+    The `Backbone` caches every kind of feature that any detector could need. The model does not
+    need a classification head.
 
-    If `peek` is true, the first batch of `images` is read now, to find the input shape. Pass False
-    if you will change the preprocessing later. Otherwise, if `images` comes from a data loader, its
-    first batch would keep the old preprocessing, because that batch is stored and not read again.
+    With `peek`, the first batch of `images` is read at once, to find the input shape. Pass
+    `peek=False` if you will change the preprocessing afterwards.
     """
     model, spec = setup.model, setup.spec
     if setup.checkpoint and spec and (spec.outputs == 0 or spec.arch == TRANSFORMERS):
@@ -74,6 +73,8 @@ def backbone_to_embed(setup: Setup, images: ImageSet, peek: bool = True) -> Back
         setup.transform_for(images),
         setup.runtime,
         spec=spec,
+        # A data loader's first batch is stored and not read again, so a batch that is read now
+        # would miss any later change to the preprocessing.
         images=images if peek else None,
         head=setup.choice.head,
         all_extras=True,

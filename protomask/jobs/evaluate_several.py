@@ -122,10 +122,10 @@ def _check_seeds(runs: Mapping[NamedCheckpoint, Results]) -> None:
 
 
 def folder_names(checkpoints: Sequence[NamedCheckpoint]) -> list[str]:
-    """Return a unique output folder name for each checkpoint.
+    """Return a list with a unique output folder name for each checkpoint.
 
-    The name that the user gave is used if there is one. Otherwise, the name comes from the
-    checkpoint's file or from its training run's folder. Duplicates get a number.
+    A checkpoint given as `NAME=PATH` gets the folder `NAME`. Any other is named after its path, so
+    `a/best.ckpt` may get `best`. Clashing names are numbered, as in `best_1` and `best_2`.
     """
     unnamed_sources = [source for name, source in checkpoints if not name]
     names_of_unnamed = iter(checkpoint_names(unnamed_sources))

@@ -68,9 +68,11 @@ def measure_baseline(backbone: Backbone, validation_images: ImageSet) -> Baselin
 def keep_the_better(
     new_backbone: NewBackbone, baseline: Baseline, images: ImageSet, seed: int
 ) -> None:
-    """Keep the fine-tuned weights if their validation accuracy beats the frozen baseline's.
+    """Undo fine-tuning if it did not raise the validation accuracy above that of `baseline`.
 
-    Otherwise, restore the pretrained backbone and fit its head on all of the training `images`.
+    `new_backbone()` returns the fine-tuned model, and `baseline` holds the weights and the accuracy
+    from before fine-tuning. To undo it, those weights are restored in place, and a new
+    classification head is fitted on the training `images`.
     """
     trained = new_backbone()
     accuracy = _balanced_accuracy(trained, baseline.validation)

@@ -223,12 +223,12 @@ def _choose_one_detector(
 
 
 def _without_loader(selection: Selection) -> Selection:
-    """Remove any in-memory training data from `selection`, and return the result.
+    """Return the user's choice of datasets, `selection`, without any in-memory training set.
 
-    A `Selection` records which datasets the user chose, and a fitted guard keeps it. If it held a
-    data loader or a tensor, that memory could not be freed while the guard exists. A training set
-    that was given as a path is kept.
+    A training set that was given as a path is kept.
     """
     if isinstance(selection.given_train, str | os.PathLike):
         return selection
+    # A fitted guard keeps its `Selection`. A data loader or a tensor in it could not be freed for
+    # as long as the guard exists.
     return replace(selection, given_train=None)

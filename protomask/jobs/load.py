@@ -85,9 +85,10 @@ def open_guard(
 def open_earlier_guard(
     path: PathName, current: GuardSource, runtime: Runtime, sources: Sources
 ) -> Guard:
-    """Load an older guard file, in order to compare it with the `current` guard.
+    """Load the earlier guard at `path`, so that it can be compared with the `current` guard.
 
-    If the older file holds no weights, the current guard's model is used.
+    If the file at `path` does not include the model's weights, the earlier guard is loaded with the
+    model that `current` names.
     """
     source = replace(current, path=Path(path).expanduser())
     if read_header(source.path)["model"]:
@@ -110,11 +111,11 @@ def _read_parts(source: GuardSource) -> GuardParts:
 def _with_checkpoint(
     path: Path, checkpoint: PathName, arch: str | None, entry: str | None
 ) -> GuardParts:
-    """Read a guard file whose model weights are in a separate checkpoint.
+    """Read the guard file at `path`, and take its model's weights from the file `checkpoint`.
 
-    Some variants of an architecture have the same weight shapes, so the checkpoint alone may not
-    identify the network. The guard file stores the original network's outputs on a few fixed
-    images. The variant that reproduces those outputs is used.
+    The weights may fit several variants of an architecture, such as ResNet-18 with and without
+    max-pooling. The guard file stores the original network's outputs on a few test images, and the
+    variant that reproduces those outputs is chosen.
     """
     header = read_header(path)
     size, prompts = header["input_shape"][1:], ClassPrompts(head=read_text_head(path))

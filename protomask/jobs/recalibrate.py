@@ -112,14 +112,13 @@ def _target_of(guard: Guard, changes: Changes, has_new_images: bool) -> Target:
 
 
 def _chosen_tpr(guard: Guard, has_new_images: bool) -> float | None:
-    """Choose the true positive rate (TPR) for a recalibration in which the user requested none.
+    """Return the true positive rate (TPR) to recalibrate a guard for, if the user requested none.
 
-    Normally this returns the guard's current TPR.
-
-    The exception is a guard whose TPR was lowered from the default of 0.95 because it had too few
-    calibration images. New images may allow a higher TPR. So if there are new images, this returns
-    None, which means that the TPR is chosen afresh.
+    This is normally the guard's current TPR. If there are new calibration images and the current
+    TPR is just the default, return None, so that the default is worked out again for those images.
     """
     count = len(guard.calibration.scores) if guard.calibration else 0
+    # The default is 0.95, or less if there are too few calibration images to guarantee that. New
+    # images may therefore allow a higher TPR.
     was_limited = guard.tpr == attainable(count)
     return None if has_new_images and was_limited else guard.tpr

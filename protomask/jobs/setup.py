@@ -103,16 +103,18 @@ class Setup:
     def choose(
         self, detectors: Any, reference: str | None = None, winners: Mapping[str, str] | None = None
     ) -> DetectorChoice:
-        """Build the requested detectors.
+        """Build the OOD detectors that `detectors` names, such as `["msp", "himplos:p=50"]`.
 
-        Their settings come from the user, and from any values published for this model.
+        The user's settings override any that were published for this model. `reference` names the
+        detector that the rest are compared with. `winners` maps each grid search to its best
+        setting, as in `{"himplos:p=[30,60]": "himplos:p=30"}`.
         """
         seed = self.data.seed
         choice = choose(detectors, self.settings, self.published, reference, winners, seed)
         return choice.without_optional_fits() if self.has_only_class_names else choice
 
     def idle_settings(self, choice: DetectorChoice) -> list[str]:
-        """Return the names of the detectors that have user settings but will not run."""
+        """Return the names of detectors that the user gave settings for, but `choice` lacks."""
         running = {*choice.detectors, *choice.grids, *map(name_of, choice.detectors.values())}
         return [name for name in self.settings if name not in running]
 

@@ -84,7 +84,10 @@ def _refuse_grids(setup: Setup, comparison: Comparison) -> None:
 
 
 def _checked_names(studies: StudyChoice, comparison: Comparison) -> list[str]:
-    """Check the options of the studies, and return the names of those to run, in a fixed order."""
+    """Return the names of the experiments that the user chose, in the order in which they run.
+
+    Raise an error if a name is unknown, or if an option for the experiments is invalid.
+    """
     misspelt = sorted(set(studies.names) - {*STUDIES, "all"})
     if misspelt:
         raise unknown("study", misspelt[0], STUDIES)

@@ -88,11 +88,8 @@ def _change_of_threshold(earlier: Calibration, new: Calibration) -> str:
 def _changes_in_defects(earlier: GuardParts, learnt: Learnt, backbone: Backbone) -> list[str]:
     """Return sentences that compare how many defective images the earlier and new guards reject.
 
-    If the user gave defective images in this run, both guards score those images.
-
-    Otherwise, the new guard's count can only be estimated. The earlier guard's file stores the
-    scores of the defective images that it was tested on. The estimate assumes that the new guard
-    would give the same scores, and counts those that are below the new threshold.
+    Both guards are tested on the defective images that the user gave for learning the new guard. If
+    there are none, the sentences give an estimate from the scores in the earlier guard's file.
     """
     assert earlier.calibration is not None
     lines = []
@@ -110,6 +107,8 @@ def _changes_in_defects(earlier: GuardParts, learnt: Learnt, backbone: Backbone)
         return lines
 
     advice = f"Give bad parts with {option('other')} to measure what this guard catches."
+    # The earlier guard's file stores the scores of the defective images that it was tested on. The
+    # estimate assumes that the new guard would give those images the same scores.
     for name, stored in earlier.calibration.ood_sets.items():
         before = rejected(earlier.calibration.thresholds, stored)
         at_new_threshold = stored.scores < learnt.calibration.thresholds.common
@@ -172,10 +171,10 @@ def _rejects(guard: GuardParts, pooled: Tensor) -> np.ndarray:
 def _caught(guard: GuardParts, examples: Mapping[str, Tensor]) -> np.ndarray:
     """Return a boolean mask of the OOD example images that the guard rejects.
 
-    Normally an example is scored from its features. But an example that the guard was fitted on
-    would be too easy to reject. For such an example, the mask uses the cross-validated result that
-    the guard stored during fitting.
+    `examples` holds the images' `features` and their pixel hashes, `fingerprints`.
     """
+    # An example that the guard was fitted on would be too easy to reject. For such an example, use
+    # the cross-validated result that the guard stored during fitting.
     own = guard.provenance.examples
     recorded = {}
     if own:
@@ -186,9 +185,10 @@ def _caught(guard: GuardParts, examples: Mapping[str, Tensor]) -> np.ndarray:
 
 
 def _own_examples_caught(guard: GuardParts) -> np.ndarray:
-    """For each OOD example that the guard was fitted on, return whether the guard rejects it.
+    """Return a boolean mask of the guard's own OOD examples that it rejects.
 
-    The examples' scores are stored in the guard, and are compared with its current threshold.
+    These examples are images that the user gave during fitting, to show the guard what to reject.
+    The guard stores their scores, which are compared here with its current threshold.
     """
     examples = guard.provenance.examples
     # A guard file of version 4 stores no scores for its examples.
