@@ -65,14 +65,16 @@ def scan_paths(
 ) -> Iterator[tuple[list[str], Decoded, list[ImageSource]]]:
     """Decode the images at `paths` lazily, and yield the readable ones in batches.
 
-    A path may be an image, a folder of any size, or a dataset file. Each batch is a tuple of:
+    A path may be an image file, a folder, or a dataset file such as an archive. Each batch is a
+    tuple of:
 
     - The images' names.
     - A `Decoded` object that holds the resized images.
-    - The images' file paths or original arrays.
+    - The images as they were before decoding and resizing, such as their file paths.
 
     `on_unreadable(error)` is called for each unreadable image. `on_counted(total)` is called once,
-    before the first batch, to report the number of images. Counting stops at 10,000.
+    before the first batch, with the number of images found. `total` is capped at 10,000, but all
+    images are still read.
     """
     listed = (pair for path in paths for pair in named_images(path, sources))
     first = list(islice(listed, _COUNTED))

@@ -80,7 +80,9 @@ class Selection:
     def known(self, given: Any, role: str = "test") -> ImageSet:
         """Open the in-distribution test set, or the validation set if `role` is "val".
 
-        `given` is the dataset that the user specified, or None to use the default.
+        `given` is the dataset that the user specified. If it is None, use the first of these that
+        exists: the images that the checkpoint records as not trained on, a test or validation split
+        inside the user's training dataset, or the benchmark's in-distribution set.
         """
         given = given if is_given(given) else self.recorded_known(role)
         root = self.given_train
@@ -121,16 +123,16 @@ class Selection:
     def groups(
         self, ood: Any, near_ood: Any, skip: Collection[str] = (), shifted: Any = None
     ) -> dict[str, dict[str, Any]]:
-        """Collect the names and sources of the far-OOD, near-OOD and shifted test sets.
+        """Sort the test datasets that the user specified into three groups, without opening them.
 
-        Return a dict such as `{"average": {"birds": "data/birds.zip"}}`, with up to three keys:
+        Return a dict that maps each group's key to a dict of `{name: source}`. The keys are:
 
-        - "average" holds the far-OOD sets, from `ood`.
-        - "average_near" holds the near-OOD sets, from `near_ood`.
-        - "shifted" holds the sets from `shifted`: in-distribution images with, for example, blur.
+        - "average" for the far-OOD datasets in `ood`.
+        - "average_near" for the near-OOD datasets in `near_ood`.
+        - "shifted" for the datasets in `shifted`, such as blurred in-distribution images.
 
-        The first two keys are the names under which the results report each group's mean metrics.
-        Datasets named in `skip` are left out, and so are empty groups.
+        For example, `ood="data/birds.zip"` gives `{"average": {"birds": "data/birds.zip"}}`.
+        Without `ood`, the benchmark's OOD sets are used. Datasets named in `skip` are left out.
         """
         far, near, accepted = map(self._named, (ood, near_ood, shifted))
         if self.benchmark and not far:
@@ -151,6 +153,8 @@ class Selection:
             average: {name: source for name, source in pairs if fold(name) not in skipped}
             for average, pairs in zip((*AVERAGES, SHIFTED), (far, near, accepted), strict=True)
         }
+        # The keys of the two OOD groups are also the names under which the results report their
+        # mean metrics. Empty groups are left out.
         return {average: group for average, group in groups.items() if group}
 
     def open_all(
@@ -164,10 +168,10 @@ class Selection:
 
         Args:
             known: The in-distribution test set.
-            groups: The other test sets, as returned by `self.groups()`.
-            needs_train: If False, `train` is None in the result.
-            needs_tests: If False, a test set that cannot be opened without downloading it, or
-                cannot be opened at all, is silently left out of the result.
+            groups: The OOD and covariate-shifted test sets, as returned by `self.groups()`.
+            needs_train: If False, the `train` field of the returned `Sets` is None.
+            needs_tests: If False, the test sets are optional. They are not downloaded, and any that
+                fails to open is skipped without an error.
         """
         novel = {name: source for group in groups.values() for name, source in group.items()}
         groups = {average: groups[average] for average in groups if average != SHIFTED}
@@ -276,11 +280,10 @@ def is_given(source: Any) -> bool:
 
 
 def shortfall(images: ImageSet) -> str:
-    """Describe how a dataset differs from the complete one, as a note to show with its results.
+    """Return a note for the results that says why a dataset is not the full, standard one.
 
-    The note says if the dataset is only a sample, if its size differs from the published size, or
-    if unreadable files were skipped. An example is "a sample of 500 images". For a complete
-    dataset, the note is an empty string.
+    Examples are "a sample of 500 images", "900 images, where the published set has 1,000" and
+    "3 unreadable skipped". If there is nothing to report, return an empty string.
     """
     parts = []
     if images.published_size not in (None, len(images)):

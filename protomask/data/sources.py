@@ -49,10 +49,10 @@ class Sources:
         return bool(self.path(source) or catalogue.parse(source))
 
     def needs_a_reader(self, source: PathName) -> bool:
-        """Return whether `source` must be parsed as a dataset before its images can be listed.
+        """Return whether `source` is a packaged dataset, as opposed to plain image files.
 
-        This is true for an archive, a table, an array file or the name of a public dataset. It is
-        false for an image file or a folder of image files.
+        An archive, a table such as a CSV file, an array file and the name of a public dataset all
+        give True. An image file or a folder of image files gives False.
         """
         path = Path(source).expanduser()
         if path.is_dir():
@@ -116,10 +116,10 @@ class Sources:
         )
 
     def _catalogued(self, source: PathName, role: str | None = None) -> tuple[str, str] | None:
-        """Return `(name, split)` if `source` names a public dataset, and None otherwise.
+        """Return `(name, split)` if `source` names a public dataset, and None if it does not.
 
-        If the working directory has a folder of the same name that holds other data, `source` is
-        ambiguous, and an `InputError` is raised.
+        Raise an `InputError` if `source` is ambiguous. For example, "cifar10" is ambiguous if the
+        working directory has a folder `cifar10` that is not where the public dataset is stored.
         """
         named = catalogue.parse(source, role)
         if named and os.path.isdir(source) and not self._lies_in(Path(source), *named):

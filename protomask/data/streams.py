@@ -213,10 +213,10 @@ class _Stream(ImageSet):
         return replace(self, _steps=(*self._steps, step))
 
     def example(self, transform: Transform | None, size: int) -> Tensor | None:
-        """Return up to four images of the first batch, normalised for the model.
+        """Return up to four images from the start of the dataset, as an example input for a model.
 
-        The source may be an iterator that can be read only once. To avoid losing the first batch,
-        this method stores it, and the method `batches` yields it later.
+        The images are normalised with `transform`, and `size` is the batch size for reading. No
+        images are lost, even if the dataset is a one-shot iterator: `batches()` still yields them.
         """
         batches = self._begun or self._read(transform, size)
         batch = self._first(batches)
@@ -226,13 +226,15 @@ class _Stream(ImageSet):
     def batches(
         self, transform: Transform | None, size: int, rank: int = 0, processes: int = 1
     ) -> Iterator[Batch]:
-        """Yield the batches. In a run with several processes, rank 0 gets all and the others none.
+        """Yield the images of the wrapped data loader or iterable in batches.
 
-        The batches cannot be divided among the processes. Each process might shuffle the data
-        differently, so some images would be read twice and others missed.
+        In a multi-process run, the process with `rank` 0 gets every batch. The other processes get
+        no batches.
         """
         batches = self._begun or self._read(transform, size)
         self._begun, start, step, probes = None, 0, 1, list[Tensor]()
+        # The batches cannot be divided among the processes. Each process might shuffle the data
+        # differently, so some images would be read twice and others missed.
         if rank > 0:
             return
         for images, labels in batches:

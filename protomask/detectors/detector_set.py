@@ -210,9 +210,9 @@ class DetectorSet(nn.Module):
         return scores.detach() if isinstance(scores, Tensor) else scores
 
     def _plugin_on_images(self, detector: Detector, features: Features, images: Tensor) -> Any:
-        """Score a batch with a user-defined detector that runs the model itself, in `score_images`.
+        """Call a user-defined detector's `score_images` on a batch, and return the scores.
 
-        Return one score per image. If the detector's result has any other form, return None.
+        Return None if the detector does not return a tensor with exactly one score per image.
         """
         # The detector may register hooks on the model. An optimised copy of the model would skip
         # those hooks, so the detector gets the original model.
@@ -245,14 +245,14 @@ class DetectorSet(nn.Module):
         }
 
     def _warn_of_gaps(self) -> None:
-        """Warn if a detector can run on this model, but will behave differently than usual.
+        """Warn about detectors that must use a simplified form of their method with this model.
 
         There are two cases:
 
-        - ODIN measures its perturbation in pixel values. If the image preprocessing is unknown, it
-          has to use the model's input units instead.
-        - Some detectors use the peak values of the model's last feature map. If that map is not
-          available, they leave those values out of their score.
+        - ODIN's perturbation size is normally in pixel values. If the image preprocessing is
+          unknown, the size is applied to the normalised model input.
+        - Some detectors use each channel's maximum in the model's last feature map. If the model
+          does not expose that map, they compute their score without these maxima.
         """
         if self.transform is None and any(map(takes_odin_step, self.detectors.values())):
             warn("Without a transform, ODIN's eps is in the model's input units, not in pixels.")

@@ -61,22 +61,22 @@ def with_groups(images: ImageSet, groups: Any = None) -> ImageSet:
 
 
 def merged_groups(images: ImageSet, hashes: Any, *views: Tensor) -> np.ndarray:
-    """Group the images that show the same object, and return each image's group name.
+    """Return a group name for each image, such that images of the same object share a name.
 
-    `hashes` holds a content hash per image. Each tensor in `views` holds either a thumbnail or a
-    feature vector per image. Two images are put in one group if any of the following holds:
+    Start from the existing groups in `images.groups`, such as patient ids, and merge any two groups
+    that contain copies of the same image.
 
-    - They already have the same group name in `images.groups`.
-    - They have the same hash, so they are exact duplicates.
-    - They are near-duplicates according to any tensor in `views`.
-
-    The near-duplicate rule is only a guess, so it is not applied if the user specified the groups
-    (`images.groups_are_given`).
+    Args:
+        images: The dataset.
+        hashes: A content hash per image, which is used to find exact copies.
+        *views: Tensors with one thumbnail or feature vector per image, which are used to find
+            near-duplicates. They are ignored if the user specified the groups.
     """
     names = images.groups
     # Images in an array are named by hash, because their indices change when one is removed.
     if names is None:
         names = images.items if images.folder else np.array(images.checksums(), dtype=object)
+    # Near-duplicates are only a guess, so they must not override groups that the user specified.
     guesses = [] if images.groups_are_given else [near_pairs(v, images.labels) for v in views]
     groups = linked(len(names), equal_pairs(names), equal_pairs(hashes), *guesses)
     order = names.argsort(kind="stable")
@@ -101,13 +101,13 @@ def counted(images: ImageSet) -> str:
 
 
 def with_groups_if_named(images: ImageSet, groups: Any) -> ImageSet:
-    """Call `with_groups(images, groups)`, and fall back to automatic grouping if that fails.
+    """Group a dataset's images by object, using the user's `groups` setting where it applies.
 
-    `groups` is the user's setting for which images show the same object. It may not suit every
-    dataset of a run. For example, `groups="patient"` may name a column that the test set has and an
-    OOD set lacks.
+    If `groups` is a column of this dataset, or a pattern that matches its file names, group by it.
+    In every other case, return `with_groups(images)`, which groups the images automatically.
 
-    Only a column name or a file-name pattern is tried. Any other value of `groups` is ignored.
+    For example, `groups="patient"` groups a test set by its `patient` column, and causes no error
+    for an OOD set that lacks this column.
     """
     if not isinstance(groups, str) or groups == SIMILAR:
         return with_groups(images)

@@ -55,11 +55,11 @@ def hold_out(
     About the fraction `share` is held out. Duplicates and images of the same object all go to the
     same side of the split.
 
-    Each image gets a random number in [0, 1) that depends on `seed`. With `share=0.2`, the images
-    below 0.2 are held out, or those above 0.8 if `from_top` is True.
+    Each object gets a random number in [0, 1) that depends on `seed`. With `share=0.2`, the objects
+    whose number is below 0.2 are held out. With `from_top=True`, those above 0.8 are held out.
 
-    Set `from_top` when splitting the training images of an earlier split with the same seed. The
-    images below 0.2 are already gone from those, so the default would find almost none to hold out.
+    Use `from_top=True` to split the returned training images a second time with the same seed,
+    because the first split has already removed the objects with low numbers.
     """
     groups = merged_groups(images, images.checksums(), thumbnails(images))
     return split_by_group(replace(images, groups=groups), share, seed, from_top)
@@ -79,14 +79,13 @@ def split_by_group(
 
 
 def split_keys(groups: np.ndarray, seed: int) -> np.ndarray:
-    """Compute a pseudo-random number in [0, 1) for each group name, to decide what is held out.
+    """Return a pseudo-random number in [0, 1) for each image, for splitting a dataset.
 
-    A group is all the images of one object. To hold out 20 %, for example, the caller takes the
-    groups whose number is below 0.2. The number depends only on the name and the seed, so adding or
-    removing other images does not change it.
+    `groups` holds each image's group name, such as a patient id. To hold out 20 % of the data, the
+    caller takes the images whose number is below 0.2.
 
-    Names in a series, such as `img_1`, `img_2`, ..., get numbers that are evenly spread over [0,
-    1). For such names, the held-out fraction is almost exactly the requested one.
+    The number depends only on the group name and the seed. Images of one group therefore stay
+    together, and adding or removing other images does not change their number.
     """
     keys = []
     for name in groups:
@@ -94,6 +93,8 @@ def split_keys(groups: np.ndarray, seed: int) -> np.ndarray:
         numbered = re.fullmatch(r"(.*?)([0-9]{1,30})([^0-9]*)", stem, re.DOTALL)
         before, number, after = numbered.groups() if numbered else (stem, "0", "")
         start = int.from_bytes(hashlib.sha256(ascii((seed, before, after)).encode()).digest()[:8])
+        # Names in a series, such as `img_1`, `img_2`, ..., get evenly spread numbers. For such
+        # names, the held-out fraction is almost exactly the requested one.
         keys.append((start + int(number) * _GOLDEN) % 2**64 / 2**64)
     return np.array(keys)
 

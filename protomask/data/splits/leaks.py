@@ -69,11 +69,14 @@ def leaking(
 def refuse_test_images(
     what: str, fingerprints: Tensor, tests: Mapping[str, Tensor], tolerated: float = 0
 ) -> None:
-    """Raise a `LeakError` if images used for training or tuning also occur in a test set.
+    """Raise a `LeakError` if a training or validation set shares images with a test set.
 
-    `fingerprints` holds the hashes of those images, and `what` names them in the message. `tests`
-    maps each test set's name to its hashes. `tolerated` allows a small overlap: with 0.01, up to
-    1 % of the smaller of the two datasets may be shared.
+    Args:
+        what: The name of the training or validation set, for the error message.
+        fingerprints: The hashes of that set's images.
+        tests: The image hashes of each test set, keyed by the test set's name.
+        tolerated: The overlap that is allowed, as a fraction of the smaller set. For example, 0.01
+            lets a set of 500 images share 5 of them with a larger set.
     """
     for name, others in tests.items():
         count = shared_count(others, fingerprints)
@@ -85,11 +88,11 @@ def refuse_test_images(
 
 
 def leave_out(images: ImageSet, mask: np.ndarray, why: str) -> np.ndarray:
-    """Report that the images in `mask` are being left out. The caller does the actual removal.
+    """Tell the user which images are excluded from a dataset, and return `mask` unchanged.
 
-    `why` completes the message "Left out 3 of the 500 images of ..., which ...". The message is a
-    warning if over 1 % of the images are affected, and a log line otherwise. `mask` is returned
-    unchanged.
+    `mask` is True for the excluded images, which the caller must remove itself. `why` is the reason
+    in the message "Left out 3 of the 500 images of <dataset>, which <why>". The message is a
+    warning if over 1 % of the images are excluded, and is only logged if fewer are.
     """
     if mask.any():
         names = some([images.name(at) for at in np.flatnonzero(mask).tolist()], 10)

@@ -97,15 +97,16 @@ def _leaves(rows: Tensor, places: Tensor, random: torch.Generator) -> Iterator[T
 def _near_in(rows: Tensor, nearness: float, least: float) -> Tensor:
     """Find pairs of near-duplicate vectors in `rows`, and return a 2 x pairs tensor of indices.
 
-    A pair qualifies if `d**2 < threshold * min(r1, r2)**2`. Here `d` is the distance between the
-    two vectors, and `r1` and `r2` are the distances from each of them to its own k-th nearest
-    neighbour. k is 20, or less for 60 rows or fewer.
+    Two vectors are near-duplicates if their squared distance is small relative to each one's
+    squared distance to its own 20th nearest neighbour. Both ratios must be below a threshold.
 
-    The threshold is at most `nearness`. The function estimates the intrinsic dimension of the
-    vectors, and lowers the threshold if that dimension is low, because close pairs then occur by
-    chance. For 60 rows or fewer the estimate is unreliable, so the threshold is not lowered below
-    `least`.
+    Args:
+        rows: The vectors, one per image.
+        nearness: The highest threshold to use. A stricter one is chosen automatically for data in
+            which close pairs often occur by chance.
+        least: The lowest threshold to use if there are 60 vectors or fewer.
     """
+    # With 60 rows or fewer, a closer neighbour than the 20th serves as the reference.
     k = min(_NEIGHBOUR, (len(rows) - 1) // 3)
     centred = rows - rows.mean(dim=0)
     distances = torch.cdist(centred, centred).square()

@@ -84,19 +84,20 @@ class DataSplit:
         return cls(parts, places | paths)
 
     def given(self, train: Any, sources: Sources) -> "DataSplit":
-        """Return a copy of this record, updated for the training set `train` that the user gave.
+        """Adapt a checkpoint's record of its data split to a training set that the user specified.
 
-        There are two cases:
+        Return an updated copy of the record:
 
-        - `train` contains images that the model was trained on. It is taken to be the original
-          dataset, which may have moved, so only the dataset's path is updated. The record still
-          says which of its images were held out, so that detectors are not fitted to those.
-        - `train` is a different dataset. All subsets except "held_out" are dropped from the record.
+        - If `train` is a path to a dataset with images that the model was trained on, assume that
+          the original dataset has moved there. Update the recorded path, and keep the split.
+        - For any other `train`, forget the recorded split, except for its held-out images.
         """
         trained = self.parts["train"]
         if isinstance(train, str | os.PathLike) and not set(trained.checksums).isdisjoint(
             sources.open(train, role="train").checksums()
         ):
+            # The record still says which images were held out, so that detectors are not fitted to
+            # those.
             return replace(self, places=self.places | {trained.source: os.fspath(train)})
         return replace(self, parts={n: part for n, part in self.parts.items() if n == "held_out"})
 

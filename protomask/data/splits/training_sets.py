@@ -56,10 +56,12 @@ def open_training_sets(
     """Open the training, validation and test sets of a training run.
 
     The validation images come from `val`, or else from a validation split inside `train`. If there
-    is neither, the fraction `share` of the training images is held out for validation.
+    is neither, the fraction `share` of the training images is held out for validation. The test set
+    is the test split inside `train`, and is opened only if `val` is not given.
 
-    `names` are the class names, and `unknown` lists classes to exclude from training. `groups` says
-    which images show the same object, so that they are held out together.
+    `names` are the class names, and `unknown` lists classes to exclude from training. `groups`,
+    such as the column name "patient", identifies the images of one object, so that they are held
+    out together.
     """
     listed = catalogue.parse(train)
     whole = with_groups(sources.open(train, limit, seed, "train"), groups)

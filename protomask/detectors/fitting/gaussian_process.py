@@ -93,13 +93,15 @@ class GaussianProcess(nn.Module):
         examples: Tensor | None = None,
         groups: Tensor | None = None,
     ) -> LeftOut:
-        """Fit the Gaussian process, and return its leave-one-group-out predictions.
+        """Fit the Gaussian process, and return cross-validated predictions for its inputs.
+
+        Each image is predicted as if all images of its group had been left out of the fit.
 
         Args:
             known: The (N, D) features of the in-distribution images.
-            labels: The class number of each known image. The numbers need not be consecutive.
-            examples: The (M, D) features of images that should be rejected.
-            groups: A group number for each known image and then for each example. Images of the
+            labels: The class number of each of those N images. The numbers need not be consecutive.
+            examples: The (M, D) features of OOD images, which the fit learns to give low scores.
+            groups: N + M group numbers, first for `known` and then for `examples`. Images of the
                 same object share a number. By default, each image is its own group.
         """
         examples = known[:0] if examples is None else examples
@@ -138,20 +140,24 @@ class GaussianProcess(nn.Module):
     def _fit_process(
         self, known: Tensor, labels: Tensor, examples: Tensor, groups: Tensor
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Fit two models: a kernel regression of the classes, and a distance model.
+        """Fit the two models behind the OOD score: a class regression and a distance model.
 
-        The regression predicts one-hot `labels` for the in-distribution features `known`, and a
-        negative value in every class for the OOD features `examples`. The distance model is a
-        Gaussian process that measures how near a vector is to `known`.
+        The class regression is a kernel regression from features to one-hot labels. The distance
+        model is a Gaussian process that measures how near a vector is to in-distribution data.
 
-        Return three tensors:
+        Args:
+            known: The features of the in-distribution images.
+            labels: The classes of the in-distribution images.
+            examples: The features of OOD images. Their regression target is -4 for every class.
+            groups: An object id for each image in `known` and then in `examples`. For
+                cross-validation, all images of one object are left out together.
 
-        1. The regression's predictions for each training image, with shape (images, classes).
-        2. Each training image's class fit and nearness to `known`, with shape (images, 2).
-        3. The indices of the in-distribution images whose scores may be used to set a threshold.
+        Returns:
+            Three tensors. The first two are cross-validated, and have a row for every image.
 
-        The first two are cross-validated: each image is predicted as if all images with its number
-        in `groups` had been left out of the fit.
+            1. The predictions of the class regression, with one column per class.
+            2. Two columns: how well the image fits its best class, and how near it is to `known`.
+            3. The indices of the images in `known` whose scores may be used to set a threshold.
         """
         classes, labels = labels.unique(return_inverse=True)
         count, order = len(known), groups[: len(known)].argsort(stable=True)
@@ -182,25 +188,31 @@ class GaussianProcess(nn.Module):
         return self._tests(exponent, outputs, *self._posterior(exponent))
 
     def _posterior(self, exponent: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the posterior mean and variance that measure how near queries are to known data.
+        """Return a Gaussian process's posterior mean and variance for each query feature vector.
 
-        They come from a Gaussian process that is separate from the class regression. It ignores
-        the labels, and has the target 1 for every in-distribution training vector. Its mean is
-        therefore about 1 near those vectors, and about 0 far away. Its variance includes the noise
-        term `_RIDGE`.
+        The process was fitted with the target 1 for every in-distribution training vector. A query
+        near those vectors thus gets a mean of about 1 and a low variance. A distant query gets a
+        mean of about 0 and a high variance.
 
         `exponent[i, j]` is the log of the kernel between query i and training vector j.
         """
         near = exponent.exp()
         explained = F.linear(near, self.whiten.to(near.dtype)).square().sum(dim=1)
+        # This process ignores the labels, and is separate from the class regression. Its variance
+        # includes the noise term `_RIDGE`.
         return near @ self.mean_weights.to(near.dtype), 1 + _RIDGE - explained
 
     def _tests(self, exponent: Tensor, outputs: Tensor, mean: Tensor, variance: Tensor) -> Tensor:
-        """Return two novelty statistics for each feature vector, with shape (vectors, 2).
+        """Return two in-distribution scores for each query vector, with shape (queries, 2).
 
-        The first statistic (the class test) measures how well the vector fits one of the classes.
-        The second (the distance test) measures how near it is to the in-distribution training
-        vectors. For both, a higher value means more familiar.
+        Column 0 says how well the query fits its best class. Column 1 says how near the query is to
+        the in-distribution training vectors. In both, a higher value means more in-distribution.
+
+        Args:
+            exponent: The log kernel between each query and each in-distribution training vector.
+            outputs: The predicted score of each class, for each query.
+            mean: The Gaussian process's posterior mean for each query.
+            variance: The Gaussian process's posterior variance for each query.
         """
         usual = (2 * exponent).softmax(dim=1) @ self.log_variances.to(exponent.dtype)
         by_class = outputs.amax(dim=1) + _LOCAL_WEIGHT * (usual - variance.clamp(min=_RIDGE).log())
@@ -228,20 +240,18 @@ class GaussianProcess(nn.Module):
         return -(2 * (1 + math.log(len(self.reference)) - lower)).sqrt()
 
     def _fit_tests(self, rows: Tensor, outputs: Tensor, anchors: Tensor, groups: Tensor) -> Tensor:
-        """Fit the distance test, and return the results of both tests on the training vectors.
-
-        The distance test measures how near a vector is to in-distribution data. The class test,
-        whose regression is already fitted, measures how well a vector fits one of the classes.
+        """Fit a model of nearness to in-distribution data, and score the training vectors.
 
         Args:
-            rows: The training vectors.
-            outputs: The class regression's cross-validated predictions for `rows`.
-            anchors: The indices of the in-distribution rows that the distance test is fitted to.
-            groups: An object id for each row. Rows of the same object are not compared with each
-                other, because they would then look more familiar than a new image does.
+            rows: The training feature vectors.
+            outputs: The cross-validated class predictions for `rows`, with one column per class.
+            anchors: The indices of the in-distribution vectors in `rows` to fit the model to.
+            groups: An object id for each vector. Vectors of the same object are not compared with
+                each other, because they would then look more familiar than a new image does.
 
         Returns:
-            A tensor of shape (rows, 2), with the class test first.
+            Two scores per vector, with shape (vectors, 2): how well the vector fits its best class,
+            and how near it is to the in-distribution data.
         """
         kernel = self._log_kernel(rows[anchors].double())[:, : len(anchors)].exp()
         whiten = _inverse_root(kernel, _RIDGE)
@@ -266,16 +276,15 @@ class GaussianProcess(nn.Module):
         return tests
 
     def _fit_reference(self, tests: Tensor) -> None:
-        """Store the novelty statistics of in-distribution images as a null distribution.
+        """Store the scores of in-distribution images as the null distribution for p-values.
 
-        The p-values of new images are later computed from this distribution. `tests` has one row
-        per image, and one column for each of the two statistics.
-
-        Low outliers are clipped, so that a single odd image cannot distort the p-values. Each
-        column is clipped at its third lowest value. The second column is also clipped at
-        Q1 - 3 * IQR, where Q1 is its lower quartile and IQR its interquartile range.
+        `tests` has one row per image and two columns of scores: how well the image fits its best
+        class, and how near it is to the training data. Extremely low scores are clipped, so that a
+        single odd image cannot distort the p-values.
         """
         lower, upper = tests.quantile(0.25, dim=0), tests.quantile(0.75, dim=0)
+        # Each column is clipped at its third lowest value. The second column is also clipped at Q1
+        # - 3 * IQR, where Q1 is its lower quartile and IQR its interquartile range.
         floors = tests.kthvalue(min(3, len(tests)), dim=0).values
         floors[1] = floors[1].maximum(lower[1] - 3 * (upper[1] - lower[1]))
         self._keep(bandwidths=(_BANDWIDTH * (upper - lower)).clamp(min=1e-3))
@@ -291,7 +300,11 @@ class GaussianProcess(nn.Module):
         self._keep(origin=placed.mean(dim=0), scale=_SHARPNESS**0.5 / usual)
 
     def _fit_exactly(self, rows: Tensor, targets: Tensor, groups: Tensor) -> Tensor:
-        """Fit the exact kernel regression, and return its leave-one-group-out outputs."""
+        """Fit a kernel ridge regression from the vectors `rows` to `targets`, using all vectors.
+
+        Return a cross-validated prediction for each vector, computed as if all vectors with the
+        same number in `groups` had been left out of the fit.
+        """
         self._keep(landmarks=rows)
         whiten = _inverse_root(self._log_kernel(rows.double()).exp(), _RIDGE)
         precision = whiten.T @ whiten
@@ -327,7 +340,11 @@ class GaussianProcess(nn.Module):
         return outputs
 
     def _to_kernel_space(self, features: Tensor) -> Tensor:
-        """Map feature vectors into the space in which the kernel is exp(-squared distance)."""
+        """Normalise and rescale feature vectors, to prepare them as inputs of the RBF kernel.
+
+        Each output vector holds the input's direction, plus one entry for its log norm. The kernel
+        between two output vectors a and b is exp(-|a - b|**2), with no further length scale.
+        """
         length = features.norm(dim=1, keepdim=True).clamp(min=1e-12)
         direction = F.normalize(features / length - self.shift)
         return (

@@ -52,11 +52,10 @@ class Histogram:
 
 
 class Sample:
-    """A pseudo-random sample of at most `size` rows from a stream of batches.
+    """A pseudo-random sample of per-image data, such as features, collected batch by batch.
 
-    Each row's index in the dataset is hashed, and the rows with the smallest hashes are kept. The
-    choice depends only on those indices, so it is the same for any batch size and any order of the
-    batches.
+    At most `size` images are sampled: those whose index in the dataset has the smallest hash. The
+    same images are therefore chosen for any batch size and any order of the batches.
     """
 
     def __init__(self, size: int) -> None:
@@ -79,15 +78,16 @@ class Sample:
         return [column for _, rows in self._parts for column in rows.values()]
 
     def rows(self) -> dict[str, Tensor]:
-        """Return the sampled rows in dataset order, as a dict of tensors.
+        """Return the data of the randomly sampled images, as a dict of tensors.
 
-        While batches are being added, more than `size` rows may be held. This call discards the
-        surplus.
+        Each tensor, such as the features or the labels, has one row per image, in dataset order.
         """
         positions = np.concatenate([part for part, _ in self._parts])
         names = list(self._parts[0][1])
         rows = {name: torch.cat([part.pop(name) for _, part in self._parts]) for name in names}
         keys = scramble(positions)
+        # While batches are being added, more than `size` rows may be held. The surplus is discarded
+        # here.
         kept = np.argsort(keys)[: self.size]
         if len(kept) == self.size:
             self._bound = keys[kept[-1]]

@@ -156,10 +156,10 @@ class Statistics:
             self._unit.merge(other._unit)
 
     def settle_labels(self) -> int:
-        """Find out whether the class labels start at 0 or at 1, and return that number.
+        """Detect whether the training set's class labels start at 0 or at 1, and return 0 or 1.
 
-        If they start at 1, the per-class totals are moved down by one, so that label 1 becomes
-        class 0.
+        If the labels start at 1, also re-index the per-class statistics collected so far, so that
+        those of label 1 belong to the model's class 0.
         """
         # This must run after the last batch. Only then is it known whether the labels start at 1.
         present = self._totals["counts"][:-1].nonzero()
@@ -221,10 +221,10 @@ class Statistics:
 
     @cached_property
     def stored(self) -> Features:
-        """The features of a sample of the training images, in a form that saves memory.
+        """The `Features` of a sample of the training images, without logits where possible.
 
-        If the model's head is linear, the `logits` field is empty. Call `with_logits` to recompute
-        the logits from the features.
+        If the model's last layer is linear, the `logits` field is left empty to save memory.
+        `self.with_logits(self.stored)` recomputes the logits.
         """
         # With many classes, the logits would take far more memory than the features.
         rows = _listed("sample", self._sample).rows()

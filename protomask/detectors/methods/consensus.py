@@ -102,7 +102,11 @@ class Consensus(Detector):
         return torch.stack(terms, dim=1)
 
     def _fit_classes(self, sample: Features, labels: Tensor, rows: Tensor) -> None:
-        """Fit the class means, and the Gaussian models for the scores closeness and typicality.
+        """Fit the class means and two class-conditional Gaussian models to training features.
+
+        The model `self.closeness` is fitted to the L2-normalised pooled features. The model
+        `self.typicality` is fitted to the output of `joined_directions`, which adds channel
+        statistics of the feature maps.
 
         `sample` holds the features of training images, and `labels` holds their classes. Only the
         images at the indices `rows` are used, so that the caller can hold out the others.

@@ -51,10 +51,11 @@ class LINe(ClippingDetector):
         return F.cosine_similarity(features.pooled, prototypes)[:, None] * logits
 
     def _pruned(self, kept: Tensor, predicted: Tensor) -> Tensor:
-        """Compute each image's logits, without the bias, from a pruned copy of the head's weights.
+        """Multiply each image's features by a pruned copy of the last layer's weights.
 
-        `kept` holds the images' clipped and masked features. `predicted` holds each image's
-        predicted class, which decides which weights are set to 0 for that image.
+        `kept` holds one feature vector per image. LINe sets different weights to 0 for each class,
+        and `predicted` says which class's pruning each image gets. Return the logits, without the
+        bias.
         """
         weight = self.head.weight
 
@@ -77,20 +78,22 @@ class LINe(ClippingDetector):
 
 
 def _cutoffs(weight: Tensor, sizes: Tensor, pw: Tensor) -> Tensor:
-    """Compute the cutoffs at or below which the LINe detector sets the head's weights to 0.
+    """Compute the thresholds with which the LINe detector prunes the last layer's weights.
 
-    LINe prunes the head differently for each predicted class c. It sets the least important `pw`
-    percent of the weights to 0, where:
+    For an image whose predicted class is c, LINe sets `weight[k, f]` to 0 if it is at most
+    `cutoffs[c, f]`. The cutoffs are chosen so that this removes the `pw` percent of the weights
+    with the lowest importance, where the importance is `sizes[c, f] * weight[k, f]`.
 
-        importance[k, f] = sizes[c, f] * weight[k, f]
+    Args:
+        weight: The last layer's weights. `weight[k, f]` connects feature f to class k.
+        sizes: `sizes[c, f]` is the absolute Shapley value of feature f for class c.
+        pw: The percentage of the weights to prune.
 
-    `weight[k, f]` is the head's weight from feature f to class k. `sizes[c, f]` is the absolute
-    Shapley value of feature f for class c.
-
-    All weights of one feature are multiplied by the same factor, so the smallest are pruned first.
-    One cutoff per predicted class and feature is therefore enough: `weight[k, f]` is pruned if it
-    is at most `cutoffs[c, f]`. The returned cutoffs have shape (classes, features).
+    Returns:
+        The cutoffs, with shape (classes, features).
     """
+    # All weights of one feature are multiplied by the same factor, so the smallest are pruned
+    # first. One cutoff per predicted class and feature is therefore enough.
     ascending = weight.T.contiguous().sort().values
     below = F.pad(ascending, (1, 0), value=torch.finfo(torch.float32).min)
     dropped = counts_up_to_percentile(ascending, sizes, float(pw))
