@@ -120,12 +120,11 @@ class ImageDataModule(BaseDataModule):
         Outliers are extra training images that belong to no class. Training on test images would
         inflate the results, so this property raises an error if an outlier also appears in a
         validation, test or OOD dataset.
-
-        When training on a benchmark such as CIFAR-10, the outliers are also compared with every
-        test set of that benchmark that has already been downloaded.
         """
         if self.outliers is None:
             return None
+        # When training on a benchmark such as CIFAR-10, the outliers are also compared with every
+        # test set of that benchmark that has already been downloaded.
         selection = Selection(self._sources, benchmark(None, self.sets.dataset))
         tests = selection.open_all(None, selection.groups(None, None), False, False).tests
         tests |= {"val": self.sets.held_out, "test": self._test_set, **self.sets.ood}  # type: ignore[dict-item]
@@ -171,14 +170,14 @@ class ImageDataModule(BaseDataModule):
         return loader
 
     def state_dict(self) -> dict[str, int]:
-        """Return the training loader's position if it is mid-epoch, and an empty dict otherwise.
+        """Return the training loader's epoch and batch number, for Lightning to checkpoint.
 
-        A resumed run needs the position to continue with the next batch.
-
-        Lightning also saves the position, but that is not enough. Lightning fails to restore it if
-        `configure_optimizers` reads `trainer.estimated_stepping_batches`, as is usual with
-        `OneCycleLR`.
+        A run that was stopped mid-epoch uses these numbers to resume at the next batch. Between
+        epochs, the dict is empty.
         """
+        # Lightning saves the loader's position too, but fails to restore it if
+        # `configure_optimizers` reads `trainer.estimated_stepping_batches`, as is usual with
+        # `OneCycleLR`.
         if self.trainer is None or self.trainer.is_last_batch:
             return {}
         loader = self.trainer.train_dataloader

@@ -28,20 +28,14 @@ _VALUES_AT_ONCE = 2**21
 class Loader:
     """A data loader that yields normalised `(images, labels)` batches on the Trainer's device.
 
-    With several processes, each gets a part of every batch.
+    In distributed training, every batch is divided among the processes.
 
-    `outliers` is an optional dataset of images that belong to no class. `outlier_count` of them are
-    appended to each batch, with the label -1.
+    `outliers` is an optional dataset of images that belong to no class. `outlier_count` of these
+    images are appended to each batch, with the label -1.
 
-    If `seed` is given, the images are shuffled and augmented. The default crop and flip run on the
-    device, and any other augmentation runs on the CPU.
-
-    Each pass over the loader is shuffled and augmented differently. The sequence of passes is
-    reproducible from the seed, so a resumed run sees exactly the same batches.
-
-    By default, each pass starts a new epoch. Once `set_epoch` has been called, as Lightning does,
-    only that method changes the epoch number. An epoch can then have several passes, for example
-    when Lightning restarts the shorter of two training loaders.
+    If `seed` is given, the images are shuffled and augmented, differently on each pass over the
+    dataset. The passes are reproducible from the seed, so a resumed run sees the same batches as an
+    uninterrupted one.
     """
 
     def __init__(
@@ -67,12 +61,15 @@ class Loader:
         if trainer:
             self.rank, self.processes = trainer.global_rank, trainer.world_size
             self.device = trainer.strategy.root_device
+        # The default crop and flip run on the device. Any other augmentation runs on the CPU.
         self._pixel_device = torch.device("cpu") if self._augmenter else self.device
         self.threads = max(
             each.threads(workers, self.device) for each in (images, outliers) if each
         )
         # Lightning calls `set_epoch` on a loader's sampler, so this loader acts as its own sampler.
         self.sampler, self.batch_sampler, self.epoch = self, None, 0
+        # By default, each pass over the dataset starts a new epoch. Once `set_epoch` has been
+        # called, as Lightning does, only that method changes the epoch number.
         self._is_epoch_set = False
         #: The number of iterations over the dataset in this epoch. There can be several, because
         #: Lightning cycles the shorter of two training loaders.
@@ -136,10 +133,11 @@ class Loader:
         return torch.cat([part.contiguous().to(self._pixel_device) for part in parts])
 
     def _seed_of(self, epoch: int, repeat: int) -> int | None:
-        """Return the random seed for one pass over the dataset.
+        """Return the seed for shuffling and augmenting one pass over the dataset.
 
-        An epoch may have several passes, and `repeat` numbers them from 0. Pass 0 uses the loader's
-        own seed. Each later pass gets a different seed, so that its batches differ.
+        `repeat` is the number of earlier passes in this epoch. It is usually 0, which gives
+        `self.seed`. If the loader is restarted within an epoch, a new seed is derived so that the
+        batches are not repeated.
         """
         if self.seed is None or repeat == 0:
             return self.seed

@@ -20,11 +20,10 @@ def callbacks_of(trainer: Trainer, kind: type[_Kind]) -> list[_Kind]:
 
 @contextmanager
 def weights_saved_at_epoch_end(trainer: Trainer, module: LightningModule) -> Iterator[None]:
-    """A context manager that temporarily gives the module the running average of its weights.
+    """A context manager that temporarily replaces the module's weights with their running average.
 
-    The average comes from the Trainer's `WeightAveraging` callback. Code inside the block thus sees
-    the weights that this epoch's checkpoint will hold. If the Trainer has no such callback, the
-    weights stay as they are.
+    The average comes from the Trainer's `WeightAveraging` callback, and is what this epoch's
+    checkpoint will hold. Without such a callback, the module is left unchanged.
     """
     for averaging in callbacks_of(trainer, WeightAveraging):
         # This updates the average at most once an epoch, however often it is called.

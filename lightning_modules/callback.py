@@ -123,9 +123,8 @@ class OODCallback(Callback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         """Move this callback to the front of the Trainer's list, so that its hooks run first.
 
-        The order matters with a weight-averaging callback. That callback puts the averaged weights
-        into the model during validation, and removes them in `on_validation_epoch_end`. This
-        callback evaluates the model in the same hook, and must do so before they are removed.
+        This callback must evaluate the model before a weight-averaging callback swaps the averaged
+        weights back out of it. Both do their work in `on_validation_epoch_end`.
         """
         # Evaluating in an earlier validation hook is not an option. This callback may share a
         # loader with the validation loop. If that loader has persistent workers, iterating over it
@@ -148,10 +147,10 @@ class OODCallback(Callback):
                 self.on_validation_epoch_end(trainer, pl_module)
 
     def _check_monitors(self, trainer: Trainer) -> None:
-        """Check that callbacks that monitor an OOD metric read it only just after it is computed.
+        """Raise an error if `EarlyStopping` or `ModelCheckpoint` would read a stale OOD metric.
 
-        Otherwise, `EarlyStopping` or `ModelCheckpoint` would judge the current weights by a value
-        from earlier in the run.
+        For example, if the metric is computed every 5 epochs but `EarlyStopping` reads it every
+        epoch, the current weights would be judged by the value from an earlier epoch.
         """
         validation_period = trainer.check_val_every_n_epoch or 1
         for callback in callbacks_of(trainer, Callback):

@@ -370,9 +370,10 @@ class ClassifierModule(RecordedModule):
         return self._by_name(logits, labels, None if weights is None else weights.to(logits.dtype))
 
     def _follow_our_datamodule(self, data: Any) -> None:
-        """Copy the preprocessing, class names and outlier hashes from an `ImageDataModule`.
+        """Copy facts about the training data from `data`, an `ImageDataModule`, into this module.
 
-        They are saved in this module's checkpoints.
+        The facts, which go into checkpoints, are the preprocessing, the dataset's name, the class
+        names and a hash of each outlier image (a training image that belongs to no class).
         """
         transform = data.transform_for(data.train_set)
         self.spec = described(self.model, self.spec, transform, data.classes, data.sets.dataset)
@@ -381,12 +382,10 @@ class ClassifierModule(RecordedModule):
         self.outliers = data.outlier_fingerprints
 
     def _is_as_built(self) -> bool:
-        """Return whether the hyperparameters fully describe the training that is about to start.
+        """Return whether the network is untrained and uses a built-in loss, optimiser and schedule.
 
-        The result is True if both of these hold:
-
-        - The loss, the optimiser and the scheduler are built-in ones, chosen by name.
-        - The network still has the random weights that this module initialised it with.
+        Only then do the hyperparameters fully describe the training run. "Untrained" means that the
+        network still has the random weights that this module gave it.
         """
         has_function = callable(self._optimizer) or callable(self._rates.source)
         has_named_loss = self.criterion == self._named_loss

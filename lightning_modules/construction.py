@@ -12,18 +12,17 @@ from lightning_modules.constructor_call import ConstructorCall
 
 
 class FinishedAfterInit(ABCMeta):
-    """A metaclass that calls `__post_init__` once an object's `__init__` has completely finished.
+    """A metaclass that calls an object's `__post_init__` after its outermost `__init__` returns.
 
-    This gives a base class a safe place to call methods that a subclass may override, such as
-    `configure_loss`. In the base class's `__init__`, such a method might read attributes that the
-    subclass has not set yet.
-
-    Lightning's `setup` hook cannot serve this purpose. The weight-averaging callbacks copy the
-    module before that hook runs, so their copy would lack any parameters that are created in it.
+    A base class can use `__post_init__` to call methods that a subclass overrides, such as
+    `configure_loss`. Calling them from the base class's `__init__` would be too early, because the
+    subclass may not have set its own attributes yet.
     """
 
     def __call__(cls, *args: Any, **kwargs: Any) -> Any:
         instance = unfinished(cls, args, kwargs)
+        # Lightning's `setup` hook would be too late for this. The weight-averaging callbacks copy
+        # the module before `setup` runs, so their copy would lack any parameters created there.
         instance.__post_init__()
         return instance
 
@@ -50,7 +49,10 @@ class RecordedModule(LightningModule, metaclass=FinishedAfterInit):
         self._call.watch(self.hparams)
 
     def keep_call(self, call: ConstructorCall) -> None:
-        """Store the record of the constructor's arguments, after the constructor has returned."""
+        """Finalise `call`, the record of this module's constructor arguments, and store it.
+
+        Call this method after the constructor has returned.
+        """
         call.finish(self._stand_ins, self._ignored_arguments)
         self._call = call
         self._stand_ins = {}

@@ -45,10 +45,10 @@ class ConstructorCall:
         }
 
     def finish(self, stand_ins: Mapping[str, tuple[Any, Any]], ignored: Collection[str]) -> None:
-        """Decide which value to save for each argument, after the constructor has returned.
+        """Decide what a checkpoint will store for each of a module's constructor arguments.
 
-        A checkpoint can hold only plain values, such as numbers and strings. An argument such as a
-        loss function is therefore saved as a substitute, such as the string "a function".
+        Call this after the constructor has returned. A checkpoint can hold only plain values, such
+        as numbers and strings, so an object such as a loss function needs a substitute.
 
         Args:
             stand_ins: The substitutes, as `{argument name: (original value, substitute)}`. For
@@ -147,11 +147,11 @@ def saved_call(
     Args:
         checkpoint: The loaded checkpoint dict.
         kind: The class to construct: `ClassifierModule`, `OODModule` or a subclass of one.
-        ours: The saved arguments of protomask's own constructor, such as `lr` and `momentum` for
-            `ClassifierModule.__init__`. They are used if `kind` has no custom constructor.
-        hparams: The checkpoint's `hyper_parameters` entry. It is used only if `kind` has a custom
-            constructor and a different class wrote the checkpoint. The arguments are then looked up
-            by name, first in `hparams` and then in `ours`.
+        ours: The saved arguments of `ClassifierModule.__init__` or `OODModule.__init__`, such as
+            `lr`. They are used if `kind` does not override `__init__`.
+        hparams: The checkpoint's `hyper_parameters` entry. It is a fallback for a subclass with its
+            own `__init__`, when the checkpoint was written by some other class. Each argument is
+            then looked up by name, first in `hparams` and then in `ours`.
     """
     entry = checkpoint.get(_ENTRY, {})
     if has_our_constructor(kind):
@@ -181,22 +181,23 @@ def accepts(kind: type, name: str) -> bool:
 
 
 def _from_saved(saved: Mapping[str, Any], lost: Sequence[str]) -> SavedCall:
-    """Build a `SavedCall` from the constructor arguments that were read from a checkpoint.
+    """Build a `SavedCall`, the constructor arguments for rebuilding a module from a checkpoint.
 
-    `saved` maps argument names to their values. `lost` names the arguments that were never saved,
-    which the user must pass again. An argument in `saved` also counts as lost if its value is not
-    plain data, such as a number or a string, because other objects cannot be loaded safely.
+    `saved` maps argument names to the values in the checkpoint. `lost` names the arguments that the
+    checkpoint lacks, which the user must pass again.
     """
+    # Only plain data, such as numbers and strings, can be loaded safely. An argument with any other
+    # value counts as lost.
     values = plain_items(saved)
     return SavedCall(values, [*lost, *(name for name in saved if name not in values)])
 
 
 def _is_call_of(kind: type, entry: Mapping[str, Any]) -> bool:
-    """Return whether a checkpoint's constructor arguments were saved by the class `kind`.
+    """Return whether `entry`, a checkpoint's record of a constructor call, belongs to `kind`.
 
-    `entry` is the checkpoint's record of the constructor call. The class is recognised by either
-    its name or its constructor's parameter names. A checkpoint therefore still loads after the user
-    has renamed the class, or has added a parameter.
+    It is enough for either the class name or the constructor's parameter names to match. A
+    checkpoint therefore still loads if the user renames the class or adds a parameter, but not
+    both.
     """
     has_same_name = entry.get("constructor") == _constructor_of(kind).__qualname__
     has_same_parameters = entry.get("parameters") == list(inspect.signature(kind).parameters)

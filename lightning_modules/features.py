@@ -39,26 +39,24 @@ def _takes_features(loss: Callable[..., Tensor]) -> bool:
 
 
 class FeatureReader:
-    """Captures the features, the input of a network's last layer, for a loss that needs them.
-
-    The features are captured with forward hooks, which stay attached for a whole Trainer run.
-    Attaching them anew at each step would not suit `torch.compile`, which builds the hooks into the
-    compiled graph.
-    """
+    """Captures the input of a network's last layer, for a loss that has a `features` parameter."""
 
     def __init__(self, loss: Callable[..., Tensor]) -> None:
         self._is_wanted = _takes_features(loss)
         self._head: HeadForm | None = None
+        # The forward hooks that capture the features stay attached for a whole Trainer run.
+        # Attaching them anew at each step would not suit `torch.compile`, which builds the hooks
+        # into the compiled graph.
         self._hooks: list[RemovableHandle] = []
         self._is_reading = False
         #: The features that were captured at each module of the head in the current forward pass.
         self._taken: dict[str, Tensor] = {}
 
     def start_run(self, loss: Callable[..., Tensor]) -> None:
-        """Reset this reader at the start of a Trainer run.
+        """Remove the forward hooks of the last Trainer run, and note whether `loss` needs features.
 
-        The user may have replaced the network's last layer or the loss since the previous run. The
-        old forward hooks are therefore removed, and `loss` is checked for a `features` parameter.
+        A loss with a `features` parameter is given the input of the network's last layer, which the
+        hooks capture. The user may have replaced that layer or the loss between runs.
         """
         self.detach()
         self._is_wanted = _takes_features(loss)

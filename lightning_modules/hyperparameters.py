@@ -25,15 +25,7 @@ class Hyperparameters:
     """The training settings of a `ClassifierModule`, kept in sync with Lightning's `hparams`.
 
     The settings start as the arguments of `ClassifierModule.__init__`. Assigning to `hparams`, as
-    in `module.hparams.momentum = 0.8`, changes the matching setting.
-
-    A subclass may have an unrelated hyperparameter with the same name as a setting. Suppose that
-    its constructor calls `save_hyperparameters` with `momentum=0.999` for a moving average, while
-    the optimiser's momentum is 0.9. Because the two values differ at construction, this class
-    ignores `hparams.momentum` from then on, and the optimiser keeps 0.9.
-
-    The exception is `hparams.lr`. Assigning to it always changes the learning rate, because
-    Lightning's learning rate finder writes its result there.
+    in `module.hparams.momentum = 0.8`, changes the setting of the same name.
     """
 
     def __init__(self, **given: Any) -> None:
@@ -52,11 +44,9 @@ class Hyperparameters:
         return self._values[name]
 
     def __setitem__(self, name: str, value: Any) -> None:
-        """Change the setting `name`, and update `hparams[name]` to match.
-
-        `hparams[name]` is left alone if it already disagreed with the setting. In that case, it
-        holds a subclass's unrelated hyperparameter that happens to have the same name.
-        """
+        """Change the training setting `name`, such as `lr`, here and in Lightning's `hparams`."""
+        # If `hparams[name]` already disagrees with the setting, it holds a subclass's unrelated
+        # hyperparameter that happens to have the same name, and is left alone.
         if not differ(self._hparams.get(name), self[name]):
             self._hparams[name] = self.followed[name] = value
         self._values[name] = value
@@ -77,11 +67,11 @@ class Hyperparameters:
         return {name: (self._given[name], value) for name, value in saved.items()}
 
     def follow(self, module: LightningModule) -> None:
-        """Start tracking the module's `hparams`, so that assigning to an entry changes its setting.
+        """Start tracking the module's `hparams`, so that assigning to it changes how it trains.
 
-        Call this after the subclass's constructor has returned. That constructor may call
-        `save_hyperparameters`, which can overwrite entries of `hparams`. This method must see those
-        values to tell which entries are settings, and which only share a setting's name.
+        For example, `module.hparams.momentum = 0.8` then sets the optimiser's momentum. Call this
+        method after any subclass's constructor has returned, because that constructor may overwrite
+        entries of `hparams` by calling `save_hyperparameters`.
         """
         self._hparams = hparams = module.hparams
         saved = module.hparams_initial
@@ -92,6 +82,11 @@ class Hyperparameters:
                 hparams[name] = saved[name] = value
         for name in _ADJUSTABLE:
             unassigned = saved.get(name, self._values[name])
+            # A subclass may have an unrelated hyperparameter with the same name as a setting. For
+            # example, it saves `momentum=0.999` for a moving average, while the optimiser's
+            # momentum is 0.9. An entry that differs from the setting at construction is therefore
+            # not tracked. `lr` is always tracked, because Lightning's learning rate finder writes
+            # its result there.
             if name == "lr" or not differ(unassigned, self._values[name]):
                 self.followed[name] = unassigned
         self._at_start = plain_items({name: self[name] for name in self.followed})
@@ -191,9 +186,11 @@ def _in_plain_form(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _saved_name(kind: str, choice: Any, names: Sequence[str]) -> str:
-    """Return the string to save in a checkpoint for an optimiser or scheduler argument.
+    """Return the string that a checkpoint stores for the user's `choice` of optimiser or scheduler.
 
-    A function is saved as a placeholder. A name that is not in `names` raises an error.
+    One of the built-in `names`, such as "sgd", is stored as it is, and a function is stored as the
+    placeholder "a function". Any other value raises an error, whose message uses `kind` to say what
+    was being chosen.
     """
     if callable(choice) or choice == FUNCTION:
         return FUNCTION

@@ -16,11 +16,11 @@ from protomask.jobs.setup import Setup
 def fitted_scorer(setup: Setup, detectors: Any, images: ImageSet, trainer: Trainer) -> Scorer:
     """Fit the OOD detectors on the training images, and return a `Scorer` that runs them.
 
-    `setup` supplies the model and the training images. The work is divided among the Trainer's
+    `setup` supplies the model and the training images. The fitting is divided among the Trainer's
     processes.
 
-    `images` is any sample of the model's input, such as a test set. Nothing is fitted on it. If no
-    detector needs the training set, this sample is used instead to find the model's input shape.
+    `images` can be any dataset that suits the model, such as a test set, and is never fitted on. It
+    reveals the model's input shape when no detector needs the training images to be opened.
     """
     choice = setup.choose(detectors)
     train = setup.selection.train() if choice.needs_training_images else None

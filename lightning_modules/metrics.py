@@ -96,12 +96,13 @@ class StageMetrics(nn.ModuleDict):
             self.up_to_date(stage)
 
     def log_to(self, module: LightningModule, stage: str, loader: int = 0) -> None:
-        """Hand the metrics of a stage, such as `val/`, to Lightning to log at the epoch's end.
+        """Pass the metrics of a stage, such as `val/`, to `module.log` for logging at epoch end.
 
-        The buffered outputs of recent steps are first added to the metrics of dataloader number
-        `loader`. A stage has only one buffer, so with several dataloaders, call this method after
-        every step. Otherwise, one dataloader's outputs could end up in another's metrics.
+        `loader` is the index of the dataloader. With several dataloaders, call this method after
+        every step, or one dataloader's batches could be counted in another's metrics.
         """
+        # A stage buffers the outputs of recent steps in a single list for all of its dataloaders.
+        # `up_to_date` adds that whole list to the metrics of `loader`.
         for name, metric in self.up_to_date(stage, loader).items():
             if name == f"{stage}loss" and not self._logs_loss:
                 continue

@@ -27,11 +27,11 @@ _FROM_FILE: ContextVar[Mapping[str, Any] | None] = ContextVar("from_file", defau
 
 @contextmanager
 def running_no_code_from(arguments: Mapping[str, Any]) -> Iterator[None]:
-    """A context manager that stops an untrusted checkpoint from running code as it is loaded.
+    """A context manager that refuses to run a Python file that is named by an untrusted checkpoint.
 
-    A model name such as `my_net.py:build` makes protomask run that Python file. `arguments` holds
-    the constructor arguments that were read from the checkpoint. Inside the block, building a model
-    from such a name raises an error if any of those arguments contains the name.
+    Normally, a model name such as `my_net.py:build` makes protomask run `my_net.py`. Inside the
+    block, such a name raises an error if it appears in `arguments`, the constructor arguments that
+    were read from the checkpoint.
     """
     token = _FROM_FILE.set(arguments)
     try:
@@ -77,10 +77,10 @@ def described(
     classes: tuple[str, ...] | None,
     dataset: str | None = None,
 ) -> ModelSpec:
-    """Return a copy of `spec`, the network's description, with three fields replaced.
+    """Return a `ModelSpec` for the network with the given preprocessing, classes and dataset name.
 
-    The fields are `transform`, `classes` and `dataset`. If `spec` is None, a new description is
-    created, which involves running the network once to count its outputs.
+    The remaining fields, such as the architecture, are copied from `spec`. If `spec` is None, the
+    network is recorded as the user's own, and is run once to count its outputs.
     """
     if spec is None:
         logits = logits_in(run_model(network, probe_images(transform.shape)))

@@ -198,11 +198,10 @@ class OODModule(RecordedModule):
         return getattr(self.model, "spec", None)
 
     def loader_of(self, name: str, images: ImageSet) -> Prefetcher:
-        """Return a loader for the images that this process should score from the dataset `name`.
+        """Return a loader over this process's share of `images`, the test dataset called `name`.
 
-        `OODDataModule` calls this to build its test loaders. With several processes, each of the
-        `images` goes to exactly one of them. A `DistributedSampler` would instead repeat some
-        images to give every process the same number.
+        In a distributed run, each image goes to exactly one process. Unlike with a
+        `DistributedSampler`, no image is repeated to make the shares equal.
         """
         scorer = self._ready(images)
         if self._refitter:  # A command that uses `of_scorer` has prepared its datasets itself.
@@ -252,9 +251,9 @@ class OODModule(RecordedModule):
             self._measure(self.scorer)
 
     def _has_listeners(self) -> bool:
-        """Return whether there is an OOD dataset, and a logger or callback to receive its metrics.
+        """Return whether OOD metrics can be computed and would be received by a logger or callback.
 
-        A progress bar does not count as a callback here.
+        Computing them needs at least one OOD dataset. A progress bar does not count as a callback.
         """
         listeners = [
             callback
@@ -298,10 +297,9 @@ class OODModule(RecordedModule):
         return {"label": predicted, **dict(zip(names, scores.T, strict=True))}
 
     def _parts_of(self, batch: Any) -> tuple[Scorer, list[Batch]]:
-        """Convert a data loader's batch to the scorer's input, and return `(scorer, parts)`.
+        """Split a data loader's batch into `Batch` objects of the size that the `Scorer` accepts.
 
-        `scorer` is the `Scorer` with its fitted detectors, and `parts` is a list of `Batch`
-        objects. The scorer has its own batch size, so one large batch may become several parts.
+        Return `(scorer, batches)`, where `scorer` is the `Scorer` with its OOD detectors fitted.
         """
         if isinstance(batch, Batch):
             assert self.scorer is not None
@@ -329,9 +327,10 @@ class OODModule(RecordedModule):
         return loaders
 
     def _ready(self, images: ImageSet) -> Scorer:
-        """Return the `Scorer`, after fitting its detectors to the current weights if necessary.
+        """Return this module's `Scorer`, with its OOD detectors fitted to the current model.
 
-        `images` supplies sample images, from which the model's input shape can be found.
+        The detectors are fitted again only if they are out of date. `images` is used to find the
+        model's input shape, not as training data.
         """
         if self._refitter and not self._is_current:
             self.scorer = self._refitter.scorer_for(self.trainer, images)

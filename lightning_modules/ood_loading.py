@@ -75,14 +75,10 @@ def _rebuilt_network(checkpoint: Mapping[str, Any], path: Path) -> nn.Module:
 
 
 def _as_described(model: Any, checkpoint: Mapping[str, Any], path: Path) -> Any:
-    """Attach the preprocessing and class names from a checkpoint to a plain `nn.Module`.
+    """Wrap a plain network in a `ClassifierModule` with a checkpoint's preprocessing and classes.
 
-    The result is a `ClassifierModule` that wraps `model`. In these cases, `model` is returned
-    unchanged instead:
-
-    - The checkpoint has no description of its model.
-    - `model` is already a `ClassifierModule`.
-    - `model` is not an `nn.Module`, but a path, for example.
+    If `model` is not a plain network (it may be a path, or a `ClassifierModule` already), or if the
+    checkpoint does not record those details, return `model` unchanged.
     """
     spec = stored_spec(checkpoint, path)
     if spec is None or isinstance(model, ClassifierModule) or not isinstance(model, nn.Module):

@@ -23,12 +23,13 @@ class OutlierWatch:
         self._saw_run_start = False
 
     def start_epoch(self, trainer: Trainer) -> None:
-        """Turn on the check for missing outliers, which runs at the end of the epoch.
+        """Turn on the check that this training epoch contains at least one outlier image.
 
-        Lightning calls `on_train_epoch_start`, and thus this method, only for an epoch that runs
-        from its first batch. An epoch that is resumed midway is therefore not checked. This is
-        intended, because its few remaining batches could lack outliers by chance.
+        Outliers are images of no class, which some losses need. The check runs when the epoch ends.
         """
+        # Lightning calls `on_train_epoch_start`, and thus this method, only for an epoch that runs
+        # from its first batch. An epoch that is resumed midway is therefore not checked. This is
+        # intended, because its few remaining batches could lack outliers by chance.
         self._saw_epoch_start = True
         if trainer.global_step == 0:
             self._saw_run_start = True

@@ -121,10 +121,10 @@ def check_cycle_length(scheduler: Any, trainer: Trainer) -> None:
 
 
 def check_default_monitor(trainer: Trainer) -> None:
-    """Check that `val/loss`, the default metric for `ReduceLROnPlateau`, will be logged.
+    """Raise an error if `val/loss`, which `ReduceLROnPlateau` monitors by default, is ambiguous.
 
-    With several validation loaders, each logs its loss under a different name. This function then
-    raises an error that asks the user to choose one.
+    With several validation loaders, each logs its loss under its own name, such as
+    `val/loss/dataloader_idx_0`. The error asks the user to choose one of those names.
     """
     count = len(trainer.num_val_batches)
     if count > 1:

@@ -62,14 +62,12 @@ def check_class_weights(weights: Sequence[float]) -> None:
 def check_weights_are_used(criterion: Callable[..., Tensor], given: object) -> None:
     """Raise an error if a custom loss would silently ignore the module's `class_weights`.
 
-    Only the built-in losses receive those weights. `criterion` is the loss function that the module
-    trains with. It can come from two places:
-
-    - The constructor's `loss` argument, which is passed here as `given`. A custom function from
-      there is always refused.
-    - A subclass, for example through `configure_loss`. The subclass may apply the weights itself,
-      so its loss is refused only if it is an `nn.CrossEntropyLoss` without weights.
+    Only the built-in losses receive the class weights. `criterion` is the loss function that the
+    module trains with, and `given` is the `loss` argument of the module's constructor.
     """
+    # A custom function that was passed to the constructor is always refused. A loss that a subclass
+    # supplies, for example through `configure_loss`, may apply the weights itself. It is refused
+    # only if it is an `nn.CrossEntropyLoss` without weights.
     is_unweighted = isinstance(criterion, nn.CrossEntropyLoss) and criterion.weight is None
     if criterion is given or is_unweighted:
         raise InputError(
