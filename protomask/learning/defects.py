@@ -74,12 +74,12 @@ def for_patches(
 def fit_patches(
     split: LearningSplit, backbone: Backbone, seed: int
 ) -> tuple[Detector, LearningSplit]:
-    """Fit the patch-based defect detector on the training images, and score the other images.
+    """Fit the defect detector on the training images, and score the held-out and test images.
 
     Return two values: the detector, and a copy of `split` with scores and anomaly maps added.
 
-    Normally the held-out images set the threshold. If there are none, the training images must set
-    it, so they are scored too, by cross-validation.
+    If `split` has no held-out images, the training images are scored by cross-validation, so that
+    their scores can be used to set the OOD threshold.
     """
     detector = _fitted(list(split.train.patches), backbone, seed)
 
@@ -98,9 +98,9 @@ def fit_patches(
 
 @torch.no_grad()
 def scores_under(detector: Detector, part: Embedded, backbone: Backbone) -> Tensor:
-    """Return the scores that a fitted patch detector gives the images in `part`.
+    """Score each image of the dataset `part` with a fitted defect detector.
 
-    The detector must have been fitted on features from the same backbone.
+    `detector` must have been fitted on patch features that `backbone` extracts.
     """
     patches = (whole_patches(part, index, backbone) for index in range(len(part)))
     return scores_of_maps(torch.stack([_map_of(each, detector) for each in patches])).double()
@@ -112,14 +112,15 @@ def _with_maps(part: Embedded, maps: list[Tensor]) -> Embedded:
 
 
 def _in_lone_groups(train: Embedded, maps: Sequence[Tensor]) -> np.ndarray:
-    """Return a mask of the training images in groups that seem to hold a whole rare product type.
+    """Return a mask of the training images that seem to be the only examples of a rare product.
 
-    A group should hold the images of one physical object. But grouping by similarity may, for
-    example, put the only five blue caps among many red ones into one group. Cross-validation leaves
-    out whole groups, so the blue caps are scored by a detector that has seen no blue cap. They look
-    too anomalous, and must not be used to set the threshold.
+    Similar images are put into one group, and cross-validation leaves out a whole group at a time.
+    Suppose that the only five blue caps among many red ones form one group. They are then scored by
+    a detector that has seen no blue cap, so they look too anomalous to be used for the OOD
+    threshold.
 
-    A group is marked if it has at least three distinct images and an unusually high anomaly score.
+    `maps` holds each image's cross-validated anomaly map. The mask is True for every group that has
+    an unusually high anomaly score and at least three distinct images.
     """
     groups = group_numbers(train).numpy()
     chosen = one_per_group(groups)
@@ -171,13 +172,13 @@ def whole_patches(part: Embedded, index: int, backbone: Backbone) -> Tensor:
 
 
 def kept_patches(part: Embedded, index: int, backbone: Backbone) -> Tensor:
-    """Return the patch features that are held in memory for the image at `index` in `part`.
+    """Return the stored patch features of the image at `index` in the dataset `part`.
 
-    To save memory, only a random sample of the image's patches may have been kept. A sample has no
-    2-D layout, so the patches are returned as a grid with a single row.
-
-    `backbone` is unused. It is there to match the signature of `whole_patches`.
+    Unlike `whole_patches`, this never runs `backbone`, so it may return only a random sample of the
+    image's patches. The patches are laid out as a grid of height 1.
     """
+    # To save memory, only a sample of the patches may have been kept, and it has no 2-D layout.
+    # `backbone` is a parameter only to match the signature of `whole_patches`.
     return part.patches[index].flatten(0, -3)[None]
 
 

@@ -154,11 +154,12 @@ def _caught(learnt: Learnt) -> list[str]:
 
 
 def _share(flags: np.ndarray, images: Embedded) -> str:
-    """Format the percentage of images whose flag is true, with a 95 % confidence interval.
+    """Format the percentage of true values in `flags`, with a 95 % confidence interval.
 
-    `flags` holds one boolean per image. Images of the same object are not independent samples, so
-    the interval is computed from only one image per object.
+    `flags` holds one boolean for each of the `images`, such as whether that image was rejected.
     """
+    # Images of the same object are not independent samples, so the interval is computed from only
+    # one image per object.
     _, low, high, _ = share_of(flags[one_per_group(np.asarray(images.images.groups))])
     low, high = 100 * min(low, flags.mean()), 100 * max(high, flags.mean())
     interval = f"95 % interval {interval_text(low, high)}"

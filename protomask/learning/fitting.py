@@ -70,9 +70,10 @@ def calibration_rows(split: LearningSplit, detector_set: DetectorSet, seed: int)
 def calibration_for(
     split: LearningSplit, rows: Scored, detector_set: DetectorSet, target: Target
 ) -> Calibration:
-    """Set the thresholds from the scores in `rows`, and return the resulting `Calibration`.
+    """Compute the OOD thresholds from the calibration images' scores, which are in `rows`.
 
-    The calibration also records the scores of any datasets that the guard should reject.
+    Return a `Calibration`. It holds the thresholds, and the scores of any test sets in `split` that
+    the guard should reject.
     """
     images = (split.held_out or split.train).images
     ood_rows = {name: rows_of(part, detector_set) for name, part in bad_parts(split).items()}

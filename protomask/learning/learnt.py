@@ -69,7 +69,7 @@ class Learnt:
 
 @dataclass(frozen=True)
 class Network:
-    """The model that a learnt guard will hold, before its classification head is fitted."""
+    """A pretrained backbone with an untrained classification head, for `learn` to build on."""
 
     model: nn.Module
     spec: ModelSpec

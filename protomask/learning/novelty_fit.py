@@ -38,15 +38,13 @@ _WHY = (
 
 @torch.no_grad()
 def fit_novelty(split: LearningSplit, target: Target) -> tuple[Detector, LearningSplit]:
-    """Fit the `novelty` OOD detector on the training images, and score all images of the split.
+    """Fit the `novelty` OOD detector on the training images, and score all images of `split`.
 
-    Return two values: the detector, and a copy of `split` with the scores added.
+    Return two values: the detector, and a copy of `split` with the scores added. Training images
+    that turn out to be blank, noise or isolated outliers are left out of both.
 
-    If the first fit reveals training images that are blank, noise or isolated outliers, they are
-    removed and the detector is fitted again.
-
-    The images used for fitting, including any OOD examples, get cross-validated scores. Each is
-    scored as if all images of the same object had been left out.
+    The training images and any OOD examples are scored by cross-validation. Each image gets the
+    score that it would get if no photo of its object had been used for fitting.
     """
     detector, cross_fitted = _fitted(split)
     is_junk, is_kind = _unusual_training_images(split.train, detector, cross_fitted, target)
@@ -121,18 +119,17 @@ def _unusual_training_images(
 
 
 def _can_be_judged(train: Embedded, cross_fitted: LeftOut) -> np.ndarray:
-    """Return a mask of the training images that may be used to set the OOD threshold.
+    """Return a mask of the training images whose cross-validated scores can be trusted.
 
-    The threshold is set on cross-validated scores, which stand in for the scores of new images. Two
-    kinds of image are excluded, because their cross-validated scores are misleading:
-
-    - Images of a class that has only one object. Cross-validation leaves out one object at a time,
-      so these images are scored as if their class had never been learnt.
-    - Images that the detector uses as basis points (landmarks) to approximate its kernel matrix.
-      Their cross-validated scores cannot be computed exactly.
+    Only these scores are used to set the OOD threshold. The mask is False for an image whose score
+    in `cross_fitted` is only approximate, or whose class consists of photos of a single object.
     """
     labels, groups = labels_in(train).numpy(), np.asarray(train.images.groups)
+    # Cross-validation leaves out one object at a time, so the images of a class with only one
+    # object are scored as if that class had never been learnt.
     lone_classes = [label for label in set(labels) if len(set(groups[labels == label])) == 1]
+    # The detector uses some images as basis points (landmarks) to approximate its kernel matrix.
+    # The cross-validated scores of those images cannot be computed exactly.
     return cross_fitted.is_exact[: len(train)].numpy() & ~np.isin(labels, lone_classes)
 
 

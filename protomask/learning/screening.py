@@ -116,13 +116,14 @@ def _most_suspect(peaks: np.ndarray, strata: np.ndarray) -> np.ndarray:
 def _form_a_kind(stands_out: np.ndarray, maps: list[Tensor], is_counted: np.ndarray) -> np.ndarray:
     """Return a mask of the outlier images that show another kind of product rather than a defect.
 
-    A defect makes an image's anomaly map high in one place. A different product or surface finish
-    makes the map high everywhere. The result is True for the outliers whose maps are high
-    everywhere, provided that there are at least 4 of them, and that they make up over 15 % of the
-    images.
+    A defect makes an image's anomaly map high in one place, whereas a different product makes it
+    high everywhere. The mask is True for outliers of the second sort, but only if they are common:
+    at least 4 images, and over 15 % of all images.
 
-    `stands_out` is the mask of all outliers. `is_counted` is a mask that selects one copy of each
-    distinct image, so that duplicates are counted only once.
+    Args:
+        stands_out: A mask of all outlier images.
+        maps: The anomaly map of each image.
+        is_counted: A mask that selects one copy of each image, so that duplicates count only once.
     """
 
     def excess(values: np.ndarray) -> np.ndarray:

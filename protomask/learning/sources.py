@@ -45,12 +45,11 @@ class LearningSets:
 
     They are the in-distribution training images, any validation and test splits, and any examples
     of what to reject.
-
-    The training images normally already have labels, and are grouped by the object that they show.
-    A data loader's labels are unknown until it has been read, so its images get their labels and
-    groups during feature extraction.
     """
 
+    #: The training images. They normally already have labels, and are grouped by the object that
+    #: they show. A data loader's labels are unknown until it has been read, so its images get their
+    #: labels and groups during feature extraction.
     known: ImageSet
     #: The source's own validation and test splits, in that order, where it has any.
     other_splits: tuple[ImageSet, ...]
@@ -114,14 +113,13 @@ def _open_other_splits(
 def _sorted_by_subfolder(
     source: Any, known: ImageSet, other_splits: list[ImageSet], request: Request
 ) -> tuple[ImageSet, list[ImageSet]]:
-    """Relabel images by their subfolder, to separate good images from possibly defective ones.
+    """Give the images in each subfolder of defective items a class of their own.
 
-    The user names the subfolders of defective images in `request.unknown`, and each becomes a
-    class. For example, with `unknown=["scratched"]`, the images in `camera_1/scratched` get the
-    class `scratched` instead of `camera_1`.
+    `request.unknown` names those subfolders. For example, with `unknown=["scratched"]`, the images
+    in `camera_1/scratched` move from the class `camera_1` to the class `scratched`.
 
-    Return two values: the relabelled training set `known`, and a list of the relabelled validation
-    and test sets `other_splits`.
+    Return two values: the training set `known` and the list of validation and test sets
+    `other_splits`, all relabelled in this way.
     """
     subfolders = subfolders_of(known, source)
     if not (request.unknown or request.all_good):

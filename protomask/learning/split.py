@@ -62,10 +62,10 @@ class LearningSplit:
 
 
 class _SortedSplit(NamedTuple):
-    """A validation or test split, divided into three parts by what the guard should do.
+    """The images of a validation or test set, divided by what the guard should do with them.
 
-    It should accept the `known` images and reject the `unknown` ones. For the `unclear` images, the
-    right decision cannot be told from their class.
+    The guard should accept the `known` images and reject the `unknown` ones. `unclear` holds the
+    images whose class name does not say which decision is right.
     """
 
     known: Embedded | None
@@ -86,23 +86,23 @@ def split_for_learning(
 ) -> LearningSplit:
     """Divide the images into those to fit on, those that set the threshold, and those to test on.
 
-    The threshold is set on one of the `other_splits`, if one is suitable and large enough.
-    Otherwise, it is set on a held-out part of `images`, or by cross-validation if they are few.
-
-    Sizes are counted in groups. A group holds the images that show the same object.
+    The OOD threshold is set on the dataset's own validation or test split, if one is suitable.
+    Failing that, it is set on a held-out part of `images`, or by cross-validation if `images` is
+    small.
 
     Args:
         images: The training images.
         other_splits: The dataset's own validation and test splits, in that order.
         examples: The example images of what to reject, if there are any.
         request: The user's options, such as the classes to exclude.
-        needed: The minimum number of groups for one of the `other_splits` to set the threshold.
-        fewest: The minimum number of groups in `images`, if `images` must set the threshold. With
-            fewer groups, an error is raised.
+        needed: The number of different objects that a validation or test split must show to be used
+            for the threshold. Several photos of one object form a group, and count once.
+        fewest: The number of different objects that `images` must show if the threshold is set on
+            `images`. With fewer objects, an error is raised.
         seed: The random seed for holding images out.
-        needs_all_groups: Pass False to relax `fewest` for groups that were guessed from image
-            similarity, because the guess can merge different objects. With `fewest=20`, 12 groups
-            (60 %) are then enough, provided that they hold at least 20 distinct images.
+        needs_all_groups: Whether to enforce `fewest` strictly. If False, and the objects were only
+            guessed from image similarity, 60 % as many objects are enough. There must still be
+            `fewest` distinct images.
     """
     if examples:
         examples = replace(examples, images=replace(examples.images, labels=None))
@@ -154,14 +154,16 @@ def split_for_learning(
 def without_unusual(
     split: LearningSplit, masks: Sequence[np.ndarray], why: str, maps: Sequence[torch.Tensor] = ()
 ) -> LearningSplit:
-    """Remove the images that `masks` marks from the split, and return the new split.
+    """Return a copy of `split` in which some training and held-out images are set aside.
 
-    The removed images are kept in its field `left_out`. A message tells the user about them, and
-    gives `why` as the reason.
+    The images are moved to the field `left_out`, and a message tells the user about them.
 
-    `masks` has one boolean mask for the training images, and a second one if there are held-out
-    images. If `maps` is given, it holds the anomaly maps of the same datasets, and each removed
-    image keeps its map.
+    Args:
+        split: The datasets for fitting, calibrating and testing a guard.
+        masks: A boolean mask for the training set, and one for the held-out set if there is one.
+            True means that the image is set aside.
+        why: The reason to give in the message.
+        maps: The anomaly maps of those one or two sets, to store with the images in `left_out`.
     """
     kept, left_out = [], list(split.left_out)
     for number, (part, mask) in enumerate(zip(known_parts(split), masks, strict=True)):
@@ -239,16 +241,14 @@ def check_enough(images: ImageSet, needed: int) -> None:
 
 
 def _check_enough_after_grouping(known: Embedded, fewest: int, needs_all_groups: bool) -> None:
-    """Raise an error if the images show fewer than `fewest` different objects.
+    """Raise an error if the dataset `known` shows fewer than `fewest` different objects.
 
-    If the user did not say which images show the same object, that is guessed from their
-    similarity. The guess can merge different objects, which makes the count too low.
-
-    To allow for this, set `needs_all_groups` to false. A guessed count then only has to reach 60 %
-    of `fewest`, provided that there are at least `fewest` distinct images.
+    The check is more lenient if `needs_all_groups` is false and the objects were only guessed from
+    image similarity. Then 60 % as many objects are enough, given `fewest` distinct images.
     """
     has_enough_images = len(known.fingerprints.unique()) >= fewest
     is_nearly_enough = _group_count(known) >= _LEAST_SHARE_OF_GROUPS * fewest
+    # Grouping by similarity can merge different objects, which makes the count too low.
     may_be_chance = not known.images.groups_are_given
     if needs_all_groups or not (has_enough_images and is_nearly_enough and may_be_chance):
         check_enough(known.images, fewest)
@@ -259,10 +259,10 @@ def labels_in(images: Embedded) -> torch.Tensor:
 
 
 def _without_known_bad(images: Embedded, known_bad: Embedded, unknown: Collection[str]) -> Embedded:
-    """Remove the user's defective examples, `known_bad`, from the classes to be learnt as good.
+    """Return `images` without those that are also among the defective examples `known_bad`.
 
-    Return the rest of `images`. `unknown` names the classes that are excluded from learning. No
-    image is removed from those classes, because their images cannot be learnt as good anyway.
+    This stops a defective image from being learnt as good. Images of the classes named in `unknown`
+    are all kept, because those classes are not learnt.
     """
     is_bad = np.isin(images.fingerprints, known_bad.fingerprints) & ~_has_class(images, unknown)
     if is_bad.all():
@@ -289,13 +289,13 @@ def _sorted_by_expected_verdict(
     request: Request,
     is_test_only: bool,
 ) -> _SortedSplit:
-    """Divide a validation or test split by what the guard should do with each image.
+    """Divide a validation or test set into images to accept, images to reject, and unclear ones.
 
-    Images of the training classes should be accepted, and images of the classes that the user
-    excluded should be rejected. If the class name does not settle the question, an image goes into
-    a third, unclear part.
+    The guard should accept the classes of `train`, and reject those that the user named in
+    `request.unknown`. An image is unclear if its class name does not tell which decision is right.
 
-    The result also says whether the images to accept may be used to set the threshold.
+    The returned `_SortedSplit` also says whether the images to accept may be used to set the OOD
+    threshold.
     """
     classes = train.images.classes or ()
     names = set(map(fold, split.images.classes or ()))
@@ -371,13 +371,14 @@ def _of_known_classes(images: Embedded, classes: Sequence[str]) -> Embedded | No
 def _known_and_unknown(
     images: Embedded, unknown: Collection[str], examples: Embedded | None
 ) -> tuple[Embedded | None, Embedded | None]:
-    """Split the images in two: the classes to learn, and the `unknown` classes kept for testing.
+    """Split `images` by class, and return `(images to learn, images of the unknown classes)`.
 
-    Return the two parts in that order. An empty part is returned as None.
+    The classes named in `unknown` are kept out of learning, to serve as an OOD test set. An empty
+    part is returned as None.
 
-    `examples` are the OOD images that the detector will be fitted on. An image that is identical to
-    an example is dropped. An image of an `unknown` class is also dropped if it shows the same
-    object as an example, because it would make the test too easy.
+    `examples` are the OOD images that the detector will be fitted on. Copies of them are dropped
+    from both parts. Other photos of the same objects are dropped from the OOD test set, because
+    they would make the test too easy.
     """
     images = _with_merged_groups(images)
     is_unknown = _has_class(images, unknown)

@@ -184,13 +184,11 @@ def _build_timm(name: str, num_classes: int, config: dict[str, Any]) -> nn.Modul
 def head_keys(
     arch: str, config: Mapping[str, Any] | None = None, own: Builder | None = None
 ) -> tuple[str, ...]:
-    """Return the state-dict keys of the architecture's classification layer.
-
-    To find them, the model is built with an unusual number of classes, 1237. The keys are those of
-    the tensors whose first dimension has that size.
-    """
+    """Return the state-dict keys of the classification layer of `arch`, such as `fc.weight`."""
     if arch in OURS:
         return ("fc.weight", "fc.bias")
+    # Build the model with a number of classes that no other layer is likely to have as its size.
+    # The classification layer's tensors are then those whose first dimension has that size.
     unusual = 1237
     with torch.random.fork_rng(devices=[]):
         try:

@@ -125,10 +125,11 @@ class Extractor(nn.Module):
         return frozenset(name for name, taps in zip(EXTRAS, present, strict=True) if taps)
 
     def batch_size(self, wanted: int, shape: Sequence[int]) -> int:
-        """Limit the requested batch size, `wanted`, to save memory on images of `shape`.
+        """Return the batch size for feature extraction, which is normally `wanted`.
 
-        The limit applies only to defect detection, which extracts a feature vector for every image
-        patch and needs megabytes per image. In all other cases, `wanted` is returned.
+        If patch features are extracted for defect detection, the batch size is capped, because they
+        take megabytes per image. `shape` is the shape of one image, and larger images get a lower
+        cap.
         """
         most = max(max(torch.get_num_threads(), 4) * _PATCH_VALUES // math.prod(shape), 1)
         return min(wanted, most) if self.layout.blocks else wanted
@@ -141,10 +142,10 @@ class Extractor(nn.Module):
         """
 
     def paths_taken(self) -> dict[str, str]:
-        """Report how the model has been run so far, such as in plain PyTorch or with OpenVINO.
+        """Return a dict that says which inference methods have run the model so far, and why.
 
-        Each key names one way of running the model, and its value says why no faster way was used.
-        An example is `{"plain": "the run is too short to amortise more set-up"}`.
+        Each key names a method, such as plain PyTorch or OpenVINO. Its value says why no faster
+        method was used, as in `{"plain": "the run is too short to amortise more set-up"}`.
         """
         return {"plain": "the tuned path is off"}
 

@@ -139,13 +139,13 @@ def _cosines(
 def _encoder_before_own_code(
     model: nn.Module, seen: WatchedPass, model_output: Tensor, named: str | None
 ) -> HeadForm | None:
-    """Build a `HeadForm` for a model that computes its logits without a final linear layer.
+    """Describe where to read the features and logits of a model that has no final linear layer.
 
-    For example, a model's `forward` may return `100 * normalize(encoder(x)) @ text.T`. There is no
-    final layer whose input could be read as the features. So the features are read from the output
-    of the last module that runs, here `encoder`. The model's own output is used as the logits.
+    For example, a model's `forward` may return `100 * normalize(encoder(x)) @ text.T`. The returned
+    `HeadForm` then takes the features from the output of `encoder`, which is the last module to
+    run. It takes the logits from the model's own output.
 
-    Return None if the model seems to be a backbone that outputs features instead of logits.
+    Return None if `model_output` seems to hold features rather than logits.
     """
     count, classes = model_output.shape
     outputs = [(name, tensor) for (name, _), tensor in seen.outputs.items() if name]

@@ -49,10 +49,10 @@ class HeadForm:
         return cls(**values)
 
     def pooled(self, model: nn.Module, taken: Sequence[Tensor], count: Any) -> Tensor:
-        """Convert the inputs of the classification head to one feature vector per image.
+        """Convert the recorded input of the model's classification head to an N x D feature matrix.
 
-        `taken` holds one tensor for each layer in `self.modules`, recorded during a forward pass.
-        `count` is the number of images in that pass.
+        A head consists of one or more layers. `taken` holds each layer's input from a forward pass
+        on `count` images. With several layers, their features are concatenated.
         """
         parts = [
             vectors_of(None if self.after else model.get_submodule(name), tensor, count)
@@ -103,9 +103,9 @@ class Head(nn.Module):
             return head.to(float64_device(device))
 
     def own_copy(self) -> "Head":
-        """Copy this classification head, so that a detector can modify the copy's weights.
+        """Return a copy of this classification head, for an OOD detector to keep and modify.
 
-        The copy's weights are persistent buffers, so they are saved with the detector.
+        The copy's weights appear in its `state_dict`, so they are saved together with the detector.
         """
         with torch.inference_mode(False):
             head = copy.deepcopy(self)

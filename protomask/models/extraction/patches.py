@@ -23,8 +23,9 @@ def find_blocks(model: nn.Module, images: Tensor) -> tuple[tuple[Tap, ...], int]
     In a vision transformer, up to four blocks at different depths are chosen. In a CNN, two blocks
     at intermediate resolutions are chosen.
 
-    Return two values: the blocks, as (module name, call index) pairs, and the side length of an
-    image patch in pixels.
+    Return two values: the blocks, and the side length of an image patch in pixels. Each block is a
+    pair such as `("layer2", 0)`, which means the first time that the module `layer2` runs in a
+    forward pass.
     """
     shapes: dict[Tap, torch.Size] = {}
 

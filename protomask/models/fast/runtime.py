@@ -75,12 +75,15 @@ class CompiledGraph:
             self(torch.zeros(*compiled.input().shape))
 
     def __call__(self, images: Tensor) -> list[Tensor]:
-        """Run the graph on a batch, and return its outputs.
+        """Run the compiled ONNX graph on a batch of images, and return a list of its outputs.
 
-        The graph has a fixed batch size, so a smaller batch is padded by repeating its images.
+        The batch may be smaller than the batch size that the graph was exported with, but not
+        larger.
         """
         count, request = len(images), self._idle.get()
         try:
+            # The graph has a fixed batch size, so a smaller batch is padded by repeating its
+            # images.
             if count < self._size:
                 images = images[torch.arange(self._size) % count]
             columns = request.infer([images.float().contiguous().numpy()], share_inputs=True)

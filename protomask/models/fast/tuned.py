@@ -54,7 +54,7 @@ class GraphStore(Protocol):
 
 
 class _Form(NamedTuple):
-    """An inference method, such as running the model in plain PyTorch or with OpenVINO."""
+    """One way to run the model, such as in plain PyTorch or with OpenVINO."""
 
     name: str
     #: Why no faster form is used.
@@ -144,10 +144,11 @@ class TunedExtractor(Extractor):
         return _Form("folded copy", why, partial(self._eager, copy, self.dtype, extras), size)
 
     def _flops(self, probe: Tensor) -> int:
-        """Estimate the FLOPs of the whole run, as FLOPs per image times the number of images.
+        """Estimate the FLOPs that it takes to run the model on all images of the current job.
 
-        `probe` is an example batch, whose first image is used to count the FLOPs per image. If the
-        run's total number of images is unknown, the number processed so far is used instead.
+        The cost per image is measured on the first image of the batch `probe`. It is multiplied by
+        the number of images announced with `expect`, or by the number seen so far if that is
+        larger.
         """
         if not self._flops_an_image:
             with Operations() as operations:
@@ -269,5 +270,8 @@ def _graph_batch(images: Tensor) -> int:
 
 
 def _map(function: Callable[[Tensor], Any], images: Tensor, size: int) -> list[Any]:
-    """Apply `function` in micro-batches on a CPU, and to the whole batch on a GPU."""
+    """Apply `function` to chunks of `images`, and return a list with one result per chunk.
+
+    On a CPU, the chunks have `size` images and run in parallel. On a GPU, the batch is one chunk.
+    """
     return map_micro_batches(function, images, size) if images.is_cpu else [function(images)]

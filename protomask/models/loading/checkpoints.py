@@ -68,11 +68,10 @@ class Classifier:
 
     @property
     def identity(self) -> str:
-        """A string that identifies the model and its training settings, apart from the seed.
+        """A string that is the same for checkpoints whose training differed only in the seed.
 
-        Two checkpoints with the same string are repeats of one experiment with different seeds. The
-        string is empty if the checkpoint does not record its training settings, since such repeats
-        cannot then be recognised.
+        It describes the model and its training settings. It is empty if the checkpoint does not
+        record those settings.
         """
         if not self.recipe:
             return ""
@@ -305,9 +304,9 @@ def _from_plain_state_dict(
 
 
 def _as_named(state: State, names: list[str], weights: str | None, source: str) -> Classifier:
-    """Try each architecture in `names`, and load the state dict into the first one that matches.
+    """Load the state dict `state` into the first architecture in `names` that it fits.
 
-    If they all fail, the error from the first attempt is raised.
+    Return the loaded `Classifier`. If none fits, raise the error from the first architecture.
     """
     errors = []
     for name in names:
