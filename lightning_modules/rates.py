@@ -27,11 +27,11 @@ from protomask.errors import InputError
 
 
 class RatePlan:
-    """Builds a module's learning rate scheduler, and rebuilds it when its inputs change.
+    """Builds a module's learning rate scheduler, and rebuilds it if it becomes out of date.
 
-    A scheduler fixes its initial learning rate and its length when it is built. Lightning's
-    `LearningRateFinder` may then change `hparams.lr`, and its `BatchSizeFinder` may change the
-    number of batches. Only a new scheduler picks up those changes.
+    A scheduler fixes its initial learning rate and its number of steps when it is built. It becomes
+    out of date if Lightning's `LearningRateFinder` then changes `hparams.lr`, or if the
+    `BatchSizeFinder` changes the number of batches per epoch.
 
     Args:
         choice: The module's `scheduler` argument.
@@ -63,10 +63,8 @@ class RatePlan:
     ) -> dict[str, Any]:
         """Build the scheduler for a new optimiser, and return Lightning's scheduler dict.
 
-        `has_own_rate` is True if the optimiser came from a user's function, such as
-        `partial(AdamW, lr=0.003)`. In this example, `hparams.lr` is set to 0.003 to match the
-        optimiser. However, a value that the user or a learning rate finder has already assigned to
-        `hparams.lr` takes priority, and replaces the optimiser's 0.003.
+        Set `has_own_rate` if the user's function built the optimiser with its own learning rate, as
+        `partial(AdamW, lr=0.003)` does. That rate is then copied to `hparams.lr`.
         """
         trainer, settings = module.trainer, self._settings
         self._first_rates = [_rate_of(group) for group in optimizer.param_groups]
@@ -74,6 +72,8 @@ class RatePlan:
         self._epochs = max(trainer.max_epochs or 0, 0)
         self._steps = trainer.max_steps if trainer.max_steps > 0 else math.inf
 
+        # A value that the user or a learning rate finder has assigned to `hparams.lr` takes
+        # priority, and replaces the optimiser's own rate.
         is_assigned = settings["lr"] != self._unassigned_lr
         if has_own_rate and not is_assigned:
             settings["lr"] = self._unassigned_lr = self._first_rates[0]
@@ -112,7 +112,7 @@ class RatePlan:
         self._stored_lr = saved_settings(checkpoint).get("lr")
 
     def release(self) -> None:
-        """Drop the scheduler, so that the module does not keep the optimiser's state alive."""
+        """Drop this object's reference to the scheduler, so that the optimiser can be freed."""
         self._scheduler = None
 
     def _resume(self, module: LightningModule, has_own_rate: bool, is_assigned: bool) -> None:
@@ -197,16 +197,16 @@ class RatePlan:
         return {"scheduler": schedule, "interval": interval}
 
     def _check_uses_rate(self, scheduler: Any, lr: float) -> None:
-        """Raise an error if a cyclic scheduler would ignore `lr`, the new learning rate.
+        """Raise an error if the learning rate was changed to `lr`, but `scheduler` ignores that.
 
-        For example, `partial(OneCycleLR, max_lr=0.1, total_steps=100)` peaks at 0.1 whatever `lr`
-        is. To follow `lr`, the user's function must read `max_lr` from the optimiser. This method
-        detects the mistake when `lr` has changed, but the rebuilt `scheduler` has the same minimum
-        and maximum learning rates as the previous one.
+        This happens with a cyclic scheduler whose rates are hard-coded. For example, one built by
+        `partial(OneCycleLR, max_lr=0.1, total_steps=100)` always peaks at 0.1.
         """
         cycles = cycles_in(scheduler)
         bounds = [(list(cycle.base_lrs), getattr(cycle, "max_lrs", None)) for cycle in cycles]
         last_lr, last_bounds = self._last_made
+        # The new `lr` was ignored if the rebuilt scheduler has the same minimum and maximum
+        # learning rates as the previous one.
         if cycles and lr != last_lr and bounds == last_bounds:
             raise InputError(
                 f"The learning rate has been changed to {lr:.3g}, but {type(cycles[0]).__name__} "
@@ -245,11 +245,10 @@ def _position_of(scheduler: Any) -> int:
 
 
 def _skip_finders(trainer: Trainer) -> bool:
-    """Remove Lightning's `LearningRateFinder` from a resumed run, and return whether it had one.
+    """Stop Lightning's finder callbacks from restarting a resumed run at its first epoch.
 
-    The finder searches at the start of `fit`. That search makes Lightning discard the checkpoint's
-    epoch and optimiser state, so training would start over. A `BatchSizeFinder` has the same
-    effect, and raises an error here.
+    Remove a `LearningRateFinder` from the Trainer, and raise an error for a `BatchSizeFinder`.
+    Return whether the Trainer had a `LearningRateFinder`.
     """
     # A subclass of either finder may override `on_fit_start` to search at another time. Such a
     # callback stays in the Trainer.
@@ -260,6 +259,8 @@ def _skip_finders(trainer: Trainer) -> bool:
                 "Remove the callback, and give the batch size that it found."
             )
     finders = callbacks_of(trainer, LearningRateFinder)
+    # Like `BatchSizeFinder`, this finder searches at the start of `fit`. That search makes
+    # Lightning discard the checkpoint's epoch and optimiser state.
     for finder in finders:
         if type(finder).on_fit_start is LearningRateFinder.on_fit_start:
             trainer.callbacks.remove(finder)  # type: ignore[attr-defined]

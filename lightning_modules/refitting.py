@@ -21,9 +21,10 @@ from protomask.jobs.setup import Setup
 
 
 class Refitter:
-    """Fits OOD detectors on first use, and again if the weights or the training images change.
+    """Keeps OOD detectors fitted to a classifier's current weights and training images.
 
-    If it is given no training images, it restores the already fitted detectors from a checkpoint.
+    The detectors are fitted on first use, and again when the weights or the images change. Without
+    training images, detectors that were fitted earlier can be restored from a checkpoint.
     """
 
     def __init__(self, model: ModelChoice, train: Any, detectors: Detectors, tuned: bool) -> None:
@@ -65,7 +66,10 @@ class Refitter:
         return saved_detectors(self._scorer, weights)
 
     def load(self, saved: Mapping[str, Any] | None) -> None:
-        """Discard the current detectors, and keep a checkpoint's fitted detectors for later use."""
+        """Discard the fitted OOD detectors, and remember `saved`, the ones from a checkpoint.
+
+        The saved detectors are rebuilt on first use, if there are no training images to fit on.
+        """
         self._saved, self._scorer, self._fitted_to = saved, None, None
 
     def _take_training_set(self, offered: Any) -> None:
@@ -100,8 +104,8 @@ class Refitter:
     def _setup(self, model: ModelChoice, data: Any, images: ImageSet) -> Setup:
         """Return a `Setup`, which holds the model and the training images for fitting detectors.
 
-        `data` is the Trainer's DataModule, or None. A DataModule supplies the batch size and the
-        number of workers. It also supplies the preprocessing if the model has none.
+        `data` is the Trainer's DataModule, or None. It supplies the batch size and the number of
+        workers. If the model has no preprocessing, the DataModule chooses one to suit `images`.
         """
         if model.transform is None and hasattr(data, "transform_for"):
             model = replace(model, transform=data.transform_for(images))

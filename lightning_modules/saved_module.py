@@ -59,10 +59,10 @@ class SavedModule:
         return module
 
     def _describe(self, module: Any) -> None:
-        """Copy the checkpoint's hyperparameters and model description onto a new module.
+        """Copy the checkpoint's hyperparameters and `ModelSpec` onto the module being loaded.
 
-        Call this before the module's `__post_init__`. That method calls `configure_loss` and
-        `configure_metrics`, which may need to read the copied values.
+        Call this before the module's `__post_init__`, which runs `configure_loss` and
+        `configure_metrics`. Those two methods may read the copied values.
         """
         for name, value in plain_items(self.hyperparameters).items():
             # A subclass may have saved the loaded network in place of its name.
@@ -75,17 +75,17 @@ class SavedModule:
             module.outliers = self.content.get("protomask", {}).get("outliers")
 
     def _repeat_changes(self, module: Any) -> None:
-        """Restore the hyperparameters that were assigned after the saved module was constructed.
+        """Apply to a loaded module the changes that were made to `hparams` before it was saved.
 
-        An example is `module.hparams.lr = 0.01`. If the user passed the same name to
-        `load_from_checkpoint`, the user's value is kept.
+        For example, if the module was built with `lr=0.1` and later had `hparams.lr` set to 0.01,
+        the loaded module gets 0.01. An `lr=` passed to `load_from_checkpoint` takes priority.
         """
         for name, value in changed_settings(self.content).items():
             if name not in self.given:
                 module.hparams[name] = value
 
     def _load_weights(self, module: Any, strict: bool) -> None:
-        """Load the file's weights into the new `module`, or into the network inside it."""
+        """Load the checkpoint's weights into `module`, a newly built `ClassifierModule`."""
         if self.hyperparameters:
             state = self.content["state_dict"]
             if self.call.values.get("loss") == FUNCTION:
@@ -123,9 +123,10 @@ def _has_only_our_losses(kind: Any) -> bool:
 
 
 def _needs_network(kind: type, call: SavedCall, settings: Mapping[str, Any]) -> bool:
-    """Return whether the network must be built from the checkpoint and passed as `model=`.
+    """Return whether loading a checkpoint must build the network and pass it to `kind` as `model=`.
 
-    This is not needed if the user has passed a network, or if the class `kind` builds its own.
+    `kind` is the LightningModule class that is being loaded. The answer is False if the user has
+    passed a network, or if the constructor of `kind` builds the network itself.
     """
     model = call.values.get("model")
     if isinstance(model, nn.Module):

@@ -16,12 +16,8 @@ class Schedule(LRScheduler):
     The multistep schedule divides the learning rate by 10 at each milestone. Milestones are
     percentages of `length`.
 
-    A checkpoint stores only the number of steps taken so far. This lets the user resume a run with
-    a new learning rate, new optimiser settings or a new length. PyTorch's own schedulers would
-    overwrite those with the saved values.
-
-    A parameter group may be added during training, for example by a fine-tuning callback. It starts
-    at its own learning rate, and then decays by the same factors as the other groups.
+    Unlike PyTorch's schedulers, this one saves only its step count in checkpoints. A run can
+    therefore be resumed with a different learning rate, momentum or `length`.
     """
 
     def __init__(
@@ -34,6 +30,8 @@ class Schedule(LRScheduler):
     def get_lr(self) -> list[Any]:
         factor = self._factor(self.last_epoch)
         rates = [factor * rate for rate in self.base_lrs]
+        # A parameter group may be added during training, for example by a fine-tuning callback. It
+        # starts at its own learning rate, and then decays by the same factors as the others.
         for added in self.optimizer.param_groups[len(rates) :]:
             previous_factor = self._factor(self.last_epoch - 1)
             change = factor / previous_factor if previous_factor else 1.0
@@ -44,10 +42,10 @@ class Schedule(LRScheduler):
         return {"last_epoch": self.last_epoch}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """Restore the step count from a checkpoint, but keep the current run's optimiser settings.
+        """Restore the scheduler's step count, and reset the optimiser to this run's settings.
 
-        Just before this call, Lightning overwrites settings such as the momentum with those in the
-        checkpoint. This method undoes that, so that the user can change them when resuming.
+        When resuming, Lightning has just loaded the old run's settings, such as the momentum, into
+        the optimiser. Without the reset, the user could not resume with a different value.
         """
         self.last_epoch = state_dict["last_epoch"]
         factor = self._factor(self.last_epoch)

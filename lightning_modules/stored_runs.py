@@ -30,10 +30,10 @@ def migrate(checkpoint: dict[str, Any]) -> None:
 
 
 def without_unfinished_epoch(checkpoint: dict[str, Any]) -> dict[str, Any]:
-    """Rewind a checkpoint that was saved mid-epoch, so that training restarts that epoch.
+    """Return a mid-epoch checkpoint dict, changed so that resuming restarts the unfinished epoch.
 
-    Only the record of progress is reset, and the weights are kept. Use the returned dict, because
-    the one that is passed in is partly modified.
+    The position within the epoch and the epoch's running metrics are cleared, but the weights are
+    kept. `checkpoint` itself is partly modified, so do not use it afterwards.
     """
     migrate(checkpoint)
     loop = checkpoint["loops"]["fit_loop"]

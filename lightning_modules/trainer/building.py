@@ -87,16 +87,17 @@ def _plugins(given: dict[str, Any], defaults: dict[str, Any], slurm: dict[str, A
 def _new_trainer(
     arguments: dict[str, Any], callbacks: list[Callback], may_skip_weights: bool
 ) -> Trainer:
-    """Build the Trainer, with protomask's DDP settings if it will run several processes.
+    """Build the Trainer, and configure its DDP strategy if it will run several processes.
 
-    With arguments such as `devices="auto"`, the number of processes is known only once a Trainer
-    exists. This function therefore builds a plain Trainer first. If that Trainer reports several
-    processes, and the user has chosen no strategy other than DDP, it is rebuilt with the settings.
+    `may_skip_weights` sets DDP's `find_unused_parameters`. If the user has chosen a strategy other
+    than DDP, that strategy is kept.
     """
     refusals = MisconfigurationException, ValueError, TypeError, RuntimeError
     with explained("Lightning refuses the Trainer settings", *refusals):
         # A Trainer appends to the list of callbacks that it is given, so each gets a copy.
         trainer = Trainer(**arguments, callbacks=list(callbacks))
+        # With arguments such as `devices="auto"`, the number of processes is known only once a
+        # Trainer exists. The Trainer is therefore built a second time if it turns out to need DDP.
         if trainer.world_size == 1 or arguments.get("strategy", "auto") not in ("auto", "ddp"):
             return trainer
         strategy = DDPStrategy(
@@ -137,9 +138,8 @@ def _check_one_task_a_device(trainer: Trainer) -> None:
 class _SyncBatchNorm(TorchSyncBatchNorm):
     """A Lightning plugin that synchronises BatchNorm across processes and supports timm models.
 
-    timm's BatchNorm layers include an activation function. Lightning's standard plugin would lose
-    that activation, both when it converts the layers to `SyncBatchNorm` and when it converts them
-    back.
+    A BatchNorm layer in timm includes an activation function. Lightning's standard plugin would
+    drop that function when it swaps the layer for a `SyncBatchNorm`, or swaps it back.
     """
 
     def apply(self, model: torch.nn.Module) -> torch.nn.Module:

@@ -137,9 +137,9 @@ def _instance(kind: type, arguments: Mapping[str, Any], folder: Path) -> Any:
 def _argument(name: str, value: Any, hint: Any, owner: str, folder: Path) -> Any:
     """Convert `value` to the type `hint`, for the constructor argument `name` of class `owner`.
 
-    The conversion may create an object. If `hint` is a dataclass, a dict of field values becomes an
-    instance of that dataclass. If `hint` is one of Lightning's plugin or accelerator types, a class
-    name such as `"SLURMEnvironment"` becomes an instance of the named class.
+    `value` comes from the user's Trainer settings, and may describe an object to create. For
+    example, a dict becomes a dataclass instance if `hint` is a dataclass, and the string
+    `"SLURMEnvironment"` becomes an instance of that class if `hint` is `ClusterEnvironment`.
     """
     if value is None or holds_object(value):
         return value

@@ -41,9 +41,9 @@ class RunData:
     def marks(self) -> dict[str, Any]:
         """A dict that identifies the training images, to be saved in checkpoints.
 
-        A resumed run compares it with its own, to verify that it trains on the same images. The
-        dict holds hashes of the images, and the version of the algorithm that split off the
-        held-out ones.
+        It holds hashes of the images, and the version number of the algorithm that split them from
+        the held-out images. When a run resumes, the saved dict is compared with the current one to
+        verify that the training images have not changed.
         """
         checksums = ascii(self.fitting.checksums())
         return {
@@ -75,11 +75,11 @@ def open_sets(settings: Settings, rule: SplitRule = hold_out) -> TrainingSets:
 
 
 def divide_images(settings: Settings, sets: TrainingSets, split_rule: int) -> RunData:
-    """Choose the images that the optimiser trains on, and open any OOD datasets to monitor.
+    """Return a `RunData` with the images to train on, to validate on and to test OOD detection on.
 
-    The algorithm that splits off held-out images has changed between releases, and `split_rule` is
-    the version to use. A resumed run passes the version that it began with, so that it keeps the
-    same training images.
+    `split_rule` is the version number of the algorithm that chooses which images to hold out from
+    training. A resumed run passes the version that it began with, so that upgrading protomask does
+    not change its training images.
     """
     class_weights = sets.class_weights() if settings.model.fits_head else None
     rule = _EARLIER_SPLIT_RULES.get(split_rule, hold_out)

@@ -79,14 +79,10 @@ class RunFolder:
         write(self.recipe, record.as_yaml(ckpt))
 
     def move_outdated_guards(self, network: nn.Module) -> None:
-        """Move `.guard` files to a subfolder if they were made for weights other than `network`'s.
+        """Move saved OOD detectors (`.guard` files) to a subfolder if the weights have changed.
 
-        A `.guard` file holds an OOD detector and its threshold, fitted for the folder's current
-        `weights.ckpt`. Call this before overwriting `weights.ckpt`. If the weights have changed,
-        the old `weights.ckpt` and the `.guard` files are moved together.
-
-        A `.guard` file that stayed next to the new weights would look up to date, but would still
-        make its predictions with the old weights.
+        Call this before saving `network` as `weights.ckpt`. If `network` differs from the existing
+        `weights.ckpt`, that file is moved together with the detectors that were fitted to it.
         """
         guards = self._guards()
         if not guards:
@@ -94,6 +90,8 @@ class RunFolder:
         saved = read_weight_file(self.weights)["state_dict"]
         current = network.state_dict()
         if tensors_fingerprint(saved.values()) != tensors_fingerprint(current.values()):
+            # A `.guard` file that stayed next to the new weights would look up to date, but would
+            # still make its predictions with the old weights.
             earlier = move_aside(self.path, [*guards, self.weights.name])
             log(f"Moved the guards of the earlier weights to {earlier}, with those weights.")
 
@@ -123,11 +121,10 @@ def choose_folder(settings: Settings, spec: ModelSpec) -> RunFolder:
 
 
 def _place_after_move(ckpt: str | None, earlier: Path) -> str | None:
-    """Return the new path of the file `ckpt` if it was moved, or else `ckpt` unchanged.
+    """Return the path of the initial weights, `ckpt`, after an old run's files were moved aside.
 
-    `ckpt` is the file of weights that training starts from. `earlier` is the subfolder to which the
-    previous run's files have just been moved. For example, `out/weights.ckpt` may now be at
-    `earlier / "weights.ckpt"`.
+    The old run's files went to the folder `earlier`. If `ckpt` was one of them, return its new
+    path, such as `earlier / "weights.ckpt"`. Otherwise, return `ckpt` unchanged.
     """
     start = Path(ckpt or "").expanduser()
     moved = earlier / start.name

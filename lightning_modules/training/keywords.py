@@ -123,14 +123,14 @@ def _learning_rate(
 ) -> float:
     """Return the initial learning rate, which by default is 0.1 for SGD and 0.001 for Adam.
 
-    Adam uses a rate of 0.1 only if the user chose that rate for Adam. For example, if a settings
-    file has `lr: 0.1` and the user adds `--optimizer adam`, the rate becomes 0.001.
-
-    Two arguments say what the user chose. `typed` names the settings that were passed as a keyword
-    or a command-line flag. `given` names those, plus the settings from a settings file.
+    Args:
+        values: All training settings by name, with the defaults filled in.
+        given: The names of the settings that the user chose, directly or in a settings file.
+        typed: The names of the settings that the user passed directly, as a keyword or a flag.
     """
     # If the optimiser overrides a settings file, the file's learning rate was not meant for it.
     chosen_for_optimizer = typed if "optimizer" in typed else given
+    # For example, with `lr: 0.1` in the file and `--optimizer adam`, the rate becomes 0.001.
     is_sgds_default = values["lr"] == _SGD_RATE and "lr" not in chosen_for_optimizer
     if values["optimizer"] in ("adam", "adamw") and is_sgds_default:
         return _ADAM_RATE

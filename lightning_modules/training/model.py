@@ -79,11 +79,10 @@ class RunModule(ClassifierModule):
         self._is_resumed = is_resumed
 
     def _is_stopped_within_epoch(self) -> bool:
-        """Always return False, so that no metrics are logged for an interrupted epoch.
+        """Always return False, so that `ClassifierModule` logs no metrics for an unfinished epoch.
 
-        `ClassifierModule` would otherwise log the metrics of the partial epoch. A resumed run logs
-        that epoch again when it finishes it, so the epoch would appear twice in the training
-        curves.
+        The resumed run logs that epoch when it finishes it. If the interrupted run logged it as
+        well, the epoch would appear twice in the training curves.
         """
         return False
 

@@ -45,14 +45,14 @@ class Record:
     def of(
         cls, values: Mapping[str, Any], given: frozenset[str], typed: frozenset[str]
     ) -> "Record":
-        """Build a `Record` of the settings, to be written to `recipe.yaml`.
+        """Build a `Record` of a training run's settings, `values`, for writing to `recipe.yaml`.
 
-        For safety, a settings file such as `recipe.yaml` may not refer to Python code. The record
-        therefore leaves out:
-
-        - `arch`, if it names a user's own class or function.
-        - Any Python object among the Trainer's arguments.
+        `given` names all the settings that the user chose, and `typed` names those that were passed
+        directly rather than in a settings file.
         """
+        # For safety, a settings file such as `recipe.yaml` may not refer to Python code. The record
+        # therefore leaves out `arch` if it names a user's own class or function, and any Python
+        # object among the Trainer's arguments.
         arch = None if names_code(values["arch"]) else values["arch"]
         trainer, left_out = _without_objects(values["trainer"])
         return cls({**values, "arch": arch, "trainer": trainer}, given, typed, tuple(left_out))

@@ -29,10 +29,9 @@ _CHANGEABLE = (*RECIPE, *_BATCHING, "outliers")
 
 
 class StoredRun:
-    """The saved state of an earlier training run, which is about to be resumed.
+    """The checkpoint of an earlier training run, with checks that the run can be resumed.
 
-    Its methods check that the run can continue with the settings in `record`, which are the ones
-    that the user has passed this time.
+    `folder` is the run's output folder, and `record` holds the settings to resume it with.
     """
 
     def __init__(self, folder: RunFolder, record: Record) -> None:
@@ -135,12 +134,14 @@ class StoredRun:
         return any(name in changed for name in deciding)
 
     def _check_outliers(self, outliers: Tensor | None) -> None:
-        """Check that `outliers` includes every outlier image that the saved run was trained with.
+        """Raise an error if a resumed run no longer has all the outlier images that it began with.
 
-        Evaluation uses a checkpoint's list of outliers to verify that the model was not trained on
-        test images. The resumed run's checkpoints will list only `outliers`, so an image that was
-        dropped now would escape that verification.
+        Outliers are extra training images that belong to no class. `outliers` holds a hash of each
+        one that the run has now.
         """
+        # Evaluation uses a checkpoint's list of outliers to verify that the model was not trained
+        # on test images. The resumed run's checkpoints will list only `outliers`, so an image that
+        # was dropped now would escape that verification.
         stored = self._checkpoint["protomask"].get("outliers")
         if stored is None:
             return

@@ -74,7 +74,10 @@ class TrainingRun:
         finetune.fit_new_head(self._backbone(), self._data.fitting, self._settings.seed)
 
     def try_unfreezing(self) -> None:
-        """Fine-tune the whole network, and keep the result only if it beats the frozen backbone."""
+        """Fine-tune the whole network, and undo the fine-tuning unless it helps on validation data.
+
+        The baseline is the network before this call: a frozen backbone with a newly fitted head.
+        """
         assert self._data.validation is not None
         baseline = finetune.measure_baseline(self._backbone(), self._data.validation)
         self.fit()
@@ -159,10 +162,10 @@ class TrainingRun:
         return recipe
 
     def _exit_on_signal(self, number: int) -> NoReturn:
-        """Exit the process, because training was interrupted by the signal `number`.
+        """Raise `SystemExit`, because training was interrupted by the signal `number`.
 
-        If this method returned, the caller's script would continue as if training had finished. If
-        the signal is SIGUSR1, the SLURM job is requeued before the exit.
+        Exiting stops the user's script from carrying on as if training had finished. If the signal
+        is SIGUSR1, the SLURM job is requeued first.
         """
         self._log_stop()
         if not self.is_main_process:

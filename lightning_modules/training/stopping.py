@@ -37,9 +37,8 @@ class LastCheckpoint(Checkpoint):
     On SIGTERM or SLURM's SIGUSR1, it finishes the current step, saves, and stops the run.
     Lightning's own signal handlers would either save nothing, or save in the middle of a step.
 
-    Pass `max_steps` and `max_time` to this callback, not to the Trainer. A run that the callback
-    has stopped resumes without repeating any work, and gets the full `max_time` again. With the
-    Trainer's own limits, neither would be true.
+    Pass `max_steps` and `max_time` to this callback, not to the Trainer. A run that hits either
+    limit can then resume without repeating any step, and its `max_time` counts from zero again.
 
     Args:
         path: The checkpoint file, which is overwritten each time.

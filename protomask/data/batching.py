@@ -31,10 +31,10 @@ class Batch(NamedTuple):
         return self.load(tuple(range(self.size)))
 
     def to(self, *device: Any, **options: Any) -> "Batch":
-        """Return the batch unchanged, so that Lightning does not move it to a device.
+        """Do nothing and return `self`. Lightning calls this to move a batch to the device.
 
-        Images whose features are already cached never need to reach the device. The other images
-        are moved later, when their features are extracted.
+        The images are moved later, and only if the model has to run on them. It does not have to if
+        their features (the model's activations) are already cached.
         """
         return self
 

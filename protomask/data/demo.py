@@ -56,10 +56,10 @@ def _crops(count: int, random: np.random.Generator) -> np.ndarray:
 
 
 def _match_histograms(digits: np.ndarray, crops: np.ndarray) -> np.ndarray:
-    """Give each 32 x 32 photograph in `crops` the grey-level histogram of an image in `digits`.
+    """Give each 32 x 32 photograph `crops[i]` the grey-level histogram of the image `digits[i]`.
 
-    The crop's darkest pixel gets the value of the digit's darkest pixel, its second darkest pixel
-    gets the digit's second darkest value, and so on.
+    The photograph's darkest pixel gets the value of the digit's darkest pixel, its second darkest
+    pixel gets the digit's second darkest value, and so on.
     """
     levels, ranks = (
         np.sort(digits.reshape(-1, 32 * 32)),

@@ -28,10 +28,10 @@ class Benchmark:
 def _paper(dataset: str, ood: str) -> Benchmark:
     """Return the HIMPLoS paper's benchmark for the in-distribution dataset `dataset`.
 
-    `ood` lists the OOD datasets, separated by spaces, as in "svhn textures". The benchmark refers
-    to them as `svhn:test` and so on, because a bare `svhn` could also mean a local folder.
+    `ood` holds the names of the OOD datasets, separated by spaces, as in "svhn textures".
     """
     known = f"{dataset}:val" if dataset == "imagenet" else f"{dataset}:test"
+    # The OOD datasets are written as `svhn:test`, because a bare `svhn` could mean a local folder.
     return Benchmark(f"{dataset}:train", known, {name: f"{name}:test" for name in ood.split()})
 
 
