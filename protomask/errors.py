@@ -60,11 +60,11 @@ def set_for_now(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 
 def naming_keywords(**keyword_by_flag: str) -> Any:
-    """Return a decorator that makes a function's error messages use its own argument names.
+    """Return a decorator that changes how options are named in a function's error messages.
 
-    By default, messages derive an argument's name from the command-line flag, so `--train` becomes
-    `train=`. That is wrong for `fit`, whose argument for the training set is called `loader`. With
-    `@naming_keywords(train="loader")`, the messages of `fit` say `loader=` instead of `train=`.
+    Each keyword maps an option's command-line name to the function's own argument name. For
+    example, `fit` takes the option `--train` as its argument `loader`. It is decorated with
+    `@naming_keywords(train="loader")`, so that its messages say `loader=` and not `train=`.
     """
     return set_for_now(_KEYWORDS, keyword_by_flag)
 

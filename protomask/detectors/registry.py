@@ -85,10 +85,10 @@ def parameters_of(name: str) -> dict[str, inspect.Parameter]:
 
 
 def takes_a_list(name: str, key: str) -> bool:
-    """Return whether the setting `key` of the detector `name` expects a list as its value.
+    """Return whether the constructor argument `key` of the detector `name` takes a list.
 
-    Normally, a list such as `p=[30,60]` asks for a grid search over its values. If the setting
-    itself expects a list, the list must be passed to the detector whole instead.
+    Callers use this to interpret a value such as `[30,60]`. If the argument takes a list, that is
+    one value. If it takes a single number, the user wants a grid search over 30 and 60.
     """
     parameter = name in DETECTORS and parameters_of(name).get(key)
     return bool(re.search(r"[=:] ?[\[(]|:.*([Ll]ist|[Tt]uple|Sequence)", str(parameter)))

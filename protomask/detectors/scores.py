@@ -29,13 +29,10 @@ def as_scores(scores: Any, owner: str) -> np.ndarray:
 
 
 def first_label(labels: Tensor, num_classes: int) -> int:
-    """Detect whether the class labels are numbered from 0 or from 1, and return that number.
+    """Return 0 if the class labels are numbered from 0, and 1 if they are numbered from 1.
 
-    For example, with 10 classes:
-
-    - If all labels are below 10, return 0.
-    - If the highest label is 10 and no label is 0, issue a warning and return 1.
-    - Otherwise, raise an error, because the labels do not fit 10 classes.
+    For example, with 10 classes, labels within 0 to 9 give 0. Labels within 1 to 10 that include 10
+    give 1, with a warning. Labels that fit neither range raise an error.
     """
     if not (labels >= num_classes).any():
         return 0

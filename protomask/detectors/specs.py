@@ -47,7 +47,11 @@ class DetectorChoice(NamedTuple):
     tuned: dict[str, str]
 
     def spec_of(self, label: str) -> str:
-        """Return `TITLE=LABEL` if the user gave this detector a title, or else just its label."""
+        """Return the text that selects a detector on the command line, including any custom title.
+
+        For example, the label `himplos:p=50` gives `Mine=himplos:p=50` if the user titled that
+        detector "Mine". Without a custom title, the label is returned unchanged.
+        """
         title = self.titles[label]
         return label if title == default_title(label) else f"{title}={label}"
 
@@ -60,10 +64,10 @@ class DetectorChoice(NamedTuple):
         return names_of(self.detectors, given)
 
     def without_optional_fits(self) -> "DetectorChoice":
-        """Drop the optional detectors that need a training set, and return the remaining choice.
+        """Return a copy of this selection of detectors, for a run that has no training set.
 
-        This is for runs that have no training set. A detector is optional if the user selected it
-        only through a group name (`paper` or `all`), and not by its own name.
+        Detectors that need training data are dropped if they were included only through the
+        shorthand `paper` or `all`. Detectors that the user named explicitly are always kept.
         """
         kept = {
             label: detector
@@ -80,8 +84,9 @@ class DetectorChoice(NamedTuple):
 def names_of(labels: Iterable[str], given_titles: Mapping[str, str]) -> dict[str, str]:
     """Map each detector label, such as `himplos:p=50`, to a short name, such as `himplos`.
 
-    `given_titles` holds the custom names that the user chose for some labels, and these take
-    priority. If two detectors would get the same name, both keep their full labels.
+    The short name is the part before the colon, unless `given_titles` maps the label to a name that
+    the user chose. Labels whose short names would collide, such as `himplos:p=30` and
+    `himplos:p=50`, map to themselves.
     """
     names = {label: given_titles.get(label, label.partition(":")[0]) for label in labels}
     # The name "label" is taken, since predictions hold the class under that key.
@@ -97,17 +102,18 @@ def choose(
     winners: Mapping[str, str] | None = None,
     seed: int = 0,
 ) -> DetectorChoice:
-    """Build the detectors that the user asked for.
+    """Build the OOD detectors that the user asked for.
 
     Args:
-        specs: The detectors to build, such as `himplos:p=50` or the group name `paper`. A list of
-            values, as in `himplos:p=[30,60]`, builds one detector for each combination of values.
-        given: Further settings from the user, by detector. Settings in `specs` override them.
-        published: The published settings, by detector. They have the lowest priority.
-        reference: The name of the detector that the others are compared with.
-        winners: The results of an earlier grid search, such as
-            `{"himplos:p=[30,60]": "himplos:p=30"}`. In this example, only the detector with p=30 is
-            built, and it is labelled `himplos`.
+        specs: The detectors to build, such as `himplos:p=50`, or `paper` for those of the HIMPLoS
+            paper. A list of values, as in `himplos:p=[30,60]`, builds one detector per value.
+        given: The user's settings for each detector, such as `{"himplos": {"p": 50}}`. Settings in
+            `specs` override them.
+        published: Default settings from the literature, in the same form as `given`.
+        reference: The name of the detector that serves as the baseline in comparisons.
+        winners: The best settings from an earlier grid search. For example,
+            `{"himplos:p=[30,60]": "himplos:p=30"}` builds only the detector with p=30 for that
+            entry of `specs`, and labels it `himplos`.
         seed: The random seed of the detectors.
     """
     specs = [specs] if isinstance(specs, str) else specs
@@ -150,9 +156,10 @@ def choose(
 
 
 def expand(specs: Iterable[str]) -> list[str]:
-    """Replace the group names `paper` and `all` by the names of their detectors, without repeats.
+    """Expand the shorthands `paper` and `all` in a list of detector names, and remove duplicates.
 
-    The groups leave out ODIN and RankFeat, because those need extra passes through the model.
+    `paper` stands for the detectors of the HIMPLoS paper, and `all` for every registered one
+    except `patches`. Both leave out ODIN and RankFeat, which need extra passes through the model.
     """
     others = (name for name in DETECTORS if name != "patches")
     groups = {"paper": PAPER, "all": (*PAPER, *LATER, *others)}

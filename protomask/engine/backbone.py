@@ -40,18 +40,18 @@ class Backbone:
 
     Args:
         model: The network, which is already on its device.
-        transform: The preprocessing of the images. If it is None, `images` must already be in the
-            form that the model takes.
+        transform: The preprocessing of the images. If it is None, images are passed to the model
+            without preprocessing.
         runtime: The options for running the model, such as the precision and the cache folder.
         spec: The model's description, if it comes from a checkpoint.
         images: An example dataset, from which the model's input shape is read.
         classes: The model's class names, if they are known.
         head: The name of the model's final classification module. By default, that module is found
             automatically.
-        fitted: An existing feature extractor for this model. If it is given, the same head and the
-            same feature layers are used again.
-        all_extras: Whether to also cache the optional features, such as activation peaks, that no
-            current detector needs. A later run may need them.
+        fitted: The feature extractor that existing detectors were fitted with. Pass it to read
+            features from the same layers as during that fit.
+        all_extras: Whether to compute and cache optional features, such as each channel's maximum
+            activation, even if no detector needs them yet. A later run may need them.
     """
 
     def __init__(
@@ -133,23 +133,23 @@ class Backbone:
         return self.spec is not None and self.spec.arch == ZERO_SHOT
 
     def kind_for(self, needs: Collection[str]) -> str:
-        """Return the kind of cache entry to read: `FEATURES` (basic) or `WITH_EXTRAS` (extended).
+        """Choose which type of feature cache entry to read, given the inputs that detectors need.
 
-        `needs` names the inputs that the detectors use. Most detectors use only the pooled features
-        and the logits, which the basic entry holds. The extended entry is read if a detector needs
-        more, such as the maximum of each feature map, and the model can provide it.
+        Return `WITH_EXTRAS` if `needs` names an optional feature that the model can provide, such
+        as "peaks" (each channel's maximum activation). Otherwise return `FEATURES`, the entry with
+        just the pooled features and the logits.
         """
         return WITH_EXTRAS if self.extractor.extras.intersection(needs) else FEATURES
 
     def expect(self, *sets: ImageSet | None) -> None:
-        """Tell the feature extractor how many images to expect from these datasets.
+        """Tell the feature extractor how many images of these datasets it will have to process.
 
-        Optimising the model takes time, so the extractor does it only if enough images will follow.
-        The estimate is a lower bound: the total size of the datasets, minus the number of images in
-        the cache.
+        The extractor uses the number to decide whether optimising the model for speed is worth the
+        setup time. Images whose features may already be cached are not counted.
         """
         cached = len(self.cache.index(FEATURES)) if self.cache else 0
         total = sum(len(images) for images in sets if images)
+        # This is a lower bound, because the cache may hold images from other datasets.
         self.extractor.expect(max(total - cached, 0))
 
     def batches(
@@ -157,11 +157,12 @@ class Backbone:
     ) -> Prefetcher:
         """Return an iterable over a dataset's batches, which decodes images in background threads.
 
-        `kind` names the cached results that the caller will use, such as `FEATURES`. Decoding is
-        skipped for images that already have those results in the cache. Pass None to decode every
-        image.
-
-        In a distributed run, only the batches assigned to the process `rank` are included.
+        Args:
+            images: The dataset.
+            kind: The type of cache entry that the caller will read, such as `FEATURES`. An image
+                that has such an entry is not decoded. Pass None to decode every image.
+            rank: The number of this process in a distributed run. It gets only its own batches.
+            processes: The number of processes that share the batches.
         """
         cached = self.cache.index(kind) if self.cache and kind else {}
 
@@ -196,16 +197,15 @@ class Backbone:
     def rows(
         self, batch: Batch, kind: str, compute: Callable[[Tensor], Columns], new_kind: str = ""
     ) -> Columns:
-        """Apply `compute` to a batch of images, and reuse cached results where they exist.
+        """Return per-image results, such as features, for a batch. Compute only the uncached ones.
 
         Args:
             batch: The images.
-            kind: The name under which results are looked up in the cache, such as "previews".
+            kind: The type of cache entry to look up, such as `FEATURES`.
             compute: A function that takes the uncached images, and returns a dict of tensors with
                 one row per image.
-            new_kind: The name under which new results are cached. It defaults to `kind`. Set it if
-                `compute` returns more than was looked up. For example, look up `FEATURES`, but
-                compute and cache `WITH_EXTRAS` for a later run.
+            new_kind: The type of cache entry in which to store the output of `compute`. It defaults
+                to `kind`. It differs if `compute` also returns extra features for later runs.
         """
         if self.cache is None or batch.keys is None:
             return compute(batch.images())
@@ -266,11 +266,11 @@ class Backbone:
 def _load(images: ImageSet, batch: Batch, rows: tuple[int, ...]) -> Tensor:
     """Decode the images at the positions `rows` of a batch, and return their pixels.
 
-    Raise an error if an image file has changed since its hash was computed. That hash is the
-    image's cache key, so the new image's features would otherwise be cached under the old image's
-    key.
+    Raise an error if one of their files has been modified since the batch was created.
     """
     pixels = batch.load(rows)
+    # A file's hash is its cache key. If the file has changed since it was hashed, the new image's
+    # features would be cached under the old image's key.
     if images.folder and batch.keys is not None:
         now: Any = images.keys(batch, rows)
         changed = (now != batch.keys[list(rows)]).nonzero()

@@ -139,9 +139,10 @@ class FeatureCache:
         self._write(f"{name}.safetensors", safetensors.torch.save(stored))
 
     def remembered(self, function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
-        """Return `function(*arguments)`, and cache the result under a hash of the arguments.
+        """Return `function(*arguments)`, reusing the result from the disk cache if it is there.
 
-        Only calls of protomask's own functions with large arguments are cached.
+        The cache key includes the function's name and a hash of the tensors. The cache is bypassed
+        if the tensors are small, or if the function is not part of protomask.
         """
         # A user's code has no version that would invalidate the cache when the code changes.
         is_ours = function.__module__.startswith("protomask.")
@@ -179,11 +180,8 @@ def read_notes(path: Path) -> dict[str, Any]:
 
 
 def _joined(parts: list[Tensor]) -> Tensor:
-    """Concatenate tensors along their first dimension.
-
-    2-D tensors are first padded with zeros to a common width. This is needed for tensors whose rows
-    hold the bytes of JPEG previews, because those files differ in length.
-    """
+    """Concatenate tensors along their first dimension, zero-padding 2-D ones to the same width."""
+    # Widths can differ because a row may hold the bytes of a JPEG preview of an image.
     width = max(part.shape[-1] for part in parts)
     return torch.cat([F.pad(p, (0, width - p.shape[-1])) if p.ndim == 2 else p for p in parts])
 

@@ -23,13 +23,10 @@ _KEPT_VALUES = 2**27
 
 @dataclass(frozen=True)
 class Embedded:
-    """A dataset together with each image's features, pixel hash, thumbnail and JPEG preview.
+    """A dataset together with each image's features, pixel hash, thumbnail and JPEG preview."""
 
-    The field `images` normally holds the original dataset. If the user gave a data loader, the
-    field holds a dataset of the thumbnails instead, because a loader may not give the same images
-    when it is read again.
-    """
-
+    #: The dataset. If the user gave a data loader, this is a dataset of its images' thumbnails,
+    #: because a loader may not give the same images when it is read again.
     images: ImageSet
     features: Tensor
     fingerprints: Tensor

@@ -30,21 +30,22 @@ def open_cache(
     spec: ModelSpec | None,
     conditions: list[Any],
 ) -> tuple[FeatureCache, Layout]:
-    """Open the feature cache that belongs to a model.
+    """Open the disk cache that holds a model's image features.
 
     Return two values: the cache, and a `Layout` that names the layers to read features from.
-
-    Finding these normally requires running the model. If the model was built from a `spec`, the
-    answer is saved in the cache, so that later runs can skip that step.
 
     Args:
         root: The folder that holds the caches of all models.
         model: The network.
         example: A batch of input for the model.
-        head: The name of the model's head, or its known layout, or None to search for the head.
+        head: The name of the model's classification layer, or None to find that layer
+            automatically. If the `Layout` is already known, pass it here.
         spec: The model's description, if it comes from a checkpoint.
-        conditions: Everything else that affects the features, such as the transform.
+        conditions: The settings that affect the features, such as the preprocessing and the
+            precision. Different settings get separate caches.
     """
+    # Identifying the cache and the layout normally requires running the model. For a model that was
+    # built from a `spec`, both are saved in a note, so that later runs can skip that step.
     note = None
     if spec and spec.arch != OWN and not isinstance(head, Layout):
         note = hash_of([conditions, weights_fingerprint(model), spec.arch, spec.config, head])

@@ -151,9 +151,9 @@ class Scorer:
     def add(self, name: str, batch: Batch, places: Tensor | None = None) -> None:
         """Score a batch of the test set `name`, and keep the results until `gather` is called.
 
-        `places` holds each image's index in the dataset. By default, the indices count up from
-        `batch.start`. If an image is only there to pad the batch, give it the index -1, and
-        `gather` will drop its result.
+        `places` holds each image's index in the test set. If it is None, the images are taken to be
+        consecutive, starting at `batch.start`. The index -1 marks a filler image that only pads the
+        batch to full size, and whose result will be discarded.
         """
         if batch.size == 0:
             return

@@ -58,18 +58,17 @@ def replicates(
 
 
 class _KnownResamples:
-    """Bootstrap resamples of the in-distribution (ID) scores, from which metrics are computed.
+    """Bootstrap resamples of one detector's in-distribution (ID) scores, for computing metrics.
 
-    A resample is stored as the number of times that it drew each image. The constructor takes these
-    counts as `weights_by_rank`, with shape (ID images, resamples). The rows are ordered by
-    ascending score.
+    `weights_by_rank[i, r]` is the number of times that resample r drew the ID image with the i-th
+    lowest score.
 
-    Each method computes one metric, such as AUROC, and returns one value per resample. All methods
-    take the same three arguments, which describe an OOD dataset:
+    Each method, such as `auroc`, compares these resamples with the resamples of an OOD dataset, and
+    returns one value per resample. The methods take three tensors:
 
-    - `lower`: for each OOD image, the number of ID images with a lower score
-    - `upper`: for each OOD image, the number of ID images with a lower or equal score
-    - `weights`: how often each OOD image was drawn, with shape (OOD images, resamples)
+    - `lower[j]` is the number of ID images that score below OOD image j, before resampling.
+    - `upper[j]` is the same count, but includes ties.
+    - `weights[j, r]` is the number of times that resample r drew OOD image j.
     """
 
     def __init__(self, weights_by_rank: Tensor) -> None:
@@ -114,11 +113,9 @@ _METRICS = {
 def least_margin(images: int) -> float:
     """Return the minimum half-width of a 95 % confidence interval, given the number of images.
 
-    A minimum is needed when a detector is right on every image. All bootstrap resamples then agree,
-    and the bootstrap interval has zero width. Yet 0 errors in 100 images is consistent with a true
-    error rate of up to 3.6 %.
-
-    The result is this exact (Clopper-Pearson) bound: 1 - 0.025 ** (1 / images).
+    This is the highest error rate that is consistent with seeing no errors on that many images (the
+    Clopper-Pearson bound). For 100 images, it is 0.036. Without this minimum, a detector that makes
+    no errors would get a bootstrap interval of zero width.
     """
     return 1 - 0.025 ** (1 / images)
 

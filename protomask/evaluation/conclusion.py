@@ -54,10 +54,11 @@ def conclude(results: Results) -> tuple[str, list[str]]:
 
 
 def guard_command(detector: str, flags: Mapping[str, Any], folder: Path) -> str:
-    """Return the `protomask calibrate` shell command that builds a guard with this detector.
+    """Return a `protomask calibrate` command that the user can run to deploy `detector`.
 
-    A guard is a classifier with an OOD detector and a threshold. The command repeats the relevant
-    `flags` of the evaluation, and writes to an unused file name in `folder`.
+    The command saves a guard: the classifier together with the OOD detector and a threshold. It
+    copies options such as the checkpoint from `flags`, the command-line options of the evaluation
+    that just ran. Its output path is a new file in `folder`.
     """
     words = ["protomask", "calibrate"]
     if flags["ckpt"]:

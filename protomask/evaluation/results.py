@@ -128,9 +128,10 @@ class Results:
 
     @property
     def averages(self) -> dict[str, Sequence[str]]:
-        """A mapping from the name of each average to the OOD datasets that it covers.
+        """The OOD datasets that each reported mean metric is taken over, keyed by the mean's name.
 
-        If there are both near-OOD and far-OOD datasets, the last entry covers all of them.
+        "average" lists the far-OOD datasets, and "average_near" the near-OOD datasets. If the run
+        has both kinds, "average_all" lists all of them.
         """
         return {**self.groups, OVERALL: self.sets} if len(self.groups) > 1 else {**self.groups}
 
@@ -193,16 +194,18 @@ class Results:
         return Table.of(rows, self.title, [self.reference], marked, test, self.table_metrics)
 
     def shown(self, rows: Sequence[Row]) -> list[Row]:
-        """Return the result rows that the table shows, in display order.
+        """Select and order the rows of metrics for the printed results table.
 
-        If an average covers only one dataset, its row is left out, because it would repeat that
-        dataset's row.
+        Each row belongs to one detector and one OOD dataset, or to a mean over datasets. The
+        far-OOD and the near-OOD datasets form two blocks. A block with several datasets ends with
+        the rows of their mean.
         """
         groups = list(self.groups.items())
         if self.follows_openood:  # OpenOOD's tables put near OOD first.
             groups.reverse()
         names: list[str] = []
         for average, sets in groups:
+            # The mean over a single dataset would only repeat that dataset's row.
             names += [*sets, average] if len(sets) > 1 else sets
         return [row for name in names for row in rows if row["ood_set"] == name]
 
@@ -295,10 +298,10 @@ class Results:
         return rows
 
     def differences(self, reference: str) -> list[Row]:
-        """Return rows with each other detector's metrics minus those of the `reference` detector.
+        """Compare every other detector with the `reference` detector, on each OOD dataset.
 
-        There is one row per detector and OOD dataset. The differences are in percentage points, and
-        have paired bootstrap intervals.
+        Return one dict per detector and dataset. It holds the detector's metrics minus those of the
+        reference, in percentage points, with paired bootstrap confidence intervals.
         """
         reference = self._label_of(reference)
         base = {row["ood_set"]: row for row in self.rows if row["detector"] == reference}
@@ -400,13 +403,12 @@ class Results:
         The result is a dict such as `{"auroc_low": 91.2, "auroc_high": 93.0}`.
 
         Args:
-            drawn: The metrics of each bootstrap resample, with shape (resamples, metrics). If it is
-                None, every bound is None.
-            by_metric: The measured value of each metric, as a fraction.
-            name: The name of the OOD dataset, or of an average over datasets. Its number of images
-                is needed to set a minimum width for the intervals.
-            lowest: The value below which no bound may fall. Pass 0 for a detector's metrics, and -1
-                for the differences between two detectors' metrics.
+            drawn: The metrics of each bootstrap resample, with shape (resamples, metrics). Pass
+                None if no bootstrap was run, which makes every bound None.
+            by_metric: The value of each metric on the full data, as a fraction.
+            name: The OOD dataset that the metrics were measured on, or a mean such as "average".
+            lowest: The smallest possible value, as a fraction. It is 0 for ordinary metrics, and -1
+                if the values are differences between two detectors.
         """
         keys = [f"{metric}_{end}" for metric in by_metric for end in ("low", "high")]
         if drawn is None:
@@ -415,6 +417,7 @@ class Results:
         novel = sum(len(by_set[each]) for each in self.averages.get(name, [name]))
         known = len(by_set["id"])
         images_counted = {"fpr95": novel, "auroc": min(novel, known), OPENOOD_FPR95: known}
+        # Each interval has a minimum width, which depends on the number of images.
         margins = np.array([least_margin(images_counted[metric]) for metric in by_metric])
         figures = np.array(list(by_metric.values()))
         low, high = np.percentile(drawn, [2.5, 97.5], axis=0)

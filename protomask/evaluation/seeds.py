@@ -28,12 +28,13 @@ class _Model(NamedTuple):
 def save_spread(
     folder: Path, runs: Mapping[str, Results], model_names: Mapping[str, str] | None = None
 ) -> None:
-    """Summarise results over training seeds in one table, and both save and log that table.
+    """Save and log a table of each metric's mean and standard deviation over training seeds.
 
-    For each model, the table gives the mean and the standard deviation of each metric.
-
-    `runs` holds the results of each checkpoint, keyed by the name of its output folder.
-    `model_names` has the same keys, and holds the model's name if the user gave one.
+    Args:
+        folder: The folder to save the table in.
+        runs: The evaluation results of each checkpoint, keyed by a name for the checkpoint.
+        model_names: The user's model name for each key of `runs`. Checkpoints with the same model
+            name count as seeds of one model. Unnamed ones are grouped by their training recipe.
     """
     models = _group_into_models(runs, model_names or {})
     rows, shown, references, marked = [], [], [], set()
@@ -91,17 +92,17 @@ def _add_seed(model: _Model, name: str, run: Results) -> None:
 
 
 def _is_further_seed(run: Results, model: _Model) -> bool:
-    """Return whether a checkpoint belongs to a group of checkpoints that differ only in seed.
+    """Return whether a checkpoint is the same model as some others, trained with a new seed.
 
-    `run` holds the checkpoint's evaluation results, and `model` is the group. The checkpoint must
-    have the group's training recipe, and its scores must differ from those of every member.
-
-    Equal scores suggest equal weights, as with the `last.ckpt` and `weights.ckpt` of one training
-    run. Such checkpoints must not count as two seeds.
+    `run` holds the checkpoint's evaluation results, and `model.seeds` holds those of the others.
+    The answer is True if the checkpoint has the same training recipe as each of them, but gives
+    different scores.
     """
     for seed in model.seeds.values():
         if not run.model or run.model != seed.model:
             return False
+        # Equal scores suggest equal weights, as with the `last.ckpt` and `weights.ckpt` of one
+        # training run. Such checkpoints must not count as two seeds.
         if np.array_equal(_id_scores(run), _id_scores(seed)):
             return False
     return True

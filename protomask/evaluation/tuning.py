@@ -47,14 +47,15 @@ def tune(
 ) -> Tuning:
     """Run a grid search over each detector's settings, and choose the best on validation data.
 
-    The grid comes from settings that are lists of values, as in `himplos:p=[30,60]`. `novel` is the
-    OOD validation set, and `known` is the in-distribution one. If `known` is None, a part of
-    `train` is held out instead.
-
-    By default, the combination with the lowest FPR95 wins. A tie goes to the one with the largest
-    (mean in-distribution score - mean OOD score) / pooled standard deviation.
-
-    If `by_auroc` is true, the first combination with the highest AUROC wins, as in OpenOOD.
+    Args:
+        backbone: The model that extracts the features.
+        choice: The detectors. Those with a list of values, as in `himplos:p=[30,60]`, are tuned.
+        train: The images to fit the detectors on.
+        known: The in-distribution validation set, or None to hold out a part of `train` for this.
+        novel: The OOD validation set.
+        seed: The random seed for holding out images.
+        by_auroc: Whether to choose the settings with the highest AUROC, as OpenOOD does. By
+            default, those with the lowest FPR95 are chosen.
     """
     given = ["id", "ood"] if known else ["ood"]
     if known is None:
@@ -70,8 +71,11 @@ def tune(
             for point in points
         }
         if by_auroc:
+            # A tie goes to the first combination, as in OpenOOD.
             best = max(grid, key=lambda point: grid[point]["auroc"])
         else:
+            # A tie goes to the largest margin, which is the mean in-distribution score minus the
+            # mean OOD score, divided by the pooled standard deviation.
             best = min(grid, key=lambda point: (grid[point]["fpr95"], -grid[point]["margin"]))
         winners[label] = best
         criterion = "AUROC" if by_auroc else "FPR95"

@@ -39,7 +39,7 @@ def add_histograms(
 
 
 def add_plots(writer: SummaryWriter, group: str, plots: Mapping[str, Png], step: int) -> None:
-    """Log each PNG image to TensorBoard, under the tag `GROUP/NAME`."""
+    """Log PNG plots to TensorBoard. Each is tagged `<group>/<its key in plots>`."""
     for name, content in plots.items():
         # add_image would convert each image to floats and then compress it again.
         width, height = Image.open(io.BytesIO(content)).size

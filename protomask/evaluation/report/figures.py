@@ -81,14 +81,12 @@ def _identity(results: Results) -> str:
 
 
 def _as_files(figures: Figures) -> dict[str, bytes]:
-    """Convert the plots to the form that the cache stores: a flat dict of PNG or PDF bytes.
-
-    Each PNG's key includes a sequence number. The cache sorts keys alphabetically, so without that
-    number the plots would come back in a different order.
-    """
+    """Flatten the rendered plots into one dict of PNG and PDF bytes, for storing in the cache."""
     files = {f"pdf/{kind}": content for kind, content in figures.pdfs.items()}
     for kind, images in figures.images.items():
         for number, (name, image) in enumerate(images.items()):
+            # The cache sorts keys alphabetically. The sequence number in the key makes the plots
+            # come back in their original order.
             files[f"{kind}/{number:06}/{json.dumps(name)}"] = image
     return files
 

@@ -71,10 +71,10 @@ def roc_curves(results: Results) -> Plots:
 
 
 def risk_coverage(results: Results) -> Plots:
-    """Yield one ("id", figure) pair with each detector's risk-coverage curve.
+    """Plot all detectors' risk-coverage curves in one figure, and yield it as `("id", figure)`.
 
-    The curve shows the classifier's error rate on the in-distribution images that the detector
-    accepts, against the fraction that it accepts.
+    "id" is the name of the in-distribution test set. As a detector's threshold varies, its curve
+    shows the classifier's error rate on the accepted images, against the fraction accepted.
     """
     figure, axes = _axes()
     for detector, line in _lines(axes, results).items():

@@ -49,10 +49,11 @@ class Context:
     def compare(
         self, titles: Mapping[str, str], keep_features: bool = False
     ) -> tuple[Scorer, Results] | None:
-        """Evaluate detectors, save and log their table, and return the scorer and the results.
+        """Evaluate some detectors for a study, and save and log their table of results.
 
-        `titles` maps each detector's label to its title in the table. In a distributed run, all but
-        the main process return None.
+        `titles` maps the label of each detector to run, such as `himplos:p=0`, to its title in the
+        table. Return `(scorer, results)`. In a distributed run, only the main process gets this
+        pair, and the other processes get None.
         """
         scorer = self.run([*titles, *self.more], self.sets.tests, keep_features)
         if self.folder is None:

@@ -10,15 +10,16 @@ _CLIP_MULTIPLES = (0.125, 0.25, 0.5, 0.75, 1, 1.25, 1.5, 2, 2.5)
 
 
 def ablation(context: Context) -> None:
-    """Run the ablation study, which evaluates HIMPLoS with each of its three components removed.
+    """Run the ablation study, which removes one of the HIMPLoS detector's components at a time.
 
-    The components are activation clipping (ReAct), feature masking and logit smoothing. The table
-    also has a row for clipping alone. As in the paper, that row uses the clipping threshold of the
-    ReAct baseline rather than that of HIMPLoS.
+    The three components are activation clipping (ReAct), feature masking and logit smoothing. For
+    comparison, the table also shows full HIMPLoS, ReAct alone, and the plain energy score.
     """
     context.compare(
         {
             "energy": "none (Energy)",
+            # As in the paper, this row uses the default clipping threshold of ReAct, not that of
+            # HIMPLoS.
             "react": "ReAct",
             "himplos:smoothing=false": "ReAct + masking",
             "himplos:p=0": "ReAct + smoothing",
