@@ -119,12 +119,13 @@ class _ChunkModule(LightningModule):
 
 
 def _without_spawning(strategy: Any) -> Any:
-    """Switch to the Lightning strategy `ddp` if `strategy` would spawn or fork its processes.
+    """Return the Lightning `strategy`, changed if needed so that it does not spawn or fork.
 
-    Spawned processes would store their results in copies of our objects, and the main process would
-    never see them. The strategy `ddp` divides the work in the same way, but starts each process by
-    running the command again.
+    For example, "ddp_spawn" becomes "ddp", which starts each process by running the command again.
+    A strategy that is given as a dict loses its `start_method`.
     """
+    # Spawned or forked processes would store their results in copies of our objects, and the main
+    # process would never see those results. `ddp` divides the work in the same way.
     if isinstance(strategy, dict):
         return {
             key: _without_spawning(value) if key == "init_args" else value

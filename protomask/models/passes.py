@@ -51,8 +51,8 @@ def unwrapped(model: nn.Module) -> nn.Module:
 def evaluating(model: nn.Module, modules: Sequence[nn.Module] | None = None) -> Iterator[None]:
     """A context manager that puts the model in evaluation mode and disables torch.compile.
 
-    A caller that uses it often can save time by passing a stored `list(model.modules())` as
-    `modules`.
+    Both are restored on exit. `modules` is an optional precomputed `list(model.modules())`, which
+    saves walking through the model on every call.
     """
     modules = modules or list(model.modules())
     with ExitStack() as restore:
@@ -66,13 +66,11 @@ def evaluating(model: nn.Module, modules: Sequence[nn.Module] | None = None) -> 
 
 
 def _set_modes(modes: list[tuple[nn.Module, bool]]) -> None:
-    """Restore each module's training mode from a list of `(module, was_training)` pairs.
-
-    Setting the `training` attribute alone is not enough, because some layers, such as LoRA layers,
-    do extra work in their `train()` method. That method is therefore called too.
-    """
+    """Restore each module's training mode from a list of `(module, was_training)` pairs."""
     for module, mode in modes:  # Parents come first, and also set their children's mode.
         if module.training != mode:
+            # Setting the `training` attribute alone is not enough, because some layers, such as
+            # LoRA layers, do extra work in their `train()` method.
             module.train(mode)
             module.training = mode
 
@@ -203,7 +201,7 @@ def close(ours: Tensor, theirs: Tensor, tolerance: float) -> bool:
 def same(ours: Tensor, theirs: Any) -> bool:
     """Return whether two tensors hold the same values up to rounding, ignoring shape and device.
 
-    The tolerance is wider if `theirs` is in half precision.
+    The relative tolerance is 1e-4, or 3e-2 if `theirs` is in half precision.
     """
     if not isinstance(theirs, Tensor) or ours.numel() != theirs.numel():
         return False

@@ -25,8 +25,8 @@ def write_drawing(path: Path, image: Image.Image) -> None:
 def is_drawing(folder: Path, name: str) -> bool:
     """Return whether the file `name` in `folder` is a heatmap or a plot that protomask wrote.
 
-    Most files are ruled out by their name alone, without being opened. The check is therefore fast
-    enough to run on every file of a large dataset.
+    A file is opened only if it is named like such a drawing, so this is fast enough to call on
+    every file of a large dataset.
     """
     if name not in _PLOT_NAMES and not HEATMAP_NAME.fullmatch(name):
         return False

@@ -84,11 +84,10 @@ def replacing(folder: Path, also: Iterable[str] = ()) -> Iterator[Path]:
 
 
 def _needs_no_listing(file: Path) -> bool:
-    """Return whether an output file can be left out of the manifest.
+    """Return whether the file's own content shows that protomask wrote it.
 
-    The manifest is a hidden file that lists which files in a folder were written by protomask. Some
-    files need no entry, because their own content shows that protomask wrote them. These are HTML
-    reports, `.guard` files (a saved classifier with its OOD detector), and their `.private` files.
+    That is true of HTML reports, saved guards (`.guard`) and their thumbnail files (`.private`).
+    Such files need no entry in the manifest, the hidden list of protomask's files in a folder.
     """
     # Because guards are among these, saving only a guard creates no manifest file.
     kinds = ("guard", "file of training images", "report")
@@ -96,12 +95,11 @@ def _needs_no_listing(file: Path) -> bool:
 
 
 def _list_identical(folder: Path, hashes: dict[str, str]) -> None:
-    """Add existing files to the manifest of `folder` if they are identical to the new outputs.
+    """Allow protomask to overwrite each file in `folder` that equals the output replacing it.
 
-    The manifest lists the files that protomask wrote, and may therefore replace. An identical file
-    is safe to replace whoever wrote it, because nothing is lost.
-
-    `hashes` maps the name of each new output to its SHA-256 hash.
+    `hashes` maps the name of each new output to its SHA-256 hash. An existing file with the same
+    name and hash is added to the manifest, which lists the files that protomask may replace. This
+    is safe even if the user wrote the file, because no content is lost.
     """
     identical = {
         name: digest
@@ -114,8 +112,8 @@ def _list_identical(folder: Path, hashes: dict[str, str]) -> None:
 def _files_named(folder: Path, names: Iterable[str]) -> list[Path]:
     """Expand `names`, a list of files and subfolders in `folder`, into the paths of existing files.
 
-    Subfolders are searched recursively. For each name, the companion file `NAME.private` is also
-    included if it exists.
+    Subfolders are searched recursively. A name such as `model.guard` also brings in
+    `model.guard.private`, which holds that guard's training thumbnails.
     """
     pending = [folder / (name + suffix) for name in set(names) for suffix in ("", PRIVATE)]
     files = set()

@@ -56,7 +56,10 @@ class Manifest:
             self.hashes[self.name_of(file)] = content_hash(file)
 
     def lists(self, file: Path) -> bool:
-        """Return whether the manifest lists the file, and its content has not changed since."""
+        """Return whether this manifest shows that protomask wrote `file`, and nobody has edited it.
+
+        A file that protomask is still writing, such as a log, always counts as unedited.
+        """
         name = self.name_of(file)
         if any(Path("/", name).match(f"/{pattern}") for pattern in self.unfinished):
             return True
@@ -117,13 +120,14 @@ def list_files(folder: Path, hashes: Mapping[str, str]) -> None:
 
 
 def begin_writing(folder: Path, patterns: Iterable[str]) -> None:
-    """Mark the files in `folder` that match the glob `patterns` as outputs still being written.
+    """Record that protomask is about to write the files in `folder` that match the glob `patterns`.
 
-    protomask normally recognises its own outputs by their content hash. That fails for a file that
-    keeps growing, such as a TensorBoard log. Files marked here are recognised by name instead,
-    until `ending_writes` records their final hashes.
+    Use this for files that keep growing, such as TensorBoard logs. protomask normally recognises
+    its own outputs by their content hash, but these files have no final hash yet. They are
+    recognised by name until the surrounding `ending_writes` block ends.
 
-    The caller must first check that none of the user's own files matches the patterns.
+    First check that none of the user's own files matches `patterns`, or a later run could replace
+    it.
     """
     manifest = Manifest(folder)
     manifest.unfinished = sorted({*manifest.unfinished, *patterns})
@@ -132,10 +136,10 @@ def begin_writing(folder: Path, patterns: Iterable[str]) -> None:
 
 @contextmanager
 def ending_writes(folder: Path) -> Iterator[None]:
-    """A context manager to put around code that keeps appending to output files, such as logs.
+    """A context manager that, on exit, records the final hashes of log files written in `folder`.
 
-    The files must be registered with `begin_writing`. On exit, even after an error, their final
-    hashes are recorded. A later run uses the hashes to tell whether the user has edited the files.
+    It covers the files that were announced with `begin_writing`, and records them even after an
+    error. A later run uses the hashes to tell whether the user has edited the files.
     """
     try:
         yield

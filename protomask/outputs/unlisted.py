@@ -37,8 +37,8 @@ def unlisted_outputs(folder: Path) -> list[Path]:
 def is_unsigned_plot(file: Path) -> bool:
     """Return whether the file is a PNG plot written by an older release of protomask.
 
-    Newer plots carry "protomask" in their PNG metadata. An older plot is recognised by its name,
-    and by the `results.csv` and the PDF version that were written next to it.
+    Older releases did not put "protomask" in the PNG metadata. So the file must have the name of
+    one of protomask's plots, and its folder must also hold the plot as a PDF and a `results.csv`.
     """
     return (
         file.stem in STUDY_PLOTS

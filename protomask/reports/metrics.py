@@ -75,10 +75,10 @@ def check_metrics(names: Sequence[str], shifted_sets: Collection[str]) -> None:
 
 
 def as_openood_counts(name: str) -> str:
-    """Return the name of the metric that OpenOOD reports in place of the metric `name`.
+    """Return the name of the metric that the OpenOOD benchmark reports in place of `name`.
 
-    OpenOOD defines FPR95 with OOD as the positive class, so `fpr95` becomes `fpr95_ood_positive`.
-    Metrics other than FPR95 keep their names.
+    protomask's FPR95 treats in-distribution images as the positive class, but OpenOOD's treats OOD
+    images as positive. So `fpr95` becomes `fpr95_ood_positive`. Other metrics keep their names.
     """
     if name.startswith("fpr95") and not name.startswith(OPENOOD_FPR95):
         return name.replace("fpr95", OPENOOD_FPR95)

@@ -26,9 +26,10 @@ def colour(number: int) -> Any:
 
 
 def plain(text: str) -> str:
-    """Escape a name so that Matplotlib draws it as it is written.
+    """Escape a label, such as a dataset's name, so that Matplotlib draws it literally.
 
-    Matplotlib reads $...$ as a formula, hides a label that starts with _, and lacks some glyphs.
+    Unescaped, `$...$` would be drawn as a formula, and a legend would hide a label that starts with
+    `_`. A character that the font lacks is replaced with its code point.
     """
     font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
     drawn = "".join(c if c == "\n" or font.get_char_index(ord(c)) else ascii(c)[1:-1] for c in text)
@@ -93,7 +94,10 @@ def table_plot(table: Table) -> Image.Image:
 
 
 def verdict_histogram(scores: np.ndarray, calibration: np.ndarray, threshold: float) -> Image.Image:
-    """Return a plot of two score histograms: new images above, and calibration images below."""
+    """Plot a histogram of new images' OOD `scores` above one of the `calibration` scores.
+
+    Both panels show `threshold` as a dashed line.
+    """
     figure = Figure(figsize=(5.2, 3.2), dpi=150, layout="constrained")
     edges = shared_bins([scores, calibration, np.array([threshold])])[::2]
     sets = {"new": (scores, "tab:blue"), "calibration": (calibration, "0.6")}

@@ -78,11 +78,16 @@ class Table:
         test: str = "",
         metrics: Sequence[str] = ("fpr95", "auroc"),
     ) -> "Table":
-        """Build a table with one row per detector from the rows of results.csv.
+        """Build a table with one line per detector from the rows of results.csv.
 
-        `title` maps a detector's or a dataset's name to its display title. `references` names the
-        baseline detectors that the others are compared with. `marked` lists the table entries that
-        differ significantly from the baseline, and `test` is the name of the significance test.
+        Args:
+            rows: The results, with one row for each pair of a detector and an OOD dataset.
+            title: A function that gives the display title for a detector's or a dataset's name.
+            references: The baseline detectors that the others are compared with.
+            marked: The (detector, dataset, metric) triples whose values differ significantly from
+                the baseline's.
+            test: The name of the significance test that found those differences.
+            metrics: The names of the metrics to show.
         """
         any_row_of = {row["detector"]: row for row in rows}
         detectors = list(any_row_of)
@@ -127,7 +132,10 @@ class Table:
 
     @property
     def units(self) -> str:
-        """The suffix of the table's heading that states the units, such as `, in %`."""
+        """The text `, in %` to append to the table's heading, or "" if no metric is a percentage.
+
+        If only some metrics are percentages, the text goes on to name the exceptions.
+        """
         metrics = {metric for column in self.columns for metric in column.metrics}
         others = sorted(metric.title for metric in metrics if not metric.is_percent)
         if len(others) == len(metrics):
@@ -266,9 +274,10 @@ class Table:
 def _column(
     title: str, names: Sequence[str], rows: Sequence[Row], detectors: Sequence[str], marked: Marked
 ) -> Column:
-    """Return a table column with the metrics `names` for each detector.
+    """Build one column of the results table, with a line for each of the `detectors`.
 
-    A detector that has no entry in `rows` gets dashes.
+    Each line shows the metrics `names` side by side, such as FPR95 and AUROC. The values come from
+    `rows`, which are rows of results.csv. A missing value is shown as a dash.
     """
     by_metric = [_cells(rows, name, marked) for name in names]
     cells = [tuple(each.get(detector, Cell()) for each in by_metric) for detector in detectors]
@@ -276,10 +285,10 @@ def _column(
 
 
 def _cells(rows: Sequence[Row], name: str, marked: Marked) -> dict[str, Cell]:
-    """Format each detector's value of the metric `name` as a table cell.
+    """Format the metric `name` from each of the result `rows`, and return the cells by detector.
 
-    The best and second-best values are marked for highlighting. If the table covers several models,
-    the detectors are ranked separately for each model.
+    Each cell records whether its value is the best or second best among the detectors that ran on
+    the same model.
     """
     better = metric_named(name).better
     rows = [row for row in rows if row.get(name) is not None]

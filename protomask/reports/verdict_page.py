@@ -30,10 +30,11 @@ class VerdictPage:
         self.suspects, self.sample = list[Any](), list[Any]()
 
     def add(self, row: Row, previews: Callable[[], Any]) -> None:
-        """Record one image's prediction for the report.
+        """Record one image's prediction, `row`, for the HTML report.
 
-        `previews` returns the thumbnails of the image and of its most similar training images. It
-        is called only if the image may appear in the report.
+        `previews` is a function that returns thumbnails of the image and of its most similar
+        training images. The report shows only some images, so `previews` is called only for the
+        candidates.
         """
         self.scores.append(-math.inf if math.isnan(row.score) else row.score)
         suspicion = row.is_ood, -row.p_value, -self.scores[-1]
@@ -57,11 +58,16 @@ class VerdictPage:
         per_class: bool,
         has_maps: bool,
     ) -> None:
-        """Write the HTML report to `path`.
+        """Write the HTML report of the collected predictions to `path`.
 
-        `finding` is the summary sentence at the top. `threshold` is the overall OOD threshold, and
-        `per_class` says whether some classes have their own. `has_maps` says whether the thumbnails
-        show anomaly maps.
+        Args:
+            path: The HTML file to write.
+            title: The title of the page.
+            finding: The summary sentence at the top of the page.
+            calibration_scores: The calibration images' scores, to plot beside the new scores.
+            threshold: The overall OOD threshold.
+            per_class: Whether some classes have a threshold of their own.
+            has_maps: Whether anomaly maps are drawn on the thumbnails.
         """
         shown = {number for _, number, *_ in self.suspects}
         others = [card for card in self.sample if card[1] not in shown]

@@ -30,8 +30,8 @@ class Prediction(NamedTuple):
 class DefectPrediction(NamedTuple):
     """The result of defect detection for one image.
 
-    It has the same fields as `Prediction`, plus the position of the most anomalous pixel and the
-    fraction of the image that is anomalous.
+    It has the same fields as `Prediction`, plus the pixel position of the most anomalous spot and
+    the fraction of the image that is anomalous.
     """
 
     path: str

@@ -14,10 +14,10 @@ from protomask.settings.yaml_values import load_settings
 
 
 def read_settings(path: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Read a YAML settings file, and return its content in two forms.
+    """Read a YAML settings file, and return two dicts: the parsed values, and their raw text.
 
-    The first dict holds the parsed values, and the second holds the same values as raw strings. The
-    second is needed for names: a dataset called `007` or `no` would be parsed as 7 or False.
+    For example, `id: 007` gives `({"id": 7}, {"id": "007"})`. The raw text is needed for a value
+    such as a dataset's name, which only looks like a number or a boolean.
     """
     text = read_text(path, "settings file", limits.SETTINGS_BYTES)
     # Editors and web pages insert non-breaking spaces, which YAML would not treat as spaces.

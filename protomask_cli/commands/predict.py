@@ -99,15 +99,16 @@ def run(
 
 
 def _runtime(device: str, trainer: dict[str, Any], out: str | None) -> tuple["Runtime", str]:
-    """Choose the devices for prediction, and return a `Runtime` and a text that names them.
+    """Choose the devices for prediction, and return `(Runtime, description of the devices)`.
 
-    The runtime uses a Lightning Trainer only if the user has given both `trainer` settings and
-    `out`. Other runs avoid Lightning, because it is slow to import.
+    If the user gave both `--trainer.*` flags and an output file `out`, a Lightning Trainer chooses
+    the devices. In all other cases, the model runs on `device`.
     """
     from protomask.engine.cache import cache_root
     from protomask.engine.runtime import Runtime
     from protomask.models import hardware
 
+    # Lightning is slow to import, so it is avoided unless it is needed.
     if not (trainer and out):
         chosen = hardware.pick_device(device)
         return Runtime(device=chosen, cache_dir=cache_root()), hardware.devices_text(chosen)

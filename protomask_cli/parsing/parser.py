@@ -171,10 +171,10 @@ def _with_negative_numbers_joined(arguments: Sequence[str]) -> list[str]:
 
 
 def _add_keys(parser: Parser, arguments: Sequence[str]) -> list[dict[str, Any]]:
-    """Register the dotted flags in `arguments`, such as `--trainer.devices`, with the parser.
+    """Make the parser accept the dotted flags in `arguments`, such as `--trainer.devices`.
 
-    Return a list that collects the values of those flags. It is empty at first, and is filled when
-    the parser runs. For example, `--trainer.devices 2` appends `{"trainer": {"devices": 2}}`.
+    Return an empty list, to which the parser will later append one dict per dotted flag that it
+    reads. For example, parsing `--trainer.devices 2` appends `{"trainer": {"devices": 2}}`.
     """
     changes = []
 
@@ -191,11 +191,7 @@ def _add_keys(parser: Parser, arguments: Sequence[str]) -> list[dict[str, Any]]:
 
 
 def _settings_in(file: str, parser: Parser) -> dict[str, Any]:
-    """Read a YAML settings file, and convert each value to the type of its flag.
-
-    Values that are YAML mappings are handled here, and not by jsonargparse. That library imports
-    any class that a mapping names, which would let a settings file run code.
-    """
+    """Read a YAML settings file into a dict, and convert each value to the type of its flag."""
     settings, texts = read_recipe(file)
     for name, value in settings.items():
         hint, text = parser.hints.get(name), texts[name]
@@ -205,6 +201,8 @@ def _settings_in(file: str, parser: Parser) -> dict[str, Any]:
             named = isinstance(text, dict) and [f"{key}={source}" for key, source in text.items()]
             items = [] if value is None else named or list(map(str, as_list(text)))
             settings[name] = items and parser.typed(name, items, file)
+        # YAML mappings are checked here, and not by jsonargparse. That library imports any class
+        # that a mapping names, which would let a settings file run code.
         elif get_origin(hint) is dict or isinstance(text, dict | list):
             if not (get_origin(hint) is dict and isinstance(value, dict)):
                 raise wrong_value(name, text, hint, file)

@@ -48,9 +48,10 @@ def nested(flag: str, text: str) -> dict[str, Any]:
 
 
 def merge(into: dict[str, Any], new: dict[str, Any]) -> None:
-    """Merge the settings in `new` into the dict `into`, in place.
+    """Merge the settings in `new` into the dict `into`, in place. The values in `new` win.
 
-    Nested dicts are merged recursively. A key that ends in `+` appends to a list.
+    Nested dicts are merged recursively. A key that ends in `+` appends to a list: `{"ood+": ["b"]}`
+    changes `{"ood": ["a"]}` to `{"ood": ["a", "b"]}`.
     """
     for key, value in new.items():
         name = str(key).removesuffix("+")

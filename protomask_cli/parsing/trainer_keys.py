@@ -20,21 +20,22 @@ CLASS_ARGUMENTS = (
 
 
 class OneKey(dict[str, Any]):
-    """The parsed form of a dotted flag, such as `{"devices": 2}` for `--trainer.devices 2`.
+    """A dict that comes from a dotted flag, such as `{"devices": 2}` from `--trainer.devices 2`.
 
-    Such a flag should change one key and keep the others. So `merge_arguments` merges a `OneKey`
-    into the earlier value of a setting, whereas a plain dict normally replaces that value.
+    The type tells `merge_arguments` to change only this key of the setting, and to keep the keys
+    that were set earlier. A plain dict would normally replace the whole setting.
     """
 
 
 def merge_arguments(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
     """Merge two dicts of constructor arguments for a Trainer or another Lightning class.
 
-    Return a new dict, in which the values of `new` normally replace those of `old`. There are two
-    special cases:
+    Return a new dict, in which the values of `new` replace those of `old`, except in these cases:
 
     - A key that ends in `+`, such as `callbacks+`, appends to the old list.
-    - A value that configures an object, such as a logger, is merged with the old value.
+    - For an argument that is itself an object, such as `logger`, the old and the new constructor
+      arguments of that object are merged.
+    - A dict that comes from a dotted flag (a `OneKey`) changes only its own key in the old dict.
     """
     merged = dict(old)
     for key, value in new.items():

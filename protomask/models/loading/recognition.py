@@ -139,10 +139,11 @@ def same_weight_variants(spec: ModelSpec) -> dict[str, ModelSpec]:
 def usual_transform(model: nn.Module, size: Any = None) -> tuple[transform.Transform, int]:
     """Guess a model's preprocessing, and return `(transform, number of model outputs)`.
 
-    The model's first convolution shows whether it takes grey or colour images, and whether they are
-    likely to be large. Common image sizes are then tried until the model runs without an error. If
-    `size` is given, only that size is tried.
+    The guess is the first common input format on which the model runs without an error. If the
+    image size is known, pass it as `size`.
     """
+    # The first convolution shows whether the model takes grey or colour images, and whether those
+    # images are likely to be large.
     stem = next((module for module in model.modules() if isinstance(module, nn.Conv2d)), None)
     errors = []
     for usual in _candidate_transforms(stem, size):

@@ -96,14 +96,12 @@ def load_exactly(model: nn.Module, state: State, source: str, title: str) -> nn.
 
 
 def split_at(state: State, anchor: str) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    """Separate a model's tensors from any other tensors in a state dict, and return both dicts.
+    """Split a state dict in two, and return `(the model's tensors, all other tensors)`.
 
-    A wrapper may have added a prefix to the model's keys. To find it, pass one of the model's
-    unprefixed keys as `anchor`.
-
-    For example, if `anchor` is `fc.weight` and the state dict has `module.fc.weight`, the prefix is
-    `module.`. The first dict then holds the keys with that prefix, with the prefix removed. The
-    second dict holds the rest.
+    The model's keys may have a prefix, such as `module.`. `anchor` is one key that the model is
+    known to have, and reveals that prefix. For example, with `anchor="fc.weight"`, the keys
+    `module.fc.weight` and `loss.weight` are split into `fc.weight` (prefix removed) and
+    `loss.weight`.
     """
     prefixes = [key.removesuffix(anchor) for key in state if f".{key}".endswith(f".{anchor}")]
     # `conv1.weight` also ends the keys of inner blocks, whose prefixes extend the true one.

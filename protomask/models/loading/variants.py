@@ -37,14 +37,13 @@ def variants_of(classifier: Classifier) -> dict[str, Classifier]:
 
 
 def pick_variant(classifier: Classifier, images: ImageSet, arch: str | None = None) -> Classifier:
-    """Work out which variant of an architecture a classifier's weights were trained with.
+    """Return the classifier, rebuilt as the architecture variant that it was trained as.
 
     The same weights can fit several variants, such as ResNet-18 with and without max-pooling. Each
-    variant is run on the labelled `images`. The one whose loss is significantly lowest is returned.
+    variant is run on the labelled `images`, and the one with clearly the lowest loss wins.
 
-    If there is no clear winner, an `InputError` is raised, unless the user named one of protomask's
-    own architectures as `arch`. For example, `arch="resnet18"` falls back to protomask's default
-    ResNet-18, which has no max-pooling.
+    If none clearly wins, an `InputError` is raised. The user can avoid that error by naming one of
+    protomask's own architectures as `arch`, such as "resnet18". Its default variant is then used.
     """
     is_named = arch == classifier.spec.arch and arch in OURS
     variants = variants_of(classifier)

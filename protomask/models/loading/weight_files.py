@@ -98,13 +98,9 @@ def weights_in(
 def _usual_entry(names: list[str]) -> str | None:
     """Choose which of a checkpoint's state dicts to load by default, and return its key.
 
-    `names` lists the keys under which the checkpoint stores state dicts. The order of preference
-    is:
-
-    1. A customary key, such as `state_dict` or `model`.
-    2. The key "", which stands for tensors at the top level of the checkpoint.
-
-    If neither is present, return None.
+    `names` lists the keys under which the checkpoint stores state dicts. A customary key, such as
+    `state_dict` or `model`, is preferred. The second choice is "", which stands for tensors at the
+    top level of the checkpoint. Return None if `names` has neither.
     """
     begin_so = [name for key in _ENTRIES for name in names if name.partition(".")[0] == key]
     wholly_so = [name for name in begin_so if set(name.split(".")) <= set(_ENTRIES)]

@@ -122,7 +122,10 @@ def _text_embeddings(both_towers: Any, folder: Path, sentences: Sequence[str]) -
 
 
 def _tokens(folder: Path, sentences: Sequence[str], length: int) -> dict[str, Tensor]:
-    """Tokenise the sentences, and pad each to `length` tokens, as in SigLIP's training."""
+    """Tokenise the text prompts `sentences` with the tokenizer that is saved in `folder`.
+
+    Each prompt is padded to `length` tokens, because SigLIP was trained on padded text.
+    """
     import transformers
 
     if not any((folder / name).is_file() for name in _VOCABULARIES):
