@@ -25,8 +25,9 @@ from protomask.files import is_scratch
 def subfolders_of(images: ImageSet, source: Any) -> list[str]:
     """Return the subfolder that each image lies in, such as `camera_1/scratched`.
 
-    `source` is the dataset as the user gave it, which is usually a path or a list of paths. For an
-    array, a data loader or a table with labels, the class names take the place of the subfolders.
+    `source` is what the user gave to open `images`, usually a path or a list of paths. If the
+    dataset is not organised by folder (an array, a data loader or a labelled CSV file, for
+    example), each image's class name is returned in place of a subfolder.
     """
     classes = class_of_each(images)
     paths = [Path(path).expanduser() for path in paths_in(source)]
@@ -46,11 +47,8 @@ def subfolders_of(images: ImageSet, source: Any) -> list[str]:
 def _subfolders_in_list(images: ImageSet, paths: Sequence[Path]) -> list[str]:
     """Return the subfolder of each image, for a dataset that the user gave as a list of `paths`.
 
-    Subfolders are relative to their common parent. For example, the paths `parts/a` and `parts/b`
-    give the subfolders `a` and `b`.
-
-    A path may also be a single image file, which never adds a subfolder. For example, if
-    `extra/1.png` is added to the list above, that image is reported as lying in `a`.
+    Subfolders are relative to their common parent. For example, with the paths `photos/a` and
+    `photos/b`, an image's subfolder is `a` or `b`.
     """
     # Callers treat several subfolders as a sign that defective images were included by accident. A
     # file that the user listed by name was included on purpose, so its real folder is ignored.
@@ -60,6 +58,7 @@ def _subfolders_in_list(images: ImageSet, paths: Sequence[Path]) -> list[str]:
     if not folders:
         return [""] * len(images)
     common = os.path.commonpath(folders)
+    # A file listed by name is reported as lying in the first subfolder, so it never adds a new one.
     of_each = [folders[0] if file in listed_files else file.parent for file in files]
     return ["/".join(Path(os.path.relpath(folder, common)).parts) for folder in of_each]
 

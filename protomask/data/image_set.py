@@ -115,18 +115,17 @@ class ImageSet:
         return height, width
 
     def with_its_scale(self, transform: Transform) -> Transform:
-        """Return a copy of `transform` with `white_level=65535` if the images are clearly 16-bit.
+        """Return `transform`, with `white_level` set to 65535 if this dataset is clearly 16-bit.
 
-        The white level is the pixel value that means white. A single file does not always reveal
-        it: an image with values up to 1000 could be dark and 16-bit, or bright and 10-bit. This
-        method therefore samples up to 16 images. If any has a value of 16384 or more, the whole
-        dataset is taken to be 16-bit, including its dark images.
-
-        If no sampled image is that bright, or the white level is already set, `transform` is
-        returned unchanged.
+        The white level is the pixel value that means white. The dataset counts as 16-bit if any of
+        up to 16 sampled files has a pixel value too large for 14 bits. A white level that is
+        already set is kept.
         """
         if transform.white_level or self.folder is None:
             return transform
+        # A single file does not always reveal the white level: an image with values up to 1000
+        # could be dark and 16-bit, or bright and 10-bit. One bright image settles it for all of
+        # them.
         places = range(0, len(self), len(self) // 16 + 1)
         may_be_16_bit = (index for index in places if self.name(index).lower().endswith(_DEEP))
         if any(FULL_RANGE in self.image(index).info for index in may_be_16_bit):
@@ -134,9 +133,10 @@ class ImageSet:
         return transform
 
     def originals(self) -> "ImageSet | None":
-        """Return this dataset if its images can be reread at their original size, or else None.
+        """Return this dataset if its images can be read again before any resizing, or else None.
 
-        Files and arrays can always be reread. The subclass for data loaders returns None.
+        A dataset of files or an array returns itself. A dataset that wraps a data loader overrides
+        this method to return None.
         """
         return self
 
@@ -151,16 +151,17 @@ class ImageSet:
         return self.labels
 
     def require_random_access(self, message: str) -> None:
-        """Check that images can be read by index, and raise an `InputError` with `message` if not.
+        """Raise `InputError(message)` if this dataset's images cannot be read by index.
 
-        The check always passes for files and arrays. It fails in the subclass for data loaders.
+        For a dataset of files or an array, this does nothing. A dataset that wraps a data loader
+        overrides it to raise the error.
         """
 
     def once_listed(self, step: "Callable[[ImageSet], ImageSet]") -> "ImageSet":
-        """Apply the function `step` to this dataset as soon as the dataset's labels are known.
+        """Return `step(self)`, where `step` is a function that relabels or checks a dataset.
 
-        For files and arrays, the labels are already known, so this returns `step(self)`. The
-        subclass for data loaders postpones the call until the loader has been read.
+        A dataset that wraps a data loader does not know its labels until the loader has been read,
+        so it overrides this method to postpone the call until then.
         """
         return step(self)
 
@@ -214,10 +215,11 @@ class ImageSet:
         )
 
     def example(self, transform: Transform | None, size: int) -> Tensor | None:
-        """Return a few images that show the input shape, or None if the shape is already known.
+        """Return a few images from which to learn the model's input shape, or None if not needed.
 
-        Files and arrays are always resized to `transform.shape`, so this base class returns None. A
-        data loader may yield any shape, so the subclass for data loaders returns its first images.
+        A dataset of files or an array returns None, because its images are always resized to
+        `transform.shape`. A dataset that wraps a data loader overrides this method to return its
+        first images, reading them in batches of `size`.
         """
         return None
 
@@ -231,10 +233,10 @@ class ImageSet:
         return content_keys(contents, self.items.shape[1:] or self.jpeg_decoder)
 
     def stamp(self, batch: Batch) -> str | None:
-        """Return a hash of the paths, sizes and timestamps of the batch's files.
+        """Return a hash of the paths, sizes and timestamps of the batch's image files.
 
-        This detects changed files cheaply. If the hash is the same as in an earlier run, the files
-        are unchanged, and need not be read again to compute their feature cache keys.
+        If the hash is the same as in an earlier run, the files are taken to be unchanged, so their
+        cached features can be looked up without reading the files.
 
         Return None if the images are in an array, or if the timestamps cannot be relied on.
         """
@@ -251,18 +253,17 @@ class ImageSet:
     def keep_previews(self) -> None:
         """Ask the dataset to keep a thumbnail of each image that it reads, for later display.
 
-        This does nothing for files and arrays, which can be read again at any time. The subclass
-        for data loaders stores the thumbnails, and returns them from its method `image`.
+        Only a dataset that wraps a data loader needs to do so, and it overrides this method. Files
+        and arrays can be read again at any time, so for them it does nothing.
         """
 
     def with_thumbnails(self, thumbnails: Tensor, labels: np.ndarray) -> "ImageSet":
-        """Return a version of this dataset that can be read repeatedly.
+        """Return a dataset from which these images can be read again after one pass over them.
 
-        Files and arrays can be reread at any time, so this base class returns `self`.
-
-        A data loader may be readable only once, so the caller collects `thumbnails` and `labels`
-        while it reads the loader. The subclass for data loaders builds an in-memory dataset from
-        those two arguments.
+        A dataset of files or an array returns itself and ignores the arguments. A dataset that
+        wraps a data loader may be readable only once. It overrides this method to return an
+        in-memory dataset of the `thumbnails` and `labels` that the caller collected during the
+        pass.
         """
         return self
 

@@ -77,12 +77,13 @@ def read_inert(path: Path) -> Any:
 def _read_stream(file: BinaryIO, room: int) -> Any:
     """Safely read a plain pickle, or a checkpoint in the format of PyTorch before 1.6.
 
-    Such a checkpoint consists of five consecutive pickles, followed by the tensors' data. `room` is
-    the file's size in bytes. It caps memory allocations, in case the file declares a false size.
+    `room` is the file's size in bytes. It caps memory allocations, in case a malicious file claims
+    to hold a larger object than it does.
     """
     first = _Reader(file, room).load()
     if not (isinstance(first, int) and first == _LEGACY_MAGIC):
         return first
+    # An old PyTorch checkpoint consists of five consecutive pickles, followed by the tensors' data.
     _Reader(file, room).load(), _Reader(file, room).load()
     reader = _Reader(file, room)
     content = reader.load()
@@ -137,14 +138,13 @@ class _Reader(pickle._Unpickler):
 
         Dtypes, `OrderedDict` and PyTorch's functions for rebuilding tensors get working
         substitutes. Anything else gets a placeholder class that only records its arguments.
-
-        The substitute functions are created anew on each call. If they were shared, a malicious
-        pickle could modify their attributes and affect later loads.
         """
         if module in ("torch", "torch.cuda", "torch.storage") and name in _TYPES:
             return _TYPES[name]
         if module == "torch" and isinstance(vars(torch).get(name), torch.dtype):
             return vars(torch)[name]
+        # These functions are created anew on each call. If they were shared, a malicious pickle
+        # could modify their attributes and affect later loads.
         known = {
             "collections.OrderedDict": OrderedDict,
             "_codecs.encode": lambda text, _: text.encode("latin-1"),

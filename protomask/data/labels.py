@@ -44,9 +44,10 @@ def class_list(classes: Any) -> tuple[str, ...] | None:
 def class_names(images: ImageSet, num_classes: int | None = None) -> tuple[str, ...]:
     """Return the class names of a training set.
 
-    If the set has only numeric labels, the names are those numbers as text, such as "0", "1", "2".
-    Labels that count from 1 give "1", "2", "3" instead. `num_classes` is the model's number of
-    classes, if known.
+    If the set has only numeric labels, the names are the numbers as text: the labels 0 to 2 give
+    `("0", "1", "2")`, and the labels 1 to 3 give `("1", "2", "3")`.
+
+    `num_classes` is the model's number of outputs, if known. The result then has that many names.
     """
     if images.labels is None:
         raise InputError(
@@ -88,18 +89,16 @@ def _refuse_missing_values(images: ImageSet) -> None:
 
 
 def check_names_for_training(images: ImageSet, names: Sequence[str]) -> None:
-    """Raise an `InputError` if the first of the class `names` seems to be a file's header line.
+    """Raise an `InputError` if the user's list of class `names` seems to start with a header line.
 
-    For example, a file with the lines `name`, `cat` and `dog` gives three classes instead of two.
-    The mistake is detected by finding exactly one class without images:
-
-    - If the images are labelled `cat` and `dog`, the first class, `name`, has no images.
-    - If the images are labelled 0 and 1, those labels select `name` and `cat`. So the last class,
-      `dog`, has no images.
+    For example, a class file with the lines `name`, `cat` and `dog` gives three classes, although
+    the training set `images` has only two.
     """
     if images.labels is None or images.sampled:
         return
     outputs = np.asarray(align(images, names).labels)
+    # A header leaves exactly one class without images. If the images are labelled by name, that is
+    # the first class, the header itself.
     unused = set(range(len(names))) - set(outputs.tolist())
     # With numeric labels, a header shifts all names by one, so the last name has no images.
     if unused == {0} or (unused == {len(names) - 1} and not _has_word_labels(images)):
@@ -115,16 +114,14 @@ def _has_word_labels(images: ImageSet) -> bool:
 
 
 def text_order(images: ImageSet, classes: Sequence[str]) -> tuple[str, ...] | None:
-    """Sort numeric class names as strings, which gives an order such as `("0", "1", "10", "2")`.
+    """Return numeric class names sorted as strings, or None if their order is not in doubt.
 
-    A model that was trained with torchvision's `ImageFolder` has its outputs in this string order,
-    rather than in numeric order.
-
-    Return None if the two orders cannot be confused:
-
-    - `classes` is already in string order, or its names are not all numbers.
-    - The dataset `images` has no class names, or has zero-padded names such as `01`.
+    torchvision's `ImageFolder` sorts class folders as strings, so "10" comes before "2". A model
+    that was trained with it has its outputs in that order, although `classes` may list them in
+    numeric order. `images` is the dataset whose class folders are in question.
     """
+    # String order can be confused with numeric order only if the dataset has class names, the names
+    # are unpadded numbers (`1`, not `01`), and `classes` is not in string order already.
     if images.classes is None or not all(map(str.isdecimal, classes)):
         return None
     is_zero_padded = any(re.match(r"0\d", name) for name in images.classes)

@@ -43,11 +43,8 @@ def resampled(
 ) -> Tensor:
     """Draw `count` random images from the outlier dataset `images`, and return a crop of each.
 
-    Each crop is random, and is resized with a random interpolation method, such as bilinear or
-    bicubic. If all outliers were resized in the same way, a network trained on them could learn to
-    recognise them by the resizing artefacts.
-
-    If the dataset is an array whose images already have the target size, they are not cropped.
+    Each crop is taken at random, and is resized to the input size of `transform`. If the dataset is
+    an array whose images already have that size, they are returned uncropped.
     """
     rows, size = random.integers(len(images), size=count), np.array(transform.shape[:0:-1])
     if images.folder is None and transform.keeps(*images.items.shape[1:3]):
@@ -59,14 +56,17 @@ def resampled(
         extent = size * random.uniform(min(largest, 1), largest)
         corner = random.random(2) * (image.size - extent).clip(min=0)
         box = (*corner, *np.minimum(corner + extent, image.size))
+        # The interpolation method is random too. If all outliers were resized in the same way, a
+        # network trained on them could learn to recognise them by the resizing artefacts.
         parts.append(image.resize(tuple(size), int(random.integers(len(Resampling))), box))
     return load_batch(parts, replace(transform, shorter_side=None))
 
 
 def made_sets(images: ImageSet, transform: Transform) -> dict[str, ImageSet]:
-    """Return synthetic OOD datasets made from a sample of `images`, in a dict keyed by kind.
+    """Make two synthetic OOD datasets from a sample of the in-distribution `images`.
 
-    The kinds are "shuffled patches" and "noise".
+    In the returned dict, "shuffled patches" holds the images cut into patches and rearranged, and
+    "noise" holds images of uniform random noise.
     """
     sets = {}
     for kind, batch in made_outliers(images.spread(_MADE_FROM).load(transform)).items():
@@ -76,10 +76,11 @@ def made_sets(images: ImageSet, transform: Transform) -> dict[str, ImageSet]:
 
 
 def made_outliers(images: Tensor) -> dict[str, Tensor]:
-    """Return batches of synthetic outliers made from `images`, in a dict keyed by kind.
+    """Make two batches of synthetic OOD images from a batch of in-distribution `images`.
 
-    The kinds are "shuffled patches" and "noise". The outliers have the dtype and image size of the
-    input, and the same input always gives the same outliers.
+    In the returned dict, "shuffled patches" holds the images cut into patches and rearranged, and
+    "noise" holds uniform random noise in their range of values. Both batches have the dtype and
+    image size of `images`. The random seed is fixed.
     """
     random = torch.Generator().manual_seed(0)
     source = images.cpu()

@@ -125,10 +125,8 @@ def refuse_raw(images: Tensor, transform: Transform | None, is_signed: bool = Fa
 
     If a model expects normalised input, raw pixels in [0, 1] or [0, 255] make every image look OOD.
 
-    The mean and std of `transform` tell which values to expect. `is_signed` is the fallback when
-    there is no transform. Pass True if the detector was fitted on inputs with both negative and
-    positive values, which shows that it expects normalised input. With no transform and
-    `is_signed=False`, every batch is accepted.
+    The batch is judged against the mean and std of `transform`. Without a transform, it is checked
+    only if `is_signed` is True, which says that the model's normal input includes negative values.
     """
     if not (images.is_floating_point() and images.numel() and 0 <= images.min() < images.max()):
         return

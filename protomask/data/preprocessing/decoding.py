@@ -136,14 +136,11 @@ def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
     """Convert an image to upright, opaque, 8-bit RGB.
 
     The EXIF rotation is applied, and transparent areas get a plain background. Greyscale of more
-    than 8 bits is scaled so that the value `white_level` becomes 255.
+    than 8 bits is scaled so that the value `white_level` becomes 255. The default is the format's
+    maximum, such as 65535.
 
-    If `white_level` is None, it is chosen as follows:
-
-    - Normally it is the format's maximum, such as 65535.
-    - For a 16-bit image whose values are all below 2**14, it is the image's largest value. This is
-      only a guess, because the image may be dark or may come from a sensor with fewer bits. The
-      result gets the flag `info[UNKNOWN_RANGE]`: it may be displayed, but not passed to a model.
+    If no `white_level` is given and a 16-bit image is very dark, its scale can only be guessed. The
+    result then has `info[UNKNOWN_RANGE]` set, and may be displayed but not passed to a model.
     """
     full = white_level or tiff.full_scale(image)
     is_inverted = tiff.zero_is_white(image)
@@ -153,6 +150,8 @@ def to_rgb(image: Image.Image, white_level: int | None = None) -> Image.Image:
         values = np.asarray(image)
         if not (values.min() >= 0 and values.max() <= full):
             raise ValueError(f"its grey values lie outside [0, {full}], so their scale is unknown")
+        # An image whose values all fit in 14 bits may be dark, or may come from a sensor with fewer
+        # bits. As a guess, its largest value is taken to be white.
         if is_dark := full == 65535 and not white_level and 0 < values.max() < 2**14:
             full = values.max()
         if is_inverted:
@@ -289,10 +288,10 @@ def load_batch(
     batch = np.zeros((len(images), height, width, channels), np.uint8)
 
     def fill(row: int) -> int:
-        """Decode and resize the image at index `row`, and store it in the batch.
+        """Decode and resize `images[row]`, store it in `batch[row]`, and return its cost in pixels.
 
-        Return the larger of its pixel counts before and after resizing, or 0 if it is unreadable.
-        The caller uses that number to decide whether decoding in threads is worthwhile.
+        The cost is the pixel count before or after resizing, whichever is larger, or 0 for an
+        unreadable image. It is used to decide whether decoding in threads is worthwhile.
         """
         try:
             image = decoded(images[row], jpeg_decoder, transform.white_level, max_pixels)

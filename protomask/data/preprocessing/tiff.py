@@ -40,19 +40,15 @@ class _Field(NamedTuple):
 def open_tiff(file: BinaryIO) -> Image.Image:
     """Open a TIFF with Pillow, without decoding its pixels yet.
 
-    Pillow has trouble with two kinds of TIFF:
-
-    - It cannot open most images that have more than 8 bits and store white as zero.
-    - It misreads single-channel images whose layout is tagged as planar.
-
-    For these, the file is copied to memory, and the tags are rewritten to values that Pillow
-    supports.
+    If the file has tags that Pillow mishandles, a corrected copy in memory is opened instead.
     """
     fields = _number_fields(file)
     tags = {tag: field.value for tag, field in fields.items()}
     changes = {}
+    # Pillow cannot open most images that have more than 8 bits and store white as zero.
     if tags.get(PHOTOMETRIC_INTERPRETATION) == _WHITE_IS_ZERO and tags.get(BITSPERSAMPLE, 1) > 8:
         changes[PHOTOMETRIC_INTERPRETATION] = _BLACK_IS_ZERO
+    # Pillow misreads single-channel images whose layout is tagged as planar.
     if tags.get(PLANAR_CONFIGURATION) == _PLANAR and tags.get(SAMPLESPERPIXEL, 1) == 1:
         changes[PLANAR_CONFIGURATION] = _INTERLEAVED
 

@@ -36,14 +36,14 @@ def find_column(header: Sequence[str], names: Sequence[str]) -> int | None:
 def set_of_table(
     header: Sequence[str], cells: np.ndarray, image: int, origin: str, role: str | None
 ) -> ImageSet:
-    """Build a dataset from a table that lists images.
+    """Build a dataset from a table, such as a CSV file, that has one row for each image.
 
-    `cells` is the table's text as a 2-D array, and `image` is the index of the column with the
-    image names. If the table has a split column, `role` ("train", "val" or "test") selects the rows
-    to use.
+    `cells` holds the text below `header` as a 2-D array, and `image` is the index of the column of
+    file names. If a column assigns each row to a split, `role` ("train", "val" or "test") selects
+    the split to use. `origin` names the table in messages.
 
-    The image files are not looked up yet. The dataset's `items` are the names from the table, and
-    its `positions` are their row indices.
+    The files are not looked up yet. In the returned `ImageSet`, `items` holds the file names as the
+    table spells them, and `positions` holds their row indices.
     """
     split, rows, part = find_column(header, _SPLIT_COLUMNS), np.arange(len(cells)), None
     if role and split is not None:
@@ -118,16 +118,16 @@ def _one_hot_cells(columns: dict[str, np.ndarray], origin: str) -> list[str]:
 
 
 def _refuse_unknown_header(columns: dict[str, np.ndarray], image_column: str, origin: str) -> None:
-    """Raise an `InputError` if a table seems to have labels, but its column names are unknown.
+    """Raise an `InputError` if a CSV-like table seems to have labels under an unrecognised header.
 
-    This keeps a table with headers in another language, such as `Bild,Klasse`, from silently being
-    read as unlabelled. The error is raised if both of these are true:
-
-    - `image_column`, the header above the image names (`Bild`), is not a known name such as `path`.
-    - One of the other `columns` (`Klasse`) has repeated values, as labels do.
+    Without this check, a table with the German header `Bild,Klasse` would silently be read as
+    unlabelled. `image_column` is the header of the column of file names (`Bild`), and `columns`
+    maps each other header (`Klasse`) to its cells.
     """
+    # A known name such as `path` suggests that a label column would have been recognised too.
     if find_column([image_column], (*PATH_COLUMNS, "id")) is not None:
         return
+    # A column may hold labels if it has repeated values.
     candidates = [
         name
         for name, cells in columns.items()

@@ -96,14 +96,13 @@ def is_comment(text: str) -> bool:
 
 
 def with_files(images: ImageSet, lines: Iterable[int], path: Path, data_root: Path) -> ImageSet:
-    """Resolve the image names from a table or an image list to files, and return the new dataset.
+    """Find the image files that a CSV file or an image list names, and return a dataset of them.
 
-    The names are relative paths, and their base folder is not known in advance. Several folders are
-    tried, such as the table's own folder and the data root. The one in which the first image is
-    found becomes the base folder for all images.
+    `images` holds the names as they are written in the file at `path`, and `lines` holds their line
+    numbers, for error messages.
 
-    `path` is the path of the table or list. `lines` holds each image's line number in that file,
-    for error messages.
+    The names are relative to an unknown folder. Several folders are tried, such as the one that
+    contains `path`, and `data_root`. The first one that holds the first image is used for all.
     """
     finder = ImageFinder(path, data_root)
     folders = finder.folders(images.part)

@@ -25,23 +25,24 @@ _ZERO_PADDED = re.compile(r"0\d+")
 
 
 def labels_of(cells: Iterable[str]) -> tuple[np.ndarray | None, tuple[str, ...] | None]:
-    """Convert a column of text labels to `(integer labels, class names)`.
+    """Convert a table's column of text labels to `(integer labels, class names)`.
 
-    A column of plain numbers is used as the labels directly, and the class names are None.
-    Zero-padded numbers such as `007` are treated as class names.
-
-    An empty cell means "no label", and gets -1. In a column of numbers, a word such as `NA` also
-    gets -1. In a column of names, `NA` is an ordinary class name.
+    For example, `["dog", "cat"]` gives the labels `[1, 0]` and the names `("cat", "dog")`. Plain
+    numbers are used as they are: `["3", "0"]` gives the labels `[3, 0]` and the names None. An
+    empty cell means "no label", and gets -1.
     """
     cells = ["" if _MISSING.fullmatch(cell) else cell for cell in cells]
     numbers = {cell: whole_number(cell) for cell in dict.fromkeys(cells) if cell}
     words = {cell for cell, number in numbers.items() if number is None}
+    # In a column of numbers, a word such as `NA` means "no label". In a column of names, it is an
+    # ordinary class name.
     if not all(MAYBE_MISSING.fullmatch(word) or _INFINITE.fullmatch(word) for word in words):
         return _named_labels(cells, words)
 
     classes = {cell: n for cell, n in numbers.items() if n is not None and n >= 0}
     _refuse_two_spellings(classes)
     _refuse_thousands(classes)
+    # Zero-padded numbers such as `007` are treated as class names.
     if any(map(_ZERO_PADDED.fullmatch, classes)):
         return numbered([cell if cell in classes else "" for cell in cells])
     if not classes:
@@ -100,10 +101,10 @@ def _refuse_two_spellings(numbers: Mapping[str, int]) -> None:
 
 
 def _refuse_thousands(numbers: Mapping[str, int]) -> None:
-    """Raise an `InputError` if a column mixes labels such as `1,000` with plain integers.
+    """Raise an `InputError` if a label such as `1,000` could mean either one or one thousand.
 
-    A comma is normally read as a decimal point, so the labels `1,000` and `2,000` mean 1 and 2. But
-    next to a plain integer such as `999`, the label `1,000` could also mean one thousand.
+    `numbers` maps the text of each label in a table to its value. A comma is normally read as a
+    decimal point, but that reading is doubtful if another label is a plain integer such as `999`.
     """
     grouped = [cell for cell in numbers if re.fullmatch(r"[1-9]\d{0,2}[.,]000", cell)]
     if grouped and any(map(str.isdecimal, numbers)):

@@ -89,8 +89,8 @@ def read_parquet(files: Sequence[Path], origin: str, data_root: Path, role: str 
 def _rows(files: Sequence[Path], header: list[str], folder: Path) -> Iterator[list[str]]:
     """Yield each row of the Parquet files as a list of strings, for the columns in `header`.
 
-    The first column holds the image. If the image is embedded as bytes, it is saved as a file in
-    `folder`, and the file's name is yielded in its place. This keeps memory use low.
+    `header[0]` is the image column. An image that is embedded as bytes is saved as a file in
+    `folder`, to keep memory use low, and its entry in the list is the new file's name.
     """
     written = 0
     for number, row in enumerate(_records(files, header)):

@@ -78,8 +78,8 @@ def _refuse_masks(images: ImageSet) -> None:
     """Raise an `InputError` if a dataset mixes segmentation masks with its images.
 
     The check looks for pairs of files with nearly the same name, such as `a.jpg` and `a.png`, or
-    `a.png` and `a_mask.png`. If one of the two has only a few grey levels and the other has many,
-    the first is taken to be a mask.
+    `a.png` and `a_mask.png`. A file counts as a mask if it has only a few grey levels while its
+    partner has many.
     """
     by_stem: dict[str, list[int]] = {}
     for at, name in enumerate(images.items):

@@ -48,13 +48,12 @@ def split_for(
 ) -> str:
     """Choose which of a dataset's splits to use, and return "train", "val" or "test".
 
-    `role` is the split that is wanted. `names` lists the splits that exist, and `labelled` lists
+    `role` is the split that is wanted, `names` lists the splits that exist, and `labelled` lists
     those that have labels.
 
-    The wanted split is normally chosen. The validation and test splits can replace each other in
-    two cases: the wanted one is missing, or only the other one has labels.
-
-    If no split is suitable, a `NoSplitError` is raised.
+    The result is normally `role`. However, "val" is used in place of "test" if there is no test
+    split, or if the validation split has labels and the test split has none. In the same way,
+    "test" can be used in place of "val". If no split is suitable, a `NoSplitError` is raised.
     """
     found = [kind for kind in _PREFERRED[role] if kind in map(kind_of, names)]
     if not found:

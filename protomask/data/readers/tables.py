@@ -73,12 +73,11 @@ def _json_table(text: str) -> tuple[list[str], Rows]:
 
 
 def _csv_table(text: str, finder: ImageFinder, must_have_header: bool) -> tuple[list[str], Rows]:
-    """Parse CSV text into a header and a dict that maps line numbers to rows.
+    """Parse a CSV list of images, and return its header and a dict from line numbers to data rows.
 
-    Title lines, comments, totals and repeated headers are dropped. A row that names an existing
-    image is kept, even if it looks like a title, a comment or a total.
-
-    If the text is not a table, the header and the dict are both empty.
+    Lines that are not data are dropped: a title above the header, comments, a spreadsheet's "Total"
+    row and repeats of the header. If the text is not a table, the header and the dict are both
+    empty.
     """
     rows = dict(_csv_rows(text, finder))
     start = _header_line(rows, finder)
@@ -98,6 +97,7 @@ def _csv_table(text: str, finder: ImageFinder, must_have_header: bool) -> tuple[
         return header, rows
 
     image = _image_column(*_as_grid(header, (certain or list(rows.values()))[:_LOOK_AHEAD]))
+    # A row that names an existing image is kept, even if it looks like a title, comment or total.
     named = {line for line in doubtful if _has_image(rows[line], image, finder)}
     # A row with a missing image but a known label is kept, so that it raises an error later.
     labels = {rows[line][0] for line in named} - {""}
@@ -106,7 +106,7 @@ def _csv_table(text: str, finder: ImageFinder, must_have_header: bool) -> tuple[
 
 
 def _csv_rows(text: str, finder: ImageFinder) -> Iterator[tuple[int, list[str]]]:
-    """Yield each row that is not empty, with its line number."""
+    """Parse CSV text, and yield `(line number, cells)` for each row that is not empty."""
     # The delimiter is the character that occurs in the most lines. The comma loses any tie.
     start = text.split("\n", _LOOK_AHEAD)[:_LOOK_AHEAD]
     delimiter = max("\t;|,", key=lambda mark: sum(mark in line.strip() for line in start))
@@ -123,23 +123,24 @@ def _csv_rows(text: str, finder: ImageFinder) -> Iterator[tuple[int, list[str]]]
 
 
 def _has_swallowed_rows(cell: str, finder: ImageFinder) -> bool:
-    """Return whether a multi-line cell contains image names, which indicates an unclosed quote."""
+    """Return whether a multi-line CSV cell has image file names after its first line.
+
+    That is a sign of an unclosed quote, which made the parser read the following rows as one cell.
+    """
     later_lines = cell.partition("\n")[2]
     pieces = [piece.strip() for piece in re.split(r'[,;\t|\n"]', later_lines)]
     return _names_an_image(pieces) or any(map(finder.is_image, pieces))
 
 
 def _header_line(rows: Rows, finder: ImageFinder) -> int | None:
-    """Find the line number of a table's header.
+    """Return the line number of the header in a CSV list of images.
 
-    Any row above the first data row could be the header, or could be a title or a comment. The last
-    such row with a known column name, such as `path`, is chosen. If none has a known column name,
-    the last one that is not a comment is chosen.
-
-    Return 0 if the table has no header, and None if the rows are not a table at all.
+    `rows` maps line numbers to cells. The header need not be the first row, because a title or
+    comments may precede it. Return 0 if there is no header, and None if the rows are not a table.
     """
     first_image = next((line for line in rows if _names_an_image(rows[line])), None)
     above = [line for line in rows if line < (first_image or _LOOK_AHEAD)]
+    # Prefer the last row above the data that has a known column name, such as `path`.
     named = None
     for line in above:
         if named and any(map(finder.is_image, rows[line])):
@@ -151,6 +152,7 @@ def _header_line(rows: Rows, finder: ImageFinder) -> int | None:
         return named
 
     image = next(at for at, cell in enumerate(rows[first_image]) if is_image_name(cell))
+    # No row has a known column name, so take the last one above the data that is not a comment.
     for line in reversed(above):
         if not (_is_remark(rows[line]) or _has_image(rows[line], image, finder)):
             return line
@@ -175,7 +177,7 @@ def _has_image(cells: list[str], column: int, finder: ImageFinder) -> bool:
 
 
 def _is_remark(cells: list[str]) -> bool:
-    """Return whether a row looks like a comment or a total."""
+    """Return whether a CSV row is a `#` comment or a spreadsheet's "Total" row, not an image."""
     first = next(filter(None, cells))
     return bool(is_comment(first) or _TOTAL.match(first)) and not _names_an_image(cells)
 
