@@ -117,10 +117,10 @@ def csv_text(rows: Iterable[Iterable[Any]], number_format: str = "{}") -> str:
 def output_file(name: PathName, kind: str) -> Path:
     """Check that an output file can be written at the path `name`, and return that path.
 
-    Call this before a long computation, so that a bad path fails early.
+    `kind` is the type of output, such as "guard". Raise an error if writing would destroy an
+    unrelated file: anything but an empty file or an earlier protomask output of that type.
 
-    To protect the user's own files, an existing file may be overwritten in only two cases: it is
-    empty, or it is an earlier protomask output of the same `kind`.
+    Call this before a long computation, so that a bad path fails early.
     """
     path = Path(name).expanduser()
     if path.is_dir():

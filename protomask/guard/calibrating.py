@@ -58,10 +58,10 @@ class CalibrationImages:
 
     @property
     def needs_images(self) -> bool:
-        """Whether calibration must score images, instead of reusing the stored scores.
+        """Whether this call of `Guard.calibrate` must run the model on calibration images.
 
-        This is true if the user gave calibration images. It is also true if the user set an option
-        that describes those images: `groups`, `unknown` or `all_good`.
+        If False, the scores that the guard stored at its last calibration are enough. It is True
+        if the user passed any of the arguments `loader`, `groups`, `unknown` or `all_good`.
         """
         return (
             is_given(self.source) or self.groups is not None or bool(self.unknown or self.all_good)
@@ -183,14 +183,11 @@ def _without_classes(
 
 
 def _refuse_unsorted(subfolders: list[str], origin: str, classes: Sequence[str] | None) -> None:
-    """Raise an error if the calibration images seem to mix good and defective parts.
+    """Raise an error if the calibration images of a defect detector may include defective items.
 
-    A defect detector must be calibrated on defect-free images only. `subfolders` holds each image's
-    subfolder. Several subfolders, such as `good/` and `scratched/`, suggest a mix, and raise the
-    error.
-
-    Several subfolders are allowed if each is named after one of the model's `classes`, such as
-    `bolt/` and `nut/`.
+    Calibration needs defect-free images only. `subfolders` holds the name of each image's
+    subfolder, and a mix such as `good` and `scratched` raises the error. A mix of the model's
+    `classes`, such as `bolt` and `nut`, is allowed. `origin` names the dataset in the message.
     """
     if not set(map(fold, subfolders)) <= set(map(fold, classes or ())):
         refuse_unsorted_subfolders(subfolders, origin)
@@ -199,10 +196,11 @@ def _refuse_unsorted(subfolders: list[str], origin: str, classes: Sequence[str] 
 def _seen_in_training(
     held_out: ImageSet, rows: Scored, provenance: Provenance, groups: Any
 ) -> np.ndarray:
-    """Return a boolean mask of the calibration images that leak from the training set.
+    """Return a boolean mask of the calibration images that overlap with the training set.
 
-    An image leaks if the detector was fitted on it, or on another image of the same object. An
-    error is raised if too many images leak.
+    The mask is True for an image that the OOD detector was fitted on, or that shows the same object
+    as a training image. If so many overlap that the images were evidently not held out, an error is
+    raised.
     """
     is_fitted = np.isin(rows.fingerprints, provenance.fitted_on)
     # If the detector was fitted on a sample, a large overlap with that sample suggests that the

@@ -48,11 +48,10 @@ class Target:
             )
 
     def share(self, count: int) -> float:
-        """Return the fraction of in-distribution images that the threshold should accept.
+        """Return the fraction of in-distribution images that the OOD threshold should accept.
 
-        The fraction is the user's `tpr`, or 0.95 by default. Guaranteeing 0.95 takes at least 19
-        calibration images. If their number, `count`, is smaller, the default is lowered to what
-        they can guarantee.
+        If the user requested a fraction (`self.tpr`), return that. Otherwise return 0.95, or less
+        if `count` calibration images are too few to guarantee 0.95. For example, 9 images give 0.9.
         """
         return self.tpr or conformal.attainable(count)
 
@@ -92,7 +91,7 @@ class Calibration:
 
     @property
     def scores(self) -> Tensor:
-        """The scores that set the thresholds, in ascending order."""
+        """The OOD scores of the calibration images, in ascending order."""
         return self.thresholds.scores
 
 
@@ -106,11 +105,14 @@ def calibration_of(
 ) -> Calibration:
     """Set OOD thresholds from the calibration scores, and test them on each OOD dataset.
 
-    `rows` holds the scores of the calibration `images`. Only the images that the boolean mask
-    `usable` marks are used.
-
-    Calibration needs independent samples. So if several images are duplicates or show the same
-    object, only one of them is used.
+    Args:
+        images: The held-out in-distribution images. Duplicates and images of the same object count
+            only once, because calibration needs independent samples.
+        rows: The score and the predicted class of each of these images.
+        usable: A boolean mask that is False for the images to ignore.
+        ood_rows: The scores and predicted classes of each OOD dataset, by name.
+        target: The fraction of in-distribution images to accept, or a fixed threshold.
+        class_names: The model's class names.
     """
     unit = unit_of(images)
     counted = rows.subset(one_of_each(independent_groups(images, rows), usable))
@@ -122,7 +124,10 @@ def calibration_of(
 def with_target(
     calibration: Calibration, target: Target, class_names: Sequence[str]
 ) -> Calibration:
-    """Return a copy of the calibration, with its thresholds recomputed for a new `target`."""
+    """Return a copy of the calibration with new OOD thresholds, computed from its stored scores.
+
+    `target` gives the fraction of in-distribution images to accept, or a fixed threshold.
+    """
     earlier = calibration.thresholds
     if target.per_class and earlier.labels.min() < 0:
         raise InputError(
@@ -181,10 +186,10 @@ def one_of_each(groups: np.ndarray, usable: np.ndarray) -> np.ndarray:
 
 
 def unit_of(images: ImageSet) -> str:
-    """Return "images" or "groups", the noun that messages use when they count samples.
+    """Return the word, "images" or "groups", for messages such as "needs at least 19 images".
 
-    The result is "groups" if some images in the dataset show the same object, because calibration
-    counts each such group of images as one sample.
+    Calibration counts all images of one object as a single sample, called a group. The word is
+    "groups" if the dataset has several images of any one object.
     """
     has_groups = images.groups is not None and len(set(images.groups)) < len(images.groups)
     return "groups" if has_groups else "images"

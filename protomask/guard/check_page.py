@@ -29,11 +29,14 @@ def write_check_page(
 ) -> None:
     """Write the HTML report of `Guard.check`, with its metrics and the worst mistakes.
 
-    Three of the arguments are dicts keyed by dataset name:
-
-    - `sets` holds each dataset.
-    - `places` holds the indices of its images that were tested.
-    - `run` holds the scores and predicted classes of those images, in the same order.
+    Args:
+        path: The HTML file to write.
+        check: The measured metrics.
+        judge: The tested guard's model, OOD detector and thresholds.
+        guard_file: The guard's file, if it has one. Its name goes into the report's title.
+        sets: The test datasets, by name.
+        places: For each dataset, the indices of the images that the metrics include.
+        run: For each dataset, the scores and predicted classes of the images at those indices.
     """
     has_maps = judge.has_maps and all(images.originals() for images in sets.values())
     thresholds = judge.thresholds.by_class()

@@ -64,8 +64,10 @@ def check_guard(
         rival: Another guard to compare with on the same images, if any.
         known: The in-distribution test images.
         ood: The OOD datasets.
-        groups: Which images show the same object.
-        floors: The required minimum of each metric, or None where there is no minimum.
+        groups: How to identify images of the same object, such as the column name "patient". Only
+            one image per object is counted.
+        floors: The lowest passing value of each metric, such as `{"auroc": 0.9}`. A value of None
+            sets no requirement.
         page: The path of an HTML report to write, if any.
     """
     _check_floors(floors)
@@ -127,10 +129,10 @@ def _check_floors(floors: Mapping[str, float | None]) -> None:
 
 
 def _open_sets(provenance: Provenance, known: Any, ood: Any, groups: Any) -> dict[str, ImageSet]:
-    """Open the in-distribution images `known` and the OOD datasets, and return them by name.
+    """Open the datasets for testing a guard, and return them in a dict keyed by name.
 
-    The in-distribution images come first, under the name `id`. Their labels are renumbered to match
-    the model's classes. If the guard has no classes, the images keep their own labels.
+    The in-distribution dataset `known` comes first, under the key "id", followed by the datasets in
+    `ood`. If the guard is a classifier, the labels of `known` are renumbered to match its outputs.
     """
     images = provenance.selection.known(known)
     if images.labels is not None and provenance.has_classes:
@@ -222,14 +224,18 @@ def _aurocs(rows: list[Any], scores: Mapping[str, np.ndarray]) -> dict[tuple[str
 def _verdict(now: Outcomes, before: Outcomes, tpr: float | None) -> tuple[str, str]:
     """Compare a new guard's per-image results (`now`) with an earlier guard's (`before`).
 
-    Return `(verdict, explanation)`. The verdict is "worse" if any metric is significantly lower.
-    Otherwise it is "better" if any metric is significantly higher, or else "not shown to differ".
+    Return `(verdict, explanation)`, where the verdict on the new guard is one of:
 
-    `tpr` is the fraction of in-distribution images that a guard should accept. The acceptance rate
-    counts as a metric only if a guard falls significantly short of `tpr`. For example, with a `tpr`
-    of 0.95, accepting 99 % is no better than accepting 95 %.
+    - "worse", if any metric has dropped significantly.
+    - "better", if some metric has risen significantly and none has dropped significantly.
+    - "not shown to differ", if no change is significant.
+
+    `tpr` is the target fraction of in-distribution images to accept. If both guards meet it within
+    sampling error, their acceptance rates are not compared.
     """
     keys = [key for key in now if key in before and key[0] != "accepted_by_class"]
+    # Exceeding the target is no gain. With a `tpr` of 0.95, accepting 99 % is no better than
+    # accepting 95 %.
     if tpr and min(share_of(each["accepted", "id"]).high for each in (now, before)) >= tpr:
         keys.remove(("accepted", "id"))
     changes = {title_of(*key): paired_difference(now[key], before[key], len(keys)) for key in keys}

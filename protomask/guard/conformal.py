@@ -28,14 +28,12 @@ def threshold_rank(
 ) -> int:
     """Return k such that the k-th smallest of `count` calibration scores is the OOD threshold.
 
-    k is the largest rank at which the threshold still accepts at least the fraction `tpr` of new
-    in-distribution images. By default, `tpr` is reached on average over random calibration sets,
-    and `k = floor((1 - tpr) * (count + 1))`. For example, 99 scores and a `tpr` of 0.95 give k = 5.
+    The threshold must accept at least the fraction `tpr` of new in-distribution images, and k is
+    the largest rank that guarantees this. For example, 99 scores and a `tpr` of 0.95 give k = 5.
 
-    With a `confidence` such as 0.9, k is chosen so that at least 90 % of random calibration sets
-    reach `tpr`.
-
-    An error is raised if there are too few scores to guarantee `tpr`.
+    By default, the guarantee holds on average over random calibration sets. With `confidence=0.9`,
+    it holds for at least 90 % of calibration sets. If there are too few scores for the guarantee,
+    an error is raised. `unit` is that error's word for the samples.
     """
     check_request(tpr, confidence)
     if confidence is None:
@@ -63,10 +61,10 @@ def rank_or_lowest(count: int, tpr: float) -> int:
 
 
 def attainable(count: int) -> float:
-    """Return the default fraction of in-distribution images to accept, which is 0.95.
+    """Return the default target for the fraction of in-distribution images to accept.
 
-    If `count` calibration images are too few to guarantee that, return the highest fraction that
-    they can guarantee, rounded down to a whole percent.
+    The target is 0.95 if there are at least 19 calibration images (`count`). Fewer images cannot
+    guarantee 0.95, so the target is then `count / (count + 1)`, rounded down to a whole percent.
     """
     return min(100 * count // (count + 1) / 100, TPR)
 

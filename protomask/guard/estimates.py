@@ -29,12 +29,13 @@ def share_of(flags: np.ndarray) -> Estimate:
 def paired_difference(flags: np.ndarray, before: np.ndarray, tests: int = 1) -> Estimate:
     """Estimate how much a success rate differs between two guards tested on the same images.
 
-    `flags` and `before` are boolean arrays that mark each guard's successes, with one entry per
-    image. Return `mean(flags) - mean(before)` and its 95 % confidence interval.
+    `flags[i]` is True if the new guard handled image i correctly, and `before[i]` is True if the
+    old guard did. Return `mean(flags) - mean(before)` with its 95 % confidence interval.
 
-    The interval is that of Agresti and Min (2005) for paired proportions. It has a Bonferroni
-    correction for the number of comparisons, `tests`.
+    If this is one of several comparisons, pass their number as `tests`. That widens the interval
+    (a Bonferroni correction).
     """
+    # This is the interval of Agresti and Min (2005) for paired proportions.
     gained, lost = (flags & ~before).sum() + 0.5, (~flags & before).sum() + 0.5
     total, value = len(flags) + 2, float(flags.mean() - before.mean())
     centre = (gained - lost) / total

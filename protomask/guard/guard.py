@@ -145,11 +145,11 @@ class Guard(nn.Module):
 
     @property
     def confidence(self) -> float | None:
-        """The `confidence` argument that was given to `calibrate`, or None if there was none.
+        """The probability that the threshold accepts at least `tpr` of in-distribution images.
 
-        The threshold depends on which calibration images happened to be drawn. A confidence of 0.9
-        means that at least 90 % of such draws give a threshold that accepts `tpr` or more of the
-        in-distribution images. With None, `tpr` is reached only on average over the draws.
+        This is the `confidence` argument that was given to `calibrate`, such as 0.9. It is a
+        probability because the calibration images are a random sample. If it is None, the
+        acceptance rate `tpr` is guaranteed only on average over such samples.
         """
         return self._calibration.thresholds.confidence if self._calibration else None
 
@@ -675,11 +675,11 @@ class Guard(nn.Module):
         return replace(self._runtime, batch_size=batch_size, tuned=tuned, cache_dir=cache)
 
     def _checked_sources(self, images: Any, jpeg_decoder: str, skip_unreadable: bool) -> Sources:
-        """Check that the files in `images` can be used, and return the settings for reading them.
+        """Validate any paths in `images`, and return a `Sources` object for reading them.
 
-        Every path must exist, and the guard must have a transform to preprocess files. Otherwise,
-        an error is raised. The result is a copy of the guard's own settings, updated with
-        `jpeg_decoder` and `skip_unreadable`.
+        `Sources` holds the options for reading files, including `jpeg_decoder` and
+        `skip_unreadable`. An error is raised if a path does not exist, or if paths are given to a
+        guard that has no transform to preprocess image files.
         """
         sources = replace(
             self._reader.sources, jpeg_decoder=jpeg_decoder, skip_unreadable=skip_unreadable

@@ -171,10 +171,11 @@ class MapsFolder:
 
     @contextmanager
     def claimed(self, inputs: list[Any]) -> Iterator[None]:
-        """A context manager that locks the folder, so that no other run writes heatmaps to it.
+        """A context manager that locks the heatmap output folder against other runs.
 
-        An error is raised if a heatmap could overwrite one of the user's files. `inputs` are the
-        paths of the run's input images and folders.
+        On entry, it raises an error if a user's file in the folder could be mistaken for an old
+        heatmap. `inputs` are the paths of the images to predict on, which are included in this
+        check.
         """
         with locked_folder(self.path):
             names = self._names_of_maps()
@@ -214,11 +215,11 @@ def maps_folder_of(judge: Judge, folder: PathName | None, only_rejected: bool) -
 def with_folder_of_maps(
     rows: Iterator[Row], folder: MapsFolder, inputs: list[Any]
 ) -> Iterator[Row]:
-    """Prepare the heatmap folder, and then yield the prediction `rows` unchanged.
+    """Yield the per-image predictions `rows` unchanged, while locking the heatmap output folder.
 
-    The folder is locked until the last row, so that no other run writes to it. Any heatmaps from an
-    earlier run are first moved to a subfolder. `inputs` are the paths of this run's images, which
-    are checked so that no heatmap overwrites one.
+    Before the first prediction, any heatmaps from an earlier run are moved to a subfolder. `inputs`
+    are the paths of the images to predict on. An error is raised if one of those files lies in the
+    folder and would be mistaken for an old heatmap.
     """
     with folder.claimed(inputs):
         folder.move_earlier_aside()

@@ -60,11 +60,11 @@ def probe_answer(extractor: Extractor, input_shape: Sequence[int]) -> list[Tenso
 
 
 def has_weights(model: nn.Module, fingerprint: str, answers_alike: bool) -> bool:
-    """Return whether the model's weights match `fingerprint`, a stored hash of the weights.
+    """Return whether the model has the weights whose hash was stored as `fingerprint`.
 
-    `answers_alike` says whether the model has reproduced the stored outputs of `probe_answer`. It
-    matters only for a model with layers that rewrite their weights on `train()` or `eval()`, as
-    LoRA layers do. The hash of such a model can change, so matching outputs count as a match too.
+    Some layers, such as LoRA layers, rewrite their weights on `train()` or `eval()`, which changes
+    the hash. A model with such layers also passes if `answers_alike` is True, which means that it
+    still gives the stored outputs on fixed test images.
     """
     works_in_train = any(
         type(module).train is not nn.Module.train and list(module.parameters(recurse=False))
@@ -74,9 +74,9 @@ def has_weights(model: nn.Module, fingerprint: str, answers_alike: bool) -> bool
 
 
 def agree(ours: Sequence[Tensor], theirs: Sequence[Tensor], tolerance: float) -> bool:
-    """Return whether two lists of tensors are equal, within a relative `tolerance`.
+    """Return whether the tensors in two lists match pairwise, within a relative `tolerance`.
 
-    If `ours` is empty, there is nothing to compare, and the result is False.
+    An empty `ours` never counts as a match.
     """
     return bool(ours) and all(close(a, b, tolerance) for a, b in zip(ours, theirs, strict=False))
 

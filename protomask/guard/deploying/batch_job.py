@@ -103,9 +103,10 @@ class BatchJob:
         return self.predictor.judge.detector_set
 
     def run(self) -> None:
-        """Process all unfinished chunks of images, and merge their rows into the CSV file.
+        """Run the guard on the job's images, and write the predictions to one CSV file.
 
-        With several processes, each handles some of the chunks, and only the main process merges.
+        The images are processed in chunks, and chunks that an interrupted run has finished are
+        skipped. Several processes may share the chunks, but only the main one writes the CSV file.
         """
         if not self._loop.is_main:
             self._score_chunks()
@@ -150,10 +151,10 @@ class BatchJob:
         return iter(Prefetcher(decoded, left, threads=1))
 
     def score(self, chunk: Chunk, parts: list[Decoded]) -> None:
-        """Run the guard on one chunk of images, and save the results in the job's hidden folder.
+        """Run the guard on one chunk of a job's images, and save the results to temporary files.
 
-        `parts` are the chunk's decoded batches. The heatmaps are written first and the CSV rows
-        last.
+        `parts` holds the chunk's images, decoded and in batches. The results are one CSV row per
+        image, and any requested heatmaps.
         """
         answers: list[Judged | InputError] = []
         for part in parts:
@@ -180,6 +181,7 @@ class BatchJob:
             chunk.stamp, chunk.content, len(lines), unreadable, rejected, list(maps.items())
         )
         text = f"{json.dumps(summary._asdict())}\n{csv_text(lines)}"
+        # The rows are written after the heatmaps, because their file marks the chunk as finished.
         write(chunk.file, text.encode(errors="backslashreplace"))
 
     def _line(self, name: str, answer: Judged | InputError) -> list[Any]:
@@ -192,13 +194,10 @@ class BatchJob:
         return [cells.get(column) for column in self.columns]
 
     def _is_done(self, chunk: Chunk) -> bool:
-        """Return whether an earlier run has saved reusable results for this chunk of images.
+        """Return whether a resumed job can skip this chunk of images, and reuse its saved results.
 
-        The saved results are reused if the images have not changed and all requested heatmaps
-        exist.
-
-        A chunk in which the earlier run skipped unreadable images is redone in two more cases: if
-        one of those images can now be decoded, or if `skip_unreadable` is now off.
+        That requires the images to be unchanged, and all requested heatmaps to exist. Any image
+        that was skipped as unreadable must still be unreadable, with `skip_unreadable` still on.
         """
         if not chunk.file.exists():
             return False
@@ -219,7 +218,10 @@ class BatchJob:
         return len(retried.errors) == len(failed)
 
     def _has_maps(self, file: Path, summary: Summary) -> bool:
-        """Return whether all required heatmaps exist for the chunk whose results are in `file`."""
+        """Return whether every requested heatmap has been saved for one chunk of a job's images.
+
+        `file` is the chunk's result file, and `summary` is the metadata from that file.
+        """
         if not self.maps_folder:
             return True
         readable = set(range(summary.images)) - set(summary.unreadable)
@@ -255,7 +257,10 @@ class BatchJob:
             )
 
     def _deliver_maps(self, folder: MapsFolder) -> None:
-        """Move the heatmaps from the job's hidden folder to `folder`, numbered by CSV row."""
+        """Move a finished job's heatmaps from its temporary folder to the output `folder`.
+
+        Each heatmap's new file name includes the number of its image's row in the output CSV file.
+        """
         folder.move_earlier_aside()
         delivered: dict[Path, Path] = {}
         first_row = 1
@@ -275,17 +280,17 @@ class BatchJob:
             first_row += summary.images
 
     def _join(self, earlier: set[tuple[int, int]]) -> Counter[str]:
-        """Merge the results of all chunks into the CSV file, and write a JSON summary beside it.
+        """Merge the result files of a job's chunks into one CSV file, and write a JSON summary.
 
-        When a job is resumed, some chunk files already exist from the interrupted run. `earlier`
-        holds the (inode, modification time) pair of each such file.
-
-        Return four counts of images:
+        Return the number of images under each of these keys:
 
         - `rows`: all images.
         - `rejected`: the images that were rejected as OOD.
         - `unreadable`: the images that failed to decode.
-        - `kept`: the images whose results were reused from the interrupted run.
+        - `kept`: the images whose results were reused from an interrupted run.
+
+        `earlier` is used to count `kept`. It identifies the result files that existed before this
+        run, each by its (inode, modification time) pair.
         """
         counts = Counter[str]()
         header = csv_text([self.columns]).encode()

@@ -95,10 +95,10 @@ class _Collector:
 
 
 def form_files(body: bytes, content_type: str) -> list[tuple[str, bytes]]:
-    """Return the name and the content of each file in a multipart form, in order.
+    """Return a `(file name, content)` pair for each file uploaded in a multipart HTTP form.
 
-    A file without a name is called `#N`, where N is its position. Text fields are ignored, unless
-    they have the same field name as a file.
+    Files without a name are named by their position among the files, such as `#0` for the first.
+    Plain text fields are ignored.
     """
     parts = _parts(body, content_type)
     # If one part of the field `images` is a file, treat all parts of that field as files. A broken
@@ -116,10 +116,10 @@ def form_files(body: bytes, content_type: str) -> list[tuple[str, bytes]]:
 
 
 def _parts(body: bytes, content_type: str) -> list[_Part]:
-    """Parse a multipart form, and return all of its files and fields.
+    """Parse the body of a multipart HTTP form, and return all of its files and text fields.
 
-    A truncated, nested or malformed form raises an error. Otherwise, some of the uploaded images
-    could be dropped without notice.
+    Raise an error if the form is truncated, nested or malformed, so that no uploaded image is
+    silently lost.
     """
     _, parameters = parse_options_header(content_type)
     boundary = parameters.get(b"boundary")

@@ -36,10 +36,11 @@ _FILTERS: dict[str, Callable[[Tensor], Tensor]] = {
 
 
 def _resamples_down_first() -> bool:
-    """Return whether the installed Pillow resizes a tall image's height before its width.
+    """Return whether the installed Pillow resizes a very tall image vertically first.
 
-    Pillow resizes one axis at a time, and the order affects how pixel values are rounded. Newer
-    versions start with the height if it shrinks far more than the width does.
+    Pillow resizes in two passes, normally horizontal and then vertical. Newer versions swap the
+    passes if the height shrinks far more than the width. The order changes the rounding of pixel
+    values, so code that reproduces Pillow's output must use the same order.
     """
     image = Image.fromarray(scramble(np.arange(40 * 9)).astype(np.uint8).reshape(40, 9))
     return image.resize((8, 8)).tobytes() == image.resize((9, 8)).resize((8, 8)).tobytes()

@@ -18,13 +18,11 @@ from protomask.log import log
 
 
 class Reloader:
-    """Reloads the server's guard from its file when the process receives SIGHUP.
+    """A SIGHUP handler that makes a running server reload its guard from the guard's file.
 
-    The constructor installs a signal handler, which only queues the signals. The reloads happen
-    inside a `with reloader.reloading(...)` block. A SIGHUP that arrives during a load waits in the
-    queue, and causes one more reload afterwards.
-
-    Create this object before first loading the guard, so that a SIGHUP at start-up is not missed.
+    Signals are recorded from the moment this object is created, and are acted on while a
+    `with reloader.reloading(...)` block is active. Create the object before first loading the
+    guard, so that a SIGHUP during start-up is not lost.
     """
 
     def __init__(self) -> None:
@@ -32,6 +30,8 @@ class Reloader:
         self._signals = SimpleQueue[None]()
         self._is_stopping = False
         if hasattr(signal, "SIGHUP"):  # Windows has none.
+            # A SIGHUP that arrives during a load waits in the queue, and causes one more reload
+            # afterwards.
             signal.signal(signal.SIGHUP, lambda *_: self._signals.put(None))
 
     @contextmanager

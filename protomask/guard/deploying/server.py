@@ -85,7 +85,8 @@ class Server:
     async def _verdicts(self, request: Request) -> Response:
         """Read the uploaded images, and return a JSON response with each image's prediction.
 
-        An unreadable image gets an error message instead, and makes the response's status 422.
+        If an image is unreadable, its entry holds an error message, and the response has HTTP
+        status 422. The readable images still get their predictions.
         """
         try:
             async with asyncio.timeout(limits.UPLOAD_SECONDS):

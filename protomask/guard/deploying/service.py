@@ -44,9 +44,10 @@ class Service:
     async def rows(
         self, files: Sequence[tuple[str, bytes]], with_heatmaps: bool
     ) -> list[dict[str, Any]]:
-        """Return a JSON-ready dict with the prediction for each uploaded (name, bytes) file.
+        """Run the guard on uploaded `(name, bytes)` files, and return one dict per file.
 
-        The dict of an unreadable image has an `error` message instead.
+        Each dict can be serialised as JSON. It holds the image's prediction, or an `error` message
+        if the image could not be read.
         """
         answers = await asyncio.gather(*map(asyncio.wrap_future, self._batcher.submit(files)))
         large = [at for at, answer in enumerate(answers) if isinstance(answer, TooManyPixelsError)]
