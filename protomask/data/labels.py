@@ -91,8 +91,8 @@ def _refuse_missing_values(images: ImageSet) -> None:
 def check_names_for_training(images: ImageSet, names: Sequence[str]) -> None:
     """Raise an `InputError` if the user's list of class `names` seems to start with a header line.
 
-    For example, a class file with the lines `name`, `cat` and `dog` gives three classes, although
-    the training set `images` has only two.
+    A header shows up as an extra class that has no training images. For example, a class file may
+    hold the header `label` and then `cat` and `dog`, while `images` holds only cats and dogs.
     """
     if images.labels is None or images.sampled:
         return

@@ -126,7 +126,8 @@ def embed(
         cache_dir: The cache's folder. The default is `$PROTOMASK_CACHE` or `~/.cache/protomask`.
         tuned: Whether to run an optimised form of the model, if it gives the same outputs.
         batch_size: The number of images per batch.
-        device: Where a checkpoint runs, such as `cpu` or `cuda:1`. `auto` takes any GPU.
+        device: The device to run the model on, such as `cpu` or `cuda:1`. `auto` takes any GPU. If
+            `model` is a module, it stays on its own device instead.
         workers: The number of threads that decode files.
         data_root: The folder that holds the built-in datasets, and to which they are downloaded.
         download: Whether to download a built-in dataset that is missing.

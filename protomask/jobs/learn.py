@@ -94,8 +94,9 @@ def learn(
     Args:
         images: The images to accept. They may be a folder with a subfolder per class, images of
             one class, unlabelled images, or any other dataset that `evaluate` takes.
-        other: Example images of what to reject. A few of each kind help most. If `defects` is set,
-            these are images of defective parts, and are used only to test the guard.
+        other: Example images of what to reject. Variety helps more than number, so give a few of
+            each kind. If `defects` is set, these are images of defective parts, and are used only
+            to test the guard.
         unknown: Classes of `images` to exclude from learning. They serve as a near-OOD test set,
             which measures how well the guard rejects images that resemble the learnt ones.
         groups: How to tell which images show the same object. It is the name of a column in the
@@ -135,7 +136,8 @@ def learn(
         cache_dir: The cache's folder. The default is `$PROTOMASK_CACHE` or `~/.cache/protomask`.
         tuned: Whether to run an optimised form of the model, if it gives the same outputs.
         batch_size: The number of images per batch.
-        device: Where a checkpoint runs, such as `cpu` or `cuda:1`. `auto` takes any GPU.
+        device: The device to run the model on, such as `cpu` or `cuda:1`. `auto` takes any GPU. If
+            `model` is a module, it stays on its own device instead.
         workers: The number of threads that decode files.
         data_root: The folder that holds the built-in datasets, and to which they are downloaded.
         download: Whether to download a built-in dataset that is missing.

@@ -94,9 +94,10 @@ def table_plot(table: Table) -> Image.Image:
 
 
 def verdict_histogram(scores: np.ndarray, calibration: np.ndarray, threshold: float) -> Image.Image:
-    """Plot a histogram of new images' OOD `scores` above one of the `calibration` scores.
+    """Plot two histograms of OOD scores, and mark `threshold` in each with a dashed line.
 
-    Both panels show `threshold` as a dashed line.
+    The upper panel shows the `scores` of new images. The lower panel shows the `calibration`
+    scores, from which the threshold was set.
     """
     figure = Figure(figsize=(5.2, 3.2), dpi=150, layout="constrained")
     edges = shared_bins([scores, calibration, np.array([threshold])])[::2]

@@ -25,9 +25,10 @@ _SWITCH = {"true": True, "1": True, "false": False, "0": False}
 
 
 class Server:
-    """The HTTP endpoints that serve a guard's predictions, as the Starlette application `app`.
+    """The HTTP endpoints that serve a guard's predictions: /predict, /health and /metrics.
 
-    `Guard.app` describes the arguments. `app.state.server` refers back to this object.
+    The attribute `app` is the Starlette application that holds these endpoints. The constructor's
+    token and request limits are documented in the public method `Guard.app`.
 
     Users may mount `app` inside their own application, where it gets no ASGI lifespan (start-up and
     shutdown) events. It is therefore written to work without those events.
