@@ -133,7 +133,7 @@ class ImageSet:
         return transform
 
     def originals(self) -> "ImageSet | None":
-        """Return this dataset if its images can be read again before any resizing, or else None.
+        """Return this dataset if its images can be read again at their original size, or else None.
 
         A dataset of files or an array returns itself. A dataset that wraps a data loader overrides
         this method to return None.

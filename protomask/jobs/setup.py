@@ -106,8 +106,11 @@ class Setup:
         """Build the OOD detectors that `detectors` names, such as `["msp", "himplos:p=50"]`.
 
         The user's settings override any that were published for this model. `reference` names the
-        detector that the rest are compared with. `winners` maps each grid search to its best
-        setting, as in `{"himplos:p=[30,60]": "himplos:p=30"}`.
+        detector that the rest are compared with.
+
+        A name may list several values to try, as in `himplos:p=[30,60]`. After tuning, pass the
+        best one in `winners`, as in `{"himplos:p=[30,60]": "himplos:p=30"}`. Only that detector is
+        then built.
         """
         seed = self.data.seed
         choice = choose(detectors, self.settings, self.published, reference, winners, seed)

@@ -60,8 +60,9 @@ class LearningSets:
 def open_learning_sets(source: Any, other: Any, sources: Sources, request: Request) -> LearningSets:
     """Open the datasets of `learn`.
 
-    `source` holds the in-distribution images, and may have validation and test splits beside them.
-    `other` holds any example images of what to reject.
+    `source` holds the in-distribution images. If it is divided into `train/`, `val/` and `test/`,
+    all of those splits are opened. `other` holds any example images of what to reject. `sources`
+    holds the options for reading datasets, such as the data folder.
     """
     known = open_images(source, sources, "train")
     other_splits = _open_other_splits(source, known, sources, request) if known.part else []

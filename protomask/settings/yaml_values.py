@@ -63,7 +63,10 @@ def load_settings(text: str, keys: Sequence[str] = ()) -> Any:
 
 
 def takes_text(keys: Sequence[str]) -> bool:
-    """Return whether a nested setting, such as `trainer.logger.name`, takes a name or a path."""
+    """Return True if a nested setting must be read as text, even if it looks like a number.
+
+    For example, `keys` is `["trainer", "logger", "name"]` for the setting `trainer.logger.name`.
+    """
     if len(keys) < 2 or keys[0] != "trainer":
         return False
     return keys[-1] in TEXT_ARGUMENTS or keys[-2] in ("metadata", "tags")

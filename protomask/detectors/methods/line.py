@@ -80,9 +80,12 @@ class LINe(ClippingDetector):
 def _cutoffs(weight: Tensor, sizes: Tensor, pw: Tensor) -> Tensor:
     """Compute the thresholds with which the LINe detector prunes the last layer's weights.
 
-    For an image whose predicted class is c, LINe sets `weight[k, f]` to 0 if it is at most
-    `cutoffs[c, f]`. The cutoffs are chosen so that this removes the `pw` percent of the weights
-    with the lowest importance, where the importance is `sizes[c, f] * weight[k, f]`.
+    LINe sets the least important `pw` percent of the weights to 0. A weight's importance is the
+    weight times its feature's Shapley value, which measures how much that feature contributes to
+    the predicted class.
+
+    Among the weights of one feature, the lowest are therefore pruned first. For an image of the
+    predicted class c, the weights of feature f are pruned if they are at most `cutoffs[c, f]`.
 
     Args:
         weight: The last layer's weights. `weight[k, f]` connects feature f to class k.
@@ -92,8 +95,6 @@ def _cutoffs(weight: Tensor, sizes: Tensor, pw: Tensor) -> Tensor:
     Returns:
         The cutoffs, with shape (classes, features).
     """
-    # All weights of one feature are multiplied by the same factor, so the smallest are pruned
-    # first. One cutoff per predicted class and feature is therefore enough.
     ascending = weight.T.contiguous().sort().values
     below = F.pad(ascending, (1, 0), value=torch.finfo(torch.float32).min)
     dropped = counts_up_to_percentile(ascending, sizes, float(pw))
