@@ -25,7 +25,7 @@ from lightning_modules.ood_loading import loaded_module
 from lightning_modules.refitting import Refitter
 from protomask.data.batching import Batch, Prefetcher
 from protomask.data.image_set import ImageSet
-from protomask.data.sets import SHIFTED, Selection, Sets
+from protomask.data.sets import SHIFTED, Selection, Sets, shifted_among
 from protomask.data.streams import as_set, distributed_sampler
 from protomask.detectors.specs import Detectors, choose, names_of
 from protomask.engine.classes import aligned
@@ -269,8 +269,7 @@ class OODModule(RecordedModule):
             novel = {name: None for name in self._loaders() if name != "id"}
             groups = Selection().groups(novel, None)
             sets = Sets(None, {}, {average: list(names) for average, names in groups.items()})
-        ood_sets = {name for names in sets.groups.values() for name in names}
-        shifted_sets = [name for name in scorer.scored if name != "id" and name not in ood_sets]
+        shifted_sets = shifted_among(scorer.scored, sets.groups)
         metrics = metrics_to_log(self._metrics, shifted_sets, sets.follows_openood)
 
         in_table = () if self._metrics is None else metrics

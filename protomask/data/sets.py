@@ -1,7 +1,7 @@
 """Choose and open a run's datasets, from the user's arguments, the checkpoint or a benchmark."""
 
 import os
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal
@@ -40,8 +40,17 @@ class Sets:
     @property
     def shifted(self) -> list[str]:
         """The names of the in-distribution test sets under covariate shift, such as blur."""
-        ood_sets = {name for names in self.groups.values() for name in names}
-        return [name for name in self.tests if name != "id" and name not in ood_sets]
+        return shifted_among(self.tests, self.groups)
+
+
+def shifted_among(names: Iterable[str], groups: Mapping[str, Sequence[str]]) -> list[str]:
+    """Return the names of the test sets that hold in-distribution images under covariate shift.
+
+    `names` are the names of all test sets, and `groups` lists the near-OOD and the far-OOD ones.
+    Every test set that is neither an OOD set nor `id` is a shifted set.
+    """
+    ood_sets = {name for group in groups.values() for name in group}
+    return [name for name in names if name != "id" and name not in ood_sets]
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from protomask.data.sets import OVERALL
+from protomask.data.sets import OVERALL, shifted_among
 from protomask.detectors.specs import default_title
 from protomask.errors import unknown
 from protomask.evaluation.bootstrap import least_margin, replicates
@@ -124,7 +124,8 @@ class Results:
     @property
     def shifted(self) -> list[str]:
         """The names of the datasets that hold in-distribution images under covariate shift."""
-        return [n for n in next(iter(self.scores.values())) if n not in ("id", *self.sets)]
+        by_set = next(iter(self.scores.values()))
+        return shifted_among(by_set, self.groups)
 
     @property
     def averages(self) -> dict[str, Sequence[str]]:

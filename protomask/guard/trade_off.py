@@ -155,10 +155,11 @@ def _threshold_at(place: int, all_scores: np.ndarray) -> float:
     it is easy to type as a threshold.
     """
     outside = 0.05 * float(np.ptp(all_scores)) or 1.0
-    edges = [all_scores[0] - outside, *all_scores, all_scores[-1] + outside]
-    below, above = float(edges[place]), float(edges[place + 1])
+    below = float(all_scores[place - 1] if place > 0 else all_scores[0] - outside)
+    above = float(all_scores[place] if place < len(all_scores) else all_scores[-1] + outside)
     middle = (below + above) / 2
-    for number in _roundings(middle, fewest_digits=2):
+    for digits in range(2, 18):
+        number = float(f"{middle:.{digits}g}")
         if abs(number - middle) <= (above - below) / 4 and number > below:
             return number
     return above
@@ -173,7 +174,3 @@ def _shortened(threshold: float, all_scores: np.ndarray) -> float:
     if np.searchsorted(all_scores, rounded) == np.searchsorted(all_scores, threshold):
         return rounded
     return threshold
-
-
-def _roundings(number: float, fewest_digits: int) -> Iterator[float]:
-    return (float(f"{number:.{digits}g}") for digits in range(fewest_digits, 18))

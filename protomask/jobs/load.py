@@ -7,7 +7,6 @@ from pathlib import Path
 from torch import nn
 
 from protomask.data.sets import Selection
-from protomask.data.sources import Sources
 from protomask.engine.runtime import PLAIN, Runtime
 from protomask.errors import option, warn
 from protomask.files import PathName
@@ -67,23 +66,22 @@ class GuardSource:
 
 
 def open_guard(
-    source: GuardSource, runtime: Runtime = PLAIN, sources: Sources | Selection | None = None
+    source: GuardSource, runtime: Runtime = PLAIN, selection: Selection | None = None
 ) -> Guard:
     """Load a guard from its file, and apply the options in `runtime`, such as the device.
 
-    `sources` holds the options for opening datasets. The guard uses them when it is later given a
+    `selection` holds the options for opening datasets. The guard uses them when it is later given a
     dataset, for example to calibrate on.
     """
     detector_set, provenance, calibration = _read_parts(source)
-    if sources:
-        selection = sources if isinstance(sources, Selection) else Selection(sources)
+    if selection:
         provenance = replace(provenance, selection=selection)
     guard = Guard(detector_set, provenance, calibration, runtime)
     return guard.to(runtime.device) if runtime.device else guard
 
 
 def open_earlier_guard(
-    path: PathName, current: GuardSource, runtime: Runtime, sources: Sources
+    path: PathName, current: GuardSource, runtime: Runtime, selection: Selection
 ) -> Guard:
     """Load the earlier guard at `path`, so that it can be compared with the `current` guard.
 
@@ -93,7 +91,7 @@ def open_earlier_guard(
     source = replace(current, path=Path(path).expanduser())
     if read_header(source.path)["model"]:
         source = replace(source, model=None)
-    return open_guard(source, runtime, sources)
+    return open_guard(source, runtime, selection)
 
 
 def _read_parts(source: GuardSource) -> GuardParts:

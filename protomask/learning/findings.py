@@ -84,7 +84,8 @@ def _threshold_lines(learnt: Learnt) -> list[str]:
         lines.append(f"Each predicted class uses its own threshold instead: {by_class}.")
         lines.append(guarantee_text(calibration, class_names))
     else:
-        low, high = 100 * betaincinv(count + 1 - rank, rank, [0.025, 0.975])
+        rejected_weight, accepted_weight = thresholds.rejection_beta
+        low, high = 100 * betaincinv(accepted_weight, rejected_weight, [0.025, 0.975])
         lines.append(
             f"It is set to accept {percent(thresholds.tpr)} of new known images. "
             f"Because it was set on only {count:,} {calibration.unit}, the true share may differ "

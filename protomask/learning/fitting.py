@@ -101,7 +101,7 @@ def provenance_of(
             "predicted": rows.predicted,
             "features": split.examples.features,
             "fingerprints": split.examples.fingerprints,
-            "caught": torch.from_numpy(rejected_in(split.examples, detector_set, calibration)),
+            "caught": torch.from_numpy(rejected(calibration.thresholds, rows)),
         }
     return Provenance(
         input_form=InputForm(tuple(map(int, spec.transform.shape))),

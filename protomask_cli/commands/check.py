@@ -56,6 +56,7 @@ def run(
         device: The device to run on, such as cpu, cuda or cuda:1. auto uses a GPU if there is one.
         cache: Cache the images' features on disk, so that a repeated check is faster.
     """
+    from protomask.data.sets import Selection
     from protomask.engine.cache import cache_root
     from protomask.engine.runtime import Runtime
     from protomask.jobs.load import open_earlier_guard, open_guard
@@ -68,9 +69,9 @@ def run(
     chosen = hardware.pick_device(device)
     runtime = Runtime(device=chosen, tuned=False, batch_size=batch_size)
     print(f"Device: {hardware.devices_text(chosen)}")
-    guard_source, sources = source.guard_source(), data.sources()
-    guard = open_guard(guard_source, runtime, sources)
-    earlier = open_earlier_guard(against, guard_source, runtime, sources) if against else None
+    guard_source, selection = source.guard_source(), Selection(data.sources())
+    guard = open_guard(guard_source, runtime, selection)
+    earlier = open_earlier_guard(against, guard_source, runtime, selection) if against else None
     check = guard.check(
         id,
         ood,
