@@ -13,6 +13,7 @@ from torchmetrics import Metric
 from lightning_modules import hyperparameters, losses
 from lightning_modules.averaging import callbacks_of, check_frozen_batch_norm, resume_averaging
 from lightning_modules.batches import has_outlier_loader, labelled_images
+from lightning_modules.builtin_loss import BuiltinLoss
 from lightning_modules.construction import RecordedModule, put_first
 from lightning_modules.features import FeatureReader
 from lightning_modules.hyperparameters import FUNCTION, Hyperparameters
@@ -26,7 +27,6 @@ from lightning_modules.network import (
     spec_of_own,
 )
 from lightning_modules.optimizers import named_optimizer
-from lightning_modules.outlier_watch import OutlierWatch
 from lightning_modules.rates import RatePlan
 from lightning_modules.recipe import continues_recipe, recipe_under
 from lightning_modules.saved_module import read_saved_module
@@ -100,6 +100,8 @@ class ClassifierModule(RecordedModule):
         0.1
     """
 
+    class_weights: Tensor | None
+
     def __init__(
         self,
         model: str | nn.Module = "resnet18",
@@ -140,9 +142,9 @@ class ClassifierModule(RecordedModule):
             compile=compile,
         )
         self._chosen.publish(self)
+        #: The plain values that checkpoints store in place of arguments that are Python objects.
         self._stand_ins = self._chosen.stand_ins()
         self._loss = loss
-        self._loss_name: str = self._chosen["loss"]
         self._optimizer = optimizer
         self._rates = RatePlan(scheduler, self._chosen, is_lr_given=lr is not None)
 
@@ -164,19 +166,19 @@ class ClassifierModule(RecordedModule):
         weights = self._chosen["class_weights"]
         buffer = None if weights is None else torch.tensor(weights)
         self.register_buffer("class_weights", buffer, persistent=False)
-        is_named = self._loss_name != FUNCTION
-        self._by_name = losses.loss_named(self._loss_name) if is_named else losses.unknown_loss
-        self._outlier_watch = OutlierWatch(self._loss_name)
+        self._builtin_loss = BuiltinLoss(self._chosen["loss"])
 
     def __post_init__(self) -> None:
         """Create the loss and the metrics, after any subclass's constructor has finished."""
         self._chosen.follow(self)
+        # `_call` is the record of the constructor's arguments, which checkpoints store.
         self._call.watch(self.hparams, except_for=self._chosen.followed)
         if not hasattr(self, "criterion"):
             self.criterion = self.configure_loss()
+        # A resumed optimiser finds its parameters by position, so their order must be fixed.
         put_first(self, "_loss", "model", "criterion")
         self._features = FeatureReader(self.criterion)
-        is_loss_lost = self._loss == FUNCTION and self.criterion == self._named_loss
+        is_loss_lost = self._loss == FUNCTION and self._has_named_loss()
         self.metrics = StageMetrics(self.configure_metrics(), logs_loss=not is_loss_lost)
 
     def configure_loss(self) -> Callable[..., Tensor]:
@@ -212,6 +214,7 @@ class ClassifierModule(RecordedModule):
         return []
 
     def forward(self, images: Tensor) -> Tensor:
+        """Return the logits. A uint8 batch is normalised first, if the preprocessing is known."""
         if self.spec:
             images = self.spec.transform.normalize(images)
         return logits_in(self.model(images))
@@ -249,7 +252,7 @@ class ClassifierModule(RecordedModule):
         hyperparameters.check_no_lost_function(self._loss, self._optimizer, self._rates.source)
         if self._chosen["freeze_batch_norm"]:
             check_frozen_batch_norm(self.trainer, self)
-        self._outlier_watch = OutlierWatch(self._loss_name)
+        self._builtin_loss.start_run()
         data = getattr(self.trainer, "datamodule", None)
         if hasattr(data, "transform_for"):
             self._follow_our_datamodule(data)
@@ -274,15 +277,15 @@ class ClassifierModule(RecordedModule):
     def on_train_epoch_start(self) -> None:
         self.metrics.start_epoch()
         self._rates.follow(self)
-        self._outlier_watch.start_epoch(self.trainer)
+        self._builtin_loss.outlier_watch.start_epoch(self.trainer)
 
     def on_train_epoch_end(self) -> None:
-        self._outlier_watch.end_epoch(self.trainer)
+        self._builtin_loss.outlier_watch.end_epoch(self.trainer)
         if self._is_stopped_within_epoch():
             self._log_epoch()
 
     def on_fit_end(self) -> None:
-        self._outlier_watch.end_run(self.trainer)
+        self._builtin_loss.outlier_watch.end_run(self.trainer)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.spec:
@@ -290,7 +293,7 @@ class ClassifierModule(RecordedModule):
             checkpoint.update(describe(self.spec, outliers=self.outliers, recipe=recipe))
         self.metrics.save_epoch(checkpoint)
         self._call.save(checkpoint)
-        self._chosen.save(checkpoint, has_named_loss=self.criterion == self._named_loss)
+        self._chosen.save(checkpoint, has_named_loss=self._has_named_loss())
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         migrate(checkpoint)
@@ -345,8 +348,8 @@ class ClassifierModule(RecordedModule):
         return Classifier(self.model, self.spec, "a ClassifierModule", outliers=self.outliers)
 
     def _step(self, stage: str, batch: Any) -> Tensor:
-        if has_outlier_loader(batch) and self.criterion == self._named_loss:
-            losses.check_takes_outlier_loader(self._loss_name)
+        if has_outlier_loader(batch) and self._has_named_loss():
+            losses.check_takes_outlier_loader(self._builtin_loss.name)
         images, labels = labelled_images(batch)
         logits, more_arguments = self._features.run(self, images)
         if logits.dtype != torch.float64:
@@ -364,10 +367,11 @@ class ClassifierModule(RecordedModule):
         return self.trainer.should_stop and not self.trainer.is_last_batch
 
     def _named_loss(self, logits: Tensor, labels: Tensor) -> Tensor:
-        if logits.requires_grad and losses.needs_outliers(self._loss_name):
-            self._outlier_watch.note(labels)
-        weights: Any = self.class_weights
-        return self._by_name(logits, labels, None if weights is None else weights.to(logits.dtype))
+        return self._builtin_loss(logits, labels, self.class_weights)
+
+    def _has_named_loss(self) -> bool:
+        """Return whether the loss was chosen by name, and no subclass has replaced it."""
+        return self.criterion == self._named_loss
 
     def _follow_our_datamodule(self, data: Any) -> None:
         """Copy facts about the training data from `data`, an `ImageDataModule`, into this module.
@@ -377,8 +381,8 @@ class ClassifierModule(RecordedModule):
         """
         transform = data.transform_for(data.train_set)
         self.spec = described(self.model, self.spec, transform, data.classes, data.sets.dataset)
-        if self.criterion == self._named_loss:
-            losses.check_outliers(self._loss_name, data.outliers is not None)
+        if self._has_named_loss():
+            losses.check_outliers(self._builtin_loss.name, data.outliers is not None)
         self.outliers = data.outlier_fingerprints
 
     def _is_as_built(self) -> bool:
@@ -388,6 +392,5 @@ class ClassifierModule(RecordedModule):
         network still has the random weights that this module gave it.
         """
         has_function = callable(self._optimizer) or callable(self._rates.source)
-        has_named_loss = self.criterion == self._named_loss
         is_untrained = weights_fingerprint(self.model) == self._random_weights
-        return has_named_loss and is_untrained and not has_function
+        return self._has_named_loss() and is_untrained and not has_function

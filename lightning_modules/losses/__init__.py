@@ -40,15 +40,6 @@ def loss_named(label: str) -> Callable[..., Tensor]:
     return partial(_LOSSES[name], **numbers)
 
 
-def unknown_loss(logits: Tensor, labels: Tensor, weights: Tensor | None = None) -> Tensor:
-    """A placeholder loss function that always returns NaN.
-
-    A checkpoint cannot store a custom loss function. A module that is loaded from such a checkpoint
-    uses this placeholder, unless the user passes the function again.
-    """
-    return logits.new_full((), math.nan)
-
-
 def needs_outliers(label: str) -> bool:
     return label.partition(":")[0] in _WITH_OUTLIERS
 
