@@ -97,7 +97,7 @@ def acceptance_table(thresholds: Thresholds, names: Sequence[str], unit: str) ->
     rows = []
     # A class without images has the fraction NaN, which sorts last.
     for label in sorted(shares.argsort(stable=True)[:_MOST_ROWS].tolist()):
-        limit = f"{limits[label]:.4g}"
+        limit = threshold_text(limits[label])
         if thresholds.per_class and not thresholds.own[label]:
             limit += " (common)" if thresholds.groups[label] < 0 else " (shared)"
         rows.append([names[label][:30], f"{totals[label]:,}", percent(float(shares[label])), limit])

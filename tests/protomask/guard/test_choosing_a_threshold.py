@@ -13,6 +13,7 @@ from scipy.stats import binomtest
 
 import protomask
 from protomask.guard.calibration import ScoredSet
+from protomask.guard.summaries import acceptance_table
 from protomask.guard.thresholds import Thresholds, threshold_text
 from protomask.guard.trade_off import trade_off_of
 from tests.helpers import FIXTURES, colour_images, parts, stripes, write_folder
@@ -247,3 +248,12 @@ def test_new_images_lift_a_target_that_ten_parts_had_limited(cli):
 )
 def test_a_printed_threshold_is_never_stricter_than_the_real_one(threshold, text):
     assert threshold_text(threshold) == text
+
+
+def test_the_table_of_classes_prints_no_threshold_that_is_stricter_than_the_real_one(pets):
+    guard = protomask.load(pets)
+    _, *lines = acceptance_table(guard.calibration.thresholds, guard.classes, "images").splitlines()
+    printed = {line.split()[0]: float(line.split()[4]) for line in lines}
+    for name, threshold in zip(guard.classes, guard.thresholds, strict=True):
+        assert printed[name] <= threshold
+        assert printed[name] == pytest.approx(threshold, rel=1e-5)
