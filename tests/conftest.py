@@ -5,7 +5,6 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
-import torch
 from hypothesis import HealthCheck, settings
 
 from protomask.detectors.base import DETECTORS
@@ -25,8 +24,12 @@ settings.load_profile("seeded")
 # Lightning would relaunch pytest for a second GPU. Only test_devices.py uses the first.
 os.environ["CUDA_VISIBLE_DEVICES"] = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
 os.environ["ORT_DISABLE_TELEMETRY"] = "1"
-if "PYTEST_XDIST_WORKER" in os.environ:
-    torch.set_num_threads(1)
+
+
+def pytest_configure(config):
+    """Parallel workers get one thread each. More would compete for the cores, in BLAS as well."""
+    if config.getoption("numprocesses", None):
+        os.environ["OMP_NUM_THREADS"] = "1"
 
 
 def pytest_collection_finish():

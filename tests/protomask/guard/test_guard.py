@@ -144,8 +144,12 @@ def test_files_pictures_and_tensors_give_one_score(tmp_path):
     guard = protomask.fit(small_cnn(), [{"image": uint8, "label": labels}], transform=CIFAR)
     (image := Image.fromarray(pixels[0])).save(path := tmp_path / "a.png")
     expected = guard.score(uint8[:1])
-    for form in (path, [str(path)], image, CIFAR.normalize(uint8[0])):
-        torch.testing.assert_close(guard.score(form), expected, rtol=1e-5, atol=0)
+    for form in (path, [str(path)], image, CIFAR.normalize(uint8[:1])):
+        assert guard.score(form) == expected
+    # A tensor without a batch dimension has other strides. On some processors, PyTorch then picks
+    # another kernel, which changes the last bit of the features.
+    assert guard.score(CIFAR.normalize(uint8[0])) == guard.score(uint8[0])
+    torch.testing.assert_close(guard.score(uint8[0]), expected, rtol=1e-4, atol=0)
     large = image.resize((50, 70))
     assert guard.score(torchvision.transforms.functional.pil_to_tensor(large)) == guard.score(large)
 
