@@ -8,7 +8,6 @@ from typing import Any
 
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
-from lightning.pytorch.utilities.seed import isolate_rng
 from torch import nn
 
 from lightning_modules.averaging import callbacks_of, weights_saved_at_epoch_end
@@ -21,6 +20,11 @@ from lightning_modules.figures import (
     tag_of,
 )
 from lightning_modules.measuring import fitted_scorer
+from lightning_modules.own_loaders import (
+    keeping_random_state,
+    refuse_preprocessing_hooks,
+    with_own_workers,
+)
 from protomask.data.sets import SHIFTED, Selection
 from protomask.detectors.specs import Detectors, choose
 from protomask.engine.classes import aligned
@@ -104,11 +108,13 @@ class OODCallback(Callback):
         check_counts(1, every_n_epochs=every_n_epochs)
         # Check the settings and metrics now, so that a mistake does not cost an epoch of training.
         self._names = choose(detectors).names
-        selection = Selection(given_train=train_loader)
+        self._train_loader = with_own_workers(train_loader)
+        selection = Selection(given_train=self._train_loader)
         groups = selection.groups(ood_loaders, None, shifted=shifted)
         self._metrics = metrics_to_log(metrics, groups.get(SHIFTED, {}))
 
         self._sets = selection.open_all(id_loader, groups)
+        self._loaders = [train_loader, id_loader, *ood_loaders.values()]
         self._needs_labels = not set(self._metrics).isdisjoint(OF_LABELS)
         # Drop the labels, which then need not match the model's classes.
         if not self._needs_labels:
@@ -133,6 +139,15 @@ class OODCallback(Callback):
         trainer.callbacks = [self, *others]  # type: ignore[attr-defined]
         if stage == "fit":
             self._check_monitors(trainer)
+
+    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        # With a transform, the user has said how the images become the model's input.
+        if self._transform is None:
+            refuse_preprocessing_hooks(trainer, pl_module, self._train_loader)
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.state.fn != "fit":
+            self.on_fit_start(trainer, pl_module)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         is_due = trainer.state.fn != "fit" or (trainer.current_epoch + 1) % self._every == 0
@@ -179,8 +194,7 @@ class OODCallback(Callback):
             # Without this, `ModelCheckpoint` would rank these weights by the previous metrics.
             module.log_dict(dict.fromkeys(self._tags, math.nan), sync_dist=True)
             return
-        # Iterating over a DataLoader advances the global random generator, so isolate it.
-        with isolate_rng(), set_for_now(PRINTER, None):
+        with keeping_random_state(self._loaders), set_for_now(PRINTER, None):
             model = ModelChoice(network, transform=self._transform, head=self._head)
             setup = Setup(model, DataChoice(train=sets.train), PLAIN)
             scorer = fitted_scorer(setup, self._detectors, sets.tests["id"], trainer)

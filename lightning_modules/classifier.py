@@ -15,6 +15,7 @@ from lightning_modules.averaging import callbacks_of, check_frozen_batch_norm, r
 from lightning_modules.batches import has_outlier_loader, labelled_images
 from lightning_modules.builtin_loss import BuiltinLoss
 from lightning_modules.construction import RecordedModule, put_first
+from lightning_modules.edits import Edits, find_edits, layers_of, save_edits, unedited_spec
 from lightning_modules.features import FeatureReader
 from lightning_modules.hyperparameters import FUNCTION, Hyperparameters
 from lightning_modules.metrics import Accuracy, StageMetrics
@@ -28,10 +29,9 @@ from lightning_modules.network import (
 )
 from lightning_modules.optimizers import named_optimizer
 from lightning_modules.rates import RatePlan
-from lightning_modules.recipe import continues_recipe, recipe_under
+from lightning_modules.recipe import continues_recipe, recipe_under, starting_point
 from lightning_modules.saved_module import read_saved_module
 from lightning_modules.stored_runs import migrate
-from protomask.data.fingerprints import weights_fingerprint
 from protomask.data.streams import images_and_labels
 from protomask.errors import naming_keywords
 from protomask.files import PathName
@@ -155,13 +155,14 @@ class ClassifierModule(RecordedModule):
         #: All training settings except the seed, or None if they are not fully known. `evaluate`
         #: treats checkpoints with equal settings as seeds of one model.
         self.recipe: dict[str, Any] | None = None
-        self._random_weights: str | None = None
+        self._untrained: str | None = None
         if isinstance(model, str):
             self.model, self.spec = named_network(model, num_classes, depth, transform, classes)
-            self._random_weights = weights_fingerprint(self.model)
+            self._untrained = starting_point(self.model)
         else:
             self.model = model
             self.spec = spec_of_own(model, transform, classes)
+        self._built_layers = layers_of(self.model)
 
         weights = self._chosen["class_weights"]
         buffer = None if weights is None else torch.tensor(weights)
@@ -256,7 +257,7 @@ class ClassifierModule(RecordedModule):
         data = getattr(self.trainer, "datamodule", None)
         if hasattr(data, "transform_for"):
             self._follow_our_datamodule(data)
-        if self._random_weights:
+        if self._untrained:
             self.recipe = recipe_under(self.trainer, self) if self._is_as_built() else None
         prepare_for_training(self.model, self.spec, self.trainer, self._chosen["compile"])
 
@@ -290,7 +291,10 @@ class ClassifierModule(RecordedModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self.spec:
             recipe = self.recipe | {"steps": self.global_step} if self.recipe else None
-            checkpoint.update(describe(self.spec, outliers=self.outliers, recipe=recipe))
+            edits = self.edits()
+            spec = edits.applied_to(self.spec)
+            checkpoint.update(describe(spec, outliers=self.outliers, recipe=recipe))
+            save_edits(checkpoint, edits, self.spec)
         self.metrics.save_epoch(checkpoint)
         self._call.save(checkpoint)
         self._chosen.save(checkpoint, has_named_loss=self._has_named_loss())
@@ -301,8 +305,11 @@ class ClassifierModule(RecordedModule):
             self.recipe = None
         self._rates.load(checkpoint)
         self.metrics.load_epoch(checkpoint)
-        if self.spec is None or self.spec.assumed:
-            self.spec = stored_spec(checkpoint, Path("the checkpoint")) or self.spec
+        stored = stored_spec(checkpoint, Path("the checkpoint"))
+        if self.spec is None:
+            self.spec = stored
+        elif self.spec.assumed:
+            self.spec = unedited_spec(checkpoint) or stored or self.spec
 
     @classmethod
     @naming_keywords(arch="model")
@@ -341,11 +348,23 @@ class ClassifierModule(RecordedModule):
     def as_classifier(self) -> Classifier | nn.Module:
         """Return a `Classifier` that bundles the network with its preprocessing and class names.
 
-        If the preprocessing is not known, return the bare network.
+        If the preprocessing is not known, return the bare network. If a subclass's `forward` does
+        more than call the network, this whole module takes the network's place.
         """
+        edits = self.edits()
+        model = self if edits.forward else self.model
         if self.spec is None or self.spec.assumed:
-            return self.model
-        return Classifier(self.model, self.spec, "a ClassifierModule", outliers=self.outliers)
+            return model
+        spec = edits.applied_to(self.spec)
+        return Classifier(model, spec, "a ClassifierModule", outliers=self.outliers)
+
+    @classmethod
+    def overrides_forward(cls) -> bool:
+        return cls.forward is not ClassifierModule.forward
+
+    def edits(self) -> Edits:
+        """Return how this module's layers or its `forward` differ from what `spec` describes."""
+        return find_edits(self, self._built_layers, self.overrides_forward())
 
     def _step(self, stage: str, batch: Any) -> Tensor:
         if has_outlier_loader(batch) and self._has_named_loss():
@@ -355,7 +374,10 @@ class ClassifierModule(RecordedModule):
         if logits.dtype != torch.float64:
             logits = logits.float()
         loss = self.criterion(logits, labels, **more_arguments)
-        self.metrics.add_step(stage, logits, labels, loss)
+        weights = None
+        if self._has_named_loss() and stage != "train/":
+            weights = self._builtin_loss.image_weights(labels, self.class_weights)
+        self.metrics.add_step(stage, logits, labels, loss, weights)
         return loss
 
     def _log_epoch(self) -> None:
@@ -389,8 +411,8 @@ class ClassifierModule(RecordedModule):
         """Return whether the network is untrained and uses a built-in loss, optimiser and schedule.
 
         Only then do the hyperparameters fully describe the training run. "Untrained" means that the
-        network still has the random weights that this module gave it.
+        network is still as this module built it, with the same layers and the same random weights.
         """
         has_function = callable(self._optimizer) or callable(self._rates.source)
-        is_untrained = weights_fingerprint(self.model) == self._random_weights
+        is_untrained = starting_point(self.model) == self._untrained
         return self._has_named_loss() and is_untrained and not has_function

@@ -29,6 +29,22 @@ def in_known_form(labels: Tensor) -> Tensor:
     return labels.float()
 
 
+def as_class_indices(labels: Tensor) -> Tensor:
+    """Convert hard labels to one int64 number per image. Soft labels are returned unchanged.
+
+    Hard labels may have any numeric type, and may be a column of shape N x 1.
+    """
+    if are_soft(labels):
+        return labels
+    indices = labels.flatten().long()
+    if labels.is_floating_point() and not torch.equal(indices.to(labels.dtype), labels.flatten()):
+        raise InputError(
+            "Each image has one number as its label, but not a whole one. Give its class number, "
+            "or a probability for each class."
+        )
+    return indices
+
+
 def is_outlier(labels: Tensor) -> Tensor:
     """Return a mask of the images that belong to none of the classes."""
     return ~labels.any(dim=1) if are_soft(labels) else labels < 0
@@ -49,4 +65,5 @@ def with_outliers(labels: Tensor, count: int) -> Tensor:
     if are_soft(labels):
         return torch.cat([labels, labels.new_zeros(count, labels.shape[1])])
     # An unsigned type could not hold the -1.
-    return torch.cat([labels, torch.full((count,), OUTLIER, device=labels.device)])
+    shape = count, *labels.shape[1:]
+    return torch.cat([labels, torch.full(shape, OUTLIER, device=labels.device)])

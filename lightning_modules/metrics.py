@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from torchmetrics import MeanMetric, Metric, MetricCollection
 
 from lightning_modules.labels import as_hard
+from protomask.models.passes import two_or_more
 
 #: The checkpoint's entry for the sums of an unfinished training epoch.
 EPOCH_SO_FAR = "epoch_so_far"
@@ -52,15 +53,32 @@ class EpochMean(MeanMetric):
         return super()._apply(lambda state: state.to(fn(state).device), exclude_state)
 
 
+class MeanLoss(EpochMean):
+    """The weighted mean of the images' losses, or 0 if no image has any weight."""
+
+    def update(self, value: Tensor, image_weights: Tensor) -> None:  # type: ignore[override]
+        # A batch of outliers alone may have the loss NaN, but then has no weight.
+        self.mean_value += torch.where(image_weights > 0, value.float() * image_weights, 0).sum()
+        self.weight += image_weights.sum()
+
+    def compute(self) -> Tensor:
+        return self.mean_value / torch.where(self.weight > 0, self.weight, 1)
+
+
 class Accuracy(EpochMean):
     """The classification accuracy on in-distribution images, ignoring outliers (label -1).
 
-    Unlike the accuracy in torchmetrics, it does not need to know the number of classes.
+    Unlike the accuracy in torchmetrics, it does not need to know the number of classes. A network
+    with a single output predicts the class 1 if that logit is positive.
     """
 
     def update(self, preds: Tensor, target: Tensor) -> None:  # type: ignore[override]
+        predicted = two_or_more(preds.reshape(len(preds), -1)).argmax(dim=1)
+        target = target.reshape(len(predicted))
+        if target.is_floating_point():  # A binary label may be a probability.
+            target = target.round()
         # Update the sums directly, because MeanMetric ignores weights when its NaN check is off.
-        self.mean_value += (preds.argmax(dim=1) == target).sum()
+        self.mean_value += (predicted == target).sum()
         self.weight += (target >= 0).sum()
 
     def compute(self) -> Tensor:
@@ -76,22 +94,27 @@ class StageMetrics(nn.ModuleDict):
     """
 
     def __init__(self, metrics: Mapping[str, Metric], logs_loss: bool = True) -> None:
-        collection = MetricCollection({"loss": EpochMean(), **metrics}, compute_groups=False)
+        collection = MetricCollection({"loss": MeanLoss(), **metrics}, compute_groups=False)
         super().__init__({stage: collection.clone(stage) for stage in _STAGES})
         self._logs_loss = logs_loss
         #: The metrics of the second and later dataloaders, by stage and index. They are created
         #: during a run, so they are not registered as submodules. The weight-averaging callbacks
         #: need the module's structure to stay the same.
         self._of_later_loaders: dict[tuple[str, int], MetricCollection] = {}
-        #: The logits, labels and losses of the steps that the metrics have not yet seen.
+        #: The logits, labels, losses and image weights of the steps that the metrics have not seen.
         self._pending: dict[str, list[tuple[Tensor, ...]]] = {stage: [] for stage in _STAGES}
         #: The epoch in which the loaded checkpoint was saved, and its running sums at that point.
         self._stored_epoch: int | None = None
         self._stored_sums: dict[str, list[float]] = {}
 
-    def add_step(self, stage: str, logits: Tensor, labels: Tensor, loss: Tensor) -> None:
+    def add_step(
+        self, stage: str, logits: Tensor, labels: Tensor, loss: Tensor, image_weights: Tensor | None
+    ) -> None:
+        """Record a step's outputs. `image_weights` says how much each image counts in `loss`."""
+        losses = loss.detach().expand(len(labels))
+        weights = torch.ones_like(losses) if image_weights is None else image_weights
         pending = self._pending[stage]
-        pending.append((logits.detach(), as_hard(labels), loss.detach().expand(len(labels))))
+        pending.append((logits.detach(), as_hard(labels), losses, weights.float()))
         if len(pending) == _MOST_PENDING:
             self.up_to_date(stage)
 
@@ -124,8 +147,8 @@ class StageMetrics(nn.ModuleDict):
         metrics: Any = self._of_later_loader(stage, loader) if loader else self[stage]
         pending = self._pending[stage]
         if pending:
-            logits, labels, losses = map(torch.cat, zip(*pending, strict=True))
-            metrics.update(preds=logits, target=labels, value=losses)
+            logits, labels, losses, weights = map(torch.cat, zip(*pending, strict=True))
+            metrics.update(preds=logits, target=labels, value=losses, image_weights=weights)
             pending.clear()
         return metrics
 

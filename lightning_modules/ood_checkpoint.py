@@ -28,7 +28,8 @@ def add_entry(
         "fitted": fitted,
     }
     if isinstance(model, ClassifierModule) and model.spec:
-        checkpoint.update(describe(model.spec, outliers=model.outliers))
+        spec = model.edits().applied_to(model.spec)
+        checkpoint.update(describe(spec, outliers=model.outliers))
 
 
 def entry_of(checkpoint: Mapping[str, Any]) -> Mapping[str, Any]:

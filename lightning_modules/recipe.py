@@ -9,8 +9,11 @@ from typing import Any
 
 from lightning import Callback, LightningModule, Trainer, pytorch
 from lightning.pytorch import callbacks
+from torch import nn
 
 from lightning_modules.averaging import callbacks_of
+from lightning_modules.edits import layers_of
+from protomask.data.fingerprints import weights_fingerprint
 
 #: These callbacks observe or stop a training run, but do not change its weight updates.
 PASSIVE_CALLBACKS = (
@@ -51,6 +54,14 @@ def recipe_under(trainer: Trainer, module: LightningModule) -> dict[str, Any] | 
     names = ("max_epochs", "max_steps", *UPDATE_SETTINGS)
     settings = {name: str(getattr(trainer, name)) for name in names}
     return {**module.hparams, **data_recipe, **settings}
+
+
+def starting_point(network: nn.Module) -> str:
+    """Return a text that changes if a network's weights or layers change, or if some are frozen."""
+    is_trained = [parameter.requires_grad for parameter in network.parameters()]
+    # Training keeps a layer in evaluation mode, unless the whole network was in that mode.
+    is_held = [network.training and not layer.training for layer in network.modules()]
+    return repr([weights_fingerprint(network), layers_of(network), is_trained, is_held])
 
 
 def continues_recipe(checkpoint: dict[str, Any], recipe: dict[str, Any] | None) -> bool:

@@ -6,10 +6,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from lightning_modules.construction import unfinished
 from lightning_modules.constructor_call import SavedCall, accepts, has_our_constructor, saved_call
+from lightning_modules.edits import check_edits_repeated, unedited_spec
 from lightning_modules.hyperparameters import (
     FUNCTION,
     changed_settings,
@@ -19,7 +21,8 @@ from lightning_modules.hyperparameters import (
 from lightning_modules.metrics import EPOCH_SO_FAR
 from lightning_modules.network import running_no_code_from
 from lightning_modules.plain_values import plain_items
-from protomask.models.loading.checkpoints import Classifier
+from protomask.models import backbones
+from protomask.models.loading.checkpoints import Classifier, buildable
 from protomask.models.loading.overrides import open_classifier
 from protomask.models.loading.state_dicts import load_exactly
 from protomask.models.loading.weight_files import read_weight_file, weights_in
@@ -47,6 +50,8 @@ class SavedModule:
         """Construct a module of the class `kind`, with the checkpoint's settings and weights."""
         with running_no_code_from(self.call.from_file(self.given)):
             module = unfinished(kind, *self.call.arguments(self.path))
+        if "model" not in self.given:
+            check_edits_repeated(self.content, self.path, module.model, module.overrides_forward())
         self._describe(module)
         module.__post_init__()
         if self.call.is_exact:
@@ -111,11 +116,29 @@ def read_saved_module(path: Path, kind: type, given: Mapping[str, Any]) -> Saved
 
     classifier = None
     if _needs_network(kind, call, saved_settings(content)):
+        source = path if "model" in given else _unedited_network(content) or path
         classifier = open_classifier(
-            path, given.get("model"), transform=given.get("transform"), classes=given.get("classes")
+            source,
+            given.get("model"),
+            transform=given.get("transform"),
+            classes=given.get("classes"),
         )
         call.values["model"] = classifier.model
     return SavedModule(path, content, saved, call, given, classifier)
+
+
+def _unedited_network(content: Mapping[str, Any]) -> Classifier | None:
+    """Build a checkpoint's network as it was before a user edited it, with random weights.
+
+    A subclass's constructor can then repeat its edits. Return None if there were no edits.
+    """
+    spec = unedited_spec(content)
+    if spec is None:
+        return None
+    with torch.random.fork_rng(devices=[]):
+        network = backbones.build(buildable(spec, "It").arch, spec.outputs, spec.depth, spec.config)
+    outliers = content["protomask"].get("outliers")
+    return Classifier(network.eval(), spec, "a protomask checkpoint", outliers=outliers)
 
 
 def _has_only_our_losses(kind: Any) -> bool:

@@ -18,7 +18,7 @@ from protomask.guard.reading import (
     read_header,
     read_text_head,
 )
-from protomask.models.loading.checkpoints import load_classifier
+from protomask.models.loading.checkpoints import Classifier, load_classifier, network_in
 from protomask.models.loading.variants import variants_of
 from protomask.models.loading.zero_shot import ClassPrompts
 from protomask.own_code import load_builder, names_code
@@ -103,7 +103,10 @@ def _read_parts(source: GuardSource) -> GuardParts:
             f"{option('arch')} and {option('entry')} are not used: "
             "they describe a checkpoint, and none is given."
         )
-    return read_guard(source.path, source.model, own)
+    model = network_in(source.model)
+    if isinstance(model, Classifier):
+        return read_guard(source.path, model.model, own, model.spec)
+    return read_guard(source.path, model, own)
 
 
 def _with_checkpoint(

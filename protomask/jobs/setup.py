@@ -24,7 +24,7 @@ from protomask.jobs.choices import Comparison, DataChoice, ModelChoice
 from protomask.log import log
 from protomask.models import hardware
 from protomask.models.backbones import OWN, ZERO_SHOT, ModelSpec
-from protomask.models.loading.checkpoints import Classifier
+from protomask.models.loading.checkpoints import Classifier, network_in
 from protomask.models.loading.overrides import open_classifier, refuse_prompt
 from protomask.models.loading.variants import pick_variant
 from protomask.models.passes import unwrapped
@@ -55,9 +55,7 @@ class Setup:
         self.settings = settings or {}
         self.device = runtime.device or hardware.pick_device()
 
-        model = choice.model
-        if hasattr(model, "as_classifier"):  # It is a ClassifierModule.
-            model = model.as_classifier()
+        model = network_in(choice.model)
         if isinstance(model, Classifier):  # An already loaded model stays on its device.
             self.device = hardware.device_of(model.model)
 

@@ -79,6 +79,11 @@ class Classifier:
         return repr([self.spec, sorted(self.recipe.items()), outliers])
 
 
+def network_in(model: Any) -> Any:
+    """Return the classifier inside a `ClassifierModule`. Return any other model unchanged."""
+    return model.as_classifier() if hasattr(model, "as_classifier") else model
+
+
 def describe(spec: ModelSpec, **more: Any) -> dict[str, Any]:
     """Build the metadata to save in a checkpoint, as a dict with the single key "protomask".
 

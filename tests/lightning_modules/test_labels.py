@@ -1,0 +1,76 @@
+"""The loss and the accuracy that `ClassifierModule` logs, for each common form of labels."""
+
+import pytest
+import torch
+import torch.nn.functional as F
+from torch import nn
+from torch.utils.data import DataLoader, TensorDataset
+
+import protomask
+from lightning_modules import ClassifierModule
+from tests.helpers import small_cnn
+from tests.lightning_modules.trainers import all_of, loader, trainer
+
+IMAGES, LABELS = all_of(loader(30, 0))
+
+
+def batches(labels, images=IMAGES, size=8):
+    return DataLoader(TensorDataset(images, labels), size)
+
+
+def validated(module, data):
+    (figures,) = trainer().validate(module, data, verbose=False)
+    return figures["val/loss"], figures["val/accuracy"]
+
+
+@pytest.mark.parametrize("loss", ["cross_entropy", "outlier_exposure"])
+@pytest.mark.parametrize("labels", [LABELS[:, None], LABELS.int(), LABELS.byte(), LABELS.float()])
+def test_class_numbers_of_any_type_or_shape_train_alike(labels, loss):
+    def trained(labels):
+        module, fitting = ClassifierModule(small_cnn(), loss=loss), trainer(max_epochs=1)
+        data = batches(labels)
+        if loss == "outlier_exposure":
+            data = {"id": data, "ood": DataLoader(-IMAGES, 8)}
+        fitting.fit(module, data)
+        return module.state_dict(), fitting.callback_metrics
+
+    torch.testing.assert_close(trained(labels), trained(LABELS))
+
+
+@pytest.mark.parametrize(
+    ("labels", "cause"),
+    [(LABELS + 0.5, "not a whole one"), (LABELS + 1, "has 3 outputs"), (LABELS - 1, "outlier")],
+)
+def test_impossible_training_labels_are_explained(labels, cause):
+    with pytest.raises(protomask.InputError, match=cause):
+        trainer(max_epochs=1).fit(ClassifierModule(small_cnn()), batches(labels))
+
+
+@pytest.mark.parametrize("shape", [(30,), (30, 1)])
+def test_the_accuracy_of_a_single_logit(shape):
+    network = nn.Sequential(nn.Flatten(), nn.Linear(IMAGES[0].numel(), 1))
+    is_positive = network(IMAGES).flatten() > 0
+    is_positive[:6] = ~is_positive[:6]
+
+    def binary_loss(logits, labels):
+        return F.binary_cross_entropy_with_logits(logits.flatten(), labels.flatten())
+
+    module = ClassifierModule(network, loss=binary_loss)
+    _, accuracy = validated(module, batches(is_positive.float().view(shape)))
+    assert accuracy == pytest.approx(24 / 30)
+
+
+@pytest.mark.parametrize("size", [4, 64])
+@pytest.mark.parametrize("weights", [None, [1.0, 5.0, 20.0]])
+def test_the_validation_loss_is_that_of_all_known_images_at_once(weights, size):
+    module = ClassifierModule(small_cnn(), class_weights=weights)
+    logits = module.eval()(IMAGES)
+    loss = F.cross_entropy(logits, LABELS, weights and torch.tensor(weights))
+    accuracy = (logits.argmax(1) == LABELS).float().mean()
+
+    labels, order = LABELS.sort()
+    images = torch.cat([-IMAGES[:6], IMAGES[order]])
+    labels = torch.cat([torch.full((6,), -1), labels])
+    found = validated(module, batches(labels, images, size))
+    assert found == pytest.approx((loss.item(), accuracy.item()))
+    assert validated(module, batches(labels[:6], images[:6], size)) == (0, 0)
