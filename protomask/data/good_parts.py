@@ -83,22 +83,35 @@ def class_of_each(images: ImageSet) -> list[str]:
     return [names[label] if label >= 0 else "" for label in images.labels]
 
 
-def refuse_unsorted_subfolders(subfolders: Collection[str], origin: str) -> None:
+def refuse_unsorted_subfolders(
+    subfolders: Collection[str],
+    origin: str,
+    classes: Collection[str] = (),
+    advice: str | None = None,
+) -> None:
     """Raise an `InputError` if the images come from more than one subfolder.
 
     Defect detection must be fitted on defect-free images only. Several subfolders, such as `good`
-    and `scratched`, suggest that defective images are included. `origin` names the dataset in the
-    error message.
+    and `scratched`, suggest that defective images are included.
+
+    Args:
+        subfolders: The name of each image's subfolder.
+        origin: The dataset's name in the error message.
+        classes: The kinds of good part that a guard knows, such as `bolt` and `nut`. A mix of these
+            is allowed.
+        advice: What the message tells the user to do, if the job has no option `unknown`.
     """
     distinct = sorted(set(subfolders))
-    if len(distinct) > 1:
-        names = some([name or "the top level" for name in distinct], 8)
-        raise InputError(
-            f"{origin} has images in several subfolders or classes: {names}. Any bad parts among "
-            "them would be taken for good ones. Give the folder of good parts alone, or name the "
-            f"bad subfolders in {option('unknown')}. If there are none, add "
-            f"{option('all_good', True)}."
-        )
+    if len(distinct) < 2 or set(map(fold, distinct)) <= set(map(fold, classes)):
+        return
+    names = some([name or "the top level" for name in distinct], 8)
+    advice = advice or (
+        f"Give the folder of good parts alone, or name the bad subfolders in {option('unknown')}."
+    )
+    raise InputError(
+        f"{origin} has images in several subfolders or classes: {names}. Any bad parts among them "
+        f"would be taken for good ones. {advice} If there are none, add {option('all_good', True)}."
+    )
 
 
 def with_named_subfolders(

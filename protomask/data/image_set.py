@@ -150,6 +150,11 @@ class ImageSet:
         """The labels, if they are available without iterating over the images, or else None."""
         return self.labels
 
+    @property
+    def classes_before_reading(self) -> tuple[str, ...] | None:
+        """The class names that the labels refer to, if they are known without reading any image."""
+        return self.classes
+
     def require_random_access(self, message: str) -> None:
         """Raise `InputError(message)` if this dataset's images cannot be read by index.
 

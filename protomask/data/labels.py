@@ -161,8 +161,12 @@ def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
 
     In the result, the label i means `classes[i]`. Classes are matched by name, so the labels are
     right even if the dataset lacks a class or lists its classes in another order.
+
+    The labels of a PyTorch Dataset or a loader are never changed. An error is raised if its class
+    names show that they are not the model's.
     """
     if images.labels is None:
+        _refuse_other_numbering(images, classes)
         return images
     if images.labels.min() < 0:
         name = images.name(int(images.labels.argmin()))
@@ -180,6 +184,25 @@ def align(images: ImageSet, classes: Sequence[str]) -> ImageSet:
         raise _class_count_error(images, int(labels.max()) + 1, len(classes))
     by_name = images.classes is not None and not any(map(_is_number, images.classes))
     return replace(images, labels=labels, classes=tuple(classes), is_matched_by_name=by_name)
+
+
+def _refuse_other_numbering(images: ImageSet, classes: Sequence[str]) -> None:
+    """Raise an `InputError` if a PyTorch Dataset gives a class another number than the model does.
+
+    For example, torchvision's `ImageFolder` numbers the subfolders that it finds. If one class has
+    no subfolder, the numbers of all later classes are too low.
+    """
+    names = images.classes_before_reading or ()
+    # A dataset from which the user has removed classes still lists them all, but has new labels.
+    if len(names) > len(classes):
+        return
+    for label, output in enumerate(_matches(names, classes)):
+        if output not in (None, label):
+            raise InputError(
+                f"The class '{names[label]}' has the label {label} in {images.origin}, but is "
+                f"output {output} of the model. Give the path of its folder, whose classes are "
+                "matched by name. Or renumber the labels with the dataset's target_transform."
+            )
 
 
 def _outputs_by_name(

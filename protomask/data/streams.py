@@ -160,6 +160,21 @@ class _Stream(ImageSet):
             return dataset.tensors[1].cpu().numpy()
         return np.asarray(dataset.targets) if hasattr(dataset, "targets") else None
 
+    @property
+    def classes_before_reading(self) -> tuple[str, ...] | None:
+        """The class names of a torchvision dataset, such as an `ImageFolder`, or else None.
+
+        Names that are numbers are ignored, because they need not say which output is meant.
+        """
+        dataset = self.stream
+        while isinstance(dataset, DataLoader | Subset):
+            dataset = dataset.dataset
+        names = getattr(dataset, "classes", None)
+        if not isinstance(names, list | tuple) or getattr(dataset, "target_transform", None):
+            return None
+        are_words = all(isinstance(name, str) and not name.isdecimal() for name in names)
+        return tuple(names) if are_words else None
+
     def subset(self, indices: Any) -> ImageSet:
         chosen: Any = Subset(self._whole_dataset(), np.asarray(indices).tolist())
         if isinstance(self.stream, DataLoader):

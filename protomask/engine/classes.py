@@ -26,13 +26,16 @@ def aligned(backbone: Backbone, images: Any) -> Any:
     """Renumber a dataset's labels to match the model's outputs, and return the new dataset.
 
     If the model's class names are still unknown, `backbone.classes` is set from the dataset. If
-    `images` is unlabelled or None, it is returned unchanged.
+    `images` is None, is unlabelled, or is a PyTorch Dataset or a loader, it is returned unchanged.
     """
     if images is None:
         return None
     if images.labels is None:
         _refuse_unread_labels(images, backbone.classes or ())
-        return images
+        names = images.classes_before_reading
+        if backbone.classes is None and names and len(names) == backbone.num_classes:
+            backbone.classes = names
+        return align(images, backbone.classes or ())
     backbone.classes = backbone.classes or _in_models_order(backbone, images)
     return align(images, backbone.classes)
 

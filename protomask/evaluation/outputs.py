@@ -1,10 +1,10 @@
 """Writing an evaluation's output folder. The numbers are saved before any plot is drawn."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict
 from importlib.metadata import version
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from PIL import Image
@@ -23,10 +23,11 @@ from protomask.evaluation.report.page import write_page
 from protomask.evaluation.results import FORMAT_VERSION, Results, to_csv
 from protomask.evaluation.set_record import set_record
 from protomask.evaluation.tuning import Tuning
-from protomask.files import safe_name, write
+from protomask.files import content_hash, safe_name, write
 from protomask.log import log
 from protomask.models.hardware import device_of
-from protomask.outputs.folders import replacing
+from protomask.outputs.folders import are_replaceable, replacing
+from protomask.outputs.ownership import Manifest, list_files
 from protomask.reports.text import to_yaml, wrapped
 
 #: The files and subfolders that `save_numbers` may write.
@@ -83,11 +84,35 @@ def _one_line(name: str) -> str:
     return name if name.splitlines() == [name] else json.dumps(name)
 
 
+def list_subfolders(folder: Path, subfolders: Collection[str]) -> None:
+    """Record which subfolders hold the results that the combined table in `folder` was made of."""
+    tables = [f"{name}/results.csv" for name in subfolders]
+    list_files(folder, {table: content_hash(folder / table) for table in tables})
+
+
+def outdated_outputs(folder: Path, current_subfolders: Collection[str] = ()) -> list[str]:
+    """Return the names of the files and folders that a new evaluation in `folder` makes outdated.
+
+    If the earlier evaluation had several checkpoints, its results in their subfolders are among
+    these. A subfolder is left alone if it is in `current_subfolders`, or if the user has changed
+    its results since.
+    """
+    names, manifest = list(OUTPUTS), Manifest(folder)
+    for listed in map(PurePosixPath, manifest.hashes):
+        subfolder, table = str(listed.parent), folder / listed
+        if listed.name != "results.csv" or subfolder in (".", *current_subfolders):
+            continue
+        outputs = [f"{subfolder}/{name}" for name in OUTPUTS]
+        if table.exists() and manifest.lists(table) and are_replaceable(folder, outputs):
+            names += outputs
+    return names
+
+
 def save_evaluation(
     folder: Path, results: Results, scorer: Scorer, sets: Sets, report: Report
 ) -> None:
     reference = str(results.reference)
-    with replacing(folder, OUTPUTS) as staging:
+    with replacing(folder, outdated_outputs(folder)) as staging:
         record = save_numbers(staging, results, scorer, sets, report.tuning)
         specs = [report.choice.spec_of(label) for label in results.scores]
         resolved: dict[str, Any] = {"detectors": specs, "settings": record["detectors"]}

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import stats
 
 from protomask.errors import some, warn
-from protomask.evaluation.outputs import OUTPUTS
+from protomask.evaluation.outputs import outdated_outputs
 from protomask.evaluation.results import Results, to_csv
 from protomask.files import write
 from protomask.log import log
@@ -50,7 +50,7 @@ def save_spread(
             marked |= {(title, row["ood_set"], key) for key in _differing(row, [*seeds.values()])}
     test = "paired t-test over the seeds"
     table = Table.of(shown, first.title, references, marked, test, first.table_metrics)
-    with replacing(folder, OUTPUTS) as staging:
+    with replacing(folder, outdated_outputs(folder, runs)) as staging:
         write(staging / "results.csv", to_csv(rows))
         table.save(staging)
 

@@ -21,7 +21,6 @@ from protomask.data.splits.groups import with_groups, with_groups_if_named
 from protomask.data.splits.holding_out import rows_of_classes
 from protomask.data.splits.leaks import alike_in_pixels, leaking, leave_out
 from protomask.data.splits.likeness import has_near
-from protomask.data.text import fold
 from protomask.detectors.detector_set import DetectorSet
 from protomask.engine.loops import Loop
 from protomask.engine.runtime import Runtime
@@ -35,7 +34,7 @@ from protomask.guard.calibration import (
     tried_on,
     with_target,
 )
-from protomask.guard.junk import junk_among
+from protomask.guard.junk import junk_among, refuse_many_worse_parts
 from protomask.guard.provenance import Provenance
 from protomask.guard.scoring import score_sets
 from protomask.guard.suitability import labelled, refuse_unsuitable
@@ -71,6 +70,7 @@ class CalibrationImages:
 def calibrate(
     detector_set: DetectorSet,
     provenance: Provenance,
+    earlier: Calibration | None,
     given: CalibrationImages,
     target: Target,
     runtime: Runtime,
@@ -83,6 +83,9 @@ def calibrate(
       Calibration needs images that are new to the detector.
     - Blank, noisy and extremely unusual images. Their low scores would lower the threshold, and the
       guard would then accept more OOD images.
+
+    `earlier` is the guard's calibration so far, if it has one. A guard for defects compares the new
+    parts with those, in case so many are defective that they do not stand out from each other.
     """
     detector = detector_set.sole_detector
     sets = _open_sets(given, provenance, looks_for_defects=detector.has_maps)
@@ -98,6 +101,8 @@ def calibrate(
         rows.subset(is_new), provenance.profile, provenance.names, scorer.is_class_order_certain
     )
     is_junk = junk_among(held_out, rows, is_new, target, detector, given.all_good)
+    if earlier and detector.has_maps and not given.all_good and target.by_hand is None:
+        refuse_many_worse_parts(held_out, rows, is_new & ~is_junk, earlier.thresholds)
     why = "are blank, noise or far unlike all others, and would have lowered the threshold"
     leave_out(held_out, is_junk, why)
 
@@ -151,7 +156,8 @@ def _open_sets(
         held_out, unknown = _without_classes(held_out, given.source, given.unknown)
         unknown_sets = {"unknown": unknown}
     elif looks_for_defects and not given.all_good:
-        _refuse_unsorted(subfolders_of(held_out, given.source), held_out.origin, provenance.classes)
+        subfolders = subfolders_of(held_out, given.source)
+        refuse_unsorted_subfolders(subfolders, held_out.origin, provenance.classes or ())
 
     if looks_for_defects and given.all_good:
         held_out = replace(held_out, labels=None)
@@ -180,17 +186,6 @@ def _without_classes(
     known = without_empty_classes(images.subset(np.flatnonzero(~is_unknown)))
     unknown = replace(images.subset(np.flatnonzero(is_unknown)), labels=None, classes=None)
     return known, unknown
-
-
-def _refuse_unsorted(subfolders: list[str], origin: str, classes: Sequence[str] | None) -> None:
-    """Raise an error if the calibration images of a defect detector may include defective items.
-
-    Calibration needs defect-free images only. `subfolders` holds the name of each image's
-    subfolder, and a mix such as `good` and `scratched` raises the error. A mix of the model's
-    `classes`, such as `bolt` and `nut`, is allowed. `origin` names the dataset in the message.
-    """
-    if not set(map(fold, subfolders)) <= set(map(fold, classes or ())):
-        refuse_unsorted_subfolders(subfolders, origin)
 
 
 def _seen_in_training(

@@ -1,6 +1,6 @@
 """Testing a guard at its own threshold, and optionally comparing it with another guard."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from protomask.data.good_parts import refuse_unsorted_subfolders, subfolders_of
 from protomask.data.image_set import ImageSet
 from protomask.data.labels import align, class_names
 from protomask.data.splits.groups import with_groups, with_groups_if_named
@@ -52,6 +53,7 @@ def check_guard(
     known: Any,
     ood: Any,
     groups: Any,
+    all_good: bool,
     floors: Mapping[str, float | None],
     page: Path | None,
 ) -> Check:
@@ -66,12 +68,16 @@ def check_guard(
         ood: The OOD datasets.
         groups: How to identify images of the same object, such as the column name "patient". Only
             one image per object is counted.
+        all_good: Whether the user has confirmed that no subfolder of `known` holds defective parts.
         floors: The lowest passing value of each metric, such as `{"auroc": 0.9}`. A value of None
             sets no requirement.
         page: The path of an HTML report to write, if any.
     """
     _check_floors(floors)
     sets = _open_sets(guard.provenance, known, ood, groups)
+    may_hold_bad_parts = guard.judge.has_maps and not all_good
+    if may_hold_bad_parts:
+        _refuse_unsorted(subfolders_of(sets["id"], known), guard.provenance, sets["id"].origin)
     if page:
         for images in sets.values():
             images.keep_previews()
@@ -82,6 +88,10 @@ def check_guard(
         for each in candidates
     ]
     runs = [scorer.scored for scorer in scorers]
+    if may_hold_bad_parts and not guard.provenance.classes:
+        # A data loader's labels are known only now that it has been iterated.
+        labels = list(map(str, runs[0]["id"].labels.tolist()))
+        _refuse_unsorted(labels, guard.provenance, sets["id"].origin)
     notes: list[str] = []
     places = {}
     for name, images in sets.items():
@@ -119,6 +129,11 @@ def check_guard(
     return check
 
 
+def _refuse_unsorted(subfolders: Sequence[str], provenance: Provenance, origin: str) -> None:
+    advice = f"Give the folder of good parts as {option('id')}, and the others as {option('ood')}."
+    refuse_unsorted_subfolders(subfolders, origin, provenance.classes or (), advice)
+
+
 def _check_floors(floors: Mapping[str, float | None]) -> None:
     for measure, floor in floors.items():
         if floor is not None and not 0 <= floor <= 1:
@@ -137,6 +152,8 @@ def _open_sets(provenance: Provenance, known: Any, ood: Any, groups: Any) -> dic
     images = provenance.selection.known(known)
     if images.labels is not None and provenance.has_classes:
         images = align(images, provenance.classes or class_names(images, provenance.class_count))
+    elif provenance.classes:
+        images = align(images, provenance.classes)
     novel = provenance.selection.novel_sets(ood)
     novel = {name: with_groups_if_named(each, groups) for name, each in novel.items()}
     return {"id": with_groups(images, groups)} | novel

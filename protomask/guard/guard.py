@@ -19,7 +19,7 @@ from protomask.detectors import registry
 from protomask.detectors.detector_set import DetectorSet
 from protomask.engine.cache import cache_root
 from protomask.engine.runtime import PLAIN, Runtime
-from protomask.errors import InputError, check_counts, naming_keywords
+from protomask.errors import InputError, check_counts, naming_keywords, option
 from protomask.files import PRIVATE, PathName, output_file
 from protomask.guard.calibrating import CalibrationImages, calibrate, recalibrate
 from protomask.guard.calibration import Calibration, Target
@@ -239,7 +239,8 @@ class Guard(nn.Module):
                 guard that finds defects, which must be calibrated on defect-free images. Such a
                 guard raises an error if `loader` has several subfolders that are not class names,
                 such as `good/` and `scratched/`. Set `all_good` if all of them are defect-free.
-                Otherwise, name the defective subfolders in `unknown`.
+                Otherwise, name the defective subfolders in `unknown`. The guard also needs this
+                confirmation if many of the parts look far worse than its earlier calibration parts.
 
         Returns:
             This guard, which is changed in place.
@@ -252,6 +253,8 @@ class Guard(nn.Module):
             >>> guard.calibrate(threshold=0.5).threshold
             0.5
         """
+        if per_class and not self._provenance.has_classes:
+            raise InputError(f"{option('per_class', True)} needs classes, and this guard has none.")
         is_tpr_unused = threshold is not None and tpr == TPR
         target = Target(None if is_tpr_unused else tpr, confidence, per_class, threshold)
         names = [unknown] if isinstance(unknown, str) else list(map(str, unknown))
@@ -262,7 +265,7 @@ class Guard(nn.Module):
         if earlier and not given.needs_images:
             self._calibration = recalibrate(detector_set, provenance, earlier, ood, target, runtime)
         else:
-            self._calibration = calibrate(detector_set, provenance, given, target, runtime)
+            self._calibration = calibrate(detector_set, provenance, earlier, given, target, runtime)
         # The training features were kept only to find leaks into the calibration set.
         self._provenance = replace(self._provenance, training_rows=None)
         self._follow_model()
@@ -488,6 +491,7 @@ class Guard(nn.Module):
         *,
         against: "Guard | PathName | None" = None,
         groups: Any = None,
+        all_good: bool = False,
         min_accepted: float | None = None,
         min_caught: float | None = None,
         min_accuracy: float | None = None,
@@ -509,6 +513,8 @@ class Guard(nn.Module):
             against: Another guard, or its file, to compare with on the same images.
             groups: Which images show the same object, as in `calibrate`. Only one image per group
                 is then counted.
+            all_good: Confirms that no image in `id` shows a defect. A guard that finds defects
+                otherwise raises an error if `id` has several subfolders that are not class names.
             min_accepted: The minimum fraction of in-distribution images that the guard must accept.
             min_caught: The minimum fraction of each OOD dataset that the guard must reject.
             min_accuracy: The lowest acceptable classification accuracy, as a fraction.
@@ -537,7 +543,7 @@ class Guard(nn.Module):
         }
         candidate = self._as_candidate(cache_dir)
         rival = Guard._as_candidate(against, cache_dir) if against else None
-        return check_guard(candidate, rival, id, ood, groups, floors, page)
+        return check_guard(candidate, rival, id, ood, groups, all_good, floors, page)
 
     def nearest(self, images: Any, k: int = 3) -> list[list[Neighbour]]:
         """Find the `k` training images that are most similar to each given image.

@@ -13,7 +13,14 @@ from protomask.detectors.base import Detector
 from protomask.engine.scorer import Scored
 from protomask.guard.calibration import Target, independent_groups, one_of_each, unit_of
 from protomask.guard.conformal import rank_or_lowest, threshold_rank
-from protomask.guard.unusual_parts import FEWEST_OF_A_KIND, MOST_STRAYS, stand_out, too_many_error
+from protomask.guard.thresholds import Thresholds
+from protomask.guard.unusual_parts import (
+    FEWEST_OF_A_KIND,
+    MOST_STRAYS,
+    refuse_many_worse,
+    stand_out,
+    too_many_error,
+)
 
 
 def junk_among(
@@ -97,6 +104,20 @@ def _strays(
     if all_good:
         return np.zeros_like(among)
     raise too_many_error([images.name(place) for place in places[stands_out]], len(places))
+
+
+def refuse_many_worse_parts(
+    images: ImageSet, rows: Scored, usable: np.ndarray, earlier: Thresholds
+) -> None:
+    """Raise an error if many new calibration parts look defective beside the `earlier` ones.
+
+    `rows` holds the scores of `images`, and the boolean mask `usable` selects the parts to examine.
+    """
+    places = one_of_each(independent_groups(images, rows), usable)
+    good = -earlier.scores.cpu().numpy(), earlier.labels.cpu().numpy()
+    new = -rows.scores[places, 0].numpy(), rows.predicted[places].numpy()
+    names = [images.name(place) for place in places]
+    refuse_many_worse(good, new, names, "the parts that set the guard's present threshold")
 
 
 def far_below(scores: Tensor, tpr: float) -> np.ndarray:

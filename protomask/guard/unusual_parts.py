@@ -61,16 +61,41 @@ def stand_out(anomalies: np.ndarray, labels: np.ndarray, is_counted: np.ndarray)
     return is_picked
 
 
-def too_many_error(names: Sequence[str], total: int) -> InputError:
+def refuse_many_worse(
+    good: tuple[np.ndarray, np.ndarray],
+    new: tuple[np.ndarray, np.ndarray],
+    names: Sequence[str],
+    good_title: str,
+) -> None:
+    """Raise an error if many new parts stand out from other parts that are known to be good.
+
+    If a third or more of a dataset is defective, the defects shift its median and its MAD, and no
+    longer stand out within it. They still stand out from a separate sample of good parts.
+
+    Args:
+        good: The anomaly scores and the classes of the good parts.
+        new: The anomaly scores and the classes of the new parts.
+        names: The new parts' file names.
+        good_title: What the error message calls the good parts.
+    """
+    anomalies, labels = (np.concatenate(columns) for columns in zip(good, new, strict=True))
+    is_good = np.arange(len(anomalies)) < len(anomalies) - len(names)
+    is_worse = stand_out(anomalies, labels, is_counted=is_good)[~is_good]
+    if is_worse.sum() >= FEWEST_OF_A_KIND and is_worse.mean() > MOST_STRAYS:
+        raise too_many_error(np.array(names)[is_worse].tolist(), len(names), good_title)
+
+
+def too_many_error(names: Sequence[str], total: int, unlike: str = "the others") -> InputError:
     """Return the error to raise when a dataset that should be defect-free has many outliers.
 
     A few outliers would simply be dropped as defective. But when there are many, they could be a
     second kind of good item, so the message asks the user to decide.
 
     `names` are the outliers' file names, and `total` is the number of images in the dataset.
+    `unlike` names the parts that they were compared with.
     """
     return InputError(
-        f"{len(names):,} of the {total:,} parts are far unlike the others: {some(names, 10)}. That "
+        f"{len(names):,} of the {total:,} parts are far unlike {unlike}: {some(names, 10)}. That "
         "is too many to tell bad parts from a second kind of good part. If they are bad, remove "
         f"them. If they are good, add {option('all_good', True)}."
     )

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from protomask.engine.runtime import Runtime
 from protomask.errors import InputError
-from protomask.evaluation.outputs import OUTPUTS
+from protomask.evaluation.outputs import OUTPUTS, list_subfolders
 from protomask.evaluation.results import Results
 from protomask.evaluation.seeds import save_spread
 from protomask.files import locked_folder, safe_name
@@ -91,6 +91,7 @@ def evaluate_checkpoints(
         if top:
             given_names = {folder: each.name for folder, each in by_folder.items() if each.name}
             save_spread(top, runs, given_names)
+            list_subfolders(top, runs)
 
 
 def _check_checkpoints(checkpoints: Sequence[NamedCheckpoint]) -> None:

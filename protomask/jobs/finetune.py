@@ -15,8 +15,9 @@ from protomask.data.splits.training_sets import SplitRule, TrainingSets
 from protomask.detectors.specs import choose
 from protomask.engine.backbone import Backbone
 from protomask.engine.scorer import Scored, Scorer
+from protomask.errors import option
 from protomask.log import log
-from protomask.models.new_head import fit_head, set_head
+from protomask.models.new_head import check_head_can_be_fitted, fit_head, set_head
 from protomask.reports.text import percent, text_table
 
 BACKBONE = "hf:facebook/dinov2-small"
@@ -39,6 +40,8 @@ class Baseline:
 
 def fit_new_head(backbone: Backbone, images: ImageSet, seed: int) -> None:
     """Fit a logistic regression to the images' features, and install it as the model's head."""
+    advice = f"Train the whole model, with {option('frozen', False)}."
+    check_head_can_be_fitted(backbone.model, backbone.extractor.layout.head, advice)
     rows = _scored(backbone, images)
     backbone.log_work()
     weight, bias = fit_head(rows.pooled, rows.labels, seed)

@@ -46,6 +46,7 @@ from protomask.learning.suspects import suspects_in
 from protomask.log import log, printing
 from protomask.models import hardware
 from protomask.models.extraction.layout import find_layout
+from protomask.models.new_head import check_head_can_be_fitted
 from protomask.models.passes import probe_images
 from protomask.outputs.folders import check_replaceable, replacing
 from protomask.reports.text import wrapped
@@ -257,6 +258,7 @@ def _network_for(split: LearningSplit, setup: Setup, backbone: Backbone) -> Netw
     model, spec = with_new_head(setup.checkpoint, split.classes or ("known", "unused"))
     model.to(setup.device)
     layout = find_layout(model, probe_images(spec.transform.shape), setup.choice.head)
+    check_head_can_be_fitted(model, layout.head, "Choose another backbone, such as the default.")
     patch_layout = backbone.extractor.layout
     if patch_layout.blocks:
         layout = replace(patch_layout, head=layout.head)

@@ -81,7 +81,7 @@ def fit_patches(
     If `split` has no held-out images, the training images are scored by cross-validation, so that
     their scores can be used to set the OOD threshold.
     """
-    detector = _fitted(list(split.train.patches), backbone, seed)
+    detector = fitted_on(list(split.train.patches), backbone, seed)
 
     def scored(part: Embedded) -> Embedded:
         patches = (whole_patches(part, index, backbone) for index in range(len(part)))
@@ -152,7 +152,7 @@ def cross_fitted_maps(
     folds = group_numbers(*parts).numpy() % FOLDS
     maps = {}
     for fold in np.unique(folds):
-        detector = _fitted(list(stored[is_trusted & (folds != fold)]), backbone, seed)
+        detector = fitted_on(list(stored[is_trusted & (folds != fold)]), backbone, seed)
         for place in np.flatnonzero(folds == fold).tolist():
             maps[place] = _map_of(patches_of(*images[place], backbone), detector)
     return [maps[place] for place in range(len(images))]
@@ -182,7 +182,8 @@ def kept_patches(part: Embedded, index: int, backbone: Backbone) -> Tensor:
     return part.patches[index].flatten(0, -3)[None]
 
 
-def _fitted(patches: list[Tensor], backbone: Backbone, seed: int) -> Detector:
+def fitted_on(patches: list[Tensor], backbone: Backbone, seed: int) -> Detector:
+    """Return a defect detector that is fitted on `patches`, the patch features of some images."""
     device = backbone.extractor.head.weight.device
     return registry.create("patches").fit_patches(patches, seed).to(device)
 

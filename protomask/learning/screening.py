@@ -14,10 +14,24 @@ from protomask.data.splits.groups import one_per_group
 from protomask.engine.backbone import Backbone
 from protomask.errors import some, warn
 from protomask.guard.junk import blank_or_noise
-from protomask.guard.unusual_parts import FEWEST_OF_A_KIND, MOST_STRAYS, stand_out, too_many_error
-from protomask.learning.defects import cross_fitted_maps, kept_patches, whole_patches
+from protomask.guard.unusual_parts import (
+    FEWEST_OF_A_KIND,
+    MOST_STRAYS,
+    refuse_many_worse,
+    stand_out,
+    too_many_error,
+)
+from protomask.learning.defects import (
+    cross_fitted_maps,
+    fitted_on,
+    kept_patches,
+    scores_under,
+    whole_patches,
+)
 from protomask.learning.split import (
+    FOLDS,
     LearningSplit,
+    group_numbers,
     known_parts,
     labels_in,
     without_unusual,
@@ -83,11 +97,45 @@ def _screened(split: LearningSplit, backbone: Backbone, all_good: bool, seed: in
             f"{some(names[is_kind], 10)}."
         )
 
+    if split.held_out and not all_good:
+        is_clean = is_counted & ~stands_out
+        _refuse_bad_held_out(split, is_clean, backbone, seed)
+
     # The HTML report shows each part that is left out together with its anomaly map.
     masks = np.split(stands_out & ~is_kind, np.cumsum(sizes)[:-1])
     maps_by_part = torch.stack(maps).split(sizes)
     why = "are far unlike the other parts, so they are neither learnt nor used for the threshold"
     return without_unusual(split, masks, why, maps_by_part)
+
+
+def _refuse_bad_held_out(
+    split: LearningSplit, is_clean: np.ndarray, backbone: Backbone, seed: int
+) -> None:
+    """Raise an error if many held-out parts look defective beside the training parts.
+
+    A user's validation folder may hold so many bad parts that they hide each other in the
+    screening. So all parts are scored once more, by detectors that were fitted on training parts
+    alone.
+
+    The mask `is_clean` selects the parts that the screening has kept. It has an entry for each
+    training part, and then for each held-out part.
+    """
+    train, held_out = split.train, split.held_out
+    # Parts that were held out at random are no worse than the training parts.
+    if held_out is None or held_out.images.part == train.images.part:
+        return
+    is_good, is_new = np.split(is_clean, [len(train)])
+    good, new = train.subset(is_good), held_out.subset(is_new)
+    if len(group_numbers(good).unique()) < FOLDS:  # These are too few to cross-validate.
+        return
+    good_maps = cross_fitted_maps([good], np.ones(len(good), bool), whole_patches, backbone, seed)
+    detector = fitted_on(list(good.patches), backbone, seed)
+    refuse_many_worse(
+        (_peaks(good_maps), labels_in(good).numpy()),
+        (-scores_under(detector, new, backbone).numpy(), labels_in(new).numpy()),
+        new.images.names,
+        "the training parts",
+    )
 
 
 def _are_many(mask: np.ndarray, is_counted: np.ndarray, share: float) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from protomask.errors import InputError, option
+from protomask.errors import InputError
 from protomask.models.extraction.heads import HeadForm
 from protomask.silence import quietly
 
@@ -35,14 +35,19 @@ def fit_head(features: Tensor, labels: Tensor, seed: int = 0) -> tuple[Tensor, T
     return torch.from_numpy(weight).float(), torch.from_numpy(bias).float()
 
 
-@torch.no_grad()
-def set_head(model: nn.Module, form: HeadForm, weight: Tensor, bias: Tensor) -> None:
+def check_head_can_be_fitted(model: nn.Module, form: HeadForm, advice: str) -> None:
+    """Raise an error, which ends with `advice`, unless `set_head` can write to the model's head."""
     layers: list[Any] = [model.get_submodule(name) for name in form.modules]
     if form.kind != "linear" or form.columns or any(layer.bias is None for layer in layers):
         raise InputError(
             "This model's head is not a linear layer with a bias, so it cannot be fitted on "
-            f"frozen features. Train the whole model, with {option('frozen', False)}."
+            f"frozen features. {advice}"
         )
+
+
+@torch.no_grad()
+def set_head(model: nn.Module, form: HeadForm, weight: Tensor, bias: Tensor) -> None:
+    layers: list[Any] = [model.get_submodule(name) for name in form.modules]
     parts = weight.split([layer.weight.shape[1] for layer in layers], dim=1)
     for layer, part in zip(layers, parts, strict=True):
         layer.weight.copy_((part * len(layers) / form.scale).reshape(layer.weight.shape))

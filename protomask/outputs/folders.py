@@ -29,6 +29,11 @@ def check_replaceable(folder: Path | None, names: Iterable[str]) -> None:
         _refuse_foreign(folder, _files_named(folder, names))
 
 
+def are_replaceable(folder: Path, names: Iterable[str]) -> bool:
+    """Return whether protomask wrote all files under these names, and nobody has edited them."""
+    return not foreign_files(folder, _files_named(folder, names))
+
+
 def move_aside(folder: Path, names: Iterable[str]) -> Path | None:
     """Move an earlier run's outputs into a backup folder, to make room for new ones.
 
@@ -150,6 +155,9 @@ def _move(file: Path, target: Path) -> None:
 
 def _remove_emptied_parents(file: Path, folder: Path) -> None:
     for parent in file.parents:
-        if parent == folder or parent.is_symlink() or any(parent.iterdir()):
+        if parent == folder or parent.is_symlink():
             return
+        if any(entry.name != MANIFEST for entry in parent.iterdir()):
+            return
+        (parent / MANIFEST).unlink(missing_ok=True)
         parent.rmdir()

@@ -14,6 +14,7 @@ def run(
     ood: Sequence[str] = (),
     against: str | None = None,
     groups: str | None = None,
+    all_good: bool = False,
     min_accepted: float | None = None,
     min_caught: float | None = None,
     min_accuracy: float | None = None,
@@ -47,6 +48,8 @@ def run(
         groups: Tells which images show the same object. Give a column name if the dataset is a
             table, a regular expression for the file names, or `similar` to group images that look
             alike. Only one image of each object is then counted.
+        all_good: Confirm that no subfolder of --id holds defective parts. A guard that finds
+            defects otherwise refuses an --id with several subfolders.
         min_accepted: Fail if less than this fraction of --id is accepted, such as 0.93.
         min_caught: Fail if less than this fraction of any --ood dataset is rejected.
         min_accuracy: Fail if the accuracy on --id is below this fraction.
@@ -77,6 +80,7 @@ def run(
         ood,
         against=earlier,
         groups=groups,
+        all_good=all_good,
         min_accepted=min_accepted,
         min_caught=min_caught,
         min_accuracy=min_accuracy,

@@ -209,3 +209,22 @@ def test_no_output_inside_a_source_is_one_of_its_images(jobs, cli):
     assert Sources().open("out").names == expected
     Image.new("RGB", (8, 8)).save("out/clip.png")
     assert Sources().open("out").names == [*expected, "clip.png"]
+
+
+@pytest.mark.parametrize("later", [["A", "B"], ["A"]])
+def test_the_subfolders_of_an_earlier_table_move_with_it(later, world, cli):
+    def evaluate(names, out="out"):
+        files = [world.ckpt, world.folder / "last.ckpt", world.ckpt]
+        checkpoints = [f"{name}={file}" for name, file in zip(names, files, strict=False)]
+        flags = [*world.sets[2:], "--detectors", "msp", "--limit", 12, "--out", out]
+        cli("evaluate", "--ckpt", *checkpoints, *flags)
+
+    evaluate(["A", "old", "edited"])
+    evaluate(["A"], out="out/apart")
+    write_mine("out/edited/settings.yaml")
+    old, kept = contents("out/old"), (contents("out/edited"), contents("out/apart"))
+
+    evaluate(later)
+    assert contents("out/earlier/1/old") == old and not Path("out/old").exists()
+    assert (contents("out/edited"), contents("out/apart")) == kept
+    assert Path("out/A/results.csv").exists() == (len(later) > 1)

@@ -25,7 +25,12 @@ LABEL_COLUMNS = (
 # fmt: on
 _SPLIT_COLUMNS = ("split", "set", "subset", "partition")
 _FRACTION = re.compile(r"[-+]?\d*[.,]\d+")
-_NO_LABEL = re.compile(r"id|index|#|(patient|subject|video|object|group).?id", re.IGNORECASE)
+_NO_LABEL = re.compile(
+    r"id|index|#|(patient|subject|video|object|group).?id|(k|cv)?.?fold", re.IGNORECASE
+)
+_LIKE_A_SPLIT = re.compile(r"train|test|\bval|\bdev|\beval", re.IGNORECASE)
+#: pandas writes one-hot columns with these words, and spreadsheets write them in capitals.
+_TRUTH_VALUES = {"true": 1, "false": 0}
 
 
 def find_column(header: Sequence[str], names: Sequence[str]) -> int | None:
@@ -45,7 +50,7 @@ def set_of_table(
     The files are not looked up yet. In the returned `ImageSet`, `items` holds the file names as the
     table spells them, and `positions` holds their row indices.
     """
-    split, rows, part = find_column(header, _SPLIT_COLUMNS), np.arange(len(cells)), None
+    split, rows, part = _split_column(header, cells, image), np.arange(len(cells)), None
     if role and split is not None:
         kinds = {cell: kind_of(cell) for cell in set(cells[:, split])}
         if others := sorted(repr(cell) for cell in kinds if kinds[cell] is None):
@@ -74,6 +79,24 @@ def set_of_table(
     )
 
 
+def _split_column(header: Sequence[str], cells: np.ndarray, image: int) -> int | None:
+    """Return the index of the column that assigns each row to a split, or None if there is none.
+
+    It is the column with a name such as `split`. Failing that, it is a column such as `phase` or
+    `Usage`, which holds at least two names of splits and nothing else.
+    """
+    named = find_column(header, _SPLIT_COLUMNS)
+    if named is not None:
+        return named
+    for at, name in enumerate(header):
+        if at == image or column_key(name) in LABEL_COLUMNS:
+            continue
+        values = set(cells[:, at])
+        if len(values) > 1 and all(map(_LIKE_A_SPLIT.search, values)) and any(map(kind_of, values)):
+            return at
+    return None
+
+
 def _label_cells(columns: dict[str, np.ndarray], origin: str) -> Iterable[str]:
     """Return each row's label as text, or an empty sequence if the table has no labels.
 
@@ -85,12 +108,36 @@ def _label_cells(columns: dict[str, np.ndarray], origin: str) -> Iterable[str]:
     """
     names = [name for name, cells in columns.items() if not is_image_name(cells[0])]
     if (label := find_column(names, LABEL_COLUMNS)) is not None:
+        _refuse_rival_labels(columns, names, names[label], origin)
         return columns[names[label]]
     if len(names) == 1:
         cells = columns[names[0]]
         is_id = _NO_LABEL.fullmatch(names[0]) or len(set(cells)) == len(cells) > 10
         return () if is_id or _are_measurements(cells) else cells
     return _one_hot_cells({name: columns[name] for name in names}, origin)
+
+
+def _refuse_rival_labels(
+    columns: dict[str, np.ndarray], names: Sequence[str], chosen: str, origin: str
+) -> None:
+    """Raise an `InputError` if two columns, such as `target` and `species`, could be the labels.
+
+    `chosen` is the preferred one of the columns `names`. It has no rival if it is called `label`.
+    Nor is a column a rival if it only spells the same classes differently, as `class_id` does
+    beside `class_name`.
+    """
+    if column_key(chosen) in ("label", "labels"):
+        return
+    labels = columns[chosen]
+    for name in names:
+        if column_key(name) not in LABEL_COLUMNS:
+            continue
+        pairs = set(zip(labels, columns[name], strict=True))
+        if not len(pairs) == len(set(labels)) == len(set(columns[name])):
+            raise InputError(
+                f"In {origin}, the columns '{chosen}' and '{name}' could both hold the classes, "
+                "and they differ. Call the right one label."
+            )
 
 
 def _are_measurements(cells: np.ndarray) -> bool:
@@ -105,7 +152,7 @@ def _one_hot_cells(columns: dict[str, np.ndarray], origin: str) -> list[str]:
     A row's class is the name of the column in which it has a 1. If the columns are not one-hot,
     return an empty list.
     """
-    numbers = {name: list(map(whole_number, cells)) for name, cells in columns.items()}
+    numbers = {name: list(map(_flag_value, cells)) for name, cells in columns.items()}
     flags = [name for name in columns if set(numbers[name]) - {None} in ({0}, {1}, {0, 1})]
     is_set = np.array([numbers[name] for name in flags]) == 1
     if len(flags) < 2 or np.mean(is_set.sum(axis=0) == 1) < 0.5:
@@ -115,6 +162,10 @@ def _one_hot_cells(columns: dict[str, np.ndarray], origin: str) -> list[str]:
         classes = some(np.array(flags)[is_set[:, rows_with_several[0]]])
         raise InputError(f"A row of {origin} has several classes: {classes}. Keep one.")
     return np.where(is_set.any(axis=0), np.array(flags)[is_set.argmax(axis=0)], "").tolist()
+
+
+def _flag_value(cell: str) -> int | None:
+    return _TRUTH_VALUES.get(cell.lower(), whole_number(cell))
 
 
 def _refuse_unknown_header(columns: dict[str, np.ndarray], image_column: str, origin: str) -> None:

@@ -7,6 +7,7 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas
 import pyarrow
 import pyarrow.parquet
 import pytest
@@ -50,6 +51,44 @@ def assert_the_pets(images, order=slice(None)):
 def test_a_table_reads_the_same_however_saved(form):
     Path("a.csv").write_bytes(SAVED[form](TABLE) if form in SAVED else SPELT[form].encode())
     assert_the_pets(Sources().open("a.csv"))
+
+
+def write_table(**columns):
+    pandas.DataFrame({"path": FILES, **columns}).to_csv("a.csv", index=False)
+
+
+@pytest.mark.parametrize("spell", [str, str.upper])
+def test_one_hot_columns_as_pandas_and_spreadsheets_write_them(spell):
+    flags = pandas.get_dummies([NAMES[label] for label in LABELS])
+    write_table(**flags.astype(str).map(spell))
+    assert_the_pets(Sources().open("a.csv"))
+
+
+def test_two_columns_that_could_be_the_labels_must_agree():
+    names = [NAMES[label] for label in LABELS]
+    write_table(target=LABELS % 2, species=names)
+    with pytest.raises(InputError, match="'target' and 'species' could both"):
+        Sources().open("a.csv")
+    write_table(class_id=LABELS + 5, class_name=names)
+    assert_the_pets(Sources().open("a.csv"))
+    write_table(category=LABELS % 2, label=names)
+    assert_the_pets(Sources().open("a.csv"))
+
+
+@pytest.mark.parametrize("name", ["fold", "kfold", "cv_fold"])
+def test_a_column_of_folds_holds_no_classes(name):
+    write_table(**{name: LABELS % 2})
+    assert Sources().open("a.csv").labels is None
+
+
+def test_a_column_of_splits_is_known_by_its_values():
+    write_table(label=LABELS, phase=["Training"] * 4 + ["Test"] * 2)
+    assert_the_pets(Sources().open("a.csv", role="test"), slice(4, None))
+    write_table(label=LABELS, Usage=["Training"] * 4 + ["PublicTest", "PrivateTest"])
+    with pytest.raises(InputError, match="must be train, val or test"):
+        Sources().open("a.csv", role="test")
+    write_table(vehicle=["train"] * 4 + ["festival"] * 2)
+    assert Sources().open("a.csv", role="test").classes == ("festival", "train")
 
 
 def test_labels_as_a_spreadsheet_leaves_them():

@@ -7,9 +7,12 @@ import numpy as np
 import pytest
 from scipy.stats import binomtest
 from sklearn.metrics import roc_auc_score
+from torch.utils.data import Subset
+from torchvision.datasets import ImageFolder
 
 import protomask
 from protomask.guard.estimates import paired_difference
+from protomask.models.loading.checkpoints import load_classifier
 from tests.helpers import CLASSES, colour_images, stripes, write_folder
 
 IMAGES, LABELS = colour_images(120, 7)
@@ -105,3 +108,22 @@ def test_the_paired_interval_covers_the_true_difference():
         _, low, high, _ = paired_difference(cells % 2 == 1, cells > 1)
         covered += low <= 0.1 <= high
     assert 0.93 < covered / 400 < 0.99
+
+
+def test_an_image_folder_that_lacks_a_class_is_not_read_by_its_numbers(world):
+    network = load_classifier(world.ckpt)
+    train = ImageFolder(world.train)
+    guard = protomask.fit(network.model, train, "energy", transform=network.spec.transform)
+    assert guard.classes == ("blue", "green", "red")
+    guard.calibrate(colour_images(30, 7)[0])
+
+    some = write_folder(Path("some"), *colour_images(30, 8))
+    shutil.rmtree(some / "blue")
+    accuracy = guard.check(some)["accuracy", "id"].value
+    for source in (ImageFolder(some), Subset(ImageFolder(some), range(10))):
+        with pytest.raises(protomask.InputError, match="'green' has the label 0"):
+            guard.check(source)
+    with pytest.raises(protomask.InputError, match="'green' has the label 0"):
+        protomask.evaluate(world.ckpt, world.train, ImageFolder(some), [world.folder / "noise"])
+    renumbered = ImageFolder(some, target_transform=lambda label: label + 1)
+    assert guard.check(renumbered)["accuracy", "id"].value == accuracy > 0.5

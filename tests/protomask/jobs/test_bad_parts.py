@@ -123,6 +123,40 @@ def test_calibrating_on_many_unusual_parts_needs_the_users_word(clean):
     assert guard.calibrate("lot", all_good=True).threshold < clean.threshold
 
 
+def test_bad_parts_that_are_too_many_to_stand_out_are_compared_with_the_earlier_ones(clean):
+    clean.save("a.guard")
+    guard, lot = protomask.load("a.guard"), [*GOOD, *parts(20, 3, flawed=True)[0]]
+    with pytest.raises(protomask.InputError, match="the guard's present threshold"):
+        guard.calibrate(lot)
+    assert guard.threshold == clean.threshold
+    assert guard.calibrate(lot, all_good=True).threshold < clean.threshold
+
+
+def test_a_validation_split_that_is_half_bad_sets_no_threshold():
+    write({"part/train": TRAIN, "part/val": GOOD})
+    for number, image in enumerate(parts(20, 3)[0]):
+        image[12:18, 12:18] = 0, 255, 0  # Parts with the same flaw hide each other.
+        Image.fromarray(image).save(f"part/val/broken_{number}.png")
+    with pytest.raises(protomask.InputError, match=r"unlike the training parts: .*broken_"):
+        learn("part")
+
+
+def test_check_takes_no_subfolder_for_good_parts_without_the_users_word(clean, cli, refusal):
+    write({"test/ok": GOOD, "test/worn": BAD})
+    clean.save("a.guard")
+    flags = ["check", "--guard", "a.guard", "--id", "test"]
+    assert "the others as --ood" in refusal(*flags)
+    assert "accepted" in cli(*flags, "--all-good").out
+    with pytest.raises(protomask.InputError, match="several subfolders"):
+        clean.check(ImageFolder("test"))
+    assert clean.check("test/ok")["accepted", "id"].images == len(GOOD)
+
+
+def test_a_guard_without_classes_has_no_thresholds_by_class(clean):
+    with pytest.raises(protomask.InputError, match="needs classes"):
+        clean.calibrate(per_class=True)
+
+
 def test_the_outlier_test_is_benjamini_and_hochbergs():
     random = np.random.default_rng(0)
     values = np.concatenate([random.normal(0, 0.1, 40), [0.3, 0.32, 0.35, 0.9]])
