@@ -13,10 +13,11 @@ from typing import Any, NamedTuple
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor, nn
 
-from protomask.errors import InputError
+from protomask.errors import InputError, reason, warn
 from protomask.models.backbones import OWN, ModelSpec
+from protomask.models.hardware import device_of
 from protomask.models.loading.state_dicts import build_loaded
-from protomask.models.passes import logits_in, probe_images, run_model, same, unwrapped
+from protomask.models.passes import input_dtype, logits_in, probe_images, run_model, same, unwrapped
 
 _ENTRY = "edited_network"
 
@@ -103,9 +104,13 @@ def _logits(model: nn.Module, spec: ModelSpec) -> Tensor | None:
     """Return the model's logits for two fixed images, or None if it fails on them."""
     try:
         logits = logits_in(run_model(model, probe_images(spec.transform.shape)))
-    # A user's `forward` may need more arguments, or work only inside a step. It then differs from
-    # the spec's, which is all that is asked here. Saving a checkpoint must not fail for that.
-    except Exception:
+    # A user's `forward` may need more arguments, or work only inside a step. That must not keep a
+    # checkpoint from being saved.
+    except Exception as error:
+        warn(
+            f"{type(model).__name__} cannot be run on a batch of images alone, so its checkpoints "
+            f"open only with your own code. It raises {type(error).__name__}: {reason(error)}."
+        )
         return None
     return logits if isinstance(logits, Tensor) else None
 
@@ -116,4 +121,5 @@ def _rebuilt_logits(network: nn.Module, spec: ModelSpec) -> Tensor | None:
         rebuilt = build_loaded(spec, unwrapped(network).state_dict(), "The network")
     except InputError:
         return None
-    return _logits(rebuilt, spec)
+    # Another device or precision would round differently, which could look like an edit.
+    return _logits(rebuilt.to(device_of(network), input_dtype(network)), spec)

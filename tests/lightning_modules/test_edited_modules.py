@@ -130,6 +130,33 @@ def test_changes_that_leave_the_logits_alone_need_no_code():
     assert module.as_classifier().spec.arch == "densenet"
 
 
+def test_half_precision_is_not_mistaken_for_an_edit():
+    torch.manual_seed(0)
+    module = ClassifierModule("densenet", **DENSENET)
+    module.model = nn.SyncBatchNorm.convert_sync_batchnorm(module.model)
+    # Each feature is now 1 and a little, and the head subtracts the 1. So rounding matters greatly.
+    last_norm = [layer for layer in module.modules() if isinstance(layer, nn.SyncBatchNorm)][-1]
+    nn.init.constant_(last_norm.weight, 1e-3)
+    nn.init.ones_(last_norm.bias)
+    nn.init.ones_(module.model.fc.weight)
+    nn.init.constant_(module.model.fc.bias, -module.model.fc.in_features)
+    assert module.bfloat16().as_classifier().spec.arch == "densenet"
+
+
+def test_a_forward_that_needs_a_step_still_saves_and_says_why_it_needs_its_code():
+    class Conditioned(ClassifierModule):
+        def on_train_batch_start(self, batch, index):
+            self.offsets = {len(batch[0]): 1.0}
+
+        def forward(self, images):
+            return self.model(images) + self.offsets[len(images)]
+
+    with pytest.warns(protomask.ProtomaskWarning, match="Conditioned cannot be run on a batch"):
+        path = saved(Conditioned("densenet", **DENSENET))
+    with pytest.raises(protomask.InputError, match="your own code"):
+        protomask.fit(path, TRAIN)
+
+
 @pytest.mark.parametrize(
     ("change", "has_recipe"),
     [
