@@ -100,9 +100,10 @@ def calibrate(
     refuse_unsuitable(
         rows.subset(is_new), provenance.profile, provenance.names, scorer.is_class_order_certain
     )
-    is_junk = junk_among(held_out, rows, is_new, target, detector, given.all_good)
-    if earlier and detector.has_maps and not given.all_good and target.by_hand is None:
-        refuse_many_worse_parts(held_out, rows, is_new & ~is_junk, earlier.thresholds)
+    present = earlier.thresholds if earlier else None
+    is_junk = junk_among(held_out, rows, is_new, target, detector, given.all_good, present)
+    if present and detector.has_maps and not given.all_good and target.by_hand is None:
+        refuse_many_worse_parts(held_out, rows, is_new & ~is_junk, present)
     why = "are blank, noise or far unlike all others, and would have lowered the threshold"
     leave_out(held_out, is_junk, why)
 

@@ -30,6 +30,7 @@ def junk_among(
     target: Target,
     detector: Detector,
     all_good: bool = False,
+    earlier: Thresholds | None = None,
 ) -> np.ndarray:
     """Find junk among the calibration images: blank frames, noise and extreme outliers.
 
@@ -39,6 +40,7 @@ def junk_among(
 
     If `detector` looks for defects and finds many outliers, they could be a second kind of good
     item, so an error asks the user to decide. Set `all_good` to accept those outliers as good.
+    The scores in `earlier`, the guard's present thresholds, then help to tell what is unusual.
     """
     groups = independent_groups(images, rows)
     places = one_of_each(groups, usable)
@@ -54,7 +56,7 @@ def junk_among(
     if spread == "short_tailed":
         is_junk[~is_junk] = far_below(scores[~is_junk], tpr)
     elif spread == "log_normal":
-        is_junk |= _strays(images, places, counted, ~is_junk, all_good)
+        is_junk |= _strays(images, places, counted, ~is_junk, all_good, earlier)
     return np.isin(groups, groups[places[is_junk]]) & usable
 
 
@@ -87,7 +89,12 @@ def _blank_and_rejected(
 
 
 def _strays(
-    images: ImageSet, places: np.ndarray, rows: Scored, among: np.ndarray, all_good: bool
+    images: ImageSet,
+    places: np.ndarray,
+    rows: Scored,
+    among: np.ndarray,
+    all_good: bool,
+    earlier: Thresholds | None,
 ) -> np.ndarray:
     """Find the calibration images whose anomaly scores are so high that they are likely defective.
 
@@ -98,7 +105,8 @@ def _strays(
     user to decide. With `all_good`, an all-False mask is returned in place of that error.
     """
     anomalies = -rows.scores[:, 0].numpy()
-    stands_out = stand_out(anomalies, rows.predicted.numpy(), np.ones_like(among)) & among
+    good = None if earlier is None else _anomalies_and_classes(earlier)
+    stands_out = stand_out(anomalies, rows.predicted.numpy(), np.ones_like(among), good) & among
     if stands_out.sum() < FEWEST_OF_A_KIND or stands_out.mean() <= MOST_STRAYS:
         return stands_out
     if all_good:
@@ -114,10 +122,15 @@ def refuse_many_worse_parts(
     `rows` holds the scores of `images`, and the boolean mask `usable` selects the parts to examine.
     """
     places = one_of_each(independent_groups(images, rows), usable)
-    good = -earlier.scores.cpu().numpy(), earlier.labels.cpu().numpy()
+    good = _anomalies_and_classes(earlier)
     new = -rows.scores[places, 0].numpy(), rows.predicted[places].numpy()
     names = [images.name(place) for place in places]
     refuse_many_worse(good, new, names, "the parts that set the guard's present threshold")
+
+
+def _anomalies_and_classes(thresholds: Thresholds) -> tuple[np.ndarray, np.ndarray]:
+    """Return the anomaly scores and the classes of the parts that have set `thresholds`."""
+    return -thresholds.scores.cpu().numpy(), thresholds.labels.cpu().numpy()
 
 
 def far_below(scores: Tensor, tpr: float) -> np.ndarray:

@@ -32,7 +32,12 @@ _LEAST_SPREAD = 0.02
 _FEWEST_FOR_SPREAD, _FEWEST_FOR_CENTRE = 10, 3
 
 
-def stand_out(anomalies: np.ndarray, labels: np.ndarray, is_counted: np.ndarray) -> np.ndarray:
+def stand_out(
+    anomalies: np.ndarray,
+    labels: np.ndarray,
+    is_counted: np.ndarray,
+    earlier: tuple[np.ndarray, np.ndarray] | None = None,
+) -> np.ndarray:
     """Return a mask of the images whose anomaly score is too high for a defect-free item.
 
     Args:
@@ -40,8 +45,11 @@ def stand_out(anomalies: np.ndarray, labels: np.ndarray, is_counted: np.ndarray)
         labels: The class of each image. Classes can differ in their typical scores.
         is_counted: A boolean mask that selects the images used to estimate the typical score and
             its spread. If an image has duplicates, only one copy should be selected.
+        earlier: The anomaly scores and the classes of other good parts, if there are any. The
+            spread is taken to be at least theirs, because a small sample often underestimates it.
+            Their typical score is not used, because the light may have changed since.
     """
-    values = np.log(np.maximum(anomalies, 1e-12))
+    values = _logarithms(anomalies)
     p_values = np.ones(len(values))
     for label in np.unique(labels):
         in_class = labels == label
@@ -51,6 +59,8 @@ def stand_out(anomalies: np.ndarray, labels: np.ndarray, is_counted: np.ndarray)
         if len(own) >= _FEWEST_FOR_CENTRE:
             centre = max(centre, np.median(own))
         spread = max(stats.median_abs_deviation(reference, scale="normal"), _LEAST_SPREAD)
+        if earlier is not None:
+            spread = max(spread, _spread_in_class(*earlier, label))
         deviations = (values[in_class] - centre) / spread
         p_values[in_class] = stats.t.sf(deviations, _MAD_EFFICIENCY * len(reference))
 
@@ -59,6 +69,18 @@ def stand_out(anomalies: np.ndarray, labels: np.ndarray, is_counted: np.ndarray)
     if is_picked.sum() == 1 and rank_or_lowest(int(is_counted.sum()), TPR) > 1:
         return adjusted <= _RATE_FOR_ONE_PART
     return is_picked
+
+
+def _logarithms(anomalies: np.ndarray) -> np.ndarray:
+    return np.log(np.maximum(anomalies, 1e-12))
+
+
+def _spread_in_class(anomalies: np.ndarray, labels: np.ndarray, label: int) -> float:
+    """Return the spread of one class's log scores, or 0 if the class has too few parts."""
+    values = _logarithms(anomalies[labels == label])
+    if len(values) < _FEWEST_FOR_SPREAD:
+        return 0.0
+    return float(stats.median_abs_deviation(values, scale="normal"))
 
 
 def refuse_many_worse(

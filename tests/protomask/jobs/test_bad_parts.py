@@ -157,6 +157,19 @@ def test_a_guard_without_classes_has_no_thresholds_by_class(clean):
         clean.calibrate(per_class=True)
 
 
+@pytest.mark.parametrize("drift", [0.5, 1, 2])
+def test_earlier_scores_keep_good_parts_in_a_sample_that_happens_to_be_narrow(drift):
+    def normal_sample(count, spread):
+        return spread * stats.norm.ppf((np.arange(count) + 0.5) / count)
+
+    # Good parts have the spread 0.06. The last part is defective, and the two before it are not.
+    new = np.exp([*normal_sample(17, 0.025), 0.12, 0.13, 0.4])
+    earlier = drift * np.exp(normal_sample(60, 0.06)), np.zeros(60, int)
+    labels, is_counted = np.zeros(20, int), np.ones(20, bool)
+    assert np.flatnonzero(stand_out(new, labels, is_counted)).tolist() == [17, 18, 19]
+    assert np.flatnonzero(stand_out(new, labels, is_counted, earlier)).tolist() == [19]
+
+
 def test_the_outlier_test_is_benjamini_and_hochbergs():
     random = np.random.default_rng(0)
     values = np.concatenate([random.normal(0, 0.1, 40), [0.3, 0.32, 0.35, 0.9]])
