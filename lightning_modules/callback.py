@@ -23,6 +23,7 @@ from lightning_modules.measuring import fitted_scorer
 from lightning_modules.own_loaders import (
     keeping_random_state,
     refuse_preprocessing_hooks,
+    validating,
     with_own_workers,
 )
 from protomask.data.sets import SHIFTED, Selection
@@ -79,6 +80,9 @@ class OODCallback(Callback):
         transform: The preprocessing that turns images into the model's input, as a
             `protomask.Transform` or a torchvision `Compose`. It is not needed for float batches, or
             for a `ClassifierModule`, which has its own.
+        preprocessed: Confirms that these loaders give the model's input, although a hook such as
+            `on_after_batch_transfer` changes the Trainer's batches. Such a hook is otherwise
+            refused, because this callback does not run it.
 
     Examples:
         >>> from lightning import Trainer
@@ -99,6 +103,7 @@ class OODCallback(Callback):
         model: str = "",
         head: str | None = None,
         transform: Any = None,
+        preprocessed: bool = False,
     ) -> None:
         if not isinstance(ood_loaders, Mapping) or not ood_loaders:
             raise InputError(
@@ -121,6 +126,7 @@ class OODCallback(Callback):
             self._sets.tests["id"] = replace(self._sets.tests["id"], labels=None)
         self._detectors, self._every = detectors, every_n_epochs
         self._model, self._head, self._transform = model, head, transform
+        self._preprocessed = preprocessed
 
         set_names = [*groups["average"], "average"]
         combinations = product(self._names.values(), set_names, self._metrics)
@@ -141,9 +147,12 @@ class OODCallback(Callback):
             self._check_monitors(trainer)
 
     def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # With a transform, the user has said how the images become the model's input.
-        if self._transform is None:
-            refuse_preprocessing_hooks(trainer, pl_module, self._train_loader)
+        if not self._preprocessed:
+            advice = "If this callback's loaders already do that work, add preprocessed=True."
+            has_transform = self._transform is not None
+            refuse_preprocessing_hooks(
+                trainer, pl_module, self._train_loader, has_transform, advice
+            )
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.state.fn != "fit":
@@ -194,7 +203,7 @@ class OODCallback(Callback):
             # Without this, `ModelCheckpoint` would rank these weights by the previous metrics.
             module.log_dict(dict.fromkeys(self._tags, math.nan), sync_dist=True)
             return
-        with keeping_random_state(self._loaders), set_for_now(PRINTER, None):
+        with keeping_random_state(self._loaders), validating(trainer), set_for_now(PRINTER, None):
             model = ModelChoice(network, transform=self._transform, head=self._head)
             setup = Setup(model, DataChoice(train=sets.train), PLAIN)
             scorer = fitted_scorer(setup, self._detectors, sets.tests["id"], trainer)

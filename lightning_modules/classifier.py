@@ -10,12 +10,11 @@ from lightning.pytorch.callbacks import BaseFinetuning
 from torch import Tensor, nn
 from torchmetrics import Metric
 
-from lightning_modules import hyperparameters, losses
+from lightning_modules import edits, hyperparameters, losses
 from lightning_modules.averaging import callbacks_of, check_frozen_batch_norm, resume_averaging
 from lightning_modules.batches import has_outlier_loader, labelled_images
 from lightning_modules.builtin_loss import BuiltinLoss
 from lightning_modules.construction import RecordedModule, put_first
-from lightning_modules.edits import Edits, find_edits, layers_of, save_edits, unedited_spec
 from lightning_modules.features import FeatureReader
 from lightning_modules.hyperparameters import FUNCTION, Hyperparameters
 from lightning_modules.metrics import Accuracy, StageMetrics
@@ -162,7 +161,8 @@ class ClassifierModule(RecordedModule):
         else:
             self.model = model
             self.spec = spec_of_own(model, transform, classes)
-        self._built_layers = layers_of(self.model)
+        self._unedited = edits.structure_of(self.model)
+        self._had_uint8 = False
 
         weights = self._chosen["class_weights"]
         buffer = None if weights is None else torch.tensor(weights)
@@ -289,12 +289,8 @@ class ClassifierModule(RecordedModule):
         self._builtin_loss.outlier_watch.end_run(self.trainer)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if self.spec:
-            recipe = self.recipe | {"steps": self.global_step} if self.recipe else None
-            edits = self.edits()
-            spec = edits.applied_to(self.spec)
-            checkpoint.update(describe(spec, outliers=self.outliers, recipe=recipe))
-            save_edits(checkpoint, edits, self.spec)
+        recipe = self.recipe | {"steps": self.global_step} if self.recipe else None
+        self.describe_in(checkpoint, "model.", recipe=recipe)
         self.metrics.save_epoch(checkpoint)
         self._call.save(checkpoint)
         self._chosen.save(checkpoint, has_named_loss=self._has_named_loss())
@@ -309,7 +305,8 @@ class ClassifierModule(RecordedModule):
         if self.spec is None:
             self.spec = stored
         elif self.spec.assumed:
-            self.spec = unedited_spec(checkpoint) or stored or self.spec
+            self.spec = edits.unedited_spec(checkpoint) or stored or self.spec
+        self._had_uint8 |= edits.had_uint8(checkpoint)
 
     @classmethod
     @naming_keywords(arch="model")
@@ -348,28 +345,40 @@ class ClassifierModule(RecordedModule):
     def as_classifier(self) -> Classifier | nn.Module:
         """Return a `Classifier` that bundles the network with its preprocessing and class names.
 
-        If the preprocessing is not known, return the bare network. If a subclass's `forward` does
-        more than call the network, this whole module takes the network's place.
+        If the preprocessing is not known, return the bare network. If a subclass overrides
+        `forward`, this whole module takes the network's place.
         """
-        edits = self.edits()
-        model = self if edits.forward else self.model
+        changes = self._edits()
+        model = self if changes.forward else self.model
         if self.spec is None or self.spec.assumed:
             return model
-        spec = edits.applied_to(self.spec)
+        if changes.forward and changes.had_uint8:
+            edits.refuse_second_normalisation(self, self.spec)
+        spec = changes.applied_to(self.spec)
         return Classifier(model, spec, "a ClassifierModule", outliers=self.outliers)
+
+    def describe_in(self, checkpoint: dict[str, Any], prefix: str, **more: Any) -> None:
+        """Write this module's spec and edits into a checkpoint whose network keys have `prefix`."""
+        changes = self._edits()
+        changes.save(checkpoint, self.spec, prefix)
+        if self.spec:
+            spec = changes.applied_to(self.spec)
+            checkpoint.update(describe(spec, outliers=self.outliers, **more))
 
     @classmethod
     def overrides_forward(cls) -> bool:
         return cls.forward is not ClassifierModule.forward
 
-    def edits(self) -> Edits:
+    def _edits(self) -> edits.Edits:
         """Return how this module's layers or its `forward` differ from what `spec` describes."""
-        return find_edits(self, self._built_layers, self.overrides_forward())
+        layers = edits.edited_layers(self.model, self.spec, self._unedited)
+        return edits.Edits(layers, self._unedited, self.overrides_forward(), self._had_uint8)
 
     def _step(self, stage: str, batch: Any) -> Tensor:
         if has_outlier_loader(batch) and self._has_named_loss():
             losses.check_takes_outlier_loader(self._builtin_loss.name)
         images, labels = labelled_images(batch)
+        self._had_uint8 |= images.dtype == torch.uint8
         logits, more_arguments = self._features.run(self, images)
         if logits.dtype != torch.float64:
             logits = logits.float()

@@ -169,6 +169,11 @@ def saved_call(
     return call
 
 
+def saved_arguments(checkpoint: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the constructor arguments that `ConstructorCall.save` has written to a checkpoint."""
+    return dict(checkpoint[_ENTRY]["arguments"])
+
+
 def has_our_constructor(kind: type) -> bool:
     return _constructor_of(kind).__module__ in _OUR_MODULES
 

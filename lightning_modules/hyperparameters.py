@@ -4,8 +4,10 @@ from collections.abc import Mapping, MutableMapping, Sequence
 from typing import Any
 
 from lightning import LightningModule
+from lightning.pytorch.core.mixins.hparams_mixin import _given_hyperparameters
 
 from lightning_modules import losses
+from lightning_modules.constructor_call import saved_arguments
 from lightning_modules.optimizers import OPTIMIZERS
 from lightning_modules.pace import source_and_options
 from lightning_modules.plain_values import differ, plain_items
@@ -36,6 +38,8 @@ class Hyperparameters:
         #: the setting has been assigned to.
         self.followed: dict[str, Any] = {}
         self._at_start: dict[str, Any] = {}
+        # Lightning sets this variable only while LightningCLI constructs a module.
+        self._is_from_cli = _given_hyperparameters.get() is not None
 
     def __getitem__(self, name: str) -> Any:
         is_followed = name in self.followed and name in self._hparams
@@ -107,6 +111,8 @@ class Hyperparameters:
             "changed": changed,
             "has_named_loss": has_named_loss,
         }
+        if self._is_from_cli:
+            _keep_constructor_arguments(checkpoint)
 
 
 class _UnequalToArrays(dict[str, Any]):
@@ -119,6 +125,26 @@ class _UnequalToArrays(dict[str, Any]):
 
     __array_ufunc__ = None
     __pandas_priority__ = 5000  # This is higher than the priority of a DataFrame or a Series.
+
+
+def _keep_constructor_arguments(checkpoint: dict[str, Any]) -> None:
+    """Make a checkpoint's `hyper_parameters` the arguments of its module's constructor.
+
+    `LightningCLI --ckpt_path` passes that entry to the constructor. So the entry gains a
+    subclass's arguments, and loses the settings that the subclass does not take. Those settings
+    stay in the checkpoint, where `saved_settings` finds them.
+    """
+    settings, changed = saved_settings(checkpoint), changed_settings(checkpoint)
+    arguments = saved_arguments(checkpoint)
+    hparams = checkpoint.get("hyper_parameters", {})
+    kept = {name: hparams[name] for name in hparams if name in arguments or name not in settings}
+    for name, value in arguments.items():
+        # These stand in for objects, such as a transform, which they must not replace.
+        if value is None or (isinstance(value, str) and value == FUNCTION):
+            kept.pop(name, None)
+        elif name not in changed:
+            kept[name] = value
+    checkpoint["hyper_parameters"] = kept
 
 
 def saved_settings(checkpoint: Mapping[str, Any]) -> Mapping[str, Any]:

@@ -231,6 +231,9 @@ class OODModule(RecordedModule):
             return
         name = list(self._loaders())[dataloader_idx]
         scorer, parts = self._parts_of(batch)
+        if name == "id" and batch_idx == 0 and not isinstance(batch, Batch):
+            # This raises an error if the user's loader numbers a class differently from the model.
+            aligned(scorer.backbone, as_set(self._loaders()[name]))
         for part in parts:
             places = None if part is batch else self._places(name, part)
             scorer.add(name, part, places)

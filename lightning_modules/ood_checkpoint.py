@@ -8,7 +8,6 @@ from torch import nn
 
 from lightning_modules.classifier import ClassifierModule
 from protomask.errors import InputError
-from protomask.models.loading.checkpoints import describe
 
 _ENTRY = "ood_module"
 _FORMAT_VERSION = 1
@@ -27,9 +26,8 @@ def add_entry(
         "arguments": as_plain(arguments),
         "fitted": fitted,
     }
-    if isinstance(model, ClassifierModule) and model.spec:
-        spec = model.edits().applied_to(model.spec)
-        checkpoint.update(describe(spec, outliers=model.outliers))
+    if isinstance(model, ClassifierModule):
+        model.describe_in(checkpoint, "model.model.")
 
 
 def entry_of(checkpoint: Mapping[str, Any]) -> Mapping[str, Any]:

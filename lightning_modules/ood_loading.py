@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from lightning_modules.classifier import ClassifierModule
 from lightning_modules.constructor_call import accepts, saved_call
+from lightning_modules.edits import check_edits_repeated
 from lightning_modules.network import running_no_code_from
 from lightning_modules.ood_checkpoint import entry_of
 from lightning_modules.saved_module import LOSS_CHILDREN
@@ -51,6 +52,10 @@ def loaded_module(kind: Any, path: Path, given: Mapping[str, Any], strict: bool)
     args, kwargs = call.arguments(path)
     with running_no_code_from(call.from_file(given)):
         module = kind(*args, **kwargs)
+    is_wrapped = isinstance(module.model, ClassifierModule)
+    network = module.model.model if is_wrapped else module.model
+    overrides_forward = is_wrapped and module.model.overrides_forward()
+    check_edits_repeated(checkpoint, path, network, overrides_forward, is_network_given=True)
     # A rebuilt classifier lacks any weights that a subclass has added beside the network.
     is_rebuilt = passes_model_on and "model" not in given
     _load_weights(module, state, path, strict and not is_rebuilt)

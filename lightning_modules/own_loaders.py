@@ -1,7 +1,7 @@
 """Read a user's loaders outside the Trainer's loops, without disturbing those loops."""
 
 import copy
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -11,7 +11,7 @@ from lightning.fabric.utilities import move_data_to_device
 from lightning.pytorch.utilities.model_helpers import is_overridden
 from lightning.pytorch.utilities.seed import isolate_rng
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset, IterableDataset
+from torch.utils.data import DataLoader, Dataset, IterableDataset, default_collate
 
 from protomask.data.streams import images_and_labels
 from protomask.errors import InputError
@@ -67,41 +67,74 @@ def keeping_random_state(loaders: Iterable[Any]) -> Iterator[None]:
             generator.set_state(state)
 
 
-def refuse_preprocessing_hooks(trainer: Trainer, module: Any, loader: Any) -> None:
+def refuse_preprocessing_hooks(
+    trainer: Trainer, model: Any, loader: Any, has_transform: bool, advice: str = ""
+) -> None:
     """Raise an error if Lightning's batch hooks would change the images of `loader` in validation.
 
-    The hooks are those of `module` and of the Trainer's DataModule. Detectors read their loaders
-    directly, so they would see images that the model never gets. A hook that only augments the
-    training batches is harmless.
+    Detectors read their loaders directly, so they would see images that the model never gets. A
+    hook that only augments the training batches is harmless.
+
+    Args:
+        trainer: The Trainer, whose DataModule and LightningModule may have hooks.
+        model: The classifier, which may be another LightningModule with hooks.
+        loader: The source of the detectors' training images.
+        has_transform: Whether the user has given a transform. It then takes the place of the hooks
+            for images that are not floats.
+        advice: A last sentence for the error message.
     """
-    owners = [getattr(trainer, "datamodule", None)]
-    if isinstance(module, LightningModule):
-        owners.append(module)
+    owners = [getattr(trainer, "datamodule", None), trainer.lightning_module]
+    if isinstance(model, LightningModule) and model is not trainer.lightning_module:
+        owners.append(model)
     hooks = [
         getattr(owner, name)
         for name in _BATCH_HOOKS
         for owner in owners
         if is_overridden(name, owner)
     ]
-    if not (hooks and _gives_batches(loader)):
+    if not hooks:
         return
 
-    with keeping_random_state([loader]), evaluating(module), _validating(trainer), torch.no_grad():
-        batch = next(iter(loader))
+    with keeping_random_state([loader]), evaluating(trainer.lightning_module), validating(trainer):
+        batch = _first_batch(loader)
+        if batch is None:
+            return
         before, _ = images_and_labels(batch)
-        batch = copy.deepcopy(batch)  # A hook may work in place.
-        for hook in hooks:
-            if hook.__name__ == "on_after_batch_transfer":
-                batch = move_data_to_device(batch, trainer.strategy.root_device)
-            batch = hook(batch, 0)
-    after, _ = images_and_labels(batch)
+        if has_transform and not (isinstance(before, Tensor) and before.is_floating_point()):
+            return
+        try:
+            after, _ = images_and_labels(_through(hooks, batch, trainer.strategy.root_device))
+        # The hooks are for batches of another form, such as dicts, and so not for this loader.
+        except (TypeError, ValueError, LookupError):
+            return
     if not _are_equal(before, after):
         names = " and ".join(hook.__qualname__ for hook in hooks)
         raise InputError(
             f"The images are changed by {names}, but detectors read their loaders without "
             "Lightning's hooks. Move that preprocessing into the model's forward(), or into the "
-            "loaders. If it is augmentation, apply it only while trainer.training is true."
+            "loaders. If it is augmentation, apply it only while trainer.training is true. "
+            f"{advice}".rstrip()
         )
+
+
+@torch.no_grad()
+def _through(hooks: Iterable[Callable[..., Any]], batch: Any, device: torch.device) -> Any:
+    """Return a copy of a batch as it is after Lightning's batch hooks."""
+    batch = copy.deepcopy(batch)  # A hook may work in place.
+    for hook in hooks:
+        if hook.__name__ == "on_after_batch_transfer":
+            batch = move_data_to_device(batch, device)
+        batch = hook(batch, 0)
+    return batch
+
+
+def _first_batch(source: Any) -> Any:
+    """Return the first batch of a loader or of a Dataset of tensors, or None for another source."""
+    if isinstance(source, Dataset) and not isinstance(source, IterableDataset):
+        item = source[0]
+        image, _ = images_and_labels(item)
+        return default_collate([item]) if isinstance(image, Tensor) else None
+    return next(iter(source)) if _gives_batches(source) else None
 
 
 def _gives_batches(source: Any) -> bool:
@@ -113,8 +146,8 @@ def _gives_batches(source: Any) -> bool:
 
 
 @contextmanager
-def _validating(trainer: Trainer) -> Iterator[None]:
-    """A context manager in which the Trainer tells the user's hooks that it is validating."""
+def validating(trainer: Trainer) -> Iterator[None]:
+    """A context manager in which the Trainer tells the user's code that it is validating."""
     stage = trainer.state.stage
     trainer.validating = True
     try:

@@ -12,7 +12,7 @@ from lightning.pytorch import callbacks
 from torch import nn
 
 from lightning_modules.averaging import callbacks_of
-from lightning_modules.edits import layers_of
+from lightning_modules.edits import structure_of
 from protomask.data.fingerprints import weights_fingerprint
 
 #: These callbacks observe or stop a training run, but do not change its weight updates.
@@ -61,7 +61,7 @@ def starting_point(network: nn.Module) -> str:
     is_trained = [parameter.requires_grad for parameter in network.parameters()]
     # Training keeps a layer in evaluation mode, unless the whole network was in that mode.
     is_held = [network.training and not layer.training for layer in network.modules()]
-    return repr([weights_fingerprint(network), layers_of(network), is_trained, is_held])
+    return repr([weights_fingerprint(network), structure_of(network), is_trained, is_held])
 
 
 def continues_recipe(checkpoint: dict[str, Any], recipe: dict[str, Any] | None) -> bool:

@@ -8,7 +8,7 @@ from lightning import Trainer
 
 from lightning_modules.classifier import ClassifierModule
 from lightning_modules.measuring import fitted_scorer
-from lightning_modules.own_loaders import refuse_preprocessing_hooks
+from lightning_modules.own_loaders import refuse_preprocessing_hooks, validating
 from lightning_modules.saved_detectors import restored_scorer, saved_detectors, saved_transform
 from lightning_modules.saved_module import LOSS_CHILDREN
 from protomask.data.fingerprints import weights_fingerprint
@@ -87,9 +87,10 @@ class Refitter:
                 "These detectors have not been fitted. Give OODModule its training set as train=, "
                 "or call Trainer.fit first."
             )
-        if self._model.transform is None:
-            refuse_preprocessing_hooks(trainer, self._model.model, self._train)
-        return fitted_scorer(setup, self._detectors, images, trainer)
+        has_transform = self._model.transform is not None
+        refuse_preprocessing_hooks(trainer, self._model.model, self._train, has_transform)
+        with validating(trainer):
+            return fitted_scorer(setup, self._detectors, images, trainer)
 
     def _restored(
         self, saved: Mapping[str, Any], weights: str, data: Any, images: ImageSet

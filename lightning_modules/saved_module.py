@@ -50,8 +50,9 @@ class SavedModule:
         """Construct a module of the class `kind`, with the checkpoint's settings and weights."""
         with running_no_code_from(self.call.from_file(self.given)):
             module = unfinished(kind, *self.call.arguments(self.path))
-        if "model" not in self.given:
-            check_edits_repeated(self.content, self.path, module.model, module.overrides_forward())
+        check_edits_repeated(
+            self.content, self.path, module.model, module.overrides_forward(), "model" in self.given
+        )
         self._describe(module)
         module.__post_init__()
         if self.call.is_exact:
@@ -108,7 +109,7 @@ def read_saved_module(path: Path, kind: type, given: Mapping[str, Any]) -> Saved
     """
     content = read_weight_file(path)
     is_ours = EPOCH_SO_FAR in content  # Only a ClassifierModule writes this entry.
-    saved = content.get("hyper_parameters", {}) if is_ours else {}
+    saved = {**saved_settings(content), **content.get("hyper_parameters", {})} if is_ours else {}
     call = saved_call(content, kind, saved_settings(content) if is_ours else {}, saved)
     if not had_named_loss(content) and _has_only_our_losses(kind):
         call.values["loss"] = FUNCTION  # A subclass has written the file, with a loss of its own.

@@ -12,6 +12,7 @@ import torch
 from PIL import Image
 from torch import Tensor
 from torch.utils.data import (
+    ConcatDataset,
     DataLoader,
     Dataset,
     DistributedSampler,
@@ -166,14 +167,7 @@ class _Stream(ImageSet):
 
         Names that are numbers are ignored, because they need not say which output is meant.
         """
-        dataset = self.stream
-        while isinstance(dataset, DataLoader | Subset):
-            dataset = dataset.dataset
-        names = getattr(dataset, "classes", None)
-        if not isinstance(names, list | tuple) or getattr(dataset, "target_transform", None):
-            return None
-        are_words = all(isinstance(name, str) and not name.isdecimal() for name in names)
-        return tuple(names) if are_words else None
+        return _class_names_of(self.stream)
 
     def subset(self, indices: Any) -> ImageSet:
         chosen: Any = Subset(self._whole_dataset(), np.asarray(indices).tolist())
@@ -371,3 +365,17 @@ def _gathered(dataset: Any, transform: Transform | None, size: int) -> Iterator[
         labels += [label] * len(image) if np.ndim(label) == 0 else list(label)
     if images:
         yield torch.cat(images), None if labels[0] is None else labels
+
+
+def _class_names_of(dataset: Any) -> tuple[str, ...] | None:
+    """Return the class names of a torchvision dataset, also through its loader or a wrapper."""
+    if isinstance(dataset, DataLoader | Subset):
+        return _class_names_of(dataset.dataset)
+    if isinstance(dataset, ConcatDataset):
+        distinct = set(map(_class_names_of, dataset.datasets))
+        return distinct.pop() if len(distinct) == 1 else None
+    names = getattr(dataset, "classes", None)
+    if not isinstance(names, list | tuple) or getattr(dataset, "target_transform", None):
+        return None
+    are_words = all(isinstance(name, str) and not name.isdecimal() for name in names)
+    return tuple(names) if are_words else None

@@ -138,9 +138,13 @@ def run_model(model: nn.Module, images: Tensor) -> Any:
             "The model has no forward(). Pass the network inside it, as in module.model."
         ) from None
     except MODEL_ERRORS as error:
-        raise InputError(
-            f"The model fails on a batch of shape {tuple(images.shape)}: {reason(error)}."
-        ) from error
+        message = f"The model fails on a batch of shape {tuple(images.shape)}: {reason(error)}."
+        if hasattr(model, "training_step"):
+            message += (
+                " If this LightningModule's forward() works only in training, give the network "
+                "inside it, as in module.model. For OODCallback, write model='model'."
+            )
+        raise InputError(message) from error
 
 
 def watch(model: nn.Module, images: Tensor) -> WatchedPass:

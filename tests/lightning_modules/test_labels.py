@@ -1,14 +1,19 @@
 """The loss and the accuracy that `ClassifierModule` logs, for each common form of labels."""
 
+from pathlib import Path
+
+import numpy as np
 import pytest
 import torch
 import torch.nn.functional as F
 from torch import nn
-from torch.utils.data import DataLoader, TensorDataset
+from torch.utils.data import ConcatDataset, DataLoader, TensorDataset
+from torchvision.datasets import ImageFolder
+from torchvision.transforms import ToTensor
 
 import protomask
-from lightning_modules import ClassifierModule
-from tests.helpers import small_cnn
+from lightning_modules import ClassifierModule, OODModule
+from tests.helpers import small_cnn, write_folder
 from tests.lightning_modules.trainers import all_of, loader, trainer
 
 IMAGES, LABELS = all_of(loader(30, 0))
@@ -74,3 +79,23 @@ def test_the_validation_loss_is_that_of_all_known_images_at_once(weights, size):
     found = validated(module, batches(labels, images, size))
     assert found == pytest.approx((loss.item(), accuracy.item()))
     assert validated(module, batches(labels[:6], images[:6], size)) == (0, 0)
+
+
+def test_class_numbers_that_half_precision_has_rounded_are_refused():
+    module = ClassifierModule(nn.Sequential(nn.Flatten(), nn.Linear(IMAGES[0].numel(), 300)))
+    data = batches(LABELS + 257.0)
+    assert validated(module, data) == validated(module, batches(LABELS + 257))
+    with pytest.raises(protomask.InputError, match="rounds large class numbers"):
+        trainer(precision="bf16-true").validate(module, data)
+
+
+@pytest.mark.parametrize("wrapped", [lambda images: images, lambda images: ConcatDataset([images])])
+def test_a_test_folder_that_lacks_a_class_gives_no_accuracy(wrapped):
+    for name in "ac":
+        write_folder(Path("test", name), np.zeros((2, 8, 8, 3), np.uint8))
+    known = DataLoader(wrapped(ImageFolder("test", ToTensor())), 4)
+    transform = protomask.Transform(size=8, mean=(0.0,) * 3, std=(1.0,) * 3)
+    classifier = ClassifierModule(small_cnn(), transform=transform, classes=["a", "b", "c"])
+    module = OODModule(classifier, batches(LABELS), ["msp"])
+    with pytest.raises(protomask.InputError, match="'c' has the label 1"):
+        trainer().test(module, {"id": known, "novel": batches(LABELS)})

@@ -3,6 +3,7 @@
 import inspect
 from abc import ABC
 
+import lightning
 import pytest
 import torch
 import torch.nn.functional as F
@@ -100,3 +101,43 @@ def test_lightning_cli_builds_a_subclass(monkeypatch):
     cli = LightningCLI(Mine, args=flags, run=False, seed_everything_default=False)
     assert cli.model.criterion.temperature == 4
     assert list(inspect.signature(Mine).parameters) == ["model", "start", "arguments"]
+
+
+class WithFixedNetwork(ClassifierModule):
+    def __init__(self, scale: float = 1.0, lr: float = 0.1):
+        super().__init__("densenet", 3, depth=10, lr=lr / 2)
+        self.scale = scale
+
+
+class WithAnyNetwork(ClassifierModule):
+    def __init__(self, scale: float = 1.0, **arguments):
+        super().__init__(num_classes=3, **arguments)
+        self.scale = scale
+
+
+class Batches(lightning.LightningDataModule):
+    def train_dataloader(self):
+        return loader(4, 0)
+
+
+@pytest.mark.parametrize(
+    ("kind", "flags"),
+    [
+        (WithFixedNetwork, ["--model.lr=0.04"]),
+        (WithAnyNetwork, ["--model.lr=0.02", "--model.model=densenet", "--model.depth=10"]),
+    ],
+)
+def test_lightning_cli_resumes_a_subclass_with_its_own_arguments(kind, flags, monkeypatch):
+    monkeypatch.setattr("sys.argv", ["main.py"])
+
+    def fit(*flags):
+        quiet = ["--trainer.logger=false", "--trainer.enable_progress_bar=false"]
+        return LightningCLI(kind, Batches, args=["fit", *quiet, *flags], save_config_callback=None)
+
+    first = fit("--trainer.max_epochs=1", "--model.scale=3", *flags)
+    path = first.trainer.checkpoint_callback.best_model_path
+    opened = kind.load_from_checkpoint(path)
+    resumed = fit("--trainer.max_epochs=2", f"--ckpt_path={path}")
+    assert resumed.trainer.global_step == 2
+    for module in (opened, resumed.model):
+        assert (module.scale, module.hparams.lr, module.hparams.depth) == (3, 0.02, 10)

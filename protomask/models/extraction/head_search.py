@@ -32,7 +32,7 @@ def find_head(
     """
     modules = dict(model.named_modules())
     if named is not None and named not in modules:
-        raise unknown("module, as head,", named, modules)
+        raise unknown("module, as head,", named, filter(None, modules))
     called = list(dict.fromkeys(name for name, _ in reversed(seen.inputs)))
     layers = [name for name in called if _is_layer(modules[name]) and named in (None, name)]
     taken = {name: tensor for (name, _), tensor in seen.inputs.items()}

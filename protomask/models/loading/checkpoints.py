@@ -38,6 +38,8 @@ from protomask.models.loading.zero_shot import ClassPrompts, has_text_tower, zer
 from protomask.own_code import Builder, load_builder, names_code
 
 FORMAT_VERSION = 4
+#: The entry that a `ClassifierModule` adds if its network was edited or its `forward` overridden.
+EDITS_ENTRY = "edited_network"
 #: The `kind` of a classifier whose head has just been made from class names.
 VISION_LANGUAGE = "a vision-language model"
 
@@ -176,6 +178,9 @@ def load_classifier(
     state, stored = weights_in(content, path, entry), stored_spec(content, path)
     if arch and names_code(arch):
         found = _from_own_code(state, arch, stored, str(path), size)
+        _refuse_without_forward(found.model, content, path)
+    elif EDITS_ENTRY in content and not arch:
+        raise _needs_edits_error(content[EDITS_ENTRY], path)
     elif stored and _agrees_with_spec(arch, stored):
         if weights:
             warn(f"{path} has its own transform, so {option('weights', weights)} is not used.")
@@ -202,6 +207,31 @@ def load_classifier(
     return replace(
         found, split=split, detector=detector, recipe=recipe, outliers=outliers, epoch=epoch
     )
+
+
+def _needs_edits_error(edits: Mapping[str, Any], path: Path) -> InputError:
+    change = "its own forward()" if edits["forward"] else "an edited network"
+    message = (
+        f"{path} was saved by a module with {change}. That is your own code, and loading a file "
+        f"never runs code. Add {option('arch', 'FILE.py:NAME')}, where NAME is a function that "
+        "builds the model with your changes."
+    )
+    if edits["spec"]:
+        unedited = option("arch", edits["spec"]["arch"])
+        message += f" If they affect only training, add {unedited} instead."
+    return InputError(message)
+
+
+def _refuse_without_forward(model: nn.Module, content: Mapping[str, Any], path: Path) -> None:
+    """Raise an error if `model` is only the network of a module that had its own `forward`."""
+    edits = content.get(EDITS_ENTRY)
+    if not (edits and edits["forward"]):
+        return
+    if all(edits["prefix"] + key in content["state_dict"] for key in model.state_dict()):
+        raise InputError(
+            f"{path} was saved by a module with its own forward(), but {option('arch')} builds "
+            "only the network inside it. Let the function return an instance of that module."
+        )
 
 
 def _split_of(path: Path, stored: Mapping[str, Any]) -> DataSplit:
