@@ -112,6 +112,8 @@ def world(tmp_path_factory):
     noise = np.random.default_rng(3).integers(0, 256, (17, 32, 32, 3), dtype=np.uint8)
     write_folder(folder / "noise", noise)
     options = "--arch densenet --depth 10 --epochs 4 --batch-size 10 --trainer.accelerator cpu"
+    # In float32, the weights would depend on the processor and on the number of threads.
+    options += " --trainer.precision 64-true"
     assert main(["train", "--train", str(train), "--out", str(folder), *options.split()]) == 0
     ckpt = folder / "weights.ckpt"
     model = ["--ckpt", ckpt, "--train", train, "--id", folder / "id.npz", "--no-download"]
