@@ -16,6 +16,8 @@ from protomask.errors import InputError
 
 _ENTRY = "constructor_call"
 _HPARAMS = "hyper_parameters"
+#: LightningCLI adds these entries to the hyperparameters. They are no arguments.
+_OF_THE_CLI = ("_instantiator", "_class_path")
 _POSITIONAL = (Parameter.POSITIONAL_ONLY, Parameter.POSITIONAL_OR_KEYWORD)
 _BY_KEYWORD = (Parameter.POSITIONAL_OR_KEYWORD, Parameter.KEYWORD_ONLY)
 _OUR_MODULES = ("lightning_modules.classifier", "lightning_modules.ood")
@@ -160,7 +162,9 @@ def saved_call(
         call = _from_saved(dict(entry["arguments"]), entry["lost_arguments"])
         call.positional, call.is_exact = entry["positional"], True
     else:
-        call = _from_saved({**ours, **hparams}, entry.get("lost_hyperparameters", []))
+        saved = {**ours, **hparams}
+        arguments = {name: value for name, value in saved.items() if name not in _OF_THE_CLI}
+        call = _from_saved(arguments, entry.get("lost_hyperparameters", []))
 
     names = [*call.values, *call.lost]
     taken = [name for name in names if name in call.positional or accepts(kind, name)]

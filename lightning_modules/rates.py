@@ -94,7 +94,10 @@ class RatePlan:
         config = self._config_in(trainer)
         if config is None:
             return
-        if self._counts_batches() or callbacks_of(trainer, BatchSizeFinder):
+        if cycles_in(config.scheduler) and _position_of(config.scheduler) < trainer.global_step:
+            # The checkpoint's scheduler was stepped once an epoch, so its lengths are in epochs.
+            self._remake(module, config, trainer.global_step)
+        elif self._counts_batches() or callbacks_of(trainer, BatchSizeFinder):
             self._remake(module, config)
         self.follow(module)
         check_cycle_length(config.scheduler, trainer)
@@ -140,10 +143,16 @@ class RatePlan:
         is_per_step = self.options.get("interval") == "step"
         return is_per_step and self._epochs > 0 and not callable(self.source)
 
-    def _remake(self, module: LightningModule, config: LRSchedulerConfig) -> None:
-        """Rebuild the learning rate scheduler, and step it as many times as the old one was."""
+    def _remake(
+        self, module: LightningModule, config: LRSchedulerConfig, position: int | None = None
+    ) -> None:
+        """Rebuild the learning rate scheduler, and step it `position` times.
+
+        By default, it is stepped as many times as the old one was.
+        """
         optimizer = self._scheduler.optimizer
-        position = 0 if config.reduce_on_plateau else _position_of(self._scheduler)
+        if position is None:
+            position = 0 if config.reduce_on_plateau else _position_of(self._scheduler)
         # The groups that a fine-tuning callback has added keep their rates.
         added_groups = optimizer.param_groups[len(self._first_rates) :]
         del optimizer.param_groups[len(self._first_rates) :]
@@ -151,6 +160,7 @@ class RatePlan:
         _set_initial_rates(optimizer, self._first_rates, self._settings["lr"])
         made = self._make(module, optimizer, module.trainer.num_training_batches)
         config.scheduler = made["scheduler"]
+        check_cycle_length(config.scheduler, module.trainer)
         with warnings.catch_warnings():
             # After a resume, PyTorch cannot know that the optimiser has taken these steps.
             warnings.filterwarnings("ignore", r"Detected call of `lr_scheduler\.step\(\)` before")

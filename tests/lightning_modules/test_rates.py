@@ -120,6 +120,21 @@ def test_training_and_its_resumes_follow_the_rate_that_was_found(scheduler, refe
         torch.testing.assert_close(resumed.state_dict(), module.state_dict())
 
 
+@pytest.mark.parametrize(
+    ("in_epochs", "in_steps"),
+    [(partial(ONE_CYCLE, total_steps=4), ONE_CYCLE), (partial(CYCLIC, step_size_up=1), CYCLIC)],
+)
+def test_a_cycle_that_was_stepped_each_epoch_resumes_on_its_length_in_steps(in_epochs, in_steps):
+    class AsTheLastRelease(ClassifierModule):
+        def configure_optimizers(self):
+            optimizer = torch.optim.SGD(self.parameters(), 0.1, momentum=0.9)
+            return [optimizer], [in_epochs(optimizer)]
+
+    fit(AsTheLastRelease(small_cnn()), max_epochs=2)
+    rates = fit(classifier(in_steps), path="epoch=1.ckpt").first
+    assert rates == pytest.approx(plain_rates(in_steps)[8:])
+
+
 @pytest.mark.parametrize("optimizer", ["sgd", ADAMW])
 @pytest.mark.parametrize("as_callback", [False, True])
 def test_any_optimiser_follows_the_tuner_and_the_finder(optimizer, as_callback):

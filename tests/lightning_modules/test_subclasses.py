@@ -103,6 +103,17 @@ def test_lightning_cli_builds_a_subclass(monkeypatch):
     assert list(inspect.signature(Mine).parameters) == ["model", "start", "arguments"]
 
 
+def test_a_file_that_lightning_cli_wrote_with_the_last_release_opens():
+    fitting = trainer(max_steps=1)
+    fitting.fit(module := Mine(start=2.0, num_classes=3, depth=10), loader(4, 0))
+    fitting.save_checkpoint("a.ckpt")
+    content = torch.load("a.ckpt")
+    del content["constructor_call"], content["classifier_module"]
+    content["hyper_parameters"] |= {"_instantiator": "a.b", "_class_path": "main.Mine"}
+    torch.save(content, "a.ckpt")
+    assert_same(Mine.load_from_checkpoint("a.ckpt").state_dict(), module.state_dict())
+
+
 class WithFixedNetwork(ClassifierModule):
     def __init__(self, scale: float = 1.0, lr: float = 0.1):
         super().__init__("densenet", 3, depth=10, lr=lr / 2)

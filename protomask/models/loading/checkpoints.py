@@ -75,7 +75,8 @@ class Classifier:
         It describes the model and its training settings. It is empty if the checkpoint does not
         record those settings.
         """
-        if not self.recipe:
+        # A recipe that does not record its images says nothing of the starting weights either.
+        if not self.recipe or "images" not in self.recipe:
             return ""
         outliers = None if self.outliers is None else int(self.outliers.sum())
         return repr([self.spec, sorted(self.recipe.items()), outliers])

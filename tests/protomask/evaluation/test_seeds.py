@@ -92,6 +92,16 @@ def test_the_shipped_models_are_no_seeds_of_each_other():
     assert len(identities) == 3 and len(set(recorded)) == len(recorded)
 
 
+def test_a_recipe_of_the_last_release_does_not_make_seeds():
+    """It is the same for a model that was trained from scratch and for a fine-tuned one."""
+    content = torch.load(FIXTURES / "v4.ckpt")
+    content["protomask"]["recipe"] = {"epochs": 2, "lr": 0.1, "batch_size": 64, "limit": None}
+    content["protomask"]["division"] = None
+    torch.save(content, "old.ckpt")
+    classifier = load_classifier("old.ckpt")
+    assert classifier.recipe and not classifier.identity
+
+
 def test_one_name_means_seeds_and_no_record_means_own_rows(evaluate, refusal, world):
     first, second = FIXTURES / "v1.ckpt", FIXTURES / "v1_stopped.ckpt"
     assert "give them one name" in evaluate(first, second)
