@@ -25,12 +25,13 @@ from protomask.detectors.detector_set import DetectorSet
 from protomask.engine.loops import Loop
 from protomask.engine.runtime import Runtime
 from protomask.engine.scorer import Scored
-from protomask.errors import InputError, option
+from protomask.errors import InputError, option, some
 from protomask.guard.calibration import (
     Calibration,
     ScoredSet,
     Target,
     calibration_of,
+    rejected,
     tried_on,
     with_target,
 )
@@ -39,6 +40,7 @@ from protomask.guard.provenance import Provenance
 from protomask.guard.scoring import score_sets
 from protomask.guard.suitability import labelled, refuse_unsuitable
 from protomask.guard.summaries import calibration_summary
+from protomask.guard.thresholds import Thresholds
 from protomask.log import log
 
 
@@ -113,8 +115,13 @@ def calibrate(
         left_out=int(is_junk.sum()),
         backbone_path=tuple(scorer.backbone.extractor.paths_taken()),
     )
+    # The detector is unchanged, so the summary can also use the stored scores of OOD datasets.
+    earlier_sets = earlier.ood_sets if earlier else {}
+    compared = tried_on(calibration, {**earlier_sets, **calibration.ood_sets})
     (label,) = detector_set.detectors
-    log(calibration_summary(calibration, provenance, label, held_out.origin))
+    log(calibration_summary(compared, earlier, provenance, label, held_out.origin))
+    if present and detector.has_maps and target.by_hand is None:
+        _name_parts_that_loosen(held_out, rows, usable, present, calibration.thresholds)
     return calibration
 
 
@@ -139,8 +146,21 @@ def recalibrate(
         new_sets = {name: ScoredSet.of(rows) for name, rows in scored.items()}
         calibration = tried_on(calibration, {**calibration.ood_sets, **new_sets})
     (label,) = detector_set.detectors
-    log(calibration_summary(calibration, provenance, label, "the earlier calibration"))
+    log(calibration_summary(calibration, earlier, provenance, label, "the earlier calibration"))
     return calibration
+
+
+def _name_parts_that_loosen(
+    images: ImageSet, rows: Scored, usable: np.ndarray, earlier: Thresholds, new: Thresholds
+) -> None:
+    """Name the calibration parts that the `earlier` thresholds reject, and the `new` ones accept.
+
+    A faint defect among them would have loosened the threshold without standing out.
+    """
+    places = np.flatnonzero(usable & rejected(earlier, rows) & ~rejected(new, rows))
+    if len(places):
+        names = some([images.name(place) for place in places.tolist()], 10)
+        log(f"These parts were rejected before, and now pass. Check that they are good: {names}.")
 
 
 def _open_sets(

@@ -150,6 +150,7 @@ def _thresholds_of(
 ) -> Thresholds:
     class_count = len(class_names)
     if target.by_hand is not None:
+        _warn_if_above_all(target.by_hand, known.scores)
         return Thresholds(*known, class_count, None, None, by_hand=target.by_hand)
     tpr = target.share(len(known.scores))
     conformal.threshold_rank(len(known.scores), tpr, target.confidence, unit)
@@ -193,6 +194,14 @@ def unit_of(images: ImageSet) -> str:
     """
     has_groups = images.groups is not None and len(set(images.groups)) < len(images.groups)
     return "groups" if has_groups else "images"
+
+
+def _warn_if_above_all(threshold: float, scores: Tensor) -> None:
+    if threshold > scores.max():
+        warn(
+            f"The threshold {threshold:g} rejects every calibration image. Their scores lie from "
+            f"{float(scores.min()):.4g} to {float(scores.max()):.4g}, so check its sign."
+        )
 
 
 def _warn_of_small_classes(

@@ -10,9 +10,11 @@ from fractions import Fraction
 
 import numpy as np
 
-from protomask.errors import InputError
+from protomask.errors import InputError, option
 
 TPR = 0.95
+#: Fewer calibration images than this allow only an acceptance rate that is too low to suggest.
+_FEWEST_FOR_ADVICE = 9
 
 
 def check_request(tpr: float | None, confidence: float | None) -> None:
@@ -44,10 +46,14 @@ def threshold_rank(
         rank = int((binom.cdf(np.arange(count), count, 1 - tpr) <= 1 - confidence).sum())
     if rank < 1:
         needed = max(images_needed(tpr, confidence), count + 1)
-        raise InputError(
+        message = (
             f"To accept {guarantee(tpr, confidence, unit)}, calibration needs at least {needed:,} "
             f"held-out {unit}, and has {count:,}."
         )
+        if confidence is None and count >= _FEWEST_FOR_ADVICE:
+            highest = math.floor(100 * count / (count + 1)) / 100
+            message += f" They are enough for {option('tpr', highest)}."
+        raise InputError(message)
     return rank
 
 

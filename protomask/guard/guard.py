@@ -241,6 +241,7 @@ class Guard(nn.Module):
                 such as `good/` and `scratched/`. Set `all_good` if all of them are defect-free.
                 Otherwise, name the defective subfolders in `unknown`. The guard also needs this
                 confirmation if many of the parts look far worse than its earlier calibration parts.
+                A few parts that are far unlike the others are left out even then.
 
         Returns:
             This guard, which is changed in place.

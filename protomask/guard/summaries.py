@@ -6,21 +6,26 @@ import torch
 
 from protomask.errors import some
 from protomask.guard import conformal
-from protomask.guard.calibration import Calibration
+from protomask.guard.calibration import Calibration, rejected
 from protomask.guard.estimates import share_of
 from protomask.guard.provenance import Provenance
 from protomask.guard.thresholds import Thresholds, threshold_text
-from protomask.reports.text import percent, text_table
+from protomask.reports.text import interval_text, percent, plural, text_table
 
 _MOST_ROWS = 30
 
 
 def calibration_summary(
-    calibration: Calibration, provenance: Provenance, detector: str, origin: str
+    calibration: Calibration,
+    earlier: Calibration | None,
+    provenance: Provenance,
+    detector: str,
+    origin: str,
 ) -> str:
     """Return the text that reports a new OOD threshold, its guarantee and its rejection rates.
 
-    `detector` is the detector's name, and `origin` says where the calibration images came from.
+    `earlier` is the calibration that this one replaces, if any. `detector` is the detector's name,
+    and `origin` says where the calibration images came from.
     """
     thresholds, unit = calibration.thresholds, calibration.unit
     joint = "from" if thresholds.by_hand is None else "compared with"
@@ -29,15 +34,33 @@ def calibration_summary(
         f"{joint} {len(thresholds.scores):,} {unit} of {origin}.",
         guarantee_text(calibration, provenance.names),
     ]
+    if earlier:
+        lines.append(change_of_threshold(earlier, calibration))
     if provenance.has_classes and thresholds.labels.min() >= 0:
         lines.append("\nThis is how the threshold divides those images. It is not a test result.")
         lines.append(f"{acceptance_table(thresholds, provenance.names, unit)}\n")
     for name, caught in calibration.catches.items():
-        lines.append(
+        interval = interval_text(100 * caught["low"], 100 * caught["high"])
+        line = (
             f"It rejects {percent(caught['rejected'])} of {name} ({caught['images']:,} images; "
-            f"95 % interval {100 * caught['low']:.1f} to {100 * caught['high']:.1f})."
+            f"95 % interval {interval})."
         )
+        if earlier and name in calibration.ood_sets:
+            before = rejected(earlier.thresholds, calibration.ood_sets[name]).mean()
+            line += f" The earlier threshold rejected {percent(before)}."
+        lines.append(line)
     return "\n".join(lines)
+
+
+def change_of_threshold(earlier: Calibration, new: Calibration) -> str:
+    """Return sentences that compare the thresholds of two calibrations."""
+    before, now = earlier.thresholds.common, new.thresholds.common
+    sentence = f"The threshold was {threshold_text(before)}, and is now {threshold_text(now)}."
+    if now != before:
+        sentence += f" It is {'looser' if now < before else 'stricter'}."
+    if earlier.thresholds.by_hand is not None and new.thresholds.by_hand is None:
+        sentence += " The earlier one had been set by hand, and is not carried over."
+    return sentence
 
 
 def guarantee_text(calibration: Calibration, class_names: Sequence[str]) -> str:
@@ -48,13 +71,13 @@ def guarantee_text(calibration: Calibration, class_names: Sequence[str]) -> str:
         accepted = int((thresholds.scores >= thresholds.by_hand).sum())
         lowest = accepted / (len(thresholds.scores) + calibration.left_out)
         text += (
-            f" That leaves out {calibration.left_out:,} unusual images. If those are good too, the "
-            f"share may be as low as {percent(lowest)}."
+            f" That leaves out {plural(calibration.left_out, 'unusual image')}. If such images are "
+            f"good too, the share may be as low as {percent(lowest)}."
         )
     elif calibration.left_out:
         text += (
             " That holds for images like those that set the threshold, and not for the "
-            f"{calibration.left_out:,} unusual ones that were left out."
+            f"{plural(calibration.left_out, 'unusual one')} that calibration left out."
         )
     return text
 
@@ -107,24 +130,24 @@ def acceptance_table(thresholds: Thresholds, names: Sequence[str], unit: str) ->
     return table
 
 
-def rejections_text(rejected: int, count: int, thresholds: Thresholds) -> str:
+def rejections_text(rejections: int, count: int, thresholds: Thresholds) -> str:
     """Return a message that says whether a guard rejected suspiciously many new images.
 
-    The guard rejected `rejected` out of `count` images. Some rejections are expected even if every
-    image is in-distribution, such as 5 in 100. The message gives that expected number, and says
-    whether `rejected` is significantly higher.
+    The guard rejected `rejections` out of `count` images. Some rejections are expected even if
+    every image is in-distribution, such as 5 in 100. The message gives that expected number, and
+    says whether `rejections` is significantly higher.
     """
     from scipy.stats import betabinom
 
     # The beta-binomial distribution treats both the calibration images and the new images as random
     # samples.
     clean = betabinom(count, *thresholds.rejection_beta)
-    chance = float(clean.sf(rejected - 1))
+    chance = float(clean.sf(rejections - 1))
     finding = "That is within what chance gives."
     if chance < 0.05:
         odds = "under 0.001" if chance < 0.001 else f"{chance:.3f}"
         finding = f"That is more than chance gives (p-value {odds})."
     return (
-        f"{rejected:,} of {count:,} images are rejected as out-of-distribution (OOD). "
+        f"{rejections:,} of {count:,} images are rejected as out-of-distribution (OOD). "
         f"Among as many ID images, about {clean.mean():,.1f} would be. {finding}"
     )

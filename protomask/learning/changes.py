@@ -11,11 +11,11 @@ from protomask.data.fingerprints import weights_fingerprint
 from protomask.engine.backbone import Backbone
 from protomask.engine.scorer import Scored
 from protomask.errors import InputError, option
-from protomask.guard.calibration import Calibration, ScoredSet, rejected
+from protomask.guard.calibration import ScoredSet, rejected
 from protomask.guard.estimates import paired_difference
 from protomask.guard.file_format import GuardParts
 from protomask.guard.reading import read_guard
-from protomask.guard.thresholds import threshold_text
+from protomask.guard.summaries import change_of_threshold
 from protomask.learning.defects import scores_under
 from protomask.learning.learnt import Learnt
 from protomask.learning.split import bad_parts, known_parts
@@ -57,7 +57,7 @@ def changes(learnt: Learnt, backbone: Backbone, path: Path, own: Builder | None)
             *lines,
             "Only one of them looks for defects. `protomask check --against` compares them.",
         ]
-    lines.append(_change_of_threshold(earlier.calibration, learnt.calibration))
+    lines.append(change_of_threshold(earlier.calibration, learnt.calibration))
     if learnt.has_maps:
         return lines + _changes_in_defects(earlier, learnt, backbone)
 
@@ -73,16 +73,6 @@ def changes(learnt: Learnt, backbone: Backbone, path: Path, own: Builder | None)
         before, now = _rejects(earlier, unknown.features), learnt.rejects(unknown)
         lines.append(_change("The unknown classes", before, now))
     return lines + _changes_in_examples(earlier, new, gone)
-
-
-def _change_of_threshold(earlier: Calibration, new: Calibration) -> str:
-    before, now = earlier.thresholds.common, new.thresholds.common
-    sentence = f"The threshold was {threshold_text(before)}, and is now {threshold_text(now)}."
-    if now != before:
-        sentence += f" It is {'looser' if now < before else 'stricter'}."
-    if earlier.thresholds.by_hand is not None:
-        sentence += " The earlier one had been set by hand, and is not carried over."
-    return sentence
 
 
 def _changes_in_defects(earlier: GuardParts, learnt: Learnt, backbone: Backbone) -> list[str]:

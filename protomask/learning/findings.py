@@ -16,7 +16,7 @@ from protomask.guard.thresholds import threshold_text
 from protomask.learning.learnt import Learnt
 from protomask.learning.masks import tested_text
 from protomask.learning.split import known_parts, labels_in
-from protomask.reports.text import interval_text, percent
+from protomask.reports.text import interval_text, percent, plural
 
 #: A list of images or classes is cut off after this many names. The HTML page names all images.
 _MOST_NAMED = 40
@@ -35,20 +35,24 @@ def findings(learnt: Learnt, suspects: Mapping[str, Sized]) -> list[str]:
     if split.left_out:
         paths = [part.images.path(index) for part in split.left_out for index in range(len(part))]
         lines.append(
-            f"Left out {len(paths):,} unusual images, which are neither learnt nor used for the "
+            f"Left out {plural(len(paths), 'unusual image')} from both the learning and the "
             f"threshold: {some(paths, _MOST_NAMED)}."
         )
     if split.left_out and learnt.has_maps:
         lines.append(
-            "If those parts are good, the guard will reject others like them. To learn them, put "
-            f"three or more in a subfolder of their own, and add {option('all_good', True)}."
+            "If such a part is good, the guard will still reject others like it. To learn it, "
+            "photograph three or more parts that are unusual in the same way. Put them in a "
+            f"subfolder of their own, and add {option('all_good', True)}."
         )
 
     judged = f"all {len(split.train):,} images, each judged by a fit without its group"
     if split.held_out:
         judged = f"{len(split.held_out):,} held-out images"
     if split.classes:
-        lines.append(f"Accuracy: {percent(learnt.accuracy)} of {judged}.")
+        title = (
+            "Accuracy at telling the kinds of good part apart" if learnt.has_maps else "Accuracy"
+        )
+        lines.append(f"{title}: {percent(learnt.accuracy)} of {judged}.")
     lines += _threshold_lines(learnt)
 
     if tested := split.tested:
@@ -89,7 +93,7 @@ def _threshold_lines(learnt: Learnt) -> list[str]:
         lines.append(
             f"It is set to accept {percent(thresholds.tpr)} of new known images. "
             f"Because it was set on only {count:,} {calibration.unit}, the true share may differ "
-            f"(95 % interval {low:.1f} to {high:.1f} %)."
+            f"(95 % interval {interval_text(low, high)} %)."
         )
     if thresholds.tpr and thresholds.tpr < TPR and count < images_needed(TPR, None):
         needed = images_needed(TPR, None)

@@ -26,6 +26,11 @@ def percent(share: float | None) -> str:
     return "-" if share is None or math.isnan(share) else f"{100 * share:.1f} %"
 
 
+def plural(count: int, noun: str) -> str:
+    """Return a number with its noun, as in "1 image" or "2 images"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def interval_text(low: float, high: float) -> str:
     """Format an interval as "LOW to HIGH", with both ends rounded outwards to one decimal."""
     return f"{math.floor(10 * low + 1e-6) / 10:.1f} to {math.ceil(10 * high - 1e-6) / 10:.1f}"

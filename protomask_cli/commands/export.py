@@ -8,7 +8,8 @@ def run(*, out: str | None = None, resize: bool = False, source: GuardOptions) -
 
     A guard is a classifier with an out-of-distribution (OOD) detector and a
     threshold, stored in one file. The ONNX model takes a batch of images, and
-    returns label, score, p_value and is_ood for each image.
+    returns label, score, p_value and is_ood for each image. A guard that finds
+    defects also returns heatmap.
 
     Args:
         out: The ONNX file to write. The default is the guard's name with the suffix .onnx, in the

@@ -61,7 +61,7 @@ def scored(monkeypatch):
 
 
 def test_each_file_has_its_row_and_an_unreadable_one_its_reason(flags, cli, refusal):
-    assert "1 images are unreadable" in cli(*flags, "--out", "a.csv").err
+    assert "Found 1 unreadable image." in cli(*flags, "--out", "a.csv").err
     Path("printed.csv").write_text(cli(*flags, "--csv").out)
     rows = read_csv("a.csv")
     assert rows[1]["path"] == "images/blue/000.png" and "none of JPEG" in rows.pop(1)["error"]

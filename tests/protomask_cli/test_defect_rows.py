@@ -142,7 +142,7 @@ def test_the_batch_job_loses_no_map_and_judges_none(flags, cli, refusal):
 
 def test_a_maps_number_counts_unreadable_and_repeated_rows(flags, guard):
     Path("lot/a/000.png").write_bytes(b"broken")
-    with pytest.warns(protomask.ProtomaskWarning, match="2 images are unreadable"):
+    with pytest.warns(protomask.ProtomaskWarning, match="Found 2 unreadable images"):
         options = {"heatmaps": "maps", "batch_size": 3, "skip_unreadable": True}
         guard.predict_to_csv(["lot/a", "lot/a"], "a.csv", **options)
     numbers = sorted(int(name[-10:-4]) for name in maps_in("maps"))

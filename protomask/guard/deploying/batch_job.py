@@ -50,7 +50,7 @@ from protomask.guard.summaries import rejections_text
 from protomask.log import log
 from protomask.outputs.drawings import write_drawing
 from protomask.outputs.folders import move_aside
-from protomask.reports.text import wrapped
+from protomask.reports.text import plural, wrapped
 from protomask.reports.verdicts import COLUMNS, DEFECT_COLUMNS, columns_of
 
 #: The names of the files that a job writes in its hidden folder.
@@ -331,10 +331,12 @@ class BatchJob:
     def _report(self, counts: Counter[str]) -> None:
         if self._resume:
             log(f"Kept {counts['kept']:,} of the {counts['rows']:,} rows from an earlier run.")
+            if not counts["kept"]:
+                log("There was no unfinished work to continue, so every image was judged afresh.")
         if judged := counts["rows"] - counts["unreadable"]:
             finding = rejections_text(counts["rejected"], judged, self.predictor.judge.thresholds)
             log(wrapped([finding]))
         if unreadable := counts["unreadable"]:
-            warn(f"{unreadable:,} images are unreadable. The column 'error' gives each reason.")
+            warn(f"Found {plural(unreadable, 'unreadable image')}. The column 'error' says why.")
         maps = f", and the maps in {self.maps_folder.path}" if self.maps_folder else ""
         log(f"Wrote {self.out} and its record {self.record}{maps}")

@@ -257,3 +257,33 @@ def test_the_table_of_classes_prints_no_threshold_that_is_stricter_than_the_real
     for name, threshold in zip(guard.classes, guard.thresholds, strict=True):
         assert printed[name] <= threshold
         assert printed[name] == pytest.approx(threshold, rel=1e-5)
+
+
+def test_the_change_of_threshold_is_reported_with_its_effect(cli):
+    guard = learn_parts(parts(24, 0)[0], other=BAD)
+    scores = guard.score(GOOD)
+    strict = float(scores.sort().values[2])
+    guard.calibrate(threshold=strict).save("strict.guard")
+
+    write_folder(Path("good"), GOOD)
+    printed = cli("calibrate", "--guard", "strict.guard", "--id", "good", "--out", "new.guard")
+    said = " ".join((printed.out + printed.err).split())
+    assert f"The threshold was {threshold_text(strict)}, and is now" in said and "looser" in said
+    assert "The earlier threshold rejected 100.0 %" in said
+    files = sorted(Path("good").iterdir())
+    named = said.partition("Check that they are good:")[2]
+    assert all(files[place].name in named for place in scores.argsort()[:2].tolist())
+    assert files[scores.argmax()].name not in named
+
+
+def test_a_threshold_that_has_lost_its_sign_is_pointed_out():
+    guard = learn_parts(GOOD)
+    with pytest.warns(protomask.ProtomaskWarning, match="rejects every calibration image"):
+        guard.calibrate(threshold=-guard.threshold)
+
+
+def test_too_few_images_for_a_share_name_one_that_they_allow():
+    guard = learn_parts(GOOD)
+    with pytest.raises(protomask.InputError, match=r"enough for tpr=0\.95"):
+        guard.calibrate(tpr=0.99)
+    assert guard.calibrate(tpr=0.95).tpr == 0.95
