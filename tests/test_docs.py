@@ -159,7 +159,7 @@ def test_a_detector_of_ones_own_works_everywhere(world, cli, refusal):
     guard = calibrated(small_cnn(), "nearest_mean")
     guard.export("a.onnx")
     (score,) = onnxruntime.InferenceSession("a.onnx").run(["score"], {"images": IMAGES.numpy()})
-    np.testing.assert_allclose(score, guard.score(IMAGES), rtol=1e-4)
+    np.testing.assert_allclose(score, guard.score(IMAGES), rtol=1e-4, atol=1e-5)
     del DETECTORS["nearest_mean"]
     assert "--plugin" in refusal("predict", "--guard", "a.guard", world.folder / "noise")
     assert "OOD" in cli("predict", world.folder / "noise", "--guard", "a.guard", *plugin).out

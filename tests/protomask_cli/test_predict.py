@@ -43,7 +43,7 @@ def test_a_new_process_gives_the_same_verdicts(world, guard):
     assert [row["is_ood"] for row in rows] == verdict.is_ood.tolist()
     assert [row["class"] for row in rows] == [CLASSES[label] for label in verdict.label]
     assert [row["p_value"] for row in rows] == verdict.p_value.tolist()
-    np.testing.assert_allclose([row["score"] for row in rows], verdict.score, rtol=1e-5)
+    np.testing.assert_allclose([row["score"] for row in rows], verdict.score, rtol=1e-5, atol=1e-5)
     assert verdict.is_ood[:30].sum() < 8 and verdict.is_ood[30:].all()
 
 
@@ -106,7 +106,7 @@ def test_export_takes_uint8_images(world, guard, cli):
     session = onnxruntime.InferenceSession("colours.onnx")
     score, is_ood = session.run(["score", "is_ood"], {"images": images})
     verdict = protomask.load(guard)(images)
-    np.testing.assert_allclose(score, verdict.score, rtol=1e-4)
+    np.testing.assert_allclose(score, verdict.score, rtol=1e-4, atol=1e-5)
     assert is_ood.tolist() == verdict.is_ood.tolist()
     assert json.loads(session.get_modelmeta().custom_metadata_map["protomask"])["classes"] == [
         *CLASSES

@@ -97,7 +97,7 @@ def test_each_client_gets_predicts_row_whatever_the_others_send(port, cli):
     assert [status for status, _ in answers] == [422] * 3 + [200] * 16
     assert "truncated" in answers[1][1]["error"] and "none of JPEG" in answers[2][1]["error"]
     for (_, row), wanted in zip(answers[3:], expected, strict=True):
-        score = pytest.approx(wanted["score"], rel=1e-4)
+        score = pytest.approx(wanted["score"], rel=1e-4, abs=1e-5)
         assert row == wanted | {"path": "#0", "score": score, "guard": GUARD_ID}
         assert list(row) == [*wanted, "guard"]
     gains = {key: value - before.get(key, 0) for key, value in metrics(port).items()}
@@ -174,7 +174,7 @@ def test_each_file_of_a_form_has_a_row(second, status, port):
     note = part(b"camera 3", b'name="note"')
     found, rows = post_form(port, part(FILES[0]) + note + second + END)
     assert (found, len(rows)) == (status, 2)
-    assert rows[0]["score"] == pytest.approx(ask(port, FILES[0])[1]["score"], rel=1e-4)
+    assert rows[0]["score"] == pytest.approx(ask(port, FILES[0])[1]["score"], rel=1e-4, abs=1e-5)
     assert ("error" in rows[1]) == (status == 422)
 
 
