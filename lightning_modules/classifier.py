@@ -378,7 +378,7 @@ class ClassifierModule(RecordedModule):
         if has_outlier_loader(batch) and self._has_named_loss():
             losses.check_takes_outlier_loader(self._builtin_loss.name)
         images, labels = labelled_images(batch)
-        self._had_uint8 |= images.dtype == torch.uint8
+        self._had_uint8 |= isinstance(images, Tensor) and images.dtype == torch.uint8
         logits, more_arguments = self._features.run(self, images)
         if logits.dtype != torch.float64:
             logits = logits.float()

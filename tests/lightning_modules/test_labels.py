@@ -99,3 +99,20 @@ def test_a_test_folder_that_lacks_a_class_gives_no_accuracy(wrapped):
     module = OODModule(classifier, batches(LABELS), ["msp"])
     with pytest.raises(protomask.InputError, match="'c' has the label 1"):
         trainer().test(module, {"id": known, "novel": batches(LABELS)})
+
+
+def test_a_network_may_take_a_dict_of_views():
+    class TwoViews(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.network = small_cnn()
+
+        def forward(self, views):
+            return self.network(views["left"] + views["right"])
+
+    pairs = zip(IMAGES, LABELS, strict=True)
+    data = DataLoader([({"left": image, "right": image}, label) for image, label in pairs], 8)
+    module = ClassifierModule(TwoViews())
+    expected = F.cross_entropy(module.model.network.eval()(2 * IMAGES), LABELS)
+    loss, _ = validated(module, data)
+    assert loss == pytest.approx(expected.item())
