@@ -332,7 +332,7 @@ class BatchJob:
         if self._resume:
             log(f"Kept {counts['kept']:,} of the {counts['rows']:,} rows from an earlier run.")
             if not counts["kept"]:
-                log("There was no unfinished work to continue, so every image was judged afresh.")
+                log("No earlier result could be reused, so every image was judged afresh.")
         if judged := counts["rows"] - counts["unreadable"]:
             finding = rejections_text(counts["rejected"], judged, self.predictor.judge.thresholds)
             log(wrapped([finding]))
