@@ -9,7 +9,9 @@ TINY = ["--arch", "densenet", "--depth", 10, "--trainer.accelerator", "cpu"]
 
 
 def curve(folder, tag):
-    return [event.value for event in EventAccumulator(str(folder)).Reload().Scalars(tag)]
+    events = EventAccumulator(str(folder)).Reload().Scalars(tag)
+    # Event files that were opened in the same second are read in the order of their process ids.
+    return [event.value for event in sorted(events, key=lambda event: event.wall_time)]
 
 
 def weights(folder):
