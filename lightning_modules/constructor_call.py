@@ -159,7 +159,7 @@ def saved_call(
     if has_our_constructor(kind):
         call = _from_saved(ours, [])
     elif _is_call_of(kind, entry):
-        call = _from_saved(dict(entry["arguments"]), entry["lost_arguments"])
+        call = _from_saved(saved_arguments(checkpoint), entry["lost_arguments"])
         call.positional, call.is_exact = entry["positional"], True
     else:
         saved = {**ours, **hparams}

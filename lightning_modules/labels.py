@@ -37,12 +37,14 @@ def as_class_indices(labels: Tensor) -> Tensor:
     if are_soft(labels):
         return labels
     indices = labels.flatten().long()
-    if labels.is_floating_point() and indices.max() >= 2 / torch.finfo(labels.dtype).eps:
+    if not labels.is_floating_point():
+        return indices
+    if indices.max() >= 2 / torch.finfo(labels.dtype).eps:
         raise InputError(
             f"The labels are of the type {labels.dtype}, which rounds large class numbers. "
             "Give them as integers, which the Trainer's precision does not convert."
         )
-    if labels.is_floating_point() and not torch.equal(indices.to(labels.dtype), labels.flatten()):
+    if not torch.equal(indices.to(labels.dtype), labels.flatten()):
         raise InputError(
             "Each image has one number as its label, but not a whole one. Give its class number, "
             "or a probability for each class."

@@ -11,6 +11,9 @@ from protomask.errors import InputError
 
 _ENTRY = "ood_module"
 _FORMAT_VERSION = 1
+#: The prefixes of the network's keys in an `OODModule`'s state dict. The first is for a bare
+#: network, and the second for a network inside a `ClassifierModule`.
+BARE_PREFIX, WRAPPED_PREFIX = "model.", "model.model."
 
 
 def add_entry(
@@ -27,7 +30,7 @@ def add_entry(
         "fitted": fitted,
     }
     if isinstance(model, ClassifierModule):
-        model.describe_in(checkpoint, "model.model.")
+        model.describe_in(checkpoint, WRAPPED_PREFIX)
 
 
 def entry_of(checkpoint: Mapping[str, Any]) -> Mapping[str, Any]:

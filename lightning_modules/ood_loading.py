@@ -12,7 +12,7 @@ from lightning_modules.classifier import ClassifierModule
 from lightning_modules.constructor_call import accepts, saved_call
 from lightning_modules.edits import check_edits_repeated
 from lightning_modules.network import running_no_code_from
-from lightning_modules.ood_checkpoint import entry_of
+from lightning_modules.ood_checkpoint import BARE_PREFIX, WRAPPED_PREFIX, entry_of
 from lightning_modules.saved_module import LOSS_CHILDREN
 from protomask.errors import InputError, some
 from protomask.models.backbones import OWN
@@ -20,9 +20,6 @@ from protomask.models.loading.checkpoints import stored_spec
 from protomask.models.loading.state_dicts import build_loaded
 from protomask.models.loading.weight_files import read_weight_file
 
-#: The prefixes of the network's keys in an `OODModule`'s state dict. The first is for a bare
-#: network, and the second for a network inside a `ClassifierModule`.
-_BARE, _WRAPPED = "model.", "model.model."
 _LOSS_PREFIXES = tuple(f"model.{child}." for child in LOSS_CHILDREN)
 
 
@@ -72,9 +69,9 @@ def _rebuilt_network(checkpoint: Mapping[str, Any], path: Path) -> nn.Module:
             "again, as in load_from_checkpoint(path, model=MyNetwork())."
         )
     weights = {
-        key.removeprefix(_WRAPPED): tensor
+        key.removeprefix(WRAPPED_PREFIX): tensor
         for key, tensor in checkpoint["state_dict"].items()
-        if key.startswith(_WRAPPED)
+        if key.startswith(WRAPPED_PREFIX)
     }
     return build_loaded(spec, weights, str(path))
 
@@ -97,7 +94,7 @@ def _as_described(model: Any, checkpoint: Mapping[str, Any], path: Path) -> Any:
 def _has_saved_weights(model: nn.Module, state: Mapping[str, Any]) -> bool:
     """Return whether the model's weights already equal those in the saved state dict."""
     saved = _keyed_for(model, state)
-    for key, tensor in model.state_dict(prefix=_BARE).items():
+    for key, tensor in model.state_dict(prefix=BARE_PREFIX).items():
         if not (isinstance(tensor, Tensor) and key in saved):
             return False
         if tensor.dtype != saved[key].dtype or not torch.equal(tensor.cpu(), saved[key]):
@@ -115,7 +112,9 @@ def _keyed_for(model: nn.Module, state: Mapping[str, Any]) -> dict[str, Any]:
     is_wrapped = isinstance(model, ClassifierModule)
     network: Any = model.model if is_wrapped else model
     keys = list(network.state_dict())
-    new_prefix, other_prefix = (_WRAPPED, _BARE) if is_wrapped else (_BARE, _WRAPPED)
+    new_prefix, other_prefix = (
+        (WRAPPED_PREFIX, BARE_PREFIX) if is_wrapped else (BARE_PREFIX, WRAPPED_PREFIX)
+    )
 
     def matches(prefix: str) -> int:
         return sum(prefix + key in state for key in keys)

@@ -109,14 +109,15 @@ def read_saved_module(path: Path, kind: type, given: Mapping[str, Any]) -> Saved
     """
     content = read_weight_file(path)
     is_ours = EPOCH_SO_FAR in content  # Only a ClassifierModule writes this entry.
-    saved = {**saved_settings(content), **content.get("hyper_parameters", {})} if is_ours else {}
-    call = saved_call(content, kind, saved_settings(content) if is_ours else {}, saved)
+    settings = saved_settings(content)
+    saved = {**settings, **content.get("hyper_parameters", {})} if is_ours else {}
+    call = saved_call(content, kind, settings if is_ours else {}, saved)
     if not had_named_loss(content) and _has_only_our_losses(kind):
         call.values["loss"] = FUNCTION  # A subclass has written the file, with a loss of its own.
     call.values.update(given)
 
     classifier = None
-    if _needs_network(kind, call, saved_settings(content)):
+    if _needs_network(kind, call, settings):
         source = path if "model" in given else _unedited_network(content) or path
         classifier = open_classifier(
             source,

@@ -51,8 +51,7 @@ def threshold_rank(
             f"held-out {unit}, and has {count:,}."
         )
         if confidence is None and count >= _FEWEST_FOR_ADVICE:
-            highest = math.floor(100 * count / (count + 1)) / 100
-            message += f" They are enough for {option('tpr', highest)}."
+            message += f" They are enough for {option('tpr', _highest_share(count))}."
         raise InputError(message)
     return rank
 
@@ -72,7 +71,12 @@ def attainable(count: int) -> float:
     The target is 0.95 if there are at least 19 calibration images (`count`). Fewer images cannot
     guarantee 0.95, so the target is then `count / (count + 1)`, rounded down to a whole percent.
     """
-    return min(100 * count // (count + 1) / 100, TPR)
+    return min(_highest_share(count), TPR)
+
+
+def _highest_share(count: int) -> float:
+    """Return the highest acceptance rate that `count` images guarantee, in whole percent steps."""
+    return 100 * count // (count + 1) / 100
 
 
 def images_needed(tpr: float, confidence: float | None) -> int:
